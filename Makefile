@@ -1,0 +1,30 @@
+# Each target makes its own environment. Choose another interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+ENVS := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+
+.PHONY: demo test lint bench clean
+.PRECIOUS: $(ENVS)-%/ready
+
+demo: $(ENVS)-demo/ready
+	$(<D)/bin/python examples/m3_demo.py
+
+test: $(ENVS)-test/ready
+	$(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+lint: $(ENVS)-lint/ready
+	$(<D)/bin/ruff check .
+	$(<D)/bin/ruff format --check .
+	$(<D)/bin/mypy
+	$(<D)/bin/lint-imports
+
+bench: $(ENVS)-bench/ready
+	$(<D)/bin/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv
+
+$(ENVS)-%/ready: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jssm needs Python 3.11 or newer: set PYTHON=...")'
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@

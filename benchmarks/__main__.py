@@ -1,0 +1,23 @@
+"""Run the named benchmarks, or all of them, and print their tables in Markdown."""
+
+import argparse
+import importlib
+import platform
+
+import jax
+
+from benchmarks.harness import CORES
+
+NAMES = ["fitting"]
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; NAME:CASE runs one case")
+names = parser.parse_args().names or NAMES
+print(
+    f"{jax.devices()[0].device_kind}, {CORES} cores, {platform.machine()}, "
+    f"Python {platform.python_version()}, JAX {jax.__version__}"
+)
+for name, *cases in (text.split(":") for text in names):
+    if name not in NAMES:
+        parser.error(f"no benchmark is named {name!r}")
+    importlib.import_module(f"benchmarks.{name}").main(*cases)

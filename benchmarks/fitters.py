@@ -1,0 +1,84 @@
+"""Each library's way to fit a batch. A function imports its library and returns the timed call.
+
+The call returns the exact diffuse log-likelihoods, where the library has them.
+"""
+
+import functools
+import multiprocessing
+import warnings
+
+import numpy as np
+
+from benchmarks.harness import CORES
+
+
+def jssm(kind, period, series):
+    import jssm
+
+    model = {
+        "structural": lambda: jssm.Trend() + jssm.Seasonal(period) + jssm.Noise(),
+        "airline": lambda: jssm.ARIMA((0, 1, 1), seasonal=(0, 1, 1, period)),
+        "level": lambda: jssm.Level() + jssm.Noise(),
+    }[kind]()
+    return lambda: jssm.fit(model, series).loglik
+
+
+def ssfortran(kind, period, series):
+    import ssfortran as ss
+
+    parts = {
+        "structural": lambda: [ss.Irregular(), ss.Trend(), ss.Seasonal(period)],
+        "airline": lambda: [ss.ARIMA((0, 1, 1), (0, 1, 1, period))],
+        "level": lambda: [ss.Irregular(), ss.Level()],
+    }[kind]
+
+    def run():
+        fits = ss.fit_many([ss.StructuralModel(y, parts()) for y in series], compute_cov=False)
+        return np.array([np.nan if fit is None else fit.llf for fit in fits])
+
+    return run
+
+
+def statsmodels(kind, period, series):
+    import statsmodels.api  # noqa: F401
+
+    def run():
+        with multiprocessing.get_context("fork").Pool(min(CORES, len(series))) as pool:
+            return np.array(pool.map(functools.partial(statsmodels_one, kind, period), series))
+
+    return run
+
+
+def statsmodels_one(kind, period, y):
+    from statsmodels.api import tsa
+
+    if kind == "airline":
+        orders = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, period)}
+        model = tsa.SARIMAX(y, **orders, use_exact_diffuse=True)
+    elif kind == "level":
+        model = tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
+    else:
+        model = tsa.UnobservedComponents(y, "lltrend", seasonal=period, use_exact_diffuse=True)
+    with warnings.catch_warnings(action="ignore"):
+        return model.loglike(model.fit(disp=0, return_params=True))
+
+
+def statsforecast(kind, period, series):
+    import pandas as pd
+    from statsforecast import StatsForecast
+    from statsforecast.models import ARIMA
+
+    lengths = [len(y) for y in series]
+    table = pd.DataFrame(
+        {
+            "unique_id": np.repeat(np.arange(len(series)), lengths),
+            "ds": np.concatenate([np.arange(n) for n in lengths]),
+            "y": np.concatenate(series),
+        }
+    )
+    model = ARIMA(order=(0, 1, 1), season_length=period, seasonal_order=(0, 1, 1))
+
+    def run():
+        StatsForecast([model], freq=1, n_jobs=CORES).fit(table)
+
+    return run

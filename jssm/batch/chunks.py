@@ -1,0 +1,120 @@
+"""Running compiled functions over many series: in chunks of one shape, on all cores."""
+
+import concurrent.futures
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jssm.kalman.timeline import kernel
+
+_Task = TypeVar("_Task")
+
+# Few widths mean few compilations. Past the last one, a chunk no longer fits in the cache.
+_WIDTHS = (1, 4, 16, 64, 128)
+_CHUNK_BYTES = 2**26
+
+
+def program(*static: str) -> Callable[[Any], Any]:
+    """Jit a function that the host calls directly."""
+    # XLA's newer code generator in jaxlib 0.10 takes twice as long over a program, for no gain.
+    old = jax.__version_info__ < (0, 11)
+    return kernel(*static, compiler_options={"xla_cpu_use_fusion_emitters": False} if old else None)
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def width(count: int, numbers_each: int) -> int:
+    """Return how many of `count` items go in a chunk, if each needs that many floats of memory."""
+    affordable = [w for w in _WIDTHS if 8 * w * numbers_each <= _CHUNK_BYTES] or [1]
+    return next((w for w in affordable if 2 * w > count), affordable[-1])
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Index every array of a pytree along its first axis."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def put(tree: Any, index: Any, values: Any) -> None:
+    """Assign to every array of a pytree along its first axis."""
+    for target, source in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        target[index] = source
+
+
+def call(function: Callable[..., Any], arguments: Any, index: np.ndarray, size: int) -> Any:
+    """Apply a vmapped function to the items `index`, repeated to fill a chunk of `size`."""
+    result = function(*take(arguments, np.resize(index, size)))
+    return jax.tree.map(lambda x: np.asarray(x)[: len(index)], result)
+
+
+def call_all(function: Callable[..., Any], arguments: Any, size: int) -> Any:
+    """Apply a vmapped function to all items, a chunk at a time."""
+    index = np.arange(len(jax.tree.leaves(arguments)[0]))
+    parts = [call(function, arguments, chunk, size) for chunk in split(index, size)]
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+
+def split(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Cut `rows` into pieces of at most `size`."""
+    return [rows[i : i + size] for i in range(0, len(rows), size)]
+
+
+class Job:
+    """One call's work: its precision, its threads and its progress bar."""
+
+    def __init__(self, total: int, label: str, progress: bool | None, dtype: Any) -> None:
+        self.dtype = np.dtype(dtype)
+        self._cancelled = threading.Event()
+        self._lock = threading.Lock()
+        self._bar: Any = None
+        terminal = sys.stderr is not None and sys.stderr.isatty()
+        if progress or (progress is None and terminal):
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=total, desc=label, unit=" series", delay=0 if progress else 2)
+
+    def __enter__(self) -> "Job":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def report(self, finished: int) -> None:
+        """Count finished series. A worker whose job was interrupted stops here."""
+        if self._cancelled.is_set():
+            raise concurrent.futures.CancelledError
+        if self._bar is not None:
+            with self._lock:
+                self._bar.update(finished)
+
+    def map(self, work: Callable[[_Task], Any], tasks: Sequence[_Task]) -> Iterator[Any]:
+        """Yield the result of each task, in order.
+
+        XLA does not spread operations this small over cores, so each core gets a thread.
+        """
+        device = jax.default_device.value
+
+        def run(task: _Task) -> Any:
+            # JAX's settings are local to a thread.
+            with jax.enable_x64(self.dtype == np.float64), jax.default_device(device):
+                return work(task)
+
+        if len(tasks) <= 1:
+            yield from map(run, tasks)
+            return
+        with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+            try:
+                yield from pool.map(run, tasks)
+            except BaseException:
+                self._cancelled.set()
+                raise

@@ -1,0 +1,26 @@
+"""Results that have a mean and a standard deviation."""
+
+import dataclasses
+import numbers
+import statistics
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Gaussian:
+    """Normal distributions, element by element."""
+
+    mean: np.ndarray
+    std: np.ndarray
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper ends of central intervals with probability `level`."""
+        if not (isinstance(level, numbers.Real) and 0 < level < 1):
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
+        half = -statistics.NormalDist().inv_cdf((1 - level) / 2) * self.std
+        return self.mean - half, self.mean + half
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=24, edgeitems=2):
+            return f"{type(self).__name__}(\nmean={self.mean!r},\nstd={self.std!r})"

@@ -1,0 +1,104 @@
+"""BFGS for batches: exactly one evaluation a step.
+
+A line search inside a step would make every series of a vmapped batch wait for the slowest. Here
+a rejected trial only shortens that series' next step.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.estimation.status import RUNNING, Status
+
+_LONGEST_MOVE = 0.5
+_SUFFICIENT_DECREASE = 1e-4
+# In units of log-likelihood: the gain at which a search stops, and the most that may be left
+# when rounding hides any further gain.
+_TOLERANCE = 1e-9
+_NEAR_ENOUGH = 1e-5
+
+
+class State(NamedTuple):
+    """The best point so far, and the next one to evaluate."""
+
+    position: Array
+    value: Array
+    trial: Array
+    gradient: Array
+    inverse_hessian: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class BFGS:
+    """A minimiser of a negative log-likelihood of `count` values."""
+
+    def patience(self, size: int) -> int:
+        """Return the default limit on steps for `size` parameters."""
+        return 200 + 30 * size
+
+    def init(self, position: Array, count: Array) -> State:
+        """Return a state whose first trial is `position` itself."""
+        value, eye = (
+            jnp.array(jnp.inf, position.dtype),
+            jnp.eye(len(position), dtype=position.dtype),
+        )
+        return State(position, value, position, jnp.zeros_like(position), eye / count)
+
+    def tell(
+        self, state: State, value: Array, gradient: Array, count: Array, _: Callable[[Array], Array]
+    ) -> tuple[State, Array, Array]:
+        """Take in the trial's value and gradient. Return the state, the status, and if it won."""
+        move = state.trial - state.position
+        slope, change = _dot(state.gradient, move), gradient - state.gradient
+        finite = jnp.isfinite(value + gradient.sum())
+        accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
+        inverse = jnp.where(
+            accept, _learn(state.inverse_hessian, move, change, slope), state.inverse_hessian
+        )
+        position = jnp.where(accept, state.trial, state.position)
+        gradient = jnp.where(accept, gradient, state.gradient)
+        # Left alone, XLA recomputes all of the above for each result, and compiles it as often.
+        accept, inverse, position, gradient = lax.optimization_barrier(
+            (accept, inverse, position, gradient)
+        )
+
+        newton = -_dot(inverse, gradient)
+        radius = _LONGEST_MOVE * jnp.abs(position).max(initial=1)
+        onward = newton * (radius / jnp.maximum(radius, jnp.abs(newton).max(initial=0)))
+        parabola = -slope / (2 * (value - state.value - slope))
+        back = move * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
+
+        # What is left to gain by the quadratic model, or by a short gradient step if that is off.
+        promise = jnp.maximum(-_dot(gradient, newton), 1e-3 * _dot(gradient, gradient) / count)
+        noise = 8 * jnp.finfo(value.dtype).eps * count
+        tolerance = jnp.maximum(_TOLERANCE, noise)
+        settled = (state.value - value < 1e4 * tolerance) | (promise == 0)
+        stuck = ~accept & (-slope < tolerance / 100)
+        converged = jnp.where(
+            accept,
+            settled & (promise < tolerance),
+            stuck & (promise < jnp.maximum(_NEAR_ENOUGH, 100 * noise)),
+        )
+        value = jnp.where(accept, value, state.value)
+        status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
+        status = jnp.where(jnp.isinf(value), Status.NOT_FINITE, status)
+        trial = position + jnp.where(accept, onward, back)
+        return State(position, value, trial, gradient, inverse), status, accept
+
+
+def _dot(left: Array, vector: Array) -> Array:
+    # XLA fuses this with its neighbours; a matrix product this small would be a call of its own.
+    return (left * vector).sum(-1)
+
+
+def _learn(inverse: Array, move: Array, change: Array, slope: Array) -> Array:
+    """Update the inverse Hessian, given the change in the gradient over a move."""
+    curvature, image = _dot(move, change), _dot(inverse, change)
+    cross, square = jnp.outer(image, move), jnp.outer(move, move)
+    secant = ((1 + _dot(change, image) / curvature) * square - cross - cross.T) / curvature
+    # With no curvature to learn from, the function falls faster than modelled: stride out.
+    stride = 2 * square / jnp.where(slope < 0, -slope, 1)
+    return inverse + jnp.where(curvature > -0.01 * slope, secant, stride)

@@ -1,0 +1,136 @@
+"""The form that every estimator takes, and the loop that runs one on a single series."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.estimation.problem import Data, Problem, Series
+from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import checks
+from jssm.kalman.timeline import kernel
+from jssm.models.model import Params
+
+# Starts whose log-likelihoods are this close found the same peak.
+_SAME_PEAK = 1e-6
+
+
+class Estimate(NamedTuple):
+    """The result of fitting one series.
+
+    Attributes:
+        params: all parameters, the fixed ones too; NaN if the series could not be fitted.
+        loglik: the log-likelihood at `params`.
+        status: a code of `jssm.Status`.
+        iterations: the steps taken from the start that won.
+    """
+
+    params: Params
+    loglik: Array
+    status: Array
+    iterations: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the search reached a maximum."""
+        return self.status == Status.CONVERGED
+
+
+class Search(NamedTuple):
+    """A search from one start."""
+
+    status: Array
+    value: Array  # lower is better, among the starts of one series
+    iterations: Array
+    inner: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator(abc.ABC):
+    """An `init`, a `step` and a `finish`, all pure and written for one series."""
+
+    problem: Problem
+    max_iterations: int
+
+    @abc.abstractmethod
+    def init(self, series: Series) -> tuple[Data, Search]:
+        """Return the prepared series, and a search for each start along a leading axis."""
+
+    @abc.abstractmethod
+    def step(self, data: Data, search: Search) -> Search:
+        """Advance one search."""
+
+    @abc.abstractmethod
+    def finish(self, data: Data, search: Search) -> tuple[Estimate, Array]:
+        """Return the estimate, and whether the likelihood was accurate enough to trust it."""
+
+    def on_path(self, tuned: bool) -> Self:
+        """Return the same estimator on the tuned path, or on the general filter."""
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, tuned=tuned))
+
+    def advance(self, data: Data, search: Search, limit: int | Array) -> Search:
+        """Take steps until the search ends, but at most `limit`."""
+
+        def step(carry: tuple[Array, Search]) -> tuple[Array, Search]:
+            search = self.step(data, carry[1])
+            iterations = carry[1].iterations + 1
+            spent = (search.status == RUNNING) & (iterations >= self.max_iterations)
+            status = jnp.where(spent, jnp.int32(Status.MAX_ITERATIONS), search.status)
+            return carry[0] + 1, search._replace(status=status, iterations=iterations)
+
+        def running(carry: tuple[Array, Search]) -> Array:
+            return (carry[0] < limit) & (carry[1].status == RUNNING)
+
+        return lax.while_loop(running, step, (jnp.int32(0), search))[1]
+
+
+def best_start(value: Any, status: Any) -> Any:
+    """Return the winner along the last axis, for NumPy or JAX arrays.
+
+    Of the starts that reach the best peak, the first that converged wins. Rounding then cannot
+    change the choice, so a series gets the same result in any batch.
+    """
+    top = value <= value.min(-1, keepdims=True) + _SAME_PEAK
+    return (top * (1 + (status == Status.CONVERGED))).argmax(-1)
+
+
+def estimate(estimator: Estimator, y: Array) -> Estimate:
+    """Run an estimator on one series: on the tuned path where that applies and is accurate."""
+    y = jnp.concatenate(
+        [
+            y,
+            jnp.full(
+                max(estimator.problem.model._diffuse_states + 1 - len(y), 0), jnp.nan, y.dtype
+            ),
+        ]
+    )
+    series = Series(y, jnp.int32(len(y)))
+    if estimator.problem.model._reduced_form is None:
+        return _run(estimator, series, True)[0]
+    complete = ~jnp.isnan(y).any()
+    if not checks.is_traced(complete) and not complete:
+        return _run(estimator, series, True)[0]
+    fast, trusted = _run(estimator.on_path(tuned=True), series, complete)
+    redo = ~(complete & trusted)
+    return _choose(redo, lambda: _run(estimator, series, redo)[0], lambda: fast)
+
+
+def _choose(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """Like `lax.cond`, but a branch that is known to be unused is not even compiled."""
+    if checks.is_traced(condition):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+@kernel("estimator")
+def _run(estimator: Estimator, series: Series, wanted: Array | bool) -> tuple[Estimate, Array]:
+    # Under vmap both paths run for every series. One that is not `wanted` takes no steps.
+    data, searches = estimator.init(series)
+    limit = jnp.where(wanted, estimator.max_iterations, 0)
+    searches = jax.vmap(lambda search: estimator.advance(data, search, limit))(searches)
+    best = best_start(searches.value, searches.status)
+    return estimator.finish(data, jax.tree.map(lambda x: x[best], searches))

@@ -1,0 +1,73 @@
+"""Any optax optimiser, behind the interface of `BFGS`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jssm.estimation.status import RUNNING, Status
+
+
+class State(NamedTuple):
+    """The best point so far, and the optimiser's own iterate."""
+
+    position: Array
+    value: Array
+    trial: Array
+    inner: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class OptaxSearch:
+    """A minimiser that gives the optimiser the objective per observation, so one rate suits all."""
+
+    optimizer: optax.GradientTransformation
+
+    def patience(self, size: int) -> int:
+        """Return the default limit on steps."""
+        return 5000
+
+    def init(self, position: Array, count: Array) -> State:
+        """Return a state whose first trial is `position` itself."""
+        value = jnp.array(jnp.inf, position.dtype)
+        return State(position, value, position, self.optimizer.init(position))
+
+    def tell(
+        self,
+        state: State,
+        value: Array,
+        gradient: Array,
+        count: Array,
+        objective: Callable[[Array], Array],
+    ) -> tuple[State, Array, Array]:
+        """Take one update. After a point that is not finite, go half way back to the best."""
+        updates, inner = optax.with_extra_args_support(self.optimizer).update(
+            gradient / count,
+            state.inner,
+            state.trial,
+            value=value / count,
+            grad=gradient / count,
+            value_fn=lambda position: objective(position) / count,
+        )
+        finite = jnp.isfinite(value + gradient.sum())
+        usable = finite & jnp.isfinite(updates).all()
+        inner = jax.tree.map(
+            lambda new, old: jnp.where(usable, new, old).astype(old.dtype), inner, state.inner
+        )
+        trial = jnp.where(usable, state.trial + updates, (state.trial + state.position) / 2)
+
+        tolerance = jnp.maximum(1e-8, 100 * jnp.finfo(value.dtype).eps * count)
+        accept = finite & (value <= state.value + tolerance)
+        position, value = (
+            jnp.where(accept, state.trial, state.position),
+            jnp.where(accept, value, state.value),
+        )
+        status = jnp.where(
+            accept & (gradient @ gradient < tolerance * count), Status.CONVERGED, RUNNING
+        )
+        status = jnp.where(jnp.isinf(value), Status.NOT_FINITE, status)
+        return State(position, value, trial.astype(position.dtype), inner), status, accept

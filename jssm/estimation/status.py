@@ -1,0 +1,58 @@
+"""How a fit can end."""
+
+import enum
+
+RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """The outcome of a fit. Pure estimators return the code, and `Fit.status` the `label`."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    STALLED = 2
+    DEGENERATE = 3
+    NOT_FINITE = 4
+    EMPTY = 5
+    TOO_SHORT = 6
+    INFINITE_DATA = 7
+
+    @property
+    def label(self) -> str:
+        """The name in lower case."""
+        return self.name.lower()
+
+    @property
+    def reason(self) -> str:
+        """What happened, and what to do about it."""
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.CONVERGED: "The search reached a maximum of the likelihood.",
+    Status.MAX_ITERATIONS: (
+        "The search ran out of iterations, and the parameters are the best so far. "
+        "Raise max_iterations, or simplify the model."
+    ),
+    Status.STALLED: (
+        "The search found no better point, though the gradient is not zero. The parameters are "
+        "the best so far. The model may need another difference, or fewer parameters."
+    ),
+    Status.DEGENERATE: (
+        "The series is constant, or follows the model exactly, so the likelihood has no maximum. "
+        "The variances are zero but for rounding, and forecasts continue the data."
+    ),
+    Status.NOT_FINITE: (
+        "The likelihood is not finite at any start. The data may be impossible under the fixed "
+        "parameters, or too large to square: free a variance, or rescale the data."
+    ),
+    Status.EMPTY: "The series is empty: it has no observed value.",
+    Status.TOO_SHORT: (
+        "The series is too short: it needs one observed value for each diffuse state and each "
+        "free parameter. Use a smaller model."
+    ),
+    Status.INFINITE_DATA: "The series holds infinity. Mark a missing value with NaN.",
+}
+
+# Outcomes that leave no parameters.
+NO_ESTIMATE = (Status.NOT_FINITE, Status.EMPTY, Status.TOO_SHORT, Status.INFINITE_DATA)

@@ -1,0 +1,1 @@
+"""Linear Gaussian systems and the scan kernels that run on one series."""

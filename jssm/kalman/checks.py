@@ -1,0 +1,89 @@
+"""Checks of arguments, made on the host or at trace time."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+MAX_STATES = 1024
+MAX_HORIZON = 100_000
+
+
+def is_traced(value: Any) -> bool:
+    """Tell whether any part of `value` is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def real_array(name: str, value: Any) -> Any:
+    """Return `value` as an array of real numbers, in which masked entries and None are NaN.
+
+    Host data stays in NumPy, so that it keeps its precision until a kernel picks the dtype.
+    """
+    if isinstance(value, jax.Array):
+        array: Any = value
+    elif isinstance(value, list | tuple) and is_traced(value):
+        array = jax.numpy.asarray(value)
+    else:
+        array = _host_array(name, value)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
+    return array
+
+
+def _host_array(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array: its rows differ.") from error
+    if array.dtype.kind in "OUS":
+        items = np.asarray(value, dtype=object)
+        numbers = [_number(name, index, item) for index, item in np.ndenumerate(items)]
+        array = np.array(numbers).reshape(items.shape)
+    if np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def _number(name: str, index: tuple[int, ...], item: Any) -> float:
+    if item is None or type(item).__name__ == "NAType":
+        return np.nan
+    if not isinstance(item, str | bytes):
+        try:
+            return float(item)
+        except (TypeError, ValueError):
+            pass
+    place = f" at position {', '.join(map(str, index))}" if index else ""
+    raise TypeError(f"{name} must be numeric, but holds the non-numeric value {item!r}{place}.")
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    """Return `value` as an int of at least `minimum`."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a shape and cannot be traced. Make it a static argument.")
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return operator.index(value)
+
+
+def horizon(steps: Any) -> int:
+    """Return the length of a forecast, refusing one that is surely a mistake."""
+    count = whole_number("steps", steps, 1)
+    if count > MAX_HORIZON:
+        raise ValueError(
+            f"steps is {count:,}, over the longest horizon of {MAX_HORIZON:,} steps. "
+            "Ask for fewer steps, or aggregate the series to a coarser time step."
+        )
+    return count
+
+
+def state_count(count: int) -> None:
+    """Refuse a state whose covariance would take hours to filter."""
+    if count > MAX_STATES:
+        raise ValueError(
+            f"The model has {count:,} states, over the limit of {MAX_STATES:,}. Describe a long "
+            "season by a few harmonics, as in Seasonal(period, harmonics=5), lower the orders, "
+            "or aggregate the series to a coarser time step."
+        )

@@ -1,0 +1,58 @@
+"""Forecasts of the observations."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jssm.kalman import checks, diffuse, forward
+from jssm.kalman.linalg import symmetric
+from jssm.kalman.start import Start
+from jssm.kalman.system import System
+from jssm.kalman.timeline import Matrices, kernel, lay_out, observations, walk
+
+
+class Prediction(NamedTuple):
+    """The distribution of future observations.
+
+    Attributes:
+        mean: `(steps, outputs)`.
+        cov: `(steps, outputs, outputs)`. A variance is infinite where it rests on a diffuse
+            state that the data have not fixed.
+    """
+
+    mean: Array
+    cov: Array
+
+
+def forecast(system: System, y: Any, steps: int) -> Prediction:
+    """Return the distribution of each of the `steps` observations that follow `y`.
+
+    Arrays of `system` that vary in time must cover `len(y) + steps` steps.
+    """
+    return _forecast(system, observations(system, y), checks.horizon(steps))
+
+
+@kernel("steps")
+def _forecast(system: System, y: Array, steps: int) -> Prediction:
+    matrices = lay_out(system, len(y) + steps, y, span="y and the forecast have")
+    done = forward.run(system.initial, matrices.at(slice(len(y))), y)
+    state = diffuse.marginal(done.posterior, done.start, *done.end)
+    return project(state, done.start, matrices.at(slice(len(y), None)), steps)
+
+
+def project(state: diffuse.Moments, start: Start, matrices: Matrices, steps: int) -> Prediction:
+    """Carry a predicted state through `steps` steps without data."""
+
+    def step(state: diffuse.Moments, now: Matrices, _: Array) -> tuple[diffuse.Moments, Prediction]:
+        Z, T = now.design, now.transition
+        cov = Z @ state.cov @ Z.T + now.obs_cov
+        cov = jnp.where(jnp.diag(diffuse.unbounded(Z, state, start)), jnp.inf, cov)
+        moved = diffuse.Moments(
+            now.state_intercept + T @ state.mean,
+            symmetric(T @ state.cov @ T.T) + now.noise_cov,
+            T @ state.diffuse,
+        )
+        return moved, Prediction(now.obs_intercept + Z @ state.mean, cov)
+
+    return walk(step, state, matrices, jnp.arange(steps))[1]

@@ -1,0 +1,150 @@
+"""The forward pass that every filter, smoother and forecast is built on."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.kalman import diffuse, gain
+from jssm.kalman.gain import Gain
+from jssm.kalman.linalg import negligible, times
+from jssm.kalman.start import Start, start
+from jssm.kalman.system import Initial
+from jssm.kalman.timeline import Matrices, each_step, walk
+
+
+class Terms(NamedTuple):
+    """The sums that make up a log-likelihood."""
+
+    observed: Array  # how many values were used
+    diffuse: Array  # how many of them went to the diffuse start
+    log_det: Array
+    squares: Array  # of the standardised innovations; infinite for impossible data
+
+    def loglik(self, scale: Array | float = 1.0) -> Array:
+        """Return the log-likelihood with every covariance multiplied by `scale`."""
+        log_det = self.log_det + (self.observed - self.diffuse) * jnp.log(scale)
+        return -(self.observed * math.log(2 * math.pi) + log_det + self.squares / scale) / 2
+
+    def best_scale(self) -> Array:
+        """Return the `scale` that maximises `loglik`."""
+        return self.squares / (self.observed - self.diffuse)
+
+
+class State(NamedTuple):
+    """The state given the diffuse part b: its mean is `[1, b] @ mean`."""
+
+    mean: Array
+    cov: Array
+
+
+class Record(NamedTuple):
+    """All that one step computes. Under jit, a field that nobody reads is never computed."""
+
+    predicted: State
+    filtered: State
+    gain: Gain
+    innovation: Array  # (1 + diffuse, outputs), as a function of [1, b]
+
+
+class Evidence(NamedTuple):
+    """What one step's observation says about b, and about the model."""
+
+    rows: Array  # whitened innovations: (outputs, 1 + diffuse)
+    scale: Array  # squared sizes of the terms behind each of their columns for b
+    excess: Array  # how far the elements that are fixed exactly lie from their prediction
+    size: Array  # of the terms behind that difference
+
+
+class Pass(NamedTuple):
+    """A whole forward pass."""
+
+    start: Start
+    records: Record
+    evidence: Evidence
+    end: State  # predicted for the step after the last
+    posterior: diffuse.Posterior
+    terms: Terms
+
+
+def move_mean(mean: Array, gain: Gain, now: Matrices, y: Array) -> tuple[Array, Array]:
+    """Return the next predicted mean c + T a + K' G v, and the innovation v = y - d - Z a."""
+    states, first = mean.shape[1], (jnp.arange(len(mean)) == 0)[:, None]
+    image = mean @ now.stacked()
+    innovation = jnp.where(first & ~jnp.isnan(y), y - now.obs_intercept, 0) - image[:, states:]
+    moved = image[:, :states] + times(times(innovation, gain.whitener.T), gain.gain)
+    return moved + jnp.where(first, now.state_intercept, 0), innovation
+
+
+def condition(predicted: State, gain: Gain, innovation: Array, now: Matrices) -> State:
+    """Return the state given its own step's observation."""
+    own = times(gain.whitener, times(now.design, predicted.cov))
+    mean = predicted.mean + times(times(innovation, gain.whitener.T), own)
+    return State(mean, predicted.cov - times(own.T, own))
+
+
+def step(state: State, now: Matrices, y: Array, reach: Array) -> tuple[State, Record]:
+    """Take in one observation, and predict the next state."""
+    cov, found = gain.step(state.cov, now, ~jnp.isnan(y), reach)
+    mean, innovation = move_mean(state.mean, found, now, y)
+    return State(mean, cov), Record(
+        state, condition(state, found, innovation, now), found, innovation
+    )
+
+
+def weigh(now: Matrices, inputs: tuple[Record, Array, Array]) -> Evidence:
+    """Return the evidence in a record, given the innovation before it and the observation."""
+    (_, _, found, innovation), earlier, y = inputs
+    whitener, error = found.whitener, innovation[:1]
+    # A response to b that is only rounding error has cancelled from the step before.
+    magnitude = jnp.maximum(jnp.abs(innovation), jnp.abs(earlier))[1:]
+    scale = (times(magnitude, jnp.abs(whitener.T)) ** 2).sum(1)
+    implied = times(times(times(error, whitener.T), whitener), found.variance)
+    miss = jnp.abs(error - implied)[0] - 10 * jnp.sqrt(found.floor)
+    excess = jnp.where(jnp.isnan(y) | found.used, 0, miss)
+    size = jnp.where(jnp.isnan(y), 0, jnp.abs(y) + jnp.abs(now.obs_intercept))
+    return Evidence(times(whitener, innovation.T), *lax.stop_gradient((scale, excess, size)))
+
+
+def impossible(excess: Array, size: Array) -> Array:
+    """Tell whether the data contradict an exact prediction by more than rounding."""
+    return ~(excess <= negligible(size) * size).all()
+
+
+def run(initial: Initial | None, matrices: Matrices, y: Array, length: Array | None = None) -> Pass:
+    """Filter `y`. Steps from `length` on are padding: they hold NaN and do not move the state."""
+    first = start(initial, matrices)
+    y = y.astype(first.mean.dtype)
+
+    def padded_step(
+        state: State, now: Matrices, inputs: tuple[Array, Array]
+    ) -> tuple[State, Record]:
+        moved, record = step(state, now, inputs[0], first.reach)
+        if length is not None:
+            moved = jax.tree.map(
+                lambda new, old: jnp.where(inputs[1] < length, new, old), moved, state
+            )
+        return moved, record
+
+    end, records = walk(
+        padded_step, State(first.mean, first.cov), matrices, (y, jnp.arange(len(y)))
+    )
+    return conclude(first, records, end, matrices, y)
+
+
+def conclude(first: Start, records: Record, end: State, matrices: Matrices, y: Array) -> Pass:
+    """Estimate the diffuse part, and add up the likelihood."""
+    earlier = jnp.pad(records.innovation, ((1, 0), (0, 0), (0, 0)))[:-1]
+    evidence = each_step(weigh, matrices, (records, earlier, y))
+    rows = evidence.rows.reshape(y.size, len(first.mean))
+    posterior, surprise = diffuse.solve(rows, jnp.sqrt(evidence.scale.sum(0)))
+    refuted = impossible(evidence.excess, evidence.size.max(0, initial=0))
+    terms = Terms(
+        observed=records.gain.used.sum().astype(rows.dtype),
+        diffuse=surprise.diffuse.astype(rows.dtype),
+        log_det=records.gain.log_det.sum() + surprise.log_det,
+        squares=surprise.square + jnp.where(refuted, jnp.inf, 0),
+    )
+    return Pass(first, records, evidence, end, posterior, terms)

@@ -1,0 +1,59 @@
+"""The covariance half of a filter step, which does not depend on the observed values.
+
+    F = Z P Z' + H    G F G' = I    K = G Z P T'    P <- T P T' - K' K + R Q R'
+
+T P T', Z P T' and Z P Z' are blocks of one product, so that a step makes two passes over P.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.kalman.linalg import diagonal, graft, negligible, symmetric, times, whiten
+from jssm.kalman.timeline import Matrices
+
+
+class Gain(NamedTuple):
+    """How one step's innovation v moves the next state: by K' G v.
+
+    An element of v is used unless it is missing, or is fixed exactly by what came before it.
+    """
+
+    whitener: Array  # G, which is zero outside the used elements
+    gain: Array  # K: (outputs, states)
+    log_det: Array  # of F, on the used elements
+    used: Array
+    variance: Array  # F
+    floor: Array  # the variances that rounding alone could produce
+
+
+def step(cov: Array, now: Matrices, observed: Array, reach: Array) -> tuple[Array, Gain]:
+    """Return the next predicted covariance, and the gain."""
+    states, both = len(cov), now.stacked()
+    joint = (cov @ both).T @ both
+    moved, F = joint[:states, :states], joint[states:, states:] + now.obs_cov
+    floor = rounding_floor(diagonal(cov), now)
+    whitener, log_det, used = whiten(F, observed, jnp.where(now.noiseless, floor, -1))
+    gain = times(whitener, joint[states:, :states])
+    cov = symmetric(moved) - times(gain.T, gain)
+    before = diagonal(moved)
+    left = still_uncertain(before, before - (gain**2).sum(0), reach) | ~(now.noiseless & used).any()
+    cov = graft(jnp.where(jnp.outer(left, left), cov, 0), cov)
+    return cov + now.noise_cov, Gain(whitener, gain, log_det, used, F, floor)
+
+
+def rounding_floor(variances: Array, now: Matrices) -> Array:
+    """Return the innovation variances that rounding alone could produce."""
+    terms = (now.design**2 * jnp.abs(variances)).sum(1) + diagonal(now.obs_cov)
+    return lax.stop_gradient(negligible(terms) * terms)
+
+
+def still_uncertain(before: Array, after: Array, reach: Array) -> Array:
+    """Tell which state variances an exact observation has left above rounding error.
+
+    The others are set to zero, or later steps would take their rounding error for real noise.
+    """
+    margin = after - negligible(before) * before
+    all_known = ((reach**2 * margin).sum() <= 0) & (reach > 0)
+    return ~((margin <= 0) | all_known)

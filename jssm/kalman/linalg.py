@@ -1,0 +1,171 @@
+"""Matrix routines that stay finite and differentiable on singular covariances.
+
+The kernels call these and never LAPACK. On a CPU, jaxlib spreads a batched factorisation over
+XLA's thread pool and waits for it from inside that pool, so two at once can deadlock.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def negligible(like: Array) -> float:
+    """Return the share of its terms below which a sum of that dtype is only rounding error."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.75
+
+
+def symmetric(matrix: Array) -> Array:
+    """Return the symmetric part."""
+    return (matrix + matrix.mT) / 2
+
+
+def diagonal(matrix: Array) -> Array:
+    """Return the diagonal of the last two axes, without the gather of `jnp.diagonal`."""
+    size = matrix.shape[-1]
+    flat = matrix.reshape(*matrix.shape[:-2], size * size)
+    return lax.slice_in_dim(flat, 0, None, stride=size + 1, axis=-1)
+
+
+def times(left: Array, right: Array) -> Array:
+    """Return `left @ right`. A thin product is written so that XLA fuses it with its neighbours."""
+    if min(*left.shape, *right.shape) > 2:
+        return left @ right
+    return (left[:, :, None] * right).sum(1)
+
+
+@jax.custom_jvp
+def graft(value: Array, twin: Array) -> Array:
+    """Return `value` with the derivatives, of every order, of `twin`.
+
+    The two are equal but for rounding: one formula is the more accurate, the other is smooth.
+    """
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return graft(*primals), tangents[1]
+
+
+@jax.custom_jvp
+def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """Return the inverse Cholesky factor G of a block of `cov`, its log-determinant, and its mask.
+
+    The block holds the `wanted` elements, less those whose variance given the earlier ones is no
+    larger in size than `floor`. G is zero outside it.
+    """
+    index = jnp.arange(len(wanted))
+
+    def eliminate(carry: tuple[Array, Array], i: Any) -> tuple[Any, tuple[Array, ...]]:
+        rest, inverse = carry
+        used = wanted[i] & ~(jnp.abs(rest[i, i]) <= floor[i])
+        variance = jnp.where(used, rest[i, i], 1)
+        ratios = jnp.where(used, rest[i] / variance, 0)
+        carry = rest - jnp.outer(ratios, rest[i]), inverse - jnp.outer(ratios, inverse[i])
+        return carry, (jnp.where(used, inverse[i] * lax.rsqrt(variance), 0), variance, used)
+
+    first = cov, jnp.eye(len(index), dtype=cov.dtype)
+    if len(index) == 1:
+        whitener, variances, used = (x[None] for x in eliminate(first, 0)[1])
+    else:
+        whitener, variances, used = lax.scan(eliminate, first, index)[1]
+    return whitener, jnp.log(variances).sum(), used
+
+
+@whiten.defjvp
+def _whiten_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    whitener, log_det, used = whiten(*primals)
+    change = times(times(whitener, symmetric(tangents[0])), whitener.T)
+    lower = (np.tri(len(used)) - np.eye(len(used)) / 2).astype(change.dtype)
+    unchanged = np.zeros(used.shape, jax.dtypes.float0)
+    return (whitener, log_det, used), (
+        -times(lower * change, whitener),
+        diagonal(change).sum(),
+        unchanged,
+    )
+
+
+def triangle(matrix: Array) -> Array:
+    """Return the R of a QR factorisation, by modified Gram-Schmidt. It has no derivative."""
+
+    def eliminate(columns: Array, i: Array) -> tuple[Array, Array]:
+        length = jnp.linalg.norm(columns[i])
+        direction = columns[i] / jnp.where(length == 0, 1, length)
+        row = jnp.where(index >= i, (columns * direction).sum(1), 0)
+        return columns - jnp.outer(row, direction), row
+
+    index = jnp.arange(matrix.shape[1])
+    return lax.scan(eliminate, lax.stop_gradient(matrix).T, index)[1]
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve `matrix @ x = right`, by Gauss-Jordan elimination with partial pivoting."""
+    index = jnp.arange(len(matrix))
+
+    def eliminated(matrix: Array, _: Any, right: Array) -> Array:
+        def eliminate(table: Array, i: Array) -> tuple[Array, None]:
+            pivot = jnp.argmax(jnp.where(index >= i, jnp.abs(table[:, i]), -1))
+            row = table[pivot] / table[pivot, i]
+            table = jnp.where((index == pivot)[:, None], table[i], table)
+            return jnp.where((index == i)[:, None], row, table - jnp.outer(table[:, i], row)), None
+
+        table, _ = lax.scan(eliminate, jnp.column_stack([matrix, right]), index)
+        return table[:, len(index) :].reshape(right.shape)
+
+    return lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        right,
+        solve=functools.partial(eliminated, matrix),
+        transpose_solve=functools.partial(eliminated, matrix.T),
+    )
+
+
+def psd_factor(cov: Array) -> Array:
+    """Return a square L with L L' = cov, by Cholesky's method with pivoting, at any rank."""
+    cov = symmetric(cov)
+    if cov.shape[0] == 0:
+        return cov
+    variances = diagonal(cov)
+    index = jnp.arange(len(variances))
+
+    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rest, factor = carry
+        left = diagonal(rest)
+        share = jnp.where(variances > 0, left / jnp.where(variances > 0, variances, 1), 0)
+        pivot = jnp.argmax(share)
+        live = share[pivot] > 4 * len(index) * jnp.finfo(cov.dtype).eps
+        column = rest[pivot] * jnp.where(live, lax.rsqrt(jnp.where(live, left[pivot], 1)), 0)
+        factor = factor + jnp.outer(column, index == pivot)
+        return (rest - jnp.outer(column, column), factor), None
+
+    (_, factor), _ = lax.scan(eliminate, (cov, jnp.zeros_like(cov)), length=len(index))
+    return jnp.where((variances >= 0).all(), factor, jnp.nan)
+
+
+def stationary_cov(transition: Array, noise_cov: Array) -> Array:
+    """Solve P = T P T' + W by doubling. The result is NaN unless T is stable."""
+    eps = jnp.finfo(transition.dtype).eps
+
+    def summed(matrix: Array, right: Array) -> Array:
+        def unfinished(carry: tuple[int, Array, Array]) -> Array:
+            count, power, _ = carry
+            return (count < 64) & (jnp.abs(power).max() > eps)
+
+        def double(carry: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+            count, power, total = carry
+            return count + 1, power @ power, total + power @ total @ power.T
+
+        _, power, total = lax.while_loop(unfinished, double, (0, matrix, right))
+        return total * jnp.where(jnp.abs(power).max() <= eps, 1, jnp.nan)
+
+    solution = lax.custom_linear_solve(
+        lambda cov: cov - transition @ cov @ transition.T,
+        noise_cov,
+        solve=lambda _, right: summed(transition, right),
+        transpose_solve=lambda _, right: summed(transition.T, right),
+    )
+    return symmetric(solution)

@@ -1,0 +1,50 @@
+"""Draws from a system."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jssm.kalman import checks
+from jssm.kalman.linalg import psd_factor
+from jssm.kalman.start import prior
+from jssm.kalman.system import System
+from jssm.kalman.timeline import Matrices, kernel, lay_out, sizes_of, walk
+
+
+class Simulation(NamedTuple):
+    """One path: `states` is `(steps, states)` and `observations` is `(steps, outputs)`."""
+
+    states: Array
+    observations: Array
+
+
+def simulate(key: Array, system: System, steps: int) -> Simulation:
+    """Draw a path of states and observations. Diffuse states start at their initial mean."""
+    sizes_of(system)
+    return _simulate(key, system, checks.whole_number("steps", steps, 1))
+
+
+@kernel("steps")
+def _simulate(key: Array, system: System, steps: int) -> Simulation:
+    matrices = lay_out(system, steps, span="the simulation has")
+    return draw_path(key, *prior(system.initial, matrices), matrices, steps)
+
+
+def draw_path(key: Array, mean: Array, cov: Array, matrices: Matrices, steps: int) -> Simulation:
+    """Draw a path whose first state is N(mean, cov)."""
+
+    def noise(key: Array, cov: Array, count: int) -> Array:
+        factor = jnp.vectorize(psd_factor, signature="(n,n)->(n,n)")(cov)
+        white = jax.random.normal(key, (count, cov.shape[-1], 1), cov.dtype)
+        return (factor @ white)[..., 0]
+
+    def step(state: Array, now: Matrices, noises: tuple[Array, Array]) -> tuple[Array, Simulation]:
+        y = now.obs_intercept + now.design @ state + noises[0]
+        moved = now.state_intercept + now.transition @ state + now.selection @ noises[1]
+        return moved, Simulation(state, y)
+
+    first_key, obs_key, state_key = jax.random.split(key, 3)
+    noises = noise(obs_key, matrices.obs_cov, steps), noise(state_key, matrices.state_cov, steps)
+    return walk(step, mean + noise(first_key, cov, 1)[0], matrices, noises)[1]

@@ -1,0 +1,110 @@
+"""The first state: known, stationary, diffuse or a mixture.
+
+A diffuse start is handled by augmentation (de Jong 1991): x[1] = a + A b + u, with u ~ N(0, P) and
+a flat prior on b. The kernels carry the mean as the matrix [a, A], and `diffuse.py` estimates b.
+
+Adding any variance to u along A changes nothing, since b is flat. A cushion of the size of the
+system's own noise is added there. It keeps the innovation variance positive when H is zero, and
+no large number ever enters the recursion.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jssm.kalman.linalg import diagonal, solve, stationary_cov, symmetric
+from jssm.kalman.system import Initial
+from jssm.kalman.timeline import Matrices
+
+
+class Start(NamedTuple):
+    """The augmented first state."""
+
+    mean: Array  # [a, A]': (1 + diffuse, states)
+    cov: Array  # with the cushion
+    cushion: Array  # the variance added for each element of b
+    reach: Array  # how far a unit of each state can move an output
+
+
+def prior(initial: Initial | None, matrices: Matrices) -> tuple[Array, Array]:
+    """Return the mean and the finite covariance of the first state."""
+    dtype, states = matrices.transition.dtype, matrices.transition.shape[-1]
+    mean, cov = jnp.zeros(states, dtype), jnp.zeros((states, states), dtype)
+    if initial is None:
+        return mean, cov
+    if initial.mean is not None:
+        mean = jnp.asarray(initial.mean, dtype)
+    if initial.cov is not None:
+        cov = symmetric(jnp.asarray(initial.cov, dtype))
+    if initial.stationary is not None and all(map(len, matrices.varying().values())):
+        first = matrices.at(0)
+        mask = jnp.broadcast_to(initial.stationary > 0, (states,))
+        block = jnp.outer(mask, mask)
+        transition = jnp.where(block, first.transition, 0)
+        level = solve(
+            jnp.eye(states, dtype=dtype) - transition, jnp.where(mask, first.state_intercept, 0)
+        )
+        mean = jnp.where(mask, level, mean)
+        cov = jnp.where(jnp.outer(~mask, ~mask), cov, 0)
+        cov += stationary_cov(transition, jnp.where(block, first.noise_cov, 0))
+    return mean, cov
+
+
+def start(initial: Initial | None, matrices: Matrices) -> Start:
+    """Return the augmented first state."""
+    mean, cov = prior(initial, matrices)
+    loading = jnp.asarray(_loading(initial, len(mean)), mean.dtype)
+    frozen, variances = lax.stop_gradient((matrices, diagonal(cov)))
+    reach = _reach(frozen)
+    cushion = _cushion(frozen, variances, reach) @ loading
+    cov += (loading * cushion) @ loading.T
+    return Start(jnp.vstack([mean, loading.T]), cov, cushion, reach.max(0))
+
+
+def _loading(initial: Initial | None, states: int) -> Any:
+    """Return A. A mask that is traced needs a column, perhaps of zeros, for every state."""
+    if initial is None:
+        return np.eye(states)
+    if initial.diffuse is None:
+        return np.zeros((states, 0))
+    if isinstance(initial.diffuse, np.ndarray):
+        return np.eye(states)[:, np.broadcast_to(initial.diffuse > 0, (states,))]
+    return jnp.diag(jnp.broadcast_to(initial.diffuse > 0, (states,)))
+
+
+def _typical(matrix: Array, ignored: Any = False) -> Array:
+    """Return, of the steps at which a matrix is not zero, the one of median size."""
+    if matrix.ndim == 2:
+        return matrix
+    if len(matrix) == 0:
+        return matrix.sum(0)
+    size = jnp.where(ignored, 0, jnp.abs(matrix)).sum((1, 2))
+    return matrix[jnp.argsort(size)[len(size) - 1 - jnp.count_nonzero(size) // 2]]
+
+
+def _reach(matrices: Matrices) -> Array:
+    """Return the largest |Z T^k|, which gives each state a size in the units of the data."""
+    design, states = matrices.design, matrices.design.shape[-1]
+    if design.ndim == 3:
+        high, low = design.max(0, initial=0), design.min(0, initial=0)
+        design = jnp.where(high >= -low, high, low)
+    transition = _typical(matrices.transition, np.eye(states, dtype=bool))
+
+    def advance(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = carry[0] @ transition
+        return row, jnp.maximum(carry[1], jnp.abs(row))
+
+    return lax.fori_loop(1, states, advance, (design, jnp.abs(design)))[1]
+
+
+def _cushion(matrices: Matrices, variances: Array, reach: Array) -> Array:
+    """Return, for each state, the variance that moves an output as much as the noise does."""
+    state_noise = variances + diagonal(_typical(matrices.noise_cov))
+    noise = (diagonal(_typical(matrices.obs_cov)) + reach**2 @ state_noise)[:, None]
+    matched = jnp.where((noise > 0) & (reach > 0), noise / reach**2, jnp.inf).min(0)
+    # Where no noise arrives at all, every positive value gives the same results.
+    anything = 1 / reach.max(0) ** 2
+    cushion = jnp.where(jnp.isfinite(matched), matched, anything)
+    return jnp.where(jnp.isfinite(cushion), cushion, 0)

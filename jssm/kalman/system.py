@@ -1,0 +1,188 @@
+"""The matrices of a linear Gaussian state-space model, as pytrees."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jssm.kalman import checks
+
+_Class = TypeVar("_Class", bound=type)
+
+# The axes of each array at one time step. A time-varying array has one more in front.
+AXES = {
+    "transition": ("states", "states"),
+    "design": ("outputs", "states"),
+    "selection": ("states", "shocks"),
+    "state_cov": ("shocks", "shocks"),
+    "obs_cov": ("outputs", "outputs"),
+    "state_intercept": ("states",),
+    "obs_intercept": ("outputs",),
+}
+INITIAL_AXES = {
+    "mean": ("states",),
+    "cov": ("states", "states"),
+    "diffuse": ("states",),
+    "stationary": ("states",),
+}
+
+
+def _pytree(cls: _Class) -> _Class:
+    """Register a dataclass so that JAX rebuilds it without validation.
+
+    Gradients, `in_axes` and shape descriptions take the form of the class without being valid.
+    """
+    names = [field.name for field in dataclasses.fields(cls)]
+
+    def flatten(node: Any) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None
+
+    def unflatten(_: None, children: Any) -> Any:
+        node: Any = object.__new__(cls)
+        node.__dict__.update(zip(names, children, strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+@_pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Initial:
+    """The distribution of the first state, x[1].
+
+    Attributes:
+        mean: `(states,)`; zero if left out.
+        cov: `(states, states)`; zero if left out.
+        diffuse: a mask of the states that have infinite variance, or True for all.
+        stationary: a mask of the states, or True for all, that start in the stationary
+            distribution of their own block of the first transition. It replaces their entries
+            of `mean` and `cov`. If that block is not stable, results are NaN.
+    """
+
+    mean: Any = None
+    cov: Any = None
+    diffuse: Any = None
+    stationary: Any = None
+
+    def __post_init__(self) -> None:
+        for name in INITIAL_AXES:
+            value = getattr(self, name)
+            if value is not None:
+                value = _checked(f"initial.{name}", value)
+                if name in ("diffuse", "stationary"):
+                    value = _mask(name, value)
+                object.__setattr__(self, name, value)
+
+
+@_pytree
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class System:
+    """A linear Gaussian state-space model.
+
+        y[t]   = d[t] + Z[t] x[t] + e[t]        e[t] ~ N(0, H[t])
+        x[t+1] = c[t] + T[t] x[t] + R[t] w[t]   w[t] ~ N(0, Q[t])
+
+    An array that varies in time has a leading time axis.
+
+    Attributes:
+        transition: T, `(states, states)`.
+        design: Z, `(outputs, states)`.
+        state_cov: Q, `(shocks, shocks)`; it may be singular.
+        obs_cov: H, `(outputs, outputs)`; it may be singular.
+        selection: R, `(states, shocks)`; the identity if left out.
+        state_intercept: c, `(states,)`; zero if left out.
+        obs_intercept: d, `(outputs,)`; zero if left out.
+        initial: the distribution of x[1]; every state is diffuse if it is left out.
+    """
+
+    transition: Any
+    design: Any
+    state_cov: Any
+    obs_cov: Any
+    selection: Any = None
+    state_intercept: Any = None
+    obs_intercept: Any = None
+    initial: Initial | None = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.name in AXES and (value is not None or field.default is not None):
+                object.__setattr__(self, field.name, _checked(field.name, value))
+        if not isinstance(self.initial, Initial | None):
+            kind = type(self.initial).__name__
+            raise TypeError(f"initial must be a jssm.Initial(mean=..., cov=...), got a {kind}.")
+        check_sizes(self)
+
+
+def _checked(name: str, value: Any) -> Any:
+    array = checks.real_array(name, value)
+    if not checks.is_traced(array):
+        known = np.asarray(array)
+        if not np.isfinite(known).all():
+            raise ValueError(f"{name} must be finite, but holds NaN, None or infinity.")
+        if name.endswith("cov") and known.ndim >= 2 and known.shape[-1] == known.shape[-2]:
+            _check_covariance(name, known)
+    return array
+
+
+def _check_covariance(name: str, cov: np.ndarray) -> None:
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)
+    if (variances < 0).any():
+        raise ValueError(f"{name} has a negative variance, {variances.min()}, on its diagonal.")
+    if cov.shape[-1] < 2:
+        return
+    spread = np.sqrt(np.where(variances > 0, variances, variances.max(initial=0) or 1.0))
+    correlation = cov / (spread[..., :, None] * spread[..., None, :])
+    # Loose enough for float32 rounding, and for finite differences taken entry by entry.
+    slack = 1e-3
+    if np.abs(correlation - correlation.mT).max(initial=0) > slack:
+        raise ValueError(f"{name} must be symmetric. For a factor L, pass L @ L.T.")
+    if np.linalg.eigvalsh(correlation).min(initial=0) < -slack:
+        raise ValueError(f"{name} must be positive semi-definite, but has a negative eigenvalue.")
+
+
+def _mask(name: str, value: Any) -> Any:
+    if not checks.is_traced(value) and not np.isin(value, (0, 1)).all():
+        raise ValueError(f"initial.{name} must be a mask with True or False for each state.")
+    # Floats, because jax.grad refuses a pytree with boolean leaves.
+    return value.astype(np.float32)
+
+
+def check_sizes(system: System) -> dict[str, int]:
+    """Return the numbers of states, outputs and shocks, having checked that all arrays agree.
+
+    Leading axes are left alone: they may be time, or a batch that is yet to be vmapped.
+    """
+    arrays = [(name, getattr(system, name), axes) for name, axes in AXES.items()]
+    if system.initial is not None:
+        for name, axes in INITIAL_AXES.items():
+            value = getattr(system.initial, name)
+            if name in ("mean", "cov") or np.ndim(value) > 0:
+                arrays.append((f"initial.{name}", value, axes))
+    sizes: dict[str, int] = {}
+    for name, value, axes in arrays:
+        if value is None:
+            if name == "selection":
+                sizes["shocks"] = sizes["states"]
+            continue
+        tail = value.shape[-len(axes) :]
+        wanted = ", ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes)
+        if len(tail) < len(axes) or any(
+            sizes.setdefault(axis, size) != size for axis, size in zip(axes, tail, strict=True)
+        ):
+            raise ValueError(f"{name} must have shape ({wanted}), got {value.shape}.")
+    checks.state_count(sizes["states"])
+    if system.initial is not None:
+        _check_masks(system.initial)
+    return sizes
+
+
+def _check_masks(initial: Initial) -> None:
+    masks = initial.diffuse, initial.stationary
+    if any(mask is None for mask in masks) or checks.is_traced(masks):
+        return
+    if np.any(np.asarray(masks[0]) * np.asarray(masks[1])):
+        raise ValueError("initial.diffuse and initial.stationary both mark one state. Choose one.")

@@ -1,0 +1,180 @@
+"""A system laid out along time, and the scan that walks it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.kalman import checks
+from jssm.kalman.linalg import diagonal, negligible, symmetric, whiten
+from jssm.kalman.system import AXES, INITIAL_AXES, System, check_sizes
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# A gradient may keep this many numbers of the carry's history before the scan is checkpointed.
+_HISTORY_LIMIT = 2**19
+_RANKS = {name: len(axes) for name, axes in AXES.items()} | {"noise_cov": 2, "noiseless": 1}
+
+
+class Matrices(NamedTuple):
+    """The arrays of a system in one dtype with defaults filled in, for one step or for all."""
+
+    transition: Array
+    design: Array
+    selection: Array
+    state_cov: Array
+    obs_cov: Array
+    state_intercept: Array
+    obs_intercept: Array
+    noise_cov: Array  # R Q R'
+    noiseless: Array  # the outputs that have no noise of their own, given the earlier ones
+    constant_stack: Array | None = None
+
+    def stacked(self) -> Array:
+        """Return [T', Z'] for one step. If it is constant, it was made once, outside the scan."""
+        if self.constant_stack is not None:
+            return self.constant_stack
+        return jnp.concatenate([self.transition, self.design]).T
+
+    def varying(self) -> dict[str, Array]:
+        """Return the arrays that have a time axis."""
+        return {
+            name: array
+            for name, rank in _RANKS.items()
+            if (array := getattr(self, name)).ndim > rank
+        }
+
+    def at(self, time: int | slice | Array) -> "Matrices":
+        """Return the matrices of one step, or of a span of steps."""
+        return self._replace(**{name: array[time] for name, array in self.varying().items()})
+
+
+def kernel(*static: str, **options: Any) -> Callable[[_Function], _Function]:
+    """Jit a function, with full-precision matrix products: TF32 and bfloat16 ruin a filter."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        def precise(*args: Any, **kwargs: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return cast(_Function, jax.jit(precise, static_argnames=static, **options))
+
+    return decorate
+
+
+def float_type(*trees: Any) -> Any:
+    """Return the widest float dtype in `trees`, or JAX's default if they hold none."""
+    floats = [x for x in jax.tree.leaves(trees) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+    dtype = jnp.result_type(float, *floats)
+    return jnp.promote_types(dtype, jnp.float32)
+
+
+def sizes_of(system: System) -> dict[str, int]:
+    """Return the sizes of a single system, refusing anything else."""
+    if not isinstance(system, System):
+        raise TypeError(
+            f"system must be a jssm.System, got a {type(system).__name__}. "
+            "A model gives one through model.system(params)."
+        )
+    for name, axes in INITIAL_AXES.items():
+        value = getattr(system.initial, name, None)
+        if value is not None and value.ndim > len(axes):
+            raise ValueError(
+                f"initial.{name} must have shape ({', '.join(axes)}), got {value.shape}. "
+                "Use jax.vmap for a batch of systems."
+            )
+    return check_sizes(system)
+
+
+def observations(system: System, y: Any) -> Any:
+    """Return one series as `(time, outputs)`."""
+    outputs = sizes_of(system)["outputs"]
+    y = checks.real_array("y", y)
+    if y.ndim == 1 and outputs == 1:
+        return y[:, None]
+    if y.ndim != 2 or y.shape[1] != outputs:
+        raise ValueError(
+            f"y must have shape (time, {outputs}){' or (time,)' * (outputs == 1)} to match the "
+            f"rows of design, got {y.shape}. Use jax.vmap or jssm.fit for many series."
+        )
+    return y
+
+
+def lay_out(system: System, length: int, *data: Any, span: str = "y has") -> Matrices:
+    """Return the matrices of `system` for `length` steps, in the dtype it shares with `data`."""
+    sizes = sizes_of(system)
+    given = {name: getattr(system, name) for name in AXES}
+    start = [getattr(system.initial, name, None) for name in ("mean", "cov")]
+    dtype = float_type(given, start, data)
+    arrays = {}
+    for name, axes in AXES.items():
+        shape = tuple(sizes[axis] for axis in axes)
+        value = given[name]
+        if value is None:
+            value = jnp.eye(shape[0]) if name == "selection" else jnp.zeros(shape)
+        if value.shape not in (shape, (length, *shape)):
+            raise ValueError(
+                f"{name} must have shape {shape}, or {(length, *shape)} if it varies in time, "
+                f"since {span} {length} steps; got {value.shape}."
+            )
+        array = jnp.asarray(value, dtype)
+        arrays[name] = symmetric(array) if name.endswith("cov") else array
+    noise_cov = arrays["state_cov"]
+    if system.selection is not None:
+        noise_cov = arrays["selection"] @ noise_cov @ arrays["selection"].mT
+    noiseless = jnp.vectorize(_noiseless, signature="(p,p)->(p)")(arrays["obs_cov"])
+    matrices = Matrices(**arrays, noise_cov=noise_cov, noiseless=noiseless)
+    if matrices.varying().keys() & {"transition", "design"}:
+        return matrices
+    return matrices._replace(constant_stack=matrices.stacked())
+
+
+def _noiseless(obs_cov: Array) -> Array:
+    obs_cov = lax.stop_gradient(obs_cov)
+    floor = negligible(obs_cov) * diagonal(obs_cov)
+    return ~whiten(obs_cov, jnp.ones(len(obs_cov), bool), floor)[2]
+
+
+def walk(
+    step: Callable[[Any, Matrices, Any], tuple[Any, Any]],
+    carry: Any,
+    matrices: Matrices,
+    inputs: Any,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """Scan `step(carry, the step's matrices, the step's inputs)` over time.
+
+    A long scan is cut into checkpointed blocks, so that its gradient keeps O(sqrt(time)) carries.
+    """
+
+    def body(carry: Any, slices: tuple[dict[str, Array], Any]) -> tuple[Any, Any]:
+        return step(carry, matrices._replace(**slices[0]), slices[1])
+
+    def scan(carry: Any, slices: Any) -> tuple[Any, Any]:
+        return lax.scan(body, carry, slices, reverse=reverse)
+
+    slices = matrices.varying(), inputs
+    length = len(jax.tree.leaves(slices)[0])
+    if reverse or length * sum(jnp.size(x) for x in jax.tree.leaves(carry)) <= _HISTORY_LIMIT:
+        return scan(carry, slices)
+    width = math.isqrt(length)
+    whole = length - length % width
+    blocks = jax.tree.map(lambda x: x[:whole].reshape(whole // width, width, *x.shape[1:]), slices)
+    carry, outputs = lax.scan(jax.checkpoint(scan), carry, blocks)
+    outputs = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), outputs)
+    if whole < length:
+        carry, rest = scan(carry, jax.tree.map(lambda x: x[whole:], slices))
+        outputs = jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+    return carry, outputs
+
+
+def each_step(function: Callable[[Matrices, Any], Any], matrices: Matrices, inputs: Any) -> Any:
+    """Apply `function(the step's matrices, the step's inputs)` to all steps at once."""
+    return jax.vmap(lambda varying, x: function(matrices._replace(**varying), x))(
+        matrices.varying(), inputs
+    )

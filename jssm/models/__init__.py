@@ -1,0 +1,1 @@
+"""Models: named, constrained parameters, and the systems that they give."""

@@ -1,0 +1,85 @@
+"""Seasonal patterns."""
+
+import dataclasses
+import math
+import numbers
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.kalman import checks
+from jssm.models.component import Block, Component
+from jssm.models.constraints import Constraint, Variance
+from jssm.models.model import Params
+from jssm.models.reduced import UnitRoots, multiply
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Seasonal(Component):
+    """A pattern that repeats every `period` steps and drifts. Its parameter is `var`.
+
+    By default any `period` successive effects sum to noise (the dummy form, `period - 1` states).
+    `harmonics=k` gives the trigonometric form: the first k harmonics of any real period, all with
+    the same variance.
+    """
+
+    period: float
+    _: dataclasses.KW_ONLY
+    harmonics: int | None = None
+    var: float | None = None
+    name: str = "seasonal"
+
+    def __post_init__(self) -> None:
+        period = self.period
+        if not isinstance(period, numbers.Real):
+            raise TypeError(f"period must be a number, got {period!r}.")
+        if not 2 <= period < math.inf:
+            raise ValueError(f"period must be finite and at least 2 steps, got {period}.")
+        self._set("period", int(period) if period % 1 == 0 else float(period))
+        if self.harmonics is not None:
+            self._set("harmonics", checks.whole_number("harmonics", self.harmonics, 1))
+            if self.harmonics > period / 2:
+                raise ValueError(
+                    f"harmonics must be at most half the period {period}, got {self.harmonics}."
+                )
+        elif period % 1:
+            raise ValueError(
+                f"period {period} is not a whole number, so it needs the trigonometric form: "
+                f"Seasonal({period}, harmonics=k)."
+            )
+        super().__post_init__()
+
+    @property
+    def _size(self) -> int:
+        if self.harmonics is None:
+            return int(self.period) - 1
+        return 2 * self.harmonics - (2 * self.harmonics == self.period)
+
+    def _constraints(self) -> dict[str, Constraint]:
+        return {"var": Variance(unit=1 / self._size if self.harmonics else 0.5)}
+
+    def _unit_roots(self) -> UnitRoots:
+        size = self._size
+        if self.harmonics is None:
+            transition = np.eye(size, k=-1)
+            transition[0] = -1
+            return UnitRoots(np.ones(size + 1), transition, np.eye(1, size)[0])
+        angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
+        cos, sin = np.diag(np.cos(angles)), np.diag(np.sin(angles))
+        transition = np.kron(cos, np.eye(2)) + np.kron(sin, [[0, 1], [-1, 0]])
+        factors = [np.array([1, -2 * np.cos(angle), 1]) for angle in angles]
+        if size % 2:  # The harmonic of period 2 needs one state only.
+            factors[-1] = np.ones(2)
+        polynomial = np.ones(size + 1) if size + 1 == self.period else multiply(*factors)
+        return UnitRoots(polynomial, transition[:size, :size], 1.0 - np.arange(size) % 2)
+
+    def _block(self, params: Params) -> Block:
+        _, transition, design = self._unit_roots()
+        shocks = self._size if self.harmonics else 1
+        cov = params["var"] * jnp.eye(shocks, dtype=params["var"].dtype)
+        return Block(transition, design, np.eye(self._size, shocks), cov)
+
+    def _guess(self, y: Array, scale: Array) -> list[Params]:
+        unit = scale / self._size if self.harmonics else scale
+        return [{"var": (share * unit) ** 2} for share in (0.3, 0.1)]

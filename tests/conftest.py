@@ -1,0 +1,32 @@
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: event.endswith("backend_compile_duration") and _compiled.append(event)
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each compilation."""
+    _compiled.clear()
+    return _compiled
+
+
+@pytest.fixture
+def x64_off():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    # A process can map only so many compiled programs.
+    yield
+    jax.clear_caches()
