@@ -4,9 +4,16 @@ from jssm.batch.fitting import fit
 from jssm.batch.result import Fit
 from jssm.estimation.mle import mle
 from jssm.estimation.status import Status
+from jssm.kalman.conventions import with_inputs, with_prior_before
+from jssm.kalman.disturbances import smooth_disturbances
 from jssm.kalman.filtering import filter, loglik
 from jssm.kalman.forecasting import forecast
+from jssm.kalman.partial_smoothing import smooth_fixed_lag, smooth_fixed_point
+from jssm.kalman.sampling import sample_states
 from jssm.kalman.simulation import simulate
+from jssm.kalman.smoothing import smooth
+from jssm.kalman.stability import stability
+from jssm.kalman.streaming import FilterState, filter_init, filter_step
 from jssm.kalman.system import Initial, System
 from jssm.models.arima import ARIMA
 from jssm.models.model import Model
@@ -18,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ARIMA",
+    "FilterState",
     "Fit",
     "Initial",
     "Level",
@@ -28,9 +36,19 @@ __all__ = [
     "System",
     "Trend",
     "filter",
+    "filter_init",
+    "filter_step",
     "fit",
     "forecast",
     "loglik",
     "mle",
+    "sample_states",
     "simulate",
+    "smooth",
+    "smooth_disturbances",
+    "smooth_fixed_lag",
+    "smooth_fixed_point",
+    "stability",
+    "with_inputs",
+    "with_prior_before",
 ]

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import jssm
@@ -166,7 +168,7 @@ def derivative(function, tree, direction):
 
 
 def dot(left, right):
-    return sum(np.vdot(a, b) for a, b in zip(*map(jax.tree.leaves, (left, right)), strict=True))
+    return sum((a * b).sum() for a, b in zip(*map(jax.tree.leaves, (left, right)), strict=True))
 
 
 def assert_close(actual, expected, tolerance=1e-8):
@@ -175,3 +177,46 @@ def assert_close(actual, expected, tolerance=1e-8):
         assert np.shape(a) == np.shape(b)
         size = np.abs(b, where=np.isfinite(b), out=np.zeros(np.shape(b))).max(initial=1)
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * size)
+
+
+CASES = st.builds(
+    random_case,
+    st.integers(0, 10_000),
+    st.sampled_from(["known", "diffuse", "mixed"]),
+    st.booleans(),
+)
+
+
+def dense_smooth(system, y):
+    judge = Judge(system, y)
+    states, m = judge.states[:-1], system.transition.shape[-1]
+    pairs = judge.each([np.vstack(pair) for pair in zip(states[1:], states, strict=False)])[1]
+    return *judge.each(states), pairs[:, :m, m:], judge.loglik()
+
+
+def hold_to_the_judge(function, dense):
+    """Compare every output, and the gradient of a random combination of them all."""
+
+    @jax.jit
+    def run(system, y, weights):
+        def combined(system):
+            found = function(system, y)
+            return sum(
+                (w * x).sum() for w, x in zip(weights, jax.tree.leaves(found), strict=True)
+            ), found
+
+        return jax.grad(combined, has_aux=True)(system)
+
+    @given(CASES)
+    def check(case):
+        system, y = case
+        expected, direction = dense(system, y), random_direction(system, 0)
+        weights = random_direction(jax.tree.leaves(expected), 1)
+        gradient, found = run(system, y, weights)
+        assert_close(found, expected)
+        assert_close(
+            dot(gradient, direction),
+            derivative(lambda s: dot(weights, dense(s, y)), system, direction),
+        )
+
+    check()

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jssm.kalman.timeline import kernel
+from jssm.kalman.timeline import kernel, pick
 
 _Task = TypeVar("_Task")
 
@@ -39,11 +39,6 @@ def width(count: int, numbers_each: int) -> int:
     return next((w for w in affordable if 2 * w > count), affordable[-1])
 
 
-def take(tree: Any, index: Any) -> Any:
-    """Index every array of a pytree along its first axis."""
-    return jax.tree.map(lambda x: x[index], tree)
-
-
 def put(tree: Any, index: Any, values: Any) -> None:
     """Assign to every array of a pytree along its first axis."""
     for target, source in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
@@ -52,7 +47,7 @@ def put(tree: Any, index: Any, values: Any) -> None:
 
 def call(function: Callable[..., Any], arguments: Any, index: np.ndarray, size: int) -> Any:
     """Apply a vmapped function to the items `index`, repeated to fill a chunk of `size`."""
-    result = function(*take(arguments, np.resize(index, size)))
+    result = function(*pick(arguments, np.resize(index, size)))
     return jax.tree.map(lambda x: np.asarray(x)[: len(index)], result)
 
 

@@ -14,6 +14,7 @@ from jssm.batch.panel import Panel
 from jssm.estimation.estimator import Estimate, Estimator, best_start
 from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
+from jssm.kalman.timeline import pick
 
 # Steps between refills of a chunk: fewer waste less on finished searches, more save dispatches.
 _ROUND = 6
@@ -43,7 +44,7 @@ def estimate_all(estimator: Estimator, panel: Panel, job: Job) -> Estimate:
         work = functools.partial(_fit_block, path, source, job)
         for block, (estimate, trusted) in zip(blocks, job.map(work, blocks), strict=True):
             if results is None:
-                results = chunks.take(estimate, np.zeros(len(panel), int))
+                results = pick(estimate, np.zeros(len(panel), int))
             chunks.put(results, block.rows, estimate)
             pending[block.rows] = ~trusted
             job.report(-int((~trusted).sum()))
@@ -89,7 +90,7 @@ def _compile(program: Any, estimator: Estimator, length: int, width: int, dtype:
         data, searches = jax.tree.map(
             lambda x: np.zeros(x.shape, x.dtype), _init.eval_shape(estimator, *arguments)
         )
-        arguments = data, chunks.take(searches, np.s_[:, 0])
+        arguments = data, pick(searches, np.s_[:, 0])
     program(estimator, *arguments)
 
 
@@ -106,7 +107,7 @@ def _fit_block(
 
     # Each round takes the first searches that still run, so a finished one frees its place.
     def advance(index: np.ndarray, search: Any) -> Any:
-        return _advance(estimator, chunks.take(data, index // starts), search)
+        return _advance(estimator, pick(data, index // starts), search)
 
     lanes, reported = np.arange(len(searches.status)), 0
     while True:
@@ -120,7 +121,7 @@ def _fit_block(
         chunks.put(searches, index, chunks.call(advance, (lanes, searches), index, width))
 
     best = best_start(searches.value.reshape(-1, starts), searches.status.reshape(-1, starts))
-    winners = chunks.take(searches, lanes[::starts] + best)
+    winners = pick(searches, lanes[::starts] + best)
     return chunks.call_all(functools.partial(_finish, estimator), (data, winners), width)
 
 

@@ -17,7 +17,7 @@ from jssm.estimation.problem import Series
 from jssm.estimation.status import NO_ESTIMATE, Status
 from jssm.kalman import checks, diffuse, forward
 from jssm.kalman.forecasting import project
-from jssm.kalman.timeline import lay_out
+from jssm.kalman.timeline import lay_out, pick
 from jssm.models.model import Model, Params
 
 
@@ -94,7 +94,7 @@ class Fit:
             rows, length, width = task
             series = Series(panel.padded(rows, length), panel.lengths[rows].astype(np.int32))
             series = series._replace(y=series.y.astype(self._dtype))
-            arguments = chunks.take(self._estimate.params, rows), series
+            arguments = pick(self._estimate.params, rows), series
             function = functools.partial(_forecast, self.model, steps)
             mean[rows], std[rows] = chunks.call_all(function, arguments, width)
             job.report(len(rows))

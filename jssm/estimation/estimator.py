@@ -12,7 +12,7 @@ from jax import Array, lax
 from jssm.estimation.problem import Data, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import checks
-from jssm.kalman.timeline import kernel
+from jssm.kalman.timeline import kernel, pick
 from jssm.models.model import Params
 
 # Starts whose log-likelihoods are this close found the same peak.
@@ -133,4 +133,4 @@ def _run(estimator: Estimator, series: Series, wanted: Array | bool) -> tuple[Es
     limit = jnp.where(wanted, estimator.max_iterations, 0)
     searches = jax.vmap(lambda search: estimator.advance(data, search, limit))(searches)
     best = best_start(searches.value, searches.status)
-    return estimator.finish(data, jax.tree.map(lambda x: x[best], searches))
+    return estimator.finish(data, pick(searches, best))

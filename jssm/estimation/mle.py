@@ -12,7 +12,7 @@ from jssm.estimation.estimator import Estimate, Estimator, Search, estimate
 from jssm.estimation.problem import Data, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman import checks
-from jssm.kalman.timeline import float_type
+from jssm.kalman.timeline import float_type, where
 from jssm.models.model import Model
 
 
@@ -110,7 +110,7 @@ class MaximumLikelihood(Estimator):
         )
         # Innovations no larger than the data's rounding: the likelihood has no maximum.
         exact = problem.model._scalable & (jnp.sqrt(point.factor) * data.scale <= data.resolution)
-        best = jax.tree.map(lambda new, old: jnp.where(won | exact, new, old), point, best)
+        best = where(won | exact, point, best)
         status = jnp.where(exact, Status.DEGENERATE, status).astype(jnp.int32)
         return Search(
             status, jnp.where(exact, -jnp.inf, state.value), search.iterations, (state, best)

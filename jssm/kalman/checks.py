@@ -1,6 +1,7 @@
 """Checks of arguments, made on the host or at trace time."""
 
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -57,6 +58,16 @@ def _number(name: str, index: tuple[int, ...], item: Any) -> float:
     raise TypeError(f"{name} must be numeric, but holds the non-numeric value {item!r}{place}.")
 
 
+def finite(name: str, array: Any) -> None:
+    """Refuse NaN and infinity, unless the values are not known yet."""
+    if not is_traced(array) and not (good := np.isfinite(np.asarray(array))).all():
+        index = np.argwhere(~np.atleast_1d(good))[0]
+        place = f" at position {', '.join(map(str, index))}" if array.ndim else ""
+        raise ValueError(
+            f"{name} must be finite, but holds {np.atleast_1d(array)[tuple(index)]}{place}."
+        )
+
+
 def whole_number(name: str, value: Any, minimum: int) -> int:
     """Return `value` as an int of at least `minimum`."""
     if is_traced(value):
@@ -66,6 +77,13 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
     return operator.index(value)
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """Return `value`, which must be one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    return value
 
 
 def horizon(steps: Any) -> int:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman.linalg import triangle, whiten
+from jssm.kalman.linalg import graft, triangle, whiten
 from jssm.kalman.start import Start
 
 
@@ -83,12 +83,12 @@ def absorb_all(posterior: Posterior, rows: Array, scale: Array) -> tuple[Posteri
     return lax.scan(lambda belief, row: absorb(belief, row, scale), posterior, rows)
 
 
-def solve(rows: Array, scale: Array) -> tuple[Posterior, Surprise]:
+def solve(rows: Array, scale: Array, products: Array | None = None) -> tuple[Posterior, Surprise]:
     """Condition on all rows at once, and return the sums of their surprises.
 
     The rank and a whitening basis come from the QR factor of V, outside the derivative. In that
     basis the normal equations are the identity but for rounding, so they are safe to solve, and
-    they carry the derivatives.
+    they carry the derivatives. If `rows` has none, `products`, equal to rows' rows, supplies them.
     """
     values, columns = rows[:, 0], rows[:, 1:]
     size = columns.shape[1]
@@ -99,33 +99,49 @@ def solve(rows: Array, scale: Array) -> tuple[Posterior, Surprise]:
     )
     closed = jnp.where(rough.open, 0, rough.basis)
     white = columns @ closed
-    gram = white.T @ white + jnp.diag(rough.open.astype(rows.dtype))
+    gram, cross = white.T @ white, values @ white
+    if products is not None:
+        gram = graft(gram, closed.T @ products[1:, 1:] @ closed)
+        cross = graft(cross, products[0, 1:] @ closed)
+    gram += jnp.diag(rough.open.astype(rows.dtype))
     inverse, log_det, _ = whiten(gram, jnp.ones(size, bool), jnp.zeros(size, rows.dtype))
-    weights = -(inverse @ (values @ white)) @ inverse
+    weights = -(inverse @ cross) @ inverse
     residuals = values + white @ weights
     log_det += surprises.log_det.sum()
     posterior = Posterior(closed @ weights, rough.basis @ inverse.T, rough.open)
     return posterior, Surprise(log_det, residuals @ residuals, surprises.diffuse.sum())
 
 
-def marginal(posterior: Posterior, start: Start, mean: Array, cov: Array) -> Moments:
-    """Integrate b out of N([1, b] @ mean, cov)."""
-    loading = mean[1:].T
-    spread = loading @ posterior.basis
+def spread(posterior: Posterior, start: Start, mean: Array) -> tuple[Array, Array]:
+    """Return factors of the finite covariance that b gives `[1, b] @ mean`: it is left' right."""
     null = jnp.where(posterior.open, posterior.basis, 0)
     # The data have not replaced the cushion in open directions, so it is taken off again.
-    weights = jnp.diag((~posterior.open).astype(cov.dtype)) - (null.T * start.cushion) @ null
-    return Moments(
-        mean[0] + loading @ posterior.mean,
-        cov + spread @ weights @ spread.T,
-        jnp.where(posterior.open, spread, 0),
-    )
+    weights = jnp.diag((~posterior.open).astype(mean.dtype)) - (null.T * start.cushion) @ null
+    left = posterior.basis.T @ mean[1:]
+    return left, weights @ left
 
 
-def unbounded(design: Array, moments: Moments, start: Start) -> Array:
-    """Tell which elements of `design @ x` have infinite variance."""
-    diffuse, reach = lax.stop_gradient(moments.diffuse), start.reach[:, None]
+def expected(posterior: Posterior, mean: Array) -> Array:
+    """Return the expectation of `[1, b] @ mean`."""
+    return jnp.append(1, posterior.mean).astype(mean.dtype) @ mean
+
+
+def marginal(posterior: Posterior, start: Start, mean: Array, cov: Array) -> Moments:
+    """Integrate b out of N([1, b] @ mean, cov)."""
+    left, right = spread(posterior, start, mean)
+    diffuse = jnp.where(posterior.open, left.T, 0)
+    return Moments(expected(posterior, mean), cov + left.T @ right, diffuse)
+
+
+def unbounded(design: Array, diffuse: Array, start: Start) -> Array:
+    """Tell which elements of `design @ x` have infinite variance, given the D of x."""
+    diffuse, reach = lax.stop_gradient(diffuse), start.reach[:, None]
     tolerance = _tolerance(diffuse)
     size = reach * jnp.abs(diffuse)
     diffuse = jnp.where((reach > 0) & (size <= tolerance * size.max(0)), 0, diffuse)
     return (jnp.abs(design @ diffuse) > tolerance * (jnp.abs(design) @ jnp.abs(diffuse))).any(1)
+
+
+def mark(cov: Array, infinite: Array) -> Array:
+    """Return `cov` with infinity on its diagonal where `infinite`."""
+    return jnp.where(infinite[..., None] & jnp.eye(cov.shape[-1], dtype=bool), jnp.inf, cov)

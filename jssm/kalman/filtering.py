@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import jax
+from jax import Array
 
-from jssm.kalman import diffuse, forward
+from jssm.kalman import checks, diffuse, forward, parallel, square_root
+from jssm.kalman.linalg import symmetric
 from jssm.kalman.system import System
-from jssm.kalman.timeline import Matrices, each_step, kernel, lay_out, observations
+from jssm.kalman.timeline import Matrices, each_step, kernel, lay_out, observations, pick, prepend
 
 
 class Filtered(NamedTuple):
@@ -36,60 +37,60 @@ class Filtered(NamedTuple):
     loglik: Array
 
 
-def loglik(system: System, y: Any) -> Array:
+METHODS = {"standard": forward.run, "sqrt": square_root.run, "parallel": parallel.run}
+
+
+def loglik(system: System, y: Any, *, method: str = "standard") -> Array:
     """Return the exact log-likelihood of one series.
 
     Args:
         system: the model.
         y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
+        method: "standard"; "sqrt", which keeps covariances positive semi-definite in float32; or
+            "parallel", for one long series on an accelerator.
 
     Returns:
         A scalar: -inf if the data are impossible under the model, NaN if they hold infinity.
     """
-    return _loglik(system, observations(system, y))
+    return _loglik(system, observations(system, y), checks.choice("method", method, METHODS))
 
 
-@kernel()
-def _loglik(system: System, y: Array) -> Array:
-    return forward.run(system.initial, lay_out(system, len(y), y), y).terms.loglik()
+@kernel("method")
+def _loglik(system: System, y: Array, method: str) -> Array:
+    return METHODS[method](system.initial, lay_out(system, len(y), y), y).terms.loglik()
 
 
-def filter(system: System, y: Any) -> Filtered:
+def filter(system: System, y: Any, *, method: str = "standard") -> Filtered:
     """Return the distribution of each state given the data so far. Arguments are as in `loglik`."""
-    return _filter(system, observations(system, y))
+    return _filter(system, observations(system, y), checks.choice("method", method, METHODS))
 
 
-@kernel()
-def _filter(system: System, y: Array) -> Filtered:
+@kernel("method")
+def _filter(system: System, y: Array, method: str) -> Filtered:
     matrices = lay_out(system, len(y), y)
-    done = forward.run(system.initial, matrices, y)
-    before, after, closed = posterior_path(done)
+    done = METHODS[method](system.initial, matrices, y)
+    after, closed = (parallel if method == "parallel" else forward).posterior_path(done)
+    predicted = predictions(done, after)
 
     def moments(now: Matrices, inputs: Any) -> tuple[Array, ...]:
-        record, before, after, y = inputs
-        predicted = diffuse.marginal(before, done.start, *record.predicted)
-        filtered = diffuse.marginal(after, done.start, *record.filtered)
+        state, predicted, after, y = inputs
+        filtered = diffuse.marginal(after, done.start, *state)
         return (
             filtered.mean,
-            filtered.cov,
+            symmetric(filtered.cov),
             predicted.mean,
-            predicted.cov,
+            symmetric(predicted.cov),
             y - now.obs_intercept - now.design @ predicted.mean,
             now.design @ predicted.cov @ now.design.T + now.obs_cov,
             filtered.diffuse @ filtered.diffuse.T,
         )
 
-    fields = each_step(moments, matrices, (done.records, before, after, y))
+    fields = each_step(moments, matrices, (done.records.filtered, predicted, after, y))
     return Filtered._make((*fields, closed, done.terms.loglik()))
 
 
-def posterior_path(done: forward.Pass) -> tuple[diffuse.Posterior, diffuse.Posterior, Array]:
-    """Return the posterior of b before and after each step, and the values that closed it."""
-
-    def absorb(before: diffuse.Posterior, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
-        after, surprise = diffuse.absorb_all(before, *inputs)
-        return after, (before, after, surprise.diffuse)
-
-    scales = jnp.sqrt(jnp.cumsum(done.evidence.scale, axis=0))
-    flat = diffuse.flat(len(done.start.cushion), scales)
-    return lax.scan(absorb, flat, (done.evidence.rows, scales))[1]
+def predictions(done: forward.Pass, after: diffuse.Posterior) -> diffuse.Moments:
+    """Return each state given the data before it, from the posterior of b after each step."""
+    flat = diffuse.flat(len(done.start.cushion), done.start.cushion)
+    before = pick(prepend(flat, after), slice(-1))
+    return jax.vmap(diffuse.marginal, (0, None, 0, 0))(before, done.start, *done.records.predicted)

@@ -8,6 +8,7 @@ from jax import Array
 from jssm.kalman import checks, diffuse, forward
 from jssm.kalman.linalg import symmetric
 from jssm.kalman.start import Start
+from jssm.kalman.streaming import FilterState, matrices_from
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Matrices, kernel, lay_out, observations, walk
 
@@ -28,8 +29,11 @@ class Prediction(NamedTuple):
 def forecast(system: System, y: Any, steps: int) -> Prediction:
     """Return the distribution of each of the `steps` observations that follow `y`.
 
-    Arrays of `system` that vary in time must cover `len(y) + steps` steps.
+    Arrays of `system` that vary in time must cover `len(y) + steps` steps. In place of the data,
+    `y` may be the `FilterState` that they led to; such arrays must then reach the last step.
     """
+    if isinstance(y, FilterState):
+        return _forecast_from(system, y, checks.horizon(steps))
     return _forecast(system, observations(system, y), checks.horizon(steps))
 
 
@@ -41,13 +45,19 @@ def _forecast(system: System, y: Array, steps: int) -> Prediction:
     return project(state, done.start, matrices.at(slice(len(y), None)), steps)
 
 
+@kernel("steps")
+def _forecast_from(system: System, state: FilterState, steps: int) -> Prediction:
+    matrices = matrices_from(system, state, steps)
+    return project(state.ahead(), state.start, matrices, steps)
+
+
 def project(state: diffuse.Moments, start: Start, matrices: Matrices, steps: int) -> Prediction:
     """Carry a predicted state through `steps` steps without data."""
 
     def step(state: diffuse.Moments, now: Matrices, _: Array) -> tuple[diffuse.Moments, Prediction]:
         Z, T = now.design, now.transition
         cov = Z @ state.cov @ Z.T + now.obs_cov
-        cov = jnp.where(jnp.diag(diffuse.unbounded(Z, state, start)), jnp.inf, cov)
+        cov = diffuse.mark(cov, diffuse.unbounded(Z, state.diffuse, start))
         moved = diffuse.Moments(
             now.state_intercept + T @ state.mean,
             symmetric(T @ state.cov @ T.T) + now.noise_cov,

@@ -1,9 +1,8 @@
 """The forward pass that every filter, smoother and forecast is built on."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,7 +11,7 @@ from jssm.kalman.gain import Gain
 from jssm.kalman.linalg import negligible, times
 from jssm.kalman.start import Start, start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, each_step, walk
+from jssm.kalman.timeline import Matrices, each_step, walk, where
 
 
 class Terms(NamedTuple):
@@ -67,6 +66,7 @@ class Pass(NamedTuple):
     end: State  # predicted for the step after the last
     posterior: diffuse.Posterior
     terms: Terms
+    roots: Any = None  # what the square-root form adds
 
 
 def move_mean(mean: Array, gain: Gain, now: Matrices, y: Array) -> tuple[Array, Array]:
@@ -85,9 +85,11 @@ def condition(predicted: State, gain: Gain, innovation: Array, now: Matrices) ->
     return State(mean, predicted.cov - times(own.T, own))
 
 
-def step(state: State, now: Matrices, y: Array, reach: Array) -> tuple[State, Record]:
+def step(
+    state: State, now: Matrices, y: Array, reach: Array, observed: Array | None = None
+) -> tuple[State, Record]:
     """Take in one observation, and predict the next state."""
-    cov, found = gain.step(state.cov, now, ~jnp.isnan(y), reach)
+    cov, found = gain.step(state.cov, now, ~jnp.isnan(y) if observed is None else observed, reach)
     mean, innovation = move_mean(state.mean, found, now, y)
     return State(mean, cov), Record(
         state, condition(state, found, innovation, now), found, innovation
@@ -108,29 +110,39 @@ def weigh(now: Matrices, inputs: tuple[Record, Array, Array]) -> Evidence:
     return Evidence(times(whitener, innovation.T), *lax.stop_gradient((scale, excess, size)))
 
 
-def impossible(excess: Array, size: Array) -> Array:
-    """Tell whether the data contradict an exact prediction by more than rounding."""
-    return ~(excess <= negligible(size) * size).all()
+def add_up(gains: Gain, surprise: diffuse.Surprise, excess: Array, size: Array) -> Terms:
+    """Return the likelihood of any number of steps."""
+    possible = (excess <= negligible(size) * size).all()
+    return Terms(
+        observed=gains.used.sum().astype(size.dtype),
+        diffuse=surprise.diffuse.sum().astype(size.dtype),
+        log_det=gains.log_det.sum() + surprise.log_det.sum(),
+        squares=surprise.square.sum() + jnp.where(possible, 0, jnp.inf),
+    )
 
 
-def run(initial: Initial | None, matrices: Matrices, y: Array, length: Array | None = None) -> Pass:
-    """Filter `y`. Steps from `length` on are padding: they hold NaN and do not move the state."""
+def run(
+    initial: Initial | None,
+    matrices: Matrices,
+    y: Array,
+    length: Array | None = None,
+    observed: Array | None = None,
+) -> Pass:
+    """Filter `y`.
+
+    Steps from `length` on are padding: they hold NaN and do not move the state. `observed` is
+    where `y` is not NaN; given apart, it lets vmap share the covariances among many `y`.
+    """
     first = start(initial, matrices)
     y = y.astype(first.mean.dtype)
 
-    def padded_step(
-        state: State, now: Matrices, inputs: tuple[Array, Array]
-    ) -> tuple[State, Record]:
-        moved, record = step(state, now, inputs[0], first.reach)
-        if length is not None:
-            moved = jax.tree.map(
-                lambda new, old: jnp.where(inputs[1] < length, new, old), moved, state
-            )
-        return moved, record
+    def padded_step(state: State, now: Matrices, inputs: tuple[Array, ...]) -> tuple[State, Record]:
+        y, observed, time = inputs
+        moved, record = step(state, now, y, first.reach, observed)
+        return moved if length is None else where(time < length, moved, state), record
 
-    end, records = walk(
-        padded_step, State(first.mean, first.cov), matrices, (y, jnp.arange(len(y)))
-    )
+    inputs = y, ~jnp.isnan(y) if observed is None else observed, jnp.arange(len(y))
+    end, records = walk(padded_step, State(first.mean, first.cov), matrices, inputs)
     return conclude(first, records, end, matrices, y)
 
 
@@ -140,11 +152,17 @@ def conclude(first: Start, records: Record, end: State, matrices: Matrices, y: A
     evidence = each_step(weigh, matrices, (records, earlier, y))
     rows = evidence.rows.reshape(y.size, len(first.mean))
     posterior, surprise = diffuse.solve(rows, jnp.sqrt(evidence.scale.sum(0)))
-    refuted = impossible(evidence.excess, evidence.size.max(0, initial=0))
-    terms = Terms(
-        observed=records.gain.used.sum().astype(rows.dtype),
-        diffuse=surprise.diffuse.astype(rows.dtype),
-        log_det=records.gain.log_det.sum() + surprise.log_det,
-        squares=surprise.square + jnp.where(refuted, jnp.inf, 0),
-    )
+    terms = add_up(records.gain, surprise, evidence.excess, evidence.size.max(0, initial=0))
     return Pass(first, records, evidence, end, posterior, terms)
+
+
+def posterior_path(done: Pass) -> tuple[diffuse.Posterior, Array]:
+    """Return the posterior of b after each step, and the values that closed a direction of it."""
+
+    def absorb(before: diffuse.Posterior, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        after, surprise = diffuse.absorb_all(before, *inputs)
+        return after, (after, surprise.diffuse)
+
+    scales = jnp.sqrt(jnp.cumsum(done.evidence.scale, axis=0))
+    flat = diffuse.flat(len(done.start.cushion), scales)
+    return lax.scan(absorb, flat, (done.evidence.rows, scales))[1]

@@ -28,14 +28,25 @@ class Gain(NamedTuple):
     floor: Array  # the variances that rounding alone could produce
 
 
+def joint(cov: Array, now: Matrices) -> tuple[Array, Array, Array]:
+    """Return T P T', Z P T' and F."""
+    states, both = len(cov), now.stacked()
+    whole = (cov @ both).T @ both
+    return whole[:states, :states], whole[states:, :states], whole[states:, states:] + now.obs_cov
+
+
+def closed_loop(gain: Gain, now: Matrices) -> tuple[Array, Array]:
+    """Return L = T - K' G Z, which carries a prediction's error one step on, and G Z."""
+    design = times(gain.whitener, now.design)
+    return now.transition - times(gain.gain.T, design), design
+
+
 def step(cov: Array, now: Matrices, observed: Array, reach: Array) -> tuple[Array, Gain]:
     """Return the next predicted covariance, and the gain."""
-    states, both = len(cov), now.stacked()
-    joint = (cov @ both).T @ both
-    moved, F = joint[:states, :states], joint[states:, states:] + now.obs_cov
+    moved, cross, F = joint(cov, now)
     floor = rounding_floor(diagonal(cov), now)
     whitener, log_det, used = whiten(F, observed, jnp.where(now.noiseless, floor, -1))
-    gain = times(whitener, joint[states:, :states])
+    gain = times(whitener, cross)
     cov = symmetric(moved) - times(gain.T, gain)
     before = diagonal(moved)
     left = still_uncertain(before, before - (gain**2).sum(0), reach) | ~(now.noiseless & used).any()

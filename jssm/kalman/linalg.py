@@ -37,18 +37,13 @@ def times(left: Array, right: Array) -> Array:
     return (left[:, :, None] * right).sum(1)
 
 
-@jax.custom_jvp
 def graft(value: Array, twin: Array) -> Array:
     """Return `value` with the derivatives, of every order, of `twin`.
 
     The two are equal but for rounding: one formula is the more accurate, the other is smooth.
+    This is no `custom_jvp`, because JAX drops those from a scan when it differentiates twice.
     """
-    return value
-
-
-@graft.defjvp
-def _graft_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return graft(*primals), tangents[1]
+    return lax.stop_gradient(value) + (twin - lax.stop_gradient(twin))
 
 
 @jax.custom_jvp
@@ -78,9 +73,10 @@ def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array
 
 @whiten.defjvp
 def _whiten_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    """Two products, in place of a tape of the elimination."""
     whitener, log_det, used = whiten(*primals)
     change = times(times(whitener, symmetric(tangents[0])), whitener.T)
-    lower = (np.tri(len(used)) - np.eye(len(used)) / 2).astype(change.dtype)
+    lower = (np.tri(len(change)) - np.eye(len(change)) / 2).astype(change.dtype)
     unchanged = np.zeros(used.shape, jax.dtypes.float0)
     return (whitener, log_det, used), (
         -times(lower * change, whitener),
@@ -89,17 +85,26 @@ def _whiten_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     )
 
 
+def orthogonalise(rows: Array, count: int) -> tuple[Array, Array]:
+    """Take the first `count` rows out of all rows, by modified Gram-Schmidt.
+
+    Returns L, lower triangular with `count` columns, and the rest E: rows rows' = L L' + E E'.
+    There is no derivative.
+    """
+
+    def eliminate(rows: Array, i: Array) -> tuple[Array, Array]:
+        length = jnp.linalg.norm(rows[i])
+        direction = rows[i] / jnp.where(length == 0, 1, length)
+        column = jnp.where(jnp.arange(len(rows)) >= i, (rows * direction).sum(1), 0)
+        return rows - jnp.outer(column, direction), column
+
+    rest, columns = lax.scan(eliminate, lax.stop_gradient(rows), jnp.arange(count))
+    return columns.T, rest[count:]
+
+
 def triangle(matrix: Array) -> Array:
-    """Return the R of a QR factorisation, by modified Gram-Schmidt. It has no derivative."""
-
-    def eliminate(columns: Array, i: Array) -> tuple[Array, Array]:
-        length = jnp.linalg.norm(columns[i])
-        direction = columns[i] / jnp.where(length == 0, 1, length)
-        row = jnp.where(index >= i, (columns * direction).sum(1), 0)
-        return columns - jnp.outer(row, direction), row
-
-    index = jnp.arange(matrix.shape[1])
-    return lax.scan(eliminate, lax.stop_gradient(matrix).T, index)[1]
+    """Return the R of a QR factorisation. There is no derivative."""
+    return orthogonalise(matrix.T, matrix.shape[1])[0].T
 
 
 def solve(matrix: Array, right: Array) -> Array:
@@ -124,6 +129,7 @@ def solve(matrix: Array, right: Array) -> Array:
     )
 
 
+@functools.partial(jnp.vectorize, signature="(n,n)->(n,n)")
 def psd_factor(cov: Array) -> Array:
     """Return a square L with L L' = cov, by Cholesky's method with pivoting, at any rank."""
     cov = symmetric(cov)

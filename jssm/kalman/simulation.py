@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jssm.kalman import checks
@@ -36,9 +35,8 @@ def draw_path(key: Array, mean: Array, cov: Array, matrices: Matrices, steps: in
     """Draw a path whose first state is N(mean, cov)."""
 
     def noise(key: Array, cov: Array, count: int) -> Array:
-        factor = jnp.vectorize(psd_factor, signature="(n,n)->(n,n)")(cov)
         white = jax.random.normal(key, (count, cov.shape[-1], 1), cov.dtype)
-        return (factor @ white)[..., 0]
+        return (psd_factor(cov) @ white)[..., 0]
 
     def step(state: Array, now: Matrices, noises: tuple[Array, Array]) -> tuple[Array, Simulation]:
         y = now.obs_intercept + now.design @ state + noises[0]

@@ -58,7 +58,9 @@ def start(initial: Initial | None, matrices: Matrices) -> Start:
     loading = jnp.asarray(_loading(initial, len(mean)), mean.dtype)
     frozen, variances = lax.stop_gradient((matrices, diagonal(cov)))
     reach = _reach(frozen)
-    cushion = _cushion(frozen, variances, reach) @ loading
+    state_noise = variances + diagonal(_typical(frozen.noise_cov))
+    noise = diagonal(_typical(frozen.obs_cov)) + reach**2 @ state_noise
+    cushion = _matching(noise, reach, True) @ loading
     cov += (loading * cushion) @ loading.T
     return Start(jnp.vstack([mean, loading.T]), cov, cushion, reach.max(0))
 
@@ -99,12 +101,18 @@ def _reach(matrices: Matrices) -> Array:
     return lax.fori_loop(1, states, advance, (design, jnp.abs(design)))[1]
 
 
-def _cushion(matrices: Matrices, variances: Array, reach: Array) -> Array:
-    """Return, for each state, the variance that moves an output as much as the noise does."""
-    state_noise = variances + diagonal(_typical(matrices.noise_cov))
-    noise = (diagonal(_typical(matrices.obs_cov)) + reach**2 @ state_noise)[:, None]
-    matched = jnp.where((noise > 0) & (reach > 0), noise / reach**2, jnp.inf).min(0)
+def reference_variances(matrices: Matrices) -> Array:
+    """Return state variances of the size of the state noise that make every output uncertain."""
+    reach = _reach(matrices)
+    noise = reach**2 @ diagonal(_typical(matrices.noise_cov))
+    return _matching(noise, reach, matrices.noiseless.any())
+
+
+def _matching(noise: Array, reach: Array, positive: Array | bool) -> Array:
+    """Return, for each state, the variance that moves an output as much as its `noise` does."""
+    matched = jnp.where((noise[:, None] > 0) & (reach > 0), noise[:, None] / reach**2, jnp.inf).min(
+        0
+    )
     # Where no noise arrives at all, every positive value gives the same results.
-    anything = 1 / reach.max(0) ** 2
-    cushion = jnp.where(jnp.isfinite(matched), matched, anything)
-    return jnp.where(jnp.isfinite(cushion), cushion, 0)
+    variances = jnp.where(jnp.isfinite(matched), matched, positive / reach.max(0) ** 2)
+    return jnp.where(jnp.isfinite(variances), variances, 0)

@@ -119,12 +119,10 @@ class System:
 
 def _checked(name: str, value: Any) -> Any:
     array = checks.real_array(name, value)
-    if not checks.is_traced(array):
-        known = np.asarray(array)
-        if not np.isfinite(known).all():
-            raise ValueError(f"{name} must be finite, but holds NaN, None or infinity.")
-        if name.endswith("cov") and known.ndim >= 2 and known.shape[-1] == known.shape[-2]:
-            _check_covariance(name, known)
+    checks.finite(name, array)
+    square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
+    if name.endswith("cov") and square and not checks.is_traced(array):
+        _check_covariance(name, np.asarray(array))
     return array
 
 

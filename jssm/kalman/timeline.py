@@ -178,3 +178,28 @@ def each_step(function: Callable[[Matrices, Any], Any], matrices: Matrices, inpu
     return jax.vmap(lambda varying, x: function(matrices._replace(**varying), x))(
         matrices.varying(), inputs
     )
+
+
+def if_needed(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Return `compute()` if `needed`. There is no derivative.
+
+    Unlike `lax.cond`, this skips the work under vmap too, when no series needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (needed, otherwise)
+    )[1]
+
+
+def prepend(tree: Any, rest: Any) -> Any:
+    """Put one step in front of others, in each array of a pytree."""
+    return jax.tree.map(lambda first, later: jnp.concatenate([first[None], later]), tree, rest)
+
+
+def pick(tree: Any, index: Any) -> Any:
+    """Index each array of a pytree along its first axis."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def where(condition: Array, new: Any, old: Any) -> Any:
+    """Choose between two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -41,14 +41,15 @@ def test_gradient_equals_the_dense_derivative(seed, start, singular):
     assert_close(dot(gradient(system, y), direction), expected)
 
 
-def test_hessian_equals_differences_of_the_dense_derivative():
-    system, y = random_case(1)
+@pytest.mark.parametrize("method", ["standard", "sqrt"])
+def test_hessian_equals_differences_of_the_dense_derivative(method):
+    system, y = random_case(1, singular=True)
     u, v = random_direction(system, 1), random_direction(system, 2)
 
     def moved(a, b):
         return jax.tree.map(lambda x, du, dv: x + (a * du + b * dv).astype(x.dtype), system, u, v)
 
-    hessian = jax.jit(jax.hessian(lambda x: jssm.loglik(moved(*x), y)))(jnp.zeros(2))
+    hessian = jax.jit(jax.hessian(lambda x: jssm.loglik(moved(*x), y, method=method)))(jnp.zeros(2))
     step = np.float64(1e-6)
     low, high = (
         derivative(lambda s: Judge(s, y).loglik(), moved(0 * h, h), u) for h in (-step, step)

@@ -1,0 +1,87 @@
+"""The two noises given all the data.
+
+E(e[t] | y) = H u[t]        Var(E(e[t] | y)) = H (F^-1 + F^-1 Z P T' N[t] T P Z' F^-1) H
+E(w[t] | y) = Q R' r[t]     Var(E(w[t] | y)) = Q R' N[t] R Q
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jssm.kalman import backward, diffuse, forward
+from jssm.kalman.backward import Score
+from jssm.kalman.forward import Pass, Record
+from jssm.kalman.linalg import diagonal, negligible, times
+from jssm.kalman.system import System
+from jssm.kalman.timeline import Matrices, kernel, lay_out, observations
+
+
+class Disturbances(NamedTuple):
+    """The output of `smooth_disturbances`, with a leading time axis.
+
+    Attributes:
+        obs_mean, obs_cov: of e[t] given y.
+        state_mean, state_cov: of w[t], which moves x[t] to x[t+1], given y.
+        obs_residual, state_residual: the auxiliary residuals, which are the means over their own
+            standard deviations. They are NaN where the data say nothing of that noise.
+    """
+
+    obs_mean: Array
+    obs_cov: Array
+    state_mean: Array
+    state_cov: Array
+    obs_residual: Array
+    state_residual: Array
+
+
+class Evidence(NamedTuple):
+    """The gradient of the log-likelihood in a noise's mean, and the variance of that gradient."""
+
+    gradient: Array
+    variance: Array
+    given_b: Array  # the variance if the diffuse part were known
+
+
+def smooth_disturbances(system: System, y: Any) -> Disturbances:
+    """Return the distribution of both noises given the whole series."""
+    return _smooth_disturbances(system, observations(system, y))
+
+
+@kernel()
+def _smooth_disturbances(system: System, y: Array) -> Disturbances:
+    matrices = lay_out(system, len(y), y)
+    done = forward.run(system.initial, matrices, y)
+
+    def visit(now: Matrices, record: Record, after: Score) -> Disturbances:
+        on_obs, on_state = evidence(done, now, record, after)
+        e, w = _moments(now.obs_cov, on_obs), _moments(now.state_cov, on_state)
+        return Disturbances(e[0], e[1], w[0], w[1], e[2], w[2])
+
+    return backward.sweep(visit, done, matrices)
+
+
+def evidence(done: Pass, now: Matrices, record: Record, after: Score) -> tuple[Evidence, Evidence]:
+    """Return what the data say of e[t] and of w[t], with b integrated out."""
+
+    def integrated(gradient: Array, variance: Array) -> Evidence:
+        left, right = diffuse.spread(done.posterior, done.start, gradient)
+        mean = diffuse.expected(done.posterior, gradient)
+        return Evidence(mean, variance - left.T @ right, variance)
+
+    G, R = record.gain.whitener, now.selection
+    K = times(G.T, record.gain.gain)
+    u = backward.smoothing_error(record, after.r, record.innovation)
+    on_obs = integrated(u, times(G.T, G) + times(times(K, after.N), K.T))
+    return on_obs, integrated(after.r @ R, R.T @ after.N @ R)
+
+
+def _moments(cov: Array, found: Evidence) -> tuple[Array, Array, Array]:
+    mean, explained = cov @ found.gradient, cov @ found.variance @ cov
+    variance = diagonal(explained)
+    seen = variance > 100 * negligible(cov) * diagonal(cov @ found.given_b @ cov)
+    return (
+        mean,
+        cov - explained,
+        jnp.where(seen, mean / jnp.sqrt(jnp.where(seen, variance, 1)), jnp.nan),
+    )

@@ -1,0 +1,173 @@
+"""Fixed-interval state smoothing."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.kalman import backward, checks, diffuse, forward, square_root
+from jssm.kalman.backward import Score
+from jssm.kalman.filtering import METHODS
+from jssm.kalman.forward import Pass, Record, State
+from jssm.kalman.gain import closed_loop
+from jssm.kalman.linalg import diagonal, graft, negligible, symmetric, whiten
+from jssm.kalman.system import System
+from jssm.kalman.timeline import (
+    Matrices,
+    each_step,
+    if_needed,
+    kernel,
+    lay_out,
+    observations,
+    walk,
+)
+
+
+class Smoothed(NamedTuple):
+    """The states given all the data.
+
+    Attributes:
+        mean: `(time, states)`.
+        cov: `(time, states, states)`. A variance is infinite where the data leave a diffuse state
+            open. None if only means were asked for.
+        lag_cov: `(time - 1, states, states)`, with `lag_cov[t]` = Cov(x[t+1], x[t] | y), or None.
+        loglik: the log-likelihood.
+    """
+
+    mean: Array
+    cov: Any
+    lag_cov: Any
+    loglik: Array
+
+
+def smooth(
+    system: System, y: Any, *, method: str = "standard", means_only: bool = False
+) -> Smoothed:
+    """Return the distribution of each state given the whole series.
+
+    Args:
+        system, y: as in `loglik`.
+        method: "standard", the recursion of Durbin and Koopman; "sqrt" or "parallel", as in
+            `loglik`; or "rts", the Rauch-Tung-Striebel form, which inverts predicted covariances
+            and loses digits where they are nearly singular.
+        means_only: leave out the covariances. "standard" then stores none.
+    """
+    method = checks.choice("method", method, [*METHODS, "rts"])
+    y = observations(system, y)
+    if len(y) == 0:
+        raise ValueError("y has no steps, so there is nothing to smooth.")
+    return _smooth(system, y, method, bool(means_only))
+
+
+@kernel("method", "means_only")
+def _smooth(system: System, y: Array, method: str, means_only: bool) -> Smoothed:
+    matrices = lay_out(system, len(y), y)
+    done = METHODS.get(method, forward.run)(system.initial, matrices, y)
+    if means_only and method == "standard":
+        return Smoothed(means(done, matrices, y), None, None, done.terms.loglik())
+    found = (_parallel if method == "parallel" else moments)(done, matrices)
+    if method in ("sqrt", "rts"):
+        given_b = (
+            square_root.smooth(done)
+            if method == "sqrt"
+            else _rts(*lax.stop_gradient((done, matrices)))
+        )
+        # These forms are not smooth where a covariance is singular, but the first one is.
+        found = jax.tree.map(graft, _integrate_all(done, *given_b), found)
+    mean, cov, lag_cov = found
+    if means_only:
+        return Smoothed(mean, None, None, done.terms.loglik())
+    infinite = left_open(done, matrices, jnp.eye(mean.shape[1], dtype=mean.dtype))
+    return Smoothed(mean, diffuse.mark(symmetric(cov), infinite), lag_cov[:-1], done.terms.loglik())
+
+
+def moments(done: Pass, matrices: Matrices) -> tuple[Array, Array, Array]:
+    """Return means, finite covariances, and Cov(x[t+1], x[t]) with a last entry of no meaning."""
+
+    def step(carry: tuple[Score, Array, Array], now: Matrices, record: Record) -> tuple[Any, Any]:
+        after, later_shrink, later_left = carry
+        score = backward.step(after, now, record)
+        state, shrink = backward.smoothed(record.predicted, score)
+        left, right = diffuse.spread(done.posterior, done.start, state.mean)
+        lag_cov = _lag_cov(now, record, later_shrink) + later_left.T @ right
+        mean = diffuse.expected(done.posterior, state.mean)
+        return (score, shrink, left), (mean, state.cov + left.T @ right, lag_cov)
+
+    zero = backward.zero(done)
+    return walk(step, (zero, zero.N, zero.r[1:]), matrices, done.records, reverse=True)[1]
+
+
+def _lag_cov(now: Matrices, record: Record, later_shrink: Array) -> Array:
+    """Return (I - P[t+1] N[t]) L P[t]."""
+    carried = closed_loop(record.gain, now)[0] @ record.predicted.cov
+    return carried - later_shrink @ carried
+
+
+def _parallel(done: Pass, matrices: Matrices) -> tuple[Array, Array, Array]:
+    scores = backward.parallel_scores(done, matrices)
+    states, shrink = jax.vmap(backward.smoothed)(done.records.predicted, scores)
+    inputs = done.records, jnp.roll(shrink, -1, axis=0)
+    return _integrate_all(
+        done, states, each_step(lambda now, x: _lag_cov(now, *x), matrices, inputs)
+    )
+
+
+def _rts(done: Pass, matrices: Matrices) -> tuple[State, Array]:
+    """x[t] | y = filtered + J (x[t+1] | y - predicted), with J = P[t|t] T' P[t+1]^-."""
+
+    def step(carry: tuple[State, State], now: Matrices, record: Record) -> tuple[Any, Any]:
+        (later, predicted), filtered = carry, record.filtered
+        # Rounding leaves a state that is known exactly with a share of its earlier variance.
+        earlier = now.transition**2 @ diagonal(record.predicted.cov)
+        floor = negligible(earlier) * (diagonal(predicted.cov) + earlier)
+        whitener = whiten(predicted.cov, jnp.ones(len(floor), bool), floor)[0]
+        J = (filtered.cov @ now.transition.T @ whitener.T) @ whitener
+        mean = filtered.mean + (later.mean - predicted.mean) @ J.T
+        state = State(mean, filtered.cov + J @ (later.cov - predicted.cov) @ J.T)
+        return (state, record.predicted), (state, later.cov @ J.T)
+
+    return walk(step, (done.end, done.end), matrices, done.records, reverse=True)[1]
+
+
+def _integrate_all(done: Pass, states: State, lag_cov: Array) -> tuple[Array, Array, Array]:
+    """Integrate b out of smoothed moments."""
+    left, right = jax.vmap(diffuse.spread, (None, None, 0))(done.posterior, done.start, states.mean)
+    mean = jax.vmap(diffuse.expected, (None, 0))(done.posterior, states.mean)
+    return mean, states.cov + left.mT @ right, lag_cov + jnp.roll(left, -1, axis=0).mT @ right
+
+
+def means(done: Pass, matrices: Matrices, y: Array) -> Array:
+    """Return smoothed means from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t]."""
+    errors = jax.vmap(diffuse.expected, (None, 0))(done.posterior, done.records.innovation)[:, None]
+    records = done.records._replace(innovation=errors)
+
+    def back(r: Array, now: Matrices, record: Record) -> tuple[Array, tuple[Array, Array]]:
+        u = backward.smoothing_error(record, r, record.innovation)
+        return u @ now.design + r @ now.transition, (r, u)
+
+    r, later = walk(back, jnp.zeros_like(done.end.mean[:1]), matrices, records, reverse=True)
+
+    def on(state: Array, now: Matrices, inputs: Any) -> tuple[Array, Array]:
+        gain, (r, u), y = inputs
+        # Against y less its smoothed noise the innovation is zero in exact arithmetic. Feeding it
+        # back keeps rounding errors from growing under an unstable T.
+        moved = forward.move_mean(state, gain, now, y - (u @ now.obs_cov)[0])[0]
+        return moved + r @ now.noise_cov, state[0]
+
+    first = diffuse.expected(done.posterior, done.start.mean) + r @ done.start.cov
+    return walk(on, first, matrices, (records.gain, later, y.astype(first.dtype)))[1]
+
+
+def left_open(done: Pass, matrices: Matrices, design: Array) -> Array:
+    """Tell, for each step, which elements of `design @ x` keep an infinite variance."""
+    posterior, start, matrices = lax.stop_gradient((done.posterior, done.start, matrices))
+    first = start.mean[1:].T @ jnp.where(posterior.open, posterior.basis, 0)
+    time = jnp.arange(len(done.evidence.rows))
+
+    def step(loading: Array, now: Matrices, t: Array) -> tuple[Array, Array]:
+        rows = design[t] if design.ndim == 3 else design
+        return now.transition @ loading, diffuse.unbounded(rows, loading, start)
+
+    none = jnp.zeros((len(time), design.shape[-2]), bool)
+    return if_needed((first != 0).any(), lambda: walk(step, first, matrices, time)[1], none)

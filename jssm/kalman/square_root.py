@@ -1,0 +1,124 @@
+"""The filter and smoother on covariance factors.
+
+Write x[t] = a[t] + S[t] z[t] with z[t] ~ N(0, I). A step is an orthogonal change of variables from
+z[t] and the two noises to the whitened innovation u, z[t+1], and a remainder that no observation
+sees. Read backwards, z[t] = A u + B z[t+1] + C (remainder) is the smoother, with no inverse at all.
+
+A factor has no derivative where its rank is short, but the covariance has. So values come from the
+factors, and derivatives from the covariance equations, evaluated at those values.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.kalman import forward, gain
+from jssm.kalman.forward import Pass, Record, State
+from jssm.kalman.linalg import (
+    graft,
+    negligible,
+    orthogonalise,
+    psd_factor,
+    symmetric,
+    triangle,
+    whiten,
+)
+from jssm.kalman.start import start
+from jssm.kalman.system import Initial
+from jssm.kalman.timeline import Matrices, walk
+
+
+class Roots(NamedTuple):
+    """S, and the A, B and C of one step."""
+
+    factor: Array
+    on_innovation: Array
+    on_next: Array
+    on_remainder: Array
+
+
+def run(initial: Initial | None, matrices: Matrices, y: Array) -> Pass:
+    """Filter `y`."""
+    first = start(initial, matrices)
+    y = y.astype(first.mean.dtype)
+    frozen = lax.stop_gradient(matrices)
+    # The same layout as the covariances, so that constant factors are made only once.
+    factors = frozen._replace(
+        obs_cov=psd_factor(frozen.obs_cov), state_cov=psd_factor(frozen.state_cov)
+    )
+
+    def step(carry: tuple[State, Array], now: Matrices, inputs: Any) -> tuple[Any, Any]:
+        (state, factor), (y, time) = carry, inputs
+        found, filtered, next_factor, roots = lax.stop_gradient(
+            _factor_step(factor, factors.at(time), now, y, first.reach)
+        )
+        moved, cross, F = gain.joint(state.cov, now)
+        eye = jnp.eye(len(F), dtype=F.dtype)
+        unit = graft(eye, found.whitener @ F @ found.whitener.T)
+        correction, log_det, _ = whiten(unit, found.used, jnp.zeros_like(y))
+        whitener, log_det = correction @ found.whitener, found.log_det + log_det
+        K = graft(found.gain, whitener @ cross)
+        found = found._replace(whitener=whitener, log_det=log_det, gain=K)
+        cov = graft(next_factor @ next_factor.T, symmetric(moved) - K.T @ K + now.noise_cov)
+
+        mean, innovation = forward.move_mean(state.mean, found, now, y)
+        twin = forward.condition(state, found, innovation, now)
+        shift = innovation @ whitener.T @ (factor @ roots.on_innovation).T
+        given = State(graft(state.mean + shift, twin.mean), graft(filtered @ filtered.T, twin.cov))
+        return (State(mean, cov), next_factor), (Record(state, given, found, innovation), roots)
+
+    carry = State(first.mean, first.cov), psd_factor(lax.stop_gradient(first.cov))
+    (end, _), (records, roots) = walk(step, carry, matrices, (y, jnp.arange(len(y))))
+    return forward.conclude(first, records, end, matrices, y)._replace(roots=roots)
+
+
+def _factor_step(
+    S: Array, factors: Matrices, now: Matrices, y: Array, reach: Array
+) -> tuple[gain.Gain, Array, Array, Roots]:
+    """Return the gain, the filtered factor, the next factor, and the step's rotation."""
+    states, outputs = len(S), len(y)
+    loadings = jnp.hstack([factors.design @ S, factors.obs_cov])
+    floor = gain.rounding_floor((S**2).sum(1), now) * negligible(S)
+
+    def eliminate(carry: tuple[Array, Array], i: Array) -> tuple[Any, Any]:
+        rows, inverse = carry
+        variance = rows[i] @ rows[i]
+        used = ~jnp.isnan(y[i]) & ~(now.noiseless[i] & (variance <= floor[i]))
+        variance = jnp.where(used, variance, 1)
+        unit = used * lax.rsqrt(variance)
+        direction, whitener = rows[i] * unit, inverse[i] * unit
+        column = rows @ direction
+        carry = rows - jnp.outer(column, direction), inverse - jnp.outer(column[:outputs], whitener)
+        return carry, (whitener, column[outputs:], jnp.log(variance), used)
+
+    rows = jnp.vstack([loadings, jnp.eye(states, states + outputs, dtype=S.dtype)])
+    first = rows, jnp.eye(outputs, dtype=S.dtype)
+    (rows, _), (whitener, A, log_dets, used) = lax.scan(eliminate, first, jnp.arange(outputs))
+
+    TS, unexplained = factors.transition @ S, rows[outputs:]
+    moved = TS @ unexplained
+    before, after = jnp.linalg.norm(TS, axis=1), jnp.linalg.norm(moved, axis=1)
+    left = gain.still_uncertain(before, after, jnp.sqrt(reach)) | ~(now.noiseless & used).any()
+    noise = factors.selection @ factors.state_cov
+    rows = jnp.block([[moved * left[:, None], noise], [unexplained, jnp.zeros_like(noise)]])
+    lower, remainder = orthogonalise(rows, states)
+    found = gain.Gain(whitener, A @ TS.T, log_dets.sum(), used, loadings @ loadings.T, floor)
+    return found, S @ unexplained, lower[:states], Roots(S, A.T, lower[states:], remainder)
+
+
+def smooth(done: Pass) -> tuple[State, Array]:
+    """Return the smoothed states given b, and Cov(x[t+1], x[t]). There is no derivative."""
+
+    def step(carry: tuple[Array, ...], inputs: Any) -> tuple[Any, Any]:
+        mean, root, later = carry
+        (S, A, B, C), predicted, rows = inputs
+        mean, shared = rows.T @ A.T + mean @ B.T, B @ root
+        root = triangle(jnp.hstack([shared, C]).T).T
+        factor = S @ root
+        smoothed = State(predicted + mean @ S.T, factor @ factor.T)
+        return (mean, root, factor), (smoothed, later @ (S @ shared).T)
+
+    eye = jnp.eye(len(done.end.cov), dtype=done.end.cov.dtype)
+    inputs = lax.stop_gradient((done.roots, done.records.predicted.mean, done.evidence.rows))
+    return lax.scan(step, (jnp.zeros_like(done.end.mean), eye, eye), inputs, reverse=True)[1]

@@ -1,0 +1,180 @@
+"""The filter, one observation at a time."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jssm.kalman import checks, diffuse, forward
+from jssm.kalman.forward import Pass, State, Terms
+from jssm.kalman.start import Start, start
+from jssm.kalman.system import AXES, System
+from jssm.kalman.timeline import Matrices, kernel, lay_out, sizes_of
+
+
+class FilterState(NamedTuple):
+    """All that the filter needs of the past: a pytree whose size does not grow.
+
+    Read it through `time`, `mean`, `cov`, `predicted_mean`, `predicted_cov` and `loglik`.
+    Covariances are finite parts, as in `filter`.
+    """
+
+    time: Array  # the steps taken
+    start: Start  # with only the cushion and the reach
+    predicted: State
+    filtered: Any
+    posterior: diffuse.Posterior
+    terms: Terms
+    innovation: Array
+    scale: Array
+    size: Array
+
+    def ahead(self) -> diffuse.Moments:
+        """Return the next state."""
+        return _marginal(self.posterior, self.start, self.predicted)
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the state at the latest observation."""
+        return _marginal(self.posterior, self.start, self.filtered).mean
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of the state at the latest observation."""
+        return _marginal(self.posterior, self.start, self.filtered).cov
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The mean of the next state."""
+        return self.ahead().mean
+
+    @property
+    def predicted_cov(self) -> Array:
+        """The covariance of the next state."""
+        return self.ahead().cov
+
+    @property
+    def loglik(self) -> Array:
+        """The log-likelihood of all observations so far."""
+        return self.terms.loglik()
+
+
+@kernel()
+def _marginal(posterior: diffuse.Posterior, start: Start, state: State) -> diffuse.Moments:
+    function: Any = diffuse.marginal
+    for _ in state.cov.shape[:-2]:  # the states that vmap or scan returns have leading axes
+        function = jax.vmap(function)
+    return function(posterior, start, *state)
+
+
+def filter_init(system: System) -> FilterState:
+    """Return the filter's state before any observation."""
+    sizes_of(system)
+    return _filter_init(system)
+
+
+@kernel()
+def _filter_init(system: System) -> FilterState:
+    name, length = next(iter(_lengths(system).items()), ("", 1))
+    matrices = lay_out(system, length, span=f"{name} has")
+    first = start(system.initial, matrices)
+    state, outputs = State(first.mean, first.cov), matrices.obs_cov.shape[-1]
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, first.mean.dtype)
+
+    return FilterState(
+        time=jnp.int32(0),
+        start=first._replace(mean=zeros(0), cov=zeros(0)),
+        predicted=state,
+        filtered=state,
+        posterior=diffuse.flat(len(first.cushion), first.cushion),
+        terms=Terms(zeros(), zeros(), zeros(), zeros()),
+        innovation=zeros(len(first.mean), outputs),
+        scale=zeros(len(first.cushion)),
+        size=zeros(outputs),
+    )
+
+
+def filter_step(system: System, state: FilterState, y: Any) -> FilterState:
+    """Take in one observation: `(outputs,)`, or a scalar for one output.
+
+    Arrays of `system` that vary in time are read at `state.time`; past their end, results are NaN.
+    A new `system` of the same sizes may also be passed at each step.
+    """
+    outputs, y = sizes_of(system)["outputs"], checks.real_array("y", y)
+    if y.shape != (outputs,) and (y.shape, outputs) != ((), 1):
+        raise ValueError(f"y must be one observation, of shape ({outputs},); got {y.shape}.")
+    return _filter_step(system, state, y)
+
+
+@kernel()
+def _filter_step(system: System, state: FilterState, y: Array) -> FilterState:
+    now = matrices_from(system, state, 1).at(0)
+    return advance(state, now, y.reshape(-1).astype(now.design.dtype))
+
+
+def advance(state: FilterState, now: Matrices, y: Array) -> FilterState:
+    """Take one step."""
+    predicted, record = forward.step(state.predicted, now, y, state.start.reach)
+    evidence = forward.weigh(now, (record, state.innovation, y))
+    scale, size = state.scale + evidence.scale, jnp.maximum(state.size, evidence.size)
+    posterior, surprise = diffuse.absorb_all(state.posterior, evidence.rows, jnp.sqrt(scale))
+    added = forward.add_up(record.gain, surprise, evidence.excess, size)
+    return FilterState(
+        time=state.time + 1,
+        start=state.start,
+        predicted=predicted,
+        filtered=None if state.filtered is None else record.filtered,
+        posterior=posterior,
+        terms=jax.tree.map(jnp.add, state.terms, added),
+        innovation=record.innovation,
+        scale=scale,
+        size=size,
+    )
+
+
+def after(done: Pass, length: Array) -> FilterState:
+    """Return the state in which a pass over `length` steps ended, without the filtered moments."""
+    nothing = jnp.zeros(0, done.start.mean.dtype)
+    return FilterState(
+        time=length,
+        start=done.start._replace(mean=nothing, cov=nothing),
+        predicted=done.end,
+        filtered=None,
+        posterior=done.posterior,
+        terms=done.terms,
+        innovation=done.records.innovation[length - 1],
+        scale=done.evidence.scale.sum(0),
+        size=done.evidence.size.max(0),
+    )
+
+
+def matrices_from(system: System, state: FilterState, steps: int) -> Matrices:
+    """Return the matrices of the next `steps` steps, in the dtype of the state."""
+    if not isinstance(state, FilterState):
+        raise TypeError(f"state must come from jssm.filter_init, got a {type(state).__name__}.")
+    sizes, cov = sizes_of(system), state.predicted.cov
+    if (sizes["states"], sizes["outputs"]) != (*cov.shape[1:], *state.size.shape):
+        raise ValueError(
+            f"design has {sizes['outputs']} outputs and {sizes['states']} states, but state has "
+            f"outputs of shape {state.size.shape} and a covariance of shape {cov.shape}."
+        )
+    system, time = (
+        jax.tree.map(lambda x: x.astype(cov.dtype), system),
+        state.time + jnp.arange(steps),
+    )
+    windows = {
+        name: getattr(system, name).at[time].get(mode="fill", fill_value=jnp.nan)
+        for name in _lengths(system)
+    }
+    return lay_out(dataclasses.replace(system, **windows), steps)
+
+
+def _lengths(system: System) -> dict[str, int]:
+    arrays = {name: getattr(system, name) for name in AXES}
+    return {
+        name: len(x) for name, x in arrays.items() if x is not None and x.ndim > len(AXES[name])
+    }
