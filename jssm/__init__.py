@@ -16,21 +16,36 @@ from jssm.kalman.stability import stability
 from jssm.kalman.streaming import FilterState, filter_init, filter_step
 from jssm.kalman.system import Initial, System
 from jssm.models.arima import ARIMA
+from jssm.models.custom import Custom, Param
+from jssm.models.cycle import Cycle
+from jssm.models.general import LinearGaussian
 from jssm.models.model import Model
+from jssm.models.multivariate import Multivariate
 from jssm.models.noise import Noise
+from jssm.models.regression import Intervention, Regression
 from jssm.models.seasonal import Seasonal
 from jssm.models.trend import Level, Trend
+from jssm.models.vector import VAR, DynamicFactor
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ARIMA",
+    "VAR",
+    "Custom",
+    "Cycle",
+    "DynamicFactor",
     "FilterState",
     "Fit",
     "Initial",
+    "Intervention",
     "Level",
+    "LinearGaussian",
     "Model",
+    "Multivariate",
     "Noise",
+    "Param",
+    "Regression",
     "Seasonal",
     "Status",
     "System",

@@ -26,6 +26,12 @@ def program(*static: str) -> Callable[[Any], Any]:
     return kernel(*static, compiler_options={"xla_cpu_use_fusion_emitters": False} if old else None)
 
 
+@program("function", "model", "static")
+def each(function: Callable[..., Any], model: Any, static: tuple[Any, ...], *arrays: Any) -> Any:
+    """Return `function(model, *arrays, *static)` for each series of a chunk."""
+    return jax.vmap(lambda *one: function(model, *one, *static))(*arrays)
+
+
 def cores() -> int:
     """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):

@@ -1,8 +1,9 @@
 """The one loop that runs any estimator on any number of series."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,16 +11,21 @@ import numpy as np
 
 from jssm.batch import chunks
 from jssm.batch.chunks import Job
-from jssm.batch.panel import Panel
-from jssm.estimation.estimator import Estimate, Estimator, best_start
-from jssm.estimation.problem import Series
+from jssm.batch.panel import SHORTEST_BUCKET, Panel
+from jssm.estimation.estimator import Estimate, Estimator, best_start, can_be_tuned
+from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman.timeline import pick
+from jssm.models.model import Model
 
 # Steps between refills of a chunk: fewer waste less on finished searches, more save dispatches.
 _ROUND = 6
 # The most observations that one task holds.
 _BLOCK_VALUES = 2**18
+# The numbers of missing values for which the tuned path is compiled. Each costs it a column.
+_GAPS = (0, 4, 16)
+
+_compiled: set[int] = set()
 
 
 class Block(NamedTuple):
@@ -30,77 +36,104 @@ class Block(NamedTuple):
     width: int
 
 
-def estimate_all(estimator: Estimator, panel: Panel, job: Job) -> Estimate:
-    """Fit every series: on the tuned path where it applies and is accurate, else in general."""
-    pending = np.ones(len(panel), bool)
-    paths = [(estimator, panel, pending)]
-    if estimator.problem.model._reduced_form is not None:
-        # With unit roots and a stationary rest, NaN at either end leave the likelihood unchanged.
-        paths.insert(0, (estimator.on_path(tuned=True), *panel.trimmed()))
-    results = None
-    for path, source, eligible in paths:
-        blocks = _blocks(path, source, np.flatnonzero(eligible))
-        list(job.map(lambda task: task(), _compilations(path, blocks, job.dtype)))
-        work = functools.partial(_fit_block, path, source, job)
+class Route(NamedTuple):
+    """A form of the likelihood, the series as it wants them, and which of them it can take."""
+
+    problem: Problem
+    panel: Panel
+    eligible: np.ndarray
+
+
+def routes(model: Model, panel: Panel) -> list[Route]:
+    """Return the ways to a likelihood, fastest first. The last, the general filter, takes all."""
+    general, columns = Route(Problem(model), panel, np.ones(len(panel), bool)), panel.columns
+    if not can_be_tuned(model, columns.times is not None, columns.relative_var is not None):
+        return [general]
+    # With unit roots and a stationary rest, NaN at either end leave the likelihood unchanged.
+    trimmed, missing = panel.trimmed()
+    size = np.searchsorted(_GAPS, missing)
+    return [
+        *(Route(Problem(model, True, gaps), trimmed, size == i) for i, gaps in enumerate(_GAPS)),
+        general,
+    ]
+
+
+def estimate_all(estimator: Estimator, panel: Panel, job: Job) -> tuple[Estimate, np.ndarray]:
+    """Fit each series by the first route that is accurate for it. Return also which that was."""
+    results, taken = None, np.full(len(panel), -1)
+    for index, route in enumerate(routes(estimator.problem.model, panel)):
+        routed = dataclasses.replace(estimator, problem=route.problem)
+        blocks = _blocks(route, np.flatnonzero(route.eligible & (taken < 0)))
+        _compile(routed, route.panel, blocks, job)
+        work = functools.partial(_fit_block, routed, route.panel, job)
         for block, (estimate, trusted) in zip(blocks, job.map(work, blocks), strict=True):
             if results is None:
                 results = pick(estimate, np.zeros(len(panel), int))
             chunks.put(results, block.rows, estimate)
-            pending[block.rows] = ~trusted
+            taken[block.rows[trusted]] = index
             job.report(-int((~trusted).sum()))
     assert results is not None
-    return results
+    return results, taken
 
 
-def _blocks(estimator: Estimator, panel: Panel, rows: np.ndarray) -> list[Block]:
-    problem, blocks = estimator.problem, []
-    states = problem.model._states + 1
-    # Longest first: a chunk costs as much as its longest series.
-    rows = rows[np.argsort(-panel.lengths[rows], kind="stable")]
-    for length, bucket in panel.buckets(rows, problem.model._diffuse_states + 1):
-        # What a gradient stores. The general filter's history is cut short by checkpoints.
-        history = min(length, max(2**18 // states**2, 2 * math.isqrt(length)))
-        numbers = 6 * length * states + (0 if problem.tuned else 8 * history * states**2)
-        width = chunks.width(2 * len(bucket), numbers)
-        count = max(
-            min(chunks.cores(), math.ceil(len(bucket) / width)),
-            math.ceil(len(bucket) * length / _BLOCK_VALUES / chunks.cores()) * chunks.cores(),
+def buckets(route: Route, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Group series by padded length, longest first: a chunk costs as much as its longest."""
+    rows = rows[np.argsort(-route.panel.lengths[rows], kind="stable")]
+    return route.panel.buckets(rows, max(SHORTEST_BUCKET, route.problem.model._diffuse_states + 1))
+
+
+def gradient_memory(problem: Problem, length: int) -> int:
+    """Return about how many floats the gradient of one series needs."""
+    states = problem.model._states + problem.model._outputs
+    if problem.tuned:
+        return 3 * length * (states + 3 * problem.gaps)
+    # Checkpoints cut the history of covariances short.
+    history = min(length, max(2**18 // states**2, 2 * math.isqrt(length)))
+    return 6 * length * states * problem.model._outputs + 8 * history * states**2
+
+
+def _blocks(route: Route, rows: np.ndarray) -> list[Block]:
+    blocks, cores = [], chunks.cores()
+    for length, bucket in buckets(route, rows):
+        width = chunks.width(
+            2 * len(bucket) // min(cores, len(bucket)), gradient_memory(route.problem, length)
         )
-        count = 1 if len(bucket) < width else min(count, len(bucket))
+        count = min(
+            math.ceil(len(bucket) * length / _BLOCK_VALUES / cores) * cores,
+            math.ceil(2 * len(bucket) / width),
+            len(bucket),
+        )
         # Dealt in turn, so that every block gets its share of the hard series.
         blocks += [Block(bucket[i::count], length, width) for i in range(count)]
     return blocks
 
 
-def _compilations(
-    estimator: Estimator, blocks: list[Block], dtype: Any
-) -> list[Callable[[], None]]:
-    """Return a task for each program that the blocks need, so that these compile side by side."""
-    return [
-        functools.partial(_compile, program, estimator, length, width, dtype)
-        for length, width in {(block.length, block.width) for block in blocks}
-        for program in (_init, _advance, _finish)
-    ]
+def _compile(estimator: Estimator, panel: Panel, blocks: list[Block], job: Job) -> None:
+    """Compile side by side the programs that the blocks would compile one after another."""
 
+    def zeros(tree: Any) -> Any:
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), tree)
 
-@functools.lru_cache(maxsize=1024)
-def _compile(program: Any, estimator: Estimator, length: int, width: int, dtype: Any) -> None:
-    arguments: Any = [Series(np.zeros((width, length), dtype), np.zeros(width, np.int32))]
-    if program is not _init:
-        data, searches = jax.tree.map(
-            lambda x: np.zeros(x.shape, x.dtype), _init.eval_shape(estimator, *arguments)
-        )
-        arguments = data, pick(searches, np.s_[:, 0])
-    program(estimator, *arguments)
+    def run(task: tuple[Any, Any]) -> None:
+        program, series = task
+        if program is _init:
+            _init(estimator, series)
+        else:
+            data, searches = zeros(_init.eval_shape(estimator, series))
+            program(estimator, data, pick(searches, np.s_[:, 0]))
+
+    for rows, length, width in blocks:
+        if (key := hash((estimator, length, width, job.dtype))) not in _compiled:
+            series = panel.series(np.resize(rows, width), length, job.dtype)
+            list(job.map(run, [(program, series) for program in (_advance, _init, _finish)]))
+            _compiled.add(key)
 
 
 def _fit_block(
     estimator: Estimator, panel: Panel, job: Job, block: Block
 ) -> tuple[Estimate, np.ndarray]:
     rows, length, width = block
-    with np.errstate(over="ignore"):
-        y = panel.padded(rows, length).astype(job.dtype)
-    series = Series(y, panel.lengths[rows].astype(np.int32))
+    series = panel.series(rows, length, job.dtype)
     data, searches = chunks.call_all(functools.partial(_init, estimator), (series,), width)
     starts = searches.status.shape[1]
     searches = jax.tree.map(lambda x: x.reshape(len(rows) * starts, *x.shape[2:]), searches)

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jssm.batch import chunks, driver, panel
+from jssm.analysis.distributions import BoxCox
+from jssm.batch import reading
+from jssm.batch.futures import last_times, transformed
 from jssm.batch.result import Fit
+from jssm.estimation.estimator import checked_model
 from jssm.estimation.mle import maximum_likelihood
 from jssm.models.model import Model
 
@@ -14,6 +17,10 @@ def fit(
     model: Model,
     y: Any,
     *,
+    exog: Any = None,
+    times: Any = None,
+    relative_var: Any = None,
+    transform: str | float | None = None,
     method: str = "mle",
     optimizer: Any = None,
     max_iterations: int | None = None,
@@ -27,8 +34,15 @@ def fit(
     Args:
         model: what to fit, such as `Trend() + Seasonal(12) + Noise()`.
         y: `(time,)`, `(series, time)`, or a list of series of any lengths. NaN is a missing value.
+            A model of several outputs adds a last axis for them.
+        exog: the regressors by name. Each, like the next two, is `(time,)` and shared by series of
+            one length, or is given for each series as `y` is.
+        times: the sorted times of the observations, if they are uneven. Ties are allowed.
+        relative_var: known factors on the variance of each observation's noise.
+        transform: "log", or a Box-Cox power. The model describes the transformed data, and
+            forecasts return to the original units.
         method: "mle", for maximum likelihood.
-        optimizer: an optax optimiser, in place of the default BFGS.
+        optimizer: "bfgs", the default; "newton"; or an optax optimiser.
         max_iterations: the limit on steps from each start.
         dtype: float64 or float32, whatever JAX's own setting is.
         progress: whether to show a bar. By default one appears on long work in a terminal.
@@ -37,8 +51,23 @@ def fit(
         raise ValueError(f"method must be 'mle', got {method!r}.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
-    estimator = maximum_likelihood(model, optimizer, max_iterations)
-    series, single = panel.read(y)
-    with chunks.Job(len(series), "fit", progress, dtype) as job:
-        estimate = driver.estimate_all(estimator, series, job)
-    return Fit(model, series, estimate, single, job.dtype, progress)
+    suited = checked_model(model)._suited(times is not None, relative_var is not None)
+    estimator, box_cox = (
+        maximum_likelihood(suited, optimizer, max_iterations),
+        BoxCox.read(transform),
+    )
+    values, lengths, single = reading.series("y", y, model._outputs)
+    data = reading.panel(model, values, lengths, exog, times, relative_var)
+    data, jacobian, not_positive = transformed(data, box_cox)
+    unfitted = Fit(
+        model,
+        (data,),
+        single,
+        np.dtype(dtype),
+        box_cox,
+        progress,
+        lengths,
+        last_times(data),
+        jacobian,
+    )
+    return unfitted._estimated(estimator, not_positive)

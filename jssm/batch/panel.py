@@ -1,81 +1,122 @@
-"""The user's series, checked and stored end to end."""
+"""Series of any lengths, stored end to end."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jssm.kalman import checks
+from jssm.estimation.problem import Series
+from jssm.models.inputs import Inputs
 
-_SHORTEST_BUCKET = 128
+SHORTEST_BUCKET = 128
+
+
+class Columns(NamedTuple):
+    """Arrays with one entry for each step of each series."""
+
+    y: np.ndarray
+    exog: dict[str, np.ndarray]
+    times: Any
+    relative_var: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Panel:
-    """Series of any lengths. Series i is `values[first[i] : first[i] + lengths[i]]`."""
+    """Series i is `lengths[i]` rows of `columns` from `first[i]` on, after `skipped[i]` steps."""
 
-    values: np.ndarray
+    columns: Columns
     first: np.ndarray
     lengths: np.ndarray
+    skipped: np.ndarray
+
+    @classmethod
+    def packed(cls, columns: Columns, lengths: np.ndarray, skipped: Any = 0) -> "Panel":
+        """Return the panel whose series fill `columns` in order."""
+        return cls(columns, np.cumsum(lengths) - lengths, lengths, skipped + np.zeros_like(lengths))
 
     def __len__(self) -> int:
         return len(self.lengths)
 
-    def padded(self, rows: np.ndarray, length: int) -> np.ndarray:
-        """Return some series as `(rows, length)`, with NaN after each one's end."""
-        time = np.arange(length)
-        inside = time < self.lengths[rows, None]
-        block = np.full(inside.shape, np.nan)
-        block[inside] = self.values[(self.first[rows, None] + time)[inside]]
+    def padded(
+        self, column: np.ndarray, rows: Any, length: int, fill: float = np.nan
+    ) -> np.ndarray:
+        """Return a column for some series as `(rows, length, ...)`."""
+        step = np.arange(length)
+        inside = step < self.lengths[rows, None]
+        block = np.full(inside.shape + column.shape[1:], fill)
+        block[inside] = column[(self.first[rows, None] + step)[inside]]
         return block
 
-    def buckets(self, rows: np.ndarray, shortest: int = 0) -> Iterator[tuple[int, np.ndarray]]:
+    def times(self, rows: Any, length: int) -> np.ndarray:
+        """Return the time of each step: as given, or counted from 1."""
+        if self.columns.times is None:
+            return self.skipped[rows, None] + np.arange(1.0, length + 1)
+        return self.padded(self.columns.times, rows, length)
+
+    def series(self, rows: np.ndarray, length: int, dtype: Any) -> Series:
+        """Return some series, padded to `length`, as the kernels take them."""
+        y, exog, times, relative_var = self.columns
+        time = self.times(rows, length)
+        inputs = Inputs(
+            time=np.nan_to_num(time) if times is not None else time,
+            gap=None if times is None else np.nan_to_num(np.diff(time, append=np.nan)),
+            exog={name: self.padded(x, rows, length, 0.0) for name, x in exog.items()},
+            relative_var=None
+            if relative_var is None
+            else self.padded(relative_var, rows, length, 1.0),
+        )
+        with np.errstate(over="ignore"):
+            y, inputs = jax.tree.map(
+                lambda x: x.astype(dtype, copy=False), (self.padded(y, rows, length), inputs)
+            )
+        return Series(y, self.lengths[rows].astype(np.int32), inputs)
+
+    def buckets(
+        self, rows: np.ndarray, shortest: int = SHORTEST_BUCKET
+    ) -> Iterator[tuple[int, np.ndarray]]:
         """Group series by a padded length.
 
         There are few of those, so that few shapes are compiled. Each depends on the series alone,
         so that one long series does not slow the others.
         """
-        needed = np.maximum(self.lengths[rows], max(shortest, _SHORTEST_BUCKET))
-        octave = 2 ** np.ceil(np.log2(needed)).astype(int)
-        grain = np.where(octave > 1024, octave // 8, octave)
-        padded = -(-needed // grain) * grain
+        padded = padded_length(np.maximum(self.lengths[rows], shortest))
         for length in np.unique(padded):
             yield int(length), rows[padded == length]
 
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Add up a column of values over each series."""
+        values = values.sum(tuple(range(1, values.ndim)))
+        edges = np.column_stack([self.first, self.first + self.lengths]).ravel()
+        return np.where(self.lengths > 0, np.add.reduceat(np.append(values, 0), edges)[::2], 0)
+
     def trimmed(self) -> tuple["Panel", np.ndarray]:
-        """Return the series without NaN at either end, and which of those have no gap."""
-        seen = np.flatnonzero(~np.isnan(self.values))
+        """Return scalar series without NaN at either end, and how many each still has."""
+        seen = np.flatnonzero(~np.isnan(self.columns.y))
         begin, end = np.searchsorted(seen, [self.first, self.first + self.lengths])
         seen = np.append(seen, 0)
         lengths = np.where(end > begin, seen[end - 1] + 1 - seen[begin], 0)
-        return Panel(self.values, seen[begin], lengths), lengths == end - begin
+        skipped = self.skipped + seen[begin] - self.first
+        return Panel(self.columns, seen[begin], lengths, skipped), lengths - (end - begin)
 
 
-def read(y: Any) -> tuple[Panel, bool]:
-    """Return a copy of the series in `y`, and whether it is a single one."""
-    if isinstance(y, str | bytes | dict | set) or hasattr(y, "columns") or not _has_length(y):
-        raise TypeError(
-            "y must be an array of shape (time,) or (series, time), or a list of series, "
-            f"got a {type(y).__name__}."
-        )
-    boxed = isinstance(y, list | tuple) or (np.ndim(y) == 1 and y.dtype == object)
-    if boxed and any(map(_has_length, y)):
-        series = [np.asarray(checks.real_array(f"y[{i}]", one)) for i, one in enumerate(y)]
-        for i, one in enumerate(series):
-            if one.ndim != 1:
-                raise ValueError(f"y[{i}] must be a series of shape (time,), got {one.shape}.")
-        values, lengths = np.concatenate(series, dtype=float), np.array(list(map(len, series)))
-        return Panel(values, np.cumsum(lengths) - lengths, lengths), False
-    array = np.array(checks.real_array("y", y), float, order="C")
-    if array.ndim > 2:
-        raise ValueError(f"y must have shape (time,) or (series, time), got {array.shape}.")
-    count, length = np.atleast_2d(array).shape
-    if count == 0:
-        raise ValueError(f"y holds no series: its shape is {array.shape}.")
-    return Panel(array.ravel(), np.arange(count) * length, np.full(count, length)), array.ndim == 1
+def padded_length(needed: Any) -> Any:
+    """Round up to a power of two, or for long series to an eighth of one."""
+    octave = 2 ** np.ceil(np.log2(np.maximum(needed, 1))).astype(int)
+    grain = np.where(octave > 1024, octave // 8, octave)
+    return -(-np.maximum(needed, 1) // grain) * grain
 
 
-def _has_length(value: Any) -> bool:
-    sized = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
-    return sized and not isinstance(value, str | bytes)
+def joined(pieces: Sequence[Panel]) -> Panel:
+    """Return each series of packed panels followed by its continuations."""
+    if len(pieces) == 1:
+        return pieces[0]
+    owners = np.concatenate([np.repeat(np.arange(len(piece)), piece.lengths) for piece in pieces])
+    order = np.argsort(owners, kind="stable")
+    columns = jax.tree.map(
+        lambda *x: np.concatenate(x)[order], *(piece.columns for piece in pieces)
+    )
+    return Panel.packed(
+        columns, np.sum([piece.lengths for piece in pieces], axis=0), pieces[0].skipped
+    )

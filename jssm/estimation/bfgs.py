@@ -47,8 +47,17 @@ class BFGS:
         )
         return State(position, value, position, jnp.zeros_like(position), eye / count)
 
+    def refine(self, inverse: Array, position: Array, objective: Callable[[Array], Array]) -> Array:
+        """Return the inverse Hessian to use at `position`, given its secant estimate."""
+        return inverse
+
     def tell(
-        self, state: State, value: Array, gradient: Array, count: Array, _: Callable[[Array], Array]
+        self,
+        state: State,
+        value: Array,
+        gradient: Array,
+        count: Array,
+        objective: Callable[[Array], Array],
     ) -> tuple[State, Array, Array]:
         """Take in the trial's value and gradient. Return the state, the status, and if it won."""
         move = state.trial - state.position
@@ -56,7 +65,9 @@ class BFGS:
         finite = jnp.isfinite(value + gradient.sum())
         accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
         inverse = jnp.where(
-            accept, _learn(state.inverse_hessian, move, change, slope), state.inverse_hessian
+            accept,
+            self.refine(_learn(state.inverse_hessian, move, change, slope), state.trial, objective),
+            state.inverse_hessian,
         )
         position = jnp.where(accept, state.trial, state.position)
         gradient = jnp.where(accept, gradient, state.gradient)

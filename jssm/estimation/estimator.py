@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.estimation.problem import Data, Problem, Series
-from jssm.estimation.status import RUNNING, Status
+from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman import checks
-from jssm.kalman.timeline import kernel, pick
-from jssm.models.model import Params
+from jssm.kalman.timeline import float_type, kernel, pick
+from jssm.models.model import Model, Params
 
 # Starts whose log-likelihoods are this close found the same peak.
 _SAME_PEAK = 1e-6
@@ -68,9 +68,21 @@ class Estimator(abc.ABC):
     def finish(self, data: Data, search: Search) -> tuple[Estimate, Array]:
         """Return the estimate, and whether the likelihood was accurate enough to trust it."""
 
+    def report(self, data: Data, search: Search, position: Array, loglik: Array) -> Estimate:
+        """Return the estimate at `position`, with what its status implies."""
+        problem, degenerate = self.problem, search.status == Status.DEGENERATE
+        failed = jnp.isin(search.status, jnp.array(NO_ESTIMATE))
+        # Variances of exactly zero would make the filter deaf to all later data.
+        position *= jnp.where(degenerate & problem.variances, data.resolution, 1)
+        params = problem.params(position, data)
+        params |= {name: jnp.where(failed, jnp.nan, params[name]) for name in problem.free}
+        loglik = jnp.where(failed | degenerate, jnp.nan, loglik)
+        return Estimate(params, loglik, search.status, search.iterations)
+
     def on_path(self, tuned: bool) -> Self:
         """Return the same estimator on the tuned path, or on the general filter."""
-        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, tuned=tuned))
+        problem = dataclasses.replace(self.problem, tuned=tuned)
+        return dataclasses.replace(self, problem=problem)
 
     def advance(self, data: Data, search: Search, limit: int | Array) -> Search:
         """Take steps until the search ends, but at most `limit`."""
@@ -98,20 +110,42 @@ def best_start(value: Any, status: Any) -> Any:
     return (top * (1 + (status == Status.CONVERGED))).argmax(-1)
 
 
-def estimate(estimator: Estimator, y: Array) -> Estimate:
+def checked_model(model: Any) -> Model:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a jssm model, such as jssm.Level() + jssm.Noise(), got {model!r:.60}."
+        )
+    return model
+
+
+def one_series(
+    model: Model, y: Any, exog: Any, times: Any, relative_var: Any
+) -> tuple[Model, Series]:
+    """Check the arguments of a pure estimator."""
+    y = checked_model(model)._series(y)
+    y = jnp.asarray(y, float_type(y))
+    model, inputs = model._bind(exog, times, relative_var, len(y), y.dtype)
+    # The kernels need one step more than differencing uses up.
+    extra = max(model._diffuse_states + 1 - len(y), 0)
+    padding = [(0, extra)] + [(0, 0)] * (y.ndim - 1)
+    inputs = jax.tree.map(lambda x: jnp.pad(x, (0, extra)), inputs)
+    return model, Series(jnp.pad(y, padding, constant_values=jnp.nan), jnp.int32(len(y)), inputs)
+
+
+def can_be_tuned(model: Model, uneven: bool, weighted: bool) -> bool:
+    """Tell whether the tuned path can serve series with few enough gaps."""
+    return not (uneven or weighted or model._reduced_form is None)
+
+
+def estimate(estimator: Estimator, series: Series) -> Estimate:
     """Run an estimator on one series: on the tuned path where that applies and is accurate."""
-    y = jnp.concatenate(
-        [
-            y,
-            jnp.full(
-                max(estimator.problem.model._diffuse_states + 1 - len(y), 0), jnp.nan, y.dtype
-            ),
-        ]
-    )
-    series = Series(y, jnp.int32(len(y)))
-    if estimator.problem.model._reduced_form is None:
+    inputs = series.inputs
+    if not can_be_tuned(
+        estimator.problem.model, inputs.gap is not None, inputs.relative_var is not None
+    ):
         return _run(estimator, series, True)[0]
-    complete = ~jnp.isnan(y).any()
+    complete = ~jnp.isnan(series.y).any()
     if not checks.is_traced(complete) and not complete:
         return _run(estimator, series, True)[0]
     fast, trusted = _run(estimator.on_path(tuned=True), series, complete)

@@ -8,16 +8,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.estimation.bfgs import BFGS
-from jssm.estimation.estimator import Estimate, Estimator, Search, estimate
+from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
+from jssm.estimation.newton import Newton
 from jssm.estimation.problem import Data, Problem, Series
-from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
+from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import checks
-from jssm.kalman.timeline import float_type, where
+from jssm.kalman.timeline import where
 from jssm.models.model import Model
+
+# The likelihood is flat in the common size of the variances once that is concentrated out, and a
+# search would drift along it without end. This penalty has about one observation's curvature.
+_TETHER = 0.1
 
 
 def mle(
-    model: Model, y: Any, *, optimizer: Any = None, max_iterations: int | None = None
+    model: Model,
+    y: Any,
+    *,
+    exog: Any = None,
+    times: Any = None,
+    relative_var: Any = None,
+    optimizer: Any = None,
+    max_iterations: int | None = None,
 ) -> Estimate:
     """Fit one series by maximum likelihood. The function is pure: it works under jit and vmap.
 
@@ -25,34 +37,29 @@ def mle(
 
     Args:
         model: what to fit.
-        y: `(time,)`, with NaN for missing values. The search runs in its dtype.
-        optimizer: an optax optimiser, in place of the default BFGS.
+        y: `(time,)` or `(time, outputs)`, with NaN for missing values. It sets the dtype.
+        exog, times, relative_var: as in `Model.system`.
+        optimizer: "bfgs", the default; "newton"; or an optax optimiser.
         max_iterations: the limit on steps from each start.
     """
-    estimator = maximum_likelihood(model, optimizer, max_iterations)
-    y = checks.real_array("y", y)
-    if y.ndim != 1:
-        raise ValueError(
-            f"y must have shape (time,), got {y.shape}. Use jax.vmap or jssm.fit for many series."
-        )
-    return estimate(estimator, jnp.asarray(y, float_type(y)))
+    model, series = one_series(model, y, exog, times, relative_var)
+    return estimate(maximum_likelihood(model, optimizer, max_iterations), series)
 
 
 def maximum_likelihood(model: Model, optimizer: Any, max_iterations: int | None) -> Estimator:
     """Return the estimator for the arguments of `mle`."""
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a jssm model, such as jssm.Level() + jssm.Noise(), got {model!r:.60}."
-        )
-    minimiser: Any = BFGS()
-    if optimizer is not None:
-        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-            raise TypeError(
-                f"optimizer must be an optax optimiser, like optax.adam(0.02), got {optimizer!r}."
-            )
+    minimiser: Any
+    if hasattr(optimizer, "init") and hasattr(optimizer, "update"):
         from jssm.estimation.optax_search import OptaxSearch  # optax is slow to import
 
         minimiser = OptaxSearch(optimizer)
+    elif optimizer in (None, "bfgs", "newton"):
+        minimiser = Newton() if optimizer == "newton" else BFGS()
+    else:
+        raise TypeError(
+            "optimizer must be an optax optimiser, like optax.adam(0.02), or 'bfgs' or 'newton'; "
+            f"got {optimizer!r}."
+        )
     problem = Problem(model)
     if max_iterations is None:
         max_iterations = minimiser.patience(problem.size)
@@ -78,55 +85,65 @@ class MaximumLikelihood(Estimator):
     def init(self, series: Series) -> tuple[Data, Search]:
         problem = self.problem
         data = problem.prepare(series)
-        guesses = problem.model._guesses(series.y, data.scale)[: None if problem.size else 1]
+        status = data.status
+        if problem.tuned:
+            status = jnp.where(
+                data.series.usable | (status != RUNNING), status, jnp.int32(Status.STALLED)
+            )
 
-        def begin(guess: dict[str, Array]) -> Search:
-            state = self.minimiser.init(problem.position(guess, data), data.observed)
-            point = Point(state.position, *[jnp.full_like(data.scale, jnp.nan)] * 3)
-            return Search(data.status, state.value, jnp.int32(0), (state, point))
+        def begin(position: Array) -> Search:
+            if problem.model._scalable:
+                position *= jnp.where(problem.variances, lax.rsqrt(self._size(position)), 1)
+            state = self.minimiser.init(position, data.observed)
+            unknown = jnp.full_like(data.observed, jnp.nan)
+            return Search(
+                status,
+                state.value,
+                jnp.int32(0),
+                (state, Point(position, unknown, unknown, unknown)),
+            )
 
-        return data, jax.vmap(begin)(jax.tree.map(lambda *x: jnp.stack(x), *guesses))
+        return data, jax.vmap(begin)(problem.starts(series, data))
+
+    def _size(self, position: Array) -> Array:
+        return (self.problem.variances * position**2).sum()
 
     def step(self, data: Data, search: Search) -> Search:
         problem, (state, best) = self.problem, search.inner
+        scalable = problem.model._scalable
 
         def objective(position: Array, nudge: Array | float = 0.0) -> tuple[Array, Any]:
             terms = problem.terms(problem.params(position, data), data, nudge)
-            factor = terms.best_scale() if problem.model._scalable else jnp.ones_like(data.scale)
+            factor = terms.best_scale() if scalable else jnp.ones_like(data.observed)
             loglik = terms.loglik(factor)
             # Units are taken out, so that the value is small and keeps its digits.
-            value = -loglik - (terms.observed - terms.diffuse) * jnp.log(data.scale)
-            return value + problem.tether(position) * data.observed, (factor, loglik)
+            value = -loglik - data.observed * jnp.log(data.units.scale).mean()
+            if scalable:
+                value += _TETHER * data.observed * jnp.log(self._size(position)) ** 2
+            return value, (factor, loglik)
 
         evaluate = jax.value_and_grad(objective, argnums=(0, 1), has_aux=True)
         (value, (factor, loglik)), (gradient, sensitivity) = evaluate(
-            state.trial, jnp.zeros_like(data.scale)
+            state.trial, jnp.zeros_like(data.observed)
         )
         value, gradient = lax.optimization_barrier((value, gradient))
-        error = jnp.abs(sensitivity) * jnp.finfo(value.dtype).eps
-        point = Point(state.trial, factor, loglik, error)
+        point = Point(
+            state.trial, factor, loglik, jnp.abs(sensitivity) * jnp.finfo(value.dtype).eps
+        )
         state, status, won = self.minimiser.tell(
             state, value, gradient, data.observed, lambda x: objective(x)[0]
         )
         # Innovations no larger than the data's rounding: the likelihood has no maximum.
-        exact = problem.model._scalable & (jnp.sqrt(point.factor) * data.scale <= data.resolution)
-        best = where(won | exact, point, best)
+        exact = scalable & (jnp.abs(factor) <= data.resolution**2)
         status = jnp.where(exact, Status.DEGENERATE, status).astype(jnp.int32)
-        return Search(
-            status, jnp.where(exact, -jnp.inf, state.value), search.iterations, (state, best)
-        )
+        value = jnp.where(exact, -jnp.inf, state.value)
+        return Search(status, value, search.iterations, (state, where(won | exact, point, best)))
 
     def finish(self, data: Data, search: Search) -> tuple[Estimate, Array]:
         problem, best = self.problem, search.inner[1]
-        degenerate = search.status == Status.DEGENERATE
-        failed = jnp.isin(search.status, jnp.array(NO_ESTIMATE))
-        # Variances of exactly zero would make the filter deaf to all later data.
-        factor = jnp.where(degenerate, (data.resolution / data.scale) ** 2, best.factor)
-        params = problem.rescaled(problem.params(best.position, data), factor)
-        params |= {name: jnp.where(failed, jnp.nan, params[name]) for name in problem.free}
-        loglik = jnp.where(failed | degenerate, jnp.nan, best.loglik)
-        half_the_digits = float(jnp.finfo(loglik.dtype).eps) ** 0.5 * data.observed
-        trusted = (best.error < half_the_digits / 10) | degenerate | (data.status != RUNNING)
-        return Estimate(params, loglik, search.status, search.iterations), trusted | (
-            not problem.tuned
-        )
+        position = best.position * jnp.where(problem.variances, jnp.sqrt(best.factor), 1)
+        position = jnp.where(search.status == Status.DEGENERATE, best.position, position)
+        estimate = self.report(data, search, position, best.loglik)
+        half_the_digits = float(jnp.finfo(position.dtype).eps) ** 0.5 * data.observed
+        settled = (search.status == Status.DEGENERATE) | (data.status != RUNNING)
+        return estimate, (best.error < half_the_digits / 10) | settled | (not problem.tuned)

@@ -1,6 +1,7 @@
 """One series made ready for an estimator, and the model's likelihood over free numbers."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,37 +12,36 @@ from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import forward
 from jssm.kalman.forward import Terms
 from jssm.kalman.timeline import lay_out
-from jssm.models.constraints import Constraint, Variance
+from jssm.models.constraints import Constraint
+from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Params
-
-# About the curvature that one observation gives, so that the problem stays well scaled.
-_TETHER = 0.1
 
 
 class Series(NamedTuple):
-    """One series. Values from `length` on are NaN, as padding."""
+    """One series, `(time,)` or `(time, outputs)`. Values from `length` on are NaN, as padding."""
 
     y: Any
     length: Any
+    inputs: Inputs
 
 
 class Data(NamedTuple):
     """What a likelihood needs of a series."""
 
-    y: Array  # differenced, on the tuned path
-    length: Array
+    series: Any  # a `Series`, or on the tuned path a `Differenced`
     observed: Array  # how many values
-    scale: Array  # a typical step
-    resolution: Array  # the rounding error of the largest value
+    units: Units
+    resolution: Array  # the rounding error of the largest value, in units of a typical step
     status: Array  # RUNNING, or why the series cannot be fitted
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A model, and the choice of its likelihood. `tuned` needs series without gaps."""
+    """A model, and the choice of its likelihood. `tuned` needs at most `gaps` missing values."""
 
     model: Model
     tuned: bool = False
+    gaps: int = 0
 
     @property
     def free(self) -> dict[str, Constraint]:
@@ -53,90 +53,108 @@ class Problem:
         """The length of the vector of free numbers."""
         return sum(constraint.size for constraint in self.free.values())
 
+    def split(self, vector: Array) -> Iterator[tuple[str, Constraint, Array]]:
+        """Yield each free parameter with its share of a vector of free numbers."""
+        offset = 0
+        for name, constraint in self.free.items():
+            yield name, constraint, vector[offset : offset + constraint.size]
+            offset += constraint.size
+
     def prepare(self, series: Series) -> Data:
         """Measure and screen a series."""
-        y = series.y
+        model, y = self.model, series.y
         seen = jnp.isfinite(y)
         count = seen.sum()
-        high, low = y.max(where=seen, initial=-jnp.inf), y.min(where=seen, initial=jnp.inf)
-        status = jnp.where((high == low) & self.model._scalable, Status.DEGENERATE, RUNNING)
-        status = jnp.where(count < self.model._diffuse_states + self.size, Status.TOO_SHORT, status)
+        high, low = y.max(0, where=seen, initial=-jnp.inf), y.min(0, where=seen, initial=jnp.inf)
+        status = jnp.where((high <= low).all() & model._can_collapse, Status.DEGENERATE, RUNNING)
+        status = jnp.where(count < model._diffuse_states + self.size, Status.TOO_SHORT, status)
         status = jnp.where(count == 0, Status.EMPTY, status)
         status = jnp.where(jnp.isinf(y).any(), Status.INFINITE_DATA, status)
-        largest = jnp.maximum(jnp.abs(high), jnp.abs(low))
-        largest = jnp.where((count > 0) & (largest > 0), largest, 1)
-        scale = _typical_step(y / largest) * largest
+
         y = jnp.where(seen, y, jnp.nan)
-        if self.model._absorbs_level:
-            y -= y[jnp.argmax(seen)]
+        largest = lax.stop_gradient(_or_one(jnp.maximum(jnp.abs(high), jnp.abs(low))))
+        units = lax.stop_gradient(_measure(series._replace(y=y), largest))
+        if model._absorbs_level:
+            y -= first_value(y)
+        prepared: Any = series._replace(y=y)
         if self.tuned:
-            assert self.model._reduced_form is not None
-            y = self.model._reduced_form.difference(jnp.where(seen, y, 0))
+            assert model._reduced_form is not None
+            prepared = model._reduced_form.prepare(y, series.length, series.inputs, self.gaps)
         return Data(
-            y=y,
-            length=series.length,
+            series=prepared,
             observed=jnp.maximum(count, 1).astype(y.dtype),
-            scale=jnp.where(scale > 0, scale, largest),
-            resolution=largest * float(jnp.finfo(y.dtype).eps) ** 0.9,
+            units=units,
+            resolution=(largest / units.scale).min() * float(jnp.finfo(y.dtype).eps) ** 0.9,
             status=status.astype(jnp.int32),
         )
 
+    def starts(self, series: Series, data: Data) -> Array:
+        """Return a vector of free numbers for each start."""
+        dtype, rows = series.y.dtype, []
+        for guess in self.model._guesses(series.y, series.inputs, data.units):
+            parts = [
+                jnp.broadcast_to(jnp.asarray(guess[n], dtype), c.size) for n, c in self.free.items()
+            ]
+            rows.append(jnp.concatenate([jnp.zeros(0, dtype), *parts]))
+        return jnp.stack(rows[: None if self.size else 1])
+
     def params(self, position: Array, data: Data) -> Params:
         """Return all parameters at a vector of free numbers."""
-        params, offset = {}, 0
-        for name, (constraint, fixed) in self.model._parameters().items():
-            if fixed is None:
-                free = position[offset : offset + constraint.size]
-                params[name] = constraint.constrain(free, data.scale)
-                offset += constraint.size
-            else:
-                params[name] = jnp.asarray(fixed, position.dtype)
-        return params
+        free = {name: c.constrain(part, data.units) for name, c, part in self.split(position)}
+        known = self.model._parameters().items()
+        return {name: jnp.asarray(free.get(name, p.fixed), position.dtype) for name, p in known}
 
     def position(self, params: Params, data: Data) -> Array:
-        """Invert `params`, up to the common size of the variances if that is concentrated out."""
-        parts = [c.unconstrain(params[name], data.scale) for name, c in self.free.items()]
-        position = jnp.concatenate([jnp.zeros(0, data.y.dtype), *parts])
-        if not self.model._scalable:
-            return position
-        mask, size = self._variance_size(position)
-        return jnp.where(mask, position * lax.rsqrt(size), position)
+        """Invert `params`."""
+        parts = [c.unconstrain(params[name], data.units) for name, c in self.free.items()]
+        return jnp.concatenate([jnp.zeros(0), *parts]).astype(data.observed.dtype)
 
-    def _variance_size(self, position: Array) -> tuple[np.ndarray, Array]:
-        mask = np.array(
-            [isinstance(c, Variance) for c in self.free.values() for _ in range(c.size)]
-        )
-        return mask, (mask * position**2).sum()
-
-    def tether(self, position: Array) -> Array | float:
-        """Return a penalty on the common size of the free variances, if that is concentrated out.
-
-        The likelihood is flat along it, and a search would drift without end.
-        """
-        if not self.model._scalable:
-            return 0.0
-        return _TETHER * jnp.log(self._variance_size(position)[1]) ** 2
-
-    def rescaled(self, params: Params, factor: Array) -> Params:
-        """Return `params` with the free variances multiplied by `factor`."""
-        variances = [name for name, c in self.free.items() if isinstance(c, Variance)]
-        return params | {name: params[name] * factor for name in variances}
+    @property
+    def variances(self) -> np.ndarray:
+        """Which free numbers belong to variances."""
+        return np.array([c.is_variance for c in self.free.values() for _ in range(c.size)], bool)
 
     def terms(self, params: Params, data: Data, nudge: Array | float = 0.0) -> Terms:
         """Return the likelihood. `nudge`, as in `ReducedForm.terms`, is for the tuned path."""
         if self.tuned:
             assert self.model._reduced_form is not None
-            return self.model._reduced_form.terms(params, data.y, data.length, nudge)
-        system = self.model._system(params)
-        matrices = lay_out(system, len(data.y), data.y)
-        return forward.run(system.initial, matrices, data.y[:, None]).terms
+            return self.model._reduced_form.terms(params, data.series, nudge)
+        y, _, inputs = data.series
+        system = self.model._system(params, inputs)
+        return forward.run(system.initial, lay_out(system, len(y), y), y.reshape(len(y), -1)).terms
 
 
-def _typical_step(y: Array) -> Array:
-    """Return the root mean square change from one observed value to the next, less any drift."""
+def first_value(y: Array) -> Array:
+    """Return each output's first observed value, or zero."""
+    first = jnp.take_along_axis(y, jnp.argmax(jnp.isfinite(y), axis=0, keepdims=True), axis=0)[0]
+    return jnp.where(jnp.isfinite(first), first, 0)
+
+
+def _or_one(value: Array) -> Array:
+    return jnp.where((value > 0) & jnp.isfinite(value), value, 1)
+
+
+def _measure(series: Series, largest: Array) -> Units:
+    """Return typical sizes. Only observed steps count, so that NaN at the ends change nothing."""
+    y, inputs = lax.stop_gradient(series.y) / largest, series.inputs
 
     def change(latest: Array, value: Array) -> tuple[Array, Array]:
-        return jnp.where(jnp.isfinite(value), value, latest), value - latest
+        return jnp.where(jnp.isnan(value), latest, value), value - latest
+
+    def size(column: Array) -> Array:
+        return _or_one(jnp.sqrt((column**2).mean(where=seen)))
 
     steps = lax.scan(change, jnp.full_like(y[0], jnp.nan), y)[1]
-    return jnp.std(steps, where=jnp.isfinite(steps))
+    seen, one = ~jnp.isnan(y).reshape(len(y), -1).all(1), jnp.ones((), y.dtype)
+    span = inputs.time.max(where=seen, initial=-jnp.inf) - inputs.time.min(
+        where=seen, initial=jnp.inf
+    )
+    gap = one if inputs.gap is None else _or_one(inputs.gap.sum() / (inputs.gap > 0).sum())
+    return Units(
+        scale=_or_one(jnp.std(steps, axis=0, where=~jnp.isnan(steps))) * largest,
+        level=jnp.nan_to_num(jnp.nanmean(y, axis=0)) * largest,
+        gap=gap,
+        span=_or_one(span),
+        exog={name: size(column) for name, column in inputs.exog.items()},
+        error=one if inputs.relative_var is None else size(jnp.sqrt(inputs.relative_var)),
+    )

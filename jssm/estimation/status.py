@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     EMPTY = 5
     TOO_SHORT = 6
     INFINITE_DATA = 7
+    NOT_POSITIVE = 8
 
     @property
     def label(self) -> str:
@@ -52,7 +53,14 @@ _REASONS = {
         "free parameter. Use a smaller model."
     ),
     Status.INFINITE_DATA: "The series holds infinity. Mark a missing value with NaN.",
+    Status.NOT_POSITIVE: "The series holds zero or less, which the transform cannot take.",
 }
 
 # Outcomes that leave no parameters.
-NO_ESTIMATE = (Status.NOT_FINITE, Status.EMPTY, Status.TOO_SHORT, Status.INFINITE_DATA)
+NO_ESTIMATE = (
+    Status.NOT_FINITE,
+    Status.EMPTY,
+    Status.TOO_SHORT,
+    Status.INFINITE_DATA,
+    Status.NOT_POSITIVE,
+)

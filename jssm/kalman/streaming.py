@@ -10,7 +10,7 @@ from jax import Array
 from jssm.kalman import checks, diffuse, forward
 from jssm.kalman.forward import Pass, State, Terms
 from jssm.kalman.start import Start, start
-from jssm.kalman.system import AXES, System
+from jssm.kalman.system import System, varying
 from jssm.kalman.timeline import Matrices, kernel, lay_out, sizes_of
 
 
@@ -77,7 +77,7 @@ def filter_init(system: System) -> FilterState:
 
 @kernel()
 def _filter_init(system: System) -> FilterState:
-    name, length = next(iter(_lengths(system).items()), ("", 1))
+    name, length = next(((name, len(x)) for name, x in varying(system).items()), ("", 1))
     matrices = lay_out(system, length, span=f"{name} has")
     first = start(system.initial, matrices)
     state, outputs = State(first.mean, first.cov), matrices.obs_cov.shape[-1]
@@ -167,14 +167,7 @@ def matrices_from(system: System, state: FilterState, steps: int) -> Matrices:
         state.time + jnp.arange(steps),
     )
     windows = {
-        name: getattr(system, name).at[time].get(mode="fill", fill_value=jnp.nan)
-        for name in _lengths(system)
+        name: array.at[time].get(mode="fill", fill_value=jnp.nan)
+        for name, array in varying(system).items()
     }
     return lay_out(dataclasses.replace(system, **windows), steps)
-
-
-def _lengths(system: System) -> dict[str, int]:
-    arrays = {name: getattr(system, name) for name in AXES}
-    return {
-        name: len(x) for name, x in arrays.items() if x is not None and x.ndim > len(AXES[name])
-    }

@@ -149,6 +149,12 @@ def _mask(name: str, value: Any) -> Any:
     return value.astype(np.float32)
 
 
+def varying(system: System) -> dict[str, Any]:
+    """Return the arrays that have a time axis."""
+    arrays = {name: getattr(system, name) for name in AXES}
+    return {name: x for name, x in arrays.items() if x is not None and x.ndim > len(AXES[name])}
+
+
 def check_sizes(system: System) -> dict[str, int]:
     """Return the numbers of states, outputs and shocks, having checked that all arrays agree.
 

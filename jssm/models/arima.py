@@ -9,10 +9,16 @@ import numpy as np
 from jax import Array
 
 from jssm.kalman import checks
-from jssm.models.component import Block, Component
-from jssm.models.constraints import Constraint, Invertible, Stationary, Variance, from_partials
+from jssm.models.autoregression import ContinuousAR
+from jssm.models.blocks import Block
+from jssm.models.component import Component
+from jssm.models.constraints import Constraint, Real, Variance
+from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params
+from jssm.models.polynomials import Invertible, Stationary
 from jssm.models.reduced import Shock, UnitRoots, multiply
+
+_POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -21,7 +27,12 @@ class ARIMA(Component):
 
     Its parameters are `var` and the arrays `ar`, `ma`, `seasonal_ar` and `seasonal_ma`, by lag;
     those of order zero are absent. Signs are as in y[t] = ar[0] y[t-1] + w[t] + ma[0] w[t-1].
-    Estimates are stationary and invertible by construction. The mean is zero.
+    Estimates are stationary and invertible by construction.
+
+    Attributes:
+        constant: add the parameter `mean`, the mean of the differenced series: a level with no
+            difference, and a drift with one.
+        discretisation: as in `Trend`, for ARIMA((1, 0, 0)) on uneven times.
     """
 
     order: tuple[int, int, int]
@@ -32,6 +43,9 @@ class ARIMA(Component):
     seasonal_ar: Sequence[float] | None = None
     seasonal_ma: Sequence[float] | None = None
     var: float | None = None
+    constant: bool = False
+    mean: float | None = None
+    discretisation: str = "exact"
     name: str = "arima"
 
     def __post_init__(self) -> None:
@@ -40,10 +54,10 @@ class ARIMA(Component):
             self._set("seasonal", _orders("seasonal", self.seasonal, ("P", "D", "Q", "period")))
             if any(self.seasonal[:3]):
                 checks.whole_number("The period in seasonal", self.seasonal[3], 2)
-        for key in ("ar", "ma", "seasonal_ar", "seasonal_ma"):
-            if key not in self._constraints() and getattr(self, key) is not None:
-                raise ValueError(f"{self.name}.{key} is given, but its order is 0.")
+        self._set("constant", bool(self.constant) or self.mean is not None)
+        checks.choice("discretisation", self.discretisation, ("exact", "scaled"))
         super().__post_init__()
+        self._refuse_unused(*_POLYNOMIALS)
 
     @property
     def _seasonal(self) -> tuple[int, int, int, int]:
@@ -69,12 +83,16 @@ class ARIMA(Component):
     def _constraints(self) -> dict[str, Constraint]:
         (p, _, q), (P, _, Q, _) = self.order, self._seasonal
         constraints: dict[str, Constraint] = {
-            "ar": Stationary(p),
-            "ma": Invertible(q),
-            "seasonal_ar": Stationary(P),
-            "seasonal_ma": Invertible(Q),
-            "var": Variance(),
+            "ar": Stationary((p,)),
+            "ma": Invertible((q,)),
+            "seasonal_ar": Stationary((P,)),
+            "seasonal_ma": Invertible((Q,)),
+            "var": Variance(lambda units: units.scale),
         }
+        if self.constant:
+            constraints["mean"] = Real(
+                np.array(np.nan), lambda u: u.scale, lambda u: 0 if self._has_level else u.level
+            )
         return {key: constraint for key, constraint in constraints.items() if constraint.size}
 
     def _polynomial(self, params: Params, key: str, sign: int) -> Any:
@@ -88,7 +106,7 @@ class ARIMA(Component):
 
     def _shocks(self, params: Params) -> list[Shock]:
         ar = -self._polynomial(params, "ar", -1)[1:]
-        return [Shock(params["var"], self._polynomial(params, "ma", 1), ar)]
+        return [Shock(params["var"], self._polynomial(params, "ma", 1), ar, params.get("mean"))]
 
     def _differences(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return T and Z of the states that undo the differences, and where the ARMA part enters.
@@ -106,40 +124,43 @@ class ARIMA(Component):
         factors = [np.r_[1, np.zeros(lag - 1), -1] for lag in self._difference_lags]
         return UnitRoots(multiply(*factors), *self._differences()[:2])
 
-    def _block(self, params: Params) -> Block:
+    def _block(self, params: Params, inputs: Inputs) -> Block:
         (shock,) = self._shocks(params)
         dtype, first, size = shock.variance.dtype, self._diffuse_size, self._size
         ar, ma = (
             jnp.pad(jnp.asarray(x, dtype), (0, size - first - len(x))) for x in (shock.ar, shock.ma)
         )
         undo, design, entry = self._differences()
-        transition = np.eye(size, k=1)
+        transition, mean = np.eye(size, k=1), params.get("mean", 0.0)
         transition[:first] = np.hstack([undo, np.outer(entry, np.eye(1, size - first))])
         return Block(
             transition=jnp.asarray(transition, dtype).at[first:, first].set(ar),
             design=np.append(design, np.eye(1, size - first)),
             selection=jnp.pad(ma, (first, 0))[:, None],
             state_cov=shock.variance[None, None],
+            obs_intercept=mean,
+            state_intercept=mean * jnp.asarray(np.pad(entry, (0, size - first)), dtype),
         )
 
-    def _guess(self, y: Array, scale: Array) -> list[Params]:
+    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start from the sample autocorrelation, then near the edges, where peaks are common."""
         for lag in self._difference_lags:
             y = y - jnp.pad(y, (lag, 0), constant_values=jnp.nan)[: len(y)]
-        y = jnp.nan_to_num(y / scale)
+        mean = jnp.nan_to_num(jnp.nanmean(y)) if self.constant else 0.0
+        y = jnp.nan_to_num((y - mean) / units.scale)
 
         def correlation(lag: int) -> Array:
             value = (y[lag:] * y[: max(len(y) - lag, 0)]).sum() / (y * y).sum()
             return jnp.clip(jnp.nan_to_num(value), -0.8, 0.8)
 
-        def guess(key: str, first: Any, later: float = 0.0) -> Array:
-            size = self._constraints()[key].size
-            partials = jnp.where(jnp.arange(size) == 0, first, later).astype(y.dtype)
-            return from_partials(partials) * (1 if key.endswith("ar") else -1)
+        def free(key: str, first: Any, later: float) -> Array:
+            later = 0.0 if "seasonal" in key else later
+            partials = jnp.where(jnp.arange(self._constraints()[key].size) == 0, first, later)
+            return jnp.arctanh(partials) if key.endswith("ar") else partials
 
         near, far = correlation(1), correlation(self._seasonal[3])
         (p, _, q), P = self.order, self._seasonal[0]
-        # First partial autocorrelations of ar, ma, seasonal_ar and seasonal_ma, and the later ones.
+        # The first partial autocorrelation of each polynomial, and then the later ones.
         rows = [
             (near, 0.0 if p else -near, far, 0.0 if P else -far, 0.0),
             (0.7, 0.9, 0.7, 0.9, 0.0),
@@ -148,16 +169,35 @@ class ARIMA(Component):
             rows.append((-0.8, -0.7, far, 0.5, 0.0))
         if p > 1 and q > 1:
             rows += [(0.6, 0.6, far, 0.5, -0.8), (-0.4, -0.4, far, 0.5, -0.8)]
-        keys = ("ar", "ma", "seasonal_ar", "seasonal_ma")
         return [
-            {"var": scale**2}
+            {"var": 1.0, "mean": mean / units.scale if self._has_level else 0.0}
             | {
-                key: guess(key, first, 0.0 if "seasonal" in key else row[-1])
-                for key, first in zip(keys, row, strict=False)
+                key: free(key, first, row[-1])
+                for key, first in zip(_POLYNOMIALS, row, strict=False)
                 if key in self._constraints()
             }
             for row in rows
         ]
+
+    def _in_continuous_time(self) -> Component:
+        if self.order != (1, 0, 0) or any(self._seasonal[:3]):
+            return super()._in_continuous_time()
+        return ContinuousAR(
+            self.ar, self.var, self.constant, self.mean, self.discretisation, self.name
+        )
+
+    def _without_noise(self) -> Component | None:
+        if not (self._has_level or self.constant):
+            return None
+        seasonal = self.seasonal and (0, self.seasonal[1], 0, self.seasonal[3])
+        return ARIMA(
+            (0, self.order[1], 0),
+            seasonal,
+            var=0,
+            constant=self.constant,
+            mean=self.mean,
+            name=self.name,
+        )
 
 
 def _orders(name: str, value: Any, fields: tuple[str, ...]) -> tuple[int, ...]:

@@ -2,23 +2,26 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jssm.kalman import checks
+from jssm.models.inputs import Units
+
+# A squashed free number beyond this lies within 0.01% of the end of its range.
+_SATURATED = 9.0
 
 
-@dataclasses.dataclass(frozen=True)
 class Constraint(abc.ABC):
-    """A set of allowed values. `scale` is a typical size of the data's steps."""
+    """A set of allowed values."""
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of a value."""
-        return ()
+    shape: tuple[int, ...] = ()
+    is_variance = False  # whether the value is quadratic in the free numbers and in the data
 
     @property
     def size(self) -> int:
@@ -26,119 +29,138 @@ class Constraint(abc.ABC):
         return int(np.prod(self.shape))
 
     @abc.abstractmethod
-    def constrain(self, free: Array, scale: Array) -> Array:
+    def constrain(self, free: Array, units: Units) -> Array:
         """Map a vector of `size` free numbers into the set."""
 
     @abc.abstractmethod
-    def unconstrain(self, value: Array, scale: Array) -> Array:
+    def unconstrain(self, value: Array, units: Units) -> Array:
         """Invert `constrain`."""
 
-    @abc.abstractmethod
+    def margin(self, free: Array) -> Array:
+        """Return how far each free number is from the edge of the set."""
+        return jnp.full_like(free, jnp.inf)
+
+    def affected(self, flags: Array) -> Array:
+        """Return the entries of a value that depend on flagged free numbers."""
+        return flags.reshape(self.shape)
+
     def fault(self, value: np.ndarray) -> str | None:
         """Say what is wrong with a finite value of the right shape, if anything is."""
+        return None
 
     def check(self, name: str, value: Any) -> Any:
         """Return `value` as an array, or raise an error that names it."""
         array = checks.real_array(name, value)
-        if array.ndim == 0 and self.shape == (1,):
-            array = array[None]
+        if array.ndim == 0 and (np.prod(self.shape) == 1 or isinstance(self, Variance)):
+            array = array + np.zeros(self.shape, array.dtype)
         if array.shape != self.shape:
             raise ValueError(
                 f"{name} must have shape {self.shape}, got {array.shape}. "
                 "Use jax.vmap for many sets of parameters."
             )
-        if not checks.is_traced(array):
-            known = np.asarray(array)
-            fault = self.fault(known) if np.isfinite(known).all() else "must be finite"
-            if fault:
-                raise ValueError(f"{name} {fault}, got {known.tolist()}.")
+        checks.finite(name, array)
+        if not checks.is_traced(array) and (fault := self.fault(np.asarray(array))):
+            raise ValueError(f"{name} {fault}, got {np.asarray(array).tolist()}.")
         return array
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Variance(Constraint):
-    """A variance, as a square, so that zero is an ordinary point for the optimiser.
+    """Variances as squares, so that zero is an ordinary point for the optimiser.
 
-    `unit` is the share of the data's scale that a free number of 1 stands for.
+    `unit` gives the standard deviation that a free number of 1 stands for.
     """
 
-    unit: float = 1.0
+    unit: Callable[[Units], Any]
+    shape: tuple[int, ...] = ()
+    is_variance = True
 
-    def constrain(self, free: Array, scale: Array) -> Array:
-        return (free[0] * self.unit * scale) ** 2
+    def constrain(self, free: Array, units: Units) -> Array:
+        return (free.reshape(self.shape) * self.unit(units)) ** 2
 
-    def unconstrain(self, value: Array, scale: Array) -> Array:
-        return jnp.sqrt(value)[None] / (self.unit * scale)
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return (jnp.sqrt(value) / self.unit(units)).ravel()
+
+    def margin(self, free: Array) -> Array:
+        return jnp.abs(free)
 
     def fault(self, value: np.ndarray) -> str | None:
-        return "is a variance and cannot be negative" if value < 0 else None
+        return "is a variance and cannot be negative" if (value < 0).any() else None
 
 
-@dataclasses.dataclass(frozen=True)
-class Stationary(Constraint):
-    """Coefficients of a stationary autoregression, through its partial autocorrelations."""
+@dataclasses.dataclass
+class Real(Constraint):
+    """An array that is free where `pattern` is NaN, and equal to `pattern` elsewhere."""
 
-    order: int
+    pattern: np.ndarray
+    unit: Callable[[Units], Any] = lambda _: 1.0
+    centre: Callable[[Units], Any] = lambda _: 0.0
+
+    def __post_init__(self) -> None:
+        self.shape, self.free = self.pattern.shape, np.isnan(self.pattern)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.order,)
+    def size(self) -> int:
+        return int(self.free.sum())
 
-    def constrain(self, free: Array, scale: Array) -> Array:
-        return from_partials(jnp.tanh(free))
+    def constrain(self, free: Array, units: Units) -> Array:
+        value = self.centre(units) + self.unit(units) * scatter(free, self.free)
+        return jnp.where(self.free, value, jnp.asarray(np.nan_to_num(self.pattern), free.dtype))
 
-    def unconstrain(self, value: Array, scale: Array) -> Array:
-        return jnp.arctanh(to_partials(value))
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return ((value - self.centre(units)) / self.unit(units)).ravel()[self.free.ravel()]
+
+    def affected(self, flags: Array) -> Array:
+        return scatter(flags, self.free)
+
+
+def scatter(values: Array, places: np.ndarray) -> Array:
+    """Return zeros with `values` at the true entries of `places`."""
+    if places.all():
+        return values.reshape(places.shape)
+    flat = jnp.zeros(places.size, values.dtype).at[np.flatnonzero(places)].set(values)
+    return flat.reshape(places.shape)
+
+
+class Squashed(Constraint):
+    """A set that the logistic function maps onto."""
+
+    def margin(self, free: Array) -> Array:
+        return jnp.where(jnp.abs(free) > _SATURATED, 0, jnp.inf)
+
+
+@dataclasses.dataclass
+class Decay(Squashed):
+    """The share of a state that is left after one unit of time."""
+
+    shape: tuple[int, ...] = ()
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        return jnp.exp(jax.nn.log_sigmoid(free.reshape(self.shape)) / units.gap)
+
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return jax.scipy.special.logit(value**units.gap).ravel()
 
     def fault(self, value: np.ndarray) -> str | None:
-        if np.abs(np.roots(np.append(1, -value))).max(initial=0) < 1:
-            return None
-        return "must be stationary (write a unit root as a difference)"
+        return None if ((value > 0) & (value < 1)).all() else "must lie strictly between 0 and 1"
 
 
-@dataclasses.dataclass(frozen=True)
-class Invertible(Constraint):
-    """Coefficients of an invertible moving average.
+class Period(Squashed):
+    """A period of between two steps and the span of the data, on a log scale."""
 
-    Estimates often lie on the edge, where the likelihood is flat and symmetric. The free numbers
-    are therefore folded back at the edge, not squashed, and such an optimum is a plain quadratic.
-    A value that the user gives need not be invertible: its likelihood is well defined.
-    """
+    def constrain(self, free: Array, units: Units) -> Array:
+        shortest, width = self.range(units)
+        return shortest * jnp.exp(width * jax.nn.sigmoid(free[0]))
 
-    order: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.order,)
-
-    def constrain(self, free: Array, scale: Array) -> Array:
-        folded = jnp.abs((free - 1) % 4 - 2) - 1
-        return -from_partials(folded * self._edge(free))
-
-    def unconstrain(self, value: Array, scale: Array) -> Array:
-        return to_partials(-value) / self._edge(value)
-
-    def fault(self, value: np.ndarray) -> str | None:
-        return None
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        shortest, width = self.range(units)
+        return jax.scipy.special.logit(jnp.log(value / shortest) / width)[None]
 
     @staticmethod
-    def _edge(like: Array) -> float:
-        return 1 - max(1e-7, 4 * float(jnp.finfo(like.dtype).eps))
+    def range(units: Units) -> tuple[Array, Array]:
+        """Return the shortest period, and the log of the longest over it."""
+        shortest = 2.02 * units.gap
+        return shortest, jnp.log(jnp.maximum(units.span / shortest, 2))
 
-
-def from_partials(partials: Array) -> Array:
-    """Return autoregressive coefficients from partial autocorrelations (Durbin-Levinson)."""
-    coefficients = partials[:1]
-    for k in range(1, len(partials)):
-        coefficients = jnp.append(coefficients - partials[k] * coefficients[::-1], partials[k])
-    return coefficients
-
-
-def to_partials(coefficients: Array) -> Array:
-    """Invert `from_partials`."""
-    partials = []
-    while len(coefficients):
-        rest, last = coefficients[:-1], coefficients[-1]
-        partials.append(last)
-        coefficients = (rest + last * rest[::-1]) / (1 - last**2)
-    return jnp.stack(partials[::-1])
+    def fault(self, value: np.ndarray) -> str | None:
+        return None if value > 0 else "must be positive"

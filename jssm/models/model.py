@@ -3,16 +3,22 @@
 import abc
 import difflib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jssm.kalman import checks, filtering
 from jssm.kalman.system import System
 from jssm.kalman.timeline import float_type
-from jssm.models.constraints import Constraint, Variance
+from jssm.models import inputs
+from jssm.models.constraints import Constraint
+from jssm.models.inputs import Inputs, Units
 from jssm.models.reduced import ReducedForm
+
+if TYPE_CHECKING:
+    from jssm.models.component import Component
 
 Params = dict[str, Array]
 
@@ -24,6 +30,14 @@ class Parameter(NamedTuple):
     fixed: Any = None
 
 
+class Signal(NamedTuple):
+    """A part of the observations: `intercept + design @ x`, plus noise of covariance `obs_cov`."""
+
+    design: Any
+    intercept: Any
+    obs_cov: Any
+
+
 class Model(abc.ABC):
     """An immutable, hashable map from a flat dict of parameters to a `System`."""
 
@@ -32,24 +46,74 @@ class Model(abc.ABC):
         """The names of the parameters that are estimated."""
         return tuple(name for name, p in self._parameters().items() if p.fixed is None)
 
-    def system(self, params: Mapping[str, Any] | None = None) -> System:
-        """Return the system at `params`. A fixed parameter may be left out, or overridden."""
-        return self._system(self._complete(params))
+    def system(
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        exog: Any = None,
+        times: Any = None,
+        relative_var: Any = None,
+        steps: int | None = None,
+    ) -> System:
+        """Return the system at `params`. A fixed parameter may be left out, or overridden.
 
-    def loglik(self, params: Mapping[str, Any] | None, y: Any) -> Array:
-        """Return the exact log-likelihood of one series at `params`."""
-        y = checks.real_array("y", y)
-        return filtering.loglik(self._system(self._complete(params, y)), y)
+        Args:
+            params: values by name, in natural units.
+            exog: the regressors by name, each of shape `(time,)`.
+            times: the sorted times of the observations, if they are uneven.
+            relative_var: known factors on the variance of each observation's noise.
+            steps: the length, for an `Intervention` when no other argument gives it.
+        """
+        steps = None if steps is None else checks.whole_number("steps", steps, 1)
+        model, given = self._bind(exog, times, relative_var, steps, float_type(_given(params)))
+        return model._system(model._complete(params), given)
+
+    def loglik(
+        self,
+        params: Mapping[str, Any] | None,
+        y: Any,
+        *,
+        exog: Any = None,
+        times: Any = None,
+        relative_var: Any = None,
+        method: str = "standard",
+    ) -> Array:
+        """Return the exact log-likelihood of one series. See `system` and `jssm.loglik`."""
+        y = self._series(y)
+        model, given = self._bind(exog, times, relative_var, len(y), float_type(_given(params), y))
+        return filtering.loglik(model._system(model._complete(params, y), given), y, method=method)
+
+    def _series(self, y: Any) -> Any:
+        """Return one series as `(time,)` for one output, or `(time, outputs)` for several."""
+        y, outputs = checks.real_array("y", y), self._outputs
+        self._check_length(len(y) if y.ndim else 0)
+        if y.ndim == 2 and y.shape[1] == outputs:
+            return y[:, 0] if outputs == 1 else y
+        if y.ndim == outputs == 1:
+            return y
+        raise ValueError(
+            f"y must have shape (time,{f' {outputs}' * (outputs > 1)}), got {y.shape}. "
+            "Use jax.vmap or jssm.fit for many series."
+        )
+
+    def _check_length(self, steps: int) -> None:
+        if self._longest is not None and steps > self._longest:
+            raise ValueError(
+                f"The model's time-varying arrays cover {self._longest} steps, but {steps} are "
+                "needed. Extend them, or build them from exog."
+            )
+
+    def _bind(
+        self, exog: Any, times: Any, relative_var: Any, steps: int | None, dtype: Any
+    ) -> tuple["Model", Inputs]:
+        """Return the model that suits these inputs, and the inputs, checked."""
+        model = self._suited(times is not None, relative_var is not None)
+        columns = inputs.regressors(exog, self._exog_names)
+        return model, inputs.single(columns, times, relative_var, steps, dtype)
 
     def _complete(self, params: Mapping[str, Any] | None, *data: Any) -> Params:
         """Return checked values for all parameters, in the dtype that they share with `data`."""
-        params = {} if params is None else params
-        if not isinstance(params, Mapping):
-            raise TypeError(
-                f"params must be a dict with the keys {list(self.param_names)}, "
-                f"got a {type(params).__name__}."
-            )
-        known = self._parameters()
+        params, known = _given(params), self._parameters()
         for name in params.keys() - known.keys():
             close = difflib.get_close_matches(str(name), known, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -57,7 +121,7 @@ class Model(abc.ABC):
         if missing := [name for name in self.param_names if name not in params]:
             raise ValueError(f"params lacks a value for {', '.join(map(repr, missing))}.")
         given = {name: known[name].constraint.check(name, value) for name, value in params.items()}
-        dtype = float_type(dict(params), data)
+        dtype = float_type(params, data)
         return {name: jnp.asarray(given.get(name, p.fixed), dtype) for name, p in known.items()}
 
     @abc.abstractmethod
@@ -65,17 +129,55 @@ class Model(abc.ABC):
         """Return all parameters by name, the fixed ones too."""
 
     @abc.abstractmethod
-    def _system(self, params: Params) -> System:
+    def _system(self, params: Params, inputs: Inputs) -> System:
         """Return the system, given checked values for all parameters."""
 
     @abc.abstractmethod
-    def _guesses(self, y: Array, scale: Array) -> list[Params]:
-        """Return start values for a search on `y`, the most promising first."""
+    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        """Return the free numbers of each parameter at each start, the most promising first."""
 
     @property
     @abc.abstractmethod
     def _states(self) -> int:
         """The number of states."""
+
+    @property
+    def _outputs(self) -> int:
+        """The number of outputs. With one, observations are scalars."""
+        return 1
+
+    @property
+    def _exog_names(self) -> tuple[str, ...]:
+        """The regressors that the model needs."""
+        return ()
+
+    @property
+    def _parts(self) -> tuple["Component", ...]:
+        """The components, if it has any. Each state of theirs is repeated for each output."""
+        return ()
+
+    @property
+    def _longest(self) -> int | None:
+        """The number of steps that the model's own arrays cover, if they vary in time."""
+        return None
+
+    def _suited(self, uneven: bool, weighted: bool) -> "Model":
+        """Return the model for uneven times or known error variances, or say why there is none."""
+        if uneven or weighted:
+            option = "uneven times" if uneven else "relative_var"
+            raise ValueError(
+                f"{type(self).__name__} cannot take {option}: use a sum of components."
+            )
+        return self
+
+    def _signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
+        """Return the parts that add up to the observations."""
+        system = self._system(params, inputs)
+        intercept = 0.0 if system.obs_intercept is None else system.obs_intercept
+        return {
+            "signal": Signal(system.design, intercept, 0.0),
+            "noise": Signal(0.0, 0.0, system.obs_cov),
+        }
 
     @property
     def _diffuse_states(self) -> int:
@@ -88,12 +190,47 @@ class Model(abc.ABC):
         return False
 
     @property
+    def _has_mean(self) -> bool:
+        """Whether a parameter can take up a constant in the data."""
+        return False
+
+    @property
+    def _can_collapse(self) -> bool:
+        """Whether all noise can go to zero, so that a constant series has no best fit."""
+        fixed = [p.fixed for p in self._parameters().values() if p.constraint.is_variance]
+        return any(x is None for x in fixed) and not any(np.any(x) for x in fixed)
+
+    @property
     def _scalable(self) -> bool:
         """Whether multiplying the free variances by a number multiplies every covariance by it."""
-        fixed = [p.fixed for p in self._parameters().values() if isinstance(p.constraint, Variance)]
-        return None in fixed and not any(fixed)
+        return self._can_collapse
 
     @property
     def _reduced_form(self) -> ReducedForm | None:
         """The model as a stationary process in differences, if it can be written so."""
         return None
+
+
+class ByValue(Model):
+    """Immutability, equality and a hash, for a model that is not a dataclass."""
+
+    @abc.abstractmethod
+    def _key(self) -> Any:
+        """Return something hashable that holds the whole model."""
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and other._key() == self._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Models are immutable, so {name} cannot be set. Make a new one.")
+
+
+def _given(params: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(params, Mapping | None):
+        raise TypeError(
+            f"params must be a dict from names to values, got a {type(params).__name__}."
+        )
+    return dict(params or {})

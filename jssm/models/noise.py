@@ -1,41 +1,48 @@
 """Observation noise."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jssm.models.component import Block, Component
+from jssm.models.blocks import NO_STATES, Block
+from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Variance
+from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params
-from jssm.models.reduced import Shock, UnitRoots
-
-_NONE = np.zeros((0, 0))
+from jssm.models.reduced import NO_ROOTS, Shock, UnitRoots
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Noise(Component):
-    """White noise in the observations. Its parameter is `var`."""
+    """White noise in the observations. Its parameter is `var`, which `relative_var` multiplies."""
 
     var: float | None = None
     _: dataclasses.KW_ONLY
     name: str = "noise"
+
+    _is_noise = True
 
     @property
     def _size(self) -> int:
         return 0
 
     def _constraints(self) -> dict[str, Constraint]:
-        return {"var": Variance()}
+        return {"var": Variance(lambda units: units.scale / units.error)}
 
-    def _block(self, params: Params) -> Block:
-        return Block(_NONE, np.zeros(0), _NONE, _NONE, obs_var=params["var"])
+    def _block(self, params: Params, inputs: Inputs) -> Block:
+        var = params["var"] * (1 if inputs.relative_var is None else inputs.relative_var)
+        return Block(NO_STATES, np.zeros(0), NO_STATES, NO_STATES, obs_var=var)
 
-    def _guess(self, y: Array, scale: Array) -> list[Params]:
-        return [{"var": (share * scale) ** 2} for share in (0.7, 0.3)]
+    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        return [{"var": 0.7}, {"var": 0.3}]
+
+    def _in_continuous_time(self) -> Component:
+        return self
 
     def _unit_roots(self) -> UnitRoots:
-        return UnitRoots(np.ones(1), _NONE, np.zeros(0))
+        return NO_ROOTS
 
     def _shocks(self, params: Params) -> list[Shock]:
         return [Shock(params["var"], np.ones(1))]

@@ -2,7 +2,8 @@
 
 Differencing by the product of the components' unit-root polynomials leaves a stationary series.
 Its likelihood is the exact diffuse one, but for the constant log |det O|, where O maps the
-diffuse states to the first observations.
+diffuse states to the first observations. Fixed regressors ride along as further columns, and so
+does a dummy for each missing value, since a diffuse coefficient takes that value out exactly.
 """
 
 import dataclasses
@@ -14,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import schur
+from jssm.kalman import diffuse, schur
 from jssm.kalman.forward import Terms
+from jssm.kalman.linalg import whiten
+from jssm.models.inputs import Inputs
 
 # Past this condition number of O, unit roots coincide or cluster, and differences lose all digits.
 _WORST_CONDITION = 1e9
@@ -29,12 +32,16 @@ class UnitRoots(NamedTuple):
     design: np.ndarray
 
 
+NO_ROOTS = UnitRoots(np.ones(1), np.zeros((0, 0)), np.zeros(0))
+
+
 class Shock(NamedTuple):
     """One noise in a differenced component: (1 - ar[0] B - ...) w = (ma[0] + ma[1] B + ...) e."""
 
     variance: Array
     ma: Any
     ar: Any = np.zeros(0)
+    mean: Any = None  # of w
 
 
 def multiply(*polynomials: Any) -> Any:
@@ -58,12 +65,22 @@ def observability(transition: np.ndarray, design: np.ndarray, steps: int) -> np.
     return rows
 
 
+class Differenced(NamedTuple):
+    """A series on the tuned path."""
+
+    columns: Array  # its residual from the regressors, then these made orthonormal
+    known: Terms  # the part of the likelihood that no parameter changes
+    steps: Array
+    usable: Array  # false if the regressors and unit roots are collinear
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class ReducedForm:
-    """The unit-root polynomial of each component, and a map from parameters to its shocks."""
+    """The unit-root polynomial of each component, with maps to their shocks and regressors."""
 
     polynomials: Sequence[np.ndarray]
     shocks: Callable[[dict[str, Array]], Sequence[Sequence[Shock]]]
+    regressors: Callable[[Inputs], list[Array]]
     log_det: float  # of O' O
 
     @property
@@ -71,55 +88,83 @@ class ReducedForm:
         """How many values differencing uses up."""
         return sum(len(polynomial) - 1 for polynomial in self.polynomials)
 
-    def difference(self, y: Array) -> Array:
-        """Return the stationary series, which is `order` values shorter."""
-        for polynomial in self.polynomials:
-            if len(polynomial) > 1:
-                y = jnp.convolve(y, polynomial.astype(y.dtype), mode="valid")
-        return y
-
-    def autocov(self, params: dict[str, Array]) -> tuple[Array, Any]:
-        """Return its first autocovariances, and the recursion that gives the rest."""
-        shocks = []
-        for i, own in enumerate(self.shocks(params)):
-            others = multiply(*self.polynomials[:i], *self.polynomials[i + 1 :])
-            shocks += [shock._replace(ma=multiply(shock.ma, others)) for shock in own]
-        ar = -multiply(*(jnp.append(1, -shock.ar) for shock in shocks if len(shock.ar)))[1:]
-        count = len(ar) + max(max(len(shock.ma) - len(shock.ar), 1) for shock in shocks)
-        parts = [
-            shock.variance
-            * jnp.asarray(schur.arma_autocov(shock.ar, shock.ma, count), shock.variance.dtype)
-            for shock in shocks
-        ]
-        return functools.reduce(jnp.add, parts), ar
+    def prepare(self, y: Array, length: Array, inputs: Inputs, gaps: int) -> Differenced:
+        """Difference a series of `length` steps that has at most `gaps` missing values."""
+        inside = jnp.arange(len(y)) < length
+        missing = inside & jnp.isnan(y)
+        raw = [jnp.nan_to_num(y), *self.regressors(inputs)]
+        if gaps:
+            raw.append(missing[:, None] & (jnp.cumsum(missing)[:, None] == jnp.arange(1, gaps + 1)))
+        columns = jnp.where(inside[:, None], jnp.column_stack(raw), 0)
+        scale, absent = jnp.linalg.norm(columns[:, 1:], axis=0), missing.sum() if gaps else 0
+        polynomial, steps = multiply(*self.polynomials), len(y) - self.order
+        lags = np.flatnonzero(polynomial)
+        parts = [float(polynomial[k]) * columns[self.order - k :][:steps] for k in lags]
+        columns = jnp.where(inside[self.order :, None], sum(parts), 0)
+        posterior, found = diffuse.solve(columns, scale)
+        white = columns[:, 1:] @ jnp.where(posterior.open, 0, posterior.basis)
+        known = (
+            length - absent,
+            self.order + found.diffuse - absent,
+            self.log_det + found.log_det,
+            0,
+        )
+        return Differenced(
+            columns=jnp.column_stack([columns @ jnp.append(1, posterior.mean), white]),
+            known=Terms._make(jnp.asarray(x, y.dtype) for x in known),
+            steps=length - self.order,
+            usable=found.diffuse == (scale > 0).sum(),
+        )
 
     def terms(
-        self,
-        params: dict[str, Array],
-        differenced: Array,
-        length: Array,
-        nudge: Array | float = 0.0,
+        self, params: dict[str, Array], data: Differenced, nudge: Array | float = 0.0
     ) -> Terms:
-        """Return the exact diffuse likelihood of a series of `length` values before differencing.
+        """Return the exact diffuse likelihood.
 
         `nudge` adds white noise, as a share of the differenced series' variance. Rounding acts
         like a nudge of eps, so its derivative shows when this form has lost too many digits: on
         long series with a fixed trend, or near a unit root.
         """
-        autocov, ar = self.autocov(params)
+        shocks, columns = [], data.columns
+        for i, own in enumerate(self.shocks(params)):
+            others = multiply(*self.polynomials[:i], *self.polynomials[i + 1 :])
+            shocks += [shock._replace(ma=multiply(shock.ma, others)) for shock in own]
+            for shock in own:
+                if shock.mean is not None:
+                    columns = columns.at[:, 0].add(-shock.mean * float(others.sum()))
+        autocov, ar = _autocov(shocks)
         autocov *= jnp.where(jnp.arange(len(autocov)) == 0, 1 + nudge, 1)
-        log_det, gram = schur.moments(autocov, ar, differenced[:, None], length - self.order)
-        count = length.astype(log_det.dtype)
-        return Terms(count, jnp.full_like(count, self.order), log_det + self.log_det, gram[0, 0])
+        log_det, gram = schur.moments(autocov, ar, columns, data.steps)
+        squares = gram[0, 0]
+        if count := len(gram) - 1:
+            whitener, more, _ = whiten(
+                gram[1:, 1:], jnp.ones(count, bool), jnp.zeros_like(gram[0, 1:])
+            )
+            log_det, squares = (
+                log_det + more,
+                squares - ((whitener * gram[0, 1:]).sum(1) ** 2).sum(),
+            )
+        return data.known._replace(log_det=data.known.log_det + log_det, squares=squares)
 
 
-def reduce(
-    roots: Sequence[UnitRoots], shocks: Callable[[dict[str, Array]], Sequence[Sequence[Shock]]]
-) -> ReducedForm | None:
+def _autocov(shocks: list[Shock]) -> tuple[Array, Any]:
+    """Return the first autocovariances of a sum, and the recursion that gives the rest."""
+    distinct = {id(shock.ar): shock.ar for shock in shocks if len(shock.ar)}
+    ar = -multiply(*(jnp.append(1, -own) for own in distinct.values()))[1:]
+    count = len(ar) + max(max(len(shock.ma) - len(shock.ar), 1) for shock in shocks)
+    parts = [
+        variance * jnp.asarray(schur.arma_autocov(own, ma, count), variance.dtype)
+        for variance, ma, own, _ in shocks
+    ]
+    return functools.reduce(jnp.add, parts), ar
+
+
+def reduce(roots: Sequence[UnitRoots], shocks: Any, regressors: Any) -> ReducedForm | None:
     """Return the reduced form of a sum, or None if its components' unit roots are not distinct."""
     order = sum(len(part.design) for part in roots)
     matrix = np.hstack([observability(part.transition, part.design, order) for part in roots])
     sizes = np.linalg.svd(matrix, compute_uv=False)
-    if order and sizes[-1] * _WORST_CONDITION < sizes[0]:
+    if order and sizes[-1] * _WORST_CONDITION <= sizes[0]:
         return None
-    return ReducedForm([part.polynomial for part in roots], shocks, 2 * float(np.log(sizes).sum()))
+    log_det = 2 * float(np.log(sizes).sum())
+    return ReducedForm([part.polynomial for part in roots], shocks, regressors, log_det)

@@ -3,14 +3,18 @@
 import dataclasses
 import math
 import numbers
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jssm.kalman import checks
-from jssm.models.component import Block, Component
+from jssm.models.blocks import Block, block_diagonal
+from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Variance
+from jssm.models.cycle import rotation
+from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params
 from jssm.models.reduced import UnitRoots, multiply
 
@@ -21,7 +25,7 @@ class Seasonal(Component):
 
     By default any `period` successive effects sum to noise (the dummy form, `period - 1` states).
     `harmonics=k` gives the trigonometric form: the first k harmonics of any real period, all with
-    the same variance.
+    the same variance. With `times=`, the period is in their units.
     """
 
     period: float
@@ -34,21 +38,32 @@ class Seasonal(Component):
         period = self.period
         if not isinstance(period, numbers.Real):
             raise TypeError(f"period must be a number, got {period!r}.")
-        if not 2 <= period < math.inf:
+        if not 0 < period < math.inf or (period < 2 and self.harmonics is None):
             raise ValueError(f"period must be finite and at least 2 steps, got {period}.")
         self._set("period", int(period) if period % 1 == 0 else float(period))
         if self.harmonics is not None:
             self._set("harmonics", checks.whole_number("harmonics", self.harmonics, 1))
-            if self.harmonics > period / 2:
-                raise ValueError(
-                    f"harmonics must be at most half the period {period}, got {self.harmonics}."
-                )
         elif period % 1:
             raise ValueError(
                 f"period {period} is not a whole number, so it needs the trigonometric form: "
                 f"Seasonal({period}, harmonics=k)."
             )
         super().__post_init__()
+
+    def _in_discrete_time(self) -> Component:
+        if self.harmonics is not None and self.harmonics > self.period / 2:
+            raise ValueError(
+                f"harmonics must be at most half the period {self.period}, got {self.harmonics}. "
+                "If the period is not in steps, pass times=."
+            )
+        return self
+
+    def _in_continuous_time(self) -> Component:
+        if self.harmonics is None:
+            return super()._in_continuous_time()
+        return _ContinuousSeasonal(
+            self.period, harmonics=self.harmonics, var=self.var, name=self.name
+        )
 
     @property
     def _size(self) -> int:
@@ -57,7 +72,8 @@ class Seasonal(Component):
         return 2 * self.harmonics - (2 * self.harmonics == self.period)
 
     def _constraints(self) -> dict[str, Constraint]:
-        return {"var": Variance(unit=1 / self._size if self.harmonics else 0.5)}
+        share = 1 / self._size if self.harmonics else 0.5
+        return {"var": Variance(lambda units: share * units.scale / jnp.sqrt(units.gap))}
 
     def _unit_roots(self) -> UnitRoots:
         size = self._size
@@ -66,20 +82,40 @@ class Seasonal(Component):
             transition[0] = -1
             return UnitRoots(np.ones(size + 1), transition, np.eye(1, size)[0])
         angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
-        cos, sin = np.diag(np.cos(angles)), np.diag(np.sin(angles))
-        transition = np.kron(cos, np.eye(2)) + np.kron(sin, [[0, 1], [-1, 0]])
+        transition = np.einsum("hij,hg->higj", rotation(angles), np.eye(len(angles))).reshape(
+            2 * len(angles), -1
+        )
         factors = [np.array([1, -2 * np.cos(angle), 1]) for angle in angles]
         if size % 2:  # The harmonic of period 2 needs one state only.
             factors[-1] = np.ones(2)
         polynomial = np.ones(size + 1) if size + 1 == self.period else multiply(*factors)
         return UnitRoots(polynomial, transition[:size, :size], 1.0 - np.arange(size) % 2)
 
-    def _block(self, params: Params) -> Block:
+    def _block(self, params: Params, inputs: Inputs) -> Block:
         _, transition, design = self._unit_roots()
         shocks = self._size if self.harmonics else 1
         cov = params["var"] * jnp.eye(shocks, dtype=params["var"].dtype)
         return Block(transition, design, np.eye(self._size, shocks), cov)
 
-    def _guess(self, y: Array, scale: Array) -> list[Params]:
-        unit = scale / self._size if self.harmonics else scale
-        return [{"var": (share * unit) ** 2} for share in (0.3, 0.1)]
+    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        return [{"var": var if self.harmonics else 2 * var} for var in (0.3, 0.1)]
+
+
+class _ContinuousSeasonal(Seasonal):
+    """The trigonometric form on uneven times, where every harmonic needs two states."""
+
+    @property
+    def _size(self) -> int:
+        return 2 * (self.harmonics or 0)
+
+    def _block(self, params: Params, inputs: Inputs) -> Block:
+        turn, eye = (
+            2 * np.pi * inputs.gap / self.period,
+            jnp.eye(self._size, dtype=inputs.gap.dtype),
+        )
+        transition = block_diagonal([rotation(k * turn) for k in range(1, self._size // 2 + 1)])
+        cov = params["var"] * inputs.gap[:, None, None] * eye
+        return Block(transition, 1.0 - np.arange(self._size) % 2, eye, cov)
+
+    def __repr__(self) -> str:
+        return repr(Seasonal(self.period, harmonics=self.harmonics, var=self.var, name=self.name))

@@ -1,73 +1,166 @@
-"""Levels and trends."""
+"""Levels and polynomial trends."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.models.component import Block, Component
-from jssm.models.constraints import Constraint, Variance
+from jssm.kalman import checks
+from jssm.models.blocks import Block
+from jssm.models.component import Component
+from jssm.models.constraints import Constraint, Decay, Variance
+from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params
-from jssm.models.reduced import UnitRoots, multiply
+from jssm.models.reduced import Shock, UnitRoots, multiply
+
+_NAMED = ("level_var", "slope_var", "acceleration_var")
 
 
-class _Integrated(Component):
-    """A chain of random walks, each the increment of the one before, with a variance apiece."""
-
-    @property
-    def _size(self) -> int:
-        return len(self._constraints())
+class Polynomial(Component):
+    """A level and its derivatives, each of which takes random steps."""
 
     @property
     def _has_level(self) -> bool:
         return True
 
-    def _unit_roots(self) -> UnitRoots:
-        size = self._size
-        polynomial = multiply(*[np.array([1.0, -1.0])] * size)
-        return UnitRoots(polynomial, np.eye(size) + np.eye(size, k=1), np.eye(size)[0])
+    @property
+    def _break_names(self) -> tuple[str, ...]:
+        return ("level", "slope")[: self._size]
 
-    def _block(self, params: Params) -> Block:
-        _, transition, design = self._unit_roots()
-        variances = jnp.stack([params[key] for key in self._constraints()])
-        return Block(transition, design, np.eye(self._size), jnp.diag(variances))
+    def _variance(self, derivative: Any) -> Variance:
+        def unit(units: Units) -> Array:
+            return units.scale * (0.1 / units.gap) ** derivative / jnp.sqrt(units.gap)
+
+        return Variance(unit, np.shape(derivative))
+
+    def _variances(self, params: Params) -> Array:
+        return jnp.hstack([params[key] for key, c in self._constraints().items() if c.is_variance])
+
+    def _in_continuous_time(self) -> Component:
+        return self
+
+    def _unit_roots(self) -> UnitRoots:
+        size = self._diffuse_size
+        polynomial = multiply(*[np.array([1.0, -1.0])] * size)
+        return UnitRoots(polynomial, _taylor(size)[1], np.eye(size)[0])
+
+    def _block(self, params: Params, inputs: Inputs) -> Block:
+        variances, eye, gap = self._variances(params), np.eye(self._size), inputs.gap
+        powers, transition = _taylor(self._size)
+        if gap is None:
+            return Block(transition, eye[0], eye, jnp.diag(variances))
+        gap = gap[:, None, None]
+        transition = transition.astype(gap.dtype) * gap**powers
+        if getattr(self, "discretisation", "exact") == "scaled":
+            return Block(transition, eye[0], eye, gap * jnp.diag(variances))
+        # The integral over the gap of T(s) diag(variances) T(s)', term by term.
+        weights = (1 / (powers[:, None] + powers + 1)).astype(gap.dtype)
+        cov = jnp.einsum("tak,tbk,abk,k->tab", transition, transition, weights, variances)
+        return Block(transition, eye[0], eye, gap * cov)
+
+
+def _taylor(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the powers of the gap in T, and their coefficients 1 / k!."""
+    powers = np.triu(np.arange(size) - np.arange(size)[:, None])
+    return powers, np.triu(np.cumprod(1 / np.r_[1, 1:size])[powers])
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Level(_Integrated):
+class Level(Polynomial):
     """A random walk. Its parameter is `var`."""
 
     var: float | None = None
     _: dataclasses.KW_ONLY
     name: str = "level"
 
-    def _constraints(self) -> dict[str, Constraint]:
-        return {"var": Variance()}
+    @property
+    def _size(self) -> int:
+        return 1
 
-    def _guess(self, y: Array, scale: Array) -> list[Params]:
-        return [{"var": (share * scale) ** 2} for share in (0.6, 0.02)]
+    def _constraints(self) -> dict[str, Constraint]:
+        return {"var": self._variance(0)}
+
+    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        return [{"var": 0.6}, {"var": 0.02}]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Trend(_Integrated):
-    """A local linear trend: a level and a slope that both take random steps.
+class Trend(Polynomial):
+    """A level and a slope that both take random steps, with `level_var` and `slope_var`.
 
-    Its parameters are `level_var` and `slope_var`. `Trend(level_var=0)` is the smooth trend, and
-    `Trend(slope_var=0)` a random walk with drift.
+    `Trend(level_var=0)` is the smooth trend, and `Trend(slope_var=0)` a random walk with drift.
+
+    Attributes:
+        order: the number of states. 3 adds an acceleration, with `acceleration_var`, and the
+            variances of further derivatives are the array `higher_var`.
+        damped: make the slope a stationary AR(1), whose coefficient is `damping`.
+        discretisation: on uneven times, "exact" integrates the noises over each gap, and
+            "scaled" multiplies their variances by it.
     """
 
     level_var: float | None = None
     slope_var: float | None = None
     _: dataclasses.KW_ONLY
+    order: int = 2
+    acceleration_var: float | None = None
+    higher_var: Sequence[float] | None = None
+    damped: bool = False
+    damping: float | None = None
+    discretisation: str = "exact"
     name: str = "trend"
 
-    def _constraints(self) -> dict[str, Constraint]:
-        return {"level_var": Variance(), "slope_var": Variance(unit=0.1)}
+    def __post_init__(self) -> None:
+        self._set("order", checks.whole_number("order", self.order, 1))
+        self._set("damped", bool(self.damped) or self.damping is not None)
+        checks.choice("discretisation", self.discretisation, ("exact", "scaled"))
+        if self.damped and self.order != 2:
+            raise ValueError(f"A damped trend has order 2, got order={self.order}.")
+        super().__post_init__()
+        self._refuse_unused(*_NAMED, "higher_var")
 
-    def _guess(self, y: Array, scale: Array) -> list[Params]:
+    @property
+    def _size(self) -> int:
+        return self.order
+
+    @property
+    def _diffuse_size(self) -> int:
+        return self.order - self.damped
+
+    def _constraints(self) -> dict[str, Constraint]:
+        found: dict[str, Constraint] = {
+            k: self._variance(i) for i, k in enumerate(_NAMED[: self.order])
+        }
+        if self.order > len(_NAMED):
+            found["higher_var"] = self._variance(np.arange(len(_NAMED), self.order))
+        return found | ({"damping": Decay()} if self.damped else {})
+
+    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start with a wandering level, then a wandering slope: likelihoods often peak at both."""
+        rows = [(0.6, 0.05, 3.5), (0.15, 4.5, 0.5)] + [(0.15, 1.0, 2.5)] * (
+            self.damped or self.order > 2
+        )
         return [
-            {"level_var": (level * scale) ** 2, "slope_var": (slope * scale) ** 2}
-            for level, slope in ((0.6, 0.005), (0.15, 0.45))
+            dict.fromkeys(self._constraints(), rest) | {"level_var": level, "damping": damping}
+            for level, rest, damping in rows
         ]
+
+    def _in_continuous_time(self) -> Component:
+        return Component._in_continuous_time(self) if self.damped else self
+
+    def _without_noise(self) -> Component | None:
+        return Component._without_noise(dataclasses.replace(self, damped=False, damping=None))
+
+    def _block(self, params: Params, inputs: Inputs) -> Block:
+        block = super()._block(params, inputs)
+        if not self.damped:
+            return block
+        return block._replace(transition=jnp.array([[1, 1], [0, params["damping"]]]))
+
+    def _shocks(self, params: Params) -> list[Shock]:
+        if not self.damped:
+            return super()._shocks(params)
+        slope = Shock(params["slope_var"], np.ones(1), params["damping"][None])
+        return [Shock(params["level_var"], np.ones(1)), slope]

@@ -7,10 +7,11 @@ import pytest
 import statsmodels.api as sm
 
 import jssm
-from jssm.batch import driver
-from jssm.batch.result import _forecast
+from jssm.analysis import prediction
+from jssm.batch import chunks, driver
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.problem import Series
+from jssm.models.inputs import Inputs
 from tests.data import nile, nile_with_gaps, seasonal_series
 from tests.judge import Judge, assert_close
 
@@ -141,8 +142,16 @@ def test_shapes_are_compiled_once(compilations):
 
 def test_fitting_and_forecasting_keep_no_covariance_history():
     model, steps = jssm.Trend() + jssm.Seasonal(96) + jssm.Noise(), 35_000
-    series = Series(np.zeros((1, steps)), np.array([steps], np.int32))
-    programs = [_forecast.lower(model, 10, dict.fromkeys(model.param_names, np.ones(1)), series)]
+    series = Series(
+        np.zeros((1, steps)),
+        np.array([steps], np.int32),
+        Inputs(np.zeros((1, steps)), None, {}, None),
+    )
+    programs = [
+        chunks.each.lower(
+            prediction.end, model, (), dict.fromkeys(model.param_names, np.ones(1)), series
+        )
+    ]
     for tuned in (True, False):
         estimator = maximum_likelihood(model, None, None).on_path(tuned)
         data, searches = driver._init.eval_shape(estimator, series)

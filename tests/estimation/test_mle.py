@@ -85,3 +85,20 @@ def test_bad_arguments():
         jssm.mle(LEVEL, nile(), optimizer="adam")
     with pytest.raises(TypeError, match="model must be a jssm model"):
         jssm.mle(nile(), LEVEL)
+
+
+def test_newton_takes_fewer_steps():
+    newton = jssm.mle(LEVEL, nile(), optimizer="newton")
+    assert_nile(newton)
+    assert newton.iterations < jssm.mle(LEVEL, nile()).iterations
+
+
+def test_a_cycle_of_unknown_period():
+    truth = jssm.Trend(0, 0.001) + jssm.Cycle(20, var=1, damping=0.95) + jssm.Noise(0.5)
+    model = jssm.Trend() + jssm.Cycle(damped=True) + jssm.Noise()
+    for seed in range(5):
+        y = jssm.simulate(jax.random.key(seed), truth.system(), 120).observations[:, 0]
+        result = jssm.mle(model, y)
+        assert result.converged and 16 < result.params["cycle.period"] < 25
+        assert result.loglik > truth.loglik({}, y)
+        assert result.loglik == jssm.mle(model, y).loglik

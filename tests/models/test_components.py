@@ -70,7 +70,7 @@ def test_noise_alone_and_the_dtype_of_the_data():
         (lambda: jssm.Level(np.nan), "level.var must be finite"),
         (lambda: jssm.Seasonal(1), "period must be finite and at least 2"),
         (lambda: jssm.Seasonal(52.18), "harmonics=k"),
-        (lambda: jssm.Seasonal(12, harmonics=7), "at most half the period"),
+        (lambda: jssm.Seasonal(12, harmonics=7, var=1).system(), "at most half the period"),
         (lambda: jssm.Seasonal(10**9), "over the limit of 1,024.*harmonics"),
         (lambda: jssm.Seasonal(1024) + jssm.Trend(), "1,025 states"),
         (lambda: jssm.ARIMA((0, 1, 1), (0, 1, 1, 10**9)), "over the limit"),

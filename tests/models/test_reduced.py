@@ -1,5 +1,6 @@
 """The tuned path, held to the general filter."""
 
+import dataclasses
 import functools
 
 import jax
@@ -10,16 +11,21 @@ from hypothesis import strategies as st
 
 import jssm
 from jssm.estimation.problem import Problem, Series
+from jssm.models.inputs import Inputs
 from tests.data import seasonal_series
 from tests.judge import assert_close
 
-MODELS = [
-    jssm.Trend() + jssm.Seasonal(12) + jssm.Noise(),
-    jssm.ARIMA((0, 1, 1), (0, 1, 1, 4)),
-    jssm.Level()
-    + jssm.Seasonal(7.5, harmonics=2)
-    + jssm.ARIMA((2, 0, 1), (1, 0, 0, 3))
-    + jssm.Noise(),
+PROBLEMS = [
+    Problem(jssm.Trend() + jssm.Seasonal(12) + jssm.Noise()),
+    Problem(jssm.ARIMA((0, 1, 1), (0, 1, 1, 4), constant=True)),
+    Problem(jssm.Level() + jssm.Seasonal(7.5, harmonics=2) + jssm.ARIMA((2, 0, 1), (1, 0, 0, 3))),
+    Problem(
+        jssm.Trend(order=3) + jssm.Regression("x") + jssm.Intervention(9) + jssm.Noise(), gaps=4
+    ),
+    Problem(
+        jssm.Trend(damped=True) + jssm.Cycle(damped=True, tied=False) + jssm.Cycle(5, name="fixed"),
+        gaps=4,
+    ),
 ]
 
 
@@ -32,16 +38,22 @@ def evaluate(problem, positions, series):
     return jax.vmap(jax.value_and_grad(loglik))(positions, series)
 
 
-@pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: repr(problem.model))
 @given(st.integers(0, 10_000))
-def test_tuned_path_equals_the_general_filter(model, seed):
+def test_tuned_path_equals_the_general_filter(problem, seed):
     rng = np.random.default_rng(seed)
-    lengths = rng.integers(15, 129, size=3).astype(np.int32)
+    lengths = rng.integers(20, 129, size=3).astype(np.int32)
     y = np.stack([seasonal_series(seed + i, 128) for i in range(3)]) * 10 ** rng.uniform(-6, 6)
-    series = Series(np.where(np.arange(128) < lengths[:, None], y, np.nan), lengths)
-    positions = rng.uniform(-1, 1, (3, Problem(model).size))
-    tuned, general = (evaluate(Problem(model, tuned), positions, series) for tuned in (True, False))
-    assert_close(tuned, general)
+    y[np.arange(3)[:, None], rng.integers(1, 19, (3, problem.gaps))] = np.nan
+    inputs = Inputs(
+        np.tile(np.arange(1.0, 129), (3, 1)), None, {"x": rng.normal(size=y.shape)}, None
+    )
+    series = Series(np.where(np.arange(128) < lengths[:, None], y, np.nan), lengths, inputs)
+    positions = rng.uniform(-1, 1, (3, problem.size))
+    tuned = dataclasses.replace(problem, tuned=True)
+    assert_close(
+        evaluate(tuned, positions, series), evaluate(Problem(problem.model), positions, series)
+    )
 
 
 def test_shared_or_clustered_unit_roots_have_no_tuned_path():

@@ -1,0 +1,217 @@
+"""One fitted series taken apart. Results end in an axis of outputs unless they say otherwise."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.analysis.prediction import Filtered, deviation, run
+from jssm.estimation.problem import Series
+from jssm.kalman import backward, diffuse, disturbances, filtering, forward, smoothing
+from jssm.kalman.linalg import diagonal, negligible, whiten
+from jssm.kalman.system import Initial
+from jssm.kalman.timeline import Matrices, each_step, lay_out
+from jssm.models.blocks import block_diagonal
+from jssm.models.component import placed
+from jssm.models.model import Model, Params, Signal
+
+Moments = tuple[Array, Array]  # a mean and a standard deviation
+
+
+def one_step(model: Model, params: Params, series: Series) -> Moments:
+    """Return each observation given those before it, or NaN while that is diffuse."""
+    done, matrices, _, offset = run(model, params, series)
+
+    def predict(now: Matrices, state: diffuse.Moments) -> Moments:
+        Z = now.design
+        mean, std = (
+            now.obs_intercept + Z @ state.mean,
+            deviation(diagonal(Z @ state.cov @ Z.T + now.obs_cov)),
+        )
+        unknown = jnp.where(diffuse.unbounded(Z, state.diffuse, done.start), jnp.nan, 0)
+        return mean + offset + unknown, std + unknown
+
+    return each_step(
+        predict, matrices, filtering.predictions(done, forward.posterior_path(done)[0])
+    )
+
+
+def _smoothed(filtered: Filtered, signals: dict[str, Signal]) -> dict[str, Moments]:
+    """Return each signal given all the data.
+
+    Given the state, the observed part of the noise is known, and each signal's own noise is a
+    regression on it.
+    """
+    done, matrices, y, _ = filtered
+    mean, cov, _ = smoothing.moments(done, matrices)
+    (steps, outputs), states = y.shape, mean.shape[1]
+
+    def one(now: Matrices, inputs: tuple[Signal, Array, Array, Array]) -> tuple[Array, ...]:
+        (design, intercept, obs_cov), mean, cov, y = inputs
+        whitener = whiten(now.obs_cov, ~jnp.isnan(y), negligible(y) * diagonal(now.obs_cov))[0]
+        share = obs_cov @ whitener.T @ whitener
+        design = design - share @ now.design
+        variance = diagonal(design @ cov @ design.T + obs_cov - share @ obs_cov)
+        return intercept + design @ mean + share @ jnp.nan_to_num(y - now.obs_intercept), variance
+
+    results = {}
+    for name, signal in signals.items():
+        shapes = Signal((steps, outputs, states), (steps, outputs), (steps, outputs, outputs))
+        signal = Signal._make(
+            jnp.broadcast_to(jnp.asarray(x, y.dtype), s)
+            for x, s in zip(signal, shapes, strict=True)
+        )
+        value, variance = each_step(one, matrices, (signal, mean, cov, y))
+        infinite = smoothing.left_open(done, matrices, signal.design)
+        results[name] = value, jnp.where(infinite, jnp.inf, deviation(variance))
+    return results
+
+
+def components(model: Model, params: Params, series: Series) -> dict[str, Moments]:
+    """Return the parts that add up to the observations."""
+    filtered, signals = run(model, params, series), model._signals(params, series.inputs)
+    parts = _smoothed(filtered, signals)
+    name = next((part.name for part in model._parts if part._has_level), next(iter(signals)))
+    return parts | {name: (parts[name][0] + filtered.offset, parts[name][1])}
+
+
+def imputed(model: Model, params: Params, series: Series) -> Moments:
+    """Return each observation given all the data."""
+    filtered = run(model, params, series)
+    matrices, y = filtered.matrices, series.y.reshape(filtered.y.shape)
+    whole = Signal(matrices.design, matrices.obs_intercept + filtered.offset, matrices.obs_cov)
+    mean, std = _smoothed(filtered, {"y": whole})["y"]
+    return jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), std, 0)
+
+
+def _states(filtered: Filtered) -> tuple[Array, Array]:
+    done, matrices, y, _ = filtered
+    mean, cov, _ = smoothing.moments(done, matrices)
+    eye = jnp.eye(mean.shape[1], dtype=y.dtype)
+    return mean, diffuse.mark(cov, smoothing.left_open(done, matrices, eye))
+
+
+def states(model: Model, params: Params, series: Series) -> Moments:
+    """Return the smoothed states, as `(time, states)`."""
+    y, system = series.y.reshape(len(series.y), -1), model._system(params, series.inputs)
+    matrices = lay_out(system, len(y), y)
+    mean, cov = _states(Filtered(forward.run(system.initial, matrices, y), matrices, y, y[0] * 0))
+    return mean, deviation(diagonal(cov))
+
+
+def _indices(model: Model, name: str, state: int) -> np.ndarray:
+    """Return the places of one of a component's states, for each output."""
+    first = next(first for part, first in placed(model) if part.name == name)
+    return (first + state) * model._outputs + np.arange(model._outputs)
+
+
+def coefficients(model: Model, params: Params, series: Series, moving: bool) -> dict[str, Moments]:
+    """Return the coefficients that move, through time, or else the fixed ones. NaN if open."""
+    filtered = run(model, params, series)
+    if moving:
+        mean, cov = _states(filtered)
+    else:
+        done = filtered.done
+        mean, cov, loading = diffuse.marginal(done.posterior, done.start, *done.end)
+        eye = jnp.eye(len(mean), dtype=mean.dtype)
+        cov = diffuse.mark(cov, diffuse.unbounded(eye, loading, done.start))
+    std = deviation(diagonal(cov))
+    mean = jnp.where(jnp.isinf(std), jnp.nan, mean)
+    return {
+        name: (mean[..., index], std[..., index])
+        for part in model._parts
+        for state, name in enumerate(part._coefficient_names)
+        if part._moves == moving
+        for index in [_indices(model, part.name, state)]
+    }
+
+
+def cycle(model: Model, params: Params, series: Series, name: str) -> dict[str, Moments]:
+    """Return A and phi in A cos(2 pi time / period - phi), with errors by the delta method."""
+    mean, cov = _states(run(model, params, series))
+    i, j = _indices(model, name, 0), _indices(model, name, 1)
+    x, y, xx, xy, yy = mean[:, i], mean[:, j], cov[:, i, i], cov[:, i, j], cov[:, j, j]
+    amplitude = jnp.hypot(x, y)
+    along = (x * x * xx + 2 * x * y * xy + y * y * yy) / amplitude**2
+    across = (y * y * xx - 2 * x * y * xy + x * x * yy) / amplitude**4
+    turns = series.inputs.time[:, None] / params[f"{name}.period"] + jnp.arctan2(y, x) / (2 * np.pi)
+    phase = 2 * np.pi * ((turns + 0.5) % 1 - 0.5)
+    return {"amplitude": (amplitude, deviation(along)), "phase": (phase, deviation(across))}
+
+
+def mean_slope(model: Model, params: Params, series: Series, span: Array, name: str) -> Moments:
+    """Return the mean of a trend's slope over the steps whose times lie in `span`.
+
+    An added state sums the slopes, so its variance includes all their correlations.
+    """
+    y, inputs = series.y.reshape(len(series.y), -1), series.inputs
+    inside = (
+        (jnp.arange(len(y)) < series.length) & (span[0] <= inputs.time) & (inputs.time <= span[1])
+    )
+    weights = inside.astype(y.dtype)
+    if inputs.gap is not None:  # the trapezoid rule
+        widths = inputs.gap * weights * jnp.append(weights[1:], 0)
+        weights = jnp.where(widths.any(), widths + jnp.roll(widths, 1), weights)
+    system, outputs = model._system(params, inputs), y.shape[1]
+    assert system.initial is not None
+    size, eye = system.transition.shape[-1], jnp.eye(outputs, dtype=y.dtype)
+    adding = np.zeros((size + outputs,) * 2)
+    adding[size + np.arange(outputs), _indices(model, name, 1)] = 1
+
+    def wider(array: Any, *axes: int) -> Any:
+        if array is None:
+            return None
+        module: Any = np if isinstance(array, np.ndarray) else jnp
+        return module.pad(array, [(0, outputs * (axis in axes)) for axis in range(-array.ndim, 0)])
+
+    initial = system.initial
+    system = dataclasses.replace(
+        system,
+        transition=block_diagonal([system.transition, eye])
+        + weights[:, None, None] * adding.astype(y.dtype),
+        design=wider(system.design, -1),
+        selection=wider(system.selection, -2),
+        state_intercept=wider(system.state_intercept, -1),
+        initial=Initial(
+            None,
+            wider(initial.cov, -1, -2),
+            wider(initial.diffuse, -1),
+            wider(initial.stationary, -1),
+        ),
+    )
+    done = forward.run(system.initial, lay_out(system, len(y), y), y, series.length)
+    mean, cov, loading = diffuse.marginal(done.posterior, done.start, *done.end)
+    unknown = diffuse.unbounded(
+        jnp.eye(len(mean), dtype=y.dtype)[_indices(model, name, 1)], loading, done.start
+    )
+    std = jnp.where(unknown, jnp.inf, deviation(diagonal(cov))[size:])
+    return mean[size:] / weights.sum(), std / weights.sum()
+
+
+def auxiliary(model: Model, params: Params, series: Series) -> dict[str, Array]:
+    """Return t statistics for an outlier at each step, and for a break in each trend just before.
+
+    They are the auxiliary residuals, in a form that also exists where the variance is zero.
+    """
+    done, matrices, y, _ = run(model, params, series)
+    places = {
+        f"{part.name}.{label}": _indices(model, part.name, state)
+        for part in model._parts
+        for state, label in enumerate(part._break_names)
+    }
+
+    def standardised(found: disturbances.Evidence) -> Array:
+        variance = diagonal(found.variance)
+        seen = variance > 100 * negligible(y) * diagonal(found.given_b)
+        return jnp.where(seen, found.gradient / jnp.sqrt(variance), jnp.nan)
+
+    def visit(now: Matrices, record: forward.Record, after: backward.Score) -> tuple[Array, ...]:
+        now = now._replace(selection=jnp.eye(len(now.transition), dtype=y.dtype))
+        return tuple(map(standardised, disturbances.evidence(done, now, record, after)))
+
+    outliers, breaks = backward.sweep(visit, done, matrices)
+    breaks = jnp.roll(breaks, 1, axis=0).at[0].set(jnp.nan)
+    return {"outlier": outliers} | jax.tree.map(lambda index: breaks[:, index], places)

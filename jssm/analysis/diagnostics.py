@@ -1,0 +1,52 @@
+"""Tests of standardised residuals. Time is the last axis, and NaN are left out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Test(NamedTuple):
+    """A statistic, and the chance of one as extreme if the model is right."""
+
+    statistic: np.ndarray
+    pvalue: np.ndarray
+
+
+class Diagnostics(NamedTuple):
+    """Tests that the residuals are uncorrelated, normal, and of constant variance.
+
+    Attributes:
+        ljung_box: against chi-square with one degree of freedom a lag.
+        normality: Jarque and Bera's.
+        heteroskedasticity: the sum of squares of the last third over that of the first; two-sided.
+    """
+
+    ljung_box: Test
+    normality: Test
+    heteroskedasticity: Test
+
+
+def diagnose(residuals: np.ndarray, lags: int) -> Diagnostics:
+    """Run all three tests. A series that is too short for one gets NaN."""
+    from scipy import special  # slow to import
+
+    seen = np.isfinite(residuals)
+    count, raw = seen.sum(-1), np.where(seen, residuals, 0).astype(float)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        centred = np.where(seen, raw - (raw.sum(-1) / count)[..., None], 0)
+        variance, third, fourth = ((centred**k).sum(-1) / count for k in (2, 3, 4))
+        portmanteau = np.where(count > lags, 0.0, np.nan)
+        for lag in range(1, min(lags, residuals.shape[-1]) + 1):
+            correlation = (centred[..., lag:] * centred[..., :-lag]).sum(-1) / (count * variance)
+            pairs = (seen[..., lag:] & seen[..., :-lag]).sum(-1)
+            portmanteau += count * (count + 2) * correlation**2 / pairs
+        bera = count * (third**2 / variance**3 + (fourth / variance**2 - 3) ** 2 / 4) / 6
+        part, rank = np.round(count / 3), np.cumsum(seen, axis=-1)
+        early, late = rank <= part[..., None], rank > (count - part)[..., None]
+        ratio = (raw**2 * late).sum(-1) / (raw**2 * early).sum(-1)
+    tail = np.minimum(special.fdtr(part, part, ratio), special.fdtrc(part, part, ratio))
+    return Diagnostics(
+        Test(portmanteau, special.chdtrc(lags, portmanteau)),
+        Test(bera, special.chdtrc(2, bera)),
+        Test(ratio, 2 * tail),
+    )

@@ -1,0 +1,107 @@
+"""Results that have a mean, a standard deviation and intervals."""
+
+import dataclasses
+import math
+import numbers
+import statistics
+from typing import Any
+
+import numpy as np
+
+
+def normal_quantile(level: float) -> float:
+    """Return the half-width, in standard deviations, of a central interval."""
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
+    return -statistics.NormalDist().inv_cdf((1 - level) / 2)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Gaussian:
+    """Normal distributions, element by element."""
+
+    mean: np.ndarray
+    std: np.ndarray
+
+    @property
+    def median(self) -> np.ndarray:
+        """The median."""
+        return self.mean
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper ends of central intervals with probability `level`."""
+        half = normal_quantile(level) * self.std
+        return self.mean - half, self.mean + half
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=24, edgeitems=2):
+            return f"{type(self).__name__}(\nmean={self.mean!r},\nstd={self.std!r})"
+
+
+@dataclasses.dataclass(frozen=True)
+class BoxCox:
+    """The transform (y^power - 1) / power of positive data; a power of 0 is the logarithm."""
+
+    power: float
+
+    @classmethod
+    def read(cls, transform: Any) -> "BoxCox | None":
+        """Return the transform that the argument of `fit` names."""
+        if transform is None:
+            return None
+        power = 0 if isinstance(transform, str) and transform == "log" else transform
+        if (
+            isinstance(power, bool)
+            or not isinstance(power, numbers.Real)
+            or not math.isfinite(power)
+        ):
+            raise ValueError(f"transform must be 'log' or a Box-Cox power, got {transform!r}.")
+        return cls(float(power))
+
+    def apply(self, y: np.ndarray) -> np.ndarray:
+        """Transform data. A value of zero or less gives -inf."""
+        log = np.log(np.where(y <= 0, 1, y))
+        return np.where(
+            y <= 0, -np.inf, np.expm1(self.power * log) / self.power if self.power else log
+        )
+
+    def undo(self, z: np.ndarray) -> np.ndarray:
+        """Return to the data's units. Values past the transform's range give its limit."""
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.exp(
+                np.log1p(np.maximum(self.power * z, -1)) / self.power if self.power else z
+            )
+
+    def log_jacobian(self, z: np.ndarray) -> np.ndarray:
+        """Return what each transformed value adds to the log-likelihood of the original data."""
+        return (self.power - 1) * np.log(self.undo(np.where(np.isfinite(z), z, 0)))
+
+    def distribution(self, normal: Gaussian) -> "Transformed":
+        """Return the distribution in the data's units."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.power == 0:
+                mean = np.exp(normal.mean + normal.std**2 / 2)
+                return Transformed(mean, mean * np.sqrt(np.expm1(normal.std**2)), normal, self)
+            nodes, weights = np.polynomial.hermite_e.hermegauss(16)
+            median, first, second = self.undo(normal.mean), 0.0, 0.0
+            for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+                change = self.undo(normal.mean + node * normal.std) - median
+                first, second = first + weight * change, second + weight * change**2
+            std = np.where(np.isinf(second), np.inf, np.sqrt(np.maximum(second - first**2, 0)))
+        return Transformed(median + first, std, normal, self)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Transformed(Gaussian):
+    """Distributions that are normal after a transform. The median and intervals are exact."""
+
+    _normal: Gaussian
+    _transform: BoxCox
+
+    @property
+    def median(self) -> np.ndarray:
+        return self._transform.undo(self._normal.mean)
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self._normal.interval(level)
+        return self._transform.undo(lower), self._transform.undo(upper)

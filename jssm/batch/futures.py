@@ -1,0 +1,186 @@
+"""The methods of `Fit` that look past the end of the data."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jssm.analysis import prediction
+from jssm.analysis.distributions import BoxCox, Gaussian
+from jssm.batch import panel, reading
+from jssm.batch.fitted import Fitted
+from jssm.batch.panel import Panel
+from jssm.estimation.status import Status
+from jssm.kalman import checks
+
+
+class Futures(Fitted):
+    """Forecasts, future paths and updates."""
+
+    def forecast(
+        self,
+        steps: int | None = None,
+        *,
+        exog: Any = None,
+        times: Any = None,
+        relative_var: Any = None,
+    ) -> Gaussian:
+        """Forecast each series from its own end, taking its parameters as known.
+
+        Args:
+            steps: how far. It may be left out if `times` is given.
+            exog: the regressors' future values by name, shared or for each series.
+            times: when to forecast, if the data had `times`; none may lie before the data's end.
+            relative_var: the future factors on the noise's variance; 1 if left out.
+
+        Returns:
+            `mean`, `median` and `std` of shape `(series, steps)`, and `interval(level)`. They are
+            NaN for a series that could not be fitted.
+        """
+        future, steps = self._future(steps, exog, times, relative_var)
+        mean, std = self._continue(prediction.forecast, future, int(future.lengths[0]))
+        return self._in_data_units(*self._out((mean[:, -steps:], std[:, -steps:])))
+
+    def sample_paths(
+        self,
+        steps: int | None = None,
+        paths: int = 100,
+        *,
+        seed: Any = 0,
+        exog: Any = None,
+        times: Any = None,
+        relative_var: Any = None,
+    ) -> np.ndarray:
+        """Draw whole future paths, as `(series, paths, steps)`. Arguments are as in `forecast`.
+
+        `seed` is a whole number or a JAX key.
+        """
+        future, steps = self._future(steps, exog, times, relative_var)
+        count = checks.whole_number("paths", paths, 1)
+        if isinstance(seed, jax.Array) and (
+            seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        ):
+            entropy = np.ravel(jax.random.key_data(seed)).tolist()
+        else:
+            entropy = [checks.whole_number("seed", seed, 0)]
+
+        def seeds(rows: np.ndarray) -> tuple[np.ndarray]:
+            streams = (np.random.SeedSequence(entropy, spawn_key=(int(row),)) for row in rows)
+            return (
+                np.stack(
+                    [stream.generate_state(2 * count).reshape(count, 2) for stream in streams]
+                ),
+            )
+
+        draws = self._continue(prediction.paths, future, int(future.lengths[0]), seeds, count)[
+            :, :, -steps:
+        ]
+        return self._out(self._transform.undo(draws) if self._transform else draws)
+
+    def update(
+        self, y: Any, *, exog: Any = None, times: Any = None, relative_var: Any = None
+    ) -> Self:
+        """Return the fit carried on through new observations, with the same parameters.
+
+        `y` holds the new steps in a form that `jssm.fit` takes, or one new value for each series.
+        The first update filters the past once; later ones and their forecasts do not read it.
+        """
+        count, outputs = len(self._lengths), self.model._outputs
+        if self._single and reading.depth(y) == (outputs > 1):
+            y = [y]
+        values, lengths, single = reading.series("y", y, outputs)
+        if single and not self._single:
+            lengths = np.ones(lengths[0], int)
+        if len(lengths) != count:
+            raise ValueError(
+                f"y has new values for {len(lengths)} series, but the fit has {count}."
+            )
+        new = self._later(values, lengths, exog, times, relative_var)
+        new, jacobian, not_positive = transformed(new, self._transform)
+        bridged = self._bridged(new)
+        ends, loglik = self._continue(
+            prediction.carry_on, bridged, int(panel.padded_length(bridged.lengths.max()))
+        )
+
+        status = np.where(
+            new.total(np.isinf(new.columns.y)), Status.INFINITE_DATA, self._estimate.status
+        )
+        status = np.where(not_positive, Status.NOT_POSITIVE, status)
+        status = np.where(self._failed, self._estimate.status, status).astype(np.int32)
+        jacobian = jacobian + self._jacobian
+        known = np.isfinite(self._estimate.loglik) & (status == self._estimate.status)
+        loglik = np.where(known, loglik + jacobian, np.nan).astype(self._dtype)
+        return dataclasses.replace(
+            self,
+            _pieces=(*self._pieces, new),
+            _estimate=self._estimate._replace(loglik=loglik, status=status),
+            _lengths=self._lengths + lengths,
+            _last_times=last_times(bridged),
+            _jacobian=jacobian,
+            _ends=ends,
+        )
+
+    def _future(
+        self, steps: int | None, exog: Any, times: Any, relative_var: Any
+    ) -> tuple[Panel, int]:
+        if steps is None and times is not None:
+            steps = int(reading.series("times", times)[1][0])
+        steps, outputs = checks.horizon(steps), self.model._outputs
+        lengths = np.full(len(self._lengths), steps)
+        unseen = np.broadcast_to(np.nan, (lengths.sum(), *(outputs,) * (outputs > 1)))
+        return self._bridged(self._later(unseen, lengths, exog, times, relative_var)), steps
+
+    def _later(
+        self, values: np.ndarray, lengths: np.ndarray, exog: Any, times: Any, relative_var: Any
+    ) -> Panel:
+        """Return steps that follow the data, with the same kinds of input."""
+        if (times is None) != (self._last_times is None):
+            had = (
+                "no times, so its steps are even"
+                if times is not None
+                else "times: give the later ones"
+            )
+            raise ValueError(f"times must be given exactly if the fit had them. It had {had}.")
+        weighted = self._pieces[0].columns.relative_var is not None
+        if relative_var is not None and not weighted:
+            raise ValueError("relative_var is given, but the fit had none. Fit with ones for it.")
+        later = reading.panel(self.model, values, lengths, exog, times, relative_var, self._lengths)
+        if weighted and relative_var is None:
+            later = dataclasses.replace(
+                later, columns=later.columns._replace(relative_var=np.ones(len(values)))
+            )
+        return later
+
+    def _bridged(self, later: Panel) -> Panel:
+        """On uneven times, lead with an unobserved step at the data's end, for the first gap."""
+        if self._last_times is None:
+            return later
+        firsts = later.times(slice(None), 1)[:, 0]
+        for i in np.flatnonzero(firsts < self._last_times)[:1]:
+            raise ValueError(
+                f"times must not lie before the data's end, but series {i} ends at "
+                f"{self._last_times[i]} and times begin at {firsts[i]}."
+            )
+        lead = jax.tree.map(lambda x: np.zeros((len(later), *x.shape[1:])), later.columns)
+        lead = lead._replace(y=lead.y + np.nan, times=self._last_times)
+        return panel.joined([Panel.packed(lead, np.ones_like(later.lengths)), later])
+
+
+def last_times(data: Panel) -> Any:
+    """Return the time at which each series ends, if time is uneven."""
+    if data.columns.times is None:
+        return None
+    return np.where(
+        data.lengths > 0, np.append(data.columns.times, 0)[data.first + data.lengths - 1], np.nan
+    )
+
+
+def transformed(data: Panel, transform: BoxCox | None) -> tuple[Panel, np.ndarray, np.ndarray]:
+    """Return transformed series, their log Jacobians, and which of them are not positive."""
+    if transform is None:
+        return data, np.zeros(len(data)), np.zeros(len(data), bool)
+    y = data.columns.y
+    z = np.where(np.isinf(y), y, transform.apply(y))
+    result = dataclasses.replace(data, columns=data.columns._replace(y=z))
+    return result, data.total(transform.log_jacobian(z)), data.total((y <= 0) & np.isfinite(y)) > 0

@@ -1,0 +1,150 @@
+"""The methods of `Fit` that judge it: uncertainty, information criteria and diagnostics."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jssm.analysis import decomposition, diagnostics, uncertainty
+from jssm.analysis.diagnostics import Diagnostics
+from jssm.analysis.distributions import normal_quantile
+from jssm.batch import chunks, driver
+from jssm.batch.history import History
+from jssm.estimation.problem import Problem
+from jssm.estimation.status import Status
+from jssm.kalman import checks
+from jssm.kalman.timeline import pick
+from jssm.models.constraints import Variance
+
+
+class Event(NamedTuple):
+    """An outlier or a break. `time` is what `Intervention` takes, and `score` a t statistic."""
+
+    series: int
+    time: float
+    kind: str
+    score: float
+    output: int
+
+
+class Inference(History):
+    """Standard errors, information criteria and tests. Each is computed when first asked for."""
+
+    @functools.cached_property
+    def _uncertainty(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        if not self.model.param_names:
+            return {}, {}
+        tasks = []
+        for index, route in enumerate(driver.routes(self._model, self._pieces[0])):
+            rows = np.flatnonzero(self._routes == index)
+            for length, bucket in driver.buckets(route, rows):
+                numbers = driver.gradient_memory(route.problem, length) * (1 + route.problem.size)
+                width = chunks.width(len(bucket), numbers)
+                tasks += [(part, route, length, width) for part in chunks.split(bucket, width)]
+
+        def work(rows: np.ndarray, route: driver.Route, length: int, width: int) -> Any:
+            function = functools.partial(
+                chunks.each, uncertainty.standard_errors, route.problem, ()
+            )
+            arguments = (
+                pick(self._estimate.params, rows),
+                route.panel.series(rows, length, self._dtype),
+            )
+            return chunks.call_all(function, arguments, width)
+
+        errors, flags = self._gather("standard errors", tasks, work)
+        for name in errors:
+            errors[name][self._estimate.status != Status.CONVERGED] = np.nan
+        names = self.model.param_names
+        return {name: errors[name] for name in names}, {name: flags[name] for name in names}
+
+    @property
+    def std_errors(self) -> dict[str, Any]:
+        """Standard errors of the free parameters, from the exact Hessian at the fitted data.
+
+        They are NaN for an estimate on a boundary, a fit that did not converge, or a flat ridge.
+        """
+        return {name: self._out(values.copy()) for name, values in self._uncertainty[0].items()}
+
+    @property
+    def on_boundary(self) -> dict[str, Any]:
+        """Which estimates lie on the edge of their range, as a variance of zero does."""
+        return {name: self._out(values.copy()) for name, values in self._uncertainty[1].items()}
+
+    def param_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Return Wald intervals as (lower, upper); for a variance they are taken on its log."""
+        quantile, found = normal_quantile(level), {}
+        for name, constraint in Problem(self._model).free.items():
+            value, half = self._estimate.params[name], quantile * self._uncertainty[0][name]
+            if isinstance(constraint, Variance):
+                with np.errstate(over="ignore"):
+                    found[name] = self._out(
+                        (value * np.exp(-half / value), value * np.exp(half / value))
+                    )
+            else:
+                found[name] = self._out((value - half, value + half))
+        return found
+
+    @property
+    def _counts(self) -> tuple[int, np.ndarray]:
+        """The free numbers and diffuse states, and each series' observed values."""
+        observed = self._panel.total(~np.isnan(self._panel.columns.y))
+        return Problem(self._model).size + self._model._diffuse_states, observed
+
+    def _criterion(self, penalty: Any) -> Any:
+        return self._out(penalty - 2 * self._estimate.loglik)
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, which counts diffuse states as parameters.
+
+        It compares only models that have the same diffuse states.
+        """
+        return self._criterion(2 * self._counts[0])
+
+    @property
+    def aicc(self) -> Any:
+        """`aic`, corrected for a short series."""
+        size, observed = self._counts
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._criterion(2 * size * observed / np.maximum(observed - size - 1, 0))
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion, counted as `aic` is."""
+        size, observed = self._counts
+        return self._criterion(size * np.log(np.maximum(observed, 1)))
+
+    def diagnostics(self, lags: int = 10) -> Diagnostics:
+        """Test the standardised residuals for correlation up to `lags`, normality and spread."""
+        lags = checks.whole_number("lags", lags, 1)
+        return self._out(diagnostics.diagnose(np.moveaxis(self._residuals(True), 1, -1), lags))
+
+    def auxiliary_residuals(self) -> dict[str, np.ndarray]:
+        """Return t statistics through time: for an "outlier", and for each kind of break."""
+        return self._out(self._scalar(self._map(decomposition.auxiliary)))
+
+    def outliers(self, threshold: float = 3.5) -> list[Event]:
+        """List the observations whose auxiliary residuals exceed `threshold` in size."""
+        return self._events(threshold, breaks=False)
+
+    def breaks(self, threshold: float = 3.5) -> list[Event]:
+        """List the first steps after jumps in a level or slope. Of adjacent ones, the largest."""
+        return self._events(threshold, breaks=True)
+
+    def _events(self, threshold: float, breaks: bool) -> list[Event]:
+        if not threshold > 0:
+            raise ValueError(f"threshold must be positive, got {threshold}.")
+        events, times = [], self._panel.times(slice(None), int(self._lengths.max()))
+        for kind, scores in self._map(decomposition.auxiliary).items():
+            if breaks == (kind == "outlier"):
+                continue
+            size = np.nan_to_num(np.abs(scores))
+            found = size > threshold
+            if breaks:
+                around = np.pad(size, ((0, 0), (1, 1), (0, 0)))
+                found &= (size > around[:, :-2]) & (size >= around[:, 2:])
+            for series, step, output in np.argwhere(found).tolist():
+                score = float(scores[series, step, output])
+                events.append(Event(series, float(times[series, step]), kind, score, output))
+        return sorted(events)

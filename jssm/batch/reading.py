@@ -1,0 +1,100 @@
+"""The user's arrays, checked and copied into a panel."""
+
+from typing import Any
+
+import numpy as np
+
+from jssm.batch.panel import Columns, Panel
+from jssm.kalman import checks
+from jssm.models import inputs
+from jssm.models.model import Model
+
+
+def series(name: str, y: Any, outputs: int = 1) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the values in `y` end to end, the length of each series, and whether there is one."""
+    tail, rank = (outputs,) * (outputs > 1), 1 + (outputs > 1)
+    each = f"time, {outputs}" if tail else "time,"
+    shapes = f"({each}) or (series, {each.rstrip(',')})"
+    if isinstance(y, dict | set) or (hasattr(y, "columns") and not tail) or depth(y) == 0:
+        raise TypeError(
+            f"{name} must be an array of shape {shapes}, or a list of series, "
+            f"got a {type(y).__name__}."
+        )
+    boxed = isinstance(y, list | tuple) or (np.ndim(y) == 1 and y.dtype == object)
+    if boxed and any(depth(one) >= rank for one in y):
+        parts = [np.asarray(checks.real_array(f"{name}[{i}]", one)) for i, one in enumerate(y)]
+        for i, one in enumerate(parts):
+            if one.shape != (0,) and (one.ndim != rank or one.shape[1:] != tail):
+                raise ValueError(
+                    f"{name}[{i}] must be a series of shape ({each}), got {one.shape}."
+                )
+        values = np.concatenate([one.reshape(len(one), *tail) for one in parts], dtype=float)
+        return values, np.array([len(one) for one in parts]), False
+    array = np.array(checks.real_array(name, y), float, order="C")
+    if array.ndim not in (rank, rank + 1) or array.shape[array.ndim - len(tail) :] != tail:
+        raise ValueError(f"{name} must have shape {shapes}, got {array.shape}.")
+    single = array.ndim == rank
+    count, length = (1, len(array)) if single else array.shape[:2]
+    if count == 0:
+        raise ValueError(f"{name} holds no series: its shape is {array.shape}.")
+    return array.reshape(count * length, *tail), np.full(count, length), single
+
+
+def depth(value: Any) -> int:
+    """Return the number of axes, going by first entries."""
+    if isinstance(value, list | tuple):
+        return 1 + (depth(value[0]) if value else 0)
+    if isinstance(value, str | bytes) or not hasattr(value, "__len__"):
+        return 0
+    return getattr(value, "ndim", 1)
+
+
+def column(name: str, given: Any, lengths: np.ndarray) -> Any:
+    """Return a regressor, times or error variances, whether shared or given for each series."""
+    if given is None:
+        return None
+    values, found, shared = series(name, given)
+    if shared and (lengths != lengths[0]).any():
+        raise ValueError(f"{name} is shared, but the series differ in length. Give one for each.")
+    if not shared and len(found) != len(lengths):
+        raise ValueError(
+            f"{name} has values for {len(found)} series, but there are {len(lengths)}."
+        )
+    for i in np.flatnonzero(found != lengths)[:1]:
+        label, count = (name, found[0]) if shared else (f"{name}[{i}]", found[i])
+        raise ValueError(f"{label} has {count} values, but {lengths[i]} are needed, one a step.")
+
+    suspect = ~np.isfinite(values)
+    if name == "times":
+        owners = np.repeat(np.arange(len(found)), found)
+        suspect[1:] |= (values[1:] < values[:-1]) & (owners[1:] == owners[:-1])
+    elif name == "relative_var":
+        suspect |= values < 0
+    if suspect.any():
+        ends = np.cumsum(found)
+        i = np.searchsorted(ends, suspect.argmax(), side="right")
+        inputs.check_column(
+            name if shared else f"{name}[{i}]", values[ends[i] - found[i] : ends[i]]
+        )
+    return np.tile(values, len(lengths)) if shared else values
+
+
+def panel(
+    model: Model,
+    values: np.ndarray,
+    lengths: np.ndarray,
+    exog: Any,
+    times: Any,
+    relative_var: Any,
+    skipped: Any = 0,
+) -> Panel:
+    """Return series with their inputs."""
+    model._check_length(int((lengths + skipped).max()))
+    regressors = inputs.regressors(exog, model._exog_names)
+    columns = Columns(
+        y=values,
+        exog={name: column(f"exog[{name!r}]", x, lengths) for name, x in regressors.items()},
+        times=column("times", times, lengths),
+        relative_var=column("relative_var", relative_var, lengths),
+    )
+    return Panel.packed(columns, lengths, skipped)

@@ -1,0 +1,23 @@
+"""Newton's method on the exact Hessian."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jssm.estimation.bfgs import BFGS
+from jssm.kalman.linalg import symmetric, whiten
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton(BFGS):
+    """Newton steps, with the secant estimate wherever the Hessian is not positive definite."""
+
+    def refine(self, inverse: Array, position: Array, objective: Callable[[Array], Array]) -> Array:
+        if len(position) == 0:
+            return inverse
+        hessian = symmetric(jax.hessian(objective)(position))
+        whitener = whiten(hessian, jnp.ones(len(position), bool), -jnp.ones_like(position))[0]
+        return jnp.where(jnp.isfinite(whitener).all(), whitener.T @ whitener, inverse)

@@ -1,0 +1,65 @@
+"""The AR(1) process in continuous time."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.models.blocks import Block
+from jssm.models.component import Component
+from jssm.models.constraints import Constraint, Decay, Real, Variance
+from jssm.models.inputs import Inputs, Units
+from jssm.models.model import Params
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ContinuousAR(Component):
+    """What `ARIMA((1, 0, 0))` becomes on uneven times: an Ornstein-Uhlenbeck process.
+
+    `ar` and `var` are those of one unit of time, and `ar` is positive.
+    """
+
+    ar: Sequence[float] | None = None
+    var: float | None = None
+    constant: bool = False
+    mean: float | None = None
+    discretisation: str = "exact"
+    name: str = "arima"
+
+    @property
+    def _size(self) -> int:
+        return 1
+
+    @property
+    def _diffuse_size(self) -> int:
+        return 0
+
+    def _constraints(self) -> dict[str, Constraint]:
+        found = {"ar": Decay((1,)), "var": Variance(lambda u: u.scale / jnp.sqrt(u.gap))}
+        mean = Real(np.array(np.nan), lambda u: u.scale, lambda u: u.level)
+        return found | ({"mean": mean} if self.constant else {})
+
+    def _block(self, params: Params, inputs: Inputs) -> Block:
+        rate, gap, one = jnp.log(params["ar"][0]), inputs.gap[:, None, None], np.ones((1, 1))
+        steady = params["var"] / -jnp.expm1(2 * rate)
+        exact = steady * -jnp.expm1(2 * rate * gap)
+        return Block(
+            transition=jnp.exp(rate * gap),
+            design=one[0],
+            selection=one,
+            state_cov=exact if self.discretisation == "exact" else params["var"] * gap,
+            obs_intercept=params.get("mean", 0.0),
+            initial_cov=steady[None, None],
+        )
+
+    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        return [{"ar": ar, "var": 0.7, "mean": 0.0} for ar in (0.0, 2.5)]
+
+    def _in_continuous_time(self) -> Component:
+        return self
+
+    def _without_noise(self) -> Component | None:
+        return dataclasses.replace(self, ar=(0.5,), var=0.0) if self.constant else None

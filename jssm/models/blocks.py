@@ -1,0 +1,80 @@
+"""The matrices of components, and the system that they make together."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.kalman.system import Initial, System
+from jssm.kalman.timeline import float_type
+from jssm.models.inputs import Inputs
+
+NO_STATES = np.zeros((0, 0))
+
+
+class Block(NamedTuple):
+    """A component's share of a system. An array that varies has a leading time axis."""
+
+    transition: Any
+    design: Any  # (states,)
+    selection: Any
+    state_cov: Any
+    obs_var: Any = 0.0
+    obs_intercept: Any = 0.0
+    state_intercept: Any = None
+    initial_cov: Any = None  # left out, the states that are not diffuse are stationary
+
+
+def dtype_of(params: dict[str, Array], inputs: Inputs) -> Any:
+    """Return the dtype of a model's system."""
+    return float_type(params or inputs)
+
+
+def block_diagonal(matrices: Sequence[Array]) -> Array:
+    """Put matrices along a diagonal. Any of them may have a leading time axis."""
+    time = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    ends = np.cumsum([matrix.shape[-1] for matrix in matrices])
+    rows = []
+    for matrix, end in zip(matrices, ends, strict=True):
+        sides = (end - matrix.shape[-1], ends[-1] - end)
+        matrix = jnp.broadcast_to(matrix, time + matrix.shape[-2:])
+        rows.append(jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [sides]))
+    return jnp.concatenate(rows, axis=-2)
+
+
+def join(blocks: list[Block], diffuse_sizes: list[int], dtype: Any) -> System:
+    """Return the system whose output is the sum of the blocks' outputs."""
+    if not any(block.design.shape[-1] for block in blocks):
+        # Noise alone. The kernels need a state, so it gets an idle one.
+        idle = np.zeros((1, 1))
+        blocks, diffuse_sizes = [*blocks, Block(idle, idle[0], idle, idle)], [*diffuse_sizes, 0]
+    sizes = [block.design.shape[-1] for block in blocks]
+
+    def parts(field: str, rank: int = 2) -> list[Array]:
+        values = [getattr(block, field) for block in blocks]
+        return [
+            jnp.asarray(np.zeros((size,) * rank) if value is None else value, dtype)
+            for value, size in zip(values, sizes, strict=True)
+        ]
+
+    def end_to_end(field: str) -> Array:
+        return block_diagonal([x[..., None, :] for x in parts(field, 1)]).sum(-2)
+
+    diffuse = np.concatenate([np.arange(n) < d for n, d in zip(sizes, diffuse_sizes, strict=True)])
+    stationary = ~diffuse & np.repeat([block.initial_cov is None for block in blocks], sizes)
+    return System(
+        transition=block_diagonal(parts("transition")),
+        design=end_to_end("design")[..., None, :],
+        selection=block_diagonal(parts("selection")),
+        state_cov=block_diagonal(parts("state_cov")),
+        obs_cov=jnp.asarray(sum(parts("obs_var")))[..., None, None],
+        state_intercept=end_to_end("state_intercept"),
+        obs_intercept=jnp.asarray(sum(parts("obs_intercept")))[..., None],
+        initial=Initial(
+            cov=block_diagonal(parts("initial_cov")),
+            diffuse=diffuse,
+            stationary=stationary if stationary.any() else None,
+        ),
+    )

@@ -1,0 +1,242 @@
+"""A linear Gaussian model in which any entry of any matrix is free or fixed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.kalman import checks
+from jssm.kalman.conventions import with_inputs, with_prior_before
+from jssm.kalman.system import AXES, Initial, System
+from jssm.models.constraints import Real
+from jssm.models.covariance import Covariance
+from jssm.models.inputs import Inputs, Units, column_names
+from jssm.models.model import ByValue, Parameter, Params
+
+_RANKS = {name: len(axes) for name, axes in AXES.items()}
+_RANKS |= {"state_effects": 2, "obs_effects": 2, "initial_mean": 1, "initial_cov": 2}
+
+
+class LinearGaussian(ByValue):
+    """A constant `System` whose entries are estimated where they are given as NaN.
+
+    Each array is a parameter under the name of its argument, with its fixed entries in place.
+
+    Args:
+        transition, design, state_cov, obs_cov, selection, state_intercept, obs_intercept: as in
+            `System`. A covariance's pattern must be symmetric.
+        inputs: the names in `exog` of known inputs u.
+        state_effects, obs_effects: the coefficients of u[t] in x[t+1] and in y[t].
+        initial_mean, initial_cov, diffuse, stationary: as in `Initial`. With none of them, every
+            state is diffuse.
+        prior_before: whether `initial_mean` and `initial_cov` describe x[0], not x[1].
+        start: values to start the search from, by name. Others come from the data's scale.
+    """
+
+    _patterns: dict[str, np.ndarray]
+    _masks: dict[str, np.ndarray]
+    _starts: dict[str, np.ndarray]
+    _inputs: tuple[str, ...]
+    _before: bool
+
+    def __init__(
+        self,
+        *,
+        transition: Any,
+        design: Any,
+        state_cov: Any,
+        obs_cov: Any,
+        selection: Any = None,
+        state_intercept: Any = None,
+        obs_intercept: Any = None,
+        inputs: Sequence[str] = (),
+        state_effects: Any = None,
+        obs_effects: Any = None,
+        initial_mean: Any = None,
+        initial_cov: Any = None,
+        diffuse: Any = None,
+        stationary: Any = None,
+        prior_before: bool = False,
+        start: Mapping[str, Any] | None = None,
+    ) -> None:
+        given = locals()
+        patterns = {name: _pattern(name, given[name]) for name in _RANKS if given[name] is not None}
+        masks = {
+            name: np.array(given[name])
+            for name in ("diffuse", "stationary")
+            if given[name] is not None
+        }
+        names = column_names("inputs", inputs)
+        if bool(names) != bool({"state_effects", "obs_effects"} & patterns.keys()):
+            raise ValueError("inputs goes with state_effects or obs_effects: give both or neither.")
+        if prior_before and (masks or not {"initial_mean", "initial_cov"} & patterns.keys()):
+            raise ValueError("prior_before needs initial_mean or initial_cov, and takes no mask.")
+        self.__dict__.update(
+            _patterns=patterns, _masks=masks, _inputs=names, _before=bool(prior_before)
+        )
+        known, starts = self._parameters(), {}
+        for name, value in (start or {}).items():
+            if name not in known:
+                raise ValueError(
+                    f"start names the unknown parameter {name!r}; there are {list(known)}."
+                )
+            starts[name] = np.array(known[name].constraint.check(f"start[{name!r}]", value), float)
+        self.__dict__.update(_starts=starts)
+        ones = Inputs(None, None, dict.fromkeys(names, np.ones(1)), None)
+        jax.eval_shape(lambda params: self._system(params, ones), patterns)  # checks the shapes
+
+    def _key(self) -> Any:
+        arrays = [self._patterns, self._masks, self._starts]
+        frozen = [(name, x.shape, x.tobytes()) for group in arrays for name, x in group.items()]
+        return *frozen, self._inputs, self._before
+
+    def __repr__(self) -> str:
+        free = ", ".join(self.param_names) or "nothing"
+        return f"LinearGaussian({self._states} states, {self._outputs} outputs, free in {free})"
+
+    @property
+    def _states(self) -> int:
+        return len(self._patterns["transition"])
+
+    @property
+    def _outputs(self) -> int:
+        return len(self._patterns["design"])
+
+    @property
+    def _exog_names(self) -> tuple[str, ...]:
+        return self._inputs
+
+    @property
+    def _has_prior(self) -> bool:
+        return bool(self._masks or {"initial_mean", "initial_cov"} & self._patterns.keys())
+
+    @property
+    def _diffuse_states(self) -> int:
+        return int(
+            np.broadcast_to(self._masks.get("diffuse", not self._has_prior), self._states).sum()
+        )
+
+    @property
+    def _has_mean(self) -> bool:
+        return "obs_intercept" in self.param_names
+
+    @property
+    def _scalable(self) -> bool:
+        return False
+
+    @property
+    def _can_collapse(self) -> bool:
+        noises = np.concatenate([self._patterns[name].ravel() for name in ("state_cov", "obs_cov")])
+        return bool(np.isnan(noises).any() and not np.nan_to_num(noises).any())
+
+    def _state_scale(self, units: Units) -> Array:
+        """Size each state by an output that sees it through a fixed loading, or by all outputs."""
+        fixed, scale = np.abs(np.nan_to_num(self._patterns["design"])), jnp.atleast_1d(units.scale)
+        loading, seen_by = fixed.max(0), fixed.argmax(0)
+        typical = jnp.exp(jnp.log(scale).mean())
+        noise = np.nan_to_num(self._patterns["state_cov"].diagonal())
+        if len(noise) == self._states:
+            typical = jnp.where(noise > 0, np.sqrt(noise), typical)
+        sizes = jnp.where(loading > 0, scale[seen_by] / np.where(loading > 0, loading, 1), typical)
+        return sizes.astype(scale.dtype)
+
+    def _parameters(self) -> dict[str, Parameter]:
+        state = self._state_scale
+
+        def output(units: Units) -> Array:
+            return jnp.atleast_1d(units.scale)
+
+        def shock(units: Units) -> Array:
+            if "selection" not in self._patterns:
+                return state(units)
+            return state(units)[np.abs(np.nan_to_num(self._patterns["selection"])).argmax(0)]
+
+        def known_input(units: Units) -> Array:
+            return jnp.stack([units.exog[name] for name in self._inputs])
+
+        def ratio(rows: Any, columns: Any) -> Any:
+            return lambda units: rows(units)[:, None] / columns(units)
+
+        sizes = {
+            "transition": ratio(state, state),
+            "design": ratio(output, state),
+            "selection": ratio(state, shock),
+            "state_effects": ratio(state, known_input),
+            "obs_effects": ratio(output, known_input),
+            "state_cov": shock,
+            "obs_cov": output,
+            "obs_intercept": output,
+        }
+        found = {}
+        for name, pattern in self._patterns.items():
+            unit = sizes.get(name, state)
+            constraint = Covariance(pattern, unit) if name.endswith("cov") else Real(pattern, unit)
+            found[name] = Parameter(constraint, None if np.isnan(pattern).any() else pattern)
+        return found
+
+    def _system(self, params: Params, inputs: Inputs) -> System:
+        mean, cov = params.get("initial_mean"), params.get("initial_cov")
+        initial = Initial(mean, cov, **self._masks) if self._has_prior else None
+        system = System(**{name: params.get(name) for name in AXES}, initial=initial)
+        if self._before:
+            zeros = jnp.zeros_like(system.transition)
+            system = with_prior_before(
+                system, zeros[0] if mean is None else mean, zeros if cov is None else cov
+            )
+        if self._inputs:
+            u = jnp.column_stack([inputs.exog[name] for name in self._inputs])
+            system = with_inputs(
+                system, u, state=params.get("state_effects"), obs=params.get("obs_effects")
+            )
+        return system
+
+    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        """Start with persistent states, then with fleeting ones."""
+        level = jnp.atleast_1d(units.level)
+        guesses: list[dict[str, Any]] = []
+        for persistence, state_noise in ((0.95, 0.6), (0.4, 0.2)):
+            guess: dict[str, Any] = {}
+            for name, (constraint, _) in self._parameters().items():
+                if name in self._starts and not (guesses and constraint.is_variance):
+                    guess[name] = constraint.unconstrain(
+                        jnp.asarray(self._starts[name], y.dtype), units
+                    )
+                elif isinstance(constraint, Covariance):
+                    guess[name] = constraint.start(state_noise if name == "state_cov" else 0.6)
+                elif name == "transition":
+                    diagonal = np.diag(persistence * np.linspace(1, 0.8, self._states))
+                    guess[name] = diagonal[np.isnan(self._patterns[name])]
+                elif name in ("design", "selection"):
+                    # Unequal, since states that start alike would stay alike.
+                    guess[name] = 0.7 + 0.3 * np.cos(np.arange(constraint.size) ** 2)
+                elif name == "obs_intercept":
+                    guess[name] = constraint.unconstrain(level, units)
+                elif name == "initial_mean":
+                    design = np.linalg.pinv(np.nan_to_num(self._patterns["design"]))
+                    first = jnp.where(jnp.isnan(y[0]), level, y[0]) - self._has_mean * level
+                    guess[name] = constraint.unconstrain(
+                        jnp.asarray(design, y.dtype) @ first, units
+                    )
+                else:
+                    guess[name] = 0.0
+            guesses.append(guess)
+        return guesses
+
+
+def _pattern(name: str, value: Any) -> np.ndarray:
+    pattern = np.array(checks.real_array(name, value), float)
+    if pattern.ndim != _RANKS[name]:
+        raise ValueError(
+            f"{name} must have {_RANKS[name]} axes, got shape {pattern.shape}. "
+            "For matrices that vary in time, use jssm.Custom."
+        )
+    checks.finite(name, np.where(np.isnan(pattern), 0, pattern))
+    if name.endswith("cov"):
+        if not np.array_equal(pattern, pattern.T, equal_nan=True):
+            raise ValueError(f"{name} must be symmetric, in its free entries too.")
+        if (pattern.diagonal() < 0).any():
+            raise ValueError(f"{name} has a negative variance on its diagonal.")
+    return pattern

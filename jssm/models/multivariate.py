@@ -1,0 +1,150 @@
+"""The same components in several outputs, with correlated noises."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.kalman import checks
+from jssm.kalman.system import Initial, System
+from jssm.models.component import Additive, Component
+from jssm.models.constraints import Variance
+from jssm.models.covariance import Covariance
+from jssm.models.inputs import Inputs, Units
+from jssm.models.model import Model, Parameter, Params, Signal
+
+
+@dataclasses.dataclass(frozen=True)
+class Multivariate(Model):
+    """A sum of components for each of several outputs: seemingly unrelated time series.
+
+    Each variance of `model` becomes an `(outputs, outputs)` covariance under the same name, and a
+    fixed one that multiple of the identity. Other parameters are shared by the outputs.
+
+    Attributes:
+        diagonal: the names of covariances whose noises are independent across outputs.
+    """
+
+    model: Additive
+    outputs: int
+    _: dataclasses.KW_ONLY
+    diagonal: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Additive):
+            raise TypeError(f"model must be a sum of components, got {self.model!r}.")
+        object.__setattr__(self, "outputs", checks.whole_number("outputs", self.outputs, 2))
+        names = (self.diagonal,) if isinstance(self.diagonal, str) else tuple(self.diagonal)
+        object.__setattr__(self, "diagonal", names)
+        checks.state_count(self._states)
+        for name in set(names) - set(self._variances):
+            raise ValueError(
+                f"diagonal names {name!r}, but the variances are {list(self._variances)}."
+            )
+        for name, (constraint, _) in self.model._parameters().items():
+            if name.endswith(".mean") or (constraint.is_variance and constraint.shape):
+                raise ValueError(f"{name} has no multivariate form: use LinearGaussian or Custom.")
+
+    @property
+    def _variances(self) -> dict[str, Variance]:
+        known = self.model._parameters().items()
+        return {name: p.constraint for name, p in known if isinstance(p.constraint, Variance)}
+
+    def _parameters(self) -> dict[str, Parameter]:
+        found, eye = self.model._parameters(), np.eye(self.outputs)
+        for name, variance in self._variances.items():
+            pattern = np.where((eye == 0) & (name in self.diagonal), 0, np.nan)
+            fixed = found[name].fixed
+            found[name] = Parameter(
+                Covariance(pattern, variance.unit), None if fixed is None else fixed * eye
+            )
+        return found
+
+    def _widen(self, matrix: Any, across: Any = None) -> Array:
+        """Return the Kronecker product with `across`, keeping any time axis."""
+        across = jnp.eye(self.outputs, dtype=jnp.result_type(matrix)) if across is None else across
+        product = matrix[..., :, None, :, None] * across[:, None, :]
+        return product.reshape(*matrix.shape[:-2], *(self.outputs * n for n in matrix.shape[-2:]))
+
+    def _at_unit(self, params: Params, chosen: str | None) -> Params:
+        """Return scalar parameters in which the chosen variance is 1, and the others 0."""
+        return params | {n: jnp.asarray(n == chosen, params[n].dtype) for n in self._variances}
+
+    def _system(self, params: Params, inputs: Inputs) -> System:
+        base = self.model._system(self._at_unit(params, None), inputs)
+        each = {
+            name: self.model._system(self._at_unit(params, name), inputs)
+            for name in self._variances
+        }
+
+        def covariance(get: Any) -> Array:
+            # A scalar system's covariances are linear in its variances.
+            terms = (self._widen(get(system), params[name]) for name, system in each.items())
+            return sum(terms, self._widen(get(base)))
+
+        assert base.initial is not None
+        masks = base.initial.diffuse, base.initial.stationary
+        diffuse, stationary = jax.tree.map(lambda mask: np.repeat(mask, self.outputs), masks)
+        return System(
+            transition=self._widen(base.transition),
+            design=self._widen(base.design),
+            selection=self._widen(base.selection),
+            state_cov=covariance(lambda system: system.state_cov),
+            obs_cov=covariance(lambda system: system.obs_cov),
+            initial=Initial(
+                None, covariance(lambda system: system.initial.cov), diffuse, stationary
+            ),
+        )
+
+    def _signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
+        signals = {}
+        for part in self._parts:
+            noise = f"{part.name}.var" if part._is_noise else None
+            design, _, obs_cov = self.model._signals(self._at_unit(params, noise), inputs)[
+                part.name
+            ]
+            signals[part.name] = Signal(
+                self._widen(design), 0.0, self._widen(obs_cov, params[noise]) if noise else 0.0
+            )
+        return signals
+
+    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        first = units._replace(scale=units.scale[0], level=units.level[0])
+        guesses = self.model._guesses(y[:, 0], inputs, first)
+        for name, (constraint, _) in self._parameters().items():
+            if isinstance(constraint, Covariance):
+                guesses = [
+                    guess | {name: constraint.start(guess.get(name, 0))} for guess in guesses
+                ]
+        return guesses
+
+    def _suited(self, uneven: bool, weighted: bool) -> Model:
+        return dataclasses.replace(self, model=self.model._suited(uneven, weighted))
+
+    @property
+    def _parts(self) -> tuple[Component, ...]:
+        return self.model._parts
+
+    @property
+    def _outputs(self) -> int:
+        return self.outputs
+
+    @property
+    def _states(self) -> int:
+        return self.outputs * self.model._states
+
+    @property
+    def _diffuse_states(self) -> int:
+        return self.outputs * self.model._diffuse_states
+
+    @property
+    def _exog_names(self) -> tuple[str, ...]:
+        return self.model._exog_names
+
+    @property
+    def _absorbs_level(self) -> bool:
+        return self.model._absorbs_level

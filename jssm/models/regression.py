@@ -1,0 +1,143 @@
+"""Regressors, and interventions at known times."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.kalman import checks
+from jssm.models.blocks import Block
+from jssm.models.component import Component
+from jssm.models.constraints import Constraint, Variance
+from jssm.models.inputs import Inputs, Units
+from jssm.models.model import Params
+from jssm.models.reduced import NO_ROOTS, Shock, UnitRoots
+
+
+class Coefficients(Component):
+    """Diffuse states that multiply known columns."""
+
+    @property
+    def _size(self) -> int:
+        return len(self._coefficient_names)
+
+    def _constraints(self) -> dict[str, Constraint]:
+        return {}
+
+    def _block(self, params: Params, inputs: Inputs) -> Block:
+        eye, design = np.eye(self._size), jnp.stack(self._regressors(inputs), axis=-1)
+        cov = jnp.diag(params["var"]) if params else 0 * eye
+        if params and inputs.gap is not None:
+            cov = inputs.gap[:, None, None] * cov
+        return Block(eye, design, eye, cov)
+
+    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        return [{"var": 0.1}, {"var": 1.0}] if self._moves else [{}]
+
+    def _in_continuous_time(self) -> Component:
+        return self
+
+    def _unit_roots(self) -> UnitRoots | None:
+        return None if self._moves else NO_ROOTS
+
+    def _shocks(self, params: Params) -> list[Shock]:
+        return []
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class Regression(Coefficients):
+    """The effects of the regressors that `exog` holds under `names`.
+
+    The coefficients are diffuse states, not parameters: read them in `Fit.coefficients`. With
+    `varying=True` they are random walks, and the parameter `var` holds a variance for each.
+    """
+
+    names: tuple[str, ...]
+    varying: bool
+    var: Sequence[float] | None
+    name: str
+
+    def __init__(
+        self, *names: str, varying: bool = False, var: Any = None, name: str = "regression"
+    ) -> None:
+        if not names or not all(isinstance(one, str) for one in names):
+            raise TypeError(
+                f"Regression takes names, as in Regression('price', 'tax'); got {names}."
+            )
+        if len(set(names)) < len(names):
+            raise ValueError(f"Regression names a regressor twice: {names}.")
+        self.__dict__.update(
+            names=names, varying=bool(varying) or var is not None, var=var, name=name
+        )
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        defaults = {"varying": False, "var": None, "name": "regression"}
+        options = [
+            f"{k}={getattr(self, k)!r}" for k, v in defaults.items() if getattr(self, k) != v
+        ]
+        return f"Regression({', '.join([*map(repr, self.names), *options])})"
+
+    @property
+    def _regressor_names(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def _coefficient_names(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def _moves(self) -> bool:
+        return self.varying and (self.var is None or any(self.var))
+
+    def _constraints(self) -> dict[str, Constraint]:
+        def unit(units: Units) -> Array:
+            sizes = jnp.stack([units.exog[name] for name in self.names])
+            return 0.3 * units.scale / jnp.sqrt(units.gap) / sizes
+
+        return {"var": Variance(unit, (self._size,))} if self.varying else {}
+
+    def _regressors(self, inputs: Inputs) -> list[Array]:
+        return [inputs.exog[name] for name in self.names]
+
+    def _without_noise(self) -> Component:
+        return Regression(*self.names, name=self.name)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Intervention(Coefficients):
+    """A change at a known time, whose size is `Fit.coefficients[name]`.
+
+    Attributes:
+        at: a step, counted from 1; or, with `times=`, a time.
+        kind: a "step" moves the level from `at` on; a "pulse" moves only the value at `at`; a
+            "slope" adds its size times the time since `at`.
+    """
+
+    at: float
+    kind: str = "step"
+    _: dataclasses.KW_ONLY
+    name: str = "intervention"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.at, numbers.Real) or not math.isfinite(self.at):
+            raise ValueError(f"at must be a finite number, got {self.at!r}.")
+        self._set("at", int(self.at) if self.at % 1 == 0 else float(self.at))
+        checks.choice("kind", self.kind, ("step", "pulse", "slope"))
+        super().__post_init__()
+
+    @property
+    def _coefficient_names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    def _regressors(self, inputs: Inputs) -> list[Array]:
+        if inputs.time is None:
+            raise ValueError(f"{self!r} needs the length of the series: pass steps=.")
+        since = inputs.time - float(self.at)
+        shapes = {"step": since >= 0, "pulse": since == 0, "slope": jnp.maximum(since, 0)}
+        return [shapes[self.kind].astype(since.dtype)]

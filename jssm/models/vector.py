@@ -1,0 +1,201 @@
+"""Vector autoregressions, observed directly or through factor loadings."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.kalman import checks
+from jssm.kalman.system import Initial, System
+from jssm.models.constraints import Real, Variance
+from jssm.models.covariance import Covariance
+from jssm.models.inputs import Inputs, Units, column_names
+from jssm.models.model import Model, Parameter, Params
+
+
+def _free(*shape: int) -> np.ndarray:
+    return np.full(shape, np.nan)
+
+
+def _mean(outputs: int) -> Parameter:
+    return Parameter(Real(_free(outputs), lambda units: units.scale, lambda units: units.level))
+
+
+def _companion(ar: Array) -> Array:
+    """Return T for coefficients of shape `(lags, size, size)`."""
+    lags, size, _ = ar.shape
+    return jnp.vstack(
+        [jnp.hstack(list(ar)), jnp.eye((lags - 1) * size, lags * size, dtype=ar.dtype)]
+    )
+
+
+def _first_lag(lags: int, coefficients: Array) -> Array:
+    return jnp.pad(jnp.diag(coefficients)[None], ((0, lags - 1), (0, 0), (0, 0))).ravel()
+
+
+@dataclasses.dataclass(frozen=True)
+class VAR(Model):
+    """A stationary vector autoregression with inputs u, where z = y - mean:
+
+        z[t] = ar[0] z[t-1] + ... + effects u[t] + w[t],    w[t] ~ N(0, cov)
+
+    Its parameters are "var.ar" `(lags, outputs, outputs)` and "var.cov"; "var.mean" if
+    `constant`; and "var.effects" `(outputs, inputs)` if `inputs` names entries of `exog`.
+    """
+
+    outputs: int
+    lags: int = 1
+    _: dataclasses.KW_ONLY
+    inputs: Sequence[str] = ()
+    constant: bool = True
+
+    def __post_init__(self) -> None:
+        checks.whole_number("outputs", self.outputs, 2)
+        checks.whole_number("lags", self.lags, 1)
+        object.__setattr__(self, "inputs", column_names("inputs", self.inputs))
+        checks.state_count(self._states)
+
+    @property
+    def _outputs(self) -> int:
+        return self.outputs
+
+    @property
+    def _states(self) -> int:
+        return self.outputs * self.lags
+
+    @property
+    def _exog_names(self) -> tuple[str, ...]:
+        return tuple(self.inputs)
+
+    @property
+    def _has_mean(self) -> bool:
+        return self.constant
+
+    def _parameters(self) -> dict[str, Parameter]:
+        size = self.outputs
+
+        def per_input(units: Units) -> Array:
+            return units.scale[:, None] / jnp.stack([units.exog[name] for name in self.inputs])
+
+        found = {
+            "var.ar": Parameter(
+                Real(_free(self.lags, size, size), lambda u: u.scale[:, None] / u.scale)
+            ),
+            "var.cov": Parameter(Covariance(_free(size, size), lambda units: units.scale)),
+        }
+        if self.constant:
+            found["var.mean"] = _mean(size)
+        if self.inputs:
+            found["var.effects"] = Parameter(Real(_free(size, len(self.inputs)), per_input))
+        return found
+
+    def _system(self, params: Params, inputs: Inputs) -> System:
+        transition, cov = _companion(params["var.ar"]), params["var.cov"]
+        design = jnp.eye(self.outputs, self._states, dtype=cov.dtype)
+        effect = jnp.zeros_like(cov[0])
+        if self.inputs:
+            effect = (
+                jnp.column_stack([inputs.exog[n] for n in self.inputs]) @ params["var.effects"].T
+            )
+        # The state leaves out the latest input's effect, so that a step needs no later input.
+        return System(
+            transition=transition,
+            design=design,
+            selection=design.T,
+            state_cov=cov,
+            obs_cov=jnp.zeros_like(cov),
+            state_intercept=effect @ design @ transition.T,
+            obs_intercept=effect + params.get("var.mean", 0),
+            initial=Initial(stationary=True),
+        )
+
+    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        centred = jnp.nan_to_num((y - self.constant * units.level) / units.scale)
+        correlation = jnp.nan_to_num((centred[1:] * centred[:-1]).sum(0) / (centred**2).sum(0))
+        ar = _first_lag(self.lags, jnp.clip(correlation, -0.95, 0.95))
+        cov = np.eye(self.outputs)[np.tril_indices(self.outputs)]
+        return [{"var.ar": ar, "var.cov": cov, "var.mean": 0.0, "var.effects": 0.0}]
+
+
+@dataclasses.dataclass(frozen=True)
+class DynamicFactor(Model):
+    """Outputs driven by a few factors f, which follow a stationary VAR with unit noise:
+
+        y[t] = mean + loadings f[t] + e[t]    f[t] = ar[0] f[t-1] + ... + w[t]
+
+    Its parameters are "factor.loadings" `(outputs, factors)`, "factor.ar" `(lags, factors,
+    factors)`, "noise.var" `(outputs,)`, and "factor.mean" if `constant`. To fix the factors'
+    rotation, estimated loadings are zero above the diagonal. Their signs are arbitrary.
+    """
+
+    outputs: int
+    factors: int = 1
+    lags: int = 1
+    _: dataclasses.KW_ONLY
+    constant: bool = True
+
+    def __post_init__(self) -> None:
+        checks.whole_number("factors", self.factors, 1)
+        checks.whole_number("outputs", self.outputs, self.factors + 1)
+        checks.whole_number("lags", self.lags, 1)
+        checks.state_count(self._states)
+
+    @property
+    def _outputs(self) -> int:
+        return self.outputs
+
+    @property
+    def _states(self) -> int:
+        return self.factors * self.lags
+
+    @property
+    def _has_mean(self) -> bool:
+        return self.constant
+
+    @property
+    def _scalable(self) -> bool:
+        return False
+
+    @property
+    def _lower(self) -> np.ndarray:
+        return np.tri(self.outputs, self.factors, dtype=bool)
+
+    def _parameters(self) -> dict[str, Parameter]:
+        loadings = Real(np.where(self._lower, np.nan, 0), lambda units: units.scale[:, None])
+        return {
+            "factor.loadings": Parameter(loadings),
+            "factor.ar": Parameter(Real(_free(self.lags, self.factors, self.factors))),
+            "noise.var": Parameter(Variance(lambda units: units.scale, (self.outputs,))),
+        } | ({"factor.mean": _mean(self.outputs)} if self.constant else {})
+
+    def _system(self, params: Params, inputs: Inputs) -> System:
+        loadings = params["factor.loadings"]
+        latest = jnp.eye(self.factors, self._states, dtype=loadings.dtype)
+        return System(
+            transition=_companion(params["factor.ar"]),
+            design=loadings @ latest,
+            selection=latest.T,
+            state_cov=latest[:, : self.factors],
+            obs_cov=jnp.diag(params["noise.var"]),
+            obs_intercept=params.get("factor.mean"),
+            initial=Initial(stationary=True),
+        )
+
+    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        """Start each factor from the correlations of all outputs with one of the first."""
+        centred = jnp.nan_to_num((y - units.level) / units.scale)
+        centred = jnp.nan_to_num(centred / jnp.linalg.norm(centred, axis=0))
+        loadings = 0.5 * (centred.T @ centred[:, : self.factors])[self._lower]
+        spread = np.linspace(1, 0.7, self.factors)
+        return [
+            {
+                "factor.loadings": loadings,
+                "factor.ar": _first_lag(self.lags, jnp.asarray(persistence * spread)),
+                "noise.var": 0.5,
+                "factor.mean": 0.0,
+            }
+            for persistence in (0.9, 0.3)
+        ]
