@@ -12,18 +12,22 @@ import numpy as np
 from benchmarks.harness import CORES
 
 
-def jssm(kind, period, series):
+def jssm(kind, period, series, exog=None):
     import jssm
 
     model = {
         "structural": lambda: jssm.Trend() + jssm.Seasonal(period) + jssm.Noise(),
         "airline": lambda: jssm.ARIMA((0, 1, 1), seasonal=(0, 1, 1, period)),
         "level": lambda: jssm.Level() + jssm.Noise(),
+        "harmonic": lambda: jssm.Trend() + jssm.Seasonal(period, harmonics=3) + jssm.Noise(),
     }[kind]()
-    return lambda: jssm.fit(model, series).loglik
+    if exog is not None:
+        model += jssm.Regression("a", "b")
+        exog = {"a": exog[..., 0], "b": exog[..., 1]}
+    return lambda: jssm.fit(model, series, exog=exog).loglik
 
 
-def ssfortran(kind, period, series):
+def ssfortran(kind, period, series, exog=None):
     import ssfortran as ss
 
     parts = {
@@ -33,7 +37,11 @@ def ssfortran(kind, period, series):
     }[kind]
 
     def run():
-        fits = ss.fit_many([ss.StructuralModel(y, parts()) for y in series], compute_cov=False)
+        extra = [[]] * len(series) if exog is None else [[ss.Regression(x)] for x in exog]
+        models = [
+            ss.StructuralModel(y, parts() + more) for y, more in zip(series, extra, strict=True)
+        ]
+        fits = ss.fit_many(models, compute_cov=False)
         return np.array([np.nan if fit is None else fit.llf for fit in fits])
 
     return run
@@ -43,6 +51,8 @@ def statsmodels(kind, period, series):
     import statsmodels.api  # noqa: F401
 
     def run():
+        if len(series) == 1:
+            return np.array([statsmodels_one(kind, period, series[0])])
         with multiprocessing.get_context("fork").Pool(min(CORES, len(series))) as pool:
             return np.array(pool.map(functools.partial(statsmodels_one, kind, period), series))
 
@@ -55,6 +65,9 @@ def statsmodels_one(kind, period, y):
     if kind == "airline":
         orders = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, period)}
         model = tsa.SARIMAX(y, **orders, use_exact_diffuse=True)
+    elif kind == "harmonic":
+        season = [{"period": period, "harmonics": 3}]
+        model = tsa.UnobservedComponents(y, "lltrend", freq_seasonal=season, use_exact_diffuse=True)
     elif kind == "level":
         model = tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
     else:

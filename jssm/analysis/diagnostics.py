@@ -16,7 +16,8 @@ class Diagnostics(NamedTuple):
     """Tests that the residuals are uncorrelated, normal, and of constant variance.
 
     Attributes:
-        ljung_box: against chi-square with one degree of freedom a lag.
+        ljung_box: with lags - parameters + 1 degrees of freedom, as in Durbin and Koopman; for
+            several outputs, with one a lag.
         normality: Jarque and Bera's.
         heteroskedasticity: the sum of squares of the last third over that of the first; two-sided.
     """
@@ -26,8 +27,8 @@ class Diagnostics(NamedTuple):
     heteroskedasticity: Test
 
 
-def diagnose(residuals: np.ndarray, lags: int) -> Diagnostics:
-    """Run all three tests. A series that is too short for one gets NaN."""
+def diagnose(residuals: np.ndarray, lags: int, fitted: int) -> Diagnostics:
+    """Run all three tests, after `fitted` parameters. A series too short for one gets NaN."""
     from scipy import special  # slow to import
 
     seen = np.isfinite(residuals)
@@ -46,7 +47,7 @@ def diagnose(residuals: np.ndarray, lags: int) -> Diagnostics:
         ratio = (raw**2 * late).sum(-1) / (raw**2 * early).sum(-1)
     tail = np.minimum(special.fdtr(part, part, ratio), special.fdtrc(part, part, ratio))
     return Diagnostics(
-        Test(portmanteau, special.chdtrc(lags, portmanteau)),
+        Test(portmanteau, special.chdtrc(max(lags - max(fitted - 1, 0), 1), portmanteau)),
         Test(bera, special.chdtrc(2, bera)),
         Test(ratio, 2 * tail),
     )

@@ -118,7 +118,10 @@ class Inference(History):
     def diagnostics(self, lags: int = 10) -> Diagnostics:
         """Test the standardised residuals for correlation up to `lags`, normality and spread."""
         lags = checks.whole_number("lags", lags, 1)
-        return self._out(diagnostics.diagnose(np.moveaxis(self._residuals(True), 1, -1), lags))
+        fitted = Problem(self._model).size if self.model._outputs == 1 else 0
+        return self._out(
+            diagnostics.diagnose(np.moveaxis(self._residuals(True), 1, -1), lags, fitted)
+        )
 
     def auxiliary_residuals(self) -> dict[str, np.ndarray]:
         """Return t statistics through time: for an "outlier", and for each kind of break."""

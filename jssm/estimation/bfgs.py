@@ -16,7 +16,7 @@ from jssm.estimation.status import RUNNING, Status
 _LONGEST_MOVE = 0.5
 _SUFFICIENT_DECREASE = 1e-4
 # In units of log-likelihood: the gain at which a search stops, and the most that may be left
-# when rounding hides any further gain.
+# when rounding hides any further gain or the search is creeping along a ridge.
 _TOLERANCE = 1e-9
 _NEAR_ENOUGH = 1e-5
 
@@ -29,6 +29,7 @@ class State(NamedTuple):
     trial: Array
     gradient: Array
     inverse_hessian: Array
+    steps: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,9 @@ class BFGS:
             jnp.array(jnp.inf, position.dtype),
             jnp.eye(len(position), dtype=position.dtype),
         )
-        return State(position, value, position, jnp.zeros_like(position), eye / count)
+        return State(
+            position, value, position, jnp.zeros_like(position), eye / count, jnp.zeros_like(value)
+        )
 
     def refine(self, inverse: Array, position: Array, objective: Callable[[Array], Array]) -> Array:
         """Return the inverse Hessian to use at `position`, given its secant estimate."""
@@ -83,11 +86,16 @@ class BFGS:
         back = move * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
 
         # What is left to gain by the quadratic model, or by a short gradient step if that is off.
-        promise = jnp.maximum(-_dot(gradient, newton), 1e-3 * _dot(gradient, gradient) / count)
+        # A search that goes on for long is nearing a supremum on the edge, such as a damping of
+        # 1, where the gradient never becomes small: it is asked for less and less.
+        slack = 10 ** jnp.clip((state.steps - 40 - 4 * len(position)) / 10, 0, 12)
+        promise = jnp.maximum(
+            -_dot(gradient, newton), 1e-3 * _dot(gradient, gradient) / (count * slack)
+        )
         noise = 8 * jnp.finfo(value.dtype).eps * count
-        tolerance = jnp.maximum(_TOLERANCE, noise)
-        settled = (state.value - value < 1e4 * tolerance) | (promise == 0)
-        stuck = ~accept & (-slope < tolerance / 100)
+        tolerance = jnp.maximum(jnp.minimum(_TOLERANCE * slack, _NEAR_ENOUGH / 10), noise)
+        settled = (state.value - value < jnp.maximum(_NEAR_ENOUGH, 1e4 * noise)) | (promise == 0)
+        stuck = ~accept & (-slope < jnp.maximum(_TOLERANCE, noise) / 100)
         converged = jnp.where(
             accept,
             settled & (promise < tolerance),
@@ -97,7 +105,7 @@ class BFGS:
         status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
         status = jnp.where(jnp.isinf(value), Status.NOT_FINITE, status)
         trial = position + jnp.where(accept, onward, back)
-        return State(position, value, trial, gradient, inverse), status, accept
+        return State(position, value, trial, gradient, inverse, state.steps + 1), status, accept
 
 
 def _dot(left: Array, vector: Array) -> Array:

@@ -73,7 +73,7 @@ class Point(NamedTuple):
     position: Array
     factor: Array  # the concentrated scale, by which its variances are to be multiplied
     loglik: Array
-    error: Array  # an estimate of the rounding error in `loglik`
+    sensitivity: Array  # of `loglik` to rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,9 +127,7 @@ class MaximumLikelihood(Estimator):
             state.trial, jnp.zeros_like(data.observed)
         )
         value, gradient = lax.optimization_barrier((value, gradient))
-        point = Point(
-            state.trial, factor, loglik, jnp.abs(sensitivity) * jnp.finfo(value.dtype).eps
-        )
+        point = Point(state.trial, factor, loglik, sensitivity)
         state, status, won = self.minimiser.tell(
             state, value, gradient, data.observed, lambda x: objective(x)[0]
         )
@@ -144,6 +142,5 @@ class MaximumLikelihood(Estimator):
         position = best.position * jnp.where(problem.variances, jnp.sqrt(best.factor), 1)
         position = jnp.where(search.status == Status.DEGENERATE, best.position, position)
         estimate = self.report(data, search, position, best.loglik)
-        half_the_digits = float(jnp.finfo(position.dtype).eps) ** 0.5 * data.observed
         settled = (search.status == Status.DEGENERATE) | (data.status != RUNNING)
-        return estimate, (best.error < half_the_digits / 10) | settled | (not problem.tuned)
+        return estimate, problem.accurate(best.sensitivity, data) | settled

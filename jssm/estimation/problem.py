@@ -123,6 +123,15 @@ class Problem:
         system = self.model._system(params, inputs)
         return forward.run(system.initial, lay_out(system, len(y), y), y.reshape(len(y), -1)).terms
 
+    def accurate(self, sensitivity: Array, data: Data) -> Array:
+        """Tell, from its derivative in `nudge`, whether a likelihood has kept half its digits."""
+        if not self.tuned:
+            return jnp.array(True)
+        return (
+            jnp.abs(sensitivity) * float(jnp.finfo(sensitivity.dtype).eps) ** 0.5
+            < data.observed / 10
+        )
+
 
 def first_value(y: Array) -> Array:
     """Return each output's first observed value, or zero."""

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 
 def _series_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make vmap widen the last axis, which every argument and result of `function` has."""
+    """Make vmap widen the last axis, which every argument and result has."""
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
@@ -26,6 +26,9 @@ def _series_last(function: Callable[..., Any]) -> Callable[..., Any]:
             x = jnp.moveaxis(x if has_axis else jnp.broadcast_to(x, (size, *x.shape)), 0, -2)
             return x.reshape(*x.shape[:-2], -1)
 
+        if not any(batched):  # as in a Hessian, where only the tangents are
+            results = function(*arguments)
+            return results, jax.tree.map(lambda _: False, results)
         results = wrapped(*map(merge, arguments, batched))
         split = jax.tree.map(
             lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), results

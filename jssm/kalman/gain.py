@@ -49,8 +49,10 @@ def step(cov: Array, now: Matrices, observed: Array, reach: Array) -> tuple[Arra
     gain = times(whitener, cross)
     cov = symmetric(moved) - times(gain.T, gain)
     before = diagonal(moved)
-    left = still_uncertain(before, before - (gain**2).sum(0), reach) | ~(now.noiseless & used).any()
-    cov = graft(jnp.where(jnp.outer(left, left), cov, 0), cov)
+    noise = jnp.sqrt(
+        residue(before, before - (gain**2).sum(0), reach) * (now.noiseless & used).any()
+    )
+    cov = graft(jnp.where(jnp.abs(cov) <= jnp.outer(noise, noise), 0, cov), cov)
     return cov + now.noise_cov, Gain(whitener, gain, log_det, used, F, floor)
 
 
@@ -60,11 +62,13 @@ def rounding_floor(variances: Array, now: Matrices) -> Array:
     return lax.stop_gradient(negligible(terms) * terms)
 
 
-def still_uncertain(before: Array, after: Array, reach: Array) -> Array:
-    """Tell which state variances an exact observation has left above rounding error.
+def residue(before: Array, after: Array, reach: Array) -> Array:
+    """Return, for each state, the variance that an exact observation leaves as rounding error.
 
-    The others are set to zero, or later steps would take their rounding error for real noise.
+    Entries that small are set to zero, or later steps would take them for real noise. When all
+    the states are known, each is judged against the largest.
     """
-    margin = after - negligible(before) * before
-    all_known = ((reach**2 * margin).sum() <= 0) & (reach > 0)
-    return ~((margin <= 0) | all_known)
+    before, after = lax.stop_gradient((jnp.abs(before), after))
+    whole = negligible(before) * (reach**2 * before).sum()
+    all_known = ((reach**2 * after).sum() <= whole) & (reach > 0)
+    return jnp.where(all_known, whole / reach**2, negligible(before) * before)

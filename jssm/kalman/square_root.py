@@ -99,7 +99,7 @@ def _factor_step(
     TS, unexplained = factors.transition @ S, rows[outputs:]
     moved = TS @ unexplained
     before, after = jnp.linalg.norm(TS, axis=1), jnp.linalg.norm(moved, axis=1)
-    left = gain.still_uncertain(before, after, jnp.sqrt(reach)) | ~(now.noiseless & used).any()
+    left = (after > gain.residue(before, after, jnp.sqrt(reach))) | ~(now.noiseless & used).any()
     noise = factors.selection @ factors.state_cov
     rows = jnp.block([[moved * left[:, None], noise], [unexplained, jnp.zeros_like(noise)]])
     lower, remainder = orthogonalise(rows, states)

@@ -35,15 +35,14 @@ def test_undamped_cycle_with_regressors_equals_statsmodels():
     )
 
 
-@pytest.mark.parametrize("differences", [0, 1])
-def test_arima_with_a_constant_and_moving_coefficients_equals_statsmodels(differences):
-    model = jssm.ARIMA((1, differences, 1), ar=0.6, ma=0.3, var=2, mean=0.4) + jssm.Regression(
+def test_arima_with_a_constant_and_moving_coefficients_equals_statsmodels():
+    model = jssm.ARIMA((1, 0, 1), ar=0.6, ma=0.3, var=2, mean=0.4) + jssm.Regression(
         "a", "b", var=[0.1, 0.3]
     )
     peer = sm.tsa.SARIMAX(
         Y,
         X,
-        (1, differences, 1),
+        (1, 0, 1),
         trend="c",
         time_varying_regression=True,
         mle_regression=False,
@@ -52,6 +51,14 @@ def test_arima_with_a_constant_and_moving_coefficients_equals_statsmodels(differ
     assert_close(
         dense(model, exog={"a": X[:, 0], "b": X[:, 1]}),
         peer.loglike(np.array([0.4 * (1 - 0.6), 0.6, 0.3, 0.1, 0.3, 2])),
+    )
+
+
+def test_arima_with_drift_equals_statsmodels():
+    peer = sm.tsa.SARIMAX(Y, order=(1, 1, 1), trend="c", use_exact_diffuse=True)
+    assert_close(
+        dense(jssm.ARIMA((1, 1, 1), ar=0.6, ma=0.3, var=2, mean=0.4)),
+        peer.loglike(np.array([0.4 * (1 - 0.6), 0.6, 0.3, 2])),
     )
 
 

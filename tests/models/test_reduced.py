@@ -6,7 +6,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import jssm
@@ -31,11 +31,16 @@ PROBLEMS = [
 
 @functools.partial(jax.jit, static_argnums=0)
 def evaluate(problem, positions, series):
-    def loglik(position, series):
+    def one(position, series):
         data = problem.prepare(series)
-        return problem.terms(problem.params(position, data), data).loglik()
 
-    return jax.vmap(jax.value_and_grad(loglik))(positions, series)
+        def loglik(position, nudge):
+            return problem.terms(problem.params(position, data), data, nudge).loglik()
+
+        value, (gradient, sensitivity) = jax.value_and_grad(loglik, (0, 1))(position, 0.0)
+        return (value, gradient), problem.accurate(sensitivity, data)
+
+    return jax.vmap(one)(positions, series)
 
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: repr(problem.model))
@@ -51,9 +56,11 @@ def test_tuned_path_equals_the_general_filter(problem, seed):
     series = Series(np.where(np.arange(128) < lengths[:, None], y, np.nan), lengths, inputs)
     positions = rng.uniform(-1, 1, (3, problem.size))
     tuned = dataclasses.replace(problem, tuned=True)
-    assert_close(
-        evaluate(tuned, positions, series), evaluate(Problem(problem.model), positions, series)
-    )
+    fast, accurate = evaluate(tuned, positions, series)
+    general, _ = evaluate(Problem(problem.model), positions, series)
+    # The driver hands the others to the general filter. Hypothesis fails if they are many.
+    assume(accurate.all())
+    assert_close(fast, general)
 
 
 def test_shared_or_clustered_unit_roots_have_no_tuned_path():
