@@ -47,7 +47,8 @@ def jssm(task, diffuse=False, series=SERIES, steps=STEPS):
         )
 
     if task == "smooth":
-        return compiled(lambda v, y: jssm.smooth(system(v), y), variances, y)
+        # Means and covariances, which is all that simdkalman gives.
+        return compiled(lambda v, y: jssm.smooth(system(v), y)[:2], variances, y)
     gradient = jax.value_and_grad(lambda v, y: jssm.loglik(system(v), y))
     return compiled(lambda v, y: gradient(v, y)[::-1], variances, y)
 
@@ -68,7 +69,7 @@ def dynamax(task):
 
     def smooth(v, y):
         found = inference.lgssm_smoother(params(v), y[:, None])
-        return found.smoothed_means, found.smoothed_covariances, found.smoothed_cross_covariances
+        return found.smoothed_means, found.smoothed_covariances
 
     gradient = jax.value_and_grad(
         lambda v, y: inference.lgssm_filter(params(v), y[:, None]).marginal_loglik

@@ -1,4 +1,4 @@
-"""The flow of the Nile (Cobb 1978), with two spans of twenty years taken out and filled in again."""
+"""The flow of the Nile (Cobb 1978), with two spans of twenty years taken out and filled in."""
 
 import numpy as np
 from statsmodels.datasets import nile

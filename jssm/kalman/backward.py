@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jssm.kalman import parallel
 from jssm.kalman.forward import Pass, Record, State
@@ -42,7 +42,9 @@ def own(now: Matrices, record: Record) -> tuple[Array, Score]:
 def step(after: Score, now: Matrices, record: Record) -> Score:
     """Return the score of x[t], from that of x[t+1]."""
     L, score = own(now, record)
-    return Score(score.r + after.r @ L, score.N + L.T @ (after.N @ L))
+    # Made on its own, since XLA's product with a transposed left factor takes twice as long.
+    back = lax.optimization_barrier(L.T)
+    return Score(score.r + times(after.r, L), score.N + back @ (after.N @ L))
 
 
 def sweep(visit: Callable[[Matrices, Record, Score], Any], done: Pass, matrices: Matrices) -> Any:
@@ -64,7 +66,7 @@ def smoothed(predicted: State, score: Score) -> tuple[State, Array]:
     """Return a state given all the data, and P N."""
     mean, P = predicted
     shrink = P @ score.N
-    return State(mean + score.r @ P, P - shrink @ P), shrink
+    return State(mean + times(score.r, P), P - shrink @ P), shrink
 
 
 def smoothing_error(record: Record, after_r: Array, innovation: Array) -> Array:

@@ -123,7 +123,7 @@ def spread(posterior: Posterior, start: Start, mean: Array) -> tuple[Array, Arra
 
 def expected(posterior: Posterior, mean: Array) -> Array:
     """Return the expectation of `[1, b] @ mean`."""
-    return jnp.append(1, posterior.mean).astype(mean.dtype) @ mean
+    return mean[0] + (posterior.mean[:, None] * mean[1:]).sum(0)
 
 
 def marginal(posterior: Posterior, start: Start, mean: Array, cov: Array) -> Moments:

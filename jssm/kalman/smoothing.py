@@ -79,7 +79,7 @@ def _smooth(system: System, y: Array, method: str, means_only: bool) -> Smoothed
     if means_only:
         return Smoothed(mean, None, None, done.terms.loglik())
     infinite = left_open(done, matrices, jnp.eye(mean.shape[1], dtype=mean.dtype))
-    return Smoothed(mean, diffuse.mark(symmetric(cov), infinite), lag_cov[:-1], done.terms.loglik())
+    return Smoothed(mean, diffuse.mark(cov, infinite), lag_cov[:-1], done.terms.loglik())
 
 
 def moments(done: Pass, matrices: Matrices) -> tuple[Array, Array, Array]:
@@ -92,7 +92,7 @@ def moments(done: Pass, matrices: Matrices) -> tuple[Array, Array, Array]:
         left, right = diffuse.spread(done.posterior, done.start, state.mean)
         lag_cov = _lag_cov(now, record, later_shrink) + later_left.T @ right
         mean = diffuse.expected(done.posterior, state.mean)
-        return (score, shrink, left), (mean, state.cov + left.T @ right, lag_cov)
+        return (score, shrink, left), (mean, symmetric(state.cov + left.T @ right), lag_cov)
 
     zero = backward.zero(done)
     return walk(step, (zero, zero.N, zero.r[1:]), matrices, done.records, reverse=True)[1]
@@ -134,7 +134,11 @@ def _integrate_all(done: Pass, states: State, lag_cov: Array) -> tuple[Array, Ar
     """Integrate b out of smoothed moments."""
     left, right = jax.vmap(diffuse.spread, (None, None, 0))(done.posterior, done.start, states.mean)
     mean = jax.vmap(diffuse.expected, (None, 0))(done.posterior, states.mean)
-    return mean, states.cov + left.mT @ right, lag_cov + jnp.roll(left, -1, axis=0).mT @ right
+    return (
+        mean,
+        symmetric(states.cov + left.mT @ right),
+        lag_cov + jnp.roll(left, -1, axis=0).mT @ right,
+    )
 
 
 def means(done: Pass, matrices: Matrices, y: Array) -> Array:
