@@ -2,7 +2,11 @@
 
 from jssm.batch.fitting import fit
 from jssm.batch.result import Fit
+from jssm.estimation.em import em, em_step
+from jssm.estimation.gibbs import gibbs
 from jssm.estimation.mle import mle
+from jssm.estimation.posterior import posterior
+from jssm.estimation.priors import InverseGamma, Normal
 from jssm.estimation.status import Status
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.disturbances import smooth_disturbances
@@ -16,6 +20,7 @@ from jssm.kalman.stability import stability
 from jssm.kalman.streaming import FilterState, filter_init, filter_step
 from jssm.kalman.system import Initial, System
 from jssm.models.arima import ARIMA
+from jssm.models.counts import NegativeBinomial, Poisson
 from jssm.models.custom import Custom, Param
 from jssm.models.cycle import Cycle
 from jssm.models.general import LinearGaussian
@@ -39,24 +44,32 @@ __all__ = [
     "Fit",
     "Initial",
     "Intervention",
+    "InverseGamma",
     "Level",
     "LinearGaussian",
     "Model",
     "Multivariate",
+    "NegativeBinomial",
     "Noise",
+    "Normal",
     "Param",
+    "Poisson",
     "Regression",
     "Seasonal",
     "Status",
     "System",
     "Trend",
+    "em",
+    "em_step",
     "filter",
     "filter_init",
     "filter_step",
     "fit",
     "forecast",
+    "gibbs",
     "loglik",
     "mle",
+    "posterior",
     "sample_states",
     "simulate",
     "smooth",

@@ -79,11 +79,14 @@ def components(model: Model, params: Params, series: Series) -> dict[str, Moment
 
 
 def imputed(model: Model, params: Params, series: Series) -> Moments:
-    """Return each observation given all the data."""
+    """Return each observation given all the data; for a count, the log of its mean."""
     filtered = run(model, params, series)
     matrices, y = filtered.matrices, series.y.reshape(filtered.y.shape)
-    whole = Signal(matrices.design, matrices.obs_intercept + filtered.offset, matrices.obs_cov)
+    noise = model._system(params, series.inputs).obs_cov
+    whole = Signal(matrices.design, matrices.obs_intercept + filtered.offset, noise)
     mean, std = _smoothed(filtered, {"y": whole})["y"]
+    if model._family is not None:
+        return mean, std
     return jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), std, 0)
 
 
@@ -96,9 +99,8 @@ def _states(filtered: Filtered) -> tuple[Array, Array]:
 
 def states(model: Model, params: Params, series: Series) -> Moments:
     """Return the smoothed states, as `(time, states)`."""
-    y, system = series.y.reshape(len(series.y), -1), model._system(params, series.inputs)
-    matrices = lay_out(system, len(y), y)
-    mean, cov = _states(Filtered(forward.run(system.initial, matrices, y), matrices, y, y[0] * 0))
+    initial, matrices, y, _ = model._gaussian(params, series.y, series.inputs, 0)
+    mean, cov = _states(Filtered(forward.run(initial, matrices, y), matrices, y, y[0] * 0))
     return mean, deviation(diagonal(cov))
 
 
@@ -147,7 +149,7 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
 
     An added state sums the slopes, so its variance includes all their correlations.
     """
-    y, inputs = series.y.reshape(len(series.y), -1), series.inputs
+    (_, matrices, y, _), inputs = model._gaussian(params, series.y, series.inputs, 0), series.inputs
     inside = (
         (jnp.arange(len(y)) < series.length) & (span[0] <= inputs.time) & (inputs.time <= span[1])
     )
@@ -172,6 +174,7 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
         system,
         transition=block_diagonal([system.transition, eye])
         + weights[:, None, None] * adding.astype(y.dtype),
+        obs_cov=matrices.obs_cov,
         design=wider(system.design, -1),
         selection=wider(system.selection, -2),
         state_intercept=wider(system.state_intercept, -1),

@@ -40,10 +40,15 @@ def run(model: Model, params: Params, series: Series) -> Filtered:
     # A constant series is continued even by a model that has no level.
     constant = (model._can_collapse and not model._has_mean) & ((y == first) | jnp.isnan(y)).all()
     offset = jnp.where(model._absorbs_level | constant, first, 0)
-    system = model._system(params, series.inputs)
-    matrices = lay_out(system, len(y), y)
-    done = forward.run(system.initial, matrices, y - offset, series.length)
-    return Filtered(done, matrices, y - offset, offset)
+    initial, matrices, y, correction = model._gaussian(params, y - offset, series.inputs, 0)
+    done = forward.run(initial, matrices, y, series.length)
+    done = done._replace(terms=done.terms._replace(log_det=done.terms.log_det - 2 * correction))
+    return Filtered(done, matrices, y, offset)
+
+
+def loglik(model: Model, params: Params, series: Series) -> Array:
+    """Return the log-likelihood."""
+    return run(model, params, series).done.terms.loglik()
 
 
 def end(model: Model, params: Params, series: Series) -> End:

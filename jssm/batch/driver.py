@@ -63,7 +63,7 @@ def estimate_all(estimator: Estimator, panel: Panel, job: Job) -> tuple[Estimate
     results, taken = None, np.full(len(panel), -1)
     for index, route in enumerate(routes(estimator.problem.model, panel)):
         routed = dataclasses.replace(estimator, problem=route.problem)
-        blocks = _blocks(route, np.flatnonzero(route.eligible & (taken < 0)))
+        blocks = _blocks(route, np.flatnonzero(route.eligible & (taken < 0)), estimator.copies)
         _compile(routed, route.panel, blocks, job)
         work = functools.partial(_fit_block, routed, route.panel, job)
         for block, (estimate, trusted) in zip(blocks, job.map(work, blocks), strict=True):
@@ -92,15 +92,16 @@ def gradient_memory(problem: Problem, length: int) -> int:
     return 6 * length * states * problem.model._outputs + 8 * history * states**2
 
 
-def _blocks(route: Route, rows: np.ndarray) -> list[Block]:
-    blocks, cores = [], chunks.cores()
+def _blocks(route: Route, rows: np.ndarray, copies: int) -> list[Block]:
+    blocks, cores, starts = [], chunks.cores(), 2 if copies == 1 else 1
     for length, bucket in buckets(route, rows):
         width = chunks.width(
-            2 * len(bucket) // min(cores, len(bucket)), gradient_memory(route.problem, length)
+            starts * len(bucket) // min(cores, len(bucket)),
+            copies * gradient_memory(route.problem, length),
         )
         count = min(
             math.ceil(len(bucket) * length / _BLOCK_VALUES / cores) * cores,
-            math.ceil(2 * len(bucket) / width),
+            math.ceil(starts * len(bucket) / width),
             len(bucket),
         )
         # Dealt in turn, so that every block gets its share of the hard series.
@@ -120,10 +121,20 @@ def _compile(estimator: Estimator, panel: Panel, blocks: list[Block], job: Job) 
             _init(estimator, series)
         else:
             data, searches = zeros(_init.eval_shape(estimator, series))
-            program(estimator, data, pick(searches, np.s_[:, 0]))
+            program(estimator, data, pick(searches, np.s_[:, 0]))  # zero is a finished search
 
     for rows, length, width in blocks:
-        if (key := hash((estimator, length, width, job.dtype))) not in _compiled:
+        if (
+            key := hash(
+                (
+                    estimator,
+                    length,
+                    width,
+                    job.dtype,
+                    jax.tree.structure((panel.columns, panel.start)),
+                )
+            )
+        ) not in _compiled:
             series = panel.series(np.resize(rows, width), length, job.dtype)
             list(job.map(run, [(program, series) for program in (_advance, _init, _finish)]))
             _compiled.add(key)

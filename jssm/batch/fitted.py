@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jssm.analysis import prediction
+from jssm.analysis import mixtures, prediction
 from jssm.analysis.distributions import BoxCox, Gaussian
 from jssm.batch import chunks, panel
 from jssm.batch.panel import Panel
@@ -60,8 +60,25 @@ class Fitted:
         """Drop the last axis, of outputs, if there is only one."""
         return jax.tree.map(lambda x: x[..., 0], tree) if self.model._outputs == 1 else tree
 
-    def _in_data_units(self, mean: np.ndarray, std: np.ndarray) -> Gaussian:
+    def _dispersion(self, like: np.ndarray) -> Any:
+        """Return the counts' dispersion, shaped to broadcast against results."""
+        value = self._out(
+            np.broadcast_to(
+                self.model._family._dispersion(self._estimate.params), self._lengths.shape
+            )
+        )
+        return np.reshape(value, np.shape(value) + (1,) * (like.ndim - np.ndim(value)))
+
+    def _gaussian_only(self, what: str) -> None:
+        if self.model._family is not None:
+            raise ValueError(
+                f"{what} needs Gaussian observations, but the model has {self.model._family!r}."
+            )
+
+    def _in_data_units(self, mean: np.ndarray, std: np.ndarray, known: Any = np.nan) -> Gaussian:
         normal = Gaussian(mean, std)
+        if self.model._family is not None:
+            return mixtures.counts(normal, self._dispersion(mean), known)
         return self._transform.distribution(normal) if self._transform else normal
 
     def _gather(

@@ -1,5 +1,6 @@
 """`jssm.fit`."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,20 @@ from jssm.analysis.distributions import BoxCox
 from jssm.batch import reading
 from jssm.batch.futures import last_times, transformed
 from jssm.batch.result import Fit
+from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import checked_model
+from jssm.estimation.gibbs import sampler
 from jssm.estimation.mle import maximum_likelihood
+from jssm.kalman import checks
 from jssm.models.model import Model
+
+_SEARCH = {"start": None, "max_iterations": None, "pooled": False}
+# Each method's estimator, and its options with their defaults.
+_METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "mle": (maximum_likelihood, _SEARCH | {"optimizer": None}),
+    "em": (expectation_maximisation, _SEARCH | {"accelerate": True, "finish": False}),
+    "gibbs": (sampler, {"priors": None, "chains": 4, "draws": 1000, "warmup": 500, "seed": 0}),
+}
 
 
 def fit(
@@ -22,10 +34,9 @@ def fit(
     relative_var: Any = None,
     transform: str | float | None = None,
     method: str = "mle",
-    optimizer: Any = None,
-    max_iterations: int | None = None,
     dtype: Any = np.float64,
     progress: bool | None = None,
+    **options: Any,
 ) -> Fit:
     """Fit a model to each series, with its own parameters.
 
@@ -41,23 +52,27 @@ def fit(
         relative_var: known factors on the variance of each observation's noise.
         transform: "log", or a Box-Cox power. The model describes the transformed data, and
             forecasts return to the original units.
-        method: "mle", for maximum likelihood.
-        optimizer: "bfgs", the default; "newton"; or an optax optimiser.
-        max_iterations: the limit on steps from each start.
+        method: "mle", "em" or "gibbs".
         dtype: float64 or float32, whatever JAX's own setting is.
         progress: whether to show a bar. By default one appears on long work in a terminal.
+        **options: those of the method's own function. `start` may hold a value for each series,
+            and "gibbs" takes `seed`, a whole number or a key.
     """
-    if method != "mle":
-        raise ValueError(f"method must be 'mle', got {method!r}.")
+    build, defaults = _METHODS[checks.choice("method", method, _METHODS)]
+    for name in options.keys() - defaults.keys():
+        raise TypeError(f"method={method!r} takes the options {list(defaults)}, but not {name!r}.")
+    options = defaults | options
+    start, seed = options.pop("start", None), options.pop("seed", None)
+    if transform is not None and checked_model(model)._family is not None:
+        raise ValueError("Counts take no transform: their model already has a log link.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
     suited = checked_model(model)._suited(times is not None, relative_var is not None)
-    estimator, box_cox = (
-        maximum_likelihood(suited, optimizer, max_iterations),
-        BoxCox.read(transform),
-    )
+    estimator, box_cox = build(suited, **options), BoxCox.read(transform)
     values, lengths, single = reading.series("y", y, model._outputs)
     data = reading.panel(model, values, lengths, exog, times, relative_var)
+    seeds = reading.seeds(seed, np.arange(len(data)), 1)[:, 0] if method == "gibbs" else None
+    data = dataclasses.replace(data, start=reading.start(suited, start, len(data)), seed=seeds)
     data, jacobian, not_positive = transformed(data, box_cox)
     unfitted = Fit(
         model,

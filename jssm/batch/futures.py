@@ -6,13 +6,17 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jssm.analysis import prediction
+from jssm.analysis import mixtures, prediction
 from jssm.analysis.distributions import BoxCox, Gaussian
 from jssm.batch import panel, reading
 from jssm.batch.fitted import Fitted
 from jssm.batch.panel import Panel
 from jssm.estimation.status import Status
 from jssm.kalman import checks
+from jssm.kalman.timeline import pick
+
+# How many posterior draws a forecast is averaged over.
+_DRAWS = 200
 
 
 class Futures(Fitted):
@@ -26,7 +30,7 @@ class Futures(Fitted):
         times: Any = None,
         relative_var: Any = None,
     ) -> Gaussian:
-        """Forecast each series from its own end, taking its parameters as known.
+        """Forecast each series from its own end, taking its parameters as known unless sampled.
 
         Args:
             steps: how far. It may be left out if `times` is given.
@@ -39,8 +43,36 @@ class Futures(Fitted):
             NaN for a series that could not be fitted.
         """
         future, steps = self._future(steps, exog, times, relative_var)
-        mean, std = self._continue(prediction.forecast, future, int(future.lengths[0]))
-        return self._in_data_units(*self._out((mean[:, -steps:], std[:, -steps:])))
+        each = [
+            fit._continue(prediction.forecast, future, int(future.lengths[0]))
+            for fit in self._at_draws(_DRAWS)
+        ]
+        moments = np.array([self._out((mean[:, -steps:], std[:, -steps:])) for mean, std in each])
+        if self._estimate.draws is None:
+            return self._in_data_units(moments[0, 0], moments[0, 1])
+        return mixtures.of_normals(moments[:, 0], moments[:, 1], self._transform)
+
+    def _at_draws(self, count: int) -> list[Self]:
+        """Return this fit at up to `count` evenly spread posterior draws, or else just itself."""
+        if self._estimate.draws is None:
+            return [self]
+        draws = {
+            name: x.reshape(len(x), -1, *x.shape[3:]) for name, x in self._estimate.draws.items()
+        }
+        total = next(iter(draws.values())).shape[1]
+        chosen = (
+            self._estimate.params | pick(draws, np.s_[:, i])
+            for i in np.linspace(0, total - 1, min(count, total), dtype=int)
+        )
+        return [
+            dataclasses.replace(
+                self,
+                _pieces=(self._panel,),
+                _estimate=self._estimate._replace(params=params),
+                _ends=None,
+            )
+            for params in chosen
+        ]
 
     def sample_paths(
         self,
@@ -58,25 +90,25 @@ class Futures(Fitted):
         """
         future, steps = self._future(steps, exog, times, relative_var)
         count = checks.whole_number("paths", paths, 1)
-        if isinstance(seed, jax.Array) and (
-            seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
-        ):
-            entropy = np.ravel(jax.random.key_data(seed)).tolist()
-        else:
-            entropy = [checks.whole_number("seed", seed, 0)]
+        fits = self._at_draws(min(count, _DRAWS))
+        each = -(-count // len(fits))
 
-        def seeds(rows: np.ndarray) -> tuple[np.ndarray]:
-            streams = (np.random.SeedSequence(entropy, spawn_key=(int(row),)) for row in rows)
-            return (
-                np.stack(
-                    [stream.generate_state(2 * count).reshape(count, 2) for stream in streams]
-                ),
+        def draw(index: int) -> np.ndarray:
+            def seeds(rows: np.ndarray) -> tuple[np.ndarray]:
+                return (reading.seeds(seed, rows, (index + 1) * each)[:, -each:],)
+
+            return fits[index]._continue(
+                prediction.paths, future, int(future.lengths[0]), seeds, each
             )
 
-        draws = self._continue(prediction.paths, future, int(future.lengths[0]), seeds, count)[
-            :, :, -steps:
-        ]
-        return self._out(self._transform.undo(draws) if self._transform else draws)
+        draws = np.stack([draw(index) for index in range(len(fits))], axis=2)
+        draws = self._out(draws.reshape(len(draws), -1, *draws.shape[3:])[:, :count, -steps:])
+        if self.model._family is not None:
+            rng = np.random.default_rng(
+                reading.seeds(seed, np.array([len(self._lengths)]), 1).ravel()
+            )
+            return mixtures.draw_counts(rng, draws, self._dispersion(draws))
+        return self._transform.undo(draws) if self._transform else draws
 
     def update(
         self, y: Any, *, exog: Any = None, times: Any = None, relative_var: Any = None
@@ -99,23 +131,32 @@ class Futures(Fitted):
         new = self._later(values, lengths, exog, times, relative_var)
         new, jacobian, not_positive = transformed(new, self._transform)
         bridged = self._bridged(new)
-        ends, loglik = self._continue(
-            prediction.carry_on, bridged, int(panel.padded_length(bridged.lengths.max()))
+        later = dataclasses.replace(
+            self, _pieces=(*self._pieces, new), _lengths=self._lengths + lengths
         )
+        if self.model._family is None:
+            ends, loglik = self._continue(
+                prediction.carry_on, bridged, int(panel.padded_length(bridged.lengths.max()))
+            )
+        else:  # New counts move the mode of all the earlier ones.
+            ends, loglik = None, later._map(prediction.loglik, timed=False)
 
         status = np.where(
             new.total(np.isinf(new.columns.y)), Status.INFINITE_DATA, self._estimate.status
         )
         status = np.where(not_positive, Status.NOT_POSITIVE, status)
+        if self.model._family is not None:
+            status = np.where(
+                np.isnan(loglik) & (status == self._estimate.status), Status.NO_MODE, status
+            )
+            status = np.where(np.isneginf(loglik), Status.NOT_COUNTS, status)
         status = np.where(self._failed, self._estimate.status, status).astype(np.int32)
         jacobian = jacobian + self._jacobian
         known = np.isfinite(self._estimate.loglik) & (status == self._estimate.status)
         loglik = np.where(known, loglik + jacobian, np.nan).astype(self._dtype)
         return dataclasses.replace(
-            self,
-            _pieces=(*self._pieces, new),
+            later,
             _estimate=self._estimate._replace(loglik=loglik, status=status),
-            _lengths=self._lengths + lengths,
             _last_times=last_times(bridged),
             _jacobian=jacobian,
             _ends=ends,

@@ -51,6 +51,7 @@ class History(Fitted):
 
     def fitted(self) -> Gaussian:
         """Return each observation's prediction from those before it; NaN while that is diffuse."""
+        self._gaussian_only("fitted()")
         return self._in_data_units(*self._out(self._scalar(self._map(decomposition.one_step))))
 
     def residuals(self, *, standardised: bool = False) -> np.ndarray:
@@ -58,13 +59,15 @@ class History(Fitted):
         return self._out(self._residuals(standardised))
 
     def _residuals(self, standardised: bool) -> np.ndarray:
+        self._gaussian_only("A residual")
         mean, std = self._scalar(self._map(decomposition.one_step))
         with np.errstate(invalid="ignore", divide="ignore"):
             return ((self._data() - mean) / (std if standardised else 1)).astype(self._dtype)
 
     def impute(self) -> Gaussian:
         """Return the series with missing values filled in. An observed value has `std` zero."""
-        return self._in_data_units(*self._out(self._scalar(self._map(decomposition.imputed))))
+        mean, std = self._out(self._scalar(self._map(decomposition.imputed)))
+        return self._in_data_units(mean, std, self._out(self._data()))
 
     @functools.cached_property
     def coefficients(self) -> dict[str, Gaussian]:
@@ -116,6 +119,7 @@ class History(Fitted):
 
     def periodogram(self) -> Spectra:
         """Return the spectra of data, fit and residual, each `(series, frequencies)`."""
+        self._gaussian_only("periodogram()")
         data, parts = self._data(), self._scalar(self._map(decomposition.components))
         noises = (
             [part.name for part in self.model._parts if part._is_noise]

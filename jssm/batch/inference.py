@@ -8,7 +8,7 @@ import numpy as np
 from jssm.analysis import decomposition, diagnostics, uncertainty
 from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.distributions import normal_quantile
-from jssm.batch import chunks, driver
+from jssm.batch import chunks, driver, pooling
 from jssm.batch.history import History
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
@@ -34,6 +34,13 @@ class Inference(History):
     def _uncertainty(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         if not self.model.param_names:
             return {}, {}
+        if (draws := self._estimate.draws) is not None:
+            errors = {name: draws[name].std((1, 2), ddof=1) for name in self.model.param_names}
+            return errors, {name: np.zeros(x.shape, bool) for name, x in errors.items()}
+        if self._routes is None:
+            return pooling.standard_errors(
+                self._model, self._pieces[0], self._estimate, self._dtype
+            )
         tasks = []
         for index, route in enumerate(driver.routes(self._model, self._pieces[0])):
             rows = np.flatnonzero(self._routes == index)
@@ -63,6 +70,7 @@ class Inference(History):
         """Standard errors of the free parameters, from the exact Hessian at the fitted data.
 
         They are NaN for an estimate on a boundary, a fit that did not converge, or a flat ridge.
+        After sampling they are posterior standard deviations.
         """
         return {name: self._out(values.copy()) for name, values in self._uncertainty[0].items()}
 
@@ -72,11 +80,19 @@ class Inference(History):
         return {name: self._out(values.copy()) for name, values in self._uncertainty[1].items()}
 
     def param_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Return Wald intervals as (lower, upper); for a variance they are taken on its log."""
+        """Return Wald intervals as (lower, upper); for a variance they are taken on its log.
+
+        After sampling they are central posterior intervals.
+        """
         quantile, found = normal_quantile(level), {}
         for name, constraint in Problem(self._model).free.items():
             value, half = self._estimate.params[name], quantile * self._uncertainty[0][name]
-            if isinstance(constraint, Variance):
+            if self._estimate.draws is not None:
+                ends = np.quantile(
+                    self._estimate.draws[name], [(1 - level) / 2, (1 + level) / 2], axis=(1, 2)
+                )
+                found[name] = self._out(tuple(ends))
+            elif isinstance(constraint, Variance):
                 with np.errstate(over="ignore"):
                     found[name] = self._out(
                         (value * np.exp(-half / value), value * np.exp(half / value))

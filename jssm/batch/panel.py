@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jssm.estimation.problem import Series
+from jssm.kalman.timeline import pick
 from jssm.models.inputs import Inputs
 
 SHORTEST_BUCKET = 128
@@ -30,6 +31,8 @@ class Panel:
     first: np.ndarray
     lengths: np.ndarray
     skipped: np.ndarray
+    start: Any = None  # as in `Series`, for each series
+    seed: Any = None
 
     @classmethod
     def packed(cls, columns: Columns, lengths: np.ndarray, skipped: Any = 0) -> "Panel":
@@ -71,7 +74,8 @@ class Panel:
             y, inputs = jax.tree.map(
                 lambda x: x.astype(dtype, copy=False), (self.padded(y, rows, length), inputs)
             )
-        return Series(y, self.lengths[rows].astype(np.int32), inputs)
+        start = jax.tree.map(lambda x: x[rows].astype(dtype), self.start)
+        return Series(y, self.lengths[rows].astype(np.int32), inputs, start, pick(self.seed, rows))
 
     def buckets(
         self, rows: np.ndarray, shortest: int = SHORTEST_BUCKET
@@ -98,7 +102,9 @@ class Panel:
         seen = np.append(seen, 0)
         lengths = np.where(end > begin, seen[end - 1] + 1 - seen[begin], 0)
         skipped = self.skipped + seen[begin] - self.first
-        return Panel(self.columns, seen[begin], lengths, skipped), lengths - (end - begin)
+        return dataclasses.replace(
+            self, first=seen[begin], lengths=lengths, skipped=skipped
+        ), lengths - (end - begin)
 
 
 def padded_length(needed: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jssm.batch.panel import Columns, Panel
@@ -97,4 +98,34 @@ def panel(
         times=column("times", times, lengths),
         relative_var=column("relative_var", relative_var, lengths),
     )
+    for name in model._positive_names:
+        inputs.check_exposure(name, columns.exog[name])
     return Panel.packed(columns, lengths, skipped)
+
+
+def start(model: Model, values: Any, count: int) -> Any:
+    """Return start values, shared or given for each series, with a series axis."""
+    if values is None:
+        return None
+    found = {}
+    for name, value in values.items():
+        constraint, array = (
+            model._parameter(name).constraint,
+            np.asarray(checks.real_array(name, value), float),
+        )
+        if array.shape != (count, *constraint.shape):
+            array = np.asarray(constraint.check(name, array))
+        found[name] = np.broadcast_to(array, (count, *constraint.shape))
+    return found
+
+
+def seeds(seed: Any, rows: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` keys' worth of bits for each series, from a whole number or a JAX key."""
+    if isinstance(seed, jax.Array) and (
+        seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    ):
+        entropy = np.ravel(jax.random.key_data(seed)).tolist()
+    else:
+        entropy = [checks.whole_number("seed", seed, 0)]
+    streams = (np.random.SeedSequence(entropy, spawn_key=(int(row),)) for row in rows)
+    return np.stack([stream.generate_state(2 * count).reshape(count, 2) for stream in streams])

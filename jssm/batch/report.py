@@ -77,6 +77,9 @@ def full(fit: Any) -> Text:
 
     criteria = {"loglik": fit.loglik, "AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic}
     scores = [(name, _typical(np.atleast_1d(value))) for name, value in criteria.items()]
+    lines = [*_heading(fit), "", *_table(rows), "", *_table(scores)]
+    if fit.model._family is not None:
+        return Text("\n".join(lines))
     tests: list[tuple[str, ...]] = [("", "statistic", "p-value", "")]
     for name, test in zip(
         ("Ljung-Box (10 lags)", "normality", "heteroskedasticity"), fit.diagnostics(), strict=True
@@ -90,6 +93,4 @@ def full(fit: Any) -> Text:
                     note(pvalue < 0.05, "rejected at 5%"),
                 )
             )
-    return Text(
-        "\n".join([*_heading(fit), "", *_table(rows), "", *_table(scores), "", *_table(tests)])
-    )
+    return Text("\n".join([*lines, "", *_table(tests)]))

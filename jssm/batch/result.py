@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from jssm.analysis import prediction
 from jssm.analysis.baseline import deterministic
-from jssm.batch import chunks, driver, report
+from jssm.batch import chunks, driver, pooling, report
 from jssm.batch.futures import Futures
 from jssm.batch.inference import Inference
 from jssm.estimation.estimator import Estimator
@@ -55,6 +56,31 @@ class Fit(Futures, Inference):
         """A sentence on each status, with the remedy."""
         return self._out(np.array([s.reason for s in Status], object)[self._estimate.status])
 
+    def _extra(self, field: str, method: str) -> Any:
+        if (value := getattr(self._estimate, field)) is None:
+            raise AttributeError(f"{field} comes only from a fit with method={method!r}.")
+        return self._out(value)
+
+    @property
+    def trace(self) -> np.ndarray:
+        """EM's log-likelihood at the start and after each step; the last value is repeated."""
+        return self._extra("trace", "em")
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The sampler's draws of each free parameter, as `(series, chain, draw, ...)`."""
+        return self._extra("draws", "gibbs")
+
+    @property
+    def rhat(self) -> dict[str, Any]:
+        """The rank-normalised split R-hat of the draws."""
+        return self._extra("rhat", "gibbs")
+
+    @property
+    def ess(self) -> dict[str, Any]:
+        """The bulk effective sample size of the draws."""
+        return self._extra("ess", "gibbs")
+
     def summary(self) -> str:
         """Return estimates, standard errors, criteria and tests as text; for a batch, medians."""
         return report.full(self)
@@ -64,8 +90,12 @@ class Fit(Futures, Inference):
 
         Stationary ARMA terms are left to the noise, and `relative_var` gives weights.
         """
+        self._gaussian_only("least_squares()")
         plain = dataclasses.replace(
-            self, model=deterministic(self.model), _pieces=(self._panel,), _ends=None
+            self,
+            model=deterministic(self.model),
+            _pieces=(dataclasses.replace(self._panel, start=None),),
+            _ends=None,
         )
         return plain._estimated(
             maximum_likelihood(plain._model, None, None),
@@ -76,10 +106,20 @@ class Fit(Futures, Inference):
         """Return the fit of this one's data by `estimator`."""
         estimate: Any
         with chunks.Job(len(self._lengths), "fit", self._progress, self._dtype) as job:
-            estimate, routes = driver.estimate_all(estimator, self._panel, job)
-        estimate.loglik[:] += self._jacobian
+            if estimator.problem.pooled:
+                estimate, routes = pooling.estimate_all(estimator, self._panel, job), None
+            else:
+                estimate, routes = driver.estimate_all(estimator, self._panel, job)
         estimate.status[not_positive] = Status.NOT_POSITIVE
-        return dataclasses.replace(self, _estimate=estimate, _routes=routes)
+        fit = dataclasses.replace(self, _estimate=estimate, _routes=routes)
+        loglik = fit._map(prediction.loglik, timed=False) if routes is None else estimate.loglik
+        estimate = estimate._replace(loglik=(loglik + self._jacobian).astype(self._dtype))
+        if estimate.trace is not None:
+            shift = self._jacobian.sum() if routes is None else self._jacobian[:, None]
+            estimate = estimate._replace(
+                trace=estimate.trace[:, : estimate.iterations.max() + 1] + shift
+            )
+        return dataclasses.replace(fit, _estimate=estimate)
 
     def __repr__(self) -> str:
         return report.brief(self)

@@ -17,8 +17,8 @@ _LONGEST_MOVE = 0.5
 _SUFFICIENT_DECREASE = 1e-4
 # In units of log-likelihood: the gain at which a search stops, and the most that may be left
 # when rounding hides any further gain or the search is creeping along a ridge.
-_TOLERANCE = 1e-9
-_NEAR_ENOUGH = 1e-5
+TOLERANCE = 1e-9
+NEAR_ENOUGH = 1e-5
 
 
 class State(NamedTuple):
@@ -80,32 +80,43 @@ class BFGS:
         )
 
         newton = -_dot(inverse, gradient)
-        radius = _LONGEST_MOVE * jnp.abs(position).max(initial=1)
-        onward = newton * (radius / jnp.maximum(radius, jnp.abs(newton).max(initial=0)))
+        onward = within_reach(newton, position)
         parabola = -slope / (2 * (value - state.value - slope))
         back = move * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
 
         # What is left to gain by the quadratic model, or by a short gradient step if that is off.
-        # A search that goes on for long is nearing a supremum on the edge, such as a damping of
-        # 1, where the gradient never becomes small: it is asked for less and less.
-        slack = 10 ** jnp.clip((state.steps - 40 - 4 * len(position)) / 10, 0, 12)
+        loose = slack(state.steps, len(position))
         promise = jnp.maximum(
-            -_dot(gradient, newton), 1e-3 * _dot(gradient, gradient) / (count * slack)
+            -_dot(gradient, newton), 1e-3 * _dot(gradient, gradient) / (count * loose)
         )
         noise = 8 * jnp.finfo(value.dtype).eps * count
-        tolerance = jnp.maximum(jnp.minimum(_TOLERANCE * slack, _NEAR_ENOUGH / 10), noise)
-        settled = (state.value - value < jnp.maximum(_NEAR_ENOUGH, 1e4 * noise)) | (promise == 0)
-        stuck = ~accept & (-slope < jnp.maximum(_TOLERANCE, noise) / 100)
+        tolerance = jnp.maximum(jnp.minimum(TOLERANCE * loose, NEAR_ENOUGH / 10), noise)
+        settled = (state.value - value < jnp.maximum(NEAR_ENOUGH, 1e4 * noise)) | (promise == 0)
+        stuck = ~accept & (-slope < jnp.maximum(TOLERANCE, noise) / 100)
         converged = jnp.where(
             accept,
             settled & (promise < tolerance),
-            stuck & (promise < jnp.maximum(_NEAR_ENOUGH, 100 * noise)),
+            stuck & (promise < jnp.maximum(NEAR_ENOUGH, 100 * noise)),
         )
         value = jnp.where(accept, value, state.value)
         status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
         status = jnp.where(jnp.isinf(value), Status.NOT_FINITE, status)
         trial = position + jnp.where(accept, onward, back)
         return State(position, value, trial, gradient, inverse, state.steps + 1), status, accept
+
+
+def within_reach(move: Array, position: Array) -> Array:
+    """Shorten a move that would leave the region where a quadratic model can be believed."""
+    radius = _LONGEST_MOVE * jnp.abs(position).max(initial=1)
+    return move * (radius / jnp.maximum(radius, jnp.abs(move).max(initial=0)))
+
+
+def slack(steps: Array, size: int) -> Array:
+    """Return the factor by which to ask less of a search that goes on for long.
+
+    It is nearing a supremum on the edge, such as a damping of 1, where the gradient stays large.
+    """
+    return 10 ** jnp.clip((steps - 40 - 4 * size) / 10, 0, 12)
 
 
 def _dot(left: Array, vector: Array) -> Array:

@@ -13,6 +13,7 @@ from jssm.estimation.problem import Data, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman import checks
 from jssm.kalman.timeline import float_type, kernel, pick
+from jssm.models.inputs import regressors
 from jssm.models.model import Model, Params
 
 # Starts whose log-likelihoods are this close found the same peak.
@@ -27,12 +28,18 @@ class Estimate(NamedTuple):
         loglik: the log-likelihood at `params`.
         status: a code of `jssm.Status`.
         iterations: the steps taken from the start that won.
+        trace: from EM only.
+        draws, rhat, ess: from the sampler only.
     """
 
     params: Params
     loglik: Array
     status: Array
     iterations: Array
+    trace: Any = None
+    draws: Any = None
+    rhat: Any = None
+    ess: Any = None
 
     @property
     def converged(self) -> Array:
@@ -56,6 +63,11 @@ class Estimator(abc.ABC):
     problem: Problem
     max_iterations: int
 
+    @property
+    def copies(self) -> int:
+        """About how many times the memory of one gradient a search needs."""
+        return 1
+
     @abc.abstractmethod
     def init(self, series: Series) -> tuple[Data, Search]:
         """Return the prepared series, and a search for each start along a leading axis."""
@@ -77,7 +89,13 @@ class Estimator(abc.ABC):
         params = problem.params(position, data)
         params |= {name: jnp.where(failed, jnp.nan, params[name]) for name in problem.free}
         loglik = jnp.where(failed | degenerate, jnp.nan, loglik)
-        return Estimate(params, loglik, search.status, search.iterations)
+        no_mode = (search.status == Status.NOT_FINITE) & (problem.model._family is not None)
+        return Estimate(
+            params,
+            loglik,
+            jnp.where(no_mode, jnp.int32(Status.NO_MODE), search.status),
+            search.iterations,
+        )
 
     def on_path(self, tuned: bool) -> Self:
         """Return the same estimator on the tuned path, or on the general filter."""
@@ -120,17 +138,44 @@ def checked_model(model: Any) -> Model:
 
 
 def one_series(
-    model: Model, y: Any, exog: Any, times: Any, relative_var: Any
+    model: Model,
+    y: Any,
+    exog: Any,
+    times: Any,
+    relative_var: Any,
+    start: Any = None,
+    pooled: bool = False,
 ) -> tuple[Model, Series]:
     """Check the arguments of a pure estimator."""
-    y = checked_model(model)._series(y)
-    y = jnp.asarray(y, float_type(y))
-    model, inputs = model._bind(exog, times, relative_var, len(y), y.dtype)
-    # The kernels need one step more than differencing uses up.
-    extra = max(model._diffuse_states + 1 - len(y), 0)
-    padding = [(0, extra)] + [(0, 0)] * (y.ndim - 1)
-    inputs = jax.tree.map(lambda x: jnp.pad(x, (0, extra)), inputs)
-    return model, Series(jnp.pad(y, padding, constant_values=jnp.nan), jnp.int32(len(y)), inputs)
+    suited = checked_model(model)._suited(times is not None, relative_var is not None)
+    y, start = checks.real_array("y", y), None if start is None else suited._checked(start)
+
+    def one(y: Any, exog: Any, times: Any, relative_var: Any) -> Series:
+        y = jnp.asarray(model._series(y), float_type(y))
+        inputs = model._bind(exog, times, relative_var, len(y), y.dtype)[1]
+        # The kernels need one step more than differencing uses up.
+        extra = max(suited._diffuse_states + 1 - len(y), 0)
+        padded = jnp.pad(y, [(0, extra)] + [(0, 0)] * (y.ndim - 1), constant_values=jnp.nan)
+        return Series(
+            padded, jnp.int32(len(y)), jax.tree.map(lambda x: jnp.pad(x, (0, extra)), inputs)
+        )
+
+    if not pooled:
+        return suited, one(y, exog, times, relative_var)._replace(start=start)
+    if y.ndim < 2:
+        raise ValueError(f"With pooled=True, y must have a leading axis of series; got {y.shape}.")
+    given = {
+        name: checks.real_array(name, x) for name, x in regressors(exog, model._exog_names).items()
+    }
+    columns = (
+        given,
+        *(
+            None if x is None else checks.real_array("times or relative_var", x)
+            for x in (times, relative_var)
+        ),
+    )
+    axes = jax.tree.map(lambda x: 0 if x.ndim == 2 else None, columns)
+    return suited, jax.vmap(one, (0, *axes))(y, *columns)._replace(start=start)
 
 
 def can_be_tuned(model: Model, uneven: bool, weighted: bool) -> bool:
@@ -141,7 +186,7 @@ def can_be_tuned(model: Model, uneven: bool, weighted: bool) -> bool:
 def estimate(estimator: Estimator, series: Series) -> Estimate:
     """Run an estimator on one series: on the tuned path where that applies and is accurate."""
     inputs = series.inputs
-    if not can_be_tuned(
+    if estimator.problem.pooled or not can_be_tuned(
         estimator.problem.model, inputs.gap is not None, inputs.relative_var is not None
     ):
         return _run(estimator, series, True)[0]

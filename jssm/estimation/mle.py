@@ -1,6 +1,7 @@
 """Maximum likelihood by gradient."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -28,8 +29,10 @@ def mle(
     exog: Any = None,
     times: Any = None,
     relative_var: Any = None,
+    start: Mapping[str, Any] | None = None,
     optimizer: Any = None,
     max_iterations: int | None = None,
+    pooled: bool = False,
 ) -> Estimate:
     """Fit one series by maximum likelihood. The function is pure: it works under jit and vmap.
 
@@ -39,14 +42,18 @@ def mle(
         model: what to fit.
         y: `(time,)` or `(time, outputs)`, with NaN for missing values. It sets the dtype.
         exog, times, relative_var: as in `Model.system`.
+        start: values of any parameters, for a single search from there.
         optimizer: "bfgs", the default; "newton"; or an optax optimiser.
         max_iterations: the limit on steps from each start.
+        pooled: `y` has a leading axis of series, which share one set of parameters.
     """
-    model, series = one_series(model, y, exog, times, relative_var)
-    return estimate(maximum_likelihood(model, optimizer, max_iterations), series)
+    model, series = one_series(model, y, exog, times, relative_var, start, pooled)
+    return estimate(maximum_likelihood(model, optimizer, max_iterations, pooled), series)
 
 
-def maximum_likelihood(model: Model, optimizer: Any, max_iterations: int | None) -> Estimator:
+def maximum_likelihood(
+    model: Model, optimizer: Any, max_iterations: int | None, pooled: bool = False
+) -> Estimator:
     """Return the estimator for the arguments of `mle`."""
     minimiser: Any
     if hasattr(optimizer, "init") and hasattr(optimizer, "update"):
@@ -60,7 +67,7 @@ def maximum_likelihood(model: Model, optimizer: Any, max_iterations: int | None)
             "optimizer must be an optax optimiser, like optax.adam(0.02), or 'bfgs' or 'newton'; "
             f"got {optimizer!r}."
         )
-    problem = Problem(model)
+    problem = Problem(model, pooled=pooled)
     if max_iterations is None:
         max_iterations = minimiser.patience(problem.size)
     limit = checks.whole_number("max_iterations", max_iterations, 1)
@@ -85,13 +92,11 @@ class MaximumLikelihood(Estimator):
     def init(self, series: Series) -> tuple[Data, Search]:
         problem = self.problem
         data = problem.prepare(series)
-        status = data.status
-        if problem.tuned:
-            status = jnp.where(
-                data.series.usable | (status != RUNNING), status, jnp.int32(Status.STALLED)
-            )
+        status = problem.opening_status(data)
 
         def begin(position: Array) -> Search:
+            if series.start is not None:  # A variance of exactly zero has no gradient.
+                position = jnp.where(problem.positive, jnp.maximum(position, 1e-3), position)
             if problem.model._scalable:
                 position *= jnp.where(problem.variances, lax.rsqrt(self._size(position)), 1)
             state = self.minimiser.init(position, data.observed)
@@ -113,7 +118,7 @@ class MaximumLikelihood(Estimator):
         scalable = problem.model._scalable
 
         def objective(position: Array, nudge: Array | float = 0.0) -> tuple[Array, Any]:
-            terms = problem.terms(problem.params(position, data), data, nudge)
+            terms = problem.terms(problem.params(position, data), data, nudge, polish=1)
             factor = terms.best_scale() if scalable else jnp.ones_like(data.observed)
             loglik = terms.loglik(factor)
             # Units are taken out, so that the value is small and keeps its digits.

@@ -1,9 +1,10 @@
 """One series made ready for an estimator, and the model's likelihood over free numbers."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,10 +12,13 @@ from jax import Array, lax
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import forward
 from jssm.kalman.forward import Terms
-from jssm.kalman.timeline import lay_out
+from jssm.kalman.linalg import diagonal
+from jssm.kalman.timeline import pick
 from jssm.models.constraints import Constraint
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Params
+
+_POOL_PIECE = 256
 
 
 class Series(NamedTuple):
@@ -23,6 +27,8 @@ class Series(NamedTuple):
     y: Any
     length: Any
     inputs: Inputs
+    start: Any = None  # values of some parameters, to search from
+    seed: Any = None  # the bits of a key, for a sampler
 
 
 class Data(NamedTuple):
@@ -42,6 +48,7 @@ class Problem:
     model: Model
     tuned: bool = False
     gaps: int = 0
+    pooled: bool = False  # whether a series has a leading axis of series that share the parameters
 
     @property
     def free(self) -> dict[str, Constraint]:
@@ -62,6 +69,8 @@ class Problem:
 
     def prepare(self, series: Series) -> Data:
         """Measure and screen a series."""
+        if self.pooled:
+            return self._prepare_pool(series)
         model, y = self.model, series.y
         seen = jnp.isfinite(y)
         count = seen.sum()
@@ -69,14 +78,16 @@ class Problem:
         status = jnp.where((high <= low).all() & model._can_collapse, Status.DEGENERATE, RUNNING)
         status = jnp.where(count < model._diffuse_states + self.size, Status.TOO_SHORT, status)
         status = jnp.where(count == 0, Status.EMPTY, status)
+        status = jnp.where(model._invalid(y), Status.NOT_COUNTS, status)
         status = jnp.where(jnp.isinf(y).any(), Status.INFINITE_DATA, status)
 
         y = jnp.where(seen, y, jnp.nan)
-        largest = lax.stop_gradient(_or_one(jnp.maximum(jnp.abs(high), jnp.abs(low))))
-        units = lax.stop_gradient(_measure(series._replace(y=y), largest))
+        working = lax.stop_gradient(model._working(y, series.inputs))
+        largest = _or_one(jnp.abs(working).max(0, where=seen, initial=0))
+        units = lax.stop_gradient(_measure(series._replace(y=working), largest))
         if model._absorbs_level:
             y -= first_value(y)
-        prepared: Any = series._replace(y=y)
+        prepared: Any = Series(y, series.length, series.inputs)
         if self.tuned:
             assert model._reduced_form is not None
             prepared = model._reduced_form.prepare(y, series.length, series.inputs, self.gaps)
@@ -88,10 +99,71 @@ class Problem:
             status=status.astype(jnp.int32),
         )
 
+    def _prepare_pool(self, series: Series) -> Data:
+        each = jax.vmap(Problem(self.model).prepare)(Series(series.y, series.length, series.inputs))
+        good = ~jnp.isin(
+            each.status, jnp.array([Status.EMPTY, Status.INFINITE_DATA, Status.NOT_COUNTS])
+        )
+        observed = (good * each.observed).sum()
+
+        def kept(x: Array, otherwise: float = 0.0) -> Array:
+            return jnp.where(good.reshape(-1, *[1] * (x.ndim - 1)), x, otherwise)
+
+        def mean(x: Array) -> Array:
+            return jnp.tensordot(each.observed, kept(x), 1) / jnp.maximum(observed, 1)
+
+        units = jax.tree.map(lambda x: jnp.exp(mean(jnp.log(x))), each.units)
+        status = jnp.where(
+            (~good | (each.status == Status.DEGENERATE)).all(), Status.DEGENERATE, RUNNING
+        )
+        spare = (good * jnp.maximum(each.observed - self.model._diffuse_states, 0)).sum()
+        return Data(
+            series=each.series._replace(
+                y=kept(each.series.y, jnp.nan), length=good * series.length
+            ),
+            observed=jnp.maximum(observed, 1),
+            units=units._replace(level=mean(each.units.level)),
+            resolution=mean(each.resolution),
+            status=jnp.where(spare < self.size, Status.TOO_SHORT, status).astype(jnp.int32),
+        )
+
+    def opening_status(self, data: Data) -> Array:
+        """Return the status in which a search begins. It does not, on a path that cannot serve."""
+        if not self.tuned:
+            return data.status
+        return jnp.where(
+            data.series.usable | (data.status != RUNNING), data.status, jnp.int32(Status.STALLED)
+        )
+
+    def total(self, function: Callable[[Series], Any], series: Series) -> Any:
+        """Return `function(series)`, summed over a pool in pieces of bounded memory."""
+        if not self.pooled:
+            return function(series)
+        series = Series(series.y, series.length, series.inputs)
+        if len(series.y) <= _POOL_PIECE:
+            each = jax.vmap(function)(series)
+        else:
+            each = lax.map(jax.checkpoint(function), series, batch_size=_POOL_PIECE)
+        return jax.tree.map(lambda x: x.sum(0), each)
+
     def starts(self, series: Series, data: Data) -> Array:
         """Return a vector of free numbers for each start."""
-        dtype, rows = series.y.dtype, []
-        for guess in self.model._guesses(series.y, series.inputs, data.units):
+        dtype, rows, given = series.y.dtype, [], series.start
+        if self.pooled:
+            series = pick(
+                data.series, jnp.isfinite(data.series.y).reshape(len(series.y), -1).sum(1).argmax()
+            )
+        guesses = self.model._guesses(
+            self.model._working(series.y, series.inputs), series.inputs, data.units
+        )
+        if given is not None:
+            own = {
+                n: c.unconstrain(jnp.asarray(given[n], dtype), data.units)
+                for n, c in self.free.items()
+                if n in given
+            }
+            guesses = [guesses[0] | own]
+        for guess in guesses:
             parts = [
                 jnp.broadcast_to(jnp.asarray(guess[n], dtype), c.size) for n, c in self.free.items()
             ]
@@ -114,14 +186,41 @@ class Problem:
         """Which free numbers belong to variances."""
         return np.array([c.is_variance for c in self.free.values() for _ in range(c.size)], bool)
 
-    def terms(self, params: Params, data: Data, nudge: Array | float = 0.0) -> Terms:
-        """Return the likelihood. `nudge`, as in `ReducedForm.terms`, is for the tuned path."""
+    @property
+    def positive(self) -> np.ndarray:
+        """Which free numbers have an edge at zero, as the root of a variance does."""
+        with jax.ensure_compile_time_eval():
+            edges = [np.asarray(c.margin(jnp.zeros(c.size))) == 0 for c in self.free.values()]
+        return np.concatenate([np.zeros(0, bool), *edges])
+
+    def terms(
+        self, params: Params, data: Data, nudge: Array | float = 0.0, polish: int = 2
+    ) -> Terms:
+        """Return the likelihood. `nudge` is for the tuned path, and `polish` for counts."""
+        return self.evaluate(params, data, nudge, polish)[0]
+
+    def evaluate(
+        self, params: Params, data: Data, nudge: Array | float, polish: int
+    ) -> tuple[Terms, Array]:
+        """Return the likelihood, and whether some output is all but fixed by the others."""
         if self.tuned:
             assert self.model._reduced_form is not None
-            return self.model._reduced_form.terms(params, data.series, nudge)
-        y, _, inputs = data.series
-        system = self.model._system(params, inputs)
-        return forward.run(system.initial, lay_out(system, len(y), y), y.reshape(len(y), -1)).terms
+            return self.model._reduced_form.terms(params, data.series, nudge), jnp.array(False)
+
+        def one(series: Series) -> tuple[Terms, Array]:
+            initial, matrices, y, correction = self.model._gaussian(
+                params, series.y, series.inputs, polish
+            )
+            done = forward.run(initial, matrices, y)
+            gain, terms = lax.stop_gradient(done.records.gain), done.terms
+            inflation = diagonal(gain.whitener) ** 2 * diagonal(gain.variance)
+            tight = ~jnp.isnan(y) & (
+                ~gain.used | (inflation > float(jnp.finfo(y.dtype).eps) ** -0.6)
+            )
+            return terms._replace(log_det=terms.log_det - 2 * correction), tight.any()
+
+        terms, tight = self.total(one, data.series)
+        return terms, tight > 0
 
     def accurate(self, sensitivity: Array, data: Data) -> Array:
         """Tell, from its derivative in `nudge`, whether a likelihood has kept half its digits."""

@@ -17,6 +17,10 @@ class Status(enum.IntEnum):
     TOO_SHORT = 6
     INFINITE_DATA = 7
     NOT_POSITIVE = 8
+    NOT_COUNTS = 9
+    NO_MODE = 10
+    COLLAPSED = 11
+    NOT_MIXED = 12
 
     @property
     def label(self) -> str:
@@ -54,6 +58,16 @@ _REASONS = {
     ),
     Status.INFINITE_DATA: "The series holds infinity. Mark a missing value with NaN.",
     Status.NOT_POSITIVE: "The series holds zero or less, which the transform cannot take.",
+    Status.NOT_COUNTS: "The series holds a negative or fractional value, which is not a count.",
+    Status.NO_MODE: (
+        "The search for the most likely log means failed, as it must where a diffuse level, "
+        "season or regressor sees only zeros. Simplify the model, or aggregate the counts."
+    ),
+    Status.COLLAPSED: (
+        "The noise collapsed, so the likelihood has no maximum; the parameters are the last sound "
+        "ones. Drop outputs that repeat others, or fix their noise variances."
+    ),
+    Status.NOT_MIXED: "The chains disagree: an R-hat is above 1.05. Raise warmup and draws.",
 }
 
 # Outcomes that leave no parameters.
@@ -63,4 +77,6 @@ NO_ESTIMATE = (
     Status.TOO_SHORT,
     Status.INFINITE_DATA,
     Status.NOT_POSITIVE,
+    Status.NOT_COUNTS,
+    Status.NO_MODE,
 )

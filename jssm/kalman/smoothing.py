@@ -141,8 +141,8 @@ def _integrate_all(done: Pass, states: State, lag_cov: Array) -> tuple[Array, Ar
     )
 
 
-def means(done: Pass, matrices: Matrices, y: Array) -> Array:
-    """Return smoothed means from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t]."""
+def scores(done: Pass, matrices: Matrices) -> tuple[Array, Array, Array]:
+    """Return r[0], and each step's r[t] and u[t], as rows and with b integrated out."""
     errors = jax.vmap(diffuse.expected, (None, 0))(done.posterior, done.records.innovation)[:, None]
     records = done.records._replace(innovation=errors)
 
@@ -150,7 +150,13 @@ def means(done: Pass, matrices: Matrices, y: Array) -> Array:
         u = backward.smoothing_error(record, r, record.innovation)
         return u @ now.design + r @ now.transition, (r, u)
 
-    r, later = walk(back, jnp.zeros_like(done.end.mean[:1]), matrices, records, reverse=True)
+    first, (r, u) = walk(back, jnp.zeros_like(done.end.mean[:1]), matrices, records, reverse=True)
+    return first, r, u
+
+
+def means(done: Pass, matrices: Matrices, y: Array) -> Array:
+    """Return smoothed means from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t]."""
+    r, *later = scores(done, matrices)
 
     def on(state: Array, now: Matrices, inputs: Any) -> tuple[Array, Array]:
         gain, (r, u), y = inputs
@@ -160,7 +166,7 @@ def means(done: Pass, matrices: Matrices, y: Array) -> Array:
         return moved + r @ now.noise_cov, state[0]
 
     first = diffuse.expected(done.posterior, done.start.mean) + r @ done.start.cov
-    return walk(on, first, matrices, (records.gain, later, y.astype(first.dtype)))[1]
+    return walk(on, first, matrices, (done.records.gain, later, y.astype(first.dtype)))[1]
 
 
 def left_open(done: Pass, matrices: Matrices, design: Array) -> Array:

@@ -80,6 +80,16 @@ class Additive(Model):
         )
         return self if parts == self._parts else Sum(parts)
 
+    def _separate_variances(self, uneven: bool) -> list[str]:
+        one_noise, names = sum(part._is_noise for part in self._parts) == 1, []
+        for part in self._parts:
+            variances = {k: c for k, c in part._constraints().items() if c.is_variance}
+            # Over a gap, the noises of a trend's level and slope both reach the level.
+            mixed = uneven and sum(getattr(part, key) != 0 for key in variances) > 1
+            if not mixed and (one_noise or not part._is_noise):
+                names += [f"{part.name}.{key}" for key, c in variances.items() if not c.shape]
+        return names
+
     @property
     def _states(self) -> int:
         return sum(part._size for part in self._parts)

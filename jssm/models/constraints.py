@@ -44,6 +44,10 @@ class Constraint(abc.ABC):
         """Return the entries of a value that depend on flagged free numbers."""
         return flags.reshape(self.shape)
 
+    def log_prior(self, value: Array) -> Array:
+        """Return the default log prior, where it is neither normal nor inverse gamma: flat."""
+        return jnp.zeros((), value.dtype)
+
     def fault(self, value: np.ndarray) -> str | None:
         """Say what is wrong with a finite value of the right shape, if anything is."""
         return None

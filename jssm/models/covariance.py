@@ -41,6 +41,20 @@ class Covariance(Constraint):
     def size(self) -> int:
         return int(self.lower.sum())
 
+    @property
+    def blocks(self) -> list[np.ndarray]:
+        """The indices of each block that is L L'."""
+        return [
+            np.array(x)
+            for x in sorted({tuple(np.flatnonzero(row)) for row in self.factored if row.any()})
+        ]
+
+    @property
+    def is_block_diagonal(self) -> bool:
+        """Whether every free entry lies in a block that is independent of the rest."""
+        touched = self.free.any(1)
+        return not ((self.pattern != 0) & ~self.factored)[touched].any()
+
     def start(self, spread: float) -> np.ndarray:
         """Return the free numbers of uncorrelated noises."""
         return spread * self.eye[self.lower]

@@ -77,6 +77,15 @@ class _Bounded(Squashed):
             return super().margin(free + self.shift.ravel())
         return jnp.abs(free) if self.bounds else jnp.full_like(free, jnp.inf)
 
+    def log_prior(self, value: Array) -> Array:
+        """Flat between two bounds, log-normal beside one, and else normal, all wide."""
+        if len(self.bounds) == 2:
+            return super().log_prior(value)
+        if not self.bounds:
+            return -(((value - self.start) / (10 * self.step)) ** 2) / 2
+        log = jnp.log((value - self.bounds[0]) / (self.start - self.bounds[0]))
+        return -((log / 5) ** 2) / 2 - log
+
     def fault(self, value: np.ndarray) -> str | None:
         inside = ((self.lower <= value) & (value <= self.upper)).all()
         return None if inside else f"must lie between {self.lower} and {self.upper}"

@@ -1,5 +1,6 @@
 """A linear Gaussian model in which any entry of any matrix is free or fixed."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -87,6 +88,11 @@ class LinearGaussian(ByValue):
         self.__dict__.update(_starts=starts)
         ones = Inputs(None, None, dict.fromkeys(names, np.ones(1)), None)
         jax.eval_shape(lambda params: self._system(params, ones), patterns)  # checks the shapes
+
+    def _with_prior_on_first_step(self) -> "LinearGaussian":
+        twin = copy.copy(self)
+        twin.__dict__.update(_before=False)
+        return twin
 
     def _key(self) -> Any:
         arrays = [self._patterns, self._masks, self._starts]

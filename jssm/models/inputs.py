@@ -65,6 +65,15 @@ def check_column(name: str, values: Any) -> None:
         raise ValueError(f"{name} holds the negative variance {values.min()}.")
 
 
+def check_exposure(name: str, values: Any) -> None:
+    """Refuse an exposure that has no logarithm."""
+    if not checks.is_traced(values) and (np.asarray(values) <= 0).any():
+        raise ValueError(
+            f"exog[{name!r}] is an exposure and must be positive, but holds {np.min(values)}. "
+            "Where there was none, give any positive value and mark the count as missing."
+        )
+
+
 def single(
     exog: dict[str, Any], times: Any, relative_var: Any, steps: int | None, dtype: Any
 ) -> Inputs:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jssm.kalman import checks, filtering
+from jssm.kalman.laplace import Gaussian
 from jssm.kalman.system import System
-from jssm.kalman.timeline import float_type
+from jssm.kalman.timeline import float_type, lay_out
 from jssm.models import inputs
 from jssm.models.constraints import Constraint
 from jssm.models.inputs import Inputs, Units
@@ -81,7 +82,23 @@ class Model(abc.ABC):
         """Return the exact log-likelihood of one series. See `system` and `jssm.loglik`."""
         y = self._series(y)
         model, given = self._bind(exog, times, relative_var, len(y), float_type(_given(params), y))
-        return filtering.loglik(model._system(model._complete(params, y), given), y, method=method)
+        return model._loglik(model._complete(params, y), y, given, method)
+
+    def _loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
+        return filtering.loglik(self._system(params, inputs), y, method=method)
+
+    def _gaussian(self, params: Params, y: Array, inputs: Inputs, polish: int = 2) -> Gaussian:
+        """Return the data in linear Gaussian form. `polish` is for `laplace.approximate`."""
+        system = self._system(params, inputs)
+        return Gaussian(system.initial, lay_out(system, len(y), y), y.reshape(len(y), -1))
+
+    def _working(self, y: Array, inputs: Inputs) -> Array:
+        """Return the data on the scale of the states."""
+        return y
+
+    def _invalid(self, y: Array) -> Array:
+        """Tell whether the model cannot take these values."""
+        return jnp.array(False)
 
     def _series(self, y: Any) -> Any:
         """Return one series as `(time,)` for one output, or `(time, outputs)` for several."""
@@ -109,20 +126,33 @@ class Model(abc.ABC):
         """Return the model that suits these inputs, and the inputs, checked."""
         model = self._suited(times is not None, relative_var is not None)
         columns = inputs.regressors(exog, self._exog_names)
-        return model, inputs.single(columns, times, relative_var, steps, dtype)
+        given = inputs.single(columns, times, relative_var, steps, dtype)
+        for name in self._positive_names:
+            inputs.check_exposure(name, given.exog[name])
+        return model, given
 
     def _complete(self, params: Mapping[str, Any] | None, *data: Any) -> Params:
         """Return checked values for all parameters, in the dtype that they share with `data`."""
-        params, known = _given(params), self._parameters()
-        for name in params.keys() - known.keys():
+        given, known = self._checked(params), self._parameters()
+        if missing := [name for name in self.param_names if name not in given]:
+            raise ValueError(f"params lacks a value for {', '.join(map(repr, missing))}.")
+        dtype = float_type(_given(params), data)
+        return {name: jnp.asarray(given.get(name, p.fixed), dtype) for name, p in known.items()}
+
+    def _checked(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
+        """Return values for some of the parameters, as checked arrays."""
+        return {
+            name: self._parameter(name).constraint.check(name, value)
+            for name, value in _given(params).items()
+        }
+
+    def _parameter(self, name: str) -> Parameter:
+        known = self._parameters()
+        if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise ValueError(f"Unknown parameter {name!r}: the model has {list(known)}.{hint}")
-        if missing := [name for name in self.param_names if name not in params]:
-            raise ValueError(f"params lacks a value for {', '.join(map(repr, missing))}.")
-        given = {name: known[name].constraint.check(name, value) for name, value in params.items()}
-        dtype = float_type(params, data)
-        return {name: jnp.asarray(given.get(name, p.fixed), dtype) for name, p in known.items()}
+        return known[name]
 
     @abc.abstractmethod
     def _parameters(self) -> dict[str, Parameter]:
@@ -150,6 +180,20 @@ class Model(abc.ABC):
     def _exog_names(self) -> tuple[str, ...]:
         """The regressors that the model needs."""
         return ()
+
+    @property
+    def _positive_names(self) -> tuple[str, ...]:
+        """Those of them that must be positive."""
+        return ()
+
+    @property
+    def _family(self) -> Any:
+        """The distribution of counts, or None for Gaussian observations."""
+        return None
+
+    def _separate_variances(self, uneven: bool) -> list[str]:
+        """Return the scalar variances whose noises can be read off a path of the states."""
+        return []
 
     @property
     def _parts(self) -> tuple["Component", ...]:

@@ -129,6 +129,7 @@ class DynamicFactor(Model):
     Its parameters are "factor.loadings" `(outputs, factors)`, "factor.ar" `(lags, factors,
     factors)`, "noise.var" `(outputs,)`, and "factor.mean" if `constant`. To fix the factors'
     rotation, estimated loadings are zero above the diagonal. Their signs are arbitrary.
+    `noise=False` fixes "noise.var" at zero, as counts want.
     """
 
     outputs: int
@@ -136,6 +137,7 @@ class DynamicFactor(Model):
     lags: int = 1
     _: dataclasses.KW_ONLY
     constant: bool = True
+    noise: bool = True
 
     def __post_init__(self) -> None:
         checks.whole_number("factors", self.factors, 1)
@@ -168,7 +170,10 @@ class DynamicFactor(Model):
         return {
             "factor.loadings": Parameter(loadings),
             "factor.ar": Parameter(Real(_free(self.lags, self.factors, self.factors))),
-            "noise.var": Parameter(Variance(lambda units: units.scale, (self.outputs,))),
+            "noise.var": Parameter(
+                Variance(lambda units: units.scale, (self.outputs,)),
+                None if self.noise else np.zeros(self.outputs),
+            ),
         } | ({"factor.mean": _mean(self.outputs)} if self.constant else {})
 
     def _system(self, params: Params, inputs: Inputs) -> System:

@@ -1,0 +1,57 @@
+"""One set of parameters for a whole batch."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jssm.analysis import uncertainty
+from jssm.batch import chunks
+from jssm.batch.panel import Panel, padded_length
+from jssm.estimation.estimator import Estimator, estimate
+from jssm.estimation.problem import Problem, Series
+from jssm.estimation.status import Status
+from jssm.kalman.timeline import pick
+from jssm.models.counts import not_counts
+from jssm.models.model import Model
+
+
+def _whole(panel: Panel, dtype: Any) -> Series:
+    return panel.series(np.arange(len(panel)), int(padded_length(panel.lengths.max())), dtype)
+
+
+def _repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: np.repeat(x[None], count, axis=0), tree)
+
+
+def standard_errors(model: Model, panel: Panel, found: Any, dtype: Any) -> Any:
+    """Return the pool's standard errors and boundary flags, repeated for each series."""
+    with jax.enable_x64(dtype == np.float64):
+        errors, flags = _errors(
+            Problem(model, pooled=True), pick(found.params, 0), _whole(panel, dtype)
+        )
+    errors, flags = _repeated(jax.device_get((errors, flags)), len(panel))
+    for values in errors.values():
+        values[found.status != Status.CONVERGED] = np.nan
+    return errors, flags
+
+
+_errors = chunks.program("problem")(uncertainty.standard_errors)
+
+
+def estimate_all(estimator: Estimator, panel: Panel, job: chunks.Job) -> Any:
+    """Return the pooled estimate, repeated for each series. A bad series is left out of it."""
+    y = panel.columns.y
+
+    def work(_: None) -> Any:
+        series = _whole(panel, job.dtype)
+        return jax.device_get(estimate(estimator, series._replace(start=pick(series.start, 0))))
+
+    (found,) = job.map(work, [None])
+    job.report(len(panel))
+    found = _repeated(found, len(panel))
+    if estimator.problem.model._family is not None:
+        found.status[panel.total(not_counts(y)) > 0] = Status.NOT_COUNTS
+    found.status[panel.total(~np.isnan(y)) == 0] = Status.EMPTY
+    found.status[panel.total(np.isinf(y)) > 0] = Status.INFINITE_DATA
+    return found

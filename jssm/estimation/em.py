@@ -1,0 +1,255 @@
+"""The EM algorithm, with safeguarded quasi-Newton acceleration (Jamshidian and Jennrich 1997).
+
+An EM step e is the gradient g times a positive definite matrix. The accelerated step is e + S g,
+where S learns from each step what that matrix lacks to be the inverse Hessian. A parameter with
+no closed form moves along its gradient. No step is kept that lowers the likelihood: it is halved.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.estimation import m_step
+from jssm.estimation.bfgs import NEAR_ENOUGH, TOLERANCE, slack, within_reach
+from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
+from jssm.estimation.problem import Data, Problem, Series
+from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import checks
+from jssm.kalman.timeline import where
+from jssm.models.model import Model, Params
+
+# With a gradient finish, EM hands over once a step gains less than this, or after so many steps.
+_HANDOVER_GAIN, _HANDOVER_STEPS = 1e-2, 50
+
+
+def em(
+    model: Model,
+    y: Any,
+    *,
+    exog: Any = None,
+    times: Any = None,
+    relative_var: Any = None,
+    start: Mapping[str, Any] | None = None,
+    accelerate: bool = True,
+    finish: bool = False,
+    max_iterations: int | None = None,
+    pooled: bool = False,
+) -> Estimate:
+    """Fit one series by EM. The function is pure: it works under jit and vmap.
+
+    Args:
+        model, y, exog, times, relative_var, start, pooled: as in `mle`.
+        accelerate: False gives plain EM.
+        finish: hand over to BFGS on the gradient once EM slows down.
+        max_iterations: the limit on steps from each start; 1,000 if left out.
+
+    Returns:
+        What `mle` does, and `trace`: the log-likelihood at the start and after each step, with
+        the last value repeated up to `max_iterations`.
+    """
+    model, series = one_series(model, y, exog, times, relative_var, start, pooled)
+    return estimate(
+        expectation_maximisation(model, accelerate, finish, max_iterations, pooled), series
+    )
+
+
+def em_step(
+    model: Model,
+    params: Mapping[str, Any],
+    y: Any,
+    *,
+    exog: Any = None,
+    times: Any = None,
+    relative_var: Any = None,
+) -> Params:
+    """Return the parameters after one step of plain EM. Their likelihood is never lower."""
+    model, series = one_series(model, y, exog, times, relative_var, params)
+    return estimate(
+        EM(Problem(model), 40, accelerate=False, then_gradient=False, once=True), series
+    ).params
+
+
+def expectation_maximisation(
+    model: Model, accelerate: bool, finish: bool, max_iterations: int | None, pooled: bool = False
+) -> Estimator:
+    """Return the estimator for the arguments of `em`."""
+    limit = checks.whole_number(
+        "max_iterations", 1000 if max_iterations is None else max_iterations, 1
+    )
+    return EM(
+        Problem(model, pooled=pooled), limit + 1, bool(accelerate), bool(finish)
+    )  # the start counts
+
+
+class Point(NamedTuple):
+    """What the E and M steps at a position showed."""
+
+    position: Array
+    loglik: Array
+    gradient: Array
+    step: Array  # of plain EM
+    sensitivity: Array
+
+
+class State(NamedTuple):
+    """The best point so far, and the next one to evaluate."""
+
+    best: Point
+    trial: Array
+    learned: Array  # S
+    handed_over: Array
+    trace: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class EM(Estimator):
+    """One E step and one M step for each step of the search."""
+
+    accelerate: bool
+    then_gradient: bool
+    once: bool = False
+
+    def init(self, series: Series) -> tuple[Any, Search]:
+        problem = self.problem
+        data = problem.prepare(series)
+        starts = problem.starts(series, data)
+        params = problem.params(starts[0], data)
+        counts = problem.total(
+            lambda one: m_step.disturbance_counts(problem, params, one),
+            data.series if problem.pooled else series,
+        )
+
+        def begin(position: Array) -> Search:
+            lowest, zeros = jnp.array(-jnp.inf, position.dtype), jnp.zeros_like(position)
+            trace = jnp.full(self.max_iterations, jnp.nan, position.dtype)
+            best = Point(position, lowest, zeros, zeros, lowest * jnp.nan)
+            state = State(best, position, jnp.outer(zeros, zeros), jnp.array(False), trace)
+            return Search(problem.opening_status(data), -lowest, jnp.int32(0), state)
+
+        return (data, counts), jax.vmap(begin)(starts)
+
+    def _evaluate(self, data: Data, counts: Params, position: Array) -> tuple[Point, Array]:
+        """Return a point, and whether the noise has collapsed there."""
+        problem = self.problem
+        params, to_position = jax.vjp(lambda x: problem.params(x, data), position)
+
+        def loglik(free: Params, nudge: Array) -> tuple[Array, Any]:
+            terms, tight = problem.evaluate(params | free, data, nudge, polish=1)
+            return terms.loglik(), (terms, tight)
+
+        evaluate = jax.value_and_grad(loglik, (0, 1), has_aux=True)
+        (value, (terms, tight)), (slopes, sensitivity) = evaluate(
+            {n: params[n] for n in problem.free}, jnp.zeros_like(data.observed)
+        )
+        (gradient,) = to_position(jax.tree.map(jnp.zeros_like, params) | slopes)
+        moments = (
+            {}
+            if problem.tuned
+            else problem.total(
+                lambda one: m_step.smoothed_moments(problem.model, params, one), data.series
+            )
+        )
+        new = m_step.maximise(problem, params, slopes, counts, moments)
+        plain = within_reach(gradient / data.observed, position)
+        parts = [
+            constraint.unconstrain(new[name], data.units) - here if name in new else otherwise
+            for (name, constraint, here), (_, _, otherwise) in zip(
+                problem.split(position), problem.split(plain), strict=True
+            )
+        ]
+        step = jnp.concatenate([position[:0], *parts])
+
+        # A variance that has gone to zero takes the likelihood to infinity, and ends in rounding.
+        variance = jnp.exp(terms.log_det / terms.observed - 2 * jnp.log(data.units.scale).mean())
+        vanished = (
+            problem.model._can_collapse
+            & (variance < (100 * data.resolution) ** 2)
+            & (terms.squares < 2 * terms.observed)
+        )
+        step = jnp.where(step @ gradient > 0, step, plain)
+        return Point(position, value, gradient, step, sensitivity), vanished | tight
+
+    def step(self, prepared: Any, search: Search) -> Search:
+        (data, counts), steps = prepared, search.iterations
+        old, trial, learned, handed_over, trace = search.inner
+        # Fused into several places, a value can round differently in each.
+        new, collapsed = lax.optimization_barrier(self._evaluate(data, counts, trial))
+        collapsed &= (steps > 0) & ~(new.loglik < old.loglik) & jnp.isfinite(new.loglik)
+        gain, move = new.loglik - old.loglik, trial - old.position
+        accept = jnp.isfinite(new.loglik + new.gradient.sum()) & (gain >= 0) & ~collapsed
+
+        switch = (
+            self.then_gradient
+            & accept
+            & ~handed_over
+            & ((gain < _HANDOVER_GAIN) | (steps >= _HANDOVER_STEPS))
+        )
+        handed_over |= switch
+        new = new._replace(step=jnp.where(handed_over, new.gradient / data.observed, new.step))
+        best = where(accept, new, old)
+        learned = jnp.where(
+            accept & (self.accelerate | handed_over), _learn(learned, old, new), learned
+        )
+        onward = best.step + learned @ best.gradient
+        learned = jnp.where(~switch & (onward @ best.gradient > 0), learned, 0)
+        onward = best.step + learned @ best.gradient
+        promise = onward @ best.gradient
+        # Variances stay on their side of zero, where the M step expects them.
+        lowest = jnp.where(self.problem.positive, -0.9 * best.position, -jnp.inf)
+        bold = jnp.maximum(within_reach(onward, best.position), lowest)
+        onward = jnp.where(
+            learned.any() | handed_over,
+            jnp.where(bold @ best.gradient > 0, bold, best.step),
+            best.step,
+        )
+
+        loose = slack(steps.astype(gain.dtype), len(move))
+        promise = jnp.maximum(
+            promise, 1e-3 * (best.gradient @ best.gradient) / (data.observed * loose)
+        )
+        noise = 8 * jnp.finfo(gain.dtype).eps * jnp.maximum(data.observed, jnp.abs(best.loglik))
+        tolerance = jnp.maximum(jnp.minimum(TOLERANCE * loose, NEAR_ENOUGH / 10), noise)
+        if not (self.accelerate or self.then_gradient):
+            # Plain EM can crawl with far to go, so only the gradient can tell that it has arrived.
+            promise, tolerance = (
+                jnp.maximum(promise, best.gradient @ best.gradient / data.observed),
+                jnp.maximum(10 * TOLERANCE, noise),
+            )
+        stuck = ~accept & (steps > 0) & (move @ old.gradient < jnp.maximum(TOLERANCE, noise) / 100)
+        settled = accept & (
+            ((gain < jnp.maximum(NEAR_ENOUGH, 1e4 * noise)) & (promise < tolerance))
+            | (self.once & (steps > 0))
+        )
+        converged = (
+            settled
+            | (stuck & (promise < jnp.maximum(NEAR_ENOUGH, 100 * noise)))
+            | (accept & (len(move) == 0))
+        )
+        status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
+        status = jnp.where(collapsed, Status.COLLAPSED, status)
+        status = jnp.where(jnp.isinf(best.loglik), Status.NOT_FINITE, status).astype(jnp.int32)
+        trace = jnp.where(jnp.arange(len(trace)) >= steps, best.loglik, trace)
+        trial = best.position + jnp.where(accept, onward, move / 2)
+        return Search(status, -best.loglik, steps, State(best, trial, learned, handed_over, trace))
+
+    def finish(self, prepared: Any, search: Search) -> tuple[Estimate, Array]:
+        data, best = prepared[0], search.inner.best
+        found = self.report(data, search, best.position, best.loglik)
+        found = found._replace(
+            iterations=jnp.maximum(found.iterations - 1, 0), trace=search.inner.trace
+        )
+        return found, self.problem.accurate(best.sensitivity, data) | (data.status != RUNNING)
+
+
+def _learn(learned: Array, old: Point, new: Point) -> Array:
+    """Apply the BFGS update to the whole matrix, of which only the part S is held."""
+    move, fall = new.position - old.position, old.gradient - new.gradient
+    curvature, image = move @ fall, old.step - new.step + learned @ fall
+    cross, square, slope = jnp.outer(image, move), jnp.outer(move, move), move @ old.gradient
+    secant = ((1 + fall @ image / curvature) * square - cross - cross.T) / curvature
+    stride = 2 * square / jnp.where(slope > 0, slope, 1)
+    return learned + jnp.where(curvature > 0.01 * slope, secant, stride)

@@ -1,0 +1,208 @@
+"""A Gibbs sampler with Metropolis-Hastings steps.
+
+A sweep first takes random-walk steps with the states integrated out, then draws a path of the
+states, then the conjugate parameters given that path. Conjugate draws alone crawl when a variance
+is small, so a model with few parameters gives the random walk those too.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jssm.estimation import conjugate, convergence
+from jssm.estimation import priors as priors_module
+from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
+from jssm.estimation.posterior import Posterior
+from jssm.estimation.priors import Priors, entries
+from jssm.estimation.problem import Problem, Series
+from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import checks
+from jssm.kalman.linalg import psd_factor
+from jssm.kalman.timeline import where
+from jssm.models.model import Model
+
+_FEW_PARAMETERS = 8
+_WALKS_A_SWEEP = 4
+_ACCEPTANCE = 0.3
+_HIGHEST_RHAT = 1.05
+
+
+def gibbs(
+    key: Array,
+    model: Model,
+    y: Any,
+    *,
+    exog: Any = None,
+    times: Any = None,
+    relative_var: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+) -> Estimate:
+    """Draw the parameters of one series from their posterior. It works under jit and vmap.
+
+    Args:
+        key: a JAX key.
+        model, y, exog, times, relative_var: as in `mle`.
+        priors: by parameter name, an `InverseGamma`, a `Normal`, or a function from the value to
+            its log-density. The others are wide on the data's scale.
+        chains, draws, warmup: the number of chains, and the sweeps that each keeps and discards.
+
+    Returns:
+        `draws`, `rhat` and `ess` by name, with draws as `(chain, draw, ...)`; `params`, the
+        posterior means; `loglik` at those; and `status`, converged only if every R-hat is low.
+    """
+    model, series = one_series(model, y, exog, times, relative_var)
+    seed = jax.random.bits(key, (2,), jnp.uint32)
+    return estimate(sampler(model, priors, chains, draws, warmup), series._replace(seed=seed))
+
+
+def sampler(model: Model, priors: Any, chains: int, draws: int, warmup: int) -> Estimator:
+    """Return the estimator for the arguments of `gibbs`."""
+    if model._family is not None:
+        raise ValueError(
+            f"Gibbs sampling needs Gaussian observations, not {model._family!r}. Use 'mle' or "
+            "'em', or hand jssm.posterior(model, y) to a sampler such as NUTS."
+        )
+    problem = Problem(model)
+    if problem.size == 0:
+        raise ValueError(f"{model!r} has no free parameter to draw.")
+    sizes = [
+        checks.whole_number(*x)
+        for x in (("chains", chains, 1), ("draws", draws, 8), ("warmup", warmup, 0))
+    ]
+    return Gibbs(problem, 1, priors_module.checked(problem, priors), *sizes)
+
+
+class Chain(NamedTuple):
+    """A position, and what the warm-up has learned of the random walk's steps."""
+
+    position: Array
+    mean: Array
+    cov: Array
+    log_size: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Gibbs(Estimator):
+    """All the chains of a series, as a search of one step."""
+
+    priors: Priors
+    chains: int
+    draws: int
+    warmup: int
+
+    @property
+    def copies(self) -> int:
+        return self.chains + self.chains * self.draws // 200
+
+    def init(self, series: Series) -> tuple[Any, Search]:
+        data = self.problem.prepare(series)
+        starts = self.problem.starts(series, data)
+        positions = jnp.full((1, self.chains, self.draws, self.problem.size), jnp.nan, starts.dtype)
+        search = Search(
+            self.problem.opening_status(data)[None],
+            jnp.zeros(1, starts.dtype),
+            jnp.zeros(1, jnp.int32),
+            positions,
+        )
+        return (data, series, starts), search
+
+    def step(self, prepared: Any, search: Search) -> Search:
+        (data, series, starts), problem = prepared, self.problem
+        target = Posterior._of(problem, data, starts[0], self.priors)
+        drawn = conjugate.names(problem, target._priors, series.inputs.gap is not None)
+        is_drawn = np.repeat(
+            [name in drawn for name in problem.free], [c.size for c in problem.free.values()]
+        )
+        walked = np.flatnonzero(~is_drawn | (problem.size <= _FEW_PARAMETERS))
+
+        def walk(chain: Chain, key: Array) -> tuple[Array, Array]:
+            factor = jnp.exp(chain.log_size) * psd_factor(chain.cov)
+
+            def propose(carry: tuple[Array, Array], key: Array) -> tuple[Any, Array]:
+                (position, density), (move_key, test_key) = carry, jax.random.split(key)
+                move = factor @ jax.random.normal(move_key, walked.shape, position.dtype)
+                # The first proposal stays put, and only finds the density there.
+                trial = position.at[walked].add(jnp.where(jnp.isnan(density), 0, move))
+                found = target.log_density(trial)
+                accept = ~(
+                    jnp.log(jax.random.uniform(test_key, dtype=found.dtype)) >= found - density
+                )
+                return where(accept, (trial, found), carry), accept
+
+            first = chain.position, jnp.full_like(chain.log_size, jnp.nan)
+            (position, _), accepted = lax.scan(
+                propose, first, jax.random.split(key, 1 + _WALKS_A_SWEEP)
+            )
+            return position, accepted[1:].mean(dtype=position.dtype)
+
+        def sweep(chain: Chain, inputs: tuple[Array, Array]) -> tuple[Chain, Array]:
+            key, index = inputs
+            walk_key, draw_key = jax.random.split(key)
+            position, rate = walk(chain, walk_key) if len(walked) else (chain.position, _ACCEPTANCE)
+            if drawn:
+                params = conjugate.draw(
+                    draw_key, problem, target._priors, target.params(position), series
+                )
+                position = jnp.where(is_drawn, target._position(params), position)
+            weight = jnp.where(index < self.warmup, 3 / (index + 30 + 3 * len(walked)), 0).astype(
+                position.dtype
+            )
+            offset = position[walked] - chain.mean
+            cov = chain.cov + weight * (jnp.outer(offset, offset) - chain.cov)
+            log_size = chain.log_size + 2 * jnp.sqrt(weight) * (rate - _ACCEPTANCE)
+            return Chain(position, chain.mean + weight * offset, cov, log_size), position
+
+        def run(key: Array, start: Array) -> Array:
+            keys, total = jax.random.split(key), self.warmup + self.draws
+            position = Posterior._of(problem, data, start, self.priors).initial
+            # Chains that start apart give R-hat something to detect.
+            position += jnp.where(problem.positive, 0.5, 0.02) * jax.random.normal(
+                keys[0], start.shape, start.dtype
+            )
+            cov = jnp.diag(jnp.where(problem.positive[walked], 0.1, 1 / data.observed))
+            chain = Chain(position, position[walked], cov, jnp.zeros_like(data.observed))
+            return lax.scan(sweep, chain, (jax.random.split(keys[1], total), jnp.arange(total)))[1][
+                self.warmup :
+            ]
+
+        keys = jax.random.split(
+            jax.random.wrap_key_data(series.seed, impl="threefry2x32"), self.chains
+        )
+        positions = jax.vmap(run)(keys, starts[np.arange(self.chains) % len(starts)])
+        return search._replace(status=jnp.int32(Status.CONVERGED), inner=positions)
+
+    def finish(self, prepared: Any, search: Search) -> tuple[Estimate, Array]:
+        (data, _, starts), problem = prepared, self.problem
+        target = Posterior._of(problem, data, starts[0], self.priors)
+        every = jax.vmap(jax.vmap(target.params))(search.inner)
+        draws = {name: every[name] for name in problem.free}
+        rhat, ess, mixed = {}, {}, jnp.array(True)
+        for name, constraint in problem.free.items():
+            rhat[name], ess[name] = convergence.diagnose(draws[name])
+            mixed &= jnp.where(entries(constraint), rhat[name] < _HIGHEST_RHAT, True).all()
+        status = jnp.where(
+            jnp.isfinite(search.inner).all(),
+            jnp.where(mixed, Status.CONVERGED, Status.NOT_MIXED),
+            Status.NOT_FINITE,
+        )
+        status = jnp.where(data.status == RUNNING, status, data.status).astype(jnp.int32)
+
+        params = target.params(target.initial) | {name: x.mean((0, 1)) for name, x in draws.items()}
+        loglik = problem.terms(params, data).loglik()
+        found = self.report(data, search._replace(status=status), starts[0], loglik)
+        params = where(data.status == RUNNING, params, found.params)
+        # A series that was not sampled is forecast from `params`.
+        draws = {
+            name: jnp.where(data.status == RUNNING, x, params[name]) for name, x in draws.items()
+        }
+        sweeps = jnp.where(data.status == RUNNING, self.warmup + self.draws, 0)
+        found = found._replace(params=params, iterations=sweeps, draws=draws, rhat=rhat, ess=ess)
+        return found, (problem.opening_status(data) == data.status)

@@ -1,0 +1,119 @@
+"""The posterior density of a model's parameters, over unconstrained numbers."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.estimation import priors as priors_module
+from jssm.estimation.estimator import can_be_tuned, one_series
+from jssm.estimation.problem import Data, Problem
+from jssm.kalman import checks
+from jssm.kalman.linalg import whiten
+from jssm.models.model import Model, Params
+from jssm.models.polynomials import Invertible
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
+    """A target for any sampler. A `position` is a vector of unconstrained numbers.
+
+    Attributes:
+        initial: a position to start from.
+    """
+
+    initial: Array
+    _problem: Problem
+    _data: Data
+    _priors: dict[str, Any]
+
+    @classmethod
+    def _of(
+        cls, problem: Problem, data: Data, start: Array, priors: priors_module.Priors
+    ) -> "Posterior":
+        resolved = priors_module.resolve(problem, priors, data, problem.params(start, data))
+        return cls(_unconstrained(problem, start), problem, data, resolved)
+
+    def params(self, position: Array) -> Params:
+        """Return all parameters, in natural units."""
+        return self._problem.params(_free(self._problem, position), self._data)
+
+    def log_density(self, position: Array) -> Array:
+        """Return log-likelihood + log prior + log Jacobian, up to a constant."""
+        with jax.default_matmul_precision("highest"):
+            params = self.params(position)
+            total = self._problem.terms(params, self._data).loglik()
+            for name, constraint in self._problem.free.items():
+                total += priors_module.log_density(self._priors[name], constraint, params[name])
+            total += self._log_jacobian(position)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def _log_jacobian(self, position: Array) -> Array:
+        total, problem = jnp.zeros((), position.dtype), self._problem
+        free, slopes = jax.jvp(lambda x: _free(problem, x), (position,), (jnp.ones_like(position),))
+        for _, constraint, part in problem.split(free):
+            where = priors_module.entries(constraint).ravel()
+            jacobian = jax.jacfwd(constraint.constrain)(part, self._data.units).reshape(
+                -1, len(part)
+            )[where]
+            sizes = jnp.abs(jacobian).max(1, keepdims=True)
+            gram = (jacobian / sizes) @ (jacobian / sizes).T
+            total += (
+                jnp.log(sizes).sum()
+                + whiten(gram, jnp.ones(len(part), bool), -jnp.ones_like(part))[1] / 2
+            )
+        return total + jnp.log(slopes).sum()
+
+    def _position(self, params: Params) -> Array:
+        return _unconstrained(self._problem, self._problem.position(params, self._data))
+
+
+def _folded(problem: Problem) -> np.ndarray:
+    return np.array(
+        [isinstance(c, Invertible) for c in problem.free.values() for _ in range(c.size)], bool
+    )
+
+
+def _free(problem: Problem, position: Array) -> Array:
+    """Return the optimiser's free numbers. Those fold at an edge, so a sampler needs its own."""
+    positive = jnp.exp(jnp.where(problem.positive, position, 0))
+    return jnp.where(
+        problem.positive, positive, jnp.where(_folded(problem), jnp.tanh(position), position)
+    )
+
+
+def _unconstrained(problem: Problem, free: Array) -> Array:
+    return jnp.where(
+        problem.positive, jnp.log(free), jnp.where(_folded(problem), jnp.arctanh(free), free)
+    )
+
+
+def posterior(
+    model: Model,
+    y: Any,
+    *,
+    exog: Any = None,
+    times: Any = None,
+    relative_var: Any = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Posterior:
+    """Return the posterior of one series' parameters: `log_density`, `params` and `initial`.
+
+    `priors` is as in `gibbs`.
+    """
+    model, series = one_series(model, y, exog, times, relative_var)
+    complete = not checks.is_traced(series.y) and not np.isnan(series.y).any()
+    problem = Problem(
+        model, complete and can_be_tuned(model, times is not None, relative_var is not None)
+    )
+    data = problem.prepare(series)
+    if problem.tuned and (checks.is_traced(data) or not data.series.usable):
+        problem = Problem(model)
+        data = problem.prepare(series)
+    return Posterior._of(
+        problem, data, problem.starts(series, data)[0], priors_module.checked(problem, priors)
+    )

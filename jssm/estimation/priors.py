@@ -1,0 +1,107 @@
+"""Priors on parameters in their natural units."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.estimation.problem import Data, Problem
+from jssm.kalman.linalg import diagonal, whiten
+from jssm.models.constraints import Constraint, Real, Variance
+from jssm.models.covariance import Covariance
+from jssm.models.model import Params
+
+Priors = tuple[tuple[str, Any], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class InverseGamma:
+    """A prior of density v^(-shape - 1) exp(-scale / v) on a variance v.
+
+    On a covariance it is the inverse Wishart that gives each variance this distribution.
+    """
+
+    shape: float
+    scale: Any
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "shape", "scale")
+
+
+@dataclasses.dataclass(frozen=True)
+class Normal:
+    """Independent normal priors on the free entries of a parameter."""
+
+    mean: Any
+    std: Any
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "std")
+
+
+def _check_positive(prior: Any, *fields: str) -> None:
+    for field in fields:
+        value = getattr(prior, field)
+        if isinstance(value, int | float) and not 0 < value < math.inf:
+            raise ValueError(f"{type(prior).__name__}'s {field} must be positive, got {value}.")
+
+
+def checked(problem: Problem, priors: Mapping[str, Any] | None) -> Priors:
+    """Return the user's priors in a hashable form."""
+    for name, prior in (priors or {}).items():
+        if problem.model._parameter(name).fixed is not None:
+            raise ValueError(f"priors names {name!r}, which is held fixed.")
+        if isinstance(prior, InverseGamma | Normal):
+            if not all(isinstance(x, int | float) for x in vars(prior).values()):
+                raise TypeError(
+                    f"The prior of {name} must hold plain numbers. Use a function for more."
+                )
+        elif not callable(prior):
+            raise TypeError(
+                f"The prior of {name} must be an InverseGamma, a Normal or a log-density function."
+            )
+    return tuple(sorted((priors or {}).items()))
+
+
+def resolve(problem: Problem, priors: Priors, data: Data, start: Params) -> dict[str, Any]:
+    """Return a prior for each free parameter. The defaults are wide on the data's own scale."""
+
+    def default(name: str, constraint: Constraint) -> Any:
+        if isinstance(constraint, Variance | Covariance):
+            return InverseGamma(0.1, 1e-3 * jnp.asarray(constraint.unit(data.units)) ** 2)
+        if isinstance(constraint, Real):
+            return Normal(start[name], 10 * jnp.asarray(constraint.unit(data.units)))
+        return constraint.log_prior
+
+    return {name: default(name, c) for name, c in problem.free.items()} | dict(priors)
+
+
+def log_density(
+    prior: InverseGamma | Normal | Callable[[Array], Array], constraint: Constraint, value: Array
+) -> Array:
+    """Return the log prior of one parameter, up to a constant."""
+    if isinstance(prior, Normal):
+        return -(jnp.where(entries(constraint), (value - prior.mean) / prior.std, 0) ** 2).sum() / 2
+    if not isinstance(prior, InverseGamma):
+        return jnp.sum(prior(value))
+    if not isinstance(constraint, Covariance):
+        return -((prior.shape + 1) * jnp.log(value) + prior.scale / value).sum()
+    total, scale = jnp.zeros((), value.dtype), jnp.broadcast_to(prior.scale, len(value))
+    for block in constraint.blocks:
+        part = value[np.ix_(block, block)]
+        whitener, log_det, _ = whiten(part, jnp.ones(len(block), bool), -jnp.ones_like(part[0]))
+        total -= (prior.shape + len(block)) * log_det + (
+            scale[block] * diagonal(whitener.T @ whitener)
+        ).sum()
+    return total
+
+
+def entries(constraint: Constraint) -> np.ndarray:
+    """Return the entries of a value that its free numbers stand for, one each."""
+    if isinstance(constraint, Covariance):
+        return constraint.lower
+    return constraint.free if isinstance(constraint, Real) else np.ones(constraint.shape, bool)
