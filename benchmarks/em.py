@@ -36,7 +36,10 @@ def jssm(steps):
 def pykalman_one(y):
     from pykalman import KalmanFilter
 
-    names = "transition_matrices observation_matrices transition_covariance observation_covariance initial_state_mean initial_state_covariance"
+    names = (
+        "transition_matrices observation_matrices transition_covariance observation_covariance "
+        "initial_state_mean initial_state_covariance"
+    )
     kalman = KalmanFilter(
         **dict(zip(names.split(), START.values(), strict=True)), em_vars=names.split()
     )
@@ -62,7 +65,10 @@ def dynamax(count):
     from dynamax.linear_gaussian_ssm import LinearGaussianSSM
 
     model = LinearGaussianSSM(2, 3, has_dynamics_bias=False, has_emissions_bias=False)
-    names = "dynamics_weights emission_weights dynamics_covariance emission_covariance initial_mean initial_covariance"
+    names = (
+        "dynamics_weights emission_weights dynamics_covariance emission_covariance "
+        "initial_mean initial_covariance"
+    )
     params, properties = model.initialize(
         jax.random.key(0),
         **dict(zip(names.split(), jax.device_put(list(START.values())), strict=True)),

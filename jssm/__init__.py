@@ -1,7 +1,9 @@
 """jssm: a differentiable Kalman engine on JAX, for many time series at once."""
 
+from jssm.analysis.scores import holdout_loss
 from jssm.batch.fitting import fit
 from jssm.batch.result import Fit
+from jssm.batch.tuning import tune
 from jssm.estimation.em import em, em_step
 from jssm.estimation.gibbs import gibbs
 from jssm.estimation.mle import mle
@@ -67,6 +69,7 @@ __all__ = [
     "fit",
     "forecast",
     "gibbs",
+    "holdout_loss",
     "loglik",
     "mle",
     "posterior",
@@ -77,6 +80,7 @@ __all__ = [
     "smooth_fixed_lag",
     "smooth_fixed_point",
     "stability",
+    "tune",
     "with_inputs",
     "with_prior_before",
 ]

@@ -23,7 +23,8 @@ def standard_errors(problem: Problem, params: Params, series: Series) -> tuple[P
     margins = jnp.concatenate([c.margin(part) for _, c, part in problem.split(position)])
 
     def loglik(position: Array) -> Array:
-        return problem.terms(problem.params(position, data), data).loglik()
+        params = problem.params(position, data)
+        return problem.terms(params, data).loglik() - problem.penalty(params, data)
 
     position = jnp.where(jnp.isinf(position), 30 * jnp.sign(position), position)
     information = -symmetric(jax.hessian(loglik)(position))

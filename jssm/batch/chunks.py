@@ -1,22 +1,23 @@
 """Running compiled functions over many series: in chunks of one shape, on all cores."""
 
+import collections
 import concurrent.futures
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from jssm.batch import devices
 from jssm.kalman.timeline import kernel, pick
 
 _Task = TypeVar("_Task")
 
-# Few widths mean few compilations. Past the last one, a chunk no longer fits in the cache.
-_WIDTHS = (1, 4, 16, 64, 128)
-_CHUNK_BYTES = 2**26
+# How many blocks an executor is given at a time, and how many workers it is assumed to have.
+_IN_FLIGHT, _REMOTE_WORKERS = 256, 8
 
 
 def program(*static: str) -> Callable[[Any], Any]:
@@ -29,7 +30,7 @@ def program(*static: str) -> Callable[[Any], Any]:
 @program("function", "model", "static")
 def each(function: Callable[..., Any], model: Any, static: tuple[Any, ...], *arrays: Any) -> Any:
     """Return `function(model, *arrays, *static)` for each series of a chunk."""
-    return jax.vmap(lambda *one: function(model, *one, *static))(*arrays)
+    return devices.over_series(lambda *one: function(model, *one, *static))(*arrays)
 
 
 def cores() -> int:
@@ -37,12 +38,6 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def width(count: int, numbers_each: int) -> int:
-    """Return how many of `count` items go in a chunk, if each needs that many floats of memory."""
-    affordable = [w for w in _WIDTHS if 8 * w * numbers_each <= _CHUNK_BYTES] or [1]
-    return next((w for w in affordable if 2 * w > count), affordable[-1])
 
 
 def put(tree: Any, index: Any, values: Any) -> None:
@@ -72,8 +67,13 @@ def split(rows: np.ndarray, size: int) -> list[np.ndarray]:
 class Job:
     """One call's work: its precision, its threads and its progress bar."""
 
-    def __init__(self, total: int, label: str, progress: bool | None, dtype: Any) -> None:
-        self.dtype = np.dtype(dtype)
+    def __init__(
+        self, total: int, label: str, progress: bool | None, dtype: Any, executor: Any = None
+    ) -> None:
+        self.dtype, self.executor = np.dtype(dtype), executor
+        # One thread prepares an accelerator's next chunk while another waits for the last.
+        self._threads = cores() if devices.local()[0].platform == "cpu" else 2
+        self.workers = self._threads if executor is None else max(_REMOTE_WORKERS, self._threads)
         self._cancelled = threading.Event()
         self._lock = threading.Lock()
         self._bar: Any = None
@@ -98,6 +98,22 @@ class Job:
             with self._lock:
                 self._bar.update(finished)
 
+    def submit(
+        self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]
+    ) -> Iterator[Any]:
+        """Yield the executor's result for each call, in order. Retrying is the executor's job."""
+        pending: collections.deque[Any] = collections.deque()
+        try:
+            for arguments in calls:
+                pending.append(self.executor.submit(function, *arguments))
+                if len(pending) >= _IN_FLIGHT:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
     def map(self, work: Callable[[_Task], Any], tasks: Sequence[_Task]) -> Iterator[Any]:
         """Yield the result of each task, in order.
 
@@ -113,7 +129,7 @@ class Job:
         if len(tasks) <= 1:
             yield from map(run, tasks)
             return
-        with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+        with concurrent.futures.ThreadPoolExecutor(self._threads) as pool:
             try:
                 yield from pool.map(run, tasks)
             except BaseException:

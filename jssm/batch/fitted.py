@@ -10,7 +10,7 @@ import numpy as np
 
 from jssm.analysis import mixtures, prediction
 from jssm.analysis.distributions import BoxCox, Gaussian
-from jssm.batch import chunks, panel
+from jssm.batch import chunks, devices, panel
 from jssm.batch.panel import Panel
 from jssm.estimation.status import NO_ESTIMATE
 from jssm.kalman.timeline import pick
@@ -31,6 +31,7 @@ class Fitted:
     _last_times: Any  # None if time is even
     _jacobian: np.ndarray  # what the transform adds to each log-likelihood
     _estimate: Any = None
+    _problem: Any = None
     _routes: Any = None  # which of `driver.routes` fitted each series
     _ends: Any = None  # where the filter stands in each series, once an update has needed it
 
@@ -115,7 +116,7 @@ class Fitted:
         """Return chunks as (rows, padded length, width), given the memory that a length needs."""
         tasks = []
         for length, rows in self._panel.buckets(np.arange(len(self._lengths))):
-            width = chunks.width(len(rows), numbers(length))
+            width = devices.width(len(rows), numbers(length))
             tasks += [(part, length, width) for part in chunks.split(rows, width)]
         return tasks
 
@@ -164,6 +165,6 @@ class Fitted:
                 lambda past: 4 * past * states * (self.model._outputs + varying * states) + ahead
             )
         else:
-            width = chunks.width(len(later), ahead)
+            width = devices.width(len(later), ahead)
             tasks = [(rows, 0, width) for rows in chunks.split(np.arange(len(later)), width)]
         return self._gather(function.__name__, tasks, work)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jssm.analysis.distributions import BoxCox
@@ -13,13 +14,20 @@ from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import checked_model
 from jssm.estimation.gibbs import sampler
 from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.penalties import objective
 from jssm.kalman import checks
 from jssm.models.model import Model
 
-_SEARCH = {"start": None, "max_iterations": None, "pooled": False}
+_SEARCH = {
+    "start": None,
+    "max_iterations": None,
+    "pooled": False,
+    "batch_size": None,
+    "fixed": None,
+}
 # Each method's estimator, and its options with their defaults.
 _METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
-    "mle": (maximum_likelihood, _SEARCH | {"optimizer": None}),
+    "mle": (maximum_likelihood, _SEARCH | {"optimizer": None, "priors": None, "penalty": None}),
     "em": (expectation_maximisation, _SEARCH | {"accelerate": True, "finish": False}),
     "gibbs": (sampler, {"priors": None, "chains": 4, "draws": 1000, "warmup": 500, "seed": 0}),
 }
@@ -36,6 +44,7 @@ def fit(
     method: str = "mle",
     dtype: Any = np.float64,
     progress: bool | None = None,
+    executor: Any = None,
     **options: Any,
 ) -> Fit:
     """Fit a model to each series, with its own parameters.
@@ -55,24 +64,54 @@ def fit(
         method: "mle", "em" or "gibbs".
         dtype: float64 or float32, whatever JAX's own setting is.
         progress: whether to show a bar. By default one appears on long work in a terminal.
-        **options: those of the method's own function. `start` may hold a value for each series,
-            and "gibbs" takes `seed`, a whole number or a key.
+        executor: a `concurrent.futures` executor, such as Dask's, to fit blocks of series.
+        **options: those of the method's own function. `start` and `fixed` may hold a value for
+            each series. `pooled` may name the parameters that all series share, and `batch_size`
+            then begins their search on minibatches. "gibbs" takes `seed`, a number or a key.
     """
     build, defaults = _METHODS[checks.choice("method", method, _METHODS)]
     for name in options.keys() - defaults.keys():
         raise TypeError(f"method={method!r} takes the options {list(defaults)}, but not {name!r}.")
     options = defaults | options
-    start, seed = options.pop("start", None), options.pop("seed", None)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}.")
     if transform is not None and checked_model(model)._family is not None:
         raise ValueError("Counts take no transform: their model already has a log link.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
     suited = checked_model(model)._suited(times is not None, relative_var is not None)
-    estimator, box_cox = build(suited, **options), BoxCox.read(transform)
     values, lengths, single = reading.series("y", y, model._outputs)
-    data = reading.panel(model, values, lengths, exog, times, relative_var)
-    seeds = reading.seeds(seed, np.arange(len(data)), 1)[:, 0] if method == "gibbs" else None
-    data = dataclasses.replace(data, start=reading.start(suited, start, len(data)), seed=seeds)
+    data, box_cox = (
+        reading.panel(model, values, lengths, exog, times, relative_var),
+        BoxCox.read(transform),
+    )
+    own = {
+        key: reading.per_series(suited, options.pop(key, None), len(data))
+        for key in ("start", "fixed")
+    }
+    batch_size = options.pop("batch_size", None)
+    shared: tuple[str, ...] = ()
+    if method == "gibbs":
+        own["seed"] = reading.seeds(options.pop("seed"), np.arange(len(data)), 1)[:, 0]
+    elif options["pooled"] is not True or batch_size is not None:
+        shared, options["pooled"] = (
+            _shared(suited, options["pooled"], batch_size, own["fixed"]),
+            False,
+        )
+    if method == "mle":
+        with jax.enable_x64(True):
+            terms = objective(suited, options.pop("priors"), options.pop("penalty"), dtype)
+        own["penalty"] = jax.tree.map(
+            lambda x: np.broadcast_to(x, (len(data), *np.shape(x))), terms
+        )
+    estimator = build(suited, **options).given((*(own["fixed"] or ()), *shared), own.get("penalty"))
+    if estimator.problem.pooled and any(
+        np.ptp(x, axis=0).any() for x in (own["fixed"] or {}).values()
+    ):
+        raise ValueError(
+            "With pooled=True, fixed values cannot differ by series. Name the shared parameters."
+        )
+    data = dataclasses.replace(data, options=own)
     data, jacobian, not_positive = transformed(data, box_cox)
     unfitted = Fit(
         model,
@@ -85,4 +124,18 @@ def fit(
         last_times(data),
         jacobian,
     )
-    return unfitted._estimated(estimator, not_positive)
+    return unfitted._estimated(estimator, not_positive, executor, shared, batch_size)
+
+
+def _shared(model: Model, pooled: Any, batch_size: int | None, fixed: Any) -> tuple[str, ...]:
+    """Return the names of the parameters that `pooled` shares."""
+    free = [name for name in model.param_names if name not in (fixed or ())]
+    names = free if pooled is True else [pooled] if isinstance(pooled, str) else list(pooled or ())
+    for name in names:
+        if name not in free:
+            raise ValueError(f"pooled names {name!r}, but the free parameters are {free}.")
+    if batch_size is not None:
+        checks.whole_number("batch_size", batch_size, 1)
+        if not names:
+            raise ValueError("batch_size is for shared parameters: give pooled= too.")
+    return tuple(names)

@@ -10,10 +10,8 @@ from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.distributions import normal_quantile
 from jssm.batch import chunks, driver, pooling
 from jssm.batch.history import History
-from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
 from jssm.kalman import checks
-from jssm.kalman.timeline import pick
 from jssm.models.constraints import Variance
 
 
@@ -32,38 +30,26 @@ class Inference(History):
 
     @functools.cached_property
     def _uncertainty(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        if not self.model.param_names:
+        problem, found, data = self._problem, self._estimate, self._pieces[0]
+        if not problem.free:
             return {}, {}
-        if (draws := self._estimate.draws) is not None:
-            errors = {name: draws[name].std((1, 2), ddof=1) for name in self.model.param_names}
+        if found.draws is not None:
+            errors = {name: found.draws[name].std((1, 2), ddof=1) for name in problem.free}
             return errors, {name: np.zeros(x.shape, bool) for name, x in errors.items()}
-        if self._routes is None:
-            return pooling.standard_errors(
-                self._model, self._pieces[0], self._estimate, self._dtype
-            )
-        tasks = []
-        for index, route in enumerate(driver.routes(self._model, self._pieces[0])):
-            rows = np.flatnonzero(self._routes == index)
-            for length, bucket in driver.buckets(route, rows):
-                numbers = driver.gradient_memory(route.problem, length) * (1 + route.problem.size)
-                width = chunks.width(len(bucket), numbers)
-                tasks += [(part, route, length, width) for part in chunks.split(bucket, width)]
-
-        def work(rows: np.ndarray, route: driver.Route, length: int, width: int) -> Any:
-            function = functools.partial(
-                chunks.each, uncertainty.standard_errors, route.problem, ()
-            )
-            arguments = (
-                pick(self._estimate.params, rows),
-                route.panel.series(rows, length, self._dtype),
-            )
-            return chunks.call_all(function, arguments, width)
-
-        errors, flags = self._gather("standard errors", tasks, work)
+        if problem.pooled:
+            errors, flags = pooling.standard_errors(problem, data, found, self._dtype)
+        else:
+            with chunks.Job(
+                len(data), "standard errors", self._progress and None, self._dtype
+            ) as job:
+                arguments = problem, data, self._routes, found.params, job, 1 + problem.size
+                errors, flags = driver.over_routes(uncertainty.standard_errors, *arguments)
         for name in errors:
-            errors[name][self._estimate.status != Status.CONVERGED] = np.nan
-        names = self.model.param_names
-        return {name: errors[name] for name in names}, {name: flags[name] for name in names}
+            errors[name][found.status != Status.CONVERGED] = np.nan
+            flags[name][self._failed] = False
+        return {name: errors[name] for name in problem.free}, {
+            name: flags[name] for name in problem.free
+        }
 
     @property
     def std_errors(self) -> dict[str, Any]:
@@ -85,7 +71,7 @@ class Inference(History):
         After sampling they are central posterior intervals.
         """
         quantile, found = normal_quantile(level), {}
-        for name, constraint in Problem(self._model).free.items():
+        for name, constraint in self._problem.free.items():
             value, half = self._estimate.params[name], quantile * self._uncertainty[0][name]
             if self._estimate.draws is not None:
                 ends = np.quantile(
@@ -105,7 +91,7 @@ class Inference(History):
     def _counts(self) -> tuple[int, np.ndarray]:
         """The free numbers and diffuse states, and each series' observed values."""
         observed = self._panel.total(~np.isnan(self._panel.columns.y))
-        return Problem(self._model).size + self._model._diffuse_states, observed
+        return self._problem.size + self._model._diffuse_states, observed
 
     def _criterion(self, penalty: Any) -> Any:
         return self._out(penalty - 2 * self._estimate.loglik)
@@ -134,7 +120,7 @@ class Inference(History):
     def diagnostics(self, lags: int = 10) -> Diagnostics:
         """Test the standardised residuals for correlation up to `lags`, normality and spread."""
         lags = checks.whole_number("lags", lags, 1)
-        fitted = Problem(self._model).size if self.model._outputs == 1 else 0
+        fitted = self._problem.size if self.model._outputs == 1 else 0
         return self._out(
             diagnostics.diagnose(np.moveaxis(self._residuals(True), 1, -1), lags, fitted)
         )

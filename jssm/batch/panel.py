@@ -31,8 +31,7 @@ class Panel:
     first: np.ndarray
     lengths: np.ndarray
     skipped: np.ndarray
-    start: Any = None  # as in `Series`, for each series
-    seed: Any = None
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # the last fields of `Series`
 
     @classmethod
     def packed(cls, columns: Columns, lengths: np.ndarray, skipped: Any = 0) -> "Panel":
@@ -41,6 +40,13 @@ class Panel:
 
     def __len__(self) -> int:
         return len(self.lengths)
+
+    def subset(self, rows: np.ndarray) -> "Panel":
+        """Return some of the series. It shares their columns."""
+        first, lengths, skipped, options = pick(
+            (self.first, self.lengths, self.skipped, self.options), rows
+        )
+        return Panel(self.columns, first, lengths, skipped, options)
 
     def padded(
         self, column: np.ndarray, rows: Any, length: int, fill: float = np.nan
@@ -74,8 +80,10 @@ class Panel:
             y, inputs = jax.tree.map(
                 lambda x: x.astype(dtype, copy=False), (self.padded(y, rows, length), inputs)
             )
-        start = jax.tree.map(lambda x: x[rows].astype(dtype), self.start)
-        return Series(y, self.lengths[rows].astype(np.int32), inputs, start, pick(self.seed, rows))
+        options = jax.tree.map(
+            lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, pick(self.options, rows)
+        )
+        return Series(y, self.lengths[rows].astype(np.int32), inputs, **options)
 
     def buckets(
         self, rows: np.ndarray, shortest: int = SHORTEST_BUCKET

@@ -6,34 +6,35 @@ import jax
 import numpy as np
 
 from jssm.analysis import uncertainty
-from jssm.batch import chunks
+from jssm.batch import chunks, devices
 from jssm.batch.panel import Panel, padded_length
 from jssm.estimation.estimator import Estimator, estimate
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import pick
 from jssm.models.counts import not_counts
-from jssm.models.model import Model
 
 
-def _whole(panel: Panel, dtype: Any) -> Series:
-    return panel.series(np.arange(len(panel)), int(padded_length(panel.lengths.max())), dtype)
+def whole(panel: Panel, dtype: Any) -> Series:
+    """Return all series as one pool, split over the devices. Empty ones even out the split."""
+    count = len(panel)
+    filled = panel.subset(np.resize(np.arange(count), count + -count % len(devices.local())))
+    filled.lengths[count:] = 0
+    y, length, inputs, *options = filled.series(
+        np.arange(len(filled)), int(padded_length(panel.lengths.max())), dtype
+    )
+    return Series(*devices.sharded((y, length, inputs)), *pick(options, 0))
 
 
 def _repeated(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda x: np.repeat(x[None], count, axis=0), tree)
 
 
-def standard_errors(model: Model, panel: Panel, found: Any, dtype: Any) -> Any:
+def standard_errors(problem: Problem, panel: Panel, found: Any, dtype: Any) -> Any:
     """Return the pool's standard errors and boundary flags, repeated for each series."""
     with jax.enable_x64(dtype == np.float64):
-        errors, flags = _errors(
-            Problem(model, pooled=True), pick(found.params, 0), _whole(panel, dtype)
-        )
-    errors, flags = _repeated(jax.device_get((errors, flags)), len(panel))
-    for values in errors.values():
-        values[found.status != Status.CONVERGED] = np.nan
-    return errors, flags
+        errors, flags = _errors(problem, pick(found.params, 0), whole(panel, dtype))
+    return _repeated(jax.device_get((errors, flags)), len(panel))
 
 
 _errors = chunks.program("problem")(uncertainty.standard_errors)
@@ -44,8 +45,7 @@ def estimate_all(estimator: Estimator, panel: Panel, job: chunks.Job) -> Any:
     y = panel.columns.y
 
     def work(_: None) -> Any:
-        series = _whole(panel, job.dtype)
-        return jax.device_get(estimate(estimator, series._replace(start=pick(series.start, 0))))
+        return jax.device_get(estimate(estimator, whole(panel, job.dtype)))
 
     (found,) = job.map(work, [None])
     job.report(len(panel))

@@ -103,8 +103,8 @@ def panel(
     return Panel.packed(columns, lengths, skipped)
 
 
-def start(model: Model, values: Any, count: int) -> Any:
-    """Return start values, shared or given for each series, with a series axis."""
+def per_series(model: Model, values: Any, count: int) -> Any:
+    """Return values of parameters, shared or given for each series, with a series axis."""
     if values is None:
         return None
     found = {}

@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from jssm.analysis import prediction
 from jssm.analysis.baseline import deterministic
-from jssm.batch import chunks, driver, pooling, report
+from jssm.batch import chunks, driver, pooling, report, sharing
 from jssm.batch.futures import Futures
 from jssm.batch.inference import Inference
 from jssm.estimation.estimator import Estimator
@@ -94,7 +95,7 @@ class Fit(Futures, Inference):
         plain = dataclasses.replace(
             self,
             model=deterministic(self.model),
-            _pieces=(dataclasses.replace(self._panel, start=None),),
+            _pieces=(dataclasses.replace(self._panel, options={}),),
             _ends=None,
         )
         return plain._estimated(
@@ -102,16 +103,30 @@ class Fit(Futures, Inference):
             self._estimate.status == Status.NOT_POSITIVE,
         )
 
-    def _estimated(self, estimator: Estimator, not_positive: np.ndarray) -> Self:
+    def _estimated(
+        self,
+        estimator: Estimator,
+        not_positive: np.ndarray,
+        executor: Any = None,
+        shared: tuple[str, ...] = (),
+        batch_size: int | None = None,
+    ) -> Self:
         """Return the fit of this one's data by `estimator`."""
-        estimate: Any
-        with chunks.Job(len(self._lengths), "fit", self._progress, self._dtype) as job:
+        data = self._panel
+        with chunks.Job(len(self._lengths), "fit", self._progress, self._dtype, executor) as job:
             if estimator.problem.pooled:
-                estimate, routes = pooling.estimate_all(estimator, self._panel, job), None
+                estimate, routes = pooling.estimate_all(estimator, data, job), None
+            elif shared:
+                with jax.enable_x64(self._dtype == np.float64):
+                    estimate, routes, data = sharing.estimate_all(
+                        estimator, data, job, shared, batch_size
+                    )
             else:
-                estimate, routes = driver.estimate_all(estimator, self._panel, job)
+                estimate, routes = driver.estimate_all(estimator, data, job)
         estimate.status[not_positive] = Status.NOT_POSITIVE
-        fit = dataclasses.replace(self, _estimate=estimate, _routes=routes)
+        fit = dataclasses.replace(
+            self, _pieces=(data,), _estimate=estimate, _problem=estimator.problem, _routes=routes
+        )
         loglik = fit._map(prediction.loglik, timed=False) if routes is None else estimate.loglik
         estimate = estimate._replace(loglik=(loglik + self._jacobian).astype(self._dtype))
         if estimate.trace is not None:

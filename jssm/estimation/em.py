@@ -16,6 +16,7 @@ from jax import Array, lax
 from jssm.estimation import m_step
 from jssm.estimation.bfgs import NEAR_ENOUGH, TOLERANCE, slack, within_reach
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
+from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Data, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import checks
@@ -34,6 +35,7 @@ def em(
     times: Any = None,
     relative_var: Any = None,
     start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
     accelerate: bool = True,
     finish: bool = False,
     max_iterations: int | None = None,
@@ -42,7 +44,7 @@ def em(
     """Fit one series by EM. The function is pure: it works under jit and vmap.
 
     Args:
-        model, y, exog, times, relative_var, start, pooled: as in `mle`.
+        model, y, exog, times, relative_var, start, fixed, pooled: as in `mle`.
         accelerate: False gives plain EM.
         finish: hand over to BFGS on the gradient once EM slows down.
         max_iterations: the limit on steps from each start; 1,000 if left out.
@@ -52,9 +54,8 @@ def em(
         the last value repeated up to `max_iterations`.
     """
     model, series = one_series(model, y, exog, times, relative_var, start, pooled)
-    return estimate(
-        expectation_maximisation(model, accelerate, finish, max_iterations, pooled), series
-    )
+    estimator = expectation_maximisation(model, accelerate, finish, max_iterations, pooled)
+    return estimate(*with_objective(estimator, series, fixed, None, None))
 
 
 def em_step(
@@ -166,7 +167,7 @@ class EM(Estimator):
         # A variance that has gone to zero takes the likelihood to infinity, and ends in rounding.
         variance = jnp.exp(terms.log_det / terms.observed - 2 * jnp.log(data.units.scale).mean())
         vanished = (
-            problem.model._can_collapse
+            problem.can_collapse
             & (variance < (100 * data.resolution) ** 2)
             & (terms.squares < 2 * terms.observed)
         )

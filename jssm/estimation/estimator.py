@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -97,6 +97,13 @@ class Estimator(abc.ABC):
             search.iterations,
         )
 
+    def given(self, held: Iterable[str], penalty: Any) -> Self:
+        """Return the same estimator for series that fix some parameters, or carry a penalty."""
+        problem = dataclasses.replace(
+            self.problem, held=tuple(sorted(held)), penalised=bool(penalty)
+        )
+        return dataclasses.replace(self, problem=problem)
+
     def on_path(self, tuned: bool) -> Self:
         """Return the same estimator on the tuned path, or on the general filter."""
         problem = dataclasses.replace(self.problem, tuned=tuned)
@@ -190,7 +197,7 @@ def estimate(estimator: Estimator, series: Series) -> Estimate:
         estimator.problem.model, inputs.gap is not None, inputs.relative_var is not None
     ):
         return _run(estimator, series, True)[0]
-    complete = ~jnp.isnan(series.y).any()
+    complete = ~(jnp.isnan(series.y) & (jnp.arange(len(series.y)) < series.length)).any()
     if not checks.is_traced(complete) and not complete:
         return _run(estimator, series, True)[0]
     fast, trusted = _run(estimator.on_path(tuned=True), series, complete)

@@ -77,7 +77,13 @@ def sampler(model: Model, priors: Any, chains: int, draws: int, warmup: int) -> 
         checks.whole_number(*x)
         for x in (("chains", chains, 1), ("draws", draws, 8), ("warmup", warmup, 0))
     ]
-    return Gibbs(problem, 1, priors_module.checked(problem, priors), *sizes)
+    pairs = priors_module.checked(problem, priors)
+    if not all(
+        callable(x) or isinstance(x, int | float)
+        for x in jax.tree.leaves([prior for _, prior in pairs])
+    ):
+        raise TypeError("The sampler's priors must hold plain numbers. Use a function for more.")
+    return Gibbs(problem, 1, pairs, *sizes)
 
 
 class Chain(NamedTuple):

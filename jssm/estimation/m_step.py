@@ -91,7 +91,7 @@ def maximise(
     new: Params = {}
     explained: Params = {}
     for kind, equation in equations(problem.model).items():
-        if kind not in moments:
+        if kind not in moments or set(equation.solved) & set(problem.held):
             continue
         S = moments[kind]
         slope = equation.stack(gradient, S)

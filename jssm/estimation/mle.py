@@ -1,7 +1,7 @@
 """Maximum likelihood by gradient."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.estimation.bfgs import BFGS
-from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
+from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
+from jssm.estimation.implicit import optimum
 from jssm.estimation.newton import Newton
+from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Data, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import checks
 from jssm.kalman.timeline import where
-from jssm.models.model import Model
+from jssm.models.model import Model, Params
 
 # The likelihood is flat in the common size of the variances once that is concentrated out, and a
 # search would drift along it without end. This penalty has about one observation's curvature.
@@ -30,25 +32,34 @@ def mle(
     times: Any = None,
     relative_var: Any = None,
     start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    penalty: Callable[[Params], Array] | None = None,
     optimizer: Any = None,
     max_iterations: int | None = None,
     pooled: bool = False,
 ) -> Estimate:
     """Fit one series by maximum likelihood. The function is pure: it works under jit and vmap.
 
-    Several fixed starts, scaled to the data, are searched, and the best is kept.
+    Several fixed starts, scaled to the data, are searched, and the best is kept. The
+    parameters and the log-likelihood have derivatives in the data, in `fixed`, and in whatever
+    `priors` and `penalty` depend on. Those of a fit that did not converge are zero.
 
     Args:
         model: what to fit.
         y: `(time,)` or `(time, outputs)`, with NaN for missing values. It sets the dtype.
         exog, times, relative_var: as in `Model.system`.
         start: values of any parameters, for a single search from there.
+        fixed: values at which to hold any parameters. Unlike a model's own, they may be traced.
+        priors: as in `gibbs`, but with no defaults. The result is then the posterior mode.
+        penalty: a function of the parameters, which is taken off the log-likelihood.
         optimizer: "bfgs", the default; "newton"; or an optax optimiser.
         max_iterations: the limit on steps from each start.
         pooled: `y` has a leading axis of series, which share one set of parameters.
     """
     model, series = one_series(model, y, exog, times, relative_var, start, pooled)
-    return estimate(maximum_likelihood(model, optimizer, max_iterations, pooled), series)
+    estimator = maximum_likelihood(model, optimizer, max_iterations, pooled)
+    return optimum(*with_objective(estimator, series, fixed, priors, penalty))
 
 
 def maximum_likelihood(
@@ -97,7 +108,7 @@ class MaximumLikelihood(Estimator):
         def begin(position: Array) -> Search:
             if series.start is not None:  # A variance of exactly zero has no gradient.
                 position = jnp.where(problem.positive, jnp.maximum(position, 1e-3), position)
-            if problem.model._scalable:
+            if problem.scalable:
                 position *= jnp.where(problem.variances, lax.rsqrt(self._size(position)), 1)
             state = self.minimiser.init(position, data.observed)
             unknown = jnp.full_like(data.observed, jnp.nan)
@@ -115,14 +126,19 @@ class MaximumLikelihood(Estimator):
 
     def step(self, data: Data, search: Search) -> Search:
         problem, (state, best) = self.problem, search.inner
-        scalable = problem.model._scalable
+        scalable = problem.scalable
 
         def objective(position: Array, nudge: Array | float = 0.0) -> tuple[Array, Any]:
-            terms = problem.terms(problem.params(position, data), data, nudge, polish=1)
+            params = problem.params(position, data)
+            terms = problem.terms(params, data, nudge, polish=1)
             factor = terms.best_scale() if scalable else jnp.ones_like(data.observed)
             loglik = terms.loglik(factor)
             # Units are taken out, so that the value is small and keeps its digits.
-            value = -loglik - data.observed * jnp.log(data.units.scale).mean()
+            value = (
+                problem.penalty(params, data)
+                - loglik
+                - data.observed * jnp.log(data.units.scale).mean()
+            )
             if scalable:
                 value += _TETHER * data.observed * jnp.log(self._size(position)) ** 2
             return value, (factor, loglik)

@@ -13,7 +13,7 @@ from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import can_be_tuned, one_series
 from jssm.estimation.problem import Data, Problem
 from jssm.kalman import checks
-from jssm.kalman.linalg import whiten
+from jssm.kalman.linalg import precise, whiten
 from jssm.models.model import Model, Params
 from jssm.models.polynomials import Invertible
 
@@ -42,14 +42,13 @@ class Posterior:
         """Return all parameters, in natural units."""
         return self._problem.params(_free(self._problem, position), self._data)
 
+    @precise
     def log_density(self, position: Array) -> Array:
         """Return log-likelihood + log prior + log Jacobian, up to a constant."""
-        with jax.default_matmul_precision("highest"):
-            params = self.params(position)
-            total = self._problem.terms(params, self._data).loglik()
-            for name, constraint in self._problem.free.items():
-                total += priors_module.log_density(self._priors[name], constraint, params[name])
-            total += self._log_jacobian(position)
+        params = self.params(position)
+        total = self._problem.terms(params, self._data).loglik() + self._log_jacobian(position)
+        for name, constraint in self._problem.free.items():
+            total += priors_module.log_density(self._priors[name], constraint, params[name])
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def _log_jacobian(self, position: Array) -> Array:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +19,7 @@ from jssm.models.model import Params
 Priors = tuple[tuple[str, Any], ...]
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InverseGamma:
     """A prior of density v^(-shape - 1) exp(-scale / v) on a variance v.
@@ -25,13 +27,14 @@ class InverseGamma:
     On a covariance it is the inverse Wishart that gives each variance this distribution.
     """
 
-    shape: float
+    shape: Any
     scale: Any
 
     def __post_init__(self) -> None:
         _check_positive(self, "shape", "scale")
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Normal:
     """Independent normal priors on the free entries of a parameter."""
@@ -46,21 +49,16 @@ class Normal:
 def _check_positive(prior: Any, *fields: str) -> None:
     for field in fields:
         value = getattr(prior, field)
-        if isinstance(value, int | float) and not 0 < value < math.inf:
+        if type(value) in (int, float, np.float64) and not 0 < value < math.inf:
             raise ValueError(f"{type(prior).__name__}'s {field} must be positive, got {value}.")
 
 
 def checked(problem: Problem, priors: Mapping[str, Any] | None) -> Priors:
-    """Return the user's priors in a hashable form."""
+    """Return the user's priors as pairs."""
     for name, prior in (priors or {}).items():
         if problem.model._parameter(name).fixed is not None:
             raise ValueError(f"priors names {name!r}, which is held fixed.")
-        if isinstance(prior, InverseGamma | Normal):
-            if not all(isinstance(x, int | float) for x in vars(prior).values()):
-                raise TypeError(
-                    f"The prior of {name} must hold plain numbers. Use a function for more."
-                )
-        elif not callable(prior):
+        if not (isinstance(prior, InverseGamma | Normal) or callable(prior)):
             raise TypeError(
                 f"The prior of {name} must be an InverseGamma, a Normal or a log-density function."
             )

@@ -29,6 +29,8 @@ class Series(NamedTuple):
     inputs: Inputs
     start: Any = None  # values of some parameters, to search from
     seed: Any = None  # the bits of a key, for a sampler
+    fixed: Any = None  # values of the parameters that a `Problem` holds
+    penalty: Any = None  # a pytree of functions of the parameters, to take off the log-likelihood
 
 
 class Data(NamedTuple):
@@ -39,6 +41,8 @@ class Data(NamedTuple):
     units: Units
     resolution: Array  # the rounding error of the largest value, in units of a typical step
     status: Array  # RUNNING, or why the series cannot be fitted
+    fixed: Any
+    penalty: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,11 +53,32 @@ class Problem:
     tuned: bool = False
     gaps: int = 0
     pooled: bool = False  # whether a series has a leading axis of series that share the parameters
+    held: tuple[str, ...] = ()  # parameters that each series fixes, beside the model's own
+    penalised: bool = False
 
     @property
     def free(self) -> dict[str, Constraint]:
         """The constraints of the parameters that are estimated."""
-        return {n: p.constraint for n, p in self.model._parameters().items() if p.fixed is None}
+        known = self.model._parameters().items()
+        return {
+            name: p.constraint for name, p in known if p.fixed is None and name not in self.held
+        }
+
+    @property
+    def can_collapse(self) -> bool:
+        """Whether all noise can go to zero."""
+        return self.model._can_collapse and not any(
+            self.model._parameter(name).constraint.is_variance for name in self.held
+        )
+
+    @property
+    def scalable(self) -> bool:
+        """Whether the common size of the variances can be concentrated out."""
+        return self.model._scalable and self.can_collapse and not self.penalised
+
+    def penalty(self, params: Params, data: Data) -> Array:
+        """Return what priors and penalties take off the log-likelihood."""
+        return sum((term(params) for term in data.penalty or ()), jnp.zeros_like(data.observed))
 
     @property
     def size(self) -> int:
@@ -75,7 +100,7 @@ class Problem:
         seen = jnp.isfinite(y)
         count = seen.sum()
         high, low = y.max(0, where=seen, initial=-jnp.inf), y.min(0, where=seen, initial=jnp.inf)
-        status = jnp.where((high <= low).all() & model._can_collapse, Status.DEGENERATE, RUNNING)
+        status = jnp.where((high <= low).all() & self.can_collapse, Status.DEGENERATE, RUNNING)
         status = jnp.where(count < model._diffuse_states + self.size, Status.TOO_SHORT, status)
         status = jnp.where(count == 0, Status.EMPTY, status)
         status = jnp.where(model._invalid(y), Status.NOT_COUNTS, status)
@@ -97,10 +122,14 @@ class Problem:
             units=units,
             resolution=(largest / units.scale).min() * float(jnp.finfo(y.dtype).eps) ** 0.9,
             status=status.astype(jnp.int32),
+            fixed=series.fixed,
+            penalty=series.penalty,
         )
 
     def _prepare_pool(self, series: Series) -> Data:
-        each = jax.vmap(Problem(self.model).prepare)(Series(series.y, series.length, series.inputs))
+        each = jax.vmap(dataclasses.replace(self, pooled=False).prepare)(
+            Series(series.y, series.length, series.inputs)
+        )
         good = ~jnp.isin(
             each.status, jnp.array([Status.EMPTY, Status.INFINITE_DATA, Status.NOT_COUNTS])
         )
@@ -125,6 +154,8 @@ class Problem:
             units=units._replace(level=mean(each.units.level)),
             resolution=mean(each.resolution),
             status=jnp.where(spare < self.size, Status.TOO_SHORT, status).astype(jnp.int32),
+            fixed=series.fixed,
+            penalty=series.penalty,
         )
 
     def opening_status(self, data: Data) -> Array:
@@ -173,7 +204,7 @@ class Problem:
     def params(self, position: Array, data: Data) -> Params:
         """Return all parameters at a vector of free numbers."""
         free = {name: c.constrain(part, data.units) for name, c, part in self.split(position)}
-        known = self.model._parameters().items()
+        free, known = free | (data.fixed or {}), self.model._parameters().items()
         return {name: jnp.asarray(free.get(name, p.fixed), position.dtype) for name, p in known}
 
     def position(self, params: Params, data: Data) -> Array:

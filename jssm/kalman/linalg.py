@@ -5,12 +5,26 @@ XLA's thread pool and waits for it from inside that pool, so two at once can dea
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def precise(function: _Function) -> _Function:
+    """Ask for full precision in a function's matrix products: TF32 and bfloat16 ruin a filter."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(_Function, wrapped)
 
 
 def negligible(like: Array) -> float:
@@ -72,6 +86,7 @@ def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array
 
 
 @whiten.defjvp
+@precise
 def _whiten_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     """Two products, in place of a tape of the elimination."""
     whitener, log_det, used = whiten(*primals)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jssm.kalman import diffuse, forward, gain
 from jssm.kalman.forward import Pass, State
-from jssm.kalman.linalg import diagonal, negligible, solve, symmetric, triangle
+from jssm.kalman.linalg import diagonal, negligible, precise, solve, symmetric, triangle
 from jssm.kalman.start import reference_variances, start
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, each_step, if_needed, pick, prepend, walk
@@ -94,6 +94,7 @@ def _covariances(first: Array, matrices: Matrices, observed: Array, reach: Array
 
 
 @_covariances.defjvp
+@precise
 def _covariances_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """Differentiate the recursion itself: dP[t+1] = L dP[t] L' + the step's own change."""
     _, matrices, observed, reach = primals

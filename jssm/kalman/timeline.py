@@ -1,6 +1,5 @@
 """A system laid out along time, and the scan that walks it."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import checks
-from jssm.kalman.linalg import diagonal, negligible, symmetric, whiten
+from jssm.kalman.linalg import diagonal, negligible, precise, symmetric, whiten
 from jssm.kalman.system import AXES, INITIAL_AXES, System, check_sizes
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -54,17 +53,10 @@ class Matrices(NamedTuple):
 
 
 def kernel(*static: str, **options: Any) -> Callable[[_Function], _Function]:
-    """Jit a function, with full-precision matrix products: TF32 and bfloat16 ruin a filter."""
-
-    def decorate(function: _Function) -> _Function:
-        @functools.wraps(function)
-        def precise(*args: Any, **kwargs: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
-
-        return cast(_Function, jax.jit(precise, static_argnames=static, **options))
-
-    return decorate
+    """Jit a function, with full-precision matrix products."""
+    return lambda function: cast(
+        _Function, jax.jit(precise(function), static_argnames=static, **options)
+    )
 
 
 def float_type(*trees: Any) -> Any:

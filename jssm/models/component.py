@@ -110,17 +110,22 @@ class Additive(Model):
     def _has_mean(self) -> bool:
         return any("mean" in part._constraints() for part in self._parts)
 
-    @functools.cached_property
+    @property
     def _reduced_form(self) -> ReducedForm | None:
-        roots = [part._unit_roots() for part in self._parts]
-        known = [part for part in roots if part is not None]
-        if len(known) < len(roots) or all(part._coefficient_names for part in self._parts):
-            return None
-        return reduced.reduce(
-            known,
-            lambda params: [part._shocks(part._own(params)) for part in self._parts],
-            lambda inputs: [x for part in self._parts for x in part._regressors(inputs)],
-        )
+        return _reduce(self._parts)
+
+
+@functools.lru_cache(maxsize=256)
+def _reduce(parts: tuple["Component", ...]) -> ReducedForm | None:
+    roots = [part._unit_roots() for part in parts]
+    known = [part for part in roots if part is not None]
+    if len(known) < len(roots) or all(part._coefficient_names for part in parts):
+        return None
+    return reduced.reduce(
+        known,
+        lambda params: [part._shocks(part._own(params)) for part in parts],
+        lambda inputs: [x for part in parts for x in part._regressors(inputs)],
+    )
 
 
 def placed(model: Model) -> Iterator[tuple["Component", int]]:

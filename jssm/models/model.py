@@ -11,6 +11,7 @@ from jax import Array
 
 from jssm.kalman import checks, filtering
 from jssm.kalman.laplace import Gaussian
+from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
 from jssm.kalman.timeline import float_type, lay_out
 from jssm.models import inputs
@@ -47,6 +48,7 @@ class Model(abc.ABC):
         """The names of the parameters that are estimated."""
         return tuple(name for name, p in self._parameters().items() if p.fixed is None)
 
+    @precise
     def system(
         self,
         params: Mapping[str, Any] | None = None,
@@ -69,6 +71,7 @@ class Model(abc.ABC):
         model, given = self._bind(exog, times, relative_var, steps, float_type(_given(params)))
         return model._system(model._complete(params), given)
 
+    @precise
     def loglik(
         self,
         params: Mapping[str, Any] | None,

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 
 import jssm
 from jssm.analysis import prediction
-from jssm.batch import chunks, driver
+from jssm.batch import blocks, chunks, driver
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.problem import Series
 from jssm.models.inputs import Inputs
@@ -154,20 +154,20 @@ def test_fitting_and_forecasting_keep_no_covariance_history():
     ]
     for tuned in (True, False):
         estimator = maximum_likelihood(model, None, None).on_path(tuned)
-        data, searches = driver._init.eval_shape(estimator, series)
+        data, searches = blocks._init.eval_shape(estimator, series)
         search = jax.eval_shape(lambda s: jax.tree.map(lambda x: x[:, 0], s), searches)
-        programs.append(driver._advance.lower(estimator, data, search))
+        programs.append(blocks._advance.lower(estimator, data, search))
     history = 8 * steps * 97**2
     assert max(p.compile().memory_analysis().temp_size_in_bytes for p in programs) < history / 8
 
 
 def test_many_blocks_and_a_progress_bar(monkeypatch, capsys):
-    y = np.random.default_rng(0).normal(size=(300, 20)).cumsum(1)
+    y = np.random.default_rng(0).normal(size=(1100, 20)).cumsum(1)
     whole = jssm.fit(LEVEL, y)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(driver, "_BLOCK_VALUES", 5000)
     assert_close(jssm.fit(LEVEL, y, progress=True).loglik, whole.loglik, 1e-12)
-    assert "300/300" in capsys.readouterr().err
+    assert "1100/1100" in capsys.readouterr().err
 
 
 def test_jax_settings_are_left_alone():

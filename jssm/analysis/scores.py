@@ -1,0 +1,151 @@
+"""Losses of normal forecasts, and a model's loss on the end of a series that it has not seen."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.stats import norm
+
+from jssm.estimation.estimator import Estimator, one_series
+from jssm.estimation.implicit import optimum
+from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.penalties import with_objective
+from jssm.estimation.problem import Series
+from jssm.kalman import checks, diffuse, forward
+from jssm.kalman.linalg import diagonal
+from jssm.kalman.timeline import Matrices, each_step, kernel, where
+from jssm.models.model import Model
+
+
+def crps(error: Array, std: Array) -> Array:
+    """Return the continuous ranked probability score."""
+    z = error / std
+    return std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / math.sqrt(math.pi))
+
+
+LOSSES: dict[str, Callable[[Array, Array], Array]] = {
+    "log_score": lambda error, std: -norm.logpdf(error, scale=std),
+    "crps": crps,
+    "squared_error": lambda error, _: error**2,
+}
+
+
+class Holdout(NamedTuple):
+    """A mean loss, and whether there is one. If a fit failed, `loss` and its gradient are zero."""
+
+    loss: Array
+    valid: Array
+
+
+def holdout_loss(
+    model: Model,
+    y: Any,
+    horizon: int,
+    *,
+    origins: int = 1,
+    loss: str = "log_score",
+    exog: Any = None,
+    times: Any = None,
+    relative_var: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    penalty: Callable[..., Array] | None = None,
+) -> Holdout:
+    """Fit one series short of its last `horizon` steps, and score the forecast of those.
+
+    The loss is in units of the series' typical step, and has gradients through the fit.
+
+    Args:
+        origins: how many spans of `horizon` steps, going back from the end, to refit and score.
+        loss: "log_score", "crps" or "squared_error".
+        model, y, exog, times, relative_var, fixed, priors, penalty: as in `mle`.
+    """
+    model, series = one_series(model, y, exog, times, relative_var)
+    return held_out(
+        model,
+        series,
+        *settings(model, horizon, origins, loss),
+        fixed=fixed,
+        priors=priors,
+        penalty=penalty,
+    )
+
+
+def settings(model: Model, horizon: int, origins: int, loss: str) -> tuple[int, int, str]:
+    """Check the arguments of `holdout_loss`."""
+    if model._family is not None:
+        raise ValueError(f"These losses are for Gaussian forecasts, not for {model._family!r}.")
+    return (
+        checks.horizon(horizon),
+        checks.whole_number("origins", origins, 1),
+        checks.choice("loss", loss, LOSSES),
+    )
+
+
+def held_out(
+    model: Model,
+    series: Series,
+    horizon: int,
+    origins: int,
+    loss: str,
+    *,
+    fixed: Any = None,
+    priors: Any = None,
+    penalty: Any = None,
+) -> Holdout:
+    """Return `holdout_loss` for a series that may be padded."""
+    estimator, series = with_objective(
+        maximum_likelihood(model, None, None), series, fixed, priors, penalty
+    )
+    return _held_out(estimator, series, horizon, origins, loss)
+
+
+@kernel("estimator", "horizon", "origins", "loss")
+def _held_out(
+    estimator: Estimator, series: Series, horizon: int, origins: int, loss: str
+) -> Holdout:
+    problem, y = estimator.problem, series.y.reshape(len(series.y), -1)
+    time = jnp.arange(len(y))[:, None]
+
+    def from_origin(cut: Array) -> tuple[Array, Array]:
+        past = series._replace(
+            y=jnp.where(time < cut, y, jnp.nan).reshape(series.y.shape), length=jnp.maximum(cut, 0)
+        )
+        found, data = optimum(estimator, past), problem.prepare(past)
+        # A failed fit is scored at harmless values, then left out: NaN would reach the gradient.
+        harmless = jax.lax.stop_gradient(problem.params(problem.starts(past, data)[0], data))
+        params = where(found.converged, found.params, harmless)
+        known = jnp.where(found.converged & jnp.isfinite(past.y), past.y, jnp.nan)
+        initial, matrices, known, _ = problem.model._gaussian(params, known, series.inputs)
+        done = forward.run(initial, matrices, known)
+
+        def predict(now: Matrices, state: forward.State) -> tuple[Array, Array, Array]:
+            Z = now.design
+            mean, cov, loading = diffuse.marginal(done.posterior, done.start, *state)
+            return (
+                now.obs_intercept + Z @ mean,
+                diagonal(Z @ cov @ Z.T + now.obs_cov),
+                diffuse.unbounded(Z, loading, done.start),
+            )
+
+        mean, variance, unknown = each_step(predict, matrices, done.records.predicted)
+        scored = (
+            found.converged
+            & (time >= cut)
+            & (time < cut + horizon)
+            & jnp.isfinite(y)
+            & ~unknown
+            & (variance > 0)
+        )
+        error, std = jnp.where(scored, y - mean, 0), jnp.sqrt(jnp.where(scored, variance, 1))
+        return jnp.where(
+            scored, LOSSES[loss](error / data.units.scale, std / data.units.scale), 0
+        ).sum(), scored.sum()
+
+    totals, counts = jax.vmap(from_origin)(
+        series.length - horizon * jnp.arange(1, origins + 1, dtype=jnp.int32)
+    )
+    return Holdout(totals.sum() / jnp.maximum(counts.sum(), 1), counts.sum() > 0)

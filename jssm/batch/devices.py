@@ -1,0 +1,76 @@
+"""Where chunks run: on every local device, in sizes that suit its memory."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jssm.kalman.timeline import pick
+
+# Few widths mean few compilations. On a CPU, a wider chunk no longer fits in the cache.
+_CPU_WIDTHS, _CPU_BYTES = (1, 4, 16, 64, 128), 2**26
+_ACCELERATOR_WIDTHS = tuple(4**k for k in range(8))
+# The share of an accelerator's memory for one chunk; several are in flight at once.
+_MEMORY_SHARE = 1 / 8
+
+
+def local() -> list[Any]:
+    """Return the devices to use: the default one if the user has set it, and else all."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(local()), "series")
+
+
+def over_series(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map a function over the first axis, of which each device takes its own share."""
+    if len(local()) == 1:
+        return jax.vmap(function)
+    split = PartitionSpec("series")
+    return jax.shard_map(
+        jax.vmap(function), mesh=_mesh(), in_specs=split, out_specs=split, check_vma=False
+    )
+
+
+def width(count: int, numbers_each: int) -> int:
+    """Return how many of `count` items go in a chunk, if each needs that many floats of memory."""
+    devices = local()
+    widths, budget = _CPU_WIDTHS, _CPU_BYTES
+    if devices[0].platform != "cpu":
+        widths = _ACCELERATOR_WIDTHS
+        budget = int(
+            _MEMORY_SHARE * min((d.memory_stats() or {}).get("bytes_limit", 2**32) for d in devices)
+        )
+    affordable = [w for w in widths if 8 * w * numbers_each <= budget] or [1]
+    return len(devices) * next(
+        (w for w in affordable if 2 * w * len(devices) > count), affordable[-1]
+    )
+
+
+def resident(tree: Any) -> Callable[[np.ndarray], Any]:
+    """Put arrays on the devices once, and return a function that takes rows of them there."""
+    if len(local()) == 1 and local()[0].platform == "cpu":
+        return functools.partial(pick, tree)
+    # Padded to a power of two, so that the gather is compiled for few sizes.
+    count = len(jax.tree.leaves(tree)[0])
+    tree = pick(tree, np.resize(np.arange(count), 2 ** (count - 1).bit_length()))
+    return functools.partial(_gather, jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec())))
+
+
+_gather = jax.jit(pick)
+
+
+def sharded(tree: Any) -> Any:
+    """Split the first axis of each array, whose length they divide, over the devices."""
+    return (
+        tree
+        if len(local()) == 1
+        else jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec("series")))
+    )

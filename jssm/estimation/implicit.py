@@ -1,0 +1,81 @@
+"""Derivatives of an optimum, by the implicit function theorem.
+
+The objective's gradient g(x, data) is zero at the optimum x, so dx = -H^-1 (dg/d data) d data.
+Variances are squares of entries of x, so one that ends at zero is no special case: it stays there.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.estimation.estimator import Estimate, Estimator, estimate
+from jssm.estimation.problem import Problem, Series
+from jssm.kalman.linalg import diagonal, precise, symmetric, whiten
+from jssm.kalman.timeline import kernel
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def optimum(estimator: Estimator, series: Series) -> Estimate:
+    """Return `estimate(estimator, series)`. A fit that did not converge has zero derivatives."""
+    return estimate(estimator, series)
+
+
+@optimum.defjvp
+@precise
+def _optimum_jvp(
+    estimator: Estimator, primals: tuple[Series], tangents: tuple[Series]
+) -> tuple[Estimate, Estimate]:
+    found = optimum(estimator, primals[0])
+    moving = [i for i, x in enumerate(jax.tree.leaves(tangents)) if x.dtype != jax.dtypes.float0]
+    slopes = _slopes(estimator.problem, tuple(moving), primals[0], found)
+    changes = [jax.tree.leaves(tangents)[i] for i in moving]
+
+    def change(value: Array, own: list[Array]) -> Array:
+        total = sum(jnp.tensordot(slope, x, x.ndim) for slope, x in zip(own, changes, strict=True))
+        # Selected, not multiplied, so that a NaN which comes back for a failed fit is dropped.
+        return jnp.where(found.converged, total, 0).astype(value.dtype)
+
+    params, loglik = jax.tree.map(change, (found.params, found.loglik), slopes)
+    params |= {
+        name: jnp.asarray(x, params[name].dtype) for name, x in (tangents[0].fixed or {}).items()
+    }
+    none: Any = np.zeros((), jax.dtypes.float0)
+    return found, Estimate(params, loglik, none, none)
+
+
+@kernel("problem", "moving")
+def _slopes(problem: Problem, moving: tuple[int, ...], series: Series, found: Estimate) -> Any:
+    """Return the derivative of each parameter, and of the log-likelihood, in each moving leaf."""
+    leaves, structure = jax.tree.flatten(series)
+    inputs = [jnp.asarray(leaves[i]) for i in moving]
+    position = problem.position(found.params, problem.prepare(series))
+    position = jnp.where(jnp.isinf(position), 30 * jnp.sign(position), position)
+
+    def parts(position: Array, inputs: list[Array]) -> tuple[Array, Array]:
+        given = dict(enumerate(leaves)) | dict(zip(moving, inputs, strict=True))
+        data = problem.prepare(jax.tree.unflatten(structure, list(given.values())))
+        params = problem.params(position, data)
+        return problem.terms(params, data).loglik(), problem.penalty(params, data)
+
+    def objective(position: Array, inputs: list[Array]) -> Array:
+        loglik, penalty = parts(position, inputs)
+        return penalty - loglik
+
+    hessian, cross = jax.jacfwd(jax.grad(objective, (0, 1)))(position, inputs)
+    floor = float(jnp.finfo(position.dtype).eps) ** 0.5 * jnp.abs(diagonal(hessian))
+    root = whiten(symmetric(hessian), diagonal(hessian) > 0, floor)[0] if len(position) else hessian
+    moves = [-jnp.moveaxis(x @ root.T @ root, -1, 0) for x in cross]
+    through, direct = jax.grad(lambda *x: parts(*x)[0], (0, 1))(position, inputs)
+    jacobians = jax.jacfwd(problem.params)(position, problem.prepare(series))
+    params = {
+        name: [jnp.tensordot(jacobian, move, 1) for move in moves]
+        for name, jacobian in jacobians.items()
+    }
+    loglik = [
+        own + jnp.tensordot(through, move, 1) for own, move in zip(direct, moves, strict=True)
+    ]
+    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), (params, loglik))

@@ -1,0 +1,51 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jssm
+from tests.judge import assert_close
+
+LEVEL = jssm.Level() + jssm.Noise()
+RNG = np.random.default_rng(0)
+Y = (RNG.uniform(0.3, 2, (24, 1)) * RNG.normal(size=(24, 30))).cumsum(1) + 2 * RNG.normal(
+    size=(24, 30)
+)
+
+
+@pytest.mark.parametrize("batch_size", [None, 13])
+def test_a_shared_parameter_maximises_the_sum_of_the_series_own_maxima(batch_size):
+    fit = jssm.fit(LEVEL, [*Y, [np.inf]], pooled=["noise.var"], batch_size=batch_size)
+    assert fit.status.tolist() == ["converged"] * 24 + ["infinite_data"]
+    shared = fit.params["noise.var"]
+    assert np.ptp(shared) == 0 and np.ptp(fit.params["level.var"][:24]) > 1
+    low, middle, high = (
+        jssm.fit(LEVEL, Y, fixed={"noise.var": shared[0] * k}).loglik for k in (0.999, 1, 1.001)
+    )
+    assert_close(fit.loglik[:24], middle)
+    assert max(low.sum(), high.sum()) < middle.sum()
+
+
+def test_tuning_lowers_the_loss_and_reports_series_that_fail():
+    def setup(hyper):
+        return {"fixed": {"noise.var": jnp.exp(hyper["log_noise"])}}
+
+    found = jssm.tune(
+        LEVEL,
+        [*Y, [1.0, 2], [np.inf] * 30],
+        setup,
+        {"log_noise": -2.0},
+        horizon=3,
+        origins=2,
+        steps=25,
+    )
+    assert found.failed.tolist() == [False] * 24 + [True] * 2
+    assert (
+        found.losses.min() < found.losses[0] - 0.05 and 1.5 < np.exp(found.hyper["log_noise"]) < 10
+    )
+
+
+def test_bad_sharing():
+    with pytest.raises(ValueError, match="pooled names 'noise'"):
+        jssm.fit(LEVEL, Y, pooled=["noise"])
+    with pytest.raises(ValueError, match="give pooled= too"):
+        jssm.fit(LEVEL, Y, batch_size=4)
