@@ -1,7 +1,9 @@
 """jssm: a differentiable Kalman engine on JAX, for many time series at once."""
 
+from jssm import plot
 from jssm.analysis.scores import holdout_loss
 from jssm.batch.fitting import fit
+from jssm.batch.loading import load
 from jssm.batch.result import Fit
 from jssm.batch.tuning import tune
 from jssm.estimation.em import em, em_step
@@ -70,8 +72,10 @@ __all__ = [
     "forecast",
     "gibbs",
     "holdout_loss",
+    "load",
     "loglik",
     "mle",
+    "plot",
     "posterior",
     "sample_states",
     "simulate",

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -32,6 +33,8 @@ def x64_off():
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    # A process can map only so many compiled programs.
+    # Modules share compiled programs, but a process can map only so many of them.
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()

@@ -30,6 +30,7 @@ class Fitted:
     _lengths: np.ndarray
     _last_times: Any  # None if time is even
     _jacobian: np.ndarray  # what the transform adds to each log-likelihood
+    _labels: Any = None  # if the data came in a table
     _estimate: Any = None
     _problem: Any = None
     _routes: Any = None  # which of `driver.routes` fitted each series

@@ -1,6 +1,7 @@
 """`jssm.fit`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jssm.analysis.distributions import BoxCox
 from jssm.batch import reading
 from jssm.batch.futures import last_times, transformed
+from jssm.batch.panel import Panel
 from jssm.batch.result import Fit
 from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import checked_model
@@ -40,6 +42,10 @@ def fit(
     exog: Any = None,
     times: Any = None,
     relative_var: Any = None,
+    id_col: str | None = None,
+    time_col: str | None = None,
+    target_col: str | Sequence[str] | None = None,
+    freq: Any = None,
     transform: str | float | None = None,
     method: str = "mle",
     dtype: Any = np.float64,
@@ -54,11 +60,13 @@ def fit(
     Args:
         model: what to fit, such as `Trend() + Seasonal(12) + Noise()`.
         y: `(time,)`, `(series, time)`, or a list of series of any lengths. NaN is a missing value.
-            A model of several outputs adds a last axis for them.
+            A model of several outputs adds a last axis for them. Or a dataframe, long or wide.
         exog: the regressors by name. Each, like the next two, is `(time,)` and shared by series of
             one length, or is given for each series as `y` is.
         times: the sorted times of the observations, if they are uneven. Ties are allowed.
         relative_var: known factors on the variance of each observation's noise.
+        id_col, time_col, target_col: a dataframe's columns, if they lack the usual names.
+        freq: its frequency, such as "month", if it is not to be inferred; or "uneven".
         transform: "log", or a Box-Cox power. The model describes the transformed data, and
             forecasts return to the original units.
         method: "mle", "em" or "gibbs".
@@ -79,12 +87,11 @@ def fit(
         raise ValueError("Counts take no transform: their model already has a log link.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
-    suited = checked_model(model)._suited(times is not None, relative_var is not None)
-    values, lengths, single = reading.series("y", y, model._outputs)
-    data, box_cox = (
-        reading.panel(model, values, lengths, exog, times, relative_var),
-        BoxCox.read(transform),
+    columns = {"id_col": id_col, "time_col": time_col, "target_col": target_col, "freq": freq}
+    data, single, labels = reading.data(
+        checked_model(model), y, exog, times, relative_var, **columns
     )
+    suited, box_cox = _suited(model, data, labels), BoxCox.read(transform)
     own = {
         key: reading.per_series(suited, options.pop(key, None), len(data))
         for key in ("start", "fixed")
@@ -120,11 +127,23 @@ def fit(
         np.dtype(dtype),
         box_cox,
         progress,
-        lengths,
+        data.lengths,
         last_times(data),
         jacobian,
+        labels,
     )
     return unfitted._estimated(estimator, not_positive, executor, shared, batch_size)
+
+
+def _suited(model: Model, data: Panel, labels: Any) -> Model:
+    try:
+        return model._suited(data.columns.times is not None, data.columns.relative_var is not None)
+    except ValueError as error:
+        if labels is None or labels.calendar.even:
+            raise
+        raise ValueError(
+            f"The table's times lie on no regular grid; if they should, give freq. {error}"
+        ) from None
 
 
 def _shared(model: Model, pooled: Any, batch_size: int | None, fixed: Any) -> tuple[str, ...]:

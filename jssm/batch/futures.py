@@ -14,6 +14,8 @@ from jssm.batch.panel import Panel
 from jssm.estimation.status import Status
 from jssm.kalman import checks
 from jssm.kalman.timeline import pick
+from jssm.tables import layout
+from jssm.tables.columns import Source
 
 # How many posterior draws a forecast is averaged over.
 _DRAWS = 200
@@ -34,7 +36,8 @@ class Futures(Fitted):
 
         Args:
             steps: how far. It may be left out if `times` is given.
-            exog: the regressors' future values by name, shared or for each series.
+            exog: the regressors' future values by name, shared or for each series. After the fit
+                of a table, a table of ids, times and regressors; it also gives uneven times.
             times: when to forecast, if the data had `times`; none may lie before the data's end.
             relative_var: the future factors on the noise's variance; 1 if left out.
 
@@ -42,7 +45,9 @@ class Futures(Fitted):
             `mean`, `median` and `std` of shape `(series, steps)`, and `interval(level)`. They are
             NaN for a series that could not be fitted.
         """
-        future, steps = self._future(steps, exog, times, relative_var)
+        return self._forecast(*self._future(steps, exog, times, relative_var))
+
+    def _forecast(self, future: Panel, steps: int) -> Gaussian:
         each = [
             fit._continue(prediction.forecast, future, int(future.lengths[0]))
             for fit in self._at_draws(_DRAWS)
@@ -116,19 +121,11 @@ class Futures(Fitted):
         """Return the fit carried on through new observations, with the same parameters.
 
         `y` holds the new steps in a form that `jssm.fit` takes, or one new value for each series.
+        After the fit of a table, it may be a table with later rows for any of the series.
         The first update filters the past once; later ones and their forecasts do not read it.
         """
-        count, outputs = len(self._lengths), self.model._outputs
-        if self._single and reading.depth(y) == (outputs > 1):
-            y = [y]
-        values, lengths, single = reading.series("y", y, outputs)
-        if single and not self._single:
-            lengths = np.ones(lengths[0], int)
-        if len(lengths) != count:
-            raise ValueError(
-                f"y has new values for {len(lengths)} series, but the fit has {count}."
-            )
-        new = self._later(values, lengths, exog, times, relative_var)
+        new = self._new_rows(y, exog, times, relative_var)
+        lengths = new.lengths
         new, jacobian, not_positive = transformed(new, self._transform)
         bridged = self._bridged(new)
         later = dataclasses.replace(
@@ -162,9 +159,58 @@ class Futures(Fitted):
             _ends=ends,
         )
 
+    def _new_rows(self, y: Any, exog: Any, times: Any, relative_var: Any) -> Panel:
+        count, outputs = len(self._lengths), self.model._outputs
+        if (table := self._table(y, observed=True)) is not None:
+            return self._packed(table)
+        if self._single and reading.depth(y) == (outputs > 1):
+            y = [y]
+        values, lengths, single = reading.series("y", y, outputs)
+        if single and not self._single:
+            lengths = np.ones(lengths[0], int)
+        if len(lengths) != count:
+            raise ValueError(
+                f"y has new values for {len(lengths)} series, but the fit has {count}."
+            )
+        return self._later(values, lengths, exog, times, relative_var)
+
+    def _table(self, table: Any, observed: bool) -> Any:
+        """Return the later rows in a table, if it is one and the fit was of one."""
+        source = None if self._labels is None else Source.of(table)
+        return source and layout.arrange_later(
+            source, self._labels, self._lengths, self.model._exog_names, observed
+        )
+
+    def _packed(self, table: layout.Arranged) -> Panel:
+        relative_var = table.relative_var
+        if relative_var is None and self._labels.variance_col is not None:
+            relative_var = np.ones(len(table.values))
+        return reading.from_table(
+            self.model, table._replace(relative_var=relative_var), self._lengths
+        )
+
+    def _future_table(self, table: layout.Arranged, steps: int | None) -> tuple[Panel, int]:
+        steps = checks.horizon(int(table.lengths.max()) if steps is None else steps)
+        for i in np.flatnonzero(table.lengths < steps)[:1]:
+            which = "" if self._labels.ids is None else f" for the series {self._labels.ids[i]!r}"
+            raise ValueError(
+                f"The future's table has {table.lengths[i]} rows{which}, but {steps} are needed."
+            )
+        unseen = np.full(
+            (len(table.values), *(self.model._outputs,) * (self.model._outputs > 1)), np.nan
+        )
+        future = self._packed(table._replace(values=unseen))
+        return self._bridged(
+            dataclasses.replace(future, lengths=0 * future.lengths + steps).repacked()
+        ), steps
+
     def _future(
         self, steps: int | None, exog: Any, times: Any, relative_var: Any
     ) -> tuple[Panel, int]:
+        if (table := self._table(exog, observed=False)) is not None:
+            return self._future_table(table, steps)
+        if self._labels is not None and getattr(getattr(times, "dtype", None), "kind", "") == "M":
+            times = self._labels.calendar.coordinate(np.asarray(times, "M8[us]"))
         if steps is None and times is not None:
             steps = int(reading.series("times", times)[1][0])
         steps, outputs = checks.horizon(steps), self.model._outputs

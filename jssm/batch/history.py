@@ -83,7 +83,7 @@ class History(Fitted):
             )
         return {name: found[name] for part in parts for name in part._coefficient_names}
 
-    def _named(self, kind: type, name: str | None) -> Any:
+    def _part(self, kind: type, name: str | None) -> Any:
         parts = {part.name: part for part in self.model._parts if isinstance(part, kind)}
         if not parts:
             raise ValueError(f"The model has no {kind.__name__}.")
@@ -95,7 +95,7 @@ class History(Fitted):
 
     def cycle(self, name: str | None = None) -> Oscillation:
         """Return the amplitude and phase of a `Cycle` through time, with delta-method errors."""
-        static = (self._named(Cycle, name).name,)
+        static = (self._part(Cycle, name).name,)
         return Oscillation(**self._normals(self._map(decomposition.cycle, static=static)))
 
     def mean_slope(
@@ -106,7 +106,7 @@ class History(Fitted):
         Both ends are included. They are steps counted from 1, or times if the data had them, and
         may differ by series. On uneven times the mean is weighted by the trapezoid rule.
         """
-        trend = self._named(Trend, name)
+        trend = self._part(Trend, name)
         if trend.order < 2:
             raise ValueError(f"{trend!r} has no slope.")
         span = np.empty((len(self._lengths), 2), self._dtype)

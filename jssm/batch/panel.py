@@ -48,6 +48,12 @@ class Panel:
         )
         return Panel(self.columns, first, lengths, skipped, options)
 
+    def repacked(self) -> "Panel":
+        """Return the same series, filling columns of their own in order."""
+        first = np.cumsum(self.lengths) - self.lengths
+        index = np.arange(self.lengths.sum()) + np.repeat(self.first - first, self.lengths)
+        return dataclasses.replace(self, columns=pick(self.columns, index), first=first)
+
     def padded(
         self, column: np.ndarray, rows: Any, length: int, fill: float = np.nan
     ) -> np.ndarray:

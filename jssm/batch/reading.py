@@ -9,6 +9,8 @@ from jssm.batch.panel import Columns, Panel
 from jssm.kalman import checks
 from jssm.models import inputs
 from jssm.models.model import Model
+from jssm.tables import layout
+from jssm.tables.columns import Source
 
 
 def series(name: str, y: Any, outputs: int = 1) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -101,6 +103,37 @@ def panel(
     for name in model._positive_names:
         inputs.check_exposure(name, columns.exog[name])
     return Panel.packed(columns, lengths, skipped)
+
+
+def from_table(model: Model, table: layout.Arranged, skipped: Any = 0) -> Panel:
+    """Return the series that a table held."""
+    model._check_length(int((table.lengths + skipped).max()))
+    for name in model._positive_names:
+        inputs.check_exposure(name, table.exog[name])
+    if table.relative_var is not None:
+        inputs.check_column("relative_var", table.relative_var)
+    return Panel.packed(
+        Columns(table.values, table.exog, table.times, table.relative_var), table.lengths, skipped
+    )
+
+
+def data(
+    model: Model, y: Any, exog: Any, times: Any, relative_var: Any, **columns: Any
+) -> tuple[Panel, bool, Any]:
+    """Return the series in arrays or in a table, whether there is a single one, and any labels."""
+    if (source := Source.of(y)) is None:
+        for name in (name for name, value in columns.items() if value is not None):
+            raise ValueError(f"{name} describes a dataframe, but y is a {type(y).__name__}.")
+        values, lengths, single = series("y", y, model._outputs)
+        return panel(model, values, lengths, exog, times, relative_var), single, None
+    if exog is not None or times is not None or not isinstance(relative_var, str | None):
+        raise ValueError(
+            "With a table, regressors and times are its columns, and relative_var names one."
+        )
+    table, labels = layout.arrange(
+        source, model._outputs, model._exog_names, variance_col=relative_var, **columns
+    )
+    return from_table(model, table), labels.ids is None, labels
 
 
 def per_series(model: Model, values: Any, count: int) -> Any:

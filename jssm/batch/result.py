@@ -1,6 +1,7 @@
 """The result of fitting a batch."""
 
 import dataclasses
+import os
 from typing import Any, Self
 
 import jax
@@ -8,15 +9,16 @@ import numpy as np
 
 from jssm.analysis import prediction
 from jssm.analysis.baseline import deterministic
-from jssm.batch import chunks, driver, pooling, report, sharing
-from jssm.batch.futures import Futures
+from jssm.batch import chunks, driver, pooling, report, sharing, storage
 from jssm.batch.inference import Inference
+from jssm.batch.tabular import Tabular
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import Status
+from jssm.kalman.timeline import pick
 
 
-class Fit(Futures, Inference):
+class Fit(Tabular, Inference):
     """A model fitted to each of many series, as `jssm.fit` returns it. It is immutable.
 
     Results are NumPy arrays with the series on the first axis. A single series has no such axis.
@@ -85,6 +87,29 @@ class Fit(Futures, Inference):
     def summary(self) -> str:
         """Return estimates, standard errors, criteria and tests as text; for a batch, medians."""
         return report.full(self)
+
+    def select(self, series: Any) -> Self:
+        """Return the fit of the one series that has this id, or this number if there are none."""
+        rows = np.flatnonzero(np.atleast_1d(self.ids) == series)
+        if len(rows) != 1:
+            raise ValueError(
+                f"series must be one of fit.ids, such as {np.atleast_1d(self.ids)[0]!r}; got "
+                f"{series!r}."
+            )
+        return self._subset(rows, single=True)
+
+    def _subset(self, rows: np.ndarray, single: bool = False) -> Self:
+        arrays = {
+            name: pick(getattr(self, name), rows)
+            for name in ("_lengths", "_last_times", "_jacobian", "_estimate", "_routes", "_ends")
+        }
+        pieces = tuple(piece.subset(rows).repacked() for piece in self._pieces)
+        labels = self._labels and self._labels.subset(rows)
+        return dataclasses.replace(self, _pieces=pieces, _single=single, _labels=labels, **arrays)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data, to one file that `jssm.load` reads. It holds no code."""
+        storage.write(path, {"fit": storage.describe(self)})
 
     def least_squares(self) -> Self:
         """Fit the same components without their state noise, which is ordinary least squares.

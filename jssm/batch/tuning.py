@@ -60,13 +60,12 @@ def tune(
     """
     import optax  # slow to import
 
-    suited = checked_model(model)._suited(times is not None, relative_var is not None)
+    unnamed = dict.fromkeys(("id_col", "time_col", "target_col", "freq"))
+    panel = reading.data(checked_model(model), y, exog, times, relative_var, **unnamed)[0]
+    suited = model._suited(panel.columns.times is not None, panel.columns.relative_var is not None)
     settings, steps = (
         scores.settings(suited, horizon, origins, loss),
         checks.whole_number("steps", steps, 0),
-    )
-    panel = reading.panel(
-        model, *reading.series("y", y, model._outputs)[:2], exog, times, relative_var
     )
     size = (
         len(panel)

@@ -54,9 +54,11 @@ class Matrices(NamedTuple):
 
 def kernel(*static: str, **options: Any) -> Callable[[_Function], _Function]:
     """Jit a function, with full-precision matrix products."""
-    return lambda function: cast(
-        _Function, jax.jit(precise(function), static_argnames=static, **options)
-    )
+
+    def decorate(function: _Function) -> _Function:
+        return cast(_Function, jax.jit(precise(function), static_argnames=static, **options))
+
+    return decorate
 
 
 def float_type(*trees: Any) -> Any:

@@ -131,12 +131,13 @@ def test_the_general_filter_takes_over_where_differences_lose_digits():
 
 
 def test_shapes_are_compiled_once(compilations):
-    jssm.fit(LEVEL, seasonal_series(0, 100)).forecast(5)
+    model = jssm.Level(name="unseen") + jssm.Noise()
+    jssm.fit(model, seasonal_series(0, 100)).forecast(5)
     compilations.clear()
-    jssm.fit(jssm.Level() + jssm.Noise(), seasonal_series(1, 100)).forecast(5)
+    jssm.fit(jssm.Level(name="unseen") + jssm.Noise(), seasonal_series(1, 100)).forecast(5)
     assert not compilations
     for steps in range(100, 131):
-        jssm.fit(LEVEL, seasonal_series(0, steps))
+        jssm.fit(model, seasonal_series(0, steps))
     assert 0 < len(compilations) <= 3
 
 

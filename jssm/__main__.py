@@ -1,0 +1,5 @@
+"""`python -m jssm`."""
+
+from jssm.cli import main
+
+main()

@@ -1,0 +1,269 @@
+"""fit, forecast, decompose and simulate."""
+
+import collections
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from typer import Exit, Option, Typer
+
+import jssm
+from jssm.analysis.mixtures import draw_counts
+from jssm.batch import storage
+from jssm.cli import model_text
+from jssm.cli.options import Data, ModelText, Output, Plot, Reading, tell, with_reading
+from jssm.kalman import checks
+from jssm.tables import files
+from jssm.tables.atomic import replacing
+from jssm.tables.extras import need
+from jssm.tables.layout import MOST_STEPS
+
+_NOTHING_FITTED = 3
+
+app = Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    help="""Fit state-space models to the time series in a table, and forecast them.
+
+    `jssm forecast sales.csv --model "trend + seasonal(12) + noise" --steps 18 -o forecast.csv`
+
+    Exit codes: 0 done, 1 bad input, 2 bad usage, 3 no series could be fitted, 130 interrupted.
+    """,
+)
+
+
+def _check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
+    """Refuse before the work what could not be written after it."""
+    for path in (*paths, plot):
+        if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
+            raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+    for path in paths:
+        if path is not None and path.suffix.lower() in (".xlsx", ".xls"):
+            raise ValueError(f"Cannot write {path}: tables are written as .csv or .parquet.")
+    if plot is not None:
+        need("matplotlib", "plot").use("agg")
+        checks.choice("The ending of --plot", plot.suffix.lower(), (".png", ".svg", ".pdf"))
+
+
+def _fitted(reading: Reading, path: Path, model: str | None, new_rows: Path | None = None) -> Any:
+    """Return the fit of a table, or a saved fit; carried on through any new rows."""
+    if (
+        str(path) != "-"
+        and path.is_file()
+        and (path.suffix == ".jssm" or storage.is_saved_fit(path))
+    ):
+        if model is not None or reading.fitting:
+            raise ValueError(
+                f"{path} is a saved fit, which has its model. Leave out --model, --method and "
+                "--transform."
+            )
+        fit = jssm.load(path)
+    else:
+        if model is None:
+            raise ValueError('Give a model, such as --model "trend + seasonal(12) + noise".')
+        parsed, source = model_text.parse(model), reading.source(path)
+        fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)
+        labels = fit._labels
+        used = [
+            labels.id_col,
+            labels.time_col,
+            *labels.targets,
+            *(source.find(n, "regressor") for n in parsed._exog_names),
+        ]
+        unused = [name for name in source.frame.columns if name not in used]
+        values = ", ".join(labels.targets[:6]) + ", ..." * (len(labels.targets) > 6)
+        tell(
+            f"Read {len(source.frame):,} rows. Id: {labels.id_col or 'none'}. Time: "
+            f"{labels.time_col or 'the order of the rows'}, "
+            f"{labels.calendar}. Values: {values}."
+            + f" Not used: {', '.join(unused)}."
+            * bool(unused)
+        )
+    return fit if new_rows is None else fit.update(reading.source(new_rows))
+
+
+def _finish(
+    fit: Any,
+    table: Callable[[], Any],
+    output: Path | None,
+    plot: Path | None,
+    draw: Callable[[], Any],
+) -> None:
+    """Count the statuses, and write the results unless there are none."""
+    statuses, reasons = np.atleast_1d(fit.status), np.atleast_1d(fit.reason)
+    counts = collections.Counter(statuses).most_common()
+    tell(
+        f"{len(statuses):,} series: " + ", ".join(f"{count:,} {status}" for status, count in counts)
+    )
+    for status, _ in counts:
+        if status != "converged":
+            first = int((statuses == status).argmax())
+            tell(
+                f"  {status}"
+                + f" (such as {np.atleast_1d(fit.ids)[first]})" * (len(statuses) > 1)
+                + f": {reasons[first]}"
+            )
+    if fit._failed.all():
+        raise Exit(_NOTHING_FITTED)
+    frame, figure = table(), plot and draw()
+    files.write(frame, output)
+    if plot is not None:
+        with replacing(plot) as file:
+            figure.savefig(file, format=plot.suffix[1:].lower(), dpi=130)  # type: ignore[union-attr]
+
+
+@app.command()
+@with_reading
+def fit(
+    reading: Reading,
+    file: Data,
+    model: ModelText = None,
+    output: Output = None,
+    save: Annotated[
+        Path | None, Option(help="Save the fit, for `forecast` and `decompose`.")
+    ] = None,
+    plot: Plot = None,
+) -> None:
+    """Fit each series, and write its status and parameters.
+
+    `jssm fit sales.csv --model "arima(0,1,1)(0,1,1,12)" --save sales.jssm`
+    """
+    if output is not None and output.suffix == ".jssm":
+        output, save = None, output
+    _check_outputs(output, save, plot=plot)
+    found = _fitted(reading, file, model)
+    if save is not None and not found._failed.all():
+        found.save(save)
+    draw = (
+        jssm.plot.diagnostics
+        if found._single and found.model._family is None
+        else jssm.plot.overview
+    )
+    _finish(found, lambda: found.params_table(backend="polars"), output, plot, lambda: draw(found))
+
+
+@app.command()
+@with_reading
+def forecast(
+    reading: Reading,
+    file: Data,
+    model: ModelText = None,
+    steps: Annotated[int | None, Option("--steps", "-n", help="How far to forecast.")] = None,
+    level: Annotated[
+        list[float] | None, Option(help="An interval's probability in percent; 95 if left out.")
+    ] = None,
+    new_rows: Annotated[
+        Path | None, Option(help="A table of later rows, to take in without refitting.")
+    ] = None,
+    future: Annotated[
+        Path | None, Option(help="A table of future regressors, or of uneven times.")
+    ] = None,
+    output: Output = None,
+    plot: Plot = None,
+) -> None:
+    """Forecast each series of a table, or of a saved fit.
+
+    `jssm forecast sales.csv --model "trend + seasonal(12) + noise" --steps 18 -o forecast.csv`
+
+    `jssm forecast sales.jssm --new-rows january.csv --steps 6`
+    """
+    _check_outputs(output, plot=plot)
+    if steps is None and future is None:
+        raise ValueError("Give --steps, the number of steps to forecast.")
+    steps = None if steps is None else checks.horizon(steps)
+    if not all(1 <= one < 100 for one in level or ()):
+        raise ValueError(f"--level is a percentage from 1 up to 100, such as 80; got {level}.")
+    levels = [one / 100 for one in level or [95]]
+    found, ahead = (
+        _fitted(reading, file, model, new_rows),
+        {"exog": future and reading.source(future)},
+    )
+    if future is None and found._needs_future:
+        raise ValueError(
+            "Give --future: a table with a row for each step ahead, and the columns "
+            f"{found._needs_future}."
+        )
+    draw: Any = jssm.plot.forecast if found._single else jssm.plot.overview
+    _finish(
+        found,
+        lambda: found.forecast_table(steps, level=levels, backend="polars", **ahead),
+        output,
+        plot,
+        lambda: draw(found, steps, level=levels[0], **ahead),
+    )
+
+
+@app.command()
+@with_reading
+def decompose(
+    reading: Reading, file: Data, model: ModelText = None, output: Output = None, plot: Plot = None
+) -> None:
+    """Write each component through time. The figure shows the first series.
+
+    `jssm decompose co2.csv --model "trend + seasonal(52.18, harmonics=3) + noise" --plot co2.png`
+    """
+    _check_outputs(output, plot=plot)
+    if model is None and not storage.is_saved_fit(file):
+        raise ValueError('Give the components, such as --model "trend + seasonal(12) + noise".')
+    found = _fitted(reading, file, model)
+    _finish(
+        found,
+        lambda: found.components_table(backend="polars"),
+        output,
+        plot,
+        lambda: jssm.plot.components(found),
+    )
+
+
+@app.command()
+def simulate(
+    model: Annotated[str, Option("--model", "-m", help="A model whose parameters are all given.")],
+    steps: Annotated[int, Option("--steps", "-n", min=1)] = 100,
+    series: Annotated[int, Option(min=1)] = 1,
+    seed: Annotated[int, Option(min=0, max=2**32 - 1)] = 0,
+    output: Output = None,
+    plot: Plot = None,
+) -> None:
+    """Draw series from a model. Diffuse states start at zero.
+
+    `jssm simulate --model "level(0.5) + noise(2)" --steps 100 --series 3 -o simulated.csv`
+    """
+    _check_outputs(output, plot=plot)
+    parsed = model_text.parse(model)
+    if parsed.param_names:
+        raise ValueError(
+            f'Give values for {", ".join(parsed.param_names)}, as in "level(0.5) + noise(2)".'
+        )
+    if steps * series > MOST_STEPS:
+        raise ValueError(
+            f"That is {steps * series:,} values, over the limit of {MOST_STEPS:,}. Ask for fewer."
+        )
+    with jax.enable_x64(True):
+        system, keys = parsed.system(steps=steps), jax.random.split(jax.random.key(seed), series)
+        y = np.asarray(
+            jax.jit(jax.vmap(lambda key: jssm.simulate(key, system, steps).observations[:, 0]))(
+                keys
+            )
+        )
+        if parsed._family is not None:
+            dispersion = np.asarray(parsed._family._dispersion(parsed._complete({})))
+            y = draw_counts(np.random.default_rng(seed), y, dispersion)
+    ids, times = np.mgrid[1 : series + 1, 1 : steps + 1]
+    files.write(
+        need("polars", "cli").DataFrame(
+            {"unique_id": ids.ravel(), "ds": times.ravel(), "y": y.ravel()}
+        ),
+        output,
+    )
+    if plot is not None:
+        figure, axis = need("matplotlib.pyplot", "plot").subplots(
+            figsize=(8, 3.8), layout="constrained"
+        )
+        axis.plot(times[0], y[:10].T, linewidth=1)
+        axis.set(xlabel="step", title=str(parsed))
+        with replacing(plot) as file:
+            figure.savefig(file, format=plot.suffix[1:].lower(), dpi=130)

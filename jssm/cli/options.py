@@ -1,0 +1,117 @@
+"""The arguments that the commands share."""
+
+import dataclasses
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jssm.cli import cache
+from jssm.tables import files
+from jssm.tables.columns import Source
+from jssm.tables.text import Style
+
+
+def _in(panel: str, text: str, *names: str, **options: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, show_default=False, **options)
+
+
+Data = Annotated[
+    Path,
+    Argument(
+        help="CSV, TSV, columns of text, Parquet or xlsx; - for standard input.", metavar="FILE"
+    ),
+]
+ModelText = Annotated[
+    str | None, Option("--model", "-m", help='Such as "trend + seasonal(12) + noise".')
+]
+Output = Annotated[
+    Path | None,
+    Option("--output", "-o", help="A .csv or .parquet file, in place of standard output."),
+]
+Plot = Annotated[Path | None, Option(help="Also draw a figure: .png, .svg or .pdf.")]
+
+
+def tell(message: str) -> None:
+    """Say something on standard error, so that standard output stays a table."""
+    print(message, file=sys.stderr)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How to read and fit a table."""
+
+    id_col: Annotated[str | None, _in("Columns", "The column of series ids.", "--id")] = None
+    time_col: Annotated[str | None, _in("Columns", "The column of dates or times.", "--time")] = (
+        None
+    )
+    target_col: Annotated[
+        list[str] | None,
+        _in("Columns", "The column of values; repeat it for several series.", "--target"),
+    ] = None
+    freq: Annotated[
+        str | None,
+        _in(
+            "Columns",
+            "day, business, week, month, quarter, year, hour, 15min, a number, or uneven.",
+        ),
+    ] = None
+    decimal: Annotated[str | None, _in("Text", "The decimal mark: . or ,")] = None
+    date_order: Annotated[str | None, _in("Text", "dmy, mdy or ymd.")] = None
+    encoding: Annotated[str | None, _in("Text", "Such as cp1250.")] = None
+    sheet: Annotated[str | None, _in("Text", "The sheet of a workbook.")] = None
+    transform: Annotated[str | None, _in("Fitting", "log, or a Box-Cox power.")] = None
+    method: Annotated[str | None, _in("Fitting", "mle (the default), em or gibbs.")] = None
+    no_cache: Annotated[
+        bool,
+        _in("Fitting", "Keep no compiled programs on disk.", "--no-cache", envvar="JSSM_NO_CACHE"),
+    ] = False
+
+    def source(self, path: Path) -> Source:
+        """Read a file."""
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be . or , but got {self.decimal!r}.")
+        return files.read(
+            path, Style(self.decimal, self.date_order), self.encoding, self.sheet, tell
+        )
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The arguments of `jssm.fit` that describe the table."""
+        return {
+            name: getattr(self, name) or None
+            for name in ("id_col", "time_col", "target_col", "freq")
+        }
+
+    @property
+    def fitting(self) -> dict[str, Any]:
+        """Those of its other arguments that were given."""
+        transform: Any = self.transform
+        if transform is not None and transform.lstrip("-").replace(".", "", 1).isdigit():
+            transform = float(transform)
+        return {
+            name: x
+            for name, x in {"transform": transform, "method": self.method}.items()
+            if x is not None
+        }
+
+
+def with_reading(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `Reading`, which it receives as its first argument."""
+    shared = inspect.signature(Reading).parameters
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        reading = Reading(**{name: arguments.pop(name) for name in shared})
+        if not reading.no_cache:
+            cache.enable()
+        command(reading, **arguments)
+
+    own = list(inspect.signature(command).parameters.values())[1:]
+    run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in (*own, *shared.values())}
+    return run

@@ -1,0 +1,73 @@
+"""Models as plain data, for saved fits."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jssm.models.arima import ARIMA
+from jssm.models.component import Sum
+from jssm.models.counts import Counts, NegativeBinomial, Poisson
+from jssm.models.custom import Custom
+from jssm.models.cycle import Cycle
+from jssm.models.general import LinearGaussian
+from jssm.models.multivariate import Multivariate
+from jssm.models.noise import Noise
+from jssm.models.regression import Intervention, Regression
+from jssm.models.seasonal import Seasonal
+from jssm.models.trend import Level, Trend
+from jssm.models.vector import VAR, DynamicFactor
+
+TERMS: list[Any] = [
+    ARIMA,
+    Cycle,
+    Intervention,
+    Level,
+    NegativeBinomial,
+    Noise,
+    Poisson,
+    Regression,
+    Seasonal,
+    Trend,
+]
+_CLASSES = {
+    cls.__name__: cls
+    for cls in (*TERMS, Counts, DynamicFactor, LinearGaussian, Multivariate, Sum, VAR)
+}
+
+
+def describe(value: Any) -> Any:
+    """Return a model as data that JSON can hold. One that is code leaves only its text."""
+    if isinstance(value, np.ndarray | np.generic):
+        return np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, LinearGaussian):
+        fields = (
+            value._patterns
+            | value._masks
+            | {"inputs": value._inputs, "prior_before": value._before}
+        )
+        return {"class": "LinearGaussian", **{name: describe(x) for name, x in fields.items()}}
+    if dataclasses.is_dataclass(value) and type(value) in _CLASSES.values():
+        fields = {
+            field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)
+        }
+        return {"class": type(value).__name__, **fields}
+    if isinstance(value, Custom) or dataclasses.is_dataclass(value):
+        return {"class": "Custom", "text": repr(value)}
+    return value
+
+
+def rebuild(data: Any) -> Any:
+    """Invert `describe`."""
+    if isinstance(data, list):
+        return tuple(map(rebuild, data))
+    if not isinstance(data, dict):
+        return data
+    fields = {name: rebuild(value) for name, value in data.items() if name != "class"}
+    if data["class"] == "Custom":
+        raise TypeError(
+            f"A file holds no code, so pass the model {data['text']} as load(path, model=...)."
+        )
+    return _CLASSES[data["class"]](*fields.pop("names", ()), **fields)

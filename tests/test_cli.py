@@ -1,0 +1,110 @@
+import io
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jssm
+from jssm import cli
+from jssm.cli import model_text
+from tests.data import nile
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JSSM_NO_CACHE", "1")
+    rows = [
+        f"{name},{1871 + i},{value}" for name in ("007", "=b") for i, value in enumerate(nile())
+    ]
+    (tmp_path / "flow.csv").write_text("\n".join(["River,Year,Flow", *rows, "short,1900,5"]))
+
+    def run(line, *more):
+        monkeypatch.setattr(sys, "argv", ["jssm", *line.split(), *more])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_forecast_from_a_table_and_from_its_saved_fit(run, tmp_path):
+    code, out, err = run("forecast flow.csv --model level+noise --steps 2 --plot all.png")
+    assert code == 0 and "2 converged, 1 too_short" in err and (tmp_path / "all.png").exists()
+    lines = out.splitlines()
+    assert lines[0] == "River,Year,forecast,lower_95,upper_95" and lines[5] == "short,1901,,,"
+    assert lines[1].startswith("007,1971,798.3") and lines[3].startswith("'=b,1971,798.3")
+
+    assert run("fit flow.csv --model level+noise --save saved -o params.parquet")[0] == 0
+    assert pd.read_parquet("params.parquet")["loglik"][0] == pytest.approx(-633.464564)
+    assert run("forecast saved --steps 2")[1] == out
+    (tmp_path / "new.csv").write_text("river;year;flow\n007;1972;1000,5")
+    assert (
+        run("forecast saved --steps 1 --new-rows new.csv")[1]
+        .splitlines()[1]
+        .startswith("007,1973,86")
+    )
+    parts = pd.read_csv(io.StringIO(run("decompose saved --plot parts.svg")[1]))
+    np.testing.assert_allclose((parts["level"] + parts["noise"])[:100], nile())
+
+
+def test_simulate(run):
+    table = pd.read_csv(io.StringIO(run("simulate --model noise(4) --steps 2000 --series 2")[1]))
+    assert list(table) == ["unique_id", "ds", "y"] and table["y"].var() == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("forecast absent.csv -m level -n 2", 1, "absent.csv"),
+        ("forecast flow.csv -m level -n 2 --target Flo", 1, "'Flo' is not one of the columns"),
+        ("forecast flow.csv -m level -n 200000", 1, "longest horizon"),
+        ("forecast flow.csv -m level -n 2 --level 0.9", 1, "percentage"),
+        ("forecast flow.csv -m level+noise -n many", 2, "--steps"),
+        ("simulate -m level", 1, "Give values for level.var"),
+        ("forecast tiny.csv -m level+noise -n 2", 3, "too short"),
+    ],
+)
+def test_a_failed_run_says_why_and_leaves_the_output(run, tmp_path, line, code, message):
+    (tmp_path / "out.csv").write_text("old")
+    (tmp_path / "tiny.csv").write_text("t,y\n1,2\n")
+    found = run(line + " -o out.csv")
+    assert found[0] == code and message in found[2] and (tmp_path / "out.csv").read_text() == "old"
+
+
+def test_model_text():
+    assert (
+        model_text.parse("Trend(level_var=0) + seasonal(12) + regression(price) + noise")
+        == jssm.Trend(0) + jssm.Seasonal(12) + jssm.Regression("price") + jssm.Noise()
+    )
+    for text in ("arima(0,1,1)(0,1,1,12)", "ARIMA((0,1,1), seasonal=(0,1,1,12))"):
+        assert model_text.parse(text) == jssm.ARIMA((0, 1, 1), (0, 1, 1, 12))
+    for text, message in {
+        "print(1)": "unknown term 'print'",
+        "level(abs(1))": "where a number",
+        "level +": "Cannot read",
+        "(" * 900: "Cannot read",
+        "level+" * 400: "limit of 2,000",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            model_text.parse(text)
+
+
+def test_a_missing_extra_gives_the_pip_command(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "polars", None)
+    assert 'pip install "jssm[cli]"' in run("fit flow.csv -m level")[2]
+
+
+def test_the_cache_is_private(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "JSSM_NO_CACHE"} | {
+        "XDG_CACHE_HOME": str(tmp_path)
+    }
+    command = [sys.executable, "-m", "jssm", "fit", "-", "-m", "noise"]
+    done = subprocess.run(
+        command, input=b"y\n1\n-2\n4\n", env=environment, capture_output=True, check=True
+    )
+    assert b"converged" in done.stdout and list((tmp_path / "jssm").iterdir())
+    assert (tmp_path / "jssm").stat().st_mode & 0o777 == 0o700
