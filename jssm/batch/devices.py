@@ -12,6 +12,8 @@ from jssm.kalman.timeline import pick
 
 # Few widths mean few compilations. On a CPU, a wider chunk no longer fits in the cache.
 _CPU_WIDTHS, _CPU_BYTES = (1, 4, 16, 64, 128), 2**26
+# Up to this many floats each, dispatch outweighs arithmetic, and a chunk is twice as wide.
+_TINY = 1024
 _ACCELERATOR_WIDTHS = tuple(4**k for k in range(8))
 # The share of an accelerator's memory for one chunk; several are in flight at once.
 _MEMORY_SHARE = 1 / 8
@@ -42,7 +44,10 @@ def over_series(function: Callable[..., Any]) -> Callable[..., Any]:
 def width(count: int, numbers_each: int) -> int:
     """Return how many of `count` items go in a chunk, if each needs that many floats of memory."""
     devices = local()
-    widths, budget = _CPU_WIDTHS, _CPU_BYTES
+    widths: tuple[int, ...] = _CPU_WIDTHS
+    budget = _CPU_BYTES
+    if numbers_each <= _TINY:
+        widths += (2 * widths[-1],)
     if devices[0].platform != "cpu":
         widths = _ACCELERATOR_WIDTHS
         budget = int(

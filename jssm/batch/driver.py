@@ -18,7 +18,9 @@ from jssm.kalman.timeline import pick
 # The most observations that one block holds, unless a few chunks need more.
 _BLOCK_VALUES = 2**18
 # The numbers of missing values for which the tuned path is compiled. Each costs it a column.
-_GAPS = (0, 4, 16)
+_GAPS = (0, 4, 8, 12, 16, 24)
+# With fewer series than this, compiling for their number of gaps costs more than it saves.
+_WORTH_COMPILING = 150
 
 
 class Task(NamedTuple):
@@ -45,6 +47,9 @@ def routes(problem: Problem, panel: Panel) -> list[Route]:
     # With unit roots and a stationary rest, NaN at either end leave the likelihood unchanged.
     trimmed, missing = panel.trimmed()
     size = np.searchsorted(_GAPS, missing)
+    for i in range(1, size[size < len(_GAPS)].max(initial=0)):
+        if (size == i).sum() < _WORTH_COMPILING:
+            size[size == i] += 1
     tuned = [dataclasses.replace(problem, tuned=True, gaps=gaps) for gaps in _GAPS]
     return [*(Route(one, trimmed, size == i) for i, one in enumerate(tuned)), general]
 
@@ -130,7 +135,8 @@ def _gradient_memory(problem: Problem, length: int) -> int:
     """Return about how many floats the gradient of one series needs."""
     states = problem.model._states + problem.model._outputs
     if problem.tuned:
-        return 3 * length * (states + 3 * problem.gaps)
+        # Counted generously for gaps, whose columns run faster in chunks that fit in the cache.
+        return 3 * length * (states + 30 * problem.gaps)
     # Checkpoints cut the history of covariances short.
     history = min(length, max(2**18 // states**2, 2 * math.isqrt(length)))
     return 6 * length * states * problem.model._outputs + 8 * history * states**2

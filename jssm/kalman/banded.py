@@ -8,12 +8,16 @@ S^-1 W W' S^-1 and of S^-1, and the Gohberg-Semencul formula gives the latter fr
 of S^-1. Both come from one substitution with L'.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+# With more columns, products across them go through matrix multiplications.
+_FEW_COLUMNS = 3
 
 
 def _series_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,6 +50,13 @@ def _write(buffer: Array, first: Array, values: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(buffer, values, first, 0, allow_negative_indices=False)
 
 
+def _total(terms: Array) -> Array:
+    """Sum over a short first axis term by term: XLA hands a large reduction to a slower library."""
+    if 0 < len(terms) <= 32 and (terms.size >= 4096 or len(terms) == 1):
+        return functools.reduce(jnp.add, terms)
+    return terms.sum(0)
+
+
 def _extend(x: Array, count: int) -> Array:
     return jnp.pad(x, [(0, count)] + [(0, 0)] * (x.ndim - 1))
 
@@ -68,15 +79,27 @@ def _forward(autocov: Array, columns: Array, length: Array) -> tuple[Array, Arra
     steps, lags = len(columns), len(autocov)
     bands = _factor(autocov, steps, length)
 
-    def step(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        buffer, weighted = carry
+    def step(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        buffer, innovation, weighted = carry
         band = _window(bands, t, 1)[0]
-        weight = jnp.where(t < length, _window(buffer, t, 1) / band[0], 0)
-        rest = _window(buffer, t + 1, lags - 1) - band[1:, None] * weight
-        return _write(buffer, t + 1, rest), _write(weighted, t, weight)
+        weight = jnp.where(t < length, innovation / band[0], 0)
+        buffer = _write(buffer, t + 1, _window(buffer, t + 1, lags - 1) - band[1:, None] * weight)
+        # Read after the write: a read before it makes XLA copy the whole buffer at each step.
+        return buffer, _window(buffer, t + 1, 1), _write(weighted, t, weight)
 
-    first = _extend(columns, lags), jnp.zeros_like(columns)
-    innovations, weighted = lax.fori_loop(0, length.max(), step, first)
+    start = _extend(columns, lags), columns[:1], jnp.zeros_like(columns)
+    innovations, _, weighted = lax.fori_loop(0, length.max(), step, start)
+
+    if columns.shape[1] > _FEW_COLUMNS:
+        used = jnp.arange(steps)[:, None] < length
+        log_det = jnp.log(jnp.where(used, bands[:, 0], 1)).sum(0)
+        gram = jnp.einsum(
+            "tib,tjb->ijb",
+            weighted,
+            jnp.where(used[:, None], innovations[:steps], 0),
+            precision="highest",
+        )
+        return log_det, gram, bands, weighted
 
     def add(t: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         log_det = jnp.log(jnp.where(t < length, _window(bands, t, 1)[0, 0], 1))
@@ -100,19 +123,27 @@ def _backward(
     def substitute(i: Array, buffer: Array) -> Array:
         t = longest - 1 - i
         band, x = _window(bands, t, 1)[0], _window(buffer, t, lags)
-        return _write(buffer, t, (x[0] - (band[1:, None] * x[1:]).sum(0) / band[0])[None])
+        return _write(buffer, t, (x[0] - _total(band[1:, None] * x[1:]) / band[0])[None])
 
     right = _extend(jnp.concatenate([weighted, last[:, None]], axis=1), lags)
     solved = lax.fori_loop(0, longest, substitute, right)
     alpha, p = solved[:, :-1], solved[:, -1]  # S^-1 W, and the last row of L^-1
-    for_columns = (alpha[:, None] * (for_gram + for_gram.swapaxes(0, 1))).sum(2)
+    for_gram += for_gram.swapaxes(0, 1)
+    if len(for_gram) > _FEW_COLUMNS:
+        for_columns = jnp.einsum("tjb,ijb->tib", alpha, for_gram, precision="highest")
+    else:
+        for_columns = _total(jnp.moveaxis(alpha[:, None] * for_gram, 2, 0))
     weight = for_log_det / jnp.take_along_axis(bands[:, 0], length[None] - 1, axis=0, mode="clip")
 
     def add(t: Array, total: Array) -> Array:
         # Diagonal k of S^-1 is the sum over t of (2 t + k + 2 - n) p[t] p[t + k] / F[n - 1].
         ramp = lag + (2 * t + 2 - length).astype(lag.dtype)
         trace = ramp * weight * _window(p, t, 1) * _window(p, t, lags)
-        return total + trace - (_window(for_columns, t, 1) * _window(alpha, t, lags)).sum(1) / 2
+        return (
+            total
+            + trace
+            - _total((_window(for_columns, t, 1) * _window(alpha, t, lags)).swapaxes(0, 1)) / 2
+        )
 
     sums = lax.fori_loop(0, longest, add, jnp.zeros_like(bands[0]))
     return jnp.where(lag > 0, 2 * sums, sums), for_columns[:steps]

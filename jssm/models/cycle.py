@@ -113,6 +113,14 @@ class Cycle(Component):
         others = [{"period": free, "var": 0.5, "damping": 1.5} for free in (0.3, -0.5, 1.1, -1.5)]
         return [{"period": peak, "var": var, "damping": 3.0} for var in (0.5, 0.05)] + others
 
+    def _in_discrete_time(self) -> Component:
+        if self.period is not None and self.period < 2:
+            raise ValueError(
+                f"{self!r} has a period under 2 steps. For a period in units of time, pass times=, "
+                "or for a table freq 'uneven'."
+            )
+        return self
+
     def _in_continuous_time(self) -> Component:
         return self
 

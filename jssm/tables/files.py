@@ -54,20 +54,24 @@ def _decoded(raw: bytes, encoding: str | None, tell: Callable[[str], None]) -> s
     encoding = encoding or next(
         (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
     )
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not known.") from None
     except UnicodeDecodeError as error:
-        if encoding is None:
+        # Western text has few accents in a row, and no pairs of bytes that are also UTF-8.
+        if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", raw):
             tell(
                 "The file is not UTF-8, so it is read as Windows-1252. For another code page, "
                 "give --encoding."
             )
             return _decoded(raw, "cp1252", tell)
-        raise ValueError(f"byte {error.start} is not {encoding} text. Give --encoding.") from None
+        raise ValueError(
+            f"byte {error.start} is not {encoding or 'UTF-8'} text. Give --encoding, such as "
+            "cp1251."
+        ) from None
 
 
 def _sheet(raw: bytes, name: str | None, tell: Callable[[str], None]) -> str:
@@ -138,7 +142,11 @@ def _top(lines: list[str], delimiter: str, width: int) -> tuple[int | None, int]
     header = next((i for i in range(first - 1, -1, -1) if filled[i]), None)
     if header is None or not shaped(header):
         # Series may be named by numbers, and then only the first column tells the header.
-        named = not _is_data(cells[first][0]) and width > 1 and len(lines) > first + 1
+        named = (
+            not _is_data(cells[first][0])
+            and len(cells[first]) >= width > 1
+            and len(lines) > first + 1
+        )
         if named and cells[first + 1] and _is_data(cells[first + 1][0]):
             return first, first + 1
         return header, first
@@ -232,7 +240,8 @@ def write(frame: Any, path: Path | None) -> None:
             + "%:z" * any(getattr(t, "time_zone", None) for t in frame.dtypes)
         }
         if path is None or str(path) == "-":
-            sys.stdout.write(frame.write_csv(**options))
+            sys.stdout.buffer.write(frame.write_csv(**options).encode())
+            sys.stdout.flush()
             return
         with replacing(path) as file:
             frame.write_csv(
