@@ -76,19 +76,22 @@ def statsmodels_one(kind, period, y):
         return model.loglike(model.fit(disp=0, return_params=True))
 
 
-def statsforecast(kind, period, series):
+def long_table(series):
     import pandas as pd
+
+    lengths = [len(y) for y in series]
+    ids, steps = (
+        np.repeat(np.arange(len(series)), lengths),
+        np.concatenate([np.arange(n) for n in lengths]),
+    )
+    return pd.DataFrame({"unique_id": ids, "ds": steps, "y": np.concatenate(list(series))})
+
+
+def statsforecast(kind, period, series):
     from statsforecast import StatsForecast
     from statsforecast.models import ARIMA
 
-    lengths = [len(y) for y in series]
-    table = pd.DataFrame(
-        {
-            "unique_id": np.repeat(np.arange(len(series)), lengths),
-            "ds": np.concatenate([np.arange(n) for n in lengths]),
-            "y": np.concatenate(series),
-        }
-    )
+    table = long_table(series)
     model = ARIMA(order=(0, 1, 1), season_length=period, seasonal_order=(0, 1, 1))
 
     def run():

@@ -2,6 +2,9 @@
 
 from jssm import plot
 from jssm.analysis.scores import holdout_loss
+from jssm.batch.automatic import auto
+from jssm.batch.backtesting import backtest
+from jssm.batch.ensemble import AutoFit
 from jssm.batch.fitting import fit
 from jssm.batch.loading import load
 from jssm.batch.result import Fit
@@ -41,6 +44,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ARIMA",
     "VAR",
+    "AutoFit",
     "Custom",
     "Cycle",
     "DynamicFactor",
@@ -63,6 +67,8 @@ __all__ = [
     "Status",
     "System",
     "Trend",
+    "auto",
+    "backtest",
     "em",
     "em_step",
     "filter",

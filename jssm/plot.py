@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jssm.batch.ensemble import AutoFit
 from jssm.kalman.stability import stability
 from jssm.kalman.system import System
 from jssm.models.cycle import Cycle
@@ -35,12 +36,28 @@ def _figure(
 
 
 def _one(fit: Any, series: Any) -> Any:
-    return fit if fit._single else fit.select(fit.ids[0] if series is None else series)
+    return fit if _holder(fit)._single else fit.select(fit.ids[0] if series is None else series)
+
+
+def _modelled(fit: Any, series: Any) -> Any:
+    """Return one series' `Fit`; for the result of `auto`, that of its chosen model."""
+    return fit.best(series) if isinstance(fit, AutoFit) else _one(fit, series)
+
+
+def _holder(fit: Any) -> Any:
+    """Return the `Fit` that holds the data."""
+    return fit._base if isinstance(fit, AutoFit) else fit
+
+
+def _name(fit: Any) -> str:
+    if not isinstance(fit, AutoFit):
+        return str(fit.model)
+    return f"automatic, led by {fit.chosen}" if fit._base._single else "Automatic"
 
 
 def _title(figure: Any, fit: Any) -> None:
-    named = fit._named.ids is not None and fit._labels is not None
-    text = (f"{fit.ids}: " if named else "") + str(fit.model)
+    named = _holder(fit)._labels is not None and _holder(fit)._labels.ids is not None
+    text = (f"{fit.ids}: " if named else "") + _name(fit)
     figure.suptitle(
         text + ("" if fit.converged else f" ({fit.status})"),
         fontsize=10,
@@ -79,7 +96,7 @@ def _band(
 
 def _draw_forecast(axis: Any, fit: Any, row: int, ahead: Any, level: float, output: int) -> None:
     """Draw one series of a batch, and its part of the batch's forecast if there is one."""
-    one = _one(fit, np.atleast_1d(fit.ids)[row])
+    one = _one(_holder(fit), np.atleast_1d(fit.ids)[row])
     times, data = _history(one)
     values = one._transform.undo(data[:, output]) if one._transform else data[:, output]
     marker = "." if np.isnan(values).any() else None
@@ -98,7 +115,7 @@ def forecast(
 ) -> Any:
     """Draw the data and a forecast. `future` holds that series' `exog`, `times` and the like."""
     fit = _one(fit, series)
-    figure, axes = _figure(_history(fit)[1].shape[1], height=3, sharex=True)
+    figure, axes = _figure(_holder(fit).model._outputs, height=3, sharex=True)
     ahead = fit._ahead(steps, level, **future)
     for output, axis in enumerate(axes):
         _draw_forecast(axis, fit, 0, ahead, level, output)
@@ -109,7 +126,7 @@ def forecast(
 
 def components(fit: Any, series: Any = None, *, level: float = 0.95, output: int = 0) -> Any:
     """Draw the data, each component with its band, and each cycle's amplitude and phase."""
-    fit = _one(fit, series)
+    fit = _modelled(fit, series)
     (times, data), panels = _history(fit), fit.components()
     for name in [part.name for part in fit.model._parts if isinstance(part, Cycle)]:
         amplitude, phase = fit.cycle(name)
@@ -134,7 +151,7 @@ def diagnostics(fit: Any, series: Any = None, *, lags: int = 24, output: int = 0
     """Draw the standardised residuals, their histogram, normal quantiles and autocorrelations."""
     from scipy.special import ndtri
 
-    fit = _one(fit, series)
+    fit = _modelled(fit, series)
     times = _history(fit)[0]
     residuals = fit.residuals(standardised=True).reshape(len(times), -1)[:, output]
     known = np.sort(residuals[np.isfinite(residuals)])
@@ -172,7 +189,7 @@ def diagnostics(fit: Any, series: Any = None, *, lags: int = 24, output: int = 0
 
 def spectra(fit: Any, series: Any = None, *, output: int = 0) -> Any:
     """Draw the periodograms of data, fit and residual."""
-    fit = _one(fit, series)
+    fit = _modelled(fit, series)
     found, (figure, (axis,)) = fit.periodogram(), _figure(1, height=3.2)
     for name, colour, width in (("data", "0.7", 3), ("fit", _MODEL, 1), ("residual", _OTHER, 1)):
         power = getattr(found, name).reshape(len(found.frequency), -1)[:, output]
@@ -233,5 +250,5 @@ def overview(
     counts = ", ".join(
         f"{n:,} {name}" for name, n in zip(*np.unique(statuses, return_counts=True), strict=True)
     )
-    figure.suptitle(f"{fit.model}: {counts}", fontsize=10, wrap=True)
+    figure.suptitle(f"{_name(fit)}: {counts}", fontsize=10, wrap=True)
     return figure

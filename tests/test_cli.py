@@ -51,6 +51,12 @@ def test_forecast_from_a_table_and_from_its_saved_fit(run, tmp_path):
     np.testing.assert_allclose((parts["level"] + parts["noise"])[:100], nile())
 
 
+def test_backtest(run):
+    code, out, err = run("backtest flow.csv --model level+noise --steps 5 --origins 2")
+    table = pd.read_csv(io.StringIO(out))
+    assert code == 0 and "2 of 3 series" in err and table["scored"].tolist() == [10, 10, 0]
+
+
 def test_simulate(run):
     table = pd.read_csv(io.StringIO(run("simulate --model noise(4) --steps 2000 --series 2")[1]))
     assert list(table) == ["unique_id", "ds", "y"] and table["y"].var() == pytest.approx(4, rel=0.1)

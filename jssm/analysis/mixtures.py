@@ -85,22 +85,61 @@ def draw_counts(rng: np.random.Generator, log_mean: np.ndarray, dispersion: Any)
 
 def of_normals(means: np.ndarray, stds: np.ndarray, transform: BoxCox | None) -> Mixture:
     """Return the equal mixture along the first axis, in the units before `transform`."""
-    from scipy import special
-
     parts = transform.distribution(Gaussian(means, stds)) if transform else Gaussian(means, stds)
 
     def quantile(probability: float) -> np.ndarray:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            each = means + np.nan_to_num(
-                special.ndtri(probability) * stds, nan=0, posinf=np.inf, neginf=-np.inf
-            )
-            low, high = each.min(0), each.max(0)
-            for _ in range(30):
-                middle = (low + high) / 2
-                enough = special.ndtr((middle - means) / stds).mean(0) >= probability
-                low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        return transform.undo(high) if transform else high
+        found = _quantile(
+            means,
+            stds,
+            np.full((len(means), *[1] * (means.ndim - 1)), 1 / len(means)),
+            False,
+            probability,
+        )
+        return transform.undo(found) if transform else found
 
     return Mixture(
         parts.mean.mean(0), np.sqrt((parts.std**2).mean(0) + parts.mean.var(0)), quantile
     )
+
+
+def of_models(
+    means: np.ndarray, stds: np.ndarray, weights: np.ndarray, logs: np.ndarray
+) -> Mixture:
+    """Return a weighted mixture along the first axis, whose members are normal or log-normal.
+
+    Its `mean` and `std` come from each member's median and central spread, not from its tails.
+    """
+    logs = logs.reshape(-1, *[1] * (means.ndim - 1))
+    means, stds = (np.where(weights > 0, x, 0) for x in (means, stds))
+    nothing = np.where(weights.any(0), 0, np.nan)
+    with np.errstate(over="ignore", invalid="ignore"):
+        centres = np.where(logs, np.exp(means), means)
+        spreads = np.where(logs, centres * np.minimum(stds, 1), stds)
+        mean = (weights * centres).sum(0) + nothing
+        std = np.sqrt((weights * (spreads**2 + (centres - mean) ** 2)).sum(0)) + nothing
+    return Mixture(
+        mean, std, lambda probability: _quantile(means, stds, weights, logs, probability) + nothing
+    )
+
+
+def _quantile(
+    means: np.ndarray, stds: np.ndarray, weights: np.ndarray, logs: Any, probability: float
+) -> np.ndarray:
+    """Bisect between the members' own quantiles. Members marked in `logs` are log-normal."""
+    from scipy import special  # slow to import
+
+    with np.errstate(all="ignore"):
+        each = means + (special.ndtri(probability) * stds if probability != 0.5 else 0)
+        each = np.where(logs, np.exp(each), each)
+        low, high = (
+            each.min(0, where=weights > 0, initial=np.inf),
+            each.max(0, where=weights > 0, initial=-np.inf),
+        )
+        for _ in range(24):
+            middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), (low + high) / 2)
+            scores = (np.where(logs, np.log(np.maximum(middle, 0)), middle) - means) / stds
+            enough = (weights * special.ndtr(np.where(np.isnan(scores), 0, scores))).sum(
+                0
+            ) >= probability
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.where(np.isfinite(low), high, low)

@@ -68,7 +68,13 @@ class Job:
     """One call's work: its precision, its threads and its progress bar."""
 
     def __init__(
-        self, total: int, label: str, progress: bool | None, dtype: Any, executor: Any = None
+        self,
+        total: int,
+        label: str,
+        progress: bool | None,
+        dtype: Any,
+        executor: Any = None,
+        unit: str = " series",
     ) -> None:
         self.dtype, self.executor = np.dtype(dtype), executor
         # One thread prepares an accelerator's next chunk while another waits for the last.
@@ -81,7 +87,7 @@ class Job:
         if progress or (progress is None and terminal):
             from tqdm import tqdm
 
-            self._bar = tqdm(total=total, desc=label, unit=" series", delay=0 if progress else 2)
+            self._bar = tqdm(total=total, desc=label, unit=unit, delay=0 if progress else 2)
 
     def __enter__(self) -> "Job":
         return self

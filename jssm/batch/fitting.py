@@ -77,6 +77,38 @@ def fit(
             each series. `pooled` may name the parameters that all series share, and `batch_size`
             then begins their search on minibatches. "gibbs" takes `seed`, a number or a key.
     """
+    columns = {"id_col": id_col, "time_col": time_col, "target_col": target_col, "freq": freq}
+    data, single, labels = reading.data(
+        checked_model(model), y, exog, times, relative_var, **columns
+    )
+    return fit_panel(
+        model,
+        data,
+        single,
+        labels,
+        transform=transform,
+        method=method,
+        dtype=dtype,
+        progress=progress,
+        executor=executor,
+        **options,
+    )
+
+
+def fit_panel(
+    model: Model,
+    data: Panel,
+    single: bool = False,
+    labels: Any = None,
+    *,
+    transform: Any = None,
+    method: str = "mle",
+    dtype: Any = np.float64,
+    progress: bool | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> Fit:
+    """Return `fit` of series that have been read."""
     build, defaults = _METHODS[checks.choice("method", method, _METHODS)]
     for name in options.keys() - defaults.keys():
         raise TypeError(f"method={method!r} takes the options {list(defaults)}, but not {name!r}.")
@@ -87,10 +119,6 @@ def fit(
         raise ValueError("Counts take no transform: their model already has a log link.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
-    columns = {"id_col": id_col, "time_col": time_col, "target_col": target_col, "freq": freq}
-    data, single, labels = reading.data(
-        checked_model(model), y, exog, times, relative_var, **columns
-    )
     suited, box_cox = _suited(model, data, labels), BoxCox.read(transform)
     own = {
         key: reading.per_series(suited, options.pop(key, None), len(data))
@@ -118,21 +146,27 @@ def fit(
         raise ValueError(
             "With pooled=True, fixed values cannot differ by series. Name the shared parameters."
         )
-    data = dataclasses.replace(data, options=own)
-    data, jacobian, not_positive = transformed(data, box_cox)
-    unfitted = Fit(
-        model,
-        (data,),
-        single,
-        np.dtype(dtype),
-        box_cox,
-        progress,
-        data.lengths,
-        last_times(data),
-        jacobian,
-        labels,
+    start, not_positive = unfitted(
+        model, dataclasses.replace(data, options=own), single, labels, box_cox, dtype, progress
     )
-    return unfitted._estimated(estimator, not_positive, executor, shared, batch_size)
+    return start._estimated(estimator, not_positive, executor, shared, batch_size)
+
+
+def unfitted(
+    model: Model,
+    data: Panel,
+    single: bool = False,
+    labels: Any = None,
+    box_cox: BoxCox | None = None,
+    dtype: Any = np.float64,
+    progress: bool | None = None,
+) -> tuple[Fit, np.ndarray]:
+    """Return a fit that lacks its estimate, and which series the transform cannot take."""
+    data, jacobian, not_positive = transformed(data, box_cox)
+    ends = data.lengths, last_times(data)
+    return Fit(
+        model, (data,), single, np.dtype(dtype), box_cox, progress, *ends, jacobian, labels
+    ), not_positive
 
 
 def _suited(model: Model, data: Panel, labels: Any) -> Model:

@@ -49,7 +49,7 @@ class Futures(Fitted):
 
     def _forecast(self, future: Panel, steps: int) -> Gaussian:
         each = [
-            fit._continue(prediction.forecast, future, int(future.lengths[0]))
+            fit._continue(prediction.forecast, future, int(future.lengths.max()))
             for fit in self._at_draws(_DRAWS)
         ]
         moments = np.array([self._out((mean[:, -steps:], std[:, -steps:])) for mean, std in each])
@@ -124,7 +124,9 @@ class Futures(Fitted):
         After the fit of a table, it may be a table with later rows for any of the series.
         The first update filters the past once; later ones and their forecasts do not read it.
         """
-        new = self._new_rows(y, exog, times, relative_var)
+        return self._updated(self._new_rows(y, exog, times, relative_var))
+
+    def _updated(self, new: Panel) -> Self:
         lengths = new.lengths
         new, jacobian, not_positive = transformed(new, self._transform)
         bridged = self._bridged(new)

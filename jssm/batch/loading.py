@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from jssm.batch import storage
+from jssm.batch.ensemble import AutoFit, Member
 from jssm.batch.result import Fit
 from jssm.models.model import Model
 
@@ -12,6 +13,13 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
     """Read a fit that `save` wrote. A `Custom` model is code, so it must be passed again."""
     content = storage.read(path)
     try:
-        return Fit(**storage.rebuild(content["fit"], model))
+        fit = Fit(**storage.rebuild(content["fit"], model))
+        if "members" not in content:
+            return fit
+        members = (
+            Member(**m | {"fit": Fit(**storage.rebuild(m["fit"], None))})
+            for m in content["members"]
+        )
+        return AutoFit(fit, tuple(members), content["status"])
     except (KeyError, IndexError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: it lacks or misstates {error}.") from error

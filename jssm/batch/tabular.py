@@ -21,7 +21,7 @@ def any_backend() -> str:
     return found or need("polars", "cli").__name__
 
 
-def _stamps(labels: Labels, first: np.ndarray, times: np.ndarray) -> np.ndarray:
+def stamps_of(labels: Labels, first: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the stamps of `(series, steps)`, which begin at the steps `first`."""
     series, step = np.mgrid[: len(times), : times.shape[1]]
     return labels.times(series, step + first[:, None], np.nan_to_num(times))
@@ -118,7 +118,7 @@ class Tabular(Futures, History):
         """Return a forecast's stamps and columns, all with a series axis."""
         future, steps = self._future(steps, exog, times, relative_var)
         ahead = future.times(slice(None), int(future.lengths[0]))[:, -steps:]
-        return _stamps(self._named, self._lengths, ahead), self._batched(
+        return stamps_of(self._named, self._lengths, ahead), self._batched(
             forecast_columns(self._forecast(future, steps), level)
         )
 
@@ -139,7 +139,7 @@ class Tabular(Futures, History):
         return through_time(
             self._named,
             self._lengths,
-            _stamps(self._named, 0 * self._lengths, times),
+            stamps_of(self._named, 0 * self._lengths, times),
             self._batched(columns),
             backend,
         )

@@ -1,4 +1,4 @@
-"""fit, forecast, decompose and simulate."""
+"""fit, forecast, decompose, backtest and simulate."""
 
 import collections
 from collections.abc import Callable
@@ -49,6 +49,19 @@ def _check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
         checks.choice("The ending of --plot", plot.suffix.lower(), (".png", ".svg", ".pdf"))
 
 
+def _model(reading: Reading, text: str | None) -> Any:
+    if text not in (None, "auto"):
+        return model_text.parse(str(text))
+    if reading.fitting:
+        raise ValueError("--method and --transform need --model: the automatic pool sets its own.")
+    return "auto"
+
+
+def _data(fit: Any) -> Any:
+    """Return the `Fit` that holds the data and their labels."""
+    return fit._base if isinstance(fit, jssm.AutoFit) else fit
+
+
 def _fitted(reading: Reading, path: Path, model: str | None, new_rows: Path | None = None) -> Any:
     """Return the fit of a table, or a saved fit; carried on through any new rows."""
     if (
@@ -63,16 +76,17 @@ def _fitted(reading: Reading, path: Path, model: str | None, new_rows: Path | No
             )
         fit = jssm.load(path)
     else:
-        if model is None:
-            raise ValueError('Give a model, such as --model "trend + seasonal(12) + noise".')
-        parsed, source = model_text.parse(model), reading.source(path)
-        fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)
-        labels = fit._labels
+        parsed, source = _model(reading, model), reading.source(path)
+        if parsed == "auto":
+            fit = jssm.auto(source, reading.period, **reading.columns)
+        else:
+            fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)
+        labels = _data(fit)._labels
         used = [
             labels.id_col,
             labels.time_col,
             *labels.targets,
-            *(source.find(n, "regressor") for n in parsed._exog_names),
+            *(source.find(n, "regressor") for n in _data(fit).model._exog_names),
         ]
         unused = [name for name in source.frame.columns if name not in used]
         values = ", ".join(labels.targets[:6]) + ", ..." * (len(labels.targets) > 6)
@@ -140,7 +154,7 @@ def fit(
         found.save(save)
     draw = (
         jssm.plot.diagnostics
-        if found._single and found.model._family is None
+        if _data(found)._single and _data(found).model._family is None
         else jssm.plot.overview
     )
     _finish(found, lambda: found.params_table(backend="polars"), output, plot, lambda: draw(found))
@@ -182,12 +196,11 @@ def forecast(
         _fitted(reading, file, model, new_rows),
         {"exog": future and reading.source(future)},
     )
-    if future is None and found._needs_future:
+    if future is None and (needed := _data(found)._needs_future):
         raise ValueError(
-            "Give --future: a table with a row for each step ahead, and the columns "
-            f"{found._needs_future}."
+            f"Give --future: a table with a row for each step ahead, and the columns {needed}."
         )
-    draw: Any = jssm.plot.forecast if found._single else jssm.plot.overview
+    draw: Any = jssm.plot.forecast if _data(found)._single else jssm.plot.overview
     _finish(
         found,
         lambda: found.forecast_table(steps, level=levels, backend="polars", **ahead),
@@ -207,9 +220,11 @@ def decompose(
     `jssm decompose co2.csv --model "trend + seasonal(52.18, harmonics=3) + noise" --plot co2.png`
     """
     _check_outputs(output, plot=plot)
-    if model is None and not storage.is_saved_fit(file):
+    found = (
+        None if model is None and not storage.is_saved_fit(file) else _fitted(reading, file, model)
+    )
+    if not isinstance(found, jssm.Fit):
         raise ValueError('Give the components, such as --model "trend + seasonal(12) + noise".')
-    found = _fitted(reading, file, model)
     _finish(
         found,
         lambda: found.components_table(backend="polars"),
@@ -217,6 +232,34 @@ def decompose(
         plot,
         lambda: jssm.plot.components(found),
     )
+
+
+@app.command()
+@with_reading
+def backtest(
+    reading: Reading,
+    file: Data,
+    steps: Annotated[int, Option("--steps", "-n", help="How far each forecast goes.")],
+    model: ModelText = None,
+    origins: Annotated[int, Option(help="How many forecasts, going back from the end.")] = 1,
+    level: Annotated[float, Option(min=1, max=99.999, help="The interval, in percent.")] = 95,
+    output: Output = None,
+) -> None:
+    """Score forecasts of each series' own end: MASE, sMAPE, CRPS and coverage.
+
+    `jssm backtest sales.csv --steps 12 --origins 3`
+    """
+    _check_outputs(output)
+    options: dict[str, Any] = (
+        {"origins": origins, "level": level / 100, "period": reading.period}
+        | reading.columns
+        | reading.fitting
+    )
+    found = jssm.backtest(_model(reading, model), reading.source(file), steps, **options)
+    tell(repr(found))
+    if not np.any(found.scored):
+        raise Exit(_NOTHING_FITTED)
+    files.write(found.table(backend="polars"), output)
 
 
 @app.command()

@@ -27,7 +27,12 @@ Data = Annotated[
     ),
 ]
 ModelText = Annotated[
-    str | None, Option("--model", "-m", help='Such as "trend + seasonal(12) + noise".')
+    str | None,
+    Option(
+        "--model",
+        "-m",
+        help='Such as "trend + seasonal(12) + noise". Left out, a pool is weighed for each series.',
+    ),
 ]
 Output = Annotated[
     Path | None,
@@ -64,6 +69,9 @@ class Reading:
     date_order: Annotated[str | None, _in("Text", "dmy, mdy or ymd.")] = None
     encoding: Annotated[str | None, _in("Text", "Such as cp1250.")] = None
     sheet: Annotated[str | None, _in("Text", "The sheet of a workbook.")] = None
+    period: Annotated[
+        float | None, _in("Fitting", "The season in steps, with no --model; else from the dates.")
+    ] = None
     transform: Annotated[str | None, _in("Fitting", "log, or a Box-Cox power.")] = None
     method: Annotated[str | None, _in("Fitting", "mle (the default), em or gibbs.")] = None
     no_cache: Annotated[
