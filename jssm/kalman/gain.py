@@ -7,10 +7,11 @@ T P T', Z P T' and Z P Z' are blocks of one product, so that a step makes two pa
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman.linalg import diagonal, graft, negligible, symmetric, times, whiten
+from jssm.kalman.linalg import diagonal, graft, negligible, precise, symmetric, times, whiten
 from jssm.kalman.timeline import Matrices
 
 
@@ -47,13 +48,25 @@ def step(cov: Array, now: Matrices, observed: Array, reach: Array) -> tuple[Arra
     floor = rounding_floor(diagonal(cov), now)
     whitener, log_det, used = whiten(F, observed, jnp.where(now.noiseless, floor, -1))
     gain = times(whitener, cross)
-    cov = symmetric(moved) - times(gain.T, gain)
+    cov = symmetric(moved - _square(gain))
     before = diagonal(moved)
     noise = jnp.sqrt(
         residue(before, before - (gain**2).sum(0), reach) * (now.noiseless & used).any()
     )
     cov = graft(jnp.where(jnp.abs(cov) <= jnp.outer(noise, noise), 0, cov), cov)
     return cov + now.noise_cov, Gain(whitener, gain, log_det, used, F, floor)
+
+
+@jax.custom_jvp
+def _square(gain: Array) -> Array:
+    """Return K' K, with a derivative that is right once it is made symmetric, at half the cost."""
+    return times(gain.T, gain)
+
+
+@_square.defjvp
+@precise
+def _square_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _square(*primals), times(tangents[0].T, 2 * primals[0])
 
 
 def rounding_floor(variances: Array, now: Matrices) -> Array:

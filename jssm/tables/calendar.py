@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-_DAY = 86_400_000_000  # in microseconds
+DAY = 86_400_000_000  # in microseconds
 # The day of the month, past 1 to 31, on which a monthly series can fall.
 _FIRST_BUSINESS_DAY, _LAST_BUSINESS_DAY = 0, 32
 # How far from a whole number of steps a gap between rounded decimal years may be.
@@ -19,10 +19,10 @@ _UNITS = {
     ("month", 12): "y ys ye a as year yearly annual",
     ("month", 3): "q qs qe quarter quarterly",
     ("month", 1): "m ms me mo bm bms bme month monthly",
-    ("wall", 7 * _DAY): "w week weekly",
-    ("wall", _DAY): "d day daily",
+    ("wall", 7 * DAY): "w week weekly",
+    ("wall", DAY): "d day daily",
     ("business", 1): "b business",
-    ("instant", _DAY // 24): "h hour hourly",
+    ("instant", DAY // 24): "h hour hourly",
     ("instant", 60_000_000): "t min minute",
     ("instant", 1_000_000): "s sec second",
 }
@@ -47,7 +47,7 @@ class Calendar:
     @property
     def period(self) -> int:
         """The usual season in steps, or 1."""
-        clock = {_DAY // 48: 48, _DAY // 24: 24, _DAY: 7, 7 * _DAY: 52}
+        clock = {DAY // 48: 48, DAY // 24: 24, DAY: 7, 7 * DAY: 52}
         if not self.even:
             return 1
         if self.kind == "month":
@@ -76,7 +76,7 @@ class Calendar:
             days = stamps.astype("M8[D]")
             # A day of the weekend lies between two steps.
             return np.busday_count("1970-01-01", days) - 0.5 * ~np.is_busday(days)
-        return stamps.astype(np.int64) if self.even else stamps.astype(np.int64) / _DAY
+        return stamps.astype(np.int64) if self.even else stamps.astype(np.int64) / DAY
 
     def steps_between(self, early: np.ndarray, late: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the steps between coordinates, and where that is no whole number."""
@@ -102,13 +102,13 @@ class Calendar:
         return (
             times
             if self.kind == "number"
-            else np.rint(times * _DAY / 1e3).astype("M8[ms]").astype("M8[us]")
+            else np.rint(times * DAY / 1e3).astype("M8[ms]").astype("M8[us]")
         )
 
 
 def _distinct_map(function: Any, stamps: np.ndarray) -> np.ndarray:
     """Apply slow calendar arithmetic once for each day in the span, if those are the fewer."""
-    days = stamps.astype(np.int64) // _DAY
+    days = stamps.view(np.int64) // DAY
     if len(days) == 0 or np.ptp(days) > len(days):
         return function(days.astype("M8[D]"))
     return function(np.arange(days.min(), days.max() + 1).astype("M8[D]"))[days - days.min()]
@@ -177,26 +177,26 @@ def infer(wall: np.ndarray, instants: np.ndarray, starts: np.ndarray) -> Calenda
 
     if wall.dtype.kind != "M":
         return _infer_numbers(gaps(wall))
-    by_wall, by_instant = gaps(wall.astype(np.int64)), gaps(instants.astype(np.int64))
+    by_wall, by_instant = gaps(wall.view(np.int64)), gaps(instants.view(np.int64))
     if len(by_instant) == 0:
         raise ValueError("No series has two times, so the frequency cannot be inferred. Give freq.")
     options = [("instant", by_instant)]
     if len(by_wall) == len(by_instant):
-        daily = not (by_wall % _DAY).any()
+        daily = not (by_wall % DAY).any()
         options.insert(0 if daily else 1, ("wall", by_wall))
-        if daily and by_wall.min() >= 26 * _DAY and days_of_month(wall, starts)[1].all():
+        if daily and by_wall.min() >= 26 * DAY and days_of_month(wall, starts)[1].all():
             options = [("month", gaps(Calendar("month", 1).coordinate(wall)))]
         elif (
             daily
-            and by_wall.min() == _DAY
-            and (by_wall >= 3 * _DAY).any()
+            and by_wall.min() == DAY
+            and (by_wall >= 3 * DAY).any()
             and np.is_busday(wall.astype("M8[D]")).all()
         ):
             options = [
                 ("business", gaps(Calendar("business", 1).coordinate(wall)).astype(np.int64))
             ]
-    kind, found = max(options, key=lambda option: np.gcd.reduce(option[1]))
-    step = int(np.gcd.reduce(found))
+    steps = [int(np.gcd.reduce(found[found != found[0]], initial=found[0])) for _, found in options]
+    step, (kind, found) = max(steps), options[int(np.argmax(steps))]
     return (
         Calendar(kind, step)
         if (found == step).mean() >= 0.2 or kind == "month"

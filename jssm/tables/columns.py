@@ -141,17 +141,26 @@ class Source:
     def distinct(self, column: str) -> tuple[list[Any], np.ndarray]:
         """Return a column's distinct values in order of appearance, and each row's index."""
         values = self.frame[column]
-        if self._is_text(column):
-            values = values.cast(nw.String).str.strip_chars()
-        absent = values.is_null().to_numpy() | (
-            self._is_text(column) and (values == "").fill_null(False).to_numpy()
-        )
-        if absent.any():
+        if (absent := values.is_null().to_numpy()).any():
             raise ValueError(f"Column {column!r} is empty in {self.row(absent.argmax())}.")
+        values = values.cast(nw.String) if self._is_text(column) else values
         found = values.unique(maintain_order=True).to_list()
-        return found, values.replace_strict(
-            found, list(range(len(found))), return_dtype=nw.Int64
-        ).to_numpy()
+        if values.implementation.is_polars() and self._is_text(column):
+            codes = values.cast(nw.Enum(found)).to_native().to_physical().to_numpy()  # much faster
+        else:
+            codes = values.replace_strict(
+                found, list(range(len(found))), return_dtype=nw.Int64
+            ).to_numpy()
+        merged: dict[Any, int] = {}
+        places = [
+            merged.setdefault(x.strip() if isinstance(x, str) else x, len(merged)) for x in found
+        ]
+        codes = np.array(places)[codes]
+        if "" in merged:
+            raise ValueError(
+                f"Column {column!r} is empty in {self.row((codes == merged['']).argmax())}."
+            )
+        return list(merged), codes
 
     def numbers(self, columns: Sequence[str]) -> np.ndarray:
         """Return columns as `(rows, columns)`. Text is read under one convention for them all."""

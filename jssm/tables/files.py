@@ -5,6 +5,7 @@ import collections
 import csv
 import datetime
 import io
+import itertools
 import re
 import sys
 from collections.abc import Callable
@@ -162,8 +163,10 @@ def _delimited(
     content = (
         content.replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
     ).rstrip("\x1a")
-    *lines, rest = content.split("\n", _LINES_SNIFFED)
-    lines += [rest] * (len(lines) < _LINES_SNIFFED)
+    ends = [
+        found.end() for found in itertools.islice(re.finditer("\n|\\Z", content), _LINES_SNIFFED)
+    ]
+    lines = content[: ends[-1]].split("\n")[: len(ends)]
     delimiter, width = _shape(lines, delimiter or "\t;|, ")
     header, first = _top(lines, delimiter, width)
     names = [] if header is None else _cells(lines[header].lstrip("# "), delimiter)
@@ -185,10 +188,10 @@ def _delimited(
     if any(line.strip(delimiter + " ") for line in lines[:header]):
         tell(f"Skipping {header} line(s) above the table.")
 
-    body = content.split("\n", first)[-1]
+    body = content[ends[first - 1] if first else 0 :]
     if delimiter == " ":
         body = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", body))
-    elif f'{delimiter} "' in body:
+    elif '"' in body:
         body = body.replace(f'{delimiter} "', f'{delimiter}"')
     schema = {str(i): pl.String for i in range(len(names) + 1)}
     lead = delimiter * len(names) + "\n"
@@ -199,9 +202,12 @@ def _delimited(
         schema=schema,
         truncate_ragged_lines=True,
     )[1:]
-    frame = frame.select(pl.all().str.strip_chars().replace("", None))
+    frame = frame.select(pl.all().str.strip_chars())
+    frame = frame.select(
+        pl.when(pl.col(c).str.len_bytes() > 0).then(c).alias(c) for c in frame.columns
+    )
     kept = ~frame.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
-    frame, numbers = frame.filter(kept), np.flatnonzero(kept) + first + 1
+    frame, numbers = frame if kept.all() else frame.filter(kept), np.flatnonzero(kept) + first + 1
     for row in frame[str(len(names))].is_not_null().arg_true()[:1]:
         raise ValueError(
             f"line {numbers[row]} has more fields than the header's {len(names)}. Quote values "

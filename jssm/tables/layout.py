@@ -189,7 +189,7 @@ def arrange(
         whole_days=bool(
             dated
             and (calendar.kind != "instant" or not calendar.even)
-            and (wall == wall.astype("M8[D]")).all()
+            and not (wall.view(np.int64) % calendars.DAY).any()
         ),
         backend=str(source.frame.implementation),
         stamps=stamps[last],
