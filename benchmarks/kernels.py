@@ -118,7 +118,41 @@ def length():
             row(task, f"{steps:,}", found.warm, found.memory)
 
 
+def banded(series=128, steps=107, lags=14):
+    import jax
+
+    from jssm.kalman.banded import moments
+
+    rng = np.random.default_rng(0)
+    autocov = np.array(
+        [np.correlate(x, x, "full")[lags - 1 :] for x in rng.normal(size=(series, lags))]
+    )
+    gradient = jax.grad(lambda *x: sum(part.sum() for part in moments(*x)))
+    return compiled(
+        gradient, autocov, rng.normal(size=(series, steps, 1)), np.full(series, steps, np.int32)
+    )
+
+
+def product(size=1000):
+    matrix = np.ones((size, size))
+    return lambda: (matrix @ matrix)[0, 0]
+
+
+def inner():
+    header(
+        "The tuned path's value and gradient, on one core",
+        "microseconds a series",
+        "GFLOP/s",
+        "a large matrix product's",
+        "share",
+    )
+    seconds, peak = measure(banded, repeats=200).warm / 128, 2 / measure(product, repeats=9).warm
+    rate = 2 * 8 * 14 * 107 / seconds / 1e9  # eight multiply-adds for each lag and step
+    row(1e6 * seconds, rate, peak, f"{rate / peak:.0%}")
+
+
 CASES = {
+    "inner": inner,
     "smooth": lambda: compare("smooth", dynamax, simdkalman),
     "gradient": lambda: compare("gradient", dynamax),
     "length": length,

@@ -14,7 +14,7 @@ from jssm.batch.tabular import any_backend
 from jssm.estimation.estimator import checked_model
 from jssm.kalman import checks
 from jssm.models.trend import Level
-from jssm.tables.layout import Labels
+from jssm.tables.labels import Labels
 
 _METRICS = ("mase", "smape", "crps", "coverage")
 

@@ -12,7 +12,7 @@ from jssm.batch import blocks, chunks, devices
 from jssm.batch.chunks import Job
 from jssm.batch.panel import SHORTEST_BUCKET, Panel
 from jssm.estimation.estimator import Estimator, can_be_tuned
-from jssm.estimation.problem import Problem
+from jssm.estimation.problem import Problem, Series
 from jssm.kalman.timeline import pick
 
 # The most observations that one block holds, unless a few chunks need more.
@@ -72,16 +72,14 @@ def estimate_all(estimator: Estimator, panel: Panel, job: Job) -> tuple[Any, np.
 
 
 def _run(estimator: Estimator, panel: Panel, work: list[Task], job: Job) -> Iterator[Any]:
-    def arguments(block: Task) -> tuple[Any, ...]:
+    def arguments(block: Task) -> tuple[Estimator, Series, int]:
         return estimator, panel.series(block.rows, block.length, job.dtype), block.width
 
     if job.executor is not None:
         return job.submit(blocks.fit, map(arguments, work))
     for rows, length, width in {block[1:]: block for block in work}.values():
         blocks.compile_for(estimator, panel.series(np.resize(rows, width), length, job.dtype), job)
-    return job.map(
-        lambda block: functools.partial(blocks.fit, report=job.report)(*arguments(block)), work
-    )
+    return job.map(lambda block: blocks.fit(*arguments(block), report=job.report), work)
 
 
 def over_routes(

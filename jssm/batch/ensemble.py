@@ -11,7 +11,7 @@ import numpy as np
 from jssm.analysis import mixtures
 from jssm.analysis.distributions import Gaussian
 from jssm.batch import storage
-from jssm.batch.futures import last_times
+from jssm.batch.panel import last_times
 from jssm.batch.result import Fit
 from jssm.batch.tabular import forecast_columns, stamps_of, through_time
 from jssm.estimation.status import Status

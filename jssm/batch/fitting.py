@@ -9,8 +9,7 @@ import numpy as np
 
 from jssm.analysis.distributions import BoxCox
 from jssm.batch import reading
-from jssm.batch.futures import last_times, transformed
-from jssm.batch.panel import Panel
+from jssm.batch.panel import Panel, last_times, transformed
 from jssm.batch.result import Fit
 from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import checked_model

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jssm.analysis import mixtures, prediction
-from jssm.analysis.distributions import BoxCox, Gaussian
+from jssm.analysis.distributions import Gaussian
 from jssm.batch import panel, reading
 from jssm.batch.fitted import Fitted
-from jssm.batch.panel import Panel
+from jssm.batch.panel import Panel, last_times, transformed
 from jssm.estimation.status import Status
 from jssm.kalman import checks
 from jssm.kalman.timeline import pick
@@ -254,22 +254,3 @@ class Futures(Fitted):
         lead = jax.tree.map(lambda x: np.zeros((len(later), *x.shape[1:])), later.columns)
         lead = lead._replace(y=lead.y + np.nan, times=self._last_times)
         return panel.joined([Panel.packed(lead, np.ones_like(later.lengths)), later])
-
-
-def last_times(data: Panel) -> Any:
-    """Return the time at which each series ends, if time is uneven."""
-    if data.columns.times is None:
-        return None
-    return np.where(
-        data.lengths > 0, np.append(data.columns.times, 0)[data.first + data.lengths - 1], np.nan
-    )
-
-
-def transformed(data: Panel, transform: BoxCox | None) -> tuple[Panel, np.ndarray, np.ndarray]:
-    """Return transformed series, their log Jacobians, and which of them are not positive."""
-    if transform is None:
-        return data, np.zeros(len(data)), np.zeros(len(data), bool)
-    y = data.columns.y
-    z = np.where(np.isinf(y), y, transform.apply(y))
-    result = dataclasses.replace(data, columns=data.columns._replace(y=z))
-    return result, data.total(transform.log_jacobian(z)), data.total((y <= 0) & np.isfinite(y)) > 0

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jssm.analysis.distributions import BoxCox
 from jssm.estimation.problem import Series
 from jssm.kalman.timeline import pick
 from jssm.models.inputs import Inputs
@@ -140,3 +141,22 @@ def joined(pieces: Sequence[Panel]) -> Panel:
     return Panel.packed(
         columns, np.sum([piece.lengths for piece in pieces], axis=0), pieces[0].skipped
     )
+
+
+def last_times(data: Panel) -> Any:
+    """Return the time at which each series ends, if time is uneven."""
+    if data.columns.times is None:
+        return None
+    return np.where(
+        data.lengths > 0, np.append(data.columns.times, 0)[data.first + data.lengths - 1], np.nan
+    )
+
+
+def transformed(data: Panel, transform: BoxCox | None) -> tuple[Panel, np.ndarray, np.ndarray]:
+    """Return transformed series, their log Jacobians, and which of them are not positive."""
+    if transform is None:
+        return data, np.zeros(len(data)), np.zeros(len(data), bool)
+    y = data.columns.y
+    z = np.where(np.isinf(y), y, transform.apply(y))
+    result = dataclasses.replace(data, columns=data.columns._replace(y=z))
+    return result, data.total(transform.log_jacobian(z)), data.total((y <= 0) & np.isfinite(y)) > 0

@@ -23,7 +23,11 @@ def series(name: str, y: Any, outputs: int = 1) -> tuple[np.ndarray, np.ndarray,
             f"{name} must be an array of shape {shapes}, or a list of series, "
             f"got a {type(y).__name__}."
         )
-    boxed = isinstance(y, list | tuple) or (np.ndim(y) == 1 and y.dtype == object)
+    boxed = (
+        isinstance(y, list | tuple)
+        or (isinstance(y, np.ndarray) and y.shape[1:] == () and y.dtype == object)
+        or (hasattr(y, "iloc") and y.ndim == 1)
+    )
     if boxed and any(depth(one) >= rank for one in y):
         parts = [np.asarray(checks.real_array(f"{name}[{i}]", one)) for i, one in enumerate(y)]
         for i, one in enumerate(parts):

@@ -12,8 +12,7 @@ import numpy as np
 from jssm.analysis.distributions import BoxCox
 from jssm.batch import driver, panel
 from jssm.batch.fitted import Fitted
-from jssm.batch.futures import last_times
-from jssm.batch.panel import Columns, Panel
+from jssm.batch.panel import Columns, Panel, last_times
 from jssm.estimation.estimator import Estimate
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
@@ -21,7 +20,7 @@ from jssm.models import description
 from jssm.models.model import Model
 from jssm.tables.atomic import replacing
 from jssm.tables.calendar import Calendar
-from jssm.tables.layout import Labels
+from jssm.tables.labels import Labels
 
 VERSION = 1
 _INDEX = "jssm.json"

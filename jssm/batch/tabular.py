@@ -10,7 +10,7 @@ from jssm.batch.futures import Futures
 from jssm.batch.history import History
 from jssm.estimation.status import Status
 from jssm.tables.extras import need
-from jssm.tables.layout import Labels
+from jssm.tables.labels import Labels
 
 
 def any_backend() -> str:

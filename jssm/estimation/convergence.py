@@ -1,5 +1,7 @@
 """Rank-normalised split R-hat and bulk effective sample size (Vehtari and others 2021)."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,10 +18,9 @@ def diagnose(draws: Array) -> tuple[Array, Array]:
 def _normalised(draws: Array) -> Array:
     ordered = jnp.sort(draws.ravel())
     # A rejected proposal repeats a value; ties share their mean rank.
-    rank = (
-        jnp.searchsorted(ordered, draws) + jnp.searchsorted(ordered, draws, side="right") + 1
-    ) / 2
-    return jax.scipy.special.ndtri(((rank - 0.375) / (draws.size + 0.25)).astype(draws.dtype))
+    ends = jnp.searchsorted(ordered, draws) + jnp.searchsorted(ordered, draws, side="right")
+    rank = (ends.astype(draws.dtype) + 1) / 2
+    return jax.scipy.special.ndtri((rank - 0.375) / (draws.size + 0.25))
 
 
 def _variances(draws: Array) -> tuple[Array, Array]:
@@ -42,4 +43,4 @@ def _one(draws: Array) -> tuple[Array, Array]:
     pairs = lax.map(correlation, jnp.arange(length // 2 * 2)).reshape(-1, 2).sum(1)
     steps_per_draw = 2 * jnp.maximum(lax.cummin(pairs), 0).sum() - 1
     rhat = jnp.sqrt(jnp.maximum(overall / within, tail_overall / tail_within))
-    return rhat, draws.size / jnp.maximum(steps_per_draw, 1 / jnp.log10(draws.size))
+    return rhat, draws.size / jnp.maximum(steps_per_draw, 1 / math.log10(draws.size))

@@ -119,6 +119,8 @@ class System:
 
 def _checked(name: str, value: Any) -> Any:
     array = checks.real_array(name, value)
+    if array.dtype.kind != "f":  # jax.grad refuses a pytree with whole numbers
+        array = array.astype(float)
     checks.finite(name, array)
     square = array.ndim >= 2 and array.shape[-1] == array.shape[-2]
     if name.endswith("cov") and square and not checks.is_traced(array):
@@ -145,7 +147,6 @@ def _check_covariance(name: str, cov: np.ndarray) -> None:
 def _mask(name: str, value: Any) -> Any:
     if not checks.is_traced(value) and not np.isin(value, (0, 1)).all():
         raise ValueError(f"initial.{name} must be a mask with True or False for each state.")
-    # Floats, because jax.grad refuses a pytree with boolean leaves.
     return value.astype(np.float32)
 
 

@@ -45,3 +45,10 @@ def test_bad_data_is_named_under_jit_too():
         jax.jit(jssm.loglik)(jssm.System(**GOOD), np.ones((3, 2)))
     with pytest.raises(TypeError, match=r"model\.system\(params\)"):
         jssm.loglik(jssm.Level(), np.ones(3))
+
+
+def test_a_system_of_whole_numbers_has_a_gradient():
+    system = jssm.System(
+        transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]], initial=jssm.Initial([0])
+    )
+    assert jax.grad(jssm.loglik)(system, [2]).obs_cov.item() == pytest.approx(1.5)
