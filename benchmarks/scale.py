@@ -41,7 +41,7 @@ def write(path, series):
     import polars as pl
 
     table = pl.from_pandas(fitters.long_table(series))
-    dates = np.datetime64("2000-01") + table["ds"].to_numpy()
+    dates = np.datetime64("2000-01") + table["ds"].to_numpy().astype("m8[M]")
     table.with_columns(
         ds=dates.astype("M8[D]"), unique_id="item " + pl.col("unique_id").cast(str)
     ).write_csv(path, float_precision=3)

@@ -96,7 +96,13 @@ class Fit(Tabular, Inference):
                 f"series must be one of fit.ids, such as {np.atleast_1d(self.ids)[0]!r}; got "
                 f"{series!r}."
             )
-        return self._subset(rows, single=True)
+        one, problem = self._subset(rows, single=True), self._problem
+        if not problem.pooled:
+            return one
+        # One series cannot speak for the pool's uncertainty, so it holds the shared values fixed.
+        return dataclasses.replace(
+            one, _problem=dataclasses.replace(problem, pooled=False, held=self.model.param_names)
+        )
 
     def _subset(self, rows: np.ndarray, single: bool = False) -> Self:
         arrays = {

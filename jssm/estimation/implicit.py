@@ -40,9 +40,8 @@ def _optimum_jvp(
         return jnp.where(found.converged, total, 0).astype(value.dtype)
 
     params, loglik = jax.tree.map(change, (found.params, found.loglik), slopes)
-    params |= {
-        name: jnp.asarray(x, params[name].dtype) for name, x in (tangents[0].fixed or {}).items()
-    }
+    for name, x in (tangents[0].fixed or {}).items():
+        params[name] = jnp.where(found.converged, x, 0).astype(params[name].dtype)
     none: Any = np.zeros((), jax.dtypes.float0)
     return found, Estimate(params, loglik, none, none)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,13 +25,13 @@ class Seasonal(Component):
     """A pattern that repeats every `period` steps and drifts. Its parameter is `var`.
 
     By default any `period` successive effects sum to noise (the dummy form, `period - 1` states).
-    `harmonics=k` gives the trigonometric form: the first k harmonics of any real period, all with
-    the same variance. With `times=`, the period is in their units.
+    `harmonics=k` gives the trigonometric form: the first k harmonics of any real period, or
+    those in a list, all with the same variance. With `times=`, the period is in their units.
     """
 
     period: float
     _: dataclasses.KW_ONLY
-    harmonics: int | None = None
+    harmonics: int | Sequence[int] | None = None
     var: float | None = None
     name: str = "seasonal"
 
@@ -41,7 +42,11 @@ class Seasonal(Component):
         if not 0 < period < math.inf or (period < 2 and self.harmonics is None):
             raise ValueError(f"period must be finite and at least 2 steps, got {period}.")
         self._set("period", int(period) if period % 1 == 0 else float(period))
-        if self.harmonics is not None:
+        if isinstance(self.harmonics, list | tuple | range | np.ndarray):
+            chosen = sorted({checks.whole_number("A harmonic", k, 1) for k in self.harmonics})
+            checks.whole_number("The number of harmonics", len(chosen), 1)
+            self._set("harmonics", tuple(chosen))
+        elif self.harmonics is not None:
             self._set("harmonics", checks.whole_number("harmonics", self.harmonics, 1))
         elif period % 1:
             raise ValueError(
@@ -50,8 +55,17 @@ class Seasonal(Component):
             )
         super().__post_init__()
 
+    @property
+    def _multiples(self) -> Sequence[int]:
+        """The harmonics, in order."""
+        return (
+            range(1, self.harmonics + 1)
+            if isinstance(self.harmonics, int)
+            else self.harmonics or ()
+        )
+
     def _in_discrete_time(self) -> Component:
-        if self.harmonics is not None and self.harmonics > self.period / 2:
+        if self.harmonics is not None and self._multiples[-1] > self.period / 2:
             raise ValueError(
                 f"harmonics must be at most half the period {self.period}, got {self.harmonics}. "
                 "If the period is not in steps, pass times=."
@@ -69,7 +83,7 @@ class Seasonal(Component):
     def _size(self) -> int:
         if self.harmonics is None:
             return int(self.period) - 1
-        return 2 * self.harmonics - (2 * self.harmonics == self.period)
+        return 2 * len(self._multiples) - (2 * self._multiples[-1] == self.period)
 
     def _constraints(self) -> dict[str, Constraint]:
         share = 1 / self._size if self.harmonics else 0.5
@@ -81,7 +95,7 @@ class Seasonal(Component):
             transition = np.eye(size, k=-1)
             transition[0] = -1
             return UnitRoots(np.ones(size + 1), transition, np.eye(1, size)[0])
-        angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
+        angles = 2 * np.pi * np.array(self._multiples) / self.period
         transition = np.einsum("hij,hg->higj", rotation(angles), np.eye(len(angles))).reshape(
             2 * len(angles), -1
         )
@@ -106,14 +120,14 @@ class _ContinuousSeasonal(Seasonal):
 
     @property
     def _size(self) -> int:
-        return 2 * (self.harmonics or 0)
+        return 2 * len(self._multiples)
 
     def _block(self, params: Params, inputs: Inputs) -> Block:
         turn, eye = (
             2 * np.pi * inputs.gap / self.period,
             jnp.eye(self._size, dtype=inputs.gap.dtype),
         )
-        transition = block_diagonal([rotation(k * turn) for k in range(1, self._size // 2 + 1)])
+        transition = block_diagonal([rotation(k * turn) for k in self._multiples])
         cov = params["var"] * inputs.gap[:, None, None] * eye
         return Block(transition, 1.0 - np.arange(self._size) % 2, eye, cov)
 

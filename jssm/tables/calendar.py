@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 DAY = 86_400_000_000  # in microseconds
+_ONE_DAY = np.timedelta64(1, "D")
 # The day of the month, past 1 to 31, on which a monthly series can fall.
 _FIRST_BUSINESS_DAY, _LAST_BUSINESS_DAY = 0, 32
 # How far from a whole number of steps a gap between rounded decimal years may be.
@@ -92,7 +93,7 @@ class Calendar:
             return stamps + steps * self.step
         count, date = steps * int(self.step), stamps.astype("M8[D]")
         if self.kind == "month":
-            return _on_day(stamps.astype("M8[M]") + count, days) + (stamps - date)
+            return _on_day(stamps.astype("M8[M]") + count.astype("m8[M]"), days) + (stamps - date)
         if self.kind == "business":
             return np.busday_offset(date, count, roll="forward") + (stamps - date)
         return stamps + count.astype("m8[us]")
@@ -115,8 +116,11 @@ def _distinct_map(function: Any, stamps: np.ndarray) -> np.ndarray:
 
 
 def _on_day(months: np.ndarray, days: Any) -> np.ndarray:
-    first, last = months.astype("M8[D]"), (months + 1).astype("M8[D]") - 1
-    dates = np.minimum(first + np.maximum(days, 1) - 1, last)
+    first, last = (
+        months.astype("M8[D]"),
+        (months + np.timedelta64(1, "M")).astype("M8[D]") - _ONE_DAY,
+    )
+    dates = np.minimum(first + (np.maximum(days, 1) - 1) * _ONE_DAY, last)
     dates = np.where(days == _FIRST_BUSINESS_DAY, np.busday_offset(first, 0, roll="forward"), dates)
     return np.where(days == _LAST_BUSINESS_DAY, np.busday_offset(last, 0, roll="backward"), dates)
 

@@ -62,6 +62,13 @@ def test_arima_with_drift_equals_statsmodels():
     )
 
 
+@pytest.mark.parametrize("inputs", [{}, {"times": np.arange(40) ** 1.1}])
+def test_chosen_harmonics_are_a_sum_of_cycles(inputs):
+    cycles = jssm.Cycle(7.5, var=0.2) + jssm.Cycle(2.5, var=0.2, name="third")
+    chosen = jssm.Seasonal(7.5, harmonics=[3, 1], var=0.2)
+    assert_close(*(dense(model + jssm.Noise(1), **inputs) for model in (chosen, cycles)))
+
+
 def test_damped_trend_is_an_integrated_autoregression_plus_a_walk():
     lags = np.abs(np.subtract.outer(np.arange(39), np.arange(39)))
     cov = 0.3 * 0.8**lags / (1 - 0.8**2) + 0.5 * np.eye(39)
