@@ -44,9 +44,9 @@ def co2():
 # The model, its period, the data, and each peer with the k for which it fits every k-th series.
 CASES = {
     "structural": ("structural", 12, m3, {"ssfortran": 1, "statsmodels": 12}),
-    "airline": ("airline", 12, m3, {"statsforecast": 1, "ssfortran": 6, "statsmodels": 24}),
+    "airline": ("airline", 12, m3, {"statsforecast": 1, "ssfortran": 8, "statsmodels": 36}),
     "level": ("level", 1, m3, {"ssfortran": 1}),
-    "gaps": ("structural", 12, m3_with_gaps, {"ssfortran": 3}),
+    "gaps": ("structural", 12, m3_with_gaps, {"ssfortran": 2}),
     "regressors": ("structural", 12, with_regressors, {"ssfortran": 4}),
     "weekly": ("structural", 52, lambda: [simulated(200, 1000, 52)], {"ssfortran": 50}),
     "co2": ("harmonic", 52.18, co2, {"statsmodels": 1}),
