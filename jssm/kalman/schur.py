@@ -31,6 +31,8 @@ def moments(autocov: Array, ar: Any, columns: Array, length: Array) -> tuple[Arr
     if len(ar):
         log_det, gram = _recursive_moments(autocov, ar, columns, length)
     else:
+        # With fewer than three lags, XLA copies the buffer of the substitution at each step.
+        autocov = jnp.pad(autocov, (0, max(0, 3 - len(autocov))))
         log_det, gram = banded.moments(autocov, columns, length)
     return log_det + length * jnp.log(unit), gram
 
