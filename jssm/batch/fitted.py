@@ -46,9 +46,10 @@ class Fitted:
 
     @property
     def _model(self) -> Model:
-        """The model, suited to the data's times and error variances."""
+        """The model, suited to the data's times and error variances, and to the held values."""
         columns = self._pieces[0].columns
-        return self.model._suited(columns.times is not None, columns.relative_var is not None)
+        suited = self.model._suited(columns.times is not None, columns.relative_var is not None)
+        return suited._freed(self._problem.held if self._problem else ())
 
     @property
     def _failed(self) -> np.ndarray:

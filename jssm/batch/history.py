@@ -75,7 +75,7 @@ class History(Fitted):
 
         A coefficient that the data do not identify has mean NaN and `std` inf.
         """
-        parts = [part for part in self.model._parts if part._coefficient_names]
+        parts = [part for part in self._model._parts if part._coefficient_names]
         found: dict[str, Gaussian] = {}
         for moving in {part._moves for part in parts}:
             found |= self._normals(

@@ -152,6 +152,11 @@ def per_series(model: Model, values: Any, count: int) -> Any:
         )
         if array.shape != (count, *constraint.shape):
             array = np.asarray(constraint.check(name, array))
+        else:
+            # NaN is what a failed fit leaves, and gives only its own series a status.
+            for row in np.flatnonzero(np.isfinite(array).reshape(count, -1).all(1)):
+                if fault := constraint.fault(array[row]):
+                    raise ValueError(f"{name} {fault}, got {array[row]} for series {row}.")
         found[name] = np.broadcast_to(array, (count, *constraint.shape))
     return found
 

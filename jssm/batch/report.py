@@ -67,7 +67,7 @@ def full(fit: Any) -> Text:
             continue
         for label, x, error, flags in _entries(fit, name, value, errors[name], boundary[name]):
             rows.append((label, _typical(x), _typical(error), note(flags, "on a boundary")))
-    fixed = [n for part in fit.model._parts if not part._moves for n in part._coefficient_names]
+    fixed = [n for part in fit._model._parts if not part._moves for n in part._coefficient_names]
     for name in fixed:
         for label, x, error in _entries(
             fit, name, fit.coefficients[name].mean, fit.coefficients[name].std

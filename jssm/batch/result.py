@@ -128,6 +128,7 @@ class Fit(Tabular, Inference):
             model=deterministic(self.model),
             _pieces=(dataclasses.replace(self._panel, options={}),),
             _ends=None,
+            _problem=None,
         )
         return plain._estimated(
             maximum_likelihood(plain._model, None, None),

@@ -129,7 +129,10 @@ def rebuild(data: dict[str, Any], model: Model | None) -> dict[str, Any]:
     whole, columns = panel.joined(pieces), pieces[0].columns
     suited = model._suited(columns.times is not None, columns.relative_var is not None)
     problem = Problem(
-        suited, pooled=data["pooled"], held=tuple(data["held"]), penalised=data["penalised"]
+        suited._freed(data["held"]),
+        pooled=data["pooled"],
+        held=tuple(data["held"]),
+        penalised=data["penalised"],
     )
     return {
         "model": model,

@@ -167,7 +167,7 @@ class EM(Estimator):
         # A variance that has gone to zero takes the likelihood to infinity, and ends in rounding.
         variance = jnp.exp(terms.log_det / terms.observed - 2 * jnp.log(data.units.scale).mean())
         vanished = (
-            problem.can_collapse
+            problem.can_collapse(data.fixed)
             & (variance < (100 * data.resolution) ** 2)
             & (terms.squares < 2 * terms.observed)
         )

@@ -99,8 +99,12 @@ class Estimator(abc.ABC):
 
     def given(self, held: Iterable[str], penalty: Any) -> Self:
         """Return the same estimator for series that fix some parameters, or carry a penalty."""
+        names = tuple(sorted(held))
         problem = dataclasses.replace(
-            self.problem, held=tuple(sorted(held)), penalised=bool(penalty)
+            self.problem,
+            model=self.problem.model._freed(names),
+            held=names,
+            penalised=bool(penalty),
         )
         return dataclasses.replace(self, problem=problem)
 

@@ -108,8 +108,8 @@ class MaximumLikelihood(Estimator):
         def begin(position: Array) -> Search:
             if series.start is not None:  # A variance of exactly zero has no gradient.
                 position = jnp.where(problem.positive, jnp.maximum(position, 1e-3), position)
-            if problem.scalable:
-                position *= jnp.where(problem.variances, lax.rsqrt(self._size(position)), 1)
+            scaled = problem.variances & problem.scalable(data)
+            position *= jnp.where(scaled, lax.rsqrt(self._size(position)), 1)
             state = self.minimiser.init(position, data.observed)
             unknown = jnp.full_like(data.observed, jnp.nan)
             return Search(
@@ -126,12 +126,12 @@ class MaximumLikelihood(Estimator):
 
     def step(self, data: Data, search: Search) -> Search:
         problem, (state, best) = self.problem, search.inner
-        scalable = problem.scalable
+        scalable = problem.scalable(data)
 
         def objective(position: Array, nudge: Array | float = 0.0) -> tuple[Array, Any]:
             params = problem.params(position, data)
             terms = problem.terms(params, data, nudge, polish=1)
-            factor = terms.best_scale() if scalable else jnp.ones_like(data.observed)
+            factor = terms.best_scale(scalable)
             loglik = terms.loglik(factor)
             # Units are taken out, so that the value is small and keeps its digits.
             value = (
@@ -139,8 +139,8 @@ class MaximumLikelihood(Estimator):
                 - loglik
                 - data.observed * jnp.log(data.units.scale).mean()
             )
-            if scalable:
-                value += _TETHER * data.observed * jnp.log(self._size(position)) ** 2
+            size = jnp.where(scalable, self._size(position), 1)
+            value += _TETHER * data.observed * jnp.log(size) ** 2
             return value, (factor, loglik)
 
         evaluate = jax.value_and_grad(objective, argnums=(0, 1), has_aux=True)

@@ -64,17 +64,19 @@ class Problem:
             name: p.constraint for name, p in known if p.fixed is None and name not in self.held
         }
 
-    @property
-    def can_collapse(self) -> bool:
-        """Whether all noise can go to zero."""
-        return self.model._can_collapse and not any(
-            self.model._parameter(name).constraint.is_variance for name in self.held
-        )
+    def can_collapse(self, fixed: Params | None) -> Array:
+        """Tell whether all noise can go to zero, at these values of the held parameters."""
+        possible = self.model._can_collapse and any(c.is_variance for c in self.free.values())
+        noisy = [
+            jnp.any(value != 0)
+            for name, value in (fixed or {}).items()
+            if self.model._parameter(name).constraint.is_variance
+        ]
+        return possible & ~jnp.any(jnp.array(noisy, bool))
 
-    @property
-    def scalable(self) -> bool:
-        """Whether the common size of the variances can be concentrated out."""
-        return self.model._scalable and self.can_collapse and not self.penalised
+    def scalable(self, data: Data) -> Array:
+        """Tell whether the common size of the variances can be concentrated out."""
+        return (self.model._scalable and not self.penalised) & self.can_collapse(data.fixed)
 
     def penalty(self, params: Params, data: Data) -> Array:
         """Return what priors and penalties take off the log-likelihood."""
@@ -100,7 +102,8 @@ class Problem:
         seen = jnp.isfinite(y)
         count = seen.sum()
         high, low = y.max(0, where=seen, initial=-jnp.inf), y.min(0, where=seen, initial=jnp.inf)
-        status = jnp.where((high <= low).all() & self.can_collapse, Status.DEGENERATE, RUNNING)
+        constant = (high <= low).all() & self.can_collapse(series.fixed)
+        status = jnp.where(constant, Status.DEGENERATE, RUNNING)
         status = jnp.where(count < model._diffuse_states + self.size, Status.TOO_SHORT, status)
         status = jnp.where(count == 0, Status.EMPTY, status)
         status = jnp.where(model._invalid(y), Status.NOT_COUNTS, status)
@@ -127,8 +130,9 @@ class Problem:
         )
 
     def _prepare_pool(self, series: Series) -> Data:
-        each = jax.vmap(dataclasses.replace(self, pooled=False).prepare)(
-            Series(series.y, series.length, series.inputs)
+        alone = dataclasses.replace(self, pooled=False)
+        each = jax.vmap(lambda *one: alone.prepare(Series(*one, fixed=series.fixed)))(
+            series.y, series.length, series.inputs
         )
         good = ~jnp.isin(
             each.status, jnp.array([Status.EMPTY, Status.INFINITE_DATA, Status.NOT_COUNTS])

@@ -27,9 +27,10 @@ class Terms(NamedTuple):
         log_det = self.log_det + (self.observed - self.diffuse) * jnp.log(scale)
         return -(self.observed * math.log(2 * math.pi) + log_det + self.squares / scale) / 2
 
-    def best_scale(self) -> Array:
-        """Return the `scale` that maximises `loglik`."""
-        return self.squares / (self.observed - self.diffuse)
+    def best_scale(self, free: Array) -> Array:
+        """Return the `scale` that maximises `loglik` if it is `free`, and else 1."""
+        count = jnp.where(free, self.observed - self.diffuse, 1)
+        return jnp.where(free, self.squares, 1) / count
 
 
 class State(NamedTuple):

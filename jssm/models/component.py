@@ -2,9 +2,10 @@
 
 import abc
 import collections
+import copy
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -78,6 +79,14 @@ class Additive(Model):
             part._in_continuous_time() if uneven else part._in_discrete_time()
             for part in self._parts
         )
+        return self if parts == self._parts else Sum(parts)
+
+    def _freed(self, names: Collection[str]) -> "Additive":
+        parts = tuple(map(copy.copy, self._parts))
+        for part in parts:
+            for key in part._constraints():
+                if f"{part.name}.{key}" in names:
+                    part._set(key, None)
         return self if parts == self._parts else Sum(parts)
 
     def _separate_variances(self, uneven: bool) -> list[str]:

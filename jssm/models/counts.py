@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -157,6 +158,9 @@ class Counts(Model):
 
     def _suited(self, uneven: bool, weighted: bool) -> Model:
         return Counts(self.latent._suited(uneven, weighted), self.family)
+
+    def _freed(self, names: Collection[str]) -> Model:
+        return Counts(self.latent._freed(names), self.family)
 
     def _parameters(self) -> dict[str, Parameter]:
         return self.latent._parameters() | self.family._parameters()

@@ -1,7 +1,7 @@
 """A linear Gaussian model in which any entry of any matrix is free or fixed."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -92,6 +92,12 @@ class LinearGaussian(ByValue):
     def _with_prior_on_first_step(self) -> "LinearGaussian":
         twin = copy.copy(self)
         twin.__dict__.update(_before=False)
+        return twin
+
+    def _freed(self, names: Collection[str]) -> "LinearGaussian":
+        twin = copy.copy(self)
+        unknown = {n: np.full_like(x, np.nan) for n, x in self._patterns.items() if n in names}
+        twin.__dict__.update(_patterns=self._patterns | unknown)
         return twin
 
     def _key(self) -> Any:

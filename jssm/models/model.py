@@ -2,7 +2,7 @@
 
 import abc
 import difflib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
@@ -215,6 +215,13 @@ class Model(abc.ABC):
             raise ValueError(
                 f"{type(self).__name__} cannot take {option}: use a sum of components."
             )
+        return self
+
+    def _freed(self, names: Collection[str]) -> "Model":
+        """Return the model with no constant for these parameters, whose values come from outside.
+
+        A shortcut that rests on such a constant, as unit roots do on a period, is then not taken.
+        """
         return self
 
     def _signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:

@@ -1,7 +1,7 @@
 """The same components in several outputs, with correlated noises."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -124,6 +124,9 @@ class Multivariate(Model):
 
     def _suited(self, uneven: bool, weighted: bool) -> Model:
         return dataclasses.replace(self, model=self.model._suited(uneven, weighted))
+
+    def _freed(self, names: Collection[str]) -> Model:
+        return dataclasses.replace(self, model=self.model._freed(names))
 
     @property
     def _parts(self) -> tuple[Component, ...]:
