@@ -140,7 +140,7 @@ class EM(Estimator):
 
         def loglik(free: Params, nudge: Array) -> tuple[Array, Any]:
             terms, tight = problem.evaluate(params | free, data, nudge, polish=1)
-            return terms.loglik(), (terms, tight)
+            return terms.loglik() - problem.penalty(params | free, data), (terms, tight)
 
         evaluate = jax.value_and_grad(loglik, (0, 1), has_aux=True)
         (value, (terms, tight)), (slopes, sensitivity) = evaluate(
@@ -239,7 +239,8 @@ class EM(Estimator):
 
     def finish(self, prepared: Any, search: Search) -> tuple[Estimate, Array]:
         data, best = prepared[0], search.inner.best
-        found = self.report(data, search, best.position, best.loglik)
+        penalty = self.problem.penalty(self.problem.params(best.position, data), data)
+        found = self.report(data, search, best.position, best.loglik + penalty)
         found = found._replace(
             iterations=jnp.maximum(found.iterations - 1, 0), trace=search.inner.trace
         )

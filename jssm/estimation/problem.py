@@ -80,7 +80,12 @@ class Problem:
 
     def penalty(self, params: Params, data: Data) -> Array:
         """Return what priors and penalties take off the log-likelihood."""
-        return sum((term(params) for term in data.penalty or ()), jnp.zeros_like(data.observed))
+        own = jnp.zeros_like(data.observed)
+        if self.model._family is not None:
+            own = self.total(
+                lambda one: self.model._penalty(params, one.y, one.inputs, one.length), data.series
+            )
+        return sum((term(params) for term in data.penalty or ()), own)
 
     @property
     def size(self) -> int:

@@ -16,6 +16,7 @@ from jssm.kalman.filtering import METHODS
 from jssm.kalman.laplace import Gaussian
 from jssm.kalman.system import System
 from jssm.kalman.timeline import float_type, kernel, lay_out
+from jssm.models import sparse_counts
 from jssm.models.constraints import Variance
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Parameter, Params, Signal
@@ -31,10 +32,13 @@ class Family(abc.ABC):
     Attributes:
         exposure: the name in `exog` of a positive factor on the mean.
         samples: how many importance samples correct the Laplace approximation to the likelihood.
+        prior: whether estimates carry the prior of `sparse_counts`, which acts only where the
+            data hold zeros and the log mean swings widely. False gives plain maximum likelihood.
     """
 
     exposure: str | None = None
     samples: int = 0
+    prior: bool = True
 
     def __post_init__(self) -> None:
         checks.whole_number("samples", self.samples, 0)
@@ -213,6 +217,12 @@ class Counts(Model):
         return found._replace(
             correction=found.correction + jnp.where(self._invalid(y), -jnp.inf, 0)
         )
+
+    def _penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
+        if not self.family.prior:
+            return super()._penalty(params, y, inputs, length)
+        matrices = lay_out(self._system(params, inputs), len(y), y)
+        return sparse_counts.penalty(matrices, y.reshape(len(y), -1), length)
 
     def _loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
         if not checks.is_traced(y):

@@ -95,6 +95,10 @@ class Model(abc.ABC):
         system = self._system(params, inputs)
         return Gaussian(system.initial, lay_out(system, len(y), y), y.reshape(len(y), -1))
 
+    def _penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
+        """Return what the model's own prior takes off the log-likelihood in a search."""
+        return jnp.zeros((), y.dtype)
+
     def _working(self, y: Array, inputs: Inputs) -> Array:
         """Return the data on the scale of the states."""
         return y

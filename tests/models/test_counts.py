@@ -115,3 +115,32 @@ def test_a_factor_behind_spike_counts():
     fit = jssm.fit(latent + jssm.Poisson(), y)
     assert fit.converged
     assert abs(np.corrcoef(fit.states().mean[:, 0], path.states[:, 0])[0, 1]) > 0.85
+
+
+def sparse_counts(count=60, steps=40):
+    """Lumpy demand, of which some dies out and some is no longer recorded."""
+    rng = np.random.default_rng(0)
+    sizes = 1 + rng.poisson(rng.uniform(0, 8, (count, 1)), (count, steps))
+    y = 1.0 * sizes * (rng.random((count, steps)) < rng.uniform(0.05, 0.6, (count, 1)))
+    y[:, 0], y[::3, 12:], y[1::6, 14:] = 1, 0, np.nan
+    return y
+
+
+@pytest.mark.parametrize("family", [jssm.Poisson(), jssm.NegativeBinomial()], ids=repr)
+def test_sparse_counts_have_forecasts_of_their_own_size(family):
+    y = sparse_counts()
+    fit = jssm.fit(jssm.Level() + family, y)
+    assert fit.converged.all()
+    assert (fit.forecast(12).mean.max(1) < 10 * (np.nanmax(y, 1) + 1)).all()
+
+
+def test_the_prior_on_sparse_counts_can_be_turned_off_and_spares_dense_ones():
+    rng = np.random.default_rng(1)
+    dense = rng.poisson(np.exp(9 + 0.6 * rng.normal(size=40).cumsum()))
+    y, model = [np.r_[1, 1, np.zeros(60)], dense], jssm.Level() + jssm.Poisson()
+    fit, plain = jssm.fit(model, y), jssm.fit(jssm.Level() + jssm.Poisson(prior=False), y)
+    assert fit.forecast(1).mean[0] < 1 < 1e6 < plain.forecast(1).mean[0]
+    assert fit.loglik[0] < plain.loglik[0] and dense.min() > 0
+    assert_close(fit.params["level.var"][1], plain.params["level.var"][1])
+    by_em = jssm.em(model, y[0])
+    assert_close((by_em.params, by_em.loglik), (fit.select(0).params, fit.loglik[0]), 1e-3)

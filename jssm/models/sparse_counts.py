@@ -1,0 +1,47 @@
+"""A prior that keeps the forecasts of sparse counts finite.
+
+A zero is as likely at a log mean of -30 as at -5, so among zeros the likelihood lets the log mean
+swing by any amount. A forecast's mean is exp(m + V / 2), and the variance V that explains the
+dives then makes it astronomical. The exact likelihood does this as much as Laplace's.
+
+Let V be the variance that the log mean gains from the last positive count until 12 steps after
+the end. The log prior is flat up to V = 2, and falls by log(V / 2)^2 for each zero beyond that.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.kalman.linalg import diagonal
+from jssm.kalman.timeline import Matrices
+
+_STEPS_AHEAD = 12
+_FREE_VARIANCE = 2.0
+
+
+def penalty(matrices: Matrices, counts: Array, length: Array) -> Array:
+    """Return minus the log prior, for counts of shape `(time, outputs)`."""
+    last_positive = jnp.where(counts > 0, jnp.arange(1, len(counts) + 1)[:, None], 0).max(0)
+    steps = (_STEPS_AHEAD + length - last_positive).astype(counts.dtype)
+    # The last step has no gap after it, so the one before stands for the future.
+    latest = matrices.at(jnp.maximum(length - 2, 0))
+    variance = _variance_gained(latest, steps, (_STEPS_AHEAD + len(counts)).bit_length())
+    excess = jnp.log(jnp.maximum(variance / _FREE_VARIANCE, 1))
+    return ((counts == 0).sum(0) * excess**2).sum()
+
+
+def _variance_gained(now: Matrices, steps: Array, doublings: int) -> Array:
+    """Return each output's variance `steps` after a known state, linear between powers of two."""
+
+    def output_variance(cov: Array) -> Array:
+        return diagonal(now.design @ cov @ now.design.T + now.obs_cov)
+
+    def double(carry: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], Array]:
+        power, cov = carry
+        power = jnp.where(span < steps.max(), power, 0)  # An unstable T would overflow.
+        doubled = cov + power @ cov @ power.T
+        gain = output_variance(doubled) - output_variance(cov)
+        return (power @ power, doubled), jnp.clip(steps / span - 1, 0, 1) * gain
+
+    spans = 2 ** jnp.arange(doublings, dtype=steps.dtype)
+    gains = lax.scan(double, (now.transition, now.noise_cov), spans)[1]
+    return output_variance(now.noise_cov) + gains.sum(0)
