@@ -58,6 +58,8 @@ def estimate_all(estimator: Estimator, panel: Panel, job: Job) -> tuple[Any, np.
     """Fit each series by the first route that is accurate for it. Return also which that was."""
     results, taken = None, np.full(len(panel), -1)
     for index, route in enumerate(routes(estimator.problem, panel)):
+        if route.problem.tuned and not estimator.checks_accuracy:
+            continue
         routed = dataclasses.replace(estimator, problem=route.problem)
         work = _blocks(route, np.flatnonzero(route.eligible & (taken < 0)), estimator.copies, job)
         for (rows, _, _), (estimate, trusted) in zip(

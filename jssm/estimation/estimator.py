@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,9 @@ class Estimator(abc.ABC):
 
     problem: Problem
     max_iterations: int
+
+    # The Schur form is checked at the estimate alone, which is not enough for a sampler.
+    checks_accuracy: ClassVar[bool] = True
 
     @property
     def copies(self) -> int:
@@ -197,9 +200,9 @@ def can_be_tuned(model: Model, uneven: bool, weighted: bool) -> bool:
 def estimate(estimator: Estimator, series: Series) -> Estimate:
     """Run an estimator on one series: on the tuned path where that applies and is accurate."""
     inputs = series.inputs
-    if estimator.problem.pooled or not can_be_tuned(
-        estimator.problem.model, inputs.gap is not None, inputs.relative_var is not None
-    ):
+    uneven, weighted = inputs.gap is not None, inputs.relative_var is not None
+    tunable = estimator.checks_accuracy and can_be_tuned(estimator.problem.model, uneven, weighted)
+    if estimator.problem.pooled or not tunable:
         return _run(estimator, series, True)[0]
     complete = ~(jnp.isnan(series.y) & (jnp.arange(len(series.y)) < series.length)).any()
     if not checks.is_traced(complete) and not complete:

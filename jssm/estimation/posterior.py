@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from jssm.estimation import priors as priors_module
-from jssm.estimation.estimator import can_be_tuned, one_series
+from jssm.estimation.estimator import one_series
 from jssm.estimation.problem import Data, Problem
-from jssm.kalman import checks
 from jssm.kalman.linalg import precise, whiten
 from jssm.models.model import Model, Params
 from jssm.models.polynomials import Invertible
@@ -105,14 +104,9 @@ def posterior(
     `priors` is as in `gibbs`.
     """
     model, series = one_series(model, y, exog, times, relative_var)
-    complete = not checks.is_traced(series.y) and not np.isnan(series.y).any()
-    problem = Problem(
-        model, complete and can_be_tuned(model, times is not None, relative_var is not None)
-    )
+    # A sampler goes where the Schur form has no digits left, so this is the general filter.
+    problem = Problem(model)
     data = problem.prepare(series)
-    if problem.tuned and (checks.is_traced(data) or not data.series.usable):
-        problem = Problem(model)
-        data = problem.prepare(series)
     return Posterior._of(
         problem, data, problem.starts(series, data)[0], priors_module.checked(problem, priors)
     )
