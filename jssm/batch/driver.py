@@ -128,7 +128,7 @@ def _buckets(
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Group series by padded length, longest first: a chunk costs as much as its longest."""
     rows = rows[np.argsort(-route.panel.lengths[rows], kind="stable")]
-    return route.panel.buckets(rows, max(shortest, route.problem.model._diffuse_states + 1))
+    return route.panel.buckets(rows, route.problem.model, shortest)
 
 
 def _gradient_memory(problem: Problem, length: int) -> int:

@@ -117,7 +117,7 @@ class Fitted:
     def _tasks(self, numbers: Callable[[int], int]) -> list[tuple[np.ndarray, int, int]]:
         """Return chunks as (rows, padded length, width), given the memory that a length needs."""
         tasks = []
-        for length, rows in self._panel.buckets(np.arange(len(self._lengths))):
+        for length, rows in self._panel.buckets(np.arange(len(self._lengths)), self._model):
             width = devices.width(len(rows), numbers(length))
             tasks += [(part, length, width) for part in chunks.split(rows, width)]
         return tasks
@@ -152,14 +152,21 @@ class Fitted:
         varying = later.columns.times is not None
         ahead = 4 * length * (copies * self.model._outputs + varying * states**2) + 16 * states**2
 
+        whole = panel.joined([self._panel, later]) if self.model._reads_history else None
+
         def work(rows: np.ndarray, past: int, width: int) -> Any:
-            if self._ends is None:
+            series = later.series(rows, length, self._dtype)
+            if whole is not None:
+                known = whole.series(rows, past + length, self._dtype)
+                known = known._replace(length=self._lengths[rows].astype(np.int32))
+                ends = self._call(prediction.end, rows, width, known)
+                series = series._replace(inputs=series.inputs._replace(exog=known.inputs.exog))
+            elif self._ends is None:
                 ends = self._call(
                     prediction.end, rows, width, self._panel.series(rows, past, self._dtype)
                 )
             else:
                 ends = pick(self._ends, rows)
-            series = later.series(rows, length, self._dtype)
             return self._call(function, rows, width, ends, series, *(extra(rows) if extra else ()))
 
         if self._ends is None:

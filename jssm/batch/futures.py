@@ -133,11 +133,11 @@ class Futures(Fitted):
         later = dataclasses.replace(
             self, _pieces=(*self._pieces, new), _lengths=self._lengths + lengths
         )
-        if self.model._family is None:
+        if self.model._family is None and not self.model._reads_history:
             ends, loglik = self._continue(
                 prediction.carry_on, bridged, int(panel.padded_length(bridged.lengths.max()))
             )
-        else:  # New counts move the mode of all the earlier ones.
+        else:  # New steps can change the earlier ones: their modes, or their matrices.
             ends, loglik = None, later._map(prediction.loglik, timed=False)
 
         status = np.where(

@@ -11,6 +11,7 @@ from jssm.analysis.distributions import BoxCox
 from jssm.estimation.problem import Series
 from jssm.kalman.timeline import pick
 from jssm.models.inputs import Inputs
+from jssm.models.model import Model
 
 SHORTEST_BUCKET = 128
 
@@ -65,6 +66,13 @@ class Panel:
         block[inside] = column[(self.first[rows, None] + step)[inside]]
         return block
 
+    def _extended(self, column: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
+        """Pad a regressor with its last value, which is one that the model can take."""
+        if len(column) == 0:
+            return np.ones((len(rows), length))
+        step = np.minimum(np.arange(length), self.lengths[rows, None] - 1)
+        return column[self.first[rows, None] + step]
+
     def times(self, rows: Any, length: int) -> np.ndarray:
         """Return the time of each step: as given, or counted from 1."""
         if self.columns.times is None:
@@ -78,7 +86,7 @@ class Panel:
         inputs = Inputs(
             time=np.nan_to_num(time) if times is not None else time,
             gap=None if times is None else np.nan_to_num(np.diff(time, append=np.nan)),
-            exog={name: self.padded(x, rows, length, 0.0) for name, x in exog.items()},
+            exog={name: self._extended(x, rows, length) for name, x in exog.items()},
             relative_var=None
             if relative_var is None
             else self.padded(relative_var, rows, length, 1.0),
@@ -93,14 +101,15 @@ class Panel:
         return Series(y, self.lengths[rows].astype(np.int32), inputs, **options)
 
     def buckets(
-        self, rows: np.ndarray, shortest: int = SHORTEST_BUCKET
+        self, rows: np.ndarray, model: Model, shortest: int = SHORTEST_BUCKET
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Group series by a padded length.
 
         There are few of those, so that few shapes are compiled. Each depends on the series alone,
         so that one long series does not slow the others.
         """
-        padded = padded_length(np.maximum(self.lengths[rows], shortest))
+        needed = np.maximum(self.lengths[rows], model._diffuse_states + 1)
+        padded = needed if model._reads_history else padded_length(np.maximum(needed, shortest))
         for length in np.unique(padded):
             yield int(length), rows[padded == length]
 

@@ -13,15 +13,23 @@ from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import pick
 from jssm.models.counts import not_counts
+from jssm.models.model import Model
 
 
-def whole(panel: Panel, dtype: Any) -> Series:
+def whole(model: Model, panel: Panel, dtype: Any) -> Series:
     """Return all series as one pool, split over the devices. Empty ones even out the split."""
-    count = len(panel)
+    count, longest = len(panel), int(panel.lengths.max())
+    if model._reads_history and np.ptp(panel.lengths):
+        raise ValueError(
+            f"{model!r} builds a step from other steps' regressors, so pooled series must have "
+            "one length. Compute those regressors beforehand."
+        )
     filled = panel.subset(np.resize(np.arange(count), count + -count % len(devices.local())))
     filled.lengths[count:] = 0
     y, length, inputs, *options = filled.series(
-        np.arange(len(filled)), int(padded_length(panel.lengths.max())), dtype
+        np.arange(len(filled)),
+        longest if model._reads_history else int(padded_length(longest)),
+        dtype,
     )
     return Series(*devices.sharded((y, length, inputs)), *pick(options, 0))
 
@@ -33,7 +41,7 @@ def _repeated(tree: Any, count: int) -> Any:
 def standard_errors(problem: Problem, panel: Panel, found: Any, dtype: Any) -> Any:
     """Return the pool's standard errors and boundary flags, repeated for each series."""
     with jax.enable_x64(dtype == np.float64):
-        errors, flags = _errors(problem, pick(found.params, 0), whole(panel, dtype))
+        errors, flags = _errors(problem, pick(found.params, 0), whole(problem.model, panel, dtype))
     return _repeated(jax.device_get((errors, flags)), len(panel))
 
 
@@ -45,7 +53,7 @@ def estimate_all(estimator: Estimator, panel: Panel, job: chunks.Job) -> Any:
     y = panel.columns.y
 
     def work(_: None) -> Any:
-        return jax.device_get(estimate(estimator, whole(panel, job.dtype)))
+        return jax.device_get(estimate(estimator, whole(estimator.problem.model, panel, job.dtype)))
 
     (found,) = job.map(work, [None])
     job.report(len(panel))

@@ -37,7 +37,9 @@ def estimate_all(
     problem = estimator.problem
     others = tuple(name for name in problem.model.param_names if name not in shared)
     outer, rows = Problem(problem.model, pooled=True, held=others), np.arange(len(panel))
-    sample = pooling.whole(panel.subset(rows[:: -(-len(rows) // _SAMPLE)]), job.dtype)
+    sample = pooling.whole(
+        problem.model, panel.subset(rows[:: -(-len(rows) // _SAMPLE)]), job.dtype
+    )
     data, position = _begin(outer, Series(sample.y, sample.length, sample.inputs))
     observed = panel.total(np.isfinite(panel.columns.y))
 

@@ -170,9 +170,8 @@ def one_series(
         # The kernels need one step more than differencing uses up.
         extra = max(suited._diffuse_states + 1 - len(y), 0)
         padded = jnp.pad(y, [(0, extra)] + [(0, 0)] * (y.ndim - 1), constant_values=jnp.nan)
-        return Series(
-            padded, jnp.int32(len(y)), jax.tree.map(lambda x: jnp.pad(x, (0, extra)), inputs)
-        )
+        inputs = jax.tree.map(lambda x: jnp.pad(x, (0, extra), constant_values=1), inputs)
+        return Series(padded, jnp.int32(len(y)), inputs)
 
     if not pooled:
         return suited, one(y, exog, times, relative_var)._replace(start=start)

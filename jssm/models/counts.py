@@ -131,6 +131,7 @@ class Counts(Model):
     _outputs = _from_latent("_outputs")
     _parts = _from_latent("_parts")
     _longest = _from_latent("_longest")
+    _reads_history = _from_latent("_reads_history")
     _diffuse_states = _from_latent("_diffuse_states")
 
     def __add__(self, other: Any) -> "Counts":
@@ -173,6 +174,8 @@ class Counts(Model):
         if self.family.exposure is None:
             return 0.0
         exposure = inputs.exog[self.family.exposure]
+        if self._reads_history and inputs.time is not None:
+            exposure = jnp.take(exposure, inputs.time.astype(int) - 1, mode="clip")
         return jnp.log(jnp.where(exposure == 0, 1, exposure))[:, None]  # only padding is zero
 
     def _system(self, params: Params, inputs: Inputs) -> System:

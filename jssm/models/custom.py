@@ -1,6 +1,7 @@
 """A user's own model: named parameters, and a function from them to a `System`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from jssm.kalman.system import System, check_sizes, varying
 from jssm.models.constraints import Squashed
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params
+from jssm.models.stepwise import is_stepwise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +56,10 @@ class _Bounded(Squashed):
             self.shift = np.log((self.start - self.lower) / (self.upper - self.start)) - 1
 
     def constrain(self, free: Array, units: Units) -> Array:
+        return self.value(free)
+
+    def value(self, free: Array) -> Array:
+        """Return what free numbers stand for, which is the same in any units."""
         x = free.reshape(self.shape)
         if len(self.bounds) == 2:
             value = self.lower + (self.upper - self.lower) * jax.nn.sigmoid(x + self.shift)
@@ -96,8 +102,9 @@ class Custom(ByValue):
 
     Args:
         build: a function in JAX from a dict of parameters to a `System`. If `exog` names
-            regressors, it takes a dict of those, each `(time,)`, as its second argument. Arrays of
-            its own that vary in time must cover the data and any forecast.
+            regressors, it takes a dict of those, each `(time,)`, as its second argument. A step
+            may depend on other steps' regressors, at the price of a compilation for each length.
+            Arrays of its own that vary in time must cover the data and any forecast.
         params: a `Param` for each parameter that is estimated, or the value of a fixed one.
         exog: the names of the regressors.
     """
@@ -161,6 +168,16 @@ class Custom(ByValue):
     def _longest(self) -> int | None:
         return self._own_length
 
+    @functools.cached_property
+    def _reads_history(self) -> bool:
+        def build(exog: dict[str, Array]) -> System:
+            # Off the start, where a coefficient of zero would hide its regressor.
+            bounds = {name: _Bounded(param) for name, (param, _) in self._specs.items()}
+            return self._call({n: b.value(jnp.full(b.size, 1.1)) for n, b in bounds.items()}, exog)
+
+        with jax.core.eval_context():  # This may be asked for while a program is traced.
+            return bool(self._exog) and not is_stepwise(build, self._exog)
+
     def _parameters(self) -> dict[str, Parameter]:
         return {
             name: Parameter(_Bounded(param), np.array(param.start) if fixed else None)
@@ -169,13 +186,16 @@ class Custom(ByValue):
 
     def _system(self, params: Params, inputs: Inputs) -> System:
         system = self._call(params, inputs.exog)
-        if inputs.time is None or self._own_length is None:
+        if inputs.time is None:
             return system
-        own = varying(self._call(params, {name: x[:1] for name, x in inputs.exog.items()}))
+        arrays = varying(system)
+        if self._exog and not self._reads_history:  # Only its own arrays begin at the first step.
+            one_step = self._call(params, {name: x[:1] for name, x in inputs.exog.items()})
+            arrays = {name: x for name, x in varying(one_step).items() if len(x) > 1}
         index = inputs.time.astype(int) - 1
         # Past their end lie only steps of padding, which must be finite.
         windows: dict[str, Any] = {
-            n: jnp.take(x, index, axis=0, mode="clip") for n, x in own.items() if len(x) > 1
+            name: jnp.take(x, index, axis=0, mode="clip") for name, x in arrays.items()
         }
         return dataclasses.replace(system, **windows)
 

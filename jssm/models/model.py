@@ -212,6 +212,14 @@ class Model(abc.ABC):
         """The number of steps that the model's own arrays cover, if they vary in time."""
         return None
 
+    @property
+    def _reads_history(self) -> bool:
+        """Whether a step's matrices depend on other steps' regressors, which then take no padding.
+
+        Such a model gets all of a series' regressors, whichever steps `inputs.time` names.
+        """
+        return False
+
     def _suited(self, uneven: bool, weighted: bool) -> "Model":
         """Return the model for uneven times or known error variances, or say why there is none."""
         if uneven or weighted:
