@@ -225,7 +225,9 @@ class Counts(Model):
         if not self.family.prior:
             return super()._penalty(params, y, inputs, length)
         matrices = lay_out(self._system(params, inputs), len(y), y)
-        return sparse_counts.penalty(matrices, y.reshape(len(y), -1), length)
+        return sparse_counts.penalty(
+            matrices, y.reshape(len(y), -1), length, self.family._dispersion(params)
+        )
 
     def _loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
         if not checks.is_traced(y):

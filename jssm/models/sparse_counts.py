@@ -5,7 +5,8 @@ swing by any amount. A forecast's mean is exp(m + V / 2), and the variance V tha
 dives then makes it astronomical. The exact likelihood does this as much as Laplace's.
 
 Let V be the variance that the log mean gains from the last positive count until 12 steps after
-the end. The log prior is flat up to V = 2, and falls by log(V / 2)^2 for each zero beyond that.
+the end, plus the k / n that a dispersion k leaves in it after n counts.
+The log prior is flat up to V = 2, and falls by log(V / 2)^2 for each zero beyond that.
 """
 
 import jax.numpy as jnp
@@ -18,13 +19,14 @@ _STEPS_AHEAD = 12
 _FREE_VARIANCE = 2.0
 
 
-def penalty(matrices: Matrices, counts: Array, length: Array) -> Array:
+def penalty(matrices: Matrices, counts: Array, length: Array, dispersion: Array | float) -> Array:
     """Return minus the log prior, for counts of shape `(time, outputs)`."""
     last_positive = jnp.where(counts > 0, jnp.arange(1, len(counts) + 1)[:, None], 0).max(0)
     steps = (_STEPS_AHEAD + length - last_positive).astype(counts.dtype)
     # The last step has no gap after it, so the one before stands for the future.
     latest = matrices.at(jnp.maximum(length - 2, 0))
     variance = _variance_gained(latest, steps, (_STEPS_AHEAD + len(counts)).bit_length())
+    variance += dispersion / jnp.maximum((counts >= 0).sum(0), 1)
     excess = jnp.log(jnp.maximum(variance / _FREE_VARIANCE, 1))
     return ((counts == 0).sum(0) * excess**2).sum()
 

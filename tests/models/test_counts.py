@@ -123,6 +123,7 @@ def sparse_counts(count=60, steps=40):
     sizes = 1 + rng.poisson(rng.uniform(0, 8, (count, 1)), (count, steps))
     y = 1.0 * sizes * (rng.random((count, steps)) < rng.uniform(0.05, 0.6, (count, 1)))
     y[:, 0], y[::3, 12:], y[1::6, 14:] = 1, 0, np.nan
+    y[2] = 40 * (np.arange(steps) == 30)
     return y
 
 
