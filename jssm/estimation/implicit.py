@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jssm.estimation.estimator import Estimate, Estimator, estimate
 from jssm.estimation.problem import Problem, Series
@@ -20,28 +21,34 @@ from jssm.kalman.timeline import kernel
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(estimator: Estimator, series: Series) -> Estimate:
-    """Return `estimate(estimator, series)`. A fit that did not converge has zero derivatives."""
+    """Return `estimate(estimator, series)`.
+
+    A fit that did not converge has zero derivatives, and one that cannot be computed is NaN.
+    """
     return estimate(estimator, series)
 
 
-@optimum.defjvp
+@functools.partial(optimum.defjvp, symbolic_zeros=True)
 @precise
 def _optimum_jvp(
     estimator: Estimator, primals: tuple[Series], tangents: tuple[Series]
 ) -> tuple[Estimate, Estimate]:
-    found = optimum(estimator, primals[0])
-    moving = [i for i, x in enumerate(jax.tree.leaves(tangents)) if x.dtype != jax.dtypes.float0]
+    found, leaves = optimum(estimator, primals[0]), jax.tree.leaves(tangents)
+    # Only what truly moves is differentiated, so that no other input's NaN can reach the result.
+    moving = [i for i, x in enumerate(leaves) if not isinstance(x, SymbolicZero)]
+    moving = [i for i in moving if leaves[i].dtype != jax.dtypes.float0]
     slopes = _slopes(estimator.problem, tuple(moving), primals[0], found)
-    changes = [jax.tree.leaves(tangents)[i] for i in moving]
+    changes = [leaves[i] for i in moving]
 
     def change(value: Array, own: list[Array]) -> Array:
         total = sum(jnp.tensordot(slope, x, x.ndim) for slope, x in zip(own, changes, strict=True))
         # Selected, not multiplied, so that a NaN which comes back for a failed fit is dropped.
-        return jnp.where(found.converged, total, 0).astype(value.dtype)
+        return jnp.where(found.converged, total, jnp.zeros_like(value)).astype(value.dtype)
 
     params, loglik = jax.tree.map(change, (found.params, found.loglik), slopes)
     for name, x in (tangents[0].fixed or {}).items():
-        params[name] = jnp.where(found.converged, x, 0).astype(params[name].dtype)
+        if not isinstance(x, SymbolicZero):
+            params[name] = jnp.where(found.converged, x, 0).astype(params[name].dtype)
     none: Any = np.zeros((), jax.dtypes.float0)
     return found, Estimate(params, loglik, none, none)
 
@@ -67,14 +74,18 @@ def _slopes(problem: Problem, moving: tuple[int, ...], series: Series, found: Es
     hessian, cross = jax.jacfwd(jax.grad(objective, (0, 1)))(position, inputs)
     floor = float(jnp.finfo(position.dtype).eps) ** 0.5 * jnp.abs(diagonal(hessian))
     root = whiten(symmetric(hessian), diagonal(hessian) > 0, floor)[0] if len(position) else hessian
+    root += jnp.where(jnp.isfinite(hessian).all(), 0, jnp.nan)
     moves = [-jnp.moveaxis(x @ root.T @ root, -1, 0) for x in cross]
     through, direct = jax.grad(lambda *x: parts(*x)[0], (0, 1))(position, inputs)
     jacobians = jax.jacfwd(problem.params)(position, problem.prepare(series))
     params = {
-        name: [jnp.tensordot(jacobian, move, 1) for move in moves]
+        name: [
+            jnp.tensordot(jacobian, move if name in problem.free else jnp.zeros_like(move), 1)
+            for move in moves
+        ]
         for name, jacobian in jacobians.items()
     }
     loglik = [
         own + jnp.tensordot(through, move, 1) for own, move in zip(direct, moves, strict=True)
     ]
-    return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), (params, loglik))
+    return jax.tree.map(lambda x: jnp.where(found.converged, x, 0), (params, loglik))

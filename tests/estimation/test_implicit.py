@@ -70,3 +70,14 @@ def test_holdout_losses_equal_those_of_refits():
     assert found.valid and found.loss == pytest.approx(np.mean(expected["crps"]), abs=1e-4)
     for name in ("log_score", "squared_error"):
         assert_close(jssm.analysis.scores.LOSSES[name](error, std), expected[name][-1])
+
+
+def test_a_derivative_that_cannot_be_computed_is_not_a_number():
+    def level_var(strength):
+        def penalty(params):
+            return jnp.sqrt(strength) * params["level.var"]
+
+        return jssm.mle(LEVEL, WALK, penalty=penalty).params["level.var"]
+
+    slope = jax.jit(jax.grad(level_var))
+    assert slope(0.1) < 0 and not np.isfinite(slope(0.0))
