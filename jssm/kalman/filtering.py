@@ -3,12 +3,23 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jssm.kalman import checks, diffuse, forward, parallel, square_root
 from jssm.kalman.linalg import symmetric
+from jssm.kalman.start import lacks_stationary_start
 from jssm.kalman.system import System
-from jssm.kalman.timeline import Matrices, each_step, kernel, lay_out, observations, pick, prepend
+from jssm.kalman.timeline import (
+    Matrices,
+    as_outputs,
+    each_step,
+    kernel,
+    lay_out,
+    observations,
+    pick,
+    prepend,
+)
 
 
 class Filtered(NamedTuple):
@@ -50,14 +61,18 @@ def loglik(system: System, y: Any, *, method: str = "standard") -> Array:
             "parallel", for one long series on an accelerator.
 
     Returns:
-        A scalar: -inf if the data are impossible under the model, NaN if they hold infinity.
+        A scalar: -inf if the data are impossible under the model, or a stationary start has an
+        unstable transition; NaN if the data hold infinity.
     """
-    return _loglik(system, observations(system, y), checks.choice("method", method, METHODS))
+    return _loglik(system, as_outputs(system, y), checks.choice("method", method, METHODS))
 
 
 @kernel("method")
 def _loglik(system: System, y: Array, method: str) -> Array:
-    return METHODS[method](system.initial, lay_out(system, len(y), y), y).terms.loglik()
+    matrices = lay_out(system, len(y), y)
+    done = METHODS[method](system.initial, matrices, y)
+    unstable = lacks_stationary_start(system.initial, matrices, done.start.cov)
+    return jnp.where(unstable, -jnp.inf, done.terms.loglik())
 
 
 def filter(system: System, y: Any, *, method: str = "standard") -> Filtered:

@@ -8,7 +8,7 @@ from jax import Array
 from jssm.kalman import checks
 from jssm.kalman.linalg import psd_factor
 from jssm.kalman.start import prior
-from jssm.kalman.system import System
+from jssm.kalman.system import System, check_stationary
 from jssm.kalman.timeline import Matrices, kernel, lay_out, sizes_of, walk
 
 
@@ -22,6 +22,7 @@ class Simulation(NamedTuple):
 def simulate(key: Array, system: System, steps: int) -> Simulation:
     """Draw a path of states and observations. Diffuse states start at their initial mean."""
     sizes_of(system)
+    check_stationary(system)
     return _simulate(key, system, checks.whole_number("steps", steps, 1))
 
 

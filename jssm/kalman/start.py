@@ -65,6 +65,14 @@ def start(initial: Initial | None, matrices: Matrices) -> Start:
     return Start(jnp.vstack([mean, loading.T]), cov, cushion, reach.max(0))
 
 
+def lacks_stationary_start(initial: Initial | None, matrices: Matrices, cov: Array) -> Array:
+    """Tell whether the first covariance is NaN because a stationary block is not stable."""
+    if initial is None or initial.stationary is None:
+        return jnp.array(False)
+    sound = jnp.isfinite(matrices.transition).all() & jnp.isfinite(matrices.noise_cov).all()
+    return sound & jnp.isnan(cov).any()
+
+
 def _loading(initial: Initial | None, states: int) -> Any:
     """Return A. A mask that is traced needs a column, perhaps of zeros, for every state."""
     if initial is None:

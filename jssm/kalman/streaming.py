@@ -10,7 +10,7 @@ from jax import Array
 from jssm.kalman import checks, diffuse, forward
 from jssm.kalman.forward import Pass, State, Terms
 from jssm.kalman.start import Start, start
-from jssm.kalman.system import System, varying
+from jssm.kalman.system import System, check_stationary, varying
 from jssm.kalman.timeline import Matrices, kernel, lay_out, sizes_of
 
 
@@ -72,6 +72,7 @@ def _marginal(posterior: diffuse.Posterior, start: Start, state: State) -> diffu
 def filter_init(system: System) -> FilterState:
     """Return the filter's state before any observation."""
     sizes_of(system)
+    check_stationary(system)
     return _filter_init(system)
 
 

@@ -58,7 +58,8 @@ class Initial:
         diffuse: a mask of the states that have infinite variance, or True for all.
         stationary: a mask of the states, or True for all, that start in the stationary
             distribution of their own block of the first transition. It replaces their entries
-            of `mean` and `cov`. If that block is not stable, results are NaN.
+            of `mean` and `cov`. If that block is not stable, `loglik` is -inf, and other
+            functions raise an error, or give NaN under `jit`.
     """
 
     mean: Any = None
@@ -183,6 +184,22 @@ def check_sizes(system: System) -> dict[str, int]:
     if system.initial is not None:
         _check_masks(system.initial)
     return sizes
+
+
+def check_stationary(system: System) -> None:
+    """Refuse a stationary start whose transition is known not to be stable."""
+    mask = None if system.initial is None else system.initial.stationary
+    if mask is None or checks.is_traced((mask, system.transition)):
+        return
+    transition = np.asarray(system.transition)
+    chosen = np.broadcast_to(np.asarray(mask) > 0, transition.shape[-1:])
+    for first in transition.reshape(-1, *transition.shape[-2:])[:1]:
+        radius = np.abs(np.linalg.eigvals(first[np.ix_(chosen, chosen)])).max(initial=0)
+        if radius >= 1 - 4 * np.finfo(first.dtype).eps:
+            raise ValueError(
+                f"initial.stationary needs a stable transition, but an eigenvalue has modulus "
+                f"{radius:.6g}. Make the states that have a unit root diffuse."
+            )
 
 
 def _check_masks(initial: Initial) -> None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jssm.kalman import checks
 from jssm.kalman.linalg import diagonal, negligible, precise, symmetric, whiten
-from jssm.kalman.system import AXES, INITIAL_AXES, System, check_sizes
+from jssm.kalman.system import AXES, INITIAL_AXES, System, check_sizes, check_stationary
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -86,6 +86,13 @@ def sizes_of(system: System) -> dict[str, int]:
 
 
 def observations(system: System, y: Any) -> Any:
+    """Return one series as `(time, outputs)`, for a system whose first state has a distribution."""
+    y = as_outputs(system, y)
+    check_stationary(system)
+    return y
+
+
+def as_outputs(system: System, y: Any) -> Any:
     """Return one series as `(time, outputs)`."""
     outputs = sizes_of(system)["outputs"]
     y = checks.real_array("y", y)

@@ -173,7 +173,11 @@ def test_stationary_start_next_to_a_unit_root():
         return jssm.loglik(dataclasses.replace(local_level(1, 0, initial), transition=[[phi]]), y)
 
     assert_close(loglik(phi), expected)
-    assert np.isnan(loglik(1.0))
+    assert loglik(1.0) == jax.jit(loglik)(1.5) == -np.inf
+    walk = local_level(initial=jssm.Initial(stationary=True))
+    for call in (jssm.filter, jssm.smooth, lambda system, _: jssm.filter_init(system)):
+        with pytest.raises(ValueError, match="stationary needs a stable transition"):
+            call(walk, y)
 
 
 def test_float32_stays_float32(x64_off):
