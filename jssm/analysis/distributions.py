@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+_LARGEST_MULTIPLE = 10
+
 
 def normal_quantile(level: float) -> float:
     """Return the half-width, in standard deviations, of a central interval."""
@@ -83,12 +85,26 @@ class BoxCox:
                 mean = np.exp(normal.mean + normal.std**2 / 2)
                 return Transformed(mean, mean * np.sqrt(np.expm1(normal.std**2)), normal, self)
             nodes, weights = np.polynomial.hermite_e.hermegauss(16)
-            median, first, second = self.undo(normal.mean), 0.0, 0.0
+            median, first, second = self._within_range(normal, 0.0), 0.0, 0.0
+            # Under a negative power the upper tail has no mean, so it is cut off.
+            highest = _LARGEST_MULTIPLE * median if self.power < 0 else np.inf
             for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-                change = self.undo(normal.mean + node * normal.std) - median
+                change = np.minimum(self._within_range(normal, node), highest) - median
                 first, second = first + weight * change, second + weight * change**2
-            std = np.where(np.isinf(second), np.inf, np.sqrt(np.maximum(second - first**2, 0)))
+            unbounded = np.isinf(second + self.undo(normal.mean + nodes[-1] * normal.std))
+            std = np.where(unbounded, np.inf, np.sqrt(np.maximum(second - first**2, 0)))
         return Transformed(median + first, std, normal, self)
+
+    def _within_range(self, normal: Gaussian, score: float) -> np.ndarray:
+        """Return the quantile at a normal score, given that the value is not infinite."""
+        if self.power > 0:
+            return self.undo(normal.mean + score * normal.std)
+        from scipy.special import log_ndtr, ndtri_exp  # slow to import
+
+        with np.errstate(divide="ignore"):
+            finite = log_ndtr((-1 / self.power - normal.mean) / normal.std)
+        shift = np.where(normal.std == 0, 0, ndtri_exp(finite + log_ndtr(score)) * normal.std)
+        return self.undo(normal.mean + shift).astype(normal.mean.dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

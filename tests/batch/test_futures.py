@@ -130,3 +130,16 @@ def test_forecasts_undo_a_transform(power):
     np.testing.assert_allclose(
         [found.mean[0], found.std[0]], [draws.mean(0), draws.std(0)], rtol=3e-3
     )
+
+
+def test_a_negative_power_has_a_finite_mean_inside_its_interval():
+    y = np.array(
+        [[4, 6, 11, 5, 8, 3, 9, 7, 12, 6], [100, 101, 99, 102, 100, 98, 101, 100, 99, 101]]
+    )
+    fit = jssm.fit(jssm.Level() + jssm.Noise(), y, transform=-1)
+    forecast = fit.forecast(1)
+    lower, upper = forecast.interval(0.95)
+    assert np.isfinite(forecast.mean).all() and np.isinf(forecast.std[0])
+    assert ((lower < forecast.mean) & (forecast.mean < upper)).all()
+    paths = fit.sample_paths(1, 20_000)
+    assert forecast.mean[1, 0] == pytest.approx(paths[1].mean(), abs=0.03)
