@@ -155,10 +155,12 @@ def _scores(found: Gaussian, actual: np.ndarray, scale: np.ndarray, level: float
     with np.errstate(invalid="ignore", divide="ignore"):
         error, (lower, upper) = np.abs(actual - found.mean), found.interval(level)
         smape = np.where(error == 0, 0, 200 * error / (np.abs(actual) + np.abs(found.mean)))
+        smape = np.where(np.isinf(error), 200, smape)
         scores = np.stack(
             [error / scale, smape, _crps(found, actual), (lower <= actual) & (actual <= upper)]
         )
-    return np.where(np.isfinite(error), scores, np.nan)
+    # An infinite forecast is scored as what it is. Left out, it would improve the mean.
+    return np.where(np.isfinite(actual) & ~np.isnan(found.mean), scores, np.nan)
 
 
 def _crps(found: Gaussian, actual: np.ndarray) -> np.ndarray:
@@ -175,4 +177,4 @@ def _crps(found: Gaussian, actual: np.ndarray) -> np.ndarray:
             found.interval(level), ((1 - level) / 2, (1 + level) / 2), strict=True
         ):
             total += (actual - quantile) * (probability - (actual < quantile))
-    return total / 10
+    return np.where(np.isnan(total), np.inf, total / 10)

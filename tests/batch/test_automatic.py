@@ -122,3 +122,18 @@ def test_backtest_equals_refits_by_hand(transform):
         np.mean(scores, (0, 2)),
         rtol=5e-3 if transform else 1e-4,
     )
+
+
+def test_backtest_of_auto_equals_refits_by_hand():
+    y = nile()
+    errors = [np.abs(y[cut : cut + 5] - jssm.auto(y[:cut]).forecast(5).mean) for cut in (95, 90)]
+    scales = [np.abs(np.diff(y[:cut])).mean() for cut in (95, 90)]
+    found = jssm.backtest("auto", y, 5, origins=2)
+    assert found.scored == 10
+    assert found.mase == pytest.approx(np.mean(np.mean(errors, 1) / scales))
+
+
+def test_an_infinite_forecast_is_not_left_out_of_a_backtest():
+    y = np.exp(np.r_[[0, 300] * 10, 1, 1])
+    found = jssm.backtest(LEVEL, y, 2, transform="log")
+    assert found.scored == 2 and found.mase == np.inf and found.smape == 200
