@@ -2,7 +2,9 @@
 
 import collections
 import concurrent.futures
+import functools
 import os
+import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -64,6 +66,15 @@ def split(rows: np.ndarray, size: int) -> list[np.ndarray]:
     return [rows[i : i + size] for i in range(0, len(rows), size)]
 
 
+# Closures that are unpickled anew are unequal, and each block would compile again.
+_unpickled = functools.lru_cache(maxsize=16)(pickle.loads)
+
+
+def _call_pickled(code: bytes, arrays: dict[int, np.ndarray]) -> Any:
+    function, structure, leaves = _unpickled(code)
+    return function(*structure.unflatten(arrays.get(i, x) for i, x in enumerate(leaves)))
+
+
 class Job:
     """One call's work: its precision, its threads and its progress bar."""
 
@@ -111,7 +122,7 @@ class Job:
         pending: collections.deque[Any] = collections.deque()
         try:
             for arguments in calls:
-                pending.append(self.executor.submit(function, *arguments))
+                pending.append(self.executor.submit(*self._portable(function, arguments)))
                 if len(pending) >= _IN_FLIGHT:
                     yield pending.popleft().result()
             while pending:
@@ -119,6 +130,17 @@ class Job:
         finally:
             for future in pending:
                 future.cancel()
+
+    def _portable(self, function: Callable[..., Any], arguments: Any) -> tuple[Any, ...]:
+        """Return a call that plain pickle can send, though it holds closures, as optax's do."""
+        if isinstance(self.executor, concurrent.futures.ThreadPoolExecutor):
+            return function, *arguments
+        import cloudpickle
+
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = {i: x for i, x in enumerate(leaves) if isinstance(x, np.ndarray)}
+        code = function, structure, [None if i in arrays else x for i, x in enumerate(leaves)]
+        return _call_pickled, cloudpickle.dumps(code), arrays
 
     def map(self, work: Callable[[_Task], Any], tasks: Sequence[_Task]) -> Iterator[Any]:
         """Yield the result of each task, in order.
