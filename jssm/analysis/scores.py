@@ -14,6 +14,7 @@ from jssm.estimation.implicit import optimum
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Series
+from jssm.estimation.status import RUNNING
 from jssm.kalman import checks, diffuse, forward
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.timeline import Matrices, each_step, kernel, where
@@ -110,7 +111,7 @@ def _held_out(
     problem, y = estimator.problem, series.y.reshape(len(series.y), -1)
     time = jnp.arange(len(y))[:, None]
 
-    def from_origin(cut: Array) -> tuple[Array, Array]:
+    def from_origin(cut: Array) -> tuple[Array, Array, Array]:
         past = series._replace(
             y=jnp.where(time < cut, y, jnp.nan).reshape(series.y.shape), length=jnp.maximum(cut, 0)
         )
@@ -141,11 +142,13 @@ def _held_out(
             & (variance > 0)
         )
         error, std = jnp.where(scored, y - mean, 0), jnp.sqrt(jnp.where(scored, variance, 1))
-        return jnp.where(
-            scored, LOSSES[loss](error / data.units.scale, std / data.units.scale), 0
-        ).sum(), scored.sum()
+        losses = LOSSES[loss](error / data.units.scale, std / data.units.scale)
+        # Whether a series can be fitted at all does not depend on what is being tuned.
+        failed = (data.status == RUNNING) & ~found.converged
+        return jnp.where(scored, losses, 0).sum(), scored.sum(), failed
 
-    totals, counts = jax.vmap(from_origin)(
+    totals, counts, failed = jax.vmap(from_origin)(
         series.length - horizon * jnp.arange(1, origins + 1, dtype=jnp.int32)
     )
-    return Holdout(totals.sum() / jnp.maximum(counts.sum(), 1), counts.sum() > 0)
+    valid = (counts.sum() > 0) & ~failed.any()
+    return Holdout(jnp.where(valid, totals.sum() / jnp.maximum(counts.sum(), 1), 0), valid)
