@@ -139,7 +139,7 @@ def weigh(
     ]
     pooled = weights.any(0)
     for model, needed in (
-        (Level(), finite & ~pooled & (count > 1)),
+        (Level(), finite & ~pooled & (count != 1)),
         (Level(1.0), finite & (count == 1)),
     ):
         if needed.any():

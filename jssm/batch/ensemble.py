@@ -21,7 +21,8 @@ _REASONS = {
     "no_logs": "The series holds zero or less, so only models without logs were weighed.",
     "no_season": "The series does not show two whole seasons, so only models without one were "
     "weighed.",
-    "naive": "The series is too short for the pool, so the forecast is its last value.",
+    "naive": "The series was too short or too plain for the pool, so the forecast is its last "
+    "value.",
     "constant": "The series is constant, and the forecast continues it.",
     "empty": Status.EMPTY.reason,
     "infinite_data": Status.INFINITE_DATA.reason,
@@ -151,11 +152,12 @@ class AutoFit:
             _lengths=base._lengths + new.lengths,
             _last_times=last_times(base._bridged(new)),
         )
-        return type(self)(
-            grown,
-            members,
-            np.where(new.total(np.isinf(new.columns.y)), "infinite_data", self._status),
-        )
+        status, waited = self._status.astype("U16"), np.isin(self._status, ("empty", "constant"))
+        for fit, rows, _ in members:
+            status[rows[waited[rows] & fit._estimate.converged]] = "naive"
+            status[rows[waited[rows] & (fit._estimate.status == Status.DEGENERATE)]] = "constant"
+        status[new.total(np.isinf(new.columns.y)) > 0] = "infinite_data"
+        return type(self)(grown, members, status)
 
     def _ahead(
         self, steps: int | None, level: Any, exog: Any = None, times: Any = None

@@ -11,7 +11,7 @@ from jssm.analysis.distributions import Gaussian
 from jssm.batch import panel, reading
 from jssm.batch.fitted import Fitted
 from jssm.batch.panel import Panel, last_times, transformed
-from jssm.estimation.status import Status
+from jssm.estimation.status import AWAITING_DATA, Status
 from jssm.kalman import checks
 from jssm.kalman.timeline import pick
 from jssm.tables import layout
@@ -122,6 +122,7 @@ class Futures(Fitted):
 
         `y` holds the new steps in a form that `jssm.fit` takes, or one new value for each series.
         After the fit of a table, it may be a table with later rows for any of the series.
+        A series that was too short or too plain to estimate is fitted anew.
         The first update filters the past once; later ones and their forecasts do not read it.
         """
         return self._updated(self._new_rows(y, exog, times, relative_var))
@@ -149,17 +150,24 @@ class Futures(Fitted):
                 np.isnan(loglik) & (status == self._estimate.status), Status.NO_MODE, status
             )
             status = np.where(np.isneginf(loglik), Status.NOT_COUNTS, status)
+        else:
+            impossible = ~np.isfinite(loglik) & np.isfinite(self._estimate.loglik)
+            status = np.where(
+                impossible & (status == self._estimate.status), Status.NOT_FINITE, status
+            )
         status = np.where(self._failed, self._estimate.status, status).astype(np.int32)
         jacobian = jacobian + self._jacobian
         known = np.isfinite(self._estimate.loglik) & (status == self._estimate.status)
         loglik = np.where(known, loglik + jacobian, np.nan).astype(self._dtype)
-        return dataclasses.replace(
+        later = dataclasses.replace(
             later,
             _estimate=self._estimate._replace(loglik=loglik, status=status),
             _last_times=last_times(bridged),
             _jacobian=jacobian,
             _ends=ends,
         )
+        waited = np.isin(self._estimate.status, AWAITING_DATA) & (lengths > 0)
+        return later._refitted(np.flatnonzero(waited), not_positive) if waited.any() else later  # type: ignore[attr-defined]
 
     def _new_rows(self, y: Any, exog: Any, times: Any, relative_var: Any) -> Panel:
         count, outputs = len(self._lengths), self.model._outputs

@@ -14,7 +14,7 @@ from jssm.batch.inference import Inference
 from jssm.batch.tabular import Tabular
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.mle import maximum_likelihood
-from jssm.estimation.status import Status
+from jssm.estimation.status import NO_ESTIMATE, Status
 from jssm.kalman.timeline import pick
 
 
@@ -133,6 +133,45 @@ class Fit(Tabular, Inference):
         return plain._estimated(
             maximum_likelihood(plain._model, None, None),
             self._estimate.status == Status.NOT_POSITIVE,
+        )
+
+    def _refitted(self, rows: np.ndarray, not_positive: np.ndarray) -> Self:
+        """Return the fit in which some series are estimated anew, by maximum likelihood."""
+        problem, old, part = self._problem, pick(self._estimate, rows), self._subset(rows)
+        held = self.model.param_names if problem.pooled else ()
+        fixed = {name: old.params[name] for name in (*held, *problem.held)}
+        penalty = None if problem.pooled else part._pieces[0].options.get("penalty")
+        data = dataclasses.replace(part._panel, options={"fixed": fixed, "penalty": penalty})
+        part = dataclasses.replace(part, _pieces=(data,), _ends=None)._estimated(
+            maximum_likelihood(self._model, None, None).given(fixed, penalty), not_positive[rows]
+        )
+        new = part._estimate
+        repeatable = np.full(len(rows), old.draws is None and problem.penalised == bool(penalty))
+        if problem.pooled:  # The pool's parameters stay, if it has any.
+            repeatable = self.converged.any() & (old.status == Status.EMPTY)
+        hopeless = np.isin(new.status, NO_ESTIMATE) | (new.status == old.status)
+        estimate = jax.tree.map(np.copy, self._estimate)
+        estimate.status[rows] = np.where(repeatable | hopeless, new.status, Status.NEEDS_REFIT)
+        chunks.put(
+            (estimate.params, estimate.loglik, estimate.iterations),
+            rows[repeatable],
+            pick((new.params, new.loglik, new.iterations), repeatable),
+        )
+        ends, routes = jax.tree.map(np.copy, (self._ends, self._routes))
+        if ends is not None:
+            chunks.put(ends, rows, part._map(prediction.end, timed=False))
+        if routes is not None:
+            routes[rows] = part._routes
+
+        whole, fitted = self._panel, self._pieces[0].lengths.copy()
+        fitted[rows[repeatable]] = self._lengths[rows[repeatable]]
+        early = dataclasses.replace(whole, lengths=fitted, options=self._pieces[0].options)
+        late = dataclasses.replace(
+            whole, first=whole.first + fitted, lengths=whole.lengths - fitted
+        )
+        pieces = early.repacked(), late.repacked()
+        return dataclasses.replace(
+            self, _pieces=pieces, _estimate=estimate, _ends=ends, _routes=routes
         )
 
     def _estimated(

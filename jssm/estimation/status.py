@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NO_MODE = 10
     COLLAPSED = 11
     NOT_MIXED = 12
+    NEEDS_REFIT = 13
 
     @property
     def label(self) -> str:
@@ -68,6 +69,10 @@ _REASONS = {
         "ones. Drop outputs that repeat others, or fix their noise variances."
     ),
     Status.NOT_MIXED: "The chains disagree: an R-hat is above 1.05. Raise warmup and draws.",
+    Status.NEEDS_REFIT: (
+        "The series could not be estimated before its update, which cannot repeat this kind of "
+        "fit. Call fit on all the data."
+    ),
 }
 
 # Outcomes that leave no parameters.
@@ -79,4 +84,7 @@ NO_ESTIMATE = (
     Status.NOT_POSITIVE,
     Status.NOT_COUNTS,
     Status.NO_MODE,
+    Status.NEEDS_REFIT,
 )
+# Outcomes that more data can change.
+AWAITING_DATA = (Status.EMPTY, Status.TOO_SHORT, Status.DEGENERATE, Status.NO_MODE)
