@@ -21,22 +21,39 @@ from jssm.models.model import Model, Params, Signal
 Moments = tuple[Array, Array]  # a mean and a standard deviation
 
 
-def one_step(model: Model, params: Params, series: Series) -> Moments:
-    """Return each observation given those before it, or NaN while that is diffuse."""
-    done, matrices, _, offset = run(model, params, series)
+def _predictions(filtered: Filtered) -> tuple[Array, Array]:
+    """Return the mean of each y given the earlier ones, NaN while diffuse, and its covariance."""
+    done, matrices, _, _ = filtered
 
-    def predict(now: Matrices, state: diffuse.Moments) -> Moments:
+    def predict(now: Matrices, state: diffuse.Moments) -> tuple[Array, Array]:
         Z = now.design
-        mean, std = (
-            now.obs_intercept + Z @ state.mean,
-            deviation(diagonal(Z @ state.cov @ Z.T + now.obs_cov)),
-        )
-        unknown = jnp.where(diffuse.unbounded(Z, state.diffuse, done.start), jnp.nan, 0)
-        return mean + offset + unknown, std + unknown
+        unknown = diffuse.unbounded(Z, state.diffuse, done.start)
+        mean = jnp.where(unknown, jnp.nan, now.obs_intercept + Z @ state.mean)
+        return mean, Z @ state.cov @ Z.T + now.obs_cov
 
     return each_step(
         predict, matrices, filtering.predictions(done, forward.posterior_path(done)[0])
     )
+
+
+def one_step(model: Model, params: Params, series: Series) -> Moments:
+    """Return each observation given those before it, or NaN while that is diffuse."""
+    filtered = run(model, params, series)
+    mean, cov = _predictions(filtered)
+    return mean + filtered.offset, jnp.where(jnp.isnan(mean), jnp.nan, deviation(diagonal(cov)))
+
+
+def innovations(model: Model, params: Params, series: Series) -> Array:
+    """Return the one-step errors, made independent and standard by a Cholesky factor."""
+
+    def whitened(error: Array, cov: Array) -> Array:
+        seen = ~jnp.isnan(error)
+        whitener, _, used = whiten(cov, seen, negligible(cov) * diagonal(cov))
+        return jnp.where(used, whitener @ jnp.where(seen, error, 0), jnp.nan)
+
+    filtered = run(model, params, series)
+    mean, cov = _predictions(filtered)
+    return jax.vmap(whitened)(filtered.y - mean, cov)
 
 
 def _smoothed(filtered: Filtered, signals: dict[str, Signal]) -> dict[str, Moments]:
@@ -110,17 +127,39 @@ def _indices(model: Model, name: str, state: int) -> np.ndarray:
     return (first + state) * model._outputs + np.arange(model._outputs)
 
 
-def coefficients(model: Model, params: Params, series: Series, moving: bool) -> dict[str, Moments]:
-    """Return the coefficients that move, through time, or else the fixed ones. NaN if open."""
-    filtered = run(model, params, series)
-    if moving:
-        mean, cov = _states(filtered)
-    else:
+def coefficients(
+    model: Model, params: Params, series: Series, moving: bool, constants: tuple[str, ...]
+) -> dict[str, Moments]:
+    """Return the coefficients that move, through time, or else the fixed ones. NaN if open.
+
+    `constants` names estimated means. They are regression coefficients in all but name, so their
+    error is included: the estimates are linear in them, and the log-likelihood is quadratic.
+    """
+
+    def given(values: Array) -> tuple[tuple[Array, Array], Array]:
+        filtered = run(model, params | dict(zip(constants, values, strict=True)), series)
         done = filtered.done
-        mean, cov, loading = diffuse.marginal(done.posterior, done.start, *done.end)
-        eye = jnp.eye(len(mean), dtype=mean.dtype)
-        cov = diffuse.mark(cov, diffuse.unbounded(eye, loading, done.start))
-    std = deviation(diagonal(cov))
+        if moving:
+            mean, cov = _states(filtered)
+        else:
+            mean, cov, loading = diffuse.marginal(done.posterior, done.start, *done.end)
+            eye = jnp.eye(len(mean), dtype=mean.dtype)
+            cov = diffuse.mark(cov, diffuse.unbounded(eye, loading, done.start))
+        residuals = done.evidence.rows @ jnp.append(1, done.posterior.mean)
+        return (mean, jnp.stack([residuals.ravel(), done.evidence.rows[..., 0].ravel()])), cov
+
+    values = jnp.array([params[name] for name in constants], series.y.dtype)
+    (mean, _), cov = given(values)
+    variance = diagonal(cov)
+    if constants:
+        slopes, (net, gross) = jax.jacfwd(lambda values: given(values)[0])(values)
+        floor = negligible(net) * (gross**2).sum(0)
+        root, _, identified = whiten(net.T @ net, jnp.ones(len(values), bool), floor)
+        variance += ((slopes @ root.T) ** 2).sum(-1)
+        # A constant that the diffuse states can imitate leaves open those that it would move.
+        moved = slopes**2 > floor * variance[..., None]
+        variance = jnp.where((moved & ~identified).any(-1), jnp.inf, variance)
+    std = deviation(variance)
     mean = jnp.where(jnp.isinf(std), jnp.nan, mean)
     return {
         name: (mean[..., index], std[..., index])

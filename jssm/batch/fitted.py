@@ -35,6 +35,7 @@ class Fitted:
     _problem: Any = None
     _routes: Any = None  # which of `driver.routes` fitted each series
     _ends: Any = None  # where the filter stands in each series, once an update has needed it
+    _pool_errors: Any = None  # gives the standard errors, if the series were taken out of a pool
 
     def __post_init__(self) -> None:
         for array in (*jax.tree.leaves(self._estimate), self._lengths):

@@ -138,7 +138,7 @@ def fit_panel(
         own["penalty"] = jax.tree.map(
             lambda x: np.broadcast_to(x, (len(data), *np.shape(x))), terms
         )
-    estimator = build(suited, **options).given((*(own["fixed"] or ()), *shared), own.get("penalty"))
+    estimator = build(suited, **options).given(own["fixed"] or (), own.get("penalty"), shared)
     if estimator.problem.pooled and any(
         np.ptp(x, axis=0).any() for x in (own["fixed"] or {}).values()
     ):
@@ -148,7 +148,7 @@ def fit_panel(
     start, not_positive = unfitted(
         model, dataclasses.replace(data, options=own), single, labels, box_cox, dtype, progress
     )
-    return start._estimated(estimator, not_positive, executor, shared, batch_size)
+    return start._estimated(estimator, not_positive, executor, batch_size)
 
 
 def unfitted(

@@ -76,10 +76,11 @@ class History(Fitted):
         A coefficient that the data do not identify has mean NaN and `std` inf.
         """
         parts = [part for part in self._model._parts if part._coefficient_names]
+        constants = tuple(name for name in self._problem.estimated if name.endswith(".mean"))
         found: dict[str, Gaussian] = {}
         for moving in {part._moves for part in parts}:
             found |= self._normals(
-                self._map(decomposition.coefficients, static=(moving,), timed=moving)
+                self._map(decomposition.coefficients, static=(moving, constants), timed=moving)
             )
         return {name: found[name] for part in parts for name in part._coefficient_names}
 

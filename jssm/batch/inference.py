@@ -8,7 +8,7 @@ import numpy as np
 from jssm.analysis import decomposition, diagnostics, uncertainty
 from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.distributions import normal_quantile
-from jssm.batch import chunks, driver, pooling
+from jssm.batch import chunks, driver, pooling, sharing
 from jssm.batch.history import History
 from jssm.estimation.status import Status
 from jssm.kalman import checks
@@ -31,7 +31,9 @@ class Inference(History):
     @functools.cached_property
     def _uncertainty(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         problem, found, data = self._problem, self._estimate, self._pieces[0]
-        if not problem.free:
+        if self._pool_errors is not None:
+            return self._pool_errors()
+        if not problem.estimated:
             return {}, {}
         if found.draws is not None:
             errors = {name: found.draws[name].std((1, 2), ddof=1) for name in problem.free}
@@ -47,13 +49,16 @@ class Inference(History):
                 len(data), "standard errors", self._progress and None, self._dtype
             ) as job:
                 arguments = problem, data, self._routes, found.params, job, 1 + problem.size
-                errors, flags = driver.over_routes(uncertainty.standard_errors, *arguments)
+                errors, flags = (
+                    sharing.standard_errors(problem, data, self._routes, found, job)
+                    if problem.shared
+                    else driver.over_routes(uncertainty.standard_errors, *arguments)
+                )
         for name in errors:
             errors[name][found.status != Status.CONVERGED] = np.nan
             flags[name][self._failed] = False
-        return {name: errors[name] for name in problem.free}, {
-            name: flags[name] for name in problem.free
-        }
+        names = [name for name in self.model._parameters() if name in errors]
+        return {name: errors[name] for name in names}, {name: flags[name] for name in names}
 
     @property
     def std_errors(self) -> dict[str, Any]:
@@ -75,7 +80,7 @@ class Inference(History):
         After sampling they are central posterior intervals.
         """
         quantile, found = normal_quantile(level), {}
-        for name, constraint in self._problem.free.items():
+        for name, constraint in self._problem.estimated.items():
             value, half = self._estimate.params[name], quantile * self._uncertainty[0][name]
             if self._estimate.draws is not None:
                 ends = np.quantile(
@@ -95,7 +100,7 @@ class Inference(History):
     def _counts(self) -> tuple[int, np.ndarray]:
         """The free numbers and diffuse states, and each series' observed values."""
         observed = self._panel.total(~np.isnan(self._panel.columns.y))
-        return self._problem.size + self._model._diffuse_states, observed
+        return self._problem.size + self._problem.pool.size + self._model._diffuse_states, observed
 
     def _criterion(self, penalty: Any) -> Any:
         return self._out(penalty - 2 * self._estimate.loglik)
@@ -117,17 +122,23 @@ class Inference(History):
 
     @property
     def bic(self) -> Any:
-        """Schwarz's criterion, counted as `aic` is."""
-        size, observed = self._counts
-        return self._criterion(size * np.log(np.maximum(observed, 1)))
+        """Schwarz's criterion, counted as `aic` is. Its n is the steps that hold any value."""
+        y = self._panel.columns.y
+        steps = self._panel.total(~np.isnan(y).all(tuple(range(1, y.ndim))))
+        return self._criterion(self._counts[0] * np.log(np.maximum(steps, 1)))
 
     def diagnostics(self, lags: int = 10) -> Diagnostics:
-        """Test the standardised residuals for correlation up to `lags`, normality and spread."""
-        lags = checks.whole_number("lags", lags, 1)
-        fitted = self._problem.size if self.model._outputs == 1 else 0
-        return self._out(
-            diagnostics.diagnose(np.moveaxis(self._residuals(True), 1, -1), lags, fitted)
+        """Test the standardised residuals for correlation up to `lags`, normality and spread.
+
+        Each of several outputs is tested given the earlier outputs of its step.
+        """
+        self._gaussian_only("A residual")
+        lags, size = (
+            checks.whole_number("lags", lags, 1),
+            self._problem.size + self._problem.pool.size,
         )
+        residuals = np.moveaxis(self._scalar(self._map(decomposition.innovations)), 1, -1)
+        return self._out(diagnostics.diagnose(residuals, lags, size * (self.model._outputs == 1)))
 
     def auxiliary_residuals(self) -> dict[str, np.ndarray]:
         """Return t statistics through time: for an "outlier", and for each kind of break."""

@@ -34,7 +34,8 @@ def whole(model: Model, panel: Panel, dtype: Any) -> Series:
     return Series(*devices.sharded((y, length, inputs)), *pick(options, 0))
 
 
-def _repeated(tree: Any, count: int) -> Any:
+def repeated(tree: Any, count: int) -> Any:
+    """Return each array once for each series."""
     return jax.tree.map(lambda x: np.repeat(x[None], count, axis=0), tree)
 
 
@@ -42,7 +43,7 @@ def standard_errors(problem: Problem, panel: Panel, found: Any, dtype: Any) -> A
     """Return the pool's standard errors and boundary flags, repeated for each series."""
     with jax.enable_x64(dtype == np.float64):
         errors, flags = _errors(problem, pick(found.params, 0), whole(problem.model, panel, dtype))
-    return _repeated(jax.device_get((errors, flags)), len(panel))
+    return repeated(jax.device_get((errors, flags)), len(panel))
 
 
 _errors = chunks.program("problem")(uncertainty.standard_errors)
@@ -57,7 +58,7 @@ def estimate_all(estimator: Estimator, panel: Panel, job: chunks.Job) -> Any:
 
     (found,) = job.map(work, [None])
     job.report(len(panel))
-    found = _repeated(found, len(panel))
+    found = repeated(found, len(panel))
     if estimator.problem.model._family is not None:
         found.status[panel.total(not_counts(y)) > 0] = Status.NOT_COUNTS
     found.status[panel.total(~np.isnan(y)) == 0] = Status.EMPTY

@@ -66,7 +66,10 @@ def full(fit: Any) -> Text:
             rows += [(label, _typical(x), "", "fixed") for label, x in _entries(fit, name, value)]
             continue
         for label, x, error, flags in _entries(fit, name, value, errors[name], boundary[name]):
-            rows.append((label, _typical(x), _typical(error), note(flags, "on a boundary")))
+            shared = "shared" * (fit._problem.pooled or name in fit._problem.shared)
+            rows.append(
+                (label, _typical(x), _typical(error), note(flags, "on a boundary") or shared)
+            )
     fixed = [n for part in fit._model._parts if not part._moves for n in part._coefficient_names]
     for name in fixed:
         for label, x, error in _entries(

@@ -96,13 +96,10 @@ class Fit(Tabular, Inference):
                 f"series must be one of fit.ids, such as {np.atleast_1d(self.ids)[0]!r}; got "
                 f"{series!r}."
             )
-        one, problem = self._subset(rows, single=True), self._problem
-        if not problem.pooled:
+        one = self._subset(rows, single=True)
+        if not (self._problem.pooled or self._problem.shared):
             return one
-        # One series cannot speak for the pool's uncertainty, so it holds the shared values fixed.
-        return dataclasses.replace(
-            one, _problem=dataclasses.replace(problem, pooled=False, held=self.model.param_names)
-        )
+        return dataclasses.replace(one, _pool_errors=lambda: pick(self._uncertainty, rows))  # type: ignore[attr-defined]
 
     def _subset(self, rows: np.ndarray, single: bool = False) -> Self:
         arrays = {
@@ -129,6 +126,7 @@ class Fit(Tabular, Inference):
             _pieces=(dataclasses.replace(self._panel, options={}),),
             _ends=None,
             _problem=None,
+            _pool_errors=None,
         )
         return plain._estimated(
             maximum_likelihood(plain._model, None, None),
@@ -179,7 +177,6 @@ class Fit(Tabular, Inference):
         estimator: Estimator,
         not_positive: np.ndarray,
         executor: Any = None,
-        shared: tuple[str, ...] = (),
         batch_size: int | None = None,
     ) -> Self:
         """Return the fit of this one's data by `estimator`."""
@@ -187,11 +184,9 @@ class Fit(Tabular, Inference):
         with chunks.Job(len(self._lengths), "fit", self._progress, self._dtype, executor) as job:
             if estimator.problem.pooled:
                 estimate, routes = pooling.estimate_all(estimator, data, job), None
-            elif shared:
+            elif estimator.problem.shared:
                 with jax.enable_x64(self._dtype == np.float64):
-                    estimate, routes, data = sharing.estimate_all(
-                        estimator, data, job, shared, batch_size
-                    )
+                    estimate, routes, data = sharing.estimate_all(estimator, data, job, batch_size)
             else:
                 estimate, routes = driver.estimate_all(estimator, data, job)
         estimate.status[not_positive] = Status.NOT_POSITIVE

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jssm.analysis import uncertainty
 from jssm.batch import chunks, driver, pooling
 from jssm.batch.panel import Panel
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman.timeline import pick
 from jssm.models.model import Params
 
 _SAMPLE = 256  # of series, to set the units and the start
@@ -27,7 +29,6 @@ def estimate_all(
     estimator: Estimator,
     panel: Panel,
     job: chunks.Job,
-    shared: tuple[str, ...],
     batch_size: int | None,
 ) -> tuple[Any, np.ndarray, Panel]:
     """Return the estimates, their routes, and the panel with the shared values held fixed.
@@ -35,13 +36,9 @@ def estimate_all(
     With `batch_size`, steps on minibatches come first, and passes over all series finish the work.
     """
     problem = estimator.problem
-    others = tuple(name for name in problem.model.param_names if name not in shared)
-    outer, rows = Problem(problem.model, pooled=True, held=others), np.arange(len(panel))
-    sample = pooling.whole(
-        problem.model, panel.subset(rows[:: -(-len(rows) // _SAMPLE)]), job.dtype
-    )
-    data, position = _begin(outer, Series(sample.y, sample.length, sample.inputs))
-    observed = panel.total(np.isfinite(panel.columns.y))
+    outer, rows, shared = problem.pool, np.arange(len(panel)), problem.shared
+    data, position = _measure(outer, panel, job)
+    observed, scored = panel.total(np.isfinite(panel.columns.y)), np.zeros(len(panel), bool)
 
     def constrain(position: Any) -> Params:
         return {name: c.constrain(part, data.units) for name, c, part in outer.split(position)}
@@ -57,7 +54,9 @@ def estimate_all(
         value, slopes = driver.over_routes(_objective, problem, part, taken, found.params, job)
         job.report(-2 * len(rows))  # The bar shows one pass at a time.
         good = np.isfinite(found.loglik)
-        total = np.inf if (found.status == Status.NOT_FINITE).any() else value[good].sum()
+        # A series that drops out must not pass for a gain.
+        total = np.inf if (scored[rows] & ~good).any() else value[good].sum()
+        scored[rows] |= good
         (gradient,) = pull_back({name: slopes[name][good].sum(0) for name in shared})
         return jnp.asarray(total, job.dtype), gradient, (found, taken, part)
 
@@ -71,10 +70,10 @@ def estimate_all(
         moments = optimizer.init(position)
         for _ in range(_MINIBATCH_STEPS):
             gradient = evaluate(position, np.sort(rng.choice(rows, batch_size, replace=False)))[1]
-            update, moments = optimizer.update(
-                jnp.where(jnp.isfinite(gradient), gradient, 0), moments
-            )
-            position += update
+            if jnp.isfinite(gradient).all():
+                update, moments = optimizer.update(gradient, moments)
+                position += update
+        scored[:] = False
 
     minimiser, count, best = BFGS(), jnp.asarray(max(observed.sum(), 1), job.dtype), None
     state, tell = (
@@ -93,6 +92,34 @@ def estimate_all(
     job.report(len(rows))
     best[0].status[best[0].converged] = Status.MAX_ITERATIONS if status == RUNNING else int(status)
     return best
+
+
+def standard_errors(
+    problem: Problem, panel: Panel, routes: np.ndarray, found: Any, job: chunks.Job
+) -> tuple[Params, Params]:
+    """Return standard errors and boundary flags that allow for the shared parameters' error."""
+    with jax.enable_x64(job.dtype == np.float64):
+        units = _measure(problem.pool, panel, job)[0].units
+        arguments = found.params, pooling.repeated(jax.device_get(units), len(panel))
+        copies = 1 + problem.size + problem.pool.size
+        each = driver.over_routes(
+            uncertainty.profile, problem, panel, routes, arguments, job, copies
+        )
+        total = each.information[found.converged].sum(0)
+        return jax.tree.map(
+            np.array,
+            _combine(problem, each._replace(information=total), pick(found.params, 0), units),
+        )
+
+
+_combine = chunks.program("problem")(uncertainty.with_shared_error)
+
+
+def _measure(outer: Problem, panel: Panel, job: chunks.Job) -> Any:
+    """Return the pool's units, and where the shared parameters start, from a sample of series."""
+    rows = np.arange(0, len(panel), -(-len(panel) // _SAMPLE))
+    sample = pooling.whole(outer.model, panel.subset(rows), job.dtype)
+    return _begin(outer, Series(sample.y, sample.length, sample.inputs))
 
 
 @chunks.program("outer")

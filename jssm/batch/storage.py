@@ -22,7 +22,7 @@ from jssm.tables.atomic import replacing
 from jssm.tables.calendar import Calendar
 from jssm.tables.labels import Labels
 
-VERSION = 1
+VERSION = 2
 _INDEX = "jssm.json"
 
 
@@ -97,6 +97,8 @@ def describe(fit: Fitted) -> dict[str, Any]:
         "estimate": estimate,
         "held": fit._problem.held,
         "pooled": fit._problem.pooled,
+        "shared": fit._problem.shared,
+        "pool_errors": fit._pool_errors and fit._pool_errors(),
         "penalised": fit._problem.penalised,
         "single": fit._single,
         "dtype": fit._dtype.name,
@@ -133,6 +135,7 @@ def rebuild(data: dict[str, Any], model: Model | None) -> dict[str, Any]:
         pooled=data["pooled"],
         held=tuple(data["held"]),
         penalised=data["penalised"],
+        shared=tuple(data.get("shared", ())),
     )
     return {
         "model": model,
@@ -147,6 +150,7 @@ def rebuild(data: dict[str, Any], model: Model | None) -> dict[str, Any]:
         "_labels": rebuild_labels(data["labels"]),
         "_estimate": estimate,
         "_problem": problem,
+        "_pool_errors": data.get("pool_errors") and (lambda: tuple(data["pool_errors"])),
         "_routes": np.full(len(whole), len(driver.routes(problem, pieces[0])) - 1),
     }
 

@@ -100,14 +100,15 @@ class Estimator(abc.ABC):
             search.iterations,
         )
 
-    def given(self, held: Iterable[str], penalty: Any) -> Self:
+    def given(self, fixed: Iterable[str], penalty: Any, shared: tuple[str, ...] = ()) -> Self:
         """Return the same estimator for series that fix some parameters, or carry a penalty."""
-        names = tuple(sorted(held))
+        held = tuple(sorted((*fixed, *shared)))
         problem = dataclasses.replace(
             self.problem,
-            model=self.problem.model._freed(names),
-            held=names,
+            model=self.problem.model._freed(held),
+            held=held,
             penalised=bool(penalty),
+            shared=shared,
         )
         return dataclasses.replace(self, problem=problem)
 

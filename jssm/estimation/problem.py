@@ -55,6 +55,7 @@ class Problem:
     pooled: bool = False  # whether a series has a leading axis of series that share the parameters
     held: tuple[str, ...] = ()  # parameters that each series fixes, beside the model's own
     penalised: bool = False
+    shared: tuple[str, ...] = ()  # the held parameters that were estimated from the whole batch
 
     @property
     def free(self) -> dict[str, Constraint]:
@@ -63,6 +64,17 @@ class Problem:
         return {
             name: p.constraint for name, p in known if p.fixed is None and name not in self.held
         }
+
+    @property
+    def pool(self) -> "Problem":
+        """The problem of the shared parameters alone."""
+        others = tuple(name for name in self.model.param_names if name not in self.shared)
+        return Problem(self.model, pooled=True, held=others)
+
+    @property
+    def estimated(self) -> dict[str, Constraint]:
+        """The constraints of the parameters that are free or shared."""
+        return self.free | self.pool.free
 
     def can_collapse(self, fixed: Params | None) -> Array:
         """Tell whether all noise can go to zero, at these values of the held parameters."""

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.linalg import toeplitz
+from statsmodels.tsa.arima_process import ArmaProcess
+from statsmodels.tsa.statespace.tests.results import results_sarimax
 
 import jssm
 from tests.data import log_air_passengers, nile, seasonal_series, seatbelts
@@ -104,3 +107,41 @@ def test_least_squares_baseline():
     assert_close(
         (plain.params["noise.var"], plain.components()["trend"].mean), (ols.scale, ols.fittedvalues)
     )
+
+
+def test_a_coefficient_allows_for_an_estimated_constant():
+    data = results_sarimax.friedman2_data
+    y, x = np.array(data["consump"]), np.array(data["m2"])
+    model = jssm.ARIMA((1, 0, 1), constant=True) + jssm.Regression("m2")
+    fit = jssm.fit(model, [y, y, y], exog={"m2": [x, x + 10_000, 0 * x + 2]})
+    std, columns = fit.coefficients["m2"].std, np.c_[x, 1 + 0 * x]
+    for i in range(2):
+        process = ArmaProcess.from_coeffs(fit.params["arima.ar"][i], fit.params["arima.ma"][i])
+        cov = fit.params["arima.var"][i] * toeplitz(process.acovf(len(y)))
+        by_gls = np.linalg.inv(columns.T @ np.linalg.solve(cov, columns))[0, 0]
+        assert std[i] ** 2 == pytest.approx(by_gls, rel=1e-6)
+    assert std[2] == np.inf
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_criteria_and_tests_of_several_outputs_equal_statsmodels():
+    y = np.diff(np.log(sm.datasets.macrodata.load_pandas().data[["realgdp", "realinv"]]), axis=0)
+    fit = jssm.fit(jssm.VAR(2, constant=False), y)
+    root = np.linalg.cholesky(fit.params["var.cov"])[np.tril_indices(2)]
+    peer = sm.tsa.VARMAX(y, order=(1, 0), trend="n", tolerance=0)
+    peer = peer.smooth(np.append(fit.params["var.ar"], root))
+    assert_close((fit.aic, fit.bic), (peer.aic, peer.bic))
+    expected = peer.test_serial_correlation("ljungbox", lags=10)[:, :, -1]
+    assert_close(np.transpose(fit.diagnostics().ljung_box), expected, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_damped_cycle_equals_that_of_statsmodels_once_it_starts_stationary():
+    y = nile() - nile().mean()
+    peer = sm.tsa.UnobservedComponents(
+        y, irregular=True, cycle=True, stochastic_cycle=True, damped_cycle=True
+    )
+    peer.ssm.initialize_stationary()
+    peer.loglikelihood_burn = 0
+    model = jssm.Cycle(9, var=2000, damping=0.8) + jssm.Noise(15_000)
+    assert_close(model.loglik({}, y), peer.loglike([15_000, 2000, 2 * np.pi / 9, 0.8]))

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -79,3 +80,25 @@ def test_tuning_with_a_line_search_reaches_the_minimum():
     found = tuned(0.0, steps=6, optimizer=optax.lbfgs())
     assert found.losses.min() < found.losses[0] - 0.01
     assert abs(found.losses[-1] - found.losses[-2]) < 1e-4
+
+
+def test_shared_parameters_have_the_errors_of_the_joint_likelihood(tmp_path):
+    rng = np.random.default_rng(1)
+    y = 2 * rng.normal(size=(3, 30)).cumsum(1) + 2 * rng.normal(size=(3, 30))
+    fit = jssm.fit(LEVEL, y, pooled=["noise.var"])
+
+    def joint(x):
+        def one(level_var, y):
+            return LEVEL.loglik({"level.var": level_var, "noise.var": x[-1]}, y)
+
+        return jax.vmap(one)(x[:-1], y).sum()
+
+    estimates = np.append(fit.params["level.var"], fit.params["noise.var"][0])
+    expected = np.sqrt(np.diag(np.linalg.inv(-jax.jit(jax.hessian(joint))(estimates))))
+    errors = fit.std_errors
+    assert_close(np.append(errors["level.var"], errors["noise.var"][0]), expected, 1e-4)
+    assert_close(fit.aic, 6 - 2 * fit.loglik)
+    fit.select(1).save(tmp_path / "one")
+    for one in (fit.select(1), jssm.load(tmp_path / "one")):
+        assert_close((one.std_errors["noise.var"], one.aic), (expected[-1], fit.aic[1]), 1e-4)
+        assert "shared" in one.summary() and "fixed" not in one.summary()
