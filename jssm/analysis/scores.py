@@ -101,6 +101,8 @@ def held_out(
     estimator, series = with_objective(
         maximum_likelihood(model, None, None), series, fixed, priors, penalty
     )
+    if origins * horizon >= len(series.y) + horizon:  # The earlier ones have no data before them.
+        origins = -(-len(series.y) // horizon)
     return _held_out(estimator, series, horizon, origins, loss)
 
 

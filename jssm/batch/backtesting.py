@@ -100,12 +100,10 @@ def backtest(
         Level() if is_auto else checked_model(model), y, exog, times, relative_var, **columns
     )
     period, scores = automatic.season_length(period, labels), []
+    if (held_out := horizon + (origins - 1) * step) >= data.lengths.max():
+        raise ValueError(f"No series is longer than the {held_out} steps that are held out.")
     for origin in range(origins):
         cut = np.maximum(data.lengths - horizon - origin * step, 0)
-        if not cut.any():
-            raise ValueError(
-                f"No series is longer than the {horizon + origin * step} steps that are held out."
-            )
         past = dataclasses.replace(data, lengths=cut).repacked()
         later = Panel(data.columns, data.first + cut, np.where(cut > 0, horizon, 0), cut)
         fit: Any = (

@@ -139,7 +139,9 @@ def _gradient_memory(problem: Problem, length: int) -> int:
         return 3 * length * (states + 30 * problem.gaps)
     # Checkpoints cut the history of covariances short.
     history = min(length, max(2**18 // states**2, 2 * math.isqrt(length)))
-    return 6 * length * states * problem.model._outputs + 8 * history * states**2
+    return (
+        6 * length * states * problem.model._outputs + 8 * history * states**2 + 4 * problem.size**2
+    )
 
 
 def _blocks(route: Route, rows: np.ndarray, copies: int, job: Job) -> list[Task]:
@@ -149,7 +151,11 @@ def _blocks(route: Route, rows: np.ndarray, copies: int, job: Job) -> list[Task]
         width = devices.width(
             lanes // min(workers, len(bucket)), copies * _gradient_memory(route.problem, length)
         )
-        rounds = math.ceil(len(bucket) / max(_BLOCK_VALUES / length, 4 * width) / workers)
+        rounds = math.ceil(
+            len(bucket)
+            / max(_BLOCK_VALUES / (length + route.problem.size**2 // 8), 4 * width)
+            / workers
+        )
         count = min(rounds * workers, math.ceil(lanes / width), len(bucket))
         # Dealt in turn, so that every block gets its share of the hard series.
         found += [Task(bucket[i::count], length, width) for i in range(count)]

@@ -128,6 +128,9 @@ class Fitted:
     ) -> Any:
         """Return `function(model, params, *arrays, *static)` for each of some series."""
         arguments = pick(self._estimate.params, rows), *arrays
+        if self._failed[rows].all():  # Nothing of the result is used.
+            shapes = chunks.each.eval_shape(function, self._model, static, *arguments)
+            return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         return chunks.call_all(
             functools.partial(chunks.each, function, self._model, static), arguments, width
         )

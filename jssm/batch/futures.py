@@ -12,7 +12,7 @@ from jssm.batch import panel, reading
 from jssm.batch.fitted import Fitted
 from jssm.batch.panel import Panel, last_times, transformed
 from jssm.estimation.status import AWAITING_DATA, Status
-from jssm.kalman import checks
+from jssm.kalman import checks, memory
 from jssm.kalman.timeline import pick
 from jssm.tables import layout
 from jssm.tables.columns import Source
@@ -95,6 +95,8 @@ class Futures(Fitted):
         """
         future, steps = self._future(steps, exog, times, relative_var)
         count = checks.whole_number("paths", paths, 1)
+        sizes = len(future), count, 3 * steps * self.model._outputs + 2
+        memory.require(f"{count:,} paths", "Draw fewer at a time, with different seeds.", *sizes)
         fits = self._at_draws(min(count, _DRAWS))
         each = -(-count // len(fits))
 
@@ -224,6 +226,9 @@ class Futures(Fitted):
         if steps is None and times is not None:
             steps = int(reading.series("times", times)[1][0])
         steps, outputs = checks.horizon(steps), self.model._outputs
+        fits = 1 if self._estimate.draws is None else _DRAWS
+        sizes = len(self._lengths), steps, outputs, 4 * fits
+        memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)
         lengths = np.full(len(self._lengths), steps)
         unseen = np.broadcast_to(np.nan, (lengths.sum(), *(outputs,) * (outputs > 1)))
         return self._bridged(self._later(unseen, lengths, exog, times, relative_var)), steps

@@ -38,6 +38,9 @@ class Inference(History):
         if found.draws is not None:
             errors = {name: found.draws[name].std((1, 2), ddof=1) for name in problem.free}
             return errors, {name: np.zeros(x.shape, bool) for name, x in errors.items()}
+        if self._failed.all():
+            errors = {name: found.params[name] * np.nan for name in problem.estimated}
+            return errors, {name: np.zeros(x.shape, bool) for name, x in errors.items()}
         if problem.penalised and not data.options.get("penalty"):
             raise ValueError(
                 "Standard errors need the fit's priors or penalty, which a file does not hold."

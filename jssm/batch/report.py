@@ -48,6 +48,8 @@ def _heading(fit: Any) -> list[str]:
 
 def brief(fit: Any) -> str:
     """Return the statuses and the parameters."""
+    if fit._failed.all():
+        return "\n".join(_heading(fit)).removesuffix(" Medians:")
     named = {"loglik": fit.loglik, **fit.params}
     rows = [(label, _typical(x)) for name in named for label, x in _entries(fit, name, named[name])]
     return "\n".join(_heading(fit) + _table(rows))
@@ -55,6 +57,8 @@ def brief(fit: Any) -> str:
 
 def full(fit: Any) -> Text:
     """Return the estimates with their errors, the information criteria and the residual tests."""
+    if fit._failed.all():
+        return Text(brief(fit))
 
     def note(flags: np.ndarray, words: str) -> str:
         return "" if not flags.any() else words if fit._single else f"{words} in {flags.sum():,}"

@@ -181,6 +181,8 @@ class Fit(Tabular, Inference):
     ) -> Self:
         """Return the fit of this one's data by `estimator`."""
         data = self._panel
+        most_values = data.total(~np.isnan(data.columns.y)).max()
+        estimator = estimator.sized(len(data), data.lengths.max(), most_values)
         with chunks.Job(len(self._lengths), "fit", self._progress, self._dtype, executor) as job:
             if estimator.problem.pooled:
                 estimate, routes = pooling.estimate_all(estimator, data, job), None

@@ -114,6 +114,10 @@ class EM(Estimator):
     then_gradient: bool
     once: bool = False
 
+    @property
+    def result_size(self) -> int:
+        return self.problem.size + 4 * self.max_iterations  # a trace for each start
+
     def init(self, series: Series) -> tuple[Any, Search]:
         problem = self.problem
         data = problem.prepare(series)

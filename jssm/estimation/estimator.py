@@ -11,13 +11,15 @@ from jax import Array, lax
 
 from jssm.estimation.problem import Data, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
-from jssm.kalman import checks
+from jssm.kalman import checks, memory
 from jssm.kalman.timeline import float_type, kernel, pick
 from jssm.models.inputs import regressors
 from jssm.models.model import Model, Params
 
 # Starts whose log-likelihoods are this close found the same peak.
 _SAME_PEAK = 1e-6
+# Beyond this, merely setting up a search takes long.
+_MANY_PARAMETERS = 100
 
 
 class Estimate(NamedTuple):
@@ -70,6 +72,25 @@ class Estimator(abc.ABC):
     def copies(self) -> int:
         """About how many times the memory of one gradient a search needs."""
         return 1
+
+    @property
+    def result_size(self) -> int:
+        """About how many floats the estimate of one series holds."""
+        return self.problem.size
+
+    def sized(self, count: int, steps: int, values: int) -> "Estimator":
+        """Return the estimator for `count` series of at most so many steps and values.
+
+        A large model that no series can support gets one that only gives the statuses.
+        """
+        problem, model = self.problem, self.problem.model
+        if problem.size > max(_MANY_PARAMETERS, values * (count if problem.pooled else 1)):
+            return Screening(problem, 1)
+        remedy = "Use a smaller model, or fewer draws, samples or iterations."
+        samples = model._family.samples * steps * model._states if model._family else 0
+        working = 4 * (problem.size**2 + self.result_size + samples)
+        memory.require("The fit", remedy, working + count * self.result_size)
+        return self
 
     @abc.abstractmethod
     def init(self, series: Series) -> tuple[Data, Search]:
@@ -131,6 +152,27 @@ class Estimator(abc.ABC):
             return (carry[0] < limit) & (carry[1].status == RUNNING)
 
         return lax.while_loop(running, step, (jnp.int32(0), search))[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Screening(Estimator):
+    """No search at all, for series that are known to be too short."""
+
+    checks_accuracy = False
+
+    def init(self, series: Series) -> tuple[Data, Search]:
+        data = self.problem.prepare(series)
+        return data, Search(data.status[None], data.observed[None], jnp.zeros(1, jnp.int32), None)
+
+    def step(self, data: Data, search: Search) -> Search:
+        return search
+
+    def finish(self, data: Data, search: Search) -> tuple[Estimate, Array]:
+        unknown, params = search.value * jnp.nan, {}
+        for name, (constraint, fixed) in self.problem.model._parameters().items():
+            value = (data.fixed or {}).get(name, unknown if fixed is None else fixed)
+            params[name] = jnp.full(constraint.shape, value, unknown.dtype)
+        return Estimate(params, unknown, search.status, search.iterations), jnp.array(True)
 
 
 def best_start(value: Any, status: Any) -> Any:
@@ -199,10 +241,12 @@ def can_be_tuned(model: Model, uneven: bool, weighted: bool) -> bool:
 
 def estimate(estimator: Estimator, series: Series) -> Estimate:
     """Run an estimator on one series: on the tuned path where that applies and is accurate."""
-    inputs = series.inputs
+    pooled, inputs = estimator.problem.pooled, series.inputs
+    count, steps = series.y.shape[:2] if pooled else (1, len(series.y))
+    estimator = estimator.sized(count, steps, series.y.size // count)
     uneven, weighted = inputs.gap is not None, inputs.relative_var is not None
     tunable = estimator.checks_accuracy and can_be_tuned(estimator.problem.model, uneven, weighted)
-    if estimator.problem.pooled or not tunable:
+    if pooled or not tunable:
         return _run(estimator, series, True)[0]
     complete = ~(jnp.isnan(series.y) & (jnp.arange(len(series.y)) < series.length)).any()
     if not checks.is_traced(complete) and not complete:

@@ -110,6 +110,10 @@ class Gibbs(Estimator):
     def copies(self) -> int:
         return self.chains + self.chains * self.draws // 200
 
+    @property
+    def result_size(self) -> int:
+        return self.chains * (self.warmup + self.draws) * (2 + self.problem.size)
+
     def init(self, series: Series) -> tuple[Any, Search]:
         data = self.problem.prepare(series)
         starts = self.problem.starts(series, data)

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.kalman import checks, diffuse, forward
+from jssm.kalman import checks, diffuse, forward, memory
 from jssm.kalman.linalg import symmetric
 from jssm.kalman.start import Start
 from jssm.kalman.streaming import FilterState, matrices_from
 from jssm.kalman.system import System
-from jssm.kalman.timeline import Matrices, kernel, lay_out, observations, walk
+from jssm.kalman.timeline import Matrices, kernel, lay_out, observations, sizes_of, walk
 
 
 class Prediction(NamedTuple):
@@ -32,9 +32,11 @@ def forecast(system: System, y: Any, steps: int) -> Prediction:
     Arrays of `system` that vary in time must cover `len(y) + steps` steps. In place of the data,
     `y` may be the `FilterState` that they led to; such arrays must then reach the last step.
     """
+    steps, outputs = checks.horizon(steps), sizes_of(system)["outputs"]
+    memory.require("The forecast", "Ask for fewer steps.", steps, outputs, outputs)
     if isinstance(y, FilterState):
-        return _forecast_from(system, y, checks.horizon(steps))
-    return _forecast(system, observations(system, y), checks.horizon(steps))
+        return _forecast_from(system, y, steps)
+    return _forecast(system, observations(system, y), steps)
 
 
 @kernel("steps")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jssm.kalman import checks
+from jssm.kalman import checks, memory
 from jssm.kalman.linalg import psd_factor
 from jssm.kalman.start import prior
 from jssm.kalman.system import System, check_stationary
@@ -21,9 +21,12 @@ class Simulation(NamedTuple):
 
 def simulate(key: Array, system: System, steps: int) -> Simulation:
     """Draw a path of states and observations. Diffuse states start at their initial mean."""
-    sizes_of(system)
+    sizes, steps = sizes_of(system), checks.whole_number("steps", steps, 1)
+    memory.require(
+        "The simulation", "Ask for fewer steps.", 2 * steps, sizes["states"] + sizes["outputs"]
+    )
     check_stationary(system)
-    return _simulate(key, system, checks.whole_number("steps", steps, 1))
+    return _simulate(key, system, steps)
 
 
 @kernel("steps")

@@ -31,10 +31,11 @@ class Covariance(Constraint):
         self.eye = np.eye(len(self.pattern), dtype=bool)
         self.lower = np.tril(self.free)
         linked = (self.pattern != 0) | self.eye
-        whole = [
-            self.free[np.ix_(row, row)].all() and not linked[np.ix_(row, ~row)].any()
-            for row in linked
-        ]
+        sound = {
+            key: self.free[np.ix_(row, row)].all() and not linked[np.ix_(row, ~row)].any()
+            for key, row in {row.tobytes(): row for row in linked}.items()
+        }
+        whole = [sound[row.tobytes()] for row in linked]
         self.factored = self.free & (np.outer(whole, whole) | self.eye)
 
     @property

@@ -12,7 +12,7 @@ from jssm.batch import blocks, chunks, driver
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.problem import Series
 from jssm.models.inputs import Inputs
-from tests.data import nile, nile_with_gaps, seasonal_series
+from tests.data import local_level, nile, nile_with_gaps, seasonal_series
 from tests.judge import Judge, assert_close
 
 LEVEL = jssm.Level() + jssm.Noise()
@@ -213,3 +213,27 @@ def test_bad_forecast_arguments():
         fit.forecast(10**9)
     with pytest.raises(ValueError, match="level must lie between 0 and 1"):
         fit.forecast(5).interval(95)
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        lambda: jssm.fit(LEVEL, nile()).sample_paths(1000, paths=10**10),
+        lambda: jssm.fit(LEVEL, nile(), method="gibbs", draws=10**12),
+        lambda: jssm.fit(LEVEL, nile(), method="em", max_iterations=10**13),
+        lambda: jssm.fit(jssm.Level() + jssm.Poisson(samples=10**12), nile()),
+        lambda: jssm.gibbs(jax.random.key(0), LEVEL, nile(), chains=10**10),
+        lambda: jssm.simulate(jax.random.key(0), local_level(), 10**13),
+    ],
+)
+def test_a_request_too_large_for_memory_names_the_limit(request_):
+    with pytest.raises(ValueError, match=r"over the limit of [\d.,]+ GiB"):
+        request_()
+
+
+def test_a_model_with_more_parameters_than_values_is_not_searched():
+    model, y = jssm.VAR(1000), np.random.default_rng(0).normal(size=(30, 1000))
+    fit = jssm.fit(model, y)
+    assert fit.status == "too_short" and "too_short" in fit.summary()
+    assert np.isnan(fit.forecast(1).mean).all()
+    assert jssm.mle(model, y).status == jssm.Status.TOO_SHORT
