@@ -6,13 +6,15 @@ from typing import Any
 from jssm.batch import storage
 from jssm.batch.ensemble import AutoFit, Member
 from jssm.batch.result import Fit
+from jssm.estimation.estimator import checked_model
 from jssm.models.model import Model
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
     """Read a fit that `save` wrote. A `Custom` model is code, so it must be passed again."""
+    model = model if model is None else checked_model(model)
     content = storage.read(path)
-    try:
+    with storage.reporting_damage(path):
         fit = Fit(**storage.rebuild(content["fit"], model))
         if "members" not in content:
             return fit
@@ -21,5 +23,3 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
             for m in content["members"]
         )
         return AutoFit(fit, tuple(members), content["status"])
-    except (KeyError, IndexError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: it lacks or misstates {error}.") from error

@@ -36,6 +36,10 @@ _CLASSES = {
 }
 
 
+class ModelNeededError(TypeError):
+    """A file can be read only with its own model at hand."""
+
+
 def describe(value: Any) -> Any:
     """Return a model as data that JSON can hold. One that is code leaves only its text."""
     if isinstance(value, np.ndarray | np.generic):
@@ -67,7 +71,7 @@ def rebuild(data: Any) -> Any:
         return data
     fields = {name: rebuild(value) for name, value in data.items() if name != "class"}
     if data["class"] == "Custom":
-        raise TypeError(
+        raise ModelNeededError(
             f"A file holds no code, so pass the model {data['text']} as load(path, model=...)."
         )
     return _CLASSES[data["class"]](*fields.pop("names", ()), **fields)

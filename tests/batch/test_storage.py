@@ -89,3 +89,35 @@ def test_truncated_damaged_and_newer_files_are_refused(tmp_path):
         archive.writestr("jssm.json", '{"version": 99}')
     with pytest.raises(ValueError, match=r"version 99, which is newer.*Upgrade"):
         jssm.load(path)
+
+
+def test_any_flipped_bit_is_harmless_or_called_damage(tmp_path):
+    whole, path, loglik = VERSION_1.read_bytes(), tmp_path / "fit", jssm.load(VERSION_1).loglik
+    for i in range(len(whole)):
+        path.write_bytes(whole[:i] + bytes([whole[i] ^ (1 << i % 8)]) + whole[i + 1 :])
+        try:
+            np.testing.assert_array_equal(jssm.load(path).loglik, loglik)
+        except ValueError as error:
+            assert "damaged" in str(error)
+
+
+def repacked(path, change):
+    with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            new.writestr(name, change(name, old.read(name)))
+    return path
+
+
+def test_declared_sizes_are_checked_before_they_are_allocated(tmp_path):
+    def longer(name, content):
+        return content.replace(b"(2,), }" + b" " * 12, b"(2000000000000,), }")
+
+    def swollen(name, content):
+        return content + b" " * (2**28 + 2**20) * (name == "jssm.json")
+
+    def other_model(name, content):
+        return content.replace(b'"Level"', b'"Trend"')
+
+    for change, message in ((longer, "damaged"), (swollen, "limit"), (other_model, "damaged")):
+        with pytest.raises(ValueError, match=message):
+            jssm.load(repacked(tmp_path / "fit", change))
