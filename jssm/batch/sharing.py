@@ -18,6 +18,7 @@ from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import pick
 from jssm.models.model import Params
 
@@ -25,6 +26,7 @@ _SAMPLE = 256  # of series, to set the units and the start
 _MINIBATCH_STEPS = 100
 
 
+@precise
 def estimate_all(
     estimator: Estimator,
     panel: Panel,

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jssm.estimation.problem import Data, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman import checks, memory
+from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import float_type, kernel, pick
 from jssm.models.inputs import regressors
 from jssm.models.model import Model, Params
@@ -239,6 +240,7 @@ def can_be_tuned(model: Model, uneven: bool, weighted: bool) -> bool:
     return not (uneven or weighted or model._reduced_form is None)
 
 
+@precise
 def estimate(estimator: Estimator, series: Series) -> Estimate:
     """Run an estimator on one series: on the tuned path where that applies and is accurate."""
     pooled, inputs = estimator.problem.pooled, series.inputs

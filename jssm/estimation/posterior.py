@@ -37,6 +37,7 @@ class Posterior:
         resolved = priors_module.resolve(problem, priors, data, problem.params(start, data))
         return cls(_unconstrained(problem, start), problem, data, resolved)
 
+    @precise
     def params(self, position: Array) -> Params:
         """Return all parameters, in natural units."""
         return self._problem.params(_free(self._problem, position), self._data)
@@ -90,6 +91,7 @@ def _unconstrained(problem: Problem, free: Array) -> Array:
     )
 
 
+@precise
 def posterior(
     model: Model,
     y: Any,

@@ -6,10 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 
 from jssm.kalman import checks
+from jssm.kalman.linalg import precise
 from jssm.kalman.system import AXES, Initial, System
 from jssm.kalman.timeline import kernel, sizes_of
 
 
+@precise
 def with_inputs(system: System, inputs: Any, *, state: Any = None, obs: Any = None) -> System:
     """Return `system` with B u[t] added to x[t+1], and D u[t] to y[t].
 

@@ -17,11 +17,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def precise(function: _Function) -> _Function:
-    """Ask for full precision in a function's matrix products: TF32 and bfloat16 ruin a filter."""
+    """Run a function under the settings that it is written for, whatever the caller's are.
+
+    Matrix products get full precision, since TF32 and bfloat16 ruin a filter, and arrays broadcast.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
     return cast(_Function, wrapped)

@@ -109,7 +109,7 @@ SYSTEM, KEY = local_level(), jax.random.key(0)
 PURE = {
     "loglik": lambda y: [jax.grad(jssm.loglik)(SYSTEM, y), jssm.forecast(SYSTEM, y, 2)],
     "wide": lambda y: jax.grad(
-        lambda s: jssm.loglik(s, y[:, None] + np.zeros(3), method="parallel")
+        lambda s: jssm.loglik(s, y[:, None] + np.zeros((1, 3)), method="parallel")
     )(random_case(0, outputs=3, varying=False).system),
     "filter": lambda y: [
         jssm.filter(SYSTEM, y, method=m) for m in ("standard", "sqrt", "parallel")
@@ -125,14 +125,18 @@ PURE = {
     ],
     "mle": lambda y: jax.grad(lambda y: jssm.holdout_loss(LEVEL, y, 1).loss)(y),
     "em": lambda y: jssm.em(jssm.Level() + jssm.Poisson(), y),
+    "posterior": lambda y: jax.hessian(jssm.posterior(LEVEL, y).log_density)(np.ones(2)),
+    "factor": lambda y: jssm.mle(jssm.DynamicFactor(2), jax.numpy.outer(y, y[:2])),
+    "inputs": lambda y: jssm.loglik(jssm.with_inputs(SYSTEM, y[:, None], obs=[[1]]), y),
     "gibbs": lambda y: jssm.gibbs(KEY, LEVEL, y, times=np.arange(5)),
 }
 
 
 @pytest.mark.parametrize("name", PURE)
-def test_kernels_lower_for_cuda_in_full_precision_with_no_callback(name):
+def test_kernels_lower_for_cuda_under_strict_ranks_in_full_precision_with_no_callback(name):
     function = jax.jit(lambda y: jax.tree.leaves(PURE[name](y)))
-    text = jax.export.export(function, platforms=["cuda"])(np.ones(5)).mlir_module()
+    with jax.numpy_rank_promotion("raise"):
+        text = jax.export.export(function, platforms=["cuda"])(np.ones(5)).mlir_module()
     assert not any("callback" in line for line in text.splitlines() if "custom_call" in line)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
