@@ -15,10 +15,13 @@ from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Real, Variance
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params
-from jssm.models.polynomials import Invertible, Stationary
+from jssm.models.polynomials import Invertible, Stationary, root_pair, stable_partials
 from jssm.models.reduced import Shock, UnitRoots, multiply
+from jssm.models.starts import hannan_rissanen
 
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
+# Where an AR and an MA pair of roots start, close to each other and to the unit circle.
+_FREQUENCIES = np.pi * (np.arange(8) + 0.5) / 8
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -147,37 +150,56 @@ class ARIMA(Component):
         for lag in self._difference_lags:
             y = y - jnp.pad(y, (lag, 0), constant_values=jnp.nan)[: len(y)]
         mean = jnp.nan_to_num(jnp.nanmean(y)) if self.constant else 0.0
-        y = jnp.nan_to_num((y - mean) / units.scale)
+        y = (y - mean) / units.scale
+        filled = jnp.nan_to_num(y)
 
         def correlation(lag: int) -> Array:
-            value = (y[lag:] * y[: max(len(y) - lag, 0)]).sum() / (y * y).sum()
+            value = (filled[lag:] * filled[: max(len(y) - lag, 0)]).sum() / (filled * filled).sum()
             return jnp.clip(jnp.nan_to_num(value), -0.8, 0.8)
 
-        def free(key: str, first: Any, later: float) -> Array:
-            later = 0.0 if "seasonal" in key else later
-            partials = jnp.where(jnp.arange(self._constraints()[key].size) == 0, first, later)
+        def free(key: str, leading: Any) -> Array:
+            size, leading = self._constraints()[key].size, jnp.array(leading, y.dtype, ndmin=1)
+            partials = jnp.pad(leading, (0, size))[:size]
             return jnp.arctanh(partials) if key.endswith("ar") else partials
 
-        near, far = correlation(1), correlation(self._seasonal[3])
-        (p, _, q), P = self.order, self._seasonal[0]
-        # The first partial autocorrelation of each polynomial, and then the later ones.
-        rows = [
-            (near, 0.0 if p else -near, far, 0.0 if P else -far, 0.0),
-            (0.7, 0.9, 0.7, 0.9, 0.0),
+        (p, _, q), (P, _, Q, period) = self.order, self._seasonal
+        near, far = correlation(1), correlation(period)
+        # The leading partial autocorrelations of each polynomial. The later ones are zero.
+        rows: list[tuple[Any, ...]] = [
+            (near, 0.0 if p else -near, far, 0.0 if P else -far),
+            (0.7, 0.9, 0.7, 0.9),
         ]
         if p and q:
-            rows.append((-0.8, -0.7, far, 0.5, 0.0))
+            rows.append((-0.8, -0.7, far, 0.5))
+        if p + P and q + Q and p + q + P + Q > 2:
+            rows.append(self._regressed(y))
+        # Roots that nearly cancel make a narrow peak or trough in the spectrum, and the
+        # likelihood has a maximum for each frequency at which one fits.
+        if p and q and p + q + P + Q > 2:
+            rows += [(0.98, 0.9, far, 0.5), (-0.98, -0.9, far, 0.5)]
+        if P and Q and p + q:
+            rows.append((*rows[0][:2], -0.8, -0.7))
         if p > 1 and q > 1:
-            rows += [(0.6, 0.6, far, 0.5, -0.8), (-0.4, -0.4, far, 0.5, -0.8)]
+            rows += [(root_pair(w, 0.9), root_pair(w, 0.97), far, 0.5) for w in _FREQUENCIES]
         return [
             {"var": 1.0, "mean": mean / units.scale if self._has_level else 0.0}
             | {
-                key: free(key, first, row[-1])
-                for key, first in zip(_POLYNOMIALS, row, strict=False)
+                key: free(key, leading)
+                for key, leading in zip(_POLYNOMIALS, row, strict=True)
                 if key in self._constraints()
             }
             for row in rows
         ]
+
+    def _regressed(self, y: Array) -> tuple[Array, ...]:
+        """Return each polynomial's partial autocorrelations by Hannan and Rissanen's method."""
+        (p, _, q), (P, _, Q, period) = self.order, self._seasonal
+        ar, ma = hannan_rissanen(
+            y,
+            np.r_[1 : p + 1, period * np.arange(1, P + 1)],
+            np.r_[1 : q + 1, period * np.arange(1, Q + 1)],
+        )
+        return tuple(map(stable_partials, (ar[:p], -ma[:q], ar[p:], -ma[q:])))
 
     def _in_continuous_time(self) -> Component:
         if self.order != (1, 0, 0) or any(self._seasonal[:3]):

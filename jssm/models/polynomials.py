@@ -74,6 +74,18 @@ def _from_partials(partials: Array) -> Array:
     return coefficients
 
 
+def root_pair(frequency: float, modulus: float) -> list[float]:
+    """Return the partial autocorrelations of 1 - 2 modulus cos(frequency) B + modulus^2 B^2."""
+    return [2 * modulus * np.cos(frequency) / (1 + modulus**2), -(modulus**2)]
+
+
+def stable_partials(coefficients: Array) -> Array:
+    """Return the partial autocorrelations of any autoregression, moved inside (-1, 1)."""
+    if not len(coefficients):
+        return coefficients
+    return jnp.clip(jnp.nan_to_num(_to_partials(coefficients)), -0.98, 0.98)
+
+
 def _to_partials(coefficients: Array) -> Array:
     partials = []
     while len(coefficients):
