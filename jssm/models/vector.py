@@ -4,12 +4,16 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jssm.kalman import checks
+from jssm.kalman.linalg import psd_factor, solve
 from jssm.kalman.system import Initial, System
+from jssm.kalman.timeline import pick
+from jssm.models import starts
 from jssm.models.constraints import Real, Variance
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
@@ -162,6 +166,10 @@ class DynamicFactor(Model):
         return False
 
     @property
+    def _chain_starts(self) -> int:
+        return 2
+
+    @property
     def _lower(self) -> np.ndarray:
         return np.tri(self.outputs, self.factors, dtype=bool)
 
@@ -190,17 +198,46 @@ class DynamicFactor(Model):
         )
 
     def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
-        """Start each factor from the correlations of all outputs with one of the first."""
-        centred = jnp.nan_to_num((y - units.level) / units.scale)
-        centred = jnp.nan_to_num(centred / jnp.linalg.norm(centred, axis=0))
-        loadings = 0.5 * (centred.T @ centred[:, : self.factors])[self._lower]
-        spread = np.linspace(1, 0.7, self.factors)
-        return [
-            {
-                "factor.loadings": loadings,
-                "factor.ar": _first_lag(self.lags, jnp.asarray(persistence * spread)),
-                "noise.var": 0.5,
-                "factor.mean": 0.0,
-            }
-            for persistence in (0.9, 0.3)
+        """Start from principal components, then with other series in place of the last of them.
+
+        Peaks differ in which outputs the weakest factor follows. No choice here depends on the
+        order of the outputs.
+        """
+        centred = (y - units.level) / units.scale
+        spread = jnp.sqrt(jnp.nan_to_num(jnp.nanmean(centred**2, axis=0)))
+        z = jnp.nan_to_num(centred / spread)
+        steps = jnp.maximum((~jnp.isnan(y)).any(1).sum(), 1).astype(y.dtype)
+        correlation, serial = z.T @ z / steps, z[1:].T @ z[:-1] / steps
+        axes = starts.principal_axes(correlation, self.factors + 1)
+        weights = [
+            axes[:, :-1],
+            starts.principal_axes(serial @ serial.T, self.factors),
+            jnp.delete(axes, self.factors - 1, axis=1),
         ]
+        # Single outputs, first those that the other factors leave most correlated.
+        leading = axes[:, : self.factors - 1]
+        rest = z - z @ leading @ leading.T
+        shared = ((rest.T @ rest) ** 2).sum(0) + ((rest[1:].T @ rest[:-1]) ** 2).sum(0)
+        singles = jnp.eye(self.outputs, dtype=y.dtype)[jnp.argsort(-shared)[:6]]
+        weights += [jnp.column_stack([leading, single]) for single in singles]
+        found = jax.vmap(lambda w: self._regressed(z, z @ w, spread, steps))(jnp.stack(weights))
+        return [pick(found, i) | {"factor.mean": 0.0} for i in range(len(weights))]
+
+    def _regressed(self, z: Array, factors: Array, spread: Array, steps: Array) -> Params:
+        """Return free numbers by least squares, as if the factors of `z * spread` were known."""
+        loadings = starts.regress(z, factors).T
+        noise = ((z - factors @ loadings.T) ** 2).sum(0) / steps
+        # With zeros after the end this is Yule and Walker's estimate, which is stationary.
+        factors = jnp.pad(factors, ((0, self.lags), (0, 0)))
+        past = starts.lagged(factors, np.arange(1, self.lags + 1))
+        ar = starts.regress(factors, past)
+        shocks, eye = factors - past @ ar, jnp.eye(self.factors, dtype=z.dtype)
+        root = psd_factor(shocks.T @ shocks / steps + 1e-4 * eye)
+        loadings, rotation = starts.lower_triangular(spread[:, None] * loadings @ root)
+        basis = root @ rotation
+        ar = solve(basis, eye) @ ar.reshape(self.lags, self.factors, self.factors).mT @ basis
+        return {
+            "factor.loadings": loadings[self._lower],
+            "factor.ar": ar.ravel(),
+            "noise.var": spread * jnp.sqrt(jnp.maximum(noise, 0.1)),
+        }
