@@ -16,6 +16,7 @@ from jssm.models.constraints import Real
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params
+from jssm.models.starts import latin_hypercube, spread_factor
 
 _RANKS = {name: len(axes) for name, axes in AXES.items()}
 _RANKS |= {"state_effects": 2, "obs_effects": 2, "initial_mean": 1, "initial_cov": 2}
@@ -144,6 +145,10 @@ class LinearGaussian(ByValue):
         noises = np.concatenate([self._patterns[name].ravel() for name in ("state_cov", "obs_cov")])
         return bool(np.isnan(noises).any() and not np.nan_to_num(noises).any())
 
+    @property
+    def _chain_starts(self) -> int:
+        return 2
+
     def _state_scale(self, units: Units) -> Array:
         """Size each state by an output that sees it through a fixed loading, or by all outputs."""
         fixed, scale = np.abs(np.nan_to_num(self._patterns["design"])), jnp.atleast_1d(units.scale)
@@ -206,7 +211,7 @@ class LinearGaussian(ByValue):
         return system
 
     def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
-        """Start with persistent states, then with fleeting ones."""
+        """Start with persistent states, then with fleeting ones, then at scattered points."""
         level = jnp.atleast_1d(units.level)
         guesses: list[dict[str, Any]] = []
         for persistence, state_noise in ((0.95, 0.6), (0.4, 0.2)):
@@ -235,7 +240,30 @@ class LinearGaussian(ByValue):
                 else:
                     guess[name] = 0.0
             guesses.append(guess)
-        return guesses
+        return guesses + self._scattered(guesses)
+
+    def _scattered(self, guesses: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Vary the guesses in the sizes of their noises, and the signs and sizes of loadings.
+
+        A loading rarely changes sign in a search: its state would be cut off on the way.
+        """
+        varied = {
+            name: constraint
+            for name, (constraint, fixed) in self._parameters().items()
+            if fixed is None and (constraint.is_variance or name in ("design", "selection"))
+        }
+        size = sum(constraint.size for constraint in varied.values())
+        found = []
+        for index, point in enumerate(latin_hypercube(int(np.clip(2 * size - 4, 0, 6)), size)):
+            guess = dict(guesses[index % 2])
+            for name, constraint in varied.items():
+                shares, point = np.split(point, [constraint.size])
+                if isinstance(constraint, Covariance):
+                    guess[name] = constraint.start(1.0) * spread_factor(shares)
+                elif name not in self._starts:
+                    guess[name] = 2 * shares - 1
+            found.append(guess)
+        return found
 
 
 def _pattern(name: str, value: Any) -> np.ndarray:

@@ -17,6 +17,10 @@ from jssm.models.constraints import Constraint, Variance
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params
 from jssm.models.reduced import NO_ROOTS, Shock, UnitRoots
+from jssm.models.starts import latin_hypercube, spread_factor
+
+# The most coefficients that get a start of their own, which bounds the cost of a fit.
+_MOST_ALONE = 10
 
 
 class Coefficients(Component):
@@ -37,7 +41,16 @@ class Coefficients(Component):
         return Block(eye, design, eye, cov)
 
     def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
-        return [{"var": 0.1}, {"var": 1.0}] if self._moves else [{}]
+        """Start with all variances small, all large, each large in turn, and then scattered.
+
+        Peaks differ in which coefficients take up the movement.
+        """
+        if not self._moves:
+            return [{}]
+        size = self._size
+        alone = np.where(np.eye(size), 2.0, 0.1)[: _MOST_ALONE * (size > 1)]
+        scattered = spread_factor(latin_hypercube(min(size - 1, 4), size))
+        return [{"var": spread} for spread in (0.1, 1.0, *alone, *scattered)]
 
     def _in_continuous_time(self) -> Component:
         return self
