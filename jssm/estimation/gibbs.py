@@ -116,7 +116,7 @@ class Gibbs(Estimator):
 
     def init(self, series: Series) -> tuple[Any, Search]:
         data = self.problem.prepare(series)
-        starts = self.problem.starts(series, data)
+        starts = self.problem.starts(series, data)[: self.problem.model._chain_starts]
         positions = jnp.full((1, self.chains, self.draws, self.problem.size), jnp.nan, starts.dtype)
         search = Search(
             self.problem.opening_status(data)[None],

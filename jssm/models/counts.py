@@ -202,6 +202,10 @@ class Counts(Model):
     def _invalid(self, y: Array) -> Array:
         return not_counts(y).any()
 
+    @property
+    def _chain_starts(self) -> int | None:
+        return self.latent._chain_starts
+
     def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         guesses = self.latent._guesses(y, inputs, units)
         return [guess | {"counts.dispersion": 0.3} for guess in guesses]

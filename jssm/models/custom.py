@@ -16,6 +16,7 @@ from jssm.kalman.system import System, check_sizes, varying
 from jssm.models.constraints import Squashed
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params
+from jssm.models.starts import latin_hypercube, spread_factor
 from jssm.models.stepwise import is_stepwise
 
 
@@ -77,6 +78,14 @@ class _Bounded(Squashed):
         else:
             x = (value - self.start) / self.step + 1
         return x.ravel().astype(value.dtype)
+
+    def scattered(self, shares: np.ndarray) -> np.ndarray:
+        """Map (0, 1) to free numbers around the start."""
+        if self.bounds:
+            return 4 * shares - 1 if len(self.bounds) == 2 else spread_factor(shares)
+        # Around zero, since a search rarely changes the sign of a loading, and within half a
+        # step of it, since a larger coefficient might make the system explode.
+        return shares + 0.5 - np.sign(self.start).ravel()
 
     def margin(self, free: Array) -> Array:
         if len(self.bounds) == 2:
@@ -178,6 +187,10 @@ class Custom(ByValue):
         with jax.core.eval_context():  # This may be asked for while a program is traced.
             return bool(self._exog) and not is_stepwise(build, self._exog)
 
+    @property
+    def _chain_starts(self) -> int:
+        return 1
+
     def _parameters(self) -> dict[str, Parameter]:
         return {
             name: Parameter(_Bounded(param), np.array(param.start) if fixed else None)
@@ -200,4 +213,13 @@ class Custom(ByValue):
         return dataclasses.replace(system, **windows)
 
     def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
-        return [dict.fromkeys(self._specs, 1.0)]
+        """Start where the user says, then at points scattered around there."""
+        free = {name: _Bounded(param) for name, (param, fixed) in self._specs.items() if not fixed}
+        size = sum(constraint.size for constraint in free.values())
+        guesses: list[dict[str, Any]] = [dict.fromkeys(self._specs, 1.0)]
+        for point in latin_hypercube(int(np.clip(2 * size - 4, 0, 7)), size):
+            guesses.append(dict(guesses[0]))
+            for name, constraint in free.items():
+                shares, point = np.split(point, [constraint.size])
+                guesses[-1][name] = constraint.scattered(shares)
+        return guesses

@@ -272,6 +272,11 @@ class Model(abc.ABC):
         return self._can_collapse
 
     @property
+    def _chain_starts(self) -> int | None:
+        """How many of the starts suit a sampler, which cannot discard a bad one. None is all."""
+        return None
+
+    @property
     def _reduced_form(self) -> ReducedForm | None:
         """The model as a stationary process in differences, if it can be written so."""
         return None
