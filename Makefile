@@ -2,6 +2,10 @@
 PYTHON ?= python3
 ENVS := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
+# The tests turn XLA's optimisation off to save time. These run again with it on, as users have it.
+CORE := tests/kalman/test_filtering.py tests/kalman/test_smoothing.py tests/estimation/test_mle.py \
+	tests/models/test_reduced.py
+
 .PHONY: demo test lint bench clean
 .PRECIOUS: $(ENVS)-%/ready
 
@@ -10,6 +14,7 @@ demo: $(ENVS)-demo/ready
 
 test: $(ENVS)-test/ready
 	$(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	$(if $(ARGS),,XLA_FLAGS= $(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(CORE))
 
 lint: $(ENVS)-lint/ready
 	$(<D)/bin/ruff check .

@@ -171,11 +171,14 @@ def dot(left, right):
     return sum((a * b).sum() for a, b in zip(*map(jax.tree.leaves, (left, right)), strict=True))
 
 
-def assert_close(actual, expected, tolerance=1e-8):
-    """Compare pytrees of arrays, each relative to its largest expected entry, or to 1."""
+def assert_close(actual, expected, tolerance=1e-8, scale=0):
+    """Compare pytrees of arrays, each relative to its largest expected entry.
+
+    `scale` is the size of the terms of a result that should cancel to zero.
+    """
     for a, b in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
         assert np.shape(a) == np.shape(b)
-        size = np.abs(b, where=np.isfinite(b), out=np.zeros(np.shape(b))).max(initial=1)
+        size = np.abs(b, where=np.isfinite(b), out=np.zeros(np.shape(b))).max(initial=scale)
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * size)
 
 

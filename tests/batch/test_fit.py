@@ -107,7 +107,9 @@ def test_bad_series_get_a_status_and_spoil_nothing():
 def test_constant_series_are_degenerate_and_continue(model):
     fit = jssm.fit(model, [np.full(30, 4.5), np.zeros(30)])
     assert fit.status.tolist() == ["degenerate"] * 2
-    assert_close(summary(fit)[-2:], (np.outer([4.5, 0], np.ones(5)), np.zeros((2, 5))), 1e-10)
+    assert_close(
+        summary(fit)[-2:], (np.outer([4.5, 0], np.ones(5)), np.zeros((2, 5))), 1e-10, scale=1
+    )
 
 
 def test_an_exact_line_is_degenerate_and_continues():
