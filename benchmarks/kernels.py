@@ -140,7 +140,7 @@ def product(size=1000):
 
 def inner():
     header(
-        "The tuned path's value and gradient, on one core",
+        "The Schur recursion's value and gradient, on one core",
         "microseconds a series",
         "GFLOP/s",
         "a large matrix product's",

@@ -13,7 +13,7 @@ from jssm.estimation.problem import Series
 from jssm.kalman import backward, diffuse, disturbances, filtering, forward, smoothing
 from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, each_step, lay_out
+from jssm.kalman.timeline import Matrices, each_step, matrices_of
 from jssm.models.blocks import block_diagonal
 from jssm.models.component import placed
 from jssm.models.model import Model, Params, Signal
@@ -23,16 +23,18 @@ Moments = tuple[Array, Array]  # a mean and a standard deviation
 
 def _predictions(filtered: Filtered) -> tuple[Array, Array]:
     """Return the mean of each y given the earlier ones, NaN while diffuse, and its covariance."""
-    done, matrices, _, _ = filtered
+    forward_pass, matrices, _, _ = filtered
 
-    def predict(now: Matrices, state: diffuse.Moments) -> tuple[Array, Array]:
+    def predict(now: Matrices, state: diffuse.StateMoments) -> tuple[Array, Array]:
         Z = now.design
-        unknown = diffuse.unbounded(Z, state.diffuse, done.start)
+        unknown = diffuse.unbounded(Z, state.diffuse, forward_pass.start)
         mean = jnp.where(unknown, jnp.nan, now.obs_intercept + Z @ state.mean)
         return mean, Z @ state.cov @ Z.T + now.obs_cov
 
     return each_step(
-        predict, matrices, filtering.predictions(done, forward.posterior_path(done)[0])
+        predict,
+        matrices,
+        filtering.predictions(forward_pass, forward.posterior_path(forward_pass)[0]),
     )
 
 
@@ -62,8 +64,8 @@ def _smoothed(filtered: Filtered, signals: dict[str, Signal]) -> dict[str, Momen
     Given the state, the observed part of the noise is known, and each signal's own noise is a
     regression on it.
     """
-    done, matrices, y, _ = filtered
-    mean, cov, _ = smoothing.moments(done, matrices)
+    forward_pass, matrices, y, _ = filtered
+    mean, cov, _ = smoothing.moments(forward_pass, matrices)
     (steps, outputs), states = y.shape, mean.shape[1]
 
     def one(now: Matrices, inputs: tuple[Signal, Array, Array, Array]) -> tuple[Array, ...]:
@@ -82,7 +84,7 @@ def _smoothed(filtered: Filtered, signals: dict[str, Signal]) -> dict[str, Momen
             for x, s in zip(signal, shapes, strict=True)
         )
         value, variance = each_step(one, matrices, (signal, mean, cov, y))
-        infinite = smoothing.left_open(done, matrices, signal.design)
+        infinite = smoothing.left_open(forward_pass, matrices, signal.design)
         results[name] = value, jnp.where(infinite, jnp.inf, deviation(variance))
     return results
 
@@ -108,10 +110,10 @@ def imputed(model: Model, params: Params, series: Series) -> Moments:
 
 
 def _states(filtered: Filtered) -> tuple[Array, Array]:
-    done, matrices, y, _ = filtered
-    mean, cov, _ = smoothing.moments(done, matrices)
+    forward_pass, matrices, y, _ = filtered
+    mean, cov, _ = smoothing.moments(forward_pass, matrices)
     eye = jnp.eye(mean.shape[1], dtype=y.dtype)
-    return mean, diffuse.mark(cov, smoothing.left_open(done, matrices, eye))
+    return mean, diffuse.mark(cov, smoothing.left_open(forward_pass, matrices, eye))
 
 
 def states(model: Model, params: Params, series: Series) -> Moments:
@@ -138,15 +140,20 @@ def coefficients(
 
     def given(values: Array) -> tuple[tuple[Array, Array], Array]:
         filtered = run(model, params | dict(zip(constants, values, strict=True)), series)
-        done = filtered.done
+        forward_pass = filtered.forward_pass
         if moving:
             mean, cov = _states(filtered)
         else:
-            mean, cov, loading = diffuse.marginal(done.posterior, done.start, *done.end)
+            mean, cov, loading = diffuse.marginal(
+                forward_pass.posterior, forward_pass.start, *forward_pass.end
+            )
             eye = jnp.eye(len(mean), dtype=mean.dtype)
-            cov = diffuse.mark(cov, diffuse.unbounded(eye, loading, done.start))
-        residuals = done.evidence.rows @ jnp.append(1, done.posterior.mean)
-        return (mean, jnp.stack([residuals.ravel(), done.evidence.rows[..., 0].ravel()])), cov
+            cov = diffuse.mark(cov, diffuse.unbounded(eye, loading, forward_pass.start))
+        residuals = forward_pass.whitened.rows @ jnp.append(1, forward_pass.posterior.mean)
+        return (
+            mean,
+            jnp.stack([residuals.ravel(), forward_pass.whitened.rows[..., 0].ravel()]),
+        ), cov
 
     values = jnp.array([params[name] for name in constants], series.y.dtype)
     (mean, _), cov = given(values)
@@ -224,10 +231,12 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
             wider(initial.stationary, -1),
         ),
     )
-    done = forward.run(system.initial, lay_out(system, len(y), y), y, series.length)
-    mean, cov, loading = diffuse.marginal(done.posterior, done.start, *done.end)
+    forward_pass = forward.run(system.initial, matrices_of(system, len(y), y), y, series.length)
+    mean, cov, loading = diffuse.marginal(
+        forward_pass.posterior, forward_pass.start, *forward_pass.end
+    )
     unknown = diffuse.unbounded(
-        jnp.eye(len(mean), dtype=y.dtype)[_indices(model, name, 1)], loading, done.start
+        jnp.eye(len(mean), dtype=y.dtype)[_indices(model, name, 1)], loading, forward_pass.start
     )
     std = jnp.where(unknown, jnp.inf, deviation(diagonal(cov))[size:])
     return mean[size:] / weights.sum(), std / weights.sum()
@@ -238,22 +247,24 @@ def auxiliary(model: Model, params: Params, series: Series) -> dict[str, Array]:
 
     They are the auxiliary residuals, in a form that also exists where the variance is zero.
     """
-    done, matrices, y, _ = run(model, params, series)
+    forward_pass, matrices, y, _ = run(model, params, series)
     places = {
         f"{part.name}.{label}": _indices(model, part.name, state)
         for part in model._parts
         for state, label in enumerate(part._break_names)
     }
 
-    def standardised(found: disturbances.Evidence) -> Array:
+    def standardised(found: disturbances.NoiseScore) -> Array:
         variance = diagonal(found.variance)
         seen = variance > 100 * negligible(y) * diagonal(found.given_b)
         return jnp.where(seen, found.gradient / jnp.sqrt(variance), jnp.nan)
 
-    def visit(now: Matrices, record: forward.Record, after: backward.Score) -> tuple[Array, ...]:
+    def visit(
+        now: Matrices, record: forward.StepRecord, after: backward.Score
+    ) -> tuple[Array, ...]:
         now = now._replace(selection=jnp.eye(len(now.transition), dtype=y.dtype))
-        return tuple(map(standardised, disturbances.evidence(done, now, record, after)))
+        return tuple(map(standardised, disturbances.noise_scores(forward_pass, now, record, after)))
 
-    outliers, breaks = backward.sweep(visit, done, matrices)
+    outliers, breaks = backward.sweep(visit, forward_pass, matrices)
     breaks = jnp.roll(breaks, 1, axis=0).at[0].set(jnp.nan)
     return {"outlier": outliers} | jax.tree.map(lambda index: breaks[:, index], places)

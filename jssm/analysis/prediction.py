@@ -9,18 +9,18 @@ from jax import Array
 from jssm.estimation.problem import Series, first_value
 from jssm.kalman import forward, streaming
 from jssm.kalman.forecasting import project
-from jssm.kalman.forward import Pass
+from jssm.kalman.forward import ForwardPass
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.streaming import FilterState
-from jssm.kalman.timeline import Matrices, lay_out, walk, where
+from jssm.kalman.timeline import Matrices, matrices_of, scan_steps, where_tree
 from jssm.models.model import Model, Params
 
 
 class Filtered(NamedTuple):
     """A forward pass over `y`, which is `(time, outputs)` and has had `offset` taken off."""
 
-    done: Pass
+    forward_pass: ForwardPass
     matrices: Matrices
     y: Array
     offset: Array
@@ -41,24 +41,26 @@ def run(model: Model, params: Params, series: Series) -> Filtered:
     constant = (model._can_collapse and not model._has_mean) & ((y == first) | jnp.isnan(y)).all()
     offset = jnp.where(model._absorbs_level | constant, first, 0)
     initial, matrices, y, correction = model._gaussian(params, y - offset, series.inputs, 0)
-    done = forward.run(initial, matrices, y, series.length)
-    done = done._replace(terms=done.terms._replace(log_det=done.terms.log_det - 2 * correction))
-    return Filtered(done, matrices, y, offset)
+    forward_pass = forward.run(initial, matrices, y, series.length)
+    forward_pass = forward_pass._replace(
+        terms=forward_pass.terms._replace(log_det=forward_pass.terms.log_det - 2 * correction)
+    )
+    return Filtered(forward_pass, matrices, y, offset)
 
 
 def loglik(model: Model, params: Params, series: Series) -> Array:
     """Return the log-likelihood."""
-    return run(model, params, series).done.terms.loglik()
+    return run(model, params, series).forward_pass.terms.loglik()
 
 
 def end(model: Model, params: Params, series: Series) -> End:
     """Return where a series ends."""
     filtered = run(model, params, series)
-    return End(streaming.after(filtered.done, series.length), filtered.offset)
+    return End(streaming.after(filtered.forward_pass, series.length), filtered.offset)
 
 
 def _matrices(model: Model, params: Params, series: Series) -> Matrices:
-    return lay_out(model._system(params, series.inputs), len(series.y), series.y)
+    return matrices_of(model._system(params, series.inputs), len(series.y), series.y)
 
 
 def carry_on(model: Model, params: Params, end: End, series: Series) -> tuple[End, Array]:
@@ -67,12 +69,14 @@ def carry_on(model: Model, params: Params, end: End, series: Series) -> tuple[En
     def step(
         state: FilterState, now: Matrices, inputs: tuple[Array, Array]
     ) -> tuple[FilterState, None]:
-        return where(
+        return where_tree(
             inputs[1] < series.length, streaming.advance(state, now, inputs[0]), state
         ), None
 
     y = series.y.reshape(len(series.y), -1) - end.offset
-    state, _ = walk(step, end.state, _matrices(model, params, series), (y, jnp.arange(len(y))))
+    state, _ = scan_steps(
+        step, end.state, _matrices(model, params, series), (y, jnp.arange(len(y)))
+    )
     return End(state, end.offset), state.loglik
 
 

@@ -17,7 +17,7 @@ from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman import checks, diffuse, forward
 from jssm.kalman.linalg import diagonal
-from jssm.kalman.timeline import Matrices, each_step, kernel, where
+from jssm.kalman.timeline import Matrices, each_step, kernel, where_tree
 from jssm.models.model import Model
 
 
@@ -120,21 +120,23 @@ def _held_out(
         found, data = optimum(estimator, past), problem.prepare(past)
         # A failed fit is scored at harmless values, then left out: NaN would reach the gradient.
         harmless = jax.lax.stop_gradient(problem.params(problem.starts(past, data)[0], data))
-        params = where(found.converged, found.params, harmless)
+        params = where_tree(found.converged, found.params, harmless)
         known = jnp.where(found.converged & jnp.isfinite(past.y), past.y, jnp.nan)
         initial, matrices, known, _ = problem.model._gaussian(params, known, series.inputs)
-        done = forward.run(initial, matrices, known)
+        forward_pass = forward.run(initial, matrices, known)
 
-        def predict(now: Matrices, state: forward.State) -> tuple[Array, Array, Array]:
+        def predict(now: Matrices, state: forward.AugmentedState) -> tuple[Array, Array, Array]:
             Z = now.design
-            mean, cov, loading = diffuse.marginal(done.posterior, done.start, *state)
+            mean, cov, loading = diffuse.marginal(
+                forward_pass.posterior, forward_pass.start, *state
+            )
             return (
                 now.obs_intercept + Z @ mean,
                 diagonal(Z @ cov @ Z.T + now.obs_cov),
-                diffuse.unbounded(Z, loading, done.start),
+                diffuse.unbounded(Z, loading, forward_pass.start),
             )
 
-        mean, variance, unknown = each_step(predict, matrices, done.records.predicted)
+        mean, variance, unknown = each_step(predict, matrices, forward_pass.records.predicted)
         scored = (
             found.converged
             & (time >= cut)

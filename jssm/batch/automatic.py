@@ -24,7 +24,7 @@ from jssm.estimation.estimator import Estimate
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 from jssm.models.arima import ARIMA
 from jssm.models.model import Model
 from jssm.models.noise import Noise
@@ -193,7 +193,7 @@ def _score(fit: Fit, opening: np.ndarray) -> np.ndarray:
 
     def work(task: driver.Task) -> None:
         arguments = (
-            pick(fit._estimate.params, task.rows),
+            index_tree(fit._estimate.params, task.rows),
             data.series(task.rows, task.length, np.float64),
         )
         function = functools.partial(chunks.each, prediction.loglik, fit._model, ())

@@ -11,7 +11,7 @@ from jssm.batch import chunks, devices
 from jssm.estimation.estimator import Estimate, Estimator, best_start
 from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 
 # Steps between refills of a chunk: fewer waste less on finished searches, more save dispatches.
 _ROUND = 6
@@ -46,7 +46,7 @@ def fit(
             chunks.put(searches, index, chunks.call(advance, (lanes, searches), index, width))
 
         best = best_start(searches.value.reshape(-1, starts), searches.status.reshape(-1, starts))
-        winners = pick(searches, lanes[::starts] + best)
+        winners = index_tree(searches, lanes[::starts] + best)
         return chunks.call_all(functools.partial(_finish, estimator), (data, winners), width)
 
 
@@ -59,7 +59,7 @@ def compile_for(estimator: Estimator, chunk: Series, job: chunks.Job) -> None:
             return
         shapes = _init.eval_shape(estimator, chunk)
         data, searches = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        program(estimator, data, pick(searches, np.s_[:, 0]))  # zero is a finished search
+        program(estimator, data, index_tree(searches, np.s_[:, 0]))  # zero is a finished search
 
     key = hash((estimator, chunk.y.shape, chunk.y.dtype, jax.tree.structure(chunk)))
     if key not in _compiled and len(devices.local()) == 1:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jssm.batch import devices
-from jssm.kalman.timeline import kernel, pick
+from jssm.kalman.timeline import index_tree, kernel
 
 _Task = TypeVar("_Task")
 
@@ -50,7 +50,7 @@ def put(tree: Any, index: Any, values: Any) -> None:
 
 def call(function: Callable[..., Any], arguments: Any, index: np.ndarray, size: int) -> Any:
     """Apply a vmapped function to the items `index`, repeated to fill a chunk of `size`."""
-    result = function(*pick(arguments, np.resize(index, size)))
+    result = function(*index_tree(arguments, np.resize(index, size)))
     return jax.tree.map(lambda x: np.asarray(x)[: len(index)], result)
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 
 # Few widths mean few compilations. On a CPU, a wider chunk no longer fits in the cache.
 _CPU_WIDTHS, _CPU_BYTES = (1, 4, 16, 64, 128), 2**26
@@ -62,14 +62,14 @@ def width(count: int, numbers_each: int) -> int:
 def resident(tree: Any) -> Callable[[np.ndarray], Any]:
     """Put arrays on the devices once, and return a function that takes rows of them there."""
     if len(local()) == 1 and local()[0].platform == "cpu":
-        return functools.partial(pick, tree)
+        return functools.partial(index_tree, tree)
     # Padded to a power of two, so that the gather is compiled for few sizes.
     count = len(jax.tree.leaves(tree)[0])
-    tree = pick(tree, np.resize(np.arange(count), 2 ** (count - 1).bit_length()))
+    tree = index_tree(tree, np.resize(np.arange(count), 2 ** (count - 1).bit_length()))
     return functools.partial(_gather, jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec())))
 
 
-_gather = jax.jit(pick)
+_gather = jax.jit(index_tree)
 
 
 def sharded(tree: Any) -> Any:

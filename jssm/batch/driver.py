@@ -11,13 +11,13 @@ import numpy as np
 from jssm.batch import blocks, chunks, devices
 from jssm.batch.chunks import Job
 from jssm.batch.panel import SHORTEST_BUCKET, Panel
-from jssm.estimation.estimator import Estimator, can_be_tuned
+from jssm.estimation.estimator import Estimator, has_schur_form
 from jssm.estimation.problem import Problem, Series
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 
 # The most observations that one block holds, unless a few chunks need more.
 _BLOCK_VALUES = 2**18
-# The numbers of missing values for which the tuned path is compiled. Each costs it a column.
+# The numbers of missing values for which the Schur recursion is compiled. Each costs it a column.
 _GAPS = (0, 4, 8, 12, 16, 24)
 # With fewer series than this, compiling for their number of gaps costs more than it saves.
 _WORTH_COMPILING = 150
@@ -42,7 +42,9 @@ class Route(NamedTuple):
 def routes(problem: Problem, panel: Panel) -> list[Route]:
     """Return the ways to a likelihood, fastest first. The last, the general filter, takes all."""
     general, columns = Route(problem, panel, np.ones(len(panel), bool)), panel.columns
-    if not can_be_tuned(problem.model, columns.times is not None, columns.relative_var is not None):
+    if not has_schur_form(
+        problem.model, columns.times is not None, columns.relative_var is not None
+    ):
         return [general]
     # With unit roots and a stationary rest, NaN at either end leave the likelihood unchanged.
     trimmed, missing = panel.trimmed()
@@ -50,15 +52,15 @@ def routes(problem: Problem, panel: Panel) -> list[Route]:
     for i in range(1, size[size < len(_GAPS)].max(initial=0)):
         if (size == i).sum() < _WORTH_COMPILING:
             size[size == i] += 1
-    tuned = [dataclasses.replace(problem, tuned=True, gaps=gaps) for gaps in _GAPS]
-    return [*(Route(one, trimmed, size == i) for i, one in enumerate(tuned)), general]
+    schur = [dataclasses.replace(problem, schur=True, gaps=gaps) for gaps in _GAPS]
+    return [*(Route(one, trimmed, size == i) for i, one in enumerate(schur)), general]
 
 
 def estimate_all(estimator: Estimator, panel: Panel, job: Job) -> tuple[Any, np.ndarray]:
     """Fit each series by the first route that is accurate for it. Return also which that was."""
     results, taken = None, np.full(len(panel), -1)
     for index, route in enumerate(routes(estimator.problem, panel)):
-        if route.problem.tuned and not estimator.checks_accuracy:
+        if route.problem.schur and not estimator.checks_accuracy:
             continue
         routed = dataclasses.replace(estimator, problem=route.problem)
         work = _blocks(route, np.flatnonzero(route.eligible & (taken < 0)), estimator.copies, job)
@@ -66,7 +68,7 @@ def estimate_all(estimator: Estimator, panel: Panel, job: Job) -> tuple[Any, np.
             work, _run(routed, route.panel, work, job), strict=True
         ):
             if results is None:
-                results = pick(estimate, np.zeros(len(panel), int))
+                results = index_tree(estimate, np.zeros(len(panel), int))
             chunks.put(results, rows, estimate)
             taken[rows[trusted]] = index
             job.report(len(rows) * (job.executor is not None) - int((~trusted).sum()))
@@ -96,7 +98,10 @@ def over_routes(
     """Return `function(problem, params, series)` for each series, on the route that fitted it."""
 
     def work(route: Route, task: Task) -> Any:
-        arguments = pick(params, task.rows), route.panel.series(task.rows, task.length, job.dtype)
+        arguments = (
+            index_tree(params, task.rows),
+            route.panel.series(task.rows, task.length, job.dtype),
+        )
         return chunks.call_all(
             functools.partial(chunks.each, function, route.problem, ()), arguments, task.width
         )
@@ -106,7 +111,7 @@ def over_routes(
         own = tasks(route, np.flatnonzero(taken == index), copies)
         for task, found in zip(own, job.map(functools.partial(work, route), own), strict=True):
             if results is None:
-                results = pick(found, np.zeros(len(panel), int))
+                results = index_tree(found, np.zeros(len(panel), int))
             chunks.put(results, task.rows, found)
             job.report(len(task.rows))
     return results
@@ -134,7 +139,7 @@ def _buckets(
 def _gradient_memory(problem: Problem, length: int) -> int:
     """Return about how many floats the gradient of one series needs."""
     states = problem.model._states + problem.model._outputs
-    if problem.tuned:
+    if problem.schur:
         # Counted generously for gaps, whose columns run faster in chunks that fit in the cache.
         return 3 * length * (states + 30 * problem.gaps)
     # Checkpoints cut the history of covariances short.

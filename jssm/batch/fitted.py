@@ -13,7 +13,7 @@ from jssm.analysis.distributions import BoxCox, Gaussian
 from jssm.batch import chunks, devices, panel
 from jssm.batch.panel import Panel
 from jssm.estimation.status import NO_ESTIMATE
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
 
 
@@ -58,7 +58,7 @@ class Fitted:
 
     def _out(self, tree: Any) -> Any:
         """Drop the series axis of a single series."""
-        return pick(tree, 0) if self._single else tree
+        return index_tree(tree, 0) if self._single else tree
 
     def _scalar(self, tree: Any) -> Any:
         """Drop the last axis, of outputs, if there is only one."""
@@ -105,13 +105,13 @@ class Fitted:
                 results = jax.tree.map(blank, found) if results is None else results
                 good = ~self._failed[rows]
                 if steps is None:
-                    chunks.put(results, rows[good], pick(found, good))
+                    chunks.put(results, rows[good], index_tree(found, good))
                 else:
                     length = min(steps, jax.tree.leaves(found)[0].shape[1])
                     place, step = np.nonzero(
                         good[:, None] & (np.arange(length) < self._lengths[rows, None])
                     )
-                    chunks.put(results, (rows[place], step), pick(found, (place, step)))
+                    chunks.put(results, (rows[place], step), index_tree(found, (place, step)))
                 job.report(len(rows))
         return results
 
@@ -127,7 +127,7 @@ class Fitted:
         self, function: Any, rows: np.ndarray, width: int, *arrays: Any, static: Any = ()
     ) -> Any:
         """Return `function(model, params, *arrays, *static)` for each of some series."""
-        arguments = pick(self._estimate.params, rows), *arrays
+        arguments = index_tree(self._estimate.params, rows), *arrays
         if self._failed[rows].all():  # Nothing of the result is used.
             shapes = chunks.each.eval_shape(function, self._model, static, *arguments)
             return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
@@ -141,7 +141,9 @@ class Fitted:
 
         def work(rows: np.ndarray, length: int, width: int) -> Any:
             series = self._panel.series(rows, length, self._dtype)
-            return self._call(function, rows, width, series, *pick(arrays, rows), static=static)
+            return self._call(
+                function, rows, width, series, *index_tree(arrays, rows), static=static
+            )
 
         tasks = self._tasks(lambda length: 8 * length * states**2)
         return self._gather(
@@ -170,7 +172,7 @@ class Fitted:
                     prediction.end, rows, width, self._panel.series(rows, past, self._dtype)
                 )
             else:
-                ends = pick(self._ends, rows)
+                ends = index_tree(self._ends, rows)
             return self._call(function, rows, width, ends, series, *(extra(rows) if extra else ()))
 
         if self._ends is None:

@@ -13,7 +13,7 @@ from jssm.batch.fitted import Fitted
 from jssm.batch.panel import Panel, last_times, transformed
 from jssm.estimation.status import AWAITING_DATA, Status
 from jssm.kalman import checks, memory
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 from jssm.tables import layout
 from jssm.tables.columns import Source
 
@@ -66,7 +66,7 @@ class Futures(Fitted):
         }
         total = next(iter(draws.values())).shape[1]
         chosen = (
-            self._estimate.params | pick(draws, np.s_[:, i])
+            self._estimate.params | index_tree(draws, np.s_[:, i])
             for i in np.linspace(0, total - 1, min(count, total), dtype=int)
         )
         return [

@@ -9,7 +9,7 @@ import numpy as np
 
 from jssm.analysis.distributions import BoxCox
 from jssm.estimation.problem import Series
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Inputs
 from jssm.models.model import Model
 
@@ -45,7 +45,7 @@ class Panel:
 
     def subset(self, rows: np.ndarray) -> "Panel":
         """Return some of the series. It shares their columns."""
-        first, lengths, skipped, options = pick(
+        first, lengths, skipped, options = index_tree(
             (self.first, self.lengths, self.skipped, self.options), rows
         )
         return Panel(self.columns, first, lengths, skipped, options)
@@ -54,7 +54,7 @@ class Panel:
         """Return the same series, filling columns of their own in order."""
         first = np.cumsum(self.lengths) - self.lengths
         index = np.arange(self.lengths.sum()) + np.repeat(self.first - first, self.lengths)
-        return dataclasses.replace(self, columns=pick(self.columns, index), first=first)
+        return dataclasses.replace(self, columns=index_tree(self.columns, index), first=first)
 
     def padded(
         self, column: np.ndarray, rows: Any, length: int, fill: float = np.nan
@@ -96,7 +96,7 @@ class Panel:
                 lambda x: x.astype(dtype, copy=False), (self.padded(y, rows, length), inputs)
             )
         options = jax.tree.map(
-            lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, pick(self.options, rows)
+            lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, index_tree(self.options, rows)
         )
         return Series(y, self.lengths[rows].astype(np.int32), inputs, **options)
 

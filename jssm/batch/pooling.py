@@ -11,7 +11,7 @@ from jssm.batch.panel import Panel, padded_length
 from jssm.estimation.estimator import Estimator, estimate
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import Status
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 from jssm.models.counts import not_counts
 from jssm.models.model import Model
 
@@ -31,7 +31,7 @@ def whole(model: Model, panel: Panel, dtype: Any) -> Series:
         longest if model._reads_history else int(padded_length(longest)),
         dtype,
     )
-    return Series(*devices.sharded((y, length, inputs)), *pick(options, 0))
+    return Series(*devices.sharded((y, length, inputs)), *index_tree(options, 0))
 
 
 def repeated(tree: Any, count: int) -> Any:
@@ -42,7 +42,9 @@ def repeated(tree: Any, count: int) -> Any:
 def standard_errors(problem: Problem, panel: Panel, found: Any, dtype: Any) -> Any:
     """Return the pool's standard errors and boundary flags, repeated for each series."""
     with jax.enable_x64(dtype == np.float64):
-        errors, flags = _errors(problem, pick(found.params, 0), whole(problem.model, panel, dtype))
+        errors, flags = _errors(
+            problem, index_tree(found.params, 0), whole(problem.model, panel, dtype)
+        )
     return repeated(jax.device_get((errors, flags)), len(panel))
 
 

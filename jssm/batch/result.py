@@ -15,7 +15,7 @@ from jssm.batch.tabular import Tabular
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import NO_ESTIMATE, Status
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 
 
 class Fit(Tabular, Inference):
@@ -99,11 +99,11 @@ class Fit(Tabular, Inference):
         one = self._subset(rows, single=True)
         if not (self._problem.pooled or self._problem.shared):
             return one
-        return dataclasses.replace(one, _pool_errors=lambda: pick(self._uncertainty, rows))  # type: ignore[attr-defined]
+        return dataclasses.replace(one, _pool_errors=lambda: index_tree(self._uncertainty, rows))  # type: ignore[attr-defined]
 
     def _subset(self, rows: np.ndarray, single: bool = False) -> Self:
         arrays = {
-            name: pick(getattr(self, name), rows)
+            name: index_tree(getattr(self, name), rows)
             for name in ("_lengths", "_last_times", "_jacobian", "_estimate", "_routes", "_ends")
         }
         pieces = tuple(piece.subset(rows).repacked() for piece in self._pieces)
@@ -135,7 +135,7 @@ class Fit(Tabular, Inference):
 
     def _refitted(self, rows: np.ndarray, not_positive: np.ndarray) -> Self:
         """Return the fit in which some series are estimated anew, by maximum likelihood."""
-        problem, old, part = self._problem, pick(self._estimate, rows), self._subset(rows)
+        problem, old, part = self._problem, index_tree(self._estimate, rows), self._subset(rows)
         held = self.model.param_names if problem.pooled else ()
         fixed = {name: old.params[name] for name in (*held, *problem.held)}
         penalty = None if problem.pooled else part._pieces[0].options.get("penalty")
@@ -153,7 +153,7 @@ class Fit(Tabular, Inference):
         chunks.put(
             (estimate.params, estimate.loglik, estimate.iterations),
             rows[repeatable],
-            pick((new.params, new.loglik, new.iterations), repeatable),
+            index_tree((new.params, new.loglik, new.iterations), repeatable),
         )
         ends, routes = jax.tree.map(np.copy, (self._ends, self._routes))
         if ends is not None:

@@ -19,7 +19,7 @@ from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.linalg import precise
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 from jssm.models.model import Params
 
 _SAMPLE = 256  # of series, to set the units and the start
@@ -110,7 +110,7 @@ def standard_errors(
         total = each.information[found.converged].sum(0)
         return jax.tree.map(
             np.array,
-            _combine(problem, each._replace(information=total), pick(found.params, 0), units),
+            _combine(problem, each._replace(information=total), index_tree(found.params, 0), units),
         )
 
 
@@ -136,7 +136,7 @@ def _objective(problem: Problem, params: Params, series: Series) -> Any:
     def objective(held: Params) -> Any:
         return (
             problem.penalty(params | held, data)
-            - problem.terms(params | held, data, polish=1).loglik()
+            - problem.terms(params | held, data, newton_steps=1).loglik()
         )
 
     return jax.value_and_grad(objective)({name: params[name] for name in problem.held})

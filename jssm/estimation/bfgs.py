@@ -21,7 +21,7 @@ TOLERANCE = 1e-9
 NEAR_ENOUGH = 1e-5
 
 
-class State(NamedTuple):
+class BFGSState(NamedTuple):
     """The best point so far, and the next one to evaluate."""
 
     position: Array
@@ -40,13 +40,13 @@ class BFGS:
         """Return the default limit on steps for `size` parameters."""
         return 200 + 30 * size
 
-    def init(self, position: Array, count: Array) -> State:
+    def init(self, position: Array, count: Array) -> BFGSState:
         """Return a state whose first trial is `position` itself."""
         value, eye = (
             jnp.array(jnp.inf, position.dtype),
             jnp.eye(len(position), dtype=position.dtype),
         )
-        return State(
+        return BFGSState(
             position, value, position, jnp.zeros_like(position), eye / count, jnp.zeros_like(value)
         )
 
@@ -56,12 +56,12 @@ class BFGS:
 
     def tell(
         self,
-        state: State,
+        state: BFGSState,
         value: Array,
         gradient: Array,
         count: Array,
         objective: Callable[[Array], Array],
-    ) -> tuple[State, Array, Array]:
+    ) -> tuple[BFGSState, Array, Array]:
         """Take in the trial's value and gradient. Return the state, the status, and if it won."""
         move = state.trial - state.position
         slope, change = _dot(state.gradient, move), gradient - state.gradient
@@ -80,7 +80,7 @@ class BFGS:
         )
 
         newton = -_dot(inverse, gradient)
-        onward = within_reach(newton, position)
+        onward = within_trust_region(newton, position)
         parabola = -slope / (2 * (value - state.value - slope))
         back = move * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
 
@@ -102,10 +102,10 @@ class BFGS:
         status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
         status = jnp.where(jnp.isinf(value), Status.NOT_FINITE, status)
         trial = position + jnp.where(accept, onward, back)
-        return State(position, value, trial, gradient, inverse, state.steps + 1), status, accept
+        return BFGSState(position, value, trial, gradient, inverse, state.steps + 1), status, accept
 
 
-def within_reach(move: Array, position: Array) -> Array:
+def within_trust_region(move: Array, position: Array) -> Array:
     """Shorten a move that would leave the region where a quadratic model can be believed."""
     radius = _LONGEST_MOVE * jnp.abs(position).max(initial=1)
     return move * (radius / jnp.maximum(radius, jnp.abs(move).max(initial=0)))

@@ -19,7 +19,7 @@ from jssm.estimation.problem import Problem, Series
 from jssm.kalman.linalg import diagonal, negligible, psd_factor, whiten
 from jssm.kalman.sampling import draw_states
 from jssm.kalman.start import prior
-from jssm.kalman.timeline import Matrices, each_step, lay_out
+from jssm.kalman.timeline import Matrices, each_step, matrices_of
 from jssm.models.constraints import scatter
 from jssm.models.covariance import Covariance
 from jssm.models.model import Params
@@ -52,7 +52,7 @@ def draw(
 
     def laid_out(params: Params) -> tuple[Any, Matrices]:
         system = model._system(params, series.inputs)
-        return system.initial, lay_out(system, len(y), y)
+        return system.initial, matrices_of(system, len(y), y)
 
     initial, matrices = laid_out(params)
     states = draw_states(next(keys), initial, matrices, y)

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.estimation import m_step
-from jssm.estimation.bfgs import NEAR_ENOUGH, TOLERANCE, slack, within_reach
+from jssm.estimation.bfgs import NEAR_ENOUGH, TOLERANCE, slack, within_trust_region
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
 from jssm.estimation.penalties import with_objective
-from jssm.estimation.problem import Data, Problem, Series
+from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import checks
-from jssm.kalman.timeline import where
+from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
 
 # With a gradient finish, EM hands over once a step gains less than this, or after so many steps.
@@ -86,7 +86,7 @@ def expectation_maximisation(
     )  # the start counts
 
 
-class Point(NamedTuple):
+class EMPoint(NamedTuple):
     """What the E and M steps at a position showed."""
 
     position: Array
@@ -96,10 +96,10 @@ class Point(NamedTuple):
     sensitivity: Array
 
 
-class State(NamedTuple):
+class EMState(NamedTuple):
     """The best point so far, and the next one to evaluate."""
 
-    best: Point
+    best: EMPoint
     trial: Array
     learned: Array  # S
     handed_over: Array
@@ -131,19 +131,19 @@ class EM(Estimator):
         def begin(position: Array) -> Search:
             lowest, zeros = jnp.array(-jnp.inf, position.dtype), jnp.zeros_like(position)
             trace = jnp.full(self.max_iterations, jnp.nan, position.dtype)
-            best = Point(position, lowest, zeros, zeros, lowest * jnp.nan)
-            state = State(best, position, jnp.outer(zeros, zeros), jnp.array(False), trace)
+            best = EMPoint(position, lowest, zeros, zeros, lowest * jnp.nan)
+            state = EMState(best, position, jnp.outer(zeros, zeros), jnp.array(False), trace)
             return Search(problem.opening_status(data), -lowest, jnp.int32(0), state)
 
         return (data, counts), jax.vmap(begin)(starts)
 
-    def _evaluate(self, data: Data, counts: Params, position: Array) -> tuple[Point, Array]:
+    def _evaluate(self, data: Prepared, counts: Params, position: Array) -> tuple[EMPoint, Array]:
         """Return a point, and whether the noise has collapsed there."""
         problem = self.problem
         params, to_position = jax.vjp(lambda x: problem.params(x, data), position)
 
-        def loglik(free: Params, nudge: Array) -> tuple[Array, Any]:
-            terms, tight = problem.evaluate(params | free, data, nudge, polish=1)
+        def loglik(free: Params, added_noise: Array) -> tuple[Array, Any]:
+            terms, tight = problem.evaluate(params | free, data, added_noise, newton_steps=1)
             return terms.loglik() - problem.penalty(params | free, data), (terms, tight)
 
         evaluate = jax.value_and_grad(loglik, (0, 1), has_aux=True)
@@ -153,13 +153,13 @@ class EM(Estimator):
         (gradient,) = to_position(jax.tree.map(jnp.zeros_like, params) | slopes)
         moments = (
             {}
-            if problem.tuned
+            if problem.schur
             else problem.total(
                 lambda one: m_step.smoothed_moments(problem.model, params, one), data.series
             )
         )
         new = m_step.maximise(problem, params, slopes, counts, moments)
-        plain = within_reach(gradient / data.observed, position)
+        plain = within_trust_region(gradient / data.observed, position)
         parts = [
             constraint.unconstrain(new[name], data.units) - here if name in new else otherwise
             for (name, constraint, here), (_, _, otherwise) in zip(
@@ -176,7 +176,7 @@ class EM(Estimator):
             & (terms.squares < 2 * terms.observed)
         )
         step = jnp.where(step @ gradient > 0, step, plain)
-        return Point(position, value, gradient, step, sensitivity), vanished | tight
+        return EMPoint(position, value, gradient, step, sensitivity), vanished | tight
 
     def step(self, prepared: Any, search: Search) -> Search:
         (data, counts), steps = prepared, search.iterations
@@ -195,7 +195,7 @@ class EM(Estimator):
         )
         handed_over |= switch
         new = new._replace(step=jnp.where(handed_over, new.gradient / data.observed, new.step))
-        best = where(accept, new, old)
+        best = where_tree(accept, new, old)
         learned = jnp.where(
             accept & (self.accelerate | handed_over), _learn(learned, old, new), learned
         )
@@ -205,7 +205,7 @@ class EM(Estimator):
         promise = onward @ best.gradient
         # Variances stay on their side of zero, where the M step expects them.
         lowest = jnp.where(self.problem.positive, -0.9 * best.position, -jnp.inf)
-        bold = jnp.maximum(within_reach(onward, best.position), lowest)
+        bold = jnp.maximum(within_trust_region(onward, best.position), lowest)
         onward = jnp.where(
             learned.any() | handed_over,
             jnp.where(bold @ best.gradient > 0, bold, best.step),
@@ -239,7 +239,9 @@ class EM(Estimator):
         status = jnp.where(jnp.isinf(best.loglik), Status.NOT_FINITE, status).astype(jnp.int32)
         trace = jnp.where(jnp.arange(len(trace)) >= steps, best.loglik, trace)
         trial = best.position + jnp.where(accept, onward, move / 2)
-        return Search(status, -best.loglik, steps, State(best, trial, learned, handed_over, trace))
+        return Search(
+            status, -best.loglik, steps, EMState(best, trial, learned, handed_over, trace)
+        )
 
     def finish(self, prepared: Any, search: Search) -> tuple[Estimate, Array]:
         data, best = prepared[0], search.inner.best
@@ -251,7 +253,7 @@ class EM(Estimator):
         return found, self.problem.accurate(best.sensitivity, data) | (data.status != RUNNING)
 
 
-def _learn(learned: Array, old: Point, new: Point) -> Array:
+def _learn(learned: Array, old: EMPoint, new: EMPoint) -> Array:
     """Apply the BFGS update to the whole matrix, of which only the part S is held."""
     move, fall = new.position - old.position, old.gradient - new.gradient
     curvature, image = move @ fall, old.step - new.step + learned @ fall

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.estimation.problem import Data, Problem, Series
+from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman import checks, memory
 from jssm.kalman.linalg import precise
-from jssm.kalman.timeline import float_type, kernel, pick
+from jssm.kalman.timeline import float_type, index_tree, kernel
 from jssm.models.inputs import regressors
 from jssm.models.model import Model, Params
 
@@ -94,18 +94,18 @@ class Estimator(abc.ABC):
         return self
 
     @abc.abstractmethod
-    def init(self, series: Series) -> tuple[Data, Search]:
+    def init(self, series: Series) -> tuple[Prepared, Search]:
         """Return the prepared series, and a search for each start along a leading axis."""
 
     @abc.abstractmethod
-    def step(self, data: Data, search: Search) -> Search:
+    def step(self, data: Prepared, search: Search) -> Search:
         """Advance one search."""
 
     @abc.abstractmethod
-    def finish(self, data: Data, search: Search) -> tuple[Estimate, Array]:
+    def finish(self, data: Prepared, search: Search) -> tuple[Estimate, Array]:
         """Return the estimate, and whether the likelihood was accurate enough to trust it."""
 
-    def report(self, data: Data, search: Search, position: Array, loglik: Array) -> Estimate:
+    def report(self, data: Prepared, search: Search, position: Array, loglik: Array) -> Estimate:
         """Return the estimate at `position`, with what its status implies."""
         problem, degenerate = self.problem, search.status == Status.DEGENERATE
         failed = jnp.isin(search.status, jnp.array(NO_ESTIMATE))
@@ -134,12 +134,12 @@ class Estimator(abc.ABC):
         )
         return dataclasses.replace(self, problem=problem)
 
-    def on_path(self, tuned: bool) -> Self:
-        """Return the same estimator on the tuned path, or on the general filter."""
-        problem = dataclasses.replace(self.problem, tuned=tuned)
+    def with_schur(self, schur: bool) -> Self:
+        """Return the same estimator in the Schur recursion, or on the general filter."""
+        problem = dataclasses.replace(self.problem, schur=schur)
         return dataclasses.replace(self, problem=problem)
 
-    def advance(self, data: Data, search: Search, limit: int | Array) -> Search:
+    def advance(self, data: Prepared, search: Search, limit: int | Array) -> Search:
         """Take steps until the search ends, but at most `limit`."""
 
         def step(carry: tuple[Array, Search]) -> tuple[Array, Search]:
@@ -161,14 +161,14 @@ class Screening(Estimator):
 
     checks_accuracy = False
 
-    def init(self, series: Series) -> tuple[Data, Search]:
+    def init(self, series: Series) -> tuple[Prepared, Search]:
         data = self.problem.prepare(series)
         return data, Search(data.status[None], data.observed[None], jnp.zeros(1, jnp.int32), None)
 
-    def step(self, data: Data, search: Search) -> Search:
+    def step(self, data: Prepared, search: Search) -> Search:
         return search
 
-    def finish(self, data: Data, search: Search) -> tuple[Estimate, Array]:
+    def finish(self, data: Prepared, search: Search) -> tuple[Estimate, Array]:
         unknown, params = search.value * jnp.nan, {}
         for name, (constraint, fixed) in self.problem.model._parameters().items():
             value = (data.fixed or {}).get(name, unknown if fixed is None else fixed)
@@ -235,25 +235,27 @@ def one_series(
     return suited, jax.vmap(one, (0, *axes))(y, *columns)._replace(start=start)
 
 
-def can_be_tuned(model: Model, uneven: bool, weighted: bool) -> bool:
-    """Tell whether the tuned path can serve series with few enough gaps."""
+def has_schur_form(model: Model, uneven: bool, weighted: bool) -> bool:
+    """Tell whether the Schur recursion can serve series with few enough gaps."""
     return not (uneven or weighted or model._reduced_form is None)
 
 
 @precise
 def estimate(estimator: Estimator, series: Series) -> Estimate:
-    """Run an estimator on one series: on the tuned path where that applies and is accurate."""
+    """Run an estimator on one series: in the Schur recursion where that applies and is accurate."""
     pooled, inputs = estimator.problem.pooled, series.inputs
     count, steps = series.y.shape[:2] if pooled else (1, len(series.y))
     estimator = estimator.sized(count, steps, series.y.size // count)
     uneven, weighted = inputs.gap is not None, inputs.relative_var is not None
-    tunable = estimator.checks_accuracy and can_be_tuned(estimator.problem.model, uneven, weighted)
+    tunable = estimator.checks_accuracy and has_schur_form(
+        estimator.problem.model, uneven, weighted
+    )
     if pooled or not tunable:
         return _run(estimator, series, True)[0]
     complete = ~(jnp.isnan(series.y) & (jnp.arange(len(series.y)) < series.length)).any()
     if not checks.is_traced(complete) and not complete:
         return _run(estimator, series, True)[0]
-    fast, trusted = _run(estimator.on_path(tuned=True), series, complete)
+    fast, trusted = _run(estimator.with_schur(schur=True), series, complete)
     redo = ~(complete & trusted)
     return _choose(redo, lambda: _run(estimator, series, redo)[0], lambda: fast)
 
@@ -272,4 +274,4 @@ def _run(estimator: Estimator, series: Series, wanted: Array | bool) -> tuple[Es
     limit = jnp.where(wanted, estimator.max_iterations, 0)
     searches = jax.vmap(lambda search: estimator.advance(data, search, limit))(searches)
     best = best_start(searches.value, searches.status)
-    return estimator.finish(data, pick(searches, best))
+    return estimator.finish(data, index_tree(searches, best))

@@ -23,7 +23,7 @@ from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import checks
 from jssm.kalman.linalg import psd_factor
-from jssm.kalman.timeline import where
+from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model
 
 _FEW_PARAMETERS = 8
@@ -147,7 +147,7 @@ class Gibbs(Estimator):
                 accept = ~(
                     jnp.log(jax.random.uniform(test_key, dtype=found.dtype)) >= found - density
                 )
-                return where(accept, (trial, found), carry), accept
+                return where_tree(accept, (trial, found), carry), accept
 
             first = chain.position, jnp.full_like(chain.log_size, jnp.nan)
             (position, _), accepted = lax.scan(
@@ -210,7 +210,7 @@ class Gibbs(Estimator):
         params = target.params(target.initial) | {name: x.mean((0, 1)) for name, x in draws.items()}
         loglik = problem.terms(params, data).loglik()
         found = self.report(data, search._replace(status=status), starts[0], loglik)
-        params = where(data.status == RUNNING, params, found.params)
+        params = where_tree(data.status == RUNNING, params, found.params)
         # A series that was not sampled is forecast from `params`.
         draws = {
             name: jnp.where(data.status == RUNNING, x, params[name]) for name, x in draws.items()

@@ -6,7 +6,7 @@ a covariance from N disturbances w (Koopman 1993) is therefore
     mean of E(w w' | y)  =  Q + Q (mean of r r' - N[t]) Q  =  Q + 2 Q g Q / N
 
 and that of coefficients is a Newton step with the smoothed states' moments. Written so, the
-variance updates hold for every start, gap and time step, and run on the tuned path too.
+variance updates hold for every start, gap and time step, and run in the Schur recursion too.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ from jssm.estimation.problem import Problem, Series
 from jssm.kalman import forward, smoothing
 from jssm.kalman.linalg import diagonal, symmetric
 from jssm.kalman.start import prior
-from jssm.kalman.timeline import lay_out
+from jssm.kalman.timeline import matrices_of
 from jssm.models.constraints import scatter
 from jssm.models.covariance import Covariance
 from jssm.models.model import Model, Params
@@ -43,7 +43,7 @@ def disturbance_counts(problem: Problem, params: Params, series: Series) -> Para
 
     def variances(params: Params) -> tuple[Array, ...]:
         system = model._system(params, series.inputs)
-        matrices = lay_out(system, len(time), series.y)
+        matrices = matrices_of(system, len(time), series.y)
         return (
             diagonal(matrices.state_cov),
             diagonal(matrices.obs_cov),

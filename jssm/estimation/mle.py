@@ -13,10 +13,10 @@ from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
 from jssm.estimation.implicit import optimum
 from jssm.estimation.newton import Newton
 from jssm.estimation.penalties import with_objective
-from jssm.estimation.problem import Data, Problem, Series
+from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import checks
-from jssm.kalman.timeline import where
+from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
 
 # The likelihood is flat in the common size of the variances once that is concentrated out, and a
@@ -100,7 +100,7 @@ class MaximumLikelihood(Estimator):
 
     minimiser: Any
 
-    def init(self, series: Series) -> tuple[Data, Search]:
+    def init(self, series: Series) -> tuple[Prepared, Search]:
         problem = self.problem
         data = problem.prepare(series)
         status = problem.opening_status(data)
@@ -124,13 +124,13 @@ class MaximumLikelihood(Estimator):
     def _size(self, position: Array) -> Array:
         return (self.problem.variances * position**2).sum()
 
-    def step(self, data: Data, search: Search) -> Search:
+    def step(self, data: Prepared, search: Search) -> Search:
         problem, (state, best) = self.problem, search.inner
         scalable = problem.scalable(data)
 
-        def objective(position: Array, nudge: Array | float = 0.0) -> tuple[Array, Any]:
+        def objective(position: Array, added_noise: Array | float = 0.0) -> tuple[Array, Any]:
             params = problem.params(position, data)
-            terms = problem.terms(params, data, nudge, polish=1)
+            terms = problem.terms(params, data, added_noise, newton_steps=1)
             factor = terms.best_scale(scalable)
             loglik = terms.loglik(factor)
             # Units are taken out, so that the value is small and keeps its digits.
@@ -156,9 +156,11 @@ class MaximumLikelihood(Estimator):
         exact = scalable & (jnp.abs(factor) <= data.resolution**2)
         status = jnp.where(exact, Status.DEGENERATE, status).astype(jnp.int32)
         value = jnp.where(exact, -jnp.inf, state.value)
-        return Search(status, value, search.iterations, (state, where(won | exact, point, best)))
+        return Search(
+            status, value, search.iterations, (state, where_tree(won | exact, point, best))
+        )
 
-    def finish(self, data: Data, search: Search) -> tuple[Estimate, Array]:
+    def finish(self, data: Prepared, search: Search) -> tuple[Estimate, Array]:
         problem, best = self.problem, search.inner[1]
         position = best.position * jnp.where(problem.variances, jnp.sqrt(best.factor), 1)
         position = jnp.where(search.status == Status.DEGENERATE, best.position, position)

@@ -12,7 +12,7 @@ from jax import Array
 from jssm.estimation.status import RUNNING, Status
 
 
-class State(NamedTuple):
+class OptaxState(NamedTuple):
     """The best point so far, and the optimiser's own iterate."""
 
     position: Array
@@ -31,19 +31,19 @@ class OptaxSearch:
         """Return the default limit on steps."""
         return 5000
 
-    def init(self, position: Array, count: Array) -> State:
+    def init(self, position: Array, count: Array) -> OptaxState:
         """Return a state whose first trial is `position` itself."""
         value = jnp.array(jnp.inf, position.dtype)
-        return State(position, value, position, self.optimizer.init(position))
+        return OptaxState(position, value, position, self.optimizer.init(position))
 
     def tell(
         self,
-        state: State,
+        state: OptaxState,
         value: Array,
         gradient: Array,
         count: Array,
         objective: Callable[[Array], Array],
-    ) -> tuple[State, Array, Array]:
+    ) -> tuple[OptaxState, Array, Array]:
         """Take one update. After a point that is not finite, go half way back to the best."""
         updates, inner = optax.with_extra_args_support(self.optimizer).update(
             gradient / count,
@@ -70,4 +70,4 @@ class OptaxSearch:
             accept & (gradient @ gradient < tolerance * count), Status.CONVERGED, RUNNING
         )
         status = jnp.where(jnp.isinf(value), Status.NOT_FINITE, status)
-        return State(position, value, trial.astype(position.dtype), inner), status, accept
+        return OptaxState(position, value, trial.astype(position.dtype), inner), status, accept

@@ -11,7 +11,7 @@ from jax import Array
 
 from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import one_series
-from jssm.estimation.problem import Data, Problem
+from jssm.estimation.problem import Prepared, Problem
 from jssm.kalman.linalg import precise, whiten
 from jssm.models.model import Model, Params
 from jssm.models.polynomials import Invertible
@@ -27,12 +27,12 @@ class Posterior:
 
     initial: Array
     _problem: Problem
-    _data: Data
+    _data: Prepared
     _priors: dict[str, Any]
 
     @classmethod
     def _of(
-        cls, problem: Problem, data: Data, start: Array, priors: priors_module.Priors
+        cls, problem: Problem, data: Prepared, start: Array, priors: priors_module.Priors
     ) -> "Posterior":
         resolved = priors_module.resolve(problem, priors, data, problem.params(start, data))
         return cls(_unconstrained(problem, start), problem, data, resolved)

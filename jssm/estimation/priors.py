@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.estimation.problem import Data, Problem
+from jssm.estimation.problem import Prepared, Problem
 from jssm.kalman.linalg import diagonal, whiten
 from jssm.models.constraints import Constraint, Real, Variance
 from jssm.models.covariance import Covariance
@@ -65,7 +65,7 @@ def checked(problem: Problem, priors: Mapping[str, Any] | None) -> Priors:
     return tuple(sorted((priors or {}).items()))
 
 
-def resolve(problem: Problem, priors: Priors, data: Data, start: Params) -> dict[str, Any]:
+def resolve(problem: Problem, priors: Priors, data: Prepared, start: Params) -> dict[str, Any]:
     """Return a prior for each free parameter. The defaults are wide on the data's own scale."""
 
     def default(name: str, constraint: Constraint) -> Any:

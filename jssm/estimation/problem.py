@@ -13,7 +13,7 @@ from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import forward
 from jssm.kalman.forward import Terms
 from jssm.kalman.linalg import diagonal
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 from jssm.models.constraints import Constraint
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Params
@@ -33,10 +33,10 @@ class Series(NamedTuple):
     penalty: Any = None  # a pytree of functions of the parameters, to take off the log-likelihood
 
 
-class Data(NamedTuple):
+class Prepared(NamedTuple):
     """What a likelihood needs of a series."""
 
-    series: Any  # a `Series`, or on the tuned path a `Differenced`
+    series: Any  # a `Series`, or in the Schur recursion a `Differenced`
     observed: Array  # how many values
     units: Units
     resolution: Array  # the rounding error of the largest value, in units of a typical step
@@ -47,10 +47,10 @@ class Data(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A model, and the choice of its likelihood. `tuned` needs at most `gaps` missing values."""
+    """A model, and the choice of its likelihood. `schur` needs at most `gaps` missing values."""
 
     model: Model
-    tuned: bool = False
+    schur: bool = False
     gaps: int = 0
     pooled: bool = False  # whether a series has a leading axis of series that share the parameters
     held: tuple[str, ...] = ()  # parameters that each series fixes, beside the model's own
@@ -86,11 +86,11 @@ class Problem:
         ]
         return possible & ~jnp.any(jnp.array(noisy, bool))
 
-    def scalable(self, data: Data) -> Array:
+    def scalable(self, data: Prepared) -> Array:
         """Tell whether the common size of the variances can be concentrated out."""
         return (self.model._scalable and not self.penalised) & self.can_collapse(data.fixed)
 
-    def penalty(self, params: Params, data: Data) -> Array:
+    def penalty(self, params: Params, data: Prepared) -> Array:
         """Return what priors and penalties take off the log-likelihood."""
         own = jnp.zeros_like(data.observed)
         if self.model._family is not None:
@@ -111,7 +111,7 @@ class Problem:
             yield name, constraint, vector[offset : offset + constraint.size]
             offset += constraint.size
 
-    def prepare(self, series: Series) -> Data:
+    def prepare(self, series: Series) -> Prepared:
         """Measure and screen a series."""
         if self.pooled:
             return self._prepare_pool(series)
@@ -133,10 +133,10 @@ class Problem:
         if model._absorbs_level:
             y -= first_value(y)
         prepared: Any = Series(y, series.length, series.inputs)
-        if self.tuned:
+        if self.schur:
             assert model._reduced_form is not None
             prepared = model._reduced_form.prepare(y, series.length, series.inputs, self.gaps)
-        return Data(
+        return Prepared(
             series=prepared,
             observed=jnp.maximum(count, 1).astype(y.dtype),
             units=units,
@@ -146,7 +146,7 @@ class Problem:
             penalty=series.penalty,
         )
 
-    def _prepare_pool(self, series: Series) -> Data:
+    def _prepare_pool(self, series: Series) -> Prepared:
         alone = dataclasses.replace(self, pooled=False)
         each = jax.vmap(lambda *one: alone.prepare(Series(*one, fixed=series.fixed)))(
             series.y, series.length, series.inputs
@@ -167,7 +167,7 @@ class Problem:
             (~good | (each.status == Status.DEGENERATE)).all(), Status.DEGENERATE, RUNNING
         )
         spare = (good * jnp.maximum(each.observed - self.model._diffuse_states, 0)).sum()
-        return Data(
+        return Prepared(
             series=each.series._replace(
                 y=kept(each.series.y, jnp.nan), length=good * series.length
             ),
@@ -179,9 +179,9 @@ class Problem:
             penalty=series.penalty,
         )
 
-    def opening_status(self, data: Data) -> Array:
+    def opening_status(self, data: Prepared) -> Array:
         """Return the status in which a search begins. It does not, on a path that cannot serve."""
-        if not self.tuned:
+        if not self.schur:
             return data.status
         return jnp.where(
             data.series.usable | (data.status != RUNNING), data.status, jnp.int32(Status.STALLED)
@@ -198,11 +198,11 @@ class Problem:
             each = lax.map(jax.checkpoint(function), series, batch_size=_POOL_PIECE)
         return jax.tree.map(lambda x: x.sum(0), each)
 
-    def starts(self, series: Series, data: Data) -> Array:
+    def starts(self, series: Series, data: Prepared) -> Array:
         """Return a vector of free numbers for each start."""
         dtype, rows, given = series.y.dtype, [], series.start
         if self.pooled:
-            series = pick(
+            series = index_tree(
                 data.series, jnp.isfinite(data.series.y).reshape(len(series.y), -1).sum(1).argmax()
             )
         guesses = self.model._guesses(
@@ -222,13 +222,13 @@ class Problem:
             rows.append(jnp.concatenate([jnp.zeros(0, dtype), *parts]))
         return jnp.stack(rows[: None if self.size else 1])
 
-    def params(self, position: Array, data: Data) -> Params:
+    def params(self, position: Array, data: Prepared) -> Params:
         """Return all parameters at a vector of free numbers."""
         free = {name: c.constrain(part, data.units) for name, c, part in self.split(position)}
         free, known = free | (data.fixed or {}), self.model._parameters().items()
         return {name: jnp.asarray(free.get(name, p.fixed), position.dtype) for name, p in known}
 
-    def position(self, params: Params, data: Data) -> Array:
+    def position(self, params: Params, data: Prepared) -> Array:
         """Invert `params`."""
         parts = [c.unconstrain(params[name], data.units) for name, c in self.free.items()]
         return jnp.concatenate([jnp.zeros(0), *parts]).astype(data.observed.dtype)
@@ -246,22 +246,28 @@ class Problem:
         return np.concatenate([np.zeros(0, bool), *edges])
 
     def terms(
-        self, params: Params, data: Data, nudge: Array | float = 0.0, polish: int = 2
+        self,
+        params: Params,
+        data: Prepared,
+        added_noise: Array | float = 0.0,
+        newton_steps: int = 2,
     ) -> Terms:
-        """Return the likelihood. `nudge` is for the tuned path, and `polish` for counts."""
-        return self.evaluate(params, data, nudge, polish)[0]
+        """Return the likelihood. `added_noise` is for the Schur recursion, and `newton_steps` for counts."""
+        return self.evaluate(params, data, added_noise, newton_steps)[0]
 
     def evaluate(
-        self, params: Params, data: Data, nudge: Array | float, polish: int
+        self, params: Params, data: Prepared, added_noise: Array | float, newton_steps: int
     ) -> tuple[Terms, Array]:
         """Return the likelihood, and whether some output is all but fixed by the others."""
-        if self.tuned:
+        if self.schur:
             assert self.model._reduced_form is not None
-            return self.model._reduced_form.terms(params, data.series, nudge), jnp.array(False)
+            return self.model._reduced_form.terms(params, data.series, added_noise), jnp.array(
+                False
+            )
 
         def one(series: Series) -> tuple[Terms, Array]:
             initial, matrices, y, correction = self.model._gaussian(
-                params, series.y, series.inputs, polish
+                params, series.y, series.inputs, newton_steps
             )
             done = forward.run(initial, matrices, y)
             gain, terms = lax.stop_gradient(done.records.gain), done.terms
@@ -274,9 +280,9 @@ class Problem:
         terms, tight = self.total(one, data.series)
         return terms, tight > 0
 
-    def accurate(self, sensitivity: Array, data: Data) -> Array:
-        """Tell, from its derivative in `nudge`, whether a likelihood has kept half its digits."""
-        if not self.tuned:
+    def accurate(self, sensitivity: Array, data: Prepared) -> Array:
+        """Tell, from its derivative in `added_noise`, whether a likelihood has kept half its digits."""
+        if not self.schur:
             return jnp.array(True)
         return (
             jnp.abs(sensitivity) * float(jnp.finfo(sensitivity.dtype).eps) ** 0.5

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import parallel
-from jssm.kalman.forward import Pass, Record, State
+from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
 from jssm.kalman.gain import closed_loop
-from jssm.kalman.linalg import times
-from jssm.kalman.timeline import Matrices, each_step, walk
+from jssm.kalman.linalg import matmul
+from jssm.kalman.timeline import Matrices, each_step, scan_steps
 
 
 class Score(NamedTuple):
@@ -27,49 +27,53 @@ class Score(NamedTuple):
     N: Array
 
 
-def zero(done: Pass) -> Score:
+def zero(forward_pass: ForwardPass) -> Score:
     """Return the score after the last observation."""
-    return Score(*map(jnp.zeros_like, done.end))
+    return Score(*map(jnp.zeros_like, forward_pass.end))
 
 
-def own(now: Matrices, record: Record) -> tuple[Array, Score]:
+def own(now: Matrices, record: StepRecord) -> tuple[Array, Score]:
     """Return L, and the score of one step's observation."""
     L, design = closed_loop(record.gain, now)
-    errors = times(record.innovation, record.gain.whitener.T)
-    return L, Score(times(errors, design), times(design.T, design))
+    errors = matmul(record.innovation, record.gain.whitener.T)
+    return L, Score(matmul(errors, design), matmul(design.T, design))
 
 
-def step(after: Score, now: Matrices, record: Record) -> Score:
+def step(after: Score, now: Matrices, record: StepRecord) -> Score:
     """Return the score of x[t], from that of x[t+1]."""
     L, score = own(now, record)
     # Made on its own, since XLA's product with a transposed left factor takes twice as long.
     back = lax.optimization_barrier(L.T)
-    return Score(score.r + times(after.r, L), score.N + back @ (after.N @ L))
+    return Score(score.r + matmul(after.r, L), score.N + back @ (after.N @ L))
 
 
-def sweep(visit: Callable[[Matrices, Record, Score], Any], done: Pass, matrices: Matrices) -> Any:
+def sweep(
+    visit: Callable[[Matrices, StepRecord, Score], Any],
+    forward_pass: ForwardPass,
+    matrices: Matrices,
+) -> Any:
     """Return `visit(matrices, record, the score of the next state)` for each step."""
 
-    def body(after: Score, now: Matrices, record: Record) -> tuple[Score, Any]:
+    def body(after: Score, now: Matrices, record: StepRecord) -> tuple[Score, Any]:
         return step(after, now, record), visit(now, record, after)
 
-    return walk(body, zero(done), matrices, done.records, reverse=True)[1]
+    return scan_steps(body, zero(forward_pass), matrices, forward_pass.records, reverse=True)[1]
 
 
-def parallel_scores(done: Pass, matrices: Matrices) -> Score:
+def parallel_scores(forward_pass: ForwardPass, matrices: Matrices) -> Score:
     """Return the score of each state, by an associative scan."""
-    loops, scores = each_step(own, matrices, done.records)
+    loops, scores = each_step(own, matrices, forward_pass.records)
     return Score(*parallel.accumulate(loops.mT, scores.r, scores.N, reverse=True))
 
 
-def smoothed(predicted: State, score: Score) -> tuple[State, Array]:
+def smoothed(predicted: AugmentedState, score: Score) -> tuple[AugmentedState, Array]:
     """Return a state given all the data, and P N."""
     mean, P = predicted
     shrink = P @ score.N
-    return State(mean + times(score.r, P), P - shrink @ P), shrink
+    return AugmentedState(mean + matmul(score.r, P), P - shrink @ P), shrink
 
 
-def smoothing_error(record: Record, after_r: Array, innovation: Array) -> Array:
+def smoothing_error(record: StepRecord, after_r: Array, innovation: Array) -> Array:
     """Return u = G' (G v - K r[t]), for which E(e[t] | y) = H u."""
     whitener, gain = record.gain.whitener, record.gain.gain
-    return times(times(innovation, whitener.T) - times(after_r, gain.T), whitener)
+    return matmul(matmul(innovation, whitener.T) - matmul(after_r, gain.T), whitener)

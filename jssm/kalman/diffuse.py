@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman.linalg import graft, triangle, whiten
+from jssm.kalman.linalg import triangle, whiten, with_derivatives_of
 from jssm.kalman.start import Start
 
 
-class Posterior(NamedTuple):
+class DiffusePosterior(NamedTuple):
     """b ~ N(mean, U U' + k N N'). The columns of `basis` are those of N where `open`, else of U."""
 
     mean: Array
@@ -22,7 +22,7 @@ class Posterior(NamedTuple):
     open: Array
 
 
-class Moments(NamedTuple):
+class StateMoments(NamedTuple):
     """A Gaussian with covariance `cov` + k D D', k -> infinity, where D is `diffuse`."""
 
     mean: Array
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
     diffuse: Array
 
 
-class Surprise(NamedTuple):
+class RowTerms(NamedTuple):
     """What one row adds to the log-likelihood."""
 
     log_det: Array
@@ -38,9 +38,9 @@ class Surprise(NamedTuple):
     diffuse: Array  # whether it went to closing a direction of b
 
 
-def flat(size: int, like: Array) -> Posterior:
+def flat(size: int, like: Array) -> DiffusePosterior:
     """Return the posterior before any data."""
-    return Posterior(
+    return DiffusePosterior(
         jnp.zeros(size, like.dtype), jnp.eye(size, dtype=like.dtype), jnp.ones(size, bool)
     )
 
@@ -50,7 +50,9 @@ def _tolerance(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.5
 
 
-def absorb(posterior: Posterior, row: Array, scale: Array) -> tuple[Posterior, Surprise]:
+def absorb(
+    posterior: DiffusePosterior, row: Array, scale: Array
+) -> tuple[DiffusePosterior, RowTerms]:
     """Condition on one row. `scale` is the size of the terms from which V's columns were summed.
 
     A row that sees an open direction closes it, by a Householder reflection of N. Any other row
@@ -59,7 +61,7 @@ def absorb(posterior: Posterior, row: Array, scale: Array) -> tuple[Posterior, S
     mean, basis, is_open = posterior
     error = row[0] + row[1:] @ mean
     if len(mean) == 0:
-        return posterior, Surprise(jnp.zeros_like(error), error**2, jnp.array(False))
+        return posterior, RowTerms(jnp.zeros_like(error), error**2, jnp.array(False))
     seen = row[1:] @ basis
     closes = (is_open & (jnp.abs(seen) > _tolerance(row) * (scale @ jnp.abs(basis)))).any()
     finite = jnp.where(is_open, 0, seen)
@@ -74,17 +76,21 @@ def absorb(posterior: Posterior, row: Array, scale: Array) -> tuple[Posterior, S
     basis -= jnp.outer(basis @ mirror, mirror / (root * (root + jnp.abs(top))))
     basis -= jnp.outer(gain, finite * jnp.where(closes, 1, root / (1 + root)))
     basis = jnp.where(pivot, gain[:, None], basis)
-    surprise = Surprise(jnp.log(variance), jnp.where(closes, 0, error**2 / variance), closes)
-    return Posterior(mean - gain * error, basis, is_open & ~pivot), surprise
+    row_terms = RowTerms(jnp.log(variance), jnp.where(closes, 0, error**2 / variance), closes)
+    return DiffusePosterior(mean - gain * error, basis, is_open & ~pivot), row_terms
 
 
-def absorb_all(posterior: Posterior, rows: Array, scale: Array) -> tuple[Posterior, Surprise]:
+def absorb_all(
+    posterior: DiffusePosterior, rows: Array, scale: Array
+) -> tuple[DiffusePosterior, RowTerms]:
     """Condition on rows in turn."""
     return lax.scan(lambda belief, row: absorb(belief, row, scale), posterior, rows)
 
 
-def solve(rows: Array, scale: Array, products: Array | None = None) -> tuple[Posterior, Surprise]:
-    """Condition on all rows at once, and return the sums of their surprises.
+def solve(
+    rows: Array, scale: Array, products: Array | None = None
+) -> tuple[DiffusePosterior, RowTerms]:
+    """Condition on all rows at once, and return the sums of their terms.
 
     The rank and a whitening basis come from the QR factor of V, outside the derivative. In that
     basis the normal equations are the identity but for rounding, so they are safe to solve, and
@@ -93,52 +99,54 @@ def solve(rows: Array, scale: Array, products: Array | None = None) -> tuple[Pos
     values, columns = rows[:, 0], rows[:, 1:]
     size = columns.shape[1]
     if size == 0 or len(rows) == 0:
-        return flat(size, rows), Surprise(jnp.zeros((), rows.dtype), values @ values, jnp.int32(0))
-    rough, surprises = absorb_all(
+        return flat(size, rows), RowTerms(jnp.zeros((), rows.dtype), values @ values, jnp.int32(0))
+    rough, all_terms = absorb_all(
         flat(size, rows), jnp.pad(triangle(columns), ((0, 0), (1, 0))), lax.stop_gradient(scale)
     )
     closed = jnp.where(rough.open, 0, rough.basis)
     white = columns @ closed
     gram, cross = white.T @ white, values @ white
     if products is not None:
-        gram = graft(gram, closed.T @ products[1:, 1:] @ closed)
-        cross = graft(cross, products[0, 1:] @ closed)
+        gram = with_derivatives_of(gram, closed.T @ products[1:, 1:] @ closed)
+        cross = with_derivatives_of(cross, products[0, 1:] @ closed)
     gram += jnp.diag(rough.open.astype(rows.dtype))
     inverse, log_det, _ = whiten(gram, jnp.ones(size, bool), jnp.zeros(size, rows.dtype))
     weights = -(inverse @ cross) @ inverse
     residuals = values + white @ weights
-    log_det += surprises.log_det.sum()
-    posterior = Posterior(closed @ weights, rough.basis @ inverse.T, rough.open)
-    return posterior, Surprise(log_det, residuals @ residuals, surprises.diffuse.sum())
+    log_det += all_terms.log_det.sum()
+    posterior = DiffusePosterior(closed @ weights, rough.basis @ inverse.T, rough.open)
+    return posterior, RowTerms(log_det, residuals @ residuals, all_terms.diffuse.sum())
 
 
-def spread(posterior: Posterior, start: Start, mean: Array) -> tuple[Array, Array]:
+def spread(posterior: DiffusePosterior, start: Start, mean: Array) -> tuple[Array, Array]:
     """Return factors of the finite covariance that b gives `[1, b] @ mean`: it is left' right."""
     null = jnp.where(posterior.open, posterior.basis, 0)
-    # The data have not replaced the cushion in open directions, so it is taken off again.
-    weights = jnp.diag((~posterior.open).astype(mean.dtype)) - (null.T * start.cushion) @ null
+    # The data have not replaced the added variance in open directions, so it is taken off again.
+    weights = (
+        jnp.diag((~posterior.open).astype(mean.dtype)) - (null.T * start.added_variance) @ null
+    )
     left = posterior.basis.T @ mean[1:]
     return left, weights @ left
 
 
-def expected(posterior: Posterior, mean: Array) -> Array:
+def expected(posterior: DiffusePosterior, mean: Array) -> Array:
     """Return the expectation of `[1, b] @ mean`."""
     return mean[0] + (posterior.mean[:, None] * mean[1:]).sum(0)
 
 
-def marginal(posterior: Posterior, start: Start, mean: Array, cov: Array) -> Moments:
+def marginal(posterior: DiffusePosterior, start: Start, mean: Array, cov: Array) -> StateMoments:
     """Integrate b out of N([1, b] @ mean, cov)."""
     left, right = spread(posterior, start, mean)
     diffuse = jnp.where(posterior.open, left.T, 0)
-    return Moments(expected(posterior, mean), cov + left.T @ right, diffuse)
+    return StateMoments(expected(posterior, mean), cov + left.T @ right, diffuse)
 
 
 def unbounded(design: Array, diffuse: Array, start: Start) -> Array:
     """Tell which elements of `design @ x` have infinite variance, given the D of x."""
-    diffuse, reach = lax.stop_gradient(diffuse), start.reach[:, None]
+    diffuse, state_weights = lax.stop_gradient(diffuse), start.state_weights[:, None]
     tolerance = _tolerance(diffuse)
-    size = reach * jnp.abs(diffuse)
-    diffuse = jnp.where((reach > 0) & (size <= tolerance * size.max(0)), 0, diffuse)
+    size = state_weights * jnp.abs(diffuse)
+    diffuse = jnp.where((state_weights > 0) & (size <= tolerance * size.max(0)), 0, diffuse)
     return (jnp.abs(design @ diffuse) > tolerance * (jnp.abs(design) @ jnp.abs(diffuse))).any(1)
 
 

@@ -11,10 +11,10 @@ from jax import Array
 
 from jssm.kalman import backward, diffuse, forward
 from jssm.kalman.backward import Score
-from jssm.kalman.forward import Pass, Record
-from jssm.kalman.linalg import diagonal, negligible, times
+from jssm.kalman.forward import ForwardPass, StepRecord
+from jssm.kalman.linalg import diagonal, matmul, negligible
 from jssm.kalman.system import System
-from jssm.kalman.timeline import Matrices, kernel, lay_out, observations
+from jssm.kalman.timeline import Matrices, kernel, matrices_of, observations
 
 
 class Disturbances(NamedTuple):
@@ -35,7 +35,7 @@ class Disturbances(NamedTuple):
     state_residual: Array
 
 
-class Evidence(NamedTuple):
+class NoiseScore(NamedTuple):
     """The gradient of the log-likelihood in a noise's mean, and the variance of that gradient."""
 
     gradient: Array
@@ -50,36 +50,38 @@ def smooth_disturbances(system: System, y: Any) -> Disturbances:
 
 @kernel()
 def _smooth_disturbances(system: System, y: Array) -> Disturbances:
-    matrices = lay_out(system, len(y), y)
-    done = forward.run(system.initial, matrices, y)
+    matrices = matrices_of(system, len(y), y)
+    forward_pass = forward.run(system.initial, matrices, y)
 
-    def visit(now: Matrices, record: Record, after: Score) -> Disturbances:
-        on_obs, on_state = evidence(done, now, record, after)
+    def visit(now: Matrices, record: StepRecord, after: Score) -> Disturbances:
+        on_obs, on_state = noise_scores(forward_pass, now, record, after)
         e, w = _moments(now.obs_cov, on_obs), _moments(now.state_cov, on_state)
         return Disturbances(e[0], e[1], w[0], w[1], e[2], w[2])
 
-    return backward.sweep(visit, done, matrices)
+    return backward.sweep(visit, forward_pass, matrices)
 
 
-def evidence(done: Pass, now: Matrices, record: Record, after: Score) -> tuple[Evidence, Evidence]:
+def noise_scores(
+    forward_pass: ForwardPass, now: Matrices, record: StepRecord, after: Score
+) -> tuple[NoiseScore, NoiseScore]:
     """Return what the data say of e[t] and of w[t], with b integrated out."""
 
-    def integrated(gradient: Array, variance: Array) -> Evidence:
-        left, right = diffuse.spread(done.posterior, done.start, gradient)
-        mean = diffuse.expected(done.posterior, gradient)
-        return Evidence(mean, variance - left.T @ right, variance)
+    def integrated(gradient: Array, variance: Array) -> NoiseScore:
+        left, right = diffuse.spread(forward_pass.posterior, forward_pass.start, gradient)
+        mean = diffuse.expected(forward_pass.posterior, gradient)
+        return NoiseScore(mean, variance - left.T @ right, variance)
 
     G, R = record.gain.whitener, now.selection
-    K = times(G.T, record.gain.gain)
+    K = matmul(G.T, record.gain.gain)
     u = backward.smoothing_error(record, after.r, record.innovation)
-    on_obs = integrated(u, times(G.T, G) + times(times(K, after.N), K.T))
+    on_obs = integrated(u, matmul(G.T, G) + matmul(matmul(K, after.N), K.T))
     return on_obs, integrated(after.r @ R, R.T @ after.N @ R)
 
 
-def _moments(cov: Array, found: Evidence) -> tuple[Array, Array, Array]:
-    mean, explained = cov @ found.gradient, cov @ found.variance @ cov
+def _moments(cov: Array, score: NoiseScore) -> tuple[Array, Array, Array]:
+    mean, explained = cov @ score.gradient, cov @ score.variance @ cov
     variance = diagonal(explained)
-    seen = variance > 100 * negligible(cov) * diagonal(cov @ found.given_b @ cov)
+    seen = variance > 100 * negligible(cov) * diagonal(cov @ score.given_b @ cov)
     return (
         mean,
         cov - explained,

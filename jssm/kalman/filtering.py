@@ -14,10 +14,10 @@ from jssm.kalman.timeline import (
     Matrices,
     as_outputs,
     each_step,
+    index_tree,
     kernel,
-    lay_out,
+    matrices_of,
     observations,
-    pick,
     prepend,
 )
 
@@ -69,10 +69,10 @@ def loglik(system: System, y: Any, *, method: str = "standard") -> Array:
 
 @kernel("method")
 def _loglik(system: System, y: Array, method: str) -> Array:
-    matrices = lay_out(system, len(y), y)
-    done = METHODS[method](system.initial, matrices, y)
-    unstable = lacks_stationary_start(system.initial, matrices, done.start.cov)
-    return jnp.where(unstable, -jnp.inf, done.terms.loglik())
+    matrices = matrices_of(system, len(y), y)
+    forward_pass = METHODS[method](system.initial, matrices, y)
+    unstable = lacks_stationary_start(system.initial, matrices, forward_pass.start.cov)
+    return jnp.where(unstable, -jnp.inf, forward_pass.terms.loglik())
 
 
 def filter(system: System, y: Any, *, method: str = "standard") -> Filtered:
@@ -82,14 +82,14 @@ def filter(system: System, y: Any, *, method: str = "standard") -> Filtered:
 
 @kernel("method")
 def _filter(system: System, y: Array, method: str) -> Filtered:
-    matrices = lay_out(system, len(y), y)
-    done = METHODS[method](system.initial, matrices, y)
-    after, closed = (parallel if method == "parallel" else forward).posterior_path(done)
-    predicted = predictions(done, after)
+    matrices = matrices_of(system, len(y), y)
+    forward_pass = METHODS[method](system.initial, matrices, y)
+    after, closed = (parallel if method == "parallel" else forward).posterior_path(forward_pass)
+    predicted = predictions(forward_pass, after)
 
     def moments(now: Matrices, inputs: Any) -> tuple[Array, ...]:
         state, predicted, after, y = inputs
-        filtered = diffuse.marginal(after, done.start, *state)
+        filtered = diffuse.marginal(after, forward_pass.start, *state)
         return (
             filtered.mean,
             symmetric(filtered.cov),
@@ -100,12 +100,16 @@ def _filter(system: System, y: Array, method: str) -> Filtered:
             filtered.diffuse @ filtered.diffuse.T,
         )
 
-    fields = each_step(moments, matrices, (done.records.filtered, predicted, after, y))
-    return Filtered._make((*fields, closed, done.terms.loglik()))
+    fields = each_step(moments, matrices, (forward_pass.records.filtered, predicted, after, y))
+    return Filtered._make((*fields, closed, forward_pass.terms.loglik()))
 
 
-def predictions(done: forward.Pass, after: diffuse.Posterior) -> diffuse.Moments:
+def predictions(
+    forward_pass: forward.ForwardPass, after: diffuse.DiffusePosterior
+) -> diffuse.StateMoments:
     """Return each state given the data before it, from the posterior of b after each step."""
-    flat = diffuse.flat(len(done.start.cushion), done.start.cushion)
-    before = pick(prepend(flat, after), slice(-1))
-    return jax.vmap(diffuse.marginal, (0, None, 0, 0))(before, done.start, *done.records.predicted)
+    flat = diffuse.flat(len(forward_pass.start.added_variance), forward_pass.start.added_variance)
+    before = index_tree(prepend(flat, after), slice(-1))
+    return jax.vmap(diffuse.marginal, (0, None, 0, 0))(
+        before, forward_pass.start, *forward_pass.records.predicted
+    )

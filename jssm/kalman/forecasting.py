@@ -10,7 +10,7 @@ from jssm.kalman.linalg import symmetric
 from jssm.kalman.start import Start
 from jssm.kalman.streaming import FilterState, matrices_from
 from jssm.kalman.system import System
-from jssm.kalman.timeline import Matrices, kernel, lay_out, observations, sizes_of, walk
+from jssm.kalman.timeline import Matrices, kernel, matrices_of, observations, scan_steps, sizes_of
 
 
 class Prediction(NamedTuple):
@@ -41,10 +41,10 @@ def forecast(system: System, y: Any, steps: int) -> Prediction:
 
 @kernel("steps")
 def _forecast(system: System, y: Array, steps: int) -> Prediction:
-    matrices = lay_out(system, len(y) + steps, y, span="y and the forecast have")
-    done = forward.run(system.initial, matrices.at(slice(len(y))), y)
-    state = diffuse.marginal(done.posterior, done.start, *done.end)
-    return project(state, done.start, matrices.at(slice(len(y), None)), steps)
+    matrices = matrices_of(system, len(y) + steps, y, span="y and the forecast have")
+    forward_pass = forward.run(system.initial, matrices.at(slice(len(y))), y)
+    state = diffuse.marginal(forward_pass.posterior, forward_pass.start, *forward_pass.end)
+    return project(state, forward_pass.start, matrices.at(slice(len(y), None)), steps)
 
 
 @kernel("steps")
@@ -53,18 +53,22 @@ def _forecast_from(system: System, state: FilterState, steps: int) -> Prediction
     return project(state.ahead(), state.start, matrices, steps)
 
 
-def project(state: diffuse.Moments, start: Start, matrices: Matrices, steps: int) -> Prediction:
+def project(
+    state: diffuse.StateMoments, start: Start, matrices: Matrices, steps: int
+) -> Prediction:
     """Carry a predicted state through `steps` steps without data."""
 
-    def step(state: diffuse.Moments, now: Matrices, _: Array) -> tuple[diffuse.Moments, Prediction]:
+    def step(
+        state: diffuse.StateMoments, now: Matrices, _: Array
+    ) -> tuple[diffuse.StateMoments, Prediction]:
         Z, T = now.design, now.transition
         cov = Z @ state.cov @ Z.T + now.obs_cov
         cov = diffuse.mark(cov, diffuse.unbounded(Z, state.diffuse, start))
-        moved = diffuse.Moments(
+        moved = diffuse.StateMoments(
             now.state_intercept + T @ state.mean,
             symmetric(T @ state.cov @ T.T) + now.noise_cov,
             T @ state.diffuse,
         )
         return moved, Prediction(now.obs_intercept + Z @ state.mean, cov)
 
-    return walk(step, state, matrices, jnp.arange(steps))[1]
+    return scan_steps(step, state, matrices, jnp.arange(steps))[1]

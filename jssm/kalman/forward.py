@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from jssm.kalman import diffuse, gain
 from jssm.kalman.gain import Gain
-from jssm.kalman.linalg import negligible, times
+from jssm.kalman.linalg import matmul, negligible
 from jssm.kalman.start import Start, start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, each_step, walk, where
+from jssm.kalman.timeline import Matrices, each_step, scan_steps, where_tree
 
 
 class Terms(NamedTuple):
@@ -33,23 +33,23 @@ class Terms(NamedTuple):
         return jnp.where(free, self.squares, 1) / count
 
 
-class State(NamedTuple):
+class AugmentedState(NamedTuple):
     """The state given the diffuse part b: its mean is `[1, b] @ mean`."""
 
     mean: Array
     cov: Array
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """All that one step computes. Under jit, a field that nobody reads is never computed."""
 
-    predicted: State
-    filtered: State
+    predicted: AugmentedState
+    filtered: AugmentedState
     gain: Gain
     innovation: Array  # (1 + diffuse, outputs), as a function of [1, b]
 
 
-class Evidence(NamedTuple):
+class Whitened(NamedTuple):
     """What one step's observation says about b, and about the model."""
 
     rows: Array  # whitened innovations: (outputs, 1 + diffuse)
@@ -58,14 +58,14 @@ class Evidence(NamedTuple):
     size: Array  # of the terms behind that difference
 
 
-class Pass(NamedTuple):
+class ForwardPass(NamedTuple):
     """A whole forward pass."""
 
     start: Start
-    records: Record
-    evidence: Evidence
-    end: State  # predicted for the step after the last
-    posterior: diffuse.Posterior
+    records: StepRecord
+    whitened: Whitened
+    end: AugmentedState  # predicted for the step after the last
+    posterior: diffuse.DiffusePosterior
     terms: Terms
     roots: Any = None  # what the square-root form adds
 
@@ -75,50 +75,58 @@ def move_mean(mean: Array, gain: Gain, now: Matrices, y: Array) -> tuple[Array, 
     states, first = mean.shape[1], (jnp.arange(len(mean)) == 0)[:, None]
     image = mean @ now.stacked()
     innovation = jnp.where(first & ~jnp.isnan(y), y - now.obs_intercept, 0) - image[:, states:]
-    moved = image[:, :states] + times(times(innovation, gain.whitener.T), gain.gain)
+    moved = image[:, :states] + matmul(matmul(innovation, gain.whitener.T), gain.gain)
     return moved + jnp.where(first, now.state_intercept, 0), innovation
 
 
-def condition(predicted: State, gain: Gain, innovation: Array, now: Matrices) -> State:
+def condition(
+    predicted: AugmentedState, gain: Gain, innovation: Array, now: Matrices
+) -> AugmentedState:
     """Return the state given its own step's observation."""
-    own = times(gain.whitener, times(now.design, predicted.cov))
-    mean = predicted.mean + times(times(innovation, gain.whitener.T), own)
-    return State(mean, predicted.cov - times(own.T, own))
+    own = matmul(gain.whitener, matmul(now.design, predicted.cov))
+    mean = predicted.mean + matmul(matmul(innovation, gain.whitener.T), own)
+    return AugmentedState(mean, predicted.cov - matmul(own.T, own))
 
 
 def step(
-    state: State, now: Matrices, y: Array, reach: Array, observed: Array | None = None
-) -> tuple[State, Record]:
+    state: AugmentedState,
+    now: Matrices,
+    y: Array,
+    state_weights: Array,
+    observed: Array | None = None,
+) -> tuple[AugmentedState, StepRecord]:
     """Take in one observation, and predict the next state."""
-    cov, found = gain.step(state.cov, now, ~jnp.isnan(y) if observed is None else observed, reach)
-    mean, innovation = move_mean(state.mean, found, now, y)
-    return State(mean, cov), Record(
-        state, condition(state, found, innovation, now), found, innovation
+    cov, step_gain = gain.step(
+        state.cov, now, ~jnp.isnan(y) if observed is None else observed, state_weights
+    )
+    mean, innovation = move_mean(state.mean, step_gain, now, y)
+    return AugmentedState(mean, cov), StepRecord(
+        state, condition(state, step_gain, innovation, now), step_gain, innovation
     )
 
 
-def weigh(now: Matrices, inputs: tuple[Record, Array, Array]) -> Evidence:
-    """Return the evidence in a record, given the innovation before it and the observation."""
-    (_, _, found, innovation), earlier, y = inputs
-    whitener, error = found.whitener, innovation[:1]
+def whiten_innovations(now: Matrices, inputs: tuple[StepRecord, Array, Array]) -> Whitened:
+    """Whiten a step's innovations, given those of the step before and the observation."""
+    (_, _, step_gain, innovation), earlier, y = inputs
+    whitener, error = step_gain.whitener, innovation[:1]
     # A response to b that is only rounding error has cancelled from the step before.
     magnitude = jnp.maximum(jnp.abs(innovation), jnp.abs(earlier))[1:]
-    scale = (times(magnitude, jnp.abs(whitener.T)) ** 2).sum(1)
-    implied = times(times(times(error, whitener.T), whitener), found.variance)
-    miss = jnp.abs(error - implied)[0] - 10 * jnp.sqrt(found.floor)
-    excess = jnp.where(jnp.isnan(y) | found.used, 0, miss)
+    scale = (matmul(magnitude, jnp.abs(whitener.T)) ** 2).sum(1)
+    implied = matmul(matmul(matmul(error, whitener.T), whitener), step_gain.variance)
+    miss = jnp.abs(error - implied)[0] - 10 * jnp.sqrt(step_gain.floor)
+    excess = jnp.where(jnp.isnan(y) | step_gain.used, 0, miss)
     size = jnp.where(jnp.isnan(y), 0, jnp.abs(y) + jnp.abs(now.obs_intercept))
-    return Evidence(times(whitener, innovation.T), *lax.stop_gradient((scale, excess, size)))
+    return Whitened(matmul(whitener, innovation.T), *lax.stop_gradient((scale, excess, size)))
 
 
-def add_up(gains: Gain, surprise: diffuse.Surprise, excess: Array, size: Array) -> Terms:
+def loglik_terms(gains: Gain, row_terms: diffuse.RowTerms, excess: Array, size: Array) -> Terms:
     """Return the likelihood of any number of steps."""
     possible = (excess <= negligible(size) * size).all()
     return Terms(
         observed=gains.used.sum().astype(size.dtype),
-        diffuse=surprise.diffuse.sum().astype(size.dtype),
-        log_det=gains.log_det.sum() + surprise.log_det.sum(),
-        squares=surprise.square.sum() + jnp.where(possible, 0, jnp.inf),
+        diffuse=row_terms.diffuse.sum().astype(size.dtype),
+        log_det=gains.log_det.sum() + row_terms.log_det.sum(),
+        squares=row_terms.square.sum() + jnp.where(possible, 0, jnp.inf),
     )
 
 
@@ -128,7 +136,7 @@ def run(
     y: Array,
     length: Array | None = None,
     observed: Array | None = None,
-) -> Pass:
+) -> ForwardPass:
     """Filter `y`.
 
     Steps from `length` on are padding: they hold NaN and do not move the state. `observed` is
@@ -137,33 +145,37 @@ def run(
     first = start(initial, matrices)
     y = y.astype(first.mean.dtype)
 
-    def padded_step(state: State, now: Matrices, inputs: tuple[Array, ...]) -> tuple[State, Record]:
+    def padded_step(
+        state: AugmentedState, now: Matrices, inputs: tuple[Array, ...]
+    ) -> tuple[AugmentedState, StepRecord]:
         y, observed, time = inputs
-        moved, record = step(state, now, y, first.reach, observed)
-        return moved if length is None else where(time < length, moved, state), record
+        moved, record = step(state, now, y, first.state_weights, observed)
+        return moved if length is None else where_tree(time < length, moved, state), record
 
     inputs = y, ~jnp.isnan(y) if observed is None else observed, jnp.arange(len(y))
-    end, records = walk(padded_step, State(first.mean, first.cov), matrices, inputs)
-    return conclude(first, records, end, matrices, y)
+    end, records = scan_steps(padded_step, AugmentedState(first.mean, first.cov), matrices, inputs)
+    return complete_pass(first, records, end, matrices, y)
 
 
-def conclude(first: Start, records: Record, end: State, matrices: Matrices, y: Array) -> Pass:
+def complete_pass(
+    first: Start, records: StepRecord, end: AugmentedState, matrices: Matrices, y: Array
+) -> ForwardPass:
     """Estimate the diffuse part, and add up the likelihood."""
     earlier = jnp.pad(records.innovation, ((1, 0), (0, 0), (0, 0)))[:-1]
-    evidence = each_step(weigh, matrices, (records, earlier, y))
-    rows = evidence.rows.reshape(y.size, len(first.mean))
-    posterior, surprise = diffuse.solve(rows, jnp.sqrt(evidence.scale.sum(0)))
-    terms = add_up(records.gain, surprise, evidence.excess, evidence.size.max(0, initial=0))
-    return Pass(first, records, evidence, end, posterior, terms)
+    whitened = each_step(whiten_innovations, matrices, (records, earlier, y))
+    rows = whitened.rows.reshape(y.size, len(first.mean))
+    posterior, row_terms = diffuse.solve(rows, jnp.sqrt(whitened.scale.sum(0)))
+    terms = loglik_terms(records.gain, row_terms, whitened.excess, whitened.size.max(0, initial=0))
+    return ForwardPass(first, records, whitened, end, posterior, terms)
 
 
-def posterior_path(done: Pass) -> tuple[diffuse.Posterior, Array]:
+def posterior_path(forward_pass: ForwardPass) -> tuple[diffuse.DiffusePosterior, Array]:
     """Return the posterior of b after each step, and the values that closed a direction of it."""
 
-    def absorb(before: diffuse.Posterior, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
-        after, surprise = diffuse.absorb_all(before, *inputs)
-        return after, (after, surprise.diffuse)
+    def absorb(before: diffuse.DiffusePosterior, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+        after, row_terms = diffuse.absorb_all(before, *inputs)
+        return after, (after, row_terms.diffuse)
 
-    scales = jnp.sqrt(jnp.cumsum(done.evidence.scale, axis=0))
-    flat = diffuse.flat(len(done.start.cushion), scales)
-    return lax.scan(absorb, flat, (done.evidence.rows, scales))[1]
+    scales = jnp.sqrt(jnp.cumsum(forward_pass.whitened.scale, axis=0))
+    flat = diffuse.flat(len(forward_pass.start.added_variance), scales)
+    return lax.scan(absorb, flat, (forward_pass.whitened.rows, scales))[1]

@@ -11,7 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman.linalg import diagonal, graft, negligible, precise, symmetric, times, whiten
+from jssm.kalman.linalg import (
+    diagonal,
+    matmul,
+    negligible,
+    precise,
+    symmetric,
+    whiten,
+    with_derivatives_of,
+)
 from jssm.kalman.timeline import Matrices
 
 
@@ -38,35 +46,35 @@ def joint(cov: Array, now: Matrices) -> tuple[Array, Array, Array]:
 
 def closed_loop(gain: Gain, now: Matrices) -> tuple[Array, Array]:
     """Return L = T - K' G Z, which carries a prediction's error one step on, and G Z."""
-    design = times(gain.whitener, now.design)
-    return now.transition - times(gain.gain.T, design), design
+    design = matmul(gain.whitener, now.design)
+    return now.transition - matmul(gain.gain.T, design), design
 
 
-def step(cov: Array, now: Matrices, observed: Array, reach: Array) -> tuple[Array, Gain]:
+def step(cov: Array, now: Matrices, observed: Array, state_weights: Array) -> tuple[Array, Gain]:
     """Return the next predicted covariance, and the gain."""
     moved, cross, F = joint(cov, now)
     floor = rounding_floor(diagonal(cov), now)
     whitener, log_det, used = whiten(F, observed, jnp.where(now.noiseless, floor, -1))
-    gain = times(whitener, cross)
+    gain = matmul(whitener, cross)
     cov = symmetric(moved - _square(gain))
     before = diagonal(moved)
     noise = jnp.sqrt(
-        residue(before, before - (gain**2).sum(0), reach) * (now.noiseless & used).any()
+        residue(before, before - (gain**2).sum(0), state_weights) * (now.noiseless & used).any()
     )
-    cov = graft(jnp.where(jnp.abs(cov) <= jnp.outer(noise, noise), 0, cov), cov)
+    cov = with_derivatives_of(jnp.where(jnp.abs(cov) <= jnp.outer(noise, noise), 0, cov), cov)
     return cov + now.noise_cov, Gain(whitener, gain, log_det, used, F, floor)
 
 
 @jax.custom_jvp
 def _square(gain: Array) -> Array:
     """Return K' K, with a derivative that is right once it is made symmetric, at half the cost."""
-    return times(gain.T, gain)
+    return matmul(gain.T, gain)
 
 
 @_square.defjvp
 @precise
 def _square_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _square(*primals), times(tangents[0].T, 2 * primals[0])
+    return _square(*primals), matmul(tangents[0].T, 2 * primals[0])
 
 
 def rounding_floor(variances: Array, now: Matrices) -> Array:
@@ -75,13 +83,13 @@ def rounding_floor(variances: Array, now: Matrices) -> Array:
     return lax.stop_gradient(negligible(terms) * terms)
 
 
-def residue(before: Array, after: Array, reach: Array) -> Array:
+def residue(before: Array, after: Array, state_weights: Array) -> Array:
     """Return, for each state, the variance that an exact observation leaves as rounding error.
 
     Entries that small are set to zero, or later steps would take them for real noise. When all
     the states are known, each is judged against the largest.
     """
     before, after = lax.stop_gradient((jnp.abs(before), after))
-    whole = negligible(before) * (reach**2 * before).sum()
-    all_known = ((reach**2 * after).sum() <= whole) & (reach > 0)
-    return jnp.where(all_known, whole / reach**2, negligible(before) * before)
+    whole = negligible(before) * (state_weights**2 * before).sum()
+    all_known = ((state_weights**2 * after).sum() <= whole) & (state_weights > 0)
+    return jnp.where(all_known, whole / state_weights**2, negligible(before) * before)

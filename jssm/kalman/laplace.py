@@ -19,7 +19,7 @@ from jssm.kalman import forward, smoothing
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, where
+from jssm.kalman.timeline import Matrices, where_tree
 
 Density = Callable[[Array], Array]  # a pytree, from the signal to each value's log-density
 
@@ -86,7 +86,7 @@ def _mode(
             seen, density(new) - density(signal) - (pull + new_pull) * (new - signal) / 2, 0
         ).sum()
         better = (steps == 0) | (gain > 0) | (move < 0.01)
-        signal, pull = where(better, (new, new_pull), (signal, pull))
+        signal, pull = where_tree(better, (new, new_pull), (signal, pull))
         return _Search(signal, pull, jnp.where(better, 1, share / 2), move, steps + 1)
 
     one = jnp.ones((), guess.dtype)
@@ -101,7 +101,7 @@ def approximate(
     density: Density,
     guess: Array,
     samples: int = 0,
-    polish: int = 2,
+    newton_steps: int = 2,
 ) -> Gaussian:
     """Return the Gaussian model that matches at the mode. Its correction is NaN if none was found.
 
@@ -124,7 +124,7 @@ def approximate(
     def newton(signal: Array, _: None) -> tuple[Array, None]:
         return _smoothed(initial, matrices, *_match(density, signal, seen), seen)[0], None
 
-    signal = lax.scan(newton, signal, length=polish)[0]
+    signal = lax.scan(newton, signal, length=newton_steps)[0]
     y, variance = _match(density, signal, seen)
     filled = jnp.nan_to_num(y)
 

@@ -47,14 +47,14 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice_in_dim(flat, 0, None, stride=size + 1, axis=-1)
 
 
-def times(left: Array, right: Array) -> Array:
+def matmul(left: Array, right: Array) -> Array:
     """Return `left @ right`. A thin product is written so that XLA fuses it with its neighbours."""
     if min(*left.shape, *right.shape) > 2:
         return left @ right
     return (left[:, :, None] * right).sum(1)
 
 
-def graft(value: Array, twin: Array) -> Array:
+def with_derivatives_of(value: Array, twin: Array) -> Array:
     """Return `value` with the derivatives, of every order, of `twin`.
 
     The two are equal but for rounding: one formula is the more accurate, the other is smooth.
@@ -93,11 +93,11 @@ def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array
 def _whiten_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
     """Two products, in place of a tape of the elimination."""
     whitener, log_det, used = whiten(*primals)
-    change = times(times(whitener, symmetric(tangents[0])), whitener.T)
+    change = matmul(matmul(whitener, symmetric(tangents[0])), whitener.T)
     lower = (np.tri(len(change)) - np.eye(len(change)) / 2).astype(change.dtype)
     unchanged = np.zeros(used.shape, jax.dtypes.float0)
     return (whitener, log_det, used), (
-        -times(lower * change, whitener),
+        -matmul(lower * change, whitener),
         diagonal(change).sum(),
         unchanged,
     )

@@ -16,36 +16,39 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import diffuse, forward, gain
-from jssm.kalman.forward import Pass, State
+from jssm.kalman.forward import AugmentedState, ForwardPass
 from jssm.kalman.linalg import diagonal, negligible, precise, solve, symmetric, triangle
 from jssm.kalman.start import reference_variances, start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, each_step, if_needed, pick, prepend, walk
+from jssm.kalman.timeline import Matrices, each_step, if_needed, index_tree, prepend, scan_steps
 
 
-def run(initial: Initial | None, matrices: Matrices, y: Array) -> Pass:
+def run(initial: Initial | None, matrices: Matrices, y: Array) -> ForwardPass:
     """Filter `y`."""
     if len(y) == 0:
         return forward.run(initial, matrices, y)
     first = start(initial, matrices)
     y = y.astype(first.mean.dtype)
-    covs = _covariances(first.cov, matrices, ~jnp.isnan(y), first.reach)
+    covs = _covariances(first.cov, matrices, ~jnp.isnan(y), first.state_weights)
 
     def from_zero(now: Matrices, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         moved, record = forward.step(
-            State(jnp.zeros_like(first.mean), inputs[0]), now, inputs[1], first.reach
+            AugmentedState(jnp.zeros_like(first.mean), inputs[0]),
+            now,
+            inputs[1],
+            first.state_weights,
         )
         return gain.closed_loop(record.gain, now)[0], moved.mean
 
     loops, offsets = each_step(from_zero, matrices, (covs[:-1], y))
     offsets = offsets.at[0].add(first.mean @ loops[0].T)
-    states = State(prepend(first.mean, accumulate(loops, offsets, None)[0]), covs)
+    states = AugmentedState(prepend(first.mean, accumulate(loops, offsets, None)[0]), covs)
 
-    def record(now: Matrices, inputs: tuple[State, Array]) -> forward.Record:
-        return forward.step(inputs[0], now, inputs[1], first.reach)[1]
+    def record(now: Matrices, inputs: tuple[AugmentedState, Array]) -> forward.StepRecord:
+        return forward.step(inputs[0], now, inputs[1], first.state_weights)[1]
 
-    records = each_step(record, matrices, (pick(states, slice(-1)), y))
-    return forward.conclude(first, records, pick(states, -1), matrices, y)
+    records = each_step(record, matrices, (index_tree(states, slice(-1)), y))
+    return forward.complete_pass(first, records, index_tree(states, -1), matrices, y)
 
 
 def accumulate(loops: Array, rows: Any, squares: Any, reverse: bool = False) -> tuple[Any, Any]:
@@ -59,37 +62,39 @@ def accumulate(loops: Array, rows: Any, squares: Any, reverse: bool = False) -> 
     return lax.associative_scan(compose, (loops, rows, squares), reverse=reverse)[1:]
 
 
-def _steps(covs: Array, matrices: Matrices, observed: Array, reach: Array) -> tuple[Array, ...]:
+def _steps(
+    covs: Array, matrices: Matrices, observed: Array, state_weights: Array
+) -> tuple[Array, ...]:
     """Return f(P), L and G Z for each step's own P."""
 
     def step(now: Matrices, inputs: tuple[Array, Array]) -> tuple[Array, ...]:
-        cov, found = gain.step(inputs[0], now, inputs[1], reach)
-        return cov, *gain.closed_loop(found, now)
+        cov, step_gain = gain.step(inputs[0], now, inputs[1], state_weights)
+        return cov, *gain.closed_loop(step_gain, now)
 
     return each_step(step, matrices, (covs, observed))
 
 
 @jax.custom_jvp
-def _covariances(first: Array, matrices: Matrices, observed: Array, reach: Array) -> Array:
+def _covariances(first: Array, matrices: Matrices, observed: Array, state_weights: Array) -> Array:
     """Return the predicted covariances, that of the step after the last included."""
     later = matrices.noise_cov + jnp.diag(reference_variances(matrices))
     reference = prepend(first, jnp.broadcast_to(later, (len(observed), *first.shape)))
-    moved, loops, designs = _steps(reference[:-1], matrices, observed, reach)
+    moved, loops, designs = _steps(reference[:-1], matrices, observed, state_weights)
     maps = loops, moved - reference[1:], designs.mT @ designs
     covs = prepend(first, reference[1:] + lax.associative_scan(jax.vmap(_compose), maps)[1])
 
     # An output with no noise at all can make the maps singular. The plain scan then takes over.
-    moved = _steps(covs[:-1], matrices, observed, reach)[0]
+    moved = _steps(covs[:-1], matrices, observed, state_weights)[0]
     spread = jnp.sqrt(jnp.abs(diagonal(moved)))
     spread += jnp.where(spread.any(1, keepdims=True), 0.01 * spread.max(0), 0)
     size = spread[:, None] * spread[..., None]
     consistent = (jnp.abs(moved - covs[1:]) <= 100 * negligible(covs) * size).all()
 
     def step(cov: Array, now: Matrices, observed: Array) -> tuple[Array, Array]:
-        return (gain.step(cov, now, observed, reach)[0],) * 2
+        return (gain.step(cov, now, observed, state_weights)[0],) * 2
 
     return if_needed(
-        ~consistent, lambda: prepend(first, walk(step, first, matrices, observed)[1]), covs
+        ~consistent, lambda: prepend(first, scan_steps(step, first, matrices, observed)[1]), covs
     )
 
 
@@ -97,10 +102,12 @@ def _covariances(first: Array, matrices: Matrices, observed: Array, reach: Array
 @precise
 def _covariances_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """Differentiate the recursion itself: dP[t+1] = L dP[t] L' + the step's own change."""
-    _, matrices, observed, reach = primals
+    _, matrices, observed, state_weights = primals
     covs = _covariances(*primals)
     (_, loops, _), (own, _, _) = jax.jvp(
-        lambda matrices: _steps(covs[:-1], matrices, observed, reach), (matrices,), (tangents[1],)
+        lambda matrices: _steps(covs[:-1], matrices, observed, state_weights),
+        (matrices,),
+        (tangents[1],),
     )
     changes = accumulate(prepend(loops[0], loops), None, prepend(tangents[0], own))[1]
     return covs, changes
@@ -113,17 +120,17 @@ def _compose(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[Array, 
     return L2 @ L, symmetric(L2 @ C @ L2.T) + C2, symmetric(L1.T @ J2 @ L) + J1
 
 
-def posterior_path(done: Pass) -> tuple[diffuse.Posterior, Array]:
+def posterior_path(forward_pass: ForwardPass) -> tuple[diffuse.DiffusePosterior, Array]:
     """Return what `forward.posterior_path` does, from QR factors of all the rows up to each."""
-    steps, outputs, width = done.evidence.rows.shape
+    steps, outputs, width = forward_pass.whitened.rows.shape
     if width == 1 or steps == 0:
-        return forward.posterior_path(done)
-    rows = done.evidence.rows.reshape(steps * outputs, 1, width)
+        return forward.posterior_path(forward_pass)
+    rows = forward_pass.whitened.rows.reshape(steps * outputs, 1, width)
     merge = jax.vmap(lambda early, late: triangle(jnp.vstack([early, late])))
     factors = lax.associative_scan(
         merge, jnp.pad(lax.stop_gradient(rows), ((0, 0), (0, width - 1), (0, 0)))
     )
-    scales = jnp.repeat(jnp.sqrt(jnp.cumsum(done.evidence.scale, axis=0)), outputs, axis=0)
-    after, surprise = jax.vmap(diffuse.solve)(factors, scales, jnp.cumsum(rows.mT @ rows, axis=0))
-    closed = jnp.diff(surprise.diffuse, prepend=0) > 0
-    return pick(after, slice(outputs - 1, None, outputs)), closed.reshape(steps, outputs)
+    scales = jnp.repeat(jnp.sqrt(jnp.cumsum(forward_pass.whitened.scale, axis=0)), outputs, axis=0)
+    after, row_terms = jax.vmap(diffuse.solve)(factors, scales, jnp.cumsum(rows.mT @ rows, axis=0))
+    closed = jnp.diff(row_terms.diffuse, prepend=0) > 0
+    return index_tree(after, slice(outputs - 1, None, outputs)), closed.reshape(steps, outputs)

@@ -9,7 +9,7 @@ from jssm.kalman import forward, smoothing
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior
 from jssm.kalman.system import Initial, System
-from jssm.kalman.timeline import Matrices, kernel, lay_out, observations
+from jssm.kalman.timeline import Matrices, kernel, matrices_of, observations
 
 
 def sample_states(key: Array, system: System, y: Any) -> Array:
@@ -23,7 +23,7 @@ def sample_states(key: Array, system: System, y: Any) -> Array:
 
 @kernel()
 def _sample_states(key: Array, system: System, y: Array) -> Array:
-    return draw_states(key, system.initial, lay_out(system, len(y), y), y)
+    return draw_states(key, system.initial, matrices_of(system, len(y), y), y)
 
 
 def draw_states(key: Array, initial: Initial | None, matrices: Matrices, y: Array) -> Array:
@@ -38,5 +38,5 @@ def draw_states(key: Array, initial: Initial | None, matrices: Matrices, y: Arra
     )
     noise = draw_path(key, jnp.zeros_like(mean), cov, centred, len(y))
     rest = y - noise.observations
-    done = forward.run(initial, matrices, rest, observed=~jnp.isnan(y))
-    return noise.states + smoothing.means(done, matrices, rest)
+    forward_pass = forward.run(initial, matrices, rest, observed=~jnp.isnan(y))
+    return noise.states + smoothing.means(forward_pass, matrices, rest)

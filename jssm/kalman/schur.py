@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm.kalman import banded
-from jssm.kalman.linalg import solve, times
+from jssm.kalman.linalg import matmul, solve
 
 
 def moments(autocov: Array, ar: Any, columns: Array, length: Array) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ def _recursive_moments(
     _, (F, v) = lax.scan(step, (autocov, shift(autocov), predictions), columns)
     used = jnp.arange(len(columns)) < length
     F, v = jnp.where(used, F, 1), jnp.where(used[:, None], v, 0)
-    return jnp.log(F).sum(), times(v.T / F, v)
+    return jnp.log(F).sum(), matmul(v.T / F, v)
 
 
 def arma_autocov(ar: Any, ma: Any, count: int) -> Any:

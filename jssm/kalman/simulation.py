@@ -9,7 +9,7 @@ from jssm.kalman import checks, memory
 from jssm.kalman.linalg import psd_factor
 from jssm.kalman.start import prior
 from jssm.kalman.system import System, check_stationary
-from jssm.kalman.timeline import Matrices, kernel, lay_out, sizes_of, walk
+from jssm.kalman.timeline import Matrices, kernel, matrices_of, scan_steps, sizes_of
 
 
 class Simulation(NamedTuple):
@@ -31,7 +31,7 @@ def simulate(key: Array, system: System, steps: int) -> Simulation:
 
 @kernel("steps")
 def _simulate(key: Array, system: System, steps: int) -> Simulation:
-    matrices = lay_out(system, steps, span="the simulation has")
+    matrices = matrices_of(system, steps, span="the simulation has")
     return draw_path(key, *prior(system.initial, matrices), matrices, steps)
 
 
@@ -49,4 +49,4 @@ def draw_path(key: Array, mean: Array, cov: Array, matrices: Matrices, steps: in
 
     first_key, obs_key, state_key = jax.random.split(key, 3)
     noises = noise(obs_key, matrices.obs_cov, steps), noise(state_key, matrices.state_cov, steps)
-    return walk(step, mean + noise(first_key, cov, 1)[0], matrices, noises)[1]
+    return scan_steps(step, mean + noise(first_key, cov, 1)[0], matrices, noises)[1]

@@ -9,18 +9,18 @@ from jax import Array, lax
 from jssm.kalman import backward, checks, diffuse, forward, square_root
 from jssm.kalman.backward import Score
 from jssm.kalman.filtering import METHODS
-from jssm.kalman.forward import Pass, Record, State
+from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
 from jssm.kalman.gain import closed_loop
-from jssm.kalman.linalg import diagonal, graft, negligible, symmetric, whiten
+from jssm.kalman.linalg import diagonal, negligible, symmetric, whiten, with_derivatives_of
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
     each_step,
     if_needed,
     kernel,
-    lay_out,
+    matrices_of,
     observations,
-    walk,
+    scan_steps,
 )
 
 
@@ -62,61 +62,69 @@ def smooth(
 
 @kernel("method", "means_only")
 def _smooth(system: System, y: Array, method: str, means_only: bool) -> Smoothed:
-    matrices = lay_out(system, len(y), y)
-    done = METHODS.get(method, forward.run)(system.initial, matrices, y)
+    matrices = matrices_of(system, len(y), y)
+    forward_pass = METHODS.get(method, forward.run)(system.initial, matrices, y)
     if means_only and method == "standard":
-        return Smoothed(means(done, matrices, y), None, None, done.terms.loglik())
-    found = (_parallel if method == "parallel" else moments)(done, matrices)
+        return Smoothed(means(forward_pass, matrices, y), None, None, forward_pass.terms.loglik())
+    smoothed = (_parallel if method == "parallel" else moments)(forward_pass, matrices)
     if method in ("sqrt", "rts"):
         given_b = (
-            square_root.smooth(done)
+            square_root.smooth(forward_pass)
             if method == "sqrt"
-            else _rts(*lax.stop_gradient((done, matrices)))
+            else _rts(*lax.stop_gradient((forward_pass, matrices)))
         )
         # These forms are not smooth where a covariance is singular, but the first one is.
-        found = jax.tree.map(graft, _integrate_all(done, *given_b), found)
-    mean, cov, lag_cov = found
+        smoothed = jax.tree.map(
+            with_derivatives_of, _integrate_all(forward_pass, *given_b), smoothed
+        )
+    mean, cov, lag_cov = smoothed
     if means_only:
-        return Smoothed(mean, None, None, done.terms.loglik())
-    infinite = left_open(done, matrices, jnp.eye(mean.shape[1], dtype=mean.dtype))
-    return Smoothed(mean, diffuse.mark(cov, infinite), lag_cov[:-1], done.terms.loglik())
+        return Smoothed(mean, None, None, forward_pass.terms.loglik())
+    infinite = left_open(forward_pass, matrices, jnp.eye(mean.shape[1], dtype=mean.dtype))
+    return Smoothed(mean, diffuse.mark(cov, infinite), lag_cov[:-1], forward_pass.terms.loglik())
 
 
-def moments(done: Pass, matrices: Matrices) -> tuple[Array, Array, Array]:
+def moments(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
     """Return means, finite covariances, and Cov(x[t+1], x[t]) with a last entry of no meaning."""
 
-    def step(carry: tuple[Score, Array, Array], now: Matrices, record: Record) -> tuple[Any, Any]:
+    def step(
+        carry: tuple[Score, Array, Array], now: Matrices, record: StepRecord
+    ) -> tuple[Any, Any]:
         after, later_shrink, later_left = carry
         score = backward.step(after, now, record)
         state, shrink = backward.smoothed(record.predicted, score)
-        left, right = diffuse.spread(done.posterior, done.start, state.mean)
+        left, right = diffuse.spread(forward_pass.posterior, forward_pass.start, state.mean)
         lag_cov = _lag_cov(now, record, later_shrink) + later_left.T @ right
-        mean = diffuse.expected(done.posterior, state.mean)
+        mean = diffuse.expected(forward_pass.posterior, state.mean)
         return (score, shrink, left), (mean, symmetric(state.cov + left.T @ right), lag_cov)
 
-    zero = backward.zero(done)
-    return walk(step, (zero, zero.N, zero.r[1:]), matrices, done.records, reverse=True)[1]
+    zero = backward.zero(forward_pass)
+    return scan_steps(
+        step, (zero, zero.N, zero.r[1:]), matrices, forward_pass.records, reverse=True
+    )[1]
 
 
-def _lag_cov(now: Matrices, record: Record, later_shrink: Array) -> Array:
+def _lag_cov(now: Matrices, record: StepRecord, later_shrink: Array) -> Array:
     """Return (I - P[t+1] N[t]) L P[t]."""
     carried = closed_loop(record.gain, now)[0] @ record.predicted.cov
     return carried - later_shrink @ carried
 
 
-def _parallel(done: Pass, matrices: Matrices) -> tuple[Array, Array, Array]:
-    scores = backward.parallel_scores(done, matrices)
-    states, shrink = jax.vmap(backward.smoothed)(done.records.predicted, scores)
-    inputs = done.records, jnp.roll(shrink, -1, axis=0)
+def _parallel(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
+    scores = backward.parallel_scores(forward_pass, matrices)
+    states, shrink = jax.vmap(backward.smoothed)(forward_pass.records.predicted, scores)
+    inputs = forward_pass.records, jnp.roll(shrink, -1, axis=0)
     return _integrate_all(
-        done, states, each_step(lambda now, x: _lag_cov(now, *x), matrices, inputs)
+        forward_pass, states, each_step(lambda now, x: _lag_cov(now, *x), matrices, inputs)
     )
 
 
-def _rts(done: Pass, matrices: Matrices) -> tuple[State, Array]:
+def _rts(forward_pass: ForwardPass, matrices: Matrices) -> tuple[AugmentedState, Array]:
     """x[t] | y = filtered + J (x[t+1] | y - predicted), with J = P[t|t] T' P[t+1]^-."""
 
-    def step(carry: tuple[State, State], now: Matrices, record: Record) -> tuple[Any, Any]:
+    def step(
+        carry: tuple[AugmentedState, AugmentedState], now: Matrices, record: StepRecord
+    ) -> tuple[Any, Any]:
         (later, predicted), filtered = carry, record.filtered
         # Rounding leaves a state that is known exactly with a share of its earlier variance.
         earlier = now.transition**2 @ diagonal(record.predicted.cov)
@@ -124,16 +132,22 @@ def _rts(done: Pass, matrices: Matrices) -> tuple[State, Array]:
         whitener = whiten(predicted.cov, jnp.ones(len(floor), bool), floor)[0]
         J = (filtered.cov @ now.transition.T @ whitener.T) @ whitener
         mean = filtered.mean + (later.mean - predicted.mean) @ J.T
-        state = State(mean, filtered.cov + J @ (later.cov - predicted.cov) @ J.T)
+        state = AugmentedState(mean, filtered.cov + J @ (later.cov - predicted.cov) @ J.T)
         return (state, record.predicted), (state, later.cov @ J.T)
 
-    return walk(step, (done.end, done.end), matrices, done.records, reverse=True)[1]
+    return scan_steps(
+        step, (forward_pass.end, forward_pass.end), matrices, forward_pass.records, reverse=True
+    )[1]
 
 
-def _integrate_all(done: Pass, states: State, lag_cov: Array) -> tuple[Array, Array, Array]:
+def _integrate_all(
+    forward_pass: ForwardPass, states: AugmentedState, lag_cov: Array
+) -> tuple[Array, Array, Array]:
     """Integrate b out of smoothed moments."""
-    left, right = jax.vmap(diffuse.spread, (None, None, 0))(done.posterior, done.start, states.mean)
-    mean = jax.vmap(diffuse.expected, (None, 0))(done.posterior, states.mean)
+    left, right = jax.vmap(diffuse.spread, (None, None, 0))(
+        forward_pass.posterior, forward_pass.start, states.mean
+    )
+    mean = jax.vmap(diffuse.expected, (None, 0))(forward_pass.posterior, states.mean)
     return (
         mean,
         symmetric(states.cov + left.mT @ right),
@@ -141,22 +155,26 @@ def _integrate_all(done: Pass, states: State, lag_cov: Array) -> tuple[Array, Ar
     )
 
 
-def scores(done: Pass, matrices: Matrices) -> tuple[Array, Array, Array]:
+def scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
     """Return r[0], and each step's r[t] and u[t], as rows and with b integrated out."""
-    errors = jax.vmap(diffuse.expected, (None, 0))(done.posterior, done.records.innovation)[:, None]
-    records = done.records._replace(innovation=errors)
+    errors = jax.vmap(diffuse.expected, (None, 0))(
+        forward_pass.posterior, forward_pass.records.innovation
+    )[:, None]
+    records = forward_pass.records._replace(innovation=errors)
 
-    def back(r: Array, now: Matrices, record: Record) -> tuple[Array, tuple[Array, Array]]:
+    def back(r: Array, now: Matrices, record: StepRecord) -> tuple[Array, tuple[Array, Array]]:
         u = backward.smoothing_error(record, r, record.innovation)
         return u @ now.design + r @ now.transition, (r, u)
 
-    first, (r, u) = walk(back, jnp.zeros_like(done.end.mean[:1]), matrices, records, reverse=True)
+    first, (r, u) = scan_steps(
+        back, jnp.zeros_like(forward_pass.end.mean[:1]), matrices, records, reverse=True
+    )
     return first, r, u
 
 
-def means(done: Pass, matrices: Matrices, y: Array) -> Array:
+def means(forward_pass: ForwardPass, matrices: Matrices, y: Array) -> Array:
     """Return smoothed means from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t]."""
-    r, *later = scores(done, matrices)
+    r, *later = scores(forward_pass, matrices)
 
     def on(state: Array, now: Matrices, inputs: Any) -> tuple[Array, Array]:
         gain, (r, u), y = inputs
@@ -165,19 +183,26 @@ def means(done: Pass, matrices: Matrices, y: Array) -> Array:
         moved = forward.move_mean(state, gain, now, y - (u @ now.obs_cov)[0])[0]
         return moved + r @ now.noise_cov, state[0]
 
-    first = diffuse.expected(done.posterior, done.start.mean) + r @ done.start.cov
-    return walk(on, first, matrices, (done.records.gain, later, y.astype(first.dtype)))[1]
+    first = (
+        diffuse.expected(forward_pass.posterior, forward_pass.start.mean)
+        + r @ forward_pass.start.cov
+    )
+    return scan_steps(
+        on, first, matrices, (forward_pass.records.gain, later, y.astype(first.dtype))
+    )[1]
 
 
-def left_open(done: Pass, matrices: Matrices, design: Array) -> Array:
+def left_open(forward_pass: ForwardPass, matrices: Matrices, design: Array) -> Array:
     """Tell, for each step, which elements of `design @ x` keep an infinite variance."""
-    posterior, start, matrices = lax.stop_gradient((done.posterior, done.start, matrices))
+    posterior, start, matrices = lax.stop_gradient(
+        (forward_pass.posterior, forward_pass.start, matrices)
+    )
     first = start.mean[1:].T @ jnp.where(posterior.open, posterior.basis, 0)
-    time = jnp.arange(len(done.evidence.rows))
+    time = jnp.arange(len(forward_pass.whitened.rows))
 
     def step(loading: Array, now: Matrices, t: Array) -> tuple[Array, Array]:
         rows = design[t] if design.ndim == 3 else design
         return now.transition @ loading, diffuse.unbounded(rows, loading, start)
 
     none = jnp.zeros((len(time), design.shape[-2]), bool)
-    return if_needed((first != 0).any(), lambda: walk(step, first, matrices, time)[1], none)
+    return if_needed((first != 0).any(), lambda: scan_steps(step, first, matrices, time)[1], none)

@@ -14,19 +14,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import forward, gain
-from jssm.kalman.forward import Pass, Record, State
+from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
 from jssm.kalman.linalg import (
-    graft,
     negligible,
     orthogonalise,
     psd_factor,
     symmetric,
     triangle,
     whiten,
+    with_derivatives_of,
 )
 from jssm.kalman.start import start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, walk
+from jssm.kalman.timeline import Matrices, scan_steps
 
 
 class Roots(NamedTuple):
@@ -38,7 +38,7 @@ class Roots(NamedTuple):
     on_remainder: Array
 
 
-def run(initial: Initial | None, matrices: Matrices, y: Array) -> Pass:
+def run(initial: Initial | None, matrices: Matrices, y: Array) -> ForwardPass:
     """Filter `y`."""
     first = start(initial, matrices)
     y = y.astype(first.mean.dtype)
@@ -48,33 +48,41 @@ def run(initial: Initial | None, matrices: Matrices, y: Array) -> Pass:
         obs_cov=psd_factor(frozen.obs_cov), state_cov=psd_factor(frozen.state_cov)
     )
 
-    def step(carry: tuple[State, Array], now: Matrices, inputs: Any) -> tuple[Any, Any]:
+    def step(carry: tuple[AugmentedState, Array], now: Matrices, inputs: Any) -> tuple[Any, Any]:
         (state, factor), (y, time) = carry, inputs
-        found, filtered, next_factor, roots = lax.stop_gradient(
-            _factor_step(factor, factors.at(time), now, y, first.reach)
+        step_gain, filtered, next_factor, roots = lax.stop_gradient(
+            _factor_step(factor, factors.at(time), now, y, first.state_weights)
         )
         moved, cross, F = gain.joint(state.cov, now)
         eye = jnp.eye(len(F), dtype=F.dtype)
-        unit = graft(eye, found.whitener @ F @ found.whitener.T)
-        correction, log_det, _ = whiten(unit, found.used, jnp.zeros_like(y))
-        whitener, log_det = correction @ found.whitener, found.log_det + log_det
-        K = graft(found.gain, whitener @ cross)
-        found = found._replace(whitener=whitener, log_det=log_det, gain=K)
-        cov = graft(next_factor @ next_factor.T, symmetric(moved) - K.T @ K + now.noise_cov)
+        unit = with_derivatives_of(eye, step_gain.whitener @ F @ step_gain.whitener.T)
+        correction, log_det, _ = whiten(unit, step_gain.used, jnp.zeros_like(y))
+        whitener, log_det = correction @ step_gain.whitener, step_gain.log_det + log_det
+        K = with_derivatives_of(step_gain.gain, whitener @ cross)
+        step_gain = step_gain._replace(whitener=whitener, log_det=log_det, gain=K)
+        cov = with_derivatives_of(
+            next_factor @ next_factor.T, symmetric(moved) - K.T @ K + now.noise_cov
+        )
 
-        mean, innovation = forward.move_mean(state.mean, found, now, y)
-        twin = forward.condition(state, found, innovation, now)
+        mean, innovation = forward.move_mean(state.mean, step_gain, now, y)
+        twin = forward.condition(state, step_gain, innovation, now)
         shift = innovation @ whitener.T @ (factor @ roots.on_innovation).T
-        given = State(graft(state.mean + shift, twin.mean), graft(filtered @ filtered.T, twin.cov))
-        return (State(mean, cov), next_factor), (Record(state, given, found, innovation), roots)
+        given = AugmentedState(
+            with_derivatives_of(state.mean + shift, twin.mean),
+            with_derivatives_of(filtered @ filtered.T, twin.cov),
+        )
+        return (AugmentedState(mean, cov), next_factor), (
+            StepRecord(state, given, step_gain, innovation),
+            roots,
+        )
 
-    carry = State(first.mean, first.cov), psd_factor(lax.stop_gradient(first.cov))
-    (end, _), (records, roots) = walk(step, carry, matrices, (y, jnp.arange(len(y))))
-    return forward.conclude(first, records, end, matrices, y)._replace(roots=roots)
+    carry = AugmentedState(first.mean, first.cov), psd_factor(lax.stop_gradient(first.cov))
+    (end, _), (records, roots) = scan_steps(step, carry, matrices, (y, jnp.arange(len(y))))
+    return forward.complete_pass(first, records, end, matrices, y)._replace(roots=roots)
 
 
 def _factor_step(
-    S: Array, factors: Matrices, now: Matrices, y: Array, reach: Array
+    S: Array, factors: Matrices, now: Matrices, y: Array, state_weights: Array
 ) -> tuple[gain.Gain, Array, Array, Roots]:
     """Return the gain, the filtered factor, the next factor, and the step's rotation."""
     states, outputs = len(S), len(y)
@@ -99,15 +107,17 @@ def _factor_step(
     TS, unexplained = factors.transition @ S, rows[outputs:]
     moved = TS @ unexplained
     before, after = jnp.linalg.norm(TS, axis=1), jnp.linalg.norm(moved, axis=1)
-    left = (after > gain.residue(before, after, jnp.sqrt(reach))) | ~(now.noiseless & used).any()
+    left = (after > gain.residue(before, after, jnp.sqrt(state_weights))) | ~(
+        now.noiseless & used
+    ).any()
     noise = factors.selection @ factors.state_cov
     rows = jnp.block([[moved * left[:, None], noise], [unexplained, jnp.zeros_like(noise)]])
     lower, remainder = orthogonalise(rows, states)
-    found = gain.Gain(whitener, A @ TS.T, log_dets.sum(), used, loadings @ loadings.T, floor)
-    return found, S @ unexplained, lower[:states], Roots(S, A.T, lower[states:], remainder)
+    step_gain = gain.Gain(whitener, A @ TS.T, log_dets.sum(), used, loadings @ loadings.T, floor)
+    return step_gain, S @ unexplained, lower[:states], Roots(S, A.T, lower[states:], remainder)
 
 
-def smooth(done: Pass) -> tuple[State, Array]:
+def smooth(forward_pass: ForwardPass) -> tuple[AugmentedState, Array]:
     """Return the smoothed states given b, and Cov(x[t+1], x[t]). There is no derivative."""
 
     def step(carry: tuple[Array, ...], inputs: Any) -> tuple[Any, Any]:
@@ -116,9 +126,13 @@ def smooth(done: Pass) -> tuple[State, Array]:
         mean, shared = rows.T @ A.T + mean @ B.T, B @ root
         root = triangle(jnp.hstack([shared, C]).T).T
         factor = S @ root
-        smoothed = State(predicted + mean @ S.T, factor @ factor.T)
+        smoothed = AugmentedState(predicted + mean @ S.T, factor @ factor.T)
         return (mean, root, factor), (smoothed, later @ (S @ shared).T)
 
-    eye = jnp.eye(len(done.end.cov), dtype=done.end.cov.dtype)
-    inputs = lax.stop_gradient((done.roots, done.records.predicted.mean, done.evidence.rows))
-    return lax.scan(step, (jnp.zeros_like(done.end.mean), eye, eye), inputs, reverse=True)[1]
+    eye = jnp.eye(len(forward_pass.end.cov), dtype=forward_pass.end.cov.dtype)
+    inputs = lax.stop_gradient(
+        (forward_pass.roots, forward_pass.records.predicted.mean, forward_pass.whitened.rows)
+    )
+    return lax.scan(step, (jnp.zeros_like(forward_pass.end.mean), eye, eye), inputs, reverse=True)[
+        1
+    ]

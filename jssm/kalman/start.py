@@ -3,7 +3,7 @@
 A diffuse start is handled by augmentation (de Jong 1991): x[1] = a + A b + u, with u ~ N(0, P) and
 a flat prior on b. The kernels carry the mean as the matrix [a, A], and `diffuse.py` estimates b.
 
-Adding any variance to u along A changes nothing, since b is flat. A cushion of the size of the
+Adding any variance to u along A changes nothing, since b is flat. A variance of the size of the
 system's own noise is added there. It keeps the innovation variance positive when H is zero, and
 no large number ever enters the recursion.
 """
@@ -23,9 +23,9 @@ class Start(NamedTuple):
     """The augmented first state."""
 
     mean: Array  # [a, A]': (1 + diffuse, states)
-    cov: Array  # with the cushion
-    cushion: Array  # the variance added for each element of b
-    reach: Array  # how far a unit of each state can move an output
+    cov: Array  # with the added variance
+    added_variance: Array  # the variance added for each element of b
+    state_weights: Array  # how far a unit of each state can move an output
 
 
 def prior(initial: Initial | None, matrices: Matrices) -> tuple[Array, Array]:
@@ -57,12 +57,12 @@ def start(initial: Initial | None, matrices: Matrices) -> Start:
     mean, cov = prior(initial, matrices)
     loading = jnp.asarray(_loading(initial, len(mean)), mean.dtype)
     frozen, variances = lax.stop_gradient((matrices, diagonal(cov)))
-    reach = _reach(frozen)
+    state_weights = _state_weights(frozen)
     state_noise = variances + diagonal(_typical(frozen.noise_cov))
-    noise = diagonal(_typical(frozen.obs_cov)) + reach**2 @ state_noise
-    cushion = _matching(noise, reach, True) @ loading
-    cov += (loading * cushion) @ loading.T
-    return Start(jnp.vstack([mean, loading.T]), cov, cushion, reach.max(0))
+    noise = diagonal(_typical(frozen.obs_cov)) + state_weights**2 @ state_noise
+    added_variance = _matching(noise, state_weights, True) @ loading
+    cov += (loading * added_variance) @ loading.T
+    return Start(jnp.vstack([mean, loading.T]), cov, added_variance, state_weights.max(0))
 
 
 def lacks_stationary_start(initial: Initial | None, matrices: Matrices, cov: Array) -> Array:
@@ -94,7 +94,7 @@ def _typical(matrix: Array, ignored: Any = False) -> Array:
     return matrix[jnp.argsort(size)[len(size) - 1 - jnp.count_nonzero(size) // 2]]
 
 
-def _reach(matrices: Matrices) -> Array:
+def _state_weights(matrices: Matrices) -> Array:
     """Return the largest |Z T^k|, which gives each state a size in the units of the data."""
     design, states = matrices.design, matrices.design.shape[-1]
     if design.ndim == 3:
@@ -111,16 +111,16 @@ def _reach(matrices: Matrices) -> Array:
 
 def reference_variances(matrices: Matrices) -> Array:
     """Return state variances of the size of the state noise that make every output uncertain."""
-    reach = _reach(matrices)
-    noise = reach**2 @ diagonal(_typical(matrices.noise_cov))
-    return _matching(noise, reach, matrices.noiseless.any())
+    state_weights = _state_weights(matrices)
+    noise = state_weights**2 @ diagonal(_typical(matrices.noise_cov))
+    return _matching(noise, state_weights, matrices.noiseless.any())
 
 
-def _matching(noise: Array, reach: Array, positive: Array | bool) -> Array:
+def _matching(noise: Array, state_weights: Array, positive: Array | bool) -> Array:
     """Return, for each state, the variance that moves an output as much as its `noise` does."""
-    matched = jnp.where((noise[:, None] > 0) & (reach > 0), noise[:, None] / reach**2, jnp.inf).min(
-        0
-    )
+    matched = jnp.where(
+        (noise[:, None] > 0) & (state_weights > 0), noise[:, None] / state_weights**2, jnp.inf
+    ).min(0)
     # Where no noise arrives at all, every positive value gives the same results.
-    variances = jnp.where(jnp.isfinite(matched), matched, positive / reach.max(0) ** 2)
+    variances = jnp.where(jnp.isfinite(matched), matched, positive / state_weights.max(0) ** 2)
     return jnp.where(jnp.isfinite(variances), variances, 0)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.kalman import checks, diffuse, forward
-from jssm.kalman.forward import Pass, State, Terms
+from jssm.kalman.forward import AugmentedState, ForwardPass, Terms
 from jssm.kalman.start import Start, start
 from jssm.kalman.system import System, check_stationary, varying
-from jssm.kalman.timeline import Matrices, kernel, lay_out, sizes_of
+from jssm.kalman.timeline import Matrices, kernel, matrices_of, sizes_of
 
 
 class FilterState(NamedTuple):
@@ -22,16 +22,16 @@ class FilterState(NamedTuple):
     """
 
     time: Array  # the steps taken
-    start: Start  # with only the cushion and the reach
-    predicted: State
+    start: Start  # with only the added variance and the state weights
+    predicted: AugmentedState
     filtered: Any
-    posterior: diffuse.Posterior
+    posterior: diffuse.DiffusePosterior
     terms: Terms
     innovation: Array
     scale: Array
     size: Array
 
-    def ahead(self) -> diffuse.Moments:
+    def ahead(self) -> diffuse.StateMoments:
         """Return the next state."""
         return _marginal(self.posterior, self.start, self.predicted)
 
@@ -62,7 +62,9 @@ class FilterState(NamedTuple):
 
 
 @kernel()
-def _marginal(posterior: diffuse.Posterior, start: Start, state: State) -> diffuse.Moments:
+def _marginal(
+    posterior: diffuse.DiffusePosterior, start: Start, state: AugmentedState
+) -> diffuse.StateMoments:
     function: Any = diffuse.marginal
     for _ in state.cov.shape[:-2]:  # the states that vmap or scan returns have leading axes
         function = jax.vmap(function)
@@ -79,9 +81,9 @@ def filter_init(system: System) -> FilterState:
 @kernel()
 def _filter_init(system: System) -> FilterState:
     name, length = next(((name, len(x)) for name, x in varying(system).items()), ("", 1))
-    matrices = lay_out(system, length, span=f"{name} has")
+    matrices = matrices_of(system, length, span=f"{name} has")
     first = start(system.initial, matrices)
-    state, outputs = State(first.mean, first.cov), matrices.obs_cov.shape[-1]
+    state, outputs = AugmentedState(first.mean, first.cov), matrices.obs_cov.shape[-1]
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, first.mean.dtype)
@@ -91,10 +93,10 @@ def _filter_init(system: System) -> FilterState:
         start=first._replace(mean=zeros(0), cov=zeros(0)),
         predicted=state,
         filtered=state,
-        posterior=diffuse.flat(len(first.cushion), first.cushion),
+        posterior=diffuse.flat(len(first.added_variance), first.added_variance),
         terms=Terms(zeros(), zeros(), zeros(), zeros()),
         innovation=zeros(len(first.mean), outputs),
-        scale=zeros(len(first.cushion)),
+        scale=zeros(len(first.added_variance)),
         size=zeros(outputs),
     )
 
@@ -119,11 +121,11 @@ def _filter_step(system: System, state: FilterState, y: Array) -> FilterState:
 
 def advance(state: FilterState, now: Matrices, y: Array) -> FilterState:
     """Take one step."""
-    predicted, record = forward.step(state.predicted, now, y, state.start.reach)
-    evidence = forward.weigh(now, (record, state.innovation, y))
-    scale, size = state.scale + evidence.scale, jnp.maximum(state.size, evidence.size)
-    posterior, surprise = diffuse.absorb_all(state.posterior, evidence.rows, jnp.sqrt(scale))
-    added = forward.add_up(record.gain, surprise, evidence.excess, size)
+    predicted, record = forward.step(state.predicted, now, y, state.start.state_weights)
+    whitened = forward.whiten_innovations(now, (record, state.innovation, y))
+    scale, size = state.scale + whitened.scale, jnp.maximum(state.size, whitened.size)
+    posterior, row_terms = diffuse.absorb_all(state.posterior, whitened.rows, jnp.sqrt(scale))
+    added = forward.loglik_terms(record.gain, row_terms, whitened.excess, size)
     return FilterState(
         time=state.time + 1,
         start=state.start,
@@ -137,19 +139,19 @@ def advance(state: FilterState, now: Matrices, y: Array) -> FilterState:
     )
 
 
-def after(done: Pass, length: Array) -> FilterState:
+def after(forward_pass: ForwardPass, length: Array) -> FilterState:
     """Return the state in which a pass over `length` steps ended, without the filtered moments."""
-    nothing = jnp.zeros(0, done.start.mean.dtype)
+    nothing = jnp.zeros(0, forward_pass.start.mean.dtype)
     return FilterState(
         time=length,
-        start=done.start._replace(mean=nothing, cov=nothing),
-        predicted=done.end,
+        start=forward_pass.start._replace(mean=nothing, cov=nothing),
+        predicted=forward_pass.end,
         filtered=None,
-        posterior=done.posterior,
-        terms=done.terms,
-        innovation=done.records.innovation[length - 1],
-        scale=done.evidence.scale.sum(0),
-        size=done.evidence.size.max(0),
+        posterior=forward_pass.posterior,
+        terms=forward_pass.terms,
+        innovation=forward_pass.records.innovation[length - 1],
+        scale=forward_pass.whitened.scale.sum(0),
+        size=forward_pass.whitened.size.max(0),
     )
 
 
@@ -171,4 +173,4 @@ def matrices_from(system: System, state: FilterState, steps: int) -> Matrices:
         name: array.at[time].get(mode="fill", fill_value=jnp.nan)
         for name, array in varying(system).items()
     }
-    return lay_out(dataclasses.replace(system, **windows), steps)
+    return matrices_of(dataclasses.replace(system, **windows), steps)

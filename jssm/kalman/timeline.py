@@ -1,4 +1,4 @@
-"""A system laid out along time, and the scan that walks it."""
+"""A system laid out along time, and the scan over its steps."""
 
 import math
 from collections.abc import Callable
@@ -106,7 +106,7 @@ def as_outputs(system: System, y: Any) -> Any:
     return y
 
 
-def lay_out(system: System, length: int, *data: Any, span: str = "y has") -> Matrices:
+def matrices_of(system: System, length: int, *data: Any, span: str = "y has") -> Matrices:
     """Return the matrices of `system` for `length` steps, in the dtype it shares with `data`."""
     sizes = sizes_of(system)
     given = {name: getattr(system, name) for name in AXES}
@@ -141,7 +141,7 @@ def _noiseless(obs_cov: Array) -> Array:
     return ~whiten(obs_cov, jnp.ones(len(obs_cov), bool), floor)[2]
 
 
-def walk(
+def scan_steps(
     step: Callable[[Any, Matrices, Any], tuple[Any, Any]],
     carry: Any,
     matrices: Matrices,
@@ -196,11 +196,11 @@ def prepend(tree: Any, rest: Any) -> Any:
     return jax.tree.map(lambda first, later: jnp.concatenate([first[None], later]), tree, rest)
 
 
-def pick(tree: Any, index: Any) -> Any:
+def index_tree(tree: Any, index: Any) -> Any:
     """Index each array of a pytree along its first axis."""
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def where(condition: Array, new: Any, old: Any) -> Any:
+def where_tree(condition: Array, new: Any, old: Any) -> Any:
     """Choose between two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

@@ -284,11 +284,11 @@ class Component(Additive):
         return dataclasses.replace(self, **zeros)  # type: ignore[type-var]
 
     def _unit_roots(self) -> UnitRoots | None:
-        """Describe the diffuse states, if they are constant. None rules out the tuned path."""
+        """Describe the diffuse states, if they are constant. None rules out the Schur recursion."""
         return None
 
     def _regressors(self, inputs: Inputs) -> list[Array]:
-        """Return the columns of any fixed coefficients, which the tuned path carries along."""
+        """Return the columns of any fixed coefficients, which the Schur recursion carries along."""
         return []
 
     def _shocks(self, params: Params) -> list[Shock]:

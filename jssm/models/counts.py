@@ -15,7 +15,7 @@ from jssm.kalman import checks, laplace
 from jssm.kalman.filtering import METHODS
 from jssm.kalman.laplace import Gaussian
 from jssm.kalman.system import System
-from jssm.kalman.timeline import float_type, kernel, lay_out
+from jssm.kalman.timeline import float_type, kernel, matrices_of
 from jssm.models import sparse_counts
 from jssm.models.constraints import Variance
 from jssm.models.inputs import Inputs, Units
@@ -210,16 +210,18 @@ class Counts(Model):
         guesses = self.latent._guesses(y, inputs, units)
         return [guess | {"counts.dispersion": 0.3} for guess in guesses]
 
-    def _gaussian(self, params: Params, y: Array, inputs: Inputs, polish: int = 2) -> Gaussian:
+    def _gaussian(
+        self, params: Params, y: Array, inputs: Inputs, newton_steps: int = 2
+    ) -> Gaussian:
         system, y = self._system(params, inputs), y.reshape(len(y), -1)
         counts = jnp.where(jnp.isnan(y), 0, y)
         found = laplace.approximate(
             system.initial,
-            lay_out(system, len(y), y),
+            matrices_of(system, len(y), y),
             jax.tree_util.Partial(self.family._log_density, params, counts),
             jnp.log(jnp.abs(y) + 0.5),
             self.family.samples,
-            polish,
+            newton_steps,
         )
         return found._replace(
             correction=found.correction + jnp.where(self._invalid(y), -jnp.inf, 0)
@@ -228,7 +230,7 @@ class Counts(Model):
     def _penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         if not self.family.prior:
             return super()._penalty(params, y, inputs, length)
-        matrices = lay_out(self._system(params, inputs), len(y), y)
+        matrices = matrices_of(self._system(params, inputs), len(y), y)
         return sparse_counts.penalty(
             matrices, y.reshape(len(y), -1), length, self.family._dispersion(params)
         )

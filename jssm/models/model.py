@@ -13,7 +13,7 @@ from jssm.kalman import checks, filtering
 from jssm.kalman.laplace import Gaussian
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
-from jssm.kalman.timeline import float_type, lay_out
+from jssm.kalman.timeline import float_type, matrices_of
 from jssm.models import inputs
 from jssm.models.constraints import Constraint
 from jssm.models.inputs import Inputs, Units
@@ -90,10 +90,12 @@ class Model(abc.ABC):
     def _loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
         return filtering.loglik(self._system(params, inputs), y, method=method)
 
-    def _gaussian(self, params: Params, y: Array, inputs: Inputs, polish: int = 2) -> Gaussian:
-        """Return the data in linear Gaussian form. `polish` is for `laplace.approximate`."""
+    def _gaussian(
+        self, params: Params, y: Array, inputs: Inputs, newton_steps: int = 2
+    ) -> Gaussian:
+        """Return the data in linear Gaussian form. `newton_steps` is for `laplace.approximate`."""
         system = self._system(params, inputs)
-        return Gaussian(system.initial, lay_out(system, len(y), y), y.reshape(len(y), -1))
+        return Gaussian(system.initial, matrices_of(system, len(y), y), y.reshape(len(y), -1))
 
     def _penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         """Return what the model's own prior takes off the log-likelihood in a search."""

@@ -1,4 +1,4 @@
-"""The reduced form of a sum of components, which gives the tuned path its likelihood.
+"""The reduced form of a sum of components, which gives the Schur recursion its likelihood.
 
 Differencing by the product of the components' unit-root polynomials leaves a stationary series.
 Its likelihood is the exact diffuse one, but for the constant log |det O|, where O maps the
@@ -47,14 +47,14 @@ class Shock(NamedTuple):
 def multiply(*polynomials: Any) -> Any:
     """Return a product of polynomials, in NumPy while they are all constants."""
 
-    def times(left: Any, right: Any) -> Any:
+    def product(left: Any, right: Any) -> Any:
         if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
             return np.convolve(left, right)
         dtype = (right if isinstance(left, np.ndarray) else left).dtype
         short, long = sorted((jnp.asarray(p, dtype) for p in (left, right)), key=len)
         return (short[:, None] * schur.shifted(long, len(short), len(short) + len(long) - 1)).sum(0)
 
-    return functools.reduce(times, polynomials) if polynomials else np.ones(1)
+    return functools.reduce(product, polynomials) if polynomials else np.ones(1)
 
 
 def observability(transition: np.ndarray, design: np.ndarray, steps: int) -> np.ndarray:
@@ -66,7 +66,7 @@ def observability(transition: np.ndarray, design: np.ndarray, steps: int) -> np.
 
 
 class Differenced(NamedTuple):
-    """A series on the tuned path."""
+    """A series in the Schur recursion."""
 
     columns: Array  # its residual from the regressors, then these made orthonormal
     known: Terms  # the part of the likelihood that no parameter changes
@@ -101,28 +101,28 @@ class ReducedForm:
         lags = np.flatnonzero(polynomial)
         parts = [float(polynomial[k]) * columns[self.order - k :][:steps] for k in lags]
         columns = jnp.where(inside[self.order :, None], sum(parts), 0)
-        posterior, found = diffuse.solve(columns, scale)
+        posterior, row_terms = diffuse.solve(columns, scale)
         white = columns[:, 1:] @ jnp.where(posterior.open, 0, posterior.basis)
         known = (
             length - absent,
-            self.order + found.diffuse - absent,
-            self.log_det + found.log_det,
+            self.order + row_terms.diffuse - absent,
+            self.log_det + row_terms.log_det,
             0,
         )
         return Differenced(
             columns=jnp.column_stack([columns @ jnp.append(1, posterior.mean), white]),
             known=Terms._make(jnp.asarray(x, y.dtype) for x in known),
             steps=length - self.order,
-            usable=found.diffuse == (scale > 0).sum(),
+            usable=row_terms.diffuse == (scale > 0).sum(),
         )
 
     def terms(
-        self, params: dict[str, Array], data: Differenced, nudge: Array | float = 0.0
+        self, params: dict[str, Array], data: Differenced, added_noise: Array | float = 0.0
     ) -> Terms:
         """Return the exact diffuse likelihood.
 
-        `nudge` adds white noise, as a share of the differenced series' variance. Rounding acts
-        like a nudge of eps, so its derivative shows when this form has lost too many digits: on
+        `added_noise` is white noise, as a share of the differenced series' variance. Rounding
+        acts like eps of it, so its derivative shows when this form has lost too many digits: on
         long series with a fixed trend, or near a unit root.
         """
         shocks, columns = [], data.columns
@@ -133,7 +133,7 @@ class ReducedForm:
                 if shock.mean is not None:
                     columns = columns.at[:, 0].add(-shock.mean * float(others.sum()))
         autocov, ar = _autocov(shocks)
-        autocov *= jnp.where(jnp.arange(len(autocov)) == 0, 1 + nudge, 1)
+        autocov *= jnp.where(jnp.arange(len(autocov)) == 0, 1 + added_noise, 1)
         log_det, gram = schur.moments(autocov, ar, columns, data.steps)
         squares = gram[0, 0]
         if count := len(gram) - 1:

@@ -12,7 +12,7 @@ from jax import Array
 from jssm.kalman import checks
 from jssm.kalman.linalg import psd_factor, solve
 from jssm.kalman.system import Initial, System
-from jssm.kalman.timeline import pick
+from jssm.kalman.timeline import index_tree
 from jssm.models import starts
 from jssm.models.constraints import Real, Variance
 from jssm.models.covariance import Covariance
@@ -221,7 +221,7 @@ class DynamicFactor(Model):
         singles = jnp.eye(self.outputs, dtype=y.dtype)[jnp.argsort(-shared)[:6]]
         weights += [jnp.column_stack([leading, single]) for single in singles]
         found = jax.vmap(lambda w: self._regressed(z, z @ w, spread, steps))(jnp.stack(weights))
-        return [pick(found, i) | {"factor.mean": 0.0} for i in range(len(weights))]
+        return [index_tree(found, i) | {"factor.mean": 0.0} for i in range(len(weights))]
 
     def _regressed(self, z: Array, factors: Array, spread: Array, steps: Array) -> Params:
         """Return free numbers by least squares, as if the factors of `z * spread` were known."""

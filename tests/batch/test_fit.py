@@ -155,8 +155,8 @@ def test_fitting_and_forecasting_keep_no_covariance_history():
             prediction.end, model, (), dict.fromkeys(model.param_names, np.ones(1)), series
         )
     ]
-    for tuned in (True, False):
-        estimator = maximum_likelihood(model, None, None).on_path(tuned)
+    for schur in (True, False):
+        estimator = maximum_likelihood(model, None, None).with_schur(schur)
         data, searches = blocks._init.eval_shape(estimator, series)
         search = jax.eval_shape(lambda s: jax.tree.map(lambda x: x[:, 0], s), searches)
         programs.append(blocks._advance.lower(estimator, data, search))

@@ -1,4 +1,4 @@
-"""The tuned path, held to the general filter."""
+"""The Schur recursion, held to the general filter."""
 
 import dataclasses
 import functools
@@ -34,8 +34,8 @@ def evaluate(problem, positions, series):
     def one(position, series):
         data = problem.prepare(series)
 
-        def loglik(position, nudge):
-            return problem.terms(problem.params(position, data), data, nudge).loglik()
+        def loglik(position, added_noise):
+            return problem.terms(problem.params(position, data), data, added_noise).loglik()
 
         value, (gradient, sensitivity) = jax.value_and_grad(loglik, (0, 1))(position, 0.0)
         return (value, gradient), problem.accurate(sensitivity, data)
@@ -45,7 +45,7 @@ def evaluate(problem, positions, series):
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: repr(problem.model))
 @given(st.integers(0, 10_000))
-def test_tuned_path_equals_the_general_filter(problem, seed):
+def test_the_schur_recursion_equals_the_general_filter(problem, seed):
     rng = np.random.default_rng(seed)
     lengths = rng.integers(20, 129, size=3).astype(np.int32)
     y = np.stack([seasonal_series(seed + i, 128) for i in range(3)]) * 10 ** rng.uniform(-6, 6)
@@ -55,14 +55,14 @@ def test_tuned_path_equals_the_general_filter(problem, seed):
     )
     series = Series(np.where(np.arange(128) < lengths[:, None], y, np.nan), lengths, inputs)
     positions = rng.uniform(-1, 1, (3, problem.size))
-    tuned = dataclasses.replace(problem, tuned=True)
-    fast, accurate = evaluate(tuned, positions, series)
+    schur = dataclasses.replace(problem, schur=True)
+    fast, accurate = evaluate(schur, positions, series)
     general, _ = evaluate(Problem(problem.model), positions, series)
     # The driver hands the others to the general filter. Hypothesis fails if they are many.
     assume(accurate.all())
     assert_close(fast, general)
 
 
-def test_shared_or_clustered_unit_roots_have_no_tuned_path():
+def test_shared_or_clustered_unit_roots_have_no_schur_form():
     assert (jssm.Level() + jssm.ARIMA((0, 1, 1)))._reduced_form is None
     assert (jssm.Trend() + jssm.Seasonal(365.25, harmonics=3))._reduced_form is None
