@@ -17,8 +17,9 @@ from jssm.estimation.priors import InverseGamma, Normal
 from jssm.estimation.status import Status
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.disturbances import smooth_disturbances
-from jssm.kalman.filtering import filter, loglik
+from jssm.kalman.filtering import filter
 from jssm.kalman.forecasting import forecast
+from jssm.kalman.likelihood import loglik
 from jssm.kalman.partial_smoothing import smooth_fixed_lag, smooth_fixed_point
 from jssm.kalman.sampling import sample_states
 from jssm.kalman.simulation import simulate

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.analysis.prediction import Filtered, deviation, run
+from jssm.analysis.prediction import centred, deviation
 from jssm.estimation.problem import Series
-from jssm.kalman import backward, diffuse, disturbances, filtering, forward, smoothing
+from jssm.kalman import engine
+from jssm.kalman.diffuse import mark
+from jssm.kalman.engine import Observed
 from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, each_step, matrices_of
+from jssm.kalman.timeline import Matrices, each_step
 from jssm.models.blocks import block_diagonal
 from jssm.models.component import placed
 from jssm.models.model import Model, Params, Signal
@@ -21,28 +23,12 @@ from jssm.models.model import Model, Params, Signal
 Moments = tuple[Array, Array]  # a mean and a standard deviation
 
 
-def _predictions(filtered: Filtered) -> tuple[Array, Array]:
-    """Return the mean of each y given the earlier ones, NaN while diffuse, and its covariance."""
-    forward_pass, matrices, _, _ = filtered
-
-    def predict(now: Matrices, state: diffuse.StateMoments) -> tuple[Array, Array]:
-        Z = now.design
-        unknown = diffuse.unbounded(Z, state.diffuse, forward_pass.start)
-        mean = jnp.where(unknown, jnp.nan, now.obs_intercept + Z @ state.mean)
-        return mean, Z @ state.cov @ Z.T + now.obs_cov
-
-    return each_step(
-        predict,
-        matrices,
-        filtering.predictions(forward_pass, forward.posterior_path(forward_pass)[0]),
-    )
-
-
 def one_step(model: Model, params: Params, series: Series) -> Moments:
     """Return each observation given those before it, or NaN while that is diffuse."""
-    filtered = run(model, params, series)
-    mean, cov = _predictions(filtered)
-    return mean + filtered.offset, jnp.where(jnp.isnan(mean), jnp.nan, deviation(diagonal(cov)))
+    form, offset = centred(model, params, series)
+    mean, cov, unbounded = engine.predict_outputs(form.data)
+    unknown = jnp.where(unbounded, jnp.nan, 0)
+    return mean + offset + unknown, deviation(diagonal(cov)) + unknown
 
 
 def innovations(model: Model, params: Params, series: Series) -> Array:
@@ -53,20 +39,19 @@ def innovations(model: Model, params: Params, series: Series) -> Array:
         whitener, _, used = whiten(cov, seen, negligible(cov) * diagonal(cov))
         return jnp.where(used, whitener @ jnp.where(seen, error, 0), jnp.nan)
 
-    filtered = run(model, params, series)
-    mean, cov = _predictions(filtered)
-    return jax.vmap(whitened)(filtered.y - mean, cov)
+    data = centred(model, params, series)[0].data
+    mean, cov, unbounded = engine.predict_outputs(data)
+    return jax.vmap(whitened)(jnp.where(unbounded, jnp.nan, data.y - mean), cov)
 
 
-def _smoothed(filtered: Filtered, signals: dict[str, Signal]) -> dict[str, Moments]:
+def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
     """Return each signal given all the data.
 
     Given the state, the observed part of the noise is known, and each signal's own noise is a
     regression on it.
     """
-    forward_pass, matrices, y, _ = filtered
-    mean, cov, _ = smoothing.moments(forward_pass, matrices)
-    (steps, outputs), states = y.shape, mean.shape[1]
+    (_, matrices, y), smoothed = data, engine.smooth_states(data)
+    (steps, outputs), states = y.shape, smoothed.mean.shape[1]
 
     def one(now: Matrices, inputs: tuple[Signal, Array, Array, Array]) -> tuple[Array, ...]:
         (design, intercept, obs_cov), mean, cov, y = inputs
@@ -83,43 +68,40 @@ def _smoothed(filtered: Filtered, signals: dict[str, Signal]) -> dict[str, Momen
             jnp.broadcast_to(jnp.asarray(x, y.dtype), s)
             for x, s in zip(signal, shapes, strict=True)
         )
-        value, variance = each_step(one, matrices, (signal, mean, cov, y))
-        infinite = smoothing.left_open(forward_pass, matrices, signal.design)
+        value, variance = each_step(one, matrices, (signal, smoothed.mean, smoothed.cov, y))
+        infinite = engine.unbounded_signals(smoothed, matrices, signal.design)
         results[name] = value, jnp.where(infinite, jnp.inf, deviation(variance))
     return results
 
 
 def components(model: Model, params: Params, series: Series) -> dict[str, Moments]:
     """Return the parts that add up to the observations."""
-    filtered, signals = run(model, params, series), model._signals(params, series.inputs)
-    parts = _smoothed(filtered, signals)
+    (form, offset), signals = centred(model, params, series), model._signals(params, series.inputs)
+    parts = _smoothed(form.data, signals)
     name = next((part.name for part in model._parts if part._has_level), next(iter(signals)))
-    return parts | {name: (parts[name][0] + filtered.offset, parts[name][1])}
+    return parts | {name: (parts[name][0] + offset, parts[name][1])}
 
 
 def imputed(model: Model, params: Params, series: Series) -> Moments:
     """Return each observation given all the data; for a count, the log of its mean."""
-    filtered = run(model, params, series)
-    matrices, y = filtered.matrices, series.y.reshape(filtered.y.shape)
+    (data, _), offset = centred(model, params, series)
+    matrices, y = data.matrices, series.y.reshape(data.y.shape)
     noise = model._system(params, series.inputs).obs_cov
-    whole = Signal(matrices.design, matrices.obs_intercept + filtered.offset, noise)
-    mean, std = _smoothed(filtered, {"y": whole})["y"]
+    whole = Signal(matrices.design, matrices.obs_intercept + offset, noise)
+    mean, std = _smoothed(data, {"y": whole})["y"]
     if model._family is not None:
         return mean, std
     return jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), std, 0)
 
 
-def _states(filtered: Filtered) -> tuple[Array, Array]:
-    forward_pass, matrices, y, _ = filtered
-    mean, cov, _ = smoothing.moments(forward_pass, matrices)
-    eye = jnp.eye(mean.shape[1], dtype=y.dtype)
-    return mean, diffuse.mark(cov, smoothing.left_open(forward_pass, matrices, eye))
+def _states(data: Observed) -> tuple[Array, Array]:
+    smoothed = engine.smooth_states(data)
+    return smoothed.mean, mark(smoothed.cov, engine.unbounded_signals(smoothed, data.matrices))
 
 
 def states(model: Model, params: Params, series: Series) -> Moments:
     """Return the smoothed states, as `(time, states)`."""
-    initial, matrices, y, _ = model._gaussian(params, series.y, series.inputs, 0)
-    mean, cov = _states(Filtered(forward.run(initial, matrices, y), matrices, y, y[0] * 0))
+    mean, cov = _states(model._gaussian(params, series.y, series.inputs, 0).data)
     return mean, deviation(diagonal(cov))
 
 
@@ -138,30 +120,26 @@ def coefficients(
     error is included: the estimates are linear in them, and the log-likelihood is quadratic.
     """
 
-    def given(values: Array) -> tuple[tuple[Array, Array], Array]:
-        filtered = run(model, params | dict(zip(constants, values, strict=True)), series)
-        forward_pass = filtered.forward_pass
+    def given(values: Array) -> Observed:
+        return centred(model, params | dict(zip(constants, values, strict=True)), series)[0].data
+
+    def moments(values: Array) -> tuple[Array, Array]:
         if moving:
-            mean, cov = _states(filtered)
-        else:
-            mean, cov, loading = diffuse.marginal(
-                forward_pass.posterior, forward_pass.start, *forward_pass.end
-            )
-            eye = jnp.eye(len(mean), dtype=mean.dtype)
-            cov = diffuse.mark(cov, diffuse.unbounded(eye, loading, forward_pass.start))
-        residuals = forward_pass.whitened.rows @ jnp.append(1, forward_pass.posterior.mean)
-        return (
-            mean,
-            jnp.stack([residuals.ravel(), forward_pass.whitened.rows[..., 0].ravel()]),
-        ), cov
+            return _states(given(values))
+        last = engine.final_state(given(values), series.length)
+        mean, cov, _ = last.ahead()
+        return mean, mark(cov, last.unbounded(jnp.eye(len(mean), dtype=mean.dtype)))
 
     values = jnp.array([params[name] for name in constants], series.y.dtype)
-    (mean, _), cov = given(values)
+    mean, cov = moments(values)
     variance = diagonal(cov)
     if constants:
-        slopes, (net, gross) = jax.jacfwd(lambda values: given(values)[0])(values)
-        floor = negligible(net) * (gross**2).sum(0)
-        root, _, identified = whiten(net.T @ net, jnp.ones(len(values), bool), floor)
+        slopes = jax.jacfwd(lambda values: moments(values)[0])(values)
+        information = -jax.hessian(lambda values: engine.likelihood(given(values)).value)(values)
+        terms = engine.likelihood(given(values)).terms
+        at_most = terms.observed / jnp.exp(terms.log_det / terms.observed)
+        floor = jnp.full_like(values, negligible(values) * at_most)
+        root, _, identified = whiten(information, jnp.ones(len(values), bool), floor)
         variance += ((slopes @ root.T) ** 2).sum(-1)
         # A constant that the diffuse states can imitate leaves open those that it would move.
         moved = slopes**2 > floor * variance[..., None]
@@ -179,7 +157,7 @@ def coefficients(
 
 def cycle(model: Model, params: Params, series: Series, name: str) -> dict[str, Moments]:
     """Return A and phi in A cos(2 pi time / period - phi), with errors by the delta method."""
-    mean, cov = _states(run(model, params, series))
+    mean, cov = _states(centred(model, params, series)[0].data)
     i, j = _indices(model, name, 0), _indices(model, name, 1)
     x, y, xx, xy, yy = mean[:, i], mean[:, j], cov[:, i, i], cov[:, i, j], cov[:, j, j]
     amplitude = jnp.hypot(x, y)
@@ -195,7 +173,8 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
 
     An added state sums the slopes, so its variance includes all their correlations.
     """
-    (_, matrices, y, _), inputs = model._gaussian(params, series.y, series.inputs, 0), series.inputs
+    inputs = series.inputs
+    _, matrices, y = model._gaussian(params, series.y, inputs, 0).data
     inside = (
         (jnp.arange(len(y)) < series.length) & (span[0] <= inputs.time) & (inputs.time <= span[1])
     )
@@ -231,13 +210,9 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
             wider(initial.stationary, -1),
         ),
     )
-    forward_pass = forward.run(system.initial, matrices_of(system, len(y), y), y, series.length)
-    mean, cov, loading = diffuse.marginal(
-        forward_pass.posterior, forward_pass.start, *forward_pass.end
-    )
-    unknown = diffuse.unbounded(
-        jnp.eye(len(mean), dtype=y.dtype)[_indices(model, name, 1)], loading, forward_pass.start
-    )
+    last = engine.final_state(Observed.of(system, y), series.length)
+    mean, cov, _ = last.ahead()
+    unknown = last.unbounded(jnp.eye(len(mean), dtype=y.dtype)[_indices(model, name, 1)])
     std = jnp.where(unknown, jnp.inf, deviation(diagonal(cov))[size:])
     return mean[size:] / weights.sum(), std / weights.sum()
 
@@ -247,24 +222,19 @@ def auxiliary(model: Model, params: Params, series: Series) -> dict[str, Array]:
 
     They are the auxiliary residuals, in a form that also exists where the variance is zero.
     """
-    forward_pass, matrices, y, _ = run(model, params, series)
+    initial, matrices, y = centred(model, params, series)[0].data
     places = {
         f"{part.name}.{label}": _indices(model, part.name, state)
         for part in model._parts
         for state, label in enumerate(part._break_names)
     }
 
-    def standardised(found: disturbances.NoiseScore) -> Array:
-        variance = diagonal(found.variance)
-        seen = variance > 100 * negligible(y) * diagonal(found.given_b)
-        return jnp.where(seen, found.gradient / jnp.sqrt(variance), jnp.nan)
+    def standardised(score: engine.NoiseScore) -> Array:
+        variance = diagonal(score.variance)
+        seen = variance > 100 * negligible(y) * diagonal(score.given_b)
+        return jnp.where(seen, score.gradient / jnp.sqrt(variance), jnp.nan)
 
-    def visit(
-        now: Matrices, record: forward.StepRecord, after: backward.Score
-    ) -> tuple[Array, ...]:
-        now = now._replace(selection=jnp.eye(len(now.transition), dtype=y.dtype))
-        return tuple(map(standardised, disturbances.noise_scores(forward_pass, now, record, after)))
-
-    outliers, breaks = backward.sweep(visit, forward_pass, matrices)
+    each_state = matrices._replace(selection=jnp.eye(matrices.design.shape[-1], dtype=y.dtype))
+    outliers, breaks = map(standardised, engine.noise_scores(Observed(initial, each_state, y)))
     breaks = jnp.roll(breaks, 1, axis=0).at[0].set(jnp.nan)
     return {"outlier": outliers} | jax.tree.map(lambda index: breaks[:, index], places)

@@ -15,9 +15,9 @@ from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
-from jssm.kalman import checks, diffuse, forward
+from jssm.kalman import checks, engine
 from jssm.kalman.linalg import diagonal
-from jssm.kalman.timeline import Matrices, each_step, kernel, where_tree
+from jssm.kalman.timeline import kernel, where_tree
 from jssm.models.model import Model
 
 
@@ -122,21 +122,9 @@ def _held_out(
         harmless = jax.lax.stop_gradient(problem.params(problem.starts(past, data)[0], data))
         params = where_tree(found.converged, found.params, harmless)
         known = jnp.where(found.converged & jnp.isfinite(past.y), past.y, jnp.nan)
-        initial, matrices, known, _ = problem.model._gaussian(params, known, series.inputs)
-        forward_pass = forward.run(initial, matrices, known)
-
-        def predict(now: Matrices, state: forward.AugmentedState) -> tuple[Array, Array, Array]:
-            Z = now.design
-            mean, cov, loading = diffuse.marginal(
-                forward_pass.posterior, forward_pass.start, *state
-            )
-            return (
-                now.obs_intercept + Z @ mean,
-                diagonal(Z @ cov @ Z.T + now.obs_cov),
-                diffuse.unbounded(Z, loading, forward_pass.start),
-            )
-
-        mean, variance, unknown = each_step(predict, matrices, forward_pass.records.predicted)
+        form = problem.model._gaussian(params, known, series.inputs)
+        mean, cov, unknown = engine.predict_outputs(form.data)
+        variance = diagonal(cov)
         scored = (
             found.converged
             & (time >= cut)

@@ -48,7 +48,7 @@ def profile(problem: Problem, point: tuple[Params, Units | None], series: Series
 
     def loglik(position: Array) -> Array:
         params = natural(position)
-        return problem.terms(params, data).loglik() - problem.penalty(params, data)
+        return problem.likelihood(params, data).value - problem.penalty(params, data)
 
     def change(direction: Array) -> Params:
         return jax.jvp(natural, (position,), (direction,))[1]

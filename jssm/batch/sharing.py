@@ -136,7 +136,7 @@ def _objective(problem: Problem, params: Params, series: Series) -> Any:
     def objective(held: Params) -> Any:
         return (
             problem.penalty(params | held, data)
-            - problem.terms(params | held, data, newton_steps=1).loglik()
+            - problem.likelihood(params | held, data, newton_steps=1).value
         )
 
     return jax.value_and_grad(objective)({name: params[name] for name in problem.held})

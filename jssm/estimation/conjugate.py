@@ -19,7 +19,7 @@ from jssm.estimation.problem import Problem, Series
 from jssm.kalman.linalg import diagonal, negligible, psd_factor, whiten
 from jssm.kalman.sampling import draw_states
 from jssm.kalman.start import prior
-from jssm.kalman.timeline import Matrices, each_step, matrices_of
+from jssm.kalman.timeline import Matrices, Observed, each_step, matrices_of
 from jssm.models.constraints import scatter
 from jssm.models.covariance import Covariance
 from jssm.models.model import Params
@@ -55,7 +55,7 @@ def draw(
         return system.initial, matrices_of(system, len(y), y)
 
     initial, matrices = laid_out(params)
-    states = draw_states(next(keys), initial, matrices, y)
+    states = draw_states(next(keys), Observed(initial, matrices, y))
     white = jax.random.normal(next(keys), y.shape, y.dtype)
     obs, state = each_step(_noises, matrices, (states, jnp.roll(states, -1, axis=0), y, white))
     covered = {

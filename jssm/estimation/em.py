@@ -20,6 +20,7 @@ from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import checks
+from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
 
@@ -142,12 +143,14 @@ class EM(Estimator):
         problem = self.problem
         params, to_position = jax.vjp(lambda x: problem.params(x, data), position)
 
-        def loglik(free: Params, added_noise: Array) -> tuple[Array, Any]:
-            terms, tight = problem.evaluate(params | free, data, added_noise, newton_steps=1)
-            return terms.loglik() - problem.penalty(params | free, data), (terms, tight)
+        def loglik(free: Params, added_noise: Array) -> tuple[Array, Likelihood]:
+            result = problem.likelihood(
+                params | free, data, added_noise=added_noise, newton_steps=1
+            )
+            return result.value - problem.penalty(params | free, data), result
 
         evaluate = jax.value_and_grad(loglik, (0, 1), has_aux=True)
-        (value, (terms, tight)), (slopes, sensitivity) = evaluate(
+        (value, (_, _, terms, collinear)), (slopes, sensitivity) = evaluate(
             {n: params[n] for n in problem.free}, jnp.zeros_like(data.observed)
         )
         (gradient,) = to_position(jax.tree.map(jnp.zeros_like, params) | slopes)
@@ -176,7 +179,7 @@ class EM(Estimator):
             & (terms.squares < 2 * terms.observed)
         )
         step = jnp.where(step @ gradient > 0, step, plain)
-        return EMPoint(position, value, gradient, step, sensitivity), vanished | tight
+        return EMPoint(position, value, gradient, step, sensitivity), vanished | collinear
 
     def step(self, prepared: Any, search: Search) -> Search:
         (data, counts), steps = prepared, search.iterations

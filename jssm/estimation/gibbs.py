@@ -208,7 +208,7 @@ class Gibbs(Estimator):
         status = jnp.where(data.status == RUNNING, status, data.status).astype(jnp.int32)
 
         params = target.params(target.initial) | {name: x.mean((0, 1)) for name, x in draws.items()}
-        loglik = problem.terms(params, data).loglik()
+        loglik = problem.likelihood(params, data).value
         found = self.report(data, search._replace(status=status), starts[0], loglik)
         params = where_tree(data.status == RUNNING, params, found.params)
         # A series that was not sampled is forecast from `params`.

@@ -65,7 +65,7 @@ def _slopes(problem: Problem, moving: tuple[int, ...], series: Series, found: Es
         given = dict(enumerate(leaves)) | dict(zip(moving, inputs, strict=True))
         data = problem.prepare(jax.tree.unflatten(structure, list(given.values())))
         params = problem.params(position, data)
-        return problem.terms(params, data).loglik(), problem.penalty(params, data)
+        return problem.likelihood(params, data).value, problem.penalty(params, data)
 
     def objective(position: Array, inputs: list[Array]) -> Array:
         loglik, penalty = parts(position, inputs)

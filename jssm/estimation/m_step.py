@@ -18,7 +18,7 @@ from jax import Array
 
 from jssm.estimation.equations import equations, from_the_prior, precision, regressors
 from jssm.estimation.problem import Problem, Series
-from jssm.kalman import forward, smoothing
+from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal, symmetric
 from jssm.kalman.start import prior
 from jssm.kalman.timeline import matrices_of
@@ -72,8 +72,7 @@ def smoothed_moments(model: Model, params: Params, series: Series) -> dict[str, 
     if not wanted:
         return {}
     model, series, lead = from_the_prior(model, series)
-    initial, matrices, y, _ = model._gaussian(params, series.y, series.inputs, 0)
-    mean, cov, _ = smoothing.moments(forward.run(initial, matrices, y), matrices)
+    mean, cov, *_ = engine.smooth_states(model._gaussian(params, series.y, series.inputs, 0).data)
     moments = {}
     for kind, rows in regressors(model, series, mean, lead).items():
         if kind in wanted:

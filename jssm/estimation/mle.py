@@ -130,9 +130,9 @@ class MaximumLikelihood(Estimator):
 
         def objective(position: Array, added_noise: Array | float = 0.0) -> tuple[Array, Any]:
             params = problem.params(position, data)
-            terms = problem.terms(params, data, added_noise, newton_steps=1)
-            factor = terms.best_scale(scalable)
-            loglik = terms.loglik(factor)
+            loglik, factor, *_ = problem.likelihood(
+                params, data, concentrate=True, added_noise=added_noise, newton_steps=1
+            )
             # Units are taken out, so that the value is small and keeps its digits.
             value = (
                 problem.penalty(params, data)

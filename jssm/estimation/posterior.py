@@ -46,7 +46,7 @@ class Posterior:
     def log_density(self, position: Array) -> Array:
         """Return log-likelihood + log prior + log Jacobian, up to a constant."""
         params = self.params(position)
-        total = self._problem.terms(params, self._data).loglik() + self._log_jacobian(position)
+        total = self._problem.likelihood(params, self._data).value + self._log_jacobian(position)
         for name, constraint in self._problem.free.items():
             total += priors_module.log_density(self._priors[name], constraint, params[name])
         return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jssm.estimation.status import RUNNING, Status
-from jssm.kalman import forward
-from jssm.kalman.forward import Terms
-from jssm.kalman.linalg import diagonal
+from jssm.kalman import engine
+from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import index_tree
 from jssm.models.constraints import Constraint
 from jssm.models.inputs import Inputs, Units
@@ -148,8 +147,8 @@ class Problem:
 
     def _prepare_pool(self, series: Series) -> Prepared:
         alone = dataclasses.replace(self, pooled=False)
-        each = jax.vmap(lambda *one: alone.prepare(Series(*one, fixed=series.fixed)))(
-            series.y, series.length, series.inputs
+        each = jax.vmap(lambda one: alone.prepare(one._replace(fixed=series.fixed)))(
+            Series(series.y, series.length, series.inputs)
         )
         good = ~jnp.isin(
             each.status, jnp.array([Status.EMPTY, Status.INFINITE_DATA, Status.NOT_COUNTS])
@@ -245,43 +244,44 @@ class Problem:
             edges = [np.asarray(c.margin(jnp.zeros(c.size))) == 0 for c in self.free.values()]
         return np.concatenate([np.zeros(0, bool), *edges])
 
-    def terms(
+    def likelihood(
         self,
         params: Params,
         data: Prepared,
+        *,
+        concentrate: bool = False,
         added_noise: Array | float = 0.0,
         newton_steps: int = 2,
-    ) -> Terms:
-        """Return the likelihood. `added_noise` is for the Schur recursion, and `newton_steps` for counts."""
-        return self.evaluate(params, data, added_noise, newton_steps)[0]
+    ) -> Likelihood:
+        """Return the likelihood.
 
-    def evaluate(
-        self, params: Params, data: Prepared, added_noise: Array | float, newton_steps: int
-    ) -> tuple[Terms, Array]:
-        """Return the likelihood, and whether some output is all but fixed by the others."""
+        With `concentrate`, it is taken at the best common scale of the variances, if they have
+        one. `added_noise` is for `ReducedForm.terms`, and `newton_steps` for `laplace.approximate`.
+        """
+        scale = jnp.where(concentrate & self.scalable(data), 0, jnp.ones_like(data.observed))
         if self.schur:
             assert self.model._reduced_form is not None
-            return self.model._reduced_form.terms(params, data.series, added_noise), jnp.array(
-                False
-            )
+            terms = self.model._reduced_form.terms(params, data.series, added_noise)
+            return Likelihood.of(terms, scale)
 
-        def one(series: Series) -> tuple[Terms, Array]:
-            initial, matrices, y, correction = self.model._gaussian(
-                params, series.y, series.inputs, newton_steps
-            )
-            done = forward.run(initial, matrices, y)
-            gain, terms = lax.stop_gradient(done.records.gain), done.terms
-            inflation = diagonal(gain.whitener) ** 2 * diagonal(gain.variance)
-            tight = ~jnp.isnan(y) & (
-                ~gain.used | (inflation > float(jnp.finfo(y.dtype).eps) ** -0.6)
-            )
-            return terms._replace(log_det=terms.log_det - 2 * correction), tight.any()
+        def at(params: Params, scale: Array) -> Likelihood:
+            def one(series: Series) -> Likelihood:
+                form = self.model._gaussian(params, series.y, series.inputs, newton_steps)
+                result = engine.likelihood(form.data, scale)
+                return result._replace(value=result.value + form.correction)
 
-        terms, tight = self.total(one, data.series)
-        return terms, tight > 0
+            return self.total(one, data.series)
+
+        if not self.pooled:
+            return at(params, scale)
+        if concentrate and self.model._scalable:  # One pass finds the scale that suits all series.
+            terms = at(lax.stop_gradient(params), jnp.ones_like(scale)).terms
+            scale = Likelihood.of(terms, scale).scale
+        total = at(params, scale)
+        return total._replace(scale=scale, collinear=total.collinear > 0)
 
     def accurate(self, sensitivity: Array, data: Prepared) -> Array:
-        """Tell, from its derivative in `added_noise`, whether a likelihood has kept half its digits."""
+        """Tell, from its derivative in added noise, whether a likelihood kept half its digits."""
         if not self.schur:
             return jnp.array(True)
         return (

@@ -141,9 +141,9 @@ def marginal(posterior: DiffusePosterior, start: Start, mean: Array, cov: Array)
     return StateMoments(expected(posterior, mean), cov + left.T @ right, diffuse)
 
 
-def unbounded(design: Array, diffuse: Array, start: Start) -> Array:
+def unbounded(design: Array, diffuse: Array, state_weights: Array) -> Array:
     """Tell which elements of `design @ x` have infinite variance, given the D of x."""
-    diffuse, state_weights = lax.stop_gradient(diffuse), start.state_weights[:, None]
+    diffuse, state_weights = lax.stop_gradient(diffuse), state_weights[:, None]
     tolerance = _tolerance(diffuse)
     size = state_weights * jnp.abs(diffuse)
     diffuse = jnp.where((state_weights > 0) & (size <= tolerance * size.max(0)), 0, diffuse)

@@ -11,10 +11,10 @@ from jax import Array
 
 from jssm.kalman import backward, diffuse, forward
 from jssm.kalman.backward import Score
-from jssm.kalman.forward import ForwardPass, StepRecord
+from jssm.kalman.forward import StepRecord
 from jssm.kalman.linalg import diagonal, matmul, negligible
 from jssm.kalman.system import System
-from jssm.kalman.timeline import Matrices, kernel, matrices_of, observations
+from jssm.kalman.timeline import Matrices, Observed, each_step, kernel, observations
 
 
 class Disturbances(NamedTuple):
@@ -50,32 +50,31 @@ def smooth_disturbances(system: System, y: Any) -> Disturbances:
 
 @kernel()
 def _smooth_disturbances(system: System, y: Array) -> Disturbances:
-    matrices = matrices_of(system, len(y), y)
-    forward_pass = forward.run(system.initial, matrices, y)
-
-    def visit(now: Matrices, record: StepRecord, after: Score) -> Disturbances:
-        on_obs, on_state = noise_scores(forward_pass, now, record, after)
-        e, w = _moments(now.obs_cov, on_obs), _moments(now.state_cov, on_state)
+    def moments(now: Matrices, scores: tuple[NoiseScore, NoiseScore]) -> Disturbances:
+        e, w = _moments(now.obs_cov, scores[0]), _moments(now.state_cov, scores[1])
         return Disturbances(e[0], e[1], w[0], w[1], e[2], w[2])
 
-    return backward.sweep(visit, forward_pass, matrices)
+    data = Observed.of(system, y)
+    return each_step(moments, data.matrices, noise_scores(data))
 
 
-def noise_scores(
-    forward_pass: ForwardPass, now: Matrices, record: StepRecord, after: Score
-) -> tuple[NoiseScore, NoiseScore]:
-    """Return what the data say of e[t] and of w[t], with b integrated out."""
+def noise_scores(data: Observed) -> tuple[NoiseScore, NoiseScore]:
+    """Return what the data say of each e[t] and of each w[t], with b integrated out."""
+    forward_pass = forward.run(*data)
 
     def integrated(gradient: Array, variance: Array) -> NoiseScore:
         left, right = diffuse.spread(forward_pass.posterior, forward_pass.start, gradient)
         mean = diffuse.expected(forward_pass.posterior, gradient)
         return NoiseScore(mean, variance - left.T @ right, variance)
 
-    G, R = record.gain.whitener, now.selection
-    K = matmul(G.T, record.gain.gain)
-    u = backward.smoothing_error(record, after.r, record.innovation)
-    on_obs = integrated(u, matmul(G.T, G) + matmul(matmul(K, after.N), K.T))
-    return on_obs, integrated(after.r @ R, R.T @ after.N @ R)
+    def visit(now: Matrices, record: StepRecord, after: Score) -> tuple[NoiseScore, NoiseScore]:
+        G, R = record.gain.whitener, now.selection
+        K = matmul(G.T, record.gain.gain)
+        u = backward.smoothing_error(record, after.r, record.innovation)
+        on_obs = integrated(u, matmul(G.T, G) + matmul(matmul(K, after.N), K.T))
+        return on_obs, integrated(after.r @ R, R.T @ after.N @ R)
+
+    return backward.sweep(visit, forward_pass, data.matrices)
 
 
 def _moments(cov: Array, score: NoiseScore) -> tuple[Array, Array, Array]:

@@ -1,22 +1,20 @@
-"""The Kalman filter and its log-likelihood."""
+"""The Kalman filter."""
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jssm.kalman import checks, diffuse, forward, parallel, square_root
+from jssm.kalman import checks, diffuse, forward, parallel
+from jssm.kalman.likelihood import METHODS
 from jssm.kalman.linalg import symmetric
-from jssm.kalman.start import lacks_stationary_start
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
-    as_outputs,
+    Observed,
     each_step,
     index_tree,
     kernel,
-    matrices_of,
     observations,
     prepend,
 )
@@ -48,33 +46,6 @@ class Filtered(NamedTuple):
     loglik: Array
 
 
-METHODS = {"standard": forward.run, "sqrt": square_root.run, "parallel": parallel.run}
-
-
-def loglik(system: System, y: Any, *, method: str = "standard") -> Array:
-    """Return the exact log-likelihood of one series.
-
-    Args:
-        system: the model.
-        y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
-        method: "standard"; "sqrt", which keeps covariances positive semi-definite in float32; or
-            "parallel", for one long series on an accelerator.
-
-    Returns:
-        A scalar: -inf if the data are impossible under the model, or a stationary start has an
-        unstable transition; NaN if the data hold infinity.
-    """
-    return _loglik(system, as_outputs(system, y), checks.choice("method", method, METHODS))
-
-
-@kernel("method")
-def _loglik(system: System, y: Array, method: str) -> Array:
-    matrices = matrices_of(system, len(y), y)
-    forward_pass = METHODS[method](system.initial, matrices, y)
-    unstable = lacks_stationary_start(system.initial, matrices, forward_pass.start.cov)
-    return jnp.where(unstable, -jnp.inf, forward_pass.terms.loglik())
-
-
 def filter(system: System, y: Any, *, method: str = "standard") -> Filtered:
     """Return the distribution of each state given the data so far. Arguments are as in `loglik`."""
     return _filter(system, observations(system, y), checks.choice("method", method, METHODS))
@@ -82,10 +53,14 @@ def filter(system: System, y: Any, *, method: str = "standard") -> Filtered:
 
 @kernel("method")
 def _filter(system: System, y: Array, method: str) -> Filtered:
-    matrices = matrices_of(system, len(y), y)
-    forward_pass = METHODS[method](system.initial, matrices, y)
+    return filter_states(Observed.of(system, y), method)
+
+
+def filter_states(data: Observed, method: str = "standard") -> Filtered:
+    """Return each state given the data so far."""
+    (_, matrices, y), forward_pass = data, METHODS[method](*data)
     after, closed = (parallel if method == "parallel" else forward).posterior_path(forward_pass)
-    predicted = predictions(forward_pass, after)
+    predicted = _predicted_states(forward_pass, after)
 
     def moments(now: Matrices, inputs: Any) -> tuple[Array, ...]:
         state, predicted, after, y = inputs
@@ -104,7 +79,20 @@ def _filter(system: System, y: Array, method: str) -> Filtered:
     return Filtered._make((*fields, closed, forward_pass.terms.loglik()))
 
 
-def predictions(
+def predict_outputs(data: Observed) -> tuple[Array, Array, Array]:
+    """Return each y's mean and finite covariance given the earlier ones, and which are diffuse."""
+    forward_pass = forward.run(*data)
+
+    def predict(now: Matrices, state: diffuse.StateMoments) -> tuple[Array, Array, Array]:
+        Z = now.design
+        unbounded = diffuse.unbounded(Z, state.diffuse, forward_pass.start.state_weights)
+        return now.obs_intercept + Z @ state.mean, Z @ state.cov @ Z.T + now.obs_cov, unbounded
+
+    states = _predicted_states(forward_pass, forward.posterior_path(forward_pass)[0])
+    return each_step(predict, data.matrices, states)
+
+
+def _predicted_states(
     forward_pass: forward.ForwardPass, after: diffuse.DiffusePosterior
 ) -> diffuse.StateMoments:
     """Return each state given the data before it, from the posterior of b after each step."""

@@ -5,12 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.kalman import checks, diffuse, forward, memory
+from jssm.kalman import checks, diffuse, memory
 from jssm.kalman.linalg import symmetric
-from jssm.kalman.start import Start
-from jssm.kalman.streaming import FilterState, matrices_from
+from jssm.kalman.streaming import FilterState, final_state, matrices_from
 from jssm.kalman.system import System
-from jssm.kalman.timeline import Matrices, kernel, matrices_of, observations, scan_steps, sizes_of
+from jssm.kalman.timeline import (
+    Matrices,
+    Observed,
+    kernel,
+    matrices_of,
+    observations,
+    scan_steps,
+    sizes_of,
+)
 
 
 class Prediction(NamedTuple):
@@ -42,28 +49,25 @@ def forecast(system: System, y: Any, steps: int) -> Prediction:
 @kernel("steps")
 def _forecast(system: System, y: Array, steps: int) -> Prediction:
     matrices = matrices_of(system, len(y) + steps, y, span="y and the forecast have")
-    forward_pass = forward.run(system.initial, matrices.at(slice(len(y))), y)
-    state = diffuse.marginal(forward_pass.posterior, forward_pass.start, *forward_pass.end)
-    return project(state, forward_pass.start, matrices.at(slice(len(y), None)), steps)
+    past = Observed(system.initial, matrices.at(slice(len(y))), y.astype(matrices.design.dtype))
+    return project(final_state(past, jnp.int32(len(y))), matrices.at(slice(len(y), None)), steps)
 
 
 @kernel("steps")
 def _forecast_from(system: System, state: FilterState, steps: int) -> Prediction:
     matrices = matrices_from(system, state, steps)
-    return project(state.ahead(), state.start, matrices, steps)
+    return project(state, matrices, steps)
 
 
-def project(
-    state: diffuse.StateMoments, start: Start, matrices: Matrices, steps: int
-) -> Prediction:
-    """Carry a predicted state through `steps` steps without data."""
+def project(last: FilterState, matrices: Matrices, steps: int) -> Prediction:
+    """Carry the filter through `steps` steps without data."""
 
     def step(
         state: diffuse.StateMoments, now: Matrices, _: Array
     ) -> tuple[diffuse.StateMoments, Prediction]:
         Z, T = now.design, now.transition
         cov = Z @ state.cov @ Z.T + now.obs_cov
-        cov = diffuse.mark(cov, diffuse.unbounded(Z, state.diffuse, start))
+        cov = diffuse.mark(cov, diffuse.unbounded(Z, state.diffuse, last.start.state_weights))
         moved = diffuse.StateMoments(
             now.state_intercept + T @ state.mean,
             symmetric(T @ state.cov @ T.T) + now.noise_cov,
@@ -71,4 +75,4 @@ def project(
         )
         return moved, Prediction(now.obs_intercept + Z @ state.mean, cov)
 
-    return scan_steps(step, state, matrices, jnp.arange(steps))[1]
+    return scan_steps(step, last.ahead(), matrices, jnp.arange(steps))[1]

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import forward, smoothing
+from jssm.kalman import smoothing
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, where_tree
+from jssm.kalman.timeline import Matrices, Observed, where_tree
 
 Density = Callable[[Array], Array]  # a pytree, from the signal to each value's log-density
 
@@ -27,12 +27,10 @@ _MOST_STEPS = 80
 _LONGEST_MOVE = 3.0
 
 
-class Gaussian(NamedTuple):
+class GaussianForm(NamedTuple):
     """Linear Gaussian observations, and what must be added to their log-likelihood."""
 
-    initial: Initial | None
-    matrices: Matrices
-    y: Array
+    data: Observed
     correction: Array | float = 0.0
 
 
@@ -64,8 +62,7 @@ def _smoothed(
     initial: Initial | None, matrices: Matrices, y: Array, variance: Array, seen: Array
 ) -> tuple[Array, Array]:
     """Return the signal's mean where it is observed, and the pull of the data on it."""
-    matrices = _with_noise(matrices, variance)
-    pull = smoothing.scores(forward.run(initial, matrices, y, observed=seen), matrices)[2][:, 0]
+    pull = smoothing.smoothing_errors(Observed(initial, _with_noise(matrices, variance), y), seen)
     return jnp.where(seen, y - variance * pull, 0), pull
 
 
@@ -102,7 +99,7 @@ def approximate(
     guess: Array,
     samples: int = 0,
     newton_steps: int = 2,
-) -> Gaussian:
+) -> GaussianForm:
     """Return the Gaussian model that matches at the mode. Its correction is NaN if none was found.
 
     Args:
@@ -149,6 +146,5 @@ def approximate(
         # The same draws at all parameters keep the likelihood smooth.
         weights = jax.vmap(draw)(jax.random.split(jax.random.key(0), (samples + 1) // 2))
         correction = jax.nn.logsumexp(weights) - jnp.log(weights.size)
-    return Gaussian(
-        initial, _with_noise(matrices, variance), y, correction + jnp.where(found, 0, jnp.nan)
-    )
+    data = Observed(initial, _with_noise(matrices, variance), y)
+    return GaussianForm(data, correction + jnp.where(found, 0, jnp.nan))

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.kalman import forward, smoothing
+from jssm.kalman import smoothing
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior
-from jssm.kalman.system import Initial, System
-from jssm.kalman.timeline import Matrices, kernel, matrices_of, observations
+from jssm.kalman.system import System
+from jssm.kalman.timeline import Observed, kernel, observations
 
 
 def sample_states(key: Array, system: System, y: Any) -> Array:
@@ -23,20 +23,20 @@ def sample_states(key: Array, system: System, y: Any) -> Array:
 
 @kernel()
 def _sample_states(key: Array, system: System, y: Array) -> Array:
-    return draw_states(key, system.initial, matrices_of(system, len(y), y), y)
+    return draw_states(key, Observed.of(system, y))
 
 
-def draw_states(key: Array, initial: Initial | None, matrices: Matrices, y: Array) -> Array:
+def draw_states(key: Array, data: Observed) -> Array:
     """Add to a path of pure noise the smoothed mean of the data less that path's observations.
 
     This is the simulation smoother of Durbin and Koopman (2002). It has the distribution of
     forward filtering, backward sampling, but inverts no state covariance.
     """
+    initial, matrices, y = data
     mean, cov = prior(initial, matrices)
     centred = matrices._replace(
         state_intercept=jnp.zeros_like(mean), obs_intercept=jnp.zeros(y.shape[1], mean.dtype)
     )
     noise = draw_path(key, jnp.zeros_like(mean), cov, centred, len(y))
-    rest = y - noise.observations
-    forward_pass = forward.run(initial, matrices, rest, observed=~jnp.isnan(y))
-    return noise.states + smoothing.means(forward_pass, matrices, rest)
+    rest = data._replace(y=y - noise.observations)
+    return noise.states + smoothing.smooth_means(rest, ~jnp.isnan(y))[0]

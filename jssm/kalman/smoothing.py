@@ -8,17 +8,17 @@ from jax import Array, lax
 
 from jssm.kalman import backward, checks, diffuse, forward, square_root
 from jssm.kalman.backward import Score
-from jssm.kalman.filtering import METHODS
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
 from jssm.kalman.gain import closed_loop
+from jssm.kalman.likelihood import METHODS
 from jssm.kalman.linalg import diagonal, negligible, symmetric, whiten, with_derivatives_of
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
+    Observed,
     each_step,
     if_needed,
     kernel,
-    matrices_of,
     observations,
     scan_steps,
 )
@@ -62,11 +62,32 @@ def smooth(
 
 @kernel("method", "means_only")
 def _smooth(system: System, y: Array, method: str, means_only: bool) -> Smoothed:
-    matrices = matrices_of(system, len(y), y)
-    forward_pass = METHODS.get(method, forward.run)(system.initial, matrices, y)
+    data = Observed.of(system, y)
     if means_only and method == "standard":
-        return Smoothed(means(forward_pass, matrices, y), None, None, forward_pass.terms.loglik())
-    smoothed = (_parallel if method == "parallel" else moments)(forward_pass, matrices)
+        mean, loglik = smooth_means(data)
+        return Smoothed(mean, None, None, loglik)
+    states = smooth_states(data, method)
+    if means_only:
+        return Smoothed(states.mean, None, None, states.loglik)
+    cov = diffuse.mark(states.cov, unbounded_signals(states, data.matrices))
+    return Smoothed(states.mean, cov, states.lag_cov[:-1], states.loglik)
+
+
+class SmoothedMoments(NamedTuple):
+    """The states given all the data, with the finite parts of their covariances."""
+
+    mean: Array
+    cov: Array
+    lag_cov: Array  # Cov(x[t+1], x[t]), with a last entry of no meaning
+    loglik: Array
+    open_loading: Array  # of the first state, on the diffuse directions that the data leave open
+    state_weights: Array
+
+
+def smooth_states(data: Observed, method: str = "standard") -> SmoothedMoments:
+    """Return the states given all the data."""
+    forward_pass, matrices = METHODS.get(method, forward.run)(*data), data.matrices
+    smoothed = (_parallel if method == "parallel" else _moments)(forward_pass, matrices)
     if method in ("sqrt", "rts"):
         given_b = (
             square_root.smooth(forward_pass)
@@ -77,14 +98,12 @@ def _smooth(system: System, y: Array, method: str, means_only: bool) -> Smoothed
         smoothed = jax.tree.map(
             with_derivatives_of, _integrate_all(forward_pass, *given_b), smoothed
         )
-    mean, cov, lag_cov = smoothed
-    if means_only:
-        return Smoothed(mean, None, None, forward_pass.terms.loglik())
-    infinite = left_open(forward_pass, matrices, jnp.eye(mean.shape[1], dtype=mean.dtype))
-    return Smoothed(mean, diffuse.mark(cov, infinite), lag_cov[:-1], forward_pass.terms.loglik())
+    posterior, first = lax.stop_gradient((forward_pass.posterior, forward_pass.start))
+    loading = first.mean[1:].T @ jnp.where(posterior.open, posterior.basis, 0)
+    return SmoothedMoments(*smoothed, forward_pass.terms.loglik(), loading, first.state_weights)
 
 
-def moments(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
+def _moments(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
     """Return means, finite covariances, and Cov(x[t+1], x[t]) with a last entry of no meaning."""
 
     def step(
@@ -155,7 +174,7 @@ def _integrate_all(
     )
 
 
-def scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
+def _scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
     """Return r[0], and each step's r[t] and u[t], as rows and with b integrated out."""
     errors = jax.vmap(diffuse.expected, (None, 0))(
         forward_pass.posterior, forward_pass.records.innovation
@@ -172,9 +191,18 @@ def scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array,
     return first, r, u
 
 
-def means(forward_pass: ForwardPass, matrices: Matrices, y: Array) -> Array:
-    """Return smoothed means from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t]."""
-    r, *later = scores(forward_pass, matrices)
+def smoothing_errors(data: Observed, observed: Array) -> Array:
+    """Return each u[t], for which E(e[t] | y) = H u[t]. `observed` is as in `forward.run`."""
+    return _scores(forward.run(*data, None, observed), data.matrices)[2][:, 0]
+
+
+def smooth_means(data: Observed, observed: Array | None = None) -> tuple[Array, Array]:
+    """Return the smoothed means and the log-likelihood, keeping no covariance.
+
+    They come from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t].
+    """
+    (_, matrices, y), forward_pass = data, forward.run(*data, None, observed)
+    r, *later = _scores(forward_pass, matrices)
 
     def on(state: Array, now: Matrices, inputs: Any) -> tuple[Array, Array]:
         gain, (r, u), y = inputs
@@ -187,22 +215,22 @@ def means(forward_pass: ForwardPass, matrices: Matrices, y: Array) -> Array:
         diffuse.expected(forward_pass.posterior, forward_pass.start.mean)
         + r @ forward_pass.start.cov
     )
-    return scan_steps(
-        on, first, matrices, (forward_pass.records.gain, later, y.astype(first.dtype))
-    )[1]
+    means = scan_steps(on, first, matrices, (forward_pass.records.gain, later, y))[1]
+    return means, forward_pass.terms.loglik()
 
 
-def left_open(forward_pass: ForwardPass, matrices: Matrices, design: Array) -> Array:
-    """Tell, for each step, which elements of `design @ x` keep an infinite variance."""
-    posterior, start, matrices = lax.stop_gradient(
-        (forward_pass.posterior, forward_pass.start, matrices)
-    )
-    first = start.mean[1:].T @ jnp.where(posterior.open, posterior.basis, 0)
-    time = jnp.arange(len(forward_pass.whitened.rows))
+def unbounded_signals(
+    states: SmoothedMoments, matrices: Matrices, design: Array | None = None
+) -> Array:
+    """Tell, for each step, which elements of `design @ x`, or of x, keep an infinite variance."""
+    (steps, size), first = states.mean.shape, lax.stop_gradient(states.open_loading)
+    rows = jnp.eye(size, dtype=first.dtype) if design is None else lax.stop_gradient(design)
 
     def step(loading: Array, now: Matrices, t: Array) -> tuple[Array, Array]:
-        rows = design[t] if design.ndim == 3 else design
-        return now.transition @ loading, diffuse.unbounded(rows, loading, start)
+        own = rows[t] if rows.ndim == 3 else rows
+        return now.transition @ loading, diffuse.unbounded(own, loading, states.state_weights)
 
-    none = jnp.zeros((len(time), design.shape[-2]), bool)
-    return if_needed((first != 0).any(), lambda: scan_steps(step, first, matrices, time)[1], none)
+    def follow() -> Array:
+        return scan_steps(step, first, lax.stop_gradient(matrices), jnp.arange(steps))[1]
+
+    return if_needed((first != 0).any(), follow, jnp.zeros((steps, rows.shape[-2]), bool))

@@ -65,12 +65,12 @@ def start(initial: Initial | None, matrices: Matrices) -> Start:
     return Start(jnp.vstack([mean, loading.T]), cov, added_variance, state_weights.max(0))
 
 
-def lacks_stationary_start(initial: Initial | None, matrices: Matrices, cov: Array) -> Array:
+def lacks_stationary_start(initial: Initial | None, matrices: Matrices) -> Array:
     """Tell whether the first covariance is NaN because a stationary block is not stable."""
     if initial is None or initial.stationary is None:
         return jnp.array(False)
     sound = jnp.isfinite(matrices.transition).all() & jnp.isfinite(matrices.noise_cov).all()
-    return sound & jnp.isnan(cov).any()
+    return sound & jnp.isnan(prior(initial, matrices)[1]).any()
 
 
 def _loading(initial: Initial | None, states: int) -> Any:

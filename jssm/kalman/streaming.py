@@ -8,10 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.kalman import checks, diffuse, forward
-from jssm.kalman.forward import AugmentedState, ForwardPass, Terms
+from jssm.kalman.forward import AugmentedState, Terms
 from jssm.kalman.start import Start, start
 from jssm.kalman.system import System, check_stationary, varying
-from jssm.kalman.timeline import Matrices, kernel, matrices_of, sizes_of
+from jssm.kalman.timeline import (
+    Matrices,
+    Observed,
+    kernel,
+    matrices_of,
+    scan_steps,
+    sizes_of,
+    where_tree,
+)
 
 
 class FilterState(NamedTuple):
@@ -34,6 +42,10 @@ class FilterState(NamedTuple):
     def ahead(self) -> diffuse.StateMoments:
         """Return the next state."""
         return _marginal(self.posterior, self.start, self.predicted)
+
+    def unbounded(self, design: Array) -> Array:
+        """Tell which elements of `design @ x` have infinite variance at the next state."""
+        return diffuse.unbounded(design, self.ahead().diffuse, self.start.state_weights)
 
     @property
     def mean(self) -> Array:
@@ -116,10 +128,10 @@ def filter_step(system: System, state: FilterState, y: Any) -> FilterState:
 @kernel()
 def _filter_step(system: System, state: FilterState, y: Array) -> FilterState:
     now = matrices_from(system, state, 1).at(0)
-    return advance(state, now, y.reshape(-1).astype(now.design.dtype))
+    return _advance(state, now, y.reshape(-1).astype(now.design.dtype))
 
 
-def advance(state: FilterState, now: Matrices, y: Array) -> FilterState:
+def _advance(state: FilterState, now: Matrices, y: Array) -> FilterState:
     """Take one step."""
     predicted, record = forward.step(state.predicted, now, y, state.start.state_weights)
     whitened = forward.whiten_innovations(now, (record, state.innovation, y))
@@ -139,8 +151,24 @@ def advance(state: FilterState, now: Matrices, y: Array) -> FilterState:
     )
 
 
-def after(forward_pass: ForwardPass, length: Array) -> FilterState:
-    """Return the state in which a pass over `length` steps ended, without the filtered moments."""
+def resume(state: FilterState, matrices: Matrices, y: Array, length: Array) -> FilterState:
+    """Take in the first `length` steps of `y`."""
+
+    def step(
+        state: FilterState, now: Matrices, inputs: tuple[Array, Array]
+    ) -> tuple[FilterState, None]:
+        y, time = inputs
+        return where_tree(time < length, _advance(state, now, y), state), None
+
+    return scan_steps(step, state, matrices, (y, jnp.arange(len(y))))[0]
+
+
+def final_state(data: Observed, length: Array) -> FilterState:
+    """Return the filter's state after `length` steps, without the filtered moments.
+
+    Later steps are padding, and hold NaN.
+    """
+    forward_pass = forward.run(*data, length)
     nothing = jnp.zeros(0, forward_pass.start.mean.dtype)
     return FilterState(
         time=length,
@@ -149,9 +177,9 @@ def after(forward_pass: ForwardPass, length: Array) -> FilterState:
         filtered=None,
         posterior=forward_pass.posterior,
         terms=forward_pass.terms,
-        innovation=forward_pass.records.innovation[length - 1],
+        innovation=jnp.pad(forward_pass.records.innovation, ((1, 0), (0, 0), (0, 0)))[length],
         scale=forward_pass.whitened.scale.sum(0),
-        size=forward_pass.whitened.size.max(0),
+        size=forward_pass.whitened.size.max(0, initial=0),
     )
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jssm.kalman import checks
 from jssm.kalman.linalg import diagonal, negligible, precise, symmetric, whiten
-from jssm.kalman.system import AXES, INITIAL_AXES, System, check_sizes, check_stationary
+from jssm.kalman.system import AXES, INITIAL_AXES, Initial, System, check_sizes, check_stationary
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -50,6 +50,21 @@ class Matrices(NamedTuple):
     def at(self, time: int | slice | Array) -> "Matrices":
         """Return the matrices of one step, or of a span of steps."""
         return self._replace(**{name: array[time] for name, array in self.varying().items()})
+
+
+class Observed(NamedTuple):
+    """A system laid out along time, with its data as `(time, outputs)`."""
+
+    initial: Initial | None
+    matrices: Matrices
+    y: Array
+
+    @classmethod
+    def of(cls, system: System, y: Array) -> "Observed":
+        """Return `system` over the steps of `y`, both in one dtype."""
+        matrices = matrices_of(system, len(y), y)
+        y = y.reshape(len(y), matrices.obs_cov.shape[-1])
+        return cls(system.initial, matrices, y.astype(matrices.design.dtype))
 
 
 def kernel(*static: str, **options: Any) -> Callable[[_Function], _Function]:

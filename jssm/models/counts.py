@@ -12,8 +12,8 @@ from jax import Array
 from jax.scipy.special import betaln, gammaln
 
 from jssm.kalman import checks, laplace
-from jssm.kalman.filtering import METHODS
-from jssm.kalman.laplace import Gaussian
+from jssm.kalman.laplace import GaussianForm
+from jssm.kalman.likelihood import METHODS, likelihood
 from jssm.kalman.system import System
 from jssm.kalman.timeline import float_type, kernel, matrices_of
 from jssm.models import sparse_counts
@@ -212,7 +212,7 @@ class Counts(Model):
 
     def _gaussian(
         self, params: Params, y: Array, inputs: Inputs, newton_steps: int = 2
-    ) -> Gaussian:
+    ) -> GaussianForm:
         system, y = self._system(params, inputs), y.reshape(len(y), -1)
         counts = jnp.where(jnp.isnan(y), 0, y)
         found = laplace.approximate(
@@ -244,7 +244,5 @@ class Counts(Model):
 
 @kernel("model", "method")
 def _laplace_loglik(model: Counts, params: Params, y: Array, inputs: Inputs, method: str) -> Array:
-    initial, matrices, y, correction = model._gaussian(
-        params, y.astype(float_type(params, y)), inputs
-    )
-    return METHODS[method](initial, matrices, y).terms.loglik() + correction
+    data, correction = model._gaussian(params, y.astype(float_type(params, y)), inputs)
+    return likelihood(data, method=method).value + correction

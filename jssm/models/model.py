@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks, filtering
-from jssm.kalman.laplace import Gaussian
+from jssm.kalman import checks, likelihood
+from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
-from jssm.kalman.timeline import float_type, matrices_of
+from jssm.kalman.timeline import Observed, float_type
 from jssm.models import inputs
 from jssm.models.constraints import Constraint
 from jssm.models.inputs import Inputs, Units
@@ -88,14 +88,13 @@ class Model(abc.ABC):
         return model._loglik(model._complete(params, y), y, given, method)
 
     def _loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
-        return filtering.loglik(self._system(params, inputs), y, method=method)
+        return likelihood.loglik(self._system(params, inputs), y, method=method)
 
     def _gaussian(
         self, params: Params, y: Array, inputs: Inputs, newton_steps: int = 2
-    ) -> Gaussian:
+    ) -> GaussianForm:
         """Return the data in linear Gaussian form. `newton_steps` is for `laplace.approximate`."""
-        system = self._system(params, inputs)
-        return Gaussian(system.initial, matrices_of(system, len(y), y), y.reshape(len(y), -1))
+        return GaussianForm(Observed.of(self._system(params, inputs), y))
 
     def _penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         """Return what the model's own prior takes off the log-likelihood in a search."""

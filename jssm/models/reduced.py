@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jssm.kalman import diffuse, schur
-from jssm.kalman.forward import Terms
+from jssm.kalman.engine import Terms
 from jssm.kalman.linalg import whiten
 from jssm.models.inputs import Inputs
 

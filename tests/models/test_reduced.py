@@ -35,7 +35,8 @@ def evaluate(problem, positions, series):
         data = problem.prepare(series)
 
         def loglik(position, added_noise):
-            return problem.terms(problem.params(position, data), data, added_noise).loglik()
+            params = problem.params(position, data)
+            return problem.likelihood(params, data, added_noise=added_noise).value
 
         value, (gradient, sensitivity) = jax.value_and_grad(loglik, (0, 1))(position, 0.0)
         return (value, gradient), problem.accurate(sensitivity, data)

@@ -1,0 +1,31 @@
+"""The whole results that the floors above ask for. They never open a forward pass themselves.
+
+Each takes a system laid out in time with its data, as `Observed`, or a `FilterState`.
+"""
+
+from jssm.kalman.disturbances import NoiseScore, noise_scores
+from jssm.kalman.filtering import filter_states, predict_outputs
+from jssm.kalman.forecasting import project
+from jssm.kalman.likelihood import Likelihood, Terms, likelihood
+from jssm.kalman.smoothing import smooth_means, smooth_states, smoothing_errors, unbounded_signals
+from jssm.kalman.streaming import FilterState, final_state, resume
+from jssm.kalman.timeline import Observed
+
+__all__ = [
+    "FilterState",
+    "Likelihood",
+    "NoiseScore",
+    "Observed",
+    "Terms",
+    "filter_states",
+    "final_state",
+    "likelihood",
+    "noise_scores",
+    "predict_outputs",
+    "project",
+    "resume",
+    "smooth_means",
+    "smooth_states",
+    "smoothing_errors",
+    "unbounded_signals",
+]

@@ -1,0 +1,65 @@
+"""The log-likelihood."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy.typing as npt
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jssm.kalman import checks, forward, parallel, square_root
+from jssm.kalman.forward import Terms
+from jssm.kalman.linalg import diagonal
+from jssm.kalman.start import lacks_stationary_start
+from jssm.kalman.system import System
+from jssm.kalman.timeline import Observed, as_outputs, kernel
+
+METHODS = {"standard": forward.run, "sqrt": square_root.run, "parallel": parallel.run}
+
+
+class Likelihood(NamedTuple):
+    """A log-likelihood with each covariance multiplied by `scale`. Only `value` has derivatives."""
+
+    value: Array
+    scale: Array
+    terms: Terms  # at a scale of 1
+    collinear: Array  # whether some output is all but fixed by the others
+
+    @classmethod
+    def of(cls, terms: Terms, scale: ArrayLike, collinear: ArrayLike = False) -> "Likelihood":
+        """Return the likelihood at `scale`, or at the best scale if that is 0."""
+        best = jnp.equal(scale, 0)
+        scale = jnp.where(best, terms.best_scale(best), scale)
+        return cls(terms.loglik(scale), *lax.stop_gradient((scale, terms, jnp.asarray(collinear))))
+
+
+def likelihood(data: Observed, scale: ArrayLike = 1.0, method: str = "standard") -> Likelihood:
+    """Return the log-likelihood. A `scale` of 0 concentrates the scale out."""
+    forward_pass = METHODS[method](*data)
+    gain = lax.stop_gradient(forward_pass.records.gain)
+    inflation = diagonal(gain.whitener) ** 2 * diagonal(gain.variance)
+    fixed = ~gain.used | (inflation > float(jnp.finfo(inflation.dtype).eps) ** -0.6)
+    return Likelihood.of(forward_pass.terms, scale, (fixed & ~jnp.isnan(data.y)).any())
+
+
+def loglik(system: System, y: npt.ArrayLike, *, method: str = "standard") -> Array:
+    """Return the exact log-likelihood of one series.
+
+    Args:
+        system: the model.
+        y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
+        method: "standard"; "sqrt", which keeps covariances positive semi-definite in float32; or
+            "parallel", for one long series on an accelerator.
+
+    Returns:
+        A scalar: -inf if the data are impossible under the model, or a stationary start has an
+        unstable transition; NaN if the data hold infinity.
+    """
+    return _loglik(system, as_outputs(system, y), checks.choice("method", method, METHODS))
+
+
+@kernel("method")
+def _loglik(system: System, y: Array, method: str) -> Array:
+    data = Observed.of(system, y)
+    unstable = lacks_stationary_start(data.initial, data.matrices)
+    return jnp.where(unstable, -jnp.inf, likelihood(data, method=method).value)
