@@ -28,13 +28,18 @@ from jssm.kalman.stability import stability
 from jssm.kalman.streaming import FilterState, filter_init, filter_step
 from jssm.kalman.system import Initial, System
 from jssm.models.arima import ARIMA
-from jssm.models.counts import NegativeBinomial, Poisson
-from jssm.models.custom import Custom, Param
+from jssm.models.block import Block
+from jssm.models.component import Component
+from jssm.models.constraints import Variance
+from jssm.models.custom import Custom
 from jssm.models.cycle import Cycle
 from jssm.models.general import LinearGaussian
 from jssm.models.model import Model
 from jssm.models.multivariate import Multivariate
+from jssm.models.negative_binomial import NegativeBinomial
 from jssm.models.noise import Noise
+from jssm.models.param import Param
+from jssm.models.poisson import Poisson
 from jssm.models.regression import Intervention, Regression
 from jssm.models.seasonal import Seasonal
 from jssm.models.trend import Level, Trend
@@ -46,6 +51,8 @@ __all__ = [
     "ARIMA",
     "VAR",
     "AutoFit",
+    "Block",
+    "Component",
     "Custom",
     "Cycle",
     "DynamicFactor",
@@ -68,6 +75,7 @@ __all__ = [
     "Status",
     "System",
     "Trend",
+    "Variance",
     "auto",
     "backtest",
     "em",

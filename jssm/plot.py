@@ -115,7 +115,7 @@ def forecast(
 ) -> Any:
     """Draw the data and a forecast. `future` holds that series' `exog`, `times` and the like."""
     fit = _one(fit, series)
-    figure, axes = _figure(_holder(fit).model._outputs, height=3, sharex=True)
+    figure, axes = _figure(_holder(fit).model.traits.outputs, height=3, sharex=True)
     ahead = fit._ahead(steps, level, **future)
     for output, axis in enumerate(axes):
         _draw_forecast(axis, fit, 0, ahead, level, output)
@@ -128,7 +128,7 @@ def components(fit: Any, series: Any = None, *, level: float = 0.95, output: int
     """Draw the data, each component with its band, and each cycle's amplitude and phase."""
     fit = _modelled(fit, series)
     (times, data), panels = _history(fit), fit.components()
-    for name in [part.name for part in fit.model._parts if isinstance(part, Cycle)]:
+    for name in [part.name for part in fit.model.components if isinstance(part, Cycle)]:
         amplitude, phase = fit.cycle(name)
         unwrapped = type(phase)(np.unwrap(phase.mean, axis=0), np.minimum(phase.std, np.pi))
         panels |= {f"{name}\namplitude": amplitude, f"{name}\nphase (rad)": unwrapped}

@@ -13,6 +13,7 @@ EXAMPLES = {
     "m3_demo.py": "1,428 converged",
     "nile_with_gaps.py": "-380.927",
     "neural_variances.py": "correlation of 1.0",
+    "own_component.py": "keeps 0.7 of",
     "shared_prior.py": "by gradient",
     "nuts.py": "noise.var: posterior median 1.5e+04",
     "seat_belt_law.py": "changed by -21%",

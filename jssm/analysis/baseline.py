@@ -14,8 +14,8 @@ def deterministic(model: Model) -> Model:
         inner = deterministic(model.model)
         assert isinstance(inner, Sum)
         return dataclasses.replace(model, model=inner, diagonal=())
-    if not model._parts:
+    if not model.components:
         raise ValueError(f"Least squares needs a sum of components, which {model!r} is not.")
-    kept = [part._without_noise() for part in model._parts if not part._is_noise]
-    name = next((part.name for part in model._parts if part._is_noise), "noise")
+    kept = [part.without_noise() for part in model.components if not part.is_noise]
+    name = next((part.name for part in model.components if part.is_noise), "noise")
     return Sum((*(part for part in kept if part is not None), Noise(name=name)))

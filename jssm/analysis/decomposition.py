@@ -16,7 +16,7 @@ from jssm.kalman.engine import Observed
 from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, each_step
-from jssm.models.blocks import block_diagonal
+from jssm.models.block import block_diagonal
 from jssm.models.component import placed
 from jssm.models.model import Model, Params, Signal
 
@@ -76,9 +76,9 @@ def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
 
 def components(model: Model, params: Params, series: Series) -> dict[str, Moments]:
     """Return the parts that add up to the observations."""
-    (form, offset), signals = centred(model, params, series), model._signals(params, series.inputs)
+    (form, offset), signals = centred(model, params, series), model.signals(params, series.inputs)
     parts = _smoothed(form.data, signals)
-    name = next((part.name for part in model._parts if part._has_level), next(iter(signals)))
+    name = next((part.name for part in model.components if part.has_level), next(iter(signals)))
     return parts | {name: (parts[name][0] + offset, parts[name][1])}
 
 
@@ -86,10 +86,10 @@ def imputed(model: Model, params: Params, series: Series) -> Moments:
     """Return each observation given all the data; for a count, the log of its mean."""
     (data, _), offset = centred(model, params, series)
     matrices, y = data.matrices, series.y.reshape(data.y.shape)
-    noise = model._system(params, series.inputs).obs_cov
+    noise = model.build(params, series.inputs).obs_cov
     whole = Signal(matrices.design, matrices.obs_intercept + offset, noise)
     mean, std = _smoothed(data, {"y": whole})["y"]
-    if model._family is not None:
+    if model.family is not None:
         return mean, std
     return jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), std, 0)
 
@@ -101,14 +101,14 @@ def _states(data: Observed) -> tuple[Array, Array]:
 
 def states(model: Model, params: Params, series: Series) -> Moments:
     """Return the smoothed states, as `(time, states)`."""
-    mean, cov = _states(model._gaussian(params, series.y, series.inputs, 0).data)
+    mean, cov = _states(model.gaussian_form(params, series.y, series.inputs, 0).data)
     return mean, deviation(diagonal(cov))
 
 
 def _indices(model: Model, name: str, state: int) -> np.ndarray:
     """Return the places of one of a component's states, for each output."""
     first = next(first for part, first in placed(model) if part.name == name)
-    return (first + state) * model._outputs + np.arange(model._outputs)
+    return (first + state) * model.traits.outputs + np.arange(model.traits.outputs)
 
 
 def coefficients(
@@ -148,9 +148,9 @@ def coefficients(
     mean = jnp.where(jnp.isinf(std), jnp.nan, mean)
     return {
         name: (mean[..., index], std[..., index])
-        for part in model._parts
-        for state, name in enumerate(part._coefficient_names)
-        if part._moves == moving
+        for part in model.components
+        for state, name in enumerate(part.coefficient_names)
+        if part.coefficients_move == moving
         for index in [_indices(model, part.name, state)]
     }
 
@@ -174,7 +174,7 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
     An added state sums the slopes, so its variance includes all their correlations.
     """
     inputs = series.inputs
-    _, matrices, y = model._gaussian(params, series.y, inputs, 0).data
+    _, matrices, y = model.gaussian_form(params, series.y, inputs, 0).data
     inside = (
         (jnp.arange(len(y)) < series.length) & (span[0] <= inputs.time) & (inputs.time <= span[1])
     )
@@ -182,7 +182,7 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
     if inputs.gap is not None:  # the trapezoid rule
         widths = inputs.gap * weights * jnp.append(weights[1:], 0)
         weights = jnp.where(widths.any(), widths + jnp.roll(widths, 1), weights)
-    system, outputs = model._system(params, inputs), y.shape[1]
+    system, outputs = model.build(params, inputs), y.shape[1]
     assert system.initial is not None
     size, eye = system.transition.shape[-1], jnp.eye(outputs, dtype=y.dtype)
     adding = np.zeros((size + outputs,) * 2)
@@ -225,8 +225,8 @@ def auxiliary(model: Model, params: Params, series: Series) -> dict[str, Array]:
     initial, matrices, y = centred(model, params, series)[0].data
     places = {
         f"{part.name}.{label}": _indices(model, part.name, state)
-        for part in model._parts
-        for state, label in enumerate(part._break_names)
+        for part in model.components
+        for state, label in enumerate(part.break_names)
     }
 
     def standardised(score: engine.NoiseScore) -> Array:

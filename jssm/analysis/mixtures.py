@@ -1,12 +1,13 @@
 """Predictive distributions that are mixtures: over a count's log mean, or over parameter draws."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jssm.analysis.distributions import BoxCox, Gaussian, normal_quantile
+from jssm.models.family import Family
 
 # An even grid, since for large counts the integrand is nearly a step, which defeats Gauss's rule.
 _NODES = np.linspace(-5, 5, 101)
@@ -28,26 +29,22 @@ class Mixture(Gaussian):
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
 
-def counts(log_mean: Gaussian, dispersion: Any, known: Any = np.nan) -> Mixture:
+def counts(
+    log_mean: Gaussian,
+    family: Family,
+    params: Mapping[str, np.ndarray],
+    known: np.ndarray | float = np.nan,
+) -> Mixture:
     """Return the distribution of counts whose log mean is normal, except where they are `known`."""
-    from scipy import special  # slow to import
-
+    dispersion = np.asarray(family.overdispersion(params))
     centre, spread = log_mean.mean.astype(float), log_mean.std.astype(float)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = np.exp(centre + spread**2 / 2)
         std = np.sqrt(mean + mean**2 * ((1 + dispersion) * np.exp(spread**2) - 1))
 
     def cdf(count: np.ndarray) -> np.ndarray:
-        total = np.zeros_like(count)
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            rate = np.exp(centre + node * spread)
-            if np.any(dispersion):
-                total += weight * special.betaincc(
-                    count + 1, 1 / dispersion, 1 / (1 + 1 / (dispersion * rate))
-                )
-            else:
-                total += weight * special.pdtr(count, rate)
-        return total
+        each = (family.cdf(params, count, np.exp(centre + node * spread)) for node in _NODES)
+        return sum((w * p for w, p in zip(_WEIGHTS, each, strict=True)), np.zeros_like(count))
 
     def quantile(probability: float) -> np.ndarray:
         """Return the least count whose distribution function reaches `probability`."""
@@ -72,13 +69,12 @@ def counts(log_mean: Gaussian, dispersion: Any, known: Any = np.nan) -> Mixture:
     )
 
 
-def draw_counts(rng: np.random.Generator, log_mean: np.ndarray, dispersion: Any) -> np.ndarray:
+def draw_counts(
+    rng: np.random.Generator, log_mean: np.ndarray, family: Family, params: Mapping[str, np.ndarray]
+) -> np.ndarray:
     """Return a count for each log mean, as floats, so that NaN can stay."""
     with np.errstate(over="ignore"):
-        rate = np.exp(log_mean)
-    if np.any(dispersion):
-        dispersion = np.nan_to_num(dispersion, nan=1)
-        rate = rate * rng.gamma(1 / dispersion, dispersion, rate.shape)
+        rate = family.draw_rates(params, rng, np.exp(log_mean))
     drawable = rate < 1e15
     return np.where(drawable, rng.poisson(np.where(drawable, rate, 0)), rate)
 

@@ -28,9 +28,11 @@ def centred(model: Model, params: Params, series: Series) -> tuple[GaussianForm,
     y = series.y.reshape(len(series.y), -1)
     first = first_value(y)
     # A constant series is continued even by a model that has no level.
-    constant = (model._can_collapse and not model._has_mean) & ((y == first) | jnp.isnan(y)).all()
-    offset = jnp.where(model._absorbs_level | constant, first, 0)
-    return model._gaussian(params, y - offset, series.inputs, 0), offset
+    constant = (model.can_collapse and not model.traits.has_mean) & (
+        (y == first) | jnp.isnan(y)
+    ).all()
+    offset = jnp.where(model.traits.absorbs_level | constant, first, 0)
+    return model.gaussian_form(params, y - offset, series.inputs, 0), offset
 
 
 def loglik(model: Model, params: Params, series: Series) -> Array:
@@ -46,7 +48,7 @@ def end(model: Model, params: Params, series: Series) -> End:
 
 
 def _matrices(model: Model, params: Params, series: Series) -> Matrices:
-    return matrices_of(model._system(params, series.inputs), len(series.y), series.y)
+    return matrices_of(model.build(params, series.inputs), len(series.y), series.y)
 
 
 def carry_on(model: Model, params: Params, end: End, series: Series) -> tuple[End, Array]:

@@ -77,8 +77,8 @@ def holdout_loss(
 
 def settings(model: Model, horizon: int, origins: int, loss: str) -> tuple[int, int, str]:
     """Check the arguments of `holdout_loss`."""
-    if model._family is not None:
-        raise ValueError(f"These losses are for Gaussian forecasts, not for {model._family!r}.")
+    if model.family is not None:
+        raise ValueError(f"These losses are for Gaussian forecasts, not for {model.family!r}.")
     return (
         checks.horizon(horizon),
         checks.whole_number("origins", origins, 1),
@@ -122,7 +122,7 @@ def _held_out(
         harmless = jax.lax.stop_gradient(problem.params(problem.starts(past, data)[0], data))
         params = where_tree(found.converged, found.params, harmless)
         known = jnp.where(found.converged & jnp.isfinite(past.y), past.y, jnp.nan)
-        form = problem.model._gaussian(params, known, series.inputs)
+        form = problem.model.gaussian_form(params, known, series.inputs)
         mean, cov, unknown = engine.predict_outputs(form.data)
         variance = diagonal(cov)
         scored = (

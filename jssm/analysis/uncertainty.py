@@ -36,7 +36,7 @@ def standard_errors(problem: Problem, params: Params, series: Series) -> tuple[P
 def profile(problem: Problem, point: tuple[Params, Units | None], series: Series) -> Profile:
     """Return a series' `Profile`, at its estimates and in the units of the pool."""
     (params, units), data, size = point, problem.prepare(series), problem.size
-    pool = data._replace(units=units)
+    pool = data._replace(units=units or data.units)
     position = jnp.append(problem.position(params, data), problem.pool.position(params, pool))
     margins = _margins(problem, position[:size])
     position = jnp.where(jnp.isinf(position), 30 * jnp.sign(position), position)

@@ -138,14 +138,16 @@ def _buckets(
 
 def _gradient_memory(problem: Problem, length: int) -> int:
     """Return about how many floats the gradient of one series needs."""
-    states = problem.model._states + problem.model._outputs
+    states = problem.model.traits.states + problem.model.traits.outputs
     if problem.schur:
         # Counted generously for gaps, whose columns run faster in chunks that fit in the cache.
         return 3 * length * (states + 30 * problem.gaps)
     # Checkpoints cut the history of covariances short.
     history = min(length, max(2**18 // states**2, 2 * math.isqrt(length)))
     return (
-        6 * length * states * problem.model._outputs + 8 * history * states**2 + 4 * problem.size**2
+        6 * length * states * problem.model.traits.outputs
+        + 8 * history * states**2
+        + 4 * problem.size**2
     )
 
 

@@ -49,8 +49,8 @@ class Fitted:
     def _model(self) -> Model:
         """The model, suited to the data's times and error variances, and to the held values."""
         columns = self._pieces[0].columns
-        suited = self.model._suited(columns.times is not None, columns.relative_var is not None)
-        return suited._freed(self._problem.held if self._problem else ())
+        suited = self.model.suited_to(columns.times is not None, columns.relative_var is not None)
+        return suited.with_free(self._problem.held if self._problem else ())
 
     @property
     def _failed(self) -> np.ndarray:
@@ -62,27 +62,25 @@ class Fitted:
 
     def _scalar(self, tree: Any) -> Any:
         """Drop the last axis, of outputs, if there is only one."""
-        return jax.tree.map(lambda x: x[..., 0], tree) if self.model._outputs == 1 else tree
+        return jax.tree.map(lambda x: x[..., 0], tree) if self.model.traits.outputs == 1 else tree
 
-    def _dispersion(self, like: np.ndarray) -> Any:
-        """Return the counts' dispersion, shaped to broadcast against results."""
-        value = self._out(
-            np.broadcast_to(
-                self.model._family._dispersion(self._estimate.params), self._lengths.shape
-            )
-        )
-        return np.reshape(value, np.shape(value) + (1,) * (like.ndim - np.ndim(value)))
+    def _family_params(self, like: np.ndarray) -> Any:
+        """Return the parameters of the counts' family, shaped to broadcast against results."""
+        own = self._out(self.model.family.own_params(self._estimate.params))
+        return {
+            k: np.reshape(x, np.shape(x) + (1,) * (like.ndim - np.ndim(x))) for k, x in own.items()
+        }
 
     def _gaussian_only(self, what: str) -> None:
-        if self.model._family is not None:
+        if self.model.family is not None:
             raise ValueError(
-                f"{what} needs Gaussian observations, but the model has {self.model._family!r}."
+                f"{what} needs Gaussian observations, but the model has {self.model.family!r}."
             )
 
     def _in_data_units(self, mean: np.ndarray, std: np.ndarray, known: Any = np.nan) -> Gaussian:
         normal = Gaussian(mean, std)
-        if self.model._family is not None:
-            return mixtures.counts(normal, self._dispersion(mean), known)
+        if self.model.family is not None:
+            return mixtures.counts(normal, self.model.family, self._family_params(mean), known)
         return self._transform.distribution(normal) if self._transform else normal
 
     def _gather(
@@ -137,7 +135,7 @@ class Fitted:
 
     def _map(self, function: Any, *arrays: Any, static: Any = (), timed: bool = True) -> Any:
         """Apply `function(model, params, series, *arrays, *static)` to every whole series."""
-        states = self.model._states + self.model._outputs
+        states = self.model.traits.states + self.model.traits.outputs
 
         def work(rows: np.ndarray, length: int, width: int) -> Any:
             series = self._panel.series(rows, length, self._dtype)
@@ -154,11 +152,13 @@ class Fitted:
         self, function: Any, later: Panel, length: int, extra: Any = None, copies: int = 1
     ) -> Any:
         """Apply `function(model, params, end, later series, *extra(rows))` to every series."""
-        states = self.model._states + self.model._outputs
+        states = self.model.traits.states + self.model.traits.outputs
         varying = later.columns.times is not None
-        ahead = 4 * length * (copies * self.model._outputs + varying * states**2) + 16 * states**2
+        ahead = (
+            4 * length * (copies * self.model.traits.outputs + varying * states**2) + 16 * states**2
+        )
 
-        whole = panel.joined([self._panel, later]) if self.model._reads_history else None
+        whole = panel.joined([self._panel, later]) if self.model.traits.reads_history else None
 
         def work(rows: np.ndarray, past: int, width: int) -> Any:
             series = later.series(rows, length, self._dtype)
@@ -177,7 +177,9 @@ class Fitted:
 
         if self._ends is None:
             tasks = self._tasks(
-                lambda past: 4 * past * states * (self.model._outputs + varying * states) + ahead
+                lambda past: (
+                    4 * past * states * (self.model.traits.outputs + varying * states) + ahead
+                )
             )
         else:
             width = devices.width(len(later), ahead)

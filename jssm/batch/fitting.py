@@ -114,7 +114,7 @@ def fit_panel(
     options = defaults | options
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}.")
-    if transform is not None and checked_model(model)._family is not None:
+    if transform is not None and checked_model(model).family is not None:
         raise ValueError("Counts take no transform: their model already has a log link.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
@@ -170,7 +170,9 @@ def unfitted(
 
 def _suited(model: Model, data: Panel, labels: Any) -> Model:
     try:
-        return model._suited(data.columns.times is not None, data.columns.relative_var is not None)
+        return model.suited_to(
+            data.columns.times is not None, data.columns.relative_var is not None
+        )
     except ValueError as error:
         if labels is None or labels.calendar.even:
             raise

@@ -95,7 +95,7 @@ class Futures(Fitted):
         """
         future, steps = self._future(steps, exog, times, relative_var)
         count = checks.whole_number("paths", paths, 1)
-        sizes = len(future), count, 3 * steps * self.model._outputs + 2
+        sizes = len(future), count, 3 * steps * self.model.traits.outputs + 2
         memory.require(f"{count:,} paths", "Draw fewer at a time, with different seeds.", *sizes)
         fits = self._at_draws(min(count, _DRAWS))
         each = -(-count // len(fits))
@@ -110,11 +110,11 @@ class Futures(Fitted):
 
         draws = np.stack([draw(index) for index in range(len(fits))], axis=2)
         draws = self._out(draws.reshape(len(draws), -1, *draws.shape[3:])[:, :count, -steps:])
-        if self.model._family is not None:
+        if self.model.family is not None:
             rng = np.random.default_rng(
                 reading.seeds(seed, np.array([len(self._lengths)]), 1).ravel()
             )
-            return mixtures.draw_counts(rng, draws, self._dispersion(draws))
+            return mixtures.draw_counts(rng, draws, self.model.family, self._family_params(draws))
         return self._transform.undo(draws) if self._transform else draws
 
     def update(
@@ -136,7 +136,7 @@ class Futures(Fitted):
         later = dataclasses.replace(
             self, _pieces=(*self._pieces, new), _lengths=self._lengths + lengths
         )
-        if self.model._family is None and not self.model._reads_history:
+        if self.model.family is None and not self.model.traits.reads_history:
             ends, loglik = self._continue(
                 prediction.carry_on, bridged, int(panel.padded_length(bridged.lengths.max()))
             )
@@ -147,7 +147,7 @@ class Futures(Fitted):
             new.total(np.isinf(new.columns.y)), Status.INFINITE_DATA, self._estimate.status
         )
         status = np.where(not_positive, Status.NOT_POSITIVE, status)
-        if self.model._family is not None:
+        if self.model.family is not None:
             status = np.where(
                 np.isnan(loglik) & (status == self._estimate.status), Status.NO_MODE, status
             )
@@ -172,7 +172,7 @@ class Futures(Fitted):
         return later._refitted(np.flatnonzero(waited), not_positive) if waited.any() else later  # type: ignore[attr-defined]
 
     def _new_rows(self, y: Any, exog: Any, times: Any, relative_var: Any) -> Panel:
-        count, outputs = len(self._lengths), self.model._outputs
+        count, outputs = len(self._lengths), self.model.traits.outputs
         if (table := self._table(y, observed=True)) is not None:
             return self._packed(table)
         if self._single and reading.depth(y) == (outputs > 1):
@@ -190,7 +190,7 @@ class Futures(Fitted):
         """Return the later rows in a table, if it is one and the fit was of one."""
         source = None if self._labels is None else Source.of(table)
         return source and layout.arrange_later(
-            source, self._labels, self._lengths, self.model._exog_names, observed
+            source, self._labels, self._lengths, self.model.traits.regressors, observed
         )
 
     def _packed(self, table: layout.Arranged) -> Panel:
@@ -209,7 +209,8 @@ class Futures(Fitted):
                 f"The future's table has {table.lengths[i]} rows{which}, but {steps} are needed."
             )
         unseen = np.full(
-            (len(table.values), *(self.model._outputs,) * (self.model._outputs > 1)), np.nan
+            (len(table.values), *(self.model.traits.outputs,) * (self.model.traits.outputs > 1)),
+            np.nan,
         )
         future = self._packed(table._replace(values=unseen))
         return self._bridged(
@@ -225,7 +226,7 @@ class Futures(Fitted):
             times = self._labels.calendar.coordinate(np.asarray(times, "M8[us]"))
         if steps is None and times is not None:
             steps = int(reading.series("times", times)[1][0])
-        steps, outputs = checks.horizon(steps), self.model._outputs
+        steps, outputs = checks.horizon(steps), self.model.traits.outputs
         fits = 1 if self._estimate.draws is None else _DRAWS
         sizes = len(self._lengths), steps, outputs, 4 * fits
         memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)

@@ -42,7 +42,7 @@ class History(Fitted):
         found = self._normals(self._map(decomposition.components))
         return {
             name: found[name]
-            for name in [part.name for part in self.model._parts] or ("signal", "noise")
+            for name in [part.name for part in self.model.components] or ("signal", "noise")
         }
 
     def states(self) -> Gaussian:
@@ -75,17 +75,17 @@ class History(Fitted):
 
         A coefficient that the data do not identify has mean NaN and `std` inf.
         """
-        parts = [part for part in self._model._parts if part._coefficient_names]
+        parts = [part for part in self._model.components if part.coefficient_names]
         constants = tuple(name for name in self._problem.estimated if name.endswith(".mean"))
         found: dict[str, Gaussian] = {}
-        for moving in {part._moves for part in parts}:
+        for moving in {part.coefficients_move for part in parts}:
             found |= self._normals(
                 self._map(decomposition.coefficients, static=(moving, constants), timed=moving)
             )
-        return {name: found[name] for part in parts for name in part._coefficient_names}
+        return {name: found[name] for part in parts for name in part.coefficient_names}
 
     def _part(self, kind: type, name: str | None) -> Any:
-        parts = {part.name: part for part in self.model._parts if isinstance(part, kind)}
+        parts = {part.name: part for part in self.model.components if isinstance(part, kind)}
         if not parts:
             raise ValueError(f"The model has no {kind.__name__}.")
         return parts[
@@ -123,8 +123,8 @@ class History(Fitted):
         self._gaussian_only("periodogram()")
         data, parts = self._data(), self._scalar(self._map(decomposition.components))
         noises = (
-            [part.name for part in self.model._parts if part._is_noise]
-            if self.model._parts
+            [part.name for part in self.model.components if part.is_noise]
+            if self.model.components
             else ["noise"]
         )
         residual = sum((parts[name][0] for name in noises), 0 * np.nan_to_num(data))

@@ -60,7 +60,7 @@ class Inference(History):
         for name in errors:
             errors[name][found.status != Status.CONVERGED] = np.nan
             flags[name][self._failed] = False
-        names = [name for name in self.model._parameters() if name in errors]
+        names = [name for name in self.model.parameters() if name in errors]
         return {name: errors[name] for name in names}, {name: flags[name] for name in names}
 
     @property
@@ -103,7 +103,10 @@ class Inference(History):
     def _counts(self) -> tuple[int, np.ndarray]:
         """The free numbers and diffuse states, and each series' observed values."""
         observed = self._panel.total(~np.isnan(self._panel.columns.y))
-        return self._problem.size + self._problem.pool.size + self._model._diffuse_states, observed
+        return (
+            self._problem.size + self._problem.pool.size + self._model.traits.diffuse_states,
+            observed,
+        )
 
     def _criterion(self, penalty: Any) -> Any:
         return self._out(penalty - 2 * self._estimate.loglik)
@@ -141,7 +144,9 @@ class Inference(History):
             self._problem.size + self._problem.pool.size,
         )
         residuals = np.moveaxis(self._scalar(self._map(decomposition.innovations)), 1, -1)
-        return self._out(diagnostics.diagnose(residuals, lags, size * (self.model._outputs == 1)))
+        return self._out(
+            diagnostics.diagnose(residuals, lags, size * (self.model.traits.outputs == 1))
+        )
 
     def auxiliary_residuals(self) -> dict[str, np.ndarray]:
         """Return t statistics through time: for an "outlier", and for each kind of break."""

@@ -108,8 +108,10 @@ class Panel:
         There are few of those, so that few shapes are compiled. Each depends on the series alone,
         so that one long series does not slow the others.
         """
-        needed = np.maximum(self.lengths[rows], model._diffuse_states + 1)
-        padded = needed if model._reads_history else padded_length(np.maximum(needed, shortest))
+        needed = np.maximum(self.lengths[rows], model.traits.diffuse_states + 1)
+        padded = (
+            needed if model.traits.reads_history else padded_length(np.maximum(needed, shortest))
+        )
         for length in np.unique(padded):
             yield int(length), rows[padded == length]
 

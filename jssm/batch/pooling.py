@@ -19,7 +19,7 @@ from jssm.models.model import Model
 def whole(model: Model, panel: Panel, dtype: Any) -> Series:
     """Return all series as one pool, split over the devices. Empty ones even out the split."""
     count, longest = len(panel), int(panel.lengths.max())
-    if model._reads_history and np.ptp(panel.lengths):
+    if model.traits.reads_history and np.ptp(panel.lengths):
         raise ValueError(
             f"{model!r} builds a step from other steps' regressors, so pooled series must have "
             "one length. Compute those regressors beforehand."
@@ -28,7 +28,7 @@ def whole(model: Model, panel: Panel, dtype: Any) -> Series:
     filled.lengths[count:] = 0
     y, length, inputs, *options = filled.series(
         np.arange(len(filled)),
-        longest if model._reads_history else int(padded_length(longest)),
+        longest if model.traits.reads_history else int(padded_length(longest)),
         dtype,
     )
     return Series(*devices.sharded((y, length, inputs)), *index_tree(options, 0))
@@ -61,7 +61,7 @@ def estimate_all(estimator: Estimator, panel: Panel, job: chunks.Job) -> Any:
     (found,) = job.map(work, [None])
     job.report(len(panel))
     found = repeated(found, len(panel))
-    if estimator.problem.model._family is not None:
+    if estimator.problem.model.family is not None:
         found.status[panel.total(not_counts(y)) > 0] = Status.NOT_COUNTS
     found.status[panel.total(~np.isnan(y)) == 0] = Status.EMPTY
     found.status[panel.total(np.isinf(y)) > 0] = Status.INFINITE_DATA

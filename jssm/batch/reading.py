@@ -96,23 +96,23 @@ def panel(
     skipped: Any = 0,
 ) -> Panel:
     """Return series with their inputs."""
-    model._check_length(int((lengths + skipped).max()))
-    regressors = inputs.regressors(exog, model._exog_names)
+    model.check_length(int((lengths + skipped).max()))
+    regressors = inputs.regressors(exog, model.traits.regressors)
     columns = Columns(
         y=values,
         exog={name: column(f"exog[{name!r}]", x, lengths) for name, x in regressors.items()},
         times=column("times", times, lengths),
         relative_var=column("relative_var", relative_var, lengths),
     )
-    for name in model._positive_names:
+    for name in model.traits.positive_regressors:
         inputs.check_exposure(name, columns.exog[name])
     return Panel.packed(columns, lengths, skipped)
 
 
 def from_table(model: Model, table: layout.Arranged, skipped: Any = 0) -> Panel:
     """Return the series that a table held."""
-    model._check_length(int((table.lengths + skipped).max()))
-    for name in model._positive_names:
+    model.check_length(int((table.lengths + skipped).max()))
+    for name in model.traits.positive_regressors:
         inputs.check_exposure(name, table.exog[name])
     if table.relative_var is not None:
         inputs.check_column("relative_var", table.relative_var)
@@ -128,14 +128,14 @@ def data(
     if (source := Source.of(y)) is None:
         for name in (name for name, value in columns.items() if value is not None):
             raise ValueError(f"{name} describes a dataframe, but y is a {type(y).__name__}.")
-        values, lengths, single = series("y", y, model._outputs)
+        values, lengths, single = series("y", y, model.traits.outputs)
         return panel(model, values, lengths, exog, times, relative_var), single, None
     if exog is not None or times is not None or not isinstance(relative_var, str | None):
         raise ValueError(
             "With a table, regressors and times are its columns, and relative_var names one."
         )
     table, labels = layout.arrange(
-        source, model._outputs, model._exog_names, variance_col=relative_var, **columns
+        source, model.traits.outputs, model.traits.regressors, variance_col=relative_var, **columns
     )
     return from_table(model, table), labels.ids is None, labels
 
@@ -147,7 +147,7 @@ def per_series(model: Model, values: Any, count: int) -> Any:
     found = {}
     for name, value in values.items():
         constraint, array = (
-            model._parameter(name).constraint,
+            model.parameter(name).constraint,
             np.asarray(checks.real_array(name, value), float),
         )
         if array.shape != (count, *constraint.shape):

@@ -74,7 +74,12 @@ def full(fit: Any) -> Text:
             rows.append(
                 (label, _typical(x), _typical(error), note(flags, "on a boundary") or shared)
             )
-    fixed = [n for part in fit._model._parts if not part._moves for n in part._coefficient_names]
+    fixed = [
+        n
+        for part in fit._model.components
+        if not part.coefficients_move
+        for n in part.coefficient_names
+    ]
     for name in fixed:
         for label, x, error in _entries(
             fit, name, fit.coefficients[name].mean, fit.coefficients[name].std
@@ -85,7 +90,7 @@ def full(fit: Any) -> Text:
     criteria = {"loglik": fit.loglik, "AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic}
     scores = [(name, _typical(np.atleast_1d(value))) for name, value in criteria.items()]
     lines = [*_heading(fit), "", *_table(rows), "", *_table(scores)]
-    if fit.model._family is not None:
+    if fit.model.family is not None:
         return Text("\n".join(lines))
     tests: list[tuple[str, ...]] = [("", "statistic", "p-value", "")]
     for name, test in zip(

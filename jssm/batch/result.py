@@ -27,7 +27,7 @@ class Fit(Tabular, Inference):
     @property
     def params(self) -> dict[str, Any]:
         """All parameters by name, in natural units; NaN where a series could not be fitted."""
-        return {name: self._out(self._estimate.params[name]) for name in self.model._parameters()}
+        return {name: self._out(self._estimate.params[name]) for name in self.model.parameters()}
 
     @property
     def loglik(self) -> Any:

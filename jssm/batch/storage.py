@@ -142,7 +142,7 @@ def rebuild(data: dict[str, Any], given: Model | None) -> dict[str, Any]:
         **data["estimate"]
         | {"status": np.array([codes[s] for s in data["estimate"]["status"]], np.int32)}
     )
-    if estimate.params.keys() != model._parameters().keys():
+    if estimate.params.keys() != model.parameters().keys():
         raise (ValueError if given is None else description.ModelNeededError)(
             f"The file has the parameters {list(estimate.params)}, which are not those of "
             f"{model!r}."
@@ -156,9 +156,9 @@ def rebuild(data: dict[str, Any], given: Model | None) -> dict[str, Any]:
         pieces[0], options={"fixed": {name: estimate.params[name] for name in data["held"]}}
     )
     whole, columns = panel.joined(pieces), pieces[0].columns
-    suited = model._suited(columns.times is not None, columns.relative_var is not None)
+    suited = model.suited_to(columns.times is not None, columns.relative_var is not None)
     problem = Problem(
-        suited._freed(data["held"]),
+        suited.with_free(data["held"]),
         pooled=data["pooled"],
         held=tuple(data["held"]),
         penalised=data["penalised"],
@@ -184,14 +184,14 @@ def rebuild(data: dict[str, Any], given: Model | None) -> dict[str, Any]:
 
 def _check_sizes(data: dict[str, Any], estimate: Estimate, model: Model) -> None:
     """Refuse arrays that disagree on the numbers of series, steps or entries."""
-    count, outputs = len(estimate.status), (model._outputs,) * (model._outputs > 1)
+    count, outputs = len(estimate.status), (model.traits.outputs,) * (model.traits.outputs > 1)
     shapes = [(x, (count,)) for x in (estimate.loglik, estimate.iterations, data["jacobian"])]
-    for name, parameter in model._parameters().items():
+    for name, parameter in model.parameters().items():
         shapes.append((estimate.params[name], (count, *parameter.constraint.shape)))
     for piece in data["data"]:
         steps = sum(map(abs, piece["lengths"].tolist()))
         inputs = [
-            *(piece["exog"][n] for n in model._exog_names),
+            *(piece["exog"][n] for n in model.traits.regressors),
             piece["times"],
             piece["relative_var"],
         ]

@@ -70,7 +70,7 @@ class Tabular(Futures, History):
             len(self._lengths),
             self._single,
             self._last_times is not None,
-            self.model._outputs,
+            self.model.traits.outputs,
             any_backend(),
         )
 
@@ -84,7 +84,7 @@ class Tabular(Futures, History):
             "status": np.array([s.label for s in Status], object)[found.status],
             "loglik": found.loglik,
         }
-        for name in self.model._parameters():
+        for name in self.model.parameters():
             for index in np.ndindex(found.params[name].shape[1:]):
                 columns[name + (str(list(index)).replace(" ", "") if index else "")] = found.params[
                     name
@@ -125,7 +125,7 @@ class Tabular(Futures, History):
     @property
     def _needs_future(self) -> list[str]:
         """The columns of the table that a forecast needs, if it needs one."""
-        labels, names = self._named, list(self.model._exog_names)
+        labels, names = self._named, list(self.model.traits.regressors)
         if names or not labels.calendar.even:
             return [name for name in (labels.id_col, labels.time_col) if name] + names
         return []

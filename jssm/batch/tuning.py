@@ -68,7 +68,9 @@ def tune(
 
     unnamed = dict.fromkeys(("id_col", "time_col", "target_col", "freq"))
     panel = reading.data(checked_model(model), y, exog, times, relative_var, **unnamed)[0]
-    suited = model._suited(panel.columns.times is not None, panel.columns.relative_var is not None)
+    suited = model.suited_to(
+        panel.columns.times is not None, panel.columns.relative_var is not None
+    )
     settings, steps = (
         scores.settings(suited, horizon, origins, loss),
         checks.whole_number("steps", steps, 0),

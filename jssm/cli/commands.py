@@ -86,7 +86,7 @@ def _fitted(reading: Reading, path: Path, model: str | None, new_rows: Path | No
             labels.id_col,
             labels.time_col,
             *labels.targets,
-            *(source.find(n, "regressor") for n in _data(fit).model._exog_names),
+            *(source.find(n, "regressor") for n in _data(fit).model.traits.regressors),
         ]
         unused = [name for name in source.frame.columns if name not in used]
         values = ", ".join(labels.targets[:6]) + ", ..." * (len(labels.targets) > 6)
@@ -154,7 +154,7 @@ def fit(
         found.save(save)
     draw = (
         jssm.plot.diagnostics
-        if _data(found)._single and _data(found).model._family is None
+        if _data(found)._single and _data(found).model.family is None
         else jssm.plot.overview
     )
     _finish(found, lambda: found.params_table(backend="polars"), output, plot, lambda: draw(found))
@@ -292,9 +292,9 @@ def simulate(
                 keys
             )
         )
-        if parsed._family is not None:
-            dispersion = np.asarray(parsed._family._dispersion(parsed._complete({})))
-            y = draw_counts(np.random.default_rng(seed), y, dispersion)
+        if parsed.family is not None:
+            params = jax.device_get(parsed.family.own_params(parsed.complete_params({})))
+            y = draw_counts(np.random.default_rng(seed), y, parsed.family, params)
     ids, times = np.mgrid[1 : series + 1, 1 : steps + 1]
     files.write(
         need("polars", "cli").DataFrame(

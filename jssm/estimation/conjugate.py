@@ -28,9 +28,9 @@ from jssm.models.model import Params
 def names(problem: Problem, priors: dict[str, Any], uneven: bool) -> list[str]:
     """Return the parameters whose distribution given the states is of their prior's family."""
     model = problem.model
-    found = list(model._separate_variances(uneven))
+    found = list(model.separate_variances(uneven))
     for kind, equation in equations(model).items():
-        if kind == "state" and "stationary" in getattr(model, "_masks", ()):
+        if kind == "state" and "stationary" in getattr(model, "masks", ()):
             continue  # the first state's distribution depends on this equation too
         if all(isinstance(priors[name], Normal) for name in equation.solved):
             found += equation.solved
@@ -51,7 +51,7 @@ def draw(
     y, time = series.y.reshape(len(series.y), -1), jnp.arange(len(series.y))[:, None]
 
     def laid_out(params: Params) -> tuple[Any, Matrices]:
-        system = model._system(params, series.inputs)
+        system = model.build(params, series.inputs)
         return system.initial, matrices_of(system, len(y), y)
 
     initial, matrices = laid_out(params)

@@ -78,22 +78,22 @@ def equations(model: Model) -> dict[str, Equation]:
     general = getattr(model, "latent", model)
     if not isinstance(general, LinearGaussian):
         return {}
-    patterns, states, inputs = general._patterns, general._states, len(general._inputs)
+    patterns, states, inputs = general.patterns, general.traits.states, len(general.inputs)
     layouts: dict[str, Any] = {
         "state": (
             ("transition", "state_intercept", "state_effects"),
             patterns.get("selection", np.eye(states)),
         ),
-        "obs": (("design", "obs_intercept", "obs_effects"), np.eye(general._outputs)),
+        "obs": (("design", "obs_intercept", "obs_effects"), np.eye(general.traits.outputs)),
         "initial": ((None, "initial_mean", None), np.eye(states)),
     }
     found = {}
     for kind, (names, selection) in layouts.items():
         pattern = patterns.get(f"{kind}_cov")
-        if pattern is None or np.isnan(selection).any() or (kind == "obs" and model._family):
+        if pattern is None or np.isnan(selection).any() or (kind == "obs" and model.family):
             continue
         if np.linalg.matrix_rank(selection) < selection.shape[1] or (
-            kind == "initial" and general._masks
+            kind == "initial" and general.masks
         ):
             continue
         widths = (0, 1, 0) if kind == "initial" else (states, 1, inputs)
@@ -113,13 +113,13 @@ def equations(model: Model) -> dict[str, Equation]:
 def from_the_prior(model: Model, series: Series) -> tuple[Model, Series, int]:
     """Return a model whose first state is the one with the prior, and the steps that adds."""
     general = getattr(model, "latent", model)
-    if not isinstance(general, LinearGaussian) or not general._before:
+    if not isinstance(general, LinearGaussian) or not general.prior_before:
         return model, series, 0
-    shifted = general._with_prior_on_first_step()
+    shifted = general.with_prior_on_first_step()
     inputs = jax.tree.map(lambda x: jnp.pad(x, (1, 0)), series.inputs)
     y = jnp.concatenate([jnp.full_like(series.y[:1], jnp.nan), series.y])
     return (
-        shifted if model._family is None else shifted + model._family,
+        shifted if model.family is None else shifted + model.family,
         Series(y, series.length + 1, inputs),
         1,
     )
@@ -130,7 +130,7 @@ def regressors(model: Model, series: Series, states: Array, lead: int) -> dict[s
     time, general = jnp.arange(len(states))[:, None], getattr(model, "latent", model)
     one = jnp.ones_like(states[:, :1])
     rows = jnp.column_stack(
-        [states, one, *(series.inputs.exog[name] for name in general._exog_names)]
+        [states, one, *(series.inputs.exog[name] for name in general.traits.regressors)]
     )
     return {
         "state": jnp.where(time < series.length - 1, rows, 0),

@@ -88,7 +88,7 @@ class Estimator(abc.ABC):
         if problem.size > max(_MANY_PARAMETERS, values * (count if problem.pooled else 1)):
             return Screening(problem, 1)
         remedy = "Use a smaller model, or fewer draws, samples or iterations."
-        samples = model._family.samples * steps * model._states if model._family else 0
+        samples = model.family.samples * steps * model.traits.states if model.family else 0
         working = 4 * (problem.size**2 + self.result_size + samples)
         memory.require("The fit", remedy, working + count * self.result_size)
         return self
@@ -114,7 +114,7 @@ class Estimator(abc.ABC):
         params = problem.params(position, data)
         params |= {name: jnp.where(failed, jnp.nan, params[name]) for name in problem.free}
         loglik = jnp.where(failed | degenerate, jnp.nan, loglik)
-        no_mode = (search.status == Status.NOT_FINITE) & (problem.model._family is not None)
+        no_mode = (search.status == Status.NOT_FINITE) & (problem.model.family is not None)
         return Estimate(
             params,
             loglik,
@@ -127,7 +127,7 @@ class Estimator(abc.ABC):
         held = tuple(sorted((*fixed, *shared)))
         problem = dataclasses.replace(
             self.problem,
-            model=self.problem.model._freed(held),
+            model=self.problem.model.with_free(held),
             held=held,
             penalised=bool(penalty),
             shared=shared,
@@ -170,7 +170,7 @@ class Screening(Estimator):
 
     def finish(self, data: Prepared, search: Search) -> tuple[Estimate, Array]:
         unknown, params = search.value * jnp.nan, {}
-        for name, (constraint, fixed) in self.problem.model._parameters().items():
+        for name, (constraint, fixed) in self.problem.model.parameters().items():
             value = (data.fixed or {}).get(name, unknown if fixed is None else fixed)
             params[name] = jnp.full(constraint.shape, value, unknown.dtype)
         return Estimate(params, unknown, search.status, search.iterations), jnp.array(True)
@@ -205,14 +205,14 @@ def one_series(
     pooled: bool = False,
 ) -> tuple[Model, Series]:
     """Check the arguments of a pure estimator."""
-    suited = checked_model(model)._suited(times is not None, relative_var is not None)
-    y, start = checks.real_array("y", y), None if start is None else suited._checked(start)
+    suited = checked_model(model).suited_to(times is not None, relative_var is not None)
+    y, start = checks.real_array("y", y), None if start is None else suited.check_params(start)
 
     def one(y: Any, exog: Any, times: Any, relative_var: Any) -> Series:
-        y = jnp.asarray(model._series(y), float_type(y))
-        inputs = model._bind(exog, times, relative_var, len(y), y.dtype)[1]
+        y = jnp.asarray(model.check_series(y), float_type(y))
+        inputs = model.bind(exog, times, relative_var, len(y), y.dtype)[1]
         # The kernels need one step more than differencing uses up.
-        extra = max(suited._diffuse_states + 1 - len(y), 0)
+        extra = max(suited.traits.diffuse_states + 1 - len(y), 0)
         padded = jnp.pad(y, [(0, extra)] + [(0, 0)] * (y.ndim - 1), constant_values=jnp.nan)
         inputs = jax.tree.map(lambda x: jnp.pad(x, (0, extra), constant_values=1), inputs)
         return Series(padded, jnp.int32(len(y)), inputs)
@@ -222,7 +222,8 @@ def one_series(
     if y.ndim < 2:
         raise ValueError(f"With pooled=True, y must have a leading axis of series; got {y.shape}.")
     given = {
-        name: checks.real_array(name, x) for name, x in regressors(exog, model._exog_names).items()
+        name: checks.real_array(name, x)
+        for name, x in regressors(exog, model.traits.regressors).items()
     }
     columns = (
         given,
@@ -237,7 +238,7 @@ def one_series(
 
 def has_schur_form(model: Model, uneven: bool, weighted: bool) -> bool:
     """Tell whether the Schur recursion can serve series with few enough gaps."""
-    return not (uneven or weighted or model._reduced_form is None)
+    return not (uneven or weighted or model.reduced_form is None)
 
 
 @precise

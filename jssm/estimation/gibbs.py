@@ -65,9 +65,9 @@ def gibbs(
 
 def sampler(model: Model, priors: Any, chains: int, draws: int, warmup: int) -> Estimator:
     """Return the estimator for the arguments of `gibbs`."""
-    if model._family is not None:
+    if model.family is not None:
         raise ValueError(
-            f"Gibbs sampling needs Gaussian observations, not {model._family!r}. Use 'mle' or "
+            f"Gibbs sampling needs Gaussian observations, not {model.family!r}. Use 'mle' or "
             "'em', or hand jssm.posterior(model, y) to a sampler such as NUTS."
         )
     problem = Problem(model)
@@ -116,7 +116,7 @@ class Gibbs(Estimator):
 
     def init(self, series: Series) -> tuple[Any, Search]:
         data = self.problem.prepare(series)
-        starts = self.problem.starts(series, data)[: self.problem.model._chain_starts]
+        starts = self.problem.starts(series, data)[: self.problem.model.traits.sampler_starts]
         positions = jnp.full((1, self.chains, self.draws, self.problem.size), jnp.nan, starts.dtype)
         search = Search(
             self.problem.opening_status(data)[None],
@@ -128,8 +128,8 @@ class Gibbs(Estimator):
 
     def step(self, prepared: Any, search: Search) -> Search:
         (data, series, starts), problem = prepared, self.problem
-        target = Posterior._of(problem, data, starts[0], self.priors)
-        drawn = conjugate.names(problem, target._priors, series.inputs.gap is not None)
+        target = Posterior.of(problem, data, starts[0], self.priors)
+        drawn = conjugate.names(problem, target.priors, series.inputs.gap is not None)
         is_drawn = np.repeat(
             [name in drawn for name in problem.free], [c.size for c in problem.free.values()]
         )
@@ -161,9 +161,9 @@ class Gibbs(Estimator):
             position, rate = walk(chain, walk_key) if len(walked) else (chain.position, _ACCEPTANCE)
             if drawn:
                 params = conjugate.draw(
-                    draw_key, problem, target._priors, target.params(position), series
+                    draw_key, problem, target.priors, target.params(position), series
                 )
-                position = jnp.where(is_drawn, target._position(params), position)
+                position = jnp.where(is_drawn, target.position(params), position)
             weight = jnp.where(index < self.warmup, 3 / (index + 30 + 3 * len(walked)), 0).astype(
                 position.dtype
             )
@@ -174,7 +174,7 @@ class Gibbs(Estimator):
 
         def run(key: Array, start: Array) -> Array:
             keys, total = jax.random.split(key), self.warmup + self.draws
-            position = Posterior._of(problem, data, start, self.priors).initial
+            position = Posterior.of(problem, data, start, self.priors).initial
             # Chains that start apart give R-hat something to detect.
             position += jnp.where(problem.positive, 0.5, 0.02) * jax.random.normal(
                 keys[0], start.shape, start.dtype
@@ -193,7 +193,7 @@ class Gibbs(Estimator):
 
     def finish(self, prepared: Any, search: Search) -> tuple[Estimate, Array]:
         (data, _, starts), problem = prepared, self.problem
-        target = Posterior._of(problem, data, starts[0], self.priors)
+        target = Posterior.of(problem, data, starts[0], self.priors)
         every = jax.vmap(jax.vmap(target.params))(search.inner)
         draws = {name: every[name] for name in problem.free}
         rhat, ess, mixed = {}, {}, jnp.array(True)

@@ -42,7 +42,7 @@ def disturbance_counts(problem: Problem, params: Params, series: Series) -> Para
     time, counts = jnp.arange(len(series.y))[:, None], {}
 
     def variances(params: Params) -> tuple[Array, ...]:
-        system = model._system(params, series.inputs)
+        system = model.build(params, series.inputs)
         matrices = matrices_of(system, len(time), series.y)
         return (
             diagonal(matrices.state_cov),
@@ -72,7 +72,9 @@ def smoothed_moments(model: Model, params: Params, series: Series) -> dict[str, 
     if not wanted:
         return {}
     model, series, lead = from_the_prior(model, series)
-    mean, cov, *_ = engine.smooth_states(model._gaussian(params, series.y, series.inputs, 0).data)
+    mean, cov, *_ = engine.smooth_states(
+        model.gaussian_form(params, series.y, series.inputs, 0).data
+    )
     moments = {}
     for kind, rows in regressors(model, series, mean, lead).items():
         if kind in wanted:

@@ -19,7 +19,7 @@ def with_objective(
 ) -> tuple[Estimator, Series]:
     """Return an estimator and a series that carry these arguments of `mle`."""
     model, dtype = estimator.problem.model, series.y.dtype
-    fixed = {name: jnp.asarray(x, dtype) for name, x in model._checked(fixed).items()}
+    fixed = {name: jnp.asarray(x, dtype) for name, x in model.check_params(fixed).items()}
     terms = objective(model, priors, penalty, dtype)
     return estimator.given(fixed, terms), series._replace(fixed=fixed, penalty=terms)
 
@@ -27,7 +27,7 @@ def with_objective(
 def objective(model: Model, priors: Any, penalty: Any, dtype: Any) -> tuple[Any, ...]:
     """Return priors and a penalty as pytrees, whose leaves are the traced values that they use."""
     shapes = (
-        {name: jnp.ones(p.constraint.shape, dtype) for name, p in model._parameters().items()}
+        {name: jnp.ones(p.constraint.shape, dtype) for name, p in model.parameters().items()}
         if priors or penalty
         else {}
     )
@@ -71,4 +71,4 @@ class _PriorTerm:
     name: str
 
     def __call__(self, prior: Any, params: Params) -> Array:
-        return -log_density(prior, self.model._parameter(self.name).constraint, params[self.name])
+        return -log_density(prior, self.model.parameter(self.name).constraint, params[self.name])

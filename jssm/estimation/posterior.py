@@ -28,10 +28,10 @@ class Posterior:
     initial: Array
     _problem: Problem
     _data: Prepared
-    _priors: dict[str, Any]
+    priors: dict[str, Any]
 
     @classmethod
-    def _of(
+    def of(
         cls, problem: Problem, data: Prepared, start: Array, priors: priors_module.Priors
     ) -> "Posterior":
         resolved = priors_module.resolve(problem, priors, data, problem.params(start, data))
@@ -48,7 +48,7 @@ class Posterior:
         params = self.params(position)
         total = self._problem.likelihood(params, self._data).value + self._log_jacobian(position)
         for name, constraint in self._problem.free.items():
-            total += priors_module.log_density(self._priors[name], constraint, params[name])
+            total += priors_module.log_density(self.priors[name], constraint, params[name])
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def _log_jacobian(self, position: Array) -> Array:
@@ -67,7 +67,7 @@ class Posterior:
             )
         return total + jnp.log(slopes).sum()
 
-    def _position(self, params: Params) -> Array:
+    def position(self, params: Params) -> Array:
         return _unconstrained(self._problem, self._problem.position(params, self._data))
 
 
@@ -109,6 +109,6 @@ def posterior(
     # A sampler goes where the Schur form has no digits left, so this is the general filter.
     problem = Problem(model)
     data = problem.prepare(series)
-    return Posterior._of(
+    return Posterior.of(
         problem, data, problem.starts(series, data)[0], priors_module.checked(problem, priors)
     )

@@ -56,7 +56,7 @@ def _check_positive(prior: Any, *fields: str) -> None:
 def checked(problem: Problem, priors: Mapping[str, Any] | None) -> Priors:
     """Return the user's priors as pairs."""
     for name, prior in (priors or {}).items():
-        if problem.model._parameter(name).fixed is not None:
+        if problem.model.parameter(name).fixed is not None:
             raise ValueError(f"priors names {name!r}, which is held fixed.")
         if not (isinstance(prior, InverseGamma | Normal) or callable(prior)):
             raise TypeError(

@@ -59,7 +59,7 @@ class Problem:
     @property
     def free(self) -> dict[str, Constraint]:
         """The constraints of the parameters that are estimated."""
-        known = self.model._parameters().items()
+        known = self.model.parameters().items()
         return {
             name: p.constraint for name, p in known if p.fixed is None and name not in self.held
         }
@@ -77,24 +77,24 @@ class Problem:
 
     def can_collapse(self, fixed: Params | None) -> Array:
         """Tell whether all noise can go to zero, at these values of the held parameters."""
-        possible = self.model._can_collapse and any(c.is_variance for c in self.free.values())
+        possible = self.model.can_collapse and any(c.is_variance for c in self.free.values())
         noisy = [
             jnp.any(value != 0)
             for name, value in (fixed or {}).items()
-            if self.model._parameter(name).constraint.is_variance
+            if self.model.parameter(name).constraint.is_variance
         ]
         return possible & ~jnp.any(jnp.array(noisy, bool))
 
     def scalable(self, data: Prepared) -> Array:
         """Tell whether the common size of the variances can be concentrated out."""
-        return (self.model._scalable and not self.penalised) & self.can_collapse(data.fixed)
+        return (self.model.scalable and not self.penalised) & self.can_collapse(data.fixed)
 
     def penalty(self, params: Params, data: Prepared) -> Array:
         """Return what priors and penalties take off the log-likelihood."""
         own = jnp.zeros_like(data.observed)
-        if self.model._family is not None:
+        if self.model.family is not None:
             own = self.total(
-                lambda one: self.model._penalty(params, one.y, one.inputs, one.length), data.series
+                lambda one: self.model.penalty(params, one.y, one.inputs, one.length), data.series
             )
         return sum((term(params) for term in data.penalty or ()), own)
 
@@ -120,21 +120,23 @@ class Problem:
         high, low = y.max(0, where=seen, initial=-jnp.inf), y.min(0, where=seen, initial=jnp.inf)
         constant = (high <= low).all() & self.can_collapse(series.fixed)
         status = jnp.where(constant, Status.DEGENERATE, RUNNING)
-        status = jnp.where(count < model._diffuse_states + self.size, Status.TOO_SHORT, status)
+        status = jnp.where(
+            count < model.traits.diffuse_states + self.size, Status.TOO_SHORT, status
+        )
         status = jnp.where(count == 0, Status.EMPTY, status)
-        status = jnp.where(model._invalid(y), Status.NOT_COUNTS, status)
+        status = jnp.where(model.outside_support(y), Status.NOT_COUNTS, status)
         status = jnp.where(jnp.isinf(y).any(), Status.INFINITE_DATA, status)
 
         y = jnp.where(seen, y, jnp.nan)
-        working = lax.stop_gradient(model._working(y, series.inputs))
+        working = lax.stop_gradient(model.on_state_scale(y, series.inputs))
         largest = _or_one(jnp.abs(working).max(0, where=seen, initial=0))
         units = lax.stop_gradient(_measure(series._replace(y=working), largest))
-        if model._absorbs_level:
+        if model.traits.absorbs_level:
             y -= first_value(y)
         prepared: Any = Series(y, series.length, series.inputs)
         if self.schur:
-            assert model._reduced_form is not None
-            prepared = model._reduced_form.prepare(y, series.length, series.inputs, self.gaps)
+            assert model.reduced_form is not None
+            prepared = model.reduced_form.prepare(y, series.length, series.inputs, self.gaps)
         return Prepared(
             series=prepared,
             observed=jnp.maximum(count, 1).astype(y.dtype),
@@ -165,7 +167,7 @@ class Problem:
         status = jnp.where(
             (~good | (each.status == Status.DEGENERATE)).all(), Status.DEGENERATE, RUNNING
         )
-        spare = (good * jnp.maximum(each.observed - self.model._diffuse_states, 0)).sum()
+        spare = (good * jnp.maximum(each.observed - self.model.traits.diffuse_states, 0)).sum()
         return Prepared(
             series=each.series._replace(
                 y=kept(each.series.y, jnp.nan), length=good * series.length
@@ -204,8 +206,8 @@ class Problem:
             series = index_tree(
                 data.series, jnp.isfinite(data.series.y).reshape(len(series.y), -1).sum(1).argmax()
             )
-        guesses = self.model._guesses(
-            self.model._working(series.y, series.inputs), series.inputs, data.units
+        guesses = self.model.starts(
+            self.model.on_state_scale(series.y, series.inputs), series.inputs, data.units
         )
         if given is not None:
             own = {
@@ -224,7 +226,7 @@ class Problem:
     def params(self, position: Array, data: Prepared) -> Params:
         """Return all parameters at a vector of free numbers."""
         free = {name: c.constrain(part, data.units) for name, c, part in self.split(position)}
-        free, known = free | (data.fixed or {}), self.model._parameters().items()
+        free, known = free | (data.fixed or {}), self.model.parameters().items()
         return {name: jnp.asarray(free.get(name, p.fixed), position.dtype) for name, p in known}
 
     def position(self, params: Params, data: Prepared) -> Array:
@@ -260,13 +262,13 @@ class Problem:
         """
         scale = jnp.where(concentrate & self.scalable(data), 0, jnp.ones_like(data.observed))
         if self.schur:
-            assert self.model._reduced_form is not None
-            terms = self.model._reduced_form.terms(params, data.series, added_noise)
+            assert self.model.reduced_form is not None
+            terms = self.model.reduced_form.terms(params, data.series, added_noise)
             return Likelihood.of(terms, scale)
 
         def at(params: Params, scale: Array) -> Likelihood:
             def one(series: Series) -> Likelihood:
-                form = self.model._gaussian(params, series.y, series.inputs, newton_steps)
+                form = self.model.gaussian_form(params, series.y, series.inputs, newton_steps)
                 result = engine.likelihood(form.data, scale)
                 return result._replace(value=result.value + form.correction)
 
@@ -274,7 +276,7 @@ class Problem:
 
         if not self.pooled:
             return at(params, scale)
-        if concentrate and self.model._scalable:  # One pass finds the scale that suits all series.
+        if concentrate and self.model.scalable:  # One pass finds the scale that suits all series.
             terms = at(lax.stop_gradient(params), jnp.ones_like(scale)).terms
             scale = Likelihood.of(terms, scale).scale
         total = at(params, scale)

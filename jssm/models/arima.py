@@ -10,7 +10,7 @@ from jax import Array
 
 from jssm.kalman import checks
 from jssm.models.autoregression import ContinuousAR
-from jssm.models.blocks import Block
+from jssm.models.block import Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Real, Variance
 from jssm.models.inputs import Inputs, Units
@@ -51,6 +51,8 @@ class ARIMA(Component):
     discretisation: str = "exact"
     name: str = "arima"
 
+    scales_with_variances = True
+
     def __post_init__(self) -> None:
         self._set("order", _orders("order", self.order, ("p", "d", "q")))
         if self.seasonal is not None:
@@ -71,19 +73,19 @@ class ARIMA(Component):
         return [1] * self.order[1] + [self._seasonal[3]] * self._seasonal[1]
 
     @property
-    def _diffuse_size(self) -> int:
+    def diffuse_states(self) -> int:
         return self.order[1] + self._seasonal[1] * self._seasonal[3]
 
     @property
-    def _size(self) -> int:
+    def states(self) -> int:
         (p, _, q), (P, _, Q, period) = self.order, self._seasonal
-        return self._diffuse_size + max(p + P * period, q + Q * period + 1)
+        return self.diffuse_states + max(p + P * period, q + Q * period + 1)
 
     @property
-    def _has_level(self) -> bool:
-        return self._diffuse_size > 0
+    def has_level(self) -> bool:
+        return self.diffuse_states > 0
 
-    def _constraints(self) -> dict[str, Constraint]:
+    def constraints(self) -> dict[str, Constraint]:
         (p, _, q), (P, _, Q, _) = self.order, self._seasonal
         constraints: dict[str, Constraint] = {
             "ar": Stationary((p,)),
@@ -94,7 +96,7 @@ class ARIMA(Component):
         }
         if self.constant:
             constraints["mean"] = Real(
-                np.array(np.nan), lambda u: u.scale, lambda u: 0 if self._has_level else u.level
+                np.array(np.nan), lambda u: u.scale, lambda u: 0 if self.has_level else u.level
             )
         return {key: constraint for key, constraint in constraints.items() if constraint.size}
 
@@ -107,7 +109,7 @@ class ARIMA(Component):
                 factors.append(jnp.pad(spaced.ravel(), (1, 0), constant_values=1))
         return multiply(*factors)
 
-    def _shocks(self, params: Params) -> list[Shock]:
+    def shocks(self, params: Params) -> list[Shock]:
         ar = -self._polynomial(params, "ar", -1)[1:]
         return [Shock(params["var"], self._polynomial(params, "ma", 1), ar, params.get("mean"))]
 
@@ -116,20 +118,20 @@ class ARIMA(Component):
 
         Each factor 1 - B^k keeps the last k values of its input.
         """
-        size, lags = self._diffuse_size, np.array(self._difference_lags, int)
+        size, lags = self.diffuse_states, np.array(self._difference_lags, int)
         newest, oldest = np.cumsum(lags) - lags, np.cumsum(lags) - 1
         transition, states = np.eye(size, k=-1), np.arange(size)
         for i, row in enumerate(newest):
             transition[row] = np.isin(states, oldest[i:])
         return transition, 1.0 * np.isin(states, oldest), 1.0 * np.isin(states, newest)
 
-    def _unit_roots(self) -> UnitRoots:
+    def unit_roots(self) -> UnitRoots:
         factors = [np.r_[1, np.zeros(lag - 1), -1] for lag in self._difference_lags]
         return UnitRoots(multiply(*factors), *self._differences()[:2])
 
-    def _block(self, params: Params, inputs: Inputs) -> Block:
-        (shock,) = self._shocks(params)
-        dtype, first, size = shock.variance.dtype, self._diffuse_size, self._size
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        (shock,) = self.shocks(params)
+        dtype, first, size = shock.variance.dtype, self.diffuse_states, self.states
         ar, ma = (
             jnp.pad(jnp.asarray(x, dtype), (0, size - first - len(x))) for x in (shock.ar, shock.ma)
         )
@@ -145,7 +147,7 @@ class ARIMA(Component):
             state_intercept=mean * jnp.asarray(np.pad(entry, (0, size - first)), dtype),
         )
 
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start from the sample autocorrelation, then near the edges, where peaks are common."""
         for lag in self._difference_lags:
             y = y - jnp.pad(y, (lag, 0), constant_values=jnp.nan)[: len(y)]
@@ -158,7 +160,7 @@ class ARIMA(Component):
             return jnp.clip(jnp.nan_to_num(value), -0.8, 0.8)
 
         def free(key: str, leading: Any) -> Array:
-            size, leading = self._constraints()[key].size, jnp.array(leading, y.dtype, ndmin=1)
+            size, leading = self.constraints()[key].size, jnp.array(leading, y.dtype, ndmin=1)
             partials = jnp.pad(leading, (0, size))[:size]
             return jnp.arctanh(partials) if key.endswith("ar") else partials
 
@@ -182,11 +184,11 @@ class ARIMA(Component):
         if p > 1 and q > 1:
             rows += [(root_pair(w, 0.9), root_pair(w, 0.97), far, 0.5) for w in _FREQUENCIES]
         return [
-            {"var": 1.0, "mean": mean / units.scale if self._has_level else 0.0}
+            {"var": 1.0, "mean": mean / units.scale if self.has_level else 0.0}
             | {
                 key: free(key, leading)
                 for key, leading in zip(_POLYNOMIALS, row, strict=True)
-                if key in self._constraints()
+                if key in self.constraints()
             }
             for row in rows
         ]
@@ -201,15 +203,15 @@ class ARIMA(Component):
         )
         return tuple(map(stable_partials, (ar[:p], -ma[:q], ar[p:], -ma[q:])))
 
-    def _in_continuous_time(self) -> Component:
+    def in_continuous_time(self) -> Component:
         if self.order != (1, 0, 0) or any(self._seasonal[:3]):
-            return super()._in_continuous_time()
+            return super().in_continuous_time()
         return ContinuousAR(
             self.ar, self.var, self.constant, self.mean, self.discretisation, self.name
         )
 
-    def _without_noise(self) -> Component | None:
-        if not (self._has_level or self.constant):
+    def without_noise(self) -> Component | None:
+        if not (self.has_level or self.constant):
             return None
         seasonal = self.seasonal and (0, self.seasonal[1], 0, self.seasonal[3])
         return ARIMA(

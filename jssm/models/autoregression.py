@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.models.blocks import Block
+from jssm.models.block import Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Decay, Real, Variance
 from jssm.models.inputs import Inputs, Units
@@ -29,37 +29,38 @@ class ContinuousAR(Component):
     discretisation: str = "exact"
     name: str = "arima"
 
+    scales_with_variances = True
+
     @property
-    def _size(self) -> int:
+    def states(self) -> int:
         return 1
 
     @property
-    def _diffuse_size(self) -> int:
+    def diffuse_states(self) -> int:
         return 0
 
-    def _constraints(self) -> dict[str, Constraint]:
+    def constraints(self) -> dict[str, Constraint]:
         found = {"ar": Decay((1,)), "var": Variance(lambda u: u.scale / jnp.sqrt(u.gap))}
         mean = Real(np.array(np.nan), lambda u: u.scale, lambda u: u.level)
         return found | ({"mean": mean} if self.constant else {})
 
-    def _block(self, params: Params, inputs: Inputs) -> Block:
-        rate, gap, one = jnp.log(params["ar"][0]), inputs.gap[:, None, None], np.ones((1, 1))
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        rate, gap = jnp.log(params["ar"][0]), inputs.gap[:, None, None]
         steady = params["var"] / -jnp.expm1(2 * rate)
         exact = steady * -jnp.expm1(2 * rate * gap)
         return Block(
             transition=jnp.exp(rate * gap),
-            design=one[0],
-            selection=one,
+            design=np.ones(1),
             state_cov=exact if self.discretisation == "exact" else params["var"] * gap,
             obs_intercept=params.get("mean", 0.0),
             initial_cov=steady[None, None],
         )
 
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         return [{"ar": ar, "var": 0.7, "mean": 0.0} for ar in (0.0, 2.5)]
 
-    def _in_continuous_time(self) -> Component:
+    def in_continuous_time(self) -> Component:
         return self
 
-    def _without_noise(self) -> Component | None:
+    def without_noise(self) -> Component | None:
         return dataclasses.replace(self, ar=(0.5,), var=0.0) if self.constant else None

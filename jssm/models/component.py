@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,55 +14,64 @@ from jax import Array
 
 from jssm.kalman import checks
 from jssm.kalman.system import System
-from jssm.models import blocks, reduced
-from jssm.models.blocks import Block
-from jssm.models.constraints import Constraint
+from jssm.models import reduced
+from jssm.models.block import Block, dtype_of, join
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Signal
+from jssm.models.model import Model, Parameter, Params, Signal, Traits
 from jssm.models.reduced import ReducedForm, Shock, UnitRoots
+from jssm.models.term import Term
 
 
 class Additive(Model):
     """A model made of independent components whose outputs add up."""
 
     @property
-    def components(self) -> tuple["Component", ...]:
-        """The components, in the order of their states."""
-        return self._parts
+    def traits(self) -> Traits:
+        parts = self.components
+        return Traits(
+            states=sum(part.states for part in parts),
+            diffuse_states=sum(part.diffuse_states for part in parts),
+            regressors=tuple(dict.fromkeys(name for p in parts for name in p.regressor_names)),
+            absorbs_level=any(part.has_level for part in parts),
+            has_mean=any("mean" in part.constraints() for part in parts),
+        )
 
     def __add__(self, other: "Additive") -> "Additive":
         if not isinstance(other, Additive):
             if isinstance(other, type) and issubclass(other, Component):
                 raise TypeError(f"Add a component, not its class: write {other.__name__}().")
             return NotImplemented
-        return Sum(self._parts + other._parts)
+        return Sum(self.components + other.components)
 
-    def _parameters(self) -> dict[str, Parameter]:
-        return {
-            f"{part.name}.{key}": Parameter(constraint, getattr(part, key))
-            for part in self._parts
-            for key, constraint in part._constraints().items()
-        }
+    def parameters(self) -> dict[str, Parameter]:
+        return {n: p for c in self.components for n, p in c.qualified(c.own_parameters()).items()}
+
+    @property
+    def can_collapse(self) -> bool:
+        return all(part.scales_with_variances for part in self.components) and super().can_collapse
 
     def _blocks(self, params: Params, inputs: Inputs) -> list[Block]:
-        return [part._block(part._own(params), inputs) for part in self._parts]
+        return [
+            part.block(part.own_params(params), inputs).checked(part.name, part.states)
+            for part in self.components
+        ]
 
-    def _system(self, params: Params, inputs: Inputs) -> System:
-        diffuse = [part._diffuse_size for part in self._parts]
-        return blocks.join(self._blocks(params, inputs), diffuse, blocks.dtype_of(params, inputs))
+    def build(self, params: Params, inputs: Inputs) -> System:
+        diffuse = [part.diffuse_states for part in self.components]
+        return join(self._blocks(params, inputs), diffuse, dtype_of(params, inputs))
 
-    def _signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
+    def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
         signals = {}
         for (part, first), block in zip(placed(self), self._blocks(params, inputs), strict=True):
-            design = block.design @ np.eye(part._size, max(self._states, 1), k=first)
+            design = block.design @ np.eye(part.states, max(self.traits.states, 1), k=first)
             intercept, obs_var = jnp.asarray(block.obs_intercept), jnp.asarray(block.obs_var)
             signals[part.name] = Signal(
                 design[..., None, :], intercept[..., None], obs_var[..., None, None]
             )
         return signals
 
-    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
-        guesses = {part.name: part._guess(y, inputs, units) for part in self._parts}
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        guesses = {part.name: part.start_values(y, inputs, units) for part in self.components}
         return [
             {
                 f"{name}.{key}": value
@@ -72,77 +81,58 @@ class Additive(Model):
             for index in range(max(map(len, guesses.values())))
         ]
 
-    def _suited(self, uneven: bool, weighted: bool) -> "Additive":
-        if weighted and not any(part._is_noise for part in self._parts):
+    def suited_to(self, uneven: bool, weighted: bool) -> "Additive":
+        if weighted and not any(part.is_noise for part in self.components):
             raise ValueError("relative_var scales the observation noise: add Noise() to the model.")
         parts = tuple(
-            part._in_continuous_time() if uneven else part._in_discrete_time()
-            for part in self._parts
+            part.in_continuous_time() if uneven else part.in_discrete_time()
+            for part in self.components
         )
-        return self if parts == self._parts else Sum(parts)
+        return self if parts == self.components else Sum(parts)
 
-    def _freed(self, names: Collection[str]) -> "Additive":
-        parts = tuple(map(copy.copy, self._parts))
+    def with_free(self, names: Collection[str]) -> "Additive":
+        parts = tuple(map(copy.copy, self.components))
         for part in parts:
-            for key in part._constraints():
+            for key in part.constraints():
                 if f"{part.name}.{key}" in names:
-                    part._set(key, None)
-        return self if parts == self._parts else Sum(parts)
+                    object.__setattr__(part, key, None)
+        return self if parts == self.components else Sum(parts)
 
-    def _separate_variances(self, uneven: bool) -> list[str]:
-        one_noise, names = sum(part._is_noise for part in self._parts) == 1, []
-        for part in self._parts:
-            variances = {k: c for k, c in part._constraints().items() if c.is_variance}
+    def separate_variances(self, uneven: bool) -> list[str]:
+        one_noise, names = sum(part.is_noise for part in self.components) == 1, []
+        for part in self.components:
+            own = part.own_parameters() if part.scales_with_variances else {}
+            variances = {k: p.constraint for k, p in own.items() if p.constraint.is_variance}
             # Over a gap, the noises of a trend's level and slope both reach the level.
             mixed = uneven and sum(getattr(part, key) != 0 for key in variances) > 1
-            if not mixed and (one_noise or not part._is_noise):
+            if not mixed and (one_noise or not part.is_noise):
                 names += [f"{part.name}.{key}" for key, c in variances.items() if not c.shape]
         return names
 
     @property
-    def _states(self) -> int:
-        return sum(part._size for part in self._parts)
-
-    @property
-    def _exog_names(self) -> tuple[str, ...]:
-        return tuple(name for part in self._parts for name in part._regressor_names)
-
-    @property
-    def _diffuse_states(self) -> int:
-        return sum(part._diffuse_size for part in self._parts)
-
-    @property
-    def _absorbs_level(self) -> bool:
-        return any(part._has_level for part in self._parts)
-
-    @property
-    def _has_mean(self) -> bool:
-        return any("mean" in part._constraints() for part in self._parts)
-
-    @property
-    def _reduced_form(self) -> ReducedForm | None:
-        return _reduce(self._parts)
+    def reduced_form(self) -> ReducedForm | None:
+        return _reduce(self.components)
 
 
 @functools.lru_cache(maxsize=256)
 def _reduce(parts: tuple["Component", ...]) -> ReducedForm | None:
-    roots = [part._unit_roots() for part in parts]
+    roots = [part.unit_roots() for part in parts]
     known = [part for part in roots if part is not None]
-    if len(known) < len(roots) or all(part._coefficient_names for part in parts):
+    if len(known) < len(roots) or all(part.coefficient_names for part in parts):
         return None
     return reduced.reduce(
         known,
-        lambda params: [part._shocks(part._own(params)) for part in parts],
-        lambda inputs: [x for part in parts for x in part._regressors(inputs)],
+        lambda params: [part.shocks(part.own_params(params)) for part in parts],
+        lambda inputs: [x for part in parts for x in part.regressor_columns(inputs)],
     )
 
 
 def placed(model: Model) -> Iterator[tuple["Component", int]]:
     """Yield each component with the index of its first state."""
     first = 0
-    for part in model._parts:
+    for part in model.components:
         yield part, first
-        first += part._size
+        first += part.states
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -152,7 +142,7 @@ class Sum(Additive):
     parts: tuple["Component", ...]
 
     def __post_init__(self) -> None:
-        coefficients = [name for part in self.parts for name in part._coefficient_names]
+        coefficients = [name for part in self.parts for name in part.coefficient_names]
         for kind, names in (
             ("components", [p.name for p in self.parts]),
             ("coefficients", coefficients),
@@ -163,143 +153,147 @@ class Sum(Additive):
                         f"{count} {kind} are named {name!r}. Tell components apart with name=, as "
                         "in Seasonal(7, name='weekly'), and give each regressor once."
                     )
-        checks.state_count(self._states)
+        checks.state_count(self.traits.states)
 
     @property
-    def _parts(self) -> tuple["Component", ...]:
+    def components(self) -> tuple["Component", ...]:
         return self.parts
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
 
-class Component(Additive):
-    """One term of a sum: a frozen dataclass with a `name`, and a field for each parameter.
+class Component(Term, Additive):
+    """One term of a sum, such as a trend or a season. Subclass it to write your own.
 
-    Such a field holds None, or the value at which the parameter is fixed.
+    A component is a frozen dataclass with a `name`. A field that is named as a parameter holds
+    None, or the value at which that parameter is fixed. Three members describe it:
+
+    - `states`: how many states it has.
+    - `constraints()`: a `Variance` or a `Param` for each parameter.
+    - `block(params, inputs)`: its matrices, as a `Block`.
+
+    All others have defaults. The usual ones to replace are `diffuse_states`, `has_level` and
+    `regressor_names`.
+
+    Example:
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class Alternation(jssm.Component):
+        ...     var: float | None = None
+        ...     name: str = "alternation"
+        ...     states = 1
+        ...
+        ...     def constraints(self):
+        ...         return {"var": jssm.Variance()}
+        ...
+        ...     def block(self, params, inputs):
+        ...         return jssm.Block(transition=[[-1]], design=[1], state_cov=[[params["var"]]])
+        >>> (Alternation() + jssm.Noise()).param_names
+        ('alternation.var', 'noise.var')
     """
 
-    name: str
-    _is_noise = False
+    is_noise: ClassVar[bool] = False
+    # Whether each covariance in its block is linear in its variances. Searches are then faster.
+    scales_with_variances: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name or "." in self.name:
-            raise ValueError(f"name must be some text without a dot, got {self.name!r}.")
-        checks.state_count(self._size)
-        for key, constraint in self._constraints().items():
-            if (value := getattr(self, key)) is None:
-                continue
-            if checks.is_traced(value):
-                raise TypeError(
-                    f"{self.name}.{key} is traced, but a model holds constants only. "
-                    "Leave it out here, and pass it in params."
-                )
-            value = np.asarray(constraint.check(f"{self.name}.{key}", value), float).tolist()
-            self._set(key, tuple(value) if isinstance(value, list) else value)
-
-    def _set(self, field: str, value: Any) -> None:
-        object.__setattr__(self, field, value)
+        checks.state_count(checks.whole_number("states", self.states, 0))
+        super().__post_init__()
 
     def _refuse_unused(self, *keys: str) -> None:
         for key in keys:
-            if key not in self._constraints() and getattr(self, key) is not None:
+            if key not in self.constraints() and getattr(self, key) is not None:
                 raise ValueError(f"{self.name}.{key} is given, but {self!r} has no such term.")
 
     @property
-    def _parts(self) -> tuple["Component", ...]:
+    def components(self) -> tuple["Component", ...]:
+        if not dataclasses.is_dataclass(self) or self.__hash__ is None:
+            raise TypeError(f"Put @dataclasses.dataclass(frozen=True) on {type(self).__name__}.")
         return (self,)
 
-    def __repr__(self) -> str:
-        shown = [
-            ("" if field.default is dataclasses.MISSING else f"{field.name}=") + repr(value)
-            for field in dataclasses.fields(self)  # type: ignore[arg-type]
-            if (value := getattr(self, field.name)) != field.default
-        ]
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-    def _own(self, params: Params) -> Params:
-        return {key: params[f"{self.name}.{key}"] for key in self._constraints()}
-
-    @abc.abstractmethod
-    def _constraints(self) -> dict[str, Constraint]:
-        """Return the allowed values of each parameter, by the name of its field."""
-
-    @abc.abstractmethod
-    def _block(self, params: Params, inputs: Inputs) -> Block:
-        """Return the matrices, given the component's own parameters."""
-
-    @abc.abstractmethod
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
-        """Return free numbers to start from. Start i of a sum takes entry i of each, cyclically."""
-
     @property
     @abc.abstractmethod
-    def _size(self) -> int:
+    def states(self) -> int:
         """The number of states."""
 
-    @property
-    def _diffuse_size(self) -> int:
-        """How many of the states are diffuse. They come first."""
-        return self._size
+    @abc.abstractmethod
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        """Return the matrices, given the component's own parameters by the names of its fields.
+
+        `inputs.exog` holds the regressors that `regressor_names` asks for, and `inputs.time` the
+        steps from 1, each `(time,)`.
+        """
+
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+        """Return free numbers to start from. Start i of a sum takes entry i of each, cyclically."""
+        starts = {key: p.constraint.starts for key, p in self.own_parameters().items()}
+        return [{key: values[i] for key, values in starts.items()} for i in (0, -1)]
 
     @property
-    def _has_level(self) -> bool:
+    def diffuse_states(self) -> int:
+        """How many of the states are diffuse. They come first."""
+        return self.states
+
+    @property
+    def has_level(self) -> bool:
         """Whether a diffuse state can take up any constant in the data."""
         return False
 
     @property
-    def _regressor_names(self) -> tuple[str, ...]:
+    def regressor_names(self) -> tuple[str, ...]:
         """The entries of `exog` that it reads."""
         return ()
 
     @property
-    def _coefficient_names(self) -> tuple[str, ...]:
+    def coefficient_names(self) -> tuple[str, ...]:
         """A name for each state, if the states are regression coefficients."""
         return ()
 
     @property
-    def _moves(self) -> bool:
+    def coefficients_move(self) -> bool:
         """Whether those coefficients can change in time."""
         return False
 
     @property
-    def _break_names(self) -> tuple[str, ...]:
+    def break_names(self) -> tuple[str, ...]:
         """Names for its first states, if a jump in them is a structural break."""
         return ()
 
-    def _in_discrete_time(self) -> "Component":
+    def in_discrete_time(self) -> "Component":
         """Return the component, if it makes sense on even steps."""
         return self
 
-    def _in_continuous_time(self) -> "Component":
+    def in_continuous_time(self) -> "Component":
         """Return a component whose block follows `inputs.gap`."""
         raise ValueError(
             f"{self!r} cannot take uneven times. These can: Level, an undamped Trend, Cycle, "
             "Seasonal with harmonics=, ARIMA((1, 0, 0)), Regression, Intervention and Noise."
         )
 
-    def _without_noise(self) -> "Component | None":
+    def without_noise(self) -> "Component | None":
         """Return the component with its state variances fixed at zero, if anything is left."""
-        zeros = {key: 0.0 for key, c in self._constraints().items() if c.is_variance}
+        zeros = {key: 0.0 for key, p in self.own_parameters().items() if p.constraint.is_variance}
         return dataclasses.replace(self, **zeros)  # type: ignore[type-var]
 
-    def _unit_roots(self) -> UnitRoots | None:
+    def unit_roots(self) -> UnitRoots | None:
         """Describe the diffuse states, if they are constant. None rules out the Schur recursion."""
         return None
 
-    def _regressors(self, inputs: Inputs) -> list[Array]:
+    def regressor_columns(self, inputs: Inputs) -> list[Array]:
         """Return the columns of any fixed coefficients, which the Schur recursion carries along."""
         return []
 
-    def _shocks(self, params: Params) -> list[Shock]:
+    def shocks(self, params: Params) -> list[Shock]:
         """Return the noises in the component once it is differenced by its unit roots.
 
         This default suits a block of diffuse states with constant matrices and diagonal Q.
         """
-        roots, block = self._unit_roots(), self._block(params, Inputs(None, None, {}, None))
+        roots, block = self.unit_roots(), self.block(params, Inputs(None, None, {}, None))
         assert roots is not None
-        responses = reduced.observability(roots.transition, roots.design, self._size)
+        block = block.checked(self.name, self.states)
+        responses = reduced.observability(roots.transition, roots.design, self.states)
         return [
-            Shock(block.state_cov[i, i], np.convolve(roots.polynomial, response)[: self._size])
+            Shock(block.state_cov[i, i], np.convolve(roots.polynomial, response)[: self.states])
             for i, response in enumerate((responses @ block.selection).T)
         ]

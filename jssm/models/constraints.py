@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ class Constraint(abc.ABC):
     """A set of allowed values."""
 
     shape: tuple[int, ...] = ()
+    starts: ClassVar[tuple[float, ...]] = (1.0,)  # free numbers to search from by default
     is_variance = False  # whether the value is quadratic in the free numbers and in the data
 
     @property
@@ -72,12 +73,14 @@ class Constraint(abc.ABC):
 class Variance(Constraint):
     """Variances as squares, so that zero is an ordinary point for the optimiser.
 
-    `unit` gives the standard deviation that a free number of 1 stands for.
+    `unit` gives the standard deviation that a free number of 1 stands for. By default it is that
+    of the data's steps.
     """
 
-    unit: Callable[[Units], Any]
+    unit: Callable[[Units], Any] = lambda units: units.scale / jnp.sqrt(units.gap)
     shape: tuple[int, ...] = ()
     is_variance = True
+    starts: ClassVar[tuple[float, ...]] = (0.6, 0.1)
 
     def constrain(self, free: Array, units: Units) -> Array:
         return (free.reshape(self.shape) * self.unit(units)) ** 2

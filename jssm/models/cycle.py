@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm.kalman import checks
-from jssm.models.blocks import Block
+from jssm.models.block import Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Decay, Period, Variance
 from jssm.models.inputs import Inputs, Units
@@ -48,32 +48,34 @@ class Cycle(Component):
     discretisation: str = "exact"
     name: str = "cycle"
 
+    scales_with_variances = True
+
     def __post_init__(self) -> None:
         self._set("damped", bool(self.damped) or self.damping is not None)
         checks.choice("discretisation", self.discretisation, ("exact", "scaled"))
         super().__post_init__()
 
     @property
-    def _size(self) -> int:
+    def states(self) -> int:
         return 2
 
     @property
-    def _diffuse_size(self) -> int:
+    def diffuse_states(self) -> int:
         return 0 if self.damped else 2
 
-    def _constraints(self) -> dict[str, Constraint]:
+    def constraints(self) -> dict[str, Constraint]:
         share = 1.0 if self.damped else 0.3
         var = Variance(lambda u: share * u.scale / jnp.sqrt(u.gap), () if self.tied else (2,))
         return {"period": Period(), "var": var} | ({"damping": Decay()} if self.damped else {})
 
-    def _block(self, params: Params, inputs: Inputs) -> Block:
+    def block(self, params: Params, inputs: Inputs) -> Block:
         frequency, variances = 2 * np.pi / params["period"], jnp.broadcast_to(params["var"], 2)
         rate = jnp.log(params["damping"]) if self.damped else jnp.zeros_like(frequency)
         gap = jnp.ones_like(rate) if inputs.gap is None else inputs.gap
         transition = jnp.exp(rate * gap)[..., None, None] * rotation(frequency * gap)
         eye = np.eye(2)
         if inputs.gap is None:
-            return Block(transition, eye[0], eye, jnp.diag(variances))
+            return Block(transition, eye[0], jnp.diag(variances))
 
         # The noise's intensity is such that, when tied, one unit of time adds `var`.
         intensity = 2 * rate / jnp.expm1(2 * rate) if self.damped else 1
@@ -93,9 +95,9 @@ class Cycle(Component):
         if self.discretisation == "scaled":
             cov = gap[:, None, None] * jnp.diag(variances)
         first = covariance(-1 / (2 * rate), -1 / exponent) if self.damped else None
-        return Block(transition, eye[0], eye, cov, initial_cov=first)
+        return Block(transition, eye[0], cov, initial_cov=first)
 
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """An unknown period starts at the highest peak of the spectrum, then across its range."""
         if self.period is not None:
             return [{"var": 0.5, "damping": 2.0}, {"var": 0.1, "damping": 3.0}]
@@ -113,7 +115,7 @@ class Cycle(Component):
         others = [{"period": free, "var": 0.5, "damping": 1.5} for free in (0.3, -0.5, 1.1, -1.5)]
         return [{"period": peak, "var": var, "damping": 3.0} for var in (0.5, 0.05)] + others
 
-    def _in_discrete_time(self) -> Component:
+    def in_discrete_time(self) -> Component:
         if self.period is not None and self.period < 2:
             raise ValueError(
                 f"{self!r} has a period under 2 steps. For a period in units of time, pass times=, "
@@ -121,13 +123,13 @@ class Cycle(Component):
             )
         return self
 
-    def _in_continuous_time(self) -> Component:
+    def in_continuous_time(self) -> Component:
         return self
 
-    def _without_noise(self) -> Component | None:
+    def without_noise(self) -> Component | None:
         return dataclasses.replace(self, var=0.0, damped=False, damping=None)
 
-    def _unit_roots(self) -> UnitRoots | None:
+    def unit_roots(self) -> UnitRoots | None:
         if self.damped:
             return NO_ROOTS
         if self.period is None:
@@ -135,9 +137,9 @@ class Cycle(Component):
         angle = 2 * np.pi / self.period
         return UnitRoots(np.array([1, -2 * np.cos(angle), 1]), rotation(angle), np.eye(2)[0])
 
-    def _shocks(self, params: Params) -> list[Shock]:
+    def shocks(self, params: Params) -> list[Shock]:
         if not self.damped:
-            return super()._shocks(params)
+            return super().shocks(params)
         damping, variances = params["damping"], jnp.broadcast_to(params["var"], 2)
         cos, sin = damping * rotation(2 * np.pi / params["period"])[0]
         ar = jnp.array([2 * cos, -(damping**2)])

@@ -3,16 +3,19 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jssm.models.arima import ARIMA
-from jssm.models.component import Sum
-from jssm.models.counts import Counts, NegativeBinomial, Poisson
+from jssm.models.component import Component, Sum
+from jssm.models.counts import Counts
 from jssm.models.custom import Custom
 from jssm.models.cycle import Cycle
 from jssm.models.general import LinearGaussian
 from jssm.models.multivariate import Multivariate
+from jssm.models.negative_binomial import NegativeBinomial
 from jssm.models.noise import Noise
+from jssm.models.poisson import Poisson
 from jssm.models.regression import Intervention, Regression
 from jssm.models.seasonal import Seasonal
 from jssm.models.trend import Level, Trend
@@ -48,9 +51,9 @@ def describe(value: Any) -> Any:
         return [describe(item) for item in value]
     if isinstance(value, LinearGaussian):
         fields = (
-            value._patterns
-            | value._masks
-            | {"inputs": value._inputs, "prior_before": value._before}
+            value.patterns
+            | value.masks
+            | {"inputs": value.inputs, "prior_before": value.prior_before}
         )
         return {"class": "LinearGaussian", **{name: describe(x) for name, x in fields.items()}}
     if dataclasses.is_dataclass(value) and type(value) in _CLASSES.values():
@@ -58,9 +61,29 @@ def describe(value: Any) -> Any:
             field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)
         }
         return {"class": type(value).__name__, **fields}
+    if isinstance(value, Component):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}  # type: ignore[arg-type]
+        if all(isinstance(x, str | int | float) for x in jax.tree.leaves(fields)):
+            path = [type(value).__module__, type(value).__qualname__]
+            return {"class": "Component", "type": path, "fields": list(map(list, fields.items()))}
     if isinstance(value, Custom) or dataclasses.is_dataclass(value):
         return {"class": "Custom", "text": repr(value)}
     return value
+
+
+def _subclasses(cls: type) -> list[type[Component]]:
+    return [found for child in cls.__subclasses__() for found in (child, *_subclasses(child))]
+
+
+def _component_class(module: str, name: str) -> type[Component]:
+    """Find a user's class among those that are defined already. Nothing is imported."""
+    named = [cls for cls in _subclasses(Component) if cls.__qualname__ == name]
+    # A script's own classes are in "__main__" when it runs, and elsewhere when it is imported.
+    if not (known := [cls for cls in named if cls.__module__ == module] or named):
+        raise ModelNeededError(
+            f"A file holds no code, so import the component {module}.{name} before loading it."
+        )
+    return known[-1]
 
 
 def rebuild(data: Any) -> Any:
@@ -74,4 +97,6 @@ def rebuild(data: Any) -> Any:
         raise ModelNeededError(
             f"A file holds no code, so pass the model {data['text']} as load(path, model=...)."
         )
+    if data["class"] == "Component":
+        return _component_class(*fields["type"])(**dict(fields["fields"]))
     return _CLASSES[data["class"]](*fields.pop("names", ()), **fields)

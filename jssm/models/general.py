@@ -15,7 +15,7 @@ from jssm.kalman.system import AXES, Initial, System
 from jssm.models.constraints import Real
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import ByValue, Parameter, Params
+from jssm.models.model import ByValue, Parameter, Params, Traits
 from jssm.models.starts import latin_hypercube, spread_factor
 
 _RANKS = {name: len(axes) for name, axes in AXES.items()}
@@ -38,11 +38,11 @@ class LinearGaussian(ByValue):
         start: values to start the search from, by name. Others come from the data's scale.
     """
 
-    _patterns: dict[str, np.ndarray]
-    _masks: dict[str, np.ndarray]
+    patterns: dict[str, np.ndarray]
+    masks: dict[str, np.ndarray]
     _starts: dict[str, np.ndarray]
-    _inputs: tuple[str, ...]
-    _before: bool
+    inputs: tuple[str, ...]
+    prior_before: bool
 
     def __init__(
         self,
@@ -77,9 +77,9 @@ class LinearGaussian(ByValue):
         if prior_before and (masks or not {"initial_mean", "initial_cov"} & patterns.keys()):
             raise ValueError("prior_before needs initial_mean or initial_cov, and takes no mask.")
         self.__dict__.update(
-            _patterns=patterns, _masks=masks, _inputs=names, _before=bool(prior_before)
+            patterns=patterns, masks=masks, inputs=names, prior_before=bool(prior_before)
         )
-        known, starts = self._parameters(), {}
+        known, starts = self.parameters(), {}
         for name, value in (start or {}).items():
             if name not in known:
                 raise ValueError(
@@ -88,91 +88,80 @@ class LinearGaussian(ByValue):
             starts[name] = np.array(known[name].constraint.check(f"start[{name!r}]", value), float)
         self.__dict__.update(_starts=starts)
         ones = Inputs(None, None, dict.fromkeys(names, np.ones(1)), None)
-        jax.eval_shape(lambda params: self._system(params, ones), patterns)  # checks the shapes
+        jax.eval_shape(lambda params: self.build(params, ones), patterns)  # checks the shapes
 
-    def _with_prior_on_first_step(self) -> "LinearGaussian":
+    def with_prior_on_first_step(self) -> "LinearGaussian":
         twin = copy.copy(self)
-        twin.__dict__.update(_before=False)
+        twin.__dict__.update(prior_before=False)
         return twin
 
-    def _freed(self, names: Collection[str]) -> "LinearGaussian":
+    def with_free(self, names: Collection[str]) -> "LinearGaussian":
         twin = copy.copy(self)
-        unknown = {n: np.full_like(x, np.nan) for n, x in self._patterns.items() if n in names}
-        twin.__dict__.update(_patterns=self._patterns | unknown)
+        unknown = {n: np.full_like(x, np.nan) for n, x in self.patterns.items() if n in names}
+        twin.__dict__.update(patterns=self.patterns | unknown)
         return twin
 
     def _key(self) -> Any:
-        arrays = [self._patterns, self._masks, self._starts]
+        arrays = [self.patterns, self.masks, self._starts]
         frozen = [(name, x.shape, x.tobytes()) for group in arrays for name, x in group.items()]
-        return *frozen, self._inputs, self._before
+        return *frozen, self.inputs, self.prior_before
 
     def __repr__(self) -> str:
         free = ", ".join(self.param_names) or "nothing"
-        return f"LinearGaussian({self._states} states, {self._outputs} outputs, free in {free})"
-
-    @property
-    def _states(self) -> int:
-        return len(self._patterns["transition"])
-
-    @property
-    def _outputs(self) -> int:
-        return len(self._patterns["design"])
-
-    @property
-    def _exog_names(self) -> tuple[str, ...]:
-        return self._inputs
+        states, outputs = self.traits[:2]
+        return f"LinearGaussian({states} states, {outputs} outputs, free in {free})"
 
     @property
     def _has_prior(self) -> bool:
-        return bool(self._masks or {"initial_mean", "initial_cov"} & self._patterns.keys())
+        return bool(self.masks or {"initial_mean", "initial_cov"} & self.patterns.keys())
 
     @property
-    def _diffuse_states(self) -> int:
-        return int(
-            np.broadcast_to(self._masks.get("diffuse", not self._has_prior), self._states).sum()
+    def traits(self) -> Traits:
+        states, diffuse = len(self.patterns["transition"]), self.masks.get("diffuse")
+        return Traits(
+            states=states,
+            outputs=len(self.patterns["design"]),
+            diffuse_states=int(
+                np.full(states, not self._has_prior if diffuse is None else diffuse).sum()
+            ),
+            regressors=self.inputs,
+            has_mean=bool(np.isnan(self.patterns.get("obs_intercept", 0)).any()),
+            sampler_starts=2,
         )
 
     @property
-    def _has_mean(self) -> bool:
-        return "obs_intercept" in self.param_names
-
-    @property
-    def _scalable(self) -> bool:
+    def scalable(self) -> bool:
         return False
 
     @property
-    def _can_collapse(self) -> bool:
-        noises = np.concatenate([self._patterns[name].ravel() for name in ("state_cov", "obs_cov")])
+    def can_collapse(self) -> bool:
+        noises = np.concatenate([self.patterns[name].ravel() for name in ("state_cov", "obs_cov")])
         return bool(np.isnan(noises).any() and not np.nan_to_num(noises).any())
-
-    @property
-    def _chain_starts(self) -> int:
-        return 2
 
     def _state_scale(self, units: Units) -> Array:
         """Size each state by an output that sees it through a fixed loading, or by all outputs."""
-        fixed, scale = np.abs(np.nan_to_num(self._patterns["design"])), jnp.atleast_1d(units.scale)
+        fixed, scale = np.abs(np.nan_to_num(self.patterns["design"])), jnp.atleast_1d(units.scale)
         loading, seen_by = fixed.max(0), fixed.argmax(0)
         typical = jnp.exp(jnp.log(scale).mean())
-        noise = np.nan_to_num(self._patterns["state_cov"].diagonal())
-        if len(noise) == self._states:
+        noise = np.nan_to_num(self.patterns["state_cov"].diagonal())
+        if len(noise) == self.traits.states:
             typical = jnp.where(noise > 0, np.sqrt(noise), typical)
         sizes = jnp.where(loading > 0, scale[seen_by] / np.where(loading > 0, loading, 1), typical)
         return sizes.astype(scale.dtype)
 
-    def _parameters(self) -> dict[str, Parameter]:
+    def parameters(self) -> dict[str, Parameter]:
         state = self._state_scale
 
         def output(units: Units) -> Array:
             return jnp.atleast_1d(units.scale)
 
         def shock(units: Units) -> Array:
-            if "selection" not in self._patterns:
+            if "selection" not in self.patterns:
                 return state(units)
-            return state(units)[np.abs(np.nan_to_num(self._patterns["selection"])).argmax(0)]
+            return state(units)[np.abs(np.nan_to_num(self.patterns["selection"])).argmax(0)]
 
         def known_input(units: Units) -> Array:
-            return jnp.stack([units.exog[name] for name in self._inputs])
+            return jnp.stack([units.exog[name] for name in self.inputs])
 
         def ratio(rows: Any, columns: Any) -> Any:
             return lambda units: rows(units)[:, None] / columns(units)
@@ -188,35 +177,35 @@ class LinearGaussian(ByValue):
             "obs_intercept": output,
         }
         found = {}
-        for name, pattern in self._patterns.items():
+        for name, pattern in self.patterns.items():
             unit = sizes.get(name, state)
             constraint = Covariance(pattern, unit) if name.endswith("cov") else Real(pattern, unit)
             found[name] = Parameter(constraint, None if np.isnan(pattern).any() else pattern)
         return found
 
-    def _system(self, params: Params, inputs: Inputs) -> System:
+    def build(self, params: Params, inputs: Inputs) -> System:
         mean, cov = params.get("initial_mean"), params.get("initial_cov")
-        initial = Initial(mean, cov, **self._masks) if self._has_prior else None
+        initial = Initial(mean, cov, **self.masks) if self._has_prior else None
         system = System(**{name: params.get(name) for name in AXES}, initial=initial)
-        if self._before:
+        if self.prior_before:
             zeros = jnp.zeros_like(system.transition)
             system = with_prior_before(
                 system, zeros[0] if mean is None else mean, zeros if cov is None else cov
             )
-        if self._inputs:
-            u = jnp.column_stack([inputs.exog[name] for name in self._inputs])
+        if self.inputs:
+            u = jnp.column_stack([inputs.exog[name] for name in self.inputs])
             system = with_inputs(
                 system, u, state=params.get("state_effects"), obs=params.get("obs_effects")
             )
         return system
 
-    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start with persistent states, then with fleeting ones, then at scattered points."""
         level = jnp.atleast_1d(units.level)
         guesses: list[dict[str, Any]] = []
         for persistence, state_noise in ((0.95, 0.6), (0.4, 0.2)):
             guess: dict[str, Any] = {}
-            for name, (constraint, _) in self._parameters().items():
+            for name, (constraint, _) in self.parameters().items():
                 if name in self._starts and not (guesses and constraint.is_variance):
                     guess[name] = constraint.unconstrain(
                         jnp.asarray(self._starts[name], y.dtype), units
@@ -224,16 +213,16 @@ class LinearGaussian(ByValue):
                 elif isinstance(constraint, Covariance):
                     guess[name] = constraint.start(state_noise if name == "state_cov" else 0.6)
                 elif name == "transition":
-                    diagonal = np.diag(persistence * np.linspace(1, 0.8, self._states))
-                    guess[name] = diagonal[np.isnan(self._patterns[name])]
+                    diagonal = np.diag(persistence * np.linspace(1, 0.8, self.traits.states))
+                    guess[name] = diagonal[np.isnan(self.patterns[name])]
                 elif name in ("design", "selection"):
                     # Unequal, since states that start alike would stay alike.
                     guess[name] = 0.7 + 0.3 * np.cos(np.arange(constraint.size) ** 2)
                 elif name == "obs_intercept":
                     guess[name] = constraint.unconstrain(level, units)
                 elif name == "initial_mean":
-                    design = np.linalg.pinv(np.nan_to_num(self._patterns["design"]))
-                    first = jnp.where(jnp.isnan(y[0]), level, y[0]) - self._has_mean * level
+                    design = np.linalg.pinv(np.nan_to_num(self.patterns["design"]))
+                    first = jnp.where(jnp.isnan(y[0]), level, y[0]) - self.traits.has_mean * level
                     guess[name] = constraint.unconstrain(
                         jnp.asarray(design, y.dtype) @ first, units
                     )
@@ -249,7 +238,7 @@ class LinearGaussian(ByValue):
         """
         varied = {
             name: constraint
-            for name, (constraint, fixed) in self._parameters().items()
+            for name, (constraint, fixed) in self.parameters().items()
             if fixed is None and (constraint.is_variance or name in ("design", "selection"))
         }
         size = sum(constraint.size for constraint in varied.values())

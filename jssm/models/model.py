@@ -21,6 +21,7 @@ from jssm.models.reduced import ReducedForm
 
 if TYPE_CHECKING:
     from jssm.models.component import Component
+    from jssm.models.family import Family
 
 Params = dict[str, Array]
 
@@ -40,13 +41,32 @@ class Signal(NamedTuple):
     obs_cov: Any
 
 
+class Traits(NamedTuple):
+    """What is known of a model before any data or parameter is."""
+
+    states: int
+    outputs: int = 1  # With one, observations are scalars.
+    diffuse_states: int = 0  # As many observations go to fixing the start.
+    regressors: tuple[str, ...] = ()
+    positive_regressors: tuple[str, ...] = ()
+    max_steps: int | None = None  # that the model's own arrays cover, if they vary in time
+    # A step's matrices depend on other steps' regressors. These then take no padding, and the
+    # model gets all of a series' regressors, whichever steps `inputs.time` names.
+    reads_history: bool = False
+    absorbs_level: bool = False  # Adding a constant to the data leaves the likelihood unchanged.
+    has_mean: bool = False  # A parameter can take up a constant in the data.
+    sampler_starts: int | None = None  # how many starts suit a sampler, which cannot discard one
+
+
 class Model(abc.ABC):
     """An immutable, hashable map from a flat dict of parameters to a `System`."""
+
+    family: "Family | None" = None  # the distribution of counts; None for Gaussian observations
 
     @property
     def param_names(self) -> tuple[str, ...]:
         """The names of the parameters that are estimated."""
-        return tuple(name for name, p in self._parameters().items() if p.fixed is None)
+        return tuple(name for name, p in self.parameters().items() if p.fixed is None)
 
     @precise
     def system(
@@ -68,8 +88,8 @@ class Model(abc.ABC):
             steps: the length, for an `Intervention` when no other argument gives it.
         """
         steps = None if steps is None else checks.whole_number("steps", steps, 1)
-        model, given = self._bind(exog, times, relative_var, steps, float_type(_given(params)))
-        return model._system(model._complete(params), given)
+        model, given = self.bind(exog, times, relative_var, steps, float_type(_given(params)))
+        return model.build(model.complete_params(params), given)
 
     @precise
     def loglik(
@@ -83,35 +103,36 @@ class Model(abc.ABC):
         method: str = "standard",
     ) -> Array:
         """Return the exact log-likelihood of one series. See `system` and `jssm.loglik`."""
-        y = self._series(y)
-        model, given = self._bind(exog, times, relative_var, len(y), float_type(_given(params), y))
-        return model._loglik(model._complete(params, y), y, given, method)
+        y = self.check_series(y)
+        model, given = self.bind(exog, times, relative_var, len(y), float_type(_given(params), y))
+        return model.bound_loglik(model.complete_params(params, y), y, given, method)
 
-    def _loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
-        return likelihood.loglik(self._system(params, inputs), y, method=method)
+    def bound_loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
+        """Return `loglik` for arguments that have been checked."""
+        return likelihood.loglik(self.build(params, inputs), y, method=method)
 
-    def _gaussian(
+    def gaussian_form(
         self, params: Params, y: Array, inputs: Inputs, newton_steps: int = 2
     ) -> GaussianForm:
         """Return the data in linear Gaussian form. `newton_steps` is for `laplace.approximate`."""
-        return GaussianForm(Observed.of(self._system(params, inputs), y))
+        return GaussianForm(Observed.of(self.build(params, inputs), y))
 
-    def _penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
+    def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         """Return what the model's own prior takes off the log-likelihood in a search."""
         return jnp.zeros((), y.dtype)
 
-    def _working(self, y: Array, inputs: Inputs) -> Array:
+    def on_state_scale(self, y: Array, inputs: Inputs) -> Array:
         """Return the data on the scale of the states."""
         return y
 
-    def _invalid(self, y: Array) -> Array:
+    def outside_support(self, y: Array) -> Array:
         """Tell whether the model cannot take these values."""
         return jnp.array(False)
 
-    def _series(self, y: Any) -> Any:
+    def check_series(self, y: Any) -> Any:
         """Return one series as `(time,)` for one output, or `(time, outputs)` for several."""
-        y, outputs = checks.real_array("y", y), self._outputs
-        self._check_length(len(y) if y.ndim else 0)
+        y, outputs = checks.real_array("y", y), self.traits.outputs
+        self.check_length(len(y) if y.ndim else 0)
         if y.ndim == 2 and y.shape[1] == outputs:
             return y[:, 0] if outputs == 1 else y
         if y.ndim == outputs == 1:
@@ -121,41 +142,41 @@ class Model(abc.ABC):
             "Use jax.vmap or jssm.fit for many series."
         )
 
-    def _check_length(self, steps: int) -> None:
-        if self._longest is not None and steps > self._longest:
+    def check_length(self, steps: int) -> None:
+        if self.traits.max_steps is not None and steps > self.traits.max_steps:
             raise ValueError(
-                f"The model's time-varying arrays cover {self._longest} steps, but {steps} are "
-                "needed. Extend them, or build them from exog."
+                f"The model's time-varying arrays cover {self.traits.max_steps} steps, but "
+                f"{steps} are needed. Extend them, or build them from exog."
             )
 
-    def _bind(
+    def bind(
         self, exog: Any, times: Any, relative_var: Any, steps: int | None, dtype: Any
     ) -> tuple["Model", Inputs]:
         """Return the model that suits these inputs, and the inputs, checked."""
-        model = self._suited(times is not None, relative_var is not None)
-        columns = inputs.regressors(exog, self._exog_names)
+        model = self.suited_to(times is not None, relative_var is not None)
+        columns = inputs.regressors(exog, self.traits.regressors)
         given = inputs.single(columns, times, relative_var, steps, dtype)
-        for name in self._positive_names:
+        for name in self.traits.positive_regressors:
             inputs.check_exposure(name, given.exog[name])
         return model, given
 
-    def _complete(self, params: Mapping[str, Any] | None, *data: Any) -> Params:
+    def complete_params(self, params: Mapping[str, Any] | None, *data: Any) -> Params:
         """Return checked values for all parameters, in the dtype that they share with `data`."""
-        given, known = self._checked(params), self._parameters()
+        given, known = self.check_params(params), self.parameters()
         if missing := [name for name in self.param_names if name not in given]:
             raise ValueError(f"params lacks a value for {', '.join(map(repr, missing))}.")
         dtype = float_type(_given(params), data)
         return {name: jnp.asarray(given.get(name, p.fixed), dtype) for name, p in known.items()}
 
-    def _checked(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
+    def check_params(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
         """Return values for some of the parameters, as checked arrays."""
         return {
-            name: self._parameter(name).constraint.check(name, value)
+            name: self.parameter(name).constraint.check(name, value)
             for name, value in _given(params).items()
         }
 
-    def _parameter(self, name: str) -> Parameter:
-        known = self._parameters()
+    def parameter(self, name: str) -> Parameter:
+        known = self.parameters()
         if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -163,65 +184,32 @@ class Model(abc.ABC):
         return known[name]
 
     @abc.abstractmethod
-    def _parameters(self) -> dict[str, Parameter]:
+    def parameters(self) -> dict[str, Parameter]:
         """Return all parameters by name, the fixed ones too."""
 
     @abc.abstractmethod
-    def _system(self, params: Params, inputs: Inputs) -> System:
+    def build(self, params: Params, inputs: Inputs) -> System:
         """Return the system, given checked values for all parameters."""
 
     @abc.abstractmethod
-    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Return the free numbers of each parameter at each start, the most promising first."""
 
     @property
     @abc.abstractmethod
-    def _states(self) -> int:
-        """The number of states."""
+    def traits(self) -> Traits:
+        """The sizes of the model, and what it needs of the data."""
 
-    @property
-    def _outputs(self) -> int:
-        """The number of outputs. With one, observations are scalars."""
-        return 1
-
-    @property
-    def _exog_names(self) -> tuple[str, ...]:
-        """The regressors that the model needs."""
-        return ()
-
-    @property
-    def _positive_names(self) -> tuple[str, ...]:
-        """Those of them that must be positive."""
-        return ()
-
-    @property
-    def _family(self) -> Any:
-        """The distribution of counts, or None for Gaussian observations."""
-        return None
-
-    def _separate_variances(self, uneven: bool) -> list[str]:
+    def separate_variances(self, uneven: bool) -> list[str]:
         """Return the scalar variances whose noises can be read off a path of the states."""
         return []
 
     @property
-    def _parts(self) -> tuple["Component", ...]:
+    def components(self) -> tuple["Component", ...]:
         """The components, if it has any. Each state of theirs is repeated for each output."""
         return ()
 
-    @property
-    def _longest(self) -> int | None:
-        """The number of steps that the model's own arrays cover, if they vary in time."""
-        return None
-
-    @property
-    def _reads_history(self) -> bool:
-        """Whether a step's matrices depend on other steps' regressors, which then take no padding.
-
-        Such a model gets all of a series' regressors, whichever steps `inputs.time` names.
-        """
-        return False
-
-    def _suited(self, uneven: bool, weighted: bool) -> "Model":
+    def suited_to(self, uneven: bool, weighted: bool) -> "Model":
         """Return the model for uneven times or known error variances, or say why there is none."""
         if uneven or weighted:
             option = "uneven times" if uneven else "relative_var"
@@ -230,16 +218,16 @@ class Model(abc.ABC):
             )
         return self
 
-    def _freed(self, names: Collection[str]) -> "Model":
+    def with_free(self, names: Collection[str]) -> "Model":
         """Return the model with no constant for these parameters, whose values come from outside.
 
         A shortcut that rests on such a constant, as unit roots do on a period, is then not taken.
         """
         return self
 
-    def _signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
+    def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
         """Return the parts that add up to the observations."""
-        system = self._system(params, inputs)
+        system = self.build(params, inputs)
         intercept = 0.0 if system.obs_intercept is None else system.obs_intercept
         return {
             "signal": Signal(system.design, intercept, 0.0),
@@ -247,38 +235,18 @@ class Model(abc.ABC):
         }
 
     @property
-    def _diffuse_states(self) -> int:
-        """How many observations go to fixing the start."""
-        return 0
-
-    @property
-    def _absorbs_level(self) -> bool:
-        """Whether adding a constant to the data leaves the likelihood unchanged."""
-        return False
-
-    @property
-    def _has_mean(self) -> bool:
-        """Whether a parameter can take up a constant in the data."""
-        return False
-
-    @property
-    def _can_collapse(self) -> bool:
+    def can_collapse(self) -> bool:
         """Whether all noise can go to zero, so that a constant series has no best fit."""
-        fixed = [p.fixed for p in self._parameters().values() if p.constraint.is_variance]
+        fixed = [p.fixed for p in self.parameters().values() if p.constraint.is_variance]
         return any(x is None for x in fixed) and not any(np.any(x) for x in fixed)
 
     @property
-    def _scalable(self) -> bool:
+    def scalable(self) -> bool:
         """Whether multiplying the free variances by a number multiplies every covariance by it."""
-        return self._can_collapse
+        return self.can_collapse
 
     @property
-    def _chain_starts(self) -> int | None:
-        """How many of the starts suit a sampler, which cannot discard a bad one. None is all."""
-        return None
-
-    @property
-    def _reduced_form(self) -> ReducedForm | None:
+    def reduced_form(self) -> ReducedForm | None:
         """The model as a stationary process in differences, if it can be written so."""
         return None
 

@@ -15,7 +15,7 @@ from jssm.models.component import Additive, Component
 from jssm.models.constraints import Variance
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Signal
+from jssm.models.model import Model, Parameter, Params, Signal, Traits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,22 +40,24 @@ class Multivariate(Model):
         object.__setattr__(self, "outputs", checks.whole_number("outputs", self.outputs, 2))
         names = (self.diagonal,) if isinstance(self.diagonal, str) else tuple(self.diagonal)
         object.__setattr__(self, "diagonal", names)
-        checks.state_count(self._states)
+        checks.state_count(self.traits.states)
         for name in set(names) - set(self._variances):
             raise ValueError(
                 f"diagonal names {name!r}, but the variances are {list(self._variances)}."
             )
-        for name, (constraint, _) in self.model._parameters().items():
+        for part in (part for part in self.components if not part.scales_with_variances):
+            raise ValueError(f"{part!r} has no multivariate form, unless it scales_with_variances.")
+        for name, (constraint, _) in self.model.parameters().items():
             if name.endswith(".mean") or (constraint.is_variance and constraint.shape):
                 raise ValueError(f"{name} has no multivariate form: use LinearGaussian or Custom.")
 
     @property
     def _variances(self) -> dict[str, Variance]:
-        known = self.model._parameters().items()
+        known = self.model.parameters().items()
         return {name: p.constraint for name, p in known if isinstance(p.constraint, Variance)}
 
-    def _parameters(self) -> dict[str, Parameter]:
-        found, eye = self.model._parameters(), np.eye(self.outputs)
+    def parameters(self) -> dict[str, Parameter]:
+        found, eye = self.model.parameters(), np.eye(self.outputs)
         for name, variance in self._variances.items():
             pattern = np.where((eye == 0) & (name in self.diagonal), 0, np.nan)
             fixed = found[name].fixed
@@ -74,11 +76,10 @@ class Multivariate(Model):
         """Return scalar parameters in which the chosen variance is 1, and the others 0."""
         return params | {n: jnp.asarray(n == chosen, params[n].dtype) for n in self._variances}
 
-    def _system(self, params: Params, inputs: Inputs) -> System:
-        base = self.model._system(self._at_unit(params, None), inputs)
+    def build(self, params: Params, inputs: Inputs) -> System:
+        base = self.model.build(self._at_unit(params, None), inputs)
         each = {
-            name: self.model._system(self._at_unit(params, name), inputs)
-            for name in self._variances
+            name: self.model.build(self._at_unit(params, name), inputs) for name in self._variances
         }
 
         def covariance(get: Any) -> Array:
@@ -100,54 +101,42 @@ class Multivariate(Model):
             ),
         )
 
-    def _signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
+    def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
         signals = {}
-        for part in self._parts:
-            noise = f"{part.name}.var" if part._is_noise else None
-            design, _, obs_cov = self.model._signals(self._at_unit(params, noise), inputs)[
-                part.name
-            ]
+        for part in self.components:
+            noise = f"{part.name}.var" if part.is_noise else None
+            design, _, obs_cov = self.model.signals(self._at_unit(params, noise), inputs)[part.name]
             signals[part.name] = Signal(
                 self._widen(design), 0.0, self._widen(obs_cov, params[noise]) if noise else 0.0
             )
         return signals
 
-    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         first = units._replace(scale=units.scale[0], level=units.level[0])
-        guesses = self.model._guesses(y[:, 0], inputs, first)
-        for name, (constraint, _) in self._parameters().items():
+        guesses = self.model.starts(y[:, 0], inputs, first)
+        for name, (constraint, _) in self.parameters().items():
             if isinstance(constraint, Covariance):
                 guesses = [
                     guess | {name: constraint.start(guess.get(name, 0))} for guess in guesses
                 ]
         return guesses
 
-    def _suited(self, uneven: bool, weighted: bool) -> Model:
-        return dataclasses.replace(self, model=self.model._suited(uneven, weighted))
+    def suited_to(self, uneven: bool, weighted: bool) -> Model:
+        return dataclasses.replace(self, model=self.model.suited_to(uneven, weighted))
 
-    def _freed(self, names: Collection[str]) -> Model:
-        return dataclasses.replace(self, model=self.model._freed(names))
-
-    @property
-    def _parts(self) -> tuple[Component, ...]:
-        return self.model._parts
+    def with_free(self, names: Collection[str]) -> Model:
+        return dataclasses.replace(self, model=self.model.with_free(names))
 
     @property
-    def _outputs(self) -> int:
-        return self.outputs
+    def can_collapse(self) -> bool:
+        return self.model.can_collapse
 
     @property
-    def _states(self) -> int:
-        return self.outputs * self.model._states
+    def traits(self) -> Traits:
+        one = self.model.traits
+        states, diffuse = self.outputs * one.states, self.outputs * one.diffuse_states
+        return one._replace(states=states, outputs=self.outputs, diffuse_states=diffuse)
 
     @property
-    def _diffuse_states(self) -> int:
-        return self.outputs * self.model._diffuse_states
-
-    @property
-    def _exog_names(self) -> tuple[str, ...]:
-        return self.model._exog_names
-
-    @property
-    def _absorbs_level(self) -> bool:
-        return self.model._absorbs_level
+    def components(self) -> tuple[Component, ...]:
+        return self.model.components

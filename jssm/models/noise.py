@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jssm.models.blocks import NO_STATES, Block
+from jssm.models.block import NO_STATES, Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.inputs import Inputs, Units
@@ -22,27 +22,28 @@ class Noise(Component):
     _: dataclasses.KW_ONLY
     name: str = "noise"
 
-    _is_noise = True
+    is_noise = True
+    scales_with_variances = True
 
     @property
-    def _size(self) -> int:
+    def states(self) -> int:
         return 0
 
-    def _constraints(self) -> dict[str, Constraint]:
+    def constraints(self) -> dict[str, Constraint]:
         return {"var": Variance(lambda units: units.scale / units.error)}
 
-    def _block(self, params: Params, inputs: Inputs) -> Block:
+    def block(self, params: Params, inputs: Inputs) -> Block:
         var = params["var"] * (1 if inputs.relative_var is None else inputs.relative_var)
-        return Block(NO_STATES, np.zeros(0), NO_STATES, NO_STATES, obs_var=var)
+        return Block(NO_STATES, np.zeros(0), NO_STATES, obs_var=var)
 
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         return [{"var": 0.7}, {"var": 0.3}]
 
-    def _in_continuous_time(self) -> Component:
+    def in_continuous_time(self) -> Component:
         return self
 
-    def _unit_roots(self) -> UnitRoots:
+    def unit_roots(self) -> UnitRoots:
         return NO_ROOTS
 
-    def _shocks(self, params: Params) -> list[Shock]:
+    def shocks(self, params: Params) -> list[Shock]:
         return [Shock(params["var"], np.ones(1))]

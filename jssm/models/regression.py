@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jssm.kalman import checks
-from jssm.models.blocks import Block
+from jssm.models.block import Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.inputs import Inputs, Units
@@ -26,39 +26,38 @@ _MOST_ALONE = 10
 class Coefficients(Component):
     """Diffuse states that multiply known columns."""
 
+    scales_with_variances = True
+
     @property
-    def _size(self) -> int:
-        return len(self._coefficient_names)
+    def states(self) -> int:
+        return len(self.coefficient_names)
 
-    def _constraints(self) -> dict[str, Constraint]:
-        return {}
-
-    def _block(self, params: Params, inputs: Inputs) -> Block:
-        eye, design = np.eye(self._size), jnp.stack(self._regressors(inputs), axis=-1)
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        eye, design = np.eye(self.states), jnp.stack(self.regressor_columns(inputs), axis=-1)
         cov = jnp.diag(params["var"]) if params else 0 * eye
         if params and inputs.gap is not None:
             cov = inputs.gap[:, None, None] * cov
-        return Block(eye, design, eye, cov)
+        return Block(eye, design, cov)
 
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start with all variances small, all large, each large in turn, and then scattered.
 
         Peaks differ in which coefficients take up the movement.
         """
-        if not self._moves:
+        if not self.coefficients_move:
             return [{}]
-        size = self._size
+        size = self.states
         alone = np.where(np.eye(size), 2.0, 0.1)[: _MOST_ALONE * (size > 1)]
         scattered = spread_factor(latin_hypercube(min(size - 1, 4), size))
         return [{"var": spread} for spread in (0.1, 1.0, *alone, *scattered)]
 
-    def _in_continuous_time(self) -> Component:
+    def in_continuous_time(self) -> Component:
         return self
 
-    def _unit_roots(self) -> UnitRoots | None:
-        return None if self._moves else NO_ROOTS
+    def unit_roots(self) -> UnitRoots | None:
+        return None if self.coefficients_move else NO_ROOTS
 
-    def _shocks(self, params: Params) -> list[Shock]:
+    def shocks(self, params: Params) -> list[Shock]:
         return []
 
 
@@ -97,28 +96,28 @@ class Regression(Coefficients):
         return f"Regression({', '.join([*map(repr, self.names), *options])})"
 
     @property
-    def _regressor_names(self) -> tuple[str, ...]:
+    def regressor_names(self) -> tuple[str, ...]:
         return self.names
 
     @property
-    def _coefficient_names(self) -> tuple[str, ...]:
+    def coefficient_names(self) -> tuple[str, ...]:
         return self.names
 
     @property
-    def _moves(self) -> bool:
+    def coefficients_move(self) -> bool:
         return self.varying and (self.var is None or any(self.var))
 
-    def _constraints(self) -> dict[str, Constraint]:
+    def constraints(self) -> dict[str, Constraint]:
         def unit(units: Units) -> Array:
             sizes = jnp.stack([units.exog[name] for name in self.names])
             return 0.3 * units.scale / jnp.sqrt(units.gap) / sizes
 
-        return {"var": Variance(unit, (self._size,))} if self.varying else {}
+        return {"var": Variance(unit, (self.states,))} if self.varying else {}
 
-    def _regressors(self, inputs: Inputs) -> list[Array]:
+    def regressor_columns(self, inputs: Inputs) -> list[Array]:
         return [inputs.exog[name] for name in self.names]
 
-    def _without_noise(self) -> Component:
+    def without_noise(self) -> Component:
         return Regression(*self.names, name=self.name)
 
 
@@ -145,10 +144,10 @@ class Intervention(Coefficients):
         super().__post_init__()
 
     @property
-    def _coefficient_names(self) -> tuple[str, ...]:
+    def coefficient_names(self) -> tuple[str, ...]:
         return (self.name,)
 
-    def _regressors(self, inputs: Inputs) -> list[Array]:
+    def regressor_columns(self, inputs: Inputs) -> list[Array]:
         if inputs.time is None:
             raise ValueError(f"{self!r} needs the length of the series: pass steps=.")
         since = inputs.time - float(self.at)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jssm.kalman import checks
-from jssm.models.blocks import Block, block_diagonal
+from jssm.models.block import Block, block_diagonal
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.cycle import rotation
@@ -34,6 +34,8 @@ class Seasonal(Component):
     harmonics: int | Sequence[int] | None = None
     var: float | None = None
     name: str = "seasonal"
+
+    scales_with_variances = True
 
     def __post_init__(self) -> None:
         period = self.period
@@ -64,7 +66,7 @@ class Seasonal(Component):
             else self.harmonics or ()
         )
 
-    def _in_discrete_time(self) -> Component:
+    def in_discrete_time(self) -> Component:
         if self.harmonics is not None and self._multiples[-1] > self.period / 2:
             raise ValueError(
                 f"harmonics must be at most half the period {self.period}, got {self.harmonics}. "
@@ -72,25 +74,25 @@ class Seasonal(Component):
             )
         return self
 
-    def _in_continuous_time(self) -> Component:
+    def in_continuous_time(self) -> Component:
         if self.harmonics is None:
-            return super()._in_continuous_time()
+            return super().in_continuous_time()
         return _ContinuousSeasonal(
             self.period, harmonics=self.harmonics, var=self.var, name=self.name
         )
 
     @property
-    def _size(self) -> int:
+    def states(self) -> int:
         if self.harmonics is None:
             return int(self.period) - 1
         return 2 * len(self._multiples) - (2 * self._multiples[-1] == self.period)
 
-    def _constraints(self) -> dict[str, Constraint]:
-        share = 1 / self._size if self.harmonics else 0.5
+    def constraints(self) -> dict[str, Constraint]:
+        share = 1 / self.states if self.harmonics else 0.5
         return {"var": Variance(lambda units: share * units.scale / jnp.sqrt(units.gap))}
 
-    def _unit_roots(self) -> UnitRoots:
-        size = self._size
+    def unit_roots(self) -> UnitRoots:
+        size = self.states
         if self.harmonics is None:
             transition = np.eye(size, k=-1)
             transition[0] = -1
@@ -105,13 +107,13 @@ class Seasonal(Component):
         polynomial = np.ones(size + 1) if size + 1 == self.period else multiply(*factors)
         return UnitRoots(polynomial, transition[:size, :size], 1.0 - np.arange(size) % 2)
 
-    def _block(self, params: Params, inputs: Inputs) -> Block:
-        _, transition, design = self._unit_roots()
-        shocks = self._size if self.harmonics else 1
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        _, transition, design = self.unit_roots()
+        shocks = self.states if self.harmonics else 1
         cov = params["var"] * jnp.eye(shocks, dtype=params["var"].dtype)
-        return Block(transition, design, np.eye(self._size, shocks), cov)
+        return Block(transition, design, cov, np.eye(self.states, shocks))
 
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         return [{"var": var if self.harmonics else 2 * var} for var in (0.3, 0.1)]
 
 
@@ -119,17 +121,17 @@ class _ContinuousSeasonal(Seasonal):
     """The trigonometric form on uneven times, where every harmonic needs two states."""
 
     @property
-    def _size(self) -> int:
+    def states(self) -> int:
         return 2 * len(self._multiples)
 
-    def _block(self, params: Params, inputs: Inputs) -> Block:
+    def block(self, params: Params, inputs: Inputs) -> Block:
         turn, eye = (
             2 * np.pi * inputs.gap / self.period,
-            jnp.eye(self._size, dtype=inputs.gap.dtype),
+            jnp.eye(self.states, dtype=inputs.gap.dtype),
         )
         transition = block_diagonal([rotation(k * turn) for k in self._multiples])
         cov = params["var"] * inputs.gap[:, None, None] * eye
-        return Block(transition, 1.0 - np.arange(self._size) % 2, eye, cov)
+        return Block(transition, 1.0 - np.arange(self.states) % 2, cov)
 
     def __repr__(self) -> str:
         return repr(Seasonal(self.period, harmonics=self.harmonics, var=self.var, name=self.name))

@@ -11,6 +11,7 @@ The log prior is flat up to V = 2, and falls by log(V / 2)^2 for each zero beyon
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.timeline import Matrices
@@ -19,7 +20,7 @@ _STEPS_AHEAD = 12
 _FREE_VARIANCE = 2.0
 
 
-def penalty(matrices: Matrices, counts: Array, length: Array, dispersion: Array | float) -> Array:
+def penalty(matrices: Matrices, counts: Array, length: Array, dispersion: ArrayLike) -> Array:
     """Return minus the log prior, for counts of shape `(time, outputs)`."""
     last_positive = jnp.where(counts > 0, jnp.arange(1, len(counts) + 1)[:, None], 0).max(0)
     steps = (_STEPS_AHEAD + length - last_positive).astype(counts.dtype)

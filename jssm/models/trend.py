@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jssm.kalman import checks
-from jssm.models.blocks import Block
+from jssm.models.block import Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Decay, Variance
 from jssm.models.inputs import Inputs, Units
@@ -22,13 +22,15 @@ _NAMED = ("level_var", "slope_var", "acceleration_var")
 class Polynomial(Component):
     """A level and its derivatives, each of which takes random steps."""
 
+    scales_with_variances = True
+
     @property
-    def _has_level(self) -> bool:
+    def has_level(self) -> bool:
         return True
 
     @property
-    def _break_names(self) -> tuple[str, ...]:
-        return ("level", "slope")[: self._size]
+    def break_names(self) -> tuple[str, ...]:
+        return ("level", "slope")[: self.states]
 
     def _variance(self, derivative: Any) -> Variance:
         def unit(units: Units) -> Array:
@@ -37,29 +39,29 @@ class Polynomial(Component):
         return Variance(unit, np.shape(derivative))
 
     def _variances(self, params: Params) -> Array:
-        return jnp.hstack([params[key] for key, c in self._constraints().items() if c.is_variance])
+        return jnp.hstack([value for key, value in params.items() if key != "damping"])
 
-    def _in_continuous_time(self) -> Component:
+    def in_continuous_time(self) -> Component:
         return self
 
-    def _unit_roots(self) -> UnitRoots:
-        size = self._diffuse_size
+    def unit_roots(self) -> UnitRoots:
+        size = self.diffuse_states
         polynomial = multiply(*[np.array([1.0, -1.0])] * size)
         return UnitRoots(polynomial, _taylor(size)[1], np.eye(size)[0])
 
-    def _block(self, params: Params, inputs: Inputs) -> Block:
-        variances, eye, gap = self._variances(params), np.eye(self._size), inputs.gap
-        powers, transition = _taylor(self._size)
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        variances, eye, gap = self._variances(params), np.eye(self.states), inputs.gap
+        powers, transition = _taylor(self.states)
         if gap is None:
-            return Block(transition, eye[0], eye, jnp.diag(variances))
+            return Block(transition, eye[0], jnp.diag(variances))
         gap = gap[:, None, None]
         transition = transition.astype(gap.dtype) * gap**powers
         if getattr(self, "discretisation", "exact") == "scaled":
-            return Block(transition, eye[0], eye, gap * jnp.diag(variances))
+            return Block(transition, eye[0], gap * jnp.diag(variances))
         # The integral over the gap of T(s) diag(variances) T(s)', term by term.
         weights = (1 / (powers[:, None] + powers + 1)).astype(gap.dtype)
         cov = jnp.einsum("tak,tbk,abk,k->tab", transition, transition, weights, variances)
-        return Block(transition, eye[0], eye, gap * cov)
+        return Block(transition, eye[0], gap * cov)
 
 
 def _taylor(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,13 +79,13 @@ class Level(Polynomial):
     name: str = "level"
 
     @property
-    def _size(self) -> int:
+    def states(self) -> int:
         return 1
 
-    def _constraints(self) -> dict[str, Constraint]:
+    def constraints(self) -> dict[str, Constraint]:
         return {"var": self._variance(0)}
 
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         return [{"var": 0.6}, {"var": 0.02}]
 
 
@@ -122,14 +124,14 @@ class Trend(Polynomial):
         self._refuse_unused(*_NAMED, "higher_var")
 
     @property
-    def _size(self) -> int:
+    def states(self) -> int:
         return self.order
 
     @property
-    def _diffuse_size(self) -> int:
+    def diffuse_states(self) -> int:
         return self.order - self.damped
 
-    def _constraints(self) -> dict[str, Constraint]:
+    def constraints(self) -> dict[str, Constraint]:
         found: dict[str, Constraint] = {
             k: self._variance(i) for i, k in enumerate(_NAMED[: self.order])
         }
@@ -137,30 +139,30 @@ class Trend(Polynomial):
             found["higher_var"] = self._variance(np.arange(len(_NAMED), self.order))
         return found | ({"damping": Decay()} if self.damped else {})
 
-    def _guess(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start with a wandering level, then a wandering slope: likelihoods often peak at both."""
         rows = [(0.6, 0.05, 3.5), (0.15, 4.5, 0.5)] + [(0.15, 1.0, 2.5)] * (
             self.damped or self.order > 2
         )
         return [
-            dict.fromkeys(self._constraints(), rest) | {"level_var": level, "damping": damping}
+            dict.fromkeys(self.constraints(), rest) | {"level_var": level, "damping": damping}
             for level, rest, damping in rows
         ]
 
-    def _in_continuous_time(self) -> Component:
-        return Component._in_continuous_time(self) if self.damped else self
+    def in_continuous_time(self) -> Component:
+        return Component.in_continuous_time(self) if self.damped else self
 
-    def _without_noise(self) -> Component | None:
-        return Component._without_noise(dataclasses.replace(self, damped=False, damping=None))
+    def without_noise(self) -> Component | None:
+        return Component.without_noise(dataclasses.replace(self, damped=False, damping=None))
 
-    def _block(self, params: Params, inputs: Inputs) -> Block:
-        block = super()._block(params, inputs)
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        block = super().block(params, inputs)
         if not self.damped:
             return block
         return block._replace(transition=jnp.array([[1, 1], [0, params["damping"]]]))
 
-    def _shocks(self, params: Params) -> list[Shock]:
+    def shocks(self, params: Params) -> list[Shock]:
         if not self.damped:
-            return super()._shocks(params)
+            return super().shocks(params)
         slope = Shock(params["slope_var"], np.ones(1), params["damping"][None])
         return [Shock(params["level_var"], np.ones(1)), slope]

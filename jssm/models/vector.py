@@ -17,7 +17,7 @@ from jssm.models import starts
 from jssm.models.constraints import Real, Variance
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import Model, Parameter, Params
+from jssm.models.model import Model, Parameter, Params, Traits
 
 
 def _free(*shape: int) -> np.ndarray:
@@ -60,25 +60,14 @@ class VAR(Model):
         checks.whole_number("outputs", self.outputs, 2)
         checks.whole_number("lags", self.lags, 1)
         object.__setattr__(self, "inputs", column_names("inputs", self.inputs))
-        checks.state_count(self._states)
+        checks.state_count(self.traits.states)
 
     @property
-    def _outputs(self) -> int:
-        return self.outputs
+    def traits(self) -> Traits:
+        states, inputs = self.outputs * self.lags, tuple(self.inputs)
+        return Traits(states, self.outputs, regressors=inputs, has_mean=self.constant)
 
-    @property
-    def _states(self) -> int:
-        return self.outputs * self.lags
-
-    @property
-    def _exog_names(self) -> tuple[str, ...]:
-        return tuple(self.inputs)
-
-    @property
-    def _has_mean(self) -> bool:
-        return self.constant
-
-    def _parameters(self) -> dict[str, Parameter]:
+    def parameters(self) -> dict[str, Parameter]:
         size = self.outputs
 
         def per_input(units: Units) -> Array:
@@ -96,9 +85,9 @@ class VAR(Model):
             found["var.effects"] = Parameter(Real(_free(size, len(self.inputs)), per_input))
         return found
 
-    def _system(self, params: Params, inputs: Inputs) -> System:
+    def build(self, params: Params, inputs: Inputs) -> System:
         transition, cov = _companion(params["var.ar"]), params["var.cov"]
-        design = jnp.eye(self.outputs, self._states, dtype=cov.dtype)
+        design = jnp.eye(self.outputs, self.traits.states, dtype=cov.dtype)
         effect = jnp.zeros_like(cov[0])
         if self.inputs:
             effect = (
@@ -116,7 +105,7 @@ class VAR(Model):
             initial=Initial(stationary=True),
         )
 
-    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         centred = jnp.nan_to_num((y - self.constant * units.level) / units.scale)
         correlation = jnp.nan_to_num((centred[1:] * centred[:-1]).sum(0) / (centred**2).sum(0))
         ar = _first_lag(self.lags, jnp.clip(correlation, -0.95, 0.95))
@@ -147,33 +136,22 @@ class DynamicFactor(Model):
         checks.whole_number("factors", self.factors, 1)
         checks.whole_number("outputs", self.outputs, self.factors + 1)
         checks.whole_number("lags", self.lags, 1)
-        checks.state_count(self._states)
+        checks.state_count(self.traits.states)
 
     @property
-    def _outputs(self) -> int:
-        return self.outputs
+    def traits(self) -> Traits:
+        states = self.factors * self.lags
+        return Traits(states, self.outputs, has_mean=self.constant, sampler_starts=2)
 
     @property
-    def _states(self) -> int:
-        return self.factors * self.lags
-
-    @property
-    def _has_mean(self) -> bool:
-        return self.constant
-
-    @property
-    def _scalable(self) -> bool:
+    def scalable(self) -> bool:
         return False
-
-    @property
-    def _chain_starts(self) -> int:
-        return 2
 
     @property
     def _lower(self) -> np.ndarray:
         return np.tri(self.outputs, self.factors, dtype=bool)
 
-    def _parameters(self) -> dict[str, Parameter]:
+    def parameters(self) -> dict[str, Parameter]:
         loadings = Real(np.where(self._lower, np.nan, 0), lambda units: units.scale[:, None])
         return {
             "factor.loadings": Parameter(loadings),
@@ -184,9 +162,9 @@ class DynamicFactor(Model):
             ),
         } | ({"factor.mean": _mean(self.outputs)} if self.constant else {})
 
-    def _system(self, params: Params, inputs: Inputs) -> System:
+    def build(self, params: Params, inputs: Inputs) -> System:
         loadings = params["factor.loadings"]
-        latest = jnp.eye(self.factors, self._states, dtype=loadings.dtype)
+        latest = jnp.eye(self.factors, self.traits.states, dtype=loadings.dtype)
         return System(
             transition=_companion(params["factor.ar"]),
             design=loadings @ latest,
@@ -197,7 +175,7 @@ class DynamicFactor(Model):
             initial=Initial(stationary=True),
         )
 
-    def _guesses(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start from principal components, then with other series in place of the last of them.
 
         Peaks differ in which outputs the weakest factor follows. No choice here depends on the

@@ -98,7 +98,7 @@ def test_log_density_is_the_posterior_of_the_unconstrained_numbers(grid):
         grid[0][60:100:13, 60:100:13].ravel(),
         {k: v[60:100:13, 60:100:13].ravel() for k, v in grid[1].items()},
     )
-    found = jax.jit(jax.vmap(lambda params: target.log_density(target._position(params))))(values)
+    found = jax.jit(jax.vmap(lambda params: target.log_density(target.position(params))))(values)
     assert_close(found - found[0], np.log(weights / weights[0]))
 
 

@@ -116,7 +116,7 @@ def test_hannan_rissanen_recovers_a_seasonal_arma():
     "model", [jssm.ARIMA((2, 1, 1), (1, 0, 1, 4)), jssm.DynamicFactor(8, 2, 2)], ids=repr
 )
 def test_starts_ignore_units_and_padding(model):
-    y = macro_growth()[:, : model._outputs]
+    y = macro_growth()[:, : model.traits.outputs]
     y[[5, 40], 0] = np.nan
     padded = np.pad(1e4 * y, ((0, 30), (0, 0)), constant_values=np.nan)
     np.testing.assert_allclose(starts(model, padded), starts(model, y), atol=1e-8)

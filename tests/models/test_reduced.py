@@ -65,5 +65,5 @@ def test_the_schur_recursion_equals_the_general_filter(problem, seed):
 
 
 def test_shared_or_clustered_unit_roots_have_no_schur_form():
-    assert (jssm.Level() + jssm.ARIMA((0, 1, 1)))._reduced_form is None
-    assert (jssm.Trend() + jssm.Seasonal(365.25, harmonics=3))._reduced_form is None
+    assert (jssm.Level() + jssm.ARIMA((0, 1, 1))).reduced_form is None
+    assert (jssm.Trend() + jssm.Seasonal(365.25, harmonics=3)).reduced_form is None

@@ -109,7 +109,7 @@ def test_fixed_entries_stay_and_a_partly_free_covariance_stays_valid():
     )
     y = np.column_stack([seasonal_series(0, 25)] * 2) + Y[:, :2]
     found = jssm.mle(model, y, exog={"u": U})
-    assert found.converged and model == jssm.LinearGaussian(**model._patterns, inputs=["u"])
+    assert found.converged and model == jssm.LinearGaussian(**model.patterns, inputs=["u"])
     assert (
         found.params["design"][0, 0],
         found.params["obs_cov"][0, 0],

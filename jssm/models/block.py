@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jssm.kalman import checks
 from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import float_type
 from jssm.models.inputs import Inputs
@@ -15,16 +16,47 @@ NO_STATES = np.zeros((0, 0))
 
 
 class Block(NamedTuple):
-    """A component's share of a system. An array that varies has a leading time axis."""
+    """A component's share of a `System`. An array that varies has a leading time axis.
+
+    Attributes:
+        transition: T, `(states, states)`.
+        design: the row Z, `(states,)`.
+        state_cov: Q, `(shocks, shocks)`.
+        selection: R, `(states, shocks)`; the identity if left out.
+        obs_var, obs_intercept: what it adds to H and to d.
+        state_intercept: c, `(states,)`.
+        initial_cov: `(states, states)`. Left out, the states that are not diffuse start stationary.
+
+    Example:
+        >>> jssm.Block(transition=[[1, 1], [0, 1]], design=[1, 0], state_cov=np.eye(2)).obs_var
+        0.0
+    """
 
     transition: Any
-    design: Any  # (states,)
-    selection: Any
+    design: Any
     state_cov: Any
+    selection: Any = None
     obs_var: Any = 0.0
     obs_intercept: Any = 0.0
     state_intercept: Any = None
-    initial_cov: Any = None  # left out, the states that are not diffuse are stationary
+    initial_cov: Any = None
+
+    def checked(self, name: str, states: int) -> "Block":
+        """Return the block as arrays, having checked them against the number of states."""
+        block = self._replace(selection=np.eye(states)) if self.selection is None else self
+        arrays = {
+            k: checks.real_array(f"{name}'s {k}", x)
+            for k, x in block._asdict().items()
+            if x is not None
+        }
+        shocks = arrays["selection"].shape[-1:]
+        shapes = {"transition": (states, states), "design": (states,), "state_cov": shocks * 2}
+        for field, shape in (shapes | {"selection": (states, *shocks)}).items():
+            if shape not in (arrays[field].shape, arrays[field].shape[1:]):
+                raise ValueError(
+                    f"{name}'s {field} must have shape {shape}, got {arrays[field].shape}."
+                )
+        return Block(**arrays)
 
 
 def dtype_of(params: dict[str, Array], inputs: Inputs) -> Any:

@@ -1,0 +1,54 @@
+"""Counts that vary more than Poisson's."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import betaln
+
+from jssm.models.constraints import Constraint, Variance
+from jssm.models.family import Family
+from jssm.models.model import Params
+
+# Below this dispersion the negative binomial is the Poisson, to within its own rounding error.
+_LEAST_DISPERSION = 1e-10
+
+
+class _Dispersion(Variance):
+    """Non-negative like a variance, but no Gaussian noise."""
+
+    is_variance = False
+    starts = (0.3,)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class NegativeBinomial(Family):
+    """Counts of variance mean + k mean^2, where k is the parameter "counts.dispersion"."""
+
+    dispersion: float | None = None
+
+    def constraints(self) -> dict[str, Constraint]:
+        return {"dispersion": _Dispersion(lambda _: 1.0)}
+
+    def overdispersion(self, params: Mapping[str, Array | np.ndarray]) -> Array | np.ndarray:
+        return params["dispersion"] + _LEAST_DISPERSION
+
+    def log_density(self, params: Params, y: Array, log_mean: Array) -> Array:
+        size = 1 / self.overdispersion(params)
+        odds = log_mean - jnp.log(size)
+        ways = -betaln(y + 1, size) - jnp.log(y + size)
+        return ways + y * odds - (y + size) * jnp.logaddexp(0, odds)
+
+    def cdf(self, params: Mapping[str, np.ndarray], y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        from scipy.special import betaincc  # slow to import
+
+        k = self.overdispersion(params)
+        return betaincc(y + 1, 1 / k, 1 / (1 + 1 / (k * mean)))
+
+    def draw_rates(
+        self, params: Mapping[str, np.ndarray], rng: np.random.Generator, mean: np.ndarray
+    ) -> np.ndarray:
+        k = np.nan_to_num(self.overdispersion(params), nan=1)  # A failed fit's mean is NaN too.
+        return mean * rng.gamma(1 / k, k, mean.shape)
