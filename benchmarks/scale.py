@@ -28,7 +28,7 @@ def fit_and_forecast(count, forecast=True):
 
 
 def read(path):
-    from jssm.tables import files, layout, text
+    from jssm.data import files, layout, text
 
     return lambda: (
         layout.arrange(files.read(path, text.Style(), None, None, print), 1, (), *[None] * 5)[

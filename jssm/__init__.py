@@ -2,19 +2,17 @@
 
 from jssm import plot
 from jssm.analysis.scores import holdout_loss
-from jssm.batch.automatic import auto
-from jssm.batch.backtesting import backtest
-from jssm.batch.ensemble import AutoFit
-from jssm.batch.fitting import fit
-from jssm.batch.loading import load
-from jssm.batch.result import Fit
-from jssm.batch.tuning import tune
 from jssm.estimation.em import em, em_step
 from jssm.estimation.gibbs import gibbs
 from jssm.estimation.mle import mle
 from jssm.estimation.posterior import posterior
 from jssm.estimation.priors import InverseGamma, Normal
 from jssm.estimation.status import Status
+from jssm.fitting import fit
+from jssm.forecasting.auto_fit import AutoFit
+from jssm.forecasting.automatic import auto
+from jssm.forecasting.backtesting import backtest
+from jssm.forecasting.tuning import tune
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.disturbances import smooth_disturbances
 from jssm.kalman.filtering import filter
@@ -27,6 +25,7 @@ from jssm.kalman.smoothing import smooth
 from jssm.kalman.stability import stability
 from jssm.kalman.streaming import FilterState, filter_init, filter_step
 from jssm.kalman.system import Initial, System
+from jssm.loading import load
 from jssm.models.arima import ARIMA
 from jssm.models.block import Block
 from jssm.models.component import Component
@@ -44,6 +43,7 @@ from jssm.models.regression import Intervention, Regression
 from jssm.models.seasonal import Seasonal
 from jssm.models.trend import Level, Trend
 from jssm.models.vector import VAR, DynamicFactor
+from jssm.results.fit import Fit
 
 __version__ = "0.1.0"
 

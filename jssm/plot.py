@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jssm.batch.ensemble import AutoFit
+from jssm.extras import need
+from jssm.forecasting.auto_fit import AutoFit
 from jssm.kalman.stability import stability
 from jssm.kalman.system import System
 from jssm.models.cycle import Cycle
-from jssm.tables.extras import need
 
 __all__ = ["components", "diagnostics", "eigenvalues", "forecast", "overview", "spectra", "trace"]
 

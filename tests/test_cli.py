@@ -10,7 +10,7 @@ import pytest
 import jssm
 from jssm import cli
 from jssm.cli import model_text
-from tests.data import nile
+from tests.series import nile
 
 
 @pytest.fixture

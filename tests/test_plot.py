@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 
 import jssm
-from tests.data import nile
+from tests.series import nile
 
 matplotlib.use("agg")
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm
 
+from jssm import checks
 from jssm.estimation.estimator import Estimator, one_series
 from jssm.estimation.implicit import optimum
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
-from jssm.kalman import checks, engine
+from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.timeline import kernel, where_tree
 from jssm.models.model import Model

@@ -1,1 +1,1 @@
-"""The host side: many series in, chunks through the compiled kernels, NumPy out."""
+"""Running a function or an estimator over a `Dataset`: in chunks, on all cores or devices."""

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.batch import blocks, chunks, devices
+from jssm.batch import chunks, devices
+from jssm.batch import rounds as blocks
 from jssm.batch.chunks import Job
-from jssm.batch.panel import SHORTEST_BUCKET, Panel
+from jssm.data.dataset import SHORTEST_BUCKET, Panel
 from jssm.estimation.estimator import Estimator, has_schur_form
 from jssm.estimation.problem import Problem, Series
 from jssm.kalman.timeline import index_tree

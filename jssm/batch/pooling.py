@@ -7,7 +7,7 @@ import numpy as np
 
 from jssm.analysis import uncertainty
 from jssm.batch import chunks, devices
-from jssm.batch.panel import Panel, padded_length
+from jssm.data.dataset import Panel, padded_length
 from jssm.estimation.estimator import Estimator, estimate
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import Status

@@ -13,7 +13,7 @@ import numpy as np
 
 from jssm.analysis import uncertainty
 from jssm.batch import chunks, driver, pooling
-from jssm.batch.panel import Panel
+from jssm.data.dataset import Panel
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem, Series

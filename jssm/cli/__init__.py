@@ -2,7 +2,7 @@
 
 import sys
 
-from jssm.tables.extras import need
+from jssm.extras import need
 
 
 def main() -> None:

@@ -10,15 +10,15 @@ import numpy as np
 from typer import Exit, Option, Typer
 
 import jssm
+from jssm import checks
 from jssm.analysis.mixtures import draw_counts
-from jssm.batch import storage
 from jssm.cli import model_text
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, tell, with_reading
-from jssm.kalman import checks
-from jssm.tables import files
-from jssm.tables.atomic import replacing
-from jssm.tables.extras import need
-from jssm.tables.layout import MOST_STEPS
+from jssm.data import files
+from jssm.data.atomic import replacing
+from jssm.data.layout import MOST_STEPS
+from jssm.extras import need
+from jssm.results import storage
 
 _NOTHING_FITTED = 3
 

@@ -11,9 +11,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jssm.cli import cache
-from jssm.tables import files
-from jssm.tables.columns import Source
-from jssm.tables.text import Style
+from jssm.data import files
+from jssm.data.source import Source
+from jssm.data.text import Style
 
 
 def _in(panel: str, text: str, *names: str, **options: Any) -> Any:

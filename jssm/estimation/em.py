@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm import checks
 from jssm.estimation import m_step
 from jssm.estimation.bfgs import NEAR_ENOUGH, TOLERANCE, slack, within_trust_region
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
-from jssm.kalman import checks
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params

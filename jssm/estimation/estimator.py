@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm import checks, memory
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
-from jssm.kalman import checks, memory
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import float_type, index_tree, kernel
 from jssm.models.inputs import regressors

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jssm import checks
 from jssm.estimation import conjugate, convergence
 from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
@@ -21,7 +22,6 @@ from jssm.estimation.posterior import Posterior
 from jssm.estimation.priors import Priors, entries
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import RUNNING, Status
-from jssm.kalman import checks
 from jssm.kalman.linalg import psd_factor
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm import checks
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
 from jssm.estimation.implicit import optimum
@@ -15,7 +16,6 @@ from jssm.estimation.newton import Newton
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
-from jssm.kalman import checks
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import AXES, Initial, System
 from jssm.kalman.timeline import kernel, sizes_of

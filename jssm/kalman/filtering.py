@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jssm.kalman import checks, diffuse, forward, parallel
+from jssm import checks
+from jssm.kalman import diffuse, forward, parallel
 from jssm.kalman.likelihood import METHODS
 from jssm.kalman.linalg import symmetric
 from jssm.kalman.system import System

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.kalman import checks, diffuse, memory
+from jssm import checks, memory
+from jssm.kalman import diffuse
 from jssm.kalman.linalg import symmetric
 from jssm.kalman.streaming import FilterState, final_state, matrices_from
 from jssm.kalman.system import System

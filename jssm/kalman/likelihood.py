@@ -7,7 +7,8 @@ import numpy.typing as npt
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jssm.kalman import checks, forward, parallel, square_root
+from jssm import checks
+from jssm.kalman import forward, parallel, square_root
 from jssm.kalman.forward import Terms
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.start import lacks_stationary_start

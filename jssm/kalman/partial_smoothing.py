@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import backward, checks, diffuse, forward
+from jssm import checks
+from jssm.kalman import backward, diffuse, forward
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, StepRecord
 from jssm.kalman.start import Start

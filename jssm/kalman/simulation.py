@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jssm.kalman import checks, memory
+from jssm import checks, memory
 from jssm.kalman.linalg import psd_factor
 from jssm.kalman.start import prior
 from jssm.kalman.system import System, check_stationary

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import backward, checks, diffuse, forward, square_root
+from jssm import checks
+from jssm.kalman import backward, diffuse, forward, square_root
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
 from jssm.kalman.gain import closed_loop

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.kalman import checks, diffuse, forward
+from jssm import checks
+from jssm.kalman import diffuse, forward
 from jssm.kalman.forward import AugmentedState, Terms
 from jssm.kalman.start import Start, start
 from jssm.kalman.system import System, check_stationary, varying

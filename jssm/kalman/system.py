@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jssm.kalman import checks
+from jssm import checks
 
 _Class = TypeVar("_Class", bound=type)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.kalman.linalg import diagonal, negligible, precise, symmetric, whiten
 from jssm.kalman.system import AXES, INITIAL_AXES, Initial, System, check_sizes, check_stationary
 

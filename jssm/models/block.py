@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import float_type
 from jssm.models.inputs import Inputs

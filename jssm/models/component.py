@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.kalman.system import System
 from jssm.models import reduced
 from jssm.models.block import Block, dtype_of, join

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.models.inputs import Units
 
 # A squashed free number beyond this lies within 0.01% of the end of its range.

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks, laplace
+from jssm import checks
+from jssm.kalman import laplace
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.likelihood import METHODS, likelihood
 from jssm.kalman.system import System

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.models.counts import Counts
 from jssm.models.model import Model, Params
 from jssm.models.term import Term

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.system import AXES, Initial, System
 from jssm.models.constraints import Real

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks, likelihood
+from jssm import checks
+from jssm.kalman import likelihood
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import System

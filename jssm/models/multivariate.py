@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.kalman.system import Initial, System
 from jssm.models.component import Additive, Component
 from jssm.models.constraints import Variance

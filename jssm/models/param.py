@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from jax import Array
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.models.constraints import Squashed
 from jssm.models.inputs import Units
 from jssm.models.starts import spread_factor

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TypeVar
 
-from jssm.kalman import checks
+from jssm import checks
 from jssm.models.constraints import Constraint
 from jssm.models.model import Parameter
 from jssm.models.param import Bounded, Param, nested_tuple

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import log_air_passengers, nile, nile_with_gaps, seasonal_series
 from tests.judge import Judge, assert_close
+from tests.series import log_air_passengers, nile, nile_with_gaps, seasonal_series
 
 LEVEL = jssm.Level() + jssm.Noise()
 FREE = np.nan

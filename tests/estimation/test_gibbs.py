@@ -6,8 +6,8 @@ from scipy import stats
 
 import jssm
 from jssm.estimation import convergence
-from tests.data import nile
 from tests.judge import assert_close
+from tests.series import nile
 
 LEVEL = jssm.Level() + jssm.Noise()
 PRIORS = {"level.var": jssm.InverseGamma(2, 2000), "noise.var": jssm.InverseGamma(2, 15000)}

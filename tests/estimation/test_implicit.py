@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, stats
 
 import jssm
-from tests.data import nile
 from tests.judge import Judge, assert_close
+from tests.series import nile
 
 LEVEL = jssm.Level() + jssm.Noise()
 RNG = np.random.default_rng(0)

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import jssm
-from tests.data import log_air_passengers, nile, nile_with_gaps, seatbelts
+from tests.series import log_air_passengers, nile, nile_with_gaps, seatbelts
 
 LEVEL = jssm.Level() + jssm.Noise()
 

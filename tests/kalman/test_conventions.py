@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import local_level, seasonal_series
 from tests.judge import Judge, assert_close, random_case
+from tests.series import local_level, seasonal_series
 
 
 def test_inputs_move_the_data_by_their_known_effect():

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jssm
-from tests.data import local_level, seasonal_series
 from tests.judge import Judge, assert_close, derivative, dot, random_case, random_direction
+from tests.series import local_level, seasonal_series
 
 STARTS = st.sampled_from(["known", "stationary", "diffuse", "mixed"])
 SEEDS = st.integers(0, 10_000)

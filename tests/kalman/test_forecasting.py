@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import local_level, seasonal_series
 from tests.judge import Judge, assert_close, derivative, dot, random_case, random_direction
+from tests.series import local_level, seasonal_series
 
 
 @pytest.mark.parametrize("start", ["known", "diffuse", "mixed"])

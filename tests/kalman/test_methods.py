@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import local_level, seasonal_series
 from tests.judge import (
     Judge,
     assert_close,
@@ -15,6 +14,7 @@ from tests.judge import (
     hold_to_the_judge,
     random_direction,
 )
+from tests.series import local_level, seasonal_series
 
 METHODS = ["sqrt", "parallel"]
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import local_level
 from tests.judge import Judge, assert_close, random_case
+from tests.series import local_level
 
 DRAWS = 20_000
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import local_level
 from tests.judge import Judge, random_case
+from tests.series import local_level
 
 
 def test_draws_have_the_moments_of_the_system():

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import local_level, seasonal_series
 from tests.judge import Judge, assert_close, dense_smooth, hold_to_the_judge, random_case
+from tests.series import local_level, seasonal_series
 
 N = 3  # steps by which every random case has left its diffuse phase
 

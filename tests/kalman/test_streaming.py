@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import local_level
 from tests.judge import Judge, assert_close, hold_to_the_judge, random_case
+from tests.series import local_level
 
 
 def test_steps_equal_the_dense_calculation():

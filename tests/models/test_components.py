@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import jssm
-from tests.data import seasonal_series
+from tests.series import seasonal_series
 
 Y = seasonal_series(0, 60)
 Y[[0, 3, 30]] = np.nan

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import jssm
-from tests.data import seatbelts
 from tests.judge import assert_close
+from tests.series import seatbelts
 
 LEVEL = jssm.Level() + jssm.Poisson()
 Y, EXPOSURE = np.array([3.0, 9, 4]), np.array([2.0, 5, 3])

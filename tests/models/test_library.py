@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import jssm
-from tests.data import seasonal_series
 from tests.judge import Judge, assert_close
+from tests.series import seasonal_series
 
 Y = seasonal_series(0, 40)
 X = np.random.default_rng(1).normal(size=(40, 2))

@@ -7,8 +7,8 @@ import pytest
 
 import jssm
 from jssm.models import description
-from tests.data import nile
 from tests.judge import assert_close
+from tests.series import nile
 
 
 @dataclasses.dataclass(frozen=True)

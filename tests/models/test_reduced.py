@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import jssm
 from jssm.estimation.problem import Problem, Series
 from jssm.models.inputs import Inputs
-from tests.data import seasonal_series
 from tests.judge import assert_close
+from tests.series import seasonal_series
 
 PROBLEMS = [
     Problem(jssm.Trend() + jssm.Seasonal(12) + jssm.Noise()),

@@ -1,0 +1,1 @@
+"""Automatic forecasts, backtests and tuning, all made of fits."""

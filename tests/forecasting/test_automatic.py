@@ -1,0 +1,139 @@
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jssm
+from jssm.analysis import mixtures
+from jssm.forecasting import automatic
+from tests.judge import Judge, assert_close
+from tests.series import nile
+
+matplotlib.use("agg")
+LEVEL = jssm.Level() + jssm.Noise()
+RNG, TIME = np.random.default_rng(0), np.arange(64)
+GROWING = np.exp(0.05 * TIME + np.resize([0.3, 0, -0.3, 0], 64) + 0.02 * RNG.normal(size=64))
+SERIES = {
+    "converged": GROWING[:60],
+    "no_logs": RNG.normal(size=60).cumsum() - 50,
+    "no_season": GROWING[:9],
+    "naive": [3.0, 5, 4],
+    "constant": [0.0] * 20,
+    "empty": [np.nan] * 3,
+    "infinite_data": [1, np.inf],
+}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    dates = pd.date_range("2000-01-01", periods=60, freq="QS")
+    rows = [
+        (name, date, value)
+        for name, y in SERIES.items()
+        for date, value in zip(dates, y, strict=False)
+    ]
+    return jssm.auto(pd.DataFrame(rows, columns=["unique_id", "ds", "y"]))
+
+
+def test_it_finds_a_multiplicative_season_from_the_dates_and_names_each_fallback(fit):
+    assert fit.status.tolist() == list(SERIES)
+    assert (
+        "Seasonal(4)" in fit.chosen[0] and "in logs" in fit.chosen[0] and fit.chosen[0] in repr(fit)
+    )
+    assert_close(sum(fit.weights.values()), np.array([1.0] * 5 + [0] * 2))
+    forecast = fit.forecast(4)
+    lower, upper = forecast.interval(0.95)
+    np.testing.assert_allclose(forecast.mean[0], GROWING[60:], rtol=0.06)
+    assert (lower[:4] < forecast.mean[:4]).all() and (forecast.mean[:4] < upper[:4]).all()
+    assert_close(forecast.mean[3:], np.array([4, 0, np.nan, np.nan])[:, None] + np.zeros(4))
+
+
+def test_it_updates_saves_and_plots(fit, tmp_path):
+    fit.save(tmp_path / "auto")
+    later = [
+        x.update([[GROWING[60]], [], [-1.0], [7.0], [], [], []])
+        for x in (fit, jssm.load(tmp_path / "auto"))
+    ]
+    pd.testing.assert_frame_equal(*(x.forecast_table(4) for x in later))
+    assert np.isfinite(later[0].forecast(4).mean[:5]).all() and later[0].forecast(4).mean[
+        3, 0
+    ] == pytest.approx(7)
+    assert fit.params_table()["model"][0] == fit.chosen[0] and fit.best("no_logs").ids == "no_logs"
+    assert len(jssm.plot.overview(fit, 4).axes) == 7
+    matplotlib.pyplot.close("all")
+
+
+def test_the_score_is_the_likelihood_given_the_opening_in_the_datas_units():
+    y = nile()[:30]
+    fit = jssm.fit(LEVEL, [y], transform="log")
+    system = LEVEL.system({name: values[0] for name, values in fit.params.items()})
+    expected = (
+        Judge(system, np.log(y)).loglik()
+        - Judge(system, np.log(y[:5])).loglik()
+        - np.log(y[5:]).sum()
+        - 2
+    )
+    assert_close(automatic._score(fit, np.array([5]))[0], expected)
+
+
+def test_mixture_intervals_hold_their_probability():
+    found = mixtures.of_models(
+        np.array([[1.0], [0.5]]),
+        np.array([[2.0], [0.8]]),
+        np.array([[0.3], [0.7]]),
+        np.array([False, True]),
+    )
+    ends = np.ravel(found.interval(0.8))
+    assert_close(
+        0.3 * stats.norm.cdf(ends, 1, 2) + 0.7 * stats.lognorm.cdf(ends, 0.8, scale=np.exp(0.5)),
+        np.array([0.1, 0.9]),
+        1e-6,
+    )
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_backtest_equals_refits_by_hand(transform):
+    y, scores = nile(), []
+    for cut in (95, 92):
+        forecast, actual = (
+            jssm.fit(LEVEL, y[:cut], transform=transform).forecast(5),
+            y[cut : cut + 5],
+        )
+        error, (lower, upper) = np.abs(actual - forecast.mean), forecast.interval(0.8)
+        quantiles = np.concatenate(
+            [forecast.interval(level) for level in np.arange(0.001, 1, 0.002)]
+        )
+        crps = (
+            np.abs(quantiles - actual).mean(0)
+            - np.abs(quantiles - quantiles[:, None]).mean((0, 1)) / 2
+        )
+        scores.append(
+            [
+                error / np.abs(y[2:cut] - y[: cut - 2]).mean(),
+                200 * error / (actual + forecast.mean),
+                crps,
+                (lower <= actual) & (actual <= upper),
+            ]
+        )
+    found = jssm.backtest(LEVEL, y, 5, origins=2, step=3, level=0.8, period=2, transform=transform)
+    np.testing.assert_allclose(
+        [found.mase, found.smape, found.crps, found.coverage],
+        np.mean(scores, (0, 2)),
+        rtol=5e-3 if transform else 1e-4,
+    )
+
+
+def test_backtest_of_auto_equals_refits_by_hand():
+    y = nile()
+    errors = [np.abs(y[cut : cut + 5] - jssm.auto(y[:cut]).forecast(5).mean) for cut in (95, 90)]
+    scales = [np.abs(np.diff(y[:cut])).mean() for cut in (95, 90)]
+    found = jssm.backtest("auto", y, 5, origins=2)
+    assert found.scored == 10
+    assert found.mase == pytest.approx(np.mean(np.mean(errors, 1) / scales))
+
+
+def test_an_infinite_forecast_is_not_left_out_of_a_backtest():
+    y = np.exp(np.r_[[0, 300] * 10, 1, 1])
+    found = jssm.backtest(LEVEL, y, 2, transform="log")
+    assert found.scored == 2 and found.mase == np.inf and found.smape == 200
