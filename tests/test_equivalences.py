@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.data import seasonal_series
+from tests.series import seasonal_series
 from tests.judge import assert_close
 
 STEPS = 48

@@ -1,0 +1,14 @@
+"""The names of types that several floors use."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import numpy.typing as npt
+
+# What a user may pass for an array: also a JAX array, a pandas Series, or nested lists with None.
+ArrayLike: TypeAlias = npt.ArrayLike
+DTypeLike: TypeAlias = npt.DTypeLike
+# A dataframe of any library that narwhals reads.
+Table: TypeAlias = Any
+# Any nesting of tuples, lists and dicts of arrays. `Tree` is one whose structure a function keeps.
+PyTree: TypeAlias = Any
+Tree = TypeVar("Tree")
