@@ -2,16 +2,18 @@
 
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import numpy as np
+
+from jssm.typing import PyTree
 
 MAX_STATES = 1024
 MAX_HORIZON = 100_000
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: PyTree) -> bool:
     """Tell whether any part of `value` is unknown until the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
@@ -46,19 +48,19 @@ def _host_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _number(name: str, index: tuple[int, ...], item: Any) -> float:
+def _number(name: str, index: tuple[int, ...], item: object) -> float:
     if item is None or type(item).__name__ == "NAType":
         return np.nan
     if not isinstance(item, str | bytes):
         try:
-            return float(item)
+            return float(item)  # type: ignore[arg-type]
         except (TypeError, ValueError):
             pass
     place = f" at position {', '.join(map(str, index))}" if index else ""
     raise TypeError(f"{name} must be numeric, but holds the non-numeric value {item!r}{place}.")
 
 
-def finite(name: str, array: Any) -> None:
+def finite(name: str, array: jax.Array | np.ndarray) -> None:
     """Refuse NaN and infinity, unless the values are not known yet."""
     if not is_traced(array) and not (good := np.isfinite(np.asarray(array))).all():
         index = np.argwhere(~np.atleast_1d(good))[0]
@@ -68,25 +70,25 @@ def finite(name: str, array: Any) -> None:
         )
 
 
-def whole_number(name: str, value: Any, minimum: int) -> int:
+def whole_number(name: str, value: object, minimum: int) -> int:
     """Return `value` as an int of at least `minimum`."""
     if is_traced(value):
         raise TypeError(f"{name} sets a shape and cannot be traced. Make it a static argument.")
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if isinstance(value, bool) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
-    if value < minimum:
+    if operator.index(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
     return operator.index(value)
 
 
-def choice(name: str, value: Any, options: Iterable[str]) -> str:
+def choice(name: str, value: object, options: Iterable[str]) -> str:
     """Return `value`, which must be one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
     return value
 
 
-def horizon(steps: Any) -> int:
+def horizon(steps: object) -> int:
     """Return the length of a forecast, refusing one that is surely a mistake."""
     count = whole_number("steps", steps, 1)
     if count > MAX_HORIZON:

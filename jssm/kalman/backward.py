@@ -8,7 +8,7 @@ the diffuse part b.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,13 +18,14 @@ from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
 from jssm.kalman.gain import closed_loop
 from jssm.kalman.linalg import matmul
 from jssm.kalman.timeline import Matrices, each_step, scan_steps
+from jssm.typing import Tree
 
 
 class Score(NamedTuple):
     """The gradient `[1, b] @ r` and curvature N of the later data's likelihood in a state."""
 
-    r: Array
-    N: Array
+    r: Array  # (1 + diffuse, states)
+    N: Array  # (states, states)
 
 
 def zero(forward_pass: ForwardPass) -> Score:
@@ -48,13 +49,13 @@ def step(after: Score, now: Matrices, record: StepRecord) -> Score:
 
 
 def sweep(
-    visit: Callable[[Matrices, StepRecord, Score], Any],
+    visit: Callable[[Matrices, StepRecord, Score], Tree],
     forward_pass: ForwardPass,
     matrices: Matrices,
-) -> Any:
+) -> Tree:
     """Return `visit(matrices, record, the score of the next state)` for each step."""
 
-    def body(after: Score, now: Matrices, record: StepRecord) -> tuple[Score, Any]:
+    def body(after: Score, now: Matrices, record: StepRecord) -> tuple[Score, Tree]:
         return step(after, now, record), visit(now, record, after)
 
     return scan_steps(body, zero(forward_pass), matrices, forward_pass.records, reverse=True)[1]

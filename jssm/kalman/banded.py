@@ -10,22 +10,23 @@ of S^-1. Both come from one substitution with L'.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm.typing import PyTree, Tree
+
 # With more columns, products across them go through matrix multiplications.
 _FEW_COLUMNS = 3
 
 
-def _series_last(function: Callable[..., Any]) -> Callable[..., Any]:
+def _series_last(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Make vmap widen the last axis, which every argument and result has."""
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
-    def widen(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+    def widen(size: int, batched: list[bool], *arguments: Array) -> tuple[Tree, PyTree]:
         def merge(x: Array, has_axis: bool) -> Array:
             x = jnp.moveaxis(x if has_axis else jnp.broadcast_to(x, (size, *x.shape)), 0, -2)
             return x.reshape(*x.shape[:-2], -1)
@@ -149,7 +150,7 @@ def _backward(
     return jnp.where(lag > 0, 2 * sums, sums), for_columns[:steps]
 
 
-def _one(function: Callable[..., Any], *arguments: Array) -> Any:
+def _one(function: Callable[..., Tree], *arguments: Array) -> Tree:
     """Call a function that expects a last axis of series on a single series."""
     return jax.tree.map(lambda x: x[..., 0], function(*(x[..., None] for x in arguments)))
 
@@ -160,12 +161,16 @@ def moments(autocov: Array, columns: Array, length: Array) -> tuple[Array, Array
     return _moments_forward(autocov, columns, length)[0]
 
 
-def _moments_forward(autocov: Array, columns: Array, length: Array) -> tuple[Any, Any]:
+def _moments_forward(
+    autocov: Array, columns: Array, length: Array
+) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
     log_det, gram, bands, weighted = _one(_forward, autocov, columns, length)
     return (log_det, gram), (bands, weighted, length)
 
 
-def _moments_backward(saved: Any, cotangents: tuple[Array, Array]) -> tuple[Any, ...]:
+def _moments_backward(
+    saved: tuple[Array, Array, Array], cotangents: tuple[Array, Array]
+) -> tuple[Array, Array, None]:
     bands, weighted, length = saved
     return *_one(_backward, bands, weighted, length, *cotangents), None
 

@@ -17,17 +17,17 @@ from jssm.kalman.start import Start
 class DiffusePosterior(NamedTuple):
     """b ~ N(mean, U U' + k N N'). The columns of `basis` are those of N where `open`, else of U."""
 
-    mean: Array
-    basis: Array
-    open: Array
+    mean: Array  # (diffuse,)
+    basis: Array  # (diffuse, diffuse)
+    open: Array  # (diffuse,)
 
 
 class StateMoments(NamedTuple):
     """A Gaussian with covariance `cov` + k D D', k -> infinity, where D is `diffuse`."""
 
-    mean: Array
-    cov: Array
-    diffuse: Array
+    mean: Array  # (states,)
+    cov: Array  # (states, states)
+    diffuse: Array  # (states, diffuse)
 
 
 class RowTerms(NamedTuple):
@@ -55,8 +55,8 @@ def absorb(
 ) -> tuple[DiffusePosterior, RowTerms]:
     """Condition on one row. `scale` is the size of the terms from which V's columns were summed.
 
-    A row that sees an open direction closes it, by a Householder reflection of N. Any other row
-    shrinks U by Potter's square-root update.
+    A row that sees an open direction closes it, by a Householder reflection of N. Other rows
+    shrink U by Potter's square-root update.
     """
     mean, basis, is_open = posterior
     error = row[0] + row[1:] @ mean

@@ -4,7 +4,7 @@ E(e[t] | y) = H u[t]        Var(E(e[t] | y)) = H (F^-1 + F^-1 Z P T' N[t] T P Z'
 E(w[t] | y) = Q R' r[t]     Var(E(w[t] | y)) = Q R' N[t] R Q
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,14 +15,15 @@ from jssm.kalman.forward import StepRecord
 from jssm.kalman.linalg import diagonal, matmul, negligible
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Matrices, Observed, each_step, kernel, observations
+from jssm.typing import ArrayLike
 
 
 class Disturbances(NamedTuple):
     """The output of `smooth_disturbances`, with a leading time axis.
 
     Attributes:
-        obs_mean, obs_cov: of e[t] given y.
-        state_mean, state_cov: of w[t], which moves x[t] to x[t+1], given y.
+        obs_mean, obs_cov: of e[t] given y; `(time, outputs)` and `(time, outputs, outputs)`.
+        state_mean, state_cov: of w[t], which moves x[t] to x[t+1], given y; likewise in shocks.
         obs_residual, state_residual: the auxiliary residuals, which are the means over their own
             standard deviations. They are NaN where the data say nothing of that noise.
     """
@@ -43,8 +44,23 @@ class NoiseScore(NamedTuple):
     given_b: Array  # the variance if the diffuse part were known
 
 
-def smooth_disturbances(system: System, y: Any) -> Disturbances:
-    """Return the distribution of both noises given the whole series."""
+def smooth_disturbances(system: System, y: ArrayLike) -> Disturbances:
+    """Return the distribution of both noises given the whole series.
+
+    Args:
+        system: the model.
+        y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
+
+    Returns:
+        A `Disturbances`: the means, covariances and auxiliary residuals of the observation noise,
+        whose mean is `(time, outputs)`, and of the state noise, whose mean is `(time, shocks)`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> print(np.round(jssm.smooth_disturbances(level, y).obs_mean[:, 0], 2))
+        [-0.65 -0.31  0.73 -0.51  0.75]
+    """
     return _smooth_disturbances(system, observations(system, y))
 
 

@@ -1,6 +1,6 @@
 """The Kalman filter."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -19,6 +19,7 @@ from jssm.kalman.timeline import (
     observations,
     prepend,
 )
+from jssm.typing import ArrayLike
 
 
 class Filtered(NamedTuple):
@@ -28,9 +29,10 @@ class Filtered(NamedTuple):
     fields hold its finite part P.
 
     Attributes:
-        mean, cov: of x[t] given y up to t.
+        mean, cov: of x[t] given y up to t; `(time, states)` and `(time, states, states)`.
         predicted_mean, predicted_cov: of x[t] given y before t.
-        innovation, innovation_cov: the error in predicting y[t], which is NaN where y is.
+        innovation, innovation_cov: the error in predicting y[t], which is NaN where y is;
+            `(time, outputs)` and `(time, outputs, outputs)`.
         diffuse_cov: the Pinf that goes with `cov`; zero once the data have fixed the start.
         diffuse: `(time, outputs)`, true for the values that went to fixing the start.
         loglik: the log-likelihood.
@@ -47,8 +49,24 @@ class Filtered(NamedTuple):
     loglik: Array
 
 
-def filter(system: System, y: Any, *, method: str = "standard") -> Filtered:
-    """Return the distribution of each state given the data so far. Arguments are as in `loglik`."""
+def filter(system: System, y: ArrayLike, *, method: str = "standard") -> Filtered:
+    """Return the distribution of each state given the data so far.
+
+    Args:
+        system: the model.
+        y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
+        method: "standard", "sqrt" or "parallel", as in `loglik`.
+
+    Returns:
+        A `Filtered`: `mean`, `(time, states)`, and `cov`, `(time, states, states)`, with the
+        predicted moments, the innovations and the log-likelihood.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> print(np.round(jssm.filter(level, y).mean[:, 0], 3))
+        [1.    1.667 3.125 3.048 4.255]
+    """
     return _filter(system, observations(system, y), checks.choice("method", method, METHODS))
 
 
@@ -59,11 +77,16 @@ def _filter(system: System, y: Array, method: str) -> Filtered:
 
 def filter_states(data: Observed, method: str = "standard") -> Filtered:
     """Return each state given the data so far."""
-    (_, matrices, y), forward_pass = data, METHODS[method](*data)
+    forward_pass = METHODS[method](*data)
     after, closed = (parallel if method == "parallel" else forward).posterior_path(forward_pass)
     predicted = _predicted_states(forward_pass, after)
 
-    def moments(now: Matrices, inputs: Any) -> tuple[Array, ...]:
+    def moments(
+        now: Matrices,
+        inputs: tuple[
+            forward.AugmentedState, diffuse.StateMoments, diffuse.DiffusePosterior, Array
+        ],
+    ) -> tuple[Array, ...]:
         state, predicted, after, y = inputs
         filtered = diffuse.marginal(after, forward_pass.start, *state)
         return (
@@ -76,7 +99,8 @@ def filter_states(data: Observed, method: str = "standard") -> Filtered:
             filtered.diffuse @ filtered.diffuse.T,
         )
 
-    fields = each_step(moments, matrices, (forward_pass.records.filtered, predicted, after, y))
+    inputs = forward_pass.records.filtered, predicted, after, data.y
+    fields = each_step(moments, data.matrices, inputs)
     return Filtered._make((*fields, closed, forward_pass.terms.loglik()))
 
 

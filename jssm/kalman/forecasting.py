@@ -1,6 +1,6 @@
 """Forecasts of the observations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ from jssm.kalman.timeline import (
     scan_steps,
     sizes_of,
 )
+from jssm.typing import ArrayLike
 
 
 class Prediction(NamedTuple):
@@ -34,11 +35,26 @@ class Prediction(NamedTuple):
     cov: Array
 
 
-def forecast(system: System, y: Any, steps: int) -> Prediction:
+def forecast(system: System, y: ArrayLike | FilterState, steps: int) -> Prediction:
     """Return the distribution of each of the `steps` observations that follow `y`.
 
     Arrays of `system` that vary in time must cover `len(y) + steps` steps. In place of the data,
     `y` may be the `FilterState` that they led to; such arrays must then reach the last step.
+
+    Args:
+        system: the model.
+        y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
+        steps: how far ahead to go.
+
+    Returns:
+        A `Prediction`: `mean`, `(steps, outputs)`, and `cov`, `(steps, outputs, outputs)`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> prediction = jssm.forecast(level, y, 2)
+        >>> print(np.round(prediction.mean[:, 0], 2), np.round(prediction.cov[:, 0, 0], 2))
+        [4.25 4.25] [2.62 3.62]
     """
     steps, outputs = checks.horizon(steps), sizes_of(system)["outputs"]
     memory.require("The forecast", "Ask for fewer steps.", steps, outputs, outputs)

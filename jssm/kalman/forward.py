@@ -1,7 +1,7 @@
 """The forward pass that every filter, smoother and forecast is built on."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,8 +36,8 @@ class Terms(NamedTuple):
 class AugmentedState(NamedTuple):
     """The state given the diffuse part b: its mean is `[1, b] @ mean`."""
 
-    mean: Array
-    cov: Array
+    mean: Array  # (1 + diffuse, states)
+    cov: Array  # (states, states)
 
 
 class StepRecord(NamedTuple):
@@ -58,6 +58,15 @@ class Whitened(NamedTuple):
     size: Array  # of the terms behind that difference
 
 
+class Roots(NamedTuple):
+    """S, and the A, B and C of one step of `square_root.py`."""
+
+    factor: Array
+    on_innovation: Array
+    on_next: Array
+    on_remainder: Array
+
+
 class ForwardPass(NamedTuple):
     """A whole forward pass."""
 
@@ -67,7 +76,7 @@ class ForwardPass(NamedTuple):
     end: AugmentedState  # predicted for the step after the last
     posterior: diffuse.DiffusePosterior
     terms: Terms
-    roots: Any = None  # what the square-root form adds
+    roots: Roots | None = None  # what the square-root form adds
 
 
 def move_mean(mean: Array, gain: Gain, now: Matrices, y: Array) -> tuple[Array, Array]:
@@ -107,7 +116,8 @@ def step(
 
 def whiten_innovations(now: Matrices, inputs: tuple[StepRecord, Array, Array]) -> Whitened:
     """Whiten a step's innovations, given those of the step before and the observation."""
-    (_, _, step_gain, innovation), earlier, y = inputs
+    record, earlier, y = inputs
+    step_gain, innovation = record.gain, record.innovation
     whitener, error = step_gain.whitener, innovation[:1]
     # A response to b that is only rounding error has cancelled from the step before.
     magnitude = jnp.maximum(jnp.abs(innovation), jnp.abs(earlier))[1:]
@@ -172,7 +182,9 @@ def complete_pass(
 def posterior_path(forward_pass: ForwardPass) -> tuple[diffuse.DiffusePosterior, Array]:
     """Return the posterior of b after each step, and the values that closed a direction of it."""
 
-    def absorb(before: diffuse.DiffusePosterior, inputs: tuple[Array, Array]) -> tuple[Any, Any]:
+    def absorb(
+        before: diffuse.DiffusePosterior, inputs: tuple[Array, Array]
+    ) -> tuple[diffuse.DiffusePosterior, tuple[diffuse.DiffusePosterior, Array]]:
         after, row_terms = diffuse.absorb_all(before, *inputs)
         return after, (after, row_terms.diffuse)
 

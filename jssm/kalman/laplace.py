@@ -88,8 +88,8 @@ def _mode(
 
     one = jnp.ones((), guess.dtype)
     first = _Search(jnp.where(seen, guess, 0), jnp.zeros_like(guess), one, one, jnp.int32(0))
-    found = lax.while_loop(lambda s: (s.move > tolerance) & (s.steps < _MOST_STEPS), step, first)
-    return jnp.where(found.move <= tolerance, found.signal, jnp.nan)
+    last = lax.while_loop(lambda s: (s.move > tolerance) & (s.steps < _MOST_STEPS), step, first)
+    return jnp.where(last.move <= tolerance, last.signal, jnp.nan)
 
 
 def approximate(
@@ -100,13 +100,13 @@ def approximate(
     samples: int = 0,
     newton_steps: int = 2,
 ) -> GaussianForm:
-    """Return the Gaussian model that matches at the mode. Its correction is NaN if none was found.
+    """Return the Gaussian model that matches at the mode. Its correction is NaN if none was last.
 
     Args:
         initial, matrices: the system whose observations are the signal.
         density, guess: `(time, outputs)`. The guess is NaN where the observation is missing.
         samples: the size of an importance sample that corrects the approximation, or 0.
-        polish: how many differentiable Newton steps follow the search. One makes the first
+        newton_steps: how many differentiable Newton steps follow the search. One makes the first
             derivatives exact, and two the first three.
     """
     seen = ~jnp.isnan(guess)
@@ -115,8 +115,8 @@ def approximate(
     )
     frozen, fixed_density, guess = lax.stop_gradient((matrices, density, guess))
     signal = _mode(still, frozen, fixed_density, guess, seen)
-    found = ~jnp.isnan(signal).any()
-    signal = jnp.where(found, signal, jnp.nan_to_num(guess))
+    has_mode = ~jnp.isnan(signal).any()
+    signal = jnp.where(has_mode, signal, jnp.nan_to_num(guess))
 
     def newton(signal: Array, _: None) -> tuple[Array, None]:
         return _smoothed(initial, matrices, *_match(density, signal, seen), seen)[0], None
@@ -147,4 +147,4 @@ def approximate(
         weights = jax.vmap(draw)(jax.random.split(jax.random.key(0), (samples + 1) // 2))
         correction = jax.nn.logsumexp(weights) - jnp.log(weights.size)
     data = Observed(initial, _with_noise(matrices, variance), y)
-    return GaussianForm(data, correction + jnp.where(found, 0, jnp.nan))
+    return GaussianForm(data, correction + jnp.where(has_mode, 0, jnp.nan))

@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy.typing as npt
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jssm import checks
 from jssm.kalman import forward, parallel, square_root
@@ -14,6 +12,7 @@ from jssm.kalman.linalg import diagonal
 from jssm.kalman.start import lacks_stationary_start
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, as_outputs, kernel
+from jssm.typing import ArrayLike
 
 METHODS = {"standard": forward.run, "sqrt": square_root.run, "parallel": parallel.run}
 
@@ -27,14 +26,16 @@ class Likelihood(NamedTuple):
     collinear: Array  # whether some output is all but fixed by the others
 
     @classmethod
-    def of(cls, terms: Terms, scale: ArrayLike, collinear: ArrayLike = False) -> "Likelihood":
+    def of(
+        cls, terms: Terms, scale: Array | float, collinear: Array | bool = False
+    ) -> "Likelihood":
         """Return the likelihood at `scale`, or at the best scale if that is 0."""
         best = jnp.equal(scale, 0)
         scale = jnp.where(best, terms.best_scale(best), scale)
         return cls(terms.loglik(scale), *lax.stop_gradient((scale, terms, jnp.asarray(collinear))))
 
 
-def likelihood(data: Observed, scale: ArrayLike = 1.0, method: str = "standard") -> Likelihood:
+def likelihood(data: Observed, scale: Array | float = 1.0, method: str = "standard") -> Likelihood:
     """Return the log-likelihood. A `scale` of 0 concentrates the scale out."""
     forward_pass = METHODS[method](*data)
     gain = lax.stop_gradient(forward_pass.records.gain)
@@ -43,7 +44,7 @@ def likelihood(data: Observed, scale: ArrayLike = 1.0, method: str = "standard")
     return Likelihood.of(forward_pass.terms, scale, (fixed & ~jnp.isnan(data.y)).any())
 
 
-def loglik(system: System, y: npt.ArrayLike, *, method: str = "standard") -> Array:
+def loglik(system: System, y: ArrayLike, *, method: str = "standard") -> Array:
     """Return the exact log-likelihood of one series.
 
     Args:
@@ -55,6 +56,12 @@ def loglik(system: System, y: npt.ArrayLike, *, method: str = "standard") -> Arr
     Returns:
         A scalar: -inf if the data are impossible under the model, or a stationary start has an
         unstable transition; NaN if the data hold infinity.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> print(f"{jssm.loglik(level, y):.2f}")
+        -8.52
     """
     return _loglik(system, as_outputs(system, y), checks.choice("method", method, METHODS))
 

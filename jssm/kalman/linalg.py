@@ -1,33 +1,36 @@
 """Matrix routines that stay finite and differentiable on singular covariances.
 
-The kernels call these and never LAPACK. On a CPU, jaxlib spreads a batched factorisation over
-XLA's thread pool and waits for it from inside that pool, so two at once can deadlock.
+The kernels call these and not LAPACK, whose factorisations take neither a singular matrix nor a
+mask. Also, with JAX 0.10.2 on two CPU cores, two threads that each run a large batch of LAPACK
+calls hang, where one thread alone does not. These routines end in both cases. They are the faster
+at sizes 1 and 4, but not at 13. `benchmarks/lapack.py` shows the hang and the times.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
-def precise(function: _Function) -> _Function:
+def precise(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Run a function under the settings that it is written for, whatever the caller's are.
 
     Matrix products get full precision, since TF32 and bfloat16 ruin a filter, and arrays broadcast.
     """
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
-    return cast(_Function, wrapped)
+    return wrapped
 
 
 def negligible(like: Array) -> float:
@@ -72,7 +75,9 @@ def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array
     """
     index = jnp.arange(len(wanted))
 
-    def eliminate(carry: tuple[Array, Array], i: Any) -> tuple[Any, tuple[Array, ...]]:
+    def eliminate(
+        carry: tuple[Array, Array], i: Array | int
+    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         rest, inverse = carry
         used = wanted[i] & ~(jnp.abs(rest[i, i]) <= floor[i])
         variance = jnp.where(used, rest[i, i], 1)
@@ -90,12 +95,14 @@ def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array
 
 @whiten.defjvp
 @precise
-def _whiten_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+def _whiten_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     """Two products, in place of a tape of the elimination."""
     whitener, log_det, used = whiten(*primals)
     change = matmul(matmul(whitener, symmetric(tangents[0])), whitener.T)
     lower = (np.tri(len(change)) - np.eye(len(change)) / 2).astype(change.dtype)
-    unchanged = np.zeros(used.shape, jax.dtypes.float0)
+    unchanged = cast(Array, np.zeros(used.shape, jax.dtypes.float0))
     return (whitener, log_det, used), (
         -matmul(lower * change, whitener),
         diagonal(change).sum(),
@@ -129,7 +136,7 @@ def solve(matrix: Array, right: Array) -> Array:
     """Solve `matrix @ x = right`, by Gauss-Jordan elimination with partial pivoting."""
     index = jnp.arange(len(matrix))
 
-    def eliminated(matrix: Array, _: Any, right: Array) -> Array:
+    def eliminated(matrix: Array, _: object, right: Array) -> Array:
         def eliminate(table: Array, i: Array) -> tuple[Array, None]:
             pivot = jnp.argmax(jnp.where(index >= i, jnp.abs(table[:, i]), -1))
             row = table[pivot] / table[pivot, i]

@@ -9,7 +9,7 @@ Garcia-Fernandez 2021). A reference that is positive definite makes them exist w
 Given the covariances, the means and the smoother are affine recursions, which compose too.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from jssm.kalman.linalg import diagonal, negligible, precise, solve, symmetric, 
 from jssm.kalman.start import reference_variances, start
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, each_step, if_needed, index_tree, prepend, scan_steps
+
+_Rows = TypeVar("_Rows", Array, None)
+_Squares = TypeVar("_Squares", Array, None)
 
 
 def run(initial: Initial | None, matrices: Matrices, y: Array) -> ForwardPass:
@@ -51,10 +54,12 @@ def run(initial: Initial | None, matrices: Matrices, y: Array) -> ForwardPass:
     return forward.complete_pass(first, records, index_tree(states, -1), matrices, y)
 
 
-def accumulate(loops: Array, rows: Any, squares: Any, reverse: bool = False) -> tuple[Any, Any]:
+def accumulate(
+    loops: Array, rows: _Rows, squares: _Squares, reverse: bool = False
+) -> tuple[_Rows, _Squares]:
     """Run r <- r L' + rows[t] and N <- L N L' + squares[t] from zero. Either may be None."""
 
-    def compose(early: Any, late: Any) -> Any:
+    def compose(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[Array | None, ...]:
         L = late[0]
         r = None if rows is None else early[1] @ L.mT + late[1]
         return L @ early[0], r, None if squares is None else L @ early[2] @ L.mT + late[2]
@@ -100,7 +105,9 @@ def _covariances(first: Array, matrices: Matrices, observed: Array, state_weight
 
 @_covariances.defjvp
 @precise
-def _covariances_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _covariances_jvp(
+    primals: tuple[Array, Matrices, Array, Array], tangents: tuple[Array, Matrices, Array, Array]
+) -> tuple[Array, Array]:
     """Differentiate the recursion itself: dP[t+1] = L dP[t] L' + the step's own change."""
     _, matrices, observed, state_weights = primals
     covs = _covariances(*primals)

@@ -1,6 +1,6 @@
 """Smoothers that use only part of the later data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,17 +21,33 @@ from jssm.kalman.timeline import (
     scan_steps,
     where_tree,
 )
+from jssm.typing import ArrayLike
 
 
 class SmoothedStates(NamedTuple):
     """Means and covariances along a leading axis. A state that is still open has variance inf."""
 
-    mean: Array
-    cov: Array
+    mean: Array  # (time, states)
+    cov: Array  # (time, states, states)
 
 
-def smooth_fixed_lag(system: System, y: Any, lag: int) -> SmoothedStates:
-    """Return each x[t] given y up to `t + lag`, or to its end. The cost is O(time * lag)."""
+def smooth_fixed_lag(system: System, y: ArrayLike, lag: int) -> SmoothedStates:
+    """Return each x[t] given y up to `t + lag`, or to its end. The cost is O(time * lag).
+
+    Args:
+        system: the model.
+        y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
+        lag: how many later steps each state sees; 0 gives the filter.
+
+    Returns:
+        `mean`, `(time, states)`, and `cov`, `(time, states, states)`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> print(np.round(jssm.smooth_fixed_lag(level, y, 1).mean[:, 0], 2))
+        [1.33 2.25 3.1  3.51 4.25]
+    """
     y = observations(system, y)
     if len(y) == 0:
         raise ValueError("y has no steps, so there is nothing to smooth.")
@@ -59,10 +75,24 @@ def _fixed_lag(system: System, y: Array, lag: int) -> SmoothedStates:
     return jax.vmap(window)(jnp.arange(len(y)))
 
 
-def smooth_fixed_point(system: System, y: Any, index: int) -> SmoothedStates:
+def smooth_fixed_point(system: System, y: ArrayLike, index: int) -> SmoothedStates:
     """Follow one state as data arrive: entry k is x[index] given y up to `index + k`.
 
-    `index` counts from 0. The cost is linear in the length.
+    The cost is linear in the length.
+
+    Args:
+        system: the model.
+        y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
+        index: the step to follow, counted from 0.
+
+    Returns:
+        `mean`, `(time - index, states)`, and `cov`, `(time - index, states, states)`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> print(np.round(jssm.smooth_fixed_point(level, y, 2).mean[:, 0], 3))
+        [3.125 3.095 3.273]
     """
     y, index = observations(system, y), checks.whole_number("index", index, 0)
     if index >= len(y):
@@ -76,8 +106,10 @@ def _fixed_point(system: System, y: Array, index: int) -> SmoothedStates:
     forward_pass = forward.run(system.initial, matrices, y)
 
     def step(
-        carry: tuple[AugmentedState, Array], now: Matrices, inputs: tuple[StepRecord, Any]
-    ) -> tuple[Any, Any]:
+        carry: tuple[AugmentedState, Array],
+        now: Matrices,
+        inputs: tuple[StepRecord, diffuse.DiffusePosterior],
+    ) -> tuple[tuple[AugmentedState, Array], SmoothedStates]:
         (state, cross), (record, posterior) = carry, inputs  # cross is Cov(x[t], x[index])
         L, score = backward.own(now, record)
         state = AugmentedState(state.mean + score.r @ cross, state.cov - cross.T @ score.N @ cross)

@@ -1,7 +1,5 @@
 """Draws of the state path given the data."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,13 +8,30 @@ from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, kernel, observations
+from jssm.typing import ArrayLike
 
 
-def sample_states(key: Array, system: System, y: Any) -> Array:
-    """Draw x[1], ..., x[n] jointly given `y`, as `(time, states)`.
+def sample_states(key: Array, system: System, y: ArrayLike) -> Array:
+    """Draw x[1], ..., x[n] jointly given `y`.
 
     Under vmap over keys the covariance recursion runs once. A diffuse direction that the data
     leave open has no distribution, and stays at its initial mean.
+
+    Args:
+        key: a JAX key.
+        system: the model.
+        y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
+
+    Returns:
+        One path, `(time, states)`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> keys = jax.random.split(jax.random.key(0), 1000)
+        >>> paths = jax.vmap(lambda key: jssm.sample_states(key, level, y))(keys)
+        >>> print(paths.shape, np.round(paths[:, 1].mean()))
+        (1000, 5, 1) 2.0
     """
     return _sample_states(key, system, observations(system, y))
 

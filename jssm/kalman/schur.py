@@ -19,7 +19,9 @@ from jssm.kalman import banded
 from jssm.kalman.linalg import matmul, solve
 
 
-def moments(autocov: Array, ar: Any, columns: Array, length: Array) -> tuple[Array, Array]:
+def moments(
+    autocov: Array, ar: Array | np.ndarray, columns: Array, length: Array
+) -> tuple[Array, Array]:
     """Return log det S and W' S^-1 W for the first `length` rows W of `columns`.
 
     S is their covariance matrix. Beyond the lags in `autocov`, autocovariances follow the
@@ -38,26 +40,28 @@ def moments(autocov: Array, ar: Any, columns: Array, length: Array) -> tuple[Arr
 
 
 def _recursive_moments(
-    autocov: Array, ar: Array, columns: Array, length: Array
+    autocov: Array, ar: Array | np.ndarray, columns: Array, length: Array
 ) -> tuple[Array, Array]:
     def shift(x: Array) -> Array:
         last = (x[..., -len(ar) :] * ar[::-1]).sum(-1, keepdims=True)
         return jnp.concatenate([x[..., 1:], last], axis=-1)
 
-    def step(carry: Any, row: Array) -> tuple[Any, Any]:
+    def step(
+        carry: tuple[Array, Array, Array], row: Array
+    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         a, b, s = carry
         F, v = a[0], row - s[:, 0]
         k = b[0] / F
         return (a - k * b, shift(b - k * a), shift(s + jnp.outer(v / F, a))), (F, v)
 
     predictions = jnp.zeros((columns.shape[1], len(autocov)), autocov.dtype)
-    _, (F, v) = lax.scan(step, (autocov, shift(autocov), predictions), columns)
+    F, v = lax.scan(step, (autocov, shift(autocov), predictions), columns)[1]
     used = jnp.arange(len(columns)) < length
     F, v = jnp.where(used, F, 1), jnp.where(used[:, None], v, 0)
     return jnp.log(F).sum(), matmul(v.T / F, v)
 
 
-def arma_autocov(ar: Any, ma: Any, count: int) -> Any:
+def arma_autocov(ar: Array | np.ndarray, ma: Array | np.ndarray, count: int) -> Any:
     """Return `count` autocovariances of (1 - ar[0] B - ...) w = (ma[0] + ma[1] B + ...) e.
 
     Here Var e = 1. With p(B) on the left, p(B) g[k] = sum over j of ma[j + k] psi[j], where psi
@@ -77,7 +81,7 @@ def arma_autocov(ar: Any, ma: Any, count: int) -> Any:
     return jnp.concatenate([head, _recurse(ar, head[:0:-1], right[order + 1 :])])
 
 
-def shifted(vector: Array, rows: int, columns: int) -> Array:
+def shifted(vector: Array | np.ndarray, rows: int, columns: int) -> Array:
     """Return the matrix whose row k is `vector` delayed by k places.
 
     On vectors this short, XLA's convolutions and gathers cost more than the whole filter.
@@ -87,11 +91,11 @@ def shifted(vector: Array, rows: int, columns: int) -> Array:
     return padded[: rows * width].reshape(rows, width)[:, :columns]
 
 
-def _recurse(ar: Array, latest: Array, inputs: Array) -> Array:
+def _recurse(ar: Array | np.ndarray, latest: Array, inputs: Array | np.ndarray) -> Array:
     """Return x[t] = inputs[t] + ar[0] x[t-1] + ..., given the values before it, latest first."""
 
     def step(latest: Array, value: Array) -> tuple[Array, Array]:
         value = value + (ar * latest).sum()
         return jnp.concatenate([value[None], latest[:-1]]), value
 
-    return lax.scan(step, latest, inputs)[1]
+    return lax.scan(step, latest, jnp.asarray(inputs))[1]

@@ -20,7 +20,22 @@ class Simulation(NamedTuple):
 
 
 def simulate(key: Array, system: System, steps: int) -> Simulation:
-    """Draw a path of states and observations. Diffuse states start at their initial mean."""
+    """Draw a path of states and observations. Diffuse states start at their initial mean.
+
+    Args:
+        key: a JAX key.
+        system: the model. Arrays that vary in time must have `steps` steps.
+        steps: the length of the path.
+
+    Returns:
+        A `Simulation`: `states`, `(steps, states)`, and `observations`, `(steps, outputs)`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> path = jssm.simulate(jax.random.key(0), level, 5)
+        >>> print(path.states.shape, path.observations.shape)
+        (5, 1) (5, 1)
+    """
     sizes, steps = sizes_of(system), checks.whole_number("steps", steps, 1)
     memory.require(
         "The simulation", "Ask for fewer steps.", 2 * steps, sizes["states"] + sizes["outputs"]

@@ -1,6 +1,6 @@
 """Fixed-interval state smoothing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jssm import checks
 from jssm.kalman import backward, diffuse, forward, square_root
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
-from jssm.kalman.gain import closed_loop
+from jssm.kalman.gain import Gain, closed_loop
 from jssm.kalman.likelihood import METHODS
 from jssm.kalman.linalg import diagonal, negligible, symmetric, whiten, with_derivatives_of
 from jssm.kalman.system import System
@@ -23,6 +23,7 @@ from jssm.kalman.timeline import (
     observations,
     scan_steps,
 )
+from jssm.typing import ArrayLike
 
 
 class Smoothed(NamedTuple):
@@ -37,13 +38,13 @@ class Smoothed(NamedTuple):
     """
 
     mean: Array
-    cov: Any
-    lag_cov: Any
+    cov: Array | None
+    lag_cov: Array | None
     loglik: Array
 
 
 def smooth(
-    system: System, y: Any, *, method: str = "standard", means_only: bool = False
+    system: System, y: ArrayLike, *, method: str = "standard", means_only: bool = False
 ) -> Smoothed:
     """Return the distribution of each state given the whole series.
 
@@ -53,6 +54,16 @@ def smooth(
             `loglik`; or "rts", the Rauch-Tung-Striebel form, which inverts predicted covariances
             and loses digits where they are nearly singular.
         means_only: leave out the covariances. "standard" then stores none.
+
+    Returns:
+        A `Smoothed`: `mean`, `(time, states)`; `cov`, `(time, states, states)`; `lag_cov`,
+        `(time - 1, states, states)`; and `loglik`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> print(np.round(jssm.smooth(level, y).mean[:, 0], 2))
+        [1.65 2.31 3.27 3.51 4.25]
     """
     method = checks.choice("method", method, [*METHODS, "rts"])
     y = observations(system, y)
@@ -109,7 +120,7 @@ def _moments(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Arra
 
     def step(
         carry: tuple[Score, Array, Array], now: Matrices, record: StepRecord
-    ) -> tuple[Any, Any]:
+    ) -> tuple[tuple[Score, Array, Array], tuple[Array, Array, Array]]:
         after, later_shrink, later_left = carry
         score = backward.step(after, now, record)
         state, shrink = backward.smoothed(record.predicted, score)
@@ -144,7 +155,7 @@ def _rts(forward_pass: ForwardPass, matrices: Matrices) -> tuple[AugmentedState,
 
     def step(
         carry: tuple[AugmentedState, AugmentedState], now: Matrices, record: StepRecord
-    ) -> tuple[Any, Any]:
+    ) -> tuple[tuple[AugmentedState, AugmentedState], tuple[AugmentedState, Array]]:
         (later, predicted), filtered = carry, record.filtered
         # Rounding leaves a state that is known exactly with a share of its earlier variance.
         earlier = now.transition**2 @ diagonal(record.predicted.cov)
@@ -186,10 +197,9 @@ def _scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array
         u = backward.smoothing_error(record, r, record.innovation)
         return u @ now.design + r @ now.transition, (r, u)
 
-    first, (r, u) = scan_steps(
-        back, jnp.zeros_like(forward_pass.end.mean[:1]), matrices, records, reverse=True
-    )
-    return first, r, u
+    last = jnp.zeros_like(forward_pass.end.mean[:1])
+    first, later = scan_steps(back, last, matrices, records, reverse=True)
+    return first, *later
 
 
 def smoothing_errors(data: Observed, observed: Array) -> Array:
@@ -202,11 +212,13 @@ def smooth_means(data: Observed, observed: Array | None = None) -> tuple[Array, 
 
     They come from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t].
     """
-    (_, matrices, y), forward_pass = data, forward.run(*data, None, observed)
-    r, *later = _scores(forward_pass, matrices)
+    forward_pass = forward.run(*data, None, observed)
+    first_r, r, u = _scores(forward_pass, data.matrices)
 
-    def on(state: Array, now: Matrices, inputs: Any) -> tuple[Array, Array]:
-        gain, (r, u), y = inputs
+    def on(
+        state: Array, now: Matrices, inputs: tuple[Gain, Array, Array, Array]
+    ) -> tuple[Array, Array]:
+        gain, r, u, y = inputs
         # Against y less its smoothed noise the innovation is zero in exact arithmetic. Feeding it
         # back keeps rounding errors from growing under an unstable T.
         moved = forward.move_mean(state, gain, now, y - (u @ now.obs_cov)[0])[0]
@@ -214,9 +226,9 @@ def smooth_means(data: Observed, observed: Array | None = None) -> tuple[Array, 
 
     first = (
         diffuse.expected(forward_pass.posterior, forward_pass.start.mean)
-        + r @ forward_pass.start.cov
+        + first_r @ forward_pass.start.cov
     )
-    means = scan_steps(on, first, matrices, (forward_pass.records.gain, later, y))[1]
+    means = scan_steps(on, first, data.matrices, (forward_pass.records.gain, r, u, data.y))[1]
     return means, forward_pass.terms.loglik()
 
 

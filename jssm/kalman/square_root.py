@@ -8,13 +8,11 @@ A factor has no derivative where its rank is short, but the covariance has. So v
 factors, and derivatives from the covariance equations, evaluated at those values.
 """
 
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import forward, gain
-from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
+from jssm.kalman.forward import AugmentedState, ForwardPass, Roots, StepRecord
 from jssm.kalman.linalg import (
     negligible,
     orthogonalise,
@@ -28,14 +26,7 @@ from jssm.kalman.start import start
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, scan_steps
 
-
-class Roots(NamedTuple):
-    """S, and the A, B and C of one step."""
-
-    factor: Array
-    on_innovation: Array
-    on_next: Array
-    on_remainder: Array
+_Carry = tuple[AugmentedState, Array]  # a state, and the factor of its covariance
 
 
 def run(initial: Initial | None, matrices: Matrices, y: Array) -> ForwardPass:
@@ -48,7 +39,9 @@ def run(initial: Initial | None, matrices: Matrices, y: Array) -> ForwardPass:
         obs_cov=psd_factor(frozen.obs_cov), state_cov=psd_factor(frozen.state_cov)
     )
 
-    def step(carry: tuple[AugmentedState, Array], now: Matrices, inputs: Any) -> tuple[Any, Any]:
+    def step(
+        carry: _Carry, now: Matrices, inputs: tuple[Array, Array]
+    ) -> tuple[_Carry, tuple[StepRecord, Roots]]:
         (state, factor), (y, time) = carry, inputs
         step_gain, filtered, next_factor, roots = lax.stop_gradient(
             _factor_step(factor, factors.at(time), now, y, first.state_weights)
@@ -89,7 +82,9 @@ def _factor_step(
     loadings = jnp.hstack([factors.design @ S, factors.obs_cov])
     floor = gain.rounding_floor((S**2).sum(1), now) * negligible(S)
 
-    def eliminate(carry: tuple[Array, Array], i: Array) -> tuple[Any, Any]:
+    def eliminate(
+        carry: tuple[Array, Array], i: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array, Array]]:
         rows, inverse = carry
         variance = rows[i] @ rows[i]
         used = ~jnp.isnan(y[i]) & ~(now.noiseless[i] & (variance <= floor[i]))
@@ -102,9 +97,10 @@ def _factor_step(
 
     rows = jnp.vstack([loadings, jnp.eye(states, states + outputs, dtype=S.dtype)])
     first = rows, jnp.eye(outputs, dtype=S.dtype)
-    (rows, _), (whitener, A, log_dets, used) = lax.scan(eliminate, first, jnp.arange(outputs))
+    last, by_output = lax.scan(eliminate, first, jnp.arange(outputs))
+    whitener, A, log_dets, used = by_output
 
-    TS, unexplained = factors.transition @ S, rows[outputs:]
+    TS, unexplained = factors.transition @ S, last[0][outputs:]
     moved = TS @ unexplained
     before, after = jnp.linalg.norm(TS, axis=1), jnp.linalg.norm(moved, axis=1)
     left = (after > gain.residue(before, after, jnp.sqrt(state_weights))) | ~(
@@ -120,19 +116,22 @@ def _factor_step(
 def smooth(forward_pass: ForwardPass) -> tuple[AugmentedState, Array]:
     """Return the smoothed states given b, and Cov(x[t+1], x[t]). There is no derivative."""
 
-    def step(carry: tuple[Array, ...], inputs: Any) -> tuple[Any, Any]:
+    def step(
+        carry: tuple[Array, Array, Array], inputs: tuple[Roots, Array, Array]
+    ) -> tuple[tuple[Array, Array, Array], tuple[AugmentedState, Array]]:
         mean, root, later = carry
-        (S, A, B, C), predicted, rows = inputs
+        roots, predicted, rows = inputs
+        S, A, B, C = roots
         mean, shared = rows.T @ A.T + mean @ B.T, B @ root
         root = triangle(jnp.hstack([shared, C]).T).T
         factor = S @ root
         smoothed = AugmentedState(predicted + mean @ S.T, factor @ factor.T)
         return (mean, root, factor), (smoothed, later @ (S @ shared).T)
 
+    assert forward_pass.roots is not None
     eye = jnp.eye(len(forward_pass.end.cov), dtype=forward_pass.end.cov.dtype)
     inputs = lax.stop_gradient(
         (forward_pass.roots, forward_pass.records.predicted.mean, forward_pass.whitened.rows)
     )
-    return lax.scan(step, (jnp.zeros_like(forward_pass.end.mean), eye, eye), inputs, reverse=True)[
-        1
-    ]
+    last = jnp.zeros_like(forward_pass.end.mean), eye, eye
+    return lax.scan(step, last, inputs, reverse=True)[1]

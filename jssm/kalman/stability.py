@@ -1,6 +1,6 @@
 """Whether a transition matrix damps, keeps or amplifies the state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class Stability(NamedTuple):
     radius: Array
 
     @property
-    def kind(self) -> Any:
+    def kind(self) -> str | np.ndarray:
         """The word for `code`: "stable", "marginally stable" or "unstable"."""
         return _KINDS[np.asarray(self.code)]
 
@@ -39,7 +39,19 @@ class Stability(NamedTuple):
 
 
 def stability(system: System) -> Stability:
-    """Classify a system with a constant transition. Repeated unit roots count as marginal."""
+    """Classify a system with a constant transition. Repeated unit roots count as marginal.
+
+    Args:
+        system: a model whose transition is `(states, states)`.
+
+    Returns:
+        A `Stability`: its `kind` and `code`, the `eigenvalues`, `(states,)`, and their `radius`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> print(jssm.stability(level).kind)
+        marginally stable
+    """
     sizes_of(system)
     if system.transition.ndim != 2:
         raise ValueError(

@@ -8,7 +8,7 @@ system's own noise is added there. It keeps the innovation variance positive whe
 no large number ever enters the recursion.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +73,7 @@ def lacks_stationary_start(initial: Initial | None, matrices: Matrices) -> Array
     return sound & jnp.isnan(prior(initial, matrices)[1]).any()
 
 
-def _loading(initial: Initial | None, states: int) -> Any:
+def _loading(initial: Initial | None, states: int) -> Array | np.ndarray:
     """Return A. A mask that is traced needs a column, perhaps of zeros, for every state."""
     if initial is None:
         return np.eye(states)
@@ -84,7 +84,7 @@ def _loading(initial: Initial | None, states: int) -> Any:
     return jnp.diag(jnp.broadcast_to(initial.diffuse > 0, (states,)))
 
 
-def _typical(matrix: Array, ignored: Any = False) -> Array:
+def _typical(matrix: Array, ignored: np.ndarray | bool = False) -> Array:
     """Return, of the steps at which a matrix is not zero, the one of median size."""
     if matrix.ndim == 2:
         return matrix

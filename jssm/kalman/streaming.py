@@ -1,7 +1,8 @@
 """The filter, one observation at a time."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,28 +22,40 @@ from jssm.kalman.timeline import (
     sizes_of,
     where_tree,
 )
+from jssm.typing import ArrayLike
 
 
 class FilterState(NamedTuple):
     """All that the filter needs of the past: a pytree whose size does not grow.
 
     Read it through `time`, `mean`, `cov`, `predicted_mean`, `predicted_cov` and `loglik`.
-    Covariances are finite parts, as in `filter`.
+    Means are `(states,)`. Covariances are `(states, states)`, and finite parts as in `filter`.
+    `filter_init` makes the first state, and `filter_step` each later one.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> state = jssm.filter_step(level, jssm.filter_init(level), 3.0)
+        >>> print(state.time, np.round(state.mean, 2), np.round(state.predicted_cov, 2))
+        1 [3.] [[2.]]
     """
 
     time: Array  # the steps taken
     start: Start  # with only the added variance and the state weights
     predicted: AugmentedState
-    filtered: Any
+    filtered: AugmentedState | None  # None from `final_state`
     posterior: diffuse.DiffusePosterior
     terms: Terms
-    innovation: Array
-    scale: Array
-    size: Array
+    innovation: Array  # (1 + diffuse, outputs), of the latest step
+    scale: Array  # (diffuse,): the sum of `Whitened.scale`
+    size: Array  # (outputs,): the largest `Whitened.size`
 
     def ahead(self) -> diffuse.StateMoments:
         """Return the next state."""
         return _marginal(self.posterior, self.start, self.predicted)
+
+    def _latest(self) -> diffuse.StateMoments:
+        assert self.filtered is not None
+        return _marginal(self.posterior, self.start, self.filtered)
 
     def unbounded(self, design: Array) -> Array:
         """Tell which elements of `design @ x` have infinite variance at the next state."""
@@ -51,12 +64,12 @@ class FilterState(NamedTuple):
     @property
     def mean(self) -> Array:
         """The mean of the state at the latest observation."""
-        return _marginal(self.posterior, self.start, self.filtered).mean
+        return self._latest().mean
 
     @property
     def cov(self) -> Array:
         """The covariance of the state at the latest observation."""
-        return _marginal(self.posterior, self.start, self.filtered).cov
+        return self._latest().cov
 
     @property
     def predicted_mean(self) -> Array:
@@ -78,14 +91,27 @@ class FilterState(NamedTuple):
 def _marginal(
     posterior: diffuse.DiffusePosterior, start: Start, state: AugmentedState
 ) -> diffuse.StateMoments:
-    function: Any = diffuse.marginal
+    function: Callable[..., diffuse.StateMoments] = diffuse.marginal
     for _ in state.cov.shape[:-2]:  # the states that vmap or scan returns have leading axes
         function = jax.vmap(function)
     return function(posterior, start, *state)
 
 
 def filter_init(system: System) -> FilterState:
-    """Return the filter's state before any observation."""
+    """Return the filter's state before any observation.
+
+    Args:
+        system: the model, whose `initial` gives the first state.
+
+    Returns:
+        A `FilterState` to pass to `filter_step`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> state = jssm.filter_init(level)
+        >>> print(state.time, state.predicted_mean)
+        0 [0.]
+    """
     sizes_of(system)
     check_stationary(system)
     return _filter_init(system)
@@ -114,16 +140,32 @@ def _filter_init(system: System) -> FilterState:
     )
 
 
-def filter_step(system: System, state: FilterState, y: Any) -> FilterState:
-    """Take in one observation: `(outputs,)`, or a scalar for one output.
+def filter_step(system: System, state: FilterState, y: ArrayLike) -> FilterState:
+    """Take in one observation.
 
     Arrays of `system` that vary in time are read at `state.time`; past their end, results are NaN.
     A new `system` of the same sizes may also be passed at each step.
+
+    Args:
+        system: the model.
+        state: from `filter_init`, or from the step before.
+        y: `(outputs,)`, or a scalar for one output. NaN marks a missing element.
+
+    Returns:
+        The `FilterState` after `y`.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> state = jssm.filter_init(level)
+        >>> for value in [1.0, 2.0, 4.0, 3.0, 5.0]:
+        ...     state = jssm.filter_step(level, state, value)
+        >>> print(np.round(state.mean, 2))
+        [4.25]
     """
-    outputs, y = sizes_of(system)["outputs"], checks.real_array("y", y)
-    if y.shape != (outputs,) and (y.shape, outputs) != ((), 1):
-        raise ValueError(f"y must be one observation, of shape ({outputs},); got {y.shape}.")
-    return _filter_step(system, state, y)
+    outputs, values = sizes_of(system)["outputs"], checks.real_array("y", y)
+    if values.shape != (outputs,) and (values.shape, outputs) != ((), 1):
+        raise ValueError(f"y must be one observation, of shape ({outputs},); got {values.shape}.")
+    return _filter_step(system, state, values)
 
 
 @kernel()

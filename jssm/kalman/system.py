@@ -1,12 +1,14 @@
 """The matrices of a linear Gaussian state-space model, as pytrees."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jssm import checks
+from jssm.typing import ArrayLike, PyTree
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -35,11 +37,11 @@ def _pytree(cls: _Class) -> _Class:
     """
     names = [field.name for field in dataclasses.fields(cls)]
 
-    def flatten(node: Any) -> tuple[list[tuple[Any, Any]], None]:
+    def flatten(node: object) -> tuple[list[tuple[object, PyTree]], None]:
         return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None
 
-    def unflatten(_: None, children: Any) -> Any:
-        node: Any = object.__new__(cls)
+    def unflatten(_: None, children: Iterable[PyTree]) -> object:
+        node: object = object.__new__(cls)
         node.__dict__.update(zip(names, children, strict=True))
         return node
 
@@ -60,6 +62,17 @@ class Initial:
             distribution of their own block of the first transition. It replaces their entries
             of `mean` and `cov`. If that block is not stable, `loglik` is -inf, and other
             functions raise an error, or give NaN under `jit`.
+
+    Example:
+        >>> ar1 = jssm.System(
+        ...     transition=[[0.5]],
+        ...     design=[[1]],
+        ...     state_cov=[[3]],
+        ...     obs_cov=[[1]],
+        ...     initial=jssm.Initial(stationary=True),
+        ... )
+        >>> print(np.round(jssm.filter_init(ar1).predicted_cov, 2))
+        [[4.]]
     """
 
     mean: Any = None
@@ -96,6 +109,14 @@ class System:
         state_intercept: c, `(states,)`; zero if left out.
         obs_intercept: d, `(outputs,)`; zero if left out.
         initial: the distribution of x[1]; every state is diffuse if it is left out.
+
+    Example:
+        >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> print(f"{jssm.loglik(level, y):.2f}")
+        -8.52
+        >>> print(f"{jax.grad(jssm.loglik)(level, y).obs_cov[0, 0]:.2f}")
+        -0.25
     """
 
     transition: Any
@@ -118,7 +139,7 @@ class System:
         check_sizes(self)
 
 
-def _checked(name: str, value: Any) -> Any:
+def _checked(name: str, value: ArrayLike) -> jax.Array | np.ndarray:
     array = checks.real_array(name, value)
     if array.dtype.kind != "f":  # jax.grad refuses a pytree with whole numbers
         array = array.astype(float)
@@ -145,13 +166,13 @@ def _check_covariance(name: str, cov: np.ndarray) -> None:
         raise ValueError(f"{name} must be positive semi-definite, but has a negative eigenvalue.")
 
 
-def _mask(name: str, value: Any) -> Any:
+def _mask(name: str, value: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
     if not checks.is_traced(value) and not np.isin(value, (0, 1)).all():
         raise ValueError(f"initial.{name} must be a mask with True or False for each state.")
     return value.astype(np.float32)
 
 
-def varying(system: System) -> dict[str, Any]:
+def varying(system: System) -> dict[str, jax.Array]:
     """Return the arrays that have a time axis."""
     arrays = {name: getattr(system, name) for name in AXES}
     return {name: x for name, x in arrays.items() if x is not None and x.ndim > len(AXES[name])}

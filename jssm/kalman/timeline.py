@@ -6,13 +6,19 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jssm import checks
 from jssm.kalman.linalg import diagonal, negligible, precise, symmetric, whiten
 from jssm.kalman.system import AXES, INITIAL_AXES, Initial, System, check_sizes, check_stationary
+from jssm.typing import ArrayLike, PyTree, Tree
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
+_Index = int | slice | Array | np.ndarray
+_Carry = TypeVar("_Carry")
+_Inputs = TypeVar("_Inputs")
+_Outputs = TypeVar("_Outputs")
 
 # A gradient may keep this many numbers of the carry's history before the scan is checkpointed.
 _HISTORY_LIMIT = 2**19
@@ -22,14 +28,14 @@ _RANKS = {name: len(axes) for name, axes in AXES.items()} | {"noise_cov": 2, "no
 class Matrices(NamedTuple):
     """The arrays of a system in one dtype with defaults filled in, for one step or for all."""
 
-    transition: Array
-    design: Array
-    selection: Array
-    state_cov: Array
-    obs_cov: Array
-    state_intercept: Array
-    obs_intercept: Array
-    noise_cov: Array  # R Q R'
+    transition: Array  # T: (states, states)
+    design: Array  # Z: (outputs, states)
+    selection: Array  # R: (states, shocks)
+    state_cov: Array  # Q: (shocks, shocks)
+    obs_cov: Array  # H: (outputs, outputs)
+    state_intercept: Array  # c: (states,)
+    obs_intercept: Array  # d: (outputs,)
+    noise_cov: Array  # (states, states): R Q R'
     noiseless: Array  # the outputs that have no noise of their own, given the earlier ones
     constant_stack: Array | None = None
 
@@ -76,7 +82,7 @@ def kernel(*static: str, **options: Any) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def float_type(*trees: Any) -> Any:
+def float_type(*trees: PyTree) -> np.dtype:
     """Return the widest float dtype in `trees`, or JAX's default if they hold none."""
     floats = [x for x in jax.tree.leaves(trees) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
     dtype = jnp.result_type(float, *floats)
@@ -100,28 +106,28 @@ def sizes_of(system: System) -> dict[str, int]:
     return check_sizes(system)
 
 
-def observations(system: System, y: Any) -> Any:
+def observations(system: System, y: ArrayLike) -> Array:
     """Return one series as `(time, outputs)`, for a system whose first state has a distribution."""
-    y = as_outputs(system, y)
+    values = as_outputs(system, y)
     check_stationary(system)
-    return y
+    return values
 
 
-def as_outputs(system: System, y: Any) -> Any:
+def as_outputs(system: System, y: ArrayLike) -> Array:
     """Return one series as `(time, outputs)`."""
     outputs = sizes_of(system)["outputs"]
-    y = checks.real_array("y", y)
-    if y.ndim == 1 and outputs == 1:
-        return y[:, None]
-    if y.ndim != 2 or y.shape[1] != outputs:
+    values = checks.real_array("y", y)
+    if values.ndim == 1 and outputs == 1:
+        return values[:, None]
+    if values.ndim != 2 or values.shape[1] != outputs:
         raise ValueError(
             f"y must have shape (time, {outputs}){' or (time,)' * (outputs == 1)} to match the "
-            f"rows of design, got {y.shape}. Use jax.vmap or jssm.fit for many series."
+            f"rows of design, got {values.shape}. Use jax.vmap or jssm.fit for many series."
         )
-    return y
+    return values
 
 
-def matrices_of(system: System, length: int, *data: Any, span: str = "y has") -> Matrices:
+def matrices_of(system: System, length: int, *data: PyTree, span: str = "y has") -> Matrices:
     """Return the matrices of `system` for `length` steps, in the dtype it shares with `data`."""
     sizes = sizes_of(system)
     given = {name: getattr(system, name) for name in AXES}
@@ -157,21 +163,21 @@ def _noiseless(obs_cov: Array) -> Array:
 
 
 def scan_steps(
-    step: Callable[[Any, Matrices, Any], tuple[Any, Any]],
-    carry: Any,
+    step: Callable[[_Carry, Matrices, _Inputs], tuple[_Carry, _Outputs]],
+    carry: _Carry,
     matrices: Matrices,
-    inputs: Any,
+    inputs: _Inputs,
     reverse: bool = False,
-) -> tuple[Any, Any]:
+) -> tuple[_Carry, _Outputs]:
     """Scan `step(carry, the step's matrices, the step's inputs)` over time.
 
     A long scan is cut into checkpointed blocks, so that its gradient keeps O(sqrt(time)) carries.
     """
 
-    def body(carry: Any, slices: tuple[dict[str, Array], Any]) -> tuple[Any, Any]:
+    def body(carry: _Carry, slices: tuple[dict[str, Array], _Inputs]) -> tuple[_Carry, _Outputs]:
         return step(carry, matrices._replace(**slices[0]), slices[1])
 
-    def scan(carry: Any, slices: Any) -> tuple[Any, Any]:
+    def scan(carry: _Carry, slices: tuple[dict[str, Array], _Inputs]) -> tuple[_Carry, _Outputs]:
         return lax.scan(body, carry, slices, reverse=reverse)
 
     slices = matrices.varying(), inputs
@@ -189,14 +195,16 @@ def scan_steps(
     return carry, outputs
 
 
-def each_step(function: Callable[[Matrices, Any], Any], matrices: Matrices, inputs: Any) -> Any:
+def each_step(
+    function: Callable[[Matrices, _Inputs], _Outputs], matrices: Matrices, inputs: _Inputs
+) -> _Outputs:
     """Apply `function(the step's matrices, the step's inputs)` to all steps at once."""
     return jax.vmap(lambda varying, x: function(matrices._replace(**varying), x))(
         matrices.varying(), inputs
     )
 
 
-def if_needed(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def if_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Return `compute()` if `needed`. There is no derivative.
 
     Unlike `lax.cond`, this skips the work under vmap too, when no series needs it.
@@ -206,16 +214,16 @@ def if_needed(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     )[1]
 
 
-def prepend(tree: Any, rest: Any) -> Any:
+def prepend(tree: Tree, rest: Tree) -> Tree:
     """Put one step in front of others, in each array of a pytree."""
     return jax.tree.map(lambda first, later: jnp.concatenate([first[None], later]), tree, rest)
 
 
-def index_tree(tree: Any, index: Any) -> Any:
+def index_tree(tree: Tree, index: _Index | tuple[_Index, ...]) -> Tree:
     """Index each array of a pytree along its first axis."""
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def where_tree(condition: Array, new: Any, old: Any) -> Any:
+def where_tree(condition: Array, new: Tree, old: Tree) -> Tree:
     """Choose between two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
