@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.estimation.status import RUNNING, Status
+from jssm.typing import DTypeLike
 
 _LONGEST_MOVE = 0.5
 _SUFFICIENT_DECREASE = 1e-4
@@ -19,6 +20,28 @@ _SUFFICIENT_DECREASE = 1e-4
 # when rounding hides any further gain or the search is creeping along a ridge.
 TOLERANCE = 1e-9
 NEAR_ENOUGH = 1e-5
+
+
+class Tolerances(NamedTuple):
+    """The changes in log-likelihood below which a search ends."""
+
+    rounding: Array
+    gain: Array  # of the last step
+    promise: Array  # what is left to gain
+    slope: Array  # along a rejected move, for the search to be stuck
+    stuck_promise: Array  # what may be left to gain then
+
+    @classmethod
+    def of(cls, loose: Array, size: Array, dtype: DTypeLike) -> "Tolerances":
+        """Return those of a log-likelihood of about `size`, given the search's `slack`."""
+        rounding = 8 * jnp.finfo(dtype).eps * size
+        return cls(
+            rounding=rounding,
+            gain=jnp.maximum(NEAR_ENOUGH, 1e4 * rounding),
+            promise=jnp.maximum(jnp.minimum(TOLERANCE * loose, NEAR_ENOUGH / 10), rounding),
+            slope=jnp.maximum(TOLERANCE, rounding) / 100,
+            stuck_promise=jnp.maximum(NEAR_ENOUGH, 100 * rounding),
+        )
 
 
 class BFGSState(NamedTuple):
@@ -42,10 +65,8 @@ class BFGS:
 
     def init(self, position: Array, count: Array) -> BFGSState:
         """Return a state whose first trial is `position` itself."""
-        value, eye = (
-            jnp.array(jnp.inf, position.dtype),
-            jnp.eye(len(position), dtype=position.dtype),
-        )
+        value = jnp.array(jnp.inf, position.dtype)
+        eye = jnp.eye(len(position), dtype=position.dtype)
         return BFGSState(
             position, value, position, jnp.zeros_like(position), eye / count, jnp.zeros_like(value)
         )
@@ -67,9 +88,11 @@ class BFGS:
         slope, change = _dot(state.gradient, move), gradient - state.gradient
         finite = jnp.isfinite(value + gradient.sum())
         accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
+        image = _dot(state.inverse_hessian, change)
+        learned = state.inverse_hessian + secant_update(move, change, image, slope)
         inverse = jnp.where(
             accept,
-            self.refine(_learn(state.inverse_hessian, move, change, slope), state.trial, objective),
+            self.refine(learned, state.trial, objective),
             state.inverse_hessian,
         )
         position = jnp.where(accept, state.trial, state.position)
@@ -89,14 +112,11 @@ class BFGS:
         promise = jnp.maximum(
             -_dot(gradient, newton), 1e-3 * _dot(gradient, gradient) / (count * loose)
         )
-        noise = 8 * jnp.finfo(value.dtype).eps * count
-        tolerance = jnp.maximum(jnp.minimum(TOLERANCE * loose, NEAR_ENOUGH / 10), noise)
-        settled = (state.value - value < jnp.maximum(NEAR_ENOUGH, 1e4 * noise)) | (promise == 0)
-        stuck = ~accept & (-slope < jnp.maximum(TOLERANCE, noise) / 100)
+        limits = Tolerances.of(loose, count, value.dtype)
+        settled = (state.value - value < limits.gain) | (promise == 0)
+        stuck = ~accept & (-slope < limits.slope)
         converged = jnp.where(
-            accept,
-            settled & (promise < tolerance),
-            stuck & (promise < jnp.maximum(NEAR_ENOUGH, 100 * noise)),
+            accept, settled & (promise < limits.promise), stuck & (promise < limits.stuck_promise)
         )
         value = jnp.where(accept, value, state.value)
         status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
@@ -124,11 +144,14 @@ def _dot(left: Array, vector: Array) -> Array:
     return (left * vector).sum(-1)
 
 
-def _learn(inverse: Array, move: Array, change: Array, slope: Array) -> Array:
-    """Update the inverse Hessian, given the change in the gradient over a move."""
-    curvature, image = _dot(move, change), _dot(inverse, change)
+def secant_update(move: Array, change: Array, image: Array, slope: Array) -> Array:
+    """Return what BFGS adds to an inverse Hessian after a move that began with `slope`.
+
+    `change` is that of the gradient, and `image` is the inverse Hessian times it.
+    """
+    curvature = _dot(move, change)
     cross, square = jnp.outer(image, move), jnp.outer(move, move)
     secant = ((1 + _dot(change, image) / curvature) * square - cross - cross.T) / curvature
     # With no curvature to learn from, the function falls faster than modelled: stride out.
     stride = 2 * square / jnp.where(slope < 0, -slope, 1)
-    return inverse + jnp.where(curvature > -0.01 * slope, secant, stride)
+    return jnp.where(curvature > -0.01 * slope, secant, stride)

@@ -1,5 +1,6 @@
 """Draws of variances and coefficients given a path of the states."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,31 +15,34 @@ from jssm.estimation.equations import (
     regressors,
     root_precision,
 )
-from jssm.estimation.priors import InverseGamma, Normal
+from jssm.estimation.priors import InverseGamma, Normal, Prior
 from jssm.estimation.problem import Problem, Series
 from jssm.kalman.linalg import diagonal, negligible, psd_factor, whiten
 from jssm.kalman.sampling import draw_states
 from jssm.kalman.start import prior
+from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Observed, each_step, matrices_of
 from jssm.models.constraints import scatter
 from jssm.models.covariance import Covariance
 from jssm.models.model import Params
 
 
-def names(problem: Problem, priors: dict[str, Any], uneven: bool) -> list[str]:
+def names(problem: Problem, priors: Mapping[str, Prior], uneven: bool) -> list[str]:
     """Return the parameters whose distribution given the states is of their prior's family."""
     model = problem.model
-    found = list(model.separate_variances(uneven))
+    candidates = list(model.separate_variances(uneven))
     for kind, equation in equations(model).items():
         if kind == "state" and "stationary" in getattr(model, "masks", ()):
             continue  # the first state's distribution depends on this equation too
         if all(isinstance(priors[name], Normal) for name in equation.solved):
-            found += equation.solved
+            candidates += equation.solved
         constraint = problem.free.get(equation.cov)
         if isinstance(constraint, Covariance) and constraint.is_block_diagonal:
-            found.append(equation.cov)
+            candidates.append(equation.cov)
     wanted = {name: InverseGamma if c.is_variance else Normal for name, c in problem.free.items()}
-    return [name for name in found if name in wanted and isinstance(priors[name], wanted[name])]
+    return [
+        name for name in candidates if name in wanted and isinstance(priors[name], wanted[name])
+    ]
 
 
 def draw(
@@ -50,7 +54,7 @@ def draw(
     keys = iter(jax.random.split(key, 8 + len(wanted)))
     y, time = series.y.reshape(len(series.y), -1), jnp.arange(len(series.y))[:, None]
 
-    def laid_out(params: Params) -> tuple[Any, Matrices]:
+    def laid_out(params: Params) -> tuple[Initial | None, Matrices]:
         system = model.build(params, series.inputs)
         return system.initial, matrices_of(system, len(y), y)
 
@@ -81,9 +85,10 @@ def draw(
             change = _coefficients(next(keys), equation, priors, params, rows, noise)
             new |= equation.unstack(equation.stack(params, y) + change, params)
             noise -= rows @ change.T
-        if equation.cov in wanted:
+        constraint = problem.free.get(equation.cov)
+        if equation.cov in wanted and isinstance(constraint, Covariance):
             shocks = noise @ np.linalg.pinv(equation.selection).T.astype(y.dtype)
-            arguments = problem.free[equation.cov], priors[equation.cov], params[equation.cov]
+            arguments = constraint, priors[equation.cov], params[equation.cov]
             new[equation.cov] = _covariance(
                 next(keys), *arguments, shocks.T @ shocks, covered[kind].sum()
             )
@@ -107,13 +112,17 @@ def _noises(now: Matrices, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
     H = now.obs_cov
     whitener = whiten(H, ~jnp.isnan(y), negligible(H) * diagonal(H))[0]
     fresh, seen = psd_factor(H) @ white, jnp.nan_to_num(y - now.obs_intercept - now.design @ state)
-    return fresh + H @ whitener.T @ whitener @ (
-        seen - fresh
-    ), later - now.state_intercept - now.transition @ state
+    obs_noise = fresh + H @ whitener.T @ whitener @ (seen - fresh)
+    return obs_noise, later - now.state_intercept - now.transition @ state
 
 
 def _coefficients(
-    key: Array, equation: Equation, priors: Any, params: Params, rows: Array, noise: Array
+    key: Array,
+    equation: Equation,
+    priors: Mapping[str, Normal],
+    params: Params,
+    rows: Array,
+    noise: Array,
 ) -> Array:
     """Draw the change in an equation's free coefficients."""
     solved, free = equation.solved, equation.free
@@ -128,7 +137,12 @@ def _coefficients(
 
 
 def _covariance(
-    key: Array, constraint: Any, belief: InverseGamma, value: Array, squares: Array, count: Array
+    key: Array,
+    constraint: Covariance,
+    belief: InverseGamma,
+    value: Array,
+    squares: Array,
+    count: Array,
 ) -> Array:
     """Draw each free block from its inverse Wishart distribution, by Bartlett's decomposition."""
     scale = squares + 2 * jnp.diag(jnp.broadcast_to(belief.scale, len(value))).astype(value.dtype)

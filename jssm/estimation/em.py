@@ -7,7 +7,7 @@ no closed form moves along its gradient. No step is kept that lowers the likelih
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.estimation import m_step
-from jssm.estimation.bfgs import NEAR_ENOUGH, TOLERANCE, slack, within_trust_region
+from jssm.estimation.bfgs import TOLERANCE, Tolerances, secant_update, slack, within_trust_region
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Prepared, Problem, Series
@@ -23,6 +23,7 @@ from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
+from jssm.typing import ArrayLike, Table
 
 # With a gradient finish, EM hands over once a step gains less than this, or after so many steps.
 _HANDOVER_GAIN, _HANDOVER_STEPS = 1e-2, 50
@@ -30,13 +31,13 @@ _HANDOVER_GAIN, _HANDOVER_STEPS = 1e-2, 50
 
 def em(
     model: Model,
-    y: Any,
+    y: ArrayLike,
     *,
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
-    start: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    exog: Mapping[str, ArrayLike] | Table | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     accelerate: bool = True,
     finish: bool = False,
     max_iterations: int | None = None,
@@ -53,6 +54,15 @@ def em(
     Returns:
         What `mle` does, and `trace`: the log-likelihood at the start and after each step, with
         the last value repeated up to `max_iterations`.
+
+    Example:
+        >>> model = jssm.Level() + jssm.Noise()
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> estimate = jssm.em(model, y)
+        >>> print(estimate.converged, round(float(estimate.params["level.var"]), 1))
+        True 1.7
+        >>> print((np.diff(estimate.trace) >= 0).all())
+        True
     """
     model, series = one_series(model, y, exog, times, relative_var, start, pooled)
     estimator = expectation_maximisation(model, accelerate, finish, max_iterations, pooled)
@@ -61,14 +71,31 @@ def em(
 
 def em_step(
     model: Model,
-    params: Mapping[str, Any],
-    y: Any,
+    params: Mapping[str, ArrayLike],
+    y: ArrayLike,
     *,
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
+    exog: Mapping[str, ArrayLike] | Table | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
 ) -> Params:
-    """Return the parameters after one step of plain EM. Their likelihood is never lower."""
+    """Return the parameters after one step of plain EM. Their likelihood is never lower.
+
+    Args:
+        model: what to fit.
+        params: the values to step from, by name.
+        y: `(time,)` or `(time, outputs)`, with NaN for missing values.
+        exog, times, relative_var: as in `mle`.
+
+    Returns:
+        All parameters by name, each in its own shape.
+
+    Example:
+        >>> model = jssm.Level() + jssm.Noise()
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> params = jssm.em_step(model, {"level.var": 1.0, "noise.var": 1.0}, y)
+        >>> print({name: round(float(value), 2) for name, value in params.items()})
+        {'level.var': 1.08, 'noise.var': 0.9}
+    """
     model, series = one_series(model, y, exog, times, relative_var, params)
     return estimate(
         EM(Problem(model), 40, accelerate=False, then_gradient=False, once=True), series
@@ -82,9 +109,15 @@ def expectation_maximisation(
     limit = checks.whole_number(
         "max_iterations", 1000 if max_iterations is None else max_iterations, 1
     )
-    return EM(
-        Problem(model, pooled=pooled), limit + 1, bool(accelerate), bool(finish)
-    )  # the start counts
+    # Evaluating the start counts as a step.
+    return EM(Problem(model, pooled=pooled), limit + 1, bool(accelerate), bool(finish))
+
+
+class EMData(NamedTuple):
+    """A prepared series, and how many disturbances each variance drives."""
+
+    data: Prepared
+    counts: Params
 
 
 class EMPoint(NamedTuple):
@@ -119,7 +152,7 @@ class EM(Estimator):
     def result_size(self) -> int:
         return self.problem.size + 4 * self.max_iterations  # a trace for each start
 
-    def init(self, series: Series) -> tuple[Any, Search]:
+    def init(self, series: Series) -> tuple[EMData, Search]:
         problem = self.problem
         data = problem.prepare(series)
         starts = problem.starts(series, data)
@@ -136,7 +169,7 @@ class EM(Estimator):
             state = EMState(best, position, jnp.outer(zeros, zeros), jnp.array(False), trace)
             return Search(problem.opening_status(data), -lowest, jnp.int32(0), state)
 
-        return (data, counts), jax.vmap(begin)(starts)
+        return EMData(data, counts), jax.vmap(begin)(starts)
 
     def _evaluate(self, data: Prepared, counts: Params, position: Array) -> tuple[EMPoint, Array]:
         """Return a point, and whether the noise has collapsed there."""
@@ -150,7 +183,7 @@ class EM(Estimator):
             return result.value - problem.penalty(params | free, data), result
 
         evaluate = jax.value_and_grad(loglik, (0, 1), has_aux=True)
-        (value, (_, _, terms, collinear)), (slopes, sensitivity) = evaluate(
+        (value, likelihood), (slopes, sensitivity) = evaluate(
             {n: params[n] for n in problem.free}, jnp.zeros_like(data.observed)
         )
         (gradient,) = to_position(jax.tree.map(jnp.zeros_like, params) | slopes)
@@ -172,6 +205,7 @@ class EM(Estimator):
         step = jnp.concatenate([position[:0], *parts])
 
         # A variance that has gone to zero takes the likelihood to infinity, and ends in rounding.
+        terms = likelihood.terms
         variance = jnp.exp(terms.log_det / terms.observed - 2 * jnp.log(data.units.scale).mean())
         vanished = (
             problem.can_collapse(data.fixed)
@@ -179,15 +213,18 @@ class EM(Estimator):
             & (terms.squares < 2 * terms.observed)
         )
         step = jnp.where(step @ gradient > 0, step, plain)
-        return EMPoint(position, value, gradient, step, sensitivity), vanished | collinear
+        return EMPoint(
+            position, value, gradient, step, sensitivity
+        ), vanished | likelihood.collinear
 
-    def step(self, prepared: Any, search: Search) -> Search:
+    def step(self, prepared: EMData, search: Search) -> Search:
         (data, counts), steps = prepared, search.iterations
         old, trial, learned, handed_over, trace = search.inner
         # Fused into several places, a value can round differently in each.
         new, collapsed = lax.optimization_barrier(self._evaluate(data, counts, trial))
         collapsed &= (steps > 0) & ~(new.loglik < old.loglik) & jnp.isfinite(new.loglik)
         gain, move = new.loglik - old.loglik, trial - old.position
+        slope = move @ old.gradient
         accept = jnp.isfinite(new.loglik + new.gradient.sum()) & (gain >= 0) & ~collapsed
 
         switch = (
@@ -199,9 +236,10 @@ class EM(Estimator):
         handed_over |= switch
         new = new._replace(step=jnp.where(handed_over, new.gradient / data.observed, new.step))
         best = where_tree(accept, new, old)
-        learned = jnp.where(
-            accept & (self.accelerate | handed_over), _learn(learned, old, new), learned
-        )
+        # The update is that of the whole inverse Hessian, of which only the part S is held.
+        change = old.gradient - new.gradient
+        update = secant_update(move, change, old.step - new.step + learned @ change, -slope)
+        learned = jnp.where(accept & (self.accelerate | handed_over), learned + update, learned)
         onward = best.step + learned @ best.gradient
         learned = jnp.where(~switch & (onward @ best.gradient > 0), learned, 0)
         onward = best.step + learned @ best.gradient
@@ -219,23 +257,17 @@ class EM(Estimator):
         promise = jnp.maximum(
             promise, 1e-3 * (best.gradient @ best.gradient) / (data.observed * loose)
         )
-        noise = 8 * jnp.finfo(gain.dtype).eps * jnp.maximum(data.observed, jnp.abs(best.loglik))
-        tolerance = jnp.maximum(jnp.minimum(TOLERANCE * loose, NEAR_ENOUGH / 10), noise)
+        limits = Tolerances.of(loose, jnp.maximum(data.observed, jnp.abs(best.loglik)), gain.dtype)
         if not (self.accelerate or self.then_gradient):
             # Plain EM can crawl with far to go, so only the gradient can tell that it has arrived.
-            promise, tolerance = (
-                jnp.maximum(promise, best.gradient @ best.gradient / data.observed),
-                jnp.maximum(10 * TOLERANCE, noise),
-            )
-        stuck = ~accept & (steps > 0) & (move @ old.gradient < jnp.maximum(TOLERANCE, noise) / 100)
+            promise = jnp.maximum(promise, best.gradient @ best.gradient / data.observed)
+            limits = limits._replace(promise=jnp.maximum(10 * TOLERANCE, limits.rounding))
+        stuck = ~accept & (steps > 0) & (slope < limits.slope)
         settled = accept & (
-            ((gain < jnp.maximum(NEAR_ENOUGH, 1e4 * noise)) & (promise < tolerance))
-            | (self.once & (steps > 0))
+            ((gain < limits.gain) & (promise < limits.promise)) | (self.once & (steps > 0))
         )
         converged = (
-            settled
-            | (stuck & (promise < jnp.maximum(NEAR_ENOUGH, 100 * noise)))
-            | (accept & (len(move) == 0))
+            settled | (stuck & (promise < limits.stuck_promise)) | (accept & (len(move) == 0))
         )
         status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
         status = jnp.where(collapsed, Status.COLLAPSED, status)
@@ -246,21 +278,11 @@ class EM(Estimator):
             status, -best.loglik, steps, EMState(best, trial, learned, handed_over, trace)
         )
 
-    def finish(self, prepared: Any, search: Search) -> tuple[Estimate, Array]:
-        data, best = prepared[0], search.inner.best
+    def finish(self, prepared: EMData, search: Search) -> tuple[Estimate, Array]:
+        data, best = prepared.data, search.inner.best
         penalty = self.problem.penalty(self.problem.params(best.position, data), data)
-        found = self.report(data, search, best.position, best.loglik + penalty)
-        found = found._replace(
-            iterations=jnp.maximum(found.iterations - 1, 0), trace=search.inner.trace
+        result = self.report(data, search, best.position, best.loglik + penalty)
+        result = result._replace(
+            iterations=jnp.maximum(result.iterations - 1, 0), trace=search.inner.trace
         )
-        return found, self.problem.accurate(best.sensitivity, data) | (data.status != RUNNING)
-
-
-def _learn(learned: Array, old: EMPoint, new: EMPoint) -> Array:
-    """Apply the BFGS update to the whole matrix, of which only the part S is held."""
-    move, fall = new.position - old.position, old.gradient - new.gradient
-    curvature, image = move @ fall, old.step - new.step + learned @ fall
-    cross, square, slope = jnp.outer(image, move), jnp.outer(move, move), move @ old.gradient
-    secant = ((1 + fall @ image / curvature) * square - cross - cross.T) / curvature
-    stride = 2 * square / jnp.where(slope > 0, slope, 1)
-    return learned + jnp.where(curvature > 0.01 * slope, secant, stride)
+        return result, self.problem.accurate(best.sensitivity, data) | (data.status != RUNNING)

@@ -1,6 +1,6 @@
 """A `LinearGaussian` model as regressions on its states, which EM and Gibbs sampling both solve."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ def equations(model: Model) -> dict[str, Equation]:
     if not isinstance(general, LinearGaussian):
         return {}
     patterns, states, inputs = general.patterns, general.traits.states, len(general.inputs)
-    layouts: dict[str, Any] = {
+    layouts: dict[str, tuple[tuple[str | None, str, str | None], np.ndarray]] = {
         "state": (
             ("transition", "state_intercept", "state_effects"),
             patterns.get("selection", np.eye(states)),
@@ -87,7 +87,7 @@ def equations(model: Model) -> dict[str, Equation]:
         "obs": (("design", "obs_intercept", "obs_effects"), np.eye(general.traits.outputs)),
         "initial": ((None, "initial_mean", None), np.eye(states)),
     }
-    found = {}
+    by_kind = {}
     for kind, (names, selection) in layouts.items():
         pattern = patterns.get(f"{kind}_cov")
         if pattern is None or np.isnan(selection).any() or (kind == "obs" and model.family):
@@ -99,15 +99,15 @@ def equations(model: Model) -> dict[str, Equation]:
         widths = (0, 1, 0) if kind == "initial" else (states, 1, inputs)
         shapes = [(len(selection), width) for width in widths]
         groups = [
-            np.isnan(patterns.get(n, np.zeros(s))).reshape(s)
+            np.isnan(patterns.get(n or "", np.zeros(s))).reshape(s)
             for n, s in zip(names, shapes, strict=True)
         ]
         # Where a row has no noise of its own, the states fix its coefficients and they cannot move.
         noisy = selection[:, pattern.diagonal() != 0]
         own_noise = np.isclose((noisy @ np.linalg.pinv(noisy)).diagonal(), 1)
         free = np.hstack([group & own_noise[group.any(1)].all() for group in groups])
-        found[kind] = Equation(names, f"{kind}_cov", selection, free, widths)
-    return found
+        by_kind[kind] = Equation(names, f"{kind}_cov", selection, free, widths)
+    return by_kind
 
 
 def from_the_prior(model: Model, series: Series) -> tuple[Model, Series, int]:

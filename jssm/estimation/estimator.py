@@ -2,11 +2,17 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping
+from typing import (
+    ClassVar,
+    NamedTuple,
+    Self,
+    TypeVar,
+)
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jssm import checks, memory
@@ -16,11 +22,14 @@ from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import float_type, index_tree, kernel
 from jssm.models.inputs import regressors
 from jssm.models.model import Model, Params
+from jssm.typing import ArrayLike, PyTree, Table, Tree
 
 # Starts whose log-likelihoods are this close found the same peak.
 _SAME_PEAK = 1e-6
 # Beyond this, merely setting up a search takes long.
 _MANY_PARAMETERS = 100
+
+_Array = TypeVar("_Array", Array, np.ndarray)
 
 
 class Estimate(NamedTuple):
@@ -31,18 +40,18 @@ class Estimate(NamedTuple):
         loglik: the log-likelihood at `params`.
         status: a code of `jssm.Status`.
         iterations: the steps taken from the start that won.
-        trace: from EM only.
-        draws, rhat, ess: from the sampler only.
+        trace: `(max_iterations + 1,)`, the log-likelihood after each step; from EM only.
+        draws, rhat, ess: by name, with draws as `(chain, draw, ...)`; from the sampler only.
     """
 
     params: Params
     loglik: Array
     status: Array
     iterations: Array
-    trace: Any = None
-    draws: Any = None
-    rhat: Any = None
-    ess: Any = None
+    trace: Array | None = None
+    draws: Params | None = None
+    rhat: Params | None = None
+    ess: Params | None = None
 
     @property
     def converged(self) -> Array:
@@ -56,7 +65,7 @@ class Search(NamedTuple):
     status: Array
     value: Array  # lower is better, among the starts of one series
     iterations: Array
-    inner: Any
+    inner: PyTree  # the estimator's own state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,15 +103,15 @@ class Estimator(abc.ABC):
         return self
 
     @abc.abstractmethod
-    def init(self, series: Series) -> tuple[Prepared, Search]:
-        """Return the prepared series, and a search for each start along a leading axis."""
+    def init(self, series: Series) -> tuple[PyTree, Search]:
+        """Return what the steps need of a series, and each start's search along a leading axis."""
 
     @abc.abstractmethod
-    def step(self, data: Prepared, search: Search) -> Search:
+    def step(self, data: PyTree, search: Search) -> Search:
         """Advance one search."""
 
     @abc.abstractmethod
-    def finish(self, data: Prepared, search: Search) -> tuple[Estimate, Array]:
+    def finish(self, data: PyTree, search: Search) -> tuple[Estimate, Array]:
         """Return the estimate, and whether the likelihood was accurate enough to trust it."""
 
     def report(self, data: Prepared, search: Search, position: Array, loglik: Array) -> Estimate:
@@ -122,7 +131,7 @@ class Estimator(abc.ABC):
             search.iterations,
         )
 
-    def given(self, fixed: Iterable[str], penalty: Any, shared: tuple[str, ...] = ()) -> Self:
+    def given(self, fixed: Iterable[str], penalty: object, shared: tuple[str, ...] = ()) -> Self:
         """Return the same estimator for series that fix some parameters, or carry a penalty."""
         held = tuple(sorted((*fixed, *shared)))
         problem = dataclasses.replace(
@@ -135,11 +144,11 @@ class Estimator(abc.ABC):
         return dataclasses.replace(self, problem=problem)
 
     def with_schur(self, schur: bool) -> Self:
-        """Return the same estimator in the Schur recursion, or on the general filter."""
+        """Return the same estimator on the Schur recursion, or on the general filter."""
         problem = dataclasses.replace(self.problem, schur=schur)
         return dataclasses.replace(self, problem=problem)
 
-    def advance(self, data: Prepared, search: Search, limit: int | Array) -> Search:
+    def advance(self, data: PyTree, search: Search, limit: int | Array) -> Search:
         """Take steps until the search ends, but at most `limit`."""
 
         def step(carry: tuple[Array, Search]) -> tuple[Array, Search]:
@@ -176,7 +185,7 @@ class Screening(Estimator):
         return Estimate(params, unknown, search.status, search.iterations), jnp.array(True)
 
 
-def best_start(value: Any, status: Any) -> Any:
+def best_start(value: _Array, status: _Array) -> _Array:
     """Return the winner along the last axis, for NumPy or JAX arrays.
 
     Of the starts that reach the best peak, the first that converged wins. Rounding then cannot
@@ -186,7 +195,7 @@ def best_start(value: Any, status: Any) -> Any:
     return (top * (1 + (status == Status.CONVERGED))).argmax(-1)
 
 
-def checked_model(model: Any) -> Model:
+def checked_model(model: object) -> Model:
     """Refuse anything but a model."""
     if not isinstance(model, Model):
         raise TypeError(
@@ -197,18 +206,24 @@ def checked_model(model: Any) -> Model:
 
 def one_series(
     model: Model,
-    y: Any,
-    exog: Any,
-    times: Any,
-    relative_var: Any,
-    start: Any = None,
+    y: ArrayLike,
+    exog: Mapping[str, ArrayLike] | Table | None,
+    times: ArrayLike | None,
+    relative_var: ArrayLike | None,
+    start: Mapping[str, ArrayLike] | None = None,
     pooled: bool = False,
 ) -> tuple[Model, Series]:
     """Check the arguments of a pure estimator."""
     suited = checked_model(model).suited_to(times is not None, relative_var is not None)
-    y, start = checks.real_array("y", y), None if start is None else suited.check_params(start)
+    values = checks.real_array("y", y)
+    given_start = None if start is None else suited.check_params(start)
 
-    def one(y: Any, exog: Any, times: Any, relative_var: Any) -> Series:
+    def one(
+        y: Array,
+        exog: Mapping[str, ArrayLike] | Table | None,
+        times: ArrayLike | None,
+        relative_var: ArrayLike | None,
+    ) -> Series:
         y = jnp.asarray(model.check_series(y), float_type(y))
         inputs = model.bind(exog, times, relative_var, len(y), y.dtype)[1]
         # The kernels need one step more than differencing uses up.
@@ -218,22 +233,22 @@ def one_series(
         return Series(padded, jnp.int32(len(y)), inputs)
 
     if not pooled:
-        return suited, one(y, exog, times, relative_var)._replace(start=start)
-    if y.ndim < 2:
-        raise ValueError(f"With pooled=True, y must have a leading axis of series; got {y.shape}.")
+        return suited, one(values, exog, times, relative_var)._replace(start=given_start)
+    if values.ndim < 2:
+        raise ValueError(
+            f"With pooled=True, y must have a leading axis of series; got {values.shape}."
+        )
     given = {
         name: checks.real_array(name, x)
         for name, x in regressors(exog, model.traits.regressors).items()
     }
-    columns = (
-        given,
-        *(
-            None if x is None else checks.real_array("times or relative_var", x)
-            for x in (times, relative_var)
-        ),
+    times, relative_var = (
+        None if x is None else checks.real_array("times or relative_var", x)
+        for x in (times, relative_var)
     )
+    columns = given, times, relative_var
     axes = jax.tree.map(lambda x: 0 if x.ndim == 2 else None, columns)
-    return suited, jax.vmap(one, (0, *axes))(y, *columns)._replace(start=start)
+    return suited, jax.vmap(one, (0, *axes))(values, *columns)._replace(start=given_start)
 
 
 def has_schur_form(model: Model, uneven: bool, weighted: bool) -> bool:
@@ -243,15 +258,15 @@ def has_schur_form(model: Model, uneven: bool, weighted: bool) -> bool:
 
 @precise
 def estimate(estimator: Estimator, series: Series) -> Estimate:
-    """Run an estimator on one series: in the Schur recursion where that applies and is accurate."""
+    """Run an estimator on one series, by the Schur recursion where that applies and is accurate."""
     pooled, inputs = estimator.problem.pooled, series.inputs
     count, steps = series.y.shape[:2] if pooled else (1, len(series.y))
     estimator = estimator.sized(count, steps, series.y.size // count)
     uneven, weighted = inputs.gap is not None, inputs.relative_var is not None
-    tunable = estimator.checks_accuracy and has_schur_form(
+    schur_applies = estimator.checks_accuracy and has_schur_form(
         estimator.problem.model, uneven, weighted
     )
-    if pooled or not tunable:
+    if pooled or not schur_applies:
         return _run(estimator, series, True)[0]
     complete = ~(jnp.isnan(series.y) & (jnp.arange(len(series.y)) < series.length)).any()
     if not checks.is_traced(complete) and not complete:
@@ -261,7 +276,7 @@ def estimate(estimator: Estimator, series: Series) -> Estimate:
     return _choose(redo, lambda: _run(estimator, series, redo)[0], lambda: fast)
 
 
-def _choose(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def _choose(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """Like `lax.cond`, but a branch that is known to be unused is not even compiled."""
     if checks.is_traced(condition):
         return lax.cond(condition, if_true, if_false)
@@ -270,7 +285,7 @@ def _choose(condition: Array, if_true: Callable[[], Any], if_false: Callable[[],
 
 @kernel("estimator")
 def _run(estimator: Estimator, series: Series, wanted: Array | bool) -> tuple[Estimate, Array]:
-    # Under vmap both paths run for every series. One that is not `wanted` takes no steps.
+    # Under vmap both recursions run for every series. One that is not `wanted` takes no steps.
     data, searches = estimator.init(series)
     limit = jnp.where(wanted, estimator.max_iterations, 0)
     searches = jax.vmap(lambda search: estimator.advance(data, search, limit))(searches)

@@ -7,7 +7,7 @@ is small, so a model with few parameters gives the random walk those too.
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,13 @@ from jssm.estimation import conjugate, convergence
 from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
 from jssm.estimation.posterior import Posterior
-from jssm.estimation.priors import Priors, entries
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.priors import Prior, Priors, entries
+from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.linalg import psd_factor
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model
+from jssm.typing import ArrayLike, Table
 
 _FEW_PARAMETERS = 8
 _WALKS_A_SWEEP = 4
@@ -35,12 +36,12 @@ _HIGHEST_RHAT = 1.05
 def gibbs(
     key: Array,
     model: Model,
-    y: Any,
+    y: ArrayLike,
     *,
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    exog: Mapping[str, ArrayLike] | Table | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
+    priors: Mapping[str, Prior] | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 500,
@@ -57,13 +58,21 @@ def gibbs(
     Returns:
         `draws`, `rhat` and `ess` by name, with draws as `(chain, draw, ...)`; `params`, the
         posterior means; `loglik` at those; and `status`, converged only if every R-hat is low.
+
+    Example:
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> sample = jssm.gibbs(jax.random.key(0), jssm.Noise(), y, draws=100, warmup=50)
+        >>> print(sample.draws["noise.var"].shape)
+        (4, 100)
     """
     model, series = one_series(model, y, exog, times, relative_var)
     seed = jax.random.bits(key, (2,), jnp.uint32)
     return estimate(sampler(model, priors, chains, draws, warmup), series._replace(seed=seed))
 
 
-def sampler(model: Model, priors: Any, chains: int, draws: int, warmup: int) -> Estimator:
+def sampler(
+    model: Model, priors: Mapping[str, Prior] | None, chains: int, draws: int, warmup: int
+) -> Estimator:
     """Return the estimator for the arguments of `gibbs`."""
     if model.family is not None:
         raise ValueError(
@@ -84,6 +93,14 @@ def sampler(model: Model, priors: Any, chains: int, draws: int, warmup: int) -> 
     ):
         raise TypeError("The sampler's priors must hold plain numbers. Use a function for more.")
     return Gibbs(problem, 1, pairs, *sizes)
+
+
+class GibbsData(NamedTuple):
+    """A series as the likelihood and as the conjugate draws need it."""
+
+    data: Prepared
+    series: Series
+    starts: Array  # (starts, free numbers)
 
 
 class Chain(NamedTuple):
@@ -114,7 +131,7 @@ class Gibbs(Estimator):
     def result_size(self) -> int:
         return self.chains * (self.warmup + self.draws) * (2 + self.problem.size)
 
-    def init(self, series: Series) -> tuple[Any, Search]:
+    def init(self, series: Series) -> tuple[GibbsData, Search]:
         data = self.problem.prepare(series)
         starts = self.problem.starts(series, data)[: self.problem.model.traits.sampler_starts]
         positions = jnp.full((1, self.chains, self.draws, self.problem.size), jnp.nan, starts.dtype)
@@ -124,10 +141,12 @@ class Gibbs(Estimator):
             jnp.zeros(1, jnp.int32),
             positions,
         )
-        return (data, series, starts), search
+        return GibbsData(data, series, starts), search
 
-    def step(self, prepared: Any, search: Search) -> Search:
-        (data, series, starts), problem = prepared, self.problem
+    def step(self, prepared: GibbsData, search: Search) -> Search:
+        data, series, starts = prepared
+        problem = self.problem
+        assert series.seed is not None
         target = Posterior.of(problem, data, starts[0], self.priors)
         drawn = conjugate.names(problem, target.priors, series.inputs.gap is not None)
         is_drawn = np.repeat(
@@ -138,16 +157,19 @@ class Gibbs(Estimator):
         def walk(chain: Chain, key: Array) -> tuple[Array, Array]:
             factor = jnp.exp(chain.log_size) * psd_factor(chain.cov)
 
-            def propose(carry: tuple[Array, Array], key: Array) -> tuple[Any, Array]:
+            def propose(
+                carry: tuple[Array, Array], key: Array
+            ) -> tuple[tuple[Array, Array], Array]:
                 (position, density), (move_key, test_key) = carry, jax.random.split(key)
                 move = factor @ jax.random.normal(move_key, walked.shape, position.dtype)
                 # The first proposal stays put, and only finds the density there.
                 trial = position.at[walked].add(jnp.where(jnp.isnan(density), 0, move))
-                found = target.log_density(trial)
+                proposed = target.log_density(trial)
                 accept = ~(
-                    jnp.log(jax.random.uniform(test_key, dtype=found.dtype)) >= found - density
+                    jnp.log(jax.random.uniform(test_key, dtype=proposed.dtype))
+                    >= proposed - density
                 )
-                return where_tree(accept, (trial, found), carry), accept
+                return where_tree(accept, (trial, proposed), carry), accept
 
             first = chain.position, jnp.full_like(chain.log_size, jnp.nan)
             (position, _), accepted = lax.scan(
@@ -181,9 +203,8 @@ class Gibbs(Estimator):
             )
             cov = jnp.diag(jnp.where(problem.positive[walked], 0.1, 1 / data.observed))
             chain = Chain(position, position[walked], cov, jnp.zeros_like(data.observed))
-            return lax.scan(sweep, chain, (jax.random.split(keys[1], total), jnp.arange(total)))[1][
-                self.warmup :
-            ]
+            inputs = jax.random.split(keys[1], total), jnp.arange(total)
+            return lax.scan(sweep, chain, inputs)[1][self.warmup :]
 
         keys = jax.random.split(
             jax.random.wrap_key_data(series.seed, impl="threefry2x32"), self.chains
@@ -191,8 +212,8 @@ class Gibbs(Estimator):
         positions = jax.vmap(run)(keys, starts[np.arange(self.chains) % len(starts)])
         return search._replace(status=jnp.int32(Status.CONVERGED), inner=positions)
 
-    def finish(self, prepared: Any, search: Search) -> tuple[Estimate, Array]:
-        (data, _, starts), problem = prepared, self.problem
+    def finish(self, prepared: GibbsData, search: Search) -> tuple[Estimate, Array]:
+        data, starts, problem = prepared.data, prepared.starts, self.problem
         target = Posterior.of(problem, data, starts[0], self.priors)
         every = jax.vmap(jax.vmap(target.params))(search.inner)
         draws = {name: every[name] for name in problem.free}
@@ -209,12 +230,12 @@ class Gibbs(Estimator):
 
         params = target.params(target.initial) | {name: x.mean((0, 1)) for name, x in draws.items()}
         loglik = problem.likelihood(params, data).value
-        found = self.report(data, search._replace(status=status), starts[0], loglik)
-        params = where_tree(data.status == RUNNING, params, found.params)
+        result = self.report(data, search._replace(status=status), starts[0], loglik)
+        params = where_tree(data.status == RUNNING, params, result.params)
         # A series that was not sampled is forecast from `params`.
         draws = {
             name: jnp.where(data.status == RUNNING, x, params[name]) for name, x in draws.items()
         }
         sweeps = jnp.where(data.status == RUNNING, self.warmup + self.draws, 0)
-        found = found._replace(params=params, iterations=sweeps, draws=draws, rhat=rhat, ess=ess)
-        return found, jnp.array(True)
+        result = result._replace(params=params, iterations=sweeps, draws=draws, rhat=rhat, ess=ess)
+        return result, jnp.array(True)

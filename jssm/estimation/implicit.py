@@ -5,7 +5,7 @@ Variances are squares of entries of x, so one that ends at zero is no special ca
 """
 
 import functools
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -33,32 +33,34 @@ def optimum(estimator: Estimator, series: Series) -> Estimate:
 def _optimum_jvp(
     estimator: Estimator, primals: tuple[Series], tangents: tuple[Series]
 ) -> tuple[Estimate, Estimate]:
-    found, leaves = optimum(estimator, primals[0]), jax.tree.leaves(tangents)
+    fit, leaves = optimum(estimator, primals[0]), jax.tree.leaves(tangents)
     # Only what truly moves is differentiated, so that no other input's NaN can reach the result.
     moving = [i for i, x in enumerate(leaves) if not isinstance(x, SymbolicZero)]
     moving = [i for i in moving if leaves[i].dtype != jax.dtypes.float0]
-    slopes = _slopes(estimator.problem, tuple(moving), primals[0], found)
+    slopes = _slopes(estimator.problem, tuple(moving), primals[0], fit)
     changes = [leaves[i] for i in moving]
 
     def change(value: Array, own: list[Array]) -> Array:
         total = sum(jnp.tensordot(slope, x, x.ndim) for slope, x in zip(own, changes, strict=True))
         # Selected, not multiplied, so that a NaN which comes back for a failed fit is dropped.
-        return jnp.where(found.converged, total, jnp.zeros_like(value)).astype(value.dtype)
+        return jnp.where(fit.converged, total, jnp.zeros_like(value)).astype(value.dtype)
 
-    params, loglik = jax.tree.map(change, (found.params, found.loglik), slopes)
+    params, loglik = jax.tree.map(change, (fit.params, fit.loglik), slopes)
     for name, x in (tangents[0].fixed or {}).items():
         if not isinstance(x, SymbolicZero):
-            params[name] = jnp.where(found.converged, x, 0).astype(params[name].dtype)
-    none: Any = np.zeros((), jax.dtypes.float0)
-    return found, Estimate(params, loglik, none, none)
+            params[name] = jnp.where(fit.converged, x, 0).astype(params[name].dtype)
+    none = cast(Array, np.zeros((), jax.dtypes.float0))
+    return fit, Estimate(params, loglik, none, none)
 
 
 @kernel("problem", "moving")
-def _slopes(problem: Problem, moving: tuple[int, ...], series: Series, found: Estimate) -> Any:
+def _slopes(
+    problem: Problem, moving: tuple[int, ...], series: Series, fit: Estimate
+) -> tuple[dict[str, list[Array]], list[Array]]:
     """Return the derivative of each parameter, and of the log-likelihood, in each moving leaf."""
     leaves, structure = jax.tree.flatten(series)
     inputs = [jnp.asarray(leaves[i]) for i in moving]
-    position = problem.position(found.params, problem.prepare(series))
+    position = problem.position(fit.params, problem.prepare(series))
     position = jnp.where(jnp.isinf(position), 30 * jnp.sign(position), position)
 
     def parts(position: Array, inputs: list[Array]) -> tuple[Array, Array]:
@@ -88,4 +90,4 @@ def _slopes(problem: Problem, moving: tuple[int, ...], series: Series, found: Es
     loglik = [
         own + jnp.tensordot(through, move, 1) for own, move in zip(direct, moves, strict=True)
     ]
-    return jax.tree.map(lambda x: jnp.where(found.converged, x, 0), (params, loglik))
+    return jax.tree.map(lambda x: jnp.where(fit.converged, x, 0), (params, loglik))

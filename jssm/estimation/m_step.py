@@ -6,10 +6,8 @@ a covariance from N disturbances w (Koopman 1993) is therefore
     mean of E(w w' | y)  =  Q + Q (mean of r r' - N[t]) Q  =  Q + 2 Q g Q / N
 
 and that of coefficients is a Newton step with the smoothed states' moments. Written so, the
-variance updates hold for every start, gap and time step, and run in the Schur recursion too.
+variance updates hold for every start, gap and time step, and suit the Schur recursion too.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +84,7 @@ def smoothed_moments(model: Model, params: Params, series: Series) -> dict[str, 
 
 
 def maximise(
-    problem: Problem, params: Params, gradient: Params, counts: Params, moments: Any
+    problem: Problem, params: Params, gradient: Params, counts: Params, moments: dict[str, Array]
 ) -> Params:
     """Return new values for the parameters that have a closed-form update."""
     new: Params = {}

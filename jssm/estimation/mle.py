@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,28 +14,57 @@ from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
 from jssm.estimation.implicit import optimum
 from jssm.estimation.newton import Newton
 from jssm.estimation.penalties import with_objective
+from jssm.estimation.priors import Prior
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
+from jssm.typing import ArrayLike, PyTree, Table
 
 # The likelihood is flat in the common size of the variances once that is concentrated out, and a
 # search would drift along it without end. This penalty has about one observation's curvature.
 _TETHER = 0.1
 
 
+class Optimizer(Protocol):
+    """An optax optimiser, described without importing optax."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
+
+
+class Minimiser(Protocol):
+    """A search that is told of one trial a step; see `BFGS`. Its state has `value` and `trial`."""
+
+    def patience(self, size: int) -> int: ...
+
+    def init(self, position: Array, count: Array) -> PyTree: ...
+
+    def tell(
+        self,
+        state: PyTree,
+        value: Array,
+        gradient: Array,
+        count: Array,
+        objective: Callable[[Array], Array],
+    ) -> tuple[PyTree, Array, Array]: ...
+
+
 def mle(
     model: Model,
-    y: Any,
+    y: ArrayLike,
     *,
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
-    start: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
-    priors: Mapping[str, Any] | None = None,
+    exog: Mapping[str, ArrayLike] | Table | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     penalty: Callable[[Params], Array] | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | str | None = None,
     max_iterations: int | None = None,
     pooled: bool = False,
 ) -> Estimate:
@@ -56,6 +85,16 @@ def mle(
         optimizer: "bfgs", the default; "newton"; or an optax optimiser.
         max_iterations: the limit on steps from each start.
         pooled: `y` has a leading axis of series, which share one set of parameters.
+
+    Returns:
+        An `Estimate`: `params` by name, and the scalars `loglik`, `status` and `iterations`.
+
+    Example:
+        >>> model = jssm.Level() + jssm.Noise()
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> estimate = jssm.mle(model, y)
+        >>> print(estimate.converged, round(float(estimate.params["level.var"]), 1))
+        True 1.7
     """
     model, series = one_series(model, y, exog, times, relative_var, start, pooled)
     estimator = maximum_likelihood(model, optimizer, max_iterations, pooled)
@@ -63,10 +102,13 @@ def mle(
 
 
 def maximum_likelihood(
-    model: Model, optimizer: Any, max_iterations: int | None, pooled: bool = False
+    model: Model,
+    optimizer: Optimizer | str | None,
+    max_iterations: int | None,
+    pooled: bool = False,
 ) -> Estimator:
     """Return the estimator for the arguments of `mle`."""
-    minimiser: Any
+    minimiser: Minimiser
     if hasattr(optimizer, "init") and hasattr(optimizer, "update"):
         from jssm.estimation.optax_search import OptaxSearch  # optax is slow to import
 
@@ -94,11 +136,18 @@ class Point(NamedTuple):
     sensitivity: Array  # of `loglik` to rounding
 
 
+class MLEState(NamedTuple):
+    """The minimiser's own state, and the best point so far."""
+
+    minimiser: PyTree
+    best: Point
+
+
 @dataclasses.dataclass(frozen=True)
 class MaximumLikelihood(Estimator):
     """A minimiser on the negative log-likelihood, with the scale concentrated out if it can be."""
 
-    minimiser: Any
+    minimiser: Minimiser
 
     def init(self, series: Series) -> tuple[Prepared, Search]:
         problem = self.problem
@@ -116,7 +165,7 @@ class MaximumLikelihood(Estimator):
                 status,
                 state.value,
                 jnp.int32(0),
-                (state, Point(position, unknown, unknown, unknown)),
+                MLEState(state, Point(position, unknown, unknown, unknown)),
             )
 
         return data, jax.vmap(begin)(problem.starts(series, data))
@@ -125,10 +174,12 @@ class MaximumLikelihood(Estimator):
         return (self.problem.variances * position**2).sum()
 
     def step(self, data: Prepared, search: Search) -> Search:
-        problem, (state, best) = self.problem, search.inner
+        problem, state, best = self.problem, search.inner.minimiser, search.inner.best
         scalable = problem.scalable(data)
 
-        def objective(position: Array, added_noise: Array | float = 0.0) -> tuple[Array, Any]:
+        def objective(
+            position: Array, added_noise: Array | float = 0.0
+        ) -> tuple[Array, tuple[Array, Array]]:
             params = problem.params(position, data)
             loglik, factor, *_ = problem.likelihood(
                 params, data, concentrate=True, added_noise=added_noise, newton_steps=1
@@ -157,11 +208,11 @@ class MaximumLikelihood(Estimator):
         status = jnp.where(exact, Status.DEGENERATE, status).astype(jnp.int32)
         value = jnp.where(exact, -jnp.inf, state.value)
         return Search(
-            status, value, search.iterations, (state, where_tree(won | exact, point, best))
+            status, value, search.iterations, MLEState(state, where_tree(won | exact, point, best))
         )
 
     def finish(self, data: Prepared, search: Search) -> tuple[Estimate, Array]:
-        problem, best = self.problem, search.inner[1]
+        problem, best = self.problem, search.inner.best
         position = best.position * jnp.where(problem.variances, jnp.sqrt(best.factor), 1)
         position = jnp.where(search.status == Status.DEGENERATE, best.position, position)
         estimate = self.report(data, search, position, best.loglik)

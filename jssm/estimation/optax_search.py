@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ class OptaxState(NamedTuple):
     position: Array
     value: Array
     trial: Array
-    inner: Any
+    inner: optax.OptState
 
 
 @dataclasses.dataclass(frozen=True)

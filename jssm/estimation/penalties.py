@@ -1,30 +1,40 @@
 """Fixed values, priors and penalties, in a form that derivatives can reach."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jssm.estimation.estimator import Estimator
-from jssm.estimation.priors import checked, log_density
+from jssm.estimation.priors import Prior, checked, log_density
 from jssm.estimation.problem import Problem, Series
 from jssm.models.model import Model, Params
+from jssm.typing import ArrayLike
 
 
 def with_objective(
-    estimator: Estimator, series: Series, fixed: Any, priors: Any, penalty: Any
+    estimator: Estimator,
+    series: Series,
+    fixed: Mapping[str, ArrayLike] | None,
+    priors: Mapping[str, Prior] | None,
+    penalty: Callable[[Params], Array] | None,
 ) -> tuple[Estimator, Series]:
     """Return an estimator and a series that carry these arguments of `mle`."""
     model, dtype = estimator.problem.model, series.y.dtype
-    fixed = {name: jnp.asarray(x, dtype) for name, x in model.check_params(fixed).items()}
+    held = {name: jnp.asarray(x, dtype) for name, x in model.check_params(fixed).items()}
     terms = objective(model, priors, penalty, dtype)
-    return estimator.given(fixed, terms), series._replace(fixed=fixed, penalty=terms)
+    return estimator.given(held, terms), series._replace(fixed=held, penalty=terms)
 
 
-def objective(model: Model, priors: Any, penalty: Any, dtype: Any) -> tuple[Any, ...]:
+def objective(
+    model: Model,
+    priors: Mapping[str, Prior] | None,
+    penalty: Callable[[Params], Array] | None,
+    dtype: DTypeLike,
+) -> tuple[jax.tree_util.Partial, ...]:
     """Return priors and a penalty as pytrees, whose leaves are the traced values that they use."""
     shapes = (
         {name: jnp.ones(p.constraint.shape, dtype) for name, p in model.parameters().items()}
@@ -32,7 +42,7 @@ def objective(model: Model, priors: Any, penalty: Any, dtype: Any) -> tuple[Any,
         else {}
     )
 
-    def exposed(function: Callable[..., Array], example: Any) -> Any:
+    def exposed(function: Callable[..., Array], example: Array | Params) -> jax.tree_util.Partial:
         if isinstance(function, jax.tree_util.Partial):
             return function
         converted, constants = jax.closure_convert(function, example)
@@ -61,7 +71,7 @@ def objective(model: Model, priors: Any, penalty: Any, dtype: Any) -> tuple[Any,
 class _Reordered:
     function: Callable[..., Array]
 
-    def __call__(self, constants: list[Array], value: Any) -> Array:
+    def __call__(self, constants: list[Array], value: Array | Params) -> Array:
         return self.function(value, *constants)
 
 
@@ -70,5 +80,5 @@ class _PriorTerm:
     model: Model
     name: str
 
-    def __call__(self, prior: Any, params: Params) -> Array:
+    def __call__(self, prior: Prior, params: Params) -> Array:
         return -log_density(prior, self.model.parameter(self.name).constraint, params[self.name])

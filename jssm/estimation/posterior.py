@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,12 @@ from jax import Array
 
 from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import one_series
+from jssm.estimation.priors import Prior
 from jssm.estimation.problem import Prepared, Problem
 from jssm.kalman.linalg import precise, whiten
 from jssm.models.model import Model, Params
 from jssm.models.polynomials import Invertible
+from jssm.typing import ArrayLike, Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Posterior:
     initial: Array
     _problem: Problem
     _data: Prepared
-    priors: dict[str, Any]
+    priors: dict[str, Prior]
 
     @classmethod
     def of(
@@ -94,16 +95,34 @@ def _unconstrained(problem: Problem, free: Array) -> Array:
 @precise
 def posterior(
     model: Model,
-    y: Any,
+    y: ArrayLike,
     *,
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    exog: Mapping[str, ArrayLike] | Table | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
+    priors: Mapping[str, Prior] | None = None,
 ) -> Posterior:
-    """Return the posterior of one series' parameters: `log_density`, `params` and `initial`.
+    """Return the posterior of one series' parameters, as a target for any sampler.
 
-    `priors` is as in `gibbs`.
+
+    Args:
+        model: whose parameters to draw.
+        y: `(time,)` or `(time, outputs)`, with NaN for missing values.
+        exog, times, relative_var: as in `mle`.
+        priors: as in `gibbs`.
+
+    Returns:
+        A `Posterior`. Its `log_density` and `params` take a vector of unconstrained numbers, and
+        `initial` is such a vector to start from.
+
+    Example:
+        >>> model = jssm.Level() + jssm.Noise()
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> target = jssm.posterior(model, y)
+        >>> print(target.initial.shape, sorted(target.params(target.initial)))
+        (2,) ['level.var', 'noise.var']
+        >>> print(np.isfinite(jax.jit(target.log_density)(target.initial)))
+        True
     """
     model, series = one_series(model, y, exog, times, relative_var)
     # A sampler goes where the Schur form has no digits left, so this is the general filter.

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,6 @@ from jssm.models.constraints import Constraint, Real, Variance
 from jssm.models.covariance import Covariance
 from jssm.models.model import Params
 
-Priors = tuple[tuple[str, Any], ...]
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -25,10 +22,21 @@ class InverseGamma:
     """A prior of density v^(-shape - 1) exp(-scale / v) on a variance v.
 
     On a covariance it is the inverse Wishart that gives each variance this distribution.
+
+    Attributes:
+        shape: a positive scalar.
+        scale: a positive scalar, or `(size,)` for the variances of a covariance.
+
+    Example:
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> priors = {"noise.var": jssm.InverseGamma(shape=2.0, scale=5.5)}
+        >>> mode = jssm.mle(jssm.Noise(), y, priors=priors).params
+        >>> print(np.round(mode["noise.var"], 2))
+        6.0
     """
 
-    shape: Any
-    scale: Any
+    shape: float | Array
+    scale: float | Array
 
     def __post_init__(self) -> None:
         _check_positive(self, "shape", "scale")
@@ -37,23 +45,39 @@ class InverseGamma:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Normal:
-    """Independent normal priors on the free entries of a parameter."""
+    """Independent normal priors on the free entries of a parameter.
 
-    mean: Any
-    std: Any
+    Attributes:
+        mean: a scalar, or an array of the parameter's shape.
+        std: the standard deviation, likewise.
+
+    Example:
+        >>> y = np.array([1.0, 2.0, 4.0, 3.0, 5.0])
+        >>> priors = {"noise.var": jssm.Normal(mean=6.0, std=1.0)}
+        >>> mode = jssm.mle(jssm.Noise(), y, priors=priors).params
+        >>> print(np.round(mode["noise.var"], 2))
+        6.3
+    """
+
+    mean: float | Array
+    std: float | Array
 
     def __post_init__(self) -> None:
         _check_positive(self, "std")
 
 
-def _check_positive(prior: Any, *fields: str) -> None:
+Prior = InverseGamma | Normal | Callable[[Array], Array]
+Priors = tuple[tuple[str, Prior], ...]
+
+
+def _check_positive(prior: InverseGamma | Normal, *fields: str) -> None:
     for field in fields:
         value = getattr(prior, field)
         if type(value) in (int, float, np.float64) and not 0 < value < math.inf:
             raise ValueError(f"{type(prior).__name__}'s {field} must be positive, got {value}.")
 
 
-def checked(problem: Problem, priors: Mapping[str, Any] | None) -> Priors:
+def checked(problem: Problem, priors: Mapping[str, Prior] | None) -> Priors:
     """Return the user's priors as pairs."""
     for name, prior in (priors or {}).items():
         if problem.model.parameter(name).fixed is not None:
@@ -65,10 +89,10 @@ def checked(problem: Problem, priors: Mapping[str, Any] | None) -> Priors:
     return tuple(sorted((priors or {}).items()))
 
 
-def resolve(problem: Problem, priors: Priors, data: Prepared, start: Params) -> dict[str, Any]:
+def resolve(problem: Problem, priors: Priors, data: Prepared, start: Params) -> dict[str, Prior]:
     """Return a prior for each free parameter. The defaults are wide on the data's own scale."""
 
-    def default(name: str, constraint: Constraint) -> Any:
+    def default(name: str, constraint: Constraint) -> Prior:
         if isinstance(constraint, Variance | Covariance):
             return InverseGamma(0.1, 1e-3 * jnp.asarray(constraint.unit(data.units)) ** 2)
         if isinstance(constraint, Real):
@@ -78,9 +102,7 @@ def resolve(problem: Problem, priors: Priors, data: Prepared, start: Params) -> 
     return {name: default(name, c) for name, c in problem.free.items()} | dict(priors)
 
 
-def log_density(
-    prior: InverseGamma | Normal | Callable[[Array], Array], constraint: Constraint, value: Array
-) -> Array:
+def log_density(prior: Prior, constraint: Constraint, value: Array) -> Array:
     """Return the log prior of one parameter, up to a constant."""
     if isinstance(prior, Normal):
         return -(jnp.where(entries(constraint), (value - prior.mean) / prior.std, 0) ** 2).sum() / 2

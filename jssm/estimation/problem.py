@@ -16,6 +16,8 @@ from jssm.kalman.timeline import index_tree
 from jssm.models.constraints import Constraint
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Params
+from jssm.models.reduced import Differenced
+from jssm.typing import PyTree, Tree
 
 _POOL_PIECE = 256
 
@@ -23,13 +25,15 @@ _POOL_PIECE = 256
 class Series(NamedTuple):
     """One series, `(time,)` or `(time, outputs)`. Values from `length` on are NaN, as padding."""
 
-    y: Any
-    length: Any
+    y: Array
+    length: Array
     inputs: Inputs
-    start: Any = None  # values of some parameters, to search from
-    seed: Any = None  # the bits of a key, for a sampler
-    fixed: Any = None  # values of the parameters that a `Problem` holds
-    penalty: Any = None  # a pytree of functions of the parameters, to take off the log-likelihood
+    start: Params | None = None  # values of some parameters, to search from
+    seed: Array | None = None  # the bits of a key, for a sampler
+    fixed: Params | None = None  # values of the parameters that a `Problem` holds
+    penalty: PyTree = (
+        None  # a pytree of functions of the parameters, to take off the log-likelihood
+    )
 
 
 class Prepared(NamedTuple):
@@ -40,8 +44,8 @@ class Prepared(NamedTuple):
     units: Units
     resolution: Array  # the rounding error of the largest value, in units of a typical step
     status: Array  # RUNNING, or why the series cannot be fitted
-    fixed: Any
-    penalty: Any
+    fixed: Params | None
+    penalty: PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +137,7 @@ class Problem:
         units = lax.stop_gradient(_measure(series._replace(y=working), largest))
         if model.traits.absorbs_level:
             y -= first_value(y)
-        prepared: Any = Series(y, series.length, series.inputs)
+        prepared: Series | Differenced = Series(y, series.length, series.inputs)
         if self.schur:
             assert model.reduced_form is not None
             prepared = model.reduced_form.prepare(y, series.length, series.inputs, self.gaps)
@@ -181,14 +185,14 @@ class Problem:
         )
 
     def opening_status(self, data: Prepared) -> Array:
-        """Return the status in which a search begins. It does not, on a path that cannot serve."""
+        """Return the status in which a search begins: STALLED if the Schur form cannot serve."""
         if not self.schur:
             return data.status
         return jnp.where(
             data.series.usable | (data.status != RUNNING), data.status, jnp.int32(Status.STALLED)
         )
 
-    def total(self, function: Callable[[Series], Any], series: Series) -> Any:
+    def total(self, function: Callable[[Series], Tree], series: Series) -> Tree:
         """Return `function(series)`, summed over a pool in pieces of bounded memory."""
         if not self.pooled:
             return function(series)

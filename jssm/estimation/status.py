@@ -6,7 +6,15 @@ RUNNING = -1
 
 
 class Status(enum.IntEnum):
-    """The outcome of a fit. Pure estimators return the code, and `Fit.status` the `label`."""
+    """The outcome of a fit. Pure estimators return the code, and `Fit.status` the `label`.
+
+    Example:
+        >>> status = jssm.Status(5)
+        >>> print(status.label)
+        empty
+        >>> print(status.reason)
+        The series is empty: it has no observed value.
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
