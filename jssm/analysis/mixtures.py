@@ -84,14 +84,9 @@ def of_normals(means: np.ndarray, stds: np.ndarray, transform: BoxCox | None) ->
     parts = transform.distribution(Gaussian(means, stds)) if transform else Gaussian(means, stds)
 
     def quantile(probability: float) -> np.ndarray:
-        found = _quantile(
-            means,
-            stds,
-            np.full((len(means), *[1] * (means.ndim - 1)), 1 / len(means)),
-            False,
-            probability,
-        )
-        return transform.undo(found) if transform else found
+        weights = np.full((len(means), *[1] * (means.ndim - 1)), 1 / len(means))
+        value = _quantile(means, stds, weights, False, probability)
+        return transform.undo(value) if transform else value
 
     return Mixture(
         parts.mean.mean(0), np.sqrt((parts.std**2).mean(0) + parts.mean.var(0)), quantile

@@ -118,16 +118,16 @@ def _held_out(
         past = series._replace(
             y=jnp.where(time < cut, y, jnp.nan).reshape(series.y.shape), length=jnp.maximum(cut, 0)
         )
-        found, data = optimum(estimator, past), problem.prepare(past)
+        estimate, data = optimum(estimator, past), problem.prepare(past)
         # A failed fit is scored at harmless values, then left out: NaN would reach the gradient.
         harmless = jax.lax.stop_gradient(problem.params(problem.starts(past, data)[0], data))
-        params = where_tree(found.converged, found.params, harmless)
-        known = jnp.where(found.converged & jnp.isfinite(past.y), past.y, jnp.nan)
+        params = where_tree(estimate.converged, estimate.params, harmless)
+        known = jnp.where(estimate.converged & jnp.isfinite(past.y), past.y, jnp.nan)
         form = problem.model.gaussian_form(params, known, series.inputs)
         mean, cov, unknown = engine.predict_outputs(form.data)
         variance = diagonal(cov)
         scored = (
-            found.converged
+            estimate.converged
             & (time >= cut)
             & (time < cut + horizon)
             & jnp.isfinite(y)
@@ -137,7 +137,7 @@ def _held_out(
         error, std = jnp.where(scored, y - mean, 0), jnp.sqrt(jnp.where(scored, variance, 1))
         losses = LOSSES[loss](error / data.units.scale, std / data.units.scale)
         # Whether a series can be fitted at all does not depend on what is being tuned.
-        failed = (data.status == RUNNING) & ~found.converged
+        failed = (data.status == RUNNING) & ~estimate.converged
         return jnp.where(scored, losses, 0).sum(), scored.sum(), failed
 
     totals, counts, failed = jax.vmap(from_origin)(

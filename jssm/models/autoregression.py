@@ -40,9 +40,8 @@ class ContinuousAR(Component):
         return 0
 
     def constraints(self) -> dict[str, Constraint]:
-        found = {"ar": Decay((1,)), "var": Variance(lambda u: u.scale / jnp.sqrt(u.gap))}
         mean = Real(np.array(np.nan), lambda u: u.scale, lambda u: u.level)
-        return found | ({"mean": mean} if self.constant else {})
+        return {"ar": Decay((1,)), "var": Variance()} | ({"mean": mean} if self.constant else {})
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         rate, gap = jnp.log(params["ar"][0]), inputs.gap[:, None, None]

@@ -118,7 +118,7 @@ class Counts(Model):
     ) -> GaussianForm:
         system, y = self.build(params, inputs), y.reshape(len(y), -1)
         counts = jnp.where(jnp.isnan(y), 0, y)
-        found = laplace.approximate(
+        form = laplace.approximate(
             system.initial,
             matrices_of(system, len(y), y),
             jax.tree_util.Partial(self.family.log_density, self.family.own_params(params), counts),
@@ -126,9 +126,8 @@ class Counts(Model):
             self.family.samples,
             newton_steps,
         )
-        return found._replace(
-            correction=found.correction + jnp.where(self.outside_support(y), -jnp.inf, 0)
-        )
+        impossible = jnp.where(self.outside_support(y), -jnp.inf, 0)
+        return form._replace(correction=form.correction + impossible)
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         if not self.family.prior:

@@ -13,7 +13,7 @@ from jssm.kalman.system import System, check_sizes, varying
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, Traits
 from jssm.models.param import Bounded, Param
-from jssm.models.starts import latin_hypercube
+from jssm.models.starts import scattered_shares
 from jssm.models.stepwise import is_stepwise
 
 
@@ -97,9 +97,8 @@ class Custom(ByValue):
         if inputs.time is None:
             return system
         arrays = varying(system)
-        if (
-            self._exog and not self.traits.reads_history
-        ):  # Only its own arrays begin at the first step.
+        if self._exog and not self.traits.reads_history:
+            # Only its own arrays begin at the first step.
             one_step = self._call(params, {name: x[:1] for name, x in inputs.exog.items()})
             arrays = {name: x for name, x in varying(one_step).items() if len(x) > 1}
         index = inputs.time.astype(int) - 1
@@ -112,11 +111,8 @@ class Custom(ByValue):
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start where the user says, then at points scattered around there."""
         free = {name: Bounded(param) for name, (param, fixed) in self._specs.items() if not fixed}
-        size = sum(constraint.size for constraint in free.values())
-        guesses: list[dict[str, Any]] = [dict.fromkeys(self._specs, 1.0)]
-        for point in latin_hypercube(int(np.clip(2 * size - 4, 0, 7)), size):
-            guesses.append(dict(guesses[0]))
-            for name, constraint in free.items():
-                shares, point = np.split(point, [constraint.size])
-                guesses[-1][name] = constraint.scattered(shares)
-        return guesses
+        first: dict[str, Any] = dict.fromkeys(self._specs, 1.0)
+        return [first] + [
+            first | {name: free[name].scattered(share) for name, share in shares.items()}
+            for shares in scattered_shares(free, 7)
+        ]

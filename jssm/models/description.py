@@ -71,13 +71,13 @@ def describe(value: Any) -> Any:
     return value
 
 
-def _subclasses(cls: type) -> list[type[Component]]:
-    return [found for child in cls.__subclasses__() for found in (child, *_subclasses(child))]
+def _subclasses(cls: type[Component]) -> list[type[Component]]:
+    return [heir for child in cls.__subclasses__() for heir in (child, *_subclasses(child))]
 
 
 def _component_class(module: str, name: str) -> type[Component]:
     """Find a user's class among those that are defined already. Nothing is imported."""
-    named = [cls for cls in _subclasses(Component) if cls.__qualname__ == name]
+    named = [cls for cls in _subclasses(Component) if cls.__qualname__ == name]  # type: ignore[type-abstract]
     # A script's own classes are in "__main__" when it runs, and elsewhere when it is imported.
     if not (known := [cls for cls in named if cls.__module__ == module] or named):
         raise ModelNeededError(

@@ -16,7 +16,7 @@ from jssm.models.constraints import Real
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, Traits
-from jssm.models.starts import latin_hypercube, spread_factor
+from jssm.models.starts import scattered_shares, spread_factor
 
 _RANKS = {name: len(axes) for name, axes in AXES.items()}
 _RANKS |= {"state_effects": 2, "obs_effects": 2, "initial_mean": 1, "initial_cov": 2}
@@ -108,7 +108,7 @@ class LinearGaussian(ByValue):
 
     def __repr__(self) -> str:
         free = ", ".join(self.param_names) or "nothing"
-        states, outputs = self.traits[:2]
+        states, outputs = self.traits.states, self.traits.outputs
         return f"LinearGaussian({states} states, {outputs} outputs, free in {free})"
 
     @property
@@ -176,12 +176,12 @@ class LinearGaussian(ByValue):
             "obs_cov": output,
             "obs_intercept": output,
         }
-        found = {}
+        parameters = {}
         for name, pattern in self.patterns.items():
             unit = sizes.get(name, state)
             constraint = Covariance(pattern, unit) if name.endswith("cov") else Real(pattern, unit)
-            found[name] = Parameter(constraint, None if np.isnan(pattern).any() else pattern)
-        return found
+            parameters[name] = Parameter(constraint, None if np.isnan(pattern).any() else pattern)
+        return parameters
 
     def build(self, params: Params, inputs: Inputs) -> System:
         mean, cov = params.get("initial_mean"), params.get("initial_cov")
@@ -241,18 +241,16 @@ class LinearGaussian(ByValue):
             for name, (constraint, fixed) in self.parameters().items()
             if fixed is None and (constraint.is_variance or name in ("design", "selection"))
         }
-        size = sum(constraint.size for constraint in varied.values())
-        found = []
-        for index, point in enumerate(latin_hypercube(int(np.clip(2 * size - 4, 0, 6)), size)):
+        scattered = []
+        for index, shares in enumerate(scattered_shares(varied, 6)):
             guess = dict(guesses[index % 2])
             for name, constraint in varied.items():
-                shares, point = np.split(point, [constraint.size])
                 if isinstance(constraint, Covariance):
-                    guess[name] = constraint.start(1.0) * spread_factor(shares)
+                    guess[name] = constraint.start(1.0) * spread_factor(shares[name])
                 elif name not in self._starts:
-                    guess[name] = 2 * shares - 1
-            found.append(guess)
-        return found
+                    guess[name] = 2 * shares[name] - 1
+            scattered.append(guess)
+        return scattered
 
 
 def _pattern(name: str, value: Any) -> np.ndarray:

@@ -115,7 +115,10 @@ class Model(abc.ABC):
     def gaussian_form(
         self, params: Params, y: Array, inputs: Inputs, newton_steps: int = 2
     ) -> GaussianForm:
-        """Return the data in linear Gaussian form. `newton_steps` is for `laplace.approximate`."""
+        """Return the data in linear Gaussian form.
+
+        Counts pass `newton_steps` on to `laplace.approximate`. A Gaussian model needs none.
+        """
         return GaussianForm(Observed.of(self.build(params, inputs), y))
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:

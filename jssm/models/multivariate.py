@@ -57,14 +57,14 @@ class Multivariate(Model):
         return {name: p.constraint for name, p in known if isinstance(p.constraint, Variance)}
 
     def parameters(self) -> dict[str, Parameter]:
-        found, eye = self.model.parameters(), np.eye(self.outputs)
+        parameters, eye = self.model.parameters(), np.eye(self.outputs)
         for name, variance in self._variances.items():
             pattern = np.where((eye == 0) & (name in self.diagonal), 0, np.nan)
-            fixed = found[name].fixed
-            found[name] = Parameter(
+            fixed = parameters[name].fixed
+            parameters[name] = Parameter(
                 Covariance(pattern, variance.unit), None if fixed is None else fixed * eye
             )
-        return found
+        return parameters
 
     def _widen(self, matrix: Any, across: Any = None) -> Array:
         """Return the Kronecker product with `across`, keeping any time axis."""

@@ -1,4 +1,4 @@
-"""The reduced form of a sum of components, which gives the Schur recursion its likelihood.
+"""The reduced form of a sum of components, whose likelihood the Schur recursion computes.
 
 Differencing by the product of the components' unit-root polynomials leaves a stationary series.
 Its likelihood is the exact diffuse one, but for the constant log |det O|, where O maps the
@@ -66,7 +66,7 @@ def observability(transition: np.ndarray, design: np.ndarray, steps: int) -> np.
 
 
 class Differenced(NamedTuple):
-    """A series in the Schur recursion."""
+    """A differenced series, ready for the Schur recursion."""
 
     columns: Array  # its residual from the regressors, then these made orthonormal
     known: Terms  # the part of the likelihood that no parameter changes
@@ -137,13 +137,11 @@ class ReducedForm:
         log_det, gram = schur.moments(autocov, ar, columns, data.steps)
         squares = gram[0, 0]
         if count := len(gram) - 1:
-            whitener, more, _ = whiten(
+            whitener, gram_log_det, _ = whiten(
                 gram[1:, 1:], jnp.ones(count, bool), jnp.zeros_like(gram[0, 1:])
             )
-            log_det, squares = (
-                log_det + more,
-                squares - ((whitener * gram[0, 1:]).sum(1) ** 2).sum(),
-            )
+            log_det += gram_log_det
+            squares -= ((whitener * gram[0, 1:]).sum(1) ** 2).sum()
         return data.known._replace(log_det=data.known.log_det + log_det, squares=squares)
 
 

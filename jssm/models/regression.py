@@ -70,9 +70,9 @@ class Regression(Coefficients):
     """
 
     names: tuple[str, ...]
-    varying: bool
-    var: Sequence[float] | None
-    name: str
+    varying: bool = False
+    var: Sequence[float] | None = None
+    name: str = "regression"
 
     def __init__(
         self, *names: str, varying: bool = False, var: Any = None, name: str = "regression"
@@ -89,11 +89,7 @@ class Regression(Coefficients):
         self.__post_init__()
 
     def __repr__(self) -> str:
-        defaults = {"varying": False, "var": None, "name": "regression"}
-        options = [
-            f"{k}={getattr(self, k)!r}" for k, v in defaults.items() if getattr(self, k) != v
-        ]
-        return f"Regression({', '.join([*map(repr, self.names), *options])})"
+        return super().__repr__().replace(repr(self.names), ", ".join(map(repr, self.names)), 1)
 
     @property
     def regressor_names(self) -> tuple[str, ...]:

@@ -1,10 +1,13 @@
 """Rough estimates and scattered points, from which to search a likelihood with several peaks."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jssm.kalman.linalg import orthogonalise, solve
+from jssm.models.constraints import Constraint
 
 _POWER_ITERATIONS = 200
 
@@ -14,6 +17,15 @@ def latin_hypercube(count: int, size: int) -> np.ndarray:
     # Unlike a Generator's, the stream of a RandomState is the same in every version of NumPy.
     ranks = np.random.RandomState(0).rand(size, count).argsort(1).T
     return (ranks + 0.5) / count
+
+
+def scattered_shares(
+    constraints: Mapping[str, Constraint], most: int
+) -> list[dict[str, np.ndarray]]:
+    """Return up to `most` points, each with a share in (0, 1) for every free number, by name."""
+    sizes = [constraint.size for constraint in constraints.values()]
+    points = latin_hypercube(min(max(2 * sum(sizes) - 4, 0), most), sum(sizes))
+    return [dict(zip(constraints, np.split(x, np.cumsum(sizes)[:-1]), strict=True)) for x in points]
 
 
 def spread_factor(share: np.ndarray) -> np.ndarray:

@@ -132,12 +132,12 @@ class Trend(Polynomial):
         return self.order - self.damped
 
     def constraints(self) -> dict[str, Constraint]:
-        found: dict[str, Constraint] = {
+        variances: dict[str, Constraint] = {
             k: self._variance(i) for i, k in enumerate(_NAMED[: self.order])
         }
         if self.order > len(_NAMED):
-            found["higher_var"] = self._variance(np.arange(len(_NAMED), self.order))
-        return found | ({"damping": Decay()} if self.damped else {})
+            variances["higher_var"] = self._variance(np.arange(len(_NAMED), self.order))
+        return variances | ({"damping": Decay()} if self.damped else {})
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
         """Start with a wandering level, then a wandering slope: likelihoods often peak at both."""

@@ -28,11 +28,17 @@ def _mean(outputs: int) -> Parameter:
     return Parameter(Real(_free(outputs), lambda units: units.scale, lambda units: units.level))
 
 
-def _companion(ar: Array) -> Array:
-    """Return T for coefficients of shape `(lags, size, size)`."""
+def _autoregression(ar: Array, cov: Array) -> System:
+    """Return a stationary VAR in companion form, observed exactly. `ar` is `(lags, size, size)`."""
     lags, size, _ = ar.shape
-    return jnp.vstack(
-        [jnp.hstack(list(ar)), jnp.eye((lags - 1) * size, lags * size, dtype=ar.dtype)]
+    eye = jnp.eye(lags * size, dtype=ar.dtype)
+    return System(
+        transition=jnp.vstack([jnp.hstack(list(ar)), eye[:-size]]),
+        design=eye[:size],
+        selection=eye[:, :size],
+        state_cov=cov,
+        obs_cov=jnp.zeros_like(cov),
+        initial=Initial(stationary=True),
     )
 
 
@@ -73,36 +79,29 @@ class VAR(Model):
         def per_input(units: Units) -> Array:
             return units.scale[:, None] / jnp.stack([units.exog[name] for name in self.inputs])
 
-        found = {
+        parameters = {
             "var.ar": Parameter(
                 Real(_free(self.lags, size, size), lambda u: u.scale[:, None] / u.scale)
             ),
             "var.cov": Parameter(Covariance(_free(size, size), lambda units: units.scale)),
         }
         if self.constant:
-            found["var.mean"] = _mean(size)
+            parameters["var.mean"] = _mean(size)
         if self.inputs:
-            found["var.effects"] = Parameter(Real(_free(size, len(self.inputs)), per_input))
-        return found
+            parameters["var.effects"] = Parameter(Real(_free(size, len(self.inputs)), per_input))
+        return parameters
 
     def build(self, params: Params, inputs: Inputs) -> System:
-        transition, cov = _companion(params["var.ar"]), params["var.cov"]
-        design = jnp.eye(self.outputs, self.traits.states, dtype=cov.dtype)
-        effect = jnp.zeros_like(cov[0])
+        system = _autoregression(params["var.ar"], params["var.cov"])
+        effect = jnp.zeros_like(params["var.cov"][0])
         if self.inputs:
-            effect = (
-                jnp.column_stack([inputs.exog[n] for n in self.inputs]) @ params["var.effects"].T
-            )
+            u = jnp.column_stack([inputs.exog[name] for name in self.inputs])
+            effect = u @ params["var.effects"].T
         # The state leaves out the latest input's effect, so that a step needs no later input.
-        return System(
-            transition=transition,
-            design=design,
-            selection=design.T,
-            state_cov=cov,
-            obs_cov=jnp.zeros_like(cov),
-            state_intercept=effect @ design @ transition.T,
+        return dataclasses.replace(
+            system,
+            state_intercept=effect @ system.design @ system.transition.T,
             obs_intercept=effect + params.get("var.mean", 0),
-            initial=Initial(stationary=True),
         )
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
@@ -164,15 +163,12 @@ class DynamicFactor(Model):
 
     def build(self, params: Params, inputs: Inputs) -> System:
         loadings = params["factor.loadings"]
-        latest = jnp.eye(self.factors, self.traits.states, dtype=loadings.dtype)
-        return System(
-            transition=_companion(params["factor.ar"]),
-            design=loadings @ latest,
-            selection=latest.T,
-            state_cov=latest[:, : self.factors],
+        factors = _autoregression(params["factor.ar"], jnp.eye(self.factors, dtype=loadings.dtype))
+        return dataclasses.replace(
+            factors,
+            design=loadings @ factors.design,
             obs_cov=jnp.diag(params["noise.var"]),
             obs_intercept=params.get("factor.mean"),
-            initial=Initial(stationary=True),
         )
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
@@ -198,8 +194,8 @@ class DynamicFactor(Model):
         shared = ((rest.T @ rest) ** 2).sum(0) + ((rest[1:].T @ rest[:-1]) ** 2).sum(0)
         singles = jnp.eye(self.outputs, dtype=y.dtype)[jnp.argsort(-shared)[:6]]
         weights += [jnp.column_stack([leading, single]) for single in singles]
-        found = jax.vmap(lambda w: self._regressed(z, z @ w, spread, steps))(jnp.stack(weights))
-        return [index_tree(found, i) | {"factor.mean": 0.0} for i in range(len(weights))]
+        guesses = jax.vmap(lambda w: self._regressed(z, z @ w, spread, steps))(jnp.stack(weights))
+        return [index_tree(guesses, i) | {"factor.mean": 0.0} for i in range(len(weights))]
 
     def _regressed(self, z: Array, factors: Array, spread: Array, steps: Array) -> Params:
         """Return free numbers by least squares, as if the factors of `z * spread` were known."""
