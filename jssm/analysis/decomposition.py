@@ -1,6 +1,7 @@
 """One fitted series taken apart. Results end in an axis of outputs unless they say otherwise."""
 
 import dataclasses
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from jssm.models.block import block_diagonal
 from jssm.models.component import placed
 from jssm.models.model import Model, Params, Signal
 
-Moments = tuple[Array, Array]  # a mean and a standard deviation
+Moments = tuple[Array, Array]  # a mean and a standard deviation, usually (time, outputs)
 
 
 def one_step(model: Model, params: Params, series: Series) -> Moments:
@@ -53,7 +54,9 @@ def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
     (_, matrices, y), smoothed = data, engine.smooth_states(data)
     (steps, outputs), states = y.shape, smoothed.mean.shape[1]
 
-    def one(now: Matrices, inputs: tuple[Signal, Array, Array, Array]) -> tuple[Array, ...]:
+    def one(
+        now: Matrices, inputs: tuple[tuple[Array, ...], Array, Array, Array]
+    ) -> tuple[Array, ...]:
         (design, intercept, obs_cov), mean, cov, y = inputs
         whitener = whiten(now.obs_cov, ~jnp.isnan(y), negligible(y) * diagonal(now.obs_cov))[0]
         share = obs_cov @ whitener.T @ whitener
@@ -63,13 +66,13 @@ def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
 
     results = {}
     for name, signal in signals.items():
-        shapes = Signal((steps, outputs, states), (steps, outputs), (steps, outputs, outputs))
-        signal = Signal._make(
+        shapes = ((steps, outputs, states), (steps, outputs), (steps, outputs, outputs))
+        arrays = tuple(
             jnp.broadcast_to(jnp.asarray(x, y.dtype), s)
             for x, s in zip(signal, shapes, strict=True)
         )
-        value, variance = each_step(one, matrices, (signal, smoothed.mean, smoothed.cov, y))
-        infinite = engine.unbounded_signals(smoothed, matrices, signal.design)
+        value, variance = each_step(one, matrices, (arrays, smoothed.mean, smoothed.cov, y))
+        infinite = engine.unbounded_signals(smoothed, matrices, arrays[0])
         results[name] = value, jnp.where(infinite, jnp.inf, deviation(variance))
     return results
 
@@ -188,10 +191,10 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
     adding = np.zeros((size + outputs,) * 2)
     adding[size + np.arange(outputs), _indices(model, name, 1)] = 1
 
-    def wider(array: Any, *axes: int) -> Any:
+    def wider(array: Array | np.ndarray | None, *axes: int) -> Any:
         if array is None:
             return None
-        module: Any = np if isinstance(array, np.ndarray) else jnp
+        module: ModuleType = np if isinstance(array, np.ndarray) else jnp
         return module.pad(array, [(0, outputs * (axis in axes)) for axis in range(-array.ndim, 0)])
 
     initial = system.initial

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -114,7 +113,11 @@ def of_models(
 
 
 def _quantile(
-    means: np.ndarray, stds: np.ndarray, weights: np.ndarray, logs: Any, probability: float
+    means: np.ndarray,
+    stds: np.ndarray,
+    weights: np.ndarray,
+    logs: np.ndarray | bool,
+    probability: float,
 ) -> np.ndarray:
     """Bisect between the members' own quantiles. Members marked in `logs` are log-normal."""
     from scipy import special  # slow to import

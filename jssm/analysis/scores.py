@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,14 @@ from jssm.estimation.estimator import Estimator, one_series
 from jssm.estimation.implicit import optimum
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.penalties import with_objective
+from jssm.estimation.priors import InverseGamma, Normal
 from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.timeline import kernel, where_tree
-from jssm.models.model import Model
+from jssm.models.model import Model, Params
+from jssm.typing import ArrayLike, Table
 
 
 def crps(error: Array, std: Array) -> Array:
@@ -44,17 +46,17 @@ class Holdout(NamedTuple):
 
 def holdout_loss(
     model: Model,
-    y: Any,
+    y: ArrayLike,
     horizon: int,
     *,
     origins: int = 1,
     loss: str = "log_score",
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
-    fixed: Mapping[str, Any] | None = None,
-    priors: Mapping[str, Any] | None = None,
-    penalty: Callable[..., Array] | None = None,
+    exog: Mapping[str, ArrayLike] | Table | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    priors: Mapping[str, InverseGamma | Normal | Callable[[Array], Array]] | None = None,
+    penalty: Callable[[Params], Array] | None = None,
 ) -> Holdout:
     """Fit one series short of its last `horizon` steps, and score the forecast of those.
 
@@ -94,9 +96,9 @@ def held_out(
     origins: int,
     loss: str,
     *,
-    fixed: Any = None,
-    priors: Any = None,
-    penalty: Any = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    priors: Mapping[str, InverseGamma | Normal | Callable[[Array], Array]] | None = None,
+    penalty: Callable[[Params], Array] | None = None,
 ) -> Holdout:
     """Return `holdout_loss` for a series that may be padded."""
     estimator, series = with_objective(

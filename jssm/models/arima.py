@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +11,9 @@ from jssm import checks
 from jssm.models.autoregression import ContinuousAR
 from jssm.models.block import Block
 from jssm.models.component import Component
-from jssm.models.constraints import Constraint, Real, Variance
+from jssm.models.constraints import Constraint, Numeric, Real, Variance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params
+from jssm.models.model import Params, Start
 from jssm.models.polynomials import Invertible, Stationary, root_pair, stable_partials
 from jssm.models.reduced import Shock, UnitRoots, multiply
 from jssm.models.starts import hannan_rissanen
@@ -100,7 +99,7 @@ class ARIMA(Component):
             )
         return {key: constraint for key, constraint in constraints.items() if constraint.size}
 
-    def _polynomial(self, params: Params, key: str, sign: int) -> Any:
+    def _polynomial(self, params: Params, key: str, sign: int) -> Array | np.ndarray:
         """Return the product of the ordinary and seasonal polynomials."""
         factors = []
         for name, spacing in ((key, 1), (f"seasonal_{key}", self._seasonal[3])):
@@ -147,7 +146,7 @@ class ARIMA(Component):
             state_intercept=mean * jnp.asarray(np.pad(entry, (0, size - first)), dtype),
         )
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start from the sample autocorrelation, then near the edges, where peaks are common."""
         for lag in self._difference_lags:
             y = y - jnp.pad(y, (lag, 0), constant_values=jnp.nan)[: len(y)]
@@ -159,15 +158,17 @@ class ARIMA(Component):
             value = (filled[lag:] * filled[: max(len(y) - lag, 0)]).sum() / (filled * filled).sum()
             return jnp.clip(jnp.nan_to_num(value), -0.8, 0.8)
 
-        def free(key: str, leading: Any) -> Array:
-            size, leading = self.constraints()[key].size, jnp.array(leading, y.dtype, ndmin=1)
-            partials = jnp.pad(leading, (0, size))[:size]
+        own = self.constraints()
+
+        def free(key: str, leading: Numeric | list[float]) -> Array:
+            size = own[key].size
+            partials = jnp.pad(jnp.array(leading, y.dtype, ndmin=1), (0, size))[:size]
             return jnp.arctanh(partials) if key.endswith("ar") else partials
 
         (p, _, q), (P, _, Q, period) = self.order, self._seasonal
         near, far = correlation(1), correlation(period)
         # The leading partial autocorrelations of each polynomial. The later ones are zero.
-        rows: list[tuple[Any, ...]] = [
+        rows: list[tuple[Numeric | list[float], ...]] = [
             (near, 0.0 if p else -near, far, 0.0 if P else -far),
             (0.7, 0.9, 0.7, 0.9),
         ]
@@ -184,11 +185,14 @@ class ARIMA(Component):
         if p > 1 and q > 1:
             rows += [(root_pair(w, 0.9), root_pair(w, 0.97), far, 0.5) for w in _FREQUENCIES]
         return [
-            {"var": 1.0, "mean": mean / units.scale if self.has_level else 0.0}
-            | {
-                key: free(key, leading)
-                for key, leading in zip(_POLYNOMIALS, row, strict=True)
-                if key in self.constraints()
+            {
+                "var": 1.0,
+                "mean": mean / units.scale if self.has_level else 0.0,
+                **{
+                    key: free(key, x)
+                    for key, x in zip(_POLYNOMIALS, row, strict=True)
+                    if key in own
+                },
             }
             for row in rows
         ]
@@ -224,7 +228,7 @@ class ARIMA(Component):
         )
 
 
-def _orders(name: str, value: Any, fields: tuple[str, ...]) -> tuple[int, ...]:
+def _orders(name: str, value: Sequence[int], fields: tuple[str, ...]) -> tuple[int, ...]:
     if not isinstance(value, Sequence | np.ndarray) or len(value) != len(fields):
         raise ValueError(f"{name} must be ({', '.join(fields)}), got {value!r}.")
     return tuple(

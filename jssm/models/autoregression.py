@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jssm.models.block import Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Decay, Real, Variance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params
+from jssm.models.model import Params, Start
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -55,7 +54,7 @@ class ContinuousAR(Component):
             initial_cov=steady[None, None],
         )
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         return [{"ar": ar, "var": 0.7, "mean": 0.0} for ar in (0.0, 2.5)]
 
     def in_continuous_time(self) -> Component:

@@ -1,7 +1,7 @@
 """The matrices of components, and the system that they make together."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jssm import checks
 from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import float_type
 from jssm.models.inputs import Inputs
+from jssm.typing import ArrayLike
 
 NO_STATES = np.zeros((0, 0))
 
@@ -32,14 +33,14 @@ class Block(NamedTuple):
         0.0
     """
 
-    transition: Any
-    design: Any
-    state_cov: Any
-    selection: Any = None
-    obs_var: Any = 0.0
-    obs_intercept: Any = 0.0
-    state_intercept: Any = None
-    initial_cov: Any = None
+    transition: ArrayLike
+    design: ArrayLike
+    state_cov: ArrayLike
+    selection: ArrayLike | None = None
+    obs_var: ArrayLike = 0.0
+    obs_intercept: ArrayLike = 0.0
+    state_intercept: ArrayLike | None = None
+    initial_cov: ArrayLike | None = None
 
     def checked(self, name: str, states: int) -> "Block":
         """Return the block as arrays, having checked them against the number of states."""
@@ -59,12 +60,12 @@ class Block(NamedTuple):
         return Block(**arrays)
 
 
-def dtype_of(params: dict[str, Array], inputs: Inputs) -> Any:
+def dtype_of(params: dict[str, Array], inputs: Inputs) -> np.dtype:
     """Return the dtype of a model's system."""
     return float_type(params or inputs)
 
 
-def block_diagonal(matrices: Sequence[Array]) -> Array:
+def block_diagonal(matrices: Sequence[Array | np.ndarray]) -> Array:
     """Put matrices along a diagonal. Any of them may have a leading time axis."""
     time = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
     ends = np.cumsum([matrix.shape[-1] for matrix in matrices])
@@ -76,13 +77,13 @@ def block_diagonal(matrices: Sequence[Array]) -> Array:
     return jnp.concatenate(rows, axis=-2)
 
 
-def join(blocks: list[Block], diffuse_sizes: list[int], dtype: Any) -> System:
+def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> System:
     """Return the system whose output is the sum of the blocks' outputs."""
-    if not any(block.design.shape[-1] for block in blocks):
+    if not any(np.shape(block.design)[-1] for block in blocks):
         # Noise alone. The kernels need a state, so it gets an idle one.
         idle = np.zeros((1, 1))
         blocks, diffuse_sizes = [*blocks, Block(idle, idle[0], idle, idle)], [*diffuse_sizes, 0]
-    sizes = [block.design.shape[-1] for block in blocks]
+    sizes = [np.shape(block.design)[-1] for block in blocks]
 
     def parts(field: str, rank: int = 2) -> list[Array]:
         values = [getattr(block, field) for block in blocks]

@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Collection, Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jssm.kalman.system import System
 from jssm.models import reduced
 from jssm.models.block import Block, dtype_of, join
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Signal, Traits
+from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
 from jssm.models.reduced import ReducedForm, Shock, UnitRoots
 from jssm.models.term import Term
 
@@ -63,14 +63,16 @@ class Additive(Model):
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
         signals = {}
         for (part, first), block in zip(placed(self), self._blocks(params, inputs), strict=True):
-            design = block.design @ np.eye(part.states, max(self.traits.states, 1), k=first)
+            design = jnp.asarray(block.design) @ np.eye(
+                part.states, max(self.traits.states, 1), k=first
+            )
             intercept, obs_var = jnp.asarray(block.obs_intercept), jnp.asarray(block.obs_var)
             signals[part.name] = Signal(
                 design[..., None, :], intercept[..., None], obs_var[..., None, None]
             )
         return signals
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         guesses = {part.name: part.start_values(y, inputs, units) for part in self.components}
         return [
             {
@@ -225,7 +227,7 @@ class Component(Term, Additive):
         steps from 1, each `(time,)`.
         """
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Return free numbers to start from. Start i of a sum takes entry i of each, cyclically."""
         starts = {key: p.constraint.starts for key, p in self.own_parameters().items()}
         return [{key: values[i] for key, values in starts.items()} for i in (0, -1)]
@@ -293,7 +295,8 @@ class Component(Term, Additive):
         assert roots is not None
         block = block.checked(self.name, self.states)
         responses = reduced.observability(roots.transition, roots.design, self.states)
+        variances = jnp.diagonal(jnp.asarray(block.state_cov))
         return [
-            Shock(block.state_cov[i, i], np.convolve(roots.polynomial, response)[: self.states])
-            for i, response in enumerate((responses @ block.selection).T)
+            Shock(variances[i], np.convolve(roots.polynomial, response)[: self.states])
+            for i, response in enumerate((responses @ np.asarray(block.selection)).T)
         ]

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,11 @@ from jax import Array
 
 from jssm import checks
 from jssm.models.inputs import Units
+from jssm.typing import ArrayLike
+
+Numeric: TypeAlias = Array | np.ndarray | float
+# What a free number of 1 stands for, given the typical sizes in a series.
+Unit: TypeAlias = Callable[[Units], Numeric]
 
 # A squashed free number beyond this lies within 0.01% of the end of its range.
 _SATURATED = 9.0
@@ -53,7 +58,7 @@ class Constraint(abc.ABC):
         """Say what is wrong with a finite value of the right shape, if anything is."""
         return None
 
-    def check(self, name: str, value: Any) -> Any:
+    def check(self, name: str, value: ArrayLike) -> Array | np.ndarray:
         """Return `value` as an array, or raise an error that names it."""
         array = checks.real_array(name, value)
         if array.ndim == 0 and (np.prod(self.shape) == 1 or isinstance(self, Variance)):
@@ -77,7 +82,7 @@ class Variance(Constraint):
     of the data's steps.
     """
 
-    unit: Callable[[Units], Any] = lambda units: units.scale / jnp.sqrt(units.gap)
+    unit: Unit = lambda units: units.scale / jnp.sqrt(units.gap)
     shape: tuple[int, ...] = ()
     is_variance = True
     starts: ClassVar[tuple[float, ...]] = (0.6, 0.1)
@@ -100,8 +105,8 @@ class Real(Constraint):
     """An array that is free where `pattern` is NaN, and equal to `pattern` elsewhere."""
 
     pattern: np.ndarray
-    unit: Callable[[Units], Any] = lambda _: 1.0
-    centre: Callable[[Units], Any] = lambda _: 0.0
+    unit: Unit = lambda _: 1.0
+    centre: Unit = lambda _: 0.0
 
     def __post_init__(self) -> None:
         self.shape, self.free = self.pattern.shape, np.isnan(self.pattern)

@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,16 @@ from jssm.kalman.system import System
 from jssm.kalman.timeline import float_type, kernel, matrices_of
 from jssm.models import sparse_counts
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Signal, Traits
+from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
 
 if TYPE_CHECKING:
     from jssm.models.component import Component
     from jssm.models.family import Family
 
+_Array = TypeVar("_Array", Array, np.ndarray)
 
-def not_counts(y: Any) -> Any:
+
+def not_counts(y: _Array) -> _Array:
     """Tell which finite values are negative or fractional, in NumPy or in JAX."""
     return (abs(y) < np.inf) & ((y < 0) | (y != y.round()))
 
@@ -37,13 +39,13 @@ class Counts(Model):
     latent: Model
     family: "Family" = dataclasses.field()
 
-    def __add__(self, other: Any) -> "Counts":
+    def __add__(self, other: Model) -> "Counts":
         if not isinstance(other, Model):
             return NotImplemented
         return Counts(operator.add(self.latent, other), self.family)
 
-    def __radd__(self, other: Any) -> "Counts":
-        return Counts(other + self.latent, self.family)
+    def __radd__(self, other: Model) -> "Counts":
+        return Counts(operator.add(other, self.latent), self.family)
 
     def __repr__(self) -> str:
         return f"{self.latent!r} + {self.family!r}"
@@ -76,7 +78,7 @@ class Counts(Model):
     def parameters(self) -> dict[str, Parameter]:
         return self.latent.parameters() | self.family.qualified(self.family.own_parameters())
 
-    def _log_exposure(self, inputs: Inputs) -> Any:
+    def _log_exposure(self, inputs: Inputs) -> Array | float:
         if self.family.exposure is None:
             return 0.0
         exposure = inputs.exog[self.family.exposure]
@@ -108,7 +110,7 @@ class Counts(Model):
     def outside_support(self, y: Array) -> Array:
         return not_counts(y).any()
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         guesses = self.latent.starts(y, inputs, units)
         own = {key: p.constraint.starts[0] for key, p in self.family.own_parameters().items()}
         return [guess | self.family.qualified(own) for guess in guesses]
@@ -140,7 +142,9 @@ class Counts(Model):
             self.family.overdispersion(self.family.own_params(params)),
         )
 
-    def bound_loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
+    def bound_loglik(
+        self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
+    ) -> Array:
         if not checks.is_traced(y):
             for bad in np.asarray(y)[not_counts(np.asarray(y))][:1]:
                 raise ValueError(f"y must hold counts, but {bad} is negative or fractional.")
@@ -148,6 +152,8 @@ class Counts(Model):
 
 
 @kernel("model", "method")
-def _laplace_loglik(model: Counts, params: Params, y: Array, inputs: Inputs, method: str) -> Array:
-    data, correction = model.gaussian_form(params, y.astype(float_type(params, y)), inputs)
+def _laplace_loglik(
+    model: Counts, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
+) -> Array:
+    data, correction = model.gaussian_form(params, jnp.asarray(y, float_type(params, y)), inputs)
     return likelihood(data, method=method).value + correction

@@ -1,15 +1,13 @@
 """Covariance matrices in which any entries are free."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jssm.kalman.linalg import diagonal, negligible, whiten
-from jssm.models.constraints import Constraint, scatter
+from jssm.models.constraints import Constraint, Numeric, Unit, scatter
 from jssm.models.inputs import Units
 
 
@@ -23,7 +21,7 @@ class Covariance(Constraint):
     """
 
     pattern: np.ndarray
-    unit: Callable[[Units], Any]
+    unit: Unit
     is_variance = True
 
     def __post_init__(self) -> None:
@@ -56,11 +54,11 @@ class Covariance(Constraint):
         touched = self.free.any(1)
         return not ((self.pattern != 0) & ~self.factored)[touched].any()
 
-    def start(self, spread: float) -> np.ndarray:
+    def start(self, spread: Numeric) -> Array | np.ndarray:
         """Return the free numbers of uncorrelated noises."""
         return spread * self.eye[self.lower]
 
-    def _unit(self, units: Units, dtype: Any) -> Array:
+    def _unit(self, units: Units, dtype: np.dtype) -> Array:
         return jnp.broadcast_to(jnp.asarray(self.unit(units), dtype), self.shape[:1])[:, None]
 
     def constrain(self, free: Array, units: Units) -> Array:

@@ -1,7 +1,7 @@
 """A user's own model: named parameters, and a function from them to a `System`."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +11,11 @@ from jax import Array
 
 from jssm.kalman.system import System, check_sizes, varying
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import ByValue, Parameter, Params, Traits
+from jssm.models.model import ByValue, Parameter, Params, Start, Traits
 from jssm.models.param import Bounded, Param
 from jssm.models.starts import scattered_shares
 from jssm.models.stepwise import is_stepwise
+from jssm.typing import ArrayLike
 
 
 class Custom(ByValue):
@@ -35,7 +36,11 @@ class Custom(ByValue):
     _traits: Traits
 
     def __init__(
-        self, build: Callable[..., System], params: Mapping[str, Any], *, exog: Sequence[str] = ()
+        self,
+        build: Callable[..., System],
+        params: Mapping[str, Param | ArrayLike],
+        *,
+        exog: Sequence[str] = (),
     ) -> None:
         if not isinstance(params, Mapping) or not callable(build):
             raise TypeError(
@@ -76,7 +81,7 @@ class Custom(ByValue):
             raise TypeError(f"build must return a jssm.System, got a {type(system).__name__}.")
         return system
 
-    def _key(self) -> Any:
+    def _key(self) -> Hashable:
         return self._build, tuple(self._specs.items()), self._exog
 
     def __repr__(self) -> str:
@@ -108,10 +113,10 @@ class Custom(ByValue):
         }
         return dataclasses.replace(system, **windows)
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start where the user says, then at points scattered around there."""
         free = {name: Bounded(param) for name, (param, fixed) in self._specs.items() if not fixed}
-        first: dict[str, Any] = dict.fromkeys(self._specs, 1.0)
+        first: Start = dict.fromkeys(self._specs, 1.0)
         return [first] + [
             first | {name: free[name].scattered(share) for name, share in shares.items()}
             for shares in scattered_shares(free, 7)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,17 @@ from jax import Array, lax
 from jssm import checks
 from jssm.models.block import Block
 from jssm.models.component import Component
-from jssm.models.constraints import Constraint, Decay, Period, Variance
+from jssm.models.constraints import Constraint, Decay, Numeric, Period, Variance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params
+from jssm.models.model import Params, Start
 from jssm.models.reduced import NO_ROOTS, Shock, UnitRoots
 
 _FREQUENCIES_TRIED = 512
 
 
-def rotation(angle: Any) -> Any:
+def rotation(angle: Numeric) -> Array | np.ndarray:
     """Return [[cos, sin], [-sin, cos]] on two new last axes, in NumPy for a constant angle."""
-    module: Any = jnp if isinstance(angle, jax.Array) else np
+    module: ModuleType = jnp if isinstance(angle, jax.Array) else np
     cos, sin = module.cos(angle), module.sin(angle)
     return module.stack([module.stack([cos, sin], -1), module.stack([-sin, cos], -1)], -2)
 
@@ -97,7 +97,7 @@ class Cycle(Component):
         first = covariance(-1 / (2 * rate), -1 / exponent) if self.damped else None
         return Block(transition, eye[0], cov, initial_cov=first)
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """An unknown period starts at the highest peak of the spectrum, then across its range."""
         if self.period is not None:
             return [{"var": 0.5, "damping": 2.0}, {"var": 0.1, "damping": 3.0}]
@@ -112,8 +112,9 @@ class Cycle(Component):
             return ((changes @ jnp.cos(angle)) ** 2 + (changes @ jnp.sin(angle)) ** 2) / frequency
 
         peak = grid[jnp.argmax(lax.map(power, grid))]
-        others = [{"period": free, "var": 0.5, "damping": 1.5} for free in (0.3, -0.5, 1.1, -1.5)]
-        return [{"period": peak, "var": var, "damping": 3.0} for var in (0.5, 0.05)] + others
+        rows: list[tuple[Numeric, float, float]] = [(peak, var, 3.0) for var in (0.5, 0.05)]
+        rows += [(free, 0.5, 1.5) for free in (0.3, -0.5, 1.1, -1.5)]
+        return [{"period": free, "var": var, "damping": damping} for free, var, damping in rows]
 
     def in_discrete_time(self) -> Component:
         if self.period is not None and self.period < 2:
@@ -135,7 +136,9 @@ class Cycle(Component):
         if self.period is None:
             return None
         angle = 2 * np.pi / self.period
-        return UnitRoots(np.array([1, -2 * np.cos(angle), 1]), rotation(angle), np.eye(2)[0])
+        return UnitRoots(
+            np.array([1, -2 * np.cos(angle), 1]), np.asarray(rotation(angle)), np.eye(2)[0]
+        )
 
     def shocks(self, params: Params) -> list[Shock]:
         if not self.damped:

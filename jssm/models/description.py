@@ -18,10 +18,11 @@ from jssm.models.noise import Noise
 from jssm.models.poisson import Poisson
 from jssm.models.regression import Intervention, Regression
 from jssm.models.seasonal import Seasonal
+from jssm.models.term import Term
 from jssm.models.trend import Level, Trend
 from jssm.models.vector import VAR, DynamicFactor
 
-TERMS: list[Any] = [
+TERMS: list[type[Term]] = [
     ARIMA,
     Cycle,
     Intervention,
@@ -33,17 +34,15 @@ TERMS: list[Any] = [
     Seasonal,
     Trend,
 ]
-_CLASSES = {
-    cls.__name__: cls
-    for cls in (*TERMS, Counts, DynamicFactor, LinearGaussian, Multivariate, Sum, VAR)
-}
+_MODELS: list[type] = [Counts, DynamicFactor, LinearGaussian, Multivariate, Sum, VAR]
+_CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*TERMS, *_MODELS)}
 
 
 class ModelNeededError(TypeError):
     """A file can be read only with its own model at hand."""
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> Any:
     """Return a model as data that JSON can hold. One that is code leaves only its text."""
     if isinstance(value, np.ndarray | np.generic):
         return np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]

@@ -1,8 +1,7 @@
 """A linear Gaussian model in which any entry of any matrix is free or fixed."""
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,12 @@ from jax import Array
 from jssm import checks
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.system import AXES, Initial, System
-from jssm.models.constraints import Real
+from jssm.models.constraints import Real, Unit
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import ByValue, Parameter, Params, Traits
+from jssm.models.model import ByValue, Parameter, Params, Start, Traits
 from jssm.models.starts import scattered_shares, spread_factor
+from jssm.typing import ArrayLike
 
 _RANKS = {name: len(axes) for name, axes in AXES.items()}
 _RANKS |= {"state_effects": 2, "obs_effects": 2, "initial_mean": 1, "initial_cov": 2}
@@ -47,22 +47,22 @@ class LinearGaussian(ByValue):
     def __init__(
         self,
         *,
-        transition: Any,
-        design: Any,
-        state_cov: Any,
-        obs_cov: Any,
-        selection: Any = None,
-        state_intercept: Any = None,
-        obs_intercept: Any = None,
+        transition: ArrayLike,
+        design: ArrayLike,
+        state_cov: ArrayLike,
+        obs_cov: ArrayLike,
+        selection: ArrayLike | None = None,
+        state_intercept: ArrayLike | None = None,
+        obs_intercept: ArrayLike | None = None,
         inputs: Sequence[str] = (),
-        state_effects: Any = None,
-        obs_effects: Any = None,
-        initial_mean: Any = None,
-        initial_cov: Any = None,
-        diffuse: Any = None,
-        stationary: Any = None,
+        state_effects: ArrayLike | None = None,
+        obs_effects: ArrayLike | None = None,
+        initial_mean: ArrayLike | None = None,
+        initial_cov: ArrayLike | None = None,
+        diffuse: ArrayLike | None = None,
+        stationary: ArrayLike | None = None,
         prior_before: bool = False,
-        start: Mapping[str, Any] | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         given = locals()
         patterns = {name: _pattern(name, given[name]) for name in _RANKS if given[name] is not None}
@@ -101,7 +101,7 @@ class LinearGaussian(ByValue):
         twin.__dict__.update(patterns=self.patterns | unknown)
         return twin
 
-    def _key(self) -> Any:
+    def _key(self) -> Hashable:
         arrays = [self.patterns, self.masks, self._starts]
         frozen = [(name, x.shape, x.tobytes()) for group in arrays for name, x in group.items()]
         return *frozen, self.inputs, self.prior_before
@@ -163,10 +163,10 @@ class LinearGaussian(ByValue):
         def known_input(units: Units) -> Array:
             return jnp.stack([units.exog[name] for name in self.inputs])
 
-        def ratio(rows: Any, columns: Any) -> Any:
+        def ratio(rows: Callable[[Units], Array], columns: Unit) -> Unit:
             return lambda units: rows(units)[:, None] / columns(units)
 
-        sizes = {
+        sizes: dict[str, Unit] = {
             "transition": ratio(state, state),
             "design": ratio(output, state),
             "selection": ratio(state, shock),
@@ -199,12 +199,12 @@ class LinearGaussian(ByValue):
             )
         return system
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start with persistent states, then with fleeting ones, then at scattered points."""
         level = jnp.atleast_1d(units.level)
-        guesses: list[dict[str, Any]] = []
+        guesses: list[Start] = []
         for persistence, state_noise in ((0.95, 0.6), (0.4, 0.2)):
-            guess: dict[str, Any] = {}
+            guess: Start = {}
             for name, (constraint, _) in self.parameters().items():
                 if name in self._starts and not (guesses and constraint.is_variance):
                     guess[name] = constraint.unconstrain(
@@ -231,7 +231,7 @@ class LinearGaussian(ByValue):
             guesses.append(guess)
         return guesses + self._scattered(guesses)
 
-    def _scattered(self, guesses: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def _scattered(self, guesses: list[Start]) -> list[Start]:
         """Vary the guesses in the sizes of their noises, and the signs and sizes of loadings.
 
         A loading rarely changes sign in a search: its state would be cut off on the way.
@@ -253,7 +253,7 @@ class LinearGaussian(ByValue):
         return scattered
 
 
-def _pattern(name: str, value: Any) -> np.ndarray:
+def _pattern(name: str, value: ArrayLike) -> np.ndarray:
     pattern = np.array(checks.real_array(name, value), float)
     if pattern.ndim != _RANKS[name]:
         raise ValueError(

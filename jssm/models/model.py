@@ -2,8 +2,8 @@
 
 import abc
 import difflib
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Hashable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,30 +16,34 @@ from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, float_type
 from jssm.models import inputs
-from jssm.models.constraints import Constraint
+from jssm.models.constraints import Constraint, Numeric
 from jssm.models.inputs import Inputs, Units
 from jssm.models.reduced import ReducedForm
+from jssm.typing import ArrayLike, DTypeLike, Table
 
 if TYPE_CHECKING:
     from jssm.models.component import Component
     from jssm.models.family import Family
 
-Params = dict[str, Array]
+Params = dict[str, Array]  # values by name, in natural units
+# Where a search begins: each parameter's free numbers, `(size,)`, or one number for all of them.
+Start = dict[str, Numeric]
 
 
 class Parameter(NamedTuple):
     """A parameter's allowed values, and its value if it is held fixed."""
 
     constraint: Constraint
-    fixed: Any = None
+    fixed: ArrayLike | None = None
 
 
 class Signal(NamedTuple):
     """A part of the observations: `intercept + design @ x`, plus noise of covariance `obs_cov`."""
 
-    design: Any
-    intercept: Any
-    obs_cov: Any
+    # Each broadcasts to its shape, with or without a leading time axis.
+    design: Numeric  # (outputs, states)
+    intercept: Numeric  # (outputs,)
+    obs_cov: Numeric  # (outputs, outputs)
 
 
 class Traits(NamedTuple):
@@ -72,11 +76,11 @@ class Model(abc.ABC):
     @precise
     def system(
         self,
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, ArrayLike] | None = None,
         *,
-        exog: Any = None,
-        times: Any = None,
-        relative_var: Any = None,
+        exog: Mapping[str, ArrayLike] | Table | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
         steps: int | None = None,
     ) -> System:
         """Return the system at `params`. A fixed parameter may be left out, or overridden.
@@ -95,12 +99,12 @@ class Model(abc.ABC):
     @precise
     def loglik(
         self,
-        params: Mapping[str, Any] | None,
-        y: Any,
+        params: Mapping[str, ArrayLike] | None,
+        y: ArrayLike,
         *,
-        exog: Any = None,
-        times: Any = None,
-        relative_var: Any = None,
+        exog: Mapping[str, ArrayLike] | Table | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
         method: str = "standard",
     ) -> Array:
         """Return the exact log-likelihood of one series. See `system` and `jssm.loglik`."""
@@ -108,7 +112,9 @@ class Model(abc.ABC):
         model, given = self.bind(exog, times, relative_var, len(y), float_type(_given(params), y))
         return model.bound_loglik(model.complete_params(params, y), y, given, method)
 
-    def bound_loglik(self, params: Params, y: Any, inputs: Inputs, method: str) -> Array:
+    def bound_loglik(
+        self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
+    ) -> Array:
         """Return `loglik` for arguments that have been checked."""
         return likelihood.loglik(self.build(params, inputs), y, method=method)
 
@@ -133,7 +139,7 @@ class Model(abc.ABC):
         """Tell whether the model cannot take these values."""
         return jnp.array(False)
 
-    def check_series(self, y: Any) -> Any:
+    def check_series(self, y: ArrayLike) -> Array | np.ndarray:
         """Return one series as `(time,)` for one output, or `(time, outputs)` for several."""
         y, outputs = checks.real_array("y", y), self.traits.outputs
         self.check_length(len(y) if y.ndim else 0)
@@ -154,7 +160,12 @@ class Model(abc.ABC):
             )
 
     def bind(
-        self, exog: Any, times: Any, relative_var: Any, steps: int | None, dtype: Any
+        self,
+        exog: Mapping[str, ArrayLike] | Table | None,
+        times: ArrayLike | None,
+        relative_var: ArrayLike | None,
+        steps: int | None,
+        dtype: DTypeLike,
     ) -> tuple["Model", Inputs]:
         """Return the model that suits these inputs, and the inputs, checked."""
         model = self.suited_to(times is not None, relative_var is not None)
@@ -164,7 +175,9 @@ class Model(abc.ABC):
             inputs.check_exposure(name, given.exog[name])
         return model, given
 
-    def complete_params(self, params: Mapping[str, Any] | None, *data: Any) -> Params:
+    def complete_params(
+        self, params: Mapping[str, ArrayLike] | None, *data: Array | np.ndarray
+    ) -> Params:
         """Return checked values for all parameters, in the dtype that they share with `data`."""
         given, known = self.check_params(params), self.parameters()
         if missing := [name for name in self.param_names if name not in given]:
@@ -172,7 +185,7 @@ class Model(abc.ABC):
         dtype = float_type(_given(params), data)
         return {name: jnp.asarray(given.get(name, p.fixed), dtype) for name, p in known.items()}
 
-    def check_params(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
+    def check_params(self, params: Mapping[str, ArrayLike] | None) -> dict[str, Array | np.ndarray]:
         """Return values for some of the parameters, as checked arrays."""
         return {
             name: self.parameter(name).constraint.check(name, value)
@@ -196,7 +209,7 @@ class Model(abc.ABC):
         """Return the system, given checked values for all parameters."""
 
     @abc.abstractmethod
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Return the free numbers of each parameter at each start, the most promising first."""
 
     @property
@@ -242,7 +255,7 @@ class Model(abc.ABC):
     def can_collapse(self) -> bool:
         """Whether all noise can go to zero, so that a constant series has no best fit."""
         fixed = [p.fixed for p in self.parameters().values() if p.constraint.is_variance]
-        return any(x is None for x in fixed) and not any(np.any(x) for x in fixed)
+        return any(x is None for x in fixed) and not any(np.any(x) for x in fixed if x is not None)
 
     @property
     def scalable(self) -> bool:
@@ -259,20 +272,20 @@ class ByValue(Model):
     """Immutability, equality and a hash, for a model that is not a dataclass."""
 
     @abc.abstractmethod
-    def _key(self) -> Any:
+    def _key(self) -> Hashable:
         """Return something hashable that holds the whole model."""
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and other._key() == self._key()
 
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"Models are immutable, so {name} cannot be set. Make a new one.")
 
 
-def _given(params: Mapping[str, Any] | None) -> dict[str, Any]:
+def _given(params: Mapping[str, ArrayLike] | None) -> dict[str, ArrayLike]:
     if not isinstance(params, Mapping | None):
         raise TypeError(
             f"params must be a dict from names to values, got a {type(params).__name__}."

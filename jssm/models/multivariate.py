@@ -1,8 +1,8 @@
 """The same components in several outputs, with correlated noises."""
 
 import dataclasses
+import operator
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ from jax import Array
 from jssm import checks
 from jssm.kalman.system import Initial, System
 from jssm.models.component import Additive, Component
-from jssm.models.constraints import Variance
+from jssm.models.constraints import Numeric, Variance
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Signal, Traits
+from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,13 +62,15 @@ class Multivariate(Model):
             pattern = np.where((eye == 0) & (name in self.diagonal), 0, np.nan)
             fixed = parameters[name].fixed
             parameters[name] = Parameter(
-                Covariance(pattern, variance.unit), None if fixed is None else fixed * eye
+                Covariance(pattern, variance.unit),
+                None if fixed is None else np.asarray(fixed) * eye,
             )
         return parameters
 
-    def _widen(self, matrix: Any, across: Any = None) -> Array:
+    def _widen(self, matrix: Numeric | None, across: Array | None = None) -> Array:
         """Return the Kronecker product with `across`, keeping any time axis."""
-        across = jnp.eye(self.outputs, dtype=jnp.result_type(matrix)) if across is None else across
+        matrix = jnp.asarray(matrix)
+        across = jnp.eye(self.outputs, dtype=matrix.dtype) if across is None else across
         product = matrix[..., :, None, :, None] * across[:, None, :]
         return product.reshape(*matrix.shape[:-2], *(self.outputs * n for n in matrix.shape[-2:]))
 
@@ -82,7 +84,8 @@ class Multivariate(Model):
             name: self.model.build(self._at_unit(params, name), inputs) for name in self._variances
         }
 
-        def covariance(get: Any) -> Array:
+        def covariance(field: str) -> Array:
+            get = operator.attrgetter(field)
             # A scalar system's covariances are linear in its variances.
             terms = (self._widen(get(system), params[name]) for name, system in each.items())
             return sum(terms, self._widen(get(base)))
@@ -94,11 +97,9 @@ class Multivariate(Model):
             transition=self._widen(base.transition),
             design=self._widen(base.design),
             selection=self._widen(base.selection),
-            state_cov=covariance(lambda system: system.state_cov),
-            obs_cov=covariance(lambda system: system.obs_cov),
-            initial=Initial(
-                None, covariance(lambda system: system.initial.cov), diffuse, stationary
-            ),
+            state_cov=covariance("state_cov"),
+            obs_cov=covariance("obs_cov"),
+            initial=Initial(None, covariance("initial.cov"), diffuse, stationary),
         )
 
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
@@ -111,7 +112,7 @@ class Multivariate(Model):
             )
         return signals
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         first = units._replace(scale=units.scale[0], level=units.level[0])
         guesses = self.model.starts(y[:, 0], inputs, first)
         for name, (constraint, _) in self.parameters().items():

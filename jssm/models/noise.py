@@ -1,7 +1,6 @@
 """Observation noise."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -10,7 +9,7 @@ from jssm.models.block import NO_STATES, Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params
+from jssm.models.model import Params, Start
 from jssm.models.reduced import NO_ROOTS, Shock, UnitRoots
 
 
@@ -36,7 +35,7 @@ class Noise(Component):
         var = params["var"] * (1 if inputs.relative_var is None else inputs.relative_var)
         return Block(NO_STATES, np.zeros(0), NO_STATES, obs_var=var)
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         return [{"var": 0.7}, {"var": 0.3}]
 
     def in_continuous_time(self) -> Component:

@@ -2,18 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jax import Array
 
 from jssm import checks
 from jssm.models.constraints import Squashed
 from jssm.models.inputs import Units
 from jssm.models.starts import spread_factor
+from jssm.typing import ArrayLike
 
 Nested: TypeAlias = "float | tuple[Nested, ...]"
 
@@ -26,7 +26,7 @@ class Param:
     be of the right order of magnitude. A single bound can be reached; two are only approached.
     """
 
-    start: Any
+    start: ArrayLike
     lower: float = -math.inf
     upper: float = math.inf
 
@@ -39,7 +39,7 @@ class Param:
         object.__setattr__(self, "start", nested_tuple(start))
 
 
-def nested_tuple(value: npt.ArrayLike) -> Nested:
+def nested_tuple(value: ArrayLike) -> Nested:
     """Return an array in a form that can be hashed."""
     array = np.asarray(value, float)
     return tuple(map(nested_tuple, array)) if array.ndim else float(array)

@@ -9,7 +9,7 @@ does a dummy for each missing value, since a diffuse coefficient takes that valu
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +27,9 @@ _WORST_CONDITION = 1e9
 class UnitRoots(NamedTuple):
     """The diffuse states of a component: their polynomial in the lag B, their T and their Z."""
 
-    polynomial: np.ndarray
-    transition: np.ndarray
-    design: np.ndarray
+    polynomial: np.ndarray  # (states + 1,)
+    transition: np.ndarray  # (states, states)
+    design: np.ndarray  # (states,)
 
 
 NO_ROOTS = UnitRoots(np.ones(1), np.zeros((0, 0)), np.zeros(0))
@@ -39,15 +39,23 @@ class Shock(NamedTuple):
     """One noise in a differenced component: (1 - ar[0] B - ...) w = (ma[0] + ma[1] B + ...) e."""
 
     variance: Array
-    ma: Any
-    ar: Any = np.zeros(0)
-    mean: Any = None  # of w
+    ma: Array | np.ndarray  # by lag, from 0
+    ar: Array | np.ndarray = np.zeros(0)  # by lag, from 1
+    mean: Array | None = None  # of w
 
 
-def multiply(*polynomials: Any) -> Any:
+Shocks = Callable[[dict[str, Array]], Sequence[Sequence[Shock]]]  # of each component, at params
+Regressors = Callable[[Inputs], list[Array]]  # each (time,)
+
+
+@overload
+def multiply(*polynomials: np.ndarray) -> np.ndarray: ...
+@overload
+def multiply(*polynomials: Array | np.ndarray) -> Array | np.ndarray: ...
+def multiply(*polynomials: Array | np.ndarray) -> Array | np.ndarray:
     """Return a product of polynomials, in NumPy while they are all constants."""
 
-    def product(left: Any, right: Any) -> Any:
+    def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array | np.ndarray:
         if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
             return np.convolve(left, right)
         dtype = (right if isinstance(left, np.ndarray) else left).dtype
@@ -68,7 +76,7 @@ def observability(transition: np.ndarray, design: np.ndarray, steps: int) -> np.
 class Differenced(NamedTuple):
     """A differenced series, ready for the Schur recursion."""
 
-    columns: Array  # its residual from the regressors, then these made orthonormal
+    columns: Array  # (time, 1 + regressors): its residual, then the regressors made orthonormal
     known: Terms  # the part of the likelihood that no parameter changes
     steps: Array
     usable: Array  # false if the regressors and unit roots are collinear
@@ -79,8 +87,8 @@ class ReducedForm:
     """The unit-root polynomial of each component, with maps to their shocks and regressors."""
 
     polynomials: Sequence[np.ndarray]
-    shocks: Callable[[dict[str, Array]], Sequence[Sequence[Shock]]]
-    regressors: Callable[[Inputs], list[Array]]
+    shocks: Shocks
+    regressors: Regressors
     log_det: float  # of O' O
 
     @property
@@ -145,7 +153,7 @@ class ReducedForm:
         return data.known._replace(log_det=data.known.log_det + log_det, squares=squares)
 
 
-def _autocov(shocks: list[Shock]) -> tuple[Array, Any]:
+def _autocov(shocks: list[Shock]) -> tuple[Array, Array | np.ndarray]:
     """Return the first autocovariances of a sum, and the recursion that gives the rest."""
     distinct = {id(shock.ar): shock.ar for shock in shocks if len(shock.ar)}
     ar = -multiply(*(jnp.append(1, -own) for own in distinct.values()))[1:]
@@ -157,7 +165,9 @@ def _autocov(shocks: list[Shock]) -> tuple[Array, Any]:
     return functools.reduce(jnp.add, parts), ar
 
 
-def reduce(roots: Sequence[UnitRoots], shocks: Any, regressors: Any) -> ReducedForm | None:
+def reduce(
+    roots: Sequence[UnitRoots], shocks: Shocks, regressors: Regressors
+) -> ReducedForm | None:
     """Return the reduced form of a sum, or None if its components' unit roots are not distinct."""
     order = sum(len(part.design) for part in roots)
     matrix = np.hstack([observability(part.transition, part.design, order) for part in roots])

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +14,10 @@ from jssm.models.block import Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params
+from jssm.models.model import Params, Start
 from jssm.models.reduced import NO_ROOTS, Shock, UnitRoots
 from jssm.models.starts import latin_hypercube, spread_factor
+from jssm.typing import ArrayLike
 
 # The most coefficients that get a start of their own, which bounds the cost of a fit.
 _MOST_ALONE = 10
@@ -39,7 +39,7 @@ class Coefficients(Component):
             cov = inputs.gap[:, None, None] * cov
         return Block(eye, design, cov)
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start with all variances small, all large, each large in turn, and then scattered.
 
         Peaks differ in which coefficients take up the movement.
@@ -75,7 +75,11 @@ class Regression(Coefficients):
     name: str = "regression"
 
     def __init__(
-        self, *names: str, varying: bool = False, var: Any = None, name: str = "regression"
+        self,
+        *names: str,
+        varying: bool = False,
+        var: ArrayLike | None = None,
+        name: str = "regression",
     ) -> None:
         if not names or not all(isinstance(one, str) for one in names):
             raise TypeError(

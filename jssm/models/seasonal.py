@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Variance
 from jssm.models.cycle import rotation
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params
+from jssm.models.model import Params, Start
 from jssm.models.reduced import UnitRoots, multiply
 
 
@@ -113,7 +112,7 @@ class Seasonal(Component):
         cov = params["var"] * jnp.eye(shocks, dtype=params["var"].dtype)
         return Block(transition, design, cov, np.eye(self.states, shocks))
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         return [{"var": var if self.harmonics else 2 * var} for var in (0.3, 0.1)]
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jssm.models.block import Block
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Decay, Variance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params
+from jssm.models.model import Params, Start
 from jssm.models.reduced import Shock, UnitRoots, multiply
 
 _NAMED = ("level_var", "slope_var", "acceleration_var")
@@ -32,7 +31,7 @@ class Polynomial(Component):
     def break_names(self) -> tuple[str, ...]:
         return ("level", "slope")[: self.states]
 
-    def _variance(self, derivative: Any) -> Variance:
+    def _variance(self, derivative: int | np.ndarray) -> Variance:
         def unit(units: Units) -> Array:
             return units.scale * (0.1 / units.gap) ** derivative / jnp.sqrt(units.gap)
 
@@ -85,7 +84,7 @@ class Level(Polynomial):
     def constraints(self) -> dict[str, Constraint]:
         return {"var": self._variance(0)}
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         return [{"var": 0.6}, {"var": 0.02}]
 
 
@@ -139,13 +138,13 @@ class Trend(Polynomial):
             variances["higher_var"] = self._variance(np.arange(len(_NAMED), self.order))
         return variances | ({"damping": Decay()} if self.damped else {})
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start with a wandering level, then a wandering slope: likelihoods often peak at both."""
         rows = [(0.6, 0.05, 3.5), (0.15, 4.5, 0.5)] + [(0.15, 1.0, 2.5)] * (
             self.damped or self.order > 2
         )
         return [
-            dict.fromkeys(self.constraints(), rest) | {"level_var": level, "damping": damping}
+            {**dict.fromkeys(self.constraints(), rest), "level_var": level, "damping": damping}
             for level, rest, damping in rows
         ]
 

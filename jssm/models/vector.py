@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jssm.models import starts
 from jssm.models.constraints import Real, Variance
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import Model, Parameter, Params, Traits
+from jssm.models.model import Model, Parameter, Params, Start, Traits
 
 
 def _free(*shape: int) -> np.ndarray:
@@ -104,7 +103,7 @@ class VAR(Model):
             obs_intercept=effect + params.get("var.mean", 0),
         )
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         centred = jnp.nan_to_num((y - self.constant * units.level) / units.scale)
         correlation = jnp.nan_to_num((centred[1:] * centred[:-1]).sum(0) / (centred**2).sum(0))
         ar = _first_lag(self.lags, jnp.clip(correlation, -0.95, 0.95))
@@ -171,7 +170,7 @@ class DynamicFactor(Model):
             obs_intercept=params.get("factor.mean"),
         )
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[dict[str, Any]]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start from principal components, then with other series in place of the last of them.
 
         Peaks differ in which outputs the weakest factor follows. No choice here depends on the
