@@ -63,9 +63,21 @@ def holdout_loss(
     The loss is in units of the series' typical step, and has gradients through the fit.
 
     Args:
+        y: `(time,)`, or `(time, outputs)`.
+        horizon: how many steps to hold out from each origin.
         origins: how many spans of `horizon` steps, going back from the end, to refit and score.
         loss: "log_score", "crps" or "squared_error".
-        model, y, exog, times, relative_var, fixed, priors, penalty: as in `mle`.
+        model, exog, times, relative_var, fixed, priors, penalty: as in `mle`.
+
+    Returns:
+        Two scalars: the mean `loss`, and whether it is `valid`. If a fit failed it is not, and the
+        loss and its gradient are zero.
+
+    Example:
+        >>> y = [0.0, 1.0, 0.0, 1.0, 0.0, 1.0, 3.0]
+        >>> score = jssm.holdout_loss(jssm.Level(), y, 1, loss="squared_error")
+        >>> bool(score.valid), round(float(score.loss), 2)  # a miss of about two typical steps
+        (True, 4.17)
     """
     model, series = one_series(model, y, exog, times, relative_var)
     return held_out(

@@ -32,9 +32,22 @@ class ARIMA(Component):
     Estimates are stationary and invertible by construction.
 
     Attributes:
+        order: the AR order, the number of differences, and the MA order.
+        seasonal: the same at multiples of the period, and then the period in steps.
+        ar, ma, seasonal_ar, seasonal_ma: values at which to fix these, `(p,)`, `(q,)`, `(P,)` and
+            `(Q,)`; None to estimate them.
+        var, mean: likewise, as numbers. `var` is the variance of w.
         constant: add the parameter `mean`, the mean of the differenced series: a level with no
             difference, and a drift with one.
         discretisation: as in `Trend`, for ARIMA((1, 0, 0)) on uneven times.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> airline = jssm.ARIMA((0, 1, 1), seasonal=(0, 1, 1, 12))
+        >>> airline.param_names
+        ('arima.ma', 'arima.seasonal_ma', 'arima.var')
+        >>> airline.traits.diffuse_states  # as many values as the differences use up
+        13
     """
 
     order: tuple[int, int, int]

@@ -76,10 +76,21 @@ class Constraint(abc.ABC):
 
 @dataclasses.dataclass
 class Variance(Constraint):
-    """Variances as squares, so that zero is an ordinary point for the optimiser.
+    """A variance among the `constraints()` of your own `Component`.
 
-    `unit` gives the standard deviation that a free number of 1 stands for. By default it is that
-    of the data's steps.
+    It is the square of a free number, so that zero is an ordinary point for the optimiser.
+
+    Attributes:
+        unit: a function from a series' typical sizes to the standard deviation that a free number
+            of 1 stands for. By default it is that of the data's steps.
+        shape: `()` for one variance, or that of an array of them.
+
+    Example:
+        >>> jssm.Variance(shape=(2,)).check("var", 0.5).tolist()
+        [0.5, 0.5]
+        >>> jssm.Variance().check("var", -1.0)
+        Traceback (most recent call last):
+        ValueError: var is a variance and cannot be negative, got -1.0.
     """
 
     unit: Unit = lambda units: units.scale / jnp.sqrt(units.gap)

@@ -28,6 +28,15 @@ class Custom(ByValue):
             Arrays of its own that vary in time must cover the data and any forecast.
         params: a `Param` for each parameter that is estimated, or the value of a fixed one.
         exog: the names of the regressors.
+
+    Example:
+        >>> def build(p):
+        ...     return jssm.System(
+        ...         transition=[[p["phi"]]], design=[[1]], state_cov=[[p["q"]]], obs_cov=[[p["h"]]]
+        ...     )
+        >>> params = {"phi": jssm.Param(0.5, -1, 1), "q": jssm.Param(1.0, lower=0), "h": 0.1}
+        >>> jssm.Custom(build, params).param_names
+        ('phi', 'q')
     """
 
     _build: Callable[..., System]

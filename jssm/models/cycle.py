@@ -34,9 +34,17 @@ class Cycle(Component):
     Attributes:
         period: in steps, or in the units of `times`. Left out, it is estimated, between two steps
             and the span of the data.
+        var: the value at which to fix the variance; None to estimate it.
         damped: make the cycle stationary; `damping` is the share left after one unit of time.
-        tied: if False, `var` is an array with a variance for each of the two states.
+        tied: if False, `var` is `(2,)`, with a variance for each of the two states.
         discretisation: as in `Trend`.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> jssm.Cycle(damped=True).param_names
+        ('cycle.period', 'cycle.var', 'cycle.damping')
+        >>> np.round(np.asarray(jssm.Cycle(6, var=1).system().transition), 2).tolist()
+        [[0.5, 0.87], [-0.87, 0.5]]
     """
 
     period: float | None = None

@@ -29,13 +29,21 @@ class LinearGaussian(ByValue):
 
     Args:
         transition, design, state_cov, obs_cov, selection, state_intercept, obs_intercept: as in
-            `System`. A covariance's pattern must be symmetric.
-        inputs: the names in `exog` of known inputs u.
-        state_effects, obs_effects: the coefficients of u[t] in x[t+1] and in y[t].
+            `System`, with no time axis. A covariance's pattern must be symmetric.
+        inputs: the names in `exog` of known inputs u, each `(time,)`.
+        state_effects, obs_effects: the coefficients of u[t] in x[t+1], `(states, inputs)`, and in
+            y[t], `(outputs, inputs)`.
         initial_mean, initial_cov, diffuse, stationary: as in `Initial`. With none of them, every
             state is diffuse.
         prior_before: whether `initial_mean` and `initial_cov` describe x[0], not x[1].
         start: values to start the search from, by name. Others come from the data's scale.
+
+    Example:
+        >>> model = jssm.LinearGaussian(
+        ...     transition=[[np.nan]], design=[[1]], state_cov=[[np.nan]], obs_cov=[[0.5]]
+        ... )
+        >>> model.param_names
+        ('transition', 'state_cov')
     """
 
     patterns: dict[str, np.ndarray]

@@ -64,7 +64,20 @@ class Traits(NamedTuple):
 
 
 class Model(abc.ABC):
-    """An immutable, hashable map from a flat dict of parameters to a `System`."""
+    """An immutable, hashable map from a flat dict of parameters to a `System`.
+
+    Every model is one: a component, a sum of them, `VAR`, `Custom` and the rest. `param_names`
+    lists what is estimated, `system` gives the matrices at some values, and `loglik` the
+    likelihood of a series there. To write your own, use `Component` or `Custom`.
+
+    Example:
+        >>> model = jssm.Level() + jssm.Noise()
+        >>> isinstance(model, jssm.Model), model.param_names
+        (True, ('level.var', 'noise.var'))
+        >>> params = {"level.var": 0.5, "noise.var": 1.0}
+        >>> round(float(model.loglik(params, [1.0, 2.0, 1.5])), 2)
+        -3.79
+    """
 
     family: "Family | None" = None  # the distribution of counts; None for Gaussian observations
 
@@ -88,8 +101,8 @@ class Model(abc.ABC):
         Args:
             params: values by name, in natural units.
             exog: the regressors by name, each of shape `(time,)`.
-            times: the sorted times of the observations, if they are uneven.
-            relative_var: known factors on the variance of each observation's noise.
+            times: the sorted times of the observations, `(time,)`, if they are uneven.
+            relative_var: known factors on the variance of each observation's noise, `(time,)`.
             steps: the length, for an `Intervention` when no other argument gives it.
         """
         steps = None if steps is None else checks.whole_number("steps", steps, 1)
@@ -107,7 +120,10 @@ class Model(abc.ABC):
         relative_var: ArrayLike | None = None,
         method: str = "standard",
     ) -> Array:
-        """Return the exact log-likelihood of one series. See `system` and `jssm.loglik`."""
+        """Return the exact log-likelihood of one series, `(time,)` or `(time, outputs)`.
+
+        `method` is as in `jssm.loglik`, and the other arguments as in `system`.
+        """
         y = self.check_series(y)
         model, given = self.bind(exog, times, relative_var, len(y), float_type(_given(params), y))
         return model.bound_loglik(model.complete_params(params, y), y, given, method)

@@ -26,7 +26,15 @@ class Multivariate(Model):
     fixed one that multiple of the identity. Other parameters are shared by the outputs.
 
     Attributes:
+        model: the components of one output.
+        outputs: at least 2. A series is then `(time, outputs)`.
         diagonal: the names of covariances whose noises are independent across outputs.
+
+    Example:
+        >>> model = jssm.Multivariate(jssm.Level() + jssm.Noise(var=1), outputs=2)
+        >>> system = model.system({"level.var": [[1, 0.5], [0.5, 2]]})
+        >>> system.state_cov.tolist(), system.obs_cov.tolist()
+        ([[1.0, 0.5], [0.5, 2.0]], [[1.0, 0.0], [0.0, 1.0]])
     """
 
     model: Additive

@@ -25,7 +25,23 @@ class _Dispersion(Variance):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class NegativeBinomial(Family):
-    """Counts of variance mean + k mean^2, where k is the parameter "counts.dispersion"."""
+    """Counts of variance mean + k mean^2, where k is the parameter "counts.dispersion".
+
+    Their log mean is the model that this is added to.
+
+    Attributes:
+        dispersion: the value at which to fix k; None to estimate it.
+        exposure: the name in `exog` of a positive factor on the mean, `(time,)`.
+        samples: how many importance samples correct the Laplace approximation to the likelihood.
+        prior: whether estimates carry a weak prior, which acts only where the data hold zeros and
+            the log mean swings widely. False gives plain maximum likelihood.
+
+    Example:
+        >>> (jssm.Level() + jssm.NegativeBinomial()).param_names
+        ('level.var', 'counts.dispersion')
+        >>> (jssm.Level() + jssm.NegativeBinomial(dispersion=0.5)).param_names
+        ('level.var',)
+    """
 
     dispersion: float | None = None
 

@@ -15,7 +15,16 @@ from jssm.models.reduced import NO_ROOTS, Shock, UnitRoots
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Noise(Component):
-    """White noise in the observations. Its parameter is `var`, which `relative_var` multiplies."""
+    """White noise in the observations. Its parameter is `var`, which `relative_var` multiplies.
+
+    Attributes:
+        var: the value at which to fix the variance; None to estimate it.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> jssm.Noise().system({"noise.var": 2.0}, relative_var=[1, 4]).obs_cov.ravel().tolist()
+        [2.0, 8.0]
+    """
 
     var: float | None = None
     _: dataclasses.KW_ONLY

@@ -22,8 +22,17 @@ Nested: TypeAlias = "float | tuple[Nested, ...]"
 class Param:
     """A parameter of a `Custom` model or of your own `Component`: a number or an array.
 
-    `start` is where the search begins. It also sets the size of the search's steps, so it should
-    be of the right order of magnitude. A single bound can be reached; two are only approached.
+    Attributes:
+        start: where the search begins, in the parameter's shape. It also sets the size of the
+            search's steps, so it should be of the right order of magnitude.
+        lower, upper: bounds on every entry. A single bound can be reached; two are only approached.
+
+    Example:
+        >>> jssm.Param([0.5, 0.2], lower=0, upper=1)
+        Param(start=(0.5, 0.2), lower=0, upper=1)
+        >>> jssm.Param(0.0, lower=0)
+        Traceback (most recent call last):
+        ValueError: start must lie strictly between 0 and inf, got 0.0.
     """
 
     start: ArrayLike

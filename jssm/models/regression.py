@@ -67,6 +67,19 @@ class Regression(Coefficients):
 
     The coefficients are diffuse states, not parameters: read them in `Fit.coefficients`. With
     `varying=True` they are random walks, and the parameter `var` holds a variance for each.
+
+    Attributes:
+        names: the regressors, given one by one. Each is an entry of `exog`, `(time,)`.
+        varying: let the coefficients move.
+        var: values at which to fix their variances, `(len(names),)`. It implies `varying`.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> model = jssm.Regression("price", "tax") + jssm.Noise(var=1)
+        >>> model.system(exog={"price": [3, 4], "tax": [0, 1]}).design[:, 0].tolist()
+        [[3.0, 0.0], [4.0, 1.0]]
+        >>> jssm.Regression("price", varying=True).param_names
+        ('regression.var',)
     """
 
     names: tuple[str, ...]
@@ -129,6 +142,13 @@ class Intervention(Coefficients):
         at: a step, counted from 1; or, with `times=`, a time.
         kind: a "step" moves the level from `at` on; a "pulse" moves only the value at `at`; a
             "slope" adds its size times the time since `at`.
+        name: the name of its coefficient, which is a diffuse state. It has no parameter.
+
+    Example:
+        >>> jssm.Intervention(3).system(steps=5).design.ravel().tolist()
+        [0.0, 0.0, 1.0, 1.0, 1.0]
+        >>> jssm.Intervention(3, "slope").system(steps=5).design.ravel().tolist()
+        [0.0, 0.0, 0.0, 1.0, 2.0]
     """
 
     at: float

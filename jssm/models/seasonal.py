@@ -24,8 +24,20 @@ class Seasonal(Component):
     """A pattern that repeats every `period` steps and drifts. Its parameter is `var`.
 
     By default any `period` successive effects sum to noise (the dummy form, `period - 1` states).
-    `harmonics=k` gives the trigonometric form: the first k harmonics of any real period, or
-    those in a list, all with the same variance. With `times=`, the period is in their units.
+
+    Attributes:
+        period: in steps, or in the units of `times`.
+        harmonics: k gives the trigonometric form, with the first k harmonics of any real period.
+            A list chooses the harmonics. All have the same variance.
+        var: the value at which to fix the variance, 0 for a constant pattern; None to estimate it.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> model = jssm.Seasonal(7, name="week") + jssm.Seasonal(365.25, harmonics=2, name="year")
+        >>> model.param_names
+        ('week.var', 'year.var')
+        >>> model.traits.states  # 6 dummies, and 2 for each harmonic
+        10
     """
 
     period: float

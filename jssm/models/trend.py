@@ -71,7 +71,18 @@ def _taylor(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Level(Polynomial):
-    """A random walk. Its parameter is `var`."""
+    """A level that follows a random walk from a diffuse start. Its parameter is `var`.
+
+    Attributes:
+        var: the value at which to fix the variance of a step; None to estimate it.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> (jssm.Level() + jssm.Noise()).param_names
+        ('level.var', 'noise.var')
+        >>> (jssm.Level(var=0.1) + jssm.Noise()).param_names
+        ('noise.var',)
+    """
 
     var: float | None = None
     _: dataclasses.KW_ONLY
@@ -95,11 +106,20 @@ class Trend(Polynomial):
     `Trend(level_var=0)` is the smooth trend, and `Trend(slope_var=0)` a random walk with drift.
 
     Attributes:
+        level_var, slope_var: values at which to fix these variances; None to estimate them.
         order: the number of states. 3 adds an acceleration, with `acceleration_var`, and the
-            variances of further derivatives are the array `higher_var`.
+            variances of further derivatives are `higher_var`, `(order - 3,)`.
         damped: make the slope a stationary AR(1), whose coefficient is `damping`.
         discretisation: on uneven times, "exact" integrates the noises over each gap, and
             "scaled" multiplies their variances by it.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> smooth = jssm.Trend(level_var=0)
+        >>> smooth.param_names
+        ('trend.slope_var',)
+        >>> smooth.system({"trend.slope_var": 0.1}).transition.tolist()
+        [[1.0, 1.0], [0.0, 1.0]]
     """
 
     level_var: float | None = None

@@ -51,8 +51,20 @@ class VAR(Model):
 
         z[t] = ar[0] z[t-1] + ... + effects u[t] + w[t],    w[t] ~ N(0, cov)
 
-    Its parameters are "var.ar" `(lags, outputs, outputs)` and "var.cov"; "var.mean" if
-    `constant`; and "var.effects" `(outputs, inputs)` if `inputs` names entries of `exog`.
+    Its parameters are "var.ar" `(lags, outputs, outputs)`, "var.cov" `(outputs, outputs)`, and
+    those that the options add.
+
+    Attributes:
+        outputs: at least 2. A series is `(time, outputs)`.
+        lags: the order.
+        inputs: the names in `exog` of u, each `(time,)`. Adds "var.effects" `(outputs, inputs)`.
+        constant: add "var.mean" `(outputs,)`.
+
+    Example:
+        >>> model = jssm.VAR(2, constant=False)
+        >>> params = {"var.ar": [[[0.5, 0.1], [0.0, 0.8]]], "var.cov": np.eye(2)}
+        >>> model.system(params).transition.tolist()
+        [[0.5, 0.1], [0.0, 0.8]]
     """
 
     outputs: int
@@ -118,9 +130,21 @@ class DynamicFactor(Model):
         y[t] = mean + loadings f[t] + e[t]    f[t] = ar[0] f[t-1] + ... + w[t]
 
     Its parameters are "factor.loadings" `(outputs, factors)`, "factor.ar" `(lags, factors,
-    factors)`, "noise.var" `(outputs,)`, and "factor.mean" if `constant`. To fix the factors'
-    rotation, estimated loadings are zero above the diagonal. Their signs are arbitrary.
-    `noise=False` fixes "noise.var" at zero, as counts want.
+    factors)` and "noise.var" `(outputs,)`. To fix the factors' rotation, estimated loadings are
+    zero above the diagonal. Their signs are arbitrary.
+
+    Attributes:
+        outputs: more than `factors`. A series is `(time, outputs)`.
+        factors, lags: the size and the order of the factors' VAR.
+        constant: add the parameter "factor.mean" `(outputs,)`.
+        noise: False fixes "noise.var" at zero, as counts want.
+
+    Example:
+        >>> model = jssm.DynamicFactor(5, factors=2)
+        >>> model.param_names
+        ('factor.loadings', 'factor.ar', 'noise.var', 'factor.mean')
+        >>> model.parameter("factor.loadings").constraint.size  # one of the 10 is zero
+        9
     """
 
     outputs: int
