@@ -28,13 +28,9 @@ def fit_and_forecast(count, forecast=True):
 
 
 def read(path):
-    from jssm.data import files, layout, text
+    from jssm.data import files, reading, text
 
-    return lambda: (
-        layout.arrange(files.read(path, text.Style(), None, None, print), 1, (), *[None] * 5)[
-            0
-        ].lengths
-    )
+    return lambda: reading.read(files.read(path, text.Style(), None, None, print)).lengths
 
 
 def write(path, series):

@@ -1,13 +1,16 @@
 """Checks of arguments, made on the host or at trace time."""
 
 import operator
-from collections.abc import Iterable
-from typing import Any, SupportsIndex
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, SupportsIndex
 
-import jax
 import numpy as np
 
-from jssm.typing import PyTree
+from jssm.typing import ArrayLike, PyTree, Regressors
+
+if TYPE_CHECKING:
+    import jax
 
 MAX_STATES = 1024
 MAX_HORIZON = 100_000
@@ -15,7 +18,8 @@ MAX_HORIZON = 100_000
 
 def is_traced(value: PyTree) -> bool:
     """Tell whether any part of `value` is unknown until the program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    jax = sys.modules.get("jax")  # Nothing is traced until someone else has imported it.
+    return bool(jax and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)))
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -23,9 +27,10 @@ def real_array(name: str, value: Any) -> Any:
 
     Host data stays in NumPy, so that it keeps its precision until a kernel picks the dtype.
     """
-    if isinstance(value, jax.Array):
-        array: Any = value
-    elif isinstance(value, list | tuple) and is_traced(value):
+    jax = sys.modules.get("jax")
+    if jax and isinstance(value, jax.Array):
+        array = value
+    elif jax and isinstance(value, list | tuple) and is_traced(value):
         array = jax.numpy.asarray(value)
     else:
         array = _host_array(name, value)
@@ -60,7 +65,7 @@ def _number(name: str, index: tuple[int, ...], item: object) -> float:
     raise TypeError(f"{name} must be numeric, but holds the non-numeric value {item!r}{place}.")
 
 
-def finite(name: str, array: jax.Array | np.ndarray) -> None:
+def finite(name: str, array: "jax.Array | np.ndarray") -> None:
     """Refuse NaN and infinity, unless the values are not known yet."""
     if not is_traced(array) and not (good := np.isfinite(np.asarray(array))).all():
         index = np.argwhere(~np.atleast_1d(good))[0]
@@ -106,4 +111,40 @@ def state_count(count: int) -> None:
             f"The model has {count:,} states, over the limit of {MAX_STATES:,}. Describe a long "
             "season by a few harmonics, as in Seasonal(period, harmonics=5), lower the orders, "
             "or aggregate the series to a coarser time step."
+        )
+
+
+def regressors(exog: Regressors | None, names: Sequence[str]) -> dict[str, ArrayLike]:
+    """Return the columns of `exog` that a model names."""
+    if exog is not None and not (isinstance(exog, Mapping) or hasattr(exog, "columns")):
+        raise TypeError(f"exog must be a dict from names to values, got a {type(exog).__name__}.")
+    given = [] if exog is None else list(getattr(exog, "columns", exog))
+    if given and not names:
+        raise ValueError(f"exog has {given}, but the model uses no regressor. Add a Regression.")
+    if missing := [name for name in names if name not in given]:
+        raise ValueError(f"exog lacks the regressors {missing}; it has {given}.")
+    return {} if exog is None else {name: exog[name] for name in names}
+
+
+def column(name: str, values: "jax.Array | np.ndarray") -> None:
+    """Check the values of a regressor, of `times` or of `relative_var` for one series."""
+    finite(name, values)
+    if is_traced(values):
+        return
+    values = np.asarray(values, float)
+    if name.startswith("times") and (back := np.flatnonzero(np.diff(values) < 0)).size:
+        raise ValueError(
+            f"{name} must be sorted, but {values[back[0] + 1]} at position {back[0] + 1} comes "
+            f"after {values[back[0]]}. Sort the observations by time."
+        )
+    if name.startswith("relative_var") and (values < 0).any():
+        raise ValueError(f"{name} holds the negative variance {values.min()}.")
+
+
+def exposure(name: str, values: "jax.Array | np.ndarray") -> None:
+    """Refuse an exposure that has no logarithm."""
+    if not is_traced(values) and (np.asarray(values) <= 0).any():
+        raise ValueError(
+            f"exog[{name!r}] is an exposure and must be positive, but holds {np.min(values)}. "
+            "Where there was none, give any positive value and mark the count as missing."
         )

@@ -1,7 +1,7 @@
 """`jssm.fit`."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -9,15 +9,21 @@ import numpy as np
 
 from jssm import checks
 from jssm.analysis.distributions import BoxCox
-from jssm.data import arrays as reading
-from jssm.data.dataset import Panel, last_times, transformed
+from jssm.batch import padding
+from jssm.batch.chunks import Settings
+from jssm.batch.padding import Options, Values
+from jssm.data import reading
+from jssm.data.dataset import Dataset
+from jssm.data.reading import Extras, Roles
 from jssm.estimation.em import expectation_maximisation
-from jssm.estimation.estimator import checked_model
+from jssm.estimation.estimator import Estimator, checked_model
 from jssm.estimation.gibbs import sampler
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.penalties import objective
 from jssm.models.model import Model
 from jssm.results.fit import Fit
+from jssm.results.fitted import Rescaled, estimated
+from jssm.typing import ArrayLike, DTypeLike, Regressors, Table
 
 _SEARCH = {
     "start": None,
@@ -27,7 +33,7 @@ _SEARCH = {
     "fixed": None,
 }
 # Each method's estimator, and its options with their defaults.
-_METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
+_METHODS: dict[str, tuple[Callable[..., Estimator], dict[str, Any]]] = {
     "mle": (maximum_likelihood, _SEARCH | {"optimizer": None, "priors": None, "penalty": None}),
     "em": (expectation_maximisation, _SEARCH | {"accelerate": True, "finish": False}),
     "gibbs": (sampler, {"priors": None, "chains": 4, "draws": 1000, "warmup": 500, "seed": 0}),
@@ -36,20 +42,20 @@ _METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
 
 def fit(
     model: Model,
-    y: Any,
+    y: ArrayLike | Table,
     *,
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
+    exog: Regressors | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
     id_col: str | None = None,
     time_col: str | None = None,
     target_col: str | Sequence[str] | None = None,
-    freq: Any = None,
+    freq: object = None,
     transform: str | float | None = None,
     method: str = "mle",
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a model to each series, with its own parameters.
@@ -75,113 +81,87 @@ def fit(
         **options: those of the method's own function. `start` and `fixed` may hold a value for
             each series. `pooled` may name the parameters that all series share, and `batch_size`
             then begins their search on minibatches. "gibbs" takes `seed`, a number or a key.
+
+    Returns:
+        A `Fit`, which has the estimates and forecasts.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level(0) + jssm.Noise(), [1, 3, 2, 4, 5])
+        >>> fit.status, fit.params["noise.var"].round(2), fit.forecast(2).mean.round(2)
+        ('converged', np.float64(2.5), array([3., 3.]))
     """
-    columns = {"id_col": id_col, "time_col": time_col, "target_col": target_col, "freq": freq}
-    data, single, labels = reading.data(
-        checked_model(model), y, exog, times, relative_var, **columns
-    )
-    return fit_panel(
-        model,
-        data,
-        single,
-        labels,
-        transform=transform,
-        method=method,
-        dtype=dtype,
-        progress=progress,
-        executor=executor,
-        **options,
-    )
+    settings, box_cox = checked_settings(dtype, progress, executor), BoxCox.read(transform)
+    if box_cox is not None and checked_model(model).family is not None:
+        raise ValueError("Counts take no transform: their model already has a log link.")
+    extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
+    data, suited = read_for(model, y, extras, roles)
+    estimator, per_series, batch_size = _estimator(suited, method, options, len(data), settings)
+    rescaled = Rescaled.of(data, box_cox)
+    return Fit(estimated(model, estimator, rescaled, per_series, settings, batch_size))
 
 
-def fit_panel(
-    model: Model,
-    data: Panel,
-    single: bool = False,
-    labels: Any = None,
-    *,
-    transform: Any = None,
-    method: str = "mle",
-    dtype: Any = np.float64,
-    progress: bool | None = None,
-    executor: Any = None,
-    **options: Any,
-) -> Fit:
-    """Return `fit` of series that have been read."""
-    build, defaults = _METHODS[checks.choice("method", method, _METHODS)]
-    for name in options.keys() - defaults.keys():
-        raise TypeError(f"method={method!r} takes the options {list(defaults)}, but not {name!r}.")
-    options = defaults | options
+def checked_settings(
+    dtype: DTypeLike, progress: bool | None, executor: Executor | None
+) -> Settings:
+    """Return these arguments of `fit`, checked."""
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}.")
-    if transform is not None and checked_model(model).family is not None:
-        raise ValueError("Counts take no transform: their model already has a log link.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
-    suited, box_cox = _suited(model, data, labels), BoxCox.read(transform)
-    own = {
-        key: reading.per_series(suited, options.pop(key, None), len(data))
-        for key in ("start", "fixed")
-    }
-    batch_size = options.pop("batch_size", None)
-    shared: tuple[str, ...] = ()
-    if method == "gibbs":
-        own["seed"] = reading.seeds(options.pop("seed"), np.arange(len(data)), 1)[:, 0]
-    elif options["pooled"] is not True or batch_size is not None:
-        shared, options["pooled"] = (
-            _shared(suited, options["pooled"], batch_size, own["fixed"]),
-            False,
-        )
-    if method == "mle":
-        with jax.enable_x64(True):
-            terms = objective(suited, options.pop("priors"), options.pop("penalty"), dtype)
-        own["penalty"] = jax.tree.map(
-            lambda x: np.broadcast_to(x, (len(data), *np.shape(x))), terms
-        )
-    estimator = build(suited, **options).given(own["fixed"] or (), own.get("penalty"), shared)
-    if estimator.problem.pooled and any(
-        np.ptp(x, axis=0).any() for x in (own["fixed"] or {}).values()
-    ):
-        raise ValueError(
-            "With pooled=True, fixed values cannot differ by series. Name the shared parameters."
-        )
-    start, not_positive = unfitted(
-        model, dataclasses.replace(data, options=own), single, labels, box_cox, dtype, progress
-    )
-    return start._estimated(estimator, not_positive, executor, batch_size)
+    return Settings(np.dtype(dtype), progress, executor)
 
 
-def unfitted(
-    model: Model,
-    data: Panel,
-    single: bool = False,
-    labels: Any = None,
-    box_cox: BoxCox | None = None,
-    dtype: Any = np.float64,
-    progress: bool | None = None,
-) -> tuple[Fit, np.ndarray]:
-    """Return a fit that lacks its estimate, and which series the transform cannot take."""
-    data, jacobian, not_positive = transformed(data, box_cox)
-    ends = data.lengths, last_times(data)
-    return Fit(
-        model, (data,), single, np.dtype(dtype), box_cox, progress, *ends, jacobian, labels
-    ), not_positive
-
-
-def _suited(model: Model, data: Panel, labels: Any) -> Model:
+def read_for(
+    model: Model, y: ArrayLike | Table, extras: Extras, roles: Roles
+) -> tuple[Dataset, Model]:
+    """Return the data that a model needs, and the model suited to their times and variances."""
+    traits = checked_model(model).traits
+    data = reading.read(y, traits.outputs, traits.regressors, extras, roles)
+    model.check_data(int(data.lengths.max()), data.columns.exog)
     try:
-        return model.suited_to(
+        return data, model.suited_to(
             data.columns.times is not None, data.columns.relative_var is not None
         )
     except ValueError as error:
-        if labels is None or labels.calendar.even:
+        if data.labels is None or data.labels.calendar.even:
             raise
         raise ValueError(
             f"The table's times lie on no regular grid; if they should, give freq. {error}"
         ) from None
 
 
-def _shared(model: Model, pooled: Any, batch_size: int | None, fixed: Any) -> tuple[str, ...]:
+def _estimator(
+    model: Model, method: str, given: dict[str, Any], count: int, settings: Settings
+) -> tuple[Estimator, Options, int | None]:
+    """Split a method's options among the estimator, the `count` series, and any minibatches."""
+    build, defaults = _METHODS[checks.choice("method", method, _METHODS)]
+    for name in given.keys() - defaults.keys():
+        raise TypeError(f"method={method!r} takes the options {list(defaults)}, but not {name!r}.")
+    options, seed, penalty = defaults | given, None, None
+    start, fixed = (
+        padding.per_series(model, options.pop(k, None), count) for k in ("start", "fixed")
+    )
+    batch_size = options.pop("batch_size", None)
+    shared: tuple[str, ...] = ()
+    if method == "gibbs":
+        seed = padding.seeds(options.pop("seed"), np.arange(count), 1)[:, 0]
+    elif options["pooled"] is not True or batch_size is not None:
+        shared, options["pooled"] = _shared(model, options["pooled"], batch_size, fixed), False
+    elif any(np.ptp(x, axis=0).any() for x in (fixed or {}).values()):
+        raise ValueError(
+            "With pooled=True, fixed values cannot differ by series. Name the shared parameters."
+        )
+    if method == "mle":
+        with jax.enable_x64(True):
+            terms = objective(model, options.pop("priors"), options.pop("penalty"), settings.dtype)
+        penalty = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), terms)
+    estimator = build(model, **options).given(fixed or (), penalty, shared)
+    return estimator, Options(start, seed, fixed, penalty), batch_size
+
+
+def _shared(
+    model: Model, pooled: bool | str | Sequence[str], batch_size: int | None, fixed: Values | None
+) -> tuple[str, ...]:
     """Return the names of the parameters that `pooled` shares."""
     free = [name for name in model.param_names if name not in (fixed or ())]
     names = free if pooled is True else [pooled] if isinstance(pooled, str) else list(pooled or ())

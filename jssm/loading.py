@@ -1,25 +1,39 @@
 """`jssm.load`."""
 
+import dataclasses
 import os
-from typing import Any
 
 from jssm.estimation.estimator import checked_model
 from jssm.forecasting.auto_fit import AutoFit, Member
 from jssm.models.model import Model
-from jssm.results import storage
+from jssm.results import records, storage
 from jssm.results.fit import Fit
 
 
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
-    """Read a fit that `save` wrote. A `Custom` model is code, so it must be passed again."""
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | AutoFit:
+    """Read a fit that `save` wrote. Nothing in the file is run or imported.
+
+    Args:
+        path: the file.
+        model: the model again, if it is a `Custom` one, which is code.
+
+    Returns:
+        The `Fit` or `AutoFit` that was saved. A damaged file raises a ValueError.
+
+    Example:
+        >>> jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5]).save("level.jssm")
+        >>> jssm.load("level.jssm").model
+        Level() + Noise()
+    """
     model = model if model is None else checked_model(model)
     content = storage.read(path)
     with storage.reporting_damage(path):
-        fit = Fit(**storage.rebuild(content["fit"], model))
         if "members" not in content:
-            return fit
-        members = (
-            Member(**m | {"fit": Fit(**storage.rebuild(m["fit"], None))})
-            for m in content["members"]
-        )
-        return AutoFit(fit, tuple(members), content["status"])
+            return Fit(records.rebuild(content["fit"], model))
+        history, members = records.rebuild_history(content["fit"]), []
+        for member in content["members"]:
+            rows, labels = member["rows"], history.pieces[0].labels
+            own = {"labels": labels and dataclasses.asdict(labels.subset(rows))}
+            fit = Fit(records.rebuild(member["fit"] | own, None))
+            members.append(Member(fit, rows, member["weights"]))
+        return AutoFit(history, tuple(members), content["status"])

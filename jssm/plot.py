@@ -1,17 +1,24 @@
 """Figures of a fit. Each function returns a matplotlib `Figure`, and shows nothing by itself.
 
 `series` picks one series of a batch, as `fit.select` does; the first is the default.
-"""
 
-from typing import Any
+Example:
+    >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5])
+    >>> jssm.plot.forecast(fit, 3).savefig("forecast.png")
+"""
 
 import numpy as np
 
+from jssm.data.history import History
+from jssm.data.reading import Extras
+from jssm.estimation.estimator import Estimate
 from jssm.extras import need
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.kalman.stability import stability
 from jssm.kalman.system import System
 from jssm.models.cycle import Cycle
+from jssm.results.fit import Fit
+from jssm.typing import ArrayLike, Axes, Figure
 
 __all__ = ["components", "diagnostics", "eigenvalues", "forecast", "overview", "spectra", "trace"]
 
@@ -19,8 +26,8 @@ _DATA, _MODEL, _OTHER = "0.25", "#1f6fb2", "#d1622b"
 
 
 def _figure(
-    rows: int, columns: int = 1, height: float = 2.0, width: float = 8, **options: Any
-) -> tuple[Any, Any]:
+    rows: int, columns: int = 1, height: float = 2.0, width: float = 8, **options: bool
+) -> tuple[Figure, Axes]:
     pyplot = need("matplotlib.pyplot", "plot")
     figure, axes = pyplot.subplots(
         rows,
@@ -35,45 +42,50 @@ def _figure(
     return figure, axes.ravel()
 
 
-def _one(fit: Any, series: Any) -> Any:
-    return fit if _holder(fit)._single else fit.select(fit.ids[0] if series is None else series)
+def _one(fit: Fit | AutoFit, series: object) -> Fit | AutoFit:
+    return fit if fit.history.single else fit.select(fit.ids[0] if series is None else series)
 
 
-def _modelled(fit: Any, series: Any) -> Any:
+def _modelled(fit: Fit | AutoFit, series: object) -> Fit:
     """Return one series' `Fit`; for the result of `auto`, that of its chosen model."""
-    return fit.best(series) if isinstance(fit, AutoFit) else _one(fit, series)
+    one = _one(fit, series)
+    return one.best() if isinstance(one, AutoFit) else one
 
 
-def _holder(fit: Any) -> Any:
-    """Return the `Fit` that holds the data."""
-    return fit._base if isinstance(fit, AutoFit) else fit
-
-
-def _name(fit: Any) -> str:
-    if not isinstance(fit, AutoFit):
+def _name(fit: Fit | AutoFit) -> str:
+    if isinstance(fit, Fit):
         return str(fit.model)
-    return f"automatic, led by {fit.chosen}" if fit._base._single else "Automatic"
+    return f"automatic, led by {fit.chosen}" if fit.history.single else "Automatic"
 
 
-def _title(figure: Any, fit: Any) -> None:
-    named = _holder(fit)._labels is not None and _holder(fit)._labels.ids is not None
-    text = (f"{fit.ids}: " if named else "") + _name(fit)
-    figure.suptitle(
-        text + ("" if fit.converged else f" ({fit.status})"),
-        fontsize=10,
-        wrap=True,
-        parse_math=False,
-    )
+def _title(figure: Figure, fit: Fit | AutoFit) -> None:
+    text = ("" if fit.history.labels.ids is None else f"{fit.ids}: ") + _name(fit)
+    text += "" if fit.converged else f" ({fit.status})"
+    figure.suptitle(text, fontsize=10, wrap=True, parse_math=False)
 
 
-def _history(fit: Any) -> tuple[np.ndarray, np.ndarray]:
+def _observed(history: History) -> tuple[np.ndarray, np.ndarray]:
     """Return one series' times, and its data as `(time, outputs)` in the model's units."""
-    steps = np.arange(fit.lengths)
-    times = fit._named.times(0 * steps, steps, fit._panel.times([0], len(steps))[0])
-    return times, fit._data()[0].reshape(len(steps), -1)
+    data = history.whole
+    return history.stamps(data)[0], data.columns.y.reshape(-1, data.outputs)
 
 
-def _tidy_dates(axis: Any, times: np.ndarray) -> None:
+def _ahead(fit: Fit | AutoFit, steps: int | None, level: float, extras: Extras) -> list[np.ndarray]:
+    """Return a forecast's stamps; and its mean and interval, as `(series, steps, outputs)`."""
+    future = fit.history.future(steps, extras)
+    times = None if future.columns.times is None else future.times()
+    if isinstance(fit, AutoFit):
+        result = fit.forecast(int(future.lengths[0]), times=times)
+    else:
+        result = fit.forecast(steps, **extras._asdict())
+    shape = len(future), -1, future.outputs
+    return [
+        fit.history.stamps(future),
+        *(x.reshape(shape) for x in (result.mean, *result.interval(level))),
+    ]
+
+
+def _tidy_dates(axis: Axes, times: np.ndarray) -> None:
     if times.dtype.kind == "M":
         dates = need("matplotlib.dates", "plot")
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
@@ -81,7 +93,12 @@ def _tidy_dates(axis: Any, times: np.ndarray) -> None:
 
 
 def _band(
-    axis: Any, times: np.ndarray, mean: Any, lower: Any, upper: Any, label: str | None = None
+    axis: Axes,
+    times: np.ndarray,
+    mean: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    label: str | None = None,
 ) -> None:
     axis.fill_between(times, lower, upper, color=_MODEL, alpha=0.2, linewidth=0)
     axis.plot(
@@ -94,29 +111,38 @@ def _band(
     )
 
 
-def _draw_forecast(axis: Any, fit: Any, row: int, ahead: Any, level: float, output: int) -> None:
+def _draw_forecast(
+    axis: Axes, fit: Fit | AutoFit, row: int, ahead: list[np.ndarray], level: float, output: int
+) -> None:
     """Draw one series of a batch, and its part of the batch's forecast if there is one."""
-    one = _one(_holder(fit), np.atleast_1d(fit.ids)[row])
-    times, data = _history(one)
-    values = one._transform.undo(data[:, output]) if one._transform else data[:, output]
+    times, data = _observed(fit.history.subset(np.array([row])))
+    transform = fit.transform if isinstance(fit, Fit) else None
+    values = transform.undo(data[:, output]) if transform else data[:, output]
     marker = "." if np.isnan(values).any() else None
     axis.plot(times, values, color=_DATA, linewidth=1, marker=marker, markersize=3, label="data")
     _tidy_dates(axis, times)
-    if ahead is not None:
-        later, columns = ahead
-        mean, lower, upper = (
-            x[row].reshape(later.shape[1], -1)[:, output] for x in columns.values()
-        )
+    if ahead:
+        later, (mean, lower, upper) = ahead[0], (x[row, :, output] for x in ahead[1:])
         _band(axis, later[row], mean, lower, upper, f"forecast, with its {100 * level:g}% interval")
 
 
 def forecast(
-    fit: Any, steps: int | None = None, series: Any = None, *, level: float = 0.95, **future: Any
-) -> Any:
-    """Draw the data and a forecast. `future` holds that series' `exog`, `times` and the like."""
+    fit: Fit | AutoFit,
+    steps: int | None = None,
+    series: object = None,
+    *,
+    level: float = 0.95,
+    **future: ArrayLike,
+) -> Figure:
+    """Draw the data and a forecast. `future` holds that series' `exog`, `times` and the like.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5])
+        >>> figure = jssm.plot.forecast(fit, 3)
+    """
     fit = _one(fit, series)
-    figure, axes = _figure(_holder(fit).model.traits.outputs, height=3, sharex=True)
-    ahead = fit._ahead(steps, level, **future)
+    figure, axes = _figure(fit.history.whole.outputs, height=3, sharex=True)
+    ahead = _ahead(fit, steps, level, Extras(**future))
     for output, axis in enumerate(axes):
         _draw_forecast(axis, fit, 0, ahead, level, output)
     axes[0].legend(frameon=False)
@@ -124,10 +150,17 @@ def forecast(
     return figure
 
 
-def components(fit: Any, series: Any = None, *, level: float = 0.95, output: int = 0) -> Any:
-    """Draw the data, each component with its band, and each cycle's amplitude and phase."""
+def components(
+    fit: Fit | AutoFit, series: object = None, *, level: float = 0.95, output: int = 0
+) -> Figure:
+    """Draw the data, each component with its band, and each cycle's amplitude and phase.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5])
+        >>> figure = jssm.plot.components(fit)
+    """
     fit = _modelled(fit, series)
-    (times, data), panels = _history(fit), fit.components()
+    (times, data), panels = _observed(fit.history), fit.components()
     for name in [part.name for part in fit.model.components if isinstance(part, Cycle)]:
         amplitude, phase = fit.cycle(name)
         unwrapped = type(phase)(np.unwrap(phase.mean, axis=0), np.minimum(phase.std, np.pi))
@@ -147,12 +180,19 @@ def components(fit: Any, series: Any = None, *, level: float = 0.95, output: int
     return figure
 
 
-def diagnostics(fit: Any, series: Any = None, *, lags: int = 24, output: int = 0) -> Any:
-    """Draw the standardised residuals, their histogram, normal quantiles and autocorrelations."""
+def diagnostics(
+    fit: Fit | AutoFit, series: object = None, *, lags: int = 24, output: int = 0
+) -> Figure:
+    """Draw the standardised residuals, their histogram, normal quantiles and autocorrelations.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5])
+        >>> figure = jssm.plot.diagnostics(fit)
+    """
     from scipy.special import ndtri
 
     fit = _modelled(fit, series)
-    times = _history(fit)[0]
+    times = _observed(fit.history)[0]
     residuals = fit.residuals(standardised=True).reshape(len(times), -1)[:, output]
     known = np.sort(residuals[np.isfinite(residuals)])
     if len(known) < 3:
@@ -187,15 +227,20 @@ def diagnostics(fit: Any, series: Any = None, *, lags: int = 24, output: int = 0
     return figure
 
 
-def spectra(fit: Any, series: Any = None, *, output: int = 0) -> Any:
-    """Draw the periodograms of data, fit and residual."""
+def spectra(fit: Fit | AutoFit, series: object = None, *, output: int = 0) -> Figure:
+    """Draw the periodograms of data, fit and residual.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5])
+        >>> figure = jssm.plot.spectra(fit)
+    """
     fit = _modelled(fit, series)
     found, (figure, (axis,)) = fit.periodogram(), _figure(1, height=3.2)
     for name, colour, width in (("data", "0.7", 3), ("fit", _MODEL, 1), ("residual", _OTHER, 1)):
         power = getattr(found, name).reshape(len(found.frequency), -1)[:, output]
         axis.semilogy(found.frequency, power, color=colour, linewidth=width, label=name)
     axis.set(
-        xlabel="cycles per step" if fit._last_times is None else "cycles per unit of time",
+        xlabel="cycles per step" if fit.history.last_times is None else "cycles per unit of time",
         ylabel="power",
     )
     axis.legend(frameon=False)
@@ -203,9 +248,14 @@ def spectra(fit: Any, series: Any = None, *, output: int = 0) -> Any:
     return figure
 
 
-def trace(fit: Any, series: Any = None) -> Any:
-    """Draw the log-likelihood at each step of EM, from a `Fit` or from the result of `jssm.em`."""
-    fit = _one(fit, series) if hasattr(fit, "select") else fit
+def trace(fit: Fit | Estimate, series: object = None) -> Figure:
+    """Draw the log-likelihood at each step of EM, from a `Fit` or from the result of `jssm.em`.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5], method="em")
+        >>> figure = jssm.plot.trace(fit)
+    """
+    fit = _modelled(fit, series) if isinstance(fit, Fit) else fit
     figure, (axis,) = _figure(1, height=3, width=6)
     axis.plot(np.asarray(fit.trace)[: int(fit.iterations) + 1], ".-", color=_MODEL)
     axis.set(xlabel="EM step", ylabel="log-likelihood")
@@ -213,8 +263,12 @@ def trace(fit: Any, series: Any = None) -> Any:
     return figure
 
 
-def eigenvalues(system: System) -> Any:
-    """Draw the eigenvalues of a system's transition on the unit circle."""
+def eigenvalues(system: System) -> Figure:
+    """Draw the eigenvalues of a system's transition on the unit circle.
+
+    Example:
+        >>> figure = jssm.plot.eigenvalues(jssm.Level(1).system())
+    """
     found, (figure, (axis,)) = stability(system), _figure(1, height=3.8, width=4.5)
     circle, roots = np.exp(2j * np.pi * np.linspace(0, 1, 200)), np.asarray(found.eigenvalues)
     axis.plot(circle.real, circle.imag, color="0.7")
@@ -229,14 +283,24 @@ def eigenvalues(system: System) -> Any:
 
 
 def overview(
-    fit: Any, steps: int | None = None, *, count: int = 9, level: float = 0.95, **future: Any
-) -> Any:
-    """Draw a few series, spread through a batch, with any forecasts, under a count of statuses."""
+    fit: Fit | AutoFit,
+    steps: int | None = None,
+    *,
+    count: int = 9,
+    level: float = 0.95,
+    **future: ArrayLike,
+) -> Figure:
+    """Draw a few series, spread through a batch, with any forecasts, under a count of statuses.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5])
+        >>> figure = jssm.plot.overview(fit, 3)
+    """
     ids, statuses = np.atleast_1d(fit.ids), np.atleast_1d(fit.status)
     chosen = np.unique(np.linspace(0, len(ids) - 1, count).astype(int))
     columns = min(len(chosen), 3)
     figure, axes = _figure(-(-len(chosen) // columns), columns, width=11)
-    ahead = fit._ahead(steps, level, **future) if steps or future else None
+    ahead = _ahead(fit, steps, level, Extras(**future)) if steps or future else []
     for axis, i in zip(axes, chosen, strict=False):
         _draw_forecast(axis, fit, i, ahead, level, 0)
         axis.set_title(

@@ -1,5 +1,6 @@
 """The names of types that several floors use."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import numpy.typing as npt
@@ -9,6 +10,13 @@ ArrayLike: TypeAlias = npt.ArrayLike
 DTypeLike: TypeAlias = npt.DTypeLike
 # A dataframe of any library that narwhals reads.
 Table: TypeAlias = Any
+# Regressors by name: a dict of arrays, or a table.
+Regressors: TypeAlias = Mapping[str, ArrayLike] | Table
+# A whole number or a JAX key.
+Seed: TypeAlias = ArrayLike
+# A matplotlib figure or axes, whose types are there only if that extra is.
+Figure: TypeAlias = Any
+Axes: TypeAlias = Any
 # Any nesting of tuples, lists and dicts of arrays. `Tree` is one whose structure a function keeps.
 PyTree: TypeAlias = Any
 Tree = TypeVar("Tree")

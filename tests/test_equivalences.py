@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jssm
-from tests.series import seasonal_series
 from tests.judge import assert_close
+from tests.series import seasonal_series
 
 STEPS = 48
 

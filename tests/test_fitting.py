@@ -8,8 +8,7 @@ import statsmodels.api as sm
 
 import jssm
 from jssm.analysis import prediction
-from jssm.batch import chunks, driver
-from jssm.batch import rounds as blocks
+from jssm.batch import chunks, driver, rounds
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.problem import Series
 from jssm.models.inputs import Inputs
@@ -158,9 +157,9 @@ def test_fitting_and_forecasting_keep_no_covariance_history():
     ]
     for schur in (True, False):
         estimator = maximum_likelihood(model, None, None).with_schur(schur)
-        data, searches = blocks._init.eval_shape(estimator, series)
+        data, searches = rounds._init.eval_shape(estimator, series)
         search = jax.eval_shape(lambda s: jax.tree.map(lambda x: x[:, 0], s), searches)
-        programs.append(blocks._advance.lower(estimator, data, search))
+        programs.append(rounds._advance.lower(estimator, data, search))
     history = 8 * steps * 97**2
     assert max(p.compile().memory_analysis().temp_size_in_bytes for p in programs) < history / 8
 

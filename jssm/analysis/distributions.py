@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 import statistics
-from typing import Any
 
 import numpy as np
 
@@ -47,7 +46,7 @@ class BoxCox:
     power: float
 
     @classmethod
-    def read(cls, transform: Any) -> "BoxCox | None":
+    def read(cls, transform: str | float | None) -> "BoxCox | None":
         """Return the transform that the argument of `fit` names."""
         if transform is None:
             return None
@@ -111,13 +110,13 @@ class BoxCox:
 class Transformed(Gaussian):
     """Distributions that are normal after a transform. The median and intervals are exact."""
 
-    _normal: Gaussian
+    normal: Gaussian  # on the transformed scale
     _transform: BoxCox
 
     @property
     def median(self) -> np.ndarray:
-        return self._transform.undo(self._normal.mean)
+        return self._transform.undo(self.normal.mean)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = self._normal.interval(level)
+        lower, upper = self.normal.interval(level)
         return self._transform.undo(lower), self._transform.undo(upper)

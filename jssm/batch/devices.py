@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jssm.kalman.timeline import index_tree
+from jssm.typing import PyTree, Tree
 
 # Few widths mean few compilations. On a CPU, a wider chunk no longer fits in the cache.
 _CPU_WIDTHS, _CPU_BYTES = (1, 4, 16, 64, 128), 2**26
@@ -19,7 +19,7 @@ _ACCELERATOR_WIDTHS = tuple(4**k for k in range(8))
 _MEMORY_SHARE = 1 / 8
 
 
-def local() -> list[Any]:
+def local() -> list[jax.Device]:
     """Return the devices to use: the default one if the user has set it, and else all."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
@@ -31,7 +31,7 @@ def _mesh() -> Mesh:
     return Mesh(np.array(local()), "series")
 
 
-def over_series(function: Callable[..., Any]) -> Callable[..., Any]:
+def over_series(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Map a function over the first axis, of which each device takes its own share."""
     if len(local()) == 1:
         return jax.vmap(function)
@@ -59,7 +59,7 @@ def width(count: int, numbers_each: int) -> int:
     )
 
 
-def resident(tree: Any) -> Callable[[np.ndarray], Any]:
+def resident(tree: Tree) -> Callable[[np.ndarray], Tree]:
     """Put arrays on the devices once, and return a function that takes rows of them there."""
     if len(local()) == 1 and local()[0].platform == "cpu":
         return functools.partial(index_tree, tree)
@@ -72,7 +72,7 @@ def resident(tree: Any) -> Callable[[np.ndarray], Any]:
 _gather = jax.jit(index_tree)
 
 
-def sharded(tree: Any) -> Any:
+def sharded(tree: Tree) -> Tree:
     """Split the first axis of each array, whose length they divide, over the devices."""
     return (
         tree

@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jssm.batch import chunks, devices
-from jssm.estimation.estimator import Estimate, Estimator, best_start
+from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman.timeline import index_tree
+from jssm.typing import PyTree
 
 # Steps between refills of a chunk: fewer waste less on finished searches, more save dispatches.
 _ROUND = 6
@@ -29,7 +29,7 @@ def fit(
         starts, take = searches.status.shape[1], devices.resident(data)
         searches = jax.tree.map(lambda x: x.reshape(count * starts, *x.shape[2:]), searches)
 
-        def advance(index: np.ndarray, search: Any) -> Any:
+        def advance(index: np.ndarray, search: Search) -> PyTree:
             return _advance(estimator, take(index // starts), search)
 
         lanes, reported = np.arange(count * starts), 0
@@ -53,11 +53,11 @@ def fit(
 def compile_for(estimator: Estimator, chunk: Series, job: chunks.Job) -> None:
     """Compile side by side the programs that `fit` would compile one after another."""
 
-    def run(program: Any) -> None:
+    def run(program: PyTree) -> None:
         if program is _init:
             _init(estimator, chunk)
             return
-        shapes = _init.eval_shape(estimator, chunk)
+        shapes = _init.eval_shape(estimator, chunk)  # type: ignore[attr-defined]
         data, searches = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         program(estimator, data, index_tree(searches, np.s_[:, 0]))  # zero is a finished search
 
@@ -68,15 +68,15 @@ def compile_for(estimator: Estimator, chunk: Series, job: chunks.Job) -> None:
 
 
 @chunks.program("estimator")
-def _init(estimator: Estimator, series: Series) -> Any:
+def _init(estimator: Estimator, series: Series) -> PyTree:
     return devices.over_series(estimator.init)(series)
 
 
 @chunks.program("estimator")
-def _advance(estimator: Estimator, data: Any, search: Any) -> Any:
+def _advance(estimator: Estimator, data: PyTree, search: Search) -> PyTree:
     return devices.over_series(functools.partial(estimator.advance, limit=_ROUND))(data, search)
 
 
 @chunks.program("estimator")
-def _finish(estimator: Estimator, data: Any, search: Any) -> Any:
+def _finish(estimator: Estimator, data: PyTree, search: Search) -> PyTree:
     return devices.over_series(estimator.finish)(data, search)

@@ -4,22 +4,24 @@ The shared ones maximise the sum of the series' own maxima. At those maxima the 
 have no gradient, so the sum's gradient is that of the likelihoods with them held still.
 """
 
-import dataclasses
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jssm.analysis import uncertainty
-from jssm.batch import chunks, driver, pooling
-from jssm.data.dataset import Panel
+from jssm.batch import chunks, driver, padding, pooling
+from jssm.batch.chunks import Job
+from jssm.batch.driver import BatchEstimate
+from jssm.batch.padding import Options, Values
+from jssm.data.dataset import Dataset
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree
+from jssm.models.inputs import Units
 from jssm.models.model import Params
 
 _SAMPLE = 256  # of series, to set the units and the start
@@ -28,39 +30,34 @@ _MINIBATCH_STEPS = 100
 
 @precise
 def estimate_all(
-    estimator: Estimator,
-    panel: Panel,
-    job: chunks.Job,
-    batch_size: int | None,
-) -> tuple[Any, np.ndarray, Panel]:
-    """Return the estimates, their routes, and the panel with the shared values held fixed.
+    estimator: Estimator, data: Dataset, options: Options, job: Job, batch_size: int | None
+) -> tuple[BatchEstimate, Options]:
+    """Return the estimates, and the options that hold the shared values fixed.
 
     With `batch_size`, steps on minibatches come first, and passes over all series finish the work.
     """
-    problem = estimator.problem
-    outer, rows, shared = problem.pool, np.arange(len(panel)), problem.shared
-    data, position = _measure(outer, panel, job)
-    observed, scored = panel.total(np.isfinite(panel.columns.y)), np.zeros(len(panel), bool)
+    problem, outer, rows = estimator.problem, estimator.problem.pool, np.arange(len(data))
+    units, position = _measure(outer, data, job)
+    observed, scored = data.total(np.isfinite(data.columns.y)), np.zeros(len(data), bool)
 
-    def constrain(position: Any) -> Params:
-        return {name: c.constrain(part, data.units) for name, c, part in outer.split(position)}
+    def constrain(position: Array) -> Params:
+        return {name: c.constrain(part, units) for name, c, part in outer.split(position)}
 
-    def evaluate(position: Any, rows: np.ndarray) -> tuple[Any, Any, Any]:
+    def evaluate(position: Array, rows: np.ndarray) -> tuple[Array, Array, BatchEstimate, Options]:
         values, pull_back = jax.vjp(constrain, position)
-        part = panel.subset(rows)
-        held = {name: np.broadcast_to(x, (len(rows), *x.shape)) for name, x in values.items()}
-        part = dataclasses.replace(
-            part, options=part.options | {"fixed": (part.options.get("fixed") or {}) | held}
+        part, own = data.subset(rows), index_tree(options, rows)
+        own = own._replace(fixed=(own.fixed or {}) | padding.repeated(values, len(rows)))
+        each = driver.estimate_all(estimator, part, own, job)
+        value, slopes = driver.over_routes(
+            _objective, problem, part, own, each.route, each.params, job
         )
-        found, taken = driver.estimate_all(estimator, part, job)
-        value, slopes = driver.over_routes(_objective, problem, part, taken, found.params, job)
         job.report(-2 * len(rows))  # The bar shows one pass at a time.
-        good = np.isfinite(found.loglik)
+        good = np.isfinite(each.loglik)
         # A series that drops out must not pass for a gain.
         total = np.inf if (scored[rows] & ~good).any() else value[good].sum()
         scored[rows] |= good
-        (gradient,) = pull_back({name: slopes[name][good].sum(0) for name in shared})
-        return jnp.asarray(total, job.dtype), gradient, (found, taken, part)
+        (gradient,) = pull_back({name: slopes[name][good].sum(0) for name in problem.shared})
+        return jnp.asarray(total, job.dtype), gradient, each, own
 
     if batch_size is not None and batch_size < len(rows):
         import optax  # slow to import
@@ -78,16 +75,11 @@ def estimate_all(
         scored[:] = False
 
     minimiser, count, best = BFGS(), jnp.asarray(max(observed.sum(), 1), job.dtype), None
-    state, tell = (
-        minimiser.init(position, count),
-        jax.jit(
-            lambda state, value, gradient: minimiser.tell(state, value, gradient, count, jnp.sum)
-        ),
-    )
+    state, tell = minimiser.init(position, count), jax.jit(minimiser.tell, static_argnums=4)
     for _ in range(minimiser.patience(outer.size)):
-        value, gradient, result = evaluate(state.trial, rows)
-        state, status, won = tell(state, value, gradient)
-        best = result if won or best is None else best
+        value, gradient, each, own = evaluate(state.trial, rows)
+        state, status, won = tell(state, value, gradient, count, jnp.sum)
+        best = (each, own) if won or best is None else best
         if status != RUNNING:
             break
     assert best is not None
@@ -97,46 +89,38 @@ def estimate_all(
 
 
 def standard_errors(
-    problem: Problem, panel: Panel, routes: np.ndarray, found: Any, job: chunks.Job
-) -> tuple[Params, Params]:
+    problem: Problem, data: Dataset, options: Options, estimate: BatchEstimate, job: Job
+) -> tuple[Values, Values]:
     """Return standard errors and boundary flags that allow for the shared parameters' error."""
-    with jax.enable_x64(job.dtype == np.float64):
-        units = _measure(problem.pool, panel, job)[0].units
-        arguments = found.params, pooling.repeated(jax.device_get(units), len(panel))
-        copies = 1 + problem.size + problem.pool.size
-        each = driver.over_routes(
-            uncertainty.profile, problem, panel, routes, arguments, job, copies
-        )
-        total = each.information[found.converged].sum(0)
-        return jax.tree.map(
-            np.array,
-            _combine(problem, each._replace(information=total), index_tree(found.params, 0), units),
-        )
+    units, copies = _measure(problem.pool, data, job)[0], 1 + problem.size + problem.pool.size
+    point = estimate.params, padding.repeated(units, len(data))
+    each = driver.over_routes(
+        uncertainty.profile, problem, data, options, estimate.route, point, job, copies
+    )
+    each = each._replace(information=each.information[estimate.converged].sum(0))
+    return jax.tree.map(np.array, _combine(problem, each, index_tree(point, 0)[0], units))  # type: ignore[arg-type]
 
 
 _combine = chunks.program("problem")(uncertainty.with_shared_error)
 
 
-def _measure(outer: Problem, panel: Panel, job: chunks.Job) -> Any:
+def _measure(outer: Problem, data: Dataset, job: Job) -> tuple[Units, Array]:
     """Return the pool's units, and where the shared parameters start, from a sample of series."""
-    rows = np.arange(0, len(panel), -(-len(panel) // _SAMPLE))
-    sample = pooling.whole(outer.model, panel.subset(rows), job.dtype)
-    return _begin(outer, Series(sample.y, sample.length, sample.inputs))
+    rows = np.arange(0, len(data), -(-len(data) // _SAMPLE))
+    return _begin(outer, pooling.whole(outer.model, data.subset(rows), Options(), job.dtype))
 
 
 @chunks.program("outer")
-def _begin(outer: Problem, sample: Series) -> Any:
-    data = outer.prepare(sample)
-    return data._replace(series=None), outer.starts(sample, data)[0]
+def _begin(outer: Problem, sample: Series) -> tuple[Units, Array]:
+    prepared = outer.prepare(sample)
+    return prepared.units, outer.starts(sample, prepared)[0]
 
 
-def _objective(problem: Problem, params: Params, series: Series) -> Any:
+def _objective(problem: Problem, params: Params, series: Series) -> tuple[Array, Params]:
     data = problem.prepare(series)
 
-    def objective(held: Params) -> Any:
-        return (
-            problem.penalty(params | held, data)
-            - problem.likelihood(params | held, data, newton_steps=1).value
-        )
+    def objective(held: Params) -> Array:
+        loglik = problem.likelihood(params | held, data, newton_steps=1).value
+        return problem.penalty(params | held, data) - loglik
 
     return jax.value_and_grad(objective)({name: params[name] for name in problem.held})

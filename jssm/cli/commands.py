@@ -10,7 +10,7 @@ import numpy as np
 from typer import Exit, Option, Typer
 
 import jssm
-from jssm import checks
+from jssm import AutoFit, Fit, Model, checks
 from jssm.analysis.mixtures import draw_counts
 from jssm.cli import model_text
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, tell, with_reading
@@ -19,6 +19,7 @@ from jssm.data.atomic import replacing
 from jssm.data.layout import MOST_STEPS
 from jssm.extras import need
 from jssm.results import storage
+from jssm.typing import Figure, Table
 
 _NOTHING_FITTED = 3
 
@@ -49,7 +50,7 @@ def _check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
         checks.choice("The ending of --plot", plot.suffix.lower(), (".png", ".svg", ".pdf"))
 
 
-def _model(reading: Reading, text: str | None) -> Any:
+def _model(reading: Reading, text: str | None) -> Model | str:
     if text not in (None, "auto"):
         return model_text.parse(str(text))
     if reading.fitting:
@@ -57,12 +58,9 @@ def _model(reading: Reading, text: str | None) -> Any:
     return "auto"
 
 
-def _data(fit: Any) -> Any:
-    """Return the `Fit` that holds the data and their labels."""
-    return fit._base if isinstance(fit, jssm.AutoFit) else fit
-
-
-def _fitted(reading: Reading, path: Path, model: str | None, new_rows: Path | None = None) -> Any:
+def _fitted(
+    reading: Reading, path: Path, model: str | None, new_rows: Path | None = None
+) -> Fit | AutoFit:
     """Return the fit of a table, or a saved fit; carried on through any new rows."""
     if (
         str(path) != "-"
@@ -77,16 +75,16 @@ def _fitted(reading: Reading, path: Path, model: str | None, new_rows: Path | No
         fit = jssm.load(path)
     else:
         parsed, source = _model(reading, model), reading.source(path)
-        if parsed == "auto":
+        if isinstance(parsed, str):
             fit = jssm.auto(source, reading.period, **reading.columns)
         else:
             fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)
-        labels = _data(fit)._labels
+        labels = fit.history.labels
         used = [
             labels.id_col,
             labels.time_col,
             *labels.targets,
-            *(source.find(n, "regressor") for n in _data(fit).model.traits.regressors),
+            *(source.find(n, "regressor") for n in fit.history.whole.columns.exog),
         ]
         unused = [name for name in source.frame.columns if name not in used]
         values = ", ".join(labels.targets[:6]) + ", ..." * (len(labels.targets) > 6)
@@ -101,11 +99,11 @@ def _fitted(reading: Reading, path: Path, model: str | None, new_rows: Path | No
 
 
 def _finish(
-    fit: Any,
-    table: Callable[[], Any],
+    fit: Fit | AutoFit,
+    table: Callable[[], Table],
     output: Path | None,
     plot: Path | None,
-    draw: Callable[[], Any],
+    draw: Callable[[], Figure],
 ) -> None:
     """Count the statuses, and write the results unless there are none."""
     statuses, reasons = np.atleast_1d(fit.status), np.atleast_1d(fit.reason)
@@ -121,7 +119,7 @@ def _finish(
                 + f" (such as {np.atleast_1d(fit.ids)[first]})" * (len(statuses) > 1)
                 + f": {reasons[first]}"
             )
-    if fit._failed.all():
+    if np.all(fit.failed):
         raise Exit(_NOTHING_FITTED)
     frame, figure = table(), plot and draw()
     files.write(frame, output)
@@ -149,15 +147,17 @@ def fit(
     if output is not None and output.suffix == ".jssm":
         output, save = None, output
     _check_outputs(output, save, plot=plot)
-    found = _fitted(reading, file, model)
-    if save is not None and not found._failed.all():
-        found.save(save)
+    result = _fitted(reading, file, model)
+    if save is not None and not np.all(result.failed):
+        result.save(save)
     draw = (
         jssm.plot.diagnostics
-        if _data(found)._single and _data(found).model.family is None
+        if result.history.single and (isinstance(result, AutoFit) or result.model.family is None)
         else jssm.plot.overview
     )
-    _finish(found, lambda: found.params_table(backend="polars"), output, plot, lambda: draw(found))
+    _finish(
+        result, lambda: result.params_table(backend="polars"), output, plot, lambda: draw(result)
+    )
 
 
 @app.command()
@@ -192,21 +192,22 @@ def forecast(
     if not all(1 <= one < 100 for one in level or ()):
         raise ValueError(f"--level is a percentage from 1 up to 100, such as 80; got {level}.")
     levels = [one / 100 for one in level or [95]]
-    found, ahead = (
-        _fitted(reading, file, model, new_rows),
-        {"exog": future and reading.source(future)},
-    )
-    if future is None and (needed := _data(found)._needs_future):
+    result, ahead = _fitted(reading, file, model, new_rows), future and reading.source(future)
+    labels, regressors = result.history.labels, list(result.history.pieces[0].columns.exog)
+    if future is None and (regressors or not labels.calendar.even):
+        needed = labels.key_columns + regressors
         raise ValueError(
             f"Give --future: a table with a row for each step ahead, and the columns {needed}."
         )
-    draw: Any = jssm.plot.forecast if _data(found)._single else jssm.plot.overview
+    draw: Callable[..., Figure] = (
+        jssm.plot.forecast if result.history.single else jssm.plot.overview
+    )
     _finish(
-        found,
-        lambda: found.forecast_table(steps, level=levels, backend="polars", **ahead),
+        result,
+        lambda: result.forecast_table(steps, level=levels, backend="polars", exog=ahead),
         output,
         plot,
-        lambda: draw(found, steps, level=levels[0], **ahead),
+        lambda: draw(result, steps, level=levels[0], exog=ahead),
     )
 
 
@@ -220,17 +221,17 @@ def decompose(
     `jssm decompose co2.csv --model "trend + seasonal(52.18, harmonics=3) + noise" --plot co2.png`
     """
     _check_outputs(output, plot=plot)
-    found = (
+    result = (
         None if model is None and not storage.is_saved_fit(file) else _fitted(reading, file, model)
     )
-    if not isinstance(found, jssm.Fit):
+    if not isinstance(result, jssm.Fit):
         raise ValueError('Give the components, such as --model "trend + seasonal(12) + noise".')
     _finish(
-        found,
-        lambda: found.components_table(backend="polars"),
+        result,
+        lambda: result.components_table(backend="polars"),
         output,
         plot,
-        lambda: jssm.plot.components(found),
+        lambda: jssm.plot.components(result),
     )
 
 
@@ -255,11 +256,11 @@ def backtest(
         | reading.columns
         | reading.fitting
     )
-    found = jssm.backtest(_model(reading, model), reading.source(file), steps, **options)
-    tell(repr(found))
-    if not np.any(found.scored):
+    result = jssm.backtest(_model(reading, model), reading.source(file), steps, **options)
+    tell(repr(result))
+    if not np.any(result.scored):
         raise Exit(_NOTHING_FITTED)
-    files.write(found.table(backend="polars"), output)
+    files.write(result.table(backend="polars"), output)
 
 
 @app.command()

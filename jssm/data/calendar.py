@@ -5,7 +5,7 @@ import datetime
 import math
 import numbers
 import re
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -107,7 +107,7 @@ class Calendar:
         )
 
 
-def _distinct_map(function: Any, stamps: np.ndarray) -> np.ndarray:
+def _distinct_map(function: Callable[[np.ndarray], np.ndarray], stamps: np.ndarray) -> np.ndarray:
     """Apply slow calendar arithmetic once for each day in the span, if those are the fewer."""
     days = stamps.view(np.int64) // DAY
     if len(days) == 0 or np.ptp(days) > len(days):
@@ -115,7 +115,7 @@ def _distinct_map(function: Any, stamps: np.ndarray) -> np.ndarray:
     return function(np.arange(days.min(), days.max() + 1).astype("M8[D]"))[days - days.min()]
 
 
-def _on_day(months: np.ndarray, days: Any) -> np.ndarray:
+def _on_day(months: np.ndarray, days: np.ndarray | int) -> np.ndarray:
     first, last = (
         months.astype("M8[D]"),
         (months + np.timedelta64(1, "M")).astype("M8[D]") - _ONE_DAY,
@@ -141,7 +141,7 @@ def days_of_month(stamps: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, n
     return order[(choices[:, None] >> order & 1).argmax(1)], common > 0
 
 
-def named(freq: Any, dated: bool) -> Calendar:
+def named(freq: object, dated: bool) -> Calendar:
     """Return the calendar that `freq` names."""
     if freq == "uneven":
         return Calendar("instant" if dated else "number", 0)

@@ -10,7 +10,6 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -20,6 +19,7 @@ from jssm.data.atomic import replacing
 from jssm.data.source import Source
 from jssm.data.text import Style
 from jssm.extras import need
+from jssm.typing import Table
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -218,7 +218,7 @@ def _delimited(
     )
 
 
-def _named(frame: Any, names: list[str]) -> Any:
+def _named(frame: Table, names: list[str]) -> Table:
     """Name the columns, and drop the unnamed ones that are empty or only count the rows."""
     kept: dict[str, str] = {}
     for i, name in enumerate(names):
@@ -233,7 +233,7 @@ def _named(frame: Any, names: list[str]) -> Any:
     return frame.select(list(kept)).rename(kept)
 
 
-def write(frame: Any, path: Path | None) -> None:
+def write(frame: Table, path: Path | None) -> None:
     """Write a polars frame as Parquet or CSV, by the name's ending; with no name, print CSV."""
     pl = need("polars", "cli")
     if path is None or path.suffix.lower() not in (".parquet", ".pq"):

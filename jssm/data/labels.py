@@ -1,12 +1,15 @@
 """Results, labelled with the ids and times of the table that they came from."""
 
 import dataclasses
+import importlib.util
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.data.calendar import Calendar
+from jssm.extras import need
+from jssm.typing import Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,9 +31,7 @@ class Labels:
     days: np.ndarray
 
     @classmethod
-    def counting(
-        cls, count: int, single: bool, uneven: bool, outputs: int, backend: str
-    ) -> "Labels":
+    def counting(cls, count: int, single: bool, uneven: bool, outputs: int) -> "Labels":
         """Return labels for arrays: series are numbered from 0, and steps from 1."""
         zeros, calendar = np.zeros(count, int), Calendar("number", 0 if uneven else 1)
         ids, targets = None if single else np.arange(count), [f"y{i}" for i in range(outputs)]
@@ -43,11 +44,16 @@ class Labels:
             calendar,
             None,
             False,
-            backend,
+            "",
             zeros + 1.0,
             zeros,
             zeros,
         )
+
+    @property
+    def key_columns(self) -> list[str]:
+        """The columns of ids and times that the table had."""
+        return [name for name in (self.id_col, self.time_col) if name]
 
     def subset(self, rows: np.ndarray) -> "Labels":
         """Return the labels of some series."""
@@ -56,10 +62,12 @@ class Labels:
             self, ids=ids, stamps=self.stamps[rows], steps=self.steps[rows], days=self.days[rows]
         )
 
-    def times(self, series: np.ndarray, steps: np.ndarray, uneven: Any = None) -> np.ndarray:
+    def times(
+        self, series: np.ndarray, steps: np.ndarray, uneven: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return the stamps of steps counted from 0, or of uneven times."""
         if not self.calendar.even:
-            return self.calendar.from_coordinate(uneven)
+            return self.calendar.from_coordinate(np.asarray(uneven))
         found = self.calendar.shifted(
             self.stamps[series], self.days[series], steps - self.steps[series]
         )
@@ -71,9 +79,14 @@ class Labels:
         return found.astype(np.int64) if whole else found
 
     def frame(
-        self, series: np.ndarray, times: Any, columns: dict[str, Any], backend: str | None = None
-    ) -> Any:
+        self,
+        series: np.ndarray,
+        times: np.ndarray | None,
+        columns: dict[str, np.ndarray],
+        backend: str | None = None,
+    ) -> Table:
         """Return a dataframe of ids, any times, and `columns`."""
+        backend = backend or self.backend or _any_backend()
         time_col, labels = self.time_col or "ds", {}
         if self.ids is not None:
             labels[self.id_col or "unique_id"] = self.ids[series]
@@ -84,14 +97,20 @@ class Labels:
         data = {
             name: x.tolist() if x.dtype == object else x for name, x in (labels | columns).items()
         }
-        frame = nw.from_dict(data, backend=backend or self.backend)  # type: ignore[arg-type]
+        frame = nw.from_dict(data, backend=backend)  # type: ignore[arg-type]
         if times is not None and times.dtype.kind == "M":
             column = nw.col(time_col)
             if self.zone and self.calendar.kind == "instant":
                 column = column.dt.replace_time_zone("UTC").dt.convert_time_zone(self.zone)
             elif self.zone:
                 column = column.dt.replace_time_zone(self.zone)
-            elif self.whole_days and (backend or self.backend) != "pandas":
+            elif self.whole_days and backend != "pandas":
                 column = column.cast(nw.Date)
             frame = frame.with_columns(column)
         return frame.to_native()
+
+
+def _any_backend() -> str:
+    """Return a dataframe library that is installed."""
+    installed = filter(importlib.util.find_spec, ("pandas", "polars", "pyarrow"))
+    return next(installed, None) or need("polars", "cli").__name__

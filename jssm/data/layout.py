@@ -6,22 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jssm import checks
 from jssm.data import calendar as calendars
 from jssm.data.calendar import Calendar
+from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.source import Source
 
 MOST_STEPS = 10_000_000
-
-
-class Arranged(NamedTuple):
-    """Series end to end, with a row for every step."""
-
-    values: np.ndarray
-    lengths: np.ndarray
-    exog: dict[str, np.ndarray]
-    times: Any
-    relative_var: Any
 
 
 class _Rows(NamedTuple):
@@ -57,12 +49,12 @@ def arrange(
     source: Source,
     outputs: int,
     regressors: Sequence[str],
-    id_col: Any,
-    time_col: Any,
-    target_col: Any,
-    variance_col: Any,
-    freq: Any,
-) -> tuple[Arranged, Labels]:
+    id_col: str | None,
+    time_col: str | None,
+    target_col: str | Sequence[str] | None,
+    variance_col: str | None,
+    freq: object,
+) -> Dataset:
     """Return the series in a long or a wide table."""
     variance_col = variance_col and source.find(variance_col, "column of variances")
     taken = [source.find(name, "regressor") for name in regressors] + [variance_col]
@@ -114,9 +106,8 @@ def arrange(
         labels = dataclasses.replace(
             labels.subset(np.zeros(len(targets), int)), ids=np.array(targets, object)
         )
-    return _filled(
-        source, rows, steps, 1 if wide else len(last), labels, targets, regressors
-    ), labels
+    data = _filled(source, rows, steps, 1 if wide else len(last), labels, targets, regressors)
+    return dataclasses.replace(data, single=labels.ids is None, labels=labels)
 
 
 def _steps(source: Source, rows: _Rows, calendar: Calendar, ties: bool) -> np.ndarray:
@@ -157,7 +148,7 @@ def _steps(source: Source, rows: _Rows, calendar: Calendar, ties: bool) -> np.nd
     return steps
 
 
-def _show(stamp: Any) -> str:
+def _show(stamp: np.datetime64) -> str:
     return str(np.datetime_as_string(stamp, "auto")) if stamp.dtype.kind == "M" else f"{stamp:.12g}"
 
 
@@ -169,7 +160,7 @@ def _filled(
     labels: Labels,
     targets: Sequence[str],
     regressors: Sequence[str],
-) -> Arranged:
+) -> Dataset:
     """Put rows at their steps. Absent steps are missing values."""
     lengths = np.zeros(count, int)
     last = np.append(rows.starts[1:], len(steps)) - 1
@@ -212,18 +203,16 @@ def _filled(
         )
         times = None if times is None else np.tile(times, copies)
     exog = {name: inputs[:, i] for i, name in enumerate(regressors)}
-    return Arranged(
-        values[:, 0] if values.shape[1] == 1 else values,
-        lengths,
-        exog,
-        times,
-        inputs[:, -1] if len(extra) > len(exog) else None,
-    )
+    relative_var = inputs[:, -1] if len(extra) > len(exog) else None
+    if relative_var is not None:
+        checks.column("relative_var", relative_var)
+    y = values[:, 0] if values.shape[1] == 1 else values
+    return Dataset.packed(Columns(y, exog, times, relative_var), lengths)
 
 
 def arrange_later(
     source: Source, labels: Labels, lengths: np.ndarray, regressors: Sequence[str], observed: bool
-) -> Arranged:
+) -> Dataset:
     """Return rows that follow fitted series of these `lengths`: new data, or future regressors."""
     wall, instants, _ = _stamps(
         source, labels.time_col and source.find(labels.time_col, "time column")

@@ -10,6 +10,7 @@ import numpy as np
 
 from jssm.data import text
 from jssm.data.text import Style
+from jssm.typing import Table
 
 _ID_NAMES = ("uniqueid", "id", "seriesid", "series", "itemid")
 _TIME_NAMES = (
@@ -30,7 +31,7 @@ _TIME_NAMES = (
 _TARGET_NAMES = ("y", "value", "target")
 
 
-def _key(name: Any) -> str:
+def _key(name: object) -> str:
     return re.sub(r"[\s_-]", "", str(name)).casefold()
 
 
@@ -38,12 +39,12 @@ def _key(name: Any) -> str:
 class Source:
     """A table. For a file, `lines` holds the line that each row came from."""
 
-    frame: Any
+    frame: nw.DataFrame
     style: Style = Style()  # noqa: RUF009 (immutable)
-    lines: Any = None
+    lines: np.ndarray | None = None
 
     @classmethod
-    def of(cls, table: Any) -> "Source | None":
+    def of(cls, table: Table) -> "Source | None":
         """Return a dataframe, or a Series with dates, as a source; and None for anything else."""
         if isinstance(table, Source):
             return table
@@ -57,7 +58,7 @@ class Source:
         frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
         return cls(frame) if isinstance(frame, nw.DataFrame) else None
 
-    def row(self, index: Any) -> str:
+    def row(self, index: int | np.integer) -> str:
         """Say where a row is."""
         return f"row {index}" if self.lines is None else f"line {self.lines[index]}"
 
@@ -93,8 +94,12 @@ class Source:
         return self.frame[column].dtype in (nw.Date, nw.Datetime) or sum(dated) > len(dated) / 2
 
     def roles(
-        self, id_col: Any, time_col: Any, target_col: Any, taken: Sequence[str]
-    ) -> tuple[Any, Any, list[str]]:
+        self,
+        id_col: str | None,
+        time_col: str | None,
+        target_col: str | Sequence[str] | None,
+        taken: Sequence[str | None],
+    ) -> tuple[str | None, str | None, list[str]]:
         """Return the columns of ids, of times and of values. Either of the first may be None."""
         targets = [
             self.find(name, "target column")
@@ -243,13 +248,13 @@ class Source:
         return numbers[codes], numbers[codes], None
 
 
-def _index_kind(index: Any) -> str:
+def _index_kind(index: Table) -> str:
     if index.dtype.kind == "M" or hasattr(index, "to_timestamp"):
         return "dates"
     return "named" if any(name is not None for name in index.names) else "plain"
 
 
-def _with_index_as_columns(table: Any) -> Any:
+def _with_index_as_columns(table: Table) -> Table:
     kind = _index_kind(table.index)
     if kind == "dates" and table.index.name is None:
         table = table.rename_axis("ds")

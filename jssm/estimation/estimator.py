@@ -20,7 +20,6 @@ from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import float_type, index_tree, kernel
-from jssm.models.inputs import regressors
 from jssm.models.model import Model, Params
 from jssm.typing import ArrayLike, PyTree, Table, Tree
 
@@ -181,7 +180,7 @@ class Screening(Estimator):
         unknown, params = search.value * jnp.nan, {}
         for name, (constraint, fixed) in self.problem.model.parameters().items():
             value = (data.fixed or {}).get(name, unknown if fixed is None else fixed)
-            params[name] = jnp.full(constraint.shape, value, unknown.dtype)
+            params[name] = jnp.broadcast_to(jnp.asarray(value, unknown.dtype), constraint.shape)
         return Estimate(params, unknown, search.status, search.iterations), jnp.array(True)
 
 
@@ -240,7 +239,7 @@ def one_series(
         )
     given = {
         name: checks.real_array(name, x)
-        for name, x in regressors(exog, model.traits.regressors).items()
+        for name, x in checks.regressors(exog, model.traits.regressors).items()
     }
     times, relative_var = (
         None if x is None else checks.real_array("times or relative_var", x)

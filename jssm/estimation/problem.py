@@ -1,7 +1,7 @@
 """One series made ready for an estimator, and the model's likelihood over free numbers."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -28,12 +28,12 @@ class Series(NamedTuple):
     y: Array
     length: Array
     inputs: Inputs
-    start: Params | None = None  # values of some parameters, to search from
+    start: Mapping[str, Array | np.ndarray] | None = (
+        None  # values of some parameters, to search from
+    )
     seed: Array | None = None  # the bits of a key, for a sampler
     fixed: Params | None = None  # values of the parameters that a `Problem` holds
-    penalty: PyTree = (
-        None  # a pytree of functions of the parameters, to take off the log-likelihood
-    )
+    penalty: PyTree = None  # functions of the parameters, to take off the log-likelihood
 
 
 class Prepared(NamedTuple):

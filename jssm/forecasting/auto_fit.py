@@ -4,17 +4,19 @@ import collections
 import dataclasses
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from jssm.analysis import mixtures
-from jssm.analysis.distributions import Gaussian
-from jssm.data.dataset import last_times
+from jssm.analysis.distributions import Gaussian, Transformed
+from jssm.data.dataset import Dataset
+from jssm.data.history import History
+from jssm.data.reading import Extras
 from jssm.estimation.status import Status
-from jssm.results import storage
-from jssm.results.fit import Fit
-from jssm.results.tables import forecast_columns, stamps_of, through_time
+from jssm.results import records, storage, tables
+from jssm.results.fit import Fit, describe
+from jssm.typing import ArrayLike, Table
 
 _REASONS = {
     "converged": "The whole pool of models was weighed.",
@@ -39,7 +41,7 @@ class Member(NamedTuple):
     @property
     def name(self) -> str:
         """The model, as text."""
-        return f"{self.fit.model!r}" + ", in logs" * (self.fit._transform is not None)
+        return f"{self.fit.model!r}" + ", in logs" * (self.fit.transform is not None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,35 +49,44 @@ class AutoFit:
     """A weighted pool of fitted models for each series. It is immutable.
 
     It forecasts, updates, saves and plots as a `Fit` does. `best` gives a `Fit` to look into.
+
+    Example:
+        >>> fit = jssm.auto([[1, 3, 2, 4, 6], [7, 7, 7]])
+        >>> fit.status.tolist(), fit.best(0).model
+        (['naive', 'constant'], Level())
     """
 
-    _base: Fit  # holds the data and its labels
+    history: History  # as in `Fit`
     _members: tuple[Member, ...]
     _status: np.ndarray
 
     @property
-    def ids(self) -> Any:
+    def ids(self) -> np.ndarray:
         """Each series' id in the table that was fitted; or its number, from 0."""
-        return self._base.ids
+        return self._out(self.history.ids)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> np.ndarray:
         """The word "converged", or the name of the fallback that a series needed."""
-        return self._base._out(self._status.astype(object))
+        return self._out(self._status.astype(object))
 
     @property
-    def reason(self) -> Any:
+    def reason(self) -> np.ndarray:
         """A sentence on each status."""
-        return self._base._out(np.array([_REASONS[status] for status in self._status], object))
+        return self._out(np.array([_REASONS[status] for status in self._status], object))
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> np.ndarray:
         """Whether the forecast comes from fits that reached their maxima."""
-        return self._base._out(np.isin(self._status, ("converged", "no_logs", "no_season")))
+        return self._out(np.isin(self._status, ("converged", "no_logs", "no_season")))
 
     @property
-    def _failed(self) -> np.ndarray:
-        return np.isin(self._status, ("empty", "infinite_data"))
+    def failed(self) -> np.ndarray:
+        """Whether the series has no model, so that its forecast is NaN."""
+        return self._out(np.isin(self._status, ("empty", "infinite_data")))
+
+    def _out(self, values: np.ndarray) -> np.ndarray:
+        return values[0] if self.history.single else values
 
     def _spread(self, member: Member, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         whole = np.full((len(self._status), *values.shape[1:]), fill)
@@ -85,123 +96,104 @@ class AutoFit:
     @property
     def _weights(self) -> np.ndarray:
         """`(members, series)`. A member that later data have broken has lost its weight."""
-        each = [self._spread(m, m.weights * ~m.fit._failed) for m in self._members]
+        each = [self._spread(m, m.weights * ~m.fit.failed) for m in self._members]
         weights = np.reshape(each, (len(each), len(self._status)))
         return weights / np.where(weights.any(0), weights.sum(0), 1)
 
     @property
-    def weights(self) -> dict[str, Any]:
+    def weights(self) -> dict[str, np.ndarray]:
         """The weight of each model in each series."""
-        return {
-            m.name: self._base._out(w) for m, w in zip(self._members, self._weights, strict=True)
-        }
+        return {m.name: self._out(w) for m, w in zip(self._members, self._weights, strict=True)}
 
     @property
-    def chosen(self) -> Any:
+    def chosen(self) -> np.ndarray:
         """The model of most weight in each series, as text."""
         names = np.array(["none", *(member.name for member in self._members)], object)
-        return self._base._out(names[np.vstack([0 * self._failed, self._weights]).argmax(0)])
+        return self._out(names[np.vstack([np.zeros(len(self._status)), self._weights]).argmax(0)])
 
-    def select(self, series: Any) -> Self:
+    def select(self, series: object) -> "AutoFit":
         """Return the result for the one series that has this id, or this number."""
-        base, row = self._base.select(series), np.flatnonzero(np.atleast_1d(self.ids) == series)
+        row = self.history.find(series)
         places = [(member, np.flatnonzero(member.rows == row)) for member in self._members]
-        members = tuple(Member(m.fit._subset(i), 0 * i, m.weights[i]) for m, i in places if len(i))
-        return type(self)(base, members, self._status[row])
+        members = tuple(Member(m.fit.take(i), 0 * i, m.weights[i]) for m, i in places if len(i))
+        return AutoFit(self.history.subset(row, single=True), members, self._status[row])
 
-    def best(self, series: Any = None) -> Fit:
+    def best(self, series: object = None) -> Fit:
         """Return the `Fit` of one series' chosen model; of the first series by default."""
-        one = self.select(np.atleast_1d(self.ids)[0] if series is None else series)
-        if not one._weights.any():
-            raise ValueError(f"The series has no model: its status is {one.status}.")
-        member = one._members[one._weights.argmax()]
-        return dataclasses.replace(member.fit, _single=True, _labels=one._base._labels)
+        row = 0 if series is None else self.history.find(series)[0]
+        if not (weights := self._weights[:, row]).any():
+            raise ValueError(f"The series has no model: its status is {self._status[row]}.")
+        member = self._members[weights.argmax()]
+        return member.fit.take(np.flatnonzero(member.rows == row), single=True)
 
-    def forecast(self, steps: int | None = None, *, times: Any = None) -> Gaussian:
+    def forecast(self, steps: int | None = None, *, times: ArrayLike | None = None) -> Gaussian:
         """Forecast each series by the weighted mixture of its models.
 
         `mean` is the weighted mean of the models' medians, because a model in logs can have a mean
         far above its likely values. `interval` and `median` are the mixture's own.
         """
-        return self._forecast(*self._base._future(steps, None, times, None))
+        return self._forecast(self.history.future(steps, Extras(times=times)))
 
-    def _forecast(self, future: Any, steps: int) -> Gaussian:
-        shape = len(self._members), len(self._status), steps
-        means, stds, logs = np.zeros(shape), np.zeros(shape), np.zeros(len(self._members), bool)
+    def _forecast(self, future: Dataset) -> Gaussian:
+        steps, uneven = int(future.lengths[0]), future.columns.times is not None
+        means, stds = np.zeros((2, len(self._members), len(future), steps))
+        logs = np.array([member.fit.transform is not None for member in self._members], bool)
         for i, (fit, rows, _) in enumerate(self._members):
-            found = fit._forecast(future.subset(rows), steps)
-            normal, logs[i] = getattr(found, "_normal", found), fit._transform is not None
+            own = fit.forecast(steps, times=future.times(rows) if uneven else None)
+            normal = own.normal if isinstance(own, Transformed) else own
             means[i, rows], stds[i, rows] = (
                 normal.mean,
                 normal.std if fit.model.param_names else np.inf,
             )
         means, stds, weights = (
-            x[:, 0] if self._base._single else x for x in (means, stds, self._weights)
+            x[:, 0] if self.history.single else x for x in (means, stds, self._weights)
         )
         return mixtures.of_models(means, stds, weights[..., None], logs)
 
-    def update(self, y: Any, *, times: Any = None) -> Self:
+    def update(self, y: ArrayLike | Table, *, times: ArrayLike | None = None) -> "AutoFit":
         """Return the result carried on through new data, with the same models and weights."""
-        base, new = self._base, self._base._new_rows(y, None, times, None)
+        new = self.history.new_rows(y, Extras(times=times))
         members = tuple(
-            m._replace(fit=m.fit._updated(new.subset(m.rows).repacked())) for m in self._members
-        )
-        grown = dataclasses.replace(
-            base,
-            _pieces=(*base._pieces, new),
-            _lengths=base._lengths + new.lengths,
-            _last_times=last_times(base._bridged(new)),
+            m._replace(fit=m.fit.update(new.subset(m.rows).repacked())) for m in self._members
         )
         status, waited = self._status.astype("U16"), np.isin(self._status, ("empty", "constant"))
         for fit, rows, _ in members:
-            status[rows[waited[rows] & fit._estimate.converged]] = "naive"
-            status[rows[waited[rows] & (fit._estimate.status == Status.DEGENERATE)]] = "constant"
+            status[rows[waited[rows] & fit.converged]] = "naive"
+            status[rows[waited[rows] & (fit.status == "degenerate")]] = "constant"
         status[new.total(np.isinf(new.columns.y)) > 0] = "infinite_data"
-        return type(self)(grown, members, status)
-
-    def _ahead(
-        self, steps: int | None, level: Any, exog: Any = None, times: Any = None
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        base = self._base
-        future, steps = base._future(steps, exog, times, None)
-        ahead = future.times(slice(None), int(future.lengths[0]))[:, -steps:]
-        return stamps_of(base._named, base._lengths, ahead), base._batched(
-            forecast_columns(self._forecast(future, steps), level)
-        )
+        return AutoFit(self.history.extended(new), members, status)
 
     def forecast_table(
         self,
         steps: int | None = None,
         *,
         level: float | Sequence[float] = 0.95,
-        exog: Any = None,
-        times: Any = None,
+        exog: Table = None,
+        times: ArrayLike | None = None,
         backend: str | None = None,
-    ) -> Any:
+    ) -> Table:
         """As `Fit.forecast_table`. `exog` is only for a table of uneven times."""
-        stamps, columns = self._ahead(steps, level, exog, times)
-        return through_time(
-            self._base._named, np.full(len(stamps), stamps.shape[1]), stamps, columns, backend
-        )
+        future = self.history.future(steps, Extras(exog, times))
+        return tables.forecast(self.history, future, self._forecast(future), level, backend)
 
-    def params_table(self, *, backend: str | None = None) -> Any:
+    def params_table(self, *, backend: str | None = None) -> Table:
         """Return a row for each series, with its status, its chosen model and its weight."""
         columns = {
             "status": self._status.astype(object),
             "model": np.atleast_1d(self.chosen).astype(object),
             "weight": self._weights.max(0, initial=0),
         }
-        return self._base._named.frame(np.arange(len(self._status)), None, columns, backend)
+        return self.history.labels.frame(np.arange(len(self._status)), None, columns, backend)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its data, to one file that `jssm.load` reads."""
-        members = [m._asdict() | {"fit": storage.describe(m.fit)} for m in self._members]
-        storage.write(
-            path, {"fit": storage.describe(self._base), "members": members, "status": self._status}
-        )
+        # The members' labels follow from the whole's.
+        members = [m._asdict() | {"fit": describe(m.fit) | {"labels": None}} for m in self._members]
+        data = records.describe_history(self.history)
+        storage.write(path, {"fit": data, "members": members, "status": self._status})
 
     def __repr__(self) -> str:
-        def counted(values: Any) -> list[tuple[Any, int]]:
+        def counted(values: np.ndarray) -> list[tuple[str, int]]:
             return collections.Counter(np.atleast_1d(values).tolist()).most_common()
 
         statuses = ", ".join(f"{count:,} {status}" for status, count in counted(self.status))

@@ -5,32 +5,31 @@ fix its own start. Every model is therefore scored on the same values: by its li
 opening stretch that fixes the start of them all, in the data's units, less one a parameter.
 """
 
-import dataclasses
-import functools
 import math
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 
+from jssm import fitting
 from jssm.analysis import prediction
-from jssm.analysis.distributions import BoxCox
-from jssm.batch import chunks, driver
-from jssm.data import arrays as reading
-from jssm.data.dataset import Panel
-from jssm.estimation.estimator import Estimate
-from jssm.estimation.mle import maximum_likelihood
+from jssm.batch.chunks import Job, Settings
+from jssm.batch.mapping import Mapper
+from jssm.data import reading
+from jssm.data.dataset import Dataset
+from jssm.data.history import History
+from jssm.data.reading import Roles
 from jssm.estimation.problem import Problem
-from jssm.estimation.status import Status
-from jssm.fitting import unfitted
 from jssm.forecasting.auto_fit import AutoFit, Member
-from jssm.kalman.timeline import index_tree
 from jssm.models.arima import ARIMA
 from jssm.models.model import Model
 from jssm.models.noise import Noise
 from jssm.models.seasonal import Seasonal
 from jssm.models.trend import Level, Trend
 from jssm.results.fit import Fit
+from jssm.typing import ArrayLike, Table
 
 # A difference of this much in score is a factor of e in weight. Weights as sharp as the
 # likelihood's own forecast worse, since every model is wrong further ahead than one step.
@@ -64,15 +63,15 @@ def candidates(period: float, uneven: bool) -> list[Candidate]:
 
 
 def auto(
-    y: Any,
+    y: ArrayLike | Table,
     period: float | None = None,
     *,
     id_col: str | None = None,
     time_col: str | None = None,
-    target_col: Any = None,
-    freq: Any = None,
+    target_col: str | Sequence[str] | None = None,
+    freq: object = None,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> AutoFit:
     """Fit a small pool of models to each series, and weigh them by how well they predict it.
 
@@ -80,31 +79,17 @@ def auto(
         y, id_col, time_col, target_col, freq, progress, executor: as in `fit`.
         period: the length of the season in steps. Left out, it comes from a table's dates, and
             is 1, for no season, if there are none.
+
+    Returns:
+        An `AutoFit`, which forecasts by the weighted mixture.
+
+    Example:
+        >>> jssm.auto([[1, 3, 2, 4, 6], [7, 7, 7]]).forecast(1).mean.round(2).tolist()
+        [[6.0], [7.0]]
     """
-    columns = {"id_col": id_col, "time_col": time_col, "target_col": target_col, "freq": freq}
-    data, single, labels = reading.data(Level(), y, None, None, None, **columns)
-    return weigh(data, season_length(period, labels), single, labels, progress, executor)
-
-
-def season_length(period: Any, labels: Any) -> float:
-    """Return the period that was given, or else the calendar's."""
-    period = (labels.calendar.period if labels else 1) if period is None else period
-    if not isinstance(period, numbers.Real) or not (period == 1 or 2 <= float(period) < math.inf):
-        raise ValueError(f"period must be 1, for no season, or at least 2 steps; got {period!r}.")
-    return float(period)
-
-
-def weigh(
-    data: Panel,
-    period: float,
-    single: bool,
-    labels: Any,
-    progress: bool | None,
-    executor: Any = None,
-) -> AutoFit:
-    """Return `auto` of a panel."""
-    values, rows = data.columns.y, np.arange(len(data))
-    count, finite = data.total(~np.isnan(values)), data.total(np.isinf(values)) == 0
+    data = reading.read(y, roles=Roles(id_col, time_col, target_col, freq))
+    period, values, rows = season_length(period, data), data.columns.y, np.arange(len(data))
+    count, finite = data.observed(), data.total(np.isinf(values)) == 0
     steps = np.flatnonzero(np.isfinite(values))
     owners = np.searchsorted(data.first, steps, side="right") - 1
     varies = (
@@ -116,15 +101,11 @@ def weigh(
     seasonal, opening = _openings(data, steps - data.first[owners], owners, count, period)
 
     def fitted(model: Model, rows: np.ndarray, logs: bool = False) -> Fit:
-        start, not_positive = unfitted(
-            model, data.subset(rows).repacked(), box_cox=BoxCox(0.0) if logs else None
-        )
-        return dataclasses.replace(start, _progress=False)._estimated(
-            maximum_likelihood(start._model, None, None), not_positive, executor
-        )
+        part, transform = data.subset(rows).repacked(), "log" if logs else None
+        return fitting.fit(model, part, transform=transform, progress=False, executor=executor)
 
     fits, scores = {}, np.full((len(pool), len(data)), -np.inf)
-    with chunks.Job(len(pool), "auto", progress, np.float64, unit=" models") as job:
+    with Job(len(pool), "auto", Settings(progress=progress), unit=" models") as job:
         for i, (model, logs, needs_seasons) in enumerate(pool):
             own = rows[usable & (positive | (not logs)) & (seasonal | (not needs_seasons))]
             if len(own):
@@ -134,7 +115,7 @@ def weigh(
 
     weights = _weights(scores, np.array([not candidate.logs for candidate in pool]))
     members = [
-        Member(fit._subset(np.flatnonzero(kept)), own[kept], weights[i, own[kept]])
+        Member(fit.take(np.flatnonzero(kept)), own[kept], weights[i, own[kept]])
         for i, (own, fit) in fits.items()
         if (kept := weights[i, own] > 0).any()
     ]
@@ -155,18 +136,19 @@ def weigh(
         "no_logs": ~positive,
     }
     status = np.select(list(notes.values()), list(notes), "converged")
-    base = unfitted(Level(1.0), data, single=single, labels=labels, progress=progress)[0]
-    zeros = np.zeros(len(data), np.int32)
-    blank = Estimate._make(({"level.var": 1.0 + zeros}, zeros, zeros, zeros, *[None] * 4))
-    return AutoFit(
-        dataclasses.replace(base, _estimate=blank, _problem=Problem(base.model)),
-        tuple(members),
-        status,
-    )
+    return AutoFit(History.of(data), tuple(members), status)
+
+
+def season_length(period: float | None, data: Dataset) -> float:
+    """Return the period that was given, or else the calendar's."""
+    period = (data.labels.calendar.period if data.labels else 1) if period is None else period
+    if not isinstance(period, numbers.Real) or not (period == 1 or 2 <= float(period) < math.inf):
+        raise ValueError(f"period must be 1, for no season, or at least 2 steps; got {period!r}.")
+    return float(period)
 
 
 def _openings(
-    data: Panel, steps: np.ndarray, owners: np.ndarray, count: np.ndarray, period: float
+    data: Dataset, steps: np.ndarray, owners: np.ndarray, count: np.ndarray, period: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return which series can show a season, and the steps that fix all their starts."""
     length = math.ceil(period)
@@ -189,28 +171,17 @@ def _openings(
 
 
 def _score(fit: Fit, opening: np.ndarray) -> np.ndarray:
-    data = dataclasses.replace(fit._panel, lengths=opening)
-    route, early = driver.Route(fit._problem, data, opening > 0), np.zeros(len(data))
-
-    def work(task: driver.Task) -> None:
-        arguments = (
-            index_tree(fit._estimate.params, task.rows),
-            data.series(task.rows, task.length, np.float64),
-        )
-        function = functools.partial(chunks.each, prediction.loglik, fit._model, ())
-        early[task.rows] = chunks.call_all(function, arguments, task.width)
-
-    with chunks.Job(0, "score", False, np.float64) as job:
-        list(job.map(work, driver.tasks(route, np.arange(len(data)), 1, shortest=16)))
-    if fit._transform is not None:
-        early += data.total(fit._transform.log_jacobian(data.columns.y))
-    score = np.where(fit.converged, fit.loglik - early - fit._problem.size, -np.inf)
+    """Return each series' log-likelihood given its opening steps, less one a parameter."""
+    data = fit.history.whole.window(0, opening).repacked()
+    model = fit.model.suited_to(data.columns.times is not None, False)
+    mapper = Mapper(model, fit.params, fit.failed, History.of(data), Settings(progress=False))
+    early = mapper.over_past(prediction.loglik, timed=False, shortest=16)
+    if fit.transform is not None:
+        early += data.total(fit.transform.log_jacobian(data.columns.y))
+    score = fit.loglik - early - Problem(model).size
+    score = np.where(fit.converged & ~np.isnan(score), score, -np.inf)
     # A model that fits exactly wins outright.
-    return np.where(
-        fit._estimate.status == Status.DEGENERATE,
-        1e300,
-        np.nan_to_num(score, nan=-np.inf, neginf=-np.inf),
-    )
+    return np.where(fit.status == "degenerate", 1e300, np.minimum(score, 1e300))
 
 
 def _weights(scores: np.ndarray, untransformed: np.ndarray) -> np.ndarray:

@@ -1,21 +1,23 @@
 """Rolling-origin evaluation of forecasts."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jssm import checks
+from jssm import checks, fitting
 from jssm.analysis.distributions import Gaussian, normal_quantile
-from jssm.data import arrays as reading
-from jssm.data.dataset import Panel
+from jssm.data.dataset import ALL, Dataset
+from jssm.data.history import History
 from jssm.data.labels import Labels
-from jssm.estimation.estimator import checked_model
-from jssm.fitting import fit_panel
+from jssm.data.reading import Extras, Roles
 from jssm.forecasting import automatic
+from jssm.models.model import Model
 from jssm.models.trend import Level
-from jssm.results.tables import any_backend
+from jssm.typing import ArrayLike, Regressors, Table
 
 _METRICS = ("mase", "smape", "crps", "coverage")
 
@@ -32,21 +34,21 @@ class Backtest:
         scored: how many values the scores rest on.
     """
 
-    mase: Any
-    smape: Any
-    crps: Any
-    coverage: Any
-    scored: Any
+    mase: np.ndarray
+    smape: np.ndarray
+    crps: np.ndarray
+    coverage: np.ndarray
+    scored: np.ndarray
     _labels: Labels
 
-    def table(self, *, backend: str | None = None) -> Any:
+    def table(self, *, backend: str | None = None) -> Table:
         """Return a row for each series."""
         columns = {name: np.atleast_1d(getattr(self, name)) for name in (*_METRICS, "scored")}
         return self._labels.frame(
             np.arange(len(columns["mase"])),
             None,
             columns,
-            backend or self._labels.backend or any_backend(),
+            backend,
         )
 
     def __repr__(self) -> str:
@@ -57,27 +59,27 @@ class Backtest:
         return f"Backtest of {count} series: mean {means}"
 
 
-def _mean(values: np.ndarray, axis: Any) -> np.ndarray:
+def _mean(values: np.ndarray, axis: int) -> np.ndarray:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of no values
         return np.nanmean(values, axis)
 
 
 def backtest(
-    model: Any,
-    y: Any,
+    model: Model | str,
+    y: ArrayLike | Table,
     horizon: int,
     *,
     origins: int = 1,
     step: int | None = None,
     level: float = 0.95,
     period: float | None = None,
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
+    exog: Regressors | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
     id_col: str | None = None,
     time_col: str | None = None,
-    target_col: Any = None,
-    freq: Any = None,
+    target_col: str | Sequence[str] | None = None,
+    freq: object = None,
     **options: Any,
 ) -> Backtest:
     """Refit short of each series' end, forecast what was held out, and score the forecasts.
@@ -89,6 +91,13 @@ def backtest(
         level: the probability of the interval whose coverage is counted.
         period: the season, for the scale of MASE and for "auto"; as in `auto`.
         **options: with the other arguments, as in `fit`.
+
+    Returns:
+        Each series' `mase`, `smape`, `crps` and `coverage`, and how many values were `scored`.
+
+    Example:
+        >>> jssm.backtest(jssm.Level(1), [1, 3, 2, 4, 6, 5], horizon=1).mase.round(3)
+        np.float64(0.571)
     """
     is_auto = isinstance(model, str) and checks.choice("model", model, ["auto"])
     horizon, origins = checks.horizon(horizon), checks.whole_number("origins", origins, 1)
@@ -96,84 +105,74 @@ def backtest(
     normal_quantile(level)  # checks the level
     if is_auto and (extra := options.keys() - {"progress", "executor"}):
         raise TypeError(f"A backtest of 'auto' takes no {', '.join(extra)}.")
-    columns = {"id_col": id_col, "time_col": time_col, "target_col": target_col, "freq": freq}
-    data, single, labels = reading.data(
-        Level() if is_auto else checked_model(model), y, exog, times, relative_var, **columns
+    extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
+    whole = fitting.read_for(Level() if isinstance(model, str) else model, y, extras, roles)[0]
+    data, period, scores = (
+        dataclasses.replace(whole, single=False),
+        automatic.season_length(period, whole),
+        [],
     )
-    period, scores = automatic.season_length(period, labels), []
     if (held_out := horizon + (origins - 1) * step) >= data.lengths.max():
         raise ValueError(f"No series is longer than the {held_out} steps that are held out.")
     for origin in range(origins):
         cut = np.maximum(data.lengths - horizon - origin * step, 0)
-        past = dataclasses.replace(data, lengths=cut).repacked()
-        later = Panel(data.columns, data.first + cut, np.where(cut > 0, horizon, 0), cut)
-        fit: Any = (
-            automatic.weigh(
-                past, period, False, None, options.get("progress"), options.get("executor")
+        past, later = (
+            data.window(0, cut).repacked(),
+            data.window(cut, np.where(cut > 0, horizon, 0)),
+        )
+        # A series with no past fails, so any valid inputs will do for it.
+        ahead = later.columns.map(
+            functools.partial(later.padded, rows=ALL, length=horizon, fill=1.0)
+        )
+        if isinstance(model, str):
+            result = automatic.auto(past, period, **options).forecast(horizon, times=ahead.times)
+        else:
+            result = fitting.fit(model, past, **options).forecast(
+                horizon, exog=ahead.exog, times=ahead.times, relative_var=ahead.relative_var
             )
-            if is_auto
-            else fit_panel(model, past, **options)
-        )
-        unseen = later.repacked()
-        unseen = dataclasses.replace(
-            unseen, columns=unseen.columns._replace(y=unseen.columns.y * np.nan)
-        )
-        future = (fit._base if is_auto else fit)._bridged(unseen)
-        found = fit._forecast(future, horizon)
-        scores.append(
-            _scores(
-                found,
-                later.padded(data.columns.y, slice(None), horizon),
-                _naive_error(past, round(period)),
-                level,
-            )
-        )
+        actual = later.padded(data.columns.y, ALL, horizon)
+        scores.append(_scores(result, actual, _naive_error(past, round(period)), level))
     every = np.concatenate(scores, axis=2).reshape(len(_METRICS), len(data), -1)
     results = [*_mean(every, 2), np.isfinite(every[1]).sum(1)]
-    mase, smape, crps, coverage, scored = (x[0] if single else x for x in results)
-    return Backtest(
-        mase,
-        smape,
-        crps,
-        coverage,
-        scored,
-        labels or Labels.counting(len(data), single, False, 1, ""),
-    )
+    mase, smape, crps, coverage, scored = (x[0] if whole.single else x for x in results)
+    return Backtest(mase, smape, crps, coverage, scored, History.of(whole).labels)
 
 
-def _naive_error(past: Panel, period: int) -> np.ndarray:
+def _naive_error(past: Dataset, period: int) -> np.ndarray:
     """Return the mean absolute change over a season, or else over a step."""
-    y = past.padded(past.columns.y, slice(None), int(past.lengths.max()))
+    y = past.values()
     with np.errstate(invalid="ignore"):
         seasonal, plain = (_mean(np.abs(y[:, lag:] - y[:, :-lag]), 1) for lag in (period, 1))
     scale = np.where(seasonal > 0, seasonal, plain)
     return np.where(scale > 0, scale, np.nan)[:, None]
 
 
-def _scores(found: Gaussian, actual: np.ndarray, scale: np.ndarray, level: float) -> np.ndarray:
+def _scores(forecast: Gaussian, actual: np.ndarray, scale: np.ndarray, level: float) -> np.ndarray:
     with np.errstate(invalid="ignore", divide="ignore"):
-        error, (lower, upper) = np.abs(actual - found.mean), found.interval(level)
-        smape = np.where(error == 0, 0, 200 * error / (np.abs(actual) + np.abs(found.mean)))
+        error, (lower, upper) = np.abs(actual - forecast.mean), forecast.interval(level)
+        smape = np.where(error == 0, 0, 200 * error / (np.abs(actual) + np.abs(forecast.mean)))
         smape = np.where(np.isinf(error), 200, smape)
         scores = np.stack(
-            [error / scale, smape, _crps(found, actual), (lower <= actual) & (actual <= upper)]
+            [error / scale, smape, _crps(forecast, actual), (lower <= actual) & (actual <= upper)]
         )
     # An infinite forecast is scored as what it is. Left out, it would improve the mean.
-    return np.where(np.isfinite(actual) & ~np.isnan(found.mean), scores, np.nan)
+    return np.where(np.isfinite(actual) & ~np.isnan(forecast.mean), scores, np.nan)
 
 
-def _crps(found: Gaussian, actual: np.ndarray) -> np.ndarray:
+def _crps(forecast: Gaussian, actual: np.ndarray) -> np.ndarray:
     """Return the closed form for a normal forecast, else twice the mean loss of 20 quantiles."""
-    if type(found) is Gaussian:
+    if type(forecast) is Gaussian:
         from scipy.special import erf  # slow to import
 
-        error = actual - found.mean
-        z = np.where(error == 0, 0, error / found.std)
-        return error * erf(z / 2**0.5) + found.std * (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5
+        error = actual - forecast.mean
+        z = np.where(error == 0, 0, error / forecast.std)
+        return (
+            error * erf(z / 2**0.5) + forecast.std * (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5
+        )
     total = np.zeros(actual.shape)
     for level in np.arange(0.05, 1, 0.1):
         for quantile, probability in zip(
-            found.interval(level), ((1 - level) / 2, (1 + level) / 2), strict=True
+            forecast.interval(level), ((1 - level) / 2, (1 + level) / 2), strict=True
         ):
             total += (actual - quantile) * (probability - (actual < quantile))
     return np.where(np.isnan(total), np.inf, total / 10)

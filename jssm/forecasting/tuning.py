@@ -2,19 +2,23 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jssm import checks
+from jssm import checks, fitting
 from jssm.analysis import scores
-from jssm.batch import chunks, devices, driver
-from jssm.data import arrays as reading
-from jssm.estimation.estimator import checked_model
+from jssm.batch import chunks, devices, driver, padding
+from jssm.batch.chunks import Job, Settings, Task
+from jssm.data.reading import Extras, Roles
 from jssm.estimation.problem import Problem, Series
 from jssm.models.model import Model
+from jssm.typing import ArrayLike, PyTree, Regressors, Table
+
+if TYPE_CHECKING:
+    import optax
 
 # A setting may fail on this share of a batch more than the soundest one does, and still be chosen.
 _SHARE_LOST = 0.01
@@ -31,27 +35,27 @@ class Tuning(NamedTuple):
         failed: which series were left out at some step, because their fit or forecast failed.
     """
 
-    hyper: Any
+    hyper: PyTree
     losses: np.ndarray
     failed: np.ndarray
 
 
 def tune(
     model: Model,
-    y: Any,
-    setup: Callable[[Any], Mapping[str, Any]],
-    hyper: Any,
+    y: ArrayLike | Table,
+    setup: Callable[[PyTree], Mapping[str, PyTree]],
+    hyper: PyTree,
     *,
     horizon: int,
     origins: int = 1,
     loss: str = "log_score",
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 30,
     batch_size: int | None = None,
     seed: int = 0,
-    exog: Any = None,
-    times: Any = None,
-    relative_var: Any = None,
+    exog: Regressors | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
     progress: bool | None = None,
 ) -> Tuning:
     """Minimise the mean of `holdout_loss` over a batch, by gradients through each series' fit.
@@ -64,58 +68,65 @@ def tune(
         optimizer: an optax optimiser; `optax.adam(0.2)` if left out.
         steps: how many updates to take.
         batch_size, seed: take each step on that many series, drawn at random.
+
+    Returns:
+        The best `hyper`, the mean loss at each step in `losses`, and which series `failed`.
+
+    Example:
+        >>> def setup(log_var):
+        ...     return {"fixed": {"noise.var": jnp.exp(log_var)}}
+        >>> model = jssm.Level(1) + jssm.Noise()
+        >>> tuned = jssm.tune(model, [1, 3, 2, 4, 9], setup, 0.0, horizon=1, steps=2)
+        >>> bool(tuned.hyper > 0)
+        True
     """
     import optax  # slow to import
 
-    unnamed = dict.fromkeys(("id_col", "time_col", "target_col", "freq"))
-    panel = reading.data(checked_model(model), y, exog, times, relative_var, **unnamed)[0]
-    suited = model.suited_to(
-        panel.columns.times is not None, panel.columns.relative_var is not None
-    )
+    data, suited = fitting.read_for(model, y, Extras(exog, times, relative_var), Roles())
     settings, steps = (
         scores.settings(suited, horizon, origins, loss),
         checks.whole_number("steps", steps, 0),
     )
     size = (
-        len(panel)
+        len(data)
         if batch_size is None
-        else min(checks.whole_number("batch_size", batch_size, 1), len(panel))
+        else min(checks.whole_number("batch_size", batch_size, 1), len(data))
     )
-    route = driver.Route(Problem(suited), panel, np.ones(len(panel), bool))
+    problem = Problem(suited)
     optimizer = optax.with_extra_args_support(optax.adam(0.2) if optimizer is None else optimizer)
 
-    def one(hyper: Any, series: Series) -> scores.Holdout:
+    def one(hyper: PyTree, series: Series) -> scores.Holdout:
         return scores.held_out(suited, series, *settings, **setup(hyper))
 
     program = chunks.program()(
         lambda *x: devices.over_series(jax.value_and_grad(one, has_aux=True))(*x)
     )
 
-    def evaluate(hyper: Any, rows: np.ndarray) -> tuple[np.ndarray, Any]:
+    def evaluate(hyper: PyTree, rows: np.ndarray) -> tuple[np.ndarray, PyTree]:
         """Return each series' loss, inf where it failed, and the mean gradient of the others."""
-        losses = np.full(len(panel), np.nan)
+        losses = np.full(len(data), np.nan)
 
-        def work(task: tuple[np.ndarray, int, int]) -> Any:
+        def work(task: Task) -> PyTree:
             part, length, width = task
             shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(part), *np.shape(x))), hyper)
-            (found, valid), slopes = chunks.call_all(
-                program, (shared, panel.series(part, length, job.dtype)), width
+            (values, valid), slopes = chunks.call_all(
+                program, (shared, padding.series(data, part, length, job.dtype)), width
             )
-            for x in (found, *jax.tree.leaves(slopes)):
+            for x in (values, *jax.tree.leaves(slopes)):
                 valid &= np.isfinite(x).reshape(len(part), -1).all(1)
-            losses[part] = np.where(valid, found, np.inf)
+            losses[part] = np.where(valid, values, np.inf)
             return jax.tree.map(lambda x: x[valid].sum(0), slopes)
 
-        tasks = driver.tasks(route, rows, origins * (1 + route.problem.size), shortest=32)
+        tasks = driver.tasks(problem, data, rows, origins * (1 + problem.size), shortest=32)
         parts, count = list(job.map(work, tasks)), max(np.isfinite(losses).sum(), 1)
         return losses, jax.tree.map(lambda *x: np.sum(x, axis=0) / count, *parts)
 
     rng, tried, history = np.random.default_rng(seed), [], []
-    with jax.enable_x64(True), chunks.Job((steps + 1) * size, "tune", progress, np.float64) as job:
+    with Job((steps + 1) * size, "tune", Settings(progress=progress)) as job:
         hyper = jax.tree.map(lambda x: np.asarray(checks.real_array("hyper", x), float), hyper)
         state = optimizer.init(hyper)
         for step in range(steps + 1):
-            rows = np.sort(rng.choice(len(panel), size, replace=False))
+            rows = np.sort(rng.choice(len(data), size, replace=False))
             losses, gradient = evaluate(hyper, rows)
             job.report(size)
             tried.append(hyper)
@@ -141,7 +152,7 @@ def tune(
         )
     means, lost = _mean_losses(table), (np.isinf(table) & np.isfinite(table).any(0)).sum(1)
     fair = np.flatnonzero(lost <= lost.min() + _SHARE_LOST * size)
-    best = fair[means[fair].argmin() if size == len(panel) else -1]
+    best = fair[means[fair].argmin() if size == len(data) else -1]
     return Tuning(tried[best], means, np.isinf(table).any(0))
 
 
@@ -157,22 +168,22 @@ def _mean_losses(table: np.ndarray) -> np.ndarray:
 
 
 def _differentiable(
-    evaluate: Callable[[Any], tuple[np.ndarray, Any]], current: np.ndarray
-) -> Callable[[Any], Any]:
+    evaluate: Callable[[PyTree], tuple[np.ndarray, PyTree]], current: np.ndarray
+) -> Callable[[PyTree], PyTree]:
     """Return the mean loss over the series that are scored now, as a line search wants it."""
 
-    def value_and_gradient(hyper: Any) -> tuple[Any, Any]:
+    def value_and_gradient(hyper: PyTree) -> tuple[PyTree, PyTree]:
         with jax.disable_jit(False):
             losses, gradient = evaluate(hyper)
         losses = np.where(np.isinf(current), np.nan, losses)
         return jnp.asarray(_mean_losses(np.array([current, losses]))[1]), gradient
 
     @jax.custom_jvp
-    def loss(hyper: Any) -> Any:
+    def loss(hyper: PyTree) -> PyTree:
         return value_and_gradient(hyper)[0]
 
     @loss.defjvp
-    def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
         value, gradient = value_and_gradient(*primals)
         return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, *tangents)))
 

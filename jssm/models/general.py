@@ -95,7 +95,7 @@ class LinearGaussian(ByValue):
                 )
             starts[name] = np.array(known[name].constraint.check(f"start[{name!r}]", value), float)
         self.__dict__.update(_starts=starts)
-        ones = Inputs(None, None, dict.fromkeys(names, np.ones(1)), None)
+        ones = Inputs(None, None, dict.fromkeys(names, jnp.ones(1)), None)
         jax.eval_shape(lambda params: self.build(params, ones), patterns)  # checks the shapes
 
     def with_prior_on_first_step(self) -> "LinearGaussian":

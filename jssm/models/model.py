@@ -175,6 +175,12 @@ class Model(abc.ABC):
                 f"{steps} are needed. Extend them, or build them from exog."
             )
 
+    def check_data(self, steps: int, exog: Mapping[str, np.ndarray]) -> None:
+        """Refuse a batch that is too long for the model's own arrays, or has a bad exposure."""
+        self.check_length(steps)
+        for name in self.traits.positive_regressors:
+            checks.exposure(name, exog[name])
+
     def bind(
         self,
         exog: Mapping[str, ArrayLike] | Table | None,
@@ -185,10 +191,10 @@ class Model(abc.ABC):
     ) -> tuple["Model", Inputs]:
         """Return the model that suits these inputs, and the inputs, checked."""
         model = self.suited_to(times is not None, relative_var is not None)
-        columns = inputs.regressors(exog, self.traits.regressors)
+        columns = checks.regressors(exog, self.traits.regressors)
         given = inputs.single(columns, times, relative_var, steps, dtype)
         for name in self.traits.positive_regressors:
-            inputs.check_exposure(name, given.exog[name])
+            checks.exposure(name, given.exog[name])
         return model, given
 
     def complete_params(

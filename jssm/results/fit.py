@@ -1,210 +1,379 @@
-"""The result of fitting a batch."""
+"""`Fit`: the result of fitting a batch. Each method is a short call of a plain function."""
 
 import dataclasses
+import functools
 import os
-from typing import Any, Self
+from collections.abc import Sequence
 
-import jax
 import numpy as np
 
-from jssm.analysis import prediction
-from jssm.analysis.baseline import deterministic
-from jssm.batch import chunks, driver, pooling, sharing
-from jssm.estimation.estimator import Estimator
-from jssm.estimation.mle import maximum_likelihood
-from jssm.estimation.status import NO_ESTIMATE, Status
+from jssm.analysis import decomposition
+from jssm.analysis.diagnostics import Diagnostics
+from jssm.analysis.distributions import BoxCox, Gaussian
+from jssm.analysis.spectra import Spectra
+from jssm.batch.padding import Values
+from jssm.data.history import History
+from jssm.data.reading import Extras
+from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
-from jssm.results import storage
-from jssm.results import text as report
-from jssm.results.inference import Inference
-from jssm.results.tables import Tabular
+from jssm.models.model import Model
+from jssm.results import future, inference, past, records, storage, tables, text, updating
+from jssm.results.fitted import Fitted
+from jssm.results.past import Event, Oscillation
+from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table, Tree
 
 
-class Fit(Tabular, Inference):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
     """A model fitted to each of many series, as `jssm.fit` returns it. It is immutable.
 
-    Results are NumPy arrays with the series on the first axis. A single series has no such axis.
+    Results are NumPy arrays with the series on the first axis; a single series has no such axis.
+    Those through time are `(series, time)`, with NaN after a series' end and a last axis for
+    several outputs. Under a transform, forecasts, `fitted` and `impute` return to the data's units.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [[1, 3, 2, 4, 6, 5], [2.0]])
+        >>> fit.status.tolist(), fit.forecast(3).mean.shape
+        (['converged', 'too_short'], (2, 3))
     """
 
-    @property
-    def params(self) -> dict[str, Any]:
-        """All parameters by name, in natural units; NaN where a series could not be fitted."""
-        return {name: self._out(self._estimate.params[name]) for name in self.model.parameters()}
+    _fitted: Fitted
 
     @property
-    def loglik(self) -> Any:
-        """The log-likelihood at `params`. Under a transform, it is that of the data as given."""
-        return self._out(self._estimate.loglik)
+    def model(self) -> Model:
+        """The model, as it was given."""
+        return self._fitted.model
 
     @property
-    def converged(self) -> Any:
-        """Whether the search reached a maximum."""
-        return self._out(self._estimate.converged)
+    def history(self) -> History:
+        """The data, after any transform. Its members are for jssm's own use, and may change."""
+        return self._fitted.history
 
     @property
-    def iterations(self) -> Any:
-        """The steps taken from the start that won."""
-        return self._out(self._estimate.iterations)
+    def transform(self) -> BoxCox | None:
+        """The Box-Cox transform, with its `power`, or None."""
+        return self._fitted.transform
 
     @property
-    def lengths(self) -> Any:
+    def ids(self) -> np.ndarray:
+        """Each series' id in the table that was fitted; or its number, from 0."""
+        return self._fitted.out(self.history.ids)
+
+    @property
+    def lengths(self) -> np.ndarray:
         """The number of steps in each series."""
-        return self._out(self._lengths)
+        return self._fitted.out(self.history.lengths)
 
     @property
-    def status(self) -> Any:
+    def params(self) -> Values:
+        """All parameters by name, in natural units; NaN where a series could not be fitted."""
+        params = self._fitted.out(self._fitted.estimate.params)
+        return {name: params[name] for name in self.model.parameters()}
+
+    @property
+    def loglik(self) -> np.ndarray:
+        """The log-likelihood at `params`. Under a transform, it is that of the data as given."""
+        return self._fitted.out(self._fitted.estimate.loglik)
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether the search reached a maximum."""
+        return self._fitted.out(self._fitted.estimate.converged)
+
+    @property
+    def failed(self) -> np.ndarray:
+        """Whether the series has no parameters, so that its results are NaN."""
+        return self._fitted.out(self._fitted.estimate.failed)
+
+    @property
+    def iterations(self) -> np.ndarray:
+        """The steps taken from the start that won."""
+        return self._fitted.out(self._fitted.estimate.iterations)
+
+    @property
+    def status(self) -> np.ndarray:
         """How each fit ended, as a word such as "converged" or "too_short"."""
-        return self._out(np.array([s.label for s in Status], object)[self._estimate.status])
+        return self._by_status([status.label for status in Status])
 
     @property
-    def reason(self) -> Any:
+    def reason(self) -> np.ndarray:
         """A sentence on each status, with the remedy."""
-        return self._out(np.array([s.reason for s in Status], object)[self._estimate.status])
+        return self._by_status([status.reason for status in Status])
 
-    def _extra(self, field: str, method: str) -> Any:
-        if (value := getattr(self._estimate, field)) is None:
-            raise AttributeError(f"{field} comes only from a fit with method={method!r}.")
-        return self._out(value)
+    def _by_status(self, texts: list[str]) -> np.ndarray:
+        return self._fitted.out(np.array(texts, object)[self._fitted.estimate.status])
+
+    def _from_method(self, method: str, name: str, value: Tree | None) -> Tree:
+        if value is None:
+            raise AttributeError(f"{name} comes only from a fit with method={method!r}.")
+        return self._fitted.out(value)
 
     @property
     def trace(self) -> np.ndarray:
         """EM's log-likelihood at the start and after each step; the last value is repeated."""
-        return self._extra("trace", "em")
+        return self._from_method("em", "trace", self._fitted.estimate.trace)
 
     @property
-    def draws(self) -> dict[str, np.ndarray]:
+    def draws(self) -> Values:
         """The sampler's draws of each free parameter, as `(series, chain, draw, ...)`."""
-        return self._extra("draws", "gibbs")
+        return self._from_method("gibbs", "draws", self._fitted.estimate.draws)
 
     @property
-    def rhat(self) -> dict[str, Any]:
+    def rhat(self) -> Values:
         """The rank-normalised split R-hat of the draws."""
-        return self._extra("rhat", "gibbs")
+        return self._from_method("gibbs", "rhat", self._fitted.estimate.rhat)
 
     @property
-    def ess(self) -> dict[str, Any]:
+    def ess(self) -> Values:
         """The bulk effective sample size of the draws."""
-        return self._extra("ess", "gibbs")
+        return self._from_method("gibbs", "ess", self._fitted.estimate.ess)
 
-    def summary(self) -> str:
-        """Return estimates, standard errors, criteria and tests as text; for a batch, medians."""
-        return report.full(self)
-
-    def select(self, series: Any) -> Self:
+    def select(self, series: object) -> "Fit":
         """Return the fit of the one series that has this id, or this number if there are none."""
-        rows = np.flatnonzero(np.atleast_1d(self.ids) == series)
-        if len(rows) != 1:
-            raise ValueError(
-                f"series must be one of fit.ids, such as {np.atleast_1d(self.ids)[0]!r}; got "
-                f"{series!r}."
-            )
-        one = self._subset(rows, single=True)
-        if not (self._problem.pooled or self._problem.shared):
-            return one
-        return dataclasses.replace(one, _pool_errors=lambda: index_tree(self._uncertainty, rows))  # type: ignore[attr-defined]
+        return self.take(self.history.find(series), single=True)
 
-    def _subset(self, rows: np.ndarray, single: bool = False) -> Self:
-        arrays = {
-            name: index_tree(getattr(self, name), rows)
-            for name in ("_lengths", "_last_times", "_jacobian", "_estimate", "_routes", "_ends")
-        }
-        pieces = tuple(piece.subset(rows).repacked() for piece in self._pieces)
-        labels = self._labels and self._labels.subset(rows)
-        return dataclasses.replace(self, _pieces=pieces, _single=single, _labels=labels, **arrays)
+    def take(self, rows: np.ndarray, *, single: bool = False) -> "Fit":
+        """Return the fit of the series at these positions. `single` drops the axis of one."""
+        rows, problem = np.atleast_1d(np.arange(len(self.history))[rows]), self._fitted.problem
+        part = self._fitted.subset(rows, single and len(rows) == 1)
+        if problem.pooled or problem.shared:  # These series cannot speak for the pool's errors.
+            part = dataclasses.replace(part, pool_errors=functools.partial(self._errors_of, rows))
+        return Fit(part)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its data, to one file that `jssm.load` reads. It holds no code."""
-        storage.write(path, {"fit": storage.describe(self)})
+    def forecast(
+        self,
+        steps: int | None = None,
+        *,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
+    ) -> Gaussian:
+        """Forecast each series from its own end, taking its parameters as known unless sampled.
 
-    def least_squares(self) -> Self:
+        Args:
+            steps: how far. It may be left out if `times` is given.
+            exog: the regressors' future values by name, shared or for each series. After the fit
+                of a table, a table of ids, times and regressors; it also gives uneven times.
+            times: when to forecast, if the data had `times`; none may lie before the data's end.
+            relative_var: the future factors on the noise's variance; 1 if left out.
+
+        Returns:
+            `mean`, `median` and `std` of shape `(series, steps)`, and `interval(level)`. They are
+            NaN for a series that could not be fitted.
+        """
+        return future.forecast(self._fitted, steps, Extras(exog, times, relative_var))
+
+    def sample_paths(
+        self,
+        steps: int | None = None,
+        paths: int = 100,
+        *,
+        seed: Seed = 0,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Draw whole future paths, as `(series, paths, steps)`. Arguments are as in `forecast`.
+
+        `seed` is a whole number or a JAX key.
+        """
+        extras = Extras(exog, times, relative_var)
+        return future.sample_paths(self._fitted, steps, extras, paths, seed)
+
+    def update(
+        self,
+        y: ArrayLike | Table,
+        *,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
+    ) -> "Fit":
+        """Return the fit carried on through new observations, with the same parameters.
+
+        `y` holds the new steps in a form that `jssm.fit` takes, or one new value for each series.
+        After the fit of a table, it may be a table with later rows for any of the series.
+        A series that was too short or too plain to estimate is fitted anew.
+        The first update filters the past once; later ones and their forecasts do not read it.
+        """
+        new = self.history.new_rows(y, Extras(exog, times, relative_var))
+        return Fit(updating.updated(self._fitted, new))
+
+    def components(self) -> dict[str, Gaussian]:
+        """Return each component given all the data, by name. Their means add up to the data.
+
+        A model without components gives "signal" and "noise".
+        """
+        return past.components(self._fitted)
+
+    def states(self) -> Gaussian:
+        """Return the states of `model.system` given all the data, as `(series, time, states)`."""
+        return Gaussian(*self._fitted.out(self._fitted.mapper.over_past(decomposition.states)))
+
+    def fitted(self) -> Gaussian:
+        """Return each observation's prediction from those before it; NaN while that is diffuse."""
+        fit = self._fitted
+        return fit.in_data_units(*fit.out(past.one_step(fit, "fitted()")))
+
+    def residuals(self, *, standardised: bool = False) -> np.ndarray:
+        """Return the errors of the one-step predictions; NaN where diffuse or missing."""
+        mean, std = past.one_step(self._fitted, "A residual")
+        with np.errstate(invalid="ignore", divide="ignore"):
+            errors = (self.history.whole.values() - mean) / (std if standardised else 1)
+        return self._fitted.out(errors.astype(mean.dtype))
+
+    def impute(self) -> Gaussian:
+        """Return the series with missing values filled in. An observed value has `std` zero."""
+        fit = self._fitted
+        mean, std = fit.out(fit.scalar(fit.mapper.over_past(decomposition.imputed)))
+        return fit.in_data_units(mean, std, fit.out(self.history.whole.values()))
+
+    @functools.cached_property
+    def coefficients(self) -> dict[str, Gaussian]:
+        """The effects of regressors and interventions, by name. One that varies has a time axis.
+
+        A coefficient that the data do not identify has mean NaN and `std` inf.
+        """
+        return past.coefficients(self._fitted)
+
+    def cycle(self, name: str | None = None) -> Oscillation:
+        """Return the amplitude and phase of a `Cycle` through time, with delta-method errors."""
+        return past.cycle(self._fitted, name)
+
+    def mean_slope(
+        self,
+        start: ArrayLike | None = None,
+        end: ArrayLike | None = None,
+        *,
+        name: str | None = None,
+    ) -> Gaussian:
+        """Return the mean slope of a `Trend` from `start` to `end`, or over all the data.
+
+        Both ends are included. They are steps counted from 1, or times if the data had them, and
+        may differ by series. On uneven times the mean is weighted by the trapezoid rule.
+        """
+        return past.mean_slope(self._fitted, start, end, name)
+
+    def periodogram(self) -> Spectra:
+        """Return the spectra of data, fit and residual, each `(series, frequencies)`."""
+        return past.periodogram(self._fitted)
+
+    def least_squares(self) -> "Fit":
         """Fit the same components without their state noise, which is ordinary least squares.
 
         Stationary ARMA terms are left to the noise, and `relative_var` gives weights.
         """
-        self._gaussian_only("least_squares()")
-        plain = dataclasses.replace(
-            self,
-            model=deterministic(self.model),
-            _pieces=(dataclasses.replace(self._panel, options={}),),
-            _ends=None,
-            _problem=None,
-            _pool_errors=None,
-        )
-        return plain._estimated(
-            maximum_likelihood(plain._model, None, None),
-            self._estimate.status == Status.NOT_POSITIVE,
-        )
+        return Fit(past.least_squares(self._fitted))
 
-    def _refitted(self, rows: np.ndarray, not_positive: np.ndarray) -> Self:
-        """Return the fit in which some series are estimated anew, by maximum likelihood."""
-        problem, old, part = self._problem, index_tree(self._estimate, rows), self._subset(rows)
-        held = self.model.param_names if problem.pooled else ()
-        fixed = {name: old.params[name] for name in (*held, *problem.held)}
-        penalty = None if problem.pooled else part._pieces[0].options.get("penalty")
-        data = dataclasses.replace(part._panel, options={"fixed": fixed, "penalty": penalty})
-        part = dataclasses.replace(part, _pieces=(data,), _ends=None)._estimated(
-            maximum_likelihood(self._model, None, None).given(fixed, penalty), not_positive[rows]
-        )
-        new = part._estimate
-        repeatable = np.full(len(rows), old.draws is None and problem.penalised == bool(penalty))
-        if problem.pooled:  # The pool's parameters stay, if it has any.
-            repeatable = self.converged.any() & (old.status == Status.EMPTY)
-        hopeless = np.isin(new.status, NO_ESTIMATE) | (new.status == old.status)
-        estimate = jax.tree.map(np.copy, self._estimate)
-        estimate.status[rows] = np.where(repeatable | hopeless, new.status, Status.NEEDS_REFIT)
-        chunks.put(
-            (estimate.params, estimate.loglik, estimate.iterations),
-            rows[repeatable],
-            index_tree((new.params, new.loglik, new.iterations), repeatable),
-        )
-        ends, routes = jax.tree.map(np.copy, (self._ends, self._routes))
-        if ends is not None:
-            chunks.put(ends, rows, part._map(prediction.end, timed=False))
-        if routes is not None:
-            routes[rows] = part._routes
+    def auxiliary_residuals(self) -> dict[str, np.ndarray]:
+        """Return t statistics through time: for an "outlier", and for each kind of break."""
+        fit = self._fitted
+        return fit.out(fit.scalar(fit.mapper.over_past(decomposition.auxiliary)))
 
-        whole, fitted = self._panel, self._pieces[0].lengths.copy()
-        fitted[rows[repeatable]] = self._lengths[rows[repeatable]]
-        early = dataclasses.replace(whole, lengths=fitted, options=self._pieces[0].options)
-        late = dataclasses.replace(
-            whole, first=whole.first + fitted, lengths=whole.lengths - fitted
-        )
-        pieces = early.repacked(), late.repacked()
-        return dataclasses.replace(
-            self, _pieces=pieces, _estimate=estimate, _ends=ends, _routes=routes
-        )
+    def outliers(self, threshold: float = 3.5) -> list[Event]:
+        """List the observations whose auxiliary residuals exceed `threshold` in size."""
+        return past.events(self._fitted, threshold, breaks=False)
 
-    def _estimated(
+    def breaks(self, threshold: float = 3.5) -> list[Event]:
+        """List the first steps after jumps in a level or slope. Of adjacent ones, the largest."""
+        return past.events(self._fitted, threshold, breaks=True)
+
+    @functools.cached_property
+    def _errors(self) -> tuple[Values, Values]:
+        return inference.standard_errors(self._fitted)
+
+    def _errors_of(self, rows: np.ndarray) -> tuple[Values, Values]:
+        errors, flags = self._errors
+        return {n: x[rows] for n, x in errors.items()}, index_tree(flags, rows)
+
+    @property
+    def std_errors(self) -> Values:
+        """Standard errors of the free parameters, from the exact Hessian at the fitted data.
+
+        They are NaN for an estimate on a boundary, a fit that did not converge, or a flat ridge.
+        After sampling they are posterior standard deviations.
+        """
+        return {name: self._fitted.out(x.copy()) for name, x in self._errors[0].items()}
+
+    @property
+    def on_boundary(self) -> Values:
+        """Which estimates lie on the edge of their range, as a variance of zero does."""
+        return {name: self._fitted.out(self._errors[1][name].copy()) for name in self._errors[0]}
+
+    def param_intervals(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, ...]]:
+        """Return Wald intervals as (lower, upper); for a variance they are taken on its log.
+
+        After sampling they are central posterior intervals.
+        """
+        return inference.intervals(self._fitted, self._errors[0], level)
+
+    @property
+    def aic(self) -> np.ndarray:
+        """Akaike's criterion, which counts diffuse states as parameters.
+
+        It compares only models that have the same diffuse states.
+        """
+        return inference.criteria(self._fitted).aic
+
+    @property
+    def aicc(self) -> np.ndarray:
+        """`aic`, corrected for a short series."""
+        return inference.criteria(self._fitted).aicc
+
+    @property
+    def bic(self) -> np.ndarray:
+        """Schwarz's criterion, counted as `aic` is. Its n is the steps that hold any value."""
+        return inference.criteria(self._fitted).bic
+
+    def diagnostics(self, lags: int = 10) -> Diagnostics:
+        """Test the standardised residuals for correlation up to `lags`, normality and spread.
+
+        Each of several outputs is tested given the earlier outputs of its step.
+        """
+        return inference.residual_tests(self._fitted, lags)
+
+    def summary(self) -> str:
+        """Return estimates, standard errors, criteria and tests as text; for a batch, medians."""
+        if self._fitted.estimate.failed.all():
+            return text.Text(self)
+        return text.full(self._fitted, *self._errors, self.coefficients)
+
+    def params_table(self, *, backend: str | None = None) -> Table:
+        """Return a row for each series, with its status, log-likelihood and parameters.
+
+        Tables are of the kind that was fitted, or of the library that `backend` names.
+        """
+        return tables.params(self._fitted, backend)
+
+    def forecast_table(
         self,
-        estimator: Estimator,
-        not_positive: np.ndarray,
-        executor: Any = None,
-        batch_size: int | None = None,
-    ) -> Self:
-        """Return the fit of this one's data by `estimator`."""
-        data = self._panel
-        most_values = data.total(~np.isnan(data.columns.y)).max()
-        estimator = estimator.sized(len(data), data.lengths.max(), most_values)
-        with chunks.Job(len(self._lengths), "fit", self._progress, self._dtype, executor) as job:
-            if estimator.problem.pooled:
-                estimate, routes = pooling.estimate_all(estimator, data, job), None
-            elif estimator.problem.shared:
-                with jax.enable_x64(self._dtype == np.float64):
-                    estimate, routes, data = sharing.estimate_all(estimator, data, job, batch_size)
-            else:
-                estimate, routes = driver.estimate_all(estimator, data, job)
-        estimate.status[not_positive] = Status.NOT_POSITIVE
-        fit = dataclasses.replace(
-            self, _pieces=(data,), _estimate=estimate, _problem=estimator.problem, _routes=routes
+        steps: int | None = None,
+        *,
+        level: float | Sequence[float] = 0.95,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
+        backend: str | None = None,
+    ) -> Table:
+        """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`."""
+        extras = Extras(exog, times, relative_var)
+        ahead, result = (
+            self.history.future(steps, extras),
+            future.forecast(self._fitted, steps, extras),
         )
-        loglik = fit._map(prediction.loglik, timed=False) if routes is None else estimate.loglik
-        estimate = estimate._replace(loglik=(loglik + self._jacobian).astype(self._dtype))
-        if estimate.trace is not None:
-            shift = self._jacobian.sum() if routes is None else self._jacobian[:, None]
-            estimate = estimate._replace(
-                trace=estimate.trace[:, : estimate.iterations.max() + 1] + shift
-            )
-        return dataclasses.replace(fit, _estimate=estimate)
+        return tables.forecast(self.history, ahead, result, level, backend)
+
+    def components_table(self, *, backend: str | None = None) -> Table:
+        """Return ids, times, the data as `observed`, and each component with its `_std`."""
+        return tables.components(self._fitted, backend)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data, to one file that `jssm.load` reads. It holds no code."""
+        storage.write(path, {"fit": describe(self)})
 
     def __repr__(self) -> str:
-        return report.brief(self)
+        return text.brief(self._fitted)
+
+
+def describe(fit: Fit) -> PyTree:
+    """Return a fit as the plain data and arrays that a file holds."""
+    return records.describe(fit._fitted)  # noqa: SLF001 (this module's own class)

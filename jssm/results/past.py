@@ -1,17 +1,25 @@
-"""The methods of `Fit` that describe the span of the data."""
+"""A fit within the span of its data: components and their kin, outliers and breaks."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jssm import checks
 from jssm.analysis import decomposition, spectra
+from jssm.analysis.baseline import deterministic
 from jssm.analysis.distributions import Gaussian
 from jssm.analysis.spectra import Spectra
+from jssm.batch.padding import Options
+from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.status import Status
+from jssm.models.component import Component
 from jssm.models.cycle import Cycle
 from jssm.models.trend import Trend
-from jssm.results.fitted import Fitted
+from jssm.results.fitted import Fitted, Rescaled, estimated
+from jssm.typing import ArrayLike
+
+_Part = TypeVar("_Part", bound=Component)
 
 
 class Oscillation(NamedTuple):
@@ -21,125 +29,122 @@ class Oscillation(NamedTuple):
     phase: Gaussian
 
 
-class History(Fitted):
-    """Components, fitted values and their kin.
+class Event(NamedTuple):
+    """An outlier or a break. `time` is what `Intervention` takes, and `score` a t statistic."""
 
-    Results are `(series, time)`, with NaN after a series' end and a last axis for several outputs.
-    Under a transform, only `fitted` and `impute` return to the data's units.
-    """
+    series: int
+    time: float
+    kind: str
+    score: float
+    output: int
 
-    def _normals(self, moments: dict[str, Any]) -> dict[str, Gaussian]:
-        return {name: Gaussian(*self._out(self._scalar(pair))) for name, pair in moments.items()}
 
-    def _data(self) -> np.ndarray:
-        return self._panel.padded(self._panel.columns.y, slice(None), int(self._lengths.max()))
+def _normals(fit: Fitted, moments: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, Gaussian]:
+    return {name: Gaussian(*fit.out(fit.scalar(pair))) for name, pair in moments.items()}
 
-    def components(self) -> dict[str, Gaussian]:
-        """Return each component given all the data, by name. Their means add up to the data.
 
-        A model without components gives "signal" and "noise".
-        """
-        found = self._normals(self._map(decomposition.components))
-        return {
-            name: found[name]
-            for name in [part.name for part in self.model.components] or ("signal", "noise")
-        }
+def components(fit: Fitted) -> dict[str, Gaussian]:
+    """Return the parts that add up to the data, in the model's order."""
+    parts = _normals(fit, fit.mapper.over_past(decomposition.components))
+    names = [part.name for part in fit.model.components] or ["signal", "noise"]
+    return {name: parts[name] for name in names}
 
-    def states(self) -> Gaussian:
-        """Return the states of `model.system` given all the data, as `(series, time, states)`."""
-        return Gaussian(*self._out(self._map(decomposition.states)))
 
-    def fitted(self) -> Gaussian:
-        """Return each observation's prediction from those before it; NaN while that is diffuse."""
-        self._gaussian_only("fitted()")
-        return self._in_data_units(*self._out(self._scalar(self._map(decomposition.one_step))))
+def one_step(fit: Fitted, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation of each observation given those before it."""
+    fit.require_gaussian(what)
+    return fit.scalar(fit.mapper.over_past(decomposition.one_step))
 
-    def residuals(self, *, standardised: bool = False) -> np.ndarray:
-        """Return the errors of the one-step predictions; NaN where diffuse or missing."""
-        return self._out(self._residuals(standardised))
 
-    def _residuals(self, standardised: bool) -> np.ndarray:
-        self._gaussian_only("A residual")
-        mean, std = self._scalar(self._map(decomposition.one_step))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return ((self._data() - mean) / (std if standardised else 1)).astype(self._dtype)
+def coefficients(fit: Fitted) -> dict[str, Gaussian]:
+    """Return the effects of regressors and interventions, in the model's order."""
+    parts = [part for part in fit.problem.model.components if part.coefficient_names]
+    constants = tuple(name for name in fit.problem.estimated if name.endswith(".mean"))
+    moments: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    for moving in {part.coefficients_move for part in parts}:
+        static = moving, constants
+        moments |= fit.mapper.over_past(decomposition.coefficients, static=static, timed=moving)
+    return _normals(fit, {name: moments[name] for p in parts for name in p.coefficient_names})
 
-    def impute(self) -> Gaussian:
-        """Return the series with missing values filled in. An observed value has `std` zero."""
-        mean, std = self._out(self._scalar(self._map(decomposition.imputed)))
-        return self._in_data_units(mean, std, self._out(self._data()))
 
-    @functools.cached_property
-    def coefficients(self) -> dict[str, Gaussian]:
-        """The effects of regressors and interventions, by name. One that varies has a time axis.
+def _part(fit: Fitted, kind: type[_Part], name: str | None) -> _Part:
+    parts = {part.name: part for part in fit.model.components if isinstance(part, kind)}
+    if not parts:
+        raise ValueError(f"The model has no {kind.__name__}.")
+    only = next(iter(parts)) if len(parts) == 1 else None
+    return parts[checks.choice("name", only if name is None else name, parts)]
 
-        A coefficient that the data do not identify has mean NaN and `std` inf.
-        """
-        parts = [part for part in self._model.components if part.coefficient_names]
-        constants = tuple(name for name in self._problem.estimated if name.endswith(".mean"))
-        found: dict[str, Gaussian] = {}
-        for moving in {part.coefficients_move for part in parts}:
-            found |= self._normals(
-                self._map(decomposition.coefficients, static=(moving, constants), timed=moving)
-            )
-        return {name: found[name] for part in parts for name in part.coefficient_names}
 
-    def _part(self, kind: type, name: str | None) -> Any:
-        parts = {part.name: part for part in self.model.components if isinstance(part, kind)}
-        if not parts:
-            raise ValueError(f"The model has no {kind.__name__}.")
-        return parts[
-            checks.choice(
-                "name", next(iter(parts)) if name is None and len(parts) == 1 else name, parts
-            )
-        ]
+def cycle(fit: Fitted, name: str | None) -> Oscillation:
+    """Return the amplitude and phase of a cycle."""
+    moments = fit.mapper.over_past(decomposition.cycle, static=(_part(fit, Cycle, name).name,))
+    return Oscillation(**_normals(fit, moments))
 
-    def cycle(self, name: str | None = None) -> Oscillation:
-        """Return the amplitude and phase of a `Cycle` through time, with delta-method errors."""
-        static = (self._part(Cycle, name).name,)
-        return Oscillation(**self._normals(self._map(decomposition.cycle, static=static)))
 
-    def mean_slope(
-        self, start: Any = None, end: Any = None, *, name: str | None = None
-    ) -> Gaussian:
-        """Return the mean slope of a `Trend` from `start` to `end`, or over all the data.
+def mean_slope(
+    fit: Fitted, start: ArrayLike | None, end: ArrayLike | None, name: str | None
+) -> Gaussian:
+    """Return the mean slope of a trend over a span."""
+    trend = _part(fit, Trend, name)
+    if trend.order < 2:
+        raise ValueError(f"{trend!r} has no slope.")
+    span = np.empty((len(fit.history), 2), fit.settings.dtype)
+    span[:, 0] = -np.inf if start is None else checks.real_array("start", start)
+    span[:, 1] = np.inf if end is None else checks.real_array("end", end)
+    if not (span[:, 0] <= span[:, 1]).all():
+        raise ValueError(f"start must not lie after end, got {start!r} and {end!r}.")
+    slope = fit.mapper.over_past(decomposition.mean_slope, span, static=(trend.name,), timed=False)
+    return Gaussian(*fit.out(fit.scalar(slope)))
 
-        Both ends are included. They are steps counted from 1, or times if the data had them, and
-        may differ by series. On uneven times the mean is weighted by the trapezoid rule.
-        """
-        trend = self._part(Trend, name)
-        if trend.order < 2:
-            raise ValueError(f"{trend!r} has no slope.")
-        span = np.empty((len(self._lengths), 2), self._dtype)
-        span[:, 0] = -np.inf if start is None else checks.real_array("start", start)
-        span[:, 1] = np.inf if end is None else checks.real_array("end", end)
-        if not (span[:, 0] <= span[:, 1]).all():
-            raise ValueError(f"start must not lie after end, got {start} and {end}.")
-        found = self._map(decomposition.mean_slope, span, static=(trend.name,), timed=False)
-        return Gaussian(*self._out(self._scalar(found)))
 
-    def periodogram(self) -> Spectra:
-        """Return the spectra of data, fit and residual, each `(series, frequencies)`."""
-        self._gaussian_only("periodogram()")
-        data, parts = self._data(), self._scalar(self._map(decomposition.components))
-        noises = (
-            [part.name for part in self.model.components if part.is_noise]
-            if self.model.components
-            else ["noise"]
+def periodogram(fit: Fitted) -> Spectra:
+    """Return the spectra of data, fit and residual."""
+    fit.require_gaussian("periodogram()")
+    data, parts = fit.history.whole, fit.scalar(fit.mapper.over_past(decomposition.components))
+    y, components = data.values(), fit.model.components
+    noises = [part.name for part in components if part.is_noise] if components else ["noise"]
+    residual = sum((parts[name][0] for name in noises), 0 * y)
+    residual[fit.estimate.failed] = np.nan
+    grid = np.full((len(y), y.shape[1] // 2), np.nan)
+    power = np.full((3, *grid.shape, *y.shape[2:]), np.nan)
+    for i, (length, times) in enumerate(zip(data.lengths, data.times(), strict=True)):
+        own = spectra.frequencies(times[:length])
+        grid[i, : len(own)] = own
+        columns = np.stack([y[i], y[i] - residual[i], residual[i]])[:, :length]
+        find = functools.partial(
+            spectra.periodogram, times[:length], even=data.columns.times is None
         )
-        residual = sum((parts[name][0] for name in noises), 0 * np.nan_to_num(data))
-        residual = np.where(
-            np.isnan(data) | self._failed.reshape(-1, *[1] * (data.ndim - 1)), np.nan, residual
-        )
-        count, longest = data.shape[:2]
-        grid = np.full((count, longest // 2), np.nan)
-        power = np.full((3, *grid.shape, *data.shape[2:]), np.nan)
-        for i, length in enumerate(self._lengths):
-            times = self._panel.times([i], length)[0]
-            own = spectra.frequencies(times)
-            grid[i, : len(own)] = own
-            columns = np.stack([data[i], data[i] - residual[i], residual[i]])[:, :length]
-            find = functools.partial(spectra.periodogram, times, even=self._last_times is None)
-            power[:, i, : len(own)] = np.apply_along_axis(find, 1, columns)
-        used = np.isfinite(grid).any(0)
-        return self._out(Spectra(grid[:, used], *power[:, :, used]))
+        power[:, i, : len(own)] = np.apply_along_axis(find, 1, columns)
+    used = np.isfinite(grid).any(0)
+    return fit.out(Spectra(grid[:, used], *power[:, :, used]))
+
+
+def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
+    """List the breaks, or else the outliers, whose auxiliary residuals exceed a threshold."""
+    if not threshold > 0:
+        raise ValueError(f"threshold must be positive, got {threshold}.")
+    listed, times = [], fit.history.whole.times()
+    for kind, scores in fit.mapper.over_past(decomposition.auxiliary).items():
+        if breaks == (kind == "outlier"):
+            continue
+        size = np.nan_to_num(np.abs(scores))
+        large = size > threshold
+        if breaks:
+            around = np.pad(size, ((0, 0), (1, 1), (0, 0)))
+            large &= (size > around[:, :-2]) & (size >= around[:, 2:])
+        for series, step, output in np.argwhere(large).tolist():
+            score = float(scores[series, step, output])
+            listed.append(Event(series, float(times[series, step]), kind, score, output))
+    return sorted(listed)
+
+
+def least_squares(fit: Fitted) -> Fitted:
+    """Return the fit of the same components without their state noise."""
+    fit.require_gaussian("least_squares()")
+    model, data = deterministic(fit.model), fit.history.whole
+    suited = model.suited_to(data.columns.times is not None, data.columns.relative_var is not None)
+    not_positive = fit.estimate.status == Status.NOT_POSITIVE
+    rescaled = Rescaled(data, fit.transform, fit.jacobian, not_positive)
+    return estimated(
+        model, maximum_likelihood(suited, None, None), rescaled, Options(), fit.settings
+    )

@@ -2,9 +2,14 @@
 
 import collections
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+
+from jssm.analysis.distributions import Gaussian
+from jssm.batch.padding import Values
+from jssm.estimation.status import Status
+from jssm.results import inference
+from jssm.results.fitted import Fitted
 
 
 class Text(str):
@@ -21,11 +26,10 @@ def _table(rows: Sequence[tuple[str, ...]]) -> list[str]:
     return ["  " + "  ".join([*map(str.ljust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
 
 
-def _entries(fit: Any, name: str, *arrays: Any) -> Iterator[tuple[Any, ...]]:
+def _entries(name: str, *arrays: np.ndarray) -> Iterator[tuple[str, list[np.ndarray]]]:
     """Yield a label, and each array's values over the series, for each entry of a quantity."""
-    stacked = [np.asarray(x)[None] if fit._single else np.asarray(x) for x in arrays]
-    for index in np.ndindex(stacked[0].shape[1:]):
-        yield name + (str(list(index)) if index else ""), *(x[:, *index] for x in stacked)
+    for index in np.ndindex(arrays[0].shape[1:]):
+        yield name + (str(list(index)) if index else ""), [x[:, *index] for x in arrays]
 
 
 def _typical(values: np.ndarray) -> str:
@@ -33,76 +37,69 @@ def _typical(values: np.ndarray) -> str:
     return f"{np.median(known):.6g}" if len(known) else "-"
 
 
-def _heading(fit: Any) -> list[str]:
-    lengths = fit._lengths
+def _heading(fit: Fitted) -> list[str]:
+    lengths, statuses = fit.history.lengths, list(map(Status, fit.estimate.status.tolist()))
     span = " to ".join(f"{n:,}" for n in sorted({lengths.min(), lengths.max()}))
-    lines = [f"Fit of {fit.model!r} to {len(lengths):,} series of {span} steps"]
-    if fit._transform:
-        power = fit._transform.power
-        lines[0] += f", after a Box-Cox transform of power {power}" if power else ", in logs"
-    if fit._single:
-        return [*lines, f"Status: {fit.status}. {fit.reason}"]
-    counts = collections.Counter(fit.status).most_common()
-    return [*lines, f"Status: {', '.join(f'{n:,} {label}' for label, n in counts)}. Medians:"]
+    title = f"Fit of {fit.model!r} to {len(lengths):,} series of {span} steps"
+    if fit.transform:
+        power = fit.transform.power
+        title += f", after a Box-Cox transform of power {power}" if power else ", in logs"
+    if fit.history.single:
+        return [title, f"Status: {statuses[0].label}. {statuses[0].reason}"]
+    counts = ", ".join(f"{n:,} {x.label}" for x, n in collections.Counter(statuses).most_common())
+    return [title, f"Status: {counts}." + " Medians:" * (not fit.estimate.failed.all())]
 
 
-def brief(fit: Any) -> str:
+def brief(fit: Fitted) -> str:
     """Return the statuses and the parameters."""
-    if fit._failed.all():
-        return "\n".join(_heading(fit)).removesuffix(" Medians:")
-    named = {"loglik": fit.loglik, **fit.params}
-    rows = [(label, _typical(x)) for name in named for label, x in _entries(fit, name, named[name])]
+    if fit.estimate.failed.all():
+        return "\n".join(_heading(fit))
+    named = {"loglik": fit.estimate.loglik} | {
+        n: fit.estimate.params[n] for n in fit.model.parameters()
+    }
+    rows = [(label, _typical(*x)) for name in named for label, x in _entries(name, named[name])]
     return "\n".join(_heading(fit) + _table(rows))
 
 
-def full(fit: Any) -> Text:
+def full(fit: Fitted, errors: Values, boundary: Values, coefficients: dict[str, Gaussian]) -> Text:
     """Return the estimates with their errors, the information criteria and the residual tests."""
-    if fit._failed.all():
-        return Text(brief(fit))
+    problem, single = fit.problem, fit.history.single
 
     def note(flags: np.ndarray, words: str) -> str:
-        return "" if not flags.any() else words if fit._single else f"{words} in {flags.sum():,}"
+        return "" if not flags.any() else words if single else f"{words} in {flags.sum():,}"
+
+    def batched(*arrays: np.ndarray) -> list[np.ndarray]:
+        return [np.asarray(x)[None] if single else x for x in arrays]
 
     rows: list[tuple[str, ...]] = [("", "estimate", "std. error", "")]
-    errors, boundary = fit.std_errors, fit.on_boundary
-    for name, value in fit.params.items():
+    for name in fit.model.parameters():
+        value, shared = (
+            fit.estimate.params[name],
+            "shared" * (problem.pooled or name in problem.shared),
+        )
         if name not in errors:
-            rows += [(label, _typical(x), "", "fixed") for label, x in _entries(fit, name, value)]
+            rows += [(label, _typical(*x), "", "fixed") for label, x in _entries(name, value)]
             continue
-        for label, x, error, flags in _entries(fit, name, value, errors[name], boundary[name]):
-            shared = "shared" * (fit._problem.pooled or name in fit._problem.shared)
+        for label, (x, error, flags) in _entries(name, value, errors[name], boundary[name]):
             rows.append(
                 (label, _typical(x), _typical(error), note(flags, "on a boundary") or shared)
             )
-    fixed = [
-        n
-        for part in fit._model.components
-        if not part.coefficients_move
-        for n in part.coefficient_names
-    ]
-    for name in fixed:
-        for label, x, error in _entries(
-            fit, name, fit.coefficients[name].mean, fit.coefficients[name].std
-        ):
+    constant = (part for part in problem.model.components if not part.coefficients_move)
+    for name in (name for part in constant for name in part.coefficient_names):
+        moments = batched(coefficients[name].mean, coefficients[name].std)
+        for label, (x, error) in _entries(name, *moments):
             open_ = np.isinf(error)
             rows.append((label, _typical(x), _typical(error[~open_]), note(open_, "unidentified")))
 
-    criteria = {"loglik": fit.loglik, "AIC": fit.aic, "AICc": fit.aicc, "BIC": fit.bic}
-    scores = [(name, _typical(np.atleast_1d(value))) for name, value in criteria.items()]
+    criteria = fit.estimate.loglik, *batched(*inference.criteria(fit))
+    scores = list(zip(("loglik", "AIC", "AICc", "BIC"), map(_typical, criteria), strict=True))
     lines = [*_heading(fit), "", *_table(rows), "", *_table(scores)]
     if fit.model.family is not None:
         return Text("\n".join(lines))
     tests: list[tuple[str, ...]] = [("", "statistic", "p-value", "")]
-    for name, test in zip(
-        ("Ljung-Box (10 lags)", "normality", "heteroskedasticity"), fit.diagnostics(), strict=True
-    ):
-        for label, statistic, pvalue in _entries(fit, name, *test):
-            tests.append(
-                (
-                    label,
-                    _typical(statistic),
-                    _typical(pvalue),
-                    note(pvalue < 0.05, "rejected at 5%"),
-                )
-            )
+    names = "Ljung-Box (10 lags)", "normality", "heteroskedasticity"
+    for name, test in zip(names, inference.residual_tests(fit, 10), strict=True):
+        for label, (statistic, pvalue) in _entries(name, *batched(*test)):
+            verdict = note(pvalue < 0.05, "rejected at 5%")
+            tests.append((label, _typical(statistic), _typical(pvalue), verdict))
     return Text("\n".join([*lines, "", *_table(tests)]))

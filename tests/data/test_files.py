@@ -1,4 +1,5 @@
 import datetime
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -62,7 +63,10 @@ def read(tmp_path, content, **style):
     path = tmp_path / "data.csv"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     source = files.read(path, Style(**style), None, None, print)
-    return layout.arrange(source, 1, (), None, None, None, None, None)
+    data = layout.arrange(source, 1, (), None, None, None, None, None)
+    return SimpleNamespace(
+        values=data.columns.y, lengths=data.lengths, **data.columns._asdict()
+    ), data.labels
 
 
 def assert_clean(found, labels):

@@ -1,4 +1,5 @@
 import datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,10 @@ LEVEL = jssm.Level() + jssm.Noise()
 
 
 def arrange(table, freq=None, regressors=()):
-    return layout.arrange(Source.of(table), 1, regressors, None, None, None, None, freq)
+    data = layout.arrange(Source.of(table), 1, regressors, None, None, None, None, freq)
+    return SimpleNamespace(
+        values=data.columns.y, lengths=data.lengths, **data.columns._asdict()
+    ), data.labels
 
 
 @pytest.mark.parametrize(

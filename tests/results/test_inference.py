@@ -22,7 +22,9 @@ def test_seat_belt_law():
         + jssm.Noise()
     )
     fit = jssm.fit(model, np.log(data["drivers"]), exog={"petrol": np.log(data["PetrolPrice"])})
-    assert fit.converged and fit._routes[0] == 0, "fixed coefficients left the Schur recursion"
+    assert fit.converged and fit._fitted.estimate.route[0] == 1, (
+        "fixed coefficients left the Schur recursion"
+    )
     assert fit.loglik == pytest.approx(175.779186, abs=1e-6)
     found = [(c.mean, c.std) for c in fit.coefficients.values()]
     np.testing.assert_allclose(found, [(-0.29140, 0.09832), (-0.23774, 0.04632)], atol=1e-5)

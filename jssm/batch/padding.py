@@ -1,0 +1,109 @@
+"""A dataset as the kernels take it: series padded to a few lengths, each with its own options."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jssm import checks
+from jssm.data.dataset import Dataset
+from jssm.estimation.problem import Series
+from jssm.kalman.timeline import index_tree
+from jssm.models.inputs import Inputs
+from jssm.models.model import Model
+from jssm.typing import ArrayLike, PyTree, Seed
+
+Values = dict[str, np.ndarray]  # of parameters by name, with a series axis
+
+SHORTEST_BUCKET = 128
+
+
+class Options(NamedTuple):
+    """The last fields of `Series`, with a series axis."""
+
+    start: Values | None = None
+    seed: np.ndarray | None = None
+    fixed: Values | None = None
+    penalty: PyTree = None
+
+
+def series(
+    data: Dataset, rows: np.ndarray, length: int, dtype: np.dtype, options: Options | None = None
+) -> Series:
+    """Return some series, padded to `length`. Regressors repeat their last, valid value."""
+    y, exog, times, relative_var = data.columns
+    time = data.times(rows, length)
+    inputs = Inputs(
+        time if times is None else np.nan_to_num(time),
+        None if times is None else np.nan_to_num(np.diff(time, append=np.nan)),
+        {name: data.padded(x, rows, length, None) for name, x in exog.items()},  # type: ignore[misc]
+        None if relative_var is None else data.padded(relative_var, rows, length, 1.0),  # type: ignore[arg-type]
+    )
+    lengths = data.lengths[rows].astype(np.int32)
+    fields = data.padded(y, rows, length), lengths, inputs, *index_tree(options or Options(), rows)
+    with np.errstate(over="ignore"):
+        return Series._make(
+            jax.tree.map(
+                lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, fields
+            )
+        )
+
+
+def buckets(
+    data: Dataset, rows: np.ndarray, model: Model, shortest: int = SHORTEST_BUCKET
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Group series by a padded length, longest first: a chunk costs as much as its longest.
+
+    There are few such lengths, so that few shapes are compiled. Each depends on the series alone,
+    so that one long series does not slow the others.
+    """
+    rows = rows[np.argsort(-data.lengths[rows], kind="stable")]
+    lengths = np.maximum(data.lengths[rows], model.traits.diffuse_states + 1)
+    if not model.traits.reads_history:
+        lengths = padded_length(np.maximum(lengths, shortest))
+    for length in np.unique(lengths):
+        yield int(length), rows[lengths == length]
+
+
+def padded_length(needed: np.ndarray) -> np.ndarray:
+    """Round up to a power of two, or for long series to an eighth of one."""
+    octave = 2 ** np.ceil(np.log2(np.maximum(needed, 1))).astype(int)
+    grain = np.where(octave > 1024, octave // 8, octave)
+    return -(-np.maximum(needed, 1) // grain) * grain
+
+
+def per_series(model: Model, values: Mapping[str, ArrayLike] | None, count: int) -> Values | None:
+    """Return values of parameters, shared or given for each series, with a series axis."""
+    if values is None:
+        return None
+    arrays = {}
+    for name, value in values.items():
+        constraint = model.parameter(name).constraint
+        array = np.asarray(checks.real_array(name, value), float)
+        if array.shape != (count, *constraint.shape):
+            array = np.asarray(constraint.check(name, array))
+        else:
+            # NaN is what a failed fit leaves, and gives only its own series a status.
+            for row in np.flatnonzero(np.isfinite(array).reshape(count, -1).all(1)):
+                if fault := constraint.fault(array[row]):
+                    raise ValueError(f"{name} {fault}, got {array[row]} for series {row}.")
+        arrays[name] = np.broadcast_to(array, (count, *constraint.shape))
+    return arrays
+
+
+def repeated(tree: PyTree, count: int) -> PyTree:
+    """Return each array once for each series."""
+    return jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], count, axis=0), tree)
+
+
+def seeds(seed: Seed, rows: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` keys' worth of bits for each series, from a whole number or a JAX key."""
+    if isinstance(seed, jax.Array) and (
+        seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    ):
+        entropy = np.ravel(jax.random.key_data(seed)).tolist()
+    else:
+        entropy = [checks.whole_number("seed", seed, 0)]
+    streams = (np.random.SeedSequence(entropy, spawn_key=(int(row),)) for row in rows)
+    return np.stack([stream.generate_state(2 * count).reshape(count, 2) for stream in streams])

@@ -1,0 +1,123 @@
+"""A fit as the plain data and arrays of docs/format.md, and back."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jssm.analysis.distributions import BoxCox
+from jssm.batch.chunks import Settings
+from jssm.batch.driver import BatchEstimate
+from jssm.batch.padding import Options
+from jssm.data.calendar import Calendar
+from jssm.data.dataset import Columns, Dataset, joined
+from jssm.data.history import History
+from jssm.data.labels import Labels
+from jssm.estimation.problem import Problem
+from jssm.estimation.status import Status
+from jssm.models import description
+from jssm.models.model import Model
+from jssm.results.fitted import Fitted
+from jssm.typing import PyTree
+
+
+def describe_history(history: History) -> PyTree:
+    """Return the entries that hold the data."""
+    first, *later = history.pieces
+    pieces = [first, joined(later)] if later else [first]
+    return {
+        "data": [piece.columns._asdict() | {"lengths": piece.lengths} for piece in pieces],
+        "single": first.single,
+        "labels": first.labels and dataclasses.asdict(first.labels),
+    }
+
+
+def rebuild_history(record: PyTree) -> History:
+    """Invert `describe_history`."""
+    labels, pieces, count = record["labels"], [], len(record["data"][0]["lengths"])
+    if labels is not None:
+        ids = None if labels["ids"] is None else np.array(labels["ids"], object)
+        labels = Labels(**labels | {"calendar": Calendar(**labels["calendar"]), "ids": ids})
+        for array in (
+            labels.stamps,
+            labels.steps,
+            labels.days,
+            labels.days if ids is None else ids,
+        ):
+            _check_shape(array, count)
+    for piece in record["data"]:
+        columns, lengths = Columns(*(piece[name] for name in Columns._fields)), piece["lengths"]
+        _check_shape(lengths[lengths >= 0], count)
+        columns.map(functools.partial(_check_rows, sum(lengths.tolist())))
+        data = Dataset.packed(columns, lengths)
+        pieces.append(dataclasses.replace(data, single=record["single"], labels=labels))
+    return History.of(*pieces)
+
+
+def describe(fit: Fitted) -> PyTree:
+    """Return a whole fit. The filter's state is left to be found again."""
+    estimate, problem = fit.estimate._asdict(), fit.problem
+    estimate["status"] = np.array([status.label for status in Status])[fit.estimate.status]
+    del estimate["route"]
+    return describe_history(fit.history) | {
+        "model": description.describe(fit.model),
+        "estimate": estimate,
+        "held": problem.held,
+        "pooled": problem.pooled,
+        "shared": problem.shared,
+        "penalised": problem.penalised,
+        "pool_errors": fit.pool_errors and fit.pool_errors(),
+        "dtype": fit.settings.dtype.name,
+        "power": fit.transform and fit.transform.power,
+        "jacobian": fit.jacobian,
+    }
+
+
+def rebuild(record: PyTree, given: Model | None) -> Fitted:
+    """Invert `describe`, with the model given if it is code."""
+    model = description.rebuild(record["model"]) if given is None else given
+    history, codes = rebuild_history(record), {status.label: status for status in Status}
+    status = np.array([codes[label] for label in record["estimate"]["status"]], np.int32)
+    estimate = BatchEstimate(**record["estimate"] | {"status": status, "route": 0 * status})
+    first, parameters = history.pieces[0], model.parameters()
+    expected = parameters.keys(), model.traits.outputs, set(model.traits.regressors)
+    if (estimate.params.keys(), first.outputs, first.columns.exog.keys()) != expected:
+        raise (ValueError if given is None else description.ModelNeededError)(
+            f"The file has the parameters {list(estimate.params)}, and is not a fit of {model!r}."
+        )
+    for array in (status, estimate.loglik, estimate.iterations, record["jacobian"]):
+        _check_shape(array, len(history))
+    for name, parameter in parameters.items():
+        _check_shape(estimate.params[name], len(history), *parameter.constraint.shape)
+    suited = model.suited_to(
+        first.columns.times is not None, first.columns.relative_var is not None
+    )
+    held, errors = tuple(record["held"]), record.get("pool_errors")
+    problem = Problem(
+        suited.with_free(held),
+        pooled=record["pooled"],
+        held=held,
+        penalised=record["penalised"],
+        shared=tuple(record.get("shared", ())),
+    )
+    return Fitted(
+        model=model,
+        problem=problem,
+        history=history,
+        options=Options(fixed={name: estimate.params[name] for name in held}),
+        transform=BoxCox.read(record["power"]),
+        jacobian=record["jacobian"],
+        estimate=estimate,
+        settings=Settings(np.dtype(record["dtype"])),
+        pool_errors=errors and functools.partial(tuple, errors),
+    )
+
+
+def _check_shape(array: np.ndarray, *shape: int) -> None:
+    if array.shape != shape:
+        raise ValueError(f"An array has the shape {array.shape}, not {shape}.")
+
+
+def _check_rows(count: int, column: np.ndarray) -> np.ndarray:
+    _check_shape(column, count, *column.shape[1:])
+    return column
