@@ -145,7 +145,7 @@ def coefficients(
         root, _, identified = whiten(information, jnp.ones(len(values), bool), floor)
         variance += ((slopes @ root.T) ** 2).sum(-1)
         # A constant that the diffuse states can imitate leaves open those that it would move.
-        moved = slopes**2 > floor * variance[..., None]
+        moved = slopes**2 > negligible(floor) * floor * variance[..., None]
         variance = jnp.where((moved & ~identified).any(-1), jnp.inf, variance)
     std = deviation(variance)
     mean = jnp.where(jnp.isinf(std), jnp.nan, mean)

@@ -100,7 +100,7 @@ def approximate(
     samples: int = 0,
     newton_steps: int = 2,
 ) -> GaussianForm:
-    """Return the Gaussian model that matches at the mode. Its correction is NaN if none was last.
+    """Return the Gaussian model that matches at the mode. Its correction is NaN if there is none.
 
     Args:
         initial, matrices: the system whose observations are the signal.

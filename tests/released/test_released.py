@@ -16,7 +16,7 @@ ANSWERS = json.loads((RELEASE / "answers.json").read_text())
 def test_every_name_argument_and_flag_is_still_there():
     today = record.surface(RELEASE)
     for name, released in json.loads((RELEASE / "surface.json").read_text()).items():
-        positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
+        positional = [argument for argument in released if "POSITIONAL" in argument[1]]
         assert today[name][: len(positional)] == positional, name
         assert all(argument in today[name] for argument in released), name
         assert all(argument[2] is not None for argument in today[name] if argument not in released)
