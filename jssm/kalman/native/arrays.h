@@ -1,0 +1,108 @@
+// A kernel's arguments and results, as one group of lanes sees them.
+#pragma once
+
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "lanes.h"
+
+namespace jssm {
+
+// An array of shape (batch..., steps, size). A batch axis of length 1 is shared by all series,
+// and so is a single step by all times. A result of size 0 is not wanted.
+struct Array {
+  void* data;
+  std::vector<int64_t> shape;
+};
+
+// What Python asks for. The Schur recursion has `states` lags and `shocks` AR coefficients.
+struct Call {
+  int64_t steps;
+  int states, outputs, columns, shocks;
+  std::vector<int64_t> batch;
+  std::vector<Array> arguments, results;
+};
+
+// One array for the series of a group.
+template <class V>
+struct Port {
+  Scalar<V>* series[kLanes<V>];
+  int64_t steps, size;
+
+  bool wanted() const { return size > 0; }
+  bool varies() const { return steps > 1; }
+
+  V load(int64_t t, int64_t i) const {
+    const int64_t at = (varies() ? t * size : 0) + i;
+    return by_lane<V>([&](int l) { return series[l][at]; });
+  }
+
+  void store(int64_t t, int64_t i, V value) const {
+#pragma GCC unroll 16
+    for (int l = 0; l < kLanes<V>; l++) series[l][t * size + i] = lane(value, l);
+  }
+
+  // Stores a whole step, if it is wanted.
+  void store(int64_t t, const V* values) const {
+    for (int64_t i = 0; i < size; i++) store(t, i, values[i]);
+  }
+
+  void clear_from(int64_t t) const {
+    for (auto* one : series) std::fill(one + t * size, one + steps * size, Scalar<V>{});
+  }
+};
+
+// The series that share the lanes. Spare lanes repeat the last series.
+template <class V>
+class Group {
+ public:
+  Group(const Call& call, int64_t first, int64_t count)
+      : call(call), first_(first), count_(count) {}
+
+  // The next argument, which has `size` numbers at each of `steps` steps, or the same at all.
+  Port<V> argument(int64_t size, int64_t steps = 1) {
+    Port<V> port = open(call.arguments.at(arguments_++), true);
+    require(port.size == size && (port.steps == steps || port.steps == 1));
+    return port;
+  }
+
+  Port<V> result(int64_t size, int64_t steps = 1) {
+    Port<V> port = open(call.results.at(results_++), false);
+    require(!port.wanted() || (port.size == size && port.steps == steps));
+    return port;
+  }
+
+  const Call& call;
+
+ private:
+  Port<V> open(const Array& array, bool may_share) const {
+    const size_t axes = call.batch.size();
+    require(array.shape.size() == axes + 2);
+    Port<V> port{{}, array.shape[axes], array.shape[axes + 1]};
+    for (int l = 0; l < kLanes<V>; l++) {
+      int64_t rest = std::min(first_ + l, count_ - 1), offset = 0, stride = port.steps * port.size;
+      for (size_t axis = axes; axis-- > 0;) {
+        const int64_t whole = call.batch[axis], own = array.shape[axis];
+        require(own == whole || (own == 1 && may_share));
+        if (own > 1) offset += (axis ? rest % whole : rest) * stride;
+        if (axis) rest /= whole;
+        stride *= own;
+      }
+      port.series[l] = static_cast<Scalar<V>*>(array.data) + offset;
+    }
+    return port;
+  }
+
+  void require(bool sound) const {
+    if (sound) return;
+    throw std::invalid_argument("an array has the wrong shape, after " +
+                                std::to_string(arguments_) + " arguments and " +
+                                std::to_string(results_) + " results");
+  }
+
+  int64_t first_, count_;
+  size_t arguments_ = 0, results_ = 0;
+};
+
+}  // namespace jssm

@@ -1,0 +1,106 @@
+// The Schur recursion of schur.py, with its score:
+//
+//     F = a[0]    v = w[t] - s[0]    k = b[0] / F
+//     a <- a - k b    b <- shift(b - k a)    s <- shift(s + a v / F)
+//
+// b and s are windows that slide along buffers, so a shift only adds the next value of the AR
+// recursion. The score runs the steps backwards. It keeps each a, and rebuilds b and s from them.
+#pragma once
+
+#include "diffuse.h"
+
+namespace jssm {
+
+// Arguments: autocovariances, AR coefficients, the columns w, their length, the degrees of freedom
+// and the scale. Results: the terms, and if kScore the gradients in the first three.
+template <bool kScore, class V>
+void schur(Group<V>& group) {
+  const int lags = group.call.states, order = group.call.shocks, k = group.call.columns;
+  const int64_t n = group.call.steps;
+  const Port<V> autocov = group.argument(lags), coefficients = group.argument(order);
+  const Port<V> columns = group.argument(k, n);
+  const V length = group.argument(1).load(0, 0), degrees = group.argument(1).load(0, 0);
+  const V scale = group.argument(1).load(0, 0), one = constant<V>(1), half = constant<V>(0.5);
+  if (order >= lags) throw std::invalid_argument("there must be more lags than AR coefficients");
+  int steps = 0;
+  for (int l = 0; l < kLanes<V>; l++) {
+    if (lane(length, l) > 0)
+      steps = std::max(steps, int(std::min<int64_t>(n, std::llround(lane(length, l)))));
+  }
+
+  // Row 0 of `windows` is b, and the others are s. Row t of `tape` is a, then 1 / F, k and v.
+  Matrix<V> windows(1 + k, steps + lags + 1), tape(kScore ? steps + 1 : 2, lags + 2 + k, false);
+  Row<V> ar(order), column_scale(k);  // `ar` has the longest lag first.
+  for (int j = 0; j < order; j++) ar[j] = coefficients.load(0, order - 1 - j);
+  const auto extend = [&](V* next) { *next = dot(ar.data(), next - order, order); };
+  for (int j = 0; j < lags; j++) tape[0][j] = windows[0][j] = autocov.load(0, j);
+  extend(windows[0] + lags);
+
+  Terms<V> terms;
+  Triangle<V> rows(k);
+  V time{};
+  for (int t = 0; t < steps; t++, time += one) {
+    V* __restrict a = tape[kScore ? t : t % 2], * __restrict next =
+                                                    tape[kScore ? t + 1 : 1 - t % 2];
+    V* __restrict b = windows[0] + t + 1, *v = a + lags + 2;
+    const Mask<V> inside = time < length;
+    const V f = a[lags] = inside ? one / a[0] : V{}, reflection = a[lags + 1] = b[0] * f;
+    terms.log_det.add(inside ? a[0] : one);
+    for (int j = 0; j < lags; j++) next[j] = a[j] - reflection * b[j], b[j] -= reflection * a[j];
+    extend(b + lags);
+    for (int c = 0; c < k; c++) {
+      V* s = windows[1 + c] + t;
+      v[c] = inside ? columns.load(t, c) - s[0] : V{};
+      add_multiple(s, v[c] * f, a, lags);
+      extend(s + lags);
+      column_scale[c] += v[c] * f * v[c];
+    }
+    rows.add(v, sqrt(f));
+  }
+  Posterior<V> regression(k - 1);
+  for (int c = 0; c < k; c++) column_scale[c] = sqrt(column_scale[c]);
+  rows.solve(column_scale + 1, regression, terms);
+  terms.store(group.result(4));
+  if constexpr (!kScore) return;
+
+  const Port<V> on_autocov = group.result(lags), on_coefficients = group.result(order);
+  const Port<V> on_columns = group.result(k, n);
+  on_columns.clear_from(steps);
+  RowWeights<V> weights(regression, terms.scale_or_best(scale, degrees));
+  Matrix<V> adjoints(1 + k, windows.columns);
+  Row<V> on_a(lags), on_ar(order), weighted(k);
+  const auto retract = [&](const V* next, V* adjoint) {
+    add_multiple(on_ar.data(), *adjoint, next - order, order);
+    add_multiple(adjoint - order, *adjoint, ar.data(), order);
+  };
+  for (int t = steps - 1; t >= 0; t--) {
+    const V* __restrict a = tape[t], *v = a + lags + 2, f = a[lags], reflection = a[lags + 1];
+    V* __restrict b = windows[0] + t + 1, * __restrict db = adjoints[0] + t + 1, * __restrict da = on_a;
+    V dk{};
+    retract(b + lags, db + lags);
+    for (int j = 0; j < lags; j++) {
+      const V on_next = da[j];
+      b[j] += reflection * a[j];
+      dk -= on_next * b[j] + db[j] * a[j];
+      da[j] -= reflection * db[j], db[j] -= reflection * on_next;
+    }
+    db[0] += dk * f;
+    V df = dk * b[0] - half * weights.apply(v, weighted);
+    for (int c = 0; c < k; c++) {
+      V *s = windows[1 + c] + t, *ds = adjoints[1 + c] + t;
+      if (order > 0) retract(s + lags, ds + lags), add_multiple(s, -v[c] * f, a, lags);
+      const V along = dot(ds, a, lags), dv = f * (along - weighted[c]);
+      add_multiple(da, v[c] * f, ds, lags);
+      df += along * v[c], ds[0] -= dv;
+      if (on_columns.wanted()) on_columns.store(t, c, dv);
+    }
+    da[0] -= f * (f * df + half);
+  }
+  for (int j = 0; j < lags; j++) windows[0][j] = tape[0][j];
+  retract(windows[0] + lags, adjoints[0] + lags);
+  add_multiple(on_a.data(), one, adjoints[0], lags);
+  std::reverse(on_ar.data(), on_ar + order);
+  on_autocov.store(0, on_a), on_coefficients.store(0, on_ar);
+}
+
+}  // namespace jssm

@@ -1,0 +1,152 @@
+// A system and its data at one step, with the outputs made independent.
+//
+// With H = L D L' on the observed elements, L^-1 y has the design L^-1 Z and the noise D. A filter
+// can then take the outputs one at a time.
+#pragma once
+
+#include <optional>
+
+#include "matrices.h"
+
+namespace jssm {
+
+template <class V>
+class System {
+ public:
+  explicit System(Group<V>& group)
+      : n(group.call.steps),
+        m(group.call.states),
+        p(group.call.outputs),
+        k(group.call.columns),
+        first_mean(group.argument(k * m)),
+        first_cov(group.argument(m * m)),
+        added_variance(group.argument(k - 1)),
+        state_weights(group.argument(m)),
+        transition(group.argument(m * m, n)),
+        design(group.argument(p * m, n)),
+        noise_cov(group.argument(m * m, n)),
+        obs_cov(group.argument(p * p, n)),
+        state_intercept(group.argument(m, n)),
+        obs_intercept(group.argument(p, n)),
+        data(group.argument(p, n)),
+        T(transition, m, m),
+        Z(design, p, m),
+        W(noise_cov, m, m),
+        H(obs_cov, p, p),
+        c(state_intercept, m, 1),
+        d(obs_intercept, p, 1),
+        y(p),
+        h(p),
+        own_variance(p),
+        size(p),
+        observed(p),
+        noiseless(p) {
+    for (int i = 0; i < p && !independent_; i++) {
+      for (const auto& entry : H[i]) {
+        if (entry.column != i) independent_.emplace(design, p, m);
+      }
+    }
+  }
+
+  // The steps up to the last at which any lane has a value.
+  int64_t observed_steps() const {
+    int64_t last = 0;
+    for (const Scalar<V>* series : data.series) {
+      int64_t end = data.steps * p;
+      while (end > last * p && std::isnan(series[end - 1])) end--;
+      last = (end + p - 1) / p;
+    }
+    return data.varies() || last == 0 ? last : n;
+  }
+
+  // Loads what a pass over stored gains needs of step t: T and `rows()`.
+  void revisit(int64_t t) {
+    if (independent_) return move_to(t);
+    T.move_to(t), Z.move_to(t);
+  }
+
+  void move_to(int64_t t) {
+    for (Sparse<V>* matrix : {&T, &Z, &W, &H, &c, &d}) matrix->move_to(t);
+    for (int i = 0; i < p; i++) {
+      const V value = data.load(t, i), offset = intercept(i);
+      observed[i] = value == value;
+      y[i] = observed[i] ? value - offset : V{};
+      size[i] = observed[i] ? abs(value) + abs(offset) : V{};
+      own_variance[i] = V{};
+      for (const auto& entry : H[i]) {
+        if (entry.column == i) own_variance[i] = entry.value;
+      }
+      h[i] = own_variance[i];
+      noiseless[i] = h[i] == 0;
+    }
+    if (independent_) decorrelate();
+  }
+
+  V intercept(int output) { return d.dot(output, &one_); }
+
+  // The design of the independent outputs.
+  Sparse<V>& rows() { return independent_ ? independent_->design : Z; }
+
+  // Multiplies p rows of `width` by L^-T, which takes a gradient back to the given outputs.
+  void to_given_outputs(V* gradient, int width, int64_t stride) const {
+    for (int i = 0; independent_ && i < p; i++) {
+      for (int j = i + 1; j < p; j++) {
+        add_multiple(gradient + i * stride, independent_->inverse[j][i], gradient + j * stride,
+                     width);
+      }
+    }
+  }
+
+  // The same on both sides of a symmetric p x p matrix.
+  void to_given_outputs(V* matrix, int64_t stride) const {
+    to_given_outputs(matrix, p, stride);
+    for (int i = 0; i < p; i++) to_given_outputs(matrix + i * stride, 1, 1);
+  }
+
+  const int64_t n;
+  const int m, p, k;  // states, outputs, and columns of the mean: one more than the diffuse states
+  const Port<V> first_mean, first_cov, added_variance, state_weights;
+  const Port<V> transition, design, noise_cov, obs_cov, state_intercept, obs_intercept, data;
+  const V negligible = epsilon_to<V>(0.75);
+  Sparse<V> T, Z, W, H, c, d;
+  Row<V> y, h;                // of the independent outputs, less d; y is 0 where it is missing
+  Row<V> own_variance, size;  // of the given outputs: H's diagonal, and |y| + |d|
+  Row<Mask<V>> observed, noiseless;
+
+ private:
+  struct Independent {
+    Independent(const Port<V>& port, int p, int m)
+        : design(port, p, m, Sparse<V>::kDense), inverse(p, p), rest(p, p) {}
+    Sparse<V> design;
+    Matrix<V> inverse, rest;  // L^-1, and the covariance that is left to factor
+  };
+
+  void decorrelate() {
+    auto& [rows, inverse, rest] = *independent_;
+    inverse.clear(), rest.clear();
+    for (int i = 0; i < p; i++) {
+      inverse[i][i] = one_;
+      for (const auto& entry : H[i]) rest[i][entry.column] = entry.value;
+    }
+    for (int i = 0; i < p; i++) {
+      noiseless[i] = abs(rest[i][i]) <= negligible * own_variance[i];
+      h[i] = noiseless[i] ? V{} : rest[i][i];
+      const Mask<V> explains = observed[i] && !noiseless[i];
+      for (int j = i + 1; j < p; j++) {
+        const V ratio = explains ? -rest[i][j] / h[i] : V{};
+        add_multiple(rest[j] + j, ratio, rest[i] + j, p - j);
+        add_multiple(inverse[j], ratio, inverse[i], i + 1);
+        y[j] += ratio * y[i];
+      }
+      for (auto& entry : rows[i]) entry.value = V{};
+      for (int j = 0; j <= i; j++) {
+        for (const auto& z : Z[j]) rows[i].first[z.column].value += inverse[i][j] * z.value;
+      }
+    }
+  }
+
+  const V one_ = constant<V>(1);
+  std::optional<Independent> independent_;  // absent while H is diagonal
+};
+
+}  // namespace jssm
