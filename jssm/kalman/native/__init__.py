@@ -1,0 +1,1 @@
+"""The native CPU twin of the scan kernels. It is optional, and must agree with them."""

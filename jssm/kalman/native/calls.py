@@ -1,0 +1,61 @@
+"""Calling the compiled kernel for one series. Under vmap, the series go into its lanes."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.kalman.native import library
+
+Shape = tuple[int, ...]
+
+
+class Sizes(NamedTuple):
+    """What `Call` in arrays.h holds."""
+
+    steps: int
+    states: int
+    outputs: int = 1
+    columns: int = 1
+    shocks: int = 0
+
+
+class Spec(NamedTuple):
+    """A result: its shape at one step, and its number of steps if it has a time axis."""
+
+    shape: Shape
+    steps: int | None = None
+    wanted: bool = True
+
+    @classmethod
+    def like(cls, array: Array, rank: int, wanted: bool = True) -> "Spec":
+        """Describe an array that has `rank` axes, and one more in front if it varies in time."""
+        varies = array.ndim > rank
+        return cls(array.shape[varies:], len(array) if varies else None, wanted)
+
+    @property
+    def flat(self) -> Shape:
+        """The shape that the kernel sees."""
+        return self.steps or 1, math.prod(self.shape) * self.wanted
+
+
+def call(
+    name: str, sizes: Sizes, arguments: Sequence[tuple[Array, int]], results: Sequence[Spec]
+) -> list[Array]:
+    """Run a kernel on arrays, each with its rank at one step. A result not wanted is empty.
+
+    Everything is passed and returned in the float type of the first argument.
+    """
+    dtype = arguments[0][0].dtype
+    flat = [jnp.asarray(x, dtype).reshape(Spec.like(x, rank).flat) for x, rank in arguments]
+    shapes = [jax.ShapeDtypeStruct(spec.flat, dtype) for spec in results]
+    run = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")
+    arrays = run(*flat, name=name, sizes=np.array(sizes, np.int64), threaded=True)
+    return [
+        x.reshape(((spec.steps,) if spec.steps else ()) + spec.shape) if spec.wanted else x
+        for x, spec in zip(arrays, results, strict=True)
+    ]
