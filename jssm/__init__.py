@@ -18,6 +18,7 @@ from jssm.kalman.disturbances import smooth_disturbances
 from jssm.kalman.filtering import filter
 from jssm.kalman.forecasting import forecast
 from jssm.kalman.likelihood import loglik
+from jssm.kalman.native.library import backend
 from jssm.kalman.partial_smoothing import smooth_fixed_lag, smooth_fixed_point
 from jssm.kalman.sampling import sample_states
 from jssm.kalman.simulation import simulate
@@ -77,6 +78,7 @@ __all__ = [
     "Trend",
     "Variance",
     "auto",
+    "backend",
     "backtest",
     "em",
     "em_step",

@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import functools
 import os
 import pickle
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 
 from jssm.batch import devices
+from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree, kernel
 from jssm.typing import PyTree, Tree
 
@@ -105,6 +107,11 @@ def split(rows: np.ndarray, size: int) -> list[np.ndarray]:
     return [rows[i : i + size] for i in range(0, len(rows), size)]
 
 
+def _on_backend(backend: str | None, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    with contextlib.nullcontext() if backend is None else library.backend(backend):
+        return function(*arguments)
+
+
 # Closures that are unpickled anew are unequal, and each block would compile again.
 _unpickled = functools.lru_cache(maxsize=16)(pickle.loads)
 
@@ -159,7 +166,11 @@ class Job:
         pending: collections.deque[concurrent.futures.Future[PyTree]] = collections.deque()
         try:
             for arguments in calls:
-                pending.append(self.executor.submit(*self._portable(function, arguments)))
+                pending.append(
+                    self.executor.submit(
+                        _on_backend, library.forced.value, *self._portable(function, arguments)
+                    )
+                )
                 if len(pending) >= _IN_FLIGHT:
                     yield pending.popleft().result()
             while pending:
@@ -184,11 +195,12 @@ class Job:
 
         XLA does not spread operations this small over cores, so each core gets a thread.
         """
-        device = jax.default_device.value
+        device, backend = jax.default_device.value, library.forced.value
 
         def run(task: _Task) -> PyTree:
             # JAX's settings are local to a thread.
-            with jax.enable_x64(self.dtype == np.float64), jax.default_device(device):
+            precision = jax.enable_x64(self.dtype == np.float64)
+            with precision, jax.default_device(device), library.forced(backend):
                 return work(task)
 
         if len(tasks) <= 1:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree, Tree
 
@@ -25,6 +26,11 @@ def local() -> list[jax.Device]:
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
+
+
+def backend() -> str:
+    """Return the back end that chunks run on. Only the scan can be spread over devices."""
+    return library.current() if len(local()) == 1 else "scan"
 
 
 def _mesh() -> Mesh:

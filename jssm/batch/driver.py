@@ -20,14 +20,10 @@ from jssm.typing import PyTree
 
 # The most observations that one block holds, unless a few chunks need more.
 _BLOCK_VALUES = 2**18
-# The numbers of missing values for which the Schur recursion is compiled. Each costs it a column.
-_GAPS = (0, 4, 8, 12, 16, 24)
-# With fewer series than this, compiling for their number of gaps costs more than it saves.
-_WORTH_COMPILING = 150
 
 
 class BatchEstimate(NamedTuple):
-    """The fields of `Estimate` with a series axis, and each series' place in `routes`."""
+    """The fields of `Estimate` with a series axis, and which form fitted each series."""
 
     params: Values
     loglik: np.ndarray
@@ -37,7 +33,7 @@ class BatchEstimate(NamedTuple):
     draws: Values | None
     rhat: Values | None
     ess: Values | None
-    route: np.ndarray
+    by_schur: np.ndarray
 
     @property
     def converged(self) -> np.ndarray:
@@ -50,45 +46,30 @@ class BatchEstimate(NamedTuple):
         return np.isin(self.status, NO_ESTIMATE)
 
 
-class Route(NamedTuple):
-    """A form of the likelihood, the series as it wants them, and which of them it can take."""
-
-    problem: Problem
-    data: Dataset
-    eligible: np.ndarray
-
-
-def routes(problem: Problem, data: Dataset) -> list[Route]:
-    """Return the ways to a likelihood, slowest first. That one, the general filter, takes all."""
-    general, columns = Route(problem, data, np.ones(len(data), bool)), data.columns
-    if not has_schur_form(
-        problem.model, columns.times is not None, columns.relative_var is not None
-    ):
-        return [general]
+def _in_form(problem: Problem, data: Dataset, schur: bool) -> tuple[Problem, Dataset]:
+    """Return a problem and its data as the Schur recursion wants them, or the general filter."""
     # With unit roots and a stationary rest, NaN at either end leave the likelihood unchanged.
-    trimmed, missing = data.trimmed()
-    size = np.searchsorted(_GAPS, missing)
-    for i in range(1, size[size < len(_GAPS)].max(initial=0)):
-        if (size == i).sum() < _WORTH_COMPILING:
-            size[size == i] += 1
-    schur = [dataclasses.replace(problem, schur=True, gaps=gaps) for gaps in _GAPS]
-    return [general, *(Route(one, trimmed, size == i) for i, one in enumerate(schur))]
+    return dataclasses.replace(problem, schur=schur), data.trimmed() if schur else data
 
 
 def estimate_all(estimator: Estimator, data: Dataset, options: Options, job: Job) -> BatchEstimate:
-    """Fit each series by the fastest route that is accurate for it."""
-    results, taken = None, np.full(len(data), -1)
-    for index, route in reversed(list(enumerate(routes(estimator.problem, data)))):
-        if route.problem.schur and not estimator.checks_accuracy:
-            continue
-        routed = dataclasses.replace(estimator, problem=route.problem)
-        blocks = _blocks(route, np.flatnonzero(route.eligible & (taken < 0)), estimator.copies, job)
-        each = _run(routed, route.data, options, blocks, job)
+    """Fit complete series by the Schur recursion where it is accurate, and others by the filter."""
+    results, by_schur, columns = None, np.zeros(len(data), bool), data.columns
+    forms = [False]
+    if estimator.checks_accuracy and has_schur_form(
+        estimator.problem.model, columns.times is not None, columns.relative_var is not None
+    ):
+        forms = [True, False]
+    for schur in forms:
+        problem, own = _in_form(estimator.problem, data, schur)
+        rows = np.flatnonzero(own.observed() == own.lengths if schur else ~by_schur)
+        blocks = _blocks(problem, own, rows, estimator.copies, job)
+        each = _run(dataclasses.replace(estimator, problem=problem), own, options, blocks, job)
         for (rows, _, _), (estimate, trusted) in zip(blocks, each, strict=True):
             results = chunks.stored(results, len(data), rows, estimate)
-            taken[rows[trusted]] = index
+            by_schur[rows] = schur & trusted
             job.report(len(rows) * (job.executor is not None) - int((~trusted).sum()))
-    return BatchEstimate._make((*(results or ()), taken))
+    return BatchEstimate._make((*(results or ()), by_schur))
 
 
 def _run(
@@ -106,27 +87,28 @@ def _run(
     return job.map(lambda block: rounds.fit(*arguments(block), report=job.report), blocks)
 
 
-def over_routes(
+def over_forms(
     function: Callable[[Problem, PyTree, Series], PyTree],
     problem: Problem,
     data: Dataset,
     options: Options,
-    taken: np.ndarray,
+    by_schur: np.ndarray,
     point: PyTree,
     job: Job,
     copies: int = 1,
 ) -> PyTree:
-    """Return `function(problem, point, series)` for each series, on the route that fitted it."""
+    """Return `function(problem, point, series)` for each series, in the form that fitted it."""
 
-    def work(route: Route, task: Task) -> PyTree:
-        series = padding.series(route.data, task.rows, task.length, job.dtype, options)
-        program = functools.partial(chunks.each, function, route.problem, ())
+    def work(problem: Problem, data: Dataset, task: Task) -> PyTree:
+        series = padding.series(data, task.rows, task.length, job.dtype, options)
+        program = functools.partial(chunks.each, function, problem, ())
         return chunks.call_all(program, (index_tree(point, task.rows), series), task.width)
 
     results = None
-    for index, route in enumerate(routes(problem, data)):
-        own = tasks(route.problem, route.data, np.flatnonzero(taken == index), copies)
-        for task, part in zip(own, job.map(functools.partial(work, route), own), strict=True):
+    for schur in set(by_schur.tolist()):
+        form = _in_form(problem, data, schur)
+        own = tasks(*form, np.flatnonzero(by_schur == schur), copies)
+        for task, part in zip(own, job.map(functools.partial(work, *form), own), strict=True):
             results = chunks.stored(results, len(data), task.rows, part)
             job.report(len(task.rows))
     return results
@@ -149,16 +131,15 @@ def _gradient_memory(problem: Problem, length: int) -> int:
     outputs = problem.model.traits.outputs
     states = problem.model.traits.states + outputs
     if problem.schur:
-        # Counted generously for gaps, whose columns run faster in chunks that fit in the cache.
-        return 3 * length * (states + 30 * problem.gaps)
+        return 3 * length * states
     # Checkpoints cut the history of covariances short.
     history = min(length, max(2**18 // states**2, 2 * math.isqrt(length)))
     return 6 * length * states * outputs + 8 * history * states**2 + 4 * problem.size**2
 
 
-def _blocks(route: Route, rows: np.ndarray, copies: int, job: Job) -> list[Task]:
-    blocks, problem, workers, starts = [], route.problem, job.workers, 2 if copies == 1 else 1
-    for length, bucket in padding.buckets(route.data, rows, problem.model):
+def _blocks(problem: Problem, data: Dataset, rows: np.ndarray, copies: int, job: Job) -> list[Task]:
+    blocks, workers, starts = [], job.workers, 2 if copies == 1 else 1
+    for length, bucket in padding.buckets(data, rows, problem.model):
         lanes, numbers = starts * len(bucket), copies * _gradient_memory(problem, length)
         width = devices.width(lanes // min(workers, len(bucket)), numbers)
         most = max(_BLOCK_VALUES / (length + problem.size**2 // 8), 4 * width)

@@ -51,7 +51,7 @@ def estimate_all(
     y, model = data.columns.y, estimator.problem.model
     pooled = jax.device_get(estimate(estimator, whole(model, data, options, job.dtype)))
     job.report(len(data))
-    each = BatchEstimate._make(padding.repeated((*pooled, 0), len(data)))
+    each = BatchEstimate._make(padding.repeated((*pooled, False), len(data)))
     if model.family is not None:
         each.status[data.total(np.asarray(not_counts(y))) > 0] = Status.NOT_COUNTS
     each.status[data.observed() == 0] = Status.EMPTY

@@ -10,6 +10,7 @@ from jssm.batch import chunks, devices
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
+from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
 
@@ -61,7 +62,9 @@ def compile_for(estimator: Estimator, chunk: Series, job: chunks.Job) -> None:
         data, searches = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         program(estimator, data, index_tree(searches, np.s_[:, 0]))  # zero is a finished search
 
-    key = hash((estimator, chunk.y.shape, chunk.y.dtype, jax.tree.structure(chunk)))
+    key = hash(
+        (estimator, library.current(), chunk.y.shape, chunk.y.dtype, jax.tree.structure(chunk))
+    )
     if key not in _compiled and len(devices.local()) == 1:
         list(job.map(run, [_advance, _init, _finish]))
         _compiled.add(key)

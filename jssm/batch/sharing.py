@@ -48,8 +48,8 @@ def estimate_all(
         part, own = data.subset(rows), index_tree(options, rows)
         own = own._replace(fixed=(own.fixed or {}) | padding.repeated(values, len(rows)))
         each = driver.estimate_all(estimator, part, own, job)
-        value, slopes = driver.over_routes(
-            _objective, problem, part, own, each.route, each.params, job
+        value, slopes = driver.over_forms(
+            _objective, problem, part, own, each.by_schur, each.params, job
         )
         job.report(-2 * len(rows))  # The bar shows one pass at a time.
         good = np.isfinite(each.loglik)
@@ -94,8 +94,8 @@ def standard_errors(
     """Return standard errors and boundary flags that allow for the shared parameters' error."""
     units, copies = _measure(problem.pool, data, job)[0], 1 + problem.size + problem.pool.size
     point = estimate.params, padding.repeated(units, len(data))
-    each = driver.over_routes(
-        uncertainty.profile, problem, data, options, estimate.route, point, job, copies
+    each = driver.over_forms(
+        uncertainty.profile, problem, data, options, estimate.by_schur, point, job, copies
     )
     each = each._replace(information=each.information[estimate.converged].sum(0))
     return jax.tree.map(np.array, _combine(problem, each, index_tree(point, 0)[0], units))  # type: ignore[arg-type]

@@ -109,13 +109,13 @@ class Dataset:
         """Count each series' values that are not missing."""
         return self.total(~np.isnan(self.columns.y))
 
-    def trimmed(self) -> tuple["Dataset", np.ndarray]:
-        """Return scalar series without NaN at either end, and how many each still has."""
+    def trimmed(self) -> "Dataset":
+        """Return scalar series without NaN at either end."""
         seen = np.flatnonzero(~np.isnan(self.columns.y))
         begin, end = np.searchsorted(seen, [self.first, self.first + self.lengths])
         seen = np.append(seen, 0)
         lengths = np.where(end > begin, seen[end - 1] + 1 - seen[begin], 0)
-        return self.window(seen[begin] - self.first, lengths), lengths - (end - begin)
+        return self.window(seen[begin] - self.first, lengths)
 
 
 def joined(pieces: Sequence[Dataset]) -> Dataset:

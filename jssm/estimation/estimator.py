@@ -251,7 +251,7 @@ def one_series(
 
 
 def has_schur_form(model: Model, uneven: bool, weighted: bool) -> bool:
-    """Tell whether the Schur recursion can serve series with few enough gaps."""
+    """Tell whether the Schur recursion can serve complete series."""
     return not (uneven or weighted or model.reduced_form is None)
 
 

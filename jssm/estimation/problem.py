@@ -50,11 +50,10 @@ class Prepared(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A model, and the choice of its likelihood. `schur` needs at most `gaps` missing values."""
+    """A model, and the choice of its likelihood. `schur` needs complete series."""
 
     model: Model
     schur: bool = False
-    gaps: int = 0
     pooled: bool = False  # whether a series has a leading axis of series that share the parameters
     held: tuple[str, ...] = ()  # parameters that each series fixes, beside the model's own
     penalised: bool = False
@@ -140,7 +139,7 @@ class Problem:
         prepared: Series | Differenced = Series(y, series.length, series.inputs)
         if self.schur:
             assert model.reduced_form is not None
-            prepared = model.reduced_form.prepare(y, series.length, series.inputs, self.gaps)
+            prepared = model.reduced_form.prepare(y, series.length, series.inputs)
         return Prepared(
             series=prepared,
             observed=jnp.maximum(count, 1).astype(y.dtype),
@@ -262,13 +261,12 @@ class Problem:
         """Return the likelihood.
 
         With `concentrate`, it is taken at the best common scale of the variances, if they have
-        one. `added_noise` is for `ReducedForm.terms`, and `newton_steps` for `laplace.approximate`.
+        one. `added_noise` is for `ReducedForm`, and `newton_steps` for `laplace.approximate`.
         """
         scale = jnp.where(concentrate & self.scalable(data), 0, jnp.ones_like(data.observed))
         if self.schur:
             assert self.model.reduced_form is not None
-            terms = self.model.reduced_form.terms(params, data.series, added_noise)
-            return Likelihood.of(terms, scale)
+            return self.model.reduced_form.likelihood(params, data.series, scale, added_noise)
 
         def at(params: Params, scale: Array) -> Likelihood:
             def one(series: Series) -> Likelihood:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jssm.analysis import mixtures
 from jssm.analysis.distributions import Gaussian, Transformed
+from jssm.batch import devices
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.reading import Extras
@@ -59,6 +60,11 @@ class AutoFit:
     history: History  # as in `Fit`
     _members: tuple[Member, ...]
     _status: np.ndarray
+
+    @property
+    def backend(self) -> str:
+        """As in `Fit`."""
+        return next((member.fit.backend for member in self._members), devices.backend())
 
     @property
     def ids(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman.linalg import triangle, whiten, with_derivatives_of
-from jssm.kalman.start import Start
+from jssm.kalman.timeline import Start
 
 
 class DiffusePosterior(NamedTuple):

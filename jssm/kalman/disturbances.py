@@ -13,8 +13,10 @@ from jssm.kalman import backward, diffuse, forward
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import StepRecord
 from jssm.kalman.linalg import diagonal, matmul, negligible
+from jssm.kalman.native.calls import Spec
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Matrices, Observed, each_step, kernel, observations
+from jssm.kalman.twins import Started, twinned
 from jssm.typing import ArrayLike
 
 
@@ -76,6 +78,18 @@ def _smooth_disturbances(system: System, y: Array) -> Disturbances:
 
 def noise_scores(data: Observed) -> tuple[NoiseScore, NoiseScore]:
     """Return what the data say of each e[t] and of each w[t], with b integrated out."""
+    return _noise_scores(data, data.matrices.selection)
+
+
+def _native(system: Started, selection: Array) -> tuple[NoiseScore, NoiseScore]:
+    (steps, outputs), shocks = system.y.shape, selection.shape[-1]
+    specs = [Spec((size,) * rank, steps) for size in (outputs, shocks) for rank in (1, 2, 2)]
+    arrays = system.call("noise_scores", specs, (selection, 2), shocks=shocks)
+    return NoiseScore(*arrays[:3]), NoiseScore(*arrays[3:])
+
+
+@twinned(_native)
+def _noise_scores(data: Observed, selection: Array) -> tuple[NoiseScore, NoiseScore]:
     forward_pass = forward.run(*data)
 
     def integrated(gradient: Array, variance: Array) -> NoiseScore:
@@ -90,7 +104,7 @@ def noise_scores(data: Observed) -> tuple[NoiseScore, NoiseScore]:
         on_obs = integrated(u, matmul(G.T, G) + matmul(matmul(K, after.N), K.T))
         return on_obs, integrated(after.r @ R, R.T @ after.N @ R)
 
-    return backward.sweep(visit, forward_pass, data.matrices)
+    return backward.sweep(visit, forward_pass, data.matrices._replace(selection=selection))
 
 
 def _moments(cov: Array, score: NoiseScore) -> tuple[Array, Array, Array]:

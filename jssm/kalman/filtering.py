@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
-from jssm.kalman import diffuse, forward, parallel
+from jssm.kalman import diffuse, forward, parallel, twins
+from jssm.kalman.forward import Terms
 from jssm.kalman.likelihood import METHODS
 from jssm.kalman.linalg import symmetric
+from jssm.kalman.native.calls import Spec
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
@@ -19,6 +22,7 @@ from jssm.kalman.timeline import (
     observations,
     prepend,
 )
+from jssm.kalman.twins import Started, twinned
 from jssm.typing import ArrayLike
 
 
@@ -77,6 +81,33 @@ def _filter(system: System, y: Array, method: str) -> Filtered:
 
 def filter_states(data: Observed, method: str = "standard") -> Filtered:
     """Return each state given the data so far."""
+    return _standard(data) if method == "standard" else _scan(data, method)
+
+
+def native_filter(
+    system: Started, states: bool, posterior: diffuse.DiffusePosterior | None = None
+) -> list[Array]:
+    """Return the results of `filter` in native/filtering.h: of the outputs, and perhaps states."""
+    (steps, p), m = system.y.shape, len(system.first_cov)
+    first = posterior or diffuse.flat(len(system.added_variance), system.y)
+    results = [Spec((p,), steps), Spec((p, p), steps), Spec((p,), steps, not states)]
+    results += [Spec(shape, steps, states) for shape in ((p,), (m,), (m, m), (m,), (m, m), (m, m))]
+    return system.call("filter", results, (first.mean, 1), (first.basis, 2), (first.open, 1))
+
+
+def _native_states(system: Started) -> Filtered:
+    output, output_cov, _, closed, *predicted, mean, cov, diffuse_cov = native_filter(system, True)
+    terms = Terms(*system.call("likelihood", [twins.TERMS, Spec(())], (jnp.ones(()), 0))[0])
+    fields = mean, cov, *predicted, system.y - output, output_cov, diffuse_cov, closed > 0
+    return Filtered._make((*fields, terms.loglik()))
+
+
+def _native_outputs(system: Started) -> tuple[Array, Array, Array]:
+    mean, cov, unbounded, *_ = native_filter(system, False)
+    return mean, cov, unbounded > 0
+
+
+def _scan(data: Observed, method: str = "standard") -> Filtered:
     forward_pass = METHODS[method](*data)
     after, closed = (parallel if method == "parallel" else forward).posterior_path(forward_pass)
     predicted = _predicted_states(forward_pass, after)
@@ -104,6 +135,10 @@ def filter_states(data: Observed, method: str = "standard") -> Filtered:
     return Filtered._make((*fields, closed, forward_pass.terms.loglik()))
 
 
+_standard = twinned(_native_states)(_scan)
+
+
+@twinned(_native_outputs)
 def predict_outputs(data: Observed) -> tuple[Array, Array, Array]:
     """Return each y's mean and finite covariance given the earlier ones, and which are diffuse."""
     forward_pass = forward.run(*data)

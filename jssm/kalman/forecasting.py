@@ -7,7 +7,9 @@ from jax import Array
 
 from jssm import checks, memory
 from jssm.kalman import diffuse
+from jssm.kalman.filtering import native_filter
 from jssm.kalman.linalg import symmetric
+from jssm.kalman.start import start
 from jssm.kalman.streaming import FilterState, final_state, matrices_from
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
@@ -19,6 +21,7 @@ from jssm.kalman.timeline import (
     scan_steps,
     sizes_of,
 )
+from jssm.kalman.twins import Started, twinned
 from jssm.typing import ArrayLike
 
 
@@ -78,13 +81,26 @@ def _forecast_from(system: System, state: FilterState, steps: int) -> Prediction
 
 def project(last: FilterState, matrices: Matrices, steps: int) -> Prediction:
     """Carry the filter through `steps` steps without data."""
+    unseen = jnp.full((steps, matrices.obs_cov.shape[-1]), jnp.nan, matrices.obs_cov.dtype)
+    first = last.start._replace(mean=last.predicted.mean, cov=last.predicted.cov)
+    return _project(Observed(first, matrices, unseen), last.posterior)
+
+
+def _native(system: Started, posterior: diffuse.DiffusePosterior) -> Prediction:
+    mean, cov, unbounded, *_ = native_filter(system, False, posterior)
+    return Prediction(mean, diffuse.mark(cov, unbounded > 0))
+
+
+@twinned(_native)
+def _project(data: Observed, posterior: diffuse.DiffusePosterior) -> Prediction:
+    first = start(*data[:2])
 
     def step(
         state: diffuse.StateMoments, now: Matrices, _: Array
     ) -> tuple[diffuse.StateMoments, Prediction]:
         Z, T = now.design, now.transition
         cov = Z @ state.cov @ Z.T + now.obs_cov
-        cov = diffuse.mark(cov, diffuse.unbounded(Z, state.diffuse, last.start.state_weights))
+        cov = diffuse.mark(cov, diffuse.unbounded(Z, state.diffuse, first.state_weights))
         moved = diffuse.StateMoments(
             now.state_intercept + T @ state.mean,
             symmetric(T @ state.cov @ T.T) + now.noise_cov,
@@ -92,4 +108,5 @@ def project(last: FilterState, matrices: Matrices, steps: int) -> Prediction:
         )
         return moved, Prediction(now.obs_intercept + Z @ state.mean, cov)
 
-    return scan_steps(step, last.ahead(), matrices, jnp.arange(steps))[1]
+    state = diffuse.marginal(posterior, first, first.mean, first.cov)
+    return scan_steps(step, state, data.matrices, data.y)[1]

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jssm.kalman import diffuse, gain
 from jssm.kalman.gain import Gain
 from jssm.kalman.linalg import matmul, negligible
-from jssm.kalman.start import Start, start
+from jssm.kalman.start import start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, each_step, scan_steps, where_tree
+from jssm.kalman.timeline import Matrices, Start, each_step, scan_steps, where_tree
 
 
 class Terms(NamedTuple):
@@ -141,7 +141,7 @@ def loglik_terms(gains: Gain, row_terms: diffuse.RowTerms, excess: Array, size: 
 
 
 def run(
-    initial: Initial | None,
+    initial: Initial | Start | None,
     matrices: Matrices,
     y: Array,
     length: Array | None = None,

@@ -2,17 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
-from jssm.kalman import forward, parallel, square_root
+from jssm.kalman import forward, parallel, square_root, twins
 from jssm.kalman.forward import Terms
 from jssm.kalman.linalg import diagonal
+from jssm.kalman.native.calls import Spec
 from jssm.kalman.start import lacks_stationary_start
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, as_outputs, kernel
-from jssm.typing import ArrayLike
+from jssm.kalman.twins import Started, twinned
+from jssm.typing import ArrayLike, PyTree
 
 METHODS = {"standard": forward.run, "sqrt": square_root.run, "parallel": parallel.run}
 
@@ -37,11 +40,37 @@ class Likelihood(NamedTuple):
 
 def likelihood(data: Observed, scale: Array | float = 1.0, method: str = "standard") -> Likelihood:
     """Return the log-likelihood. A `scale` of 0 concentrates the scale out."""
+    scale = lax.stop_gradient(jnp.asarray(scale, data.y.dtype))
+    return _standard(data, scale) if method == "standard" else _scan(data, scale, method)
+
+
+def _scan(data: Observed, scale: Array, method: str = "standard") -> Likelihood:
     forward_pass = METHODS[method](*data)
     gain = lax.stop_gradient(forward_pass.records.gain)
     inflation = diagonal(gain.whitener) ** 2 * diagonal(gain.variance)
     fixed = ~gain.used | (inflation > float(jnp.finfo(inflation.dtype).eps) ** -0.6)
     return Likelihood.of(forward_pass.terms, scale, (fixed & ~jnp.isnan(data.y)).any())
+
+
+def _native(system: Started, scale: Array) -> Likelihood:
+    terms, collinear = system.call("likelihood", [twins.TERMS, Spec(())], (scale, 0))
+    return Likelihood.of(Terms(*terms), scale, collinear > 0)
+
+
+def native_score(arguments: tuple[Started, Array], wanted: PyTree) -> tuple[Likelihood, PyTree]:
+    """Return the likelihood, and its gradient in the arrays that are wanted."""
+    system, scale = arguments
+    specs = dict(zip(system._fields, map(Spec.like, system, twins.RANKS, wanted[0]), strict=False))
+    del specs["added_variance"], specs["state_weights"]  # No result depends on them.
+    results = [twins.TERMS, Spec(()), *specs.values()]
+    terms, collinear, *slopes = system.call("likelihood_score", results, (scale, 0))
+    gradients = jax.tree.map(jnp.zeros_like, system)._replace(
+        **dict(zip(specs, slopes, strict=True))
+    )
+    return Likelihood.of(Terms(*terms), scale, collinear > 0), (gradients, jnp.zeros_like(scale))
+
+
+_standard = twinned(_native, native_score)(_scan)
 
 
 def loglik(system: System, y: ArrayLike, *, method: str = "standard") -> Array:

@@ -175,28 +175,3 @@ def psd_factor(cov: Array) -> Array:
 
     (_, factor), _ = lax.scan(eliminate, (cov, jnp.zeros_like(cov)), length=len(index))
     return jnp.where((variances >= 0).all(), factor, jnp.nan)
-
-
-def stationary_cov(transition: Array, noise_cov: Array) -> Array:
-    """Solve P = T P T' + W by doubling. The result is NaN unless T is stable."""
-    eps = jnp.finfo(transition.dtype).eps
-
-    def summed(matrix: Array, right: Array) -> Array:
-        def unfinished(carry: tuple[int, Array, Array]) -> Array:
-            count, power, _ = carry
-            return (count < 64) & (jnp.abs(power).max() > eps)
-
-        def double(carry: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
-            count, power, total = carry
-            return count + 1, power @ power, total + power @ total @ power.T
-
-        _, power, total = lax.while_loop(unfinished, double, (0, matrix, right))
-        return total * jnp.where(jnp.abs(power).max() <= eps, 1, jnp.nan)
-
-    solution = lax.custom_linear_solve(
-        lambda cov: cov - transition @ cov @ transition.T,
-        noise_cov,
-        solve=lambda _, right: summed(transition, right),
-        transpose_solve=lambda _, right: summed(transition.T, right),
-    )
-    return symmetric(solution)

@@ -20,13 +20,21 @@ from jssm.kalman.forward import AugmentedState, ForwardPass
 from jssm.kalman.linalg import diagonal, negligible, precise, solve, symmetric, triangle
 from jssm.kalman.start import reference_variances, start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, each_step, if_needed, index_tree, prepend, scan_steps
+from jssm.kalman.timeline import (
+    Matrices,
+    Start,
+    each_step,
+    if_needed,
+    index_tree,
+    prepend,
+    scan_steps,
+)
 
 _Rows = TypeVar("_Rows", Array, None)
 _Squares = TypeVar("_Squares", Array, None)
 
 
-def run(initial: Initial | None, matrices: Matrices, y: Array) -> ForwardPass:
+def run(initial: Initial | Start | None, matrices: Matrices, y: Array) -> ForwardPass:
     """Filter `y`."""
     if len(y) == 0:
         return forward.run(initial, matrices, y)

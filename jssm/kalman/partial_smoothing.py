@@ -10,10 +10,10 @@ from jssm import checks
 from jssm.kalman import backward, diffuse, forward
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, StepRecord
-from jssm.kalman.start import Start
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
+    Start,
     index_tree,
     kernel,
     matrices_of,

@@ -7,7 +7,7 @@ from jssm.kalman import smoothing
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior
 from jssm.kalman.system import System
-from jssm.kalman.timeline import Observed, kernel, observations
+from jssm.kalman.timeline import Observed, Start, kernel, observations
 from jssm.typing import ArrayLike
 
 
@@ -48,6 +48,7 @@ def draw_states(key: Array, data: Observed) -> Array:
     forward filtering, backward sampling, but inverts no state covariance.
     """
     initial, matrices, y = data
+    assert not isinstance(initial, Start)
     mean, cov = prior(initial, matrices)
     centred = matrices._replace(
         state_intercept=jnp.zeros_like(mean), obs_intercept=jnp.zeros(y.shape[1], mean.dtype)

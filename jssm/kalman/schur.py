@@ -11,39 +11,44 @@ Here a starts as the autocovariances from lag 0, b as those from lag 1, and s ho
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jssm.kalman import banded
-from jssm.kalman.linalg import matmul, solve
+from jssm.kalman.forward import Terms
+from jssm.kalman.likelihood import Likelihood
+from jssm.kalman.linalg import matmul, solve, whiten
+from jssm.kalman.native.calls import Sizes, Spec, call
+from jssm.kalman.native.twin import Twin
+from jssm.typing import PyTree
 
 
-def moments(
-    autocov: Array, ar: Array | np.ndarray, columns: Array, length: Array
-) -> tuple[Array, Array]:
-    """Return log det S and W' S^-1 W for the first `length` rows W of `columns`.
+def likelihood(
+    autocov: Array,
+    ar: Array | np.ndarray,
+    columns: Array,
+    length: Array,
+    known: Terms,
+    scale: Array,
+) -> Likelihood:
+    """Return the likelihood of the first of `columns`, less a diffuse regression on the others.
 
-    S is their covariance matrix. Beyond the lags in `autocov`, autocovariances follow the
-    recursion with coefficients `ar`.
+    Args:
+        autocov: `(lags,)`. Later ones follow the recursion with coefficients `ar`.
+        columns: `(time, columns)`, of which `length` rows count. The regressors are orthonormal.
+        known: the counts of values, and what differencing added to the log-determinant.
+        scale: as in `engine.likelihood`.
     """
-    # Unit variance keeps derivatives, which square F, inside the range of float32.
-    unit = lax.stop_gradient(autocov[0])
-    autocov, columns = autocov / unit, columns * lax.rsqrt(unit)
-    if len(ar):
-        log_det, gram = _recursive_moments(autocov, ar, columns, length)
-    else:
-        # With fewer than three lags, XLA copies the buffer of the substitution at each step.
-        autocov = jnp.pad(autocov, (0, max(0, 3 - len(autocov))))
-        log_det, gram = banded.moments(autocov, columns, length)
-    return log_det + length * jnp.log(unit), gram
+    known, scale = lax.stop_gradient((known, scale))
+    return _twin(autocov, jnp.asarray(ar, autocov.dtype), columns, length, known, scale)
 
 
-def _recursive_moments(
-    autocov: Array, ar: Array | np.ndarray, columns: Array, length: Array
-) -> tuple[Array, Array]:
+def _scan(
+    autocov: Array, ar: Array, columns: Array, length: Array, known: Terms, scale: Array
+) -> Likelihood:
     def shift(x: Array) -> Array:
-        last = (x[..., -len(ar) :] * ar[::-1]).sum(-1, keepdims=True)
+        last = (x[..., x.shape[-1] - len(ar) :] * ar[::-1]).sum(-1, keepdims=True)
         return jnp.concatenate([x[..., 1:], last], axis=-1)
 
     def step(
@@ -54,11 +59,37 @@ def _recursive_moments(
         k = b[0] / F
         return (a - k * b, shift(b - k * a), shift(s + jnp.outer(v / F, a))), (F, v)
 
-    predictions = jnp.zeros((columns.shape[1], len(autocov)), autocov.dtype)
-    F, v = lax.scan(step, (autocov, shift(autocov), predictions), columns)[1]
+    # Unit variance keeps derivatives, which square F, inside the range of float32.
+    unit = lax.stop_gradient(autocov[0])
+    autocov, predictions = autocov / unit, jnp.zeros((columns.shape[1], len(autocov)), unit.dtype)
+    _, (F, v) = lax.scan(step, (autocov, shift(autocov), predictions), columns * lax.rsqrt(unit))
     used = jnp.arange(len(columns)) < length
     F, v = jnp.where(used, F, 1), jnp.where(used[:, None], v, 0)
-    return jnp.log(F).sum(), matmul(v.T / F, v)
+    gram, log_det = matmul(v.T / F, v), known.log_det + jnp.log(F).sum() + length * jnp.log(unit)
+    squares, zeros = gram[0, 0], jnp.zeros_like(gram[0, 1:])
+    if len(zeros):
+        whitener, regression_log_det, _ = whiten(gram[1:, 1:], zeros == 0, zeros)
+        log_det += regression_log_det
+        squares -= ((whitener * gram[0, 1:]).sum(1) ** 2).sum()
+    return Likelihood.of(known._replace(log_det=log_det, squares=squares), scale)
+
+
+def _native(arguments: PyTree, wanted: PyTree = None) -> tuple[Likelihood, PyTree]:
+    autocov, ar, columns, length, known, scale = arguments
+    arrays = [(x, 1) for x in (autocov, ar, columns)]
+    scalars = [(x, 0) for x in (length, known.observed - known.diffuse, scale)]
+    specs = [Spec.like(*array, own) for array, own in zip(arrays, wanted or (), strict=False)]
+    sizes = Sizes(len(columns), len(autocov), columns=columns.shape[1], shocks=len(ar))
+    terms, *slopes = call(
+        "schur_score" if wanted else "schur", sizes, arrays + scalars, [Spec((4,)), *specs]
+    )
+    result = Likelihood.of(
+        known._replace(log_det=known.log_det + terms[2], squares=terms[3]), scale
+    )
+    return result, (*slopes, *jax.tree.map(jnp.zeros_like, arguments[3:]))
+
+
+_twin = Twin(_scan, lambda *arguments: _native(arguments)[0], _native)
 
 
 def arma_autocov(ar: Array | np.ndarray, ma: Array | np.ndarray, count: int) -> Any:

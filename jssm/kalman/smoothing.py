@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
-from jssm.kalman import backward, diffuse, forward, square_root
+from jssm.kalman import backward, diffuse, forward, square_root, twins
 from jssm.kalman.backward import Score
-from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
+from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord, Terms
 from jssm.kalman.gain import Gain, closed_loop
-from jssm.kalman.likelihood import METHODS
+from jssm.kalman.likelihood import METHODS, native_score
 from jssm.kalman.linalg import diagonal, negligible, symmetric, whiten, with_derivatives_of
+from jssm.kalman.native.calls import Spec
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
@@ -23,6 +24,7 @@ from jssm.kalman.timeline import (
     observations,
     scan_steps,
 )
+from jssm.kalman.twins import Started, twinned
 from jssm.typing import ArrayLike
 
 
@@ -81,7 +83,9 @@ def _smooth(system: System, y: Array, method: str, means_only: bool) -> Smoothed
     states = smooth_states(data, method)
     if means_only:
         return Smoothed(states.mean, None, None, states.loglik)
-    cov = diffuse.mark(states.cov, unbounded_signals(states, data.matrices))
+    cov = states.cov
+    if states.open_loading.size:
+        cov = diffuse.mark(cov, unbounded_signals(states, data.matrices))
     return Smoothed(states.mean, cov, states.lag_cov[:-1], states.loglik)
 
 
@@ -98,6 +102,24 @@ class SmoothedMoments(NamedTuple):
 
 def smooth_states(data: Observed, method: str = "standard") -> SmoothedMoments:
     """Return the states given all the data."""
+    return _standard(data) if method == "standard" else _scan(data, method)
+
+
+def _native_states(system: Started) -> SmoothedMoments:
+    steps, m = len(system.y), len(system.first_cov)
+
+    def call(*wanted: bool) -> list[Array]:
+        moments = map(Spec, ((m,), (m, m), (m, m)), [steps] * 3, wanted)
+        return system.call("smooth_states", [twins.TERMS, *system.posterior_specs, *moments])
+
+    # The lag covariances have a call of their own, which XLA drops if they are not used.
+    terms, _, basis, is_open, mean, cov, _ = call(True, True, False)
+    loading = system.first_mean[1:].T @ (basis * is_open)
+    lag_cov, loglik = call(False, False, True)[-1], Terms(*terms).loglik()
+    return SmoothedMoments(mean, cov, lag_cov, loglik, loading, system.state_weights)
+
+
+def _scan(data: Observed, method: str = "standard") -> SmoothedMoments:
     forward_pass, matrices = METHODS.get(method, forward.run)(*data), data.matrices
     smoothed = (_parallel if method == "parallel" else _moments)(forward_pass, matrices)
     if method in ("sqrt", "rts"):
@@ -113,6 +135,9 @@ def smooth_states(data: Observed, method: str = "standard") -> SmoothedMoments:
     posterior, first = lax.stop_gradient((forward_pass.posterior, forward_pass.start))
     loading = first.mean[1:].T @ jnp.where(posterior.open, posterior.basis, 0)
     return SmoothedMoments(*smoothed, forward_pass.terms.loglik(), loading, first.state_weights)
+
+
+_standard = twinned(_native_states)(_scan)
 
 
 def _moments(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
@@ -202,11 +227,26 @@ def _scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array
     return first, *later
 
 
+def _native_errors(system: Started, observed: Array) -> Array:
+    wanted = Started._make(name == "y" for name in system._fields)
+    return -native_score((system, jnp.ones((), system.y.dtype)), [wanted])[1][0].y
+
+
+@twinned(_native_errors)
 def smoothing_errors(data: Observed, observed: Array) -> Array:
     """Return each u[t], for which E(e[t] | y) = H u[t]. `observed` is as in `forward.run`."""
     return _scores(forward.run(*data, None, observed), data.matrices)[2][:, 0]
 
 
+def _native_means(system: Started, observed: Array | None = None) -> tuple[Array, Array]:
+    moments = Spec(system.first_cov.shape[:1], len(system.y)), *[Spec((), wanted=False)] * 2
+    terms, *_, mean, _, _ = system.call(
+        "smooth_states", [twins.TERMS, *system.posterior_specs, *moments]
+    )
+    return mean, Terms(*terms).loglik()
+
+
+@twinned(_native_means)
 def smooth_means(data: Observed, observed: Array | None = None) -> tuple[Array, Array]:
     """Return the smoothed means and the log-likelihood, keeping no covariance.
 

@@ -24,12 +24,12 @@ from jssm.kalman.linalg import (
 )
 from jssm.kalman.start import start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, scan_steps
+from jssm.kalman.timeline import Matrices, Start, scan_steps
 
 _Carry = tuple[AugmentedState, Array]  # a state, and the factor of its covariance
 
 
-def run(initial: Initial | None, matrices: Matrices, y: Array) -> ForwardPass:
+def run(initial: Initial | Start | None, matrices: Matrices, y: Array) -> ForwardPass:
     """Filter `y`."""
     first = start(initial, matrices)
     y = y.astype(first.mean.dtype)

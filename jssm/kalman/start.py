@@ -8,24 +8,14 @@ system's own noise is added there. It keeps the innovation variance positive whe
 no large number ever enters the recursion.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jssm.kalman.linalg import diagonal, solve, stationary_cov, symmetric
+from jssm.kalman.linalg import diagonal, solve, symmetric
+from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices
-
-
-class Start(NamedTuple):
-    """The augmented first state."""
-
-    mean: Array  # [a, A]': (1 + diffuse, states)
-    cov: Array  # with the added variance
-    added_variance: Array  # the variance added for each element of b
-    state_weights: Array  # how far a unit of each state can move an output
+from jssm.kalman.timeline import Matrices, Start
 
 
 def prior(initial: Initial | None, matrices: Matrices) -> tuple[Array, Array]:
@@ -52,8 +42,10 @@ def prior(initial: Initial | None, matrices: Matrices) -> tuple[Array, Array]:
     return mean, cov
 
 
-def start(initial: Initial | None, matrices: Matrices) -> Start:
-    """Return the augmented first state."""
+def start(initial: Initial | Start | None, matrices: Matrices) -> Start:
+    """Return the augmented first state, unless that is given already."""
+    if isinstance(initial, Start):
+        return initial
     mean, cov = prior(initial, matrices)
     loading = jnp.asarray(_loading(initial, len(mean)), mean.dtype)
     frozen, variances = lax.stop_gradient((matrices, diagonal(cov)))
@@ -65,9 +57,9 @@ def start(initial: Initial | None, matrices: Matrices) -> Start:
     return Start(jnp.vstack([mean, loading.T]), cov, added_variance, state_weights.max(0))
 
 
-def lacks_stationary_start(initial: Initial | None, matrices: Matrices) -> Array:
+def lacks_stationary_start(initial: Initial | Start | None, matrices: Matrices) -> Array:
     """Tell whether the first covariance is NaN because a stationary block is not stable."""
-    if initial is None or initial.stationary is None:
+    if not isinstance(initial, Initial) or initial.stationary is None:
         return jnp.array(False)
     sound = jnp.isfinite(matrices.transition).all() & jnp.isfinite(matrices.noise_cov).all()
     return sound & jnp.isnan(prior(initial, matrices)[1]).any()

@@ -9,19 +9,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
-from jssm.kalman import diffuse, forward
+from jssm.kalman import diffuse, forward, twins
 from jssm.kalman.forward import AugmentedState, Terms
-from jssm.kalman.start import Start, start
+from jssm.kalman.native.calls import Spec
+from jssm.kalman.start import start
 from jssm.kalman.system import System, check_stationary, varying
 from jssm.kalman.timeline import (
     Matrices,
     Observed,
+    Start,
     kernel,
     matrices_of,
     scan_steps,
     sizes_of,
     where_tree,
 )
+from jssm.kalman.twins import Started, twinned
 from jssm.typing import ArrayLike
 
 
@@ -206,6 +209,19 @@ def resume(state: FilterState, matrices: Matrices, y: Array, length: Array) -> F
     return scan_steps(step, state, matrices, (y, jnp.arange(len(y))))[0]
 
 
+def _native_final_state(system: Started, length: Array) -> FilterState:
+    (columns, states), outputs = system.first_mean.shape, system.y.shape[1]
+    shapes = (columns, states), (states, states), (columns, outputs), (columns - 1,), (outputs,)
+    specs = [twins.TERMS, *system.posterior_specs, *map(Spec, shapes)]
+    terms, *posterior, mean, cov, innovation, scale, size = system.call(
+        "final_state", specs, (length, 0)
+    )
+    first = Start(terms[:0], terms[:0], system.added_variance, system.state_weights)
+    state, belief = AugmentedState(mean, cov), twins.posterior(*posterior)
+    return FilterState(length, first, state, None, belief, Terms(*terms), innovation, scale, size)
+
+
+@twinned(_native_final_state)
 def final_state(data: Observed, length: Array) -> FilterState:
     """Return the filter's state after `length` steps, without the filtered moments.
 

@@ -45,6 +45,11 @@ class Matrices(NamedTuple):
             return self.constant_stack
         return jnp.concatenate([self.transition, self.design]).T
 
+    def with_constant_stack(self) -> "Matrices":
+        """Return the matrices with [T', Z'] made once, if it is the same at every step."""
+        varies = self.varying().keys() & {"transition", "design"}
+        return self if varies else self._replace(constant_stack=self.stacked())
+
     def varying(self) -> dict[str, Array]:
         """Return the arrays that have a time axis."""
         return {
@@ -58,10 +63,19 @@ class Matrices(NamedTuple):
         return self._replace(**{name: array[time] for name, array in self.varying().items()})
 
 
+class Start(NamedTuple):
+    """The augmented first state."""
+
+    mean: Array  # [a, A]': (1 + diffuse, states)
+    cov: Array  # with the added variance
+    added_variance: Array  # the variance added for each element of b
+    state_weights: Array  # how far a unit of each state can move an output
+
+
 class Observed(NamedTuple):
     """A system laid out along time, with its data as `(time, outputs)`."""
 
-    initial: Initial | None
+    initial: Initial | Start | None
     matrices: Matrices
     y: Array
 
@@ -150,10 +164,7 @@ def matrices_of(system: System, length: int, *data: PyTree, span: str = "y has")
     if system.selection is not None:
         noise_cov = arrays["selection"] @ noise_cov @ arrays["selection"].mT
     noiseless = jnp.vectorize(_noiseless, signature="(p,p)->(p)")(arrays["obs_cov"])
-    matrices = Matrices(**arrays, noise_cov=noise_cov, noiseless=noiseless)
-    if matrices.varying().keys() & {"transition", "design"}:
-        return matrices
-    return matrices._replace(constant_stack=matrices.stacked())
+    return Matrices(**arrays, noise_cov=noise_cov, noiseless=noiseless).with_constant_stack()
 
 
 def _noiseless(obs_cov: Array) -> Array:

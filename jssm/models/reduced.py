@@ -2,8 +2,7 @@
 
 Differencing by the product of the components' unit-root polynomials leaves a stationary series.
 Its likelihood is the exact diffuse one, but for the constant log |det O|, where O maps the
-diffuse states to the first observations. Fixed regressors ride along as further columns, and so
-does a dummy for each missing value, since a diffuse coefficient takes that value out exactly.
+diffuse states to the first observations. Fixed regressors ride along as further columns.
 """
 
 import dataclasses
@@ -16,8 +15,7 @@ import numpy as np
 from jax import Array
 
 from jssm.kalman import diffuse, schur
-from jssm.kalman.engine import Terms
-from jssm.kalman.linalg import whiten
+from jssm.kalman.engine import Likelihood, Terms
 from jssm.models.inputs import Inputs
 
 # Past this condition number of O, unit roots coincide or cluster, and differences lose all digits.
@@ -96,27 +94,19 @@ class ReducedForm:
         """How many values differencing uses up."""
         return sum(len(polynomial) - 1 for polynomial in self.polynomials)
 
-    def prepare(self, y: Array, length: Array, inputs: Inputs, gaps: int) -> Differenced:
-        """Difference a series of `length` steps that has at most `gaps` missing values."""
+    def prepare(self, y: Array, length: Array, inputs: Inputs) -> Differenced:
+        """Difference a series of `length` steps, none of which is missing."""
         inside = jnp.arange(len(y)) < length
-        missing = inside & jnp.isnan(y)
-        raw = [jnp.nan_to_num(y), *self.regressors(inputs)]
-        if gaps:
-            raw.append(missing[:, None] & (jnp.cumsum(missing)[:, None] == jnp.arange(1, gaps + 1)))
-        columns = jnp.where(inside[:, None], jnp.column_stack(raw), 0)
-        scale, absent = jnp.linalg.norm(columns[:, 1:], axis=0), missing.sum() if gaps else 0
+        raw = jnp.column_stack([jnp.nan_to_num(y), *self.regressors(inputs)])
+        columns = jnp.where(inside[:, None], raw, 0)
+        scale = jnp.linalg.norm(columns[:, 1:], axis=0)
         polynomial, steps = multiply(*self.polynomials), len(y) - self.order
         lags = np.flatnonzero(polynomial)
         parts = [float(polynomial[k]) * columns[self.order - k :][:steps] for k in lags]
         columns = jnp.where(inside[self.order :, None], sum(parts), 0)
         posterior, row_terms = diffuse.solve(columns, scale)
         white = columns[:, 1:] @ jnp.where(posterior.open, 0, posterior.basis)
-        known = (
-            length - absent,
-            self.order + row_terms.diffuse - absent,
-            self.log_det + row_terms.log_det,
-            0,
-        )
+        known = length, self.order + row_terms.diffuse, self.log_det + row_terms.log_det, 0
         return Differenced(
             columns=jnp.column_stack([columns @ jnp.append(1, posterior.mean), white]),
             known=Terms._make(jnp.asarray(x, y.dtype) for x in known),
@@ -124,9 +114,9 @@ class ReducedForm:
             usable=row_terms.diffuse == (scale > 0).sum(),
         )
 
-    def terms(
-        self, params: dict[str, Array], data: Differenced, added_noise: Array | float = 0.0
-    ) -> Terms:
+    def likelihood(
+        self, params: dict[str, Array], data: Differenced, scale: Array, added_noise: Array | float
+    ) -> Likelihood:
         """Return the exact diffuse likelihood.
 
         `added_noise` is white noise, as a share of the differenced series' variance. Rounding
@@ -142,15 +132,7 @@ class ReducedForm:
                     columns = columns.at[:, 0].add(-shock.mean * float(others.sum()))
         autocov, ar = _autocov(shocks)
         autocov *= jnp.where(jnp.arange(len(autocov)) == 0, 1 + added_noise, 1)
-        log_det, gram = schur.moments(autocov, ar, columns, data.steps)
-        squares = gram[0, 0]
-        if count := len(gram) - 1:
-            whitener, gram_log_det, _ = whiten(
-                gram[1:, 1:], jnp.ones(count, bool), jnp.zeros_like(gram[0, 1:])
-            )
-            log_det += gram_log_det
-            squares -= ((whitener * gram[0, 1:]).sum(1) ** 2).sum()
-        return data.known._replace(log_det=data.known.log_det + log_det, squares=squares)
+        return schur.likelihood(autocov, ar, columns, data.steps, data.known, scale)
 
 
 def _autocov(shocks: list[Shock]) -> tuple[Array, Array | np.ndarray]:

@@ -55,6 +55,11 @@ class Fit:
         return self._fitted.transform
 
     @property
+    def backend(self) -> str:
+        """What ran the estimation: "native" or "scan". See `jssm.backend`."""
+        return self._fitted.backend
+
+    @property
     def ids(self) -> np.ndarray:
         """Each series' id in the table that was fitted; or its number, from 0."""
         return self._fitted.out(self.history.ids)

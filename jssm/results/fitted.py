@@ -9,7 +9,7 @@ import numpy as np
 
 from jssm.analysis import mixtures, prediction
 from jssm.analysis.distributions import BoxCox, Gaussian
-from jssm.batch import driver, pooling, sharing
+from jssm.batch import devices, driver, pooling, sharing
 from jssm.batch.chunks import Job, Settings
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.mapping import Mapper
@@ -19,6 +19,7 @@ from jssm.data.history import History
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
+from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
 from jssm.typing import Tree
@@ -55,6 +56,7 @@ class Fitted:
     jacobian: np.ndarray
     estimate: BatchEstimate
     settings: Settings
+    backend: str
     ends: prediction.End | None = None  # where the filter stands, once an update has needed it
     # Gives the standard errors and boundary flags, for series that were taken out of a pool.
     pool_errors: Callable[[], tuple[Values, Values]] | None = None
@@ -120,7 +122,7 @@ def estimated(
     (data, transform, jacobian, not_positive), history = rescaled, History.of(rescaled.data)
     estimator = estimator.sized(len(data), data.lengths.max(), data.observed().max())
     problem = estimator.problem
-    with Job(len(data), "fit", settings) as job:
+    with library.explaining_slowness(), Job(len(data), "fit", settings) as job:
         if problem.pooled:
             estimate = pooling.estimate_all(estimator, data, options, job)
         elif problem.shared:
@@ -136,4 +138,6 @@ def estimated(
         shift = jacobian.sum() if problem.pooled else jacobian[:, None]
         trace = trace[:, : estimate.iterations.max() + 1] + shift
     estimate = estimate._replace(loglik=(loglik + jacobian).astype(settings.dtype), trace=trace)
-    return Fitted(model, problem, history, options, transform, jacobian, estimate, settings)
+    return Fitted(
+        model, problem, history, options, transform, jacobian, estimate, settings, devices.backend()
+    )

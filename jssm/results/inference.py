@@ -45,12 +45,12 @@ def standard_errors(fit: Fitted) -> tuple[Values, Values]:
                 problem,
                 data,
                 options,
-                estimate.route,
+                estimate.by_schur,
                 estimate.params,
                 job,
                 1 + problem.size,
             )
-            errors, flags = driver.over_routes(uncertainty.standard_errors, *arguments)
+            errors, flags = driver.over_forms(uncertainty.standard_errors, *arguments)
     for name in names:
         errors[name][~estimate.converged], flags[name][estimate.failed] = np.nan, False
     return {name: errors[name] for name in names}, {name: flags[name] for name in names}

@@ -58,7 +58,7 @@ def describe(fit: Fitted) -> PyTree:
     """Return a whole fit. The filter's state is left to be found again."""
     estimate, problem = fit.estimate._asdict(), fit.problem
     estimate["status"] = np.array([status.label for status in Status])[fit.estimate.status]
-    del estimate["route"]
+    del estimate["by_schur"]
     return describe_history(fit.history) | {
         "model": description.describe(fit.model),
         "estimate": estimate,
@@ -70,6 +70,7 @@ def describe(fit: Fitted) -> PyTree:
         "dtype": fit.settings.dtype.name,
         "power": fit.transform and fit.transform.power,
         "jacobian": fit.jacobian,
+        "backend": fit.backend,
     }
 
 
@@ -78,7 +79,9 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
     model = description.rebuild(record["model"]) if given is None else given
     history, codes = rebuild_history(record), {status.label: status for status in Status}
     status = np.array([codes[label] for label in record["estimate"]["status"]], np.int32)
-    estimate = BatchEstimate(**record["estimate"] | {"status": status, "route": 0 * status})
+    estimate = BatchEstimate(
+        **record["estimate"] | {"status": status, "by_schur": np.zeros(len(status), bool)}
+    )
     first, parameters = history.pieces[0], model.parameters()
     expected = parameters.keys(), model.traits.outputs, set(model.traits.regressors)
     if (estimate.params.keys(), first.outputs, first.columns.exog.keys()) != expected:
@@ -109,6 +112,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
         jacobian=record["jacobian"],
         estimate=estimate,
         settings=Settings(np.dtype(record["dtype"])),
+        backend=str(record.get("backend", "scan")),
         pool_errors=errors and functools.partial(tuple, errors),
     )
 

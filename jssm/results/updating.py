@@ -65,7 +65,7 @@ def _refitted(fit: Fitted, rows: np.ndarray, not_positive: np.ndarray) -> Fitted
         alike = fit.estimate.converged.any() & (old.status == Status.EMPTY)
     unchanged = new.failed | (new.status == old.status)
     estimate.status[rows] = np.where(alike | unchanged, new.status, Status.NEEDS_REFIT)
-    for name in ("params", "loglik", "iterations", "route"):
+    for name in ("params", "loglik", "iterations", "by_schur"):
         chunks.put(getattr(estimate, name), rows[alike], index_tree(getattr(new, name), alike))
     if ends is not None:
         chunks.put(ends, rows, part.mapper.over_past(prediction.end, timed=False))

@@ -19,12 +19,9 @@ PROBLEMS = [
     Problem(jssm.Trend() + jssm.Seasonal(12) + jssm.Noise()),
     Problem(jssm.ARIMA((0, 1, 1), (0, 1, 1, 4), constant=True)),
     Problem(jssm.Level() + jssm.Seasonal(7.5, harmonics=2) + jssm.ARIMA((2, 0, 1), (1, 0, 0, 3))),
+    Problem(jssm.Trend(order=3) + jssm.Regression("x") + jssm.Intervention(9) + jssm.Noise()),
     Problem(
-        jssm.Trend(order=3) + jssm.Regression("x") + jssm.Intervention(9) + jssm.Noise(), gaps=4
-    ),
-    Problem(
-        jssm.Trend(damped=True) + jssm.Cycle(damped=True, tied=False) + jssm.Cycle(5, name="fixed"),
-        gaps=4,
+        jssm.Trend(damped=True) + jssm.Cycle(damped=True, tied=False) + jssm.Cycle(5, name="fixed")
     ),
 ]
 
@@ -50,7 +47,6 @@ def test_the_schur_recursion_equals_the_general_filter(problem, seed):
     rng = np.random.default_rng(seed)
     lengths = rng.integers(20, 129, size=3).astype(np.int32)
     y = np.stack([seasonal_series(seed + i, 128) for i in range(3)]) * 10 ** rng.uniform(-6, 6)
-    y[np.arange(3)[:, None], rng.integers(1, 19, (3, problem.gaps))] = np.nan
     inputs = Inputs(
         np.tile(np.arange(1.0, 129), (3, 1)), None, {"x": rng.normal(size=y.shape)}, None
     )
