@@ -55,7 +55,7 @@ class Posterior {
   Mask<V> absorb(const V* row, const V* scale, Terms<V>& terms) {
     const V one = constant<V>(1), error = expected(row);
     V *seen = work_[0], *active = work_[1], *mirror = work_[2], *shrink = work_[3];
-    combine_rows(seen, row + 1, d, basis[0], d, d);
+    combine_rows(seen, row + 1, d, basis, d);
     Mask<V> closes{};
     for (int j = 0; j < d; j++) {
       if (!any(open[j])) continue;
@@ -171,8 +171,8 @@ class RowWeights {
 
   // Multiplies a row by the matrix, and returns its quadratic form.
   V apply(const V* row, V* out) {
-    combine_rows(image_.data(), row, k_, factor_[0], k_, k_);
-    combine_rows(out, image_.data(), k_, back_[0], k_, k_);
+    combine_rows(image_.data(), row, k_, factor_, k_);
+    combine_rows(out, image_.data(), k_, back_, k_);
     return dot(image_.data(), image_.data(), k_);
   }
 
@@ -192,24 +192,26 @@ class Marginal {
   }
 
   // Finds the mean, and factors of the finite covariance that b adds, which is left right'.
-  void of(const Matrix<V>& X) {
+  template <class Rows>
+  void of(const Rows& X) {
     const int d = b_.d;
     const bool any_open = b_.any_open();
     for (int i = 0; i < size_; i++) {
       mean[i] = b_.expected(X[i] + size_);
-      combine_rows(left[i], X[i] + size_ + 1, d, b_.basis[0], d, d);
+      combine_rows(left[i], X[i] + size_ + 1, d, b_.basis, d);
       std::copy_n(left[i], d, right[i]);
       if (!any_open) continue;
       // The data have not replaced the added variance in open directions, so it is taken off.
       for (int j = 0; j < d; j++) right[i][j] = b_.open[j] ? left[i][j] : V{};
       for (int j = 0; j < d; j++) work_[j] = -added_[j] * dot(b_.basis[j], right[i], d);
-      combine_rows(right[i], work_.data(), d, b_.basis[0], d, d);
+      combine_rows(right[i], work_.data(), d, b_.basis, d);
       for (int j = 0; j < d; j++) right[i][j] = b_.open[j] ? right[i][j] : left[i][j];
     }
   }
 
   // Stores P + sign * the covariance that b adds. Only P's lower triangle is read.
-  void store_cov(const Matrix<V>& X, const Port<V>& port, int64_t t, Scalar<V> sign = 1) const {
+  template <class Rows>
+  void store_cov(const Rows& X, const Port<V>& port, int64_t t, Scalar<V> sign = 1) const {
     for (int i = 0; port.wanted() && i < size_; i++) {
       for (int j = 0; j <= i; j++) {
         const V value = X[i][j] + sign * dot(left[i], right[j], b_.d);

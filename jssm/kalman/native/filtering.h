@@ -46,11 +46,11 @@ void filter(Group<V>& group) {
 
   Forward<V> forward(s, n, false);
   Marginal<V> state(m, b, s.added_variance), output(p, b, s.added_variance);
-  Matrix<V> Y(p, p + k), work(p, m), X(m, m + k);
+  Matrix<V> Y(p, p + k), X(m, m + k);
   Row<V> row(k), scale(k);
   for (int64_t t = 0; t < n; t++) {
     s.move_to(t);
-    transform(s.Z, forward.X, Y, work);
+    forward.X.transform_into(Y, s.Z);
     for (int i = 0; i < p; i++) {
       Y[i][p] += s.intercept(i);
       for (const auto& entry : s.H[i]) Y[i][entry.column] += entry.value;
@@ -61,7 +61,7 @@ void filter(Group<V>& group) {
     predicted_mean.store(t, state.mean), state.store_cov(forward.X, predicted_cov, t);
     if (unbounded.wanted()) store_unbounded(s, b, state, unbounded, t);
 
-    if (mean.wanted()) X.assign(forward.X[0]);
+    if (mean.wanted()) forward.X.copy_to(X[0]);
     forward.step(t);
     forward.add_up(t, [](int, const V*, V) {});
     const bool any_open = b.any_open();

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "diffuse.h"
+#include "moments.h"
 #include "system.h"
 
 namespace jssm {
@@ -18,14 +19,12 @@ class Forward {
  public:
   // With `taped`, each step's records are kept for a backward pass; else only the latest.
   Forward(System<V>& system, int64_t steps, bool taped)
-      : X(system.m, system.m + system.k),
+      : X(system.m, system.k),
         scale(system.k),
         size(system.p),
         s_(system),
         taped_(taped),
         tape_((taped ? steps : 1) * system.p, X.columns + 1, false),
-        next_(s_.m, X.columns, false),
-        work_(s_.m, s_.m, false),
         gain_(s_.m),
         explained_(s_.m),
         weights_(s_.m),
@@ -59,7 +58,7 @@ class Forward {
     for (int i = 0; i < s_.p; i++) {
       if (row) update(X, row);
       row = record(t, i);
-      Z.combine(i, X[0], width, 1, 0, width, [=](int j, V x) { row[j] = x; });
+      Z.multiply_row(i, X, 0, width, [=](int j, V x) { row[j] = x; });
       row[m] -= s_.y[i];
       const V F = Z.dot(i, row) + s_.h[i];
       const Mask<V> used = s_.observed[i] && !(s_.noiseless[i] && abs(F) <= floor_[i]);
@@ -71,8 +70,7 @@ class Forward {
       exact = exact || (used && s_.noiseless[i]);
     }
     for (int j = 0; j < m; j++) gain_[j] = row[j] * row[width];
-    transform<true>(s_.T, X, next_, work_, gain_.data(), row);
-    std::swap(X, next_);
+    X.template transform<true>(s_.T, gain_, row);
     if (careful) clear_residue(exact);
     for (int i = 0; i < m; i++) {
       for (const auto& entry : s_.W[i]) X[i][entry.column] += entry.value;
@@ -81,7 +79,8 @@ class Forward {
   }
 
   // Conditions a state on the output that made `row`.
-  void update(Matrix<V>& state, const V* row) const {
+  template <class Rows>
+  void update(Rows& state, const V* row) const {
     for (int j = 0; j < s_.m; j++) add_multiple(state[j], -row[j] * row[X.columns], row, X.columns);
   }
 
@@ -127,7 +126,7 @@ class Forward {
     }
   }
 
-  Matrix<V> X;
+  Moments<V> X;
   Terms<V> terms;
   Row<V> scale, size;   // the squared terms behind each column of b; the largest |y| + |d|
   Mask<V> collinear{};  // whether some output is all but fixed by the others
@@ -167,7 +166,7 @@ class Forward {
   System<V>& s_;
   const bool taped_;
   const V most_inflation_ = epsilon_to<V>(-0.6);
-  Matrix<V> tape_, next_, work_;
+  Matrix<V> tape_;
   Row<V> gain_, explained_, weights_, floor_, joint_variance_, excess_;
   Matrix<V> earlier_;
   LogSum<V> precisions_;
@@ -180,12 +179,12 @@ class Checkpoints {
   Checkpoints(Forward<V>& forward, int64_t steps, bool needed)
       : forward_(forward),
         span_(needed ? 1 + static_cast<int64_t>(std::sqrt(static_cast<double>(steps))) : 0),
-        kept_(span_ + needed, static_cast<int>(forward.X.rows) * forward.X.columns, false),
+        kept_(span_ + needed, forward.X.rows * forward.X.columns, false),
         recent_(span_, kept_.columns, false) {}
 
   // To be called before each step of the forward pass.
   void keep(int64_t t) {
-    if (span_ && t % span_ == 0) std::copy_n(forward_.X[0], kept_.columns, kept_[t / span_]);
+    if (span_ && t % span_ == 0) forward_.X.copy_to(kept_[t / span_]);
   }
 
   // Returns X at step t, for t in falling order. It may move the system to other steps.
@@ -194,7 +193,7 @@ class Checkpoints {
       first_ = t - t % span_;
       forward_.X.assign(kept_[t / span_]);
       for (int64_t i = first_; i <= t; i++) {
-        std::copy_n(forward_.X[0], kept_.columns, recent_[i - first_]);
+        forward_.X.copy_to(recent_[i - first_]);
         if (i < t) forward_.step(i);
       }
     }

@@ -4,13 +4,8 @@
 #include <atomic>
 #include <condition_variable>
 #include <mutex>
-#include <string_view>
 
-#include "filtering.h"
-#include "likelihood.h"
-#include "schur.h"
-#include "smoothing.h"
-#include "stationary.h"
+#include "kernels.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jssm {
@@ -20,23 +15,6 @@ namespace ffi = xla::ffi;
 
 // Below about this many vector operations, waking another thread costs more than it saves.
 constexpr double kWorthAThread = 2e5;
-
-template <class V>
-using Kernel = void (*)(Group<V>&);
-
-template <class V>
-Kernel<V> kernel_named(std::string_view name) {
-  if (name == "likelihood") return likelihood<false, V>;
-  if (name == "likelihood_score") return likelihood<true, V>;
-  if (name == "schur") return schur<false, V>;
-  if (name == "schur_score") return schur<true, V>;
-  if (name == "final_state") return final_state<V>;
-  if (name == "filter") return filter<V>;
-  if (name == "smooth_states") return smooth_states<V>;
-  if (name == "noise_scores") return noise_scores<V>;
-  if (name == "stationary_sum") return stationary_sum<V>;
-  throw std::invalid_argument("there is no kernel of that name");
-}
 
 // The groups of one call. The caller works too, and waits only for groups that have begun, so a
 // busy pool cannot block it. A helper that starts late finds nothing left, and touches only this.

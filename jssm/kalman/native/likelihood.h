@@ -56,9 +56,7 @@ class Score {
         c_(group, s.state_intercept, steps),
         d_(group, s.obs_intercept, steps),
         y_(group, s.data, steps),
-        G_(s.m, s.m + s.k),
-        next_(s.m, G_.columns, false),
-        work_(s.m, s.m, false),
+        G_(s.m, s.k),
         X_(needs_states() ? s.m : 0, G_.columns, false),
         moved_(T_.wanted() ? G_.columns : 0, s.m, false),
         rows_(s.p, G_.columns),
@@ -78,8 +76,7 @@ class Score {
       s_.revisit(t), back.move_to(t);
       for (int i = 0; needs_states() && i < s_.p; i++) forward.update(X_, forward.record(t, i));
       transition(t);
-      transform(back, G_, next_, work_);
-      std::swap(G_, next_);
+      G_.transform(back);
       for (int i = s_.p - 1; i >= 0; i--) output(i, forward.record(t, i), weights);
       store_outputs(t);
     }
@@ -102,11 +99,11 @@ class Score {
     for (int i = 0; c_.wanted() && i < m; i++) c_.sums()[i] += G_[i][m];
     if (T_.wanted()) {
       for (int i = 0; i < m; i++) {
-        s_.T.combine(i, X_[0], width, 1, 0, m, [row = moved_[i]](int j, V x) { row[j] = x + x; });
+        s_.T.multiply_row(i, X_, 0, m, [row = moved_[i]](int j, V x) { row[j] = x + x; });
         for (int j = m; j < width; j++) moved_[j][i] = X_[i][j];
       }
       for (int i = 0; i < m; i++) {
-        combine_rows(image_.data(), G_[i], width, moved_[0], m, m);
+        combine_rows(image_.data(), G_[i], width, moved_, m);
         add_multiple(T_.sums() + i * m, constant<V>(1), image_.data(), m);
       }
     }
@@ -118,7 +115,7 @@ class Score {
     const V *M = record, *w = record + m, f = record[width], half = constant<V>(0.5);
     V *q = image_, *g = q + m, *dM = rows_[i], *dw = dM + m;
     const auto z = s_.rows()[i];
-    combine_rows(q, M, m, G_[0], width, width);
+    combine_rows(q, M, m, G_, width);
     const V square = weights.apply(w, weighted_);
     const V dF = f * (f * (dot(q, record, width) + half * square) - half);
     for (int j = 0; j < k; j++) dw[j] = -f * (g[j] + weighted_[j]);
@@ -165,7 +162,8 @@ class Score {
   System<V>& s_;
   Port<V> first_mean_, first_cov_;
   Gradient<V> T_, Z_, W_, H_, c_, d_, y_;
-  Matrix<V> G_, next_, work_, X_, moved_, rows_, on_design_, on_noise_;
+  Moments<V> G_;
+  Matrix<V> X_, moved_, rows_, on_design_, on_noise_;
   Row<V> on_data_, image_, weighted_;
 };
 

@@ -5,40 +5,49 @@
 
 namespace jssm {
 
+// Memory for vectors. It is aligned by hand, since the library's aligned allocation is so slow
+// that it would outweigh the filter of a small model.
+template <class T>
+class Storage {
+ public:
+  explicit Storage(int64_t size) : bytes_(new char[size * sizeof(T) + alignof(T)]) {
+    const auto address = reinterpret_cast<uintptr_t>(bytes_.get());
+    data_ = reinterpret_cast<T*>(bytes_.get() + (-address & (alignof(T) - 1)));
+  }
+
+  T* data() const { return data_; }
+
+ private:
+  std::unique_ptr<char[]> bytes_;
+  T* data_;
+};
+
 // Row-major.
 template <class V>
-class Matrix {
+class Matrix : Storage<V> {
  public:
   Matrix(int64_t rows, int columns, bool zeroed = true)
-      : rows(rows), columns(columns), data_(new V[rows * columns]) {
+      : Storage<V>(rows * columns), rows(rows), columns(columns) {
     if (zeroed) clear();
   }
 
-  V* operator[](int64_t row) const { return data_.get() + row * columns; }
-  void clear() { std::fill_n(data_.get(), rows * columns, V{}); }
-  void assign(const V* values) { std::copy_n(values, rows * columns, data_.get()); }
+  V* operator[](int64_t row) const { return this->data() + row * columns; }
+  void clear() { std::fill_n(this->data(), rows * columns, V{}); }
+  void assign(const V* values) { std::copy_n(values, rows * columns, this->data()); }
 
   int64_t rows;
   int columns;
-
- private:
-  std::unique_ptr<V[]> data_;
 };
 
 // A vector of zeros, which converts to a pointer.
 template <class V>
-class Row {
- public:
-  explicit Row(int size) : data_(new V[size]()) {}
-  operator V*() const { return data_.get(); }
-  V* data() const { return data_.get(); }
-
- private:
-  std::unique_ptr<V[]> data_;
+struct Row : Storage<V> {
+  explicit Row(int size) : Storage<V>(size) { std::fill_n(this->data(), size, V{}); }
+  operator V*() const { return this->data(); }
 };
 
 template <class V>
-V dot(const V* a, const V* b, int size) {
+[[gnu::always_inline]] inline V dot(const V* a, const V* b, int size) {
   V even{}, odd{};  // Two sums halve the wait for each addition.
   int i = 0;
   for (; i + 1 < size; i += 2) even += a[i] * b[i], odd += a[i + 1] * b[i + 1];
@@ -51,14 +60,15 @@ void add_multiple(V* __restrict to, V factor, const V* __restrict from, int size
   for (int i = 0; i < size; i++) to[i] += factor * from[i];
 }
 
-// out = weights' B, for `count` rows of B that lie `stride` apart.
-template <class V>
-void combine_rows(V* __restrict out, const V* weights, int count, const V* B, int64_t stride,
-                  int size) {
-  const auto block = [&](int j, auto width) {
+// out = weights' B, for the first `count` rows and `size` columns of B.
+template <class V, class Rows>
+[[gnu::always_inline]] inline void combine_rows(V* __restrict out, const V* weights, int count,
+                                                const Rows& B, int size) {
+  const auto block = [&](int j, auto width) __attribute__((always_inline)) {
     V sums[width()] = {};
     for (int i = 0; i < count; i++) {
-      for (int k = 0; k < width(); k++) sums[k] += weights[i] * B[i * stride + j + k];
+      const V* row = B[i] + j;
+      for (int k = 0; k < width(); k++) sums[k] += weights[i] * row[k];
     }
     for (int k = 0; k < width(); k++) out[j + k] = sums[k];
     return width();
@@ -71,6 +81,7 @@ void combine_rows(V* __restrict out, const V* weights, int count, const V* B, in
 }
 
 // The entries of an argument that are not zero in every lane and at every step, row by row.
+// No row is empty.
 template <class V>
 class Sparse {
  public:
@@ -86,95 +97,88 @@ class Sparse {
   enum Layout { kAsGiven, kTransposed, kDense };
 
   Sparse(const Port<V>& port, int rows, int columns, Layout layout = kAsGiven)
-      : rows(rows), columns(columns), port_(port), starts_(rows + 1) {
-    std::vector<int> present(port.size, layout == kDense);
-    for (int l = 0; l < kLanes<V>; l++) {
-      if (l > 0 && port.series[l] == port.series[l - 1]) continue;
-      for (int64_t t = 0; t < port.steps; t++) {
-        const Scalar<V>* step = port.series[l] + t * port.size;
-        for (int64_t i = 0; i < port.size; i++) present[i] |= step[i] != 0;
-      }
-    }
-    entries_.reserve(std::count(present.begin(), present.end(), 1));
-    for (int i = 0; i < rows; i++) {
-      for (int j = 0; j < columns; j++) {
-        const int place = layout == kTransposed ? j * rows + i : i * columns + j;
-        if (present[place]) entries_.push_back({port.load(0, place), j, place});
-      }
-      starts_[i + 1] = static_cast<int>(entries_.size());
-    }
-  }
+      : Sparse(port, rows, columns, layout, present(port, layout == kDense)) {}
 
   void move_to(int64_t t) {
     if (!port_.varies()) return;
-    for (Entry& entry : entries_) entry.value = port_.load(t, entry.place);
+    for (Entry* e = starts_[0]; e < starts_[rows]; e++) e->value = port_.load(t, e->place);
   }
 
-  Entries operator[](int row) {
-    return {entries_.data() + starts_[row], entries_.data() + starts_[row + 1]};
-  }
+  Entries operator[](int row) { return {starts_[row], starts_[row + 1]}; }
 
-  V dot(int row, const V* x) {
-    V sum{};
-    for (const Entry& entry : (*this)[row]) sum += entry.value * x[entry.column];
+  [[gnu::always_inline]] V dot(int row, const V* x) {
+    auto [entry, end] = (*this)[row];
+    V sum = entry->value * x[entry->column];
+    while (++entry < end) sum += entry->value * x[entry->column];
     return sum;
   }
 
-  // For each j in [first, last), calls put(j, the sum over a row of value * source[column][j]).
-  // Columns lie `across` apart in `source`, and the j lie `along` apart.
-  template <class Put>
-  void combine(int row, const V* source, int64_t across, int64_t along, int first, int last,
-               Put put) {
+  // For each j in [first, last), calls put(j, entry j of one row of this matrix times B).
+  template <class Rows, class Put>
+  [[gnu::always_inline]] void multiply_row(int row, const Rows& B, int first, int last, Put put) {
     const auto [begin, end] = (*this)[row];
+    const V a = begin->value, *x = B[begin->column];
     if (end - begin == 1) {  // Most rows are shifts, or halves of a rotation.
-      const V a = begin->value, *x = source + begin->column * across;
-      for (int j = first; j < last; j++) put(j, a * x[j * along]);
+      for (int j = first; j < last; j++) put(j, a * x[j]);
     } else if (end - begin == 2) {
-      const V a = begin[0].value, *x = source + begin[0].column * across;
-      const V b = begin[1].value, *y = source + begin[1].column * across;
-      for (int j = first; j < last; j++) put(j, a * x[j * along] + b * y[j * along]);
-    } else {
+      const V b = begin[1].value, *y = B[begin[1].column];
       for (int j = first; j < last; j++) {
-        V sum{};
-        for (auto* e = begin; e < end; e++)
-          sum += e->value * source[e->column * across + j * along];
-        put(j, sum);
+        const V sum = a * x[j];
+        put(j, sum + b * y[j]);
       }
+    } else {
+      const auto block = [&, begin = begin, end = end](int j, auto width) {
+        V sums[width()] = {};
+        for (const Entry* entry = begin; entry < end; entry++) {
+          const V* y = B[entry->column] + j;
+          for (int k = 0; k < width(); k++) sums[k] += entry->value * y[k];
+        }
+        for (int k = 0; k < width(); k++) put(j + k, sums[k]);
+        return width();
+      };
+      int j = first;
+      while (j + 4 <= last) j += block(j, std::integral_constant<int, 4>{});
+      while (j < last) j += block(j, std::integral_constant<int, 1>{});
     }
   }
 
   const int rows, columns;
 
  private:
-  Port<V> port_;
-  std::vector<int> starts_;
-  std::vector<Entry> entries_;
-};
+  static std::vector<int> present(const Port<V>& port, bool all) {
+    std::vector<int> found(port.size, all || port.size == 1);
+    for (int l = 0; port.size > 1 && l < kLanes<V>; l++) {
+      if (l > 0 && port.series[l] == port.series[l - 1]) continue;
+      for (int64_t t = 0; t < port.steps; t++) {
+        const Scalar<V>* step = port.series[l] + t * port.size;
+        for (int64_t i = 0; i < port.size; i++) found[i] |= step[i] != 0;
+      }
+    }
+    return found;
+  }
 
-// The kernels hold a symmetric matrix beside some columns, as X = [P, A]. This makes
-// out = [T P T', T A], after taking the rank-one `gain` `row`' off X if kUpdate.
-template <bool kUpdate = false, class V>
-void transform(Sparse<V>& T, const Matrix<V>& X, Matrix<V>& out, Matrix<V>& work,
-               const V* gain = nullptr, const V* row = nullptr) {
-  const int from = T.columns, to = T.rows, width = X.columns;
-  for (int i = 0; i < to; i++) {
-    V *left = work[i], *right = out[i] + to;
-    if constexpr (kUpdate) {
-      const V k = T.dot(i, gain);
-      T.combine(i, X[0], width, 1, 0, from, [=](int j, V x) { left[j] = x - k * row[j]; });
-      T.combine(i, X[0], width, 1, from, width,
-                [=](int j, V x) { right[j - from] = x - k * row[j]; });
-    } else {
-      T.combine(i, X[0], width, 1, 0, from, [=](int j, V x) { left[j] = x; });
-      T.combine(i, X[0], width, 1, from, width, [=](int j, V x) { right[j - from] = x; });
+  Sparse(const Port<V>& port, int rows, int columns, Layout layout, const std::vector<int>& present)
+      : rows(rows),
+        columns(columns),
+        port_(port),
+        entries_(std::count(present.begin(), present.end(), 1) + rows),
+        starts_(rows + 1) {
+    Entry* next = starts_[0] = entries_.data();
+    for (int i = 0; i < rows; starts_[++i] = next) {
+      const auto place = [&](int j) {
+        return layout == kTransposed ? j * rows + i : i * columns + j;
+      };
+      for (int j = 0; j < columns; j++) {
+        if (present[place(j)]) *next++ = {port.load(0, place(j)), j, place(j)};
+      }
+      const int diagonal = std::min(i, columns - 1);
+      if (next == starts_[i]) *next++ = {V{}, diagonal, place(diagonal)};
     }
   }
-  const int64_t stride = out.columns;
-  for (int j = 0; j < to; j++) {
-    V *across = out[j], *down = out[0] + j;
-    T.combine(j, work[0], 1, work.columns, j, to,
-              [=](int i, V x) { across[i] = down[i * stride] = x; });
-  }
-}
+
+  Port<V> port_;
+  Storage<Entry> entries_;
+  Row<Entry*> starts_;
+};
 
 }  // namespace jssm

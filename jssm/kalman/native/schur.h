@@ -46,7 +46,10 @@ void schur(Group<V>& group) {
     const Mask<V> inside = time < length;
     const V f = a[lags] = inside ? one / a[0] : V{}, reflection = a[lags + 1] = b[0] * f;
     terms.log_det.add(inside ? a[0] : one);
-    for (int j = 0; j < lags; j++) next[j] = a[j] - reflection * b[j], b[j] -= reflection * a[j];
+    for (int j = 0; j < lags; j++) {
+      const V own = a[j], other = b[j];
+      next[j] = own - reflection * other, b[j] = other - reflection * own;
+    }
     extend(b + lags);
     for (int c = 0; c < k; c++) {
       V* s = windows[1 + c] + t;
@@ -76,14 +79,14 @@ void schur(Group<V>& group) {
   for (int t = steps - 1; t >= 0; t--) {
     const V* __restrict a = tape[t], *v = a + lags + 2, f = a[lags], reflection = a[lags + 1];
     V* __restrict b = windows[0] + t + 1, * __restrict db = adjoints[0] + t + 1, * __restrict da = on_a;
-    V dk{};
+    V through_a{}, through_b{};
     retract(b + lags, db + lags);
     for (int j = 0; j < lags; j++) {
-      const V on_next = da[j];
-      b[j] += reflection * a[j];
-      dk -= on_next * b[j] + db[j] * a[j];
-      da[j] -= reflection * db[j], db[j] -= reflection * on_next;
+      const V on_next = da[j], on_b = db[j], earlier = b[j] + reflection * a[j];
+      through_a += on_next * earlier, through_b += on_b * a[j];
+      b[j] = earlier, da[j] = on_next - reflection * on_b, db[j] = on_b - reflection * on_next;
     }
+    const V dk = -(through_a + through_b);
     db[0] += dk * f;
     V df = dk * b[0] - half * weights.apply(v, weighted);
     for (int c = 0; c < k; c++) {

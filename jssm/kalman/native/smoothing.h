@@ -17,25 +17,22 @@ template <class V>
 class Backward {
  public:
   explicit Backward(System<V>& s)
-      : Y(s.m, s.m + s.k),
+      : Y(s.m, s.k),
         errors(s.p, s.p + s.k),
         s_(s),
         back_(s.transition, s.m, s.m, Sparse<V>::kTransposed),
-        next_(s.m, Y.columns, false),
-        work_(s.m, s.m, false),
         later_(s.p, Y.columns) {}
 
   // Takes Y from the score of x[t+1] to that of x[t].
   void step(const Forward<V>& forward, int64_t t) {
     const int m = s_.m, p = s_.p, k = s_.k, width = Y.columns;
     back_.move_to(t);
-    transform(back_, Y, next_, work_);
-    std::swap(Y, next_);
+    Y.transform(back_);
     for (int i = p - 1; i >= 0; i--) {
       const V *M = forward.record(t, i), *w = M + m, f = forward.precision(t, i);
       const auto z = s_.rows()[i];
       V *q = later_[i], *u = errors[i] + p;
-      combine_rows(q, M, m, Y[0], width, width);
+      combine_rows(q, M, m, Y, width);
       for (int j = 0; j < k; j++) u[j] = -f * (w[j] + q[m + j]);
       for (int j = 0; j < m; j++) q[j] *= -f;
       const V D = errors[i][i] = f - f * dot(q, M, m);
@@ -55,12 +52,13 @@ class Backward {
     }
   }
 
-  Matrix<V> Y, errors;  // The latter is [D, u'] for the step's independent outputs.
+  Moments<V> Y;
+  Matrix<V> errors;  // [D, u'] for the step's independent outputs
 
  private:
   System<V>& s_;
   Sparse<V> back_;
-  Matrix<V> next_, work_, later_;
+  Matrix<V> later_;
 };
 
 // Argument: a system. Results: the terms, the posterior of b, and the moments that are wanted.
@@ -83,38 +81,37 @@ void smooth_states(Group<V>& group) {
   Matrix<V> X(m, width), smoothed(m, width), moved(m, m), later_shrink(m, m), later_left(m, b.d);
   Row<V> row(width);
   for (int64_t t = n - 1; t >= 0; t--) {
-    const V* P = states.predicted(t);
+    X.assign(states.predicted(t));
     s.revisit(t);
     backward.step(forward, t);
     if (!cov.wanted() && !lag_cov.wanted()) {
       for (int i = 0; i < m; i++) row[i] = b.expected(backward.Y[i] + m);
       for (int i = 0; mean.wanted() && i < m; i++) {
-        mean.store(t, i, b.expected(P + i * width + m) + dot(P + i * width, row.data(), m));
+        mean.store(t, i, b.expected(X[i] + m) + dot(X[i], row.data(), m));
       }
       continue;
     }
     for (int i = 0; i < m; i++) {  // [P N, A + P R]
-      combine_rows(smoothed[i], P + i * width, m, backward.Y[0], width, width);
-      for (int j = m; j < width; j++) smoothed[i][j] += P[i * width + j];
+      combine_rows(smoothed[i], X[i], m, backward.Y, width);
+      for (int j = m; j < width; j++) smoothed[i][j] += X[i][j];
     }
     marginal.of(smoothed);
     mean.store(t, marginal.mean);
     if (cov.wanted()) {
       for (int i = 0; i < m; i++) {
-        combine_rows(X[i], smoothed[i], m, P, width, i + 1);
-        for (int j = 0; j <= i; j++) X[i][j] = P[i * width + j] - X[i][j];
+        combine_rows(moved[i], smoothed[i], m, X, i + 1);
+        for (int j = 0; j <= i; j++) moved[i][j] = X[i][j] - moved[i][j];
       }
-      marginal.store_cov(X, cov, t);
+      marginal.store_cov(moved, cov, t);
     }
     if (!lag_cov.wanted()) continue;
     // Given b, Cov(x[t+1], x[t]) = (I - P[t+1] N[t]) T P[t|t].
-    X.assign(P);
     for (int i = 0; i < s.p; i++) forward.update(X, forward.record(t, i));
     for (int i = 0; i < m; i++) {
-      s.T.combine(i, X[0], width, 1, 0, m, [to = moved[i]](int j, V x) { to[j] = x; });
+      s.T.multiply_row(i, X, 0, m, [to = moved[i]](int j, V x) { to[j] = x; });
     }
     for (int i = 0; i < m; i++) {
-      combine_rows(row.data(), later_shrink[i], m, moved[0], m, m);
+      combine_rows(row.data(), later_shrink[i], m, moved, m);
       for (int j = 0; j < m; j++) {
         lag_cov.store(t, i * m + j,
                       moved[i][j] - row[j] + dot(later_left[i], marginal.right[j], b.d));
@@ -161,10 +158,10 @@ void noise_scores(Group<V>& group) {
   forward.run(s.n, b, [](int64_t) {});
   NoiseScore<V> on_obs(group, s.p, s, b), on_state(group, shocks, s, b);
   Backward<V> backward(s);
-  Matrix<V> score(shocks, shocks + s.k), work(shocks, s.m), &errors = backward.errors;
+  Matrix<V> score(shocks, shocks + s.k), &errors = backward.errors;
   for (int64_t t = s.n - 1; t >= 0; t--) {
     s.revisit(t), selected.move_to(t);
-    transform(selected, backward.Y, score, work);
+    backward.Y.transform_into(score, selected);
     on_state.store(t, score);
     backward.step(forward, t);
     s.to_given_outputs(errors[0], errors.columns);

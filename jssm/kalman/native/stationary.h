@@ -1,4 +1,5 @@
-// The sum of T^k W T'^k over all k, by doubling, as in stationary.py. It is NaN unless T is stable.
+// The sum of T^k W T'^k over all k, by doubling, as in stationary.py.
+// It is NaN unless T is stable.
 #pragma once
 
 #include "matrices.h"
@@ -41,7 +42,7 @@ void stationary_sum(Group<V>& group) {
         for (int i = 0; any(weight != 0) && i < m; i++) total[i][j] += weight * left[i][l];
       }
     }
-    std::swap(power, next);
+    power.assign(next[0]);
   }
   const V unknown = unfinished || broken ? constant<V>(Limits<V>::quiet_NaN()) : V{};
   for (int i = 0; i < m * m; i++) total[0][i] += unknown;

@@ -82,7 +82,7 @@ class System {
     if (independent_) decorrelate();
   }
 
-  V intercept(int output) { return d.dot(output, &one_); }
+  V intercept(int output) { return d[output].first->value; }
 
   // The design of the independent outputs.
   Sparse<V>& rows() { return independent_ ? independent_->design : Z; }

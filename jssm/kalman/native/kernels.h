@@ -1,0 +1,31 @@
+// The kernels, by the names that calls.py asks for.
+#pragma once
+
+#include <string_view>
+
+#include "filtering.h"
+#include "likelihood.h"
+#include "schur.h"
+#include "smoothing.h"
+#include "stationary.h"
+
+namespace jssm {
+
+template <class V>
+using Kernel = void (*)(Group<V>&);
+
+template <class V>
+Kernel<V> kernel_named(std::string_view name) {
+  if (name == "likelihood") return likelihood<false, V>;
+  if (name == "likelihood_score") return likelihood<true, V>;
+  if (name == "schur") return schur<false, V>;
+  if (name == "schur_score") return schur<true, V>;
+  if (name == "final_state") return final_state<V>;
+  if (name == "filter") return filter<V>;
+  if (name == "smooth_states") return smooth_states<V>;
+  if (name == "noise_scores") return noise_scores<V>;
+  if (name == "stationary_sum") return stationary_sum<V>;
+  throw std::invalid_argument("there is no kernel of that name");
+}
+
+}  // namespace jssm
