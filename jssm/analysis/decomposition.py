@@ -87,7 +87,7 @@ def components(model: Model, params: Params, series: Series) -> dict[str, Moment
 
 def imputed(model: Model, params: Params, series: Series) -> Moments:
     """Return each observation given all the data; for a count, the log of its mean."""
-    (data, _), offset = centred(model, params, series)
+    (data, *_), offset = centred(model, params, series)
     matrices, y = data.matrices, series.y.reshape(data.y.shape)
     noise = model.build(params, series.inputs).obs_cov
     whole = Signal(matrices.design, matrices.obs_intercept + offset, noise)

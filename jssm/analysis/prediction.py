@@ -37,7 +37,7 @@ def centred(model: Model, params: Params, series: Series) -> tuple[GaussianForm,
 
 def loglik(model: Model, params: Params, series: Series) -> Array:
     """Return the log-likelihood."""
-    data, correction = centred(model, params, series)[0]
+    data, correction, _ = centred(model, params, series)[0]
     return engine.likelihood(data).value + correction
 
 

@@ -47,12 +47,17 @@ def over_series(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     )
 
 
-def width(count: int, numbers_each: int) -> int:
-    """Return how many of `count` items go in a chunk, if each needs that many floats of memory."""
+def width(count: int, numbers_each: int, inner_search: bool = False) -> int:
+    """Return how many of `count` items go in a chunk, if each needs that many floats of memory.
+
+    With an `inner_search`, every item waits for the slowest, so a CPU takes fewer.
+    """
     devices = local()
     widths: tuple[int, ...] = _CPU_WIDTHS
     budget = _CPU_BYTES
-    if numbers_each <= _TINY:
+    if inner_search:
+        widths = (*widths[:3], 2 * widths[2])
+    elif numbers_each <= _TINY:
         widths += (2 * widths[-1],)
     if devices[0].platform != "cpu":
         widths = _ACCELERATOR_WIDTHS

@@ -141,7 +141,9 @@ def _blocks(problem: Problem, data: Dataset, rows: np.ndarray, copies: int, job:
     blocks, workers, starts = [], job.workers, 2 if copies == 1 else 1
     for length, bucket in padding.buckets(data, rows, problem.model):
         lanes, numbers = starts * len(bucket), copies * _gradient_memory(problem, length)
-        width = devices.width(lanes // min(workers, len(bucket)), numbers)
+        width = devices.width(
+            lanes // min(workers, len(bucket)), numbers, problem.model.family is not None
+        )
         most = max(_BLOCK_VALUES / (length + problem.size**2 // 8), 4 * width)
         count = math.ceil(len(bucket) / most / workers) * workers
         count = min(count, math.ceil(lanes / width), len(bucket))

@@ -17,6 +17,7 @@ from jssm.estimation.penalties import with_objective
 from jssm.estimation.priors import Prior
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
 from jssm.typing import ArrayLike, PyTree, Table
@@ -134,6 +135,7 @@ class Point(NamedTuple):
     factor: Array  # the concentrated scale, by which its variances are to be multiplied
     loglik: Array
     sensitivity: Array  # of `loglik` to rounding
+    mode: Array | None  # of the log means of counts, where the next point's search begins
 
 
 class MLEState(NamedTuple):
@@ -154,6 +156,12 @@ class MaximumLikelihood(Estimator):
         data = problem.prepare(series)
         status = problem.opening_status(data)
 
+        mode = (
+            series.y.reshape(len(series.y), -1) * jnp.nan
+            if problem.model.family and not problem.pooled
+            else None
+        )
+
         def begin(position: Array) -> Search:
             if series.start is not None:  # A variance of exactly zero has no gradient.
                 position = jnp.where(problem.positive, jnp.maximum(position, 1e-3), position)
@@ -165,7 +173,7 @@ class MaximumLikelihood(Estimator):
                 status,
                 state.value,
                 jnp.int32(0),
-                MLEState(state, Point(position, unknown, unknown, unknown)),
+                MLEState(state, Point(position, unknown, unknown, unknown, mode)),
             )
 
         return data, jax.vmap(begin)(problem.starts(series, data))
@@ -179,32 +187,37 @@ class MaximumLikelihood(Estimator):
 
         def objective(
             position: Array, added_noise: Array | float = 0.0
-        ) -> tuple[Array, tuple[Array, Array]]:
+        ) -> tuple[Array, Likelihood]:
             params = problem.params(position, data)
-            loglik, factor, *_ = problem.likelihood(
-                params, data, concentrate=True, added_noise=added_noise, newton_steps=1
+            result = problem.likelihood(
+                params,
+                data,
+                concentrate=True,
+                added_noise=added_noise,
+                newton_steps=1,
+                near=best.mode,
             )
             # Units are taken out, so that the value is small and keeps its digits.
             value = (
                 problem.penalty(params, data)
-                - loglik
+                - result.value
                 - data.observed * jnp.log(data.units.scale).mean()
             )
             size = jnp.where(scalable, self._size(position), 1)
             value += _TETHER * data.observed * jnp.log(size) ** 2
-            return value, (factor, loglik)
+            return value, result
 
         evaluate = jax.value_and_grad(objective, argnums=(0, 1), has_aux=True)
-        (value, (factor, loglik)), (gradient, sensitivity) = evaluate(
+        (value, result), (gradient, sensitivity) = evaluate(
             state.trial, jnp.zeros_like(data.observed)
         )
         value, gradient = lax.optimization_barrier((value, gradient))
-        point = Point(state.trial, factor, loglik, sensitivity)
+        point = Point(state.trial, result.scale, result.value, sensitivity, result.mode)
         state, status, won = self.minimiser.tell(
             state, value, gradient, data.observed, lambda x: objective(x)[0]
         )
         # Innovations no larger than the data's rounding: the likelihood has no maximum.
-        exact = scalable & (jnp.abs(factor) <= data.resolution**2)
+        exact = scalable & (jnp.abs(result.scale) <= data.resolution**2)
         status = jnp.where(exact, Status.DEGENERATE, status).astype(jnp.int32)
         value = jnp.where(exact, -jnp.inf, state.value)
         return Search(

@@ -257,11 +257,13 @@ class Problem:
         concentrate: bool = False,
         added_noise: Array | float = 0.0,
         newton_steps: int = 2,
+        near: Array | None = None,
     ) -> Likelihood:
         """Return the likelihood.
 
         With `concentrate`, it is taken at the best common scale of the variances, if they have
         one. `added_noise` is for `ReducedForm`, and `newton_steps` for `laplace.approximate`.
+        `near` is an earlier result's `mode`, or NaN, from which to search for the new one.
         """
         scale = jnp.where(concentrate & self.scalable(data), 0, jnp.ones_like(data.observed))
         if self.schur:
@@ -270,9 +272,10 @@ class Problem:
 
         def at(params: Params, scale: Array) -> Likelihood:
             def one(series: Series) -> Likelihood:
-                form = self.model.gaussian_form(params, series.y, series.inputs, newton_steps)
+                form = self.model.gaussian_form(params, series.y, series.inputs, newton_steps, near)
                 result = engine.likelihood(form.data, scale)
-                return result._replace(value=result.value + form.correction)
+                mode = None if near is None else form.mode
+                return result._replace(value=result.value + form.correction, mode=mode)
 
             return self.total(one, data.series)
 

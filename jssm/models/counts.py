@@ -116,20 +116,27 @@ class Counts(Model):
         return [guess | self.family.qualified(own) for guess in guesses]
 
     def gaussian_form(
-        self, params: Params, y: Array, inputs: Inputs, newton_steps: int = 2
+        self,
+        params: Params,
+        y: Array,
+        inputs: Inputs,
+        newton_steps: int = 2,
+        near: Array | None = None,
     ) -> GaussianForm:
         system, y = self.build(params, inputs), y.reshape(len(y), -1)
-        counts = jnp.where(jnp.isnan(y), 0, y)
+        counts, own = jnp.where(jnp.isnan(y), 0, y), self.family.own_params(params)
+        guess = jnp.log(jnp.abs(y) + 0.5)
         form = laplace.approximate(
             system.initial,
             matrices_of(system, len(y), y),
-            jax.tree_util.Partial(self.family.log_density, self.family.own_params(params), counts),
-            jnp.log(jnp.abs(y) + 0.5),
+            jax.tree_util.Partial(self.family.log_density, own, counts),
+            guess if near is None else jnp.where(jnp.isnan(near + y), guess, near),
             self.family.samples,
             newton_steps,
         )
-        impossible = jnp.where(self.outside_support(y), -jnp.inf, 0)
-        return form._replace(correction=form.correction + impossible)
+        impossible = self.outside_support(y)
+        constant = self.family.log_constant(own, counts).sum(where=~jnp.isnan(y))
+        return form._replace(correction=form.correction + jnp.where(impossible, -jnp.inf, constant))
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         if not self.family.prior:
@@ -155,5 +162,5 @@ class Counts(Model):
 def _laplace_loglik(
     model: Counts, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
 ) -> Array:
-    data, correction = model.gaussian_form(params, jnp.asarray(y, float_type(params, y)), inputs)
+    data, correction, _ = model.gaussian_form(params, jnp.asarray(y, float_type(params, y)), inputs)
     return likelihood(data, method=method).value + correction

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Mapping
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -47,7 +48,11 @@ class Family(Term):
 
     @abc.abstractmethod
     def log_density(self, params: Params, y: Array, log_mean: Array) -> Array:
-        """Return the log-probability of each count."""
+        """Return the log-probability of each count, less `log_constant`."""
+
+    def log_constant(self, params: Params, y: Array) -> Array:
+        """Return the part of it that does not depend on the mean, which the mode search skips."""
+        return jnp.zeros_like(y)
 
     @abc.abstractmethod
     def cdf(self, params: Mapping[str, np.ndarray], y: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -135,7 +135,12 @@ class Model(abc.ABC):
         return likelihood.loglik(self.build(params, inputs), y, method=method)
 
     def gaussian_form(
-        self, params: Params, y: Array, inputs: Inputs, newton_steps: int = 2
+        self,
+        params: Params,
+        y: Array,
+        inputs: Inputs,
+        newton_steps: int = 2,
+        near: Array | None = None,
     ) -> GaussianForm:
         """Return the data in linear Gaussian form.
 

@@ -54,8 +54,11 @@ class NegativeBinomial(Family):
     def log_density(self, params: Params, y: Array, log_mean: Array) -> Array:
         size = 1 / self.overdispersion(params)
         odds = log_mean - jnp.log(size)
-        ways = -betaln(y + 1, size) - jnp.log(y + size)
-        return ways + y * odds - (y + size) * jnp.logaddexp(0, odds)
+        return y * odds - (y + size) * jnp.logaddexp(0, odds)
+
+    def log_constant(self, params: Params, y: Array) -> Array:
+        size = 1 / self.overdispersion(params)
+        return -betaln(y + 1, size) - jnp.log(y + size)
 
     def cdf(self, params: Mapping[str, np.ndarray], y: np.ndarray, mean: np.ndarray) -> np.ndarray:
         from scipy.special import betaincc  # slow to import

@@ -32,7 +32,10 @@ class Poisson(Family):
     """
 
     def log_density(self, params: Params, y: Array, log_mean: Array) -> Array:
-        return y * log_mean - jnp.exp(log_mean) - gammaln(y + 1)
+        return y * log_mean - jnp.exp(log_mean)
+
+    def log_constant(self, params: Params, y: Array) -> Array:
+        return -gammaln(y + 1)
 
     def cdf(self, params: Mapping[str, np.ndarray], y: np.ndarray, mean: np.ndarray) -> np.ndarray:
         from scipy.special import pdtr  # slow to import

@@ -6,6 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import jssm
+from jssm.kalman import engine
+from jssm.models.inputs import Inputs
 from tests.judge import assert_close
 from tests.series import seatbelts
 
@@ -145,3 +147,18 @@ def test_the_prior_on_sparse_counts_can_be_turned_off_and_spares_dense_ones():
     assert_close(fit.params["level.var"][1], plain.params["level.var"][1])
     by_em = jssm.em(model, y[0])
     assert_close((by_em.params, by_em.loglik), (fit.select(0).params, fit.loglik[0]), 1e-3)
+
+
+def test_the_gradient_of_a_search_equals_that_through_the_newton_steps():
+    model = jssm.Level() + jssm.ARIMA((1, 0, 0)) + jssm.NegativeBinomial()
+    params = dict(zip(model.param_names, (0.1, np.array([0.5]), 0.2, 0.3), strict=True))
+    y = sparse_counts()[1]
+
+    def by_scores(params):
+        form = model.gaussian_form(params, y, Inputs(None, None, {}, None), newton_steps=1)
+        return engine.likelihood(form.data).value + form.correction
+
+    found, expected = (
+        jax.jit(jax.value_and_grad(f))(params) for f in (by_scores, lambda p: model.loglik(p, y))
+    )
+    assert_close(found, expected, 1e-6)
