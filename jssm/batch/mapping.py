@@ -13,9 +13,21 @@ from jssm.batch.chunks import Job, Settings, Task
 from jssm.batch.padding import Values
 from jssm.data.dataset import Dataset, joined
 from jssm.data.history import History
+from jssm.estimation.problem import Series
 from jssm.kalman.timeline import index_tree
-from jssm.models.model import Model
+from jssm.models.model import Model, Params
 from jssm.typing import PyTree
+
+
+def _after(
+    model: Model,
+    params: Params,
+    past: Series,
+    rest: tuple[PyTree, ...],
+    function: Callable[..., PyTree],
+) -> PyTree:
+    """Filter the past and go on from its end, in one program, so the end stays off the host."""
+    return function(model, params, prediction.end(model, params, past), *rest)
 
 
 class Mapper(NamedTuple):
@@ -75,8 +87,11 @@ class Mapper(NamedTuple):
                 series = series._replace(inputs=series.inputs._replace(exog=past.inputs.exog))
             elif ends is None:
                 past = padding.series(history.whole, task.rows, task.length, dtype)
-            end = index_tree(ends, task.rows) or self._call(prediction.end, task, past)
-            return self._call(function, task, end, series, *extra(task.rows))
+            else:
+                return self._call(
+                    function, task, index_tree(ends, task.rows), series, *extra(task.rows)
+                )
+            return self._call(_after, task, past, (series, *extra(task.rows)), static=(function,))
 
         rows = np.arange(len(later))
         tasks = chunks.tasks(

@@ -55,12 +55,14 @@ def buckets(
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Group series by a padded length, longest first: a chunk costs as much as its longest.
 
-    There are few such lengths, so that few shapes are compiled. Each depends on the series alone,
-    so that one long series does not slow the others.
+    There are few such lengths, so that few shapes are compiled. One long series does not
+    lengthen the others' beyond `shortest`.
     """
     rows = rows[np.argsort(-data.lengths[rows], kind="stable")]
     lengths = np.maximum(data.lengths[rows], model.traits.diffuse_states + 1)
     if not model.traits.reads_history:
+        # A batch of short series is spared half of the padding.
+        shortest //= 1 + (2 * data.lengths.max() <= shortest)
         lengths = padded_length(np.maximum(lengths, shortest))
     for length in np.unique(lengths):
         yield int(length), rows[lengths == length]
