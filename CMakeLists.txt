@@ -3,28 +3,18 @@
 cmake_minimum_required(VERSION 3.20)
 project(jssm LANGUAGES CXX)
 
-option(JSSM_STRICT "Make warnings errors" OFF)
-set(JSSM_SANITIZE "" CACHE STRING "Sanitizers, such as address,undefined")
-
-if(NOT XLA_INCLUDE)
-  execute_process(
-    COMMAND "${Python_EXECUTABLE}" -c
-            "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
-    OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
-  set(XLA_INCLUDE "${jaxlib}/include")
-endif()
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c
+          "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
+  OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
 # Separate libraries keep the linker from sharing one set's instructions with another.
 function(add_kernel name)
   add_library(${name} MODULE jssm/kalman/native/handler.cc)
   target_compile_features(${name} PRIVATE cxx_std_17)
-  target_include_directories(${name} SYSTEM PRIVATE "${XLA_INCLUDE}")
+  target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
   target_compile_options(${name} PRIVATE ${ARGN} -fno-math-errno -fno-trapping-math
-    -ffp-contract=fast -Wall -Wextra -Wno-psabi $<$<BOOL:${JSSM_STRICT}>:-Werror>)
-  if(JSSM_SANITIZE)
-    target_compile_options(${name} PRIVATE -O1 -g -fsanitize=${JSSM_SANITIZE} -fno-sanitize-recover=all)
-    target_link_options(${name} PRIVATE -fsanitize=${JSSM_SANITIZE})
-  endif()
+    -ffp-contract=fast -Wno-psabi)
   set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden)
   install(TARGETS ${name} DESTINATION _jssm_native)
 endfunction()

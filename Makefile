@@ -5,7 +5,12 @@ ENVS := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 # The tests turn XLA's optimisation off to save time. These run again with it on, as users have it.
 CORE := tests/kalman/test_filtering.py tests/kalman/test_smoothing.py tests/estimation/test_mle.py \
 	tests/models/test_reduced.py
+
 NATIVE := $(wildcard jssm/kalman/native/*.h jssm/kalman/native/*.cc)
+STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
+# Runs the native kernel outside Python. These tests then hold that build of it to the scan.
+REPLAY := tests/kalman/native/replay.cc
+REPLAYED := -m pytest -q tests/kalman/native -k 'agrees or batch_size or neighbours or schur'
 
 .PHONY: demo test lint bench sanitize aarch64 clean
 .PRECIOUS: $(ENVS)-%/ready
@@ -20,15 +25,28 @@ test: $(ENVS)-test/ready
 lint: $(ENVS)-lint/ready
 	$(<D)/bin/ruff check .
 	$(<D)/bin/ruff format --check .
-	$(<D)/bin/clang-format --dry-run --Werror $(NATIVE)
+	$(<D)/bin/clang-format --dry-run --Werror $(NATIVE) $(REPLAY)
+	$(CXX) $(STRICT) -fsyntax-only jssm/kalman/native/handler.cc \
+		-isystem $$($(<D)/bin/python -c 'import jax; print(jax.ffi.include_dir())')
 	$(<D)/bin/mypy
 	$(<D)/bin/lint-imports
 
 bench: $(ENVS)-bench/ready
 	$(<D)/bin/python -m benchmarks $(ARGS)
 
+sanitize: $(ENVS)-test/ready
+	mkdir -p build
+	$(CXX) $(STRICT) -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all $(REPLAY) -o build/sanitized
+	JSSM_REPLAY=build/sanitized $(<D)/bin/python $(REPLAYED)
+
+# Needs Debian's g++-aarch64-linux-gnu and qemu-user.
+aarch64: $(ENVS)-test/ready
+	mkdir -p build
+	aarch64-linux-gnu-g++ $(STRICT) -O3 -static $(REPLAY) -o build/aarch64
+	JSSM_REPLAY='qemu-aarch64 build/aarch64' $(<D)/bin/python $(REPLAYED)
+
 clean:
-	rm -rf .venv
+	rm -rf .venv build
 
 $(ENVS)-%/ready: pyproject.toml CMakeLists.txt $(NATIVE)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jssm needs Python 3.11 or newer: set PYTHON=...")'

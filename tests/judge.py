@@ -198,7 +198,11 @@ def dense_smooth(system, y):
 
 
 def hold_to_the_judge(function, dense):
-    """Compare every output, and the gradient of a random combination of them all."""
+    """Compare every output, and the gradient of a random combination of them all.
+
+    Alone, the outputs come from the native kernel; beside their gradient, most come from the scan.
+    """
+    alone = jax.jit(function)
 
     @jax.jit
     def run(system, y, weights):
@@ -216,7 +220,7 @@ def hold_to_the_judge(function, dense):
         expected, direction = dense(system, y), random_direction(system, 0)
         weights = random_direction(jax.tree.leaves(expected), 1)
         gradient, found = run(system, y, weights)
-        assert_close(found, expected)
+        assert_close((found, alone(system, y)), (expected, expected))
         assert_close(
             dot(gradient, direction),
             derivative(lambda s: dot(weights, dense(s, y)), system, direction),

@@ -1,4 +1,4 @@
-"""The native kernel and the scan agree. The other tests of this folder hold both to the judge."""
+"""The native kernel and the scan agree. The tests of the kernels hold both to the judge."""
 
 import dataclasses
 import logging
@@ -15,6 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jssm
+from jssm.kalman import schur
+from jssm.kalman.forward import Terms
 from jssm.kalman.native import calls, library
 from tests.judge import Judge, assert_close, random_case
 from tests.series import local_level, seasonal_series
@@ -119,6 +121,24 @@ def test_clustered_roots_and_a_long_series_keep_their_digits():
 
 
 @needs_kernel
+@pytest.mark.parametrize(("order", "columns"), [(0, 1), (3, 3)])
+def test_the_schur_recursion_and_its_score(order, columns):
+    rng, known = np.random.default_rng(0), Terms(*np.array([30.0, columns - 1, 1, 0]))
+
+    def value(ar, ma, w, length, scale):
+        autocov = schur.arma_autocov(ar, ma, order + 4)
+        return schur.likelihood(autocov, ar, w, length, known, scale).value
+
+    arguments = (
+        rng.uniform(-0.3, 0.3, (11, order)),
+        rng.normal(size=(11, 4)),
+        rng.normal(size=(11, 30, columns)),
+    )
+    score = jax.jit(jax.vmap(jax.value_and_grad(value, (0, 1, 2))))
+    assert_close(*on_both(score, *arguments, rng.integers(8, 31, 11), np.arange(11.0) % 3))
+
+
+@needs_kernel
 def test_transformations_compose():
     y = seasonal_series(0, 6)
 
@@ -198,7 +218,7 @@ def test_narrower_vectors_give_the_same(width):
         "assert jssm.kalman.native.library.current() == 'native'"
     )
     root, environment = (
-        os.path.join(os.path.dirname(__file__), "..", ".."),
+        os.path.join(os.path.dirname(__file__), "..", "..", ".."),
         {"JSSM_VECTOR_BYTES": width},
     )
     subprocess.run(
