@@ -12,19 +12,63 @@ import numpy as np
 from benchmarks.harness import CORES
 
 
-def jssm(kind, period, series, exog=None):
+def jssm_model(kind, period):
     import jssm
 
-    model = {
+    return {
         "structural": lambda: jssm.Trend() + jssm.Seasonal(period) + jssm.Noise(),
         "airline": lambda: jssm.ARIMA((0, 1, 1), seasonal=(0, 1, 1, period)),
         "level": lambda: jssm.Level() + jssm.Noise(),
-        "harmonic": lambda: jssm.Trend() + jssm.Seasonal(period, harmonics=3) + jssm.Noise(),
+        "poisson": lambda: jssm.Level() + jssm.Poisson(),
+        "harmonic": lambda: (
+            jssm.Trend() + jssm.Seasonal(period[0], harmonics=period[1]) + jssm.Noise()
+        ),
+        "daily": lambda: (
+            jssm.Level()
+            + jssm.Seasonal(period)
+            + jssm.Seasonal(365.25, harmonics=4, name="year")
+            + jssm.Noise()
+        ),
+        "hourly": lambda: jssm.ARIMA((2, 0, 0), seasonal=(0, 1, 1, period)),
     }[kind]()
+
+
+def jssm(kind, period, series, exog=None):
+    import jssm
+
+    model = jssm_model(kind, period)
     if exog is not None:
         model += jssm.Regression("a", "b")
         exog = {"a": exog[..., 0], "b": exog[..., 1]}
     return lambda: jssm.fit(model, series, exog=exog).loglik
+
+
+def jssm_scan(*arguments):
+    from jssm import backend
+
+    return backend("scan")(jssm(*arguments))
+
+
+def jssm_forecast(kind, period, series):
+    import jssm
+
+    fit = jssm.fit(jssm_model(kind, period), series)
+    return lambda: fit.forecast(18).mean.shape
+
+
+def rustima(kind, period, series):
+    """Its likelihood is that of the differences: each lost value adds -log(2 pi) / 2."""
+    import rustima
+
+    order = {"airline": (0, 1, 1), "hourly": (2, 0, 0)}[kind]
+    options = {"concentrate_scale": True, "simple_differencing": True}
+
+    def run():
+        fits = rustima.sarimax_batch_fit(list(series), order, (0, 1, 1, period), **options)
+        lost = (order[1] + period) * np.log(2 * np.pi) / 2
+        return np.array([fit.get("loglike", np.nan) for fit in fits]) - lost
+
+    return run
 
 
 def ssfortran(kind, period, series, exog=None):
@@ -59,6 +103,12 @@ def statsmodels(kind, period, series):
     return run
 
 
+def statsmodels_one_core(kind, period, series):
+    import statsmodels.api  # noqa: F401
+
+    return lambda: np.array([statsmodels_one(kind, period, y) for y in series])
+
+
 def statsmodels_one(kind, period, y):
     from statsmodels.api import tsa
 
@@ -66,8 +116,13 @@ def statsmodels_one(kind, period, y):
         orders = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, period)}
         model = tsa.SARIMAX(y, **orders, use_exact_diffuse=True)
     elif kind == "harmonic":
-        season = [{"period": period, "harmonics": 3}]
+        season = [{"period": period[0], "harmonics": period[1]}]
         model = tsa.UnobservedComponents(y, "lltrend", freq_seasonal=season, use_exact_diffuse=True)
+    elif kind == "daily":
+        year = [{"period": 365.25, "harmonics": 4}]
+        model = tsa.UnobservedComponents(
+            y, "llevel", seasonal=period, freq_seasonal=year, use_exact_diffuse=True
+        )
     elif kind == "level":
         model = tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
     else:
@@ -85,16 +140,3 @@ def long_table(series):
         np.concatenate([np.arange(n) for n in lengths]),
     )
     return pd.DataFrame({"unique_id": ids, "ds": steps, "y": np.concatenate(list(series))})
-
-
-def statsforecast(kind, period, series):
-    from statsforecast import StatsForecast
-    from statsforecast.models import ARIMA
-
-    table = long_table(series)
-    model = ARIMA(order=(0, 1, 1), season_length=period, seasonal_order=(0, 1, 1))
-
-    def run():
-        StatsForecast([model], freq=1, n_jobs=CORES).fit(table)
-
-    return run

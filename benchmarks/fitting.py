@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks import fitters
+from benchmarks import fitters, panels
 from benchmarks.harness import header, measure, row
 
 
@@ -12,9 +12,9 @@ def m3():
     return [[np.asarray(one["x"], float) for one in M3.subset("monthly")]]
 
 
-def m3_with_gaps():
+def m3_with_gaps(share):
     rng = np.random.default_rng(0)
-    return [[np.where(rng.random(len(y)) < 0.1, np.nan, y) for y in m3()[0]]]
+    return [[np.where(rng.random(len(y)) < share, np.nan, y) for y in m3()[0]]]
 
 
 def simulated(count, steps, period):
@@ -43,43 +43,65 @@ def co2():
 
 # The model, its period, the data, and each peer with the k for which it fits every k-th series.
 CASES = {
-    "structural": ("structural", 12, m3, {"ssfortran": 1, "statsmodels": 12}),
-    "airline": ("airline", 12, m3, {"statsforecast": 1, "ssfortran": 8, "statsmodels": 36}),
+    "structural": ("structural", 12, m3, {"ssfortran": 1, "statsmodels": 48, "jssm_scan": 1}),
+    "airline": ("airline", 12, m3, {"rustima": 1, "jssm_scan": 1}),
     "level": ("level", 1, m3, {"ssfortran": 1}),
-    "gaps": ("structural", 12, m3_with_gaps, {"ssfortran": 2}),
-    "regressors": ("structural", 12, with_regressors, {"ssfortran": 4}),
-    "weekly": ("structural", 52, lambda: [simulated(200, 1000, 52)], {"ssfortran": 50}),
-    "co2": ("harmonic", 52.18, co2, {"statsmodels": 1}),
+    "gaps": ("structural", 12, lambda: m3_with_gaps(0.3), {"ssfortran": 2}),
+    "regressors": ("structural", 12, with_regressors, {"ssfortran": 8}),
+    "period": ("structural", 52, lambda: [simulated(200, 1000, 52)], {"ssfortran": 50}),
+    "co2": ("harmonic", (52.18, 3), co2, {"statsmodels": 1}),
     "single": ("structural", 12, lambda: [simulated(1, 100, 12)], {"statsmodels": 1}),
+    "weekly": (
+        "harmonic",
+        (52.18, 6),
+        lambda: panel("m4_weekly", 500),
+        {"statsmodels_one_core": 12},
+    ),
+    "daily": ("daily", 7, lambda: panel("nn5_daily"), {"statsmodels_one_core": 12}),
+    "hourly": ("hourly", 168, lambda: panel("m4_hourly"), {"rustima": 104}),
+}
+# Two pieces of jssm's own work, each as a function and a kind of model, and their data.
+SHARES = {
+    "forecast": ((fitters.jssm_forecast, "structural"), (fitters.jssm, "structural"), m3),
+    "counts": ((fitters.jssm, "poisson"), (fitters.jssm, "level"), lambda: panel("carparts")),
 }
 
 
+def panel(name, last=0):
+    series = panels.load(name)
+    return series and [[y[-last:] for y in series]]
+
+
+def share(case, series):
+    first, second = (measure(*work, 12, series, repeats=7).warm for work in SHARES[case][:2])
+    header(f"{case}: {len(series):,} series", "seconds", "of the plain fit", "ratio")
+    row(first, second, first / second)
+
+
+def compare(case, *data):
+    (kind, period, _, peers), series = CASES[case], data[0]
+    ours = measure(fitters.jssm, kind, period, *data, repeats=3)
+    header(
+        f"{case}: {len(series):,} series",
+        *("library", "seconds", "ratio", "cold process", "ratio", "GiB"),
+        "jssm over 0.01 below, above",
+    )
+    row("jssm", ours.warm, "", ours.cold, "", ours.memory, "")
+    for peer, stride in peers.items():
+        sample = [x[::stride] for x in data]
+        repeats = int(len(series) == 1 or peer == "jssm_scan")
+        theirs = measure(getattr(fitters, peer), kind, period, *sample, repeats=repeats)
+        warm = theirs.warm * len(series) / len(sample[0])
+        cold = theirs.cold - theirs.warm + warm
+        gap = np.nan_to_num(ours.result[::stride], nan=-np.inf) - theirs.result
+        quality = f"{(gap < -0.01).sum()}, {(gap > 0.01).sum()} of {len(gap):,}"
+        name = peer if stride == 1 else f"{peer}, scaled from {len(gap)} series"
+        row(name, warm, warm / ours.warm, cold, cold / ours.cold, "", quality)
+
+
 def main(*cases):
-    for case in cases or CASES:
-        kind, period, load, peers = CASES[case]
-        data = load()
-        series = data[0]
-        ours = measure(fitters.jssm, kind, period, *data, repeats=5)
-        header(
-            f"{case}: {len(series):,} series",
-            *("library", "seconds", "ratio", "cold process", "ratio", "GiB"),
-            "jssm over 0.01 below, above",
-        )
-        row("jssm", ours.warm, "", ours.cold, "", ours.memory, "")
-        for peer, stride in peers.items():
-            sample = series[::stride]
-            theirs = measure(
-                getattr(fitters, peer),
-                kind,
-                period,
-                *(x[::stride] for x in data),
-                repeats=3 * (len(series) == 1),
-            )
-            warm = theirs.warm * len(series) / len(sample)
-            cold = theirs.cold - theirs.warm + warm
-            quality = ""
-            if theirs.result is not None:
-                gap = np.nan_to_num(ours.result[::stride], nan=-np.inf) - theirs.result
-                quality = f"{(gap < -0.01).sum()}, {(gap > 0.01).sum()} of {len(sample):,}"
-            name = peer if stride == 1 else f"{peer}, scaled from {len(sample)} series"
-            row(name, warm, warm / ours.warm, cold, cold / ours.cold, "", quality)
+    for case in cases or (*CASES, *SHARES):
+        if (data := (CASES | SHARES)[case][2]()) is None:
+            print(f"\nSkipping {case}: its panel is not in JSSM_PANELS. See benchmarks/panels.py.")
+        else:
+            (compare if case in CASES else share)(case, *data)

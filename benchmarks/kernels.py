@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.harness import header, measure, row
+from benchmarks.harness import CORES, header, measure, row
 
 SERIES, STEPS, STATES = 512, 120, 13
 
@@ -88,7 +88,7 @@ def simdkalman(task):
 
 
 def compare(task, *peers):
-    ours = measure(jssm, task, repeats=7)
+    ours = measure(jssm, task, repeats=15)
     header(
         f"{task}: {SERIES} series of {STEPS} steps and {STATES} states",
         "library",
@@ -118,21 +118,6 @@ def length():
             row(task, f"{steps:,}", found.warm, found.memory)
 
 
-def banded(series=128, steps=107, lags=14):
-    import jax
-
-    from jssm.kalman.banded import moments
-
-    rng = np.random.default_rng(0)
-    autocov = np.array(
-        [np.correlate(x, x, "full")[lags - 1 :] for x in rng.normal(size=(series, lags))]
-    )
-    gradient = jax.grad(lambda *x: sum(part.sum() for part in moments(*x)))
-    return compiled(
-        gradient, autocov, rng.normal(size=(series, steps, 1)), np.full(series, steps, np.int32)
-    )
-
-
 def product(size=1000):
     matrix = np.ones((size, size))
     return lambda: (matrix @ matrix)[0, 0]
@@ -140,14 +125,14 @@ def product(size=1000):
 
 def inner():
     header(
-        "The Schur recursion's value and gradient, on one core",
-        "microseconds a series",
-        "GFLOP/s",
-        "a large matrix product's",
-        "share",
+        "The native likelihood and gradient, from a known prior",
+        *("microseconds a series and core", "GFLOP/s a core", "a large matrix product's", "share"),
     )
-    seconds, peak = measure(banded, repeats=200).warm / 128, 2 / measure(product, repeats=9).warm
-    rate = 2 * 8 * 14 * 107 / seconds / 1e9  # eight multiply-adds for each lag and step
+    seconds = CORES * measure(jssm, "gradient", repeats=30).warm / SERIES
+    entries, peak = np.count_nonzero(problem()[0]), 2 / measure(product, repeats=9).warm
+    # Multiply-adds of a step: T on both sides of P, then of its gradient; and two rank-one passes.
+    work = 2 * 1.5 * entries * (STATES + 1) + 2 * STATES * (STATES + 1)
+    rate = 2 * work * STEPS / seconds / 1e9
     row(1e6 * seconds, rate, peak, f"{rate / peak:.0%}")
 
 
