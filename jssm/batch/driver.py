@@ -137,10 +137,22 @@ def _gradient_memory(problem: Problem, length: int) -> int:
     return 6 * length * states * outputs + 8 * history * states**2 + 4 * problem.size**2
 
 
+def _native_memory(problem: Problem, length: int, uneven: bool) -> int:
+    """Return about how many floats XLA holds for a series, when the kernel finds the gradient."""
+    states, outputs, diffuse = problem.model.traits[:3]
+    if problem.schur:
+        return 20 * length + 6 * (states - diffuse) ** 2 + 4 * problem.size**2
+    # Only sums of components on even steps are known to have constant square matrices.
+    steps = length if uneven or not problem.model.components else 8
+    return 4 * (length * states * outputs + steps * (states + outputs) ** 2 + problem.size**2)
+
+
 def _blocks(problem: Problem, data: Dataset, rows: np.ndarray, copies: int, job: Job) -> list[Task]:
     blocks, workers, starts = [], job.workers, 2 if copies == 1 else 1
     for length, bucket in padding.buckets(data, rows, problem.model):
         lanes, numbers = starts * len(bucket), copies * _gradient_memory(problem, length)
+        if copies == 1 and devices.backend() == "native":
+            numbers = _native_memory(problem, length, data.columns.times is not None)
         width = devices.width(
             lanes // min(workers, len(bucket)), numbers, problem.model.family is not None
         )

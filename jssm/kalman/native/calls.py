@@ -54,7 +54,7 @@ def call(
     flat = [jnp.asarray(x, dtype).reshape(Spec.like(x, rank).flat) for x, rank in arguments]
     shapes = [jax.ShapeDtypeStruct(spec.flat, dtype) for spec in results]
     run = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")
-    arrays = run(*flat, name=name, sizes=np.array(sizes, np.int64), threaded=True)
+    arrays = run(*flat, name=name, sizes=np.array(sizes, np.int64))
     return [
         x.reshape(((spec.steps,) if spec.steps else ()) + spec.shape) if spec.wanted else x
         for x, spec in zip(arrays, results, strict=True)

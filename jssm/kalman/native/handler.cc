@@ -27,8 +27,7 @@ struct Queue {
 };
 
 template <class V>
-void run(std::string_view name, const Call& call, int64_t count, ffi::ThreadPool& pool,
-         bool threaded) {
+void run(std::string_view name, const Call& call, int64_t count, ffi::ThreadPool& pool) {
   const Kernel<V> kernel = kernel_named<V>(name);
   const int64_t groups = (count + kLanes<V> - 1) / kLanes<V>;
   const auto queue = std::make_shared<Queue>();
@@ -48,7 +47,7 @@ void run(std::string_view name, const Call& call, int64_t count, ffi::ThreadPool
   };
   const double each = double(call.steps + 1) * call.states * (call.states + call.columns);
   const auto worthwhile = int64_t(std::min(double(groups), each * double(groups) / kWorthAThread));
-  for (int64_t i = 1; threaded && i < std::min(pool.num_threads(), worthwhile); i++) {
+  for (int64_t i = 1; i < std::min(pool.num_threads(), worthwhile); i++) {
     pool.Schedule([work] { work(); });
   }
   work();
@@ -58,16 +57,16 @@ void run(std::string_view name, const Call& call, int64_t count, ffi::ThreadPool
 }
 
 template <class S>
-void run_in_lanes(std::string_view name, const Call& call, ffi::ThreadPool& pool, bool threaded) {
+void run_in_lanes(std::string_view name, const Call& call, ffi::ThreadPool& pool) {
   int64_t count = 1;
   for (int64_t size : call.batch) count *= size;
   // A lone series would waste the lanes, and their memory.
-  if (count == 1) return run<S>(name, call, count, pool, threaded);
-  run<typename Vector<S>::type>(name, call, count, pool, threaded);
+  if (count == 1) return run<S>(name, call, count, pool);
+  run<typename Vector<S>::type>(name, call, count, pool);
 }
 
 ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
-                  std::string_view name, ffi::Span<const int64_t> sizes, bool threaded) try {
+                  std::string_view name, ffi::Span<const int64_t> sizes) try {
   const auto size = [&](size_t i, int64_t least, int64_t most) {
     if (i >= sizes.size() || sizes[i] < least || sizes[i] > most) {
       throw std::invalid_argument("a size is out of range");
@@ -100,9 +99,9 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
   const std::vector<int64_t>& shape = call.results.at(0).shape;
   call.batch.assign(shape.begin(), shape.end() - 2);
   if (type == ffi::F64) {
-    run_in_lanes<double>(name, call, pool, threaded);
+    run_in_lanes<double>(name, call, pool);
   } else if (type == ffi::F32) {
-    run_in_lanes<float>(name, call, pool, threaded);
+    run_in_lanes<float>(name, call, pool);
   } else {
     throw std::invalid_argument("the arrays must be float64 or float32");
   }
@@ -125,8 +124,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jssm_kernel, jssm::handle,
                                   .RemainingArgs()
                                   .RemainingRets()
                                   .Attr<std::string_view>("name")
-                                  .Attr<xla::ffi::Span<const int64_t>>("sizes")
-                                  .Attr<bool>("threaded"));
+                                  .Attr<xla::ffi::Span<const int64_t>>("sizes"));
 
 // The widest vectors, in bytes, that this processor and its system can run.
 extern "C" int jssm_vector_bytes() {

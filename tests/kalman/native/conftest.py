@@ -10,7 +10,7 @@ import pytest
 
 
 def replayed(target, shapes, vmap_method):
-    def call(*arguments, name, sizes, threaded):
+    def call(*arguments, name, sizes):
         def run(*arrays):
             batch = np.broadcast_shapes(*(x.shape[:-2] for x in arrays))
             results = [np.empty(batch + shape.shape, shape.dtype) for shape in shapes]
