@@ -151,17 +151,20 @@ def test_fitting_and_forecasting_keep_no_covariance_history():
         Inputs(np.zeros((1, steps)), None, {}, None),
     )
     programs = [
-        chunks.each.lower(
+        chunks.each.trace(
             prediction.end, model, (), dict.fromkeys(model.param_names, np.ones(1)), series
         )
     ]
     for schur in (True, False):
         estimator = maximum_likelihood(model, None, None).with_schur(schur)
-        data, searches = rounds._init.eval_shape(estimator, series)
-        search = jax.eval_shape(lambda s: jax.tree.map(lambda x: x[:, 0], s), searches)
-        programs.append(rounds._advance.lower(estimator, data, search))
+        data, searches = rounds._init.zeros(estimator, series)
+        search = jax.tree.map(lambda x: x[:, 0], searches)
+        programs.append(rounds._advance.trace(estimator, data, search))
     history = 8 * steps * 97**2
-    assert max(p.compile().memory_analysis().temp_size_in_bytes for p in programs) < history / 8
+    assert (
+        max(p.lower().compile().memory_analysis().temp_size_in_bytes for p in programs)
+        < history / 8
+    )
 
 
 def test_many_blocks_and_a_progress_bar(monkeypatch, capsys):

@@ -15,12 +15,12 @@ import jax
 import numpy as np
 
 from jssm.batch import devices
+from jssm.batch.programs import program
 from jssm.kalman.native import library
-from jssm.kalman.timeline import index_tree, kernel
+from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree, Tree
 
 _Task = TypeVar("_Task")
-_Function = TypeVar("_Function", bound=Callable[..., PyTree])
 
 # How many blocks an executor is given at a time, and how many workers it is assumed to have.
 _IN_FLIGHT, _REMOTE_WORKERS = 256, 8
@@ -52,14 +52,7 @@ def tasks(buckets: Iterable[tuple[int, np.ndarray]], numbers: Callable[[int], in
     return [Task(part, n, width) for n, rows, width in widths for part in split(rows, width)]
 
 
-def program(*static: str) -> Callable[[_Function], _Function]:
-    """Jit a function that the host calls directly."""
-    # XLA's newer code generator in jaxlib 0.10 takes twice as long over a program, for no gain.
-    old = jax.__version_info__ < (0, 11)
-    return kernel(*static, compiler_options={"xla_cpu_use_fusion_emitters": False} if old else None)
-
-
-@program("function", "model", "static")
+@program(static=3)
 def each(
     function: Callable[..., PyTree], model: Hashable, static: tuple[Hashable, ...], *arrays: PyTree
 ) -> PyTree:

@@ -109,8 +109,7 @@ class Mapper(NamedTuple):
     ) -> PyTree:
         arguments = index_tree(self.params, task.rows), *arrays
         if self.failed[task.rows].all():  # Nothing of the result is used.
-            shapes = chunks.each.eval_shape(function, self.model, static, *arguments)  # type: ignore[attr-defined]
-            return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+            return chunks.each.zeros(function, self.model, static, *arguments)
         program = functools.partial(chunks.each, function, self.model, static)
         return chunks.call_all(program, arguments, task.width)
 

@@ -7,6 +7,7 @@ from jssm.analysis import uncertainty
 from jssm.batch import chunks, devices, padding
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options, Values
+from jssm.batch.programs import program
 from jssm.data.dataset import Dataset
 from jssm.estimation.estimator import Estimator, estimate
 from jssm.estimation.problem import Problem, Series
@@ -41,7 +42,7 @@ def standard_errors(
     return padding.repeated(_errors(problem, jax.tree.map(lambda x: x[0], params), pool), len(data))
 
 
-_errors = chunks.program("problem")(uncertainty.standard_errors)
+_errors = program(static=1)(uncertainty.standard_errors)
 
 
 def estimate_all(

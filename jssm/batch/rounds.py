@@ -7,17 +7,15 @@ import jax
 import numpy as np
 
 from jssm.batch import chunks, devices
+from jssm.batch.programs import Program, program
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Series
 from jssm.estimation.status import RUNNING
-from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
 
 # Steps between refills of a chunk: fewer waste less on finished searches, more save dispatches.
 _ROUND = 6
-
-_compiled: set[int] = set()
 
 
 def fit(
@@ -54,32 +52,27 @@ def fit(
 def compile_for(estimator: Estimator, chunk: Series, job: chunks.Job) -> None:
     """Compile side by side the programs that `fit` would compile one after another."""
 
-    def run(program: PyTree) -> None:
-        if program is _init:
+    def run(stage: Program[PyTree]) -> None:
+        if stage is _init:
             _init(estimator, chunk)
             return
-        shapes = _init.eval_shape(estimator, chunk)  # type: ignore[attr-defined]
-        data, searches = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        program(estimator, data, index_tree(searches, np.s_[:, 0]))  # zero is a finished search
+        data, searches = _init.zeros(estimator, chunk)
+        stage(estimator, data, index_tree(searches, np.s_[:, 0]))  # zero is a finished search
 
-    key = hash(
-        (estimator, library.current(), chunk.y.shape, chunk.y.dtype, jax.tree.structure(chunk))
-    )
-    if key not in _compiled and len(devices.local()) == 1:
+    if len(devices.local()) == 1 and not _init.is_known(estimator, chunk):
         list(job.map(run, [_advance, _init, _finish]))
-        _compiled.add(key)
 
 
-@chunks.program("estimator")
+@program(static=1)
 def _init(estimator: Estimator, series: Series) -> PyTree:
     return devices.over_series(estimator.init)(series)
 
 
-@chunks.program("estimator")
+@program(static=1)
 def _advance(estimator: Estimator, data: PyTree, search: Search) -> PyTree:
     return devices.over_series(functools.partial(estimator.advance, limit=_ROUND))(data, search)
 
 
-@chunks.program("estimator")
+@program(static=1)
 def _finish(estimator: Estimator, data: PyTree, search: Search) -> PyTree:
     return devices.over_series(estimator.finish)(data, search)

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jssm.analysis import uncertainty
-from jssm.batch import chunks, driver, padding, pooling
+from jssm.batch import driver, padding, pooling
 from jssm.batch.chunks import Job
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options, Values
+from jssm.batch.programs import program
 from jssm.data.dataset import Dataset
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimator
@@ -101,7 +102,7 @@ def standard_errors(
     return jax.tree.map(np.array, _combine(problem, each, index_tree(point, 0)[0], units))  # type: ignore[arg-type]
 
 
-_combine = chunks.program("problem")(uncertainty.with_shared_error)
+_combine = program(static=1)(uncertainty.with_shared_error)
 
 
 def _measure(outer: Problem, data: Dataset, job: Job) -> tuple[Units, Array]:
@@ -110,7 +111,7 @@ def _measure(outer: Problem, data: Dataset, job: Job) -> tuple[Units, Array]:
     return _begin(outer, pooling.whole(outer.model, data.subset(rows), Options(), job.dtype))
 
 
-@chunks.program("outer")
+@program(static=1)
 def _begin(outer: Problem, sample: Series) -> tuple[Units, Array]:
     prepared = outer.prepare(sample)
     return prepared.units, outer.starts(sample, prepared)[0]

@@ -12,6 +12,7 @@ from jssm import checks, fitting
 from jssm.analysis import scores
 from jssm.batch import chunks, devices, driver, padding
 from jssm.batch.chunks import Job, Settings, Task
+from jssm.batch.programs import program
 from jssm.data.reading import Extras, Roles
 from jssm.estimation.problem import Problem, Series
 from jssm.models.model import Model
@@ -98,7 +99,7 @@ def tune(
     def one(hyper: PyTree, series: Series) -> scores.Holdout:
         return scores.held_out(suited, series, *settings, **setup(hyper))
 
-    program = chunks.program()(
+    gradients = program(static=0)(
         lambda *x: devices.over_series(jax.value_and_grad(one, has_aux=True))(*x)
     )
 
@@ -110,7 +111,7 @@ def tune(
             part, length, width = task
             shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(part), *np.shape(x))), hyper)
             (values, valid), slopes = chunks.call_all(
-                program, (shared, padding.series(data, part, length, job.dtype)), width
+                gradients, (shared, padding.series(data, part, length, job.dtype)), width
             )
             for x in (values, *jax.tree.leaves(slopes)):
                 valid &= np.isfinite(x).reshape(len(part), -1).all(1)
