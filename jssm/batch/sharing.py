@@ -99,7 +99,7 @@ def standard_errors(
         uncertainty.profile, problem, data, options, estimate.by_schur, point, job, copies
     )
     each = each._replace(information=each.information[estimate.converged].sum(0))
-    return jax.tree.map(np.array, _combine(problem, each, index_tree(point, 0)[0], units))  # type: ignore[arg-type]
+    return jax.tree.map(np.array, _combine(problem, each, index_tree(point, 0)[0], units))
 
 
 _combine = program(static=1)(uncertainty.with_shared_error)

@@ -62,10 +62,9 @@ def _scan(
     # Unit variance keeps derivatives, which square F, inside the range of float32.
     unit = lax.stop_gradient(autocov[0])
     autocov, predictions = autocov / unit, jnp.zeros((columns.shape[1], len(autocov)), unit.dtype)
-    first: tuple[Array, Array, Array] = autocov, shift(autocov), predictions
-    _, (F, v) = lax.scan(step, first, columns * lax.rsqrt(unit))
+    steps = lax.scan(step, (autocov, shift(autocov), predictions), columns * lax.rsqrt(unit))[1]
     used = jnp.arange(len(columns)) < length
-    F, v = jnp.where(used, F, 1), jnp.where(used[:, None], v, 0)
+    F, v = jnp.where(used, steps[0], 1), jnp.where(used[:, None], steps[1], 0)
     gram, log_det = matmul(v.T / F, v), known.log_det + jnp.log(F).sum() + length * jnp.log(unit)
     squares, zeros = gram[0, 0], jnp.zeros_like(gram[0, 1:])
     if len(zeros):
