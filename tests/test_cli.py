@@ -132,3 +132,14 @@ def test_the_cache_ignores_a_relative_folder_and_drops_torn_entries(tmp_path):
         entry.write_bytes(b"torn")
     assert run() == first
     assert not any(entry.exists() and entry.read_bytes() == b"torn" for entry in entries)
+
+
+@pytest.mark.parametrize("flags", [["--help"], ["forecast", "data.csv", "--stpes", "3"]])
+def test_help_and_a_mistake_in_the_flags_import_no_jax(flags):
+    command = [sys.executable, "-X", "importtime", "-m", "jssm", *flags]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (
+        "Usage" in done.stdout + done.stderr
+        and "typer" in done.stderr
+        and "jaxlib" not in done.stderr
+    )

@@ -1,24 +1,23 @@
-"""fit, forecast, decompose, backtest and simulate."""
+"""fit, forecast, decompose, backtest and simulate.
+
+Whatever needs JAX is imported when a command runs, so that help and usage errors come at once.
+"""
 
 import collections
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 from typer import Exit, Option, Typer
 
 import jssm
-from jssm import AutoFit, Fit, Model, checks
-from jssm.analysis.mixtures import draw_counts
-from jssm.cli import model_text
+from jssm import checks
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, tell, with_reading
 from jssm.data import files
 from jssm.data.atomic import replacing
 from jssm.data.layout import MOST_STEPS
 from jssm.extras import need
-from jssm.results import storage
 from jssm.typing import Figure, Table
 
 _NOTHING_FITTED = 3
@@ -50,7 +49,9 @@ def _check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
         checks.choice("The ending of --plot", plot.suffix.lower(), (".png", ".svg", ".pdf"))
 
 
-def _model(reading: Reading, text: str | None) -> Model | str:
+def _model(reading: Reading, text: str | None) -> "jssm.Model | str":
+    from jssm.cli import model_text
+
     if text not in (None, "auto"):
         return model_text.parse(str(text))
     if reading.fitting:
@@ -58,15 +59,17 @@ def _model(reading: Reading, text: str | None) -> Model | str:
     return "auto"
 
 
+def _is_saved_fit(path: Path) -> bool:
+    from jssm.results import storage
+
+    return storage.is_saved_fit(path)
+
+
 def _fitted(
     reading: Reading, path: Path, model: str | None, new_rows: Path | None = None
-) -> Fit | AutoFit:
+) -> "jssm.Fit | jssm.AutoFit":
     """Return the fit of a table, or a saved fit; carried on through any new rows."""
-    if (
-        str(path) != "-"
-        and path.is_file()
-        and (path.suffix == ".jssm" or storage.is_saved_fit(path))
-    ):
+    if str(path) != "-" and path.is_file() and (path.suffix == ".jssm" or _is_saved_fit(path)):
         if model is not None or reading.fitting:
             raise ValueError(
                 f"{path} is a saved fit, which has its model. Leave out --model, --method and "
@@ -99,7 +102,7 @@ def _fitted(
 
 
 def _finish(
-    fit: Fit | AutoFit,
+    fit: "jssm.Fit | jssm.AutoFit",
     table: Callable[[], Table],
     output: Path | None,
     plot: Path | None,
@@ -152,7 +155,8 @@ def fit(
         result.save(save)
     draw = (
         jssm.plot.diagnostics
-        if result.history.single and (isinstance(result, AutoFit) or result.model.family is None)
+        if result.history.single
+        and (isinstance(result, jssm.AutoFit) or result.model.family is None)
         else jssm.plot.overview
     )
     _finish(
@@ -221,9 +225,7 @@ def decompose(
     `jssm decompose co2.csv --model "trend + seasonal(52.18, harmonics=3) + noise" --plot co2.png`
     """
     _check_outputs(output, plot=plot)
-    result = (
-        None if model is None and not storage.is_saved_fit(file) else _fitted(reading, file, model)
-    )
+    result = None if model is None and not _is_saved_fit(file) else _fitted(reading, file, model)
     if not isinstance(result, jssm.Fit):
         raise ValueError('Give the components, such as --model "trend + seasonal(12) + noise".')
     _finish(
@@ -276,6 +278,11 @@ def simulate(
 
     `jssm simulate --model "level(0.5) + noise(2)" --steps 100 --series 3 -o simulated.csv`
     """
+    import jax
+
+    from jssm.analysis.mixtures import draw_counts
+    from jssm.cli import model_text
+
     _check_outputs(output, plot=plot)
     parsed = model_text.parse(model)
     if parsed.param_names:

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import jssm
+from jssm.analysis import scores
 from tests.judge import Judge, assert_close
 from tests.series import nile
 
@@ -69,7 +70,7 @@ def test_holdout_losses_equal_those_of_refits():
     found = jssm.holdout_loss(LEVEL, y, 4, origins=2, loss="crps")
     assert found.valid and found.loss == pytest.approx(np.mean(expected["crps"]), abs=1e-4)
     for name in ("log_score", "squared_error"):
-        assert_close(jssm.analysis.scores.LOSSES[name](error, std), expected[name][-1])
+        assert_close(scores.LOSSES[name](error, std), expected[name][-1])
 
 
 def test_a_derivative_that_cannot_be_computed_is_not_a_number():

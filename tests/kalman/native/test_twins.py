@@ -215,7 +215,7 @@ def test_narrower_vectors_give_the_same(width):
         "from tests.judge import *; cases = [random_case(i) for i in range(5)];"
         "found = jax.vmap(jssm.loglik)(*jax.tree.map(lambda *x: np.stack(x), *cases));"
         "assert_close(found, np.array([Judge(*case).loglik() for case in cases]));"
-        "assert jssm.kalman.native.library.current() == 'native'"
+        "from jssm.kalman.native import library; assert library.current() == 'native'"
     )
     root, environment = (
         os.path.join(os.path.dirname(__file__), "..", "..", ".."),

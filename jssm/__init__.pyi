@@ -1,0 +1,107 @@
+# The exports. Each is imported when it is first used.
+
+from . import plot
+from .analysis.scores import holdout_loss
+from .estimation.em import em, em_step
+from .estimation.gibbs import gibbs
+from .estimation.mle import mle
+from .estimation.posterior import posterior
+from .estimation.priors import InverseGamma, Normal
+from .estimation.status import Status
+from .fitting import fit
+from .forecasting.auto_fit import AutoFit
+from .forecasting.automatic import auto
+from .forecasting.backtesting import backtest
+from .forecasting.tuning import tune
+from .kalman.conventions import with_inputs, with_prior_before
+from .kalman.disturbances import smooth_disturbances
+from .kalman.filtering import filter
+from .kalman.forecasting import forecast
+from .kalman.likelihood import loglik
+from .kalman.native.library import backend
+from .kalman.partial_smoothing import smooth_fixed_lag, smooth_fixed_point
+from .kalman.sampling import sample_states
+from .kalman.simulation import simulate
+from .kalman.smoothing import smooth
+from .kalman.stability import stability
+from .kalman.streaming import FilterState, filter_init, filter_step
+from .kalman.system import Initial, System
+from .loading import load
+from .models.arima import ARIMA
+from .models.block import Block
+from .models.component import Component
+from .models.constraints import Variance
+from .models.custom import Custom
+from .models.cycle import Cycle
+from .models.general import LinearGaussian
+from .models.model import Model
+from .models.multivariate import Multivariate
+from .models.negative_binomial import NegativeBinomial
+from .models.noise import Noise
+from .models.param import Param
+from .models.poisson import Poisson
+from .models.regression import Intervention, Regression
+from .models.seasonal import Seasonal
+from .models.trend import Level, Trend
+from .models.vector import VAR, DynamicFactor
+from .results.fit import Fit
+
+__version__: str
+
+__all__ = [
+    "ARIMA",
+    "VAR",
+    "AutoFit",
+    "Block",
+    "Component",
+    "Custom",
+    "Cycle",
+    "DynamicFactor",
+    "FilterState",
+    "Fit",
+    "Initial",
+    "Intervention",
+    "InverseGamma",
+    "Level",
+    "LinearGaussian",
+    "Model",
+    "Multivariate",
+    "NegativeBinomial",
+    "Noise",
+    "Normal",
+    "Param",
+    "Poisson",
+    "Regression",
+    "Seasonal",
+    "Status",
+    "System",
+    "Trend",
+    "Variance",
+    "auto",
+    "backend",
+    "backtest",
+    "em",
+    "em_step",
+    "filter",
+    "filter_init",
+    "filter_step",
+    "fit",
+    "forecast",
+    "gibbs",
+    "holdout_loss",
+    "load",
+    "loglik",
+    "mle",
+    "plot",
+    "posterior",
+    "sample_states",
+    "simulate",
+    "smooth",
+    "smooth_disturbances",
+    "smooth_fixed_lag",
+    "smooth_fixed_point",
+    "stability",
+    "tune",
+    "with_inputs",
+    "with_prior_before",
+]
