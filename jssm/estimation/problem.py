@@ -126,6 +126,8 @@ class Problem:
         status = jnp.where(
             count < model.traits.diffuse_states + self.size, Status.TOO_SHORT, status
         )
+        unseen = model.traits.needs_every_output & ~seen.any(0).all()
+        status = jnp.where(unseen, Status.TOO_SHORT, status)
         status = jnp.where(count == 0, Status.EMPTY, status)
         status = jnp.where(model.outside_support(y), Status.NOT_COUNTS, status)
         status = jnp.where(jnp.isinf(y).any(), Status.INFINITE_DATA, status)

@@ -63,7 +63,7 @@ _REASONS = {
     Status.EMPTY: "The series is empty: it has no observed value.",
     Status.TOO_SHORT: (
         "The series is too short: it needs one observed value for each diffuse state and each "
-        "free parameter. Use a smaller model."
+        "free parameter, and in a VAR or a factor model some of every output. Use a smaller model."
     ),
     Status.INFINITE_DATA: "The series holds infinity. Mark a missing value with NaN.",
     Status.NOT_POSITIVE: "The series holds zero or less, which the transform cannot take.",

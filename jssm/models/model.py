@@ -60,6 +60,7 @@ class Traits(NamedTuple):
     reads_history: bool = False
     absorbs_level: bool = False  # Adding a constant to the data leaves the likelihood unchanged.
     has_mean: bool = False  # A parameter can take up a constant in the data.
+    needs_every_output: bool = False  # Each has parameters of its own, which no other can fix.
     sampler_starts: int | None = None  # how many starts suit a sampler, which cannot discard one
 
 

@@ -82,7 +82,9 @@ class VAR(Model):
     @property
     def traits(self) -> Traits:
         states, inputs = self.outputs * self.lags, tuple(self.inputs)
-        return Traits(states, self.outputs, regressors=inputs, has_mean=self.constant)
+        return Traits(
+            states, self.outputs, regressors=inputs, has_mean=self.constant, needs_every_output=True
+        )
 
     def parameters(self) -> dict[str, Parameter]:
         size = self.outputs
@@ -163,7 +165,9 @@ class DynamicFactor(Model):
     @property
     def traits(self) -> Traits:
         states = self.factors * self.lags
-        return Traits(states, self.outputs, has_mean=self.constant, sampler_starts=2)
+        return Traits(
+            states, self.outputs, has_mean=self.constant, needs_every_output=True, sampler_starts=2
+        )
 
     @property
     def scalable(self) -> bool:

@@ -203,3 +203,9 @@ def test_a_custom_model_with_its_own_time_axis():
 def test_bad_models_are_named(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+@pytest.mark.parametrize("model", [jssm.VAR(2), jssm.DynamicFactor(2)], ids=repr)
+def test_an_output_that_is_never_seen_is_not_forecast_as_zero(model):
+    fit = jssm.fit(model, np.c_[np.random.default_rng(0).normal(100, 1, 30), np.full(30, np.nan)])
+    assert fit.status == "too_short" and np.isnan(fit.forecast(1).mean).all()
