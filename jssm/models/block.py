@@ -44,6 +44,8 @@ class Block(NamedTuple):
 
     def checked(self, name: str, states: int) -> "Block":
         """Return the block as arrays, having checked them against the number of states."""
+        if not isinstance(self, Block):
+            raise TypeError(f"{name}'s block must return a jssm.Block, got {self!r:.60}.")
         block = self._replace(selection=np.eye(states)) if self.selection is None else self
         arrays = {
             k: checks.real_array(f"{name}'s {k}", x)
@@ -55,8 +57,11 @@ class Block(NamedTuple):
         for field, shape in (shapes | {"selection": (states, *shocks)}).items():
             if shape not in (arrays[field].shape, arrays[field].shape[1:]):
                 raise ValueError(
-                    f"{name}'s {field} must have shape {shape}, got {arrays[field].shape}."
+                    f"{name}'s {field} must have shape {shape}, or that after a time axis; "
+                    f"got {arrays[field].shape}."
                 )
+        if arrays["design"].shape == (1, states):  # a row, as `System` takes it
+            arrays["design"] = arrays["design"][0]
         return Block(**arrays)
 
 

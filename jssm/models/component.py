@@ -8,6 +8,7 @@ import functools
 from collections.abc import Collection, Iterator
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,7 @@ from jssm.models.block import Block, dtype_of, join
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
 from jssm.models.reduced import ReducedForm, Shock, UnitRoots
+from jssm.models.stepwise import is_stepwise
 from jssm.models.term import Term
 
 
@@ -52,7 +54,7 @@ class Additive(Model):
 
     def _blocks(self, params: Params, inputs: Inputs) -> list[Block]:
         return [
-            part.block(part.own_params(params), inputs).checked(part.name, part.states)
+            Block.checked(part.block(part.own_params(params), inputs), part.name, part.states)
             for part in self.components
         ]
 
@@ -201,7 +203,34 @@ class Component(Term, Additive):
 
     def __post_init__(self) -> None:
         checks.state_count(checks.whole_number("states", self.states, 0))
+        if not 0 <= self.diffuse_states <= self.states:
+            raise ValueError(
+                f"{self.name}'s diffuse_states must lie between 0 and its {self.states} states."
+            )
+        if isinstance(self.regressor_names, str):
+            raise TypeError(f"{self.name}'s regressor_names must be a tuple, such as ('price',).")
         super().__post_init__()
+        if self.regressor_names and not self.scales_with_variances:
+            self._check_stepwise()
+
+    def _check_stepwise(self) -> None:
+        """Refuse a block that a forecast, which builds only the future steps, would get wrong."""
+
+        def build(columns: dict[str, Array]) -> Block:
+            one, own = jnp.ones(()), self.own_parameters().items()
+            units = Units(one, one, one, 10 * one, dict.fromkeys(columns, one), one)
+            params = {k: c.constrain(jnp.full(c.size, 1.1), units) for k, (c, _) in own}
+            inputs = Inputs(columns[""], None, columns, None)
+            return Block.checked(self.block(params, inputs), self.name, self.states)
+
+        names = "", *self.regressor_names  # The first stands for time.
+        with jax.core.eval_context():  # A model may be made while a program is traced.
+            jax.eval_shape(build, dict.fromkeys(names, np.ones(23)))  # Other mistakes show here.
+            if not is_stepwise(build, names):
+                raise ValueError(
+                    f"{self.name} builds a step from other steps' regressors. Compute such a "
+                    "regressor beforehand, carry it in a state, or use Custom."
+                )
 
     def _refuse_unused(self, *keys: str) -> None:
         for key in keys:

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jssm.kalman.system import System
+from jssm.typing import PyTree
 
 _CUTS = (0, 23, 46, 69, 92)
 
 
-def is_stepwise(build: Callable[[dict[str, Array]], System], names: Sequence[str]) -> bool:
+def is_stepwise(build: Callable[[dict[str, Array]], PyTree], names: Sequence[str]) -> bool:
     """Tell whether `build` gives the same steps in one piece as in several.
 
     The trial values are fractions, whole numbers, and signed numbers of all sizes, so that some

@@ -25,6 +25,10 @@ class Term(abc.ABC):
         if not isinstance(self.name, str) or not self.name or "." in self.name:
             raise ValueError(f"name must be some text without a dot, got {self.name!r}.")
         for key, (constraint, value) in self.own_parameters().items():
+            if not isinstance(constraint, Constraint):
+                raise TypeError(
+                    f"{self.name}.{key} needs a Variance() or a Param(...), got {constraint!r}."
+                )
             if value is None:
                 continue
             if checks.is_traced(value):

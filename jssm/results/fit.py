@@ -140,6 +140,8 @@ class Fit:
     def take(self, rows: np.ndarray, *, single: bool = False) -> "Fit":
         """Return the fit of the series at these positions. `single` drops the axis of one."""
         rows, problem = np.atleast_1d(np.arange(len(self.history))[rows]), self._fitted.problem
+        if len(rows) == 0:
+            raise ValueError("rows picks no series, and a fit needs one at least.")
         part = self._fitted.subset(rows, single and len(rows) == 1)
         if problem.pooled or problem.shared:  # These series cannot speak for the pool's errors.
             part = dataclasses.replace(part, pool_errors=functools.partial(self._errors_of, rows))
