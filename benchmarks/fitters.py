@@ -1,6 +1,7 @@
 """Each library's way to fit a batch. A function imports its library and returns the timed call.
 
-The call returns the exact diffuse log-likelihoods, where the library has them.
+The call returns the exact diffuse log-likelihoods. statsmodels and rustima return their estimates
+under jssm's names instead: their own likelihoods lose accuracy where roots cluster or reach 1.
 """
 
 import functools
@@ -57,7 +58,6 @@ def jssm_forecast(kind, period, series):
 
 
 def rustima(kind, period, series):
-    """Its likelihood is that of the differences: each lost value adds -log(2 pi) / 2."""
     import rustima
 
     order = {"airline": (0, 1, 1), "hourly": (2, 0, 0)}[kind]
@@ -65,8 +65,11 @@ def rustima(kind, period, series):
 
     def run():
         fits = rustima.sarimax_batch_fit(list(series), order, (0, 1, 1, period), **options)
-        lost = (order[1] + period) * np.log(2 * np.pi) / 2
-        return np.array([fit.get("loglike", np.nan) for fit in fits]) - lost
+        params, first = (
+            np.array([fit["params"] for fit in fits]),
+            "arima.ar" if order[0] else "arima.ma",
+        )
+        return {first: params[:, : order[0] + order[2]], "arima.seasonal_ma": params[:, -1:]}
 
     return run
 
@@ -96,26 +99,33 @@ def statsmodels(kind, period, series):
 
     def run():
         if len(series) == 1:
-            return np.array([statsmodels_one(kind, period, series[0])])
+            return named(kind, [statsmodels_one(kind, period, series[0])])
         with multiprocessing.get_context("fork").Pool(min(CORES, len(series))) as pool:
-            return np.array(pool.map(functools.partial(statsmodels_one, kind, period), series))
+            return named(kind, pool.map(functools.partial(statsmodels_one, kind, period), series))
 
     return run
+
+
+def named(kind, estimates):
+    """statsmodels has the noise's variance first, and the others in jssm's order."""
+    names = (
+        ("level.var", "seasonal.var", "year.var")
+        if kind == "daily"
+        else ("trend.level_var", "trend.slope_var", "seasonal.var")
+    )
+    return dict(zip(("noise.var", *names), np.transpose(estimates), strict=True))
 
 
 def statsmodels_one_core(kind, period, series):
     import statsmodels.api  # noqa: F401
 
-    return lambda: np.array([statsmodels_one(kind, period, y) for y in series])
+    return lambda: named(kind, [statsmodels_one(kind, period, y) for y in series])
 
 
 def statsmodels_one(kind, period, y):
     from statsmodels.api import tsa
 
-    if kind == "airline":
-        orders = {"order": (0, 1, 1), "seasonal_order": (0, 1, 1, period)}
-        model = tsa.SARIMAX(y, **orders, use_exact_diffuse=True)
-    elif kind == "harmonic":
+    if kind == "harmonic":
         season = [{"period": period[0], "harmonics": period[1]}]
         model = tsa.UnobservedComponents(y, "lltrend", freq_seasonal=season, use_exact_diffuse=True)
     elif kind == "daily":
@@ -123,12 +133,10 @@ def statsmodels_one(kind, period, y):
         model = tsa.UnobservedComponents(
             y, "llevel", seasonal=period, freq_seasonal=year, use_exact_diffuse=True
         )
-    elif kind == "level":
-        model = tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
     else:
         model = tsa.UnobservedComponents(y, "lltrend", seasonal=period, use_exact_diffuse=True)
     with warnings.catch_warnings(action="ignore"):
-        return model.loglike(model.fit(disp=0, return_params=True))
+        return model.fit(disp=0, return_params=True)
 
 
 def long_table(series):

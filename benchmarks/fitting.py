@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import jssm
 from benchmarks import fitters, panels
 from benchmarks.harness import header, measure, row
 
@@ -58,7 +59,7 @@ CASES = {
         {"statsmodels_one_core": 12},
     ),
     "daily": ("daily", 7, lambda: panel("nn5_daily"), {"statsmodels_one_core": 12}),
-    "hourly": ("hourly", 168, lambda: panel("m4_hourly"), {"rustima": 104}),
+    "hourly": ("hourly", 168, lambda: panel("m4_hourly"), {"rustima": 26}),
 }
 # Two pieces of jssm's own work, each as a function and a kind of model, and their data.
 SHARES = {
@@ -93,7 +94,10 @@ def compare(case, *data):
         theirs = measure(getattr(fitters, peer), kind, period, *sample, repeats=repeats)
         warm = theirs.warm * len(series) / len(sample[0])
         cold = theirs.cold - theirs.warm + warm
-        gap = np.nan_to_num(ours.result[::stride], nan=-np.inf) - theirs.result
+        loglik = theirs.result
+        if isinstance(loglik, dict):
+            loglik = jssm.fit(fitters.jssm_model(kind, period), sample[0], fixed=loglik).loglik
+        gap = np.nan_to_num(ours.result[::stride], nan=-np.inf) - loglik
         quality = f"{(gap < -0.01).sum()}, {(gap > 0.01).sum()} of {len(gap):,}"
         name = peer if stride == 1 else f"{peer}, scaled from {len(gap)} series"
         row(name, warm, warm / ours.warm, cold, cold / ours.cold, "", quality)
