@@ -20,7 +20,8 @@ from jssm.typing import PyTree
 
 _Result = TypeVar("_Result")
 
-_MOST_PROGRAMS = 96
+# A program holds about 100 maps, and `auto` needs 35 programs for each bucket of lengths.
+_MOST_PROGRAMS = 160
 # XLA's newer code generator in jaxlib 0.10 takes twice as long over a program, for no gain.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
