@@ -168,9 +168,9 @@ def components(
     figure, axes = _figure(1 + len(panels), height=1.3, sharex=True)
     axes[0].plot(times, data[:, output], ".-", color=_DATA, linewidth=0.8, markersize=2)
     axes[0].set_ylabel("data")
-    for axis, (name, found) in zip(axes[1:], panels.items(), strict=True):
+    for axis, (name, estimate) in zip(axes[1:], panels.items(), strict=True):
         mean, lower, upper = (
-            x.reshape(len(times), -1)[:, output] for x in (found.mean, *found.interval(level))
+            x.reshape(len(times), -1)[:, output] for x in (estimate.mean, *estimate.interval(level))
         )
         _band(axis, times, mean, lower, upper)
         _tidy_dates(axis, times)
@@ -235,10 +235,10 @@ def spectra(fit: Fit | AutoFit, series: object = None, *, output: int = 0) -> Fi
         >>> figure = jssm.plot.spectra(fit)
     """
     fit = _modelled(fit, series)
-    found, (figure, (axis,)) = fit.periodogram(), _figure(1, height=3.2)
+    periodogram, (figure, (axis,)) = fit.periodogram(), _figure(1, height=3.2)
     for name, colour, width in (("data", "0.7", 3), ("fit", _MODEL, 1), ("residual", _OTHER, 1)):
-        power = getattr(found, name).reshape(len(found.frequency), -1)[:, output]
-        axis.semilogy(found.frequency, power, color=colour, linewidth=width, label=name)
+        power = getattr(periodogram, name).reshape(len(periodogram.frequency), -1)[:, output]
+        axis.semilogy(periodogram.frequency, power, color=colour, linewidth=width, label=name)
     axis.set(
         xlabel="cycles per step" if fit.history.last_times is None else "cycles per unit of time",
         ylabel="power",
@@ -269,15 +269,15 @@ def eigenvalues(system: System) -> Figure:
     Example:
         >>> figure = jssm.plot.eigenvalues(jssm.Level(1).system())
     """
-    found, (figure, (axis,)) = stability(system), _figure(1, height=3.8, width=4.5)
-    circle, roots = np.exp(2j * np.pi * np.linspace(0, 1, 200)), np.asarray(found.eigenvalues)
+    report, (figure, (axis,)) = stability(system), _figure(1, height=3.8, width=4.5)
+    circle, roots = np.exp(2j * np.pi * np.linspace(0, 1, 200)), np.asarray(report.eigenvalues)
     axis.plot(circle.real, circle.imag, color="0.7")
     axis.plot(roots.real, roots.imag, "x", color=_MODEL)
     axis.set(
         aspect="equal",
         xlabel="real part",
         ylabel="imaginary part",
-        title=f"The system is {found.kind}",
+        title=f"The system is {report.kind}",
     )
     return figure
 

@@ -156,14 +156,14 @@ def named(freq: object, dated: bool) -> Calendar:
             )
         return Calendar("number", step)
     text = str(getattr(freq, "freqstr", freq))
-    found = re.fullmatch(r"([1-9]\d*)?\s*([a-z]+)(?:-[a-z]{3})?", text.lower())
+    match = re.fullmatch(r"([1-9]\d*)?\s*([a-z]+)(?:-[a-z]{3})?", text.lower())
     for (kind, step), names in _UNITS.items():
         if (
-            found
+            match
             and text[-2:] != "ms"
-            and found[2] in [*names.split(), *(f"{n}s" for n in names.split() if len(n) > 2)]
+            and match[2] in [*names.split(), *(f"{n}s" for n in names.split() if len(n) > 2)]
         ):
-            return Calendar(kind, step * int(found[1] or 1))
+            return Calendar(kind, step * int(match[1] or 1))
     raise ValueError(
         "freq must be like 'day', 'business', '2 weeks', 'month', 'quarter', '15min' or "
         f"'uneven'; got {freq!r}."
@@ -176,8 +176,8 @@ def infer(wall: np.ndarray, instants: np.ndarray, starts: np.ndarray) -> Calenda
     within[starts] = False
 
     def gaps(coordinates: np.ndarray) -> np.ndarray:
-        found = np.diff(coordinates)[within[1:]]
-        return found[found > 0]
+        differences = np.diff(coordinates)[within[1:]]
+        return differences[differences > 0]
 
     if wall.dtype.kind != "M":
         return _infer_numbers(gaps(wall))
@@ -199,11 +199,14 @@ def infer(wall: np.ndarray, instants: np.ndarray, starts: np.ndarray) -> Calenda
             options = [
                 ("business", gaps(Calendar("business", 1).coordinate(wall)).astype(np.int64))
             ]
-    steps = [int(np.gcd.reduce(found[found != found[0]], initial=found[0])) for _, found in options]
-    step, (kind, found) = max(steps), options[int(np.argmax(steps))]
+    steps = [
+        int(np.gcd.reduce(spacings[spacings != spacings[0]], initial=spacings[0]))
+        for _, spacings in options
+    ]
+    step, (kind, spacings) = max(steps), options[int(np.argmax(steps))]
     return (
         Calendar(kind, step)
-        if (found == step).mean() >= 0.2 or kind == "month"
+        if (spacings == step).mean() >= 0.2 or kind == "month"
         else Calendar("instant", 0)
     )
 

@@ -164,7 +164,7 @@ def _delimited(
         content.replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
     ).rstrip("\x1a")
     ends = [
-        found.end() for found in itertools.islice(re.finditer("\n|\\Z", content), _LINES_SNIFFED)
+        match.end() for match in itertools.islice(re.finditer("\n|\\Z", content), _LINES_SNIFFED)
     ]
     lines = content[: ends[-1]].split("\n")[: len(ends)]
     delimiter, width = _shape(lines, delimiter or "\t;|, ")

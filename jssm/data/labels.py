@@ -68,7 +68,7 @@ class Labels:
         """Return the stamps of steps counted from 0, or of uneven times."""
         if not self.calendar.even:
             return self.calendar.from_coordinate(np.asarray(uneven))
-        found = self.calendar.shifted(
+        stamps = self.calendar.shifted(
             self.stamps[series], self.days[series], steps - self.steps[series]
         )
         whole = (
@@ -76,7 +76,7 @@ class Labels:
             and self.calendar.step % 1 == 0
             and not (self.stamps % 1).any()
         )
-        return found.astype(np.int64) if whole else found
+        return stamps.astype(np.int64) if whole else stamps
 
     def frame(
         self,

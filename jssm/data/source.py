@@ -64,16 +64,16 @@ class Source:
 
     def find(self, name: str, role: str) -> str:
         """Return the column of a name, in any case and spacing."""
-        found = (
+        matches = (
             [name]
             if name in self.frame.columns
             else [c for c in self.frame.columns if _key(c) == _key(name)]
         )
-        if len(found) != 1:
+        if len(matches) != 1:
             raise ValueError(
                 f"The {role} {name!r} is not one of the columns {self.frame.columns[:30]}."
             )
-        return found[0]
+        return matches[0]
 
     def _usual(self, names: Sequence[str], among: Sequence[str]) -> str | None:
         return next((column for name in names for column in among if _key(column) == name), None)
@@ -149,16 +149,18 @@ class Source:
         if (absent := values.is_null().to_numpy()).any():
             raise ValueError(f"Column {column!r} is empty in {self.row(absent.argmax())}.")
         values = values.cast(nw.String) if self._is_text(column) else values
-        found = values.unique(maintain_order=True).to_list()
+        distinct = values.unique(maintain_order=True).to_list()
         if values.implementation.is_polars() and self._is_text(column):
-            codes = values.cast(nw.Enum(found)).to_native().to_physical().to_numpy()  # much faster
+            codes = (
+                values.cast(nw.Enum(distinct)).to_native().to_physical().to_numpy()
+            )  # much faster
         else:
             codes = values.replace_strict(
-                found, list(range(len(found))), return_dtype=nw.Int64
+                distinct, list(range(len(distinct))), return_dtype=nw.Int64
             ).to_numpy()
         merged: dict[Any, int] = {}
         places = [
-            merged.setdefault(x.strip() if isinstance(x, str) else x, len(merged)) for x in found
+            merged.setdefault(x.strip() if isinstance(x, str) else x, len(merged)) for x in distinct
         ]
         codes = np.array(places)[codes]
         if "" in merged:
@@ -169,7 +171,7 @@ class Source:
 
     def numbers(self, columns: Sequence[str]) -> np.ndarray:
         """Return columns as `(rows, columns)`. Text is read under one convention for them all."""
-        found: dict[str, Any] = {}
+        parsed: dict[str, Any] = {}
         for column in columns:
             values = self.frame[column]
             if values.dtype in (nw.Date, nw.Datetime):
@@ -181,12 +183,12 @@ class Source:
                 if self.style.decimal == "," or self.style.delimiter == ";":
                     continue
             try:
-                found[column] = values.cast(nw.Float64).fill_null(np.nan).to_numpy()
+                parsed[column] = values.cast(nw.Float64).fill_null(np.nan).to_numpy()
             except Exception:  # each library has its own error for a value that it cannot cast
-                found.pop(column, None)
-        if len(found) < len(columns):
-            found |= self._spelled([column for column in columns if self._is_text(column)])
-        return np.column_stack([found[column] for column in columns]).astype(float)
+                parsed.pop(column, None)
+        if len(parsed) < len(columns):
+            parsed |= self._spelled([column for column in columns if self._is_text(column)])
+        return np.column_stack([parsed[column] for column in columns]).astype(float)
 
     def _spelled(self, columns: list[str]) -> dict[str, np.ndarray]:
         codes: dict[str, int] = {}

@@ -71,9 +71,11 @@ def is_number(text: str) -> bool:
 def numbers(texts: Sequence[str], style: Style, place: Place) -> np.ndarray:
     """Read numbers under the one decimal mark that suits them all."""
     readings = {mark: [_number(text, mark) for text in texts] for mark in style.decimal or ".,"}
-    whole = {mark: np.array(found, float) for mark, found in readings.items() if None not in found}
+    whole = {
+        mark: np.array(reading, float) for mark, reading in readings.items() if None not in reading
+    }
     if not whole:
-        nearest = min(readings.values(), key=lambda found: found.count(None))
+        nearest = min(readings.values(), key=lambda reading: reading.count(None))
         i = nearest.index(None)
         problem = (
             "has another decimal mark than the rest" if is_number(texts[i]) else "is not a number"
@@ -122,13 +124,13 @@ def _year(text: str) -> int:
 
 def _day(text: str, order: str) -> datetime.date:
     """Read a date. `order` matters only where the text does not settle it."""
-    if found := re.fullmatch(r"(\d{4})[-/ ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", text):
-        return datetime.date(int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1)
-    if found := re.fullmatch(r"(\d{4})-?w(\d\d?)", text):
-        return datetime.date.fromisocalendar(int(found[1]), int(found[2]), 1)
-    if found := re.fullmatch(r"(1[6-9]\d\d|2[01]\d\d)m?(\d\d)(\d\d)?|(\d{4})m(\d)", text):
+    if match := re.fullmatch(r"(\d{4})[-/ ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", text):
+        return datetime.date(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
+    if match := re.fullmatch(r"(\d{4})-?w(\d\d?)", text):
+        return datetime.date.fromisocalendar(int(match[1]), int(match[2]), 1)
+    if match := re.fullmatch(r"(1[6-9]\d\d|2[01]\d\d)m?(\d\d)(\d\d)?|(\d{4})m(\d)", text):
         return datetime.date(
-            int(found[1] or found[4]), int(found[2] or found[5]), int(found[3] or 1)
+            int(match[1] or match[4]), int(match[2] or match[5]), int(match[3] or 1)
         )
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)
     if re.search(r"[^-/.,\sa-z\d]", text):
@@ -201,9 +203,9 @@ def dates(texts: Sequence[str], style: Style, place: Place) -> tuple[np.ndarray,
     if all(re.match(r"\s*\d{4}", text) for text in texts):
         orders = ["ymd"]
     readings = [[_moment(text, order) for text in texts] for order in orders]
-    whole = [[x for x in found if x] for found in readings if None not in found]
+    whole = [[x for x in reading if x] for reading in readings if None not in reading]
     if not whole:
-        i = min(readings, key=lambda found: found.count(None)).index(None)
+        i = min(readings, key=lambda reading: reading.count(None)).index(None)
         problem = "has another order than the other dates" if is_date(texts[i]) else "is not a date"
         raise ValueError(f"{texts[i]!r} in {place(i)} {problem}. Write dates as 2020-01-31.")
     for i, (one, other) in enumerate(zip(whole[0], whole[-1], strict=True)):
