@@ -27,18 +27,21 @@ Y = np.random.default_rng(0).normal(size=(150, 30)).cumsum(1) + np.random.defaul
 def sharded_logliks():
     """The likelihoods of series spread over all devices, in each of JAX's three ways."""
     each, split = jax.vmap(lambda y: jssm.loglik(local_level(), y)), jax.P("series")
-    for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
-        mesh = jax.make_mesh((jax.device_count(),), ("series",), (kind,))
-        y = jax.device_put(Y[:8], jax.NamedSharding(mesh, split))
-        yield np.asarray(jax.jit(each)(y))
-    yield np.asarray(
-        jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(y)
+    auto, explicit = (
+        jax.make_mesh((jax.device_count(),), ("series",), (kind,))
+        for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit)
     )
+    by_compiler = jax.jit(each)(jax.device_put(Y[:8], jax.NamedSharding(auto, split)))
+    with jax.set_mesh(explicit):  # without it, JAX maps no scan over an explicit axis
+        y = jax.device_put(Y[:8], split)
+        by_type = jax.jit(each)(y)
+        by_hand = jax.shard_map(each, in_specs=split, out_specs=split, check_vma=False)(y)
+    return [np.asarray(logliks) for logliks in (by_compiler, by_type, by_hand)]
 
 
 def results():
     fit, pooled = jssm.fit(LEVEL, Y), jssm.fit(LEVEL, Y[:6], pooled=True)
-    return fit.loglik, fit.params, fit.forecast(2).mean, pooled.params, list(sharded_logliks())
+    return fit.loglik, fit.params, fit.forecast(2).mean, pooled.params, sharded_logliks()
 
 
 def test_four_devices_give_the_results_of_one():
