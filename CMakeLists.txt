@@ -8,11 +8,14 @@ execute_process(
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
+find_package(Threads REQUIRED)
+
 # Separate libraries keep the linker from sharing one set's instructions with another.
 function(add_kernel name)
   add_library(${name} MODULE jssm/kalman/native/handler.cc)
   target_compile_features(${name} PRIVATE cxx_std_17)
   target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
+  target_link_libraries(${name} PRIVATE Threads::Threads)
   target_compile_options(${name} PRIVATE ${ARGN} -fno-math-errno -fno-trapping-math
     -ffp-contract=fast -Wno-psabi)
   set_target_properties(${name} PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden)

@@ -9,38 +9,47 @@
 
 namespace jssm {
 
-// An array of shape (batch..., steps, size). A batch axis of length 1 is shared by all series,
-// and so is a single step by all times. A result of size 0 is not wanted.
+// An array of shape (batch..., steps, size, interleaved). XLA has all series on the first axes, and
+// NumPy has them on the last. Such an axis of length 1 is shared by all series, and so is a single
+// step by all times. A result of size 0 is not wanted.
 struct Array {
   void* data;
-  std::vector<int64_t> shape;
+  std::vector<int64_t> shape;  // without the last axis
+  int64_t interleaved = 1;
 };
 
 // What Python asks for. The Schur recursion has `states` lags and `shocks` AR coefficients.
 struct Call {
   int64_t steps;
   int states, outputs, columns, shocks;
-  std::vector<int64_t> batch;
   std::vector<Array> arguments, results;
+
+  // The number of series, which no result shares.
+  int64_t count() const {
+    const Array& first = results.at(0);
+    int64_t count = first.interleaved;
+    for (size_t axis = 0; axis + 2 < first.shape.size(); axis++) count *= first.shape[axis];
+    return count;
+  }
 };
 
 // One array for the series of a group.
 template <class V>
 struct Port {
   Scalar<V>* series[kLanes<V>];
-  int64_t steps, size;
+  int64_t steps, size, stride;
 
   bool wanted() const { return size > 0; }
   bool varies() const { return steps > 1; }
 
   V load(int64_t t, int64_t i) const {
-    const int64_t at = (varies() ? t * size : 0) + i;
+    const int64_t at = ((varies() ? t * size : 0) + i) * stride;
     return by_lane<V>([&](int l) { return series[l][at]; });
   }
 
   void store(int64_t t, int64_t i, V value) const {
 #pragma GCC unroll 16
-    for (int l = 0; l < kLanes<V>; l++) series[l][t * size + i] = lane(value, l);
+    for (int l = 0; l < kLanes<V>; l++) series[l][(t * size + i) * stride] = lane(value, l);
   }
 
   // Stores a whole step, if it is wanted.
@@ -49,7 +58,7 @@ struct Port {
   }
 
   void clear_from(int64_t t) const {
-    for (auto* one : series) std::fill(one + t * size, one + steps * size, Scalar<V>{});
+    for (int64_t i = t * size; i < steps * size; i++) store(0, i, V{});
   }
 };
 
@@ -77,13 +86,20 @@ class Group {
 
  private:
   Port<V> open(const Array& array, bool may_share) const {
-    const size_t axes = call.batch.size();
-    require(array.shape.size() == axes + 2);
-    Port<V> port{{}, array.shape[axes], array.shape[axes + 1]};
+    const Array& all = call.results.at(0);
+    require(array.shape.size() == all.shape.size() && all.shape.size() >= 2);
+    require(array.interleaved == all.interleaved || (array.interleaved == 1 && may_share));
+    const size_t axes = all.shape.size() - 2;
+    Port<V> port{{}, array.shape[axes], array.shape[axes + 1], array.interleaved};
     for (int l = 0; l < kLanes<V>; l++) {
-      int64_t rest = std::min(first_ + l, count_ - 1), offset = 0, stride = port.steps * port.size;
+      int64_t rest = std::min(first_ + l, count_ - 1), offset = 0;
+      int64_t stride = port.steps * port.size * port.stride;
+      if (all.interleaved > 1) {
+        if (port.stride > 1) offset = axes ? rest % all.interleaved : rest;
+        if (axes) rest /= all.interleaved;
+      }
       for (size_t axis = axes; axis-- > 0;) {
-        const int64_t whole = call.batch[axis], own = array.shape[axis];
+        const int64_t whole = all.shape[axis], own = array.shape[axis];
         require(own == whole || (own == 1 && may_share));
         if (own > 1) offset += (axis ? rest % whole : rest) * stride;
         if (axis) rest /= whole;

@@ -1,5 +1,7 @@
 """Calling the compiled kernel for one series. Under vmap, the series go into its lanes."""
 
+import array
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -32,10 +34,10 @@ class Spec(NamedTuple):
     wanted: bool = True
 
     @classmethod
-    def like(cls, array: Array, rank: int, wanted: bool = True) -> "Spec":
+    def like(cls, values: Array, rank: int, wanted: bool = True) -> "Spec":
         """Describe an array that has `rank` axes, and one more in front if it varies in time."""
-        varies = array.ndim > rank
-        return cls(array.shape[varies:], len(array) if varies else None, wanted)
+        varies = values.ndim > rank
+        return cls(values.shape[varies:], len(values) if varies else None, wanted)
 
     @property
     def flat(self) -> Shape:
@@ -54,8 +56,34 @@ def call(
     flat = [jnp.asarray(x, dtype).reshape(Spec.like(x, rank).flat) for x, rank in arguments]
     shapes = [jax.ShapeDtypeStruct(spec.flat, dtype) for spec in results]
     run = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")
-    arrays = run(*flat, name=name, sizes=np.array(sizes, np.int64))
+    arrays = run(*flat, name=name, **{k: np.int64(n) for k, n in sizes._asdict().items()})
     return [
         x.reshape(((spec.steps,) if spec.steps else ()) + spec.shape) if spec.wanted else x
         for x, spec in zip(arrays, results, strict=True)
     ]
+
+
+@dataclasses.dataclass(frozen=True)
+class DirectCall:
+    """What `call` asks of XLA, done on NumPy arrays that have the series on a last axis."""
+
+    name: bytes
+    layout: bytes  # as `jssm_run` in handler.cc reads it
+    results: tuple[Shape, ...]
+
+    @classmethod
+    def of(
+        cls, name: str, sizes: Sizes, dtype: np.dtype, arguments: list[Shape], results: list[Shape]
+    ) -> "DirectCall":
+        """Return the call for one series' arrays of these shapes."""
+        counts = dtype.itemsize, len(arguments), len(results), len(results[0])
+        lengths = (length for shape in arguments + results for length in shape)
+        layout = array.array("q", [*sizes, *counts, *lengths]).tobytes()
+        return cls(name.encode(), layout, tuple(results))
+
+    def __call__(self, *given: np.ndarray) -> list[np.ndarray]:
+        arguments, count = list(map(np.ascontiguousarray, given)), max(x.shape[-1] for x in given)
+        results = [np.empty((*shape, count), given[0].dtype) for shape in self.results]
+        table = [n for x in arguments + results for n in (x.ctypes.data, x.shape[-1])]
+        library.run(self.name, self.layout, array.array("q", table).tobytes())
+        return results

@@ -6,6 +6,7 @@ import functools
 import importlib.util
 import logging
 import os
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,13 +17,14 @@ from jssm import checks
 
 TARGET = "jssm_kernel"
 _SLOW_SECONDS = 2
+_loading = threading.Lock()
 
 # Part of every compiled program's key, and local to a thread. None leaves the choice to `current`.
 forced = jax.make_user_context(None)
 
 
 @functools.cache
-def why_missing() -> str | None:
+def _library() -> ctypes.CDLL | str:
     """Load the kernel for the widest vectors that can run here, or say why there is none."""
     spec = importlib.util.find_spec("_jssm_native")
     folders = spec.submodule_search_locations or () if spec else ()
@@ -33,10 +35,27 @@ def why_missing() -> str | None:
         widest = ctypes.CDLL(files[min(files)]).jssm_vector_bytes()
         widest = min(widest, int(os.environ.get("JSSM_VECTOR_BYTES", widest)))
         library = ctypes.CDLL(files[max((n for n in files if n <= widest), default=min(files))])
+        library.jssm_run.argtypes = [ctypes.c_char_p] * 3
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.jssm_kernel), platform="cpu")
-    except (OSError, RuntimeError) as error:
+    except (AttributeError, OSError, RuntimeError) as error:
         return f"it could not be loaded ({error})"
-    return None
+    return library
+
+
+def why_missing() -> str | None:
+    """Say why the kernel cannot run, if it cannot."""
+    with _loading:  # XLA refuses a second registration.
+        library = _library()
+    return library if isinstance(library, str) else None
+
+
+def run(name: bytes, layout: bytes, arrays: bytes) -> None:
+    """Call `jssm_run` of handler.cc."""
+    library = _library()
+    assert isinstance(library, ctypes.CDLL)
+    if (failure := library.jssm_run(name, layout, arrays)) == 1:
+        raise MemoryError("jssm's native kernel ran out of memory.")
+    assert not failure, f"The native kernel {name!r} refused its arrays."
 
 
 def on_cpu() -> bool:

@@ -150,8 +150,8 @@ class Sparse {
     for (int l = 0; port.size > 1 && l < kLanes<V>; l++) {
       if (l > 0 && port.series[l] == port.series[l - 1]) continue;
       for (int64_t t = 0; t < port.steps; t++) {
-        const Scalar<V>* step = port.series[l] + t * port.size;
-        for (int64_t i = 0; i < port.size; i++) found[i] |= step[i] != 0;
+        const Scalar<V>* step = port.series[l] + t * port.size * port.stride;
+        for (int64_t i = 0; i < port.size; i++) found[i] |= step[i * port.stride] != 0;
       }
     }
     return found;

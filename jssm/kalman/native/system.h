@@ -53,7 +53,7 @@ class System {
     int64_t last = 0;
     for (const Scalar<V>* series : data.series) {
       int64_t end = data.steps * p;
-      while (end > last * p && std::isnan(series[end - 1])) end--;
+      while (end > last * p && std::isnan(series[(end - 1) * data.stride])) end--;
       last = (end + p - 1) / p;
     }
     return data.varies() || last == 0 ? last : n;

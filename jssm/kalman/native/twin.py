@@ -8,13 +8,14 @@ The rules belong to the primitive, since JAX can drop a `custom_jvp` on a second
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jssm.kalman.native import library
@@ -45,7 +46,7 @@ class Twin(Generic[_Result]):
         if library.current() == "scan" or _sharded(leaves):
             return self.scan(*arguments)
         leaves = list(map(jnp.asarray, leaves))
-        results = _primitive.bind(*leaves, call=_Call(self, structure))
+        results = primitive.bind(*leaves, call=_Call(self, structure))
         shapes = jax.eval_shape(self.native, *jax.tree.unflatten(structure, leaves))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -99,22 +100,32 @@ class _Call:
         return self.mapped(jax.numpy_rank_promotion("allow")(exact))
 
 
-_primitive = Primitive("jssm_twin")
-_primitive.multiple_results = True
+primitive = Primitive("jssm_twin")
+primitive.multiple_results = True
 
 
-@_primitive.def_impl
+@primitive.def_impl
 @functools.partial(jax.jit, static_argnames="call")
 def _evaluate(*leaves: Array, call: _Call) -> list[Array]:
     with jax.disable_jit(False):
-        return _primitive.bind(*leaves, call=call)
+        return primitive.bind(*leaves, call=call)
 
 
-@_primitive.def_abstract_eval
 @functools.lru_cache(maxsize=256)
+def _traced(leaves: tuple[tuple[tuple[int, ...], np.dtype], ...], call: _Call) -> ClosedJaxpr:
+    return jax.make_jaxpr(call.body(True))(*(jax.ShapeDtypeStruct(*x) for x in leaves))
+
+
+def native_body(equation: JaxprEqn) -> ClosedJaxpr:
+    """Return what the native back end runs for one use of the primitive."""
+    leaves = cast(list[ShapedArray], [x.aval for x in equation.invars])
+    return _traced(tuple((x.shape, x.dtype) for x in leaves), **equation.params)
+
+
+@primitive.def_abstract_eval
 def _shapes(*leaves: ShapedArray, call: _Call) -> list[ShapedArray]:
-    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-    return [ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(call.body(True), *shapes)]
+    results = _traced(tuple((x.shape, x.dtype) for x in leaves), call).out_avals
+    return [ShapedArray(x.shape, x.dtype) for x in results]
 
 
 def _lower(context: mlir.LoweringRuleContext, *leaves: PyTree, call: _Call) -> PyTree:
@@ -127,7 +138,7 @@ def _batch(
     leaves: Sequence[Array], axes: Sequence[int | None], call: _Call
 ) -> tuple[list[Array], list[int]]:
     call = dataclasses.replace(call, vmaps=(*call.vmaps, tuple(axes)))
-    results = _primitive.bind(*leaves, call=call)
+    results = primitive.bind(*leaves, call=call)
     return results, [0] * len(results)
 
 
@@ -142,7 +153,7 @@ def _differentiate(
     )
     changes = [tangents[i] for i in moving]
     if not moving:
-        results = _primitive.bind(*leaves, call=call)
+        results = primitive.bind(*leaves, call=call)
         return results, list(map(zero, results))
     if call.twin.score and not call.scored:
 
@@ -150,7 +161,7 @@ def _differentiate(
             pairs = zip(arrays[: len(moving)], arrays[len(moving) :], strict=True)
             return [functools.reduce(jnp.add, [(change * slope).sum() for change, slope in pairs])]
 
-        both = _primitive.bind(*leaves, call=dataclasses.replace(call, scored=moving))
+        both = primitive.bind(*leaves, call=dataclasses.replace(call, scored=moving))
         results, gradients = both[: -len(moving)], both[-len(moving) :]
         return results, [*call.mapped(along, moving)(*changes, *gradients), *map(zero, results[1:])]
 
@@ -164,6 +175,6 @@ def _differentiate(
     ]
 
 
-mlir.register_lowering(_primitive, _lower)
-batching.primitive_batchers[_primitive] = _batch
-ad.primitive_jvps[_primitive] = _differentiate
+mlir.register_lowering(primitive, _lower)
+batching.primitive_batchers[primitive] = _batch
+ad.primitive_jvps[primitive] = _differentiate

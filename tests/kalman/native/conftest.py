@@ -10,11 +10,11 @@ import pytest
 
 
 def replayed(target, shapes, vmap_method):
-    def call(*arguments, name, sizes):
+    def call(*arguments, name, **sizes):
         def run(*arrays):
             batch = np.broadcast_shapes(*(x.shape[:-2] for x in arrays))
             results = [np.empty(batch + shape.shape, shape.dtype) for shape in shapes]
-            message = [np.array([*sizes, len(arrays), len(results), len(batch) + 2])]
+            message = [np.array([*sizes.values(), len(arrays), len(results), len(batch) + 2])]
             message += [part for x in arrays for part in (np.array(x.shape), np.asarray(x))]
             message += [np.array(x.shape) for x in results]
             command = [*shlex.split(os.environ["JSSM_REPLAY"]), name, str(results[0].itemsize)]

@@ -26,7 +26,7 @@ void run(std::string_view name, const jssm::Call& call, int64_t count) {
 
 template <class S>
 void replay(std::string_view name) {
-  jssm::Call call{next(), int(next()), int(next()), int(next()), int(next()), {}, {}, {}};
+  jssm::Call call{next(), int(next()), int(next()), int(next()), int(next()), {}, {}};
   const int64_t arguments = next(), results = next(), axes = next();
   std::vector<std::vector<S>> buffers;
   for (int64_t i = 0; i < arguments + results; i++) {
@@ -37,9 +37,7 @@ void replay(std::string_view name) {
     if (i < arguments) std::cin.read(reinterpret_cast<char*>(data), size * sizeof(S));
     (i < arguments ? call.arguments : call.results).push_back({data, shape});
   }
-  call.batch.assign(call.results[0].shape.begin(), call.results[0].shape.end() - 2);
-  int64_t count = 1;
-  for (int64_t length : call.batch) count *= length;
+  const int64_t count = call.count();
   (count == 1 ? run<S> : run<typename jssm::Vector<S>::type>)(name, call, count);
   for (size_t i = arguments; i < buffers.size(); i++) {
     std::cout.write(reinterpret_cast<char*>(buffers[i].data()), buffers[i].size() * sizeof(S));
