@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jssm.kalman.native.calls import Sizes, Spec, call
+from jssm.kalman.native.twin import Twin
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -133,25 +136,36 @@ def triangle(matrix: Array) -> Array:
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """Solve `matrix @ x = right`, by Gauss-Jordan elimination with partial pivoting."""
-    index = jnp.arange(len(matrix))
-
-    def eliminated(matrix: Array, _: object, right: Array) -> Array:
-        def eliminate(table: Array, i: Array) -> tuple[Array, None]:
-            pivot = jnp.argmax(jnp.where(index >= i, jnp.abs(table[:, i]), -1))
-            row = table[pivot] / table[pivot, i]
-            table = jnp.where((index == pivot)[:, None], table[i], table)
-            return jnp.where((index == i)[:, None], row, table - jnp.outer(table[:, i], row)), None
-
-        table, _ = lax.scan(eliminate, jnp.column_stack([matrix, right]), index)
-        return table[:, len(index) :].reshape(right.shape)
-
+    """Solve `matrix @ x = right`, by elimination with partial pivoting."""
+    if right.size == 0:
+        return right
     return lax.custom_linear_solve(
         lambda x: matrix @ x,
         right,
-        solve=functools.partial(eliminated, matrix),
-        transpose_solve=functools.partial(eliminated, matrix.T),
+        solve=lambda _, right: _solution(matrix, right),
+        transpose_solve=lambda _, right: _solution(matrix.T, right),
     )
+
+
+def _gauss_jordan(matrix: Array, right: Array) -> Array:
+    index = jnp.arange(len(matrix))
+
+    def eliminate(table: Array, i: Array) -> tuple[Array, None]:
+        pivot = jnp.argmax(jnp.where(index >= i, jnp.abs(table[:, i]), -1))
+        row = table[pivot] / table[pivot, i]
+        table = jnp.where((index == pivot)[:, None], table[i], table)
+        return jnp.where((index == i)[:, None], row, table - jnp.outer(table[:, i], row)), None
+
+    table, _ = lax.scan(eliminate, jnp.column_stack([matrix, right]), index)
+    return table[:, len(index) :].reshape(right.shape)
+
+
+def _solve_natively(matrix: Array, right: Array) -> Array:
+    sizes = Sizes(1, len(matrix), columns=right.size // len(matrix))
+    return call("solve", sizes, [(matrix, 2), (right, right.ndim)], [Spec(right.shape)])[0]
+
+
+_solution = Twin(_gauss_jordan, _solve_natively)
 
 
 @functools.partial(jnp.vectorize, signature="(n,n)->(n,n)")

@@ -48,6 +48,8 @@ def _scan(
     autocov: Array, ar: Array, columns: Array, length: Array, known: Terms, scale: Array
 ) -> Likelihood:
     def shift(x: Array) -> Array:
+        if len(ar) == 0:
+            return lax.pad(x, np.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(-1, 1, 0)])
         last = (x[..., x.shape[-1] - len(ar) :] * ar[::-1]).sum(-1, keepdims=True)
         return jnp.concatenate([x[..., 1:], last], axis=-1)
 
@@ -101,7 +103,7 @@ def arma_autocov(ar: Array | np.ndarray, ma: Array | np.ndarray, count: int) -> 
     order = len(ar)
     if order == 0 and isinstance(ma, np.ndarray):
         return np.correlate(np.pad(ma, (0, count)), ma)[:count]
-    response = _recurse(ar, jnp.zeros(order, ma.dtype), ma) if order else ma
+    response = _autoregress(ar, jnp.asarray(ma, ar.dtype)) if order else ma
     right = (shifted(response, count, len(ma)) * ma).sum(1)
     if order == 0:
         return right
@@ -109,7 +111,9 @@ def arma_autocov(ar: Array | np.ndarray, ma: Array | np.ndarray, count: int) -> 
     both = shifted(jnp.append(-ar[::-1], 1), order + 1, 2 * order + 1)
     matrix = both[:, order:].at[:, 1:].add(both[:, order - 1 :: -1])
     head = solve(matrix, right[: order + 1])
-    return jnp.concatenate([head, _recurse(ar, head[:0:-1], right[order + 1 :])])
+    if count == order + 1:
+        return head
+    return _autoregress(ar, jnp.concatenate([_innovations(ar, head), right[order + 1 :]]))
 
 
 def shifted(vector: Array | np.ndarray, rows: int, columns: int) -> Array:
@@ -122,11 +126,33 @@ def shifted(vector: Array | np.ndarray, rows: int, columns: int) -> Array:
     return padded[: rows * width].reshape(rows, width)[:, :columns]
 
 
-def _recurse(ar: Array | np.ndarray, latest: Array, inputs: Array | np.ndarray) -> Array:
-    """Return x[t] = inputs[t] + ar[0] x[t-1] + ..., given the values before it, latest first."""
+def _innovations(ar: Array | np.ndarray, x: Array) -> Array:
+    """Return w[t] = x[t] - ar[0] x[t-1] - ..., with zeros before the start."""
+    return x - (ar[:, None] * shifted(x, len(ar) + 1, len(x))[1:]).sum(0)
 
+
+def _autoregress(ar: Array | np.ndarray, w: Array) -> Array:
+    """Invert `_innovations`."""
+    if len(w) == 1:
+        return w
+    return lax.custom_linear_solve(
+        lambda x: _innovations(ar, x),
+        w,
+        solve=lambda _, w: _recursion(ar, w),
+        transpose_solve=lambda _, w: _recursion(ar, w[::-1])[::-1],
+    )
+
+
+def _recursion_by_scan(ar: Array, w: Array) -> Array:
     def step(latest: Array, value: Array) -> tuple[Array, Array]:
         value = value + (ar * latest).sum()
         return jnp.concatenate([value[None], latest[:-1]]), value
 
-    return lax.scan(step, latest, jnp.asarray(inputs))[1]
+    return lax.scan(step, jnp.zeros_like(ar), w)[1]
+
+
+def _recursion_natively(ar: Array, w: Array) -> Array:
+    return call("autoregress", Sizes(len(w), len(ar)), [(ar, 1), (w, 1)], [Spec(w.shape)])[0]
+
+
+_recursion = Twin(_recursion_by_scan, _recursion_natively)

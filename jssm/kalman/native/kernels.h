@@ -5,6 +5,7 @@
 
 #include "filtering.h"
 #include "likelihood.h"
+#include "linear.h"
 #include "schur.h"
 #include "smoothing.h"
 #include "stationary.h"
@@ -25,6 +26,8 @@ Kernel<V> kernel_named(std::string_view name) {
   if (name == "smooth_states") return smooth_states<V>;
   if (name == "noise_scores") return noise_scores<V>;
   if (name == "stationary_sum") return stationary_sum<V>;
+  if (name == "solve") return solve<V>;
+  if (name == "autoregress") return autoregress<V>;
   throw std::invalid_argument("there is no kernel of that name");
 }
 

@@ -1,0 +1,53 @@
+// The linear systems of linalg.py and schur.py.
+#pragma once
+
+#include "matrices.h"
+
+namespace jssm {
+
+// Solves A X = B by Gaussian elimination. Each lane takes its own pivots.
+// Arguments: A, with `states` rows, and B, with `columns` columns. Result: X.
+template <class V>
+void solve(Group<V>& group) {
+  const int m = group.call.states, k = group.call.columns, width = m + k;
+  const Port<V> matrix = group.argument(m * m), right = group.argument(m * k);
+  const Port<V> solution = group.result(m * k);
+  Matrix<V> table(m, width, false);
+  for (int i = 0; i < m; i++) {
+    for (int j = 0; j < m; j++) table[i][j] = matrix.load(0, i * m + j);
+    for (int j = 0; j < k; j++) table[i][m + j] = right.load(0, i * k + j);
+  }
+  for (int i = 0; i < m; i++) {
+    V* pivot = table[i];
+    for (int r = i + 1; r < m; r++) {
+      const Mask<V> larger = abs(table[r][i]) > abs(pivot[i]);
+      if (!any(larger)) continue;
+      for (int j = i; j < width; j++) {
+        const V own = pivot[j], other = table[r][j];
+        pivot[j] = larger ? other : own, table[r][j] = larger ? own : other;
+      }
+    }
+    for (int j = width - 1; j >= i; j--) pivot[j] /= pivot[i];
+    for (int r = i + 1; r < m; r++) {
+      add_multiple(table[r] + i + 1, -table[r][i], pivot + i + 1, width - i - 1);
+    }
+  }
+  for (int i = m - 1; i >= 0; i--) {
+    for (int r = 0; r < i; r++) add_multiple(table[r] + m, -table[r][i], table[i] + m, k);
+    for (int j = 0; j < k; j++) solution.store(0, i * k + j, table[i][m + j]);
+  }
+}
+
+// x[t] = w[t] + ar[0] x[t-1] + ..., with zeros before the start.
+// Arguments: the `states` coefficients, and w. Result: x.
+template <class V>
+void autoregress(Group<V>& group) {
+  const int order = group.call.states, n = int(group.call.steps);
+  const Port<V> coefficients = group.argument(order), inputs = group.argument(n);
+  Row<V> ar(order), x(order + n);  // `ar` has the longest lag first.
+  for (int j = 0; j < order; j++) ar[j] = coefficients.load(0, order - 1 - j);
+  for (int t = 0; t < n; t++) x[order + t] = inputs.load(0, t) + dot(ar.data(), x + t, order);
+  group.result(n).store(0, x + order);
+}
+
+}  // namespace jssm
