@@ -1,0 +1,246 @@
+"""From a jaxpr to a `Plan`.
+
+On the way, calls are inlined, constants are folded, an operation that is repeated is done once,
+and a broadcast is put off until something needs the whole array.
+"""
+
+import math
+import operator
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jssm.batch.host import arrays, elementwise, indexing, loops, selections
+from jssm.batch.host.arrays import Shape
+from jssm.batch.host.plan import Cost, Operation, Plan, Step
+from jssm.batch.host.selections import Selection
+from jssm.kalman.native import calls, library, twin
+
+_UNCHANGED = {"copy", "copy_p", "name", "optimization_barrier", "stop_gradient"}
+_CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
+_RULES = arrays.RULES | indexing.RULES
+# How often the body of a while loop is taken to run.
+_TRIPS = 6
+
+
+class UnsupportedError(Exception):
+    """The function needs something that only XLA has, such as random numbers."""
+
+
+def translate(closed: ClosedJaxpr) -> Plan:
+    """Return the plan of a traced function of one series."""
+    builder = _Builder()
+    arguments = [builder.variable(aval.shape) for aval in closed.in_avals]
+    with np.errstate(all="ignore"):
+        results = builder.inline(closed, arguments)
+        results = list(map(builder.whole, results, (aval.shape for aval in closed.out_avals)))
+    return Plan.of(arguments, builder.constants, builder.steps, results, builder.sizes)
+
+
+class _Builder:
+    """Collects steps. A variable is a number, and may be smaller than the array it stands for."""
+
+    def __init__(self) -> None:
+        self.shapes: list[Shape] = []
+        self.sizes: list[float] = []
+        self.constants: dict[int, np.ndarray] = {}
+        self.steps: list[Step] = []
+        self._selections: dict[int, Selection] = {}
+        self._known: dict[Hashable, Any] = {}
+
+    def variable(self, shape: Shape, size: float | None = None) -> int:
+        self.shapes.append(shape)
+        self.sizes.append(math.prod(shape) if size is None else size)
+        return len(self.shapes) - 1
+
+    def constant(self, value: np.ndarray) -> int:
+        key = (value.shape, value.dtype, value.tobytes() if value.size < 64 else len(self.shapes))
+        if key not in self._known:
+            self._known[key] = self.variable(value.shape[:-1])
+            self.constants[self._known[key]] = value
+        return self._known[key]
+
+    def emit(
+        self, operation: Operation, inputs: Sequence[int], shape: Shape, cost: Cost | None = None
+    ) -> int:
+        """Return the variable that holds an operation's result."""
+        if all(x in self.constants for x in inputs):
+            return self.constant(operation(*(self.constants[x] for x in inputs)))
+        cost, output = cost or Cost(1, math.prod(shape)), self.variable(shape)
+        self.steps.append(Step(operation, tuple(inputs), output, cost))
+        return output
+
+    def emit_all(
+        self, operation: Operation, inputs: Sequence[int], shapes: list[Shape], cost: Cost
+    ) -> list[int]:
+        """The same, for an operation that returns a list."""
+        if all(x in self.constants for x in inputs):
+            return list(map(self.constant, operation(*(self.constants[x] for x in inputs))))
+        both = self.variable((), sum(map(math.prod, shapes)) + cost.held)
+        self.steps.append(Step(operation, tuple(inputs), both, cost))
+        return [self.emit(operator.itemgetter(i), [both], s, Cost()) for i, s in enumerate(shapes)]
+
+    def whole(self, x: int, shape: Shape) -> int:
+        """Return a variable that has the whole shape."""
+        if self.shapes[x] != shape and (x, shape) not in self._known:
+            self._known[x, shape] = self.emit(
+                arrays.expanded(shape), [x], shape, Cost(2, math.prod(shape))
+            )
+        return x if self.shapes[x] == shape else self._known[x, shape]
+
+    def inline(self, function: Any, arguments: Sequence[int]) -> list[int]:
+        """Add the steps of a jaxpr, closed or not, and return its results."""
+        jaxpr, values = getattr(function, "jaxpr", function), getattr(function, "consts", ())
+        names: dict[Any, int] = dict(zip(jaxpr.invars, arguments, strict=True))
+
+        def given(value: Any, aval: Any) -> int:
+            return self.constant(np.asarray(value, _dtype(aval))[..., None])
+
+        def read(atom: Any) -> int:
+            return given(atom.val, atom.aval) if isinstance(atom, Literal) else names[atom]
+
+        names |= {x: given(value, x.aval) for x, value in zip(jaxpr.constvars, values, strict=True)}
+        for equation in _needed(jaxpr):
+            results = self._equation(equation, list(map(read, equation.invars)))
+            names.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _equation(self, equation: Any, inputs: list[int]) -> list[int]:
+        name, params = equation.primitive.name, equation.params
+        if name in _UNCHANGED:
+            return inputs
+        if name in _CALLS:
+            return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs)
+        if equation.primitive is twin.primitive:
+            return self.inline(twin.native_body(equation), inputs)
+        if name == "custom_linear_solve":
+            counts = params["const_lengths"]
+            own = inputs[counts.matvec + counts.vecmat :][: counts.solve]
+            return self.inline(params["jaxprs"].solve, own + inputs[sum(counts) :])
+        if name == "cond" and inputs[0] in self.constants:
+            return self.inline(params["branches"][self.constants[inputs[0]].item()], inputs[1:])
+        key = name, *inputs, *params.items(), *(x.aval.shape for x in equation.invars)
+        if key not in self._known:
+            self._known[key] = self._primitive(equation, inputs)
+        return self._known[key]
+
+    def _primitive(self, equation: Any, inputs: list[int]) -> list[int]:
+        name, params = equation.primitive.name, equation.params
+        shapes, results = ([x.aval.shape for x in xs] for xs in (equation.invars, equation.outvars))
+        result, dtype = results[0], _dtype(equation.outvars[0].aval)
+        if name == "broadcast_in_dim":
+            own = dict(zip(params["broadcast_dimensions"], self.shapes[inputs[0]], strict=True))
+            return [self._reshaped(inputs[0], tuple(own.get(i, 1) for i in range(len(result))))]
+        if name == "iota":
+            return [self.constant(np.indices((*result, 1), dtype, True)[params["dimension"]])]
+        if name in ("empty", "empty2"):
+            return [self.constant(np.zeros((1,) * (len(result) + 1), dtype))]
+        if name == "platform_index":
+            fits = (i for i, names in enumerate(params["platforms"]) if not names or "cpu" in names)
+            return [self.constant(np.array([next(fits)], dtype))]
+        if name == "convert_element_type" and equation.invars[0].aval.dtype == dtype:
+            return inputs
+        if operation := elementwise.operation(name, dtype, params):
+            return [self._elementwise(name, operation, inputs, len(result))]
+        if name not in arrays.ASSEMBLING:
+            inputs = list(map(self.whole, inputs, shapes))
+        cost = (
+            Cost(1) if name in arrays.VIEWS else Cost(3, sum(map(math.prod, shapes + results)) / 2)
+        )
+        if name in _RULES:
+            operation = _RULES[name](shapes, result, **params)
+            if name == "dot_general":
+                count, *sizes = arrays.product_sizes(shapes, params["dimension_numbers"])
+                each = math.prod(sizes)
+                cost += Cost(5, count * min(each, arrays.LARGE_PRODUCT + each / 16))
+        elif name == "ffi_call" and params["target_name"] == library.TARGET:
+            named = dict(params["attributes"])
+            operation = calls.DirectCall.of(
+                named.pop("name"), calls.Sizes(**named), dtype, shapes, results
+            )
+            cost = Cost(50)
+        else:
+            operation, cost = _control_flow(name, params)
+        if equation.primitive.multiple_results:
+            return self.emit_all(operation, inputs, results, cost)
+        selection = None
+        if name in selections.PRIMITIVES and 0 < math.prod(result) <= selections.LARGEST:
+            selection = self._selection(name, operation, inputs) if dtype.kind == "f" else None
+        if selection and selection.passes > 1:
+            operation, inputs = selection.operation(), [selection.source]
+            cost = Cost(4, math.prod(result))
+        output = self.emit(operation, inputs, result, cost)
+        if selection:
+            self._selections[output] = selection
+        return [output]
+
+    def _selection(self, name: str, operation: Operation, inputs: list[int]) -> Selection | None:
+        moving = [x for x in inputs if x not in self.constants]
+        if not moving or not all(0 < self.sizes[x] <= selections.LARGEST for x in moving):
+            return None
+        own = {x: self._selections.get(x) or Selection.of(x, self.shapes[x]) for x in moving}
+        return selections.after(name, operation, [own.get(x) or self.constants[x] for x in inputs])
+
+    def _reshaped(self, x: int, shape: Shape) -> int:
+        return (
+            x
+            if self.shapes[x] == shape
+            else self.emit(arrays.reshaped(shape), [x], shape, Cost(0.5))
+        )
+
+    def _elementwise(self, name: str, operation: Operation, inputs: list[int], rank: int) -> int:
+        if name == "select_n" and inputs[0] in self.constants:
+            cases = set(self.constants[inputs[0]].ravel().tolist())
+            if len(cases) == 1:
+                return inputs[1 + cases.pop()]
+        own = [self.shapes[x] for x in inputs if self.shapes[x]]
+        shape = own[0] if len(set(own)) == 1 else np.broadcast_shapes(*own)
+        varying = {self.shapes[x] for x in inputs if x not in self.constants}
+        if shape in varying:  # NumPy has a quicker loop for an argument with no axes.
+            inputs = [
+                self.constant(self.constants[x].reshape(()))
+                if x in self.constants and self.constants[x].size == 1
+                else x
+                for x in inputs
+            ]
+        return self.emit(operation, inputs, shape)
+
+
+def _control_flow(name: str, params: dict[str, Any]) -> tuple[Operation, Cost]:
+    if name == "scan":
+        body, length = params["jaxpr"], params["length"]
+        counts = params["num_consts"], params["num_carry"]
+        if length == 0:
+            empty = [np.empty((0, *x.shape, 1), x.dtype) for x in body.out_avals[counts[1] :]]
+            return lambda *given: [*given[counts[0] : sum(counts)], *empty], Cost()
+        plan = translate(body)
+        cost = (plan.cost + Cost(2 + len(body.out_avals))) * length
+        return loops.Scan(plan, *counts, length, params["reverse"]), cost
+    if name == "while":
+        test, plan = translate(params["cond_jaxpr"]), translate(params["body_jaxpr"])
+        loop = loops.While(test, plan, params["cond_nconsts"], params["body_nconsts"])
+        return loop, (test.cost + plan.cost) * _TRIPS
+    if name == "cond":
+        branches = tuple(map(translate, params["branches"]))
+        return loops.Switch(branches), sum((plan.cost for plan in branches), Cost())
+    raise UnsupportedError(name)
+
+
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """Return the equations that the results depend on."""
+    if jaxpr.effects:
+        raise UnsupportedError("side effects")
+    live, kept = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if not live.isdisjoint(map(id, equation.outvars)):
+            live.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def _dtype(aval: Any) -> np.dtype:
+    if not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in "biuf":
+        raise UnsupportedError(str(aval.dtype))
+    return aval.dtype
