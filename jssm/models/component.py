@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.kalman.linalg import diagonal
 from jssm.kalman.system import System
 from jssm.models import reduced
 from jssm.models.block import Block, dtype_of, join
@@ -324,7 +325,7 @@ class Component(Term, Additive):
         assert roots is not None
         block = block.checked(self.name, self.states)
         responses = reduced.observability(roots.transition, roots.design, self.states)
-        variances = jnp.diagonal(jnp.asarray(block.state_cov))
+        variances = diagonal(jnp.asarray(block.state_cov))
         return [
             Shock(variances[i], np.convolve(roots.polynomial, response)[: self.states])
             for i, response in enumerate((responses @ np.asarray(block.selection)).T)

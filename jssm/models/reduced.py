@@ -129,7 +129,8 @@ class ReducedForm:
             shocks += [shock._replace(ma=multiply(shock.ma, others)) for shock in own]
             for shock in own:
                 if shock.mean is not None:
-                    columns = columns.at[:, 0].add(-shock.mean * float(others.sum()))
+                    first = np.eye(1, columns.shape[1], dtype=columns.dtype)
+                    columns -= shock.mean * float(others.sum()) * first
         autocov, ar = _autocov(shocks)
         autocov *= jnp.where(jnp.arange(len(autocov)) == 0, 1 + added_noise, 1)
         return schur.likelihood(autocov, ar, columns, data.steps, data.known, scale)

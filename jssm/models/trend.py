@@ -52,7 +52,7 @@ class Polynomial(Component):
         variances, eye, gap = self._variances(params), np.eye(self.states), inputs.gap
         powers, transition = _taylor(self.states)
         if gap is None:
-            return Block(transition, eye[0], jnp.diag(variances))
+            return Block(transition, eye[0], variances * eye.astype(variances.dtype))
         gap = gap[:, None, None]
         transition = transition.astype(gap.dtype) * gap**powers
         if getattr(self, "discretisation", "exact") == "scaled":
