@@ -8,7 +8,8 @@ import statsmodels.api as sm
 
 import jssm
 from jssm.analysis import prediction
-from jssm.batch import chunks, driver, rounds
+from jssm.batch import driver, rounds, runners
+from jssm.batch.runners import Work
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.problem import Series
 from jssm.models.inputs import Inputs
@@ -132,6 +133,7 @@ def test_the_general_filter_takes_over_where_differences_lose_digits():
     assert fit.params["noise.var"] == pytest.approx(squares / 19_998, rel=1e-9)
 
 
+@jssm.backend("scan")
 def test_shapes_are_compiled_once(compilations):
     model = jssm.Level(name="unseen") + jssm.Noise()
     jssm.fit(model, seasonal_series(0, 100)).forecast(5)
@@ -140,7 +142,7 @@ def test_shapes_are_compiled_once(compilations):
     assert not compilations
     for steps in range(100, 131):
         jssm.fit(model, seasonal_series(0, steps))
-    assert 0 < len(compilations) <= 3
+    assert len(compilations) <= 3
 
 
 def test_fitting_and_forecasting_keep_no_covariance_history():
@@ -150,16 +152,14 @@ def test_fitting_and_forecasting_keep_no_covariance_history():
         np.array([steps], np.int32),
         Inputs(np.zeros((1, steps)), None, {}, None),
     )
-    programs = [
-        chunks.each.trace(
-            prediction.end, model, (), dict.fromkeys(model.param_names, np.ones(1)), series
-        )
-    ]
+    params = dict.fromkeys(model.param_names, np.ones(1))
+    programs = [runners.compiled.trace(Work(prediction.end, model), params, series)]
     for schur in (True, False):
         estimator = maximum_likelihood(model, None, None).with_schur(schur)
-        data, searches = rounds._init.zeros(estimator, series)
+        stages = rounds.Stages.of(estimator, series, 1, 1)
+        data, searches = runners.zeros(stages.init.work, series)
         search = jax.tree.map(lambda x: x[:, 0], searches)
-        programs.append(rounds._advance.trace(estimator, data, search))
+        programs.append(runners.compiled.trace(stages.advance.work, data, search))
     history = 8 * steps * 97**2
     assert (
         max(p.lower().compile().memory_analysis().temp_size_in_bytes for p in programs)

@@ -6,18 +6,17 @@ import contextlib
 import functools
 import os
 import pickle
-import sys
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jssm.batch import devices
-from jssm.batch.programs import program
 from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
+from jssm.progress import Bar
 from jssm.typing import PyTree, Tree
 
 _Task = TypeVar("_Task")
@@ -52,14 +51,6 @@ def tasks(buckets: Iterable[tuple[int, np.ndarray]], numbers: Callable[[int], in
     return [Task(part, n, width) for n, rows, width in widths for part in split(rows, width)]
 
 
-@program(static=3)
-def each(
-    function: Callable[..., PyTree], model: Hashable, static: tuple[Hashable, ...], *arrays: PyTree
-) -> PyTree:
-    """Return `function(model, *arrays, *static)` for each series of a chunk."""
-    return devices.over_series(lambda *one: function(model, *one, *static))(*arrays)
-
-
 def cores() -> int:
     """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
@@ -80,18 +71,14 @@ def stored(results: Tree | None, count: int, rows: np.ndarray, part: Tree) -> Tr
     return results
 
 
-def call(
-    function: Callable[..., PyTree], arguments: PyTree, index: np.ndarray, size: int
-) -> PyTree:
-    """Apply a vmapped function to the items `index`, repeated to fill a chunk of `size`."""
-    result = function(*index_tree(arguments, np.resize(index, size)))
-    return jax.tree.map(lambda x: np.asarray(x)[: len(index)], result)
+def call_all(function: Callable[..., PyTree], arguments: PyTree, width: int, fewest: int) -> PyTree:
+    """Apply a vmapped function to all items, in chunks. Items are repeated to make `fewest`."""
 
+    def call(index: np.ndarray) -> PyTree:
+        result = function(*index_tree(arguments, np.resize(index, max(len(index), fewest))))
+        return jax.tree.map(lambda x: np.asarray(x)[: len(index)], result)
 
-def call_all(function: Callable[..., PyTree], arguments: PyTree, size: int) -> PyTree:
-    """Apply a vmapped function to all items, a chunk at a time."""
-    index = np.arange(len(jax.tree.leaves(arguments)[0]))
-    parts = [call(function, arguments, chunk, size) for chunk in split(index, size)]
+    parts = map(call, split(np.arange(len(jax.tree.leaves(arguments)[0])), width))
     return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
 
@@ -114,6 +101,14 @@ def _call_pickled(code: bytes, arrays: dict[int, np.ndarray]) -> PyTree:
     return function(*structure.unflatten(arrays.get(i, x) for i, x in enumerate(leaves)))
 
 
+def _result(future: concurrent.futures.Future[PyTree]) -> PyTree:
+    """Wait in short spells. Ctrl-C does not end a long one on Windows, or once polars is loaded."""
+    while not future.done():
+        with contextlib.suppress(TimeoutError):
+            future.exception(0.1)
+    return future.result()
+
+
 class Job:
     """One call's work: its precision, its threads and its progress bar."""
 
@@ -126,30 +121,23 @@ class Job:
             self._threads if self.executor is None else max(_REMOTE_WORKERS, self._threads)
         )
         self._cancelled = threading.Event()
-        self._lock = threading.Lock()
-        self._bar = None
-        terminal = sys.stderr is not None and sys.stderr.isatty()
-        if progress or (progress is None and terminal):
-            from tqdm import tqdm
-
-            self._bar = tqdm(total=total, desc=label, unit=unit, delay=0 if progress else 2)
+        self._bar = Bar(label, total, unit, progress)
 
     def __enter__(self) -> "Job":
         self._precision.__enter__()
+        self._bar.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._cancelled.set()
         self._precision.__exit__(None, None, None)
-        if self._bar is not None:
-            self._bar.close()
+        self._bar.__exit__()
 
     def report(self, finished: int) -> None:
         """Count finished series. A worker whose job was interrupted stops here."""
         if self._cancelled.is_set():
             raise concurrent.futures.CancelledError
-        if self._bar is not None:
-            with self._lock:
-                self._bar.update(finished)
+        self._bar.advance(finished)
 
     def submit(
         self, function: Callable[..., PyTree], calls: Iterable[tuple[PyTree, ...]]
@@ -165,9 +153,9 @@ class Job:
                     )
                 )
                 if len(pending) >= _IN_FLIGHT:
-                    yield pending.popleft().result()
+                    yield _result(pending.popleft())
             while pending:
-                yield pending.popleft().result()
+                yield _result(pending.popleft())
         finally:
             for future in pending:
                 future.cancel()
@@ -183,10 +171,14 @@ class Job:
         code = function, structure, [None if i in arrays else x for i, x in enumerate(leaves)]
         return _call_pickled, cloudpickle.dumps(code), arrays
 
-    def map(self, work: Callable[[_Task], PyTree], tasks: Sequence[_Task]) -> Iterator[PyTree]:
+    def map(
+        self, work: Callable[[_Task], PyTree], tasks: Sequence[_Task], on_host: bool = False
+    ) -> Iterator[PyTree]:
         """Yield the result of each task, in order.
 
         XLA does not spread operations this small over cores, so each core gets a thread.
+        Work `on_host` gets one in all, since more would only pass Python's lock to and fro. The
+        caller just waits, so Ctrl-C reaches it at once; the threads stop at their next report.
         """
         device, backend = jax.default_device.value, library.forced.value
 
@@ -196,12 +188,10 @@ class Job:
             with precision, jax.default_device(device), library.forced(backend):
                 return work(task)
 
-        if len(tasks) <= 1:
-            yield from map(run, tasks)
-            return
-        with concurrent.futures.ThreadPoolExecutor(self._threads) as pool:
-            try:
-                yield from pool.map(run, tasks)
-            except BaseException:
-                self._cancelled.set()
-                raise
+        pool = concurrent.futures.ThreadPoolExecutor(1 if on_host else self._threads, "jssm")
+        try:
+            pending = collections.deque(pool.submit(run, task) for task in tasks)
+            while pending:
+                yield _result(pending.popleft())
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)

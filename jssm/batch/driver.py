@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jssm.batch import chunks, devices, padding, rounds
+from jssm.batch import chunks, devices, padding, rounds, runners
 from jssm.batch.chunks import Job, Task
 from jssm.batch.padding import Options, Values
+from jssm.batch.runners import Work
 from jssm.data.dataset import Dataset
 from jssm.estimation.estimator import Estimate, Estimator, has_schur_form
 from jssm.estimation.problem import Problem, Series
@@ -62,10 +64,9 @@ def estimate_all(estimator: Estimator, data: Dataset, options: Options, job: Job
         forms = [True, False]
     for schur in forms:
         problem, own = _in_form(estimator.problem, data, schur)
-        rows = np.flatnonzero(own.observed() == own.lengths if schur else ~by_schur)
-        blocks = _blocks(problem, own, rows, estimator.copies, job)
-        each = _run(dataclasses.replace(estimator, problem=problem), own, options, blocks, job)
-        for (rows, _, _), (estimate, trusted) in zip(blocks, each, strict=True):
+        chosen = np.flatnonzero(own.observed() == own.lengths if schur else ~by_schur)
+        each = _run(dataclasses.replace(estimator, problem=problem), own, chosen, options, job)
+        for rows, (estimate, trusted) in each:
             results = chunks.stored(results, len(data), rows, estimate)
             by_schur[rows] = schur & trusted
             job.report(len(rows) * (job.executor is not None) - int((~trusted).sum()))
@@ -73,18 +74,34 @@ def estimate_all(estimator: Estimator, data: Dataset, options: Options, job: Job
 
 
 def _run(
-    estimator: Estimator, data: Dataset, options: Options, blocks: list[Task], job: Job
-) -> Iterator[tuple[Estimate, np.ndarray]]:
-    def arguments(block: Task) -> tuple[Estimator, Series, int]:
-        series = padding.series(data, block.rows, block.length, job.dtype, options)
-        return estimator, series, block.width
+    estimator: Estimator, data: Dataset, rows: np.ndarray, options: Options, job: Job
+) -> Iterator[tuple[np.ndarray, tuple[Estimate, np.ndarray]]]:
+    """Yield the rows of each block, with what `rounds.fit` returns for them."""
+    problem, blocks, on_host = estimator.problem, [], True
+    spare = padding.spare_steps(problem.model, data) * estimator.needs_only_scores
+    for length, bucket in padding.buckets(data, rows, problem.model, spare=spare):
+        width, workers = _width(estimator, data, length, len(bucket), job.workers), job.workers
+        if job.executor is None:
+            first = padding.series(data, bucket[:1], length, job.dtype, options)
+            stages = rounds.Stages.of(estimator, first, width, len(bucket))
+            stages.compile(first, job)
+            on_host &= stages.advance.on_host
+            workers = 1 if stages.advance.on_host else workers
+        most = max(_BLOCK_VALUES / (length + problem.size**2 // 8), 4 * width)
+        count = math.ceil(len(bucket) / most / workers) * workers
+        count = min(count, math.ceil(_lanes(estimator, len(bucket)) / width), len(bucket))
+        # Dealt in turn, so that every block gets its share of the hard series.
+        blocks += [(Task(bucket[i::count], length, width), len(bucket)) for i in range(count)]
 
-    if job.executor is not None:
-        return job.submit(rounds.fit, map(arguments, blocks))
-    for block in {block[1:]: block for block in blocks}.values():
-        chunk = arguments(block._replace(rows=np.resize(block.rows, block.width)))[1]
-        rounds.compile_for(estimator, chunk, job)
-    return job.map(lambda block: rounds.fit(*arguments(block), report=job.report), blocks)
+    def arguments(block: Task, total: int) -> tuple[Estimator, Series, int, int]:
+        series = padding.series(data, block.rows, block.length, job.dtype, options)
+        return estimator, series, block.width, total
+
+    if job.executor is None:
+        results = job.map(lambda x: rounds.fit(*arguments(*x), job.report), blocks, on_host)
+    else:
+        results = job.submit(rounds.fit, itertools.starmap(arguments, blocks))
+    return zip((block.rows for block, _ in blocks), results, strict=True)
 
 
 def over_forms(
@@ -99,42 +116,32 @@ def over_forms(
 ) -> PyTree:
     """Return `function(problem, point, series)` for each series, in the form that fitted it."""
 
-    def work(problem: Problem, data: Dataset, task: Task) -> PyTree:
-        series = padding.series(data, task.rows, task.length, job.dtype, options)
-        program = functools.partial(chunks.each, function, problem, ())
-        return chunks.call_all(program, (index_tree(point, task.rows), series), task.width)
+    def arguments(data: Dataset, rows: np.ndarray, length: int) -> tuple[PyTree, Series]:
+        return index_tree(point, rows), padding.series(data, rows, length, job.dtype, options)
 
     results = None
     for schur in set(by_schur.tolist()):
-        form = _in_form(problem, data, schur)
-        own = tasks(*form, np.flatnonzero(by_schur == schur), copies)
-        for task, part in zip(own, job.map(functools.partial(work, *form), own), strict=True):
-            results = chunks.stored(results, len(data), task.rows, part)
-            job.report(len(task.rows))
+        form, own = _in_form(problem, data, schur)
+        for rows, _, part in runners.over_buckets(
+            job,
+            Work(function, form),
+            padding.buckets(own, np.flatnonzero(by_schur == schur), problem.model),
+            functools.partial(arguments, own),
+            functools.partial(gradient_memory, form, copies),
+        ):
+            results = chunks.stored(results, len(data), rows, part)
     return results
 
 
-def tasks(
-    problem: Problem,
-    data: Dataset,
-    rows: np.ndarray,
-    copies: int,
-    shortest: int = padding.SHORTEST_BUCKET,
-) -> list[Task]:
-    """Cut series into single chunks, for work that needs `copies` of a gradient's memory."""
-    buckets = padding.buckets(data, rows, problem.model, shortest)
-    return chunks.tasks(buckets, lambda length: copies * _gradient_memory(problem, length))
-
-
-def _gradient_memory(problem: Problem, length: int) -> int:
-    """Return about how many floats the gradient of one series needs."""
+def gradient_memory(problem: Problem, copies: int, length: int) -> int:
+    """Return about how many floats `copies` of the gradient of one series need."""
     outputs = problem.model.traits.outputs
     states = problem.model.traits.states + outputs
     if problem.schur:
-        return 3 * length * states
+        return copies * 3 * length * states
     # Checkpoints cut the history of covariances short.
     history = min(length, max(2**18 // states**2, 2 * math.isqrt(length)))
-    return 6 * length * states * outputs + 8 * history * states**2 + 4 * problem.size**2
+    return copies * (6 * length * states * outputs + 8 * history * states**2 + 4 * problem.size**2)
 
 
 def _native_memory(problem: Problem, length: int, uneven: bool) -> int:
@@ -147,18 +154,16 @@ def _native_memory(problem: Problem, length: int, uneven: bool) -> int:
     return 4 * (length * states * outputs + steps * (states + outputs) ** 2 + problem.size**2)
 
 
-def _blocks(problem: Problem, data: Dataset, rows: np.ndarray, copies: int, job: Job) -> list[Task]:
-    blocks, workers, starts = [], job.workers, 2 if copies == 1 else 1
-    for length, bucket in padding.buckets(data, rows, problem.model):
-        lanes, numbers = starts * len(bucket), copies * _gradient_memory(problem, length)
-        if copies == 1 and devices.backend() == "native":
-            numbers = _native_memory(problem, length, data.columns.times is not None)
-        width = devices.width(
-            lanes // min(workers, len(bucket)), numbers, problem.model.family is not None
-        )
-        most = max(_BLOCK_VALUES / (length + problem.size**2 // 8), 4 * width)
-        count = math.ceil(len(bucket) / most / workers) * workers
-        count = min(count, math.ceil(lanes / width), len(bucket))
-        # Dealt in turn, so that every block gets its share of the hard series.
-        blocks += [Task(bucket[i::count], length, width) for i in range(count)]
-    return blocks
+def _lanes(estimator: Estimator, count: int) -> int:
+    """Return about how many searches `count` series make."""
+    return count * (2 if estimator.copies == 1 else 1)
+
+
+def _width(estimator: Estimator, data: Dataset, length: int, count: int, workers: int) -> int:
+    """Return the width of XLA's chunks for a bucket of `count` series."""
+    problem = estimator.problem
+    numbers = gradient_memory(problem, estimator.copies, length)
+    if estimator.copies == 1 and devices.backend() == "native":
+        numbers = _native_memory(problem, length, data.columns.times is not None)
+    each = _lanes(estimator, count) // min(workers, count)
+    return devices.width(each, numbers, problem.model.family is not None)

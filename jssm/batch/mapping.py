@@ -1,16 +1,16 @@
 """Applying a function of one fitted series to every series of a batch."""
 
-import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jssm.analysis import prediction
-from jssm.batch import chunks, padding
-from jssm.batch.chunks import Job, Settings, Task
+from jssm.batch import chunks, padding, runners
+from jssm.batch.chunks import Job, Settings
 from jssm.batch.padding import Values
+from jssm.batch.runners import Work
 from jssm.data.dataset import Dataset, joined
 from jssm.data.history import History
 from jssm.estimation.problem import Series
@@ -53,13 +53,13 @@ class Mapper(NamedTuple):
         """
         data, size = self.history.whole, self.model.traits.states + self.model.traits.outputs
 
-        def work(task: Task) -> PyTree:
-            series = padding.series(data, task.rows, task.length, self.settings.dtype)
-            return self._call(function, task, series, *index_tree(arrays, task.rows), static=static)
+        def arguments(rows: np.ndarray, length: int) -> tuple[PyTree, ...]:
+            series = padding.series(data, rows, length, self.settings.dtype)
+            return index_tree(self.params, rows), series, *index_tree(arrays, rows)
 
         buckets = padding.buckets(data, np.arange(len(data)), self.model, shortest)
-        tasks = chunks.tasks(buckets, lambda length: 8 * length * size**2)
-        return self._gather(function.__name__, tasks, work, timed)
+        work = Work(function, self.model, static)
+        return self._gather(work, buckets, arguments, lambda length: 8 * length * size**2, timed)
 
     def onward(
         self,
@@ -79,57 +79,53 @@ class Mapper(NamedTuple):
         ahead = 4 * length * (copies * traits.outputs + varying * size**2) + 16 * size**2
         both = joined([history.whole, later]) if traits.reads_history else None
 
-        def work(task: Task) -> PyTree:
-            series = padding.series(later, task.rows, length, dtype)
-            if both is not None:
-                past = padding.series(both, task.rows, task.length + length, dtype)
-                past = past._replace(length=history.lengths[task.rows].astype(np.int32))
-                series = series._replace(inputs=series.inputs._replace(exog=past.inputs.exog))
-            elif ends is None:
-                past = padding.series(history.whole, task.rows, task.length, dtype)
+        def arguments(rows: np.ndarray, steps: int) -> tuple[PyTree, ...]:
+            params, series = (
+                index_tree(self.params, rows),
+                padding.series(later, rows, length, dtype),
+            )
+            if ends is not None:
+                return params, index_tree(ends, rows), series, *extra(rows)
+            if both is None:
+                past = padding.series(history.whole, rows, steps, dtype)
             else:
-                return self._call(
-                    function, task, index_tree(ends, task.rows), series, *extra(task.rows)
-                )
-            return self._call(_after, task, past, (series, *extra(task.rows)), static=(function,))
+                past = padding.series(both, rows, steps + length, dtype)
+                past = past._replace(length=history.lengths[rows].astype(np.int32))
+                series = series._replace(inputs=series.inputs._replace(exog=past.inputs.exog))
+            return params, past, (series, *extra(rows))
 
-        rows = np.arange(len(later))
-        tasks = chunks.tasks(
-            [(0, rows)] if ends else padding.buckets(history.whole, rows, self.model),
+        rows, spare = np.arange(len(later)), padding.spare_steps(self.model, history.pieces[0])
+        return self._gather(
+            Work(function, self.model) if ends else Work(_after, self.model, (function,)),
+            [(0, rows)] if ends else padding.buckets(history.whole, rows, self.model, spare=spare),
+            arguments,
             lambda steps: 4 * steps * size * (traits.outputs + varying * size) + ahead,
+            label=function.__name__,
         )
-        return self._gather(function.__name__, tasks, work, timed=False)
-
-    def _call(
-        self,
-        function: Callable[..., PyTree],
-        task: Task,
-        *arrays: PyTree,
-        static: tuple[Hashable, ...] = (),
-    ) -> PyTree:
-        arguments = index_tree(self.params, task.rows), *arrays
-        if self.failed[task.rows].all():  # Nothing of the result is used.
-            return chunks.each.zeros(function, self.model, static, *arguments)
-        program = functools.partial(chunks.each, function, self.model, static)
-        return chunks.call_all(program, arguments, task.width)
 
     def _gather(
-        self, label: str, tasks: list[Task], work: Callable[[Task], PyTree], timed: bool
+        self,
+        work: Work,
+        buckets: Iterable[tuple[int, np.ndarray]],
+        arguments: Callable[[np.ndarray, int], tuple[PyTree, ...]],
+        numbers: Callable[[int], int],
+        timed: bool = False,
+        label: str | None = None,
     ) -> PyTree:
-        """Collect the results of tasks that cover all series."""
+        """Collect the results of `runners.over_buckets` for all series."""
         results, lengths = None, self.history.lengths
 
         def blank(x: np.ndarray) -> np.ndarray:
             shape = (lengths.max(), *x.shape[2:]) if timed else x.shape[1:]
             return np.full((len(lengths), *shape), np.nan if x.dtype.kind == "f" else 0, x.dtype)
 
-        with Job(len(lengths), label, self.settings.afterwards()) as job:
-            for (rows, length, _), part in zip(tasks, job.map(work, tasks), strict=True):
+        with Job(len(lengths), label or work.function.__name__, self.settings.afterwards()) as job:
+            parts = runners.over_buckets(job, work, buckets, arguments, numbers, self.failed)
+            for rows, length, part in parts:
                 results = jax.tree.map(blank, part) if results is None else results
                 good = ~self.failed[rows]
                 if timed:
                     good = good[:, None] & (np.arange(length) < lengths[rows, None])
                 place = np.nonzero(good)
                 chunks.put(results, (rows[place[0]], *place[1:]), index_tree(part, place))
-                job.report(len(rows))
         return results

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jssm import checks
+from jssm.batch import devices
 from jssm.data.dataset import Dataset
 from jssm.estimation.problem import Series
 from jssm.kalman.timeline import index_tree
@@ -17,6 +18,10 @@ from jssm.typing import ArrayLike, PyTree, Seed
 Values = dict[str, np.ndarray]  # of parameters by name, with a series axis
 
 SHORTEST_BUCKET = 128
+# Where padding costs little, all shorter series get this length, and horizons this one.
+_USUAL_BUCKET, _USUAL_HORIZON = 512, 64
+# So many padded steps of a constant system cost less than to trace another shape.
+_SPARE_STEPS = 2**17
 
 
 class Options(NamedTuple):
@@ -51,12 +56,13 @@ def series(
 
 
 def buckets(
-    data: Dataset, rows: np.ndarray, model: Model, shortest: int = SHORTEST_BUCKET
+    data: Dataset, rows: np.ndarray, model: Model, shortest: int = SHORTEST_BUCKET, spare: int = 0
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Group series by a padded length, longest first: a chunk costs as much as its longest.
 
     There are few such lengths, so that few shapes are compiled. One long series does not
-    lengthen the others' beyond `shortest`.
+    lengthen the others' beyond `shortest`, unless that takes no more than `spare` further steps
+    in all and so saves a shape.
     """
     rows = rows[np.argsort(-data.lengths[rows], kind="stable")]
     lengths = np.maximum(data.lengths[rows], model.traits.diffuse_states + 1)
@@ -64,8 +70,32 @@ def buckets(
         # A batch of short series is spared half of the padding.
         shortest //= 1 + (2 * data.lengths.max() <= shortest)
         lengths = padded_length(np.maximum(lengths, shortest))
+        kept = [_USUAL_BUCKET]
+        for length in np.unique(lengths)[::-1]:
+            own, longer = lengths == length, min((n for n in kept if n >= length), default=length)
+            lengths[own] = longer if (longer - length) * own.sum() <= spare else length
+            kept.append(lengths[own][0])
     for length in np.unique(lengths):
         yield int(length), rows[lengths == length]
+
+
+def spare_steps(model: Model, data: Dataset) -> int:
+    """Return the `spare` of `buckets`, for work whose loops over time are all the kernel's."""
+    if devices.backend() != "native":
+        return 0
+    _, exog, times, relative_var = data.columns
+    constant = model.components and not exog and times is None and relative_var is None
+    return _SPARE_STEPS // (
+        1 if constant and model.family is None else 4 * model.traits.states + 16
+    )
+
+
+def horizon(model: Model, future: Dataset) -> int:
+    """Return the steps to which a forecast is padded."""
+    steps, traits = int(future.lengths[0]), model.traits
+    length = int(padded_length(np.maximum(steps, _USUAL_HORIZON)))
+    cheap = (length - steps) * len(future) * traits.states**2 <= 64 * _SPARE_STEPS
+    return length if cheap and not traits.reads_history and traits.max_steps is None else steps
 
 
 def padded_length(needed: np.ndarray) -> np.ndarray:

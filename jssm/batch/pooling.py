@@ -9,9 +9,9 @@ from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
 from jssm.data.dataset import Dataset
-from jssm.estimation.estimator import Estimator, estimate
-from jssm.estimation.problem import Problem, Series
-from jssm.estimation.status import Status
+from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
+from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.counts import not_counts
 from jssm.models.model import Model
@@ -45,12 +45,39 @@ def standard_errors(
 _errors = program(static=1)(uncertainty.standard_errors)
 
 
+def _estimate(estimator: Estimator, pool: Series, job: chunks.Job) -> Estimate:
+    """Search a step at a time, so that an interrupted job can stop."""
+    data, searches = _init(estimator, pool)
+    while (np.asarray(searches.status) == RUNNING).any():
+        searches = _step(estimator, data, searches)
+        job.report(0)
+    return jax.device_get(_finish(estimator, data, searches))
+
+
+@program(static=1)
+def _init(estimator: Estimator, pool: Series) -> tuple[Prepared, Search]:
+    return estimator.init(pool)
+
+
+@program(static=1)
+def _step(estimator: Estimator, data: Prepared, searches: Search) -> Search:
+    return jax.vmap(lambda search: estimator.advance(data, search, 1))(searches)
+
+
+@program(static=1)
+def _finish(estimator: Estimator, data: Prepared, searches: Search) -> Estimate:
+    best = best_start(searches.value, searches.status)
+    return estimator.finish(data, index_tree(searches, best))[0]
+
+
 def estimate_all(
     estimator: Estimator, data: Dataset, options: Options, job: chunks.Job
 ) -> BatchEstimate:
     """Return the pooled estimate, repeated for each series. A bad series is left out of it."""
     y, model = data.columns.y, estimator.problem.model
-    pooled = jax.device_get(estimate(estimator, whole(model, data, options, job.dtype)))
+    (pooled,) = job.map(
+        lambda pool: _estimate(estimator, pool, job), [whole(model, data, options, job.dtype)]
+    )
     job.report(len(data))
     each = BatchEstimate._make(padding.repeated((*pooled, False), len(data)))
     if model.family is not None:

@@ -7,12 +7,12 @@ released. The caches of the user's own JAX code are never touched.
 
 import collections
 import functools
+import operator
 import threading
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 import jax
-import numpy as np
 
 from jssm.kalman.linalg import precise
 from jssm.kalman.native import library
@@ -25,8 +25,29 @@ _MOST_PROGRAMS = 160
 # XLA's newer code generator in jaxlib 0.10 takes twice as long over a program, for no gain.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
-_cache: collections.OrderedDict[Hashable, jax.stages.Wrapped] = collections.OrderedDict()
-_lock = threading.Lock()
+
+class Cache(Generic[_Result]):
+    """The `size` values that were used last. Only one thread at a time makes a new one."""
+
+    def __init__(self, size: int, release: Callable[[_Result], object] = id) -> None:
+        self.size, self._release, self._lock = size, release, threading.RLock()
+        self._values: collections.OrderedDict[Hashable, _Result] = collections.OrderedDict()
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._values
+
+    def get(self, key: Hashable, make: Callable[[], _Result]) -> _Result:
+        """Return the value for a key."""
+        with self._lock:
+            if key not in self._values:
+                self._values[key] = make()
+            self._values.move_to_end(key)
+            while len(self._values) > self.size:
+                self._release(self._values.popitem(last=False)[1])
+            return self._values[key]
+
+
+_cache: Cache[jax.stages.Wrapped] = Cache(_MOST_PROGRAMS, operator.methodcaller("clear_cache"))
 
 
 class Program(Generic[_Result]):
@@ -42,11 +63,6 @@ class Program(Generic[_Result]):
         """Return the program for these arguments, not yet compiled."""
         return self._jitted(arguments).trace(*arguments[self._static :])
 
-    def zeros(self, *arguments: PyTree) -> _Result:
-        """Return zeros in the shape of the result, without compiling."""
-        shapes = self.trace(*arguments).out_info
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-
     def is_known(self, *arguments: PyTree) -> bool:
         """Tell whether the cache holds the program for these arguments."""
         return self._key(arguments) in _cache
@@ -57,15 +73,8 @@ class Program(Generic[_Result]):
         return self, arguments[: self._static], structure, shapes, library.current()
 
     def _jitted(self, arguments: tuple[PyTree, ...]) -> jax.stages.Wrapped:
-        key = self._key(arguments)
-        with _lock:
-            if (jitted := _cache.pop(key, None)) is None:
-                bound = functools.partial(self._function, *arguments[: self._static])
-                jitted = jax.jit(bound, compiler_options=_OPTIONS)
-            _cache[key] = jitted
-            if len(_cache) > _MOST_PROGRAMS:
-                _cache.popitem(last=False)[1].clear_cache()  # type: ignore[attr-defined]
-        return jitted
+        bound = functools.partial(self._function, *arguments[: self._static])
+        return _cache.get(self._key(arguments), lambda: jax.jit(bound, compiler_options=_OPTIONS))
 
 
 def program(static: int) -> Callable[[Callable[..., _Result]], Program[_Result]]:

@@ -83,6 +83,11 @@ class Estimator(abc.ABC):
         return 1
 
     @property
+    def needs_only_scores(self) -> bool:
+        """Whether a step asks for nothing but the likelihood and its gradient."""
+        return False
+
+    @property
     def result_size(self) -> int:
         """About how many floats the estimate of one series holds."""
         return self.problem.size

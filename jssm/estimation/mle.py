@@ -151,6 +151,10 @@ class MaximumLikelihood(Estimator):
 
     minimiser: Minimiser
 
+    @property
+    def needs_only_scores(self) -> bool:
+        return not isinstance(self.minimiser, Newton)
+
     def init(self, series: Series) -> tuple[Prepared, Search]:
         problem = self.problem
         data = problem.prepare(series)

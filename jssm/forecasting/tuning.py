@@ -111,14 +111,15 @@ def tune(
             part, length, width = task
             shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(part), *np.shape(x))), hyper)
             (values, valid), slopes = chunks.call_all(
-                gradients, (shared, padding.series(data, part, length, job.dtype)), width
+                gradients, (shared, padding.series(data, part, length, job.dtype)), width, width
             )
             for x in (values, *jax.tree.leaves(slopes)):
                 valid &= np.isfinite(x).reshape(len(part), -1).all(1)
             losses[part] = np.where(valid, values, np.inf)
             return jax.tree.map(lambda x: x[valid].sum(0), slopes)
 
-        tasks = driver.tasks(problem, data, rows, origins * (1 + problem.size), shortest=32)
+        numbers = functools.partial(driver.gradient_memory, problem, origins * (1 + problem.size))
+        tasks = chunks.tasks(padding.buckets(data, rows, problem.model, 32), numbers)
         parts, count = list(job.map(work, tasks)), max(np.isfinite(losses).sum(), 1)
         return losses, jax.tree.map(lambda *x: np.sum(x, axis=0) / count, *parts)
 

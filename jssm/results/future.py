@@ -23,9 +23,10 @@ def forecast(fit: Fitted, steps: int | None, extras: Extras) -> Gaussian:
     mappers, ends = _at_draws(fit, _DRAWS)
     sizes = len(future), steps, future.outputs, 4 * len(mappers)
     memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)
+    length, end = padding.horizon(fit.problem.model, future), future.lengths[0]
     for mapper in mappers:
-        moments = mapper.onward(prediction.forecast, ends, future, int(future.lengths[0]))
-        each.append(fit.out(index_tree(moments, np.s_[:, -steps:])))
+        moments = mapper.onward(prediction.forecast, ends, future, length)
+        each.append(fit.out(index_tree(moments, np.s_[:, end - steps : end])))
     if fit.estimate.draws is None:
         return fit.in_data_units(*each[0])
     means, stds = map(np.stack, zip(*each, strict=True))

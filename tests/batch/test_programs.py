@@ -12,8 +12,7 @@ MAPS = Path("/proc/self/maps")
 
 @pytest.mark.skipif(not MAPS.exists(), reason="counts Linux's memory maps")
 def test_old_programs_are_released_and_the_users_are_kept(monkeypatch, compilations):
-    monkeypatch.setattr(programs, "_MOST_PROGRAMS", 4)
-    monkeypatch.setattr(programs, "_cache", type(programs._cache)())
+    monkeypatch.setattr(programs._cache, "size", 4)
     ours, theirs, maps = (
         programs.Program(lambda k, x: jax.numpy.sin(k * x).cumsum(), 1),
         jax.jit(abs),
