@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.analysis import tails
+
 
 class Test(NamedTuple):
     """A statistic, and the chance of one as extreme if the model is right."""
@@ -29,8 +31,6 @@ class Diagnostics(NamedTuple):
 
 def diagnose(residuals: np.ndarray, lags: int, fitted: int) -> Diagnostics:
     """Run all three tests, after `fitted` parameters. A series too short for one gets NaN."""
-    from scipy import special  # slow to import
-
     seen = np.isfinite(residuals)
     count, raw = seen.sum(-1), np.where(seen, residuals, 0).astype(float)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -45,9 +45,8 @@ def diagnose(residuals: np.ndarray, lags: int, fitted: int) -> Diagnostics:
         part, rank = np.round(count / 3), np.cumsum(seen, axis=-1)
         early, late = rank <= part[..., None], rank > (count - part)[..., None]
         ratio = (raw**2 * late).sum(-1) / (raw**2 * early).sum(-1)
-    tail = np.minimum(special.fdtr(part, part, ratio), special.fdtrc(part, part, ratio))
     return Diagnostics(
-        Test(portmanteau, special.chdtrc(max(lags - max(fitted - 1, 0), 1), portmanteau)),
-        Test(bera, special.chdtrc(2, bera)),
-        Test(ratio, 2 * tail),
+        Test(portmanteau, tails.chi_square(portmanteau, max(lags - max(fitted - 1, 0), 1))),
+        Test(bera, tails.chi_square(bera, 2)),
+        Test(ratio, tails.variance_ratio(ratio, part)),
     )
