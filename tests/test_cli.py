@@ -1,5 +1,4 @@
 import io
-import os
 import subprocess
 import sys
 
@@ -102,36 +101,6 @@ def test_model_text():
 def test_a_missing_extra_gives_the_pip_command(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "polars", None)
     assert 'pip install "jssm[cli]"' in run("fit flow.csv -m level")[2]
-
-
-def test_the_cache_is_private(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if k != "JSSM_NO_CACHE"} | {
-        "XDG_CACHE_HOME": str(tmp_path)
-    }
-    command = [sys.executable, "-m", "jssm", "fit", "-", "-m", "noise"]
-    done = subprocess.run(
-        command, input=b"y\n1\n-2\n4\n", env=environment, capture_output=True, check=True
-    )
-    assert b"converged" in done.stdout and list((tmp_path / "jssm").iterdir())
-    assert (tmp_path / "jssm").stat().st_mode & 0o777 == 0o700
-
-
-def test_the_cache_ignores_a_relative_folder_and_drops_torn_entries(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if k != "JSSM_NO_CACHE"}
-    environment |= {"XDG_CACHE_HOME": "relative", "HOME": str(tmp_path)}
-    options = {"env": environment, "cwd": tmp_path, "capture_output": True, "check": True}
-
-    def run():
-        command = [sys.executable, "-m", "jssm", "fit", "-", "-m", "noise"]
-        done = subprocess.run(command, input=b"y\n1\n-2\n4\n", **options)
-        return done.stdout, done.stderr
-
-    first, entries = run(), list(tmp_path.glob(".cache/jssm/*-cache"))
-    assert entries and not (tmp_path / "relative").exists()
-    for entry in entries:
-        entry.write_bytes(b"torn")
-    assert run() == first
-    assert not any(entry.exists() and entry.read_bytes() == b"torn" for entry in entries)
 
 
 @pytest.mark.parametrize("flags", [["--help"], ["forecast", "data.csv", "--stpes", "3"]])

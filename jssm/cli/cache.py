@@ -1,20 +1,31 @@
-"""The command's cache of compiled programs.
+"""The command's cache on disk: of plans for NumPy, and of the programs that XLA compiles.
 
-JAX keys each entry on the program's whole text and on its own version, so none is ever stale.
+A plan is keyed on jssm's whole source and on the versions of what it runs on. JAX keys a program on
+its whole text and on its own version. So neither is ever stale.
 """
 
 import contextlib
+import functools
+import hashlib
+import io
 import os
+import pickle
+import sys
 import warnings
+import zlib
+from collections.abc import Callable, Hashable
 from pathlib import Path
+from typing import TypeVar
 
-_MOST_BYTES = 2**28
+from jssm.data.atomic import replacing
+
+_Value = TypeVar("_Value")
+
+_MOST_BYTES = 2**28  # for each of the two kinds
 
 
 def enable() -> None:
-    """Keep compiled programs in a folder that only this user can write, since they are code."""
-    import jax  # slow to import
-
+    """Use a folder that only this user can write, since its files are code."""
     try:
         base = Path(os.environ.get("XDG_CACHE_HOME", ""))  # A relative one is to be ignored.
         folder = (base if base.is_absolute() else Path.home() / ".cache") / "jssm"
@@ -24,10 +35,60 @@ def enable() -> None:
         return
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
         return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    _empty_on_damage(folder)
+    import jax  # slow to import
+
+    from jssm.batch import runners
+
+    runners.store = Plans(folder)
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        _empty_on_damage(folder)
+
+
+class Plans:
+    """A file for each key. One that cannot be read is made again, and one not written is missed."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        """Return the value for a key, from its file if there is one."""
+        import cloudpickle
+
+        pickler = pickle.Pickler(text := io.BytesIO())
+        pickler.fast = True  # Equal keys then give equal bytes, whichever objects they share.
+        pickler.dump(key)
+        path = self._folder / f"{hashlib.sha256(_release() + text.getvalue()).hexdigest()}.plan"
+        with contextlib.suppress(OSError, zlib.error):  # zlib holds a checksum.
+            value = pickle.loads(zlib.decompress(path.read_bytes()))
+            with contextlib.suppress(OSError):
+                path.touch()
+            return value
+        value = make()
+        with contextlib.suppress(OSError):
+            with replacing(path, durable=False) as file:
+                file.write(zlib.compress(cloudpickle.dumps(value), 1))
+            self._trim()
+        return value
+
+    def _trim(self) -> None:
+        """Keep the files that were used last."""
+        files, room = [(path.stat(), path) for path in self._folder.glob("*.plan")], _MOST_BYTES
+        for status, path in sorted(files, key=lambda pair: -pair[0].st_mtime):
+            if (room := room - status.st_size) < 0:
+                path.unlink(missing_ok=True)
+
+
+@functools.cache
+def _release() -> bytes:
+    """Return a digest of all the code that a plan depends on."""
+    versions = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy", "cloudpickle")]
+    digest = hashlib.sha256(repr([sys.version, *versions]).encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.digest()
 
 
 def _empty_on_damage(folder: Path) -> None:

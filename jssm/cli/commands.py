@@ -13,11 +13,12 @@ from typer import Exit, Option, Typer
 
 import jssm
 from jssm import checks
-from jssm.cli.options import Data, ModelText, Output, Plot, Reading, tell, with_reading
+from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_reading
 from jssm.data import files
 from jssm.data.atomic import replacing
 from jssm.data.layout import MOST_STEPS
 from jssm.extras import need
+from jssm.progress import hidden, tell
 from jssm.typing import Figure, Table
 
 _NOTHING_FITTED = 3
@@ -125,7 +126,8 @@ def _finish(
     if np.all(fit.failed):
         raise Exit(_NOTHING_FITTED)
     frame, figure = table(), plot and draw()
-    files.write(frame, output)
+    with hidden():
+        files.write(frame, output)
     if plot is not None:
         with replacing(plot) as file:
             figure.savefig(file, format=plot.suffix[1:].lower(), dpi=130)  # type: ignore[union-attr]
@@ -262,7 +264,8 @@ def backtest(
     tell(repr(result))
     if not np.any(result.scored):
         raise Exit(_NOTHING_FITTED)
-    files.write(result.table(backend="polars"), output)
+    with hidden():
+        files.write(result.table(backend="polars"), output)
 
 
 @app.command()

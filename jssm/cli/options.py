@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,6 +13,7 @@ from jssm.cli import cache
 from jssm.data import files
 from jssm.data.source import Source
 from jssm.data.text import Style
+from jssm.progress import Bar, tell
 
 
 def _in(panel: str, text: str, *names: str, **options: Any) -> Any:
@@ -39,11 +39,6 @@ Output = Annotated[
     Option("--output", "-o", help="A .csv or .parquet file, in place of standard output."),
 ]
 Plot = Annotated[Path | None, Option(help="Also draw a figure: .png, .svg or .pdf.")]
-
-
-def tell(message: str) -> None:
-    """Say something on standard error, so that standard output stays a table."""
-    print(message, file=sys.stderr)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +71,7 @@ class Reading:
     method: Annotated[str | None, _in("Fitting", "mle (the default), em or gibbs.")] = None
     no_cache: Annotated[
         bool,
-        _in("Fitting", "Keep no compiled programs on disk.", "--no-cache", envvar="JSSM_NO_CACHE"),
+        _in("Fitting", "Keep no programs on disk.", "--no-cache", envvar="JSSM_NO_CACHE"),
     ] = False
 
     def source(self, path: Path) -> Source:
@@ -115,9 +110,10 @@ def with_reading(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         reading = Reading(**{name: arguments.pop(name) for name in shared})
-        if not reading.no_cache:
-            cache.enable()
-        command(reading, **arguments)
+        with Bar(f"jssm {command.__name__}"):
+            if not reading.no_cache:
+                cache.enable()
+            command(reading, **arguments)
 
     own = list(inspect.signature(command).parameters.values())[1:]
     run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]

@@ -10,8 +10,11 @@ from typing import IO
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Yield a file that takes the place of `path` once the block has ended without an error."""
+def replacing(path: str | os.PathLike[str], durable: bool = True) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of `path` once the block has ended without an error.
+
+    If `durable`, it is first forced to the disk, so that a power cut cannot tear it.
+    """
     if Path(path).exists() and not Path(path).is_file():  # such as a pipe
         with open(path, "wb") as file:
             yield file
@@ -25,8 +28,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             if target.exists():
                 shutil.copymode(target, draft)
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
