@@ -28,9 +28,9 @@ def fit_and_forecast(count, forecast=True):
 
 
 def read(path):
-    from jssm.data import files, reading, text
+    from jssm.data import files, numerals, reading
 
-    return lambda: reading.read(files.read(path, text.Style(), None, None, print)).lengths
+    return lambda: reading.read(files.read(path, numerals.Style(), None, None, print)).lengths
 
 
 def write(path, series):

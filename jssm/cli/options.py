@@ -11,8 +11,8 @@ from typer import Argument, Option
 
 from jssm.cli import cache
 from jssm.data import files
+from jssm.data.numerals import Style
 from jssm.data.source import Source
-from jssm.data.text import Style
 from jssm.progress import Bar, tell
 
 

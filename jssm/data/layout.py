@@ -8,6 +8,7 @@ import numpy as np
 
 from jssm import checks
 from jssm.data import calendar as calendars
+from jssm.data import frequency
 from jssm.data.calendar import Calendar
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
@@ -71,9 +72,9 @@ def arrange(
     ids, series = source.distinct(id_col) if id_col else (None, np.zeros(len(wall), int))
     rows, dated = _sorted(series, wall, instants), wall.dtype.kind == "M"
     calendar = (
-        calendars.infer(rows.wall, rows.instants, rows.starts)
+        frequency.infer(rows.wall, rows.instants, rows.starts)
         if freq is None
-        else calendars.named(freq, dated)
+        else frequency.named(freq, dated)
     )
     steps = _steps(source, rows, calendar, ties=freq == "uneven")
     if zone == "UTC" and calendar.kind != "instant" and (wall != instants).any():

@@ -8,8 +8,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import text
-from jssm.data.text import Style
+from jssm.data import dates, numerals
+from jssm.data.numerals import Style
 from jssm.typing import Table
 
 _ID_NAMES = ("uniqueid", "id", "seriesid", "series", "itemid")
@@ -80,7 +80,9 @@ class Source:
 
     def _sample(self, column: str) -> list[str]:
         values = self.frame[column].head(200).drop_nulls().to_list()
-        return [str(value) for value in values if str(value).strip().lower() not in text.MISSING]
+        return [
+            str(value) for value in values if str(value).strip().lower() not in numerals.MISSING
+        ]
 
     def _is_text(self, column: str) -> bool:
         return not (
@@ -90,7 +92,7 @@ class Source:
 
     def _is_dated(self, column: str) -> bool:
         sample = self._sample(column) if self._is_text(column) else []
-        dated = [text.is_date(value) and not text.is_number(value) for value in sample[:20]]
+        dated = [dates.is_date(value) and not numerals.is_number(value) for value in sample[:20]]
         return self.frame[column].dtype in (nw.Date, nw.Datetime) or sum(dated) > len(dated) / 2
 
     def roles(
@@ -130,7 +132,9 @@ class Source:
             words = [
                 c
                 for c in rest()
-                if self._is_text(c) and (s := self._sample(c)) and not any(map(text.is_number, s))
+                if self._is_text(c)
+                and (s := self._sample(c))
+                and not any(map(numerals.is_number, s))
             ]
             id_col = words[0] if len(words) == 1 and (targets or len(rest()) > 1) else None
         if id_col is None and time_col is not None and len(rest()) == 2 - bool(targets):
@@ -206,7 +210,9 @@ class Source:
             row, column = np.argwhere(code == table.T)[0]
             return f"column {columns[column]!r}, {self.row(row)},"
 
-        return dict(zip(columns, text.numbers(list(codes), self.style, place)[table], strict=True))
+        return dict(
+            zip(columns, numerals.numbers(list(codes), self.style, place)[table], strict=True)
+        )
 
     def stamps(self, column: str) -> tuple[np.ndarray, np.ndarray, str | None]:
         """Return wall-clock times, the same in UTC, and their zone; or numbers twice, and None."""
@@ -231,17 +237,17 @@ class Source:
         def place(code: int) -> str:
             return f"column {column!r}, {self.row((codes == code).argmax())},"
 
-        if text.packed_dates(spellings) or (
-            self._is_text(column) and not text.is_number(spellings[0])
+        if dates.packed_dates(spellings) or (
+            self._is_text(column) and not numerals.is_number(spellings[0])
         ):
-            wall, offsets = text.dates(spellings, self.style, place)
+            wall, offsets = dates.dates(spellings, self.style, place)
             return (
                 wall[codes],
                 (wall if offsets is None else wall - offsets)[codes],
                 None if offsets is None else "UTC",
             )
         numbers = (
-            text.numbers(spellings, self.style, place)
+            numerals.numbers(spellings, self.style, place)
             if self._is_text(column)
             else np.array(distinct, float)
         )

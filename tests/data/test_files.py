@@ -8,7 +8,7 @@ import pytest
 
 from jssm.data import files, layout
 from jssm.data.atomic import replacing
-from jssm.data.text import Style
+from jssm.data.numerals import Style
 
 CLEAN = """id,date,value
 007,2020-01-30,1234.5
