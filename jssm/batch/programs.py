@@ -20,8 +20,8 @@ from jssm.typing import PyTree
 
 _Result = TypeVar("_Result")
 
-# A program holds about 100 maps, and `auto` needs 35 programs for each bucket of lengths.
-_MOST_PROGRAMS = 160
+# A program holds about 100 maps, and on the scan `auto` needs 35 for each bucket of lengths.
+_MOST_PROGRAMS = {"scan": 112, "native": 32}
 # XLA's newer code generator in jaxlib 0.10 takes twice as long over a program, for no gain.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
@@ -47,7 +47,10 @@ class Cache(Generic[_Result]):
             return self._values[key]
 
 
-_cache: Cache[jax.stages.Wrapped] = Cache(_MOST_PROGRAMS, operator.methodcaller("clear_cache"))
+_caches: dict[str, Cache[jax.stages.Wrapped]] = {
+    backend: Cache(size, operator.methodcaller("clear_cache"))
+    for backend, size in _MOST_PROGRAMS.items()
+}
 
 
 class Program(Generic[_Result]):
@@ -65,16 +68,18 @@ class Program(Generic[_Result]):
 
     def is_known(self, *arguments: PyTree) -> bool:
         """Tell whether the cache holds the program for these arguments."""
-        return self._key(arguments) in _cache
+        return self._key(arguments) in _caches[library.current()]
 
     def _key(self, arguments: tuple[PyTree, ...]) -> Hashable:
         leaves, structure = jax.tree.flatten(arguments[self._static :])
         shapes = tuple((x.shape, x.dtype) for x in leaves)
-        return self, arguments[: self._static], structure, shapes, library.current()
+        return self, arguments[: self._static], structure, shapes
 
     def _jitted(self, arguments: tuple[PyTree, ...]) -> jax.stages.Wrapped:
         bound = functools.partial(self._function, *arguments[: self._static])
-        return _cache.get(self._key(arguments), lambda: jax.jit(bound, compiler_options=_OPTIONS))
+        return _caches[library.current()].get(
+            self._key(arguments), lambda: jax.jit(bound, compiler_options=_OPTIONS)
+        )
 
 
 def program(static: int) -> Callable[[Callable[..., _Result]], Program[_Result]]:

@@ -25,7 +25,7 @@ from jssm.typing import PyTree
 _CALL, _ELEMENT, _COMPILATION = 1e-6, 6e-10, 1.5
 # A chunk on the host has about this many elements at once, in at most so many lanes.
 _ELEMENTS, _MOST_LANES = 2**20, 2048
-_MOST_PLANS = 256
+_MOST_PLANS = 160
 
 
 class Work(NamedTuple):
@@ -75,7 +75,7 @@ def _traced(work: Work, arguments: tuple[PyTree, ...]) -> Traced:
 
     @_without_collection()
     def trace() -> Traced:
-        one = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+        one = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
         jaxpr, result = jax.make_jaxpr(precise(lambda x: work(*x)), return_shape=True)(one)
         try:
             plan = translate(jaxpr) if backend == "native" else None

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from jssm.batch import programs
+from jssm.kalman.native import library
 
 MAPS = Path("/proc/self/maps")
 
 
 @pytest.mark.skipif(not MAPS.exists(), reason="counts Linux's memory maps")
 def test_old_programs_are_released_and_the_users_are_kept(monkeypatch, compilations):
-    monkeypatch.setattr(programs._cache, "size", 4)
+    monkeypatch.setattr(programs._caches[library.current()], "size", 4)
     ours, theirs, maps = (
         programs.Program(lambda k, x: jax.numpy.sin(k * x).cumsum(), 1),
         jax.jit(abs),

@@ -72,6 +72,7 @@ _PLAIN: dict[str, Operation] = {
     "ne": np.not_equal,
     "neg": np.negative,
     "not": np.invert,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
     "or": np.bitwise_or,
     "polygamma": lambda order, x: _special("polygamma", order.astype(int), x),
     "pow": _power,

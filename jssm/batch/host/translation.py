@@ -123,7 +123,10 @@ class _Builder:
             return self.inline(params["branches"][self.constants[inputs[0]].item()], inputs[1:])
         key = name, *inputs, *params.items(), *(x.aval.shape for x in equation.invars)
         if key not in self._known:
-            self._known[key] = self._primitive(equation, inputs)
+            try:
+                self._known[key] = self._primitive(equation, inputs)
+            except (KeyError, TypeError) as error:  # A later JAX may give it other parameters.
+                raise UnsupportedError(name) from error
         return self._known[key]
 
     def _primitive(self, equation: Any, inputs: list[int]) -> list[int]:
@@ -211,13 +214,16 @@ class _Builder:
 def _control_flow(name: str, params: dict[str, Any]) -> tuple[Operation, Cost]:
     if name == "scan":
         body, length = params["jaxpr"], params["length"]
-        counts = params["num_consts"], params["num_carry"]
+        if "ft_in" in params:  # JAX 0.12
+            counts = tuple(map(len, params["ft_in"].unpack()))[:2]
+        else:
+            counts = params["num_consts"], params["num_carry"]
         if length == 0:
             empty = [np.empty((0, *x.shape, 1), x.dtype) for x in body.out_avals[counts[1] :]]
             return lambda *given: [*given[counts[0] : sum(counts)], *empty], Cost()
         plan = translate(body)
         cost = (plan.cost + Cost(2 + len(body.out_avals))) * length
-        return loops.Scan(plan, *counts, length, params["reverse"]), cost
+        return loops.Scan(plan, counts[0], counts[1], length, params["reverse"]), cost
     if name == "while":
         test, plan = translate(params["cond_jaxpr"]), translate(params["body_jaxpr"])
         loop = loops.While(test, plan, params["cond_nconsts"], params["body_nconsts"])
