@@ -75,6 +75,7 @@ _PLAIN: dict[str, Operation] = {
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "or": np.bitwise_or,
     "polygamma": lambda order, x: _special("polygamma", order.astype(int), x),
+    "polynomial": lambda x, *a: functools.reduce(lambda y, own: y * x + own, a[::-1], 0 * x),
     "pow": _power,
     "rem": np.fmod,
     "rsqrt": lambda x: 1 / np.sqrt(x),
