@@ -1,0 +1,182 @@
+"""Which of a table's columns hold the ids, the times and the values."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jssm.data import reports, times
+from jssm.data.frames import key
+from jssm.data.notes import note
+from jssm.data.source import Source
+from jssm.data.times import Times
+
+Names = str | Sequence[str] | None
+
+_ID_NAMES = ("uniqueid", "id", "seriesid", "series", "itemid")
+_TARGET_NAMES = ("y", "value", "target")
+_ID_LIKE = r"(id|code|key|no|nr|nbr|number|name)$|^(store|shop|item|sku|product|dept|region|site)"
+_UNNAMED = "Unnamed: 0"  # what pandas calls a saved index when it reads that back
+# A column counts as an id only if this share of the rows would repeat a time without it.
+_REPEATS = 0.05
+
+
+class Roles(NamedTuple):
+    """What the user says of a table, as in `jssm.fit`. None leaves it to be found."""
+
+    id_col: Names = None
+    time_col: Names = None
+    target_col: Names = None
+    freq: object = None
+
+
+class Found(NamedTuple):
+    """A table without its totals, the columns of each role, and the times."""
+
+    source: Source
+    ids: list[str]
+    time_cols: list[str]
+    targets: list[str]
+    times: Times
+
+
+def listed(names: Any) -> list[Any]:
+    """Return no name, one or several, as a list."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str | int) else list(names)
+
+
+def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None = None) -> Found:
+    """Return the roles of the columns, of which those `taken` are regressors or variances."""
+    if roles.time_col is None and roles.target_col is None:
+        source = reports.with_times_down(source)
+    ids, time_cols, targets = (
+        list(dict.fromkeys(source.find(name, role) for name in listed(names)))
+        for names, role in zip(roles, ("id column", "time column", "target column"), strict=False)
+    )
+
+    def rest(*others: str) -> list[str]:
+        used = {*ids, *time_cols, *targets, *others}
+        return [column for column in source.types if column not in used]
+
+    def usual(names: Sequence[str]) -> list[str]:
+        keys = {key(column): column for column in rest(*taken)[::-1]}
+        return [keys[name] for name in names if name in keys][:1]
+
+    given, ids = bool(ids), ids or usual(_ID_NAMES)
+    if len(time_cols) < 2:
+        among = rest(*(name for name in taken if key(name) not in times.PART_OF))
+        time_cols = times.columns(source, among, *time_cols)
+    source = reports.without_totals(source, time_cols[0] if time_cols else None)
+    stamps = times.read(source, time_cols, dated)
+    named = [] if targets else usual(_TARGET_NAMES)
+    if not given:
+        others = rest(*taken, *named)
+        if not targets and not named:  # The last column of numbers is left for the values.
+            last = next((c for c in others[::-1] if source.kind(c) == "number"), None)
+            others = [column for column in others if column != last]
+        ids = _ids(source, ids, others, stamps, time_cols, str(roles.freq) == "uneven")
+    if named and (ids or key(named[0]) == "y"):
+        targets = named
+    return Found(
+        source, ids, time_cols, targets or _values(source, rest(*taken), bool(ids)), stamps
+    )
+
+
+def _values(source: Source, columns: list[str], long: bool) -> list[str]:
+    """Return the columns of numbers. Failing those, any, so that a message names what is wrong."""
+    if not columns:
+        raise ValueError(f"There is no column of values among {source.frame.columns[:30]}.")
+    numbers = [c for c in columns if source.kind(c) == "number" and c != _UNNAMED]
+    if long or len(numbers) < 3:
+        # An empty column is then no series, and a year beside the date neither.
+        own = [c for c in numbers if key(c) not in times.PART_OF and not source.absent(c).all()]
+        chosen = own or numbers
+    else:
+        chosen = [c for c in columns if source.kind(c) in ("number", "empty") and c != _UNNAMED]
+    chosen = chosen or [c for c in columns if source.kind(c) == "flag"] or columns
+    if 1 < len(chosen) < len(columns) and not long:
+        note(f"These columns are not read as series: {sorted(set(columns) - set(chosen))[:30]}.")
+    return chosen
+
+
+def combined(codes: Sequence[np.ndarray], count: int) -> np.ndarray:
+    """Number the distinct combinations of `count` rows' codes, in order of appearance."""
+    if len(codes) < 2:
+        return codes[0] if codes else np.zeros(count, int)
+    whole = codes[0]
+    for more in codes[1:]:
+        _, first, whole = np.unique(whole * (more.max() + 1) + more, True, True)
+    return np.argsort(np.argsort(first))[whole]
+
+
+def _ids(
+    source: Source,
+    ids: list[str],
+    columns: list[str],
+    stamps: Times,
+    time_cols: list[str],
+    ties: bool,
+) -> list[str]:
+    """Return the fewest columns, with the usual `ids`, that give each series a time only once."""
+    if not columns:
+        return ids
+    count, known = len(source), {column: source.distinct(column)[1] for column in ids}
+    # Distinct spellings are distinct times, and have been counted already.
+    spelled = len(time_cols) == 1 and source.is_text(time_cols[0])
+    distinct, moments = (
+        source.coded(time_cols[0]) if spelled else np.unique(stamps.instants, return_inverse=True)
+    )
+
+    def repeats(names: Sequence[str]) -> int:
+        pairs = combined([known[name] for name in names], count) * len(distinct) + moments
+        return 0 if (np.diff(pairs) > 0).all() else int((np.diff(np.sort(pairs)) == 0).sum())
+
+    left = repeats(ids)
+    if ids and left < _REPEATS * count:
+        return ids
+    words = [c for c in columns if source.kind(c) in ("word", "flag") and source.is_text(c)]
+    numbers, chosen = [c for c in columns if source.kind(c) == "number"], list(ids)
+    if left == 0:
+        # Beside several columns of numbers, one repeated word needs the name of an id.
+        if numbers and all(len(source.coded(column)[0]) == 1 for column in words):
+            words = [column for column in words if re.search(_ID_LIKE, key(column))]
+        return _label(source, words, stamps, bool(time_cols))
+    for column in sorted(words + numbers[:20], key=lambda c: not re.search(_ID_LIKE, key(c))):
+        values, known[column] = source.coded(column)
+        whole = column in words or not any(
+            re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", str(x)) for x in values
+        )
+        if (
+            left == 0
+            or not whole
+            or key(column) in times.PART_OF
+            or (None in values and column not in words)
+        ):
+            continue
+        if None in values and (known[column] == values.index(None)).mean() > _REPEATS:
+            continue
+        series = combined([known[name] for name in (*chosen, column)], count)
+        if series.max() < 0.6 * count and (now := repeats([*chosen, column])) < left:
+            chosen, left = [*chosen, column], now
+    for column in chosen[len(ids) :][::-1]:
+        others = [name for name in chosen if name != column]
+        if repeats(others) - left < (_REPEATS * count if others else 1):
+            chosen, left = others, repeats(others)
+    if ties:  # Times may repeat then, so only a lone column of words is taken for ids.
+        return ids or _label(source, words, stamps, False)
+    return sorted(chosen, key=list(source.types).index)
+
+
+def _label(source: Source, words: list[str], stamps: Times, timed: bool) -> list[str]:
+    """Return the column of ids in a table whose times do not repeat, unless its words are notes."""
+    full = {c: values for c in words if None not in (values := source.coded(c)[0])}
+    full = {c: values for c, values in full.items() if len(values) <= max(len(source) / 2, 1)}
+    like = [column for column in full if re.search(_ID_LIKE, key(column))]
+    if len(candidates := like or list(full)) != 1:
+        return []
+    gaps = np.diff(np.sort(stamps.instants)).astype(float)
+    one_grid = timed and len(gaps) > 0 and (gaps <= 1.2 * gaps.min()).mean() > 0.7
+    return [] if one_grid and not like and len(full[candidates[0]]) > 1 else candidates
