@@ -30,7 +30,7 @@ def fit_and_forecast(count, forecast=True):
 def read(path):
     from jssm.data import files, numerals, reading
 
-    return lambda: reading.read(files.read(path, numerals.Style(), None, None, print)).lengths
+    return lambda: reading.read(files.read(path, numerals.Style())).lengths
 
 
 def write(path, series):

@@ -1,5 +1,6 @@
 """Checks of arguments, made on the host or at trace time."""
 
+import dis
 import operator
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,6 +21,16 @@ def is_traced(value: PyTree) -> bool:
     """Tell whether any part of `value` is unknown until the program runs."""
     jax = sys.modules.get("jax")  # Nothing is traced until someone else has imported it.
     return bool(jax and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)))
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Tell whether jssm raised an error on purpose, by a `raise` of its own, and not by a bug."""
+    last = error.__traceback__
+    while last is not None and last.tb_next is not None:
+        last = last.tb_next
+    if last is None or not last.tb_frame.f_globals.get("__name__", "").startswith("jssm."):
+        return False
+    return dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -59,7 +70,7 @@ def _number(name: str, index: tuple[int, ...], item: object) -> float:
     if not isinstance(item, str | bytes):
         try:
             return float(item)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             pass
     place = f" at position {', '.join(map(str, index))}" if index else ""
     raise TypeError(f"{name} must be numeric, but holds the non-numeric value {item!r}{place}.")
@@ -145,6 +156,6 @@ def exposure(name: str, values: "jax.Array | np.ndarray") -> None:
     """Refuse an exposure that has no logarithm."""
     if not is_traced(values) and (np.asarray(values) <= 0).any():
         raise ValueError(
-            f"exog[{name!r}] is an exposure and must be positive, but holds {np.min(values)}. "
+            f"exog[{name!r}] is an exposure and must be positive, but holds {np.nanmin(values)}. "
             "Where there was none, give any positive value and mark the count as missing."
         )

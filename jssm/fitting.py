@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jssm import checks
+from jssm import checks, needs
 from jssm.analysis.distributions import BoxCox
 from jssm.batch import padding
 from jssm.batch.chunks import Settings
 from jssm.batch.padding import Options, Values
 from jssm.data import reading
 from jssm.data.dataset import Dataset
-from jssm.data.reading import Extras, Roles
+from jssm.data.reading import Extras
+from jssm.data.roles import Roles
 from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import Estimator, checked_model
 from jssm.estimation.gibbs import sampler
@@ -47,8 +48,8 @@ def fit(
     exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
-    id_col: str | None = None,
-    time_col: str | None = None,
+    id_col: str | Sequence[str] | None = None,
+    time_col: str | Sequence[str] | None = None,
     target_col: str | Sequence[str] | None = None,
     freq: object = None,
     transform: str | float | None = None,
@@ -70,7 +71,8 @@ def fit(
             one length, or is given for each series as `y` is.
         times: the sorted times of the observations, if they are uneven. Ties are allowed.
         relative_var: known factors on the variance of each observation's noise.
-        id_col, time_col, target_col: a dataframe's columns, if they lack the usual names.
+        id_col, time_col, target_col: a dataframe's columns, if they lack the usual names. An id
+            or a time may be made of several, as `["shop", "item"]` and `["year", "month"]`.
         freq: its frequency, such as "month", if it is not to be inferred; or "uneven".
         transform: "log", or a Box-Cox power. The model describes the transformed data, and
             forecasts return to the original units.
@@ -94,7 +96,7 @@ def fit(
     if box_cox is not None and checked_model(model).family is not None:
         raise ValueError("Counts take no transform: their model already has a log link.")
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
-    data, suited = read_for(model, y, extras, roles)
+    data, model, suited = read_for(model, y, extras, roles)
     estimator, per_series, batch_size = _estimator(suited, method, options, len(data), settings)
     rescaled = Rescaled.of(data, box_cox)
     return Fit(estimated(model, estimator, rescaled, per_series, settings, batch_size))
@@ -113,15 +115,14 @@ def checked_settings(
 
 def read_for(
     model: Model, y: ArrayLike | Table, extras: Extras, roles: Roles
-) -> tuple[Dataset, Model]:
-    """Return the data that a model needs, and the model suited to their times and variances."""
-    traits = checked_model(model).traits
-    data = reading.read(y, traits.outputs, traits.regressors, extras, roles)
+) -> tuple[Dataset, Model, Model]:
+    """Return the data, the model with any indicators, and that suited to times and variances."""
+    data = reading.read(y, needs.of(checked_model(model)), extras, roles)
+    model = needs.with_indicators(model, data)
     model.check_data(int(data.lengths.max()), data.columns.exog)
     try:
-        return data, model.suited_to(
-            data.columns.times is not None, data.columns.relative_var is not None
-        )
+        uneven, weighted = (x is not None for x in data.columns[2:])
+        return data, model, model.suited_to(uneven, weighted)
     except ValueError as error:
         if data.labels is None or data.labels.calendar.even:
             raise

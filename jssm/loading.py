@@ -4,7 +4,8 @@ import dataclasses
 import os
 
 from jssm.estimation.estimator import checked_model
-from jssm.forecasting.auto_fit import AutoFit, Member
+from jssm.forecasting.auto_fit import AutoFit
+from jssm.forecasting.pool import Member
 from jssm.models.model import Model
 from jssm.results import records, storage
 from jssm.results.fit import Fit
@@ -36,4 +37,5 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | A
             own = {"labels": labels and dataclasses.asdict(labels.subset(rows))}
             fit = Fit(records.rebuild(member["fit"] | own, None))
             members.append(Member(fit, rows, member["weights"]))
-        return AutoFit(history, tuple(members), content["status"])
+        period = content.get("period", history.labels.calendar.period)
+        return AutoFit(history, tuple(members), content["status"], period)

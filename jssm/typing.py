@@ -20,3 +20,6 @@ Axes: TypeAlias = Any
 # Any nesting of tuples, lists and dicts of arrays. `Tree` is one whose structure a function keeps.
 PyTree: TypeAlias = Any
 Tree = TypeVar("Tree")
+
+# A regressor whose name is this and a date holds the steps since then. A table's dates supply it.
+SINCE = "since "

@@ -9,6 +9,7 @@ import pytest
 import jssm
 from jssm import cli
 from jssm.cli import model_text
+from tests.data.tables import PANEL
 from tests.series import nile
 
 
@@ -112,3 +113,20 @@ def test_help_and_a_mistake_in_the_flags_import_no_jax(flags):
         and "typer" in done.stderr
         and "jaxlib" not in done.stderr
     )
+
+
+@pytest.mark.parametrize("bug", [lambda *_, **__: None + 1, lambda *_, **__: int("a")])
+def test_a_bug_is_not_reported_as_bad_input(run, monkeypatch, bug):
+    monkeypatch.setattr(jssm, "fit", bug)
+    code, _, err = run("fit flow.csv -m level")
+    assert code == 70 and "Traceback" in err and "a bug in jssm" in err
+
+
+def test_several_ids_a_dated_intervention_and_a_daily_update(run):
+    PANEL[:89].to_csv("old.csv", index=False), PANEL[88:].to_csv("new.csv", index=False)
+    assert (
+        run("fit old.csv --id shop --id item -m level+intervention(2019-03-01) --save fit")[0] == 0
+    )
+    code, out, err = run("forecast fit --new-rows new.csv -n 1")
+    assert code == 0 and "1 unchanged, 1 appended, 30 new_series" in err
+    assert out.splitlines()[4].startswith("South,2,2020-07-01,")

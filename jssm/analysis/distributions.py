@@ -41,7 +41,7 @@ class Gaussian:
 
 @dataclasses.dataclass(frozen=True)
 class BoxCox:
-    """The transform (y^power - 1) / power of positive data; a power of 0 is the logarithm."""
+    """The transform (y^power - 1) / power; a power of 0 is the logarithm."""
 
     power: float
 
@@ -60,10 +60,11 @@ class BoxCox:
         return cls(float(power))
 
     def apply(self, y: np.ndarray) -> np.ndarray:
-        """Transform data. A value of zero or less gives -inf."""
-        log = np.log(np.where(y <= 0, 1, y))
+        """Transform data. A negative value gives -inf, as does zero unless the power is above 0."""
+        with np.errstate(divide="ignore"):
+            log = np.log(np.where(y < 0, 1, y))
         return np.where(
-            y <= 0, -np.inf, np.expm1(self.power * log) / self.power if self.power else log
+            y < 0, -np.inf, np.expm1(self.power * log) / self.power if self.power else log
         )
 
     def undo(self, z: np.ndarray) -> np.ndarray:
@@ -74,8 +75,12 @@ class BoxCox:
             )
 
     def log_jacobian(self, z: np.ndarray) -> np.ndarray:
-        """Return what each transformed value adds to the log-likelihood of the original data."""
-        return (self.power - 1) * np.log(self.undo(np.where(np.isfinite(z), z, 0)))
+        """Return what each transformed value adds to the log-likelihood of the original data.
+
+        A zero has no density, and adds nothing.
+        """
+        positive = np.isfinite(z) & (self.power <= 0 or z > -1 / self.power)
+        return (self.power - 1) * np.log(self.undo(np.where(positive, z, 0)))
 
     def distribution(self, normal: Gaussian) -> "Transformed":
         """Return the distribution in the data's units."""

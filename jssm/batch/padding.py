@@ -42,7 +42,7 @@ def series(
     inputs = Inputs(
         time if times is None else np.nan_to_num(time),
         None if times is None else np.nan_to_num(np.diff(time, append=np.nan)),
-        {name: data.padded(x, rows, length, None) for name, x in exog.items()},  # type: ignore[misc]
+        {name: _filled(data.padded(x, rows, length, None)) for name, x in exog.items()},  # type: ignore[misc]
         None if relative_var is None else data.padded(relative_var, rows, length, 1.0),  # type: ignore[arg-type]
     )
     lengths = data.lengths[rows].astype(np.int32)
@@ -53,6 +53,14 @@ def series(
                 lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, fields
             )
         )
+
+
+def _filled(block: np.ndarray) -> np.ndarray:
+    """Give a missing regressor the latest value of its own series, or else its first, or 1."""
+    if not (missing := np.isnan(block)).any():
+        return block
+    steps = np.where(missing, missing.argmin(1)[:, None], np.arange(block.shape[1]))
+    return np.nan_to_num(np.take_along_axis(block, np.maximum.accumulate(steps, 1), 1), nan=1)
 
 
 def buckets(

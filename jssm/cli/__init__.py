@@ -1,16 +1,25 @@
 """The `jssm` command."""
 
+import logging
 import os
 import sys
 import threading
+import traceback
 
 from jssm.extras import need
+from jssm.progress import tell
 
-_INTERRUPTED = 130
+_BAD_INPUT, _BUG, _INTERRUPTED = 1, 70, 130
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
 
 
 def main() -> None:
     """Run the command. Bad input ends in a message and exit code 1, not in a traceback."""
+    logging.getLogger("jssm").addHandler(notes := _Notes())
     try:
         need("typer", "cli")
         from jssm.cli.commands import app
@@ -23,6 +32,19 @@ def main() -> None:
         raise
     except BrokenPipeError:
         sys.stdout = None
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        print(f"Error: {str(error) or 'There is not enough memory.'}", file=sys.stderr)
-        sys.exit(1)
+    except Exception as error:
+        from jssm.checks import is_refusal
+
+        if not isinstance(error, OSError | MemoryError) and not (
+            isinstance(error, ValueError | TypeError | ImportError) and is_refusal(error)
+        ):
+            traceback.print_exc()
+            tell(
+                "This is a bug in jssm, not a fault of your input. Please report it, with the "
+                "text above."
+            )
+            sys.exit(_BUG)
+        tell(f"Error: {str(error) or 'There is not enough memory.'}")
+        sys.exit(_BAD_INPUT)
+    finally:
+        logging.getLogger("jssm").removeHandler(notes)

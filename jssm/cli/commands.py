@@ -16,7 +16,10 @@ from jssm import checks
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_reading
 from jssm.data import files
 from jssm.data.atomic import replacing
-from jssm.data.layout import MOST_STEPS
+from jssm.data.dataset import Dataset
+from jssm.data.regressors import Wanted
+from jssm.data.rows import MOST_STEPS
+from jssm.data.source import Source
 from jssm.extras import need
 from jssm.progress import hidden, tell
 from jssm.typing import Figure, Table
@@ -32,7 +35,8 @@ app = Typer(
 
     `jssm forecast sales.csv --model "trend + seasonal(12) + noise" --steps 18 -o forecast.csv`
 
-    Exit codes: 0 done, 1 bad input, 2 bad usage, 3 no series could be fitted, 130 interrupted.
+    Exit codes: 0 done, 1 bad input, 2 bad usage, 3 no series could be fitted, 70 a bug in jssm,
+    130 interrupted.
     """,
 )
 
@@ -83,23 +87,32 @@ def _fitted(
             fit = jssm.auto(source, reading.period, **reading.columns)
         else:
             fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)
-        labels = fit.history.labels
-        used = [
-            labels.id_col,
-            labels.time_col,
-            *labels.targets,
-            *(source.find(n, "regressor") for n in fit.history.whole.columns.exog),
-        ]
-        unused = [name for name in source.frame.columns if name not in used]
-        values = ", ".join(labels.targets[:6]) + ", ..." * (len(labels.targets) > 6)
-        tell(
-            f"Read {len(source.frame):,} rows. Id: {labels.id_col or 'none'}. Time: "
-            f"{labels.time_col or 'the order of the rows'}, "
-            f"{labels.calendar}. Values: {values}."
-            + f" Not used: {', '.join(unused)}."
-            * bool(unused)
-        )
-    return fit if new_rows is None else fit.update(reading.source(new_rows))
+        tell(_understood(source, fit.history.pieces[0]))
+    if new_rows is not None:
+        fit = fit.update(reading.source(new_rows))
+        counts = collections.Counter(fit.update_table(backend="polars")["action"]).items()
+        tell(f"Rows of {new_rows}: {', '.join(f'{n:,} {action}' for action, n in counts)}.")
+    return fit
+
+
+def _understood(source: Source, data: Dataset) -> str:
+    """Say what each column was taken for."""
+    labels, regressors = data.labels, map(source.lookup, Wanted.of(data).given)
+    assert labels is not None
+    used = {*labels.id_cols, *labels.time_cols, *labels.targets, *regressors}
+
+    def listed(names: list[str], otherwise: str = "") -> str:
+        return ", ".join(names[:6]) + ", ..." * (len(names) > 6) or otherwise
+
+    turned = not set(labels.targets) <= source.types.keys()  # The headers were times.
+    unused = [] if turned else [name for name in source.types if name not in used]
+    return (
+        f"Read {len(source):,} rows. Id: {listed(labels.id_cols, 'none')}. Time: "
+        f"{'the headers' if turned else listed(labels.time_cols, 'the order of the rows')}, "
+        f"{labels.calendar}. Values: {'the cells' if turned else listed(labels.targets)}."
+        + f" Not used: {listed(unused)}."
+        * bool(unused)
+    )
 
 
 def _finish(
@@ -177,7 +190,7 @@ def forecast(
         list[float] | None, Option(help="An interval's probability in percent; 95 if left out.")
     ] = None,
     new_rows: Annotated[
-        Path | None, Option(help="A table of later rows, to take in without refitting.")
+        Path | None, Option(help="A table of new or revised rows, to take in without refitting.")
     ] = None,
     future: Annotated[
         Path | None, Option(help="A table of future regressors, or of uneven times.")
@@ -199,11 +212,13 @@ def forecast(
         raise ValueError(f"--level is a percentage from 1 up to 100, such as 80; got {level}.")
     levels = [one / 100 for one in level or [95]]
     result, ahead = _fitted(reading, file, model, new_rows), future and reading.source(future)
-    labels, regressors = result.history.labels, list(result.history.pieces[0].columns.exog)
+    labels, regressors = result.history.labels, Wanted.of(result.history.pieces[0]).given
     if future is None and (regressors or not labels.calendar.even):
-        needed = labels.key_columns + regressors
+        needed = labels.id_cols + labels.time_cols + regressors
         raise ValueError(
             f"Give --future: a table with a row for each step ahead, and the columns {needed}."
+            + " The times were read as uneven; if they lie on a grid, give --freq."
+            * (not labels.calendar.even)
         )
     draw: Callable[..., Figure] = (
         jssm.plot.forecast if result.history.single else jssm.plot.overview

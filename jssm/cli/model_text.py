@@ -2,11 +2,13 @@
 
 import ast
 import functools
+import inspect
 import operator
 import re
 from typing import Any
 
 from jssm.models.description import TERMS
+from jssm.models.family import Family
 from jssm.models.model import Model
 
 LONGEST = 2000
@@ -21,6 +23,7 @@ def parse(text: str) -> Model:
         )
     # The usual way to write ARIMA orders: arima(0,1,1)(0,1,1,12).
     source = re.sub(r"(?i)arima\s*(\([\d\s,]+\))\s*(\([\d\s,]+\))?", r"arima(\1, \2)", text)
+    source = re.sub(r"(?<=[(=])\s*(\d{4}-\d\d(-\d\d)?)(?=\s*[,)])", r'"\1"', source)  # a bare date
     try:
         node = ast.parse(f"({source}\n)", mode="eval").body
     except (SyntaxError, RecursionError, MemoryError, ValueError):
@@ -31,7 +34,10 @@ def parse(text: str) -> Model:
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
         terms.insert(0, node.right)
         node = node.left
-    model = functools.reduce(operator.add, map(_term, [node, *terms]))
+    parts = list(map(_term, [node, *terms]))
+    if sum(isinstance(part, Family) for part in parts) > 1:
+        raise ValueError(f"The model {text!r} has two distributions of counts. Keep one.")
+    model = functools.reduce(operator.add, parts)
     if not isinstance(model, Model):
         raise ValueError(f'Counts need a model of their mean, as in "level + {text}".')
     return model
@@ -45,14 +51,22 @@ def _term(node: ast.expr) -> Any:
             f"The model has the unknown term {ast.unparse(call.func)[:60]!r}. Add up any of: "
             f"{', '.join(_TERMS)}."
         )
-    return _TERMS[name](
-        *map(_value, call.args), **{str(word.arg): _value(word.value) for word in call.keywords}
-    )
+    values, words = map(_value, call.args), {str(x.arg): _value(x.value) for x in call.keywords}
+    try:
+        given = inspect.signature(_TERMS[name]).bind(*values, **words)
+    except TypeError as error:
+        raise ValueError(
+            f"The model's term {ast.unparse(call)[:60]!r} is wrong: {error}."
+        ) from None
+    return _TERMS[name](*given.args, **given.kwargs)
 
 
 def _value(node: ast.expr) -> Any:
     if isinstance(node, ast.Name):
         return {"true": True, "false": False}.get(node.id.lower(), node.id)
+    for part in ast.walk(node):
+        if isinstance(value := getattr(part, "value", None), int) and value >= 2**63:
+            raise ValueError(f"The model's whole number {str(value)[:20]}... is too large.")
     try:
         return ast.literal_eval(node)
     except (ValueError, TypeError, RecursionError):

@@ -13,7 +13,7 @@ from jssm.cli import cache
 from jssm.data import files
 from jssm.data.numerals import Style
 from jssm.data.source import Source
-from jssm.progress import Bar, tell
+from jssm.progress import Bar
 
 
 def _in(panel: str, text: str, *names: str, **options: Any) -> Any:
@@ -23,7 +23,8 @@ def _in(panel: str, text: str, *names: str, **options: Any) -> Any:
 Data = Annotated[
     Path,
     Argument(
-        help="CSV, TSV, columns of text, Parquet or xlsx; - for standard input.", metavar="FILE"
+        help="CSV, TSV, columns of text, Parquet or xlsx, or - for standard input.",
+        metavar="FILE",
     ),
 ]
 ModelText = Annotated[
@@ -45,10 +46,13 @@ Plot = Annotated[Path | None, Option(help="Also draw a figure: .png, .svg or .pd
 class Reading:
     """How to read and fit a table."""
 
-    id_col: Annotated[str | None, _in("Columns", "The column of series ids.", "--id")] = None
-    time_col: Annotated[str | None, _in("Columns", "The column of dates or times.", "--time")] = (
-        None
-    )
+    id_col: Annotated[
+        list[str] | None, _in("Columns", "The column of series ids; repeat it for several.", "--id")
+    ] = None
+    time_col: Annotated[
+        list[str] | None,
+        _in("Columns", "The column of times; repeat it for a year and a month.", "--time"),
+    ] = None
     target_col: Annotated[
         list[str] | None,
         _in("Columns", "The column of values; repeat it for several series.", "--target"),
@@ -76,11 +80,7 @@ class Reading:
 
     def source(self, path: Path) -> Source:
         """Read a file."""
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"--decimal must be . or , but got {self.decimal!r}.")
-        return files.read(
-            path, Style(self.decimal, self.date_order), self.encoding, self.sheet, tell
-        )
+        return files.read(path, Style(self.decimal, self.date_order), self.encoding, self.sheet)
 
     @property
     def columns(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jssm import checks
+from jssm.data import frames
 from jssm.typing import ArrayLike, PyTree
 
 
@@ -22,7 +23,10 @@ def series(name: str, y: PyTree, outputs: int = 1) -> tuple[np.ndarray, np.ndarr
         or (hasattr(y, "iloc") and y.ndim == 1)
     )
     if boxed and any(depth(one) >= rank for one in y):
-        parts = [np.asarray(checks.real_array(f"{name}[{i}]", one)) for i, one in enumerate(y)]
+        parts = [
+            np.asarray(checks.real_array(f"{name}[{i}]", in_time_order(one)))
+            for i, one in enumerate(y)
+        ]
         for i, one in enumerate(parts):
             if one.shape != (0,) and (one.ndim != rank or one.shape[1:] != tail):
                 raise ValueError(
@@ -30,7 +34,7 @@ def series(name: str, y: PyTree, outputs: int = 1) -> tuple[np.ndarray, np.ndarr
                 )
         values = np.concatenate([one.reshape(len(one), *tail) for one in parts], dtype=float)
         return values, np.array([len(one) for one in parts]), False
-    array = np.array(checks.real_array(name, y), float, order="C")
+    array = np.array(checks.real_array(name, in_time_order(y)), float, order="C")
     if array.ndim not in (rank, rank + 1) or array.shape[array.ndim - len(tail) :] != tail:
         raise ValueError(f"{name} must have shape {shapes}, got {array.shape}.")
     single = array.ndim == rank
@@ -38,6 +42,16 @@ def series(name: str, y: PyTree, outputs: int = 1) -> tuple[np.ndarray, np.ndarr
     if count == 0:
         raise ValueError(f"{name} holds no series: its shape is {array.shape}.")
     return array.reshape(count * length, *tail), np.full(count, length), single
+
+
+def in_time_order(values: PyTree) -> PyTree:
+    """Return a pandas Series with dates from its earliest to its latest, and all else as it is."""
+    dated = frames.is_timed(values) and values.index.nlevels == 1
+    return (
+        values.sort_index(kind="stable")
+        if dated and values.index.inferred_type != "string"
+        else values
+    )
 
 
 def depth(value: object) -> int:
@@ -62,7 +76,7 @@ def column(name: str, given: ArrayLike, lengths: np.ndarray) -> np.ndarray:
         label, count = (name, counts[0]) if shared else (f"{name}[{i}]", counts[i])
         raise ValueError(f"{label} has {count} values, but {lengths[i]} are needed, one a step.")
 
-    suspect = ~np.isfinite(values)
+    suspect = ~np.isfinite(values) & (not name.startswith("exog"))
     if name == "times":
         owners = np.repeat(np.arange(len(counts)), counts)
         suspect[1:] |= (values[1:] < values[:-1]) & (owners[1:] == owners[:-1])

@@ -1,7 +1,7 @@
 """Series of any lengths, stored end to end."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from jssm.data.labels import Labels
 
 Rows = np.ndarray | slice  # numbers of series
 ALL = slice(None)
+Levels = Mapping[str, Sequence[str]]  # of each categorical regressor
 
 
 class Columns(NamedTuple):
@@ -41,6 +42,7 @@ class Dataset:
     skipped: np.ndarray
     single: bool = False  # whether one series was given alone, so results have no series axis
     labels: Labels | None = None  # if the series came in a table
+    levels: Levels = dataclasses.field(default_factory=dict)
 
     @classmethod
     def packed(cls, columns: Columns, lengths: np.ndarray) -> "Dataset":
@@ -62,7 +64,8 @@ class Dataset:
     def subset(self, rows: np.ndarray, single: bool = False) -> "Dataset":
         """Return some of the series. It shares their columns."""
         places = self.first[rows], self.lengths[rows], self.skipped[rows]
-        return Dataset(self.columns, *places, single, self.labels and self.labels.subset(rows))
+        labels = self.labels and self.labels.subset(rows)
+        return Dataset(self.columns, *places, single, labels, self.levels)
 
     def window(self, start: np.ndarray | int, lengths: np.ndarray) -> "Dataset":
         """Return `lengths` steps of each series from step `start`, counted from 0."""
@@ -75,6 +78,26 @@ class Dataset:
         first = np.cumsum(self.lengths) - self.lengths
         index = np.arange(self.lengths.sum()) + np.repeat(self.first - first, self.lengths)
         return dataclasses.replace(self, columns=self.columns.map(lambda x: x[index]), first=first)
+
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the series of each row of a packed dataset, and its step counted from 0."""
+        series = np.repeat(np.arange(len(self)), self.lengths)
+        return series, np.arange(len(series)) + (self.skipped - self.first)[series]
+
+    def lacks_regressors(self) -> np.ndarray:
+        """Tell at which rows some regressor is missing."""
+        return np.isnan(sum(self.columns.exog.values(), np.zeros(len(self.columns.y))))
+
+    def grown(self, labels: Labels) -> "Dataset":
+        """Return the dataset with an empty series for each further one of `labels`."""
+        more = 0, len(labels.stamps) - len(self)
+        first, lengths = (
+            np.pad(self.first, more, constant_values=len(self.columns.y)),
+            np.pad(self.lengths, more),
+        )
+        return Dataset(
+            self.columns, first, lengths, np.pad(self.skipped, more), False, labels, self.levels
+        )
 
     def padded(
         self, column: np.ndarray, rows: Rows, length: int, fill: float | None = np.nan

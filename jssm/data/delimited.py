@@ -1,152 +1,175 @@
 """Tables in delimited text."""
 
+import codecs
 import collections
 import csv
+import io
 import itertools
 import re
-from collections.abc import Callable
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import dates, numerals
+from jssm.data import heading, numerals
+from jssm.data.heading import Cells, Heading
+from jssm.data.notes import note
 from jssm.data.numerals import Style
 from jssm.data.source import Source
 from jssm.extras import need
 from jssm.typing import Table
 
-_LINES_SNIFFED = 60
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITERS = "\t;|, "
+_LONGEST_LINE = 2**24  # characters
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = " ".join(line.split()) if delimiter == " " else line
-    return [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    ]
+def decoded(raw: bytes, encoding: str | None) -> str:
+    """Return a file's text. A code page other than the Western one is not guessed."""
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
+    )
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not known.") from None
+    except UnicodeDecodeError as error:
+        # Western text has few accents in a row, and no pairs of bytes that are also UTF-8.
+        if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", raw):
+            note(
+                "The file is not UTF-8, so it is read as Windows-1252. For another code page, "
+                "give --encoding."
+            )
+            return decoded(raw, "cp1252")
+        near = raw[max(error.start - 2000, 0) : error.start + 50_000]
+        likely = need("charset_normalizer", "cli").from_bytes(near).best()
+        raise ValueError(
+            f"byte {error.start} is not {encoding or 'UTF-8'} text. Give --encoding, such as "
+            f"{likely.encoding if likely else 'cp1251'}."
+        ) from None
 
 
-def _is_data(cell: str) -> bool:
-    return any(map(str.isdigit, cell)) and (numerals.is_number(cell) or dates.is_date(cell))
+def _records(lines: list[str], delimiter: str) -> tuple[list[Cells], list[int]]:
+    """Return the cells of each record, and the line on which it begins. A cell may span lines."""
+    if delimiter == " ":
+        lines = [" ".join(line.split()) + "\n" for line in lines]
+    reader, rows, begins = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], [0]
+    for row in reader:
+        rows.append([cell.strip() for cell in row])
+        begins.append(reader.line_num)
+    return rows, begins
 
 
-def _shape(lines: list[str], delimiters: str) -> tuple[str, int]:
+def _shape(lines: list[str]) -> tuple[str, int]:
     """Return the delimiter, and how many fields it gives most of the lines that hold data."""
-    lines = [line for line in lines if any(map(str.isdigit, line)) and line[0] != "#"][-40:]
-    for delimiter in delimiters:
-        counts = collections.Counter(len(_cells(line, delimiter)) for line in lines)
-        if counts[1] < len(lines) / 2:
+    for delimiter in (x for x in _DELIMITERS if any(x in line for line in lines)):
+        heading.check_width(min(line.count(delimiter) for line in lines[-2:]) * (delimiter != " "))
+        rows = [
+            row
+            for row in _records(lines, delimiter)[0]
+            if re.search(r"\d", "".join(row)) and row[0][:1] != "#"
+        ]
+        counts = collections.Counter(map(len, rows[-40:]))
+        if counts[1] < counts.total() / 2:
             return delimiter, max((n for n in counts if n > 1), key=lambda n: counts[n])
     return ",", 1
 
 
-def _top(lines: list[str], delimiter: str, width: int) -> tuple[int | None, int]:
-    """Return the line that may be the header, and the line after which all are rows.
-
-    Every line that has the table's shape is kept, so that a bad first row is reported, not skipped.
-    """
-    cells = [_cells(line, delimiter) for line in lines]
-    filled = [[cell for cell in row if cell] for row in cells]
-
-    def shaped(i: int) -> bool:
-        full = len(filled[i]) >= min(2, max(map(len, filled))) or any(map(_is_data, filled[i]))
-        return len(cells[i]) >= width and full and not lines[i].startswith("#")
-
-    def is_row(i: int) -> bool:
-        words = [cell for cell in filled[i] if cell.lower() not in numerals.MISSING]
-        return bool(filled[i]) and (not words or (shaped(i) and any(map(_is_data, words))))
-
-    first = next((i for i in range(len(lines)) if is_row(i)), None)
-    if first is None:
-        raise ValueError("it holds no rows of numbers.")
-    header = next((i for i in range(first - 1, -1, -1) if filled[i]), None)
-    if header is None or not shaped(header):
-        # Series may be named by numbers, and then only the first column tells the header.
-        named = (
-            not _is_data(cells[first][0])
-            and len(cells[first]) >= width > 1
-            and len(lines) > first + 1
-        )
-        if named and cells[first + 1] and _is_data(cells[first + 1][0]):
-            return first, first + 1
-        return header, first
-    while header > 0 and shaped(header - 1):
-        header, first = header - 1, header
-    return header, first
-
-
-def read(
-    content: str, style: Style, tell: Callable[[str], None], delimiter: str | None = None
-) -> Source:
+def read(content: str, style: Style) -> Source:
+    """Return the table in some text, with every column as text."""
     pl = need("polars", "cli")
     content = (
         content.replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
     ).rstrip("\x1a")
-    ends = [
-        match.end() for match in itertools.islice(re.finditer("\n|\\Z", content), _LINES_SNIFFED)
-    ]
-    lines = content[: ends[-1]].split("\n")[: len(ends)]
-    delimiter, width = _shape(lines, delimiter or "\t;|, ")
-    header, first = _top(lines, delimiter, width)
-    names = [] if header is None else _cells(lines[header].lstrip("# "), delimiter)
-    rows = [line for line in lines[first:] if line.strip().lower() not in numerals.MISSING]
-    if (len(names), width, delimiter) == (1, 2, ",") and all(
-        re.fullmatch(r"-?\d+(,\d+)?", row) for row in rows
-    ):
+    found = itertools.islice(re.finditer("[^\n]*\n|[^\n]+", content), heading.ROWS_SEEN)
+    lines = [match[0] for match in found]
+    if max(map(len, lines), default=0) > _LONGEST_LINE:
+        raise ValueError(f"a line is over the limit of {_LONGEST_LINE:,} characters.")
+    delimiter, width = _shape(lines)
+    rows, begins = _records(lines, delimiter)
+    if (width, delimiter) == (2, ",") and len(rows[0]) == 1 and _has_decimal_commas(lines[1:]):
         delimiter, width, style = ";", 1, style._replace(decimal=style.decimal or ",")
-    if (
-        len(names) == width - 1 > 0
-        and sum(map(bool, names)) >= min(2, width - 1)
-        and (width > 2 or delimiter == " ")
-    ):
-        # A first column of row names, or a last one that is empty.
-        names = ["", *names] if _cells(lines[first], delimiter)[-1] else [*names, ""]
-    elif len(names) < width or sum(map(bool, names)) < min(2, width) - (width == 2):
-        tell("The file has no header: the first of several columns is taken as the time.")
-        header, names = first, {1: ["y"], 2: ["time", "y"]}.get(width, [""] * width)
-    if any(line.strip(delimiter + " ") for line in lines[:header]):
-        tell(f"Skipping {header} line(s) above the table.")
-
-    body = content[ends[first - 1] if first else 0 :]
+        rows, begins = _records(lines, delimiter)
+    top = heading.find(rows, width, delimiter == " ")
+    skipped, count = begins[top.first], len(top.names)
+    body = content[sum(map(len, lines[:skipped])) :]
     if delimiter == " ":
         body = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", body))
     elif '"' in body:
         body = body.replace(f'{delimiter} "', f'{delimiter}"')
-    schema = {str(i): pl.String for i in range(len(names) + 1)}
-    lead = delimiter * len(names) + "\n"
-    frame = pl.read_csv(
-        (lead + body).encode(),
+    try:
+        frame = _split(body, delimiter, count)
+    except pl.exceptions.ComputeError:
+        frame = _split(_requoted(body, delimiter, skipped), delimiter, count)
+    numbers = np.arange(len(frame)) + skipped + 1
+    if '"' in body and body.count("\n") > len(frame):
+        breaks = pl.sum_horizontal(pl.all().str.count_matches("\n")).cum_sum().shift(fill_value=0)
+        numbers += frame.select(breaks).to_series().to_numpy()
+    frame = frame.select(pl.all().str.strip_chars())
+    frame = frame.select(pl.when(pl.all().str.len_bytes() > 0).then(pl.all()))
+    for row in frame[str(count)].is_not_null().arg_true()[:1]:
+        raise ValueError(
+            f"line {numbers[row]} has more fields than the header's {count}. Quote values that "
+            f"hold {delimiter!r}."
+        )
+    return source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
+
+
+def _split(body: str, delimiter: str, count: int) -> Table:
+    """Return `count` columns of text, and one more, which shows a row that is too long."""
+    pl = need("polars", "cli")
+    return pl.read_csv(
+        (delimiter * count + "\n" + body).encode(errors="replace"),
         has_header=False,
         separator=delimiter,
-        schema=schema,
+        schema={str(i): pl.String for i in range(count + 1)},
         truncate_ragged_lines=True,
     )[1:]
-    frame = frame.select(pl.all().str.strip_chars())
-    frame = frame.select(
-        pl.when(pl.col(c).str.len_bytes() > 0).then(c).alias(c) for c in frame.columns
-    )
-    kept = ~frame.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
-    frame, numbers = frame if kept.all() else frame.filter(kept), np.flatnonzero(kept) + first + 1
-    for row in frame[str(len(names))].is_not_null().arg_true()[:1]:
+
+
+def _requoted(body: str, delimiter: str, skipped: int) -> str:
+    """Return text in which a stray quote, such as an inch mark, is escaped."""
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, strict=True)
+    writer, line = csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n"), 0
+    try:
+        for row in reader:
+            writer.writerow(row)
+            line = reader.line_num
+    except csv.Error:
         raise ValueError(
-            f"line {numbers[row]} has more fields than the header's {len(names)}. Quote values "
-            f"that hold {delimiter!r}."
-        )
-    return Source(
-        nw.from_native(_named(frame, names)), style._replace(delimiter=delimiter), numbers
-    )
+            f"a quote that opens in line {skipped + line + 1} is not closed at the end of its cell."
+        ) from None
+    return text.getvalue()
 
 
-def _named(frame: Table, names: list[str]) -> Table:
-    """Name the columns, and drop the unnamed ones that are empty or only count the rows."""
-    kept: dict[str, str] = {}
-    for i, name in enumerate(names):
-        column = frame[str(i)]
-        counter = not name and any(
-            column.to_list() == list(map(str, range(k, k + len(column)))) for k in (0, 1)
-        )
-        if name in kept.values():
+def _has_decimal_commas(lines: list[str]) -> bool:
+    texts = (line.strip() for line in lines if line.strip().lower() not in numerals.MISSING)
+    return all(re.fullmatch(r"-?\d+(,\d+)?", text) for text in texts)
+
+
+def source_of(frame: Table, top: Heading, numbers: np.ndarray, style: Style, unit: str) -> Source:
+    """Name a polars frame's columns. Drop its empty rows, and unnamed columns that are idle."""
+    pl = need("polars", "cli")
+    filled = ~frame.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
+    frame, kept = frame if filled.all() else frame.filter(filled), {}
+    for i, (name, column) in enumerate(zip(top.names, frame.get_columns(), strict=False)):
+        if name in kept:
             raise ValueError(f"two columns are named {name!r}.")
-        if name or not (column.null_count() == len(column) or (counter and len(names) > 2)):
-            kept[str(i)] = name or ("time" if i == 0 and "time" not in names else f"column{i + 1}")
-    return frame.select(list(kept)).rename(kept)
+        if not name:
+            counting = (
+                pl.int_range(k, k + len(column), eager=True).cast(pl.String) for k in (0, 1)
+            )
+            counts_rows = any(map(column.cast(pl.String).equals, counting))
+            if column.null_count() == len(column) or (counts_rows and len(top.names) > 2):
+                continue
+        kept[name or ("time" if i == 0 and "time" not in top.names else f"column{i + 1}")] = column
+    return Source(
+        nw.from_native(pl.DataFrame(kept)), style, numbers[filled], unit, top.parts, top.levels
+    )

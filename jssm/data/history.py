@@ -2,16 +2,44 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from jssm import checks, memory
-from jssm.data import arrays, layout, reading
+from jssm.data import arrays, later, reading, regressors, revision, rows
 from jssm.data.dataset import ALL, Dataset, joined
 from jssm.data.labels import Labels
+from jssm.data.later import Later, Lookup
+from jssm.data.notes import note
 from jssm.data.reading import Extras
+from jssm.data.regressors import Wanted
 from jssm.data.source import Source
 from jssm.typing import ArrayLike, Table
+
+
+class Changes(NamedTuple):
+    """What an update did with each row: its series, its stamp, and a code of `revision.ACTIONS`."""
+
+    series: np.ndarray
+    stamps: np.ndarray
+    actions: np.ndarray
+
+    def __str__(self) -> str:
+        counts = zip(np.bincount(self.actions), revision.ACTIONS, strict=False)
+        return (
+            "Rows: " + (", ".join(f"{n:,} {action}" for n, action in counts if n) or "none") + "."
+        )
+
+
+class Update(NamedTuple):
+    """A history with any revisions and new series, and the steps that follow it."""
+
+    history: "History"
+    appended: Dataset
+    revised: np.ndarray  # which series
+    changes: Changes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,10 +51,10 @@ class History:
     last_times: np.ndarray | None  # None if time is even
 
     @classmethod
-    def of(cls, first: Dataset, *later: Dataset) -> "History":
+    def of(cls, first: Dataset, *rest: Dataset) -> "History":
         """Return the history that these pieces make."""
         never = None if first.columns.times is None else np.full(len(first), np.nan)
-        return functools.reduce(cls.extended, (first, *later), cls((), 0 * first.lengths, never))
+        return functools.reduce(cls.extended, (first, *rest), cls((), 0 * first.lengths, never))
 
     def extended(self, new: Dataset) -> "History":
         """Return the history with one more piece."""
@@ -68,7 +96,11 @@ class History:
 
     def find(self, series: object) -> np.ndarray:
         """Return the number of the series with this id, in an array."""
-        if len(rows := np.flatnonzero(self.ids == series)) != 1:
+        series = tuple(series) if isinstance(series, list) else series
+        rows = np.flatnonzero([x == series for x in self.ids.tolist()])
+        if len(rows) == 0 and self.pieces[0].labels:
+            rows = np.flatnonzero([str(x) == series for x in self.ids.tolist()])
+        if len(rows) != 1:
             raise ValueError(
                 f"series must be one of fit.ids, such as {self.ids[0]!r}; got {series!r}."
             )
@@ -80,66 +112,141 @@ class History:
         series, step = np.mgrid[: len(times), : times.shape[1]]
         return self.labels.times(series, step + steps.skipped[:, None], times)
 
-    def new_rows(self, y: ArrayLike | Table, extras: Extras) -> Dataset:
-        """Return the observations that follow: a table, series, or one value for each series."""
-        if isinstance(y, Dataset):
+    def new_rows(self, y: ArrayLike | Table, extras: Extras) -> Later:
+        """Return further observations: a table, series, or one value for each series."""
+        first, wanted = self.pieces[0], Wanted.of(self.pieces[0])
+        if isinstance(y, Later):
             return y
-        if (table := self._table(y, observed=True)) is not None:
-            return self._following(table)
-        outputs = self.pieces[0].outputs
-        one_step = self.single and arrays.depth(y) == (outputs > 1)
-        values, lengths, single = arrays.series("y", [y] if one_step else y, outputs)
+        if first.labels is not None and (source := Source.of(y)) is not None:
+            source, dated = reading.joined(source, extras.exog, wanted)
+            new = later.new_rows(source, first, self.lengths, list(dated))
+            data = reading.with_matched(new.data, new.data.labels, dated, wanted)
+            return new._replace(data=self._completed(data, data.labels))
+        one_step = self.single and arrays.depth(y) == (first.outputs > 1)
+        values, lengths, single = arrays.series("y", [y] if one_step else y, first.outputs)
         if single and not self.single:
             lengths = np.ones(lengths[0], int)
         if len(lengths) != len(self):
             raise ValueError(
                 f"y has new values for {len(lengths)} series, but the fit has {len(self)}."
             )
-        return self._from_arrays(values, lengths, extras)
+        data = self._from_arrays(values, lengths, extras)
+        series, steps = data.positions()
+        return Later(
+            data,
+            series,
+            self.labels.times(series, steps, data.columns.times),
+            np.arange(len(steps)),
+        )
+
+    def updated(self, new: Later) -> Update:
+        """Return what new rows, on the scale of this history, make of it."""
+        history, data, labels = self, new.data, new.data.labels
+        if labels is not None and len(data) > len(self):
+            history = History.of(*(piece.grown(labels) for piece in self.pieces))
+        counts = revision.overlap(data, history.lengths, history.last_times, lambda: history.whole)
+        actions = np.full(data.lengths.sum() + 1, revision.APPENDED)
+        if counts.any():
+            past, data, actions[:-1] = revision.revised(history.whole, data, counts)
+            if (actions == revision.REVISED).any():
+                cut = history.pieces[0].lengths + past.lengths - history.lengths
+                history = History.cut(regressors.masked(past), cut)
+        actions[-1] = revision.BEFORE_START
+        revised = new.data.total(actions[:-1] == revision.REVISED) > 0
+        actions = np.where(new.series < len(self), actions[new.places], revision.NEW_SERIES)
+        changes = Changes(new.series, new.stamps, actions)
+        if np.isin(actions, (revision.NEW_SERIES, revision.REVISED, revision.BEFORE_START)).any():
+            note(f"{changes} update_table() has each.")
+        return Update(history, regressors.masked(data), revised, changes)
+
+    @classmethod
+    def cut(cls, whole: Dataset, lengths: np.ndarray) -> "History":
+        """Return the history of these steps, whose first piece has these lengths."""
+        rest = whole.window(lengths, whole.lengths - lengths)
+        return cls.of(whole.window(0, lengths).repacked(), rest.repacked())
 
     def future(self, steps: int | None, extras: Extras) -> Dataset:
         """Return as many unobserved steps after each series. `extras.exog` may be a table."""
-        first, times, table = self.pieces[0], extras.times, self._table(extras.exog, observed=False)
+        first, times = self.pieces[0], extras.times
         if first.labels and getattr(getattr(times, "dtype", None), "kind", "") == "M":
             times = first.labels.calendar.coordinate(np.asarray(times, "M8[us]"))
-        if steps is None and table is not None:
-            steps = int(table.lengths.max())
-        elif steps is None and times is not None:
+        source = Source.of(extras.exog) if first.labels else None
+        if (
+            source is not None
+            and first.labels
+            and first.labels.time_cols
+            and (source.has_times or source.lookup(first.labels.time_cols[0]))
+        ):
+            return self._from_table(steps, Lookup(source, first.labels, Wanted.of(first)))
+        if steps is None and times is not None:
             steps = int(arrays.series("times", times)[1][0])
-        steps, remedy = checks.horizon(steps), "Ask for fewer steps, or fewer series at a time."
-        memory.require("The forecast", remedy, len(self), steps, first.outputs, 4)
-        lengths = np.full(len(self), steps)
-        unseen = np.full((lengths.sum(), *first.columns.y.shape[1:]), np.nan)
-        if table is None:
-            return self._from_arrays(unseen, lengths, extras._replace(times=times))
-        for i in np.flatnonzero(table.lengths < steps)[:1]:
-            which = "" if self.labels.ids is None else f" for the series {self.ids[i]!r}"
+        elif steps is None and source is not None:
+            steps = len(source)
+        elif steps is None and first.labels and self.last_times is not None:
             raise ValueError(
-                f"The future's table has {table.lengths[i]} rows{which}, but {steps} are needed."
+                "The table's times were read as uneven, so give the future ones: times=, or a "
+                "table as exog. If they lie on a grid, fit again with freq."
             )
-        return self._following(table.window(0, lengths).repacked().with_y(unseen))
+        exog = (
+            extras.exog if source is None else {c: source.frame[c].to_list() for c in source.types}
+        )
+        return self._from_arrays(*self._unseen(steps), Extras(exog, times, extras.relative_var))
 
-    def bridged(self, later: Dataset) -> Dataset:
+    def _unseen(self, steps: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return so many missing values for each series, and those lengths."""
+        first, steps = self.pieces[0], checks.horizon(steps)
+        remedy = "Ask for fewer steps, or fewer series at a time."
+        memory.require("The forecast", remedy, len(self), steps, first.outputs, 4)
+        unseen = np.full((len(self) * steps, *first.columns.y.shape[1:]), np.nan)
+        return unseen, np.full(len(self), steps)
+
+    def _from_table(self, steps: int | None, table: Lookup) -> Dataset:
+        """Return the future whose regressors, and any uneven times, a table holds."""
+        labels, every = self.labels, np.arange(len(self))
+        if self.last_times is None:
+            begins = labels.calendar.coordinate(labels.times(every, self.lengths)) - table.slack
+        else:  # A table that holds the past too does not mean its last row again.
+            again = (
+                table.span(every, self.last_times)[1]
+                < table.span(every, np.full(len(self), -np.inf))[1]
+            )
+            begins = np.where(again, np.nextafter(self.last_times, np.inf), self.last_times)
+        first, counts = table.span(every, begins)
+        unseen, lengths = self._unseen(max(counts.max(), 1) if steps is None else steps)
+        series, ahead = np.divmod(np.arange(len(unseen)), lengths[0])
+        if self.last_times is None:
+            stamps = labels.times(series, self.lengths[series] + ahead)
+            columns, found = table.at(series, labels.calendar.coordinate(stamps))
+            columns, lacking = (
+                columns._replace(times=None),
+                ~np.isin(ahead, ahead[found]),
+            )
+        else:
+            lacking = ahead >= counts[series]
+            columns = table.take(np.where(lacking, 0, first[series] + ahead))
+        for i in np.flatnonzero(lacking)[:1]:
+            which = "" if labels.ids is None else f" for the series {self.ids[series[i]]!r}"
+            when = "" if self.last_times is not None else f", at {rows.shown(stamps[i])}"
+            raise ValueError(
+                f"The future's table has no row{which} at step {ahead[i] + 1} of "
+                f"{lengths[0]}{when}."
+            )
+        data = Dataset.packed(columns._replace(y=unseen), lengths)
+        return self._completed(dataclasses.replace(data, skipped=self.lengths), labels)
+
+    def bridged(self, new: Dataset) -> Dataset:
         """On uneven times, lead with an unobserved step at the data's end, for the first gap."""
         if self.last_times is None:
-            return later
-        firsts = later.times(ALL, 1)[:, 0]
+            return new
+        firsts = new.times(ALL, 1)[:, 0]
         for i in np.flatnonzero(firsts < self.last_times)[:1]:
             raise ValueError(
                 f"times must not lie before the data's end, but series {i} ends at "
                 f"{self.last_times[i]} and times begin at {firsts[i]}."
             )
-        lead = later.columns.map(lambda x: np.ones((len(later), *x.shape[1:])))
+        lead = new.columns.map(lambda x: np.ones((len(new), *x.shape[1:])))
         lead = lead._replace(y=lead.y * np.nan, times=self.last_times)
-        return joined([Dataset.packed(lead, np.ones_like(later.lengths)), later])
-
-    def _table(self, table: Table, observed: bool) -> Dataset | None:
-        """Return the later rows in a table, if it is one and the first piece was one."""
-        first = self.pieces[0]
-        if first.labels is None or (source := Source.of(table)) is None:
-            return None
-        regressors = list(first.columns.exog)
-        return layout.arrange_later(source, first.labels, self.lengths, regressors, observed)
+        return joined([Dataset.packed(lead, np.ones_like(new.lengths)), new])
 
     def _from_arrays(self, values: np.ndarray, lengths: np.ndarray, extras: Extras) -> Dataset:
         columns = self.pieces[0].columns
@@ -149,10 +256,22 @@ class History:
             raise ValueError(f"times must be given exactly if the fit had them. It had {had}.")
         if extras.relative_var is not None and columns.relative_var is None:
             raise ValueError("relative_var is given, but the fit had none. Fit with ones for it.")
-        return self._following(reading.from_arrays(values, lengths, list(columns.exog), extras))
+        wanted, labels = Wanted.of(self.pieces[0]), self.pieces[0].labels
+        timed = labels is not None and labels.time_cols and isinstance(extras.exog, Mapping)
+        dated = reading.by_date(extras.exog, wanted.given) if timed else {}
+        if dated and len(dated) == len(wanted.given):
+            extras = extras._replace(exog=None)
+        data = reading.from_arrays(values, lengths, wanted.without(dated), extras)
+        data = reading.with_matched(
+            dataclasses.replace(data, skipped=self.lengths), labels, dated, wanted
+        )
+        return self._completed(data, labels)
 
-    def _following(self, later: Dataset) -> Dataset:
-        columns = later.columns
-        if self.pieces[0].columns.relative_var is not None and columns.relative_var is None:
+    def _completed(self, new: Dataset, labels: Labels | None) -> Dataset:
+        """Return further steps with all the columns that the first piece has."""
+        first, columns = self.pieces[0].columns, new.columns
+        if first.relative_var is not None and columns.relative_var is None:
             columns = columns._replace(relative_var=np.ones(len(columns.y)))
-        return dataclasses.replace(later, columns=columns, skipped=self.lengths)
+        return regressors.with_dates(
+            dataclasses.replace(new, columns=columns), list(first.exog), labels
+        )

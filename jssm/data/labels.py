@@ -2,58 +2,55 @@
 
 import dataclasses
 import importlib.util
+from collections.abc import Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jssm.data import zones
 from jssm.data.calendar import Calendar
 from jssm.extras import need
 from jssm.typing import Table
+
+_PLAIN_TYPES = "Int8 Int16 Int32 Int64 UInt8 UInt16 UInt32 UInt64 Float32 Categorical Date"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
     """What turns a series' number and step back into its id and time."""
 
-    ids: Any  # None if the table held one series without an id
-    id_col: str | None  # None if the series were columns
-    time_col: str | None
+    ids: Any  # None if the table held one series without an id; tuples if an id has several parts
+    id_cols: list[str]
+    header_names: list[str]  # of the further parts of the ids, if the series were columns
+    time_cols: list[str]
     targets: list[str]
-    variance_col: str | None
     calendar: Calendar
-    zone: str | None
-    whole_days: bool
-    backend: str
     # For each series: one stamp, its step counted from 0, and its day of the month.
     stamps: np.ndarray
     steps: np.ndarray
     days: np.ndarray
+    variance_col: str | None = None
+    zone: str | None = None  # that the table's times named
+    # The zone that they were found to follow without naming it: local hours on an "instant"
+    # calendar, and on the others local days that are stored in UTC.
+    local_zone: str | None = None
+    date_order: str | None = None
+    whole_days: bool = False
+    backend: str = ""
+    types: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  # see `type_of`
 
     @classmethod
     def counting(cls, count: int, single: bool, uneven: bool, outputs: int) -> "Labels":
         """Return labels for arrays: series are numbered from 0, and steps from 1."""
         zeros, calendar = np.zeros(count, int), Calendar("number", 0 if uneven else 1)
         ids, targets = None if single else np.arange(count), [f"y{i}" for i in range(outputs)]
-        return cls(
-            ids,
-            None,
-            None,
-            targets,
-            None,
-            calendar,
-            None,
-            False,
-            "",
-            zeros + 1.0,
-            zeros,
-            zeros,
-        )
+        return cls(ids, [], [], [], targets, calendar, zeros + 1.0, zeros, zeros)
 
     @property
-    def key_columns(self) -> list[str]:
-        """The columns of ids and times that the table had."""
-        return [name for name in (self.id_col, self.time_col) if name]
+    def dated(self) -> bool:
+        """Whether the times are dates."""
+        return self.calendar.kind != "number"
 
     def subset(self, rows: np.ndarray) -> "Labels":
         """Return the labels of some series."""
@@ -71,12 +68,15 @@ class Labels:
         stamps = self.calendar.shifted(
             self.stamps[series], self.days[series], steps - self.steps[series]
         )
-        whole = (
-            self.calendar.kind == "number"
-            and self.calendar.step % 1 == 0
-            and not (self.stamps % 1).any()
+        whole = not self.dated and self.calendar.step % 1 == 0 and not (self.stamps % 1).any()
+        return (
+            stamps.astype(np.int64) if whole and np.abs(stamps).max(initial=0) < 2**62 else stamps
         )
-        return stamps.astype(np.int64) if whole else stamps
+
+    def wall(self, stamps: np.ndarray) -> np.ndarray:
+        """Return what the local clock shows at some stamps."""
+        zone = self.calendar.kind == "instant" and (self.local_zone or self.zone)
+        return zones.to_wall(stamps.ravel(), zone).reshape(stamps.shape) if zone else stamps
 
     def frame(
         self,
@@ -86,28 +86,96 @@ class Labels:
         backend: str | None = None,
     ) -> Table:
         """Return a dataframe of ids, any times, and `columns`."""
-        backend = backend or self.backend or _any_backend()
-        time_col, labels = self.time_col or "ds", {}
+        backend, labels = backend or self.backend or _any_backend(), {}
         if self.ids is not None:
-            labels[self.id_col or "unique_id"] = self.ids[series]
+            names = self.id_cols + self.header_names or ["unique_id"]
+            parts = [self.ids] if len(names) == 1 else map(boxed, zip(*self.ids, strict=True))
+            labels = {name: _of_one_type(x)[series] for name, x in zip(names, parts, strict=True)}
+        time_col = self.time_cols[0] if len(self.time_cols) == 1 else "ds"
         if times is not None:
-            labels[time_col] = times
+            labels[time_col] = self._as_given(times) if self.dated else times
         for name in labels.keys() & columns.keys():
             raise ValueError(f"The id or time column {name!r} has the name of a result. Rename it.")
         data = {
             name: x.tolist() if x.dtype == object else x for name, x in (labels | columns).items()
         }
         frame = nw.from_dict(data, backend=backend)  # type: ignore[arg-type]
-        if times is not None and times.dtype.kind == "M":
-            column = nw.col(time_col)
-            if self.zone and self.calendar.kind == "instant":
-                column = column.dt.replace_time_zone("UTC").dt.convert_time_zone(self.zone)
-            elif self.zone:
-                column = column.dt.replace_time_zone(self.zone)
-            elif self.whole_days and backend != "pandas":
-                column = column.cast(nw.Date)
-            frame = frame.with_columns(column)
+        if times is not None and self.zone:
+            frame = frame.with_columns(
+                nw.col(time_col).dt.replace_time_zone("UTC").dt.convert_time_zone(self.zone)
+            )
+        elif times is not None and self.whole_days and backend != "pandas":
+            frame = frame.with_columns(nw.col(time_col).cast(nw.Date))
+        if backend == self.backend:
+            for name in labels.keys() & self.types.keys():
+                frame = frame.with_columns(_retyped(frame[name], **self.types[name]))
         return frame.to_native()
+
+    def _as_given(self, stamps: np.ndarray) -> np.ndarray:
+        """Return stamps in UTC if the table's were zoned or in UTC, and else on the wall clock."""
+        zone = self.local_zone or self.zone
+        if self.calendar.kind == "instant":
+            return self.wall(stamps) if self.local_zone else stamps
+        return zones.to_instants(stamps, zone) if zone and len(stamps) else stamps
+
+
+def boxed(values: Sequence[Any]) -> np.ndarray:
+    """Return an array of objects, in which a tuple is one entry."""
+    return np.fromiter(values, object, len(values))
+
+
+def plain(value: object) -> Any:
+    """Return part of an id as a number or as text, which a file can hold."""
+    return value if isinstance(value, int | float) else str(value)
+
+
+def _of_one_type(ids: np.ndarray) -> np.ndarray:
+    kinds = set(map(type, ids.tolist()))
+    return boxed(list(map(str, ids))) if str in kinds and len(kinds) > 1 else ids
+
+
+def type_of(column: nw.Series) -> dict[str, Any]:
+    """Describe a column's type, so that a result's column of the same name joins to it."""
+    dtype, native = column.dtype, column.to_native()
+    if column.implementation.is_pandas_like() and hasattr(native, "cat"):
+        return {
+            "name": "Enum",
+            "levels": list(map(plain, native.cat.categories.tolist())),
+            "ordered": bool(native.cat.ordered),
+        }
+    if isinstance(dtype, nw.Enum):
+        return {"name": "Enum", "levels": list(dtype.categories)}
+    if isinstance(dtype, nw.Datetime):
+        return {"name": "Datetime", "unit": dtype.time_unit}
+    return {"name": type(dtype).__name__}
+
+
+def _retyped(
+    column: nw.Series,
+    name: str,
+    levels: Sequence[Any] = (),
+    ordered: bool = False,
+    unit: Any = None,
+) -> nw.Series:
+    """Return a result's column in the type that `type_of` described, if its values allow."""
+    pandas, dtype = column.implementation.is_pandas_like(), column.dtype
+    if name == "Enum" and not dtype.is_temporal():
+        levels = list(dict.fromkeys([*levels, *column.unique(maintain_order=True).to_list()]))
+        if not pandas:
+            return column.cast(nw.Enum(levels))
+        own = nw.get_native_namespace(column).CategoricalDtype(levels, ordered)
+        return nw.from_native(column.to_native().astype(own), series_only=True)
+    if dtype.is_temporal() and name == "Datetime" and not pandas:
+        return column.cast(nw.Datetime(unit, getattr(dtype, "time_zone", None)))
+    if dtype == nw.String and name in ("Date", "Datetime"):
+        column = column.str.to_datetime()
+        return column if pandas else column.cast(nw.Date if name == "Date" else nw.Datetime(unit))
+    if "Int" in name and dtype.is_integer() and len(column):
+        limits = np.iinfo(name.lower())
+        fits = limits.min <= column.min() and column.max() <= limits.max
+    else:
+        fits = (name, type(dtype)) in (("Categorical", nw.String), ("Float32", nw.Float64))
+    return column.cast(getattr(nw, name)) if fits and name in _PLAIN_TYPES.split() else column
 
 
 def _any_backend() -> str:

@@ -6,27 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-MISSING = [
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "#na",
-    "<na>",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nat",
-    "nil",
-    "missing",
-    "-",
-    "--",
-    ".",
-    "..",
-    "?",
-]
+from jssm.data.notes import note
+
+MISSING = "|na|n/a|#n/a|#na|<na>|n.a.|nan|null|none|nat|nil|missing|-|--|.|..|?".split("|")  # noqa: SIM905
 MISSING += ["\N{EN DASH}", "\N{EM DASH}"]
+# What a spreadsheet shows where a formula has failed.
+ERRORS = ["#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"]
+MISSING += ERRORS
+_CURRENCY = "[$€£¥₹]"
 
 # Says where a spelling, given by its position in the list, first stands.
 Place = Callable[[int], str]
@@ -38,6 +25,11 @@ class Style(NamedTuple):
     decimal: str | None = None
     date_order: str | None = None
     delimiter: str = ","
+    has_flags: bool = False  # whether it came through the command, which has options for these
+
+    def remedy(self, flags: str) -> str:
+        """Say how to settle an ambiguity."""
+        return f"Settle it with {flags}" if self.has_flags else "Convert that column first."
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
@@ -49,6 +41,7 @@ def _grammar(mark: str, group: str) -> re.Pattern[str]:
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", r"\.")}
 PLAIN = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u2212": "-"})
+PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # the full-width forms
 
 
 def _number(text: str, mark: str) -> float | None:
@@ -57,9 +50,24 @@ def _number(text: str, mark: str) -> float | None:
         return np.nan
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
-    if not _GRAMMARS[mark].fullmatch(text):
+    elif text.endswith("-"):  # as accounting programs write it
+        text = "-" + text[:-1]
+    if len(text) > 400:
         return None
-    return float(re.sub("[ ',]" if mark == "." else "[ '.]", "", text).replace(",", "."))
+    scale, text = (
+        (100, text[:-1])
+        if text.endswith("%")
+        else (1, re.sub(f"^(-?){_CURRENCY} ?|{_CURRENCY}$", r"\1", text))
+    )
+    if not _GRAMMARS[mark].fullmatch(text := text.rstrip()):
+        return None
+    return float(re.sub("[ ',]" if mark == "." else "[ '.]", "", text).replace(",", ".")) / scale
+
+
+def unambiguous(number: float) -> str:
+    """Write a number so that it reads the same under either decimal mark."""
+    whole, _, fraction = np.format_float_positional(number, trim="-").partition(".")
+    return f"{whole}{fraction}e-{len(fraction)}" if fraction else whole
 
 
 def is_number(text: str) -> bool:
@@ -90,6 +98,10 @@ def numbers(texts: Sequence[str], style: Style, place: Place) -> np.ndarray:
         i = differing[0]
         raise ValueError(
             f"{texts[i]!r} in {place(i)} could be {first[i]:g} or {last[i]:g}, and no other value "
-            "tells which. Settle it with --decimal . or --decimal ,"
+            f"tells which. {style.remedy('--decimal . or --decimal ,')}"
+        )
+    if failed := [i for i, text in enumerate(texts) if text[:1] == "#" and text.lower() in ERRORS]:
+        note(
+            f"{texts[failed[0]]} in {place(failed[0])} and any other error cell is read as missing."
         )
     return first

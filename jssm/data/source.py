@@ -1,277 +1,250 @@
-"""The columns of a dataframe of any library: which is which, and their values in NumPy."""
+"""The columns of a dataframe of any library: what each holds, and its values in NumPy."""
 
+import collections
 import dataclasses
+import functools
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import dates, numerals
+from jssm.data import dates, frames, numerals
+from jssm.data.frames import key
 from jssm.data.numerals import Style
 from jssm.typing import Table
 
-_ID_NAMES = ("uniqueid", "id", "seriesid", "series", "itemid")
-_TIME_NAMES = (
-    "ds",
-    "date",
-    "datetime",
-    "timestamp",
-    "time",
-    "times",
-    "period",
-    "day",
-    "week",
-    "month",
-    "quarter",
-    "year",
-    "t",
-)
-_TARGET_NAMES = ("y", "value", "target")
+Kind = Literal["number", "date", "clock", "flag", "word", "empty", "other"]
 
-
-def _key(name: object) -> str:
-    return re.sub(r"[\s_-]", "", str(name)).casefold()
+FLAGS = {"true": 1, "yes": 1, "y": 1, "t": 1, "false": 0, "no": 0, "n": 0, "f": 0}
+_DECIMAL = re.compile(r"-?[0-9]{1,30}([.,][0-9]+)?")
+_SAMPLE = 40  # values, which tell what a column of text holds
+_TEXT = (nw.String, nw.Categorical, nw.Enum)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
-    """A table. For a file, `lines` holds the line that each row came from."""
+    """A table, and where its rows came from."""
 
     frame: nw.DataFrame
     style: Style = Style()  # noqa: RUF009 (immutable)
-    lines: np.ndarray | None = None
+    lines: np.ndarray | None = None  # each row's number, if not its position
+    unit: str = "row"  # what those numbers count
+    # For headers of several levels, or that are not text: each column's parts, and their names.
+    headers: Mapping[str, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
+    levels: Sequence[str | None] = ()
 
     @classmethod
     def of(cls, table: Table) -> "Source | None":
-        """Return a dataframe, or a Series with dates, as a source; and None for anything else."""
+        """Return a dataframe, or a Series with times, as a source; and None for anything else."""
         if isinstance(table, Source):
             return table
         if nw.dependencies.is_pandas_series(table):
-            if _index_kind(table.index) != "dates":
+            if table.index.nlevels == 1 and not frames.holds_times(table.index):
                 return None
-            table = table.to_frame("y" if table.name is None else table.name)
+            plain = isinstance(table.name, str) and table.name not in table.index.names
+            table = table.to_frame(table.name if plain else "y")
         if nw.dependencies.is_pandas_dataframe(table):
-            table = _with_index_as_columns(table)
+            table, headers, levels = frames.flattened(table)
+            return cls(nw.from_native(table), headers=headers, levels=levels)
         frame = nw.from_native(table, pass_through=True)
         frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
         return cls(frame) if isinstance(frame, nw.DataFrame) else None
 
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @functools.cached_property
+    def types(self) -> Mapping[str, Any]:
+        """Each column's dtype, by name."""
+        return dict(self.frame.schema)
+
     def row(self, index: int | np.integer) -> str:
         """Say where a row is."""
-        return f"row {index}" if self.lines is None else f"line {self.lines[index]}"
+        return f"{self.unit} {index if self.lines is None else self.lines[index]}"
 
-    def find(self, name: str, role: str) -> str:
-        """Return the column of a name, in any case and spacing."""
-        matches = (
-            [name]
-            if name in self.frame.columns
-            else [c for c in self.frame.columns if _key(c) == _key(name)]
-        )
-        if len(matches) != 1:
+    def take(self, rows: np.ndarray, columns: Sequence[str] | None = None) -> "Source":
+        """Return some rows, which keep their numbers."""
+        frame = self.frame if columns is None else self.frame.select(list(columns))
+        lines = rows if self.lines is None else self.lines[rows]
+        return dataclasses.replace(self, frame=nw.maybe_reset_index(frame[rows]), lines=lines)
+
+    def lookup(self, name: object) -> str | None:
+        """Return the column of a name, in any case and spacing, if there is just one."""
+        if str(name) in self.types:
+            return str(name)
+        matches = [column for column in self.types if key(column) == key(name)]
+        return matches[0] if len(matches) == 1 else None
+
+    def find(self, name: object, role: str) -> str:
+        """Return the column of a name, which must be there."""
+        if (column := self.lookup(name)) is None:
             raise ValueError(
                 f"The {role} {name!r} is not one of the columns {self.frame.columns[:30]}."
             )
-        return matches[0]
+        return column
 
-    def _usual(self, names: Sequence[str], among: Sequence[str]) -> str | None:
-        return next((column for name in names for column in among if _key(column) == name), None)
+    def is_text(self, column: str) -> bool:
+        """Tell whether a column is of strings or categories."""
+        return isinstance(self.types[column], _TEXT)
 
-    def _sample(self, column: str) -> list[str]:
-        values = self.frame[column].head(200).drop_nulls().to_list()
-        return [
-            str(value) for value in values if str(value).strip().lower() not in numerals.MISSING
-        ]
+    @functools.cached_property
+    def _kinds(self) -> dict[str, Kind]:
+        """Those known so far. A glance at the first rows settles most of a wide table."""
+        texts = [name for name in self.types if self.is_text(name)]
+        top = self.frame.head(3).select(texts).rows() if len(self) >= 3 and texts else []
+        columns = zip(texts, zip(*top, strict=True), strict=False)
+        return {k: "number" for k, x in columns if all(map(_DECIMAL.fullmatch, map(str, x)))}
 
-    def _is_text(self, column: str) -> bool:
-        return not (
-            self.frame[column].dtype.is_numeric()
-            or self.frame[column].dtype in (nw.Boolean, nw.Date, nw.Datetime)
-        )
+    @functools.cached_property
+    def _codes(self) -> dict[str, tuple[list[Any], np.ndarray]]:
+        return {}
 
-    def _is_dated(self, column: str) -> bool:
-        sample = self._sample(column) if self._is_text(column) else []
-        dated = [dates.is_date(value) and not numerals.is_number(value) for value in sample[:20]]
-        return self.frame[column].dtype in (nw.Date, nw.Datetime) or sum(dated) > len(dated) / 2
+    def kind(self, column: str) -> Kind:
+        """Return what a column holds. For text, that is what most of its first values are."""
+        if column not in self._kinds:
+            self._kinds[column] = self._kind(column)
+        return self._kinds[column]
 
-    def roles(
-        self,
-        id_col: str | None,
-        time_col: str | None,
-        target_col: str | Sequence[str] | None,
-        taken: Sequence[str | None],
-    ) -> tuple[str | None, str | None, list[str]]:
-        """Return the columns of ids, of times and of values. Either of the first may be None."""
-        targets = [
-            self.find(name, "target column")
-            for name in ([target_col] if isinstance(target_col, str) else target_col or ())
-        ]
-        id_col, time_col = (
-            id_col and self.find(id_col, "id column"),
-            time_col and self.find(time_col, "time column"),
-        )
+    def _kind(self, column: str) -> Kind:
+        dtype = self.types[column]
+        if not self.is_text(column):
+            plain: dict[Any, Kind] = {
+                nw.Boolean: "flag",
+                nw.Date: "date",
+                nw.Datetime: "date",
+                nw.Time: "clock",
+            }
+            other: Kind = "empty" if dtype == nw.Unknown and self.absent(column).all() else "other"
+            return "number" if dtype.is_numeric() else plain.get(type(dtype), other)
+        values, votes = self.frame[column], collections.Counter[Kind]()
+        sample = values.head(_SAMPLE).to_list()
+        if not any(map(_kind_of, sample)):
+            sample = values.drop_nulls().unique(maintain_order=True).head(_SAMPLE).to_list()
+        for kind in filter(None, map(_kind_of, sample)):
+            votes[kind] += 1
+            if votes.total() == votes["number"] == 3:
+                break
+        if votes["flag"] < votes.total():
+            votes["word"] += votes.pop("flag", 0)
+        return votes.most_common(1)[0][0] if votes.total() else "empty"
 
-        def rest() -> list[str]:
-            return [c for c in self.frame.columns if c not in (id_col, time_col, *targets, *taken)]
+    @property
+    def has_times(self) -> bool:
+        """Whether some column looks like one of times."""
+        return any(key(c) in frames.TIME_NAMES or self.kind(c) == "date" for c in self.types)
 
-        id_col = id_col or self._usual(_ID_NAMES, rest())
-        if time_col is None:
-            named = self._usual(_TIME_NAMES, rest())
-            dated = (
-                column for column in ([named] if named else []) + rest() if self._is_dated(column)
+    def absent(self, column: str) -> np.ndarray:
+        """Tell which cells are null."""
+        return self.frame[column].is_null().to_numpy()
+
+    def coded(self, column: str) -> tuple[list[Any], np.ndarray]:
+        """Return a column's distinct values in order of appearance, and each row's index.
+
+        Text is stripped. An empty cell has the value None.
+        """
+        if column not in self._codes:
+            self._codes[column] = self._coded(column)
+        return self._codes[column]
+
+    def _coded(self, column: str) -> tuple[list[Any], np.ndarray]:
+        values = self.frame[column]
+        if not self.is_text(column) and self.kind(column) == "other":
+            raise ValueError(f"Column {column!r} holds {self.types[column]}, which cannot be read.")
+        if values.implementation.is_pandas_like():  # These two are much faster than narwhals.
+            codes, found = values.to_native().factorize()
+            distinct = found.tolist()
+        elif values.implementation.is_polars() and self.is_text(column):
+            values = values.cast(nw.String)
+            distinct = values.drop_nulls().unique(maintain_order=True).to_list()
+            codes = (
+                values.cast(nw.Enum(distinct))
+                .to_native()
+                .to_physical()
+                .cast(int)
+                .fill_null(-1)
+                .to_numpy()
             )
-            time_col = next(dated, named)
-        if (
-            not targets
-            and (usual := self._usual(_TARGET_NAMES, rest()))
-            and (id_col or _key(usual) == "y")
-        ):
-            targets = [usual]
-        if id_col is None:
-            words = [
-                c
-                for c in rest()
-                if self._is_text(c)
-                and (s := self._sample(c))
-                and not any(map(numerals.is_number, s))
-            ]
-            id_col = words[0] if len(words) == 1 and (targets or len(rest()) > 1) else None
-        if id_col is None and time_col is not None and len(rest()) == 2 - bool(targets):
-            # Times that come again and again mean a long table, whatever its ids look like.
-            repeated = max(self.frame[c].n_unique() for c in (time_col, rest()[0])) <= 0.6 * len(
-                self.frame
-            )
-            id_col = rest()[0] if repeated else None
-        if not targets and not rest():
-            raise ValueError(f"There is no column of values among {self.frame.columns[:30]}.")
-        return id_col, time_col, targets or rest()
+        else:
+            values = values.cast(nw.String) if self.is_text(column) else values
+            distinct = values.drop_nulls().unique(maintain_order=True).to_list()
+            places = {x: i for i, x in enumerate(distinct)}
+            codes = np.fromiter((places.get(x, -1) for x in values.to_list()), int, len(values))
+        merged: dict[Any, int] = {}
+        stripped = [(x.strip() or None) if isinstance(x, str) else x for x in distinct]
+        stripped += [None] * bool((codes < 0).any())
+        renumbered = np.array([merged.setdefault(x, len(merged)) for x in stripped], int)
+        return list(merged), renumbered[codes]
 
     def distinct(self, column: str) -> tuple[list[Any], np.ndarray]:
-        """Return a column's distinct values in order of appearance, and each row's index."""
-        values = self.frame[column]
-        if (absent := values.is_null().to_numpy()).any():
-            raise ValueError(f"Column {column!r} is empty in {self.row(absent.argmax())}.")
-        values = values.cast(nw.String) if self._is_text(column) else values
-        distinct = values.unique(maintain_order=True).to_list()
-        if values.implementation.is_polars() and self._is_text(column):
-            codes = (
-                values.cast(nw.Enum(distinct)).to_native().to_physical().to_numpy()
-            )  # much faster
-        else:
-            codes = values.replace_strict(
-                distinct, list(range(len(distinct))), return_dtype=nw.Int64
-            ).to_numpy()
-        merged: dict[Any, int] = {}
-        places = [
-            merged.setdefault(x.strip() if isinstance(x, str) else x, len(merged)) for x in distinct
-        ]
-        codes = np.array(places)[codes]
-        if "" in merged:
-            raise ValueError(
-                f"Column {column!r} is empty in {self.row((codes == merged['']).argmax())}."
-            )
-        return list(merged), codes
+        """The same, for a column in which no cell may be empty."""
+        distinct, codes = self.coded(column)
+        if None in distinct:
+            row = self.row((codes == distinct.index(None)).argmax())
+            raise ValueError(f"Column {column!r} is empty in {row}.")
+        return distinct, codes
 
     def numbers(self, columns: Sequence[str]) -> np.ndarray:
         """Return columns as `(rows, columns)`. Text is read under one convention for them all."""
-        parsed: dict[str, Any] = {}
-        for column in columns:
-            values = self.frame[column]
-            if values.dtype in (nw.Date, nw.Datetime):
-                raise ValueError(
-                    f"Column {column!r} holds dates, not numbers. Name the target column."
-                )
-            if self._is_text(column):
-                values = values.cast(nw.String)
-                if self.style.decimal == "," or self.style.delimiter == ";":
-                    continue
-            try:
-                parsed[column] = values.cast(nw.Float64).fill_null(np.nan).to_numpy()
-            except Exception:  # each library has its own error for a value that it cannot cast
-                parsed.pop(column, None)
-        if len(parsed) < len(columns):
-            parsed |= self._spelled([column for column in columns if self._is_text(column)])
-        return np.column_stack([parsed[column] for column in columns]).astype(float)
+        texts = list(dict.fromkeys(filter(self.is_text, columns)))
+        others = [column for column in dict.fromkeys(columns) if not self.is_text(column)]
+        for column in (c for c in others if self.kind(c) not in ("number", "flag", "empty")):
+            what = "dates" if self.kind(column) == "date" else self.types[column]
+            raise ValueError(
+                f"Column {column!r} holds {what}, not numbers. Name the target column."
+            )
+        parsed = self._cast(others)
+        try:
+            comma = self.style.decimal == "," or self.style.delimiter == ";"
+            parsed |= {} if comma else self._cast(texts)
+        except Exception:  # each library has its own error for a value that it cannot cast
+            pass
+        if texts and texts[0] not in parsed:
+            parsed |= self._spelled(texts)
+        table = [parsed[column] for column in columns]
+        return np.array(table, float).reshape(len(columns), len(self)).T
+
+    def _cast(self, columns: list[str]) -> dict[str, np.ndarray]:
+        """Return columns as floats, by one call of the table's library, since they may be many."""
+        if not columns:
+            return {}
+        table = self.frame.select(columns)
+        if table.implementation.is_pandas_like():
+            values = table.to_native().astype(float).to_numpy()
+        elif table.implementation.is_polars():
+            words = {c: str for c in columns if isinstance(self.types[c], nw.Categorical | nw.Enum)}
+            values = table.to_native().cast(words).cast(float).to_numpy()
+        else:
+            values = table.select(nw.all().cast(nw.Float64).fill_null(np.nan)).to_numpy()
+        return dict(zip(columns, values.T, strict=True))
 
     def _spelled(self, columns: list[str]) -> dict[str, np.ndarray]:
-        codes: dict[str, int] = {}
-        table = np.array(
-            [
-                [
-                    codes.setdefault(x, len(codes))
-                    for x in self.frame[c].cast(nw.String).fill_null("").to_list()
-                ]
-                for c in columns
-            ]
-        )
+        known: dict[str, int] = {}
+        rows = []
+        for column in columns:
+            distinct, codes = self.coded(column)
+            texts = ["" if x is None else str(x) for x in distinct]
+            if self.kind(column) == "flag":
+                texts = [str(FLAGS.get(text.lower(), text)) for text in texts]
+            rows.append(np.array([known.setdefault(x, len(known)) for x in texts], int)[codes])
+        table = np.array(rows)
 
         def place(code: int) -> str:
             row, column = np.argwhere(code == table.T)[0]
             return f"column {columns[column]!r}, {self.row(row)},"
 
         return dict(
-            zip(columns, numerals.numbers(list(codes), self.style, place)[table], strict=True)
+            zip(columns, numerals.numbers(list(known), self.style, place)[table], strict=True)
         )
 
-    def stamps(self, column: str) -> tuple[np.ndarray, np.ndarray, str | None]:
-        """Return wall-clock times, the same in UTC, and their zone; or numbers twice, and None."""
-        values = self.frame[column]
-        if values.dtype in (nw.Date, nw.Datetime):
-            if (absent := values.is_null().to_numpy()).any():
-                raise ValueError(f"Column {column!r} is empty in {self.row(absent.argmax())}.")
-            zone = getattr(values.dtype, "time_zone", None)
-            both = (
-                [
-                    values.dt.replace_time_zone(None),
-                    values.dt.convert_time_zone("UTC").dt.replace_time_zone(None),
-                ]
-                if zone
-                else [values] * 2
-            )
-            wall, instants = (x.to_numpy().astype("M8[us]") for x in both)
-            return wall, instants, zone
-        distinct, codes = self.distinct(column)
-        spellings = list(map(str, distinct))
 
-        def place(code: int) -> str:
-            return f"column {column!r}, {self.row((codes == code).argmax())},"
-
-        if dates.packed_dates(spellings) or (
-            self._is_text(column) and not numerals.is_number(spellings[0])
-        ):
-            wall, offsets = dates.dates(spellings, self.style, place)
-            return (
-                wall[codes],
-                (wall if offsets is None else wall - offsets)[codes],
-                None if offsets is None else "UTC",
-            )
-        numbers = (
-            numerals.numbers(spellings, self.style, place)
-            if self._is_text(column)
-            else np.array(distinct, float)
-        )
-        for code in np.flatnonzero(~np.isfinite(numbers))[:1]:
-            raise ValueError(f"{spellings[code]!r} in {place(code)} is not a time.")
-        return numbers[codes], numbers[codes], None
-
-
-def _index_kind(index: Table) -> str:
-    if index.dtype.kind == "M" or hasattr(index, "to_timestamp"):
-        return "dates"
-    return "named" if any(name is not None for name in index.names) else "plain"
-
-
-def _with_index_as_columns(table: Table) -> Table:
-    kind = _index_kind(table.index)
-    if kind == "dates" and table.index.name is None:
-        table = table.rename_axis("ds")
-    table = table.reset_index(
-        drop=kind == "plain" or any(name in table for name in table.index.names)
-    )
-    periods = {
-        name: column.dt.to_timestamp()
-        for name, column in table.items()
-        if str(column.dtype).startswith("period")
-    }
-    return table.assign(**periods).rename(columns=str)
+def _kind_of(value: object) -> Kind | None:
+    text = "" if value is None else str(value).strip().lower()
+    if text in numerals.MISSING:
+        return None
+    if numerals.is_number(text):
+        return "number"
+    if text in FLAGS:
+        return "flag"
+    return "clock" if not dates.clock(text)[0] else "date" if dates.is_date(text) else "word"

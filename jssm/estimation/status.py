@@ -66,7 +66,10 @@ _REASONS = {
         "free parameter, and in a VAR or a factor model some of every output. Use a smaller model."
     ),
     Status.INFINITE_DATA: "The series holds infinity. Mark a missing value with NaN.",
-    Status.NOT_POSITIVE: "The series holds zero or less, which the transform cannot take.",
+    Status.NOT_POSITIVE: (
+        "The series holds a value that the transform cannot take: a negative one, or zero unless "
+        "the power is above 0."
+    ),
     Status.NOT_COUNTS: "The series holds a negative or fractional value, which is not a count.",
     Status.NO_MODE: (
         "The search for the most likely log means failed, as it must where a diffuse level, "

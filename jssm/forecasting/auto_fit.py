@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +11,12 @@ from jssm.analysis import mixtures
 from jssm.analysis.distributions import Gaussian, Transformed
 from jssm.batch import devices
 from jssm.data.dataset import Dataset
-from jssm.data.history import History
+from jssm.data.history import Changes, History
+from jssm.data.later import Later
 from jssm.data.reading import Extras
 from jssm.estimation.status import Status
+from jssm.forecasting import pool
+from jssm.forecasting.pool import Member
 from jssm.results import records, storage, tables
 from jssm.results.fit import Fit, describe
 from jssm.typing import ArrayLike, Table
@@ -32,19 +34,6 @@ _REASONS = {
 }
 
 
-class Member(NamedTuple):
-    """One model's fit to the series `rows`, in which it has `weights`."""
-
-    fit: Fit
-    rows: np.ndarray
-    weights: np.ndarray
-
-    @property
-    def name(self) -> str:
-        """The model, as text."""
-        return f"{self.fit.model!r}" + ", in logs" * (self.fit.transform is not None)
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AutoFit:
     """A weighted pool of fitted models for each series. It is immutable.
@@ -60,6 +49,8 @@ class AutoFit:
     history: History  # as in `Fit`
     _members: tuple[Member, ...]
     _status: np.ndarray
+    _period: float
+    _changes: Changes | None = None
 
     @property
     def backend(self) -> str:
@@ -109,7 +100,10 @@ class AutoFit:
     @property
     def weights(self) -> dict[str, np.ndarray]:
         """The weight of each model in each series."""
-        return {m.name: self._out(w) for m, w in zip(self._members, self._weights, strict=True)}
+        totals: dict[str, np.ndarray] = {}
+        for member, weights in zip(self._members, self._weights, strict=True):
+            totals[member.name] = totals.get(member.name, 0) + weights
+        return {name: self._out(weights) for name, weights in totals.items()}
 
     @property
     def chosen(self) -> np.ndarray:
@@ -122,7 +116,9 @@ class AutoFit:
         row = self.history.find(series)
         places = [(member, np.flatnonzero(member.rows == row)) for member in self._members]
         members = tuple(Member(m.fit.take(i), 0 * i, m.weights[i]) for m, i in places if len(i))
-        return AutoFit(self.history.subset(row, single=True), members, self._status[row])
+        return AutoFit(
+            self.history.subset(row, single=True), members, self._status[row], self._period
+        )
 
     def best(self, series: object = None) -> Fit:
         """Return the `Fit` of one series' chosen model; of the first series by default."""
@@ -157,17 +153,31 @@ class AutoFit:
         return mixtures.of_models(means, stds, weights[..., None], logs)
 
     def update(self, y: ArrayLike | Table, *, times: ArrayLike | None = None) -> "AutoFit":
-        """Return the result carried on through new data, with the same models and weights."""
-        new = self.history.new_rows(y, Extras(times=times))
-        members = tuple(
-            m._replace(fit=m.fit.update(new.subset(m.rows).repacked())) for m in self._members
-        )
-        status, waited = self._status.astype("U16"), np.isin(self._status, ("empty", "constant"))
-        for fit, rows, _ in members:
-            status[rows[waited[rows] & fit.converged]] = "naive"
-            status[rows[waited[rows] & (fit.status == "degenerate")]] = "constant"
-        status[new.total(np.isinf(new.columns.y)) > 0] = "infinite_data"
-        return AutoFit(self.history.extended(new), members, status)
+        """Return the result carried on through new data, with the same models and weights.
+
+        The pool is weighed anew for a new series, and for one that was too short or too plain.
+        """
+        rows = self.history.new_rows(y, Extras(times=times))
+        past, new, revised, changes = self.history.updated(rows)
+        history, status = past.extended(new), np.full(len(past), "empty", "U20")
+        status[: len(self._status)] = self._status
+        again = np.isin(status, ("empty", "constant", "naive")) & (new.lengths > 0)
+        again |= revised & np.isin(status, ("empty", "constant", "naive", "infinite_data"))
+        status[rows.data.total(np.isinf(rows.data.columns.y)) > 0] = "infinite_data"
+        members, none = [], np.zeros(0, int)
+        for member in filter(None, (m.only(~again[m.rows]) for m in self._members)):
+            own = Later(rows.data.subset(member.rows).repacked(), none, none, none)
+            members.append(member._replace(fit=member.fit.update(own)))
+        if len(chosen := np.flatnonzero(again)):
+            fresh, status[chosen] = pool.weighed(
+                history.whole.subset(chosen).repacked(), self._period
+            )
+            members += [member._replace(rows=chosen[member.rows]) for member in fresh]
+        return AutoFit(history, tuple(members), status, self._period, changes)
+
+    def update_table(self, *, backend: str | None = None) -> Table:
+        """As `Fit.update_table`."""
+        return tables.changes(self.history, self._changes, backend)
 
     def forecast_table(
         self,
@@ -196,7 +206,9 @@ class AutoFit:
         # The members' labels follow from the whole's.
         members = [m._asdict() | {"fit": describe(m.fit) | {"labels": None}} for m in self._members]
         data = records.describe_history(self.history)
-        storage.write(path, {"fit": data, "members": members, "status": self._status})
+        storage.write(
+            path, {"fit": data, "members": members, "status": self._status, "period": self._period}
+        )
 
     def __repr__(self) -> str:
         def counted(values: np.ndarray) -> list[tuple[str, int]]:

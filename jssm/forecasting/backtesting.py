@@ -10,13 +10,15 @@ import numpy as np
 
 from jssm import checks, fitting
 from jssm.analysis.distributions import Gaussian, normal_quantile
+from jssm.data import reading
 from jssm.data.dataset import ALL, Dataset
 from jssm.data.history import History
 from jssm.data.labels import Labels
-from jssm.data.reading import Extras, Roles
+from jssm.data.layout import Needs
+from jssm.data.reading import Extras
+from jssm.data.roles import Roles
 from jssm.forecasting import automatic
 from jssm.models.model import Model
-from jssm.models.trend import Level
 from jssm.typing import ArrayLike, Regressors, Table
 
 _METRICS = ("mase", "smape", "crps", "coverage")
@@ -76,8 +78,8 @@ def backtest(
     exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
-    id_col: str | None = None,
-    time_col: str | None = None,
+    id_col: str | Sequence[str] | None = None,
+    time_col: str | Sequence[str] | None = None,
     target_col: str | Sequence[str] | None = None,
     freq: object = None,
     **options: Any,
@@ -106,7 +108,10 @@ def backtest(
     if is_auto and (extra := options.keys() - {"progress", "executor"}):
         raise TypeError(f"A backtest of 'auto' takes no {', '.join(extra)}.")
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
-    whole = fitting.read_for(Level() if isinstance(model, str) else model, y, extras, roles)[0]
+    if isinstance(model, str):
+        whole = reading.read(y, Needs(periods=[period] if period else []), extras, roles)
+    else:
+        whole, model, _ = fitting.read_for(model, y, extras, roles)
     data, period, scores = (
         dataclasses.replace(whole, single=False),
         automatic.season_length(period, whole),
@@ -124,11 +129,12 @@ def backtest(
         ahead = later.columns.map(
             functools.partial(later.padded, rows=ALL, length=horizon, fill=1.0)
         )
+        exog = {name: np.nan_to_num(x, nan=1) for name, x in ahead.exog.items()}  # not scored
         if isinstance(model, str):
             result = automatic.auto(past, period, **options).forecast(horizon, times=ahead.times)
         else:
             result = fitting.fit(model, past, **options).forecast(
-                horizon, exog=ahead.exog, times=ahead.times, relative_var=ahead.relative_var
+                horizon, exog=exog, times=ahead.times, relative_var=ahead.relative_var
             )
         actual = later.padded(data.columns.y, ALL, horizon)
         scores.append(_scores(result, actual, _naive_error(past, round(period)), level))

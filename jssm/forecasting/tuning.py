@@ -13,7 +13,8 @@ from jssm.analysis import scores
 from jssm.batch import chunks, devices, driver, padding
 from jssm.batch.chunks import Job, Settings, Task
 from jssm.batch.programs import program
-from jssm.data.reading import Extras, Roles
+from jssm.data.reading import Extras
+from jssm.data.roles import Roles
 from jssm.estimation.problem import Problem, Series
 from jssm.models.model import Model
 from jssm.typing import ArrayLike, PyTree, Regressors, Table
@@ -83,7 +84,7 @@ def tune(
     """
     import optax  # slow to import
 
-    data, suited = fitting.read_for(model, y, Extras(exog, times, relative_var), Roles())
+    data, _, suited = fitting.read_for(model, y, Extras(exog, times, relative_var), Roles())
     settings, steps = (
         scores.settings(suited, horizon, origins, loss),
         checks.whole_number("steps", steps, 0),

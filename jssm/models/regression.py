@@ -1,9 +1,11 @@
 """Regressors, and interventions at known times."""
 
 import dataclasses
+import datetime
+import itertools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,7 @@ from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
 from jssm.models.reduced import NO_ROOTS, Shock, UnitRoots
 from jssm.models.starts import latin_hypercube, spread_factor
-from jssm.typing import ArrayLike
+from jssm.typing import SINCE, ArrayLike
 
 # The most coefficients that get a start of their own, which bounds the cost of a fit.
 _MOST_ALONE = 10
@@ -130,6 +132,12 @@ class Regression(Coefficients):
     def regressor_columns(self, inputs: Inputs) -> list[Array]:
         return [inputs.exog[name] for name in self.names]
 
+    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> "Regression":
+        """Return the regression in which some regressors give way to those of their levels."""
+        each = [indicators.get(name, [name]) for name in self.names]
+        var = self.var and np.repeat(self.var, list(map(len, each)))
+        return Regression(*itertools.chain(*each), varying=self.varying, var=var, name=self.name)
+
     def without_noise(self) -> Component:
         return Regression(*self.names, name=self.name)
 
@@ -139,7 +147,8 @@ class Intervention(Coefficients):
     """A change at a known time, whose size is `Fit.coefficients[name]`.
 
     Attributes:
-        at: a step, counted from 1; or, with `times=`, a time.
+        at: a step, counted from 1; or, with `times=`, a time. For a table it may be a date, such
+            as "2020-03-01", which stands for each series' first step from then on.
         kind: a "step" moves the level from `at` on; a "pulse" moves only the value at `at`; a
             "slope" adds its size times the time since `at`.
         name: the name of its coefficient, which is a diffuse state. It has no parameter.
@@ -151,15 +160,16 @@ class Intervention(Coefficients):
         [0.0, 0.0, 0.0, 1.0, 2.0]
     """
 
-    at: float
+    at: float | str
     kind: str = "step"
     _: dataclasses.KW_ONLY
     name: str = "intervention"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.at, numbers.Real) or not math.isfinite(self.at):
-            raise ValueError(f"at must be a finite number, got {self.at!r}.")
-        self._set("at", int(self.at) if self.at % 1 == 0 else float(self.at))
+        if isinstance(self.at, numbers.Real) and abs(self.at) < math.inf:
+            self._set("at", int(self.at) if self.at % 1 == 0 else float(self.at))
+        else:
+            self._set("at", _date(self.at))
         checks.choice("kind", self.kind, ("step", "pulse", "slope"))
         super().__post_init__()
 
@@ -167,9 +177,26 @@ class Intervention(Coefficients):
     def coefficient_names(self) -> tuple[str, ...]:
         return (self.name,)
 
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        return (SINCE + self.at,) if isinstance(self.at, str) else ()
+
     def regressor_columns(self, inputs: Inputs) -> list[Array]:
         if inputs.time is None:
             raise ValueError(f"{self!r} needs the length of the series: pass steps=.")
-        since = inputs.time - float(self.at)
+        names = self.regressor_names
+        since = inputs.exog[names[0]] if names else inputs.time - float(self.at)
         shapes = {"step": since >= 0, "pulse": since == 0, "slope": jnp.maximum(since, 0)}
         return [shapes[self.kind].astype(since.dtype)]
+
+
+def _date(value: object) -> str:
+    """Return a date, or a time of day with it, in ISO's form."""
+    text = str(value).strip()
+    try:
+        moment = datetime.datetime.fromisoformat(text + "-01" * (len(text) == 7))
+    except ValueError:
+        raise ValueError(
+            f"at must be a finite number or a date like '2020-03-01', got {value!r}."
+        ) from None
+    return moment.isoformat().removesuffix("T00:00:00")

@@ -198,12 +198,19 @@ class Fit:
         """Return the fit carried on through new observations, with the same parameters.
 
         `y` holds the new steps in a form that `jssm.fit` takes, or one new value for each series.
-        After the fit of a table, it may be a table with later rows for any of the series.
-        A series that was too short or too plain to estimate is fitted anew.
+        After the fit of a table, it may be a table whose rows follow or revise the past, for any
+        of the series or for new ones. A new series is fitted, as is one that had no estimate.
         The first update filters the past once; later ones and their forecasts do not read it.
         """
         new = self.history.new_rows(y, Extras(exog, times, relative_var))
         return Fit(updating.updated(self._fitted, new))
+
+    def update_table(self, *, backend: str | None = None) -> Table:
+        """Return the id and time of each row of the latest `update`, and its `action`.
+
+        That is "appended", "revised", "unchanged", "new_series", or "before_start" if left out.
+        """
+        return tables.changes(self.history, self._fitted.changes, backend)
 
     def components(self) -> dict[str, Gaussian]:
         """Return each component given all the data, by name. Their means add up to the data.

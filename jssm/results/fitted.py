@@ -15,7 +15,7 @@ from jssm.batch.driver import BatchEstimate
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Options, Values
 from jssm.data.dataset import Dataset
-from jssm.data.history import History
+from jssm.data.history import Changes, History
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
@@ -40,7 +40,7 @@ class Rescaled(NamedTuple):
             return cls(data, None, np.zeros(len(data)), np.zeros(len(data), bool))
         y = data.columns.y
         z = np.where(np.isinf(y), y, transform.apply(y))
-        jacobian, not_positive = transform.log_jacobian(z), (y <= 0) & np.isfinite(y)
+        jacobian, not_positive = transform.log_jacobian(z), np.isinf(z) & np.isfinite(y)
         return cls(data.with_y(z), transform, data.total(jacobian), data.total(not_positive) > 0)
 
 
@@ -60,6 +60,7 @@ class Fitted:
     ends: prediction.End | None = None  # where the filter stands, once an update has needed it
     # Gives the standard errors and boundary flags, for series that were taken out of a pool.
     pool_errors: Callable[[], tuple[Values, Values]] | None = None
+    changes: Changes | None = None  # of the latest update
 
     def __post_init__(self) -> None:
         for array in jax.tree.leaves(self.estimate):
@@ -77,7 +78,9 @@ class Fitted:
         """Return the fit of some series."""
         names = "options", "jacobian", "estimate", "ends"
         arrays = {name: index_tree(getattr(self, name), rows) for name in names}
-        return dataclasses.replace(self, history=self.history.subset(rows, single), **arrays)
+        return dataclasses.replace(
+            self, history=self.history.subset(rows, single), changes=None, **arrays
+        )
 
     def out(self, tree: Tree) -> Tree:
         """Drop the series axis of a single series."""

@@ -8,6 +8,7 @@ from jssm.analysis.distributions import Gaussian
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
+from jssm.data.notes import note
 from jssm.data.reading import Extras
 from jssm.kalman.timeline import index_tree
 from jssm.results.fitted import Fitted
@@ -24,9 +25,11 @@ def forecast(fit: Fitted, steps: int | None, extras: Extras) -> Gaussian:
     sizes = len(future), steps, future.outputs, 4 * len(mappers)
     memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)
     length, end = padding.horizon(fit.problem.model, future), future.lengths[0]
+    unknown = _unknown(fit, future, steps)
     for mapper in mappers:
         moments = mapper.onward(prediction.forecast, ends, future, length)
-        each.append(fit.out(index_tree(moments, np.s_[:, end - steps : end])))
+        moments = index_tree(moments, np.s_[:, end - steps : end])
+        each.append(fit.out(tuple(x + unknown.astype(x.dtype) for x in moments)))
     if fit.estimate.draws is None:
         return fit.in_data_units(*each[0])
     means, stds = map(np.stack, zip(*each, strict=True))
@@ -50,7 +53,8 @@ def sample_paths(
         return mappers[index].onward(prediction.paths, ends, future, length, seeds, each)
 
     draws = np.stack([draw(index) for index in range(len(mappers))], axis=2)
-    draws = fit.out(draws.reshape(len(draws), -1, *draws.shape[3:])[:, :count, -steps:])
+    draws = draws.reshape(len(draws), -1, *draws.shape[3:])[:, :count, -steps:]
+    draws = fit.out(draws + _unknown(fit, future, steps)[:, None].astype(draws.dtype))
     if fit.model.family is not None:
         rng = np.random.default_rng(padding.seeds(seed, np.array([len(future)]), 1).ravel())
         return mixtures.draw_counts(rng, draws, fit.model.family, fit.family_params(draws))
@@ -63,6 +67,30 @@ def _future(fit: Fitted, steps: int | None, extras: Extras) -> tuple[Dataset, in
     steps = int(future.lengths[0])
     fit.model.check_data(int(fit.history.lengths.max()) + steps, future.columns.exog)
     return fit.history.bridged(future), steps
+
+
+def _unknown(fit: Fitted, future: Dataset, steps: int) -> np.ndarray:
+    """Return NaN at the steps that lack a regressor, and else 0. Not all series may lack one."""
+    unknown = future.lacks_regressors().reshape(len(future), -1)[:, -steps:]
+    if unknown.any():
+        series, step = np.unravel_index(unknown.argmax(), unknown.shape)
+        name = next(
+            k
+            for k, x in future.columns.exog.items()
+            if np.isnan(x.reshape(len(future), -1)[series, step - steps])
+        )
+        if unknown.all(0).any():
+            raise ValueError(
+                f"exog[{name!r}] must be finite, but is missing at step "
+                f"{unknown.all(0).argmax() + 1} ahead."
+            )
+        note(
+            f"{unknown.sum():,} forecast(s) are missing because a regressor is, such as {name!r} "
+            f"at step {step + 1} of the series {fit.history.ids[series]}."
+        )
+    if not fit.model.components:  # Its regressors may drive the states, and so all later steps.
+        unknown = np.logical_or.accumulate(unknown, 1)
+    return np.where(unknown, np.nan, 0).reshape(*unknown.shape, *[1] * (future.outputs > 1))
 
 
 def _at_draws(fit: Fitted, count: int) -> tuple[list[Mapper], prediction.End | None]:

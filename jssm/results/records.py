@@ -12,7 +12,8 @@ from jssm.batch.padding import Options
 from jssm.data.calendar import Calendar
 from jssm.data.dataset import Columns, Dataset, joined
 from jssm.data.history import History
-from jssm.data.labels import Labels
+from jssm.data.labels import Labels, boxed
+from jssm.data.roles import listed
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
 from jssm.models import description
@@ -28,6 +29,7 @@ def describe_history(history: History) -> PyTree:
     return {
         "data": [piece.columns._asdict() | {"lengths": piece.lengths} for piece in pieces],
         "single": first.single,
+        "levels": list(first.levels.items()),
         "labels": first.labels and dataclasses.asdict(first.labels),
     }
 
@@ -36,7 +38,9 @@ def rebuild_history(record: PyTree) -> History:
     """Invert `describe_history`."""
     labels, pieces, count = record["labels"], [], len(record["data"][0]["lengths"])
     if labels is not None:
-        ids = None if labels["ids"] is None else np.array(labels["ids"], object)
+        labels, ids = _upgraded(labels), labels["ids"]
+        if ids is not None:
+            ids = boxed([tuple(x) if isinstance(x, list) else x for x in list(ids)])
         labels = Labels(**labels | {"calendar": Calendar(**labels["calendar"]), "ids": ids})
         for array in (
             labels.stamps,
@@ -50,8 +54,26 @@ def rebuild_history(record: PyTree) -> History:
         _check_shape(lengths[lengths >= 0], count)
         columns.map(functools.partial(_check_rows, sum(lengths.tolist())))
         data = Dataset.packed(columns, lengths)
-        pieces.append(dataclasses.replace(data, single=record["single"], labels=labels))
+        pieces.append(
+            dataclasses.replace(
+                data, single=record["single"], labels=labels, levels=dict(record.get("levels", ()))
+            )
+        )
     return History.of(*pieces)
+
+
+def _upgraded(labels: PyTree) -> PyTree:
+    """Return labels of the format's versions 1 and 2 as those of today."""
+    if "id_cols" in labels:
+        return labels
+    labels = dict(labels)
+    id_col, time_col = labels.pop("id_col"), labels.pop("time_col")
+    wide = id_col is None and labels["ids"] is not None
+    return labels | {
+        "id_cols": listed(id_col),
+        "time_cols": listed(time_col),
+        "header_names": ["unique_id"] * wide,
+    }
 
 
 def describe(fit: Fitted) -> PyTree:

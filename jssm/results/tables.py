@@ -6,7 +6,8 @@ import numpy as np
 
 from jssm.analysis.distributions import Gaussian
 from jssm.data.dataset import Dataset
-from jssm.data.history import History
+from jssm.data.history import Changes, History
+from jssm.data.revision import ACTIONS
 from jssm.estimation.status import Status
 from jssm.results import past
 from jssm.results.fitted import Fitted
@@ -45,6 +46,17 @@ def components(fit: Fitted, backend: str | None) -> Table:
     for name, part in past.components(fit).items():
         columns |= {name: part.mean, f"{name}_std": part.std}
     return _through_time(fit.history, fit.history.whole, columns, backend)
+
+
+def changes(history: History, made: Changes | None, backend: str | None) -> Table:
+    """Return what an update did with each row."""
+    if made is None:
+        raise ValueError(
+            "update_table() describes the result of update(), but this fit is not one."
+        )
+    return history.labels.frame(
+        made.series, made.stamps, {"action": ACTIONS[made.actions]}, backend
+    )
 
 
 def _through_time(

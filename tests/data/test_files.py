@@ -6,7 +6,7 @@ import openpyxl
 import polars as pl
 import pytest
 
-from jssm.data import files, layout
+from jssm.data import files, reading
 from jssm.data.atomic import replacing
 from jssm.data.numerals import Style
 
@@ -62,8 +62,8 @@ FORMS = {
 def read(tmp_path, content, **style):
     path = tmp_path / "data.csv"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    source = files.read(path, Style(**style), None, None, print)
-    data = layout.arrange(source, 1, (), None, None, None, None, None)
+    source = files.read(path, Style(**style))
+    data = reading.read(source)
     return SimpleNamespace(
         values=data.columns.y, lengths=data.lengths, **data.columns._asdict()
     ), data.labels

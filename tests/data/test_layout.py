@@ -8,8 +8,10 @@ import pyarrow as pa
 import pytest
 
 import jssm
-from jssm.data import layout
-from jssm.data.source import Source
+from jssm.data import reading
+from jssm.data.layout import Needs
+from jssm.data.regressors import Wanted
+from jssm.data.roles import Roles
 from tests.judge import assert_close
 from tests.series import seasonal_series
 
@@ -17,7 +19,7 @@ LEVEL = jssm.Level() + jssm.Noise()
 
 
 def arrange(table, freq=None, regressors=()):
-    data = layout.arrange(Source.of(table), 1, regressors, None, None, None, None, freq)
+    data = reading.read(table, Needs(1, Wanted(regressors)), roles=Roles(freq=freq))
     return SimpleNamespace(
         values=data.columns.y, lengths=data.lengths, **data.columns._asdict()
     ), data.labels
@@ -89,7 +91,6 @@ def test_decimal_years_packed_months_and_uneven_times():
         ),
         ({"y": ["1", "two", "3"]}, "'two' in column 'y', row 1, is not a number"),
         ({"unique_id": ["a", None, "a"]}, "'unique_id' is empty in row 1"),
-        ({"x": [1, np.nan, 3]}, "'x' needs a finite value in row 1"),
     ],
 )
 def test_a_bad_row_is_named(change, message):
@@ -154,9 +155,3 @@ def test_regressors_and_new_rows_are_matched_by_id_and_time():
     )
     assert_close(found["forecast"].to_numpy(), expected.mean.ravel())
     assert found[["unique_id", "ds"]].to_numpy().tolist() == [[7, 12], [7, 13], [3, 12], [3, 13]]
-    with pytest.raises(
-        ValueError, match="time 11 in row 0 does not follow the fitted data, whose next step is 12"
-    ):
-        fit.update(table[table.ds == 11])
-    with pytest.raises(ValueError, match="The id 5 in row 0 is not in the fit"):
-        fit.update(table[table.ds == 12].assign(unique_id=5))

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jssm
 from jssm.analysis import mixtures
-from jssm.forecasting import automatic
+from jssm.forecasting import pool
 from tests.judge import Judge, assert_close
 from tests.series import nile
 
@@ -74,7 +74,7 @@ def test_the_score_is_the_likelihood_given_the_opening_in_the_datas_units():
         - np.log(y[5:]).sum()
         - 2
     )
-    assert_close(automatic._score(fit, np.array([5]))[0], expected)
+    assert_close(pool._score(fit, np.array([5]))[0], expected)
 
 
 def test_mixture_intervals_hold_their_probability():

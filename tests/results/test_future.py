@@ -76,7 +76,7 @@ def test_future_paths_have_the_joint_distribution():
         ({"a": [1, 2], "b": [1]}, r"exog\['b'\] has 1 values, but 2 are needed"),
         (
             {"a": [1, 2], "b": [1, np.nan]},
-            r"exog\['b'\] must be finite, but holds nan at position 1",
+            r"exog\['b'\] must be finite, but is missing at step 2",
         ),
     ],
 )

@@ -1,0 +1,42 @@
+"""What a model asks of the data, and the model that categorical regressors make of it."""
+
+import dataclasses
+import math
+
+from jssm.data import regressors
+from jssm.data.dataset import Dataset
+from jssm.data.layout import Needs
+from jssm.data.regressors import Wanted
+from jssm.models.arima import ARIMA
+from jssm.models.component import Sum
+from jssm.models.model import Model
+from jssm.models.regression import Intervention, Regression
+
+
+def of(model: Model) -> Needs:
+    """Return a model's outputs, regressors and periods."""
+    parts, traits = model.components, model.traits
+    own = {name for part in parts if isinstance(part, Regression) for name in part.names}
+    others = {x for p in parts if not isinstance(p, Regression) for x in p.regressor_names}
+    categorical = sorted(own - others - set(traits.positive_regressors))
+    constant = any(part.has_level or "mean" in part.constraints() for part in parts)
+    periods = [getattr(part, "period", None) for part in parts]
+    periods += [part.seasonal[3] for part in parts if isinstance(part, ARIMA) and part.seasonal]
+    periods += [math.inf for p in parts if isinstance(p, Intervention) and not p.regressor_names]
+    wanted = Wanted(traits.regressors, categorical, every_level=not constant)
+    return Needs(traits.outputs, wanted, [x for x in periods if isinstance(x, int | float)])
+
+
+def with_indicators(model: Model, data: Dataset) -> Model:
+    """Return the model with a regressor for each of the data's indicators."""
+    if not data.levels:
+        return model
+    if isinstance(model, Regression):
+        each = {name: regressors.indicators(name, data.levels) for name in data.levels}
+        return model.with_indicators(
+            {k: [x for x in own if x in data.columns.exog] for k, own in each.items()}
+        )
+    if isinstance(model, Sum):
+        return Sum(tuple(x for part in model.parts for x in with_indicators(part, data).components))
+    inner = {k: with_indicators(x, data) for k, x in vars(model).items() if isinstance(x, Model)}
+    return dataclasses.replace(model, **inner) if inner else model  # type: ignore[type-var]
