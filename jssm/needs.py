@@ -6,6 +6,7 @@ import math
 from jssm.data import regressors
 from jssm.data.dataset import Dataset
 from jssm.data.layout import Needs
+from jssm.data.notes import note
 from jssm.data.regressors import Wanted
 from jssm.models.arima import ARIMA
 from jssm.models.component import Sum
@@ -25,6 +26,20 @@ def of(model: Model) -> Needs:
     periods += [math.inf for p in parts if isinstance(p, Intervention) and not p.regressor_names]
     wanted = Wanted(traits.regressors, categorical, every_level=not constant)
     return Needs(traits.outputs, wanted, [x for x in periods if isinstance(x, int | float)])
+
+
+def check_interventions(model: Model, data: Dataset) -> None:
+    """Say so if an intervention's step looks like one of the table's times, as a year does."""
+    if (labels := data.labels) is None or labels.dated or not labels.calendar.even:
+        return
+    for part in model.components:
+        if isinstance(part, Intervention) and not isinstance(part.at, str):
+            step = labels.steps[0] + 1 + (part.at - labels.stamps[0]) / labels.calendar.step
+            if part.at > data.lengths.max() >= step >= 1:
+                note(
+                    f"{part!r} counts steps from 1, and so lies after the data. The time "
+                    f"{part.at} is step {step:.0f} of the first series."
+                )
 
 
 def with_indicators(model: Model, data: Dataset) -> Model:

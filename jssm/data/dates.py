@@ -146,6 +146,8 @@ def read(
         problem = "has another order than the other dates" if is_date(texts[i]) else "is not a date"
         raise ValueError(f"{texts[i][:80]!r} in {place(i)} {problem}. Write dates as 2020-01-31.")
     walls = {order: np.array([x[0] for x in one], "M8[us]") for order, one in whole.items()}
+    if not any(re.search(r"\d{4}", clock(text)[0]) for text in texts):
+        walls = {order: _in_one_century(wall) for order, wall in walls.items()}
     order: str | None = usual if usual in walls else next(iter(walls))
     if len(walls) == 2 and usual not in walls:
         order = _gridded(walls, texts, style, place)
@@ -154,6 +156,17 @@ def read(
         i = offsets.index(None)
         raise ValueError(f"{texts[i]!r} in {place(i)} has no UTC offset, but other times have one.")
     return walls[order or "dmy"], None if None in offsets else np.array(offsets, "m8[m]"), order
+
+
+def _in_one_century(wall: np.ndarray) -> np.ndarray:
+    """Place years of two digits within the shortest span that ends before 2050."""
+    months = wall.astype("M8[M]")
+    years = months.astype(int) // 12 + 1970
+    seen = np.unique(years % 100)
+    last = seen[np.diff(seen, append=seen[0] + 100).argmax()]
+    last += 2000 if last < 50 else 1900
+    moved = months + (12 * (last - (last - years) % 100 - years)).astype("m8[M]")
+    return moved + (wall - months)
 
 
 def _gridded(

@@ -10,7 +10,7 @@ import re
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import heading, numerals
+from jssm.data import heading, numerals, reports
 from jssm.data.heading import Cells, Heading
 from jssm.data.notes import note
 from jssm.data.numerals import Style
@@ -170,6 +170,7 @@ def source_of(frame: Table, top: Heading, numbers: np.ndarray, style: Style, uni
             if column.null_count() == len(column) or (counts_rows and len(top.names) > 2):
                 continue
         kept[name or ("time" if i == 0 and "time" not in top.names else f"column{i + 1}")] = column
-    return Source(
-        nw.from_native(pl.DataFrame(kept)), style, numbers[filled], unit, top.parts, top.levels
+    table = nw.from_native(pl.DataFrame(kept))
+    return reports.with_labels_repeated(
+        Source(table, style, numbers[filled], unit, top.parts, top.levels)
     )

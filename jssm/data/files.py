@@ -171,7 +171,8 @@ def write(frame: Table, path: Path | None) -> None:
             + "%:z" * any(getattr(t, "time_zone", None) for t in frame.dtypes)
         }
         if path is None or str(path) == "-":
-            sys.stdout.buffer.write(frame.write_csv(**options).encode())
+            text, binary = frame.write_csv(**options), getattr(sys.stdout, "buffer", None)
+            binary.write(text.encode()) if binary else sys.stdout.write(text)
             sys.stdout.flush()
             return
         with replacing(path) as file:

@@ -21,7 +21,7 @@ def holds_times(index: Table) -> bool:
     """Tell whether a pandas index, or a level of it, is one of times and not of rows."""
     if index.nlevels > 1:
         return any(holds_times(index.get_level_values(i)) for i in range(index.nlevels))
-    if index.dtype.kind == "M" or hasattr(index, "to_timestamp") or key(index.name) in TIME_NAMES:
+    if index.dtype.kind in "Mm" or hasattr(index, "to_timestamp") or key(index.name) in TIME_NAMES:
         return True
     if len(index) == 0:
         return False
@@ -55,8 +55,11 @@ def flattened(table: Table) -> tuple[Table, dict[str, tuple[Any, ...]], list[str
         table.set_axis(names, axis=1).reset_index(drop=True),
         dict(zip(names, parts, strict=True)),
     )
+    index = _with_years_and_months(index)
     for i in reversed(range(index.nlevels)):
         level = index.get_level_values(i)
+        if level.dtype.kind == "m":
+            level = level.total_seconds().rename(level.name or "ds")
         counts_rows = index.nlevels == 1 and level.dtype.kind in "iu"
         name = level.name if level.name is not None else "ds" if holds_times(level) else None
         if name is None and not counts_rows and level.dtype.kind != "f":
@@ -70,6 +73,17 @@ def flattened(table: Table) -> tuple[Table, dict[str, tuple[Any, ...]], list[str
     for name in [name for name, dtype in table.dtypes.items() if getattr(dtype, "tz", None)]:
         table[name] = _in_named_zone(table[name])
     return table, keys, levels
+
+
+def _with_years_and_months(index: Table) -> Table:
+    """Name the two last levels of an index, if they are the years and months of a groupby."""
+    if index.nlevels < 2 or len(set(index.names[-2:])) > 1:
+        return index
+    years, months = (index.get_level_values(i).rename(None) for i in (-2, -1))
+    if years.dtype.kind not in "iu" or set(months) != set(range(1, 13)):
+        return index
+    known = _YEARS[0] <= years.min() and years.max() <= _YEARS[1]
+    return index.set_names([*index.names[:-2], "year", "month"]) if known else index
 
 
 def _plain(column: Table) -> Table:

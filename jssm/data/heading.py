@@ -40,6 +40,10 @@ def check_width(width: int) -> None:
 def find(rows: list[Cells], width: int, spaced: bool = False) -> Heading:
     """Return the heading of a table whose rows have `width` cells; `spaced` if blanks part them."""
     check_width(max([width, *map(len, rows)]))
+    # pandas writes the name of the index alone, under headers of several rows.
+    alone = any(row[:1] != [""] and len(row) >= width and not any(row[1:]) for row in rows[2:4])
+    if alone and (several := _several(rows, 0, width)) and several.levels[0]:
+        return several
     header, first = _top(rows, width)
     if header is not None and (several := _several(rows, header, width)):
         return several
@@ -127,7 +131,7 @@ def _repeats(row: Cells) -> bool:
 def _several(rows: list[Cells], header: int, width: int) -> Heading | None:
     """Return a heading of several rows. An empty cell in an upper one continues the one before."""
     words = itertools.takewhile(
-        lambda row: len(row) >= width and not is_data(row[0]), rows[header:]
+        lambda row: len(row) >= width > 0 and not is_data(row[0]), rows[header:]
     )
     own = [row[:width] for row in words][:4]
     index = own.pop()[0] if len(own) > 2 and not any(own[-1][1:]) else None

@@ -39,6 +39,8 @@ class Labels:
     whole_days: bool = False
     backend: str = ""
     types: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  # see `type_of`
+    # The columns that might have been ids, had they held a second value.
+    constants: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def counting(cls, count: int, single: bool, uneven: bool, outputs: int) -> "Labels":

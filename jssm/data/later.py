@@ -71,17 +71,27 @@ def _steps(source: Source, ordered: Rows, labels: Labels) -> np.ndarray:
     return since + labels.steps[ordered.series]
 
 
-def _targets(source: Source, labels: Labels, used: set[str]) -> list[str]:
+def _targets(source: Source, labels: Labels, used: set[str], wide: bool) -> list[str]:
     """Return the columns of values. A wide table may lack some, and have new ones."""
     found = [name for name in map(source.lookup, labels.targets) if name]
     others = [
         c for c in source.types if c not in used and c not in found and source.kind(c) == "number"
     ]
-    if labels.header_names and found + others:
+    if wide and found + others:
         return found + others * (not labels.id_cols)
-    if not found and len(others) == len(labels.targets) == 1:
+    if not found and len(others) == 1 and (labels.header_names or len(labels.targets) == 1):
         return others
     return [source.find(name, "target column") for name in labels.targets]
+
+
+def _refuse_other_constants(source: Source, labels: Labels) -> None:
+    for name, value in labels.constants.items():
+        values = source.coded(column)[0] if (column := source.lookup(name)) else []
+        for other in (x for x in values if x is not None and value not in (str(x), *_key(x))):
+            raise ValueError(
+                f"Column {name!r} holds {other}, but was {value} in all the fitted rows, and so is "
+                "no id. If it names series, fit again with it in id_col or --id; else drop it."
+            )
 
 
 def new_rows(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str]) -> Later:
@@ -91,15 +101,18 @@ def new_rows(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str
     """
     labels, wanted = past.labels, Wanted.of(past).without(apart)
     assert labels is not None
-    source, time_cols, own = _timed(reports.with_times_down(source), labels, wanted.given)
-    id_cols = [source.find(name, "id column") for name in labels.id_cols]
+    source, time_cols, own = _timed(reports.with_times_down(source, 1), labels, wanted.given)
+    _refuse_other_constants(source, labels)
+    wide = not all(map(source.lookup, labels.header_names))
+    names = labels.id_cols + labels.header_names * (not wide)
+    id_cols = [source.find(name, "id column") for name in names]
     variance_col = labels.variance_col and source.lookup(labels.variance_col)
     used = {*id_cols, *time_cols, *map(source.lookup, wanted.given), variance_col}
-    targets, (ids, series) = _targets(source, labels, used), rows.ids_in(source, id_cols)  # type: ignore[arg-type]
+    targets, (ids, series) = _targets(source, labels, used, wide), rows.ids_in(source, id_cols)  # type: ignore[arg-type]
     own, order = _local(own, series, labels), np.arange(len(source))
     columns = layout.values_in(source, targets, variance_col)
     columns = columns._replace(exog=regressors.from_table(source, wanted)[0])
-    if labels.header_names:  # Each cell becomes a row.
+    if wide:  # Each cell becomes a row.
         known = {source.lookup(name): name for name in labels.targets}
         headers = layout.headers(source, targets)[0]
         headers = [

@@ -42,6 +42,8 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
         ordered = Rows.of(series, times) if local_zone else ordered
     if given.freq is None:
         calendar = grids.infer(ordered.wall, ordered.instants, ordered.starts, needs.periods)
+        if not calendar.even:
+            note("The times lie on no one grid, so they are uneven. If they should, give freq.")
     else:
         calendar = frequency.named(given.freq, found.times.dated)
     stamps = _on_grid(source, ordered, calendar)
@@ -66,6 +68,7 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
         days=calendars.days_of_month(stamps, ordered.starts) if monthly else 0 * last,
         variance_col=variance_col,
         local_zone=local_zone,
+        constants=roles.constant_ids(source, {*found.ids, *found.targets, *taken}),
         **_spelling(found, calendar),
     )
     data = dataclasses.replace(data, labels=own, levels=levels, single=not (found.ids or wide))

@@ -14,6 +14,7 @@ from jssm.data.source import Source
 from jssm.data.times import PART_OF
 
 _TOTAL = re.compile(r"(?i)\b((sub|grand)?totals?|sum|summe|gesamt\w*|totale|all|average|mean)\b")
+_ONLY_TOTAL = re.compile(rf"(?i)\W*(grand |sub-?)?{_TOTAL.pattern[4:]}( (all|for|of)\b.*)?\W*")
 # More rows than this without a time are a fault, not a report's totals.
 _MOST_TOTALS = 100_000
 
@@ -41,7 +42,8 @@ def without_totals(source: Source, time_col: str | None) -> Source:
         words = [x for x in texts if not numerals.is_number(x)]
         if (
             not texts
-            or any(map(_TOTAL.search, words))
+            or any(map(_TOTAL.search if time_col else _ONLY_TOTAL.fullmatch, words))
+            or (not time_col and _adds_up(source, int(row)))
             or (
                 row > below
                 and (
@@ -68,6 +70,27 @@ def _adds_up(source: Source, row: int) -> bool:
     )
 
 
+def with_labels_repeated(source: Source) -> Source:
+    """Fill the first columns downwards, where a label stands only on the first of its rows."""
+    names, sparse = list(source.types)[:4], []
+    for name in names[:-1]:
+        absent = source.absent(name)
+        if len(absent) < 4 or absent[0] or absent.mean() < 0.5:
+            break
+        sparse.append(name)
+    if not sparse or len(source.types) < len(sparse) + 2:
+        return source
+    after = names[len(sparse)]
+    if source.kind(after) != "date" and key(after) not in (*TIME_NAMES, *PART_OF):
+        return source
+    # They are labels only if the times begin again under a new one.
+    if source.frame[after].drop_nulls().is_unique().all():
+        return source
+    note(f"An empty cell in {sparse} repeats the label above it.")
+    filled = source.frame.with_columns(nw.col(sparse).fill_null(strategy="forward"))
+    return dataclasses.replace(source, frame=filled)
+
+
 def is_time_header(names: Sequence[str]) -> bool:
     """Tell whether some headers are dates, or years in order."""
     if all(re.fullmatch(r"1[7-9]\d\d|20\d\d", name) for name in names):
@@ -79,18 +102,36 @@ def is_time_header(names: Sequence[str]) -> bool:
     return len(names) > 1 and all(map(dates.is_date, names))
 
 
-def with_times_down(source: Source) -> Source:
-    """Return a long table, if a row holds a series or a year and the headers are times."""
+def _months_across(source: Source) -> list[str]:
+    """Return the headers that are the months or quarters of a year, in order, or none."""
+    months = {name: month for name in source.types if (month := dates.month(name))}
+    if [PART_OF.get(key(level)) for level in source.levels] == ["month"] and not months:
+        months = {name: int(name) for name in source.types if re.fullmatch("0?[1-9]|1[012]", name)}
+    if len(months) not in (4, 12):
+        return []
+    order = list(months.values())
+    if order[0] > 1 and (np.diff(order) % 12 == 12 // len(order)).all():
+        raise ValueError(
+            f"Each row begins in {next(iter(months))}, so its year could be that of its first "
+            "months or of its last. Give a long table with a column of dates."
+        )
+    return sorted(months, key=months.__getitem__)
+
+
+def with_times_down(source: Source, fewest: int = 2) -> Source:
+    """Return a long table, if a row holds a series or a year and `fewest` headers are times."""
     names = list(source.types)
     timed = [name for name in names if key(name) in TIME_NAMES or key(name) in PART_OF]
-    if [PART_OF.get(key(name)) for name in timed] == ["year"] and len(names) < 30:
-        months = {name: month for name in names if (month := dates.month(name))}
-        across, label = sorted(months, key=months.__getitem__), "month"
-        if len(across) not in (4, 12):
-            return source
+    yearly = len(timed) == 1 and len(names) < 30 and source.kind(timed[0]) == "number"
+    if yearly and (across := _months_across(source)):
+        if PART_OF.get(key(timed[0])) != "year":
+            source = dataclasses.replace(source, frame=source.frame.rename({timed[0]: "year"}))
+            names, timed = list(source.types), ["year"]
+        label = "month"
     else:
         across, label = [name for name in names if re.search(r"\d\d", name)], "ds"
-        if timed or not across or not is_time_header(across[:3]):
+        lone = fewest == len(across) == 1 and dates.is_date(across[0])
+        if timed or not across or not (lone or is_time_header(across[:3])):
             return source
         across = [x for x in across if dates.is_date(x) or re.fullmatch(r"\d{4}", x)]
     others = [name for name in names if name not in set(across)]

@@ -1,7 +1,7 @@
 """Which of a table's columns hold the ids, the times and the values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,12 +72,16 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
     source = reports.without_totals(source, time_cols[0] if time_cols else None)
     stamps = times.read(source, time_cols, dated)
     named = [] if targets else usual(_TARGET_NAMES)
+    if ids and not given and time_cols and _numbers_rows(source, ids[0], stamps):
+        note(f"Column {ids[0]!r} differs in every row, so it is no id of a series.")
+        taken, ids = [*taken, *ids], []
     if not given:
         others = rest(*taken, *named)
         if not targets and not named:  # The last column of numbers is left for the values.
             last = next((c for c in others[::-1] if source.kind(c) == "number"), None)
             others = [column for column in others if column != last]
         ids = _ids(source, ids, others, stamps, time_cols, str(roles.freq) == "uneven")
+        _refuse_years_as_ids(ids, time_cols)
     if named and (ids or key(named[0]) == "y"):
         targets = named
     return Found(
@@ -85,17 +89,48 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
     )
 
 
+def _numbers_rows(source: Source, column: str, stamps: Times) -> bool:
+    if len(source) < 4 or len(set(source.frame[column].head(4).to_list())) < 4:
+        return False
+    return source.frame[column].n_unique() == len(source) and len(np.unique(stamps.wall)) > 3
+
+
+def _refuse_years_as_ids(ids: list[str], time_cols: list[str]) -> None:
+    parts = [c for c in time_cols if times.PART_OF.get(key(c), "year") != "year"]
+    for column in (
+        c for c in ids if re.search("year|^fy$", key(c)) and len(parts) == len(time_cols) == 1
+    ):
+        raise ValueError(
+            f"Column {column!r} could name series, or be part of the time. Give id_col or --id; or "
+            f"if its years are the calendar's, time_col={[column, *time_cols]}."
+        )
+
+
+def constant_ids(source: Source, used: Collection[str]) -> dict[str, str]:
+    """Return the one value of each further column that has the name of an id."""
+    like = [c for c in source.types if c not in used and re.search(_ID_LIKE, key(c))][:5]
+    values = {c: source.coded(c)[0] for c in like if source.kind(c) in ("number", "word", "flag")}
+    return {column: str(own[0]) for column, own in values.items() if len(own) == 1}
+
+
+def further_columns(source: Source, main: Source | None) -> list[str]:
+    """Return the columns of a table of regressors, without its times and what `main` has too."""
+    keys = times.columns(source, list(source.types)) if source.has_times else []
+    return [c for c in source.types if c not in keys and not (main and main.lookup(c))]
+
+
 def _values(source: Source, columns: list[str], long: bool) -> list[str]:
     """Return the columns of numbers. Failing those, any, so that a message names what is wrong."""
     if not columns:
         raise ValueError(f"There is no column of values among {source.frame.columns[:30]}.")
     numbers = [c for c in columns if source.kind(c) == "number" and c != _UNNAMED]
+    # A year beside the date is no series, and an empty column is one only among many.
+    numbers = [c for c in numbers if key(c) not in times.PART_OF] or numbers
     if long or len(numbers) < 3:
-        # An empty column is then no series, and a year beside the date neither.
-        own = [c for c in numbers if key(c) not in times.PART_OF and not source.absent(c).all()]
-        chosen = own or numbers
+        chosen = [c for c in numbers if not source.absent(c).all()] or numbers
     else:
-        chosen = [c for c in columns if source.kind(c) in ("number", "empty") and c != _UNNAMED]
+        kept = set(numbers)
+        chosen = [c for c in columns if c in kept or source.kind(c) == "empty"]
     chosen = chosen or [c for c in columns if source.kind(c) == "flag"] or columns
     if 1 < len(chosen) < len(columns) and not long:
         note(f"These columns are not read as series: {sorted(set(columns) - set(chosen))[:30]}.")

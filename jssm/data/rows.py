@@ -54,9 +54,9 @@ class Rows(NamedTuple):
         for i in np.flatnonzero((jumps == 0) & (np.diff(self.series) == 0))[:1]:
             raise ValueError(
                 f"Duplicate time in one series: {self.where(source, i, i + 1)}. Drop or add up "
-                "such "
-                "rows, name the id columns (id_col, or --id) if they belong to different series, "
-                "or give freq 'uneven' to allow ties."
+                f"such rows; name all the columns of the id (id_col, or --id), none of which may "
+                f"be empty, or of the time (time_col, or --time); or give freq 'uneven' to allow "
+                f"ties."
             )
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.data import dates, numerals, zones
-from jssm.data.calendar import DAY, HOUR, Calendar
+from jssm.data import dates, numerals, packed, zones
+from jssm.data.calendar import DAY, HOUR
 from jssm.data.frames import TIME_NAMES, key
 from jssm.data.notes import note
 from jssm.data.numerals import Place
@@ -34,8 +34,6 @@ _COMPOSITES = [
     ("year", "quarter"),
 ]
 _DATE_NAMES = "date|datum|fecha|^(ds|day|week|month|period|timestamp)$"
-# A spreadsheet counts days from here. These counts are taken for them: the years 1954 to 2091.
-_SERIAL_ZERO, _SERIALS = np.datetime64("1899-12-30", "us"), (20_000, 70_000)
 
 
 class Times(NamedTuple):
@@ -44,7 +42,7 @@ class Times(NamedTuple):
     wall: np.ndarray
     instants: np.ndarray
     zone: str | None = None
-    order: str | None = None  # of day, month and year in text
+    order: str | None = None  # of day, month and year in text; or the form of `packed` numbers
 
     @classmethod
     def plain(cls, times: np.ndarray) -> "Times":
@@ -61,9 +59,7 @@ def columns(source: Source, among: Sequence[str], named: str | None = None) -> l
     """Return the columns that make the time, or none. If one is `named`, it is one of them."""
     usual = [column for name in TIME_NAMES for column in among if key(column) == name]
     parts = {PART_OF[key(c)]: c for c in [*among[::-1], named] if c and key(c) in PART_OF}
-    dated = next(
-        (c for c in ([named] if named else [*usual, *among]) if source.kind(c) == "date"), None
-    )
+    dated = _column_of_dates(source, [named] if named else [*usual, *among])
     if dated is not None:
         hours = [c for c in among if source.kind(c) == "clock" or c == parts.get("hour")]
         if hours and source.frame[dated].n_unique() < len(source):
@@ -77,12 +73,39 @@ def columns(source: Source, among: Sequence[str], named: str | None = None) -> l
         if small.keys() >= set(composite) and named in (None, *map(small.get, composite)):
             return [small[part] for part in composite]
     like = [c for c in among if key(c) in PART_OF or re.search(_DATE_NAMES + "|^year", key(c))]
-    return [named] if named else (usual + [c for c in like if _is_large(source, c)])[:1]
+    found = [named] if named else (usual + [c for c in like if _is_large(source, c)])[:1]
+    return found or _by_content(source, among)
+
+
+def _column_of_dates(source: Source, among: Sequence[str]) -> str | None:
+    """Return the column of dates. Of several without a usual name, one with a likely name."""
+    dated = [column for column in dict.fromkeys(among) if source.kind(column) == "date"]
+    if len(dated) < 2 or key(dated[0]) in TIME_NAMES:
+        return next(iter(dated), None)
+    chosen = min(dated, key=lambda c: not re.search("date|day|week|month|period", key(c)))
+    note(f"Of the dates in {dated}, {chosen!r} is the time. For another, give time_col or --time.")
+    return chosen
+
+
+def _by_content(source: Source, among: Sequence[str]) -> list[str]:
+    """Return one of the first columns of numbers, if it holds successive years or packed dates."""
+    numbers = [column for column in among[:30] if source.kind(column) == "number"]
+    for column in numbers[: 3 * (len(numbers) > 1)]:
+        if not _is_large(source, column) or source.absent(column).any():
+            continue
+        values = np.unique(source.numbers([column]))
+        if len(values) < 4 or (values % 1).any() or not values.max() < 1e12:
+            continue
+        years = values[0] >= 1700 and values[-1] <= 2100 and (np.diff(values) == 1).all()
+        if years or (np.median(np.diff(values)) in (1, 7) and packed.form_of(values, None)):
+            note(f"Column {column!r} is the time. For another, give time_col or --time.")
+            return [column]
+    return []
 
 
 def _is_large(source: Source, column: str) -> bool:
     first = source.frame[column].drop_nulls().head(1).to_list()
-    return bool(first and re.fullmatch(r"\d{4,8}(\.\d*)?", str(first[0])))
+    return bool(first and re.fullmatch(r"\d{4,12}(\.\d*)?", str(first[0])))
 
 
 def read(
@@ -122,7 +145,14 @@ def _of_column(source: Source, column: str, dated: bool | None, order: str | Non
     numbers = numerals.numbers(texts, source.style, place) if own else np.array(distinct, float)
     for code in np.flatnonzero(~(np.abs(numbers) < 1e300))[:1]:
         raise ValueError(f"{texts[code]!r} in {place(code)} is not a time.")
-    found = None if dated is False else _coded_dates(numbers, column, dated, place)
+    if dated is False:
+        return Times.plain(numbers[codes])
+    form = packed.form_of(numbers, PART_OF.get(packed.part_named(key(column))))
+    if order and order.startswith("yyyy") and numbers.min() >= 1600:
+        form = order
+    if form is not None:
+        return Times.plain(packed.read(numbers, form, place)[codes])._replace(order=form)
+    found = packed.serial_days(numbers, column, bool(dated or re.search(_DATE_NAMES, key(column))))
     return Times.plain((numbers if found is None else found)[codes])
 
 
@@ -143,52 +173,6 @@ def _of_dates(source: Source, column: str) -> Times:
     if zone and (own := getattr(getattr(values.to_native(), "dtype", None), "tz", None)):
         zone = zones.name_of(own, wall, instants)
     return Times(wall, instants, zone)
-
-
-def _coded_dates(
-    numbers: np.ndarray, column: str, dated: bool | None, place: Place
-) -> np.ndarray | None:
-    """Return the dates that numbers stand for, if they do: 20200131, 202001, 202053 or 43861."""
-    low, high, part = (
-        numbers.min(),
-        numbers.max(),
-        PART_OF.get(re.sub("^(iso)?year", "", key(column))),
-    )
-    if not (numbers % 1).any() and low >= 160_001 and high <= 21_991_231:
-        texts, (years, rest) = [f"{x:.0f}" for x in numbers], np.divmod(numbers.astype(int), 100)
-        weekly = part == "week" or (part != "month" and 12 < rest.max() <= 53 and rest.min() > 0)
-        if weekly and high < 220_000:
-            return _of_weeks(years, rest, place)
-        if all(len(text) in (6, 8) and dates.is_date(text) for text in texts):
-            return dates.read(texts, numerals.Style(), place)[0]
-    if _SERIALS[0] <= low and high <= _SERIALS[1]:
-        wall = _SERIAL_ZERO + np.rint(numbers * 86_400).astype("m8[s]")
-        months, gaps = Calendar("month", 1).coordinate(np.sort(wall)), np.diff(np.sort(numbers))
-        monthly = len(gaps) > 2 and (np.diff(months) == 1).all() and 0 < np.ptp(gaps) <= 3
-        if dated or monthly or re.search(_DATE_NAMES, key(column)):
-            note(
-                f"Column {column!r} is read as a spreadsheet's days, from "
-                f"{wall.min().astype('M8[D]')}. "
-                "If it holds plain numbers, give their step as freq."
-            )
-            return wall
-    return None
-
-
-def _of_weeks(years: np.ndarray, weeks: np.ndarray, place: Place) -> np.ndarray:
-    """Read weeks as ISO's, or else as those that begin on Sunday."""
-    pairs, first, codes = np.unique(np.c_[years, weeks], True, True, axis=0)
-    faults = []
-    for from_sunday in (False, True):
-        found = []
-        try:
-            for year, week in pairs.tolist():
-                found.append(dates.of_week(year, week, from_sunday))
-        except ValueError as error:
-            faults.append(f"The week in {place(first[len(found)])} is not an ISO week: {error}.")
-        else:
-            return np.array(found, "M8[us]")[codes.ravel()]
-    raise ValueError(f"{faults[0]} Give each week's first date instead.")
 
 
 def _time_of_day(source: Source, column: str) -> np.ndarray:
@@ -228,8 +212,11 @@ def _of_parts(source: Source, names: Sequence[str]) -> np.ndarray:
         )
     years = _whole(source, parts["year"], 1000, datetime.MAXYEAR - 1)
     if column := parts.get("week"):
-        weeks = _whole(source, column, 0, 54)
-        return _of_weeks(years, weeks, _placer(source, column, np.arange(len(source))))
+        weeks, place = (
+            _whole(source, column, 0, 54),
+            _placer(source, column, np.arange(len(source))),
+        )
+        return packed.of_weeks(packed.years_of_weeks(years, weeks, place), weeks, place)
     column = parts.get("month") or parts["quarter"]
     if source.kind(column) == "word":
         distinct, codes = source.distinct(column)
