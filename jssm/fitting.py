@@ -74,7 +74,7 @@ def fit(
         id_col, time_col, target_col: a dataframe's columns, if they lack the usual names. An id
             or a time may be made of several, as `["shop", "item"]` and `["year", "month"]`.
         freq: its frequency, such as "month", if it is not to be inferred; or "uneven".
-        transform: "log", or a Box-Cox power. The model describes the transformed data, and
+        transform: "log", "log1p", or a Box-Cox power. The model describes the transformed data, and
             forecasts return to the original units.
         method: "mle", "em" or "gibbs".
         dtype: float64 or float32, whatever JAX's own setting is.
@@ -118,6 +118,7 @@ def read_for(
 ) -> tuple[Dataset, Model, Model]:
     """Return the data, the model with any indicators, and that suited to times and variances."""
     data = reading.read(y, needs.of(checked_model(model)), extras, roles)
+    needs.check_interventions(model, data)
     model = needs.with_indicators(model, data)
     model.check_data(int(data.lengths.max()), data.columns.exog)
     try:

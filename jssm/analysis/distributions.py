@@ -41,26 +41,35 @@ class Gaussian:
 
 @dataclasses.dataclass(frozen=True)
 class BoxCox:
-    """The transform (y^power - 1) / power; a power of 0 is the logarithm."""
+    """The transform (y^power - 1) / power; a power of 0 is the logarithm.
+
+    A `shift` is added to y first, and goes only with the logarithm.
+    """
 
     power: float
+    shift: float = 0.0
 
     @classmethod
     def read(cls, transform: str | float | None) -> "BoxCox | None":
         """Return the transform that the argument of `fit` names."""
         if transform is None:
             return None
+        if isinstance(transform, str) and transform == "log1p":
+            return cls(0.0, 1.0)
         power = 0 if isinstance(transform, str) and transform == "log" else transform
         if (
             isinstance(power, bool)
             or not isinstance(power, numbers.Real)
             or not math.isfinite(power)
         ):
-            raise ValueError(f"transform must be 'log' or a Box-Cox power, got {transform!r}.")
+            raise ValueError(
+                f"transform must be 'log', 'log1p' or a Box-Cox power, got {transform!r}."
+            )
         return cls(float(power))
 
     def apply(self, y: np.ndarray) -> np.ndarray:
         """Transform data. A negative value gives -inf, as does zero unless the power is above 0."""
+        y = y + self.shift
         with np.errstate(divide="ignore"):
             log = np.log(np.where(y < 0, 1, y))
         return np.where(
@@ -70,9 +79,8 @@ class BoxCox:
     def undo(self, z: np.ndarray) -> np.ndarray:
         """Return to the data's units. Values past the transform's range give its limit."""
         with np.errstate(over="ignore", divide="ignore"):
-            return np.exp(
-                np.log1p(np.maximum(self.power * z, -1)) / self.power if self.power else z
-            )
+            log = np.log1p(np.maximum(self.power * z, -1)) / self.power if self.power else z
+            return np.exp(log) - self.shift
 
     def log_jacobian(self, z: np.ndarray) -> np.ndarray:
         """Return what each transformed value adds to the log-likelihood of the original data.
@@ -80,14 +88,16 @@ class BoxCox:
         A zero has no density, and adds nothing.
         """
         positive = np.isfinite(z) & (self.power <= 0 or z > -1 / self.power)
-        return (self.power - 1) * np.log(self.undo(np.where(positive, z, 0)))
+        z = np.where(positive, z, 0)
+        return (self.power - 1) * np.log(self.undo(z)) if self.power else -z
 
     def distribution(self, normal: Gaussian) -> "Transformed":
         """Return the distribution in the data's units."""
         with np.errstate(over="ignore", invalid="ignore"):
             if self.power == 0:
                 mean = np.exp(normal.mean + normal.std**2 / 2)
-                return Transformed(mean, mean * np.sqrt(np.expm1(normal.std**2)), normal, self)
+                std = mean * np.sqrt(np.expm1(normal.std**2))
+                return Transformed(mean - self.shift, std, normal, self)
             nodes, weights = np.polynomial.hermite_e.hermegauss(16)
             median, first, second = self._within_range(normal, 0.0), 0.0, 0.0
             # Under a negative power the upper tail has no mean, so it is cut off.

@@ -8,6 +8,7 @@ import numpy as np
 
 DAY = 86_400_000_000  # in microseconds
 HOUR, WEEK = DAY // 24, 7 * DAY
+_YEAR = 365.25 * DAY
 WEEKDAYS = (0, 1, 2, 3, 4)
 MONDAY = np.datetime64("1970-01-05", "us")
 _ONE_DAY = np.timedelta64(1, "D")
@@ -61,6 +62,17 @@ class Calendar:
             daily = set(np.unique(np.array(self.slots) // DAY, return_counts=True)[1].tolist())
             units = daily.pop() if len(daily) == 1 else units
         return int(units // self.step) if units % self.step == 0 else 1
+
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """The lengths in steps of the calendar's one or two shortest cycles."""
+        lengths: tuple[float, ...] = (self.period,)
+        if self.kind in ("wall", "instant") and self.even:
+            lengths = tuple(span / self.step for span in (DAY, WEEK, _YEAR))
+        elif self.kind in ("business", "opening"):
+            week = len(self.slots) / self.step
+            lengths = self.period, week, *[week * _YEAR / WEEK] * (self.kind == "business")
+        return tuple(sorted({round(float(n), 2) for n in lengths if n >= 2})[:2])
 
     @property
     def slack(self) -> int:

@@ -32,6 +32,25 @@ class Columns(NamedTuple):
         )
 
 
+class Repeating(NamedTuple):
+    """A regressor's values after the data, which repeat with a period."""
+
+    period: float
+    by_phase: np.ndarray  # (series, round(period))
+    origin: np.ndarray  # each series' step of phase 0
+    factor: str | None = None  # another regressor, by which the values are multiplied
+
+    def subset(self, rows: np.ndarray) -> "Repeating":
+        """Return those of some series."""
+        return self._replace(by_phase=self.by_phase[rows], origin=self.origin[rows])
+
+    def at(self, data: "Dataset") -> np.ndarray:
+        """Return the values at the steps of a packed dataset."""
+        series, steps = data.positions()
+        values = self.by_phase[series, phases(steps - self.origin[series], self.period)]
+        return values if self.factor is None else values * data.columns.exog[self.factor]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
     """Series i is `lengths[i]` rows of `columns` from `first[i]` on, after `skipped[i]` steps."""
@@ -43,6 +62,7 @@ class Dataset:
     single: bool = False  # whether one series was given alone, so results have no series axis
     labels: Labels | None = None  # if the series came in a table
     levels: Levels = dataclasses.field(default_factory=dict)
+    profiles: Mapping[str, Repeating] = dataclasses.field(default_factory=dict)  # by regressor
 
     @classmethod
     def packed(cls, columns: Columns, lengths: np.ndarray) -> "Dataset":
@@ -65,13 +85,29 @@ class Dataset:
         """Return some of the series. It shares their columns."""
         places = self.first[rows], self.lengths[rows], self.skipped[rows]
         labels = self.labels and self.labels.subset(rows)
-        return Dataset(self.columns, *places, single, labels, self.levels)
+        profiles = {name: x.subset(rows) for name, x in self.profiles.items()}
+        return Dataset(self.columns, *places, single, labels, self.levels, profiles)
 
     def window(self, start: np.ndarray | int, lengths: np.ndarray) -> "Dataset":
         """Return `lengths` steps of each series from step `start`, counted from 0."""
         return dataclasses.replace(
             self, first=self.first + start, lengths=lengths, skipped=self.skipped + start
         )
+
+    def tail(self, lengths: np.ndarray) -> "Dataset":
+        """Return each series' last steps as a series of its own, packed."""
+        start = self.lengths - lengths
+        labels = self.labels and dataclasses.replace(self.labels, steps=self.labels.steps - start)
+        part = self.window(start, lengths).repacked()
+        return dataclasses.replace(part, skipped=0 * start, labels=labels)
+
+    def with_exog(self, exog: Mapping[str, np.ndarray]) -> "Dataset":
+        """Return the same steps with other regressors."""
+        return dataclasses.replace(self, columns=self.columns._replace(exog=dict(exog)))
+
+    def with_times(self, times: np.ndarray) -> "Dataset":
+        """Return the same steps at uneven times."""
+        return dataclasses.replace(self, columns=self.columns._replace(times=times))
 
     def repacked(self) -> "Dataset":
         """Return the same series, filling columns of their own in order."""
@@ -152,3 +188,8 @@ def joined(pieces: Sequence[Dataset]) -> Dataset:
     return dataclasses.replace(
         head, columns=columns, first=np.cumsum(lengths) - lengths, lengths=lengths
     )
+
+
+def phases(steps: np.ndarray, period: float) -> np.ndarray:
+    """Return which of a cycle's `round(period)` equal parts each step lies in."""
+    return np.rint(steps % period * (round(period) / period)).astype(int) % round(period)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jssm import checks, memory
 from jssm.data import arrays, later, reading, regressors, revision, rows
-from jssm.data.dataset import ALL, Dataset, joined
+from jssm.data.dataset import ALL, Columns, Dataset, joined
 from jssm.data.labels import Labels
 from jssm.data.later import Later, Lookup
 from jssm.data.notes import note
@@ -167,6 +167,8 @@ class History:
 
     def future(self, steps: int | None, extras: Extras) -> Dataset:
         """Return as many unobserved steps after each series. `extras.exog` may be a table."""
+        if isinstance(extras.exog, Dataset):
+            return extras.exog
         first, times = self.pieces[0], extras.times
         if first.labels and getattr(getattr(times, "dtype", None), "kind", "") == "M":
             times = first.labels.calendar.coordinate(np.asarray(times, "M8[us]"))
@@ -191,6 +193,12 @@ class History:
             extras.exog if source is None else {c: source.frame[c].to_list() for c in source.types}
         )
         return self._from_arrays(*self._unseen(steps), Extras(exog, times, extras.relative_var))
+
+    def unseen(self, steps: int) -> Dataset:
+        """Return as many missing values after each series, with no other column."""
+        y, lengths = self._unseen(steps)
+        data = Dataset.packed(Columns(y, {}, None, None), lengths)
+        return dataclasses.replace(data, skipped=self.lengths)
 
     def _unseen(self, steps: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Return so many missing values for each series, and those lengths."""
@@ -234,6 +242,25 @@ class History:
         data = Dataset.packed(columns._replace(y=unseen), lengths)
         return self._completed(dataclasses.replace(data, skipped=self.lengths), labels)
 
+    def lacking_regressors(self, future: Dataset, steps: int) -> np.ndarray:
+        """Tell which of a future's last steps lack a regressor. Not all series may lack one."""
+        unknown = future.lacks_regressors().reshape(len(future), -1)[:, -steps:]
+        if not unknown.any():
+            return unknown
+        series, step = np.unravel_index(unknown.argmax(), unknown.shape)
+        row = future.first[series] + future.lengths[series] + step - steps
+        name = next(name for name, x in future.columns.exog.items() if np.isnan(x[row]))
+        if unknown.all(0).any():
+            raise ValueError(
+                f"exog[{name!r}] must be finite, but is missing at step "
+                f"{unknown.all(0).argmax() + 1} ahead."
+            )
+        note(
+            f"{unknown.sum():,} forecast(s) are missing because a regressor is, such as {name!r} "
+            f"at step {step + 1} of the series {self.ids[series]}."
+        )
+        return unknown
+
     def bridged(self, new: Dataset) -> Dataset:
         """On uneven times, lead with an unobserved step at the data's end, for the first gap."""
         if self.last_times is None:
@@ -272,6 +299,11 @@ class History:
         first, columns = self.pieces[0].columns, new.columns
         if first.relative_var is not None and columns.relative_var is None:
             columns = columns._replace(relative_var=np.ones(len(columns.y)))
-        return regressors.with_dates(
-            dataclasses.replace(new, columns=columns), list(first.exog), labels
-        )
+        new = dataclasses.replace(new, columns=columns)
+        return self.with_profiles(regressors.with_dates(new, list(first.exog), labels))
+
+    def with_profiles(self, new: Dataset) -> Dataset:
+        """Return further steps with the regressors that repeat."""
+        if not (profiles := self.pieces[0].profiles):
+            return new
+        return new.with_exog(new.columns.exog | {k: x.at(new) for k, x in profiles.items()})

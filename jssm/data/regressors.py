@@ -1,6 +1,5 @@
 """Regressors as numbers: indicators for text and categories, and columns made from the dates."""
 
-import dataclasses
 import datetime
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks
-from jssm.data import arrays, zones
+from jssm.data import arrays, holidays, numerals, zones
 from jssm.data.dataset import Dataset, Levels
 from jssm.data.labels import Labels
 from jssm.data.notes import note
@@ -32,7 +31,7 @@ class Wanted(NamedTuple):
     @classmethod
     def of(cls, data: Dataset) -> "Wanted":
         """Return the regressors of a dataset that has been read."""
-        return cls(list(data.columns.exog), levels=data.levels)
+        return cls([x for x in data.columns.exog if x not in data.profiles], levels=data.levels)
 
     @property
     def given(self) -> list[str]:
@@ -40,7 +39,7 @@ class Wanted(NamedTuple):
         owners = {
             name: column for column in self.levels for name in indicators(column, self.levels)
         }
-        return list(dict.fromkeys(owners.get(x, x) for x in self.names if _date_in(x) is None))
+        return list(dict.fromkeys(owners.get(x, x) for x in self.names if not is_from_dates(x)))
 
     def without(self, columns: Collection[str]) -> "Wanted":
         """Return the regressors that do not come from these columns."""
@@ -53,6 +52,11 @@ class Wanted(NamedTuple):
 def indicators(column: str, levels: Levels) -> list[str]:
     """Return the name of each level's indicator."""
     return [f"{column}={level}" for level in levels[column]]
+
+
+def is_from_dates(name: str) -> bool:
+    """Tell whether a regressor follows from the dates, so that nobody has to give it."""
+    return name.startswith(holidays.PREFIX) or _date_in(name) is not None
 
 
 def _date_in(name: str) -> datetime.datetime | None:
@@ -69,12 +73,23 @@ def from_table(source: Source, wanted: Wanted) -> tuple[dict[str, np.ndarray], L
         column = source.find(name, "regressor")
         category = isinstance(source.types[column], nw.Categorical | nw.Enum)
         if name in wanted.levels or (
-            name in wanted.categorical and (category or source.kind(column) == "word")
+            name in wanted.categorical and (category or _holds_words(source, column))
         ):
             return source.coded(column)
         return source.numbers([column])[:, 0]
 
     return _coded(read, wanted)
+
+
+def _holds_words(source: Source, column: str) -> bool:
+    """Tell levels such as 2, 3 and XL from numbers with a stray word among them."""
+    if not source.is_text(column) or source.kind(column) != "number":
+        return source.kind(column) == "word"
+    values, codes = source.coded(column)
+    if len(values) > MOST_LEVELS:
+        return False
+    words = np.array([x is not None and not numerals.is_number(x) for x in values])
+    return bool(words[codes].sum() > max(1, len(codes) // 20))
 
 
 def from_arrays(
@@ -164,15 +179,19 @@ def _ordered(name: str, levels: set[str]) -> tuple[str, ...]:
 
 def with_dates(data: Dataset, names: Sequence[str], labels: Labels | None) -> Dataset:
     """Return a packed dataset with those of the named regressors that its dates give."""
-    columns = dict(data.columns.exog)
-    for name, date in {name: x for name in names if (x := _date_in(name))}.items():
-        if labels is None or not labels.dated:
-            raise ValueError(
-                f"The model has the date {name.removeprefix(SINCE)}, but the data have no dates. "
-                "Give a table with dates, or the number of the step."
-            )
+    columns, wanted = dict(data.columns.exog), list(filter(is_from_dates, names))
+    if not wanted:
+        return data
+    if labels is None or not labels.dated:
+        raise ValueError(
+            f"The model has the date {wanted[0].removeprefix(SINCE)}, but the data have no dates. "
+            "Give a table with dates, or the number of the step."
+        )
+    for name, date in {name: x for name in wanted if (x := _date_in(name))}.items():
         columns[name] = _steps_since(data, labels, date)
-    return dataclasses.replace(data, columns=data.columns._replace(exog=columns))
+    if days_off := [name for name in wanted if name.startswith(holidays.PREFIX)]:
+        columns |= holidays.columns(days_off, labels, *data.positions(), data.columns.times)
+    return data.with_exog(columns)
 
 
 def _steps_since(data: Dataset, labels: Labels, date: datetime.datetime) -> np.ndarray:

@@ -8,7 +8,6 @@ from jssm.analysis.distributions import Gaussian
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
-from jssm.data.notes import note
 from jssm.data.reading import Extras
 from jssm.kalman.timeline import index_tree
 from jssm.results.fitted import Fitted
@@ -70,24 +69,8 @@ def _future(fit: Fitted, steps: int | None, extras: Extras) -> tuple[Dataset, in
 
 
 def _unknown(fit: Fitted, future: Dataset, steps: int) -> np.ndarray:
-    """Return NaN at the steps that lack a regressor, and else 0. Not all series may lack one."""
-    unknown = future.lacks_regressors().reshape(len(future), -1)[:, -steps:]
-    if unknown.any():
-        series, step = np.unravel_index(unknown.argmax(), unknown.shape)
-        name = next(
-            k
-            for k, x in future.columns.exog.items()
-            if np.isnan(x.reshape(len(future), -1)[series, step - steps])
-        )
-        if unknown.all(0).any():
-            raise ValueError(
-                f"exog[{name!r}] must be finite, but is missing at step "
-                f"{unknown.all(0).argmax() + 1} ahead."
-            )
-        note(
-            f"{unknown.sum():,} forecast(s) are missing because a regressor is, such as {name!r} "
-            f"at step {step + 1} of the series {fit.history.ids[series]}."
-        )
+    """Return NaN at the steps that lack a regressor, and else 0."""
+    unknown = fit.history.lacking_regressors(future, steps)
     if not fit.model.components:  # Its regressors may drive the states, and so all later steps.
         unknown = np.logical_or.accumulate(unknown, 1)
     return np.where(unknown, np.nan, 0).reshape(*unknown.shape, *[1] * (future.outputs > 1))

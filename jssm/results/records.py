@@ -10,7 +10,7 @@ from jssm.batch.chunks import Settings
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options
 from jssm.data.calendar import Calendar
-from jssm.data.dataset import Columns, Dataset, joined
+from jssm.data.dataset import Columns, Dataset, Repeating, joined
 from jssm.data.history import History
 from jssm.data.labels import Labels, boxed
 from jssm.data.roles import listed
@@ -30,6 +30,7 @@ def describe_history(history: History) -> PyTree:
         "data": [piece.columns._asdict() | {"lengths": piece.lengths} for piece in pieces],
         "single": first.single,
         "levels": list(first.levels.items()),
+        "profiles": list(first.profiles.items()),
         "labels": first.labels and dataclasses.asdict(first.labels),
     }
 
@@ -49,16 +50,17 @@ def rebuild_history(record: PyTree) -> History:
             labels.days if ids is None else ids,
         ):
             _check_shape(array, count)
+    profiles = {name: Repeating(*x) for name, x in record.get("profiles", ())}
+    for period, by_phase, origin, _ in profiles.values():
+        _check_shape(by_phase, count, round(period))
+        _check_shape(origin, count)
     for piece in record["data"]:
         columns, lengths = Columns(*(piece[name] for name in Columns._fields)), piece["lengths"]
         _check_shape(lengths[lengths >= 0], count)
         columns.map(functools.partial(_check_rows, sum(lengths.tolist())))
         data = Dataset.packed(columns, lengths)
-        pieces.append(
-            dataclasses.replace(
-                data, single=record["single"], labels=labels, levels=dict(record.get("levels", ()))
-            )
-        )
+        extras = record["single"], labels, dict(record.get("levels", ())), profiles
+        pieces.append(Dataset(columns, data.first, lengths, data.skipped, *extras))
     return History.of(*pieces)
 
 
@@ -91,6 +93,7 @@ def describe(fit: Fitted) -> PyTree:
         "pool_errors": fit.pool_errors and fit.pool_errors(),
         "dtype": fit.settings.dtype.name,
         "power": fit.transform and fit.transform.power,
+        "shift": fit.transform and fit.transform.shift,
         "jacobian": fit.jacobian,
         "backend": fit.backend,
     }
@@ -130,7 +133,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
         problem=problem,
         history=history,
         options=Options(fixed={name: estimate.params[name] for name in held}),
-        transform=BoxCox.read(record["power"]),
+        transform=BoxCox.read("log1p" if record.get("shift") else record["power"]),
         jacobian=record["jacobian"],
         estimate=estimate,
         settings=Settings(np.dtype(record["dtype"])),
