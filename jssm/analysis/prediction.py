@@ -12,8 +12,9 @@ from jssm.kalman.engine import FilterState
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.simulation import draw_path
-from jssm.kalman.timeline import Matrices, matrices_of
+from jssm.kalman.timeline import Matrices, Observed, Start, matrices_of
 from jssm.models.model import Model, Params
+from jssm.typing import PyTree
 
 
 class End(NamedTuple):
@@ -63,6 +64,26 @@ def forecast(model: Model, params: Params, end: End, future: Series) -> tuple[Ar
     matrices, shape = _matrices(model, params, future), future.y.shape
     mean, cov = engine.project(end.state, matrices, shape[0])
     return (mean + end.offset).reshape(shape), deviation(diagonal(cov)).reshape(shape)
+
+
+def held_out(model: Model, params: Params, end: End, later: Series, blocks: Array) -> Array:
+    """Forecast each of some equal blocks of later steps, given all the data before it.
+
+    Only the length of `blocks` counts. What is still diffuse at `end` is held at its mean.
+    """
+    matrices, first = _matrices(model, params, later), end.state.ahead()
+    y = later.y.reshape(len(later.y), -1) - end.offset
+
+    def block(state: tuple[Array, Array], inputs: PyTree) -> tuple[tuple[Array, Array], Array]:
+        known = Start(state[0][None], state[1], y[:0, 0], end.state.start.state_weights)
+        data = Observed(known, matrices._replace(**inputs[0]), inputs[1])
+        mean = engine.predict_outputs(data._replace(y=data.y * jnp.nan))[0]
+        after = engine.final_state(data, jnp.int32(len(data.y))).predicted
+        return (after.mean[0], after.cov), mean
+
+    each = jax.tree.map(lambda x: x.reshape(len(blocks), -1, *x.shape[1:]), (matrices.varying(), y))
+    means = jax.lax.scan(block, (first.mean, first.cov), each)[1]
+    return (means + end.offset).reshape(later.y.shape)
 
 
 def paths(model: Model, params: Params, end: End, future: Series, seeds: Array) -> Array:

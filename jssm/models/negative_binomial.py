@@ -61,10 +61,10 @@ class NegativeBinomial(Family):
         return -betaln(y + 1, size) - jnp.log(y + size)
 
     def cdf(self, params: Mapping[str, np.ndarray], y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        from scipy.special import betaincc  # slow to import
+        from scipy.special import betainc  # slow to import
 
         k = self.overdispersion(params)
-        return betaincc(y + 1, 1 / k, 1 / (1 + 1 / (k * mean)))
+        return 1 - betainc(y + 1, 1 / k, 1 / (1 + 1 / (k * mean)))
 
     def draw_rates(
         self, params: Mapping[str, np.ndarray], rng: np.random.Generator, mean: np.ndarray
