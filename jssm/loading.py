@@ -5,7 +5,9 @@ import os
 
 from jssm.estimation.estimator import checked_model
 from jssm.forecasting.auto_fit import AutoFit
-from jssm.forecasting.pool import Member
+from jssm.forecasting.members import Member
+from jssm.forecasting.pool import Dropped, Pool
+from jssm.forecasting.preparation import Seasons
 from jssm.models.model import Model
 from jssm.results import records, storage
 from jssm.results.fit import Fit
@@ -34,8 +36,14 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | A
         history, members = records.rebuild_history(content["fit"]), []
         for member in content["members"]:
             rows, labels = member["rows"], history.pieces[0].labels
-            own = {"labels": labels and dataclasses.asdict(labels.subset(rows))}
-            fit = Fit(records.rebuild(member["fit"] | own, None))
-            members.append(Member(fit, rows, member["weights"]))
-        period = content.get("period", history.labels.calendar.period)
-        return AutoFit(history, tuple(members), content["status"], period)
+            if labels is not None:  # A member holds each series' last steps.
+                own = sum(piece["lengths"] for piece in member["fit"]["data"])
+                labels = labels.subset(rows)
+                labels = dataclasses.replace(
+                    labels, steps=labels.steps - history.lengths[rows] + own
+                )
+            record = member["fit"] | {"labels": labels and dataclasses.asdict(labels)}
+            members.append(Member(Fit(records.rebuild(record, None)), rows, member["weights"]))
+        pool = Pool(members, [Dropped(*x) for x in content.get("dropped", ())], content["status"])
+        seasons = Seasons(tuple(content.get("periods", history.labels.calendar.seasons)))
+        return AutoFit(history, pool, seasons, content.get("nonnegative", False))

@@ -73,11 +73,7 @@ def _observed(history: History) -> tuple[np.ndarray, np.ndarray]:
 def _ahead(fit: Fit | AutoFit, steps: int | None, level: float, extras: Extras) -> list[np.ndarray]:
     """Return a forecast's stamps; and its mean and interval, as `(series, steps, outputs)`."""
     future = fit.history.future(steps, extras)
-    times = None if future.columns.times is None else future.times()
-    if isinstance(fit, AutoFit):
-        result = fit.forecast(int(future.lengths[0]), times=times)
-    else:
-        result = fit.forecast(steps, **extras._asdict())
+    result = fit.forecast(int(future.lengths[0]), exog=future)
     shape = len(future), -1, future.outputs
     return [
         fit.history.stamps(future),
@@ -100,6 +96,8 @@ def _band(
     upper: np.ndarray,
     label: str | None = None,
 ) -> None:
+    if len(times) == 1:
+        axis.vlines(times, lower, upper, color=_MODEL, alpha=0.3, linewidth=5)
     axis.fill_between(times, lower, upper, color=_MODEL, alpha=0.2, linewidth=0)
     axis.plot(
         times,

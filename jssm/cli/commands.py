@@ -58,6 +58,8 @@ def _model(reading: Reading, text: str | None) -> "jssm.Model | str":
     from jssm.cli import model_text
 
     if text not in (None, "auto"):
+        if reading.automatic:
+            raise ValueError("--exog, --holidays and --allow-negative are for use without --model.")
         return model_text.parse(str(text))
     if reading.fitting:
         raise ValueError("--method and --transform need --model: the automatic pool sets its own.")
@@ -75,16 +77,16 @@ def _fitted(
 ) -> "jssm.Fit | jssm.AutoFit":
     """Return the fit of a table, or a saved fit; carried on through any new rows."""
     if str(path) != "-" and path.is_file() and (path.suffix == ".jssm" or _is_saved_fit(path)):
-        if model is not None or reading.fitting:
+        if model is not None or reading.fitting or reading.automatic:
             raise ValueError(
-                f"{path} is a saved fit, which has its model. Leave out --model, --method and "
-                "--transform."
+                f"{path} is a saved fit, which has its model. Leave out --model and the other "
+                "options of a fit."
             )
         fit = jssm.load(path)
     else:
         parsed, source = _model(reading, model), reading.source(path)
         if isinstance(parsed, str):
-            fit = jssm.auto(source, reading.period, **reading.columns)
+            fit = jssm.auto(source, reading.period or None, **reading.columns, **reading.automatic)
         else:
             fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)
         tell(_understood(source, fit.history.pieces[0]))
@@ -271,7 +273,8 @@ def backtest(
     """
     _check_outputs(output)
     options: dict[str, Any] = (
-        {"origins": origins, "level": level / 100, "period": reading.period}
+        {"origins": origins, "level": level / 100, "period": reading.period or None}
+        | reading.automatic
         | reading.columns
         | reading.fitting
     )

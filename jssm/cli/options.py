@@ -69,8 +69,19 @@ class Reading:
     encoding: Annotated[str | None, _in("Text", "Such as cp1250.")] = None
     sheet: Annotated[str | None, _in("Text", "The sheet of a workbook.")] = None
     period: Annotated[
-        float | None, _in("Fitting", "The season in steps, with no --model; else from the dates.")
+        list[float] | None,
+        _in("Automatic", "A season in steps; repeat it for several. Else from the dates."),
     ] = None
+    exog: Annotated[
+        list[str] | None, _in("Automatic", "A column that is a regressor; repeat it for several.")
+    ] = None
+    holidays: Annotated[
+        str | None, _in("Automatic", "Whose public holidays matter, such as US or AU-VIC.")
+    ] = None
+    allow_negative: Annotated[
+        bool,
+        _in("Automatic", "Even for a series that never was negative.", "--allow-negative"),
+    ] = False
     transform: Annotated[str | None, _in("Fitting", "log, or a Box-Cox power.")] = None
     method: Annotated[str | None, _in("Fitting", "mle (the default), em or gibbs.")] = None
     no_cache: Annotated[
@@ -89,6 +100,13 @@ class Reading:
             name: getattr(self, name) or None
             for name in ("id_col", "time_col", "target_col", "freq")
         }
+
+    @property
+    def automatic(self) -> dict[str, Any]:
+        """Those arguments that only `jssm.auto` has, and that were given."""
+        given = {"exog": self.exog, "holidays": self.holidays}
+        given = {name: x for name, x in given.items() if x}
+        return given | ({"nonnegative": False} if self.allow_negative else {})
 
     @property
     def fitting(self) -> dict[str, Any]:

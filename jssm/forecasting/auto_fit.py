@@ -7,31 +7,34 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.analysis import mixtures
-from jssm.analysis.distributions import Gaussian, Transformed
+from jssm import checks, fitting
+from jssm.analysis.distributions import Gaussian
 from jssm.batch import devices
-from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
-from jssm.data.later import Later
 from jssm.data.reading import Extras
 from jssm.estimation.status import Status
-from jssm.forecasting import pool
-from jssm.forecasting.pool import Member
+from jssm.forecasting import combination, pool
+from jssm.forecasting.members import Member
+from jssm.forecasting.pool import Dropped, Pool
+from jssm.forecasting.preparation import Seasons
 from jssm.results import records, storage, tables
 from jssm.results.fit import Fit, describe
-from jssm.typing import ArrayLike, Table
+from jssm.typing import ArrayLike, Regressors, Seed, Table
 
 _REASONS = {
     "converged": "The whole pool of models was weighed.",
+    "models_dropped": "Some models did not converge, or their forecasts exploded, and the others "
+    "were weighed. `dropped` names them.",
     "no_logs": "The series holds zero or less, so only models without logs were weighed.",
-    "no_season": "The series does not show two whole seasons, so only models without one were "
-    "weighed.",
+    "no_season": "Neither the series nor its neighbours show enough of a season, so only models "
+    "without one were weighed.",
     "naive": "The series was too short or too plain for the pool, so the forecast is its last "
     "value.",
     "constant": "The series is constant, and the forecast continues it.",
     "empty": Status.EMPTY.reason,
     "infinite_data": Status.INFINITE_DATA.reason,
 }
+_UNPOOLED = "naive", "constant", "empty", "infinite_data"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,10 +50,18 @@ class AutoFit:
     """
 
     history: History  # as in `Fit`
-    _members: tuple[Member, ...]
-    _status: np.ndarray
-    _period: float
+    _pool: Pool
+    _seasons: Seasons
+    _nonnegative: bool
     _changes: Changes | None = None
+
+    @property
+    def _members(self) -> list[Member]:
+        return self._pool.members
+
+    @property
+    def _status(self) -> np.ndarray:
+        return self._pool.status
 
     @property
     def backend(self) -> str:
@@ -75,7 +86,7 @@ class AutoFit:
     @property
     def converged(self) -> np.ndarray:
         """Whether the forecast comes from fits that reached their maxima."""
-        return self._out(np.isin(self._status, ("converged", "no_logs", "no_season")))
+        return self._out(~np.isin(self._status, _UNPOOLED))
 
     @property
     def failed(self) -> np.ndarray:
@@ -111,14 +122,30 @@ class AutoFit:
         names = np.array(["none", *(member.name for member in self._members)], object)
         return self._out(names[np.vstack([np.zeros(len(self._status)), self._weights]).argmax(0)])
 
+    @property
+    def dropped(self) -> dict[str, np.ndarray]:
+        """Each model that some series lost, and why: a status of `Fit`, "explodes", or else ""."""
+        reasons: dict[str, np.ndarray] = {}
+        for name, rows, why in self._pool.dropped:
+            reasons.setdefault(name, np.full(len(self._status), "", object))[rows] = why
+        return {name: self._out(why) for name, why in reasons.items()}
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The seasons that were looked for, in steps."""
+        return self._seasons.periods
+
     def select(self, series: object) -> "AutoFit":
         """Return the result for the one series that has this id, or this number."""
-        row = self.history.find(series)
-        places = [(member, np.flatnonzero(member.rows == row)) for member in self._members]
-        members = tuple(Member(m.fit.take(i), 0 * i, m.weights[i]) for m, i in places if len(i))
-        return AutoFit(
-            self.history.subset(row, single=True), members, self._status[row], self._period
-        )
+        return self.take(self.history.find(series), single=True)
+
+    def take(self, rows: np.ndarray, *, single: bool = False) -> "AutoFit":
+        """As `Fit.take`."""
+        rows = np.atleast_1d(np.arange(len(self.history))[rows])
+        if len(rows) == 0:
+            raise ValueError("rows picks no series, and a fit needs one at least.")
+        history = self.history.subset(rows, single and len(rows) == 1)
+        return AutoFit(history, self._pool.subset(rows), self._seasons, self._nonnegative)
 
     def best(self, series: object = None) -> Fit:
         """Return the `Fit` of one series' chosen model; of the first series by default."""
@@ -128,52 +155,80 @@ class AutoFit:
         member = self._members[weights.argmax()]
         return member.fit.take(np.flatnonzero(member.rows == row), single=True)
 
-    def forecast(self, steps: int | None = None, *, times: ArrayLike | None = None) -> Gaussian:
-        """Forecast each series by the weighted mixture of its models.
+    def forecast(
+        self,
+        steps: int | None = None,
+        *,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+    ) -> Gaussian:
+        """Forecast each series by the weighted mixture of its models. See `Fit.forecast`.
 
-        `mean` is the weighted mean of the models' medians, because a model in logs can have a mean
-        far above its likely values. `interval` and `median` are the mixture's own.
+        `interval` and `median` are the mixture's own. `mean` is the weighted mean of the models'
+        medians, because a model in logs can have a mean far above its likely values; for low
+        counts it is the true mean.
         """
-        return self._forecast(self.history.future(steps, Extras(times=times)))
+        return self._combined.forecast(self.history.future(steps, Extras(exog, times)))
 
-    def _forecast(self, future: Dataset) -> Gaussian:
-        steps, uneven = int(future.lengths[0]), future.columns.times is not None
-        means, stds = np.zeros((2, len(self._members), len(future), steps))
-        logs = np.array([member.fit.transform is not None for member in self._members], bool)
-        for i, (fit, rows, _) in enumerate(self._members):
-            own = fit.forecast(steps, times=future.times(rows) if uneven else None)
-            normal = own.normal if isinstance(own, Transformed) else own
-            means[i, rows], stds[i, rows] = (
-                normal.mean,
-                normal.std if fit.model.param_names else np.inf,
-            )
-        means, stds, weights = (
-            x[:, 0] if self.history.single else x for x in (means, stds, self._weights)
+    def sample_paths(
+        self,
+        steps: int | None = None,
+        paths: int = 100,
+        *,
+        seed: Seed = 0,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """As `Fit.sample_paths`. Each path is that of one model, which is drawn by its weight."""
+        future = self.history.future(steps, Extras(exog, times))
+        return self._combined.paths(future, checks.whole_number("paths", paths, 1), seed)
+
+    @property
+    def _combined(self) -> combination.Combination:
+        return combination.Combination(
+            self.history, self._members, self._weights, self._nonnegative
         )
-        return mixtures.of_models(means, stds, weights[..., None], logs)
 
-    def update(self, y: ArrayLike | Table, *, times: ArrayLike | None = None) -> "AutoFit":
+    def update(
+        self,
+        y: ArrayLike | Table,
+        *,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+    ) -> "AutoFit":
         """Return the result carried on through new data, with the same models and weights.
 
-        The pool is weighed anew for a new series, and for one that was too short or too plain.
+        The pool is weighed anew for a series that is new or revised, that was too short or too
+        plain, or whose models cannot take its new values.
         """
-        rows = self.history.new_rows(y, Extras(times=times))
-        past, new, revised, changes = self.history.updated(rows)
+        past, new, revised, changes = self.history.updated(
+            self.history.new_rows(y, Extras(exog, times))
+        )
         history, status = past.extended(new), np.full(len(past), "empty", "U20")
         status[: len(self._status)] = self._status
-        again = np.isin(status, ("empty", "constant", "naive")) & (new.lengths > 0)
-        again |= revised & np.isin(status, ("empty", "constant", "naive", "infinite_data"))
-        status[rows.data.total(np.isinf(rows.data.columns.y)) > 0] = "infinite_data"
-        members, none = [], np.zeros(0, int)
-        for member in filter(None, (m.only(~again[m.rows]) for m in self._members)):
-            own = Later(rows.data.subset(member.rows).repacked(), none, none, none)
-            members.append(member._replace(fit=member.fit.update(own)))
-        if len(chosen := np.flatnonzero(again)):
-            fresh, status[chosen] = pool.weighed(
-                history.whole.subset(chosen).repacked(), self._period
+        again = revised | (np.isin(status, _UNPOOLED[:3]) & (new.lengths > 0))
+        kept = filter(None, (x.only(~again[x.rows]) for x in self._members))
+        members, alive = [member.extended(new) for member in kept], np.zeros(len(past), bool)
+        for member in members:
+            alive[member.rows] |= ~member.fit.failed
+        again |= ~alive & (new.lengths > 0)
+        members = list(filter(None, (x.only(~again[x.rows]) for x in members)))
+        dropped = [
+            Dropped(name, rows[~again[rows]], why[~again[rows]])
+            for name, rows, why in self._pool.dropped
+            if not again[rows].all()
+        ]
+        if len(rows := np.flatnonzero(again)):
+            settings = fitting.checked_settings(np.float64, None, None)
+            data = history.whole.subset(rows).repacked()
+            fresh = pool.weighed(data, self._seasons, settings).renumbered(rows)
+            members, dropped, status[rows] = (
+                members + fresh.members,
+                dropped + fresh.dropped,
+                fresh.status,
             )
-            members += [member._replace(rows=chosen[member.rows]) for member in fresh]
-        return AutoFit(history, tuple(members), status, self._period, changes)
+        whole = Pool(members, dropped, status)
+        return AutoFit(history, whole, self._seasons, self._nonnegative, changes)
 
     def update_table(self, *, backend: str | None = None) -> Table:
         """As `Fit.update_table`."""
@@ -184,13 +239,15 @@ class AutoFit:
         steps: int | None = None,
         *,
         level: float | Sequence[float] = 0.95,
-        exog: Table = None,
+        exog: Regressors | None = None,
         times: ArrayLike | None = None,
         backend: str | None = None,
     ) -> Table:
-        """As `Fit.forecast_table`. `exog` is only for a table of uneven times."""
+        """As `Fit.forecast_table`."""
         future = self.history.future(steps, Extras(exog, times))
-        return tables.forecast(self.history, future, self._forecast(future), level, backend)
+        return tables.forecast(
+            self.history, future, self._combined.forecast(future), level, backend
+        )
 
     def params_table(self, *, backend: str | None = None) -> Table:
         """Return a row for each series, with its status, its chosen model and its weight."""
@@ -205,10 +262,15 @@ class AutoFit:
         """Write the result, with its data, to one file that `jssm.load` reads."""
         # The members' labels follow from the whole's.
         members = [m._asdict() | {"fit": describe(m.fit) | {"labels": None}} for m in self._members]
-        data = records.describe_history(self.history)
-        storage.write(
-            path, {"fit": data, "members": members, "status": self._status, "period": self._period}
-        )
+        content = {
+            "fit": records.describe_history(self.history),
+            "members": members,
+            "dropped": self._pool.dropped,
+            "status": self._status,
+            "periods": self.periods,
+            "nonnegative": self._nonnegative,
+        }
+        storage.write(path, content)
 
     def __repr__(self) -> str:
         def counted(values: np.ndarray) -> list[tuple[str, int]]:

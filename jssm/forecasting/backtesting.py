@@ -10,12 +10,11 @@ import numpy as np
 
 from jssm import checks, fitting
 from jssm.analysis.distributions import Gaussian, normal_quantile
-from jssm.data import reading
 from jssm.data.dataset import ALL, Dataset
 from jssm.data.history import History
 from jssm.data.labels import Labels
-from jssm.data.layout import Needs
 from jssm.data.reading import Extras
+from jssm.data.regressors import is_from_dates
 from jssm.data.roles import Roles
 from jssm.forecasting import automatic
 from jssm.models.model import Model
@@ -74,8 +73,8 @@ def backtest(
     origins: int = 1,
     step: int | None = None,
     level: float = 0.95,
-    period: float | None = None,
-    exog: Regressors | None = None,
+    period: automatic.Periods = None,
+    exog: Regressors | str | Sequence[str] | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
     id_col: str | Sequence[str] | None = None,
@@ -92,7 +91,7 @@ def backtest(
         origins, step: how many forecasts, and how far apart; `horizon` apart by default.
         level: the probability of the interval whose coverage is counted.
         period: the season, for the scale of MASE and for "auto"; as in `auto`.
-        **options: with the other arguments, as in `fit`.
+        **options: with the other arguments, as in `fit`, or for "auto" as in `auto`.
 
     Returns:
         Each series' `mase`, `smape`, `crps` and `coverage`, and how many values were `scored`.
@@ -105,16 +104,16 @@ def backtest(
     horizon, origins = checks.horizon(horizon), checks.whole_number("origins", origins, 1)
     step = horizon if step is None else checks.whole_number("step", step, 1)
     normal_quantile(level)  # checks the level
-    if is_auto and (extra := options.keys() - {"progress", "executor"}):
+    if is_auto and (extra := options.keys() - {"progress", "executor", "holidays", "nonnegative"}):
         raise TypeError(f"A backtest of 'auto' takes no {', '.join(extra)}.")
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
     if isinstance(model, str):
-        whole = reading.read(y, Needs(periods=[period] if period else []), extras, roles)
+        whole = automatic.read(y, period, extras, options.pop("holidays", None), roles)
     else:
         whole, model, _ = fitting.read_for(model, y, extras, roles)
-    data, period, scores = (
+    data, lag, scores = (
         dataclasses.replace(whole, single=False),
-        automatic.season_length(period, whole),
+        automatic.naive_lag(period, whole),
         [],
     )
     if (held_out := horizon + (origins - 1) * step) >= data.lengths.max():
@@ -129,15 +128,17 @@ def backtest(
         ahead = later.columns.map(
             functools.partial(later.padded, rows=ALL, length=horizon, fill=1.0)
         )
-        exog = {name: np.nan_to_num(x, nan=1) for name, x in ahead.exog.items()}  # not scored
+        # Steps that lack a regressor are missing, and so are not scored.
+        exog = {k: np.nan_to_num(x, nan=1) for k, x in ahead.exog.items() if not is_from_dates(k)}
         if isinstance(model, str):
-            result = automatic.auto(past, period, **options).forecast(horizon, times=ahead.times)
+            fit = automatic.auto(past, period, **options)
+            result = fit.forecast(horizon, exog=exog, times=ahead.times)
         else:
             result = fitting.fit(model, past, **options).forecast(
                 horizon, exog=exog, times=ahead.times, relative_var=ahead.relative_var
             )
         actual = later.padded(data.columns.y, ALL, horizon)
-        scores.append(_scores(result, actual, _naive_error(past, round(period)), level))
+        scores.append(_scores(result, actual, _naive_error(past, lag), level))
     every = np.concatenate(scores, axis=2).reshape(len(_METRICS), len(data), -1)
     results = [*_mean(every, 2), np.isfinite(every[1]).sum(1)]
     mase, smape, crps, coverage, scored = (x[0] if whole.single else x for x in results)

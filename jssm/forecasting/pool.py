@@ -1,179 +1,236 @@
-"""The pool of models that `auto` weighs for each series.
+"""Fitting and weighing the pool of models for each series."""
 
-Diffuse likelihoods of different models are not comparable, since each leaves out the values that
-fix its own start. Every model is therefore scored on the same values: by its likelihood given the
-opening stretch that fixes the start of them all, in the data's units, less one a parameter.
-"""
-
-import math
-from concurrent.futures import Executor
+import dataclasses
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jssm import fitting
-from jssm.analysis import prediction
+from jssm.analysis.distributions import BoxCox
 from jssm.batch.chunks import Job, Settings
-from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
-from jssm.data.history import History
-from jssm.estimation.problem import Problem
-from jssm.models.arima import ARIMA
+from jssm.forecasting import candidates, preparation, weighing
+from jssm.forecasting.candidates import Candidate
+from jssm.forecasting.members import Member, name_of
+from jssm.forecasting.preparation import Prepared, Seasons
 from jssm.models.model import Model
-from jssm.models.noise import Noise
-from jssm.models.seasonal import Seasonal
-from jssm.models.trend import Level, Trend
+from jssm.models.trend import Level
 from jssm.results.fit import Fit
 
-# A difference of this much in score is a factor of e in weight. Weights as sharp as the
-# likelihood's own forecast worse, since every model is wrong further ahead than one step.
-_TEMPERATURE = 8.0
-_LEAST_WEIGHT = 0.01
-_FEWEST_VALUES = 8
+# Series are prepared in blocks of about this many values. A series' neighbours are its block.
+_BLOCK_VALUES = 2**21
 
 
-class Candidate(NamedTuple):
-    """A model, whether it is fitted to logs, and whether it needs two whole seasons."""
+class Dropped(NamedTuple):
+    """A model that was tried on the series `rows`, and why each of them lost it."""
+
+    name: str
+    rows: np.ndarray
+    reasons: np.ndarray
+
+
+class Pool(NamedTuple):
+    """The members that have weight, those that were dropped, and each series' status."""
+
+    members: list[Member]
+    dropped: list[Dropped]
+    status: np.ndarray
+
+    def subset(self, rows: np.ndarray) -> "Pool":
+        """Return the pool of some series, in their order."""
+
+        def within(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            places = np.full(len(self.status), -1)
+            places[own] = np.arange(len(own))
+            found = np.flatnonzero(places[rows] >= 0)
+            return found, places[rows[found]]
+
+        members = [
+            Member(x.fit.take(places), found, x.weights[places])
+            for x in self.members
+            for found, places in [within(x.rows)]
+            if len(found)
+        ]
+        dropped = [
+            Dropped(x.name, found, x.reasons[places])
+            for x in self.dropped
+            for found, places in [within(x.rows)]
+            if len(found)
+        ]
+        return Pool(members, dropped, self.status[rows])
+
+    def renumbered(self, rows: np.ndarray) -> "Pool":
+        """Return the pool whose series are `rows` of a larger batch."""
+        members = [x._replace(rows=rows[x.rows]) for x in self.members]
+        return Pool(members, [x._replace(rows=rows[x.rows]) for x in self.dropped], self.status)
+
+
+class _Trial(NamedTuple):
+    """A whole model, and what it is to be fitted to."""
 
     model: Model
-    logs: bool = False
-    seasonal: bool = False
-
-
-def candidates(period: float, uneven: bool) -> list[Candidate]:
-    """Return the pool."""
-    level, drift = Level() + Noise(), Trend(slope_var=0) + Noise()
-    pool = [Candidate(model, logs) for model in (level, drift) for logs in (False, True)]
-    if uneven:
-        return pool
-    pool += [Candidate(Trend(damped=True) + Noise()), Candidate(ARIMA((1, 0, 1), constant=True))]
-    if period >= 2:
-        short = period % 1 == 0 and period <= 24
-        season = Seasonal(period, harmonics=None if short else min(int(period // 2), 6))
-        models: list[Model] = [Level() + season + Noise(), Trend(slope_var=0) + season + Noise()]
-        models += [ARIMA((0, 1, 1), (1, 0, 0, int(period)))] if short else []
-        pool += [Candidate(model, logs, True) for model in models for logs in (False, True)]
-    return pool
-
-
-class Member(NamedTuple):
-    """One model's fit to the series `rows`, in which it has `weights`."""
-
-    fit: Fit
+    transform: str | None
+    data: Dataset
     rows: np.ndarray
-    weights: np.ndarray
-
-    @property
-    def name(self) -> str:
-        """The model, as text."""
-        return f"{self.fit.model!r}" + ", in logs" * (self.fit.transform is not None)
-
-    def only(self, kept: np.ndarray) -> "Member | None":
-        """Return the member for those of its series that are `kept`, if any are."""
-        if kept.all() or not kept.any():
-            return self if kept.any() else None
-        return Member(self.fit.take(np.flatnonzero(kept)), self.rows[kept], self.weights[kept])
+    seasonal: np.ndarray  # which of the rows get a season from it
 
 
-def weighed(
-    data: Dataset, period: float, progress: bool | None = None, executor: Executor | None = None
-) -> tuple[list[Member], np.ndarray]:
-    """Return the members, and each series' status."""
-    values, rows = data.columns.y, np.arange(len(data))
-    count, finite = data.observed(), data.total(np.isinf(values)) == 0
-    steps = np.flatnonzero(np.isfinite(values))
-    owners = np.searchsorted(data.first, steps, side="right") - 1
-    varies = (
-        np.bincount(owners[1:], (np.diff(values[steps]) != 0) & (np.diff(owners) == 0), len(data))
-        > 0
+def weighed(data: Dataset, seasons: Seasons, settings: Settings) -> Pool:
+    """Return the pool of a packed dataset."""
+    size = max(
+        _BLOCK_VALUES // max(min(data.lengths.max(), preparation.window(data, seasons)), 1), 1
     )
-    usable, positive = finite & varies & (count >= _FEWEST_VALUES), data.total(values <= 0) == 0
-    pool = candidates(period, data.columns.times is not None)
-    seasonal, opening = _openings(data, steps - data.first[owners], owners, count, period)
-
-    def fitted(model: Model, rows: np.ndarray, logs: bool = False) -> Fit:
-        part, transform = data.subset(rows).repacked(), "log" if logs else None
-        return fitting.fit(model, part, transform=transform, progress=False, executor=executor)
-
-    fits, scores = {}, np.full((len(pool), len(data)), -np.inf)
-    with Job(len(pool), "auto", Settings(progress=progress), unit=" models") as job:
-        for i, (model, logs, needs_seasons) in enumerate(pool):
-            own = rows[usable & (positive | (not logs)) & (seasonal | (not needs_seasons))]
-            if len(own):
-                fits[i] = own, fitted(model, own, logs)
-                scores[i, own] = _score(fits[i][1], opening[own])
-            job.report(1)
-
-    weights = _weights(scores, np.array([not candidate.logs for candidate in pool]))
-    members = [
-        Member(fit.take(np.flatnonzero(kept)), own[kept], weights[i, own[kept]])
-        for i, (own, fit) in fits.items()
-        if (kept := weights[i, own] > 0).any()
-    ]
-    pooled = weights.any(0)
-    for model, needed in (
-        (Level(), finite & ~pooled & (count != 1)),
-        (Level(1.0), finite & (count == 1)),
-    ):
-        if needed.any():
-            members.append(Member(fitted(model, rows[needed]), rows[needed], np.ones(needed.sum())))
-
-    notes = {
-        "infinite_data": ~finite,
-        "empty": count == 0,
-        "constant": ~varies & (count > 1),
-        "naive": ~pooled,
-        "no_season": ~seasonal & any(candidate.seasonal for candidate in pool),
-        "no_logs": ~positive,
-    }
-    status = np.select(list(notes.values()), list(notes), "converged")
-    return members, status
+    blocks, whole = np.array_split(np.arange(len(data)), -(-len(data) // size)), []
+    with Job(len(data), "auto", settings) as job:
+        for rows in blocks:
+            block = _Block(data.subset(rows).repacked(), seasons, settings, job)
+            whole.append(block.pool().renumbered(rows))
+    members, dropped, status = zip(*whole, strict=True)
+    return Pool(sum(members, []), sum(dropped, []), np.concatenate(status))  # noqa: RUF017
 
 
-def _openings(
-    data: Dataset, steps: np.ndarray, owners: np.ndarray, count: np.ndarray, period: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return which series can show a season, and the steps that fix all their starts."""
-    length = math.ceil(period)
-    if length > data.lengths.max():
-        length, period = 1, math.inf
-    first_seen = np.full((len(data), length), np.iinfo(int).max)
-    np.minimum.at(first_seen, (owners, steps % length), steps)
-    all_seen = first_seen.max(1)
-    seasonal = (all_seen < data.lengths) & (count >= 2 * period + 4) & (period >= 2)
-    # One more value after those gives the slope.
-    before = np.bincount(
-        owners, steps <= np.where(seasonal, all_seen, first_seen.min(1))[owners], len(data)
-    )
-    index = (
-        np.cumsum(np.bincount(owners, minlength=len(data)))
-        - np.bincount(owners, minlength=len(data))
-        + before.astype(int)
-    )
-    return seasonal, np.append(steps, [0, 0])[index] + 1
+class _Block:
+    """The work on some series, and what it has found so far."""
 
+    def __init__(self, whole: Dataset, seasons: Seasons, settings: Settings, job: Job) -> None:
+        self.whole, self.seasons, self.job = whole, seasons, job
+        self.settings, self.series = settings, preparation.prepared(whole, seasons)
+        self.members: list[Member] = []
+        self.dropped: list[Dropped] = []
+        self.pooled, self.seasonal, self.in_logs = np.zeros((3, len(whole)), bool)
+        self._with_profiles: dict[str | None, Dataset] = {}
 
-def _score(fit: Fit, opening: np.ndarray) -> np.ndarray:
-    """Return each series' log-likelihood given its opening steps, less one a parameter."""
-    data = fit.history.whole.window(0, opening).repacked()
-    model = fit.model.suited_to(data.columns.times is not None, False)
-    mapper = Mapper(model, fit.params, fit.failed, History.of(data), Settings(progress=False))
-    early = mapper.over_past(prediction.loglik, timed=False, shortest=16)
-    if fit.transform is not None:
-        early += data.total(fit.transform.log_jacobian(data.columns.y))
-    score = fit.loglik - early - Problem(model).size
-    score = np.where(fit.converged & ~np.isnan(score), score, -np.inf)
-    # A model that fits exactly wins outright.
-    return np.where(fit.status == "degenerate", 1e300, np.minimum(score, 1e300))
+    def pool(self) -> Pool:
+        series, seasons = self.series, self.seasons
+        self._weigh(candidates.for_counts(series, seasons), "counts")
+        left = series.usable & ~self.pooled
+        self._weigh(candidates.for_long(series, seasons, left & series.long), "held out")
+        self._weigh(candidates.for_short(series, seasons, left & ~self.pooled), "likelihood")
 
+        data, count = series.data, series.data.observed()
+        finite = self.whole.total(np.isinf(self.whole.columns.y)) == 0
+        for model, needed in ((Level(), count != 1), (Level(1.0), count == 1)):
+            if len(rows := np.flatnonzero(finite & ~self.pooled & needed)):
+                fit = self._fitted(_Trial(model, None, data, rows, rows), {})
+                self.members.append(Member(fit, rows, np.ones(len(rows))))
+        self.job.report(int((~self.pooled).sum()))
+        lost = np.zeros(len(data), bool)
+        for dropped in self.dropped:
+            lost[dropped.rows] = True
+        varies = preparation.varies(preparation.right_aligned(data, data.columns.y))
+        notes = {
+            "infinite_data": ~finite,
+            "empty": count == 0,
+            "constant": ~varies & (count > 1),
+            "naive": ~self.pooled,
+            "no_season": ~self.seasonal & bool(seasons.periods),
+            "no_logs": ~self.in_logs,
+            "models_dropped": lost,
+        }
+        status = np.select(list(notes.values()), list(notes), "converged").astype("U20")
+        return Pool(self.members, self.dropped, status)
 
-def _weights(scores: np.ndarray, untransformed: np.ndarray) -> np.ndarray:
-    """Return weights that add up to 1 for each series that has a score, with the slightest cut."""
-    with np.errstate(invalid="ignore"):
-        weights = np.nan_to_num(np.exp((scores - scores.max(0)) / _TEMPERATURE))
-    weights[weights < _LEAST_WEIGHT * weights.sum(0)] = 0
-    # One model without logs always stays, in case a later value is not positive.
-    plain = np.where(untransformed[:, None], scores, -np.inf)
-    best = plain.argmax(0), np.arange(scores.shape[1])
-    weights[best] = np.maximum(weights[best], 1e-12 * np.isfinite(plain[best]))
-    return weights / np.where(weights.any(0), weights.sum(0), 1)
+    def _scaled(self, transform: str | None) -> Dataset:
+        """Return the data with the profiles of their transformed values."""
+        if transform not in self._with_profiles:
+            data, box_cox = self.series.data, BoxCox.read(transform)
+            z = data.columns.y if box_cox is None else box_cox.apply(data.columns.y)
+            valid = self.series.usable & (data.total(np.isinf(z)) == 0)
+            z = np.where(np.repeat(valid, data.lengths), z, np.nan)
+            periods = self.seasons.periods if data.columns.times is None else ()
+            self._with_profiles[transform] = preparation.with_profiles(data, z, periods)
+        return self._with_profiles[transform]
+
+    def _trials(self, pool: Iterable[Candidate]) -> Iterator[_Trial]:
+        series: Prepared = self.series
+        scales = {None: True, "log": series.positive, "log1p": series.whole & ~series.positive}
+        groups, seen = list(candidates.regressor_groups(series)), set()
+        for candidate in pool:
+            for transform, suits in list(scales.items())[: None if candidate.logs else 1]:
+                for group, names in groups:
+                    if not len(rows := np.flatnonzero(candidate.series & suits & group)):
+                        continue
+                    data, own = series.data, []
+                    if candidate.profiles:
+                        data = self._scaled("log1p" if candidate.counts else transform)
+                        own = [name for name in candidate.profiles if name in data.profiles]
+                    has = {k: data.profiles[k].by_phase[rows].any(1) for k in own}
+                    own = [name for name in own if has[name].any()]
+                    model = candidate.with_regressors(names + own)
+                    seasonal = np.any([rows * 0 + candidate.is_seasonal, *has.values()], 0)
+                    if (key := (model, transform, tuple(names))) not in seen:
+                        seen.add(key)
+                        yield _Trial(model, transform, data, rows, seasonal)
+
+    def _fitted(self, trial: _Trial, options: dict[str, object]) -> Fit:
+        names, data = trial.model.traits.regressors, trial.data.subset(trial.rows)
+        data = data.with_exog({name: data.columns.exog[name] for name in names}).repacked()
+        profiles = {name: x for name, x in data.profiles.items() if name in names}
+        return fitting.fit(
+            trial.model,
+            dataclasses.replace(data, profiles=profiles, levels=data.levels if names else {}),
+            transform=trial.transform,
+            progress=False,
+            executor=self.settings.executor,
+            **options,  # type: ignore[arg-type]
+        )
+
+    def _weigh(self, pool: Iterable[Candidate], by: str) -> None:
+        """Fit some candidates, and keep those that earn a weight."""
+        trials, count, fits = list(self._trials(pool)), len(self.whole), []
+        if not trials:
+            return
+        scores, densities = np.full((len(trials), count), -np.inf), {}
+        for i, trial in enumerate(trials):
+            # A long series has a clear peak, which the first start finds.
+            fits.append(fit := self._fitted(trial, {"start": {}} if by == "held out" else {}))
+            reasons = np.where(fit.converged | (fit.status == "degenerate"), "", fit.status)
+            if by != "counts" and (trial.transform or fit.history.whole.profiles):
+                reasons[(reasons == "") & weighing.explodes(fit, self.seasons)] = "explodes"
+            if by == "held out":
+                with np.errstate(divide="ignore"):
+                    error = weighing.held_out_error(fit, self.seasons.horizon)
+                    score = -weighing.SHARPNESS * np.log(error)
+            elif by == "counts":
+                score = (fit.loglik - weighing.parameter_count(fit)) / weighing.COUNT_TEMPERATURE
+            else:
+                score = np.full(
+                    len(trial.rows), -weighing.parameter_count(fit) / weighing.TEMPERATURE
+                )
+                densities[i] = weighing.log_densities(fit)
+            # A model that fits exactly wins outright.
+            score = np.where(fit.status == "degenerate", 1e300, np.minimum(score, 1e300))
+            reasons[(reasons == "") & ~(score > -np.inf)] = "not_finite"
+            scores[i, trial.rows] = np.where(reasons == "", score, -np.inf)
+            if (lost := reasons != "").any():
+                name = name_of(trial.model, trial.transform)
+                self.dropped.append(Dropped(name, trial.rows[lost], reasons[lost].astype(str)))
+            self.seasonal[trial.rows] |= trial.seasonal
+            self.in_logs[trial.rows] |= by == "counts" or trial.transform is not None
+        self._add_likelihoods(scores, trials, densities)
+        weights = weighing.weights(scores, np.array([x.transform is None for x in trials]))
+        for trial, fit, own in zip(trials, fits, weights, strict=True):
+            member = Member(fit, trial.rows, own[trial.rows])
+            self.members += filter(None, [member.only(member.weights > 0)])
+        self.pooled |= weights.any(0)
+        self.job.report(int(weights.any(0).sum()))
+
+    @staticmethod
+    def _add_likelihoods(
+        scores: np.ndarray, trials: list[_Trial], densities: dict[int, np.ndarray]
+    ) -> None:
+        """Add each model's log-likelihood of the values that all of a series' models predict.
+
+        Diffuse likelihoods are not comparable, since each leaves out what fixes its own start.
+        """
+        width = max((x.shape[1] for x in densities.values()), default=0)
+        common = np.ones((scores.shape[1], width), bool)
+        for i, own in densities.items():
+            rows = trials[i].rows
+            counted = np.abs(scores[i, rows]) < 1e300
+            common[rows, width - own.shape[1] :] &= np.isfinite(own) | ~counted[:, None]
+        for i, own in densities.items():
+            rows, finite = trials[i].rows, np.where(np.isfinite(own), own, 0)
+            total = finite.sum(1, where=common[rows, width - own.shape[1] :])
+            scores[i, rows] += total / weighing.TEMPERATURE

@@ -1,0 +1,59 @@
+"""One model of an automatic fit, fitted to the recent steps of some of the series."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jssm.data.dataset import Dataset
+from jssm.data.later import Later
+from jssm.data.regressors import Wanted
+from jssm.forecasting.preparation import varies
+from jssm.models.model import Model
+from jssm.results.fit import Fit
+
+
+def name_of(model: Model, transform: str | None) -> str:
+    """Return a model and its transform as text."""
+    return repr(model) + {None: "", "log": ", in logs", "log1p": ", in logs of 1 + y"}[transform]
+
+
+class Member(NamedTuple):
+    """One model's fit to the series `rows`, in which it has `weights`."""
+
+    fit: Fit
+    rows: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def name(self) -> str:
+        """The model, as text."""
+        own = self.fit.transform
+        return name_of(self.fit.model, None if own is None else "log1p" if own.shift else "log")
+
+    def only(self, kept: np.ndarray) -> "Member | None":
+        """Return the member for those of its series that are `kept`, if any are."""
+        if kept.all() or not kept.any():
+            return self if kept.any() else None
+        return Member(self.fit.take(np.flatnonzero(kept)), self.rows[kept], self.weights[kept])
+
+    def own_steps(self, later: Dataset) -> Dataset:
+        """Return the steps that follow the whole batch, as this member takes them.
+
+        A regressor that did not vary in a series' fit has no known effect, and keeps its value.
+        """
+        history, exog = self.fit.history, {}
+        past, own = history.pieces[0], later.subset(self.rows).repacked()
+        for name in Wanted.of(past).names:
+            seen = np.where(np.isnan(past.columns.y), np.nan, past.columns.exog[name])
+            table = past.padded(seen, slice(None), max(past.lengths.max(), 1))
+            known = np.repeat(varies(table), own.lengths) & ~np.isnan(own.columns.exog[name])
+            usual = np.repeat(np.nan_to_num(np.fmin.reduce(table, 1)), own.lengths)
+            exog[name] = np.where(known, own.columns.exog[name], usual)
+        own = dataclasses.replace(own.with_exog(exog), skipped=history.lengths, labels=None)
+        return history.with_profiles(own)
+
+    def extended(self, later: Dataset) -> "Member":
+        """Return the member carried on through the steps that follow the whole batch."""
+        none = np.zeros(0, int)
+        return self._replace(fit=self.fit.update(Later(self.own_steps(later), none, none, none)))
