@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # What each example must print.
 EXAMPLES = {
+    "electricity_demand.py": "1 converged",
     "m3_demo.py": "1,428 converged",
     "nile_with_gaps.py": "-380.927",
     "neural_variances.py": "correlation of 1.0",

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jssm
 from jssm.analysis import mixtures
-from jssm.forecasting import pool
+from jssm.forecasting import weighing
 from tests.judge import Judge, assert_close
 from tests.series import nile
 
@@ -17,7 +17,7 @@ GROWING = np.exp(0.05 * TIME + np.resize([0.3, 0, -0.3, 0], 64) + 0.02 * RNG.nor
 SERIES = {
     "converged": GROWING[:60],
     "no_logs": RNG.normal(size=60).cumsum() - 50,
-    "no_season": GROWING[:9],
+    "young": RNG.normal(size=9) + 9,
     "naive": [3.0, 5, 4],
     "constant": [0.0] * 20,
     "empty": [np.nan] * 3,
@@ -37,7 +37,7 @@ def fit():
 
 
 def test_it_finds_a_multiplicative_season_from_the_dates_and_names_each_fallback(fit):
-    assert fit.status.tolist() == list(SERIES)
+    assert fit.status.tolist() == [name.replace("young", "converged") for name in SERIES]
     assert (
         "Seasonal(4)" in fit.chosen[0] and "in logs" in fit.chosen[0] and fit.chosen[0] in repr(fit)
     )
@@ -68,13 +68,33 @@ def test_the_score_is_the_likelihood_given_the_opening_in_the_datas_units():
     y = nile()[:30]
     fit = jssm.fit(LEVEL, [y], transform="log")
     system = LEVEL.system({name: values[0] for name, values in fit.params.items()})
-    expected = (
-        Judge(system, np.log(y)).loglik()
-        - Judge(system, np.log(y[:5])).loglik()
-        - np.log(y[5:]).sum()
-        - 2
+    whole, opening = (Judge(system, np.log(x)).loglik() for x in (y, y[:5]))
+    assert_close(weighing.log_densities(fit)[0, 5:].sum(), whole - opening - np.log(y[5:]).sum())
+
+
+@pytest.mark.parametrize("transform", [None, "log1p"])
+def test_held_out_errors_are_those_of_forecasts_from_each_block(transform):
+    y, x = nile(), np.sin(np.arange(100))
+    model, errors = jssm.ARIMA((1, 1, 1)) + jssm.Regression("x"), []
+    fit = jssm.fit(model, [y], exog={"x": x}, transform=transform)
+    for cut in range(80, 100, 4):
+        part = jssm.fit(
+            model, [y[:cut]], exog={"x": x[:cut]}, fixed=fit.params, transform=transform
+        )
+        errors += [np.abs(part.forecast(4, exog={"x": x[cut : cut + 4]}).median - y[cut : cut + 4])]
+    assert_close(weighing.held_out_error(fit, 4)[0], np.mean(errors))
+
+
+def test_a_dropped_model_is_named():
+    y = 50 + np.arange(40) + 1e-6 * np.random.default_rng(0).normal(size=(4, 40))
+    model = jssm.Trend(damped=True) + jssm.Noise()
+    own, found = jssm.fit(model, y), jssm.auto(y, 1)
+    assert not own.converged.all() and (found.status[~own.converged] == "models_dropped").all()
+    assert found.dropped[repr(model)].tolist() == np.where(own.converged, "", own.status).tolist()
+    assert (
+        found.take([3, 0]).dropped[repr(model)].tolist()
+        == found.dropped[repr(model)][[3, 0]].tolist()
     )
-    assert_close(pool._score(fit, np.array([5]))[0], expected)
 
 
 def test_mixture_intervals_hold_their_probability():
@@ -82,7 +102,7 @@ def test_mixture_intervals_hold_their_probability():
         np.array([[1.0], [0.5]]),
         np.array([[2.0], [0.8]]),
         np.array([[0.3], [0.7]]),
-        np.array([False, True]),
+        np.array([[np.nan], [0]]),
     )
     ends = np.ravel(found.interval(0.8))
     assert_close(
