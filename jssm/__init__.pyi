@@ -33,6 +33,7 @@ from .models.component import Component
 from .models.constraints import Variance
 from .models.custom import Custom
 from .models.cycle import Cycle
+from .models.factor import DynamicFactor
 from .models.general import LinearGaussian
 from .models.model import Model
 from .models.multivariate import Multivariate
@@ -43,7 +44,7 @@ from .models.poisson import Poisson
 from .models.regression import Intervention, Regression
 from .models.seasonal import Seasonal
 from .models.trend import Level, Trend
-from .models.vector import VAR, DynamicFactor
+from .models.vector import VAR
 from .results.fit import Fit
 
 __version__: str

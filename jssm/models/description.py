@@ -11,6 +11,7 @@ from jssm.models.component import Component, Sum
 from jssm.models.counts import Counts
 from jssm.models.custom import Custom
 from jssm.models.cycle import Cycle
+from jssm.models.factor import DynamicFactor
 from jssm.models.general import LinearGaussian
 from jssm.models.multivariate import Multivariate
 from jssm.models.negative_binomial import NegativeBinomial
@@ -20,7 +21,7 @@ from jssm.models.regression import Intervention, Regression
 from jssm.models.seasonal import Seasonal
 from jssm.models.term import Term
 from jssm.models.trend import Level, Trend
-from jssm.models.vector import VAR, DynamicFactor
+from jssm.models.vector import VAR
 
 TERMS: list[type[Term]] = [
     ARIMA,
