@@ -8,11 +8,15 @@ import re
 from typing import Any
 
 from jssm.models.description import TERMS
+from jssm.models.factor import DynamicFactor
 from jssm.models.family import Family
 from jssm.models.model import Model
+from jssm.models.vector import VAR, VARMA
 
 LONGEST = 2000
-_TERMS = {cls.__name__.lower(): cls for cls in TERMS}
+_WHOLE = DynamicFactor, VAR, VARMA  # models that are no terms of a sum
+_CLASSES: list[type] = [*TERMS, *_WHOLE]
+_TERMS = {cls.__name__.lower(): cls for cls in _CLASSES}
 
 
 def parse(text: str) -> Model:
@@ -22,7 +26,7 @@ def parse(text: str) -> Model:
             f"The model text has {len(text):,} characters, over the limit of {LONGEST:,}."
         )
     # The usual way to write ARIMA orders: arima(0,1,1)(0,1,1,12).
-    source = re.sub(r"(?i)arima\s*(\([\d\s,]+\))\s*(\([\d\s,]+\))?", r"arima(\1, \2)", text)
+    source = re.sub(r"(?i)arima\s*(\([][\d\s,]+\))\s*(\([][\d\s,]+\))?", r"arima(\1, \2)", text)
     source = re.sub(r"(?<=[(=])\s*(\d{4}-\d\d(-\d\d)?)(?=\s*[,)])", r'"\1"', source)  # a bare date
     try:
         node = ast.parse(f"({source}\n)", mode="eval").body
@@ -37,6 +41,9 @@ def parse(text: str) -> Model:
     parts = list(map(_term, [node, *terms]))
     if sum(isinstance(part, Family) for part in parts) > 1:
         raise ValueError(f"The model {text!r} has two distributions of counts. Keep one.")
+    gaussian = [part for part in parts if not isinstance(part, Family)]
+    if len(gaussian) > 1 and any(isinstance(part, _WHOLE) for part in gaussian):
+        raise ValueError(f"The model {text!r} adds components to a model of several outputs.")
     model = functools.reduce(operator.add, parts)
     if not isinstance(model, Model):
         raise ValueError(f'Counts need a model of their mean, as in "level + {text}".')
@@ -63,7 +70,9 @@ def _term(node: ast.expr) -> Any:
 
 def _value(node: ast.expr) -> Any:
     if isinstance(node, ast.Name):
-        return {"true": True, "false": False}.get(node.id.lower(), node.id)
+        return {"true": True, "false": False, "none": None}.get(node.id.lower(), node.id)
+    if isinstance(node, ast.List | ast.Tuple) and all(isinstance(x, ast.Name) for x in node.elts):
+        return list(map(_value, node.elts))
     for part in ast.walk(node):
         if isinstance(value := getattr(part, "value", None), int) and value >= 2**63:
             raise ValueError(f"The model's whole number {str(value)[:20]}... is too large.")

@@ -14,9 +14,18 @@ from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Numeric, Real, Variance
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
-from jssm.models.polynomials import Invertible, Stationary, root_pair, stable_partials
+from jssm.models.polynomials import (
+    AtLags,
+    Invertible,
+    Stationary,
+    root_pair,
+    spread,
+    stable_partials,
+)
 from jssm.models.reduced import Shock, UnitRoots, multiply
 from jssm.models.starts import hannan_rissanen
+
+Lags = int | Sequence[int]  # all up to this order, or just these
 
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 # Where an AR and an MA pair of roots start, close to each other and to the unit circle.
@@ -32,7 +41,9 @@ class ARIMA(Component):
     Estimates are stationary and invertible by construction.
 
     Attributes:
-        order: the AR order, the number of differences, and the MA order.
+        order: the AR order, the number of differences, and the MA order. A list in place of an
+            order gives the lags that are present, as `(1, 1, [1, 4])` does; the array then has an
+            entry for each.
         seasonal: the same at multiples of the period, and then the period in steps.
         ar, ma, seasonal_ar, seasonal_ma: values at which to fix these, `(p,)`, `(q,)`, `(P,)` and
             `(Q,)`; None to estimate them.
@@ -50,8 +61,8 @@ class ARIMA(Component):
         13
     """
 
-    order: tuple[int, int, int]
-    seasonal: tuple[int, int, int, int] | None = None
+    order: tuple[Lags, int, Lags]
+    seasonal: tuple[Lags, int, Lags, int] | None = None
     _: dataclasses.KW_ONLY
     ar: Sequence[float] | None = None
     ma: Sequence[float] | None = None
@@ -77,8 +88,15 @@ class ARIMA(Component):
         self._refuse_unused(*_POLYNOMIALS)
 
     @property
-    def _seasonal(self) -> tuple[int, int, int, int]:
+    def _seasonal(self) -> tuple[Lags, int, Lags, int]:
         return self.seasonal or (0, 0, 0, 1)
+
+    @property
+    def _lags(self) -> dict[str, Sequence[int]]:
+        """The lags of each polynomial, the seasonal ones in periods."""
+        orders = self.order[0], self.order[2], self._seasonal[0], self._seasonal[2]
+        each = (range(1, x + 1) if isinstance(x, int) else x for x in orders)
+        return dict(zip(_POLYNOMIALS, each, strict=True))
 
     @property
     def _difference_lags(self) -> list[int]:
@@ -90,7 +108,7 @@ class ARIMA(Component):
 
     @property
     def states(self) -> int:
-        (p, _, q), (P, _, Q, period) = self.order, self._seasonal
+        (p, q, P, Q), period = (max(x, default=0) for x in self._lags.values()), self._seasonal[3]
         return self.diffuse_states + max(p + P * period, q + Q * period + 1)
 
     @property
@@ -98,14 +116,13 @@ class ARIMA(Component):
         return self.diffuse_states > 0
 
     def constraints(self) -> dict[str, Constraint]:
-        (p, _, q), (P, _, Q, _) = self.order, self._seasonal
         constraints: dict[str, Constraint] = {
-            "ar": Stationary((p,)),
-            "ma": Invertible((q,)),
-            "seasonal_ar": Stationary((P,)),
-            "seasonal_ma": Invertible((Q,)),
-            "var": Variance(lambda units: units.scale),
+            key: (Stationary if key.endswith("ar") else Invertible)((len(lags),))
+            if isinstance(lags, range)
+            else AtLags(tuple(lags), key.endswith("ma"))
+            for key, lags in self._lags.items()
         }
+        constraints["var"] = Variance(lambda units: units.scale)
         if self.constant:
             constraints["mean"] = Real(
                 np.array(np.nan), lambda u: u.scale, lambda u: 0 if self.has_level else u.level
@@ -117,7 +134,8 @@ class ARIMA(Component):
         factors = []
         for name, spacing in ((key, 1), (f"seasonal_{key}", self._seasonal[3])):
             if name in params:
-                spaced = jnp.pad(sign * params[name][:, None], ((0, 0), (spacing - 1, 0)))
+                whole = spread(params[name], self._lags[name])
+                spaced = jnp.pad(sign * whole[:, None], ((0, 0), (spacing - 1, 0)))
                 factors.append(jnp.pad(spaced.ravel(), (1, 0), constant_values=1))
         return multiply(*factors)
 
@@ -176,9 +194,12 @@ class ARIMA(Component):
         def free(key: str, leading: Numeric | list[float]) -> Array:
             size = own[key].size
             partials = jnp.pad(jnp.array(leading, y.dtype, ndmin=1), (0, size))[:size]
+            if isinstance(own[key], AtLags):  # These are coefficients, which must begin inside.
+                total = jnp.maximum(jnp.abs(partials).sum() / 0.95, 1)
+                return (partials if key.endswith("ar") else -partials) / total
             return jnp.arctanh(partials) if key.endswith("ar") else partials
 
-        (p, _, q), (P, _, Q, period) = self.order, self._seasonal
+        (p, q, P, Q), period = map(len, self._lags.values()), self._seasonal[3]
         near, far = correlation(1), correlation(period)
         # The leading partial autocorrelations of each polynomial. The later ones are zero.
         rows: list[tuple[Numeric | list[float], ...]] = [
@@ -212,13 +233,14 @@ class ARIMA(Component):
 
     def _regressed(self, y: Array) -> tuple[Array, ...]:
         """Return each polynomial's partial autocorrelations by Hannan and Rissanen's method."""
-        (p, _, q), (P, _, Q, period) = self.order, self._seasonal
-        ar, ma = hannan_rissanen(
-            y,
-            np.r_[1 : p + 1, period * np.arange(1, P + 1)],
-            np.r_[1 : q + 1, period * np.arange(1, Q + 1)],
+        p, q, P, Q = (np.array(lags, int) for lags in self._lags.values())
+        period = self._seasonal[3]
+        ar, ma = hannan_rissanen(y, np.r_[p, period * P], np.r_[q, period * Q])
+        each = ar[: len(p)], -ma[: len(q)], ar[len(p) :], -ma[len(q) :]
+        return tuple(
+            stable_partials(x) if isinstance(lags, range) else x
+            for x, lags in zip(each, self._lags.values(), strict=True)
         )
-        return tuple(map(stable_partials, (ar[:p], -ma[:q], ar[p:], -ma[q:])))
 
     def in_continuous_time(self) -> Component:
         if self.order != (1, 0, 0) or any(self._seasonal[:3]):
@@ -241,10 +263,20 @@ class ARIMA(Component):
         )
 
 
-def _orders(name: str, value: Sequence[int], fields: tuple[str, ...]) -> tuple[int, ...]:
+def _orders(name: str, value: Sequence[Lags], fields: tuple[str, ...]) -> tuple[Lags, ...]:
     if not isinstance(value, Sequence | np.ndarray) or len(value) != len(fields):
         raise ValueError(f"{name} must be ({', '.join(fields)}), got {value!r}.")
-    return tuple(
-        checks.whole_number(f"{field} in {name}", number, 0)
-        for field, number in zip(fields, value, strict=True)
-    )
+
+    def checked(field: str, given: Lags) -> Lags:
+        if field.lower() not in ("p", "q") or not isinstance(
+            given, list | tuple | range | np.ndarray
+        ):
+            return checks.whole_number(f"{field} in {name}", given, 0)
+        lags = [checks.whole_number(f"A lag of {field} in {name}", x, 1) for x in given]
+        if lags != sorted(set(lags)):
+            raise ValueError(
+                f"The lags of {field} in {name} must rise, as [1, 4] does; got {lags}."
+            )
+        return len(lags) if max(lags, default=0) == len(lags) else tuple(lags)
+
+    return tuple(map(checked, fields, value))

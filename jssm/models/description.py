@@ -11,6 +11,7 @@ from jssm.models.component import Component, Sum
 from jssm.models.counts import Counts
 from jssm.models.custom import Custom
 from jssm.models.cycle import Cycle
+from jssm.models.ets import ETS
 from jssm.models.factor import DynamicFactor
 from jssm.models.general import LinearGaussian
 from jssm.models.multivariate import Multivariate
@@ -21,11 +22,12 @@ from jssm.models.regression import Intervention, Regression
 from jssm.models.seasonal import Seasonal
 from jssm.models.term import Term
 from jssm.models.trend import Level, Trend
-from jssm.models.vector import VAR
+from jssm.models.vector import VAR, VARMA
 
 TERMS: list[type[Term]] = [
     ARIMA,
     Cycle,
+    ETS,
     Intervention,
     Level,
     NegativeBinomial,
@@ -35,7 +37,7 @@ TERMS: list[type[Term]] = [
     Seasonal,
     Trend,
 ]
-_MODELS: list[type] = [Counts, DynamicFactor, LinearGaussian, Multivariate, Sum, VAR]
+_MODELS: list[type] = [Counts, DynamicFactor, LinearGaussian, Multivariate, Sum, VAR, VARMA]
 _CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*TERMS, *_MODELS)}
 
 

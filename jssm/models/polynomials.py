@@ -1,37 +1,82 @@
 """Stationary and invertible lag polynomials, through partial autocorrelations."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jssm.models.constraints import Constraint, Squashed
+from jssm.models.constraints import Constraint, Squashed, scatter
 from jssm.models.inputs import Units
+
+# The modulus past which an inverse root of a moving average ends a search's step.
+WALL = 1.001
+_Array = TypeVar("_Array", Array, np.ndarray)
 
 
 @dataclasses.dataclass
 class Stationary(Squashed):
-    """Coefficients of a stationary autoregression."""
+    """Coefficients of a stationary autoregression, or of one in each row."""
 
     shape: tuple[int, ...]
 
     def constrain(self, free: Array, units: Units) -> Array:
-        return _from_partials(jnp.tanh(free))
+        return _by_row(from_partials, jnp.tanh(free).reshape(self.shape))
 
     def unconstrain(self, value: Array, units: Units) -> Array:
-        return jnp.arctanh(_to_partials(value))
+        return jnp.arctanh(_by_row(_to_partials, value)).ravel()
 
     def margin(self, free: Array) -> Array:
         return super().margin(2 * free)
 
     def affected(self, flags: Array) -> Array:
-        return jnp.full(self.shape, flags.any())
+        return jnp.broadcast_to(flags.reshape(self.shape).any(-1, keepdims=True), self.shape)
 
     def fault(self, value: np.ndarray) -> str | None:
-        if np.abs(np.roots(np.append(1, -value))).max(initial=0) < 1:
+        if all(np.abs(np.roots(np.r_[1, -x])).max(initial=0) < 1 for x in np.atleast_2d(value)):
             return None
         return "must be stationary (write a unit root as a difference)"
+
+
+def _by_row(function: Callable[[Array], Array], values: Array) -> Array:
+    return function(values) if values.ndim == 1 else jax.vmap(function)(values)
+
+
+@dataclasses.dataclass
+class AtLags(Constraint):
+    """The coefficients of a polynomial that has only some lags, and so no partial autocorrelations.
+
+    They are their own free numbers. Outside the stationary or invertible region the value is NaN,
+    from which a search backs off.
+    """
+
+    lags: tuple[int, ...]
+    moving_average: bool
+
+    def __post_init__(self) -> None:
+        self.shape = (len(self.lags),)
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        # An MA estimate may lie on the edge itself, so that wall stands a little further out.
+        own = -free / np.power(WALL, self.lags).astype(free.dtype) if self.moving_average else free
+        partials = _to_partials(spread(lax.stop_gradient(own), self.lags))
+        return free + jnp.where((jnp.abs(partials) < 1).all(), 0, jnp.nan)
+
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return value
+
+    def fault(self, value: np.ndarray) -> str | None:
+        whole = np.zeros(self.lags[-1])
+        whole[np.array(self.lags) - 1] = value
+        return None if self.moving_average else Stationary(whole.shape).fault(whole)
+
+
+def spread(values: Array, lags: Sequence[int]) -> Array:
+    """Return coefficients by lag from 1, with zeros between the given `lags`."""
+    return scatter(values, np.isin(np.arange(1, lags[-1] + 1), lags))
 
 
 @dataclasses.dataclass
@@ -46,7 +91,7 @@ class Invertible(Constraint):
     shape: tuple[int, ...]
 
     def constrain(self, free: Array, units: Units) -> Array:
-        return -_from_partials(_folded(free) * _edge(free))
+        return -from_partials(_folded(free) * _edge(free))
 
     def unconstrain(self, value: Array, units: Units) -> Array:
         return _to_partials(-value) / _edge(value)
@@ -66,11 +111,11 @@ def _edge(like: Array) -> float:
     return 1 - max(1e-7, 4 * float(jnp.finfo(like.dtype).eps))
 
 
-def _from_partials(partials: Array) -> Array:
-    """Return autoregressive coefficients by the Durbin-Levinson recursion."""
-    coefficients = partials[:1]
+def from_partials(partials: _Array) -> _Array:
+    """Return autoregressive coefficients along the first axis, by the Durbin-Levinson method."""
+    coefficients, join = partials[:1], (np if isinstance(partials, np.ndarray) else jnp).concatenate
     for k in range(1, len(partials)):
-        coefficients = jnp.append(coefficients - partials[k] * coefficients[::-1], partials[k])
+        coefficients = join([coefficients - partials[k] * coefficients[::-1], partials[k : k + 1]])
     return coefficients
 
 

@@ -5,14 +5,19 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jssm import checks
+from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial, System
-from jssm.models.constraints import Real
+from jssm.models import starts
+from jssm.models.constraints import Numeric, Real
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import Model, Parameter, Params, Start, Traits
+from jssm.models.polynomials import WALL
+
+_CANCELLING = (0.8, -0.5), (-0.6, 0.5)  # an AR and an MA coefficient
 
 
 def free_entries(*shape: int) -> np.ndarray:
@@ -125,3 +130,105 @@ class VAR(Model):
         ar = _first_lag(self.lags, jnp.clip(correlation, -0.95, 0.95))
         cov = np.eye(self.outputs)[np.tril_indices(self.outputs)]
         return [{"var.ar": ar, "var.cov": cov, "var.mean": 0.0, "var.effects": 0.0}]
+
+
+class _InvertibleMatrices(Real):
+    """The coefficients of a vector moving average. As in `AtLags`, the value is NaN outside."""
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        scaled = -lax.stop_gradient(free).reshape(self.shape)
+        eye = jnp.eye(self.shape[1], dtype=free.dtype)
+        inverse = companion_form(scaled, eye).transition / WALL
+        inside = jnp.isfinite(stationary_cov(inverse, jnp.eye(len(inverse), dtype=free.dtype)))
+        return super().constrain(free, units) + jnp.where(inside.all(), 0, jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class VARMA(Model):
+    """A stationary vector ARMA process, where z = y - mean:
+
+        z[t] = ar[0] z[t-1] + ... + w[t] + ma[0] w[t-1] + ...,    w[t] ~ N(0, cov)
+
+    Its parameters are "varma.ar" `(p, outputs, outputs)`, "varma.ma" `(q, outputs, outputs)` and
+    "varma.cov"; those of order zero are absent. Estimates are stationary and invertible. With both
+    orders above zero, different coefficients can give one process: forecasts and impulse responses
+    are then sound, but `Fit.std_errors` are NaN.
+
+    Attributes:
+        outputs: at least 2. A series is `(time, outputs)`.
+        order: `(p, q)`.
+        constant: add "varma.mean" `(outputs,)`.
+
+    Example:
+        >>> jssm.VARMA(2, (1, 1), constant=False).param_names
+        ('varma.ar', 'varma.ma', 'varma.cov')
+    """
+
+    outputs: int
+    order: tuple[int, int] = (1, 1)
+    _: dataclasses.KW_ONLY
+    constant: bool = True
+
+    def __post_init__(self) -> None:
+        checks.whole_number("outputs", self.outputs, 2)
+        if not isinstance(self.order, list | tuple) or len(self.order) != 2:
+            raise ValueError(f"order must be (p, q), got {self.order!r}.")
+        order = tuple(checks.whole_number("An order", x, 0) for x in self.order)
+        object.__setattr__(self, "order", order)
+        checks.state_count(self.traits.states)
+
+    @property
+    def _blocks(self) -> int:
+        return max(self.order[0], self.order[1] + 1)
+
+    @property
+    def traits(self) -> Traits:
+        states = self.outputs * self._blocks
+        return Traits(states, self.outputs, has_mean=self.constant, needs_every_output=True)
+
+    def parameters(self) -> dict[str, Parameter]:
+        size, kinds = self.outputs, {"varma.ar": Real, "varma.ma": _InvertibleMatrices}
+        parameters = {
+            name: Parameter(
+                kind(free_entries(lags, size, size), lambda u: u.scale[:, None] / u.scale)
+            )
+            for (name, kind), lags in zip(kinds.items(), self.order, strict=True)
+            if lags
+        }
+        parameters["varma.cov"] = Parameter(Covariance(free_entries(size, size), lambda u: u.scale))
+        return parameters | ({"varma.mean": mean_parameter(size)} if self.constant else {})
+
+    def build(self, params: Params, inputs: Inputs) -> System:
+        cov, size, states = params["varma.cov"], self.outputs, self.traits.states
+        ar, ma = (params.get(name, cov[:0]).reshape(-1, size) for name in ("varma.ar", "varma.ma"))
+        eye = jnp.eye(states, dtype=cov.dtype)
+        return System(
+            transition=jnp.hstack([jnp.pad(ar, ((0, states - len(ar)), (0, 0))), eye[:, :-size]]),
+            design=eye[:size],
+            selection=eye[:, :size] + jnp.pad(ma, ((size, states - size - len(ma)), (0, 0))),
+            state_cov=cov,
+            obs_cov=jnp.zeros_like(cov),
+            obs_intercept=params.get("varma.mean"),
+            initial=Initial(stationary=True),
+        )
+
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+        """Start from a pure VAR, from Hannan and Rissanen's regression, and near cancelling."""
+        (p, q), size = self.order, self.outputs
+        z = jnp.nan_to_num((y - self.constant * units.level) / units.scale)
+        z = jnp.pad(z, ((0, p + q), (0, 0)))  # With these zeros a VAR's estimate is stationary.
+
+        def fitted(*groups: tuple[Array, int]) -> tuple[Array, Array]:
+            past = jnp.hstack([starts.lagged(x, np.arange(1, n + 1)) for x, n in groups])
+            coefficients = starts.regress(z, past) if past.size else z[:0]
+            return coefficients.reshape(-1, size, size).mT, z - past @ coefficients
+
+        pure, both = fitted((z, p))[0], fitted((z, p), (fitted((z, 2 * (p + q) + 1))[1], q))[0]
+        rows: list[tuple[Numeric, Numeric]] = [(pure.ravel(), 0.0)]
+        if q:
+            rows.append((both[:p].ravel(), 0.9 * both[p:].ravel()))
+        if p and q:
+            ones = jnp.ones(size, y.dtype)
+            rows += [(_first_lag(p, a * ones), _first_lag(q, b * ones)) for a, b in _CANCELLING]
+        rest: Start = {"varma.cov": np.eye(size)[np.tril_indices(size)], "varma.mean": 0.0}
+        return [{"varma.ar": ar, "varma.ma": ma, **rest} for ar, ma in rows]
