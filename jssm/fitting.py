@@ -119,7 +119,7 @@ def read_for(
     """Return the data, the model with any indicators, and that suited to times and variances."""
     data = reading.read(y, needs.of(checked_model(model)), extras, roles)
     needs.check_interventions(model, data)
-    model = needs.with_indicators(model, data)
+    model = needs.with_quarterly_columns(needs.with_indicators(model, data), data)
     model.check_data(int(data.lengths.max()), data.columns.exog)
     try:
         uneven, weighted = (x is not None for x in data.columns[2:])

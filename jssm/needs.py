@@ -1,7 +1,9 @@
-"""What a model asks of the data, and the model that categorical regressors make of it."""
+"""What a model asks of the data, and the model that a table's columns make of it."""
 
 import dataclasses
 import math
+
+import numpy as np
 
 from jssm.data import regressors
 from jssm.data.dataset import Dataset
@@ -10,6 +12,7 @@ from jssm.data.notes import note
 from jssm.data.regressors import Wanted
 from jssm.models.arima import ARIMA
 from jssm.models.component import Sum
+from jssm.models.factor import DynamicFactor
 from jssm.models.model import Model
 from jssm.models.regression import Intervention, Regression
 
@@ -40,6 +43,26 @@ def check_interventions(model: Model, data: Dataset) -> None:
                     f"{part!r} counts steps from 1, and so lies after the data. The time "
                     f"{part.at} is step {step:.0f} of the first series."
                 )
+
+
+def with_quarterly_columns(model: Model, data: Dataset) -> Model:
+    """Return a factor model whose quarterly outputs are numbered as the table's columns."""
+    if not isinstance(model, DynamicFactor) or not model.quarterly or data.labels is None:
+        return model
+    headers = data.labels.targets
+    for name in (x for x in model.quarterly if isinstance(x, str) and x not in headers):
+        raise ValueError(f"quarterly names {name!r}, which is not one of {headers[:30]}.")
+    numbers = [headers.index(x) if isinstance(x, str) else x for x in model.quarterly]
+    if data.labels.calendar.kind == "month":
+        if data.labels.calendar.step != 1:
+            raise ValueError("quarterly is for outputs among monthly ones, but these are not.")
+        months = data.labels.times(*data.positions()).astype("M8[M]").astype(int)
+        for i in (i for i in numbers if (months[~np.isnan(data.columns.y[:, i])] % 3 != 2).any()):
+            note(
+                f"{headers[i]!r} has values outside March, June, September and December. Each is "
+                "read as that of the quarter which ends in its month."
+            )
+    return dataclasses.replace(model, quarterly=numbers)
 
 
 def with_indicators(model: Model, data: Dataset) -> Model:

@@ -1,6 +1,6 @@
 """Rough estimates and scattered points, from which to search a likelihood with several peaks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,25 +45,29 @@ def hannan_rissanen(y: Array, ar_lags: np.ndarray, ma_lags: np.ndarray) -> tuple
     return coefficients[: len(ar_lags)], coefficients[len(ar_lags) :]
 
 
-def principal_axes(cov: Array, count: int) -> Array:
-    """Return the leading eigenvectors of `cov` as columns, by orthogonal iteration."""
+def principal_axes(cov: Callable[[Array], Array], like: Array, count: int) -> Array:
+    """Return leading eigenvectors as columns, by orthogonal iteration.
+
+    `cov` multiplies by a covariance of the columns of `like`, which is thus never formed.
+    """
 
     def iterate(_: int, axes: Array) -> Array:
-        return _orthonormal(cov @ axes + 1e-3 * axes)
+        return orthonormal(cov(axes) + 1e-3 * axes)
 
-    first = jnp.asarray(np.cos(np.outer(np.arange(len(cov)) + 0.7, np.arange(count))), cov.dtype)
-    return lax.fori_loop(0, _POWER_ITERATIONS, iterate, first)
+    first = np.cos(np.outer(np.arange(like.shape[1]) + 0.7, np.arange(count)))
+    return lax.fori_loop(0, _POWER_ITERATIONS, iterate, jnp.asarray(first, like.dtype))
 
 
 def lower_triangular(loadings: Array) -> tuple[Array, Array]:
     """Return L, which is zero above the diagonal, and the rotation Q in `loadings @ Q = L`."""
     count = loadings.shape[1]
     # The identity gives a direction to an output with no loadings.
-    rotation = _orthonormal(loadings[:count].T + 1e-4 * jnp.eye(count, dtype=loadings.dtype))
+    rotation = orthonormal(loadings[:count].T + 1e-4 * jnp.eye(count, dtype=loadings.dtype))
     return loadings @ rotation, rotation
 
 
-def _orthonormal(columns: Array) -> Array:
+def orthonormal(columns: Array) -> Array:
+    """Return the Q of a QR factorisation."""
     return solve(orthogonalise(columns.T, columns.shape[1])[0], columns.T).T
 
 

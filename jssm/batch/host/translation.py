@@ -10,6 +10,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.dtypes import float0
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jssm.batch.host import arrays, elementwise, indexing, loops, selections
@@ -96,6 +97,7 @@ class _Builder:
         names: dict[Any, int] = dict(zip(jaxpr.invars, arguments, strict=True))
 
         def given(value: Any, aval: Any) -> int:
+            value = np.zeros(aval.shape) if aval.dtype == float0 else value
             return self.constant(np.asarray(value, _dtype(aval))[..., None])
 
         def read(atom: Any) -> int:
@@ -247,6 +249,8 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
 
 
 def _dtype(aval: Any) -> np.dtype:
+    if aval.dtype == float0:  # the derivative of a flag, which nothing reads
+        return np.dtype(bool)
     if not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in "biuf":
         raise UnsupportedError(str(aval.dtype))
     return aval.dtype
