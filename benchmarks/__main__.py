@@ -8,7 +8,19 @@ import jax
 
 from benchmarks.harness import CORES
 
-NAMES = ["fitting", "kernels", "em", "scale", "cold", "soak", "automatic", "choices", "lapack"]
+NAMES = [
+    "fitting",
+    "kernels",
+    "em",
+    "scale",
+    "cold",
+    "soak",
+    "automatic",
+    "choices",
+    "factors",
+    "nonlinear",
+    "lapack",
+]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; NAME:CASE runs one case")

@@ -16,8 +16,6 @@ from jssm.typing import PyTree
 
 # Steps between refills of a chunk: fewer waste less on finished searches, more save dispatches.
 _ROUND = 6
-# Of its limit on steps, what a search takes.
-_TYPICAL_SHARE = 1 / 8
 
 
 class Stages(NamedTuple):
@@ -33,7 +31,7 @@ class Stages(NamedTuple):
         init, width = Work(_init, estimator), width + -width % len(devices.local())
         data, searches = runners.zeros(init, index_tree(series, slice(1)))
         later, lanes = (data, index_tree(searches, np.s_[:, 0])), total * searches.status.shape[1]
-        rounds = estimator.max_iterations * _TYPICAL_SHARE / _ROUND
+        rounds = estimator.typical_steps / _ROUND
         return cls(
             Runner.of(init, (series,), width, total),
             Runner.of(Work(_advance, estimator), later, width, lanes, rounds),

@@ -92,6 +92,20 @@ class Estimator(abc.ABC):
         """About how many floats the estimate of one series holds."""
         return self.problem.size
 
+    @property
+    def typical_steps(self) -> float:
+        """About how many steps a search takes."""
+        return self.max_iterations / 8
+
+    @property
+    def working_size(self) -> int:
+        """About how many floats the state of one search holds."""
+        return self.problem.size**2
+
+    def suited_to(self, y: Callable[[], Array | np.ndarray]) -> "Estimator":
+        """Return the estimator for the values that `y()` gives, if a quicker one does the same."""
+        return self
+
     def sized(self, count: int, steps: int, values: int) -> "Estimator":
         """Return the estimator for `count` series of at most so many steps and values.
 
@@ -102,7 +116,7 @@ class Estimator(abc.ABC):
             return Screening(problem, 1)
         remedy = "Use a smaller model, or fewer draws, samples or iterations."
         samples = model.family.samples * steps * model.traits.states if model.family else 0
-        working = 4 * (problem.size**2 + self.result_size + samples)
+        working = 4 * (self.working_size + self.result_size + samples)
         memory.require("The fit", remedy, working + count * self.result_size)
         return self
 
@@ -265,7 +279,7 @@ def estimate(estimator: Estimator, series: Series) -> Estimate:
     """Run an estimator on one series, by the Schur recursion where that applies and is accurate."""
     pooled, inputs = estimator.problem.pooled, series.inputs
     count, steps = series.y.shape[:2] if pooled else (1, len(series.y))
-    estimator = estimator.sized(count, steps, series.y.size // count)
+    estimator = estimator.suited_to(lambda: series.y).sized(count, steps, series.y.size // count)
     uneven, weighted = inputs.gap is not None, inputs.relative_var is not None
     schur_applies = estimator.checks_accuracy and has_schur_form(
         estimator.problem.model, uneven, weighted

@@ -6,11 +6,13 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jssm import checks
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
+from jssm.estimation.factors import FactorSearch
 from jssm.estimation.implicit import optimum
 from jssm.estimation.newton import Newton
 from jssm.estimation.penalties import with_objective
@@ -19,6 +21,7 @@ from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import where_tree
+from jssm.models.factor import DynamicFactor
 from jssm.models.model import Model, Params
 from jssm.typing import ArrayLike, PyTree, Table
 
@@ -154,6 +157,13 @@ class MaximumLikelihood(Estimator):
     @property
     def needs_only_scores(self) -> bool:
         return not isinstance(self.minimiser, Newton)
+
+    def suited_to(self, y: Callable[[], Array | np.ndarray]) -> Estimator:
+        plain = type(self.minimiser) is BFGS and not self.problem.penalised
+        if not plain or not isinstance(self.problem.model, DynamicFactor):
+            return self
+        problem = self.problem.collapsing(y())
+        return self if problem.gappy is None else FactorSearch(problem, self.max_iterations)
 
     def init(self, series: Series) -> tuple[Prepared, Search]:
         problem = self.problem

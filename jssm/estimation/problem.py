@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jssm import checks
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import engine
-from jssm.kalman.engine import Likelihood
+from jssm.kalman.engine import Likelihood, Observed, Terms
 from jssm.kalman.timeline import index_tree
 from jssm.models.constraints import Constraint
+from jssm.models.factor import DynamicFactor
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Params
 from jssm.models.reduced import Differenced
@@ -58,6 +60,8 @@ class Problem:
     held: tuple[str, ...] = ()  # parameters that each series fixes, beside the model's own
     penalised: bool = False
     shared: tuple[str, ...] = ()  # the held parameters that were estimated from the whole batch
+    # To collapse a factor model's observations: the outputs that have a gap between two values.
+    gappy: tuple[int, ...] | None = None
 
     @property
     def free(self) -> dict[str, Constraint]:
@@ -272,6 +276,11 @@ class Problem:
             assert self.model.reduced_form is not None
             return self.model.reduced_form.likelihood(params, data.series, scale, added_noise)
 
+        if self.gappy is not None:
+            few, rest = self.collapsed(params, data)
+            result = engine.likelihood(few)
+            return result._replace(value=result.value + rest.loglik().sum())
+
         def at(params: Params, scale: Array) -> Likelihood:
             def one(series: Series) -> Likelihood:
                 form = self.model.gaussian_form(params, series.y, series.inputs, newton_steps, near)
@@ -288,6 +297,29 @@ class Problem:
             scale = Likelihood.of(terms, scale).scale
         total = at(params, scale)
         return total._replace(scale=scale, collinear=total.collinear > 0)
+
+    def least_variance(self, data: Prepared) -> Array:
+        """Return the noise of each output below which collapsing it loses half the digits."""
+        return float(jnp.finfo(data.observed.dtype).eps) ** 0.5 * data.units.scale**2
+
+    def collapsed(self, params: Params, data: Prepared) -> tuple[Observed, Terms]:
+        """Return `DynamicFactor.collapsed`."""
+        assert isinstance(self.model, DynamicFactor) and self.gappy is not None
+        variances = jnp.maximum(params["noise.var"], self.least_variance(data) / 2)
+        return self.model.collapsed(params | {"noise.var": variances}, data.series.y, self.gappy)
+
+    def collapsing(self, y: Array | np.ndarray) -> "Problem":
+        """Return the problem that collapses observations `(..., time, outputs)`, if that pays."""
+        if not isinstance(self.model, DynamicFactor) or not self.model.is_large:
+            return self
+        if self.pooled or self.held:
+            return self
+        gappy = np.ones(y.shape[-1], bool)
+        if not checks.is_traced(y):
+            seen = ~np.isnan(np.asarray(y)).reshape(-1, *y.shape[-2:])
+            gappy = ((np.diff(seen, axis=1, prepend=False) & seen).sum(1) > 1).any(0)
+        own = np.flatnonzero(gappy & (self.model.noise_lags > 0))
+        return dataclasses.replace(self, gappy=tuple(own.tolist()))
 
     def accurate(self, sensitivity: Array, data: Prepared) -> Array:
         """Tell, from its derivative in added noise, whether a likelihood kept half its digits."""
