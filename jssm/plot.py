@@ -7,8 +7,12 @@ Example:
     >>> jssm.plot.forecast(fit, 3).savefig("forecast.png")
 """
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 
+from jssm import checks
 from jssm.data.history import History
 from jssm.data.reading import Extras
 from jssm.estimation.estimator import Estimate
@@ -17,12 +21,24 @@ from jssm.forecasting.auto_fit import AutoFit
 from jssm.kalman.stability import stability
 from jssm.kalman.system import System
 from jssm.models.cycle import Cycle
+from jssm.models.vector import VAR, VARMA
 from jssm.results.fit import Fit
 from jssm.typing import ArrayLike, Axes, Figure
 
-__all__ = ["components", "diagnostics", "eigenvalues", "forecast", "overview", "spectra", "trace"]
+__all__ = [
+    "components",
+    "diagnostics",
+    "eigenvalues",
+    "forecast",
+    "impulse_responses",
+    "overview",
+    "spectra",
+    "trace",
+    "variance_decomposition",
+]
 
 _DATA, _MODEL, _OTHER = "0.25", "#1f6fb2", "#d1622b"
+_MOST_PANELS = 6
 
 
 def _figure(
@@ -277,6 +293,87 @@ def eigenvalues(system: System) -> Figure:
         ylabel="imaginary part",
         title=f"The system is {report.kind}",
     )
+    return figure
+
+
+def _outputs_and_shocks(
+    fit: Fit, outputs: Sequence[int | str] | None, count: int
+) -> tuple[dict[int, str], list[str]]:
+    """Return the outputs to draw by number, and a name for each shock."""
+    names = fit.history.labels.targets
+    chosen = range(min(len(names), _MOST_PANELS)) if outputs is None else outputs
+    numbers = [
+        names.index(checks.choice("outputs", x, names)) if isinstance(x, str) else x for x in chosen
+    ]
+    own = names if isinstance(fit.model, VAR | VARMA) else [f"shock {i}" for i in range(count)]
+    return {i: names[i] for i in numbers}, own
+
+
+def impulse_responses(
+    fit: Fit | AutoFit,
+    steps: int,
+    series: object = None,
+    *,
+    orthogonal: bool = False,
+    cumulative: bool = False,
+    level: float = 0.95,
+    outputs: Sequence[int | str] | None = None,
+) -> Figure:
+    """Draw the responses of some outputs, or the first six, to the first six shocks, with bands.
+
+    Example:
+        >>> fit = jssm.fit(jssm.ARIMA((1, 0, 0)), [1, 3, 2, 4, 6, 5])
+        >>> figure = jssm.plot.impulse_responses(fit, 8)
+    """
+    fit = _modelled(fit, series)
+    found = fit.impulse_responses(steps, orthogonal=orthogonal, cumulative=cumulative)
+    rows, shocks = _outputs_and_shocks(fit, outputs, found.mean.shape[2])
+    shocks, curves = shocks[:_MOST_PANELS], (found.mean, *found.interval(level))
+    figure, axes = _figure(len(rows), len(shocks), 1.9, max(3 * len(shocks), 6), sharex=True)
+    for axis, (i, j) in zip(axes, itertools.product(rows, range(len(shocks))), strict=True):
+        axis.axhline(0, color="0.7", linewidth=0.8)
+        mean, lower, upper = (x[:, i, j] for x in curves)
+        _band(axis, np.arange(steps + 1), mean, lower, upper)
+        axis.set_title(f"{rows[i]}, to {shocks[j]}", fontsize=9, parse_math=False)
+        axis.xaxis.get_major_locator().set_params(integer=True)
+    figure.supxlabel("steps after the shock", fontsize=10)
+    _title(figure, fit)
+    return figure
+
+
+def variance_decomposition(
+    fit: Fit | AutoFit,
+    steps: int,
+    series: object = None,
+    *,
+    outputs: Sequence[int | str] | None = None,
+) -> Figure:
+    """Draw each shock's share in the forecast error variance of some outputs, or the first six.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5])
+        >>> figure = jssm.plot.variance_decomposition(fit, 8)
+    """
+    fit = _modelled(fit, series)
+    shares = fit.variance_decomposition(steps)[..., :_MOST_PANELS]
+    rows, shocks = _outputs_and_shocks(fit, outputs, shares.shape[2])
+    figure, axes = _figure(len(rows), height=1.7, sharex=True)
+    for axis, (i, name) in zip(axes, rows.items(), strict=True):
+        rest, bottom, bars = 1 - shares[:, i].sum(1), np.zeros(steps), []
+        for j, share in enumerate([*shares[:, i].T, rest]):
+            colour = f"C{j}" if j < shares.shape[2] else "0.8"
+            bars.append(axis.bar(np.arange(1, steps + 1), share, bottom=bottom, color=colour))
+            bottom = bottom + share
+        axis.set_ylabel(name, parse_math=False)
+        axis.set_ylim(0, 1)
+    names = shocks[: shares.shape[2]] + ["the rest"] * bool((shares.sum(2) < 0.999).any())
+    for text in figure.legend(
+        bars[: len(names)], names, frameon=False, loc="outside right center"
+    ).texts:
+        text.set_parse_math(False)
+    axes[-1].set_xlabel("steps ahead")
+    axes[-1].xaxis.get_major_locator().set_params(integer=True)
+    _title(figure, fit)
     return figure
 
 

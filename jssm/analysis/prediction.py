@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.estimation.problem import Series, first_value
-from jssm.kalman import engine
+from jssm.kalman import engine, responses
 from jssm.kalman.engine import FilterState
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.linalg import diagonal
@@ -98,6 +98,36 @@ def paths(model: Model, params: Params, end: End, future: Series, seeds: Array) 
     return jnp.where(
         jnp.isinf(forecast(model, params, end, future)[1]), jnp.nan, jax.vmap(draw)(seeds)
     )
+
+
+def _last_step(model: Model, params: Params, series: Series) -> Matrices:
+    # On uneven times the last step has no gap after it, so the one before stands for the future.
+    back = 1 if series.inputs.gap is None else 2
+    return _matrices(model, params, series).at(jnp.maximum(series.length - back, 0))
+
+
+def impulse_responses(
+    model: Model, params: Params, series: Series, steps: int, orthogonal: bool
+) -> Array:
+    """Return the responses to shocks at a series' end."""
+    return responses.responses(_last_step(model, params, series), steps, orthogonal)
+
+
+def variance_shares(model: Model, params: Params, series: Series, steps: int) -> Array:
+    """Return the shocks' shares in the errors of forecasts from a series' end."""
+    return responses.variance_shares(_last_step(model, params, series), steps)
+
+
+def expected(model: Model, params: Params, series: Series, steps: Array) -> Array:
+    """Return the mean of every output at some steps, given all the data: `(steps, outputs)`."""
+    (data, *_), offset = centred(model, params, series)
+    states, errors = engine.smooth_means(data)[0], engine.smoothing_errors(data, ~jnp.isnan(data.y))
+
+    def mean(step: Array) -> Array:
+        now = data.matrices.at(step)
+        return now.obs_intercept + now.design @ states[step] + now.obs_cov @ errors[step]
+
+    return jax.vmap(mean)(steps) + offset
 
 
 def deviation(variance: Array) -> Array:

@@ -1,18 +1,26 @@
-"""Standard errors from the exact Hessian of the log-likelihood."""
+"""Standard errors of estimates.
 
+With H minus the Hessian of the log-likelihood, and B the sum over steps of the outer products of
+their gradients, the covariance is H^-1 ("hessian"), B^-1 ("opg") or H^-1 B H^-1 ("sandwich").
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.estimation.problem import Problem, Series
-from jssm.kalman.linalg import diagonal, symmetric, whiten
+from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.kalman import engine
+from jssm.kalman.linalg import diagonal, negligible, symmetric, triangle, whiten
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 
 # An estimate this few standard errors from the edge of its range is on it.
 _ON_THE_EDGE = 0.01
+KINDS = "hessian", "opg", "sandwich"
+_COLUMNS_AT_ONCE = 32  # of a derivative, which bounds the memory of a large model
 
 
 class Profile(NamedTuple):
@@ -22,18 +30,63 @@ class Profile(NamedTuple):
     on_boundary: Params
     slopes: Params  # of each estimate in each shared free number, on a leading axis
     information: Array  # about the shared free numbers, with the others at their best
+    directions: Params  # on a leading axis: changes whose outer products add up to the covariance
 
 
-def standard_errors(problem: Problem, params: Params, series: Series) -> tuple[Params, Params]:
+def standard_errors(
+    problem: Problem, params: Params, series: Series, kind: str = "hessian"
+) -> tuple[Params, Params]:
     """Return the standard errors of the free parameters, and which estimates lie on a boundary.
 
     Those get none, and the others are taken with them held fixed. Where the Hessian is not
     negative definite, as on a ridge, there is none at all.
     """
-    return profile(problem, (params, None), series)[:2]
+    return profile(problem, (params, None), series, kind)[:2]
 
 
-def profile(problem: Problem, point: tuple[Params, Units | None], series: Series) -> Profile:
+def directions(problem: Problem, params: Params, series: Series, kind: str) -> Params:
+    """Return `Profile.directions`."""
+    return profile(problem, (params, None), series, kind).directions
+
+
+def _jacobian(function: Callable[[Array], Array], position: Array) -> Array:
+    """Return the derivative in each free number, on a leading axis."""
+
+    def column(direction: Array) -> Array:
+        return jax.jvp(function, (position,), (direction,))[1]
+
+    eye = jnp.eye(len(position), dtype=position.dtype)
+    if len(eye) <= 2 * _COLUMNS_AT_ONCE:
+        return jax.vmap(column)(eye)
+    pieces = jnp.pad(eye, ((0, -len(eye) % _COLUMNS_AT_ONCE), (0, 0)))
+    found = jax.lax.map(jax.vmap(column), pieces.reshape(-1, _COLUMNS_AT_ONCE, len(eye)))
+    return found.reshape(len(pieces), -1)[: len(eye)]
+
+
+def _step_logliks(problem: Problem, params: Params, data: Prepared) -> Array:
+    """Return each step's log-density given the earlier ones, less constants and the diffuse."""
+
+    def density(error: Array, cov: Array) -> Array:
+        seen = ~jnp.isnan(error)
+        whitener, log_det, _ = whiten(cov, seen, negligible(cov) * diagonal(cov))
+        return -(log_det + ((whitener @ jnp.where(seen, error, 0)) ** 2).sum()) / 2
+
+    rest: Array | float
+    if problem.gappy is None:
+        observed, rest = (
+            problem.model.gaussian_form(params, data.series.y, data.series.inputs).data,
+            0.0,
+        )
+    else:
+        observed, terms = problem.collapsed(params, data)
+        rest = terms.loglik()
+    mean, cov, unbounded = engine.predict_outputs(observed)
+    return jax.vmap(density)(jnp.where(unbounded, jnp.nan, observed.y - mean), cov) + rest
+
+
+def profile(
+    problem: Problem, point: tuple[Params, Units | None], series: Series, kind: str = "hessian"
+) -> Profile:
     """Return a series' `Profile`, at its estimates and in the units of the pool."""
     (params, units), data, size = point, problem.prepare(series), problem.size
     pool = data._replace(units=units or data.units)
@@ -53,16 +106,21 @@ def profile(problem: Problem, point: tuple[Params, Units | None], series: Series
     def change(direction: Array) -> Params:
         return jax.jvp(natural, (position,), (direction,))[1]
 
-    information, eye = (
-        -symmetric(jax.hessian(loglik)(position)),
-        jnp.eye(len(position), dtype=position.dtype),
-    )
+    eye = jnp.eye(len(position), dtype=position.dtype)
+    if kind != "hessian":
+        scores = _jacobian(lambda x: _step_logliks(problem, natural(x), data), position)
+    information = scores @ scores.T if kind == "opg" else -_jacobian(jax.grad(loglik), position)
+    information = symmetric(information)
     root, edge, definite = _inverse_root(information[:size, :size], margins)
+    if kind == "sandwich":
+        root = triangle(scores.T) @ root.T @ root
     changes = jax.vmap(change)(root @ eye[:size])
     flags = {name: constraint.affected(part) for name, constraint, part in problem.split(edge)}
     errors = {name: _error((changes[name] ** 2).sum(0), definite & ~flags[name]) for name in flags}
     following = eye[size:] - information[size:, :size] @ root.T @ root @ eye[:size]
-    return Profile(errors, flags, jax.vmap(change)(following), following @ information[:, size:])
+    slopes, shared = jax.vmap(change)(following), following @ information[:, size:]
+    changes = jax.tree.map(lambda x: jnp.where(definite, x, jnp.nan), changes)
+    return Profile(errors, flags, slopes, shared, changes)
 
 
 def with_shared_error(

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +105,7 @@ def _run(
 
 
 def over_forms(
-    function: Callable[[Problem, PyTree, Series], PyTree],
+    function: Callable[..., PyTree],
     problem: Problem,
     data: Dataset,
     options: Options,
@@ -113,8 +113,9 @@ def over_forms(
     point: PyTree,
     job: Job,
     copies: int = 1,
+    static: tuple[Hashable, ...] = (),
 ) -> PyTree:
-    """Return `function(problem, point, series)` for each series, in the form that fitted it."""
+    """Return `function(problem, point, series, *static)` for each series, in its fitted form."""
 
     def arguments(data: Dataset, rows: np.ndarray, length: int) -> tuple[PyTree, Series]:
         return index_tree(point, rows), padding.series(data, rows, length, job.dtype, options)
@@ -124,7 +125,7 @@ def over_forms(
         form, own = _in_form(problem, data, schur)
         for rows, _, part in runners.over_buckets(
             job,
-            Work(function, form),
+            Work(function, form, static),
             padding.buckets(own, np.flatnonzero(by_schur == schur), problem.model),
             functools.partial(arguments, own),
             functools.partial(gradient_memory, form, copies),

@@ -112,8 +112,11 @@ class History:
         series, step = np.mgrid[: len(times), : times.shape[1]]
         return self.labels.times(series, step + steps.skipped[:, None], times)
 
-    def new_rows(self, y: ArrayLike | Table, extras: Extras) -> Later:
-        """Return further observations: a table, series, or one value for each series."""
+    def new_rows(self, y: ArrayLike | Table, extras: Extras, maybe_whole: bool = False) -> Later:
+        """Return further observations: a table, series, or one value for each series.
+
+        With `maybe_whole`, series that are as long as the past begin where that does.
+        """
         first, wanted = self.pieces[0], Wanted.of(self.pieces[0])
         if isinstance(y, Later):
             return y
@@ -130,7 +133,9 @@ class History:
             raise ValueError(
                 f"y has new values for {len(lengths)} series, but the fit has {len(self)}."
             )
-        data = self._from_arrays(values, lengths, extras)
+        whole = maybe_whole and (lengths >= self.lengths).all()
+        start = dataclasses.replace(self, lengths=0 * lengths) if whole else self
+        data = History._from_arrays(start, values, lengths, extras)
         series, steps = data.positions()
         return Later(
             data,
@@ -139,7 +144,7 @@ class History:
             np.arange(len(steps)),
         )
 
-    def updated(self, new: Later) -> Update:
+    def updated(self, new: Later, quiet: bool = False) -> Update:
         """Return what new rows, on the scale of this history, make of it."""
         history, data, labels = self, new.data, new.data.labels
         if labels is not None and len(data) > len(self):
@@ -155,7 +160,8 @@ class History:
         revised = new.data.total(actions[:-1] == revision.REVISED) > 0
         actions = np.where(new.series < len(self), actions[new.places], revision.NEW_SERIES)
         changes = Changes(new.series, new.stamps, actions)
-        if np.isin(actions, (revision.NEW_SERIES, revision.REVISED, revision.BEFORE_START)).any():
+        notable = revision.NEW_SERIES, revision.REVISED, revision.BEFORE_START
+        if np.isin(actions, notable).any() and not quiet:
             note(f"{changes} update_table() has each.")
         return Update(history, regressors.masked(data), revised, changes)
 

@@ -17,8 +17,20 @@ from jssm.data.reading import Extras
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
-from jssm.results import future, inference, past, records, storage, tables, text, updating
+from jssm.results import (
+    future,
+    inference,
+    news,
+    past,
+    records,
+    shocks,
+    storage,
+    tables,
+    text,
+    updating,
+)
 from jssm.results.fitted import Fitted
+from jssm.results.news import News
 from jssm.results.past import Event, Oscillation
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table, Tree
 
@@ -154,8 +166,9 @@ class Fit:
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
         relative_var: ArrayLike | None = None,
+        parameter_error: bool = False,
     ) -> Gaussian:
-        """Forecast each series from its own end, taking its parameters as known unless sampled.
+        """Forecast each series from its own end.
 
         Args:
             steps: how far. It may be left out if `times` is given.
@@ -163,12 +176,15 @@ class Fit:
                 of a table, a table of ids, times and regressors; it also gives uneven times.
             times: when to forecast, if the data had `times`; none may lie before the data's end.
             relative_var: the future factors on the noise's variance; 1 if left out.
+            parameter_error: widen the distribution by what the estimates' errors do to its mean.
+                Otherwise the parameters count as known, unless they were sampled.
 
         Returns:
             `mean`, `median` and `std` of shape `(series, steps)`, and `interval(level)`. They are
             NaN for a series that could not be fitted.
         """
-        return future.forecast(self._fitted, steps, Extras(exog, times, relative_var))
+        extras = Extras(exog, times, relative_var)
+        return future.forecast(self._fitted, steps, extras, parameter_error)
 
     def sample_paths(
         self,
@@ -211,6 +227,47 @@ class Fit:
         That is "appended", "revised", "unchanged", "new_series", or "before_start" if left out.
         """
         return tables.changes(self.history, self._fitted.changes, backend)
+
+    def news(
+        self,
+        y: ArrayLike | Table,
+        steps: int = 1,
+        *,
+        back: int = 0,
+        exog: Regressors | None = None,
+        future_exog: Regressors | None = None,
+    ) -> News:
+        """Split the change that later data make in a forecast among their new and revised values.
+
+        Args:
+            y: as in `update`; or, as an array at least as long as the fitted one, all the data
+            again. steps, back: the forecast is that of the last `back` steps of the later data,
+                where a ragged end leaves values to nowcast, and of the `steps` after them.
+            exog, future_exog: the regressors of `y` and of those steps. Both forecasts use them.
+
+        Returns:
+            A `News`, on the scale after any transform: `before`, `after`, `impacts` and `table()`.
+        """
+        later = self.history.new_rows(y, Extras(exog), maybe_whole=True)
+        return news.news(self._fitted, later, steps, back, Extras(future_exog))
+
+    def impulse_responses(
+        self, steps: int, *, orthogonal: bool = False, cumulative: bool = False
+    ) -> Gaussian:
+        """Return `jssm.impulse_responses` at the estimates, `(series, steps + 1, outputs, shocks)`.
+
+        `std` and `interval` give bands, by the delta method or from a sampler's draws.
+        """
+        return shocks.impulse_responses(self._fitted, steps, bool(orthogonal), bool(cumulative))
+
+    def variance_decomposition(self, steps: int) -> np.ndarray:
+        """Return each orthogonal shock's share in the error variance of forecasts from a known
+        state.
+
+        The shape is `(series, steps, outputs, shocks)`. What the shares lack of 1 is the
+        observations' own noise.
+        """
+        return shocks.variance_decomposition(self._fitted, steps)
 
     def components(self) -> dict[str, Gaussian]:
         """Return each component given all the data, by name. Their means add up to the data.
@@ -299,9 +356,17 @@ class Fit:
         errors, flags = self._errors
         return {n: x[rows] for n, x in errors.items()}, index_tree(flags, rows)
 
+    def with_errors(self, kind: str) -> "Fit":
+        """Return the same fit with another kind of standard errors, in all that rests on them.
+
+        That is "hessian"; "opg", the outer product of the steps' gradients; or "sandwich", which
+        holds where the shocks are not normal.
+        """
+        return Fit(inference.with_errors(self._fitted, kind))
+
     @property
     def std_errors(self) -> Values:
-        """Standard errors of the free parameters, from the exact Hessian at the fitted data.
+        """Standard errors of the free parameters, by default from the exact Hessian.
 
         They are NaN for an estimate on a boundary, a fit that did not converge, or a flat ridge.
         After sampling they are posterior standard deviations.
@@ -366,14 +431,13 @@ class Fit:
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
         relative_var: ArrayLike | None = None,
+        parameter_error: bool = False,
         backend: str | None = None,
     ) -> Table:
         """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`."""
         extras = Extras(exog, times, relative_var)
-        ahead, result = (
-            self.history.future(steps, extras),
-            future.forecast(self._fitted, steps, extras),
-        )
+        ahead = self.history.future(steps, extras)
+        result = future.forecast(self._fitted, steps, Extras(ahead), parameter_error)
         return tables.forecast(self.history, ahead, result, level, backend)
 
     def components_table(self, *, backend: str | None = None) -> Table:

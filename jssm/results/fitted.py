@@ -24,6 +24,9 @@ from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
 from jssm.typing import Tree
 
+# The most posterior draws that a result is averaged over.
+_DRAWS = 200
+
 
 class Rescaled(NamedTuple):
     """Series on the scale that the model describes."""
@@ -61,6 +64,7 @@ class Fitted:
     # Gives the standard errors and boundary flags, for series that were taken out of a pool.
     pool_errors: Callable[[], tuple[Values, Values]] | None = None
     changes: Changes | None = None  # of the latest update
+    errors: str = "hessian"  # the kind of standard errors
 
     def __post_init__(self) -> None:
         for array in jax.tree.leaves(self.estimate):
@@ -73,6 +77,14 @@ class Fitted:
         return Mapper(
             self.problem.model, estimate.params, estimate.failed, self.history, self.settings
         )
+
+    def drawn_params(self, count: int = _DRAWS) -> list[Values]:
+        """Return the parameters at up to `count` evenly spread draws of a sampler."""
+        assert self.estimate.draws is not None
+        draws = {k: x.reshape(len(x), -1, *x.shape[3:]) for k, x in self.estimate.draws.items()}
+        total = next(iter(draws.values())).shape[1]
+        chosen = np.linspace(0, total - 1, min(count, _DRAWS, total), dtype=int)
+        return [self.estimate.params | index_tree(draws, np.s_[:, i]) for i in chosen]
 
     def subset(self, rows: np.ndarray, single: bool = False) -> "Fitted":
         """Return the fit of some series."""
@@ -123,7 +135,9 @@ def estimated(
 ) -> Fitted:
     """Run an estimator over a dataset."""
     (data, transform, jacobian, not_positive), history = rescaled, History.of(rescaled.data)
-    estimator = estimator.sized(len(data), data.lengths.max(), data.observed().max())
+    estimator = estimator.suited_to(data.values).sized(
+        len(data), data.lengths.max(), data.observed().max()
+    )
     problem = estimator.problem
     with library.explaining_slowness(), Job(len(data), "fit", settings) as job:
         if problem.pooled:

@@ -8,31 +8,45 @@ from jssm.analysis.distributions import Gaussian
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
+from jssm.data.notes import note
 from jssm.data.reading import Extras
-from jssm.kalman.timeline import index_tree
+from jssm.results import inference
 from jssm.results.fitted import Fitted
 from jssm.typing import Seed
 
-# How many posterior draws a forecast is averaged over.
-_DRAWS = 200
 
-
-def forecast(fit: Fitted, steps: int | None, extras: Extras) -> Gaussian:
+def forecast(
+    fit: Fitted, steps: int | None, extras: Extras, parameter_error: bool = False
+) -> Gaussian:
     """Return the distribution of each step ahead."""
-    (future, steps), each = _future(fit, steps, extras), []
-    mappers, ends = _at_draws(fit, _DRAWS)
+    (future, steps), (mappers, ends) = _future(fit, steps, extras), _at_draws(fit)
     sizes = len(future), steps, future.outputs, 4 * len(mappers)
     memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)
     length, end = padding.horizon(fit.problem.model, future), future.lengths[0]
-    unknown = _unknown(fit, future, steps)
-    for mapper in mappers:
-        moments = mapper.onward(prediction.forecast, ends, future, length)
-        moments = index_tree(moments, np.s_[:, end - steps : end])
-        each.append(fit.out(tuple(x + unknown.astype(x.dtype) for x in moments)))
-    if fit.estimate.draws is None:
-        return fit.in_data_units(*each[0])
-    means, stds = map(np.stack, zip(*each, strict=True))
-    return mixtures.of_normals(means, stds, fit.transform)
+
+    def moments(mapper: Mapper, ends: prediction.End | None, future: Dataset) -> list[np.ndarray]:
+        return [
+            x[:, end - steps : end]
+            for x in mapper.onward(prediction.forecast, ends, future, length)
+        ]
+
+    unknown = _unknown(fit, future, steps).astype(fit.settings.dtype)
+    means, stds = np.swapaxes([moments(x, ends, future) for x in mappers], 0, 1) + unknown
+    if fit.estimate.draws is not None:
+        means, stds = (x[:, 0] if fit.history.single else x for x in (means, stds))
+        return mixtures.of_normals(means, stds, fit.transform)
+    if parameter_error:
+        inference.require_own_maximum(fit, "parameter_error")
+        added = inference.variance_from_parameters(
+            fit,
+            lambda copies, rows: moments(copies.mapper, None, future.subset(rows).repacked())[0],
+        )
+        if lacking := int(
+            (np.isnan(added) & ~np.isnan(means[0])).reshape(len(future), -1).any(1).sum()
+        ):
+            note(f"{lacking:,} series have no standard errors, so their parameters count as known.")
+        stds = np.sqrt(stds**2 + np.nan_to_num(added))
+    return fit.in_data_units(*fit.out((means[0], stds[0])))
 
 
 def sample_paths(
@@ -42,7 +56,7 @@ def sample_paths(
     (future, steps), count = _future(fit, steps, extras), checks.whole_number("paths", paths, 1)
     sizes = len(future), count, 3 * steps * future.outputs + 2
     memory.require(f"{count:,} paths", "Draw fewer at a time, with different seeds.", *sizes)
-    mappers, ends = _at_draws(fit, min(count, _DRAWS))
+    mappers, ends = _at_draws(fit, count)
     each, length = -(-count // len(mappers)), int(future.lengths[0])
 
     def draw(index: int) -> np.ndarray:
@@ -76,13 +90,8 @@ def _unknown(fit: Fitted, future: Dataset, steps: int) -> np.ndarray:
     return np.where(unknown, np.nan, 0).reshape(*unknown.shape, *[1] * (future.outputs > 1))
 
 
-def _at_draws(fit: Fitted, count: int) -> tuple[list[Mapper], prediction.End | None]:
-    """Return the fit at up to `count` evenly spread posterior draws, or else just as it is."""
-    mapper, draws = fit.mapper, fit.estimate.draws
-    if draws is None:
-        return [mapper], fit.ends
-    draws = {name: x.reshape(len(x), -1, *x.shape[3:]) for name, x in draws.items()}
-    total = next(iter(draws.values())).shape[1]
-    chosen = np.linspace(0, total - 1, min(count, total), dtype=int)
-    each = (mapper.params | index_tree(draws, np.s_[:, i]) for i in chosen)
-    return [mapper._replace(params=params) for params in each], None
+def _at_draws(fit: Fitted, *count: int) -> tuple[list[Mapper], prediction.End | None]:
+    """Return the fit at some posterior draws, or else just as it is."""
+    if fit.estimate.draws is None:
+        return [fit.mapper], fit.ends
+    return [fit.mapper._replace(params=params) for params in fit.drawn_params(*count)], None

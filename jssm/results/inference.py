@@ -1,5 +1,7 @@
 """Judging a fit: standard errors, information criteria and tests."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,9 @@ from jssm.batch.chunks import Job
 from jssm.batch.padding import Values
 from jssm.models.constraints import Variance
 from jssm.results.fitted import Fitted
+from jssm.typing import PyTree
+
+_SERIES_AT_ONCE = 256  # that the delta method makes by repeating a small batch
 
 
 def standard_errors(fit: Fitted) -> tuple[Values, Values]:
@@ -29,10 +34,7 @@ def standard_errors(fit: Fitted) -> tuple[Values, Values]:
             for n in names
         }
         return errors, {name: np.zeros(x.shape, bool) for name, x in errors.items()}
-    if problem.penalised and not options.penalty:
-        raise ValueError(
-            "Standard errors need the fit's priors or penalty, which a file does not hold."
-        )
+    _require_penalty(fit)
     with Job(len(data), "standard errors", fit.settings.afterwards()) as job:
         if problem.pooled:
             errors, flags = pooling.standard_errors(
@@ -41,19 +43,73 @@ def standard_errors(fit: Fitted) -> tuple[Values, Values]:
         elif problem.shared:
             errors, flags = sharing.standard_errors(problem, data, options, estimate, job)
         else:
-            arguments = (
-                problem,
-                data,
-                options,
-                estimate.by_schur,
-                estimate.params,
-                job,
-                1 + problem.size,
-            )
-            errors, flags = driver.over_forms(uncertainty.standard_errors, *arguments)
+            errors, flags = _of_each(uncertainty.standard_errors, fit, job)
     for name in names:
         errors[name][~estimate.converged], flags[name][estimate.failed] = np.nan, False
     return {name: errors[name] for name in names}, {name: flags[name] for name in names}
+
+
+def _require_penalty(fit: Fitted) -> None:
+    if fit.problem.penalised and not fit.options.penalty:
+        raise ValueError(
+            "Standard errors need the fit's priors or penalty, which a file does not hold."
+        )
+
+
+def _of_each(function: Callable[..., PyTree], fit: Fitted, job: Job) -> PyTree:
+    """Apply a function of `uncertainty`. Only the general filter gives each step's likelihood."""
+    by_schur, copies = fit.estimate.by_schur & (fit.errors == "hessian"), 1 + fit.problem.size
+    given = fit.history.pieces[0], fit.options, by_schur, fit.estimate.params
+    return driver.over_forms(function, fit.problem, *given, job, copies, (fit.errors,))
+
+
+def require_own_maximum(fit: Fitted, what: str) -> None:
+    """Refuse a fit in which a series' parameters are not the maximum of its own likelihood."""
+    if fit.problem.pooled or fit.problem.shared or fit.estimate.draws is not None:
+        raise ValueError(f"{what} needs a search for each series alone, not a pool or a sampler.")
+
+
+def with_errors(fit: Fitted, kind: str) -> Fitted:
+    """Return the fit with another kind of standard errors."""
+    if checks.choice("kind", kind, uncertainty.KINDS) != "hessian":
+        fit.require_gaussian(f"The kind {kind!r}")
+        require_own_maximum(fit, f"The kind {kind!r}")
+    return dataclasses.replace(fit, errors=kind)
+
+
+def variance_from_parameters(
+    fit: Fitted, result: Callable[[Fitted, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Return the variance that the estimates' errors give a result, by the delta method.
+
+    `result` takes a fit of repeated series, and which series each is. It is NaN where a fit has no
+    standard errors.
+    """
+    count, size = len(fit.history), fit.problem.size
+    if size == 0 or fit.estimate.failed.all():
+        return 0 * result(fit, np.arange(count))
+    _require_penalty(fit)
+    with Job(count, "standard errors", fit.settings.afterwards()) as job:
+        directions = _of_each(uncertainty.directions, fit, job)
+    known = fit.estimate.converged.copy()
+    for own in directions.values():
+        known &= np.isfinite(own).reshape(count, -1).all(1)
+    step, total = float(np.finfo(fit.settings.dtype).eps) ** 0.25, 0
+    for part in np.array_split(np.arange(size), -(-size // max(_SERIES_AT_ONCE // count, 1))):
+        sign, index, rows = (
+            x.ravel() for x in np.meshgrid([1, -1], part, range(count), indexing="ij")
+        )
+        copies, params = fit.subset(rows), {}
+        for name, value in copies.estimate.params.items():
+            change = np.nan_to_num(directions[name][rows, index]).T * sign * known[rows]
+            params[name] = (value + step * change.T).astype(value.dtype)
+        copies = dataclasses.replace(
+            copies, estimate=copies.estimate._replace(params=params), ends=None
+        )
+        values = result(copies, rows)
+        up, down = values.reshape(2, len(part), count, *values.shape[1:])
+        total = total + (((up - down) / (2 * step)) ** 2).sum(0)
+    return np.where(known, np.transpose(total), np.nan).T
 
 
 def intervals(fit: Fitted, errors: Values, level: float) -> dict[str, tuple[np.ndarray, ...]]:

@@ -5,7 +5,9 @@ import functools
 
 import numpy as np
 
+from jssm import checks
 from jssm.analysis.distributions import BoxCox
+from jssm.analysis.uncertainty import KINDS
 from jssm.batch.chunks import Settings
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options
@@ -96,6 +98,7 @@ def describe(fit: Fitted) -> PyTree:
         "shift": fit.transform and fit.transform.shift,
         "jacobian": fit.jacobian,
         "backend": fit.backend,
+        "errors": fit.errors,
     }
 
 
@@ -130,7 +133,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
     )
     return Fitted(
         model=model,
-        problem=problem,
+        problem=problem.collapsing(first.values()) if first.outputs > 1 else problem,
         history=history,
         options=Options(fixed={name: estimate.params[name] for name in held}),
         transform=BoxCox.read("log1p" if record.get("shift") else record["power"]),
@@ -138,6 +141,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
         estimate=estimate,
         settings=Settings(np.dtype(record["dtype"])),
         backend=str(record.get("backend", "scan")),
+        errors=checks.choice("errors", record.get("errors", "hessian"), KINDS),
         pool_errors=errors and functools.partial(tuple, errors),
     )
 

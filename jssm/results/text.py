@@ -44,6 +44,7 @@ def _heading(fit: Fitted) -> list[str]:
     if fit.transform:
         power = fit.transform.power
         title += f", after a Box-Cox transform of power {power}" if power else ", in logs"
+        title += " of 1 + y" * bool(fit.transform.shift)
     if fit.history.single:
         return [title, f"Status: {statuses[0].label}. {statuses[0].reason}"]
     counts = ", ".join(f"{n:,} {x.label}" for x, n in collections.Counter(statuses).most_common())
@@ -71,7 +72,9 @@ def full(fit: Fitted, errors: Values, boundary: Values, coefficients: dict[str, 
     def batched(*arrays: np.ndarray) -> list[np.ndarray]:
         return [np.asarray(x)[None] if single else x for x in arrays]
 
-    rows: list[tuple[str, ...]] = [("", "estimate", "std. error", "")]
+    rows: list[tuple[str, ...]] = [
+        ("", "estimate", "std. error", "" if fit.errors == "hessian" else f"({fit.errors})")
+    ]
     for name in fit.model.parameters():
         value, shared = (
             fit.estimate.params[name],

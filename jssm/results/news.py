@@ -1,0 +1,124 @@
+"""What each new and revised value does to a forecast (Banbura and Modugno 2014).
+
+A forecast is linear in the data. A revised value moves it by its weight in the earlier forecast
+times the revision. A new value moves it by its weight in the later forecast times its surprise,
+which is measured given the revised data. Each product is found as a difference of two forecasts.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jssm import checks, memory
+from jssm.analysis import prediction
+from jssm.data.dataset import Dataset, joined
+from jssm.data.history import History
+from jssm.data.labels import Labels
+from jssm.data.later import Later
+from jssm.data.reading import Extras
+from jssm.kalman.timeline import index_tree
+from jssm.results.fitted import Fitted, Rescaled
+from jssm.typing import Table
+
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class News:
+    """The change in a forecast, split among the values that caused it.
+
+    Attributes:
+        before, after: the forecasts of the same steps without and with the later data, each
+            `(series, steps, outputs)`. One series, or one output, has no such axis.
+        series, step, output: the place of each new or revised value, counted from 0.
+        revised: whether it replaces an earlier value.
+        value, expected: what came, and what was expected or had been given.
+        impacts: `(values, steps, outputs)`. Those of a series add up to `after - before`.
+    """
+
+    before: np.ndarray
+    after: np.ndarray
+    series: np.ndarray
+    step: np.ndarray
+    output: np.ndarray
+    revised: np.ndarray
+    value: np.ndarray
+    expected: np.ndarray
+    impacts: np.ndarray
+    _labels: Labels
+
+    def table(self, output: int | str = 0, step: int = -1, *, backend: str | None = None) -> Table:
+        """Return a row for each value, with its impact on one output at one of the steps."""
+        names = self._labels.targets
+        if isinstance(output, str):
+            output = names.index(checks.choice("output", output, names))
+        impacts = self.impacts[:, step, output] if self.impacts.ndim == 3 else self.impacts[:, step]
+        columns = {
+            "output": np.array(names, object)[self.output],
+            "kind": np.where(self.revised, "revised", "new").astype(object),
+            "value": self.value,
+            "expected": self.expected,
+            "impact": impacts,
+        }
+        stamps = self._labels.times(self.series, self.step)
+        return self._labels.frame(self.series, stamps, columns, backend)
+
+    def __repr__(self) -> str:
+        return f"News of {(~self.revised).sum():,} new and {self.revised.sum():,} revised values"
+
+
+def news(fit: Fitted, later: Later, steps: int, back: int, future: Extras) -> News:
+    """Return the news in some later rows, for the last `back` steps and the next `steps`."""
+    fit.require_gaussian("news()")
+    steps, back = checks.whole_number("steps", steps, 0), checks.whole_number("back", back, 0)
+    if steps + back == 0:
+        raise ValueError("steps and back are both 0, which leaves nothing to forecast.")
+    if fit.history.last_times is not None or len(later.data) > len(fit.history):
+        raise ValueError("news() needs even steps, and the series that were fitted and no others.")
+    later = later._replace(data=Rescaled.of(later.data, fit.transform).data)
+    past, new, *_ = fit.history.updated(later, quiet=True)
+    history = past.extended(new)
+    if back > history.lengths.min():
+        raise ValueError(f"back is {back}, but a series has only {history.lengths.min()} steps.")
+    data = joined([history.whole, *([history.future(steps, future)] if steps else [])])
+    fit.model.check_data(int(data.lengths.max()), data.columns.exog)
+    given, (owner, position) = data.columns.y.reshape(-1, data.outputs), data.positions()
+    old = np.full_like(given, np.nan)
+    old[position < fit.history.lengths[owner]] = fit.history.whole.columns.y.reshape(
+        -1, data.outputs
+    )
+    rows, outputs = np.nonzero(~np.isnan(given) & (given != old))
+    series, revised = owner[rows], ~np.isnan(old[rows, outputs])
+    targets = history.lengths[:, None] + np.arange(-back, steps)
+    memory.require("The news", "Give fewer rows.", len(rows), steps + back, data.outputs, 2)
+
+    def means(copies: Dataset, own: np.ndarray, where: np.ndarray) -> np.ndarray:
+        mapper = fit.mapper._replace(
+            params=index_tree(fit.estimate.params, own), failed=fit.estimate.failed[own]
+        )
+        mapper = mapper._replace(history=History.of(copies))
+        return mapper.over_past(prediction.expected, where.astype(np.int32), timed=False)
+
+    def with_values(values: np.ndarray) -> Dataset:
+        return data.with_y(values.reshape(data.columns.y.shape))
+
+    every, mended = np.arange(len(data)), np.where(np.isnan(old), np.nan, given)
+    before, after, between = (means(with_values(x), every, targets) for x in (old, given, mended))
+    everywhere = np.minimum(np.arange(data.lengths.max()), data.lengths[:, None] - 1)
+    expected = means(with_values(mended), every, everywhere)[series, position[rows], outputs]
+    expected = np.where(revised, old[rows, outputs], expected)
+    unsurprising = mended.copy()
+    unsurprising[rows[~revised], outputs[~revised]] = expected[~revised]
+
+    impacts = np.empty((len(rows), *before.shape[1:]))
+    size = max(_VALUES_AT_ONCE // (data.lengths.max() * data.outputs), 1)
+    for chosen, values, base in ((revised, old, before), (~revised, unsurprising, between)):
+        each = np.flatnonzero(chosen)
+        for part in (each[i : i + size] for i in range(0, len(each), size)):
+            copies = with_values(values).subset(series[part]).repacked()
+            changed = copies.columns.y.reshape(-1, data.outputs)
+            changed[copies.first + position[rows[part]], outputs[part]] = given[rows, outputs][part]
+            impacts[part] = means(copies, series[part], targets[series[part]]) - base[series[part]]
+    before, after, impacts = fit.scalar((before, after, impacts))
+    places = series, position[rows], outputs, revised, given[rows, outputs], expected, impacts
+    return News(fit.out(before), fit.out(after), *places, history.labels)
