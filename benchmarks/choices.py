@@ -33,6 +33,19 @@ def without(pool, text):
     return changed(candidates, **{pool: fewer})
 
 
+def with_smoothing(pool):
+    """Add damped exponential smoothing, with and without the season."""
+    usual = getattr(candidates, pool)
+
+    def more(data, seasons, series):
+        yield from usual(data, seasons, series)
+        yield Candidate(jssm.ETS("damped"), series)
+        if seasons.in_states > 1:
+            yield Candidate(jssm.ETS("damped", seasons.in_states), series & data.seasonal)
+
+    return changed(candidates, **{pool: more})
+
+
 def counts_by(model):
     def only(data, _):
         return [Candidate(model, data.counts, logs=False, counts=True)]
@@ -58,6 +71,8 @@ ALTERNATIVES = {
     "long: no level": (without("for_long", "Level"), LONG),
     "short: a temperature of 2": (changed(weighing, TEMPERATURE=2), SHORT),
     "short: a temperature of 32": (changed(weighing, TEMPERATURE=32), SHORT),
+    "short: with ETS": (with_smoothing("for_short"), SHORT),
+    "long: with ETS": (with_smoothing("for_long"), LONG),
     "short: no drift": (without("for_short", "slope_var"), SHORT),
     "short: no damped trend": (without("for_short", "damped"), SHORT),
     "short: no ARMA": (without("for_short", "constant"), SHORT),

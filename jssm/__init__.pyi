@@ -12,6 +12,7 @@ from .fitting import fit
 from .forecasting.auto_fit import AutoFit
 from .forecasting.automatic import auto
 from .forecasting.backtesting import backtest
+from .forecasting.order_search import auto_arima
 from .forecasting.tuning import tune
 from .kalman.conventions import with_inputs, with_prior_before
 from .kalman.disturbances import smooth_disturbances
@@ -20,6 +21,7 @@ from .kalman.forecasting import forecast
 from .kalman.likelihood import loglik
 from .kalman.native.library import backend
 from .kalman.partial_smoothing import smooth_fixed_lag, smooth_fixed_point
+from .kalman.responses import impulse_responses
 from .kalman.sampling import sample_states
 from .kalman.simulation import simulate
 from .kalman.smoothing import smooth
@@ -33,6 +35,7 @@ from .models.component import Component
 from .models.constraints import Variance
 from .models.custom import Custom
 from .models.cycle import Cycle
+from .models.ets import ETS
 from .models.factor import DynamicFactor
 from .models.general import LinearGaussian
 from .models.model import Model
@@ -44,14 +47,16 @@ from .models.poisson import Poisson
 from .models.regression import Intervention, Regression
 from .models.seasonal import Seasonal
 from .models.trend import Level, Trend
-from .models.vector import VAR
+from .models.vector import VAR, VARMA
 from .results.fit import Fit
 
 __version__: str
 
 __all__ = [
     "ARIMA",
+    "ETS",
     "VAR",
+    "VARMA",
     "AutoFit",
     "Block",
     "Component",
@@ -79,6 +84,7 @@ __all__ = [
     "Trend",
     "Variance",
     "auto",
+    "auto_arima",
     "backend",
     "backtest",
     "em",
@@ -90,6 +96,7 @@ __all__ = [
     "forecast",
     "gibbs",
     "holdout_loss",
+    "impulse_responses",
     "load",
     "loglik",
     "mle",

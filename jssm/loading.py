@@ -8,6 +8,7 @@ from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.members import Member
 from jssm.forecasting.pool import Dropped, Pool
 from jssm.forecasting.preparation import Seasons
+from jssm.models import description
 from jssm.models.model import Model
 from jssm.results import records, storage
 from jssm.results.fit import Fit
@@ -43,7 +44,17 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | A
                     labels, steps=labels.steps - history.lengths[rows] + own
                 )
             record = member["fit"] | {"labels": labels and dataclasses.asdict(labels)}
-            members.append(Member(Fit(records.rebuild(record, None)), rows, member["weights"]))
+            fit, named = (
+                Fit(records.rebuild(record, None)),
+                description.rebuild(member.get("model")),
+            )
+            members.append(Member(fit, rows, member["weights"], named))
         pool = Pool(members, [Dropped(*x) for x in content.get("dropped", ())], content["status"])
         seasons = Seasons(tuple(content.get("periods", history.labels.calendar.seasons)))
-        return AutoFit(history, pool, seasons, content.get("nonnegative", False))
+        return AutoFit(
+            history,
+            pool,
+            seasons,
+            content.get("nonnegative", False),
+            _by_orders=content.get("by_orders", False),
+        )

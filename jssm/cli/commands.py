@@ -57,13 +57,13 @@ def _check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
 def _model(reading: Reading, text: str | None) -> "jssm.Model | str":
     from jssm.cli import model_text
 
-    if text not in (None, "auto"):
-        if reading.automatic:
-            raise ValueError("--exog, --holidays and --allow-negative are for use without --model.")
+    if text not in (None, "auto") and reading.automatic:
+        raise ValueError("--exog, --holidays and --allow-negative are for use without --model.")
+    if text not in (None, "auto", "auto_arima"):
         return model_text.parse(str(text))
     if reading.fitting:
         raise ValueError("--method and --transform need --model: the automatic pool sets its own.")
-    return "auto"
+    return text or "auto"
 
 
 def _is_saved_fit(path: Path) -> bool:
@@ -85,7 +85,10 @@ def _fitted(
         fit = jssm.load(path)
     else:
         parsed, source = _model(reading, model), reading.source(path)
-        if isinstance(parsed, str):
+        if parsed == "auto_arima":
+            period = round(min(reading.period)) if reading.period else None
+            fit = jssm.auto_arima(source, period, **reading.columns)
+        elif isinstance(parsed, str):
             fit = jssm.auto(source, reading.period or None, **reading.columns, **reading.automatic)
         else:
             fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)

@@ -13,10 +13,11 @@ from jssm.batch import devices
 from jssm.data.history import Changes, History
 from jssm.data.reading import Extras
 from jssm.estimation.status import Status
-from jssm.forecasting import combination, pool
+from jssm.forecasting import combination, orders, pool
 from jssm.forecasting.members import Member
 from jssm.forecasting.pool import Dropped, Pool
 from jssm.forecasting.preparation import Seasons
+from jssm.models import description
 from jssm.results import records, storage, tables
 from jssm.results.fit import Fit, describe
 from jssm.typing import ArrayLike, Regressors, Seed, Table
@@ -54,6 +55,7 @@ class AutoFit:
     _seasons: Seasons
     _nonnegative: bool
     _changes: Changes | None = None
+    _by_orders: bool = False  # whether it comes from `auto_arima`
 
     @property
     def _members(self) -> list[Member]:
@@ -145,15 +147,16 @@ class AutoFit:
         if len(rows) == 0:
             raise ValueError("rows picks no series, and a fit needs one at least.")
         history = self.history.subset(rows, single and len(rows) == 1)
-        return AutoFit(history, self._pool.subset(rows), self._seasons, self._nonnegative)
+        return dataclasses.replace(
+            self, history=history, _pool=self._pool.subset(rows), _changes=None
+        )
 
     def best(self, series: object = None) -> Fit:
         """Return the `Fit` of one series' chosen model; of the first series by default."""
         row = 0 if series is None else self.history.find(series)[0]
         if not (weights := self._weights[:, row]).any():
             raise ValueError(f"The series has no model: its status is {self._status[row]}.")
-        member = self._members[weights.argmax()]
-        return member.fit.take(np.flatnonzero(member.rows == row), single=True)
+        return self._members[weights.argmax()].alone(row)
 
     def forecast(
         self,
@@ -221,14 +224,18 @@ class AutoFit:
         if len(rows := np.flatnonzero(again)):
             settings = fitting.checked_settings(np.float64, None, None)
             data = history.whole.subset(rows).repacked()
-            fresh = pool.weighed(data, self._seasons, settings).renumbered(rows)
+            if self._by_orders:
+                fresh = orders.searched(data, int(min(self.periods, default=1)), settings)
+            else:
+                fresh = pool.weighed(data, self._seasons, settings)
+            fresh = fresh.renumbered(rows)
             members, dropped, status[rows] = (
                 members + fresh.members,
                 dropped + fresh.dropped,
                 fresh.status,
             )
         whole = Pool(members, dropped, status)
-        return AutoFit(history, whole, self._seasons, self._nonnegative, changes)
+        return dataclasses.replace(self, history=history, _pool=whole, _changes=changes)
 
     def update_table(self, *, backend: str | None = None) -> Table:
         """As `Fit.update_table`."""
@@ -261,7 +268,11 @@ class AutoFit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its data, to one file that `jssm.load` reads."""
         # The members' labels follow from the whole's.
-        members = [m._asdict() | {"fit": describe(m.fit) | {"labels": None}} for m in self._members]
+        members = [
+            x._asdict()
+            | {"fit": describe(x.fit) | {"labels": None}, "model": description.describe(x.model)}
+            for x in self._members
+        ]
         content = {
             "fit": records.describe_history(self.history),
             "members": members,
@@ -269,6 +280,7 @@ class AutoFit:
             "status": self._status,
             "periods": self.periods,
             "nonnegative": self._nonnegative,
+            "by_orders": self._by_orders,
         }
         storage.write(path, content)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from jssm.data.reading import Extras
 from jssm.data.regressors import is_from_dates
 from jssm.data.roles import Roles
 from jssm.forecasting import automatic
+from jssm.forecasting.auto_fit import AutoFit
+from jssm.forecasting.order_search import auto_arima
 from jssm.models.model import Model
 from jssm.typing import ArrayLike, Regressors, Table
 
@@ -86,7 +88,7 @@ def backtest(
     """Refit short of each series' end, forecast what was held out, and score the forecasts.
 
     Args:
-        model: a model, or "auto".
+        model: a model, "auto" or "auto_arima".
         horizon: how many steps each forecast covers. The last one ends with the series.
         origins, step: how many forecasts, and how far apart; `horizon` apart by default.
         level: the probability of the interval whose coverage is counted.
@@ -100,7 +102,7 @@ def backtest(
         >>> jssm.backtest(jssm.Level(1), [1, 3, 2, 4, 6, 5], horizon=1).mase.round(3)
         np.float64(0.571)
     """
-    is_auto = isinstance(model, str) and checks.choice("model", model, ["auto"])
+    is_auto = isinstance(model, str) and checks.choice("model", model, ["auto", "auto_arima"])
     horizon, origins = checks.horizon(horizon), checks.whole_number("origins", origins, 1)
     step = horizon if step is None else checks.whole_number("step", step, 1)
     normal_quantile(level)  # checks the level
@@ -131,7 +133,8 @@ def backtest(
         # Steps that lack a regressor are missing, and so are not scored.
         exog = {k: np.nan_to_num(x, nan=1) for k, x in ahead.exog.items() if not is_from_dates(k)}
         if isinstance(model, str):
-            fit = automatic.auto(past, period, **options)
+            function: Callable[..., AutoFit] = automatic.auto if model == "auto" else auto_arima
+            fit = function(past, period if model == "auto" or period is None else lag, **options)
             result = fit.forecast(horizon, exog=exog, times=ahead.times)
         else:
             result = fitting.fit(model, past, **options).forecast(

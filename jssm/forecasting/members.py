@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm import fitting
 from jssm.data.dataset import Dataset
 from jssm.data.later import Later
 from jssm.data.regressors import Wanted
@@ -24,18 +25,34 @@ class Member(NamedTuple):
     fit: Fit
     rows: np.ndarray
     weights: np.ndarray
+    model: Model | None = None  # the model itself, if `fit` holds it as a larger one with zeros
 
     @property
     def name(self) -> str:
         """The model, as text."""
         own = self.fit.transform
-        return name_of(self.fit.model, None if own is None else "log1p" if own.shift else "log")
+        return name_of(
+            self.model or self.fit.model, None if own is None else "log1p" if own.shift else "log"
+        )
 
     def only(self, kept: np.ndarray) -> "Member | None":
         """Return the member for those of its series that are `kept`, if any are."""
         if kept.all() or not kept.any():
             return self if kept.any() else None
-        return Member(self.fit.take(np.flatnonzero(kept)), self.rows[kept], self.weights[kept])
+        return self.take(np.flatnonzero(kept), self.rows[kept])
+
+    def take(self, places: np.ndarray, rows: np.ndarray) -> "Member":
+        """Return the member for some of its series, which are then the batch's `rows`."""
+        return Member(self.fit.take(places), rows, self.weights[places], self.model)
+
+    def alone(self, row: int) -> Fit:
+        """Return the fit of one of the batch's series."""
+        fit = self.fit.take(np.flatnonzero(self.rows == row), single=True)
+        if self.model is None:
+            return fit
+        free = {name: p.constraint.shape for name, p in self.model.parameters().items()}
+        start = {k: fit.params[k][: x[0]] if x else fit.params[k] for k, x in free.items()}
+        return fitting.fit(self.model, fit.history.whole, start=start)
 
     def own_steps(self, later: Dataset) -> Dataset:
         """Return the steps that follow the whole batch, as this member takes them.

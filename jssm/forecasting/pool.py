@@ -47,7 +47,7 @@ class Pool(NamedTuple):
             return found, places[rows[found]]
 
         members = [
-            Member(x.fit.take(places), found, x.weights[places])
+            x.take(places, found)
             for x in self.members
             for found, places in [within(x.rows)]
             if len(found)
@@ -90,6 +90,25 @@ def weighed(data: Dataset, seasons: Seasons, settings: Settings) -> Pool:
     return Pool(sum(members, []), sum(dropped, []), np.concatenate(status))  # noqa: RUF017
 
 
+def last_values(
+    data: Dataset, finite: np.ndarray, pooled: np.ndarray, settings: Settings
+) -> tuple[list[Member], dict[str, np.ndarray]]:
+    """Return random walks for the series that are not `pooled`, and the statuses that tell why."""
+    members, count, plain = [], data.observed(), dataclasses.replace(data.with_exog({}), levels={})
+    for model, needed in ((Level(), count != 1), (Level(1.0), count == 1)):
+        if len(rows := np.flatnonzero(finite & ~pooled & needed)):
+            own = plain.subset(rows).repacked()
+            fit = fitting.fit(model, own, progress=False, executor=settings.executor)
+            members.append(Member(fit, rows, np.ones(len(rows))))
+    constant = ~preparation.varies(preparation.right_aligned(data, data.columns.y)) & (count > 1)
+    return members, {
+        "infinite_data": ~finite,
+        "empty": count == 0,
+        "constant": constant,
+        "naive": ~pooled,
+    }
+
+
 class _Block:
     """The work on some series, and what it has found so far."""
 
@@ -108,28 +127,18 @@ class _Block:
         self._weigh(candidates.for_long(series, seasons, left & series.long), "held out")
         self._weigh(candidates.for_short(series, seasons, left & ~self.pooled), "likelihood")
 
-        data, count = series.data, series.data.observed()
-        finite = self.whole.total(np.isinf(self.whole.columns.y)) == 0
-        for model, needed in ((Level(), count != 1), (Level(1.0), count == 1)):
-            if len(rows := np.flatnonzero(finite & ~self.pooled & needed)):
-                fit = self._fitted(_Trial(model, None, data, rows, rows), {})
-                self.members.append(Member(fit, rows, np.ones(len(rows))))
+        finite, lost = self.whole.total(np.isinf(self.whole.columns.y)) == 0, np.zeros_like(left)
+        naive, notes = last_values(series.data, finite, self.pooled, self.settings)
         self.job.report(int((~self.pooled).sum()))
-        lost = np.zeros(len(data), bool)
         for dropped in self.dropped:
             lost[dropped.rows] = True
-        varies = preparation.varies(preparation.right_aligned(data, data.columns.y))
-        notes = {
-            "infinite_data": ~finite,
-            "empty": count == 0,
-            "constant": ~varies & (count > 1),
-            "naive": ~self.pooled,
+        notes |= {
             "no_season": ~self.seasonal & bool(seasons.periods),
             "no_logs": ~self.in_logs,
             "models_dropped": lost,
         }
         status = np.select(list(notes.values()), list(notes), "converged").astype("U20")
-        return Pool(self.members, self.dropped, status)
+        return Pool(self.members + naive, self.dropped, status)
 
     def _scaled(self, transform: str | None) -> Dataset:
         """Return the data with the profiles of their transformed values."""

@@ -1,0 +1,52 @@
+"""`jssm.auto_arima`."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+
+from jssm import checks, fitting
+from jssm.data.history import History
+from jssm.data.reading import Extras
+from jssm.data.roles import Roles
+from jssm.forecasting import automatic, orders
+from jssm.forecasting.auto_fit import AutoFit
+from jssm.forecasting.preparation import LONGEST_IN_STATES, Seasons
+from jssm.typing import ArrayLike, Table
+
+
+def auto_arima(
+    y: ArrayLike | Table,
+    period: int | None = None,
+    *,
+    id_col: str | Sequence[str] | None = None,
+    time_col: str | Sequence[str] | None = None,
+    target_col: str | Sequence[str] | None = None,
+    freq: object = None,
+    progress: bool | None = None,
+    executor: Executor | None = None,
+) -> AutoFit:
+    """Choose ARIMA orders for each series: the differences by tests, and the rest by AICc.
+
+    Args:
+        y, id_col, time_col, target_col, freq, progress, executor: as in `fit`.
+        period: the season in steps, or 1. Left out, it is the calendar's, if of at most 48 steps.
+
+    Returns:
+        An `AutoFit` with one model for each series, which `chosen` names and `best` gives.
+
+    Example:
+        >>> jssm.auto_arima(np.random.default_rng(0).normal(size=80).cumsum()).chosen
+        'ARIMA((0, 1, 0))'
+    """
+    settings = fitting.checked_settings(np.float64, progress, executor)
+    data = automatic.read(y, period, Extras(), None, Roles(id_col, time_col, target_col, freq))
+    if data.columns.times is not None:
+        raise ValueError("ARIMA needs even steps, but the table's times are uneven. Give freq.")
+    if period is None:
+        period = automatic.naive_lag(None, data)
+        period = period if period <= LONGEST_IN_STATES else 1
+    checks.state_count(2 * checks.whole_number("period", period, 1))
+    seasons = Seasons((float(period),) * (period > 1))
+    pool = orders.searched(data, period, settings)
+    return AutoFit(History.of(data), pool, seasons, False, _by_orders=True)
