@@ -16,6 +16,7 @@ EXAMPLES = {
     "neural_variances.py": "correlation of 1.0",
     "own_component.py": "keeps 0.7 of",
     "shared_prior.py": "by gradient",
+    "nowcast.py": "The fit converged",
     "nuts.py": "noise.var: posterior median 1.5e+04",
     "seat_belt_law.py": "changed by -21%",
     "uneven_cycles.py": "Status: converged",
