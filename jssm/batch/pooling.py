@@ -13,7 +13,7 @@ from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.timeline import index_tree
-from jssm.models.counts import not_counts
+from jssm.models.generalised import not_counts
 from jssm.models.model import Model
 
 

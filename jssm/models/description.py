@@ -8,12 +8,12 @@ import numpy as np
 
 from jssm.models.arima import ARIMA
 from jssm.models.component import Component, Sum
-from jssm.models.counts import Counts
 from jssm.models.custom import Custom
 from jssm.models.cycle import Cycle
 from jssm.models.ets import ETS
 from jssm.models.factor import DynamicFactor
 from jssm.models.general import LinearGaussian
+from jssm.models.generalised import Counts
 from jssm.models.multivariate import Multivariate
 from jssm.models.negative_binomial import NegativeBinomial
 from jssm.models.noise import Noise

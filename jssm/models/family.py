@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
-from jssm.models.counts import Counts
+from jssm.models.generalised import Counts
 from jssm.models.model import Model, Params
 from jssm.models.term import Term
 
