@@ -5,6 +5,9 @@ About a guess of s, the log-density of y is matched to second order by a Gaussia
     y~ = s + l'(s) / w    with variance 1 / w,    w = -l''(s)
 
 and smoothing those is a Newton step towards the mode (Durbin and Koopman 2012, chapter 10).
+
+A density that is not log-concave has negative w at outliers. Its mode is then found with positive
+weights, and the approximation there takes a constant w, as `Weights` says.
 """
 
 from collections.abc import Callable
@@ -25,6 +28,8 @@ from jssm.kalman.timeline import Matrices, Observed, Start, where_tree
 Density = Callable[[Array], Array]  # a pytree, from the signal to each value's log-density
 
 _MOST_STEPS = 80
+# Steps with other weights than the curvature converge only linearly, so more of them are taken.
+_MOST_WEIGHTED_STEPS, _WEIGHTED_PER_NEWTON_STEP = 400, 10
 _LONGEST_MOVE = 3.0
 
 
@@ -34,6 +39,19 @@ class GaussianForm(NamedTuple):
     data: Observed
     correction: Array | float = 0.0
     mode: Array | None = None  # of the signal, from which a nearby search can start
+    effective_samples: Array | None = None  # of an importance sample
+
+
+class Weights(NamedTuple):
+    """Constants that stand for the curvature of a symmetric density with heavy tails.
+
+    With a constant w, the approximate likelihood is flat in the signal at the mode, so its gradient
+    needs no derivative of the mode.
+    """
+
+    for_likelihood: Array  # that of the normal density with the same peak: exact for slight noise
+    for_states: Array  # the Fisher information, which gives the mode's own variance
+    y: Array
 
 
 class _Search(NamedTuple):
@@ -44,12 +62,19 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _match(density: Density, signal: Array, seen: Array) -> tuple[Array, Array]:
-    """Return y~ and its variance."""
+def _match(
+    density: Density, signal: Array, seen: Array, weight: Array | Weights | None = None
+) -> tuple[Array, Array]:
+    """Return y~ and its variance: by the curvature, a given weight, or a safe one to search by."""
     slope, curvature = jax.jvp(
         jax.grad(lambda s: density(s).sum()), (signal,), (jnp.ones_like(signal),)
     )
-    variance = 1 / jnp.where(seen, jnp.maximum(-curvature, jnp.finfo(signal.dtype).eps ** 2), 1)
+    if weight is None:
+        weight = jnp.maximum(-curvature, jnp.finfo(signal.dtype).eps ** 2)
+    elif isinstance(weight, Weights):  # Half that of reweighted least squares is the least.
+        error = weight.y - signal
+        weight = jnp.maximum(-curvature, slope / jnp.where(error == 0, 1, error) / 2)
+    variance = 1 / jnp.where(seen, weight, 1)
     return jnp.where(seen, signal + slope * variance, jnp.nan), variance
 
 
@@ -68,16 +93,29 @@ def _smoothed(
     return jnp.where(seen, y - variance * pull, 0), pull
 
 
-def _mode(first: Start, matrices: Matrices, density: Density, guess: Array, seen: Array) -> Array:
+def _mode(
+    first: Start,
+    matrices: Matrices,
+    density: Density,
+    weights: Weights | None,
+    guess: Array,
+    seen: Array,
+) -> Array:
     """Return the mode by damped Newton steps, or NaN if there is none."""
-    tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.4
+    eps, unit, most = float(jnp.finfo(guess.dtype).eps), jnp.ones((), guess.dtype), _MOST_STEPS
+    longest = _LONGEST_MOVE if weights is None else jnp.inf
+    if weights is not None:
+        rounding = 16 * eps**0.6 * jnp.abs(guess).max(initial=0, where=seen)
+        unit, most = jnp.maximum(lax.rsqrt(weights.for_states), rounding), _MOST_WEIGHTED_STEPS
 
     def step(search: _Search) -> _Search:
         signal, pull, share, _, steps = search
-        target, target_pull = _smoothed(first, matrices, *_match(density, signal, seen), seen)
-        move = jnp.abs(target - signal).max(initial=0)
+        target, target_pull = _smoothed(
+            first, matrices, *_match(density, signal, seen, weights), seen
+        )
+        move = jnp.abs(target - signal).max(initial=0) / unit
         # The guess need not be a path that the prior allows, so the first step is taken whole.
-        part = jnp.where(steps == 0, 1, share * jnp.minimum(1, _LONGEST_MOVE / move))
+        part = jnp.where(steps == 0, 1, share * jnp.minimum(1, longest / move))
         new, new_pull = signal + part * (target - signal), pull + part * (target_pull - pull)
         gain = jnp.where(
             seen, density(new) - density(signal) - (pull + new_pull) * (new - signal) / 2, 0
@@ -88,8 +126,8 @@ def _mode(first: Start, matrices: Matrices, density: Density, guess: Array, seen
 
     one = jnp.ones((), guess.dtype)
     begin = _Search(jnp.where(seen, guess, 0), jnp.zeros_like(guess), one, one, jnp.int32(0))
-    last = lax.while_loop(lambda s: (s.move > tolerance) & (s.steps < _MOST_STEPS), step, begin)
-    return jnp.where(last.move <= tolerance, last.signal, jnp.nan)
+    last = lax.while_loop(lambda s: (s.move > eps**0.4) & (s.steps < most), step, begin)
+    return jnp.where(last.move <= (eps**0.4 if weights is None else 0.01), last.signal, jnp.nan)
 
 
 def _log_weight(density: Density, signal: Array, y: Array, variance: Array) -> Array:
@@ -124,6 +162,35 @@ def _through_the_mode(
     return with_derivatives_of(jnp.zeros_like(size), direct - size * (low - high) / 2)
 
 
+def _importance(
+    initial: Initial | None,
+    data: Observed,
+    density: Density,
+    signal: Array,
+    variance: Array,
+    count: int,
+) -> tuple[Array, Array]:
+    """Return draws of the signal from a Gaussian posterior, in mirrored pairs, and their log
+    weights.
+
+    `data` has the matrices without the noise. The same draws at all parameters keep the likelihood
+    smooth.
+    """
+    (first, matrices, y), seen = data, ~jnp.isnan(data.y)
+    assert isinstance(first, Start)
+
+    def error(key: Array) -> Array:
+        path_key, noise_key = jax.random.split(key)
+        path = draw_path(path_key, *prior(initial, matrices), matrices, len(y)).observations
+        noisy = path + jnp.sqrt(variance) * jax.random.normal(noise_key, y.shape, y.dtype)
+        mean = _smoothed(first, matrices, jnp.where(seen, noisy, jnp.nan), variance, seen)[0]
+        return jnp.where(seen, path - mean, 0)
+
+    errors = jax.vmap(error)(jax.random.split(jax.random.key(0), (count + 1) // 2))
+    draws = signal + jnp.concatenate([errors, -errors])
+    return draws, jax.vmap(lambda draw: _log_weight(density, draw, y, variance))(draws)
+
+
 def approximate(
     initial: Initial | None,
     matrices: Matrices,
@@ -131,6 +198,7 @@ def approximate(
     guess: Array,
     samples: int = 0,
     newton_steps: int = 2,
+    weights: Weights | None = None,
 ) -> GaussianForm:
     """Return the Gaussian model that matches at the mode. Its correction is NaN if there is none.
 
@@ -139,44 +207,58 @@ def approximate(
         density, guess: `(time, outputs)`. The guess is NaN where the observation is missing.
         samples: the size of an importance sample that corrects the approximation, or 0.
         newton_steps: how many differentiable Newton steps follow the search. One makes the
-            likelihood's first derivatives exact, and two the first three.
+            likelihood's first derivatives exact, and two the first three. With none the form is for
+            the states, and any importance sample corrects their means too.
+        weights: for a density that is not log-concave.
     """
     seen, guess = ~jnp.isnan(guess), lax.stop_gradient(guess)
     # The start needs only the size of the noise, so it is worked out once for all Newton steps.
-    noise = _match(density, jnp.nan_to_num(guess), seen)[1].min(0, initial=1)
-    first = start(initial, _with_noise(matrices, noise))
-    signal = _mode(*lax.stop_gradient((first, matrices, density)), guess, seen)
-    has_mode = ~jnp.isnan(signal).any()
-    signal, correction = (
-        jnp.where(has_mode, signal, jnp.nan_to_num(guess)),
-        jnp.zeros((), guess.dtype),
+    noise = _match(density, jnp.nan_to_num(guess), seen, weights and weights.for_states)[1]
+    first = start(
+        initial, _with_noise(matrices, noise.min(0, initial=1 if weights is None else jnp.inf))
     )
+    signal = _mode(*lax.stop_gradient((first, matrices, density, weights)), guess, seen)
+    has_mode, correction = ~jnp.isnan(signal).any(), jnp.zeros((), guess.dtype)
+    signal, effective = jnp.where(has_mode, signal, jnp.nan_to_num(guess)), None
 
     def newton(signal: Array, _: None) -> tuple[Array, None]:
-        return _smoothed(first, matrices, *_match(density, signal, seen), seen)[0], None
+        return _smoothed(first, matrices, *_match(density, signal, seen, weights), seen)[0], None
 
-    if newton_steps == 1 and not samples:
+    def observed(y: Array, variance: Array) -> Observed:
+        return Observed(first, _with_noise(matrices, variance), y)
+
+    if newton_steps != 1 or samples:
+        count = newton_steps * (1 if weights is None else _WEIGHTED_PER_NEWTON_STEP)
+        signal = lax.scan(newton, signal, length=count)[0]
+    elif weights is None:
         correction = _through_the_mode(first, matrices, density, signal, seen)
-    else:
-        signal = lax.scan(newton, signal, length=newton_steps)[0]
-    y, variance = _match(density, signal, seen)
-
-    def draw(key: Array) -> Array:
-        """Return the log weights of a draw from the Gaussian posterior, and of its mirror image."""
-        path_key, noise_key = jax.random.split(key)
-        path = draw_path(path_key, *prior(initial, matrices), matrices, len(y)).observations
-        noisy = path + jnp.sqrt(variance) * jax.random.normal(noise_key, y.shape, y.dtype)
-        mean = _smoothed(first, matrices, jnp.where(seen, noisy, jnp.nan), variance, seen)[0]
-        error = jnp.where(seen, path - mean, 0)
-        return jnp.stack([_log_weight(density, signal + k * error, y, variance) for k in (1, -1)])
-
+    weight = None if weights is None else weights.for_likelihood
+    if weights is not None and samples:  # Draws must be as free at an outlier as the posterior is.
+        error, slope = weights.y - signal, jax.grad(lambda s: density(s).sum())(signal)
+        reweighted = jnp.where(error == 0, jnp.inf, slope / jnp.where(error == 0, 1, error))
+        weight = jnp.minimum(reweighted, weights.for_states)
+    y, variance = _match(density, signal, seen, weight)
+    data = observed(y, variance)
     if samples:
-        # The same draws at all parameters keep the likelihood smooth.
-        weights = jax.vmap(draw)(jax.random.split(jax.random.key(0), (samples + 1) // 2))
-        correction = jax.nn.logsumexp(weights) - jnp.log(weights.size)
+        draws, logs = _importance(
+            initial, Observed(first, matrices, y), density, signal, variance, samples
+        )
+        correction, shares = jax.nn.logsumexp(logs) - jnp.log(len(logs)), jax.nn.softmax(logs)
+        effective = lax.stop_gradient(1 / (shares @ shares))
     else:
         correction += _log_weight(density, signal, y, variance)
-    data = Observed(first, _with_noise(matrices, variance), y)
-    return GaussianForm(
-        data, correction + jnp.where(has_mode, 0, jnp.nan), lax.stop_gradient(signal)
-    )
+
+    if newton_steps == 0 and (samples or weights):
+        if samples:
+            # The posterior's mean pull is that of its prior at its mean, so the weighted mean of
+            # the draws' y~ has the posterior's mean as its smoothed signal.
+            each = jax.vmap(lambda draw: _match(density, draw, seen, 1 / variance)[0])(draws)
+            for_states = data._replace(y=jnp.tensordot(shares, each, 1))
+        else:
+            for_states = observed(*_match(density, signal, seen, weights and weights.for_states))
+        data, correction = (
+            for_states,
+            correction + likelihood(data).value - likelihood(for_states).value,
+        )
+    correction += jnp.where(has_mode, 0, jnp.nan)
+    return GaussianForm(data, correction, lax.stop_gradient(signal), effective)
