@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
-from jssm.kalman import diffuse, forward, parallel, twins
+from jssm.kalman import diffuse, forward, linearisation, parallel, twins
 from jssm.kalman.forward import Terms
 from jssm.kalman.likelihood import METHODS
 from jssm.kalman.linalg import symmetric
 from jssm.kalman.native.calls import Spec
+from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
@@ -53,13 +54,13 @@ class Filtered(NamedTuple):
     loglik: Array
 
 
-def filter(system: System, y: ArrayLike, *, method: str = "standard") -> Filtered:
+def filter(system: System | NonlinearSystem, y: ArrayLike, *, method: str = "standard") -> Filtered:
     """Return the distribution of each state given the data so far.
 
     Args:
         system: the model.
         y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
-        method: "standard", "sqrt" or "parallel", as in `loglik`.
+        method: as in `loglik`.
 
     Returns:
         A `Filtered`: `mean`, `(time, states)`, and `cov`, `(time, states, states)`, with the
@@ -71,12 +72,22 @@ def filter(system: System, y: ArrayLike, *, method: str = "standard") -> Filtere
         >>> print(np.round(jssm.filter(level, y).mean[:, 0], 3))
         [1.    1.667 3.125 3.048 4.255]
     """
+    if isinstance(system, NonlinearSystem):
+        y, method = linearisation.observations(system, y), linearisation.method_of(method)
+        return _nonlinear(system, y, method)
     return _filter(system, observations(system, y), checks.choice("method", method, METHODS))
 
 
 @kernel("method")
 def _filter(system: System, y: Array, method: str) -> Filtered:
     return filter_states(Observed.of(system, y), method)
+
+
+@kernel("method")
+def _nonlinear(system: NonlinearSystem, y: Array, method: str) -> Filtered:
+    predicted, filtered, output, near, logliks, *_ = linearisation.run(system, y, method)
+    none = jnp.zeros_like(filtered.cov), jnp.zeros(y.shape, bool)
+    return Filtered(*filtered, *predicted, near - output.mean, output.cov, *none, logliks.sum())
 
 
 def filter_states(data: Observed, method: str = "standard") -> Filtered:

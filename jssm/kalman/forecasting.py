@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks, memory
-from jssm.kalman import diffuse
+from jssm.kalman import diffuse, linearisation
 from jssm.kalman.filtering import native_filter
 from jssm.kalman.linalg import symmetric
+from jssm.kalman.linearisation import NonlinearState
+from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import start
 from jssm.kalman.streaming import FilterState, final_state, matrices_from
 from jssm.kalman.system import System
@@ -38,7 +40,13 @@ class Prediction(NamedTuple):
     cov: Array
 
 
-def forecast(system: System, y: ArrayLike | FilterState, steps: int) -> Prediction:
+def forecast(
+    system: System | NonlinearSystem,
+    y: ArrayLike | FilterState | NonlinearState,
+    steps: int,
+    *,
+    method: str = "standard",
+) -> Prediction:
     """Return the distribution of each of the `steps` observations that follow `y`.
 
     Arrays of `system` that vary in time must cover `len(y) + steps` steps. In place of the data,
@@ -48,6 +56,7 @@ def forecast(system: System, y: ArrayLike | FilterState, steps: int) -> Predicti
         system: the model.
         y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
         steps: how far ahead to go.
+        method: for a `NonlinearSystem`, "extended" or "unscented".
 
     Returns:
         A `Prediction`: `mean`, `(steps, outputs)`, and `cov`, `(steps, outputs, outputs)`.
@@ -59,11 +68,31 @@ def forecast(system: System, y: ArrayLike | FilterState, steps: int) -> Predicti
         >>> print(np.round(prediction.mean[:, 0], 2), np.round(prediction.cov[:, 0, 0], 2))
         [4.25 4.25] [2.62 3.62]
     """
-    steps, outputs = checks.horizon(steps), sizes_of(system)["outputs"]
+    sizes = system.sizes() if isinstance(system, NonlinearSystem) else sizes_of(system)
+    steps, outputs = checks.horizon(steps), sizes["outputs"]
     memory.require("The forecast", "Ask for fewer steps.", steps, outputs, outputs)
+    if isinstance(system, NonlinearSystem):
+        if isinstance(y, FilterState):
+            raise TypeError("y is the state of a linear system. Use filter_init on this one.")
+        past = y if isinstance(y, NonlinearState) else linearisation.observations(system, y, steps)
+        return _nonlinear(system, past, steps, linearisation.method_of(method))
+    checks.choice("method", method, ["standard"])
     if isinstance(y, FilterState):
         return _forecast_from(system, y, steps)
     return _forecast(system, observations(system, y), steps)
+
+
+@kernel("steps", "method")
+def _nonlinear(
+    system: NonlinearSystem, past: Array | NonlinearState, steps: int, method: str
+) -> Prediction:
+    if isinstance(past, NonlinearState):
+        (system, first), y = past.ahead(system, steps), jnp.zeros((0, system.obs_cov.shape[-1]))
+    else:
+        first, y = linearisation.first_state(system, past), past * 1.0
+    y = jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan)
+    mean, cov = linearisation.run(system, y, method, first).output
+    return Prediction(mean[-steps:], cov[-steps:])
 
 
 @kernel("steps")

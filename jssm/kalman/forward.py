@@ -89,11 +89,11 @@ def move_mean(mean: Array, gain: Gain, now: Matrices, y: Array) -> tuple[Array, 
 
 
 def condition(
-    predicted: AugmentedState, gain: Gain, innovation: Array, now: Matrices
+    predicted: AugmentedState, whitener: Array, innovation: Array, design: Array
 ) -> AugmentedState:
     """Return the state given its own step's observation."""
-    own = matmul(gain.whitener, matmul(now.design, predicted.cov))
-    mean = predicted.mean + matmul(matmul(innovation, gain.whitener.T), own)
+    own = matmul(whitener, matmul(design, predicted.cov))
+    mean = predicted.mean + matmul(matmul(innovation, whitener.T), own)
     return AugmentedState(mean, predicted.cov - matmul(own.T, own))
 
 
@@ -110,7 +110,7 @@ def step(
     )
     mean, innovation = move_mean(state.mean, step_gain, now, y)
     return AugmentedState(mean, cov), StepRecord(
-        state, condition(state, step_gain, innovation, now), step_gain, innovation
+        state, condition(state, step_gain.whitener, innovation, now.design), step_gain, innovation
     )
 
 

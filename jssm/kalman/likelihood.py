@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
-from jssm.kalman import forward, parallel, square_root, twins
+from jssm.kalman import forward, linearisation, parallel, square_root, twins
 from jssm.kalman.forward import Terms
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.native.calls import Spec
+from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import lacks_stationary_start
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, as_outputs, kernel
@@ -74,14 +75,15 @@ def native_score(arguments: tuple[Started, Array], wanted: PyTree) -> tuple[Like
 _standard = twinned(_native, native_score)(_scan)
 
 
-def loglik(system: System, y: ArrayLike, *, method: str = "standard") -> Array:
+def loglik(system: System | NonlinearSystem, y: ArrayLike, *, method: str = "standard") -> Array:
     """Return the exact log-likelihood of one series.
 
     Args:
         system: the model.
         y: `(time, outputs)`, or `(time,)` for one output. NaN marks a missing element.
         method: "standard"; "sqrt", which keeps covariances positive semi-definite in float32; or
-            "parallel", for one long series on an accelerator.
+            "parallel", for one long series on an accelerator. For a `NonlinearSystem`, "extended"
+            or "unscented", which approximate it.
 
     Returns:
         A scalar: -inf if the data are impossible under the model, or a stationary start has an
@@ -93,6 +95,9 @@ def loglik(system: System, y: ArrayLike, *, method: str = "standard") -> Array:
         >>> print(f"{jssm.loglik(level, y):.2f}")
         -8.52
     """
+    if isinstance(system, NonlinearSystem):
+        y, method = linearisation.observations(system, y), linearisation.method_of(method)
+        return _nonlinear(system, y, method)
     return _loglik(system, as_outputs(system, y), checks.choice("method", method, METHODS))
 
 
@@ -101,3 +106,8 @@ def _loglik(system: System, y: Array, method: str) -> Array:
     data = Observed.of(system, y)
     unstable = lacks_stationary_start(data.initial, data.matrices)
     return jnp.where(unstable, -jnp.inf, likelihood(data, method=method).value)
+
+
+@kernel("method")
+def _nonlinear(system: NonlinearSystem, y: Array, method: str) -> Array:
+    return linearisation.run(system, y, method, idle_end=True).loglik.sum()

@@ -6,7 +6,9 @@ import jax
 from jax import Array
 
 from jssm import checks, memory
+from jssm.kalman import linearisation
 from jssm.kalman.linalg import psd_factor
+from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import prior
 from jssm.kalman.system import System, check_stationary
 from jssm.kalman.timeline import Matrices, kernel, matrices_of, scan_steps, sizes_of
@@ -19,7 +21,7 @@ class Simulation(NamedTuple):
     observations: Array
 
 
-def simulate(key: Array, system: System, steps: int) -> Simulation:
+def simulate(key: Array, system: System | NonlinearSystem, steps: int) -> Simulation:
     """Draw a path of states and observations. Diffuse states start at their initial mean.
 
     Args:
@@ -36,10 +38,14 @@ def simulate(key: Array, system: System, steps: int) -> Simulation:
         >>> print(path.states.shape, path.observations.shape)
         (5, 1) (5, 1)
     """
-    sizes, steps = sizes_of(system), checks.whole_number("steps", steps, 1)
+    sizes = system.sizes() if isinstance(system, NonlinearSystem) else sizes_of(system)
+    steps = checks.whole_number("steps", steps, 1)
     memory.require(
         "The simulation", "Ask for fewer steps.", 2 * steps, sizes["states"] + sizes["outputs"]
     )
+    if isinstance(system, NonlinearSystem):
+        linearisation.check_length(system, steps)
+        return _nonlinear(key, system, steps)
     check_stationary(system)
     return _simulate(key, system, steps)
 
@@ -48,6 +54,13 @@ def simulate(key: Array, system: System, steps: int) -> Simulation:
 def _simulate(key: Array, system: System, steps: int) -> Simulation:
     matrices = matrices_of(system, steps, span="the simulation has")
     return draw_path(key, *prior(system.initial, matrices), matrices, steps)
+
+
+@kernel("steps")
+def _nonlinear(key: Array, system: NonlinearSystem, steps: int) -> Simulation:
+    return Simulation(
+        *linearisation.draw_path(key, system, linearisation.first_state(system), steps)
+    )
 
 
 def draw_path(key: Array, mean: Array, cov: Array, matrices: Matrices, steps: int) -> Simulation:

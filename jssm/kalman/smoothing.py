@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
-from jssm.kalman import backward, diffuse, forward, square_root, twins
+from jssm.kalman import backward, diffuse, forward, linearisation, square_root, twins
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord, Terms
 from jssm.kalman.gain import Gain, closed_loop
 from jssm.kalman.likelihood import METHODS, native_score
 from jssm.kalman.linalg import diagonal, negligible, symmetric, whiten, with_derivatives_of
 from jssm.kalman.native.calls import Spec
+from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
@@ -46,7 +47,12 @@ class Smoothed(NamedTuple):
 
 
 def smooth(
-    system: System, y: ArrayLike, *, method: str = "standard", means_only: bool = False
+    system: System | NonlinearSystem,
+    y: ArrayLike,
+    *,
+    method: str = "standard",
+    means_only: bool = False,
+    iterations: int = 0,
 ) -> Smoothed:
     """Return the distribution of each state given the whole series.
 
@@ -56,6 +62,7 @@ def smooth(
             `loglik`; or "rts", the Rauch-Tung-Striebel form, which inverts predicted covariances
             and loses digits where they are nearly singular.
         means_only: leave out the covariances. "standard" then stores none.
+        iterations: for a `NonlinearSystem`, how often to linearise again about the smoothed states.
 
     Returns:
         A `Smoothed`: `mean`, `(time, states)`; `cov`, `(time, states, states)`; `lag_cov`,
@@ -67,11 +74,26 @@ def smooth(
         >>> print(np.round(jssm.smooth(level, y).mean[:, 0], 2))
         [1.65 2.31 3.27 3.51 4.25]
     """
-    method = checks.choice("method", method, [*METHODS, "rts"])
-    y = observations(system, y)
-    if len(y) == 0:
+    if checks.real_array("y", y).shape[:1] == (0,):
         raise ValueError("y has no steps, so there is nothing to smooth.")
-    return _smooth(system, y, method, bool(means_only))
+    if isinstance(system, NonlinearSystem):
+        y, method = linearisation.observations(system, y), linearisation.method_of(method)
+        found = _nonlinear(system, y, method, checks.whole_number("iterations", iterations, 0))
+        return found._replace(cov=None, lag_cov=None) if means_only else found
+    method = checks.choice("method", method, [*METHODS, "rts"])
+    return _smooth(system, observations(system, y), method, bool(means_only))
+
+
+@kernel("method", "iterations")
+def _nonlinear(system: NonlinearSystem, y: Array, method: str, iterations: int) -> Smoothed:
+    def again(states: "SmoothedMoments", _: None) -> tuple["SmoothedMoments", None]:
+        about = linearisation.Moments(states.mean, states.cov)
+        return smooth_states(linearisation.linear_about(system, y, about, method)), None
+
+    states = smooth_states(linearisation.linear(linearisation.run(system, y, method)))
+    if iterations:
+        states = lax.scan(again, states, length=iterations)[0]
+    return Smoothed(states.mean, states.cov, states.lag_cov[:-1], states.loglik)
 
 
 @kernel("method", "means_only")

@@ -58,7 +58,7 @@ def run(initial: Initial | Start | None, matrices: Matrices, y: Array) -> Forwar
         )
 
         mean, innovation = forward.move_mean(state.mean, step_gain, now, y)
-        twin = forward.condition(state, step_gain, innovation, now)
+        twin = forward.condition(state, step_gain.whitener, innovation, now.design)
         shift = innovation @ whitener.T @ (factor @ roots.on_innovation).T
         given = AugmentedState(
             with_derivatives_of(state.mean + shift, twin.mean),

@@ -2,16 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
-from jssm.kalman import diffuse, forward, twins
+from jssm.kalman import diffuse, forward, linearisation, twins
 from jssm.kalman.forward import AugmentedState, Terms
+from jssm.kalman.linearisation import NonlinearState
 from jssm.kalman.native.calls import Spec
+from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import start
 from jssm.kalman.system import System, check_stationary, varying
 from jssm.kalman.timeline import (
@@ -90,6 +92,9 @@ class FilterState(NamedTuple):
         return self.terms.loglik()
 
 
+_State = TypeVar("_State", FilterState, NonlinearState)
+
+
 @kernel()
 def _marginal(
     posterior: diffuse.DiffusePosterior, start: Start, state: AugmentedState
@@ -100,7 +105,7 @@ def _marginal(
     return function(posterior, start, *state)
 
 
-def filter_init(system: System) -> FilterState:
+def filter_init(system: System | NonlinearSystem) -> FilterState | NonlinearState:
     """Return the filter's state before any observation.
 
     Args:
@@ -115,6 +120,9 @@ def filter_init(system: System) -> FilterState:
         >>> print(state.time, state.predicted_mean)
         0 [0.]
     """
+    if isinstance(system, NonlinearSystem):
+        first = linearisation.first_state(system)
+        return NonlinearState(jnp.int32(0), *first, *first, jnp.zeros((), first.mean.dtype))
     sizes_of(system)
     check_stationary(system)
     return _filter_init(system)
@@ -143,7 +151,9 @@ def _filter_init(system: System) -> FilterState:
     )
 
 
-def filter_step(system: System, state: FilterState, y: ArrayLike) -> FilterState:
+def filter_step(
+    system: System | NonlinearSystem, state: _State, y: ArrayLike, *, method: str = "standard"
+) -> _State:
     """Take in one observation.
 
     Arrays of `system` that vary in time are read at `state.time`; past their end, results are NaN.
@@ -153,6 +163,7 @@ def filter_step(system: System, state: FilterState, y: ArrayLike) -> FilterState
         system: the model.
         state: from `filter_init`, or from the step before.
         y: `(outputs,)`, or a scalar for one output. NaN marks a missing element.
+        method: for a `NonlinearSystem`, "extended" or "unscented".
 
     Returns:
         The `FilterState` after `y`.
@@ -165,10 +176,27 @@ def filter_step(system: System, state: FilterState, y: ArrayLike) -> FilterState
         >>> print(np.round(state.mean, 2))
         [4.25]
     """
-    outputs, values = sizes_of(system)["outputs"], checks.real_array("y", y)
+    sizes = system.sizes() if isinstance(system, NonlinearSystem) else sizes_of(system)
+    outputs, values = sizes["outputs"], checks.real_array("y", y)
     if values.shape != (outputs,) and (values.shape, outputs) != ((), 1):
         raise ValueError(f"y must be one observation, of shape ({outputs},); got {values.shape}.")
-    return _filter_step(system, state, values)
+    if not isinstance(system, NonlinearSystem):
+        checks.choice("method", method, ["standard"])
+        return cast(_State, _filter_step(system, cast(FilterState, state), values))
+    if not isinstance(state, NonlinearState):
+        raise TypeError(f"state must come from jssm.filter_init, got a {type(state).__name__}.")
+    return _nonlinear_step(system, state, values, linearisation.method_of(method))
+
+
+@kernel("method")
+def _nonlinear_step(
+    system: NonlinearSystem, state: NonlinearState, y: Array, method: str
+) -> NonlinearState:
+    now, predicted = state.ahead(system, 1)
+    moved, record = linearisation.step(
+        now.at(0), predicted, y.reshape(-1).astype(state.mean.dtype), method
+    )
+    return NonlinearState(state.time + 1, *record.filtered, *moved, state.loglik + record.loglik)
 
 
 @kernel()

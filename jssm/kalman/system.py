@@ -30,7 +30,7 @@ INITIAL_AXES = {
 }
 
 
-def _pytree(cls: _Class) -> _Class:
+def pytree(cls: _Class) -> _Class:
     """Register a dataclass so that JAX rebuilds it without validation.
 
     Gradients, `in_axes` and shape descriptions take the form of the class without being valid.
@@ -49,7 +49,7 @@ def _pytree(cls: _Class) -> _Class:
     return cls
 
 
-@_pytree
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Initial:
     """The distribution of the first state, x[1].
@@ -84,13 +84,13 @@ class Initial:
         for name in INITIAL_AXES:
             value = getattr(self, name)
             if value is not None:
-                value = _checked(f"initial.{name}", value)
+                value = checked_array(f"initial.{name}", value)
                 if name in ("diffuse", "stationary"):
                     value = _mask(name, value)
                 object.__setattr__(self, name, value)
 
 
-@_pytree
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class System:
     """A linear Gaussian state-space model.
@@ -132,14 +132,15 @@ class System:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.name in AXES and (value is not None or field.default is not None):
-                object.__setattr__(self, field.name, _checked(field.name, value))
+                object.__setattr__(self, field.name, checked_array(field.name, value))
         if not isinstance(self.initial, Initial | None):
             kind = type(self.initial).__name__
             raise TypeError(f"initial must be a jssm.Initial(mean=..., cov=...), got a {kind}.")
         check_sizes(self)
 
 
-def _checked(name: str, value: ArrayLike) -> jax.Array | np.ndarray:
+def checked_array(name: str, value: ArrayLike) -> jax.Array | np.ndarray:
+    """Return a finite array of floats, which must be a covariance if its name says so."""
     array = checks.real_array(name, value)
     if array.dtype.kind != "f":  # jax.grad refuses a pytree with whole numbers
         array = array.astype(float)

@@ -108,7 +108,8 @@ def sizes_of(system: System) -> dict[str, int]:
     if not isinstance(system, System):
         raise TypeError(
             f"system must be a jssm.System, got a {type(system).__name__}. "
-            "A model gives one through model.system(params)."
+            "A model gives one through model.system(params), and a NonlinearSystem has only "
+            "loglik, filter, smooth, forecast, simulate and streaming."
         )
     for name, axes in INITIAL_AXES.items():
         value = getattr(system.initial, name, None)
