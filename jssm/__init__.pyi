@@ -20,6 +20,7 @@ from .kalman.filtering import filter
 from .kalman.forecasting import forecast
 from .kalman.likelihood import loglik
 from .kalman.native.library import backend
+from .kalman.nonlinear import NonlinearSystem
 from .kalman.partial_smoothing import smooth_fixed_lag, smooth_fixed_point
 from .kalman.responses import impulse_responses
 from .kalman.sampling import sample_states
@@ -30,6 +31,7 @@ from .kalman.streaming import FilterState, filter_init, filter_step
 from .kalman.system import Initial, System
 from .loading import load
 from .models.arima import ARIMA
+from .models.binomial import Binomial
 from .models.block import Block
 from .models.component import Component
 from .models.constraints import Variance
@@ -37,6 +39,7 @@ from .models.custom import Custom
 from .models.cycle import Cycle
 from .models.ets import ETS
 from .models.factor import DynamicFactor
+from .models.gamma import Gamma
 from .models.general import LinearGaussian
 from .models.model import Model
 from .models.multivariate import Multivariate
@@ -46,6 +49,7 @@ from .models.param import Param
 from .models.poisson import Poisson
 from .models.regression import Intervention, Regression
 from .models.seasonal import Seasonal
+from .models.student import StudentT
 from .models.trend import Level, Trend
 from .models.vector import VAR, VARMA
 from .results.fit import Fit
@@ -58,6 +62,7 @@ __all__ = [
     "VAR",
     "VARMA",
     "AutoFit",
+    "Binomial",
     "Block",
     "Component",
     "Custom",
@@ -65,6 +70,7 @@ __all__ = [
     "DynamicFactor",
     "FilterState",
     "Fit",
+    "Gamma",
     "Initial",
     "Intervention",
     "InverseGamma",
@@ -74,12 +80,14 @@ __all__ = [
     "Multivariate",
     "NegativeBinomial",
     "Noise",
+    "NonlinearSystem",
     "Normal",
     "Param",
     "Poisson",
     "Regression",
     "Seasonal",
     "Status",
+    "StudentT",
     "System",
     "Trend",
     "Variance",

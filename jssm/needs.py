@@ -22,6 +22,7 @@ def of(model: Model) -> Needs:
     parts, traits = model.components, model.traits
     own = {name for part in parts if isinstance(part, Regression) for name in part.names}
     others = {x for p in parts if not isinstance(p, Regression) for x in p.regressor_names}
+    others |= set(model.family.regressor_names if model.family else ())
     categorical = sorted(own - others - set(traits.positive_regressors))
     constant = any(part.has_level or "mean" in part.constraints() for part in parts)
     periods = [getattr(part, "period", None) for part in parts]

@@ -111,6 +111,34 @@ class Variance(Constraint):
         return "is a variance and cannot be negative" if (value < 0).any() else None
 
 
+class Dispersion(Variance):
+    """Non-negative like a variance, but no Gaussian noise."""
+
+    is_variance = False
+    starts = (0.3,)
+
+
+@dataclasses.dataclass
+class Share(Constraint):
+    """A number whose estimate lies from `low` to `high`. A sine makes both ends ordinary points."""
+
+    low: float = 0.0
+    high: float = 1.0
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        return self.low + (self.high - self.low) * jnp.sin(free[0]) ** 2
+
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        share = jnp.clip((value - self.low) / (self.high - self.low), 0, 1)
+        return jnp.arcsin(jnp.sqrt(share))[None]
+
+    def margin(self, free: Array) -> Array:
+        return jnp.abs(jnp.sin(2 * free)) / 2
+
+    def fault(self, value: np.ndarray) -> str | None:
+        return None if 0 <= value <= 1 else "must lie between 0 and 1"
+
+
 @dataclasses.dataclass
 class Real(Constraint):
     """An array that is free where `pattern` is NaN, and equal to `pattern` elsewhere."""

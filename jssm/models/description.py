@@ -7,27 +7,32 @@ import jax
 import numpy as np
 
 from jssm.models.arima import ARIMA
+from jssm.models.binomial import Binomial
 from jssm.models.component import Component, Sum
 from jssm.models.custom import Custom
 from jssm.models.cycle import Cycle
 from jssm.models.ets import ETS
 from jssm.models.factor import DynamicFactor
+from jssm.models.gamma import Gamma
 from jssm.models.general import LinearGaussian
-from jssm.models.generalised import Counts
+from jssm.models.generalised import Generalised
 from jssm.models.multivariate import Multivariate
 from jssm.models.negative_binomial import NegativeBinomial
 from jssm.models.noise import Noise
 from jssm.models.poisson import Poisson
 from jssm.models.regression import Intervention, Regression
 from jssm.models.seasonal import Seasonal
+from jssm.models.student import StudentT
 from jssm.models.term import Term
 from jssm.models.trend import Level, Trend
 from jssm.models.vector import VAR, VARMA
 
 TERMS: list[type[Term]] = [
     ARIMA,
+    Binomial,
     Cycle,
     ETS,
+    Gamma,
     Intervention,
     Level,
     NegativeBinomial,
@@ -35,10 +40,12 @@ TERMS: list[type[Term]] = [
     Poisson,
     Regression,
     Seasonal,
+    StudentT,
     Trend,
 ]
-_MODELS: list[type] = [Counts, DynamicFactor, LinearGaussian, Multivariate, Sum, VAR, VARMA]
+_MODELS: list[type] = [Generalised, DynamicFactor, LinearGaussian, Multivariate, Sum, VAR, VARMA]
 _CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*TERMS, *_MODELS)}
+_CLASSES["Counts"] = Generalised  # its name in the format's versions 1 and 2
 
 
 class ModelNeededError(TypeError):

@@ -9,33 +9,15 @@ from jax import Array
 from jssm import checks
 from jssm.models.block import Block
 from jssm.models.component import Component
-from jssm.models.constraints import Constraint, Variance
+from jssm.models.constraints import Constraint, Share, Variance
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
 from jssm.models.reduced import Shock, UnitRoots, multiply
 
 
-@dataclasses.dataclass
-class _Share(Constraint):
-    """A number whose estimate lies from `low` to `high`. A sine makes both ends ordinary points."""
-
-    low: float = 0.0
-    high: float = 1.0
-
-    def constrain(self, free: Array, units: Units) -> Array:
-        return self.low + (self.high - self.low) * jnp.sin(free[0]) ** 2
-
-    def unconstrain(self, value: Array, units: Units) -> Array:
-        share = jnp.clip((value - self.low) / (self.high - self.low), 0, 1)
-        return jnp.arcsin(jnp.sqrt(share))[None]
-
-    def margin(self, free: Array) -> Array:
-        return jnp.abs(jnp.sin(2 * free)) / 2
-
+class _Damping(Share):
     def fault(self, value: np.ndarray) -> str | None:
-        if self.high < 1:
-            return None if 0 < value < 1 else "must lie strictly between 0 and 1"
-        return None if 0 <= value <= 1 else "must lie between 0 and 1"
+        return None if 0 < value < 1 else "must lie strictly between 0 and 1"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -102,9 +84,9 @@ class ETS(Component):
 
     def constraints(self) -> dict[str, Constraint]:
         wanted = {"alpha": True, "beta": self.trend, "gamma": self.period}
-        constraints: dict[str, Constraint] = {key: _Share() for key, on in wanted.items() if on}
+        constraints: dict[str, Constraint] = {key: Share() for key, on in wanted.items() if on}
         if self.trend == "damped":
-            constraints["damping"] = _Share(0.8, 0.98)
+            constraints["damping"] = _Damping(0.8, 0.98)
         return constraints | {"var": Variance(lambda units: units.scale)}
 
     def _undamped(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,71 +1,111 @@
-"""The form that every distribution of counts takes."""
+"""The form that every distribution of observations takes, given a Gaussian signal."""
 
 import abc
-import dataclasses
 from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jssm import checks
-from jssm.models.generalised import Counts
+from jssm.models.generalised import Generalised
 from jssm.models.model import Model, Params
 from jssm.models.term import Term
 
+Values = Mapping[str, np.ndarray]
 
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+
 class Family(Term):
-    """A distribution of counts with a log link. Added to a model, it stands in for `Noise`.
+    """A distribution of observations given the signal. Added to a model, it stands in for `Noise`.
 
-    A family is a frozen dataclass with a field for each parameter, as a `Component` is. Its
-    methods get those parameters by the names of the fields.
-
-    Attributes:
-        exposure: the name in `exog` of a positive factor on the mean.
-        samples: how many importance samples correct the Laplace approximation to the likelihood.
-        prior: whether estimates carry the prior of `sparse_counts`, which acts only where the
-            data hold zeros and the log mean swings widely. False gives plain maximum likelihood.
+    A family is a frozen dataclass with a field for each parameter, as a `Component` is, and a field
+    `samples`: the size of the importance sample that corrects the Laplace approximation. Its
+    methods get the parameters by the names of the fields, together with what `known` returns. Those
+    that take NumPy arrays run on the host.
     """
 
-    exposure: str | None = None
-    samples: int = 0
-    prior: bool = True
-    name = "counts"
+    samples: int
+    support: ClassVar[str]  # what the values must be
+    is_discrete: ClassVar[bool] = False
+    is_additive: ClassVar[bool] = False  # whether y is the signal plus noise
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.whole_number("samples", self.samples, 0)
-        if not isinstance(self.exposure, str | None):
-            raise TypeError("exposure must be a name: pass the values as exog={name: values}.")
 
-    def __add__(self, other: Model) -> Counts:
-        if isinstance(other, Counts | Family):
-            raise ValueError("A model takes one distribution of counts, but this has two.")
-        return Counts(other, self) if isinstance(other, Model) else NotImplemented
+    def __add__(self, other: Model) -> Generalised:
+        if isinstance(other, Generalised | Family):
+            raise ValueError("A model takes one distribution of observations, but this has two.")
+        if isinstance(other, Model) and other.traits.is_nonlinear:
+            raise ValueError(f"{self!r} needs a linear model of its signal.")
+        return Generalised(other, self) if isinstance(other, Model) else NotImplemented
 
     __radd__ = __add__
 
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The entries of `exog` that it reads."""
+        return ()
+
+    def known(self, exog: Mapping[str, Any]) -> dict[str, Any]:
+        """Return what it takes from those regressors at each step."""
+        return {}
+
     @abc.abstractmethod
-    def log_density(self, params: Params, y: Array, log_mean: Array) -> Array:
-        """Return the log-probability of each count, less `log_constant`."""
+    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
+        """Tell which finite values it cannot take, in NumPy or in JAX. No parameter is given."""
+
+    @abc.abstractmethod
+    def guess(self, params: Params, y: Array) -> Array:
+        """Return a signal to search from, or NaN where y says nothing. No parameter is given."""
+
+    def on_signal_scale(self, params: Params, y: Array) -> Array:
+        """Return the data as a signal, by which the parameters' starts are scaled."""
+        return self.guess(params, y)
+
+    @abc.abstractmethod
+    def log_density(self, params: Params, y: Array, signal: Array) -> Array:
+        """Return each value's log-density, less `log_constant`."""
 
     def log_constant(self, params: Params, y: Array) -> Array:
-        """Return the part of it that does not depend on the mean, which the mode search skips."""
+        """Return the part of it that does not depend on the signal, which the mode search skips."""
         return jnp.zeros_like(y)
 
+    def weights(self, params: Params) -> tuple[Array, Array] | None:
+        """Return what stands for the curvature if that can be negative: see `laplace.Weights`."""
+        return None
+
     @abc.abstractmethod
-    def cdf(self, params: Mapping[str, np.ndarray], y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Return the probability of each count or fewer."""
+    def moments(
+        self, params: Values, mean: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance of y, for a normal signal."""
 
-    def overdispersion(
-        self, params: Mapping[str, Array | np.ndarray]
-    ) -> Array | np.ndarray | float:
-        """Return the k in: variance = mean + k mean^2."""
-        return 0.0
+    @abc.abstractmethod
+    def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
+        """Return about the variance with which one value measures the signal."""
 
-    def draw_rates(
-        self, params: Mapping[str, np.ndarray], rng: np.random.Generator, mean: np.ndarray
-    ) -> np.ndarray:
-        """Return rates, of this mean, at which Poisson counts are draws from the family."""
-        return mean
+    @abc.abstractmethod
+    def cdf(self, params: Values, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """Return the probability of y or less."""
+
+    @abc.abstractmethod
+    def draw(self, params: Values, rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
+        """Return a value for each finite signal."""
+
+
+class Continuous(Family):
+    """A family in which `link(y)` is the signal plus an independent noise."""
+
+    def link(self, y: np.ndarray) -> np.ndarray:
+        """Return values on the scale of the signal."""
+        return y
+
+    def inverse_link(self, signal: np.ndarray) -> np.ndarray:
+        """Invert `link`."""
+        return signal
+
+    @abc.abstractmethod
+    def noise_quantile(self, params: Values, probability: np.ndarray | float) -> np.ndarray:
+        """Return a quantile of that noise."""

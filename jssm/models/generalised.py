@@ -1,9 +1,9 @@
-"""Counts whose log mean follows a Gaussian model."""
+"""A Gaussian model of a signal, and a family of observations about it."""
 
 import dataclasses
 import operator
 from collections.abc import Collection
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -24,28 +24,21 @@ if TYPE_CHECKING:
     from jssm.models.component import Component
     from jssm.models.family import Family
 
-_Array = TypeVar("_Array", Array, np.ndarray)
-
-
-def not_counts(y: _Array) -> _Array:
-    """Tell which finite values are negative or fractional, in NumPy or in JAX."""
-    return (abs(y) < np.inf) & ((y < 0) | (y != y.round()))
-
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Counts(Model):
-    """A Gaussian model for the log of the mean, and a distribution of counts about that mean."""
+class Generalised(Model):
+    """What adding a family to a model makes. Its likelihood is the Laplace approximation."""
 
     latent: Model
     family: "Family" = dataclasses.field()
 
-    def __add__(self, other: Model) -> "Counts":
+    def __add__(self, other: Model) -> "Generalised":
         if not isinstance(other, Model):
             return NotImplemented
-        return Counts(operator.add(self.latent, other), self.family)
+        return Generalised(operator.add(self.latent, other), self.family)
 
-    def __radd__(self, other: Model) -> "Counts":
-        return Counts(operator.add(other, self.latent), self.family)
+    def __radd__(self, other: Model) -> "Generalised":
+        return Generalised(operator.add(other, self.latent), self.family)
 
     def __repr__(self) -> str:
         return f"{self.latent!r} + {self.family!r}"
@@ -56,41 +49,54 @@ class Counts(Model):
 
     @property
     def traits(self) -> Traits:
-        latent, exposure = self.latent.traits, self.family.exposure
-        positive = () if exposure is None else (exposure,)
+        latent, additive = self.latent.traits, self.family.is_additive
+        positive = () if self._exposure is None else (self._exposure,)
         return latent._replace(
-            regressors=tuple(dict.fromkeys(latent.regressors + positive)),
+            regressors=tuple(
+                dict.fromkeys(latent.regressors + positive + self.family.regressor_names)
+            ),
             positive_regressors=positive,
-            absorbs_level=False,
-            has_mean=False,
+            absorbs_level=latent.absorbs_level and additive,
+            has_mean=latent.has_mean and additive,
         )
+
+    @property
+    def _exposure(self) -> str | None:
+        return getattr(self.family, "exposure", None)
 
     @property
     def can_collapse(self) -> bool:
         return False
 
     def suited_to(self, uneven: bool, weighted: bool) -> Model:
-        return Counts(self.latent.suited_to(uneven, weighted), self.family)
+        return Generalised(self.latent.suited_to(uneven, weighted), self.family)
 
     def with_free(self, names: Collection[str]) -> Model:
-        return Counts(self.latent.with_free(names), self.family)
+        return Generalised(self.latent.with_free(names), self.family)
 
     def parameters(self) -> dict[str, Parameter]:
         return self.latent.parameters() | self.family.qualified(self.family.own_parameters())
 
-    def _log_exposure(self, inputs: Inputs) -> Array | float:
-        if self.family.exposure is None:
-            return 0.0
-        exposure = inputs.exog[self.family.exposure]
+    def _column(self, name: str, inputs: Inputs) -> Array:
+        column = inputs.exog[name]
         if self.traits.reads_history and inputs.time is not None:
-            exposure = jnp.take(exposure, inputs.time.astype(int) - 1, mode="clip")
-        return jnp.log(jnp.where(exposure == 0, 1, exposure))[:, None]  # only padding is zero
+            column = jnp.take(column, inputs.time.astype(int) - 1, mode="clip")
+        return column[:, None]
+
+    def _known(self, inputs: Inputs) -> dict[str, Any]:
+        return self.family.known({x: self._column(x, inputs) for x in self.family.regressor_names})
+
+    def _log_exposure(self, inputs: Inputs) -> Array | float:
+        if self._exposure is None:
+            return 0.0
+        exposure = self._column(self._exposure, inputs)
+        return jnp.log(jnp.where(exposure == 0, 1, exposure))  # only padding is zero
 
     def build(self, params: Params, inputs: Inputs) -> System:
         system = self.latent.build(
             {name: params[name] for name in self.latent.parameters()}, inputs
         )
-        if self.family.exposure is None:
+        if self._exposure is None:
             return system
         intercept = (
             np.zeros(self.traits.outputs, np.float32)
@@ -103,12 +109,12 @@ class Counts(Model):
         return self.latent.signals(params, inputs)
 
     def on_state_scale(self, y: Array, inputs: Inputs) -> Array:
-        return (jnp.log(jnp.abs(y) + 0.5).reshape(len(y), -1) - self._log_exposure(inputs)).reshape(
-            y.shape
-        )
+        signal = self.family.on_signal_scale(self._known(inputs), y.reshape(len(y), -1))
+        return (signal - self._log_exposure(inputs)).reshape(y.shape)
 
-    def outside_support(self, y: Array) -> Array:
-        return not_counts(y).any()
+    def outside_support(self, y: Array, inputs: Inputs) -> Array:
+        y = y.reshape(len(y), -1)
+        return (self.family.outside(self._known(inputs), y) & jnp.isfinite(y)).any()
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         guesses = self.latent.starts(y, inputs, units)
@@ -123,44 +129,59 @@ class Counts(Model):
         newton_steps: int = 2,
         near: Array | None = None,
     ) -> GaussianForm:
-        system, y = self.build(params, inputs), y.reshape(len(y), -1)
-        counts, own = jnp.where(jnp.isnan(y), 0, y), self.family.own_params(params)
-        guess = jnp.log(jnp.abs(y) + 0.5)
+        family, known, y = self.family, self._known(inputs), y.reshape(len(y), -1)
+        system, own, guess = (
+            self.build(params, inputs),
+            family.own_params(params),
+            family.guess(known, y),
+        )
+        unseen = jnp.isnan(guess)
+        values = jnp.where(unseen, 1, y)
+        weights = family.weights(own)
         form = laplace.approximate(
             system.initial,
             matrices_of(system, len(y), y),
-            jax.tree_util.Partial(self.family.log_density, own, counts),
-            guess if near is None else jnp.where(jnp.isnan(near + y), guess, near),
-            self.family.samples,
+            jax.tree_util.Partial(family.log_density, own | known, values),
+            guess if near is None else jnp.where(jnp.isnan(near) | unseen, guess, near),
+            family.samples,
             newton_steps,
+            weights and laplace.Weights(*weights, values),
         )
-        impossible = self.outside_support(y)
-        constant = self.family.log_constant(own, counts).sum(where=~jnp.isnan(y))
-        return form._replace(correction=form.correction + jnp.where(impossible, -jnp.inf, constant))
+        constant = jnp.where(unseen, 0, family.log_constant(own | known, values)).sum()
+        constant = jnp.where(self.outside_support(y, inputs), -jnp.inf, constant)
+        return form._replace(correction=form.correction + constant)
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
-        if not self.family.prior:
+        family: Any = self.family
+        if not getattr(family, "prior", False):
             return super().penalty(params, y, inputs, length)
         matrices = matrices_of(self.build(params, inputs), len(y), y)
         return sparse_counts.penalty(
             matrices,
             y.reshape(len(y), -1),
             length,
-            self.family.overdispersion(self.family.own_params(params)),
+            family.overdispersion(family.own_params(params)),
         )
 
     def bound_loglik(
         self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
     ) -> Array:
-        if not checks.is_traced(y):
-            for bad in np.asarray(y)[not_counts(np.asarray(y))][:1]:
-                raise ValueError(f"y must hold counts, but {bad} is negative or fractional.")
+        if not checks.is_traced((y, inputs.exog)):
+            with jax.core.eval_context():
+                values, known = (
+                    np.asarray(y).reshape(len(y), -1),
+                    jax.device_get(self._known(inputs)),
+                )
+            for bad in values[self.family.outside(known, values) & np.isfinite(values)][:1]:
+                raise ValueError(f"y must hold {self.family.support.format(bad)}.")
         return _laplace_loglik(self, params, y, inputs, checks.choice("method", method, METHODS))
 
 
 @kernel("model", "method")
 def _laplace_loglik(
-    model: Counts, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
+    model: Generalised, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
 ) -> Array:
-    data, correction, _ = model.gaussian_form(params, jnp.asarray(y, float_type(params, y)), inputs)
+    data, correction, *_ = model.gaussian_form(
+        params, jnp.asarray(y, float_type(params, y)), inputs
+    )
     return likelihood(data, method=method).value + correction

@@ -11,6 +11,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.kalman import likelihood
+from jssm.kalman.engine import FilterState
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
@@ -62,6 +63,7 @@ class Traits(NamedTuple):
     has_mean: bool = False  # A parameter can take up a constant in the data.
     needs_every_output: bool = False  # Each has parameters of its own, which no other can fix.
     sampler_starts: int | None = None  # how many starts suit a sampler, which cannot discard one
+    is_nonlinear: bool = False  # Its system is a `NonlinearSystem`.
 
 
 class Model(abc.ABC):
@@ -80,7 +82,7 @@ class Model(abc.ABC):
         -3.79
     """
 
-    family: "Family | None" = None  # the distribution of counts; None for Gaussian observations
+    family: "Family | None" = None  # the distribution of the observations; None if it is Gaussian
 
     @property
     def param_names(self) -> tuple[str, ...]:
@@ -145,9 +147,13 @@ class Model(abc.ABC):
     ) -> GaussianForm:
         """Return the data in linear Gaussian form.
 
-        Counts pass `newton_steps` on to `laplace.approximate`. A Gaussian model needs none.
+        A family passes `newton_steps` on to `laplace.approximate`. A Gaussian model needs none.
         """
         return GaussianForm(Observed.of(self.build(params, inputs), y))
+
+    def onward(self, params: Params, y: Array, inputs: Inputs, last: FilterState) -> Observed:
+        """Return the steps `(time, outputs)` that follow the state `last`, in linear form."""
+        return Observed.of(self.build(params, inputs), y)
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         """Return what the model's own prior takes off the log-likelihood in a search."""
@@ -157,7 +163,7 @@ class Model(abc.ABC):
         """Return the data on the scale of the states."""
         return y
 
-    def outside_support(self, y: Array) -> Array:
+    def outside_support(self, y: Array, inputs: Inputs) -> Array:
         """Tell whether the model cannot take these values."""
         return jnp.array(False)
 

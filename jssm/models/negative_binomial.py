@@ -8,23 +8,17 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betaln
 
-from jssm.models.constraints import Constraint, Variance
-from jssm.models.family import Family
+from jssm.models.constraints import Constraint, Dispersion
+from jssm.models.counts import Counts
+from jssm.models.family import Values
 from jssm.models.model import Params
 
 # Below this dispersion the negative binomial is the Poisson, to within its own rounding error.
 _LEAST_DISPERSION = 1e-10
 
 
-class _Dispersion(Variance):
-    """Non-negative like a variance, but no Gaussian noise."""
-
-    is_variance = False
-    starts = (0.3,)
-
-
 @dataclasses.dataclass(frozen=True, repr=False)
-class NegativeBinomial(Family):
+class NegativeBinomial(Counts):
     """Counts of variance mean + k mean^2, where k is the parameter "counts.dispersion".
 
     Their log mean is the model that this is added to.
@@ -46,28 +40,22 @@ class NegativeBinomial(Family):
     dispersion: float | None = None
 
     def constraints(self) -> dict[str, Constraint]:
-        return {"dispersion": _Dispersion(lambda _: 1.0)}
+        return {"dispersion": Dispersion(lambda _: 1.0)}
 
     def overdispersion(self, params: Mapping[str, Array | np.ndarray]) -> Array | np.ndarray:
         return params["dispersion"] + _LEAST_DISPERSION
 
-    def log_density(self, params: Params, y: Array, log_mean: Array) -> Array:
+    def log_density(self, params: Params, y: Array, signal: Array) -> Array:
         size = 1 / self.overdispersion(params)
-        odds = log_mean - jnp.log(size)
+        odds = signal - jnp.log(size)
         return y * odds - (y + size) * jnp.logaddexp(0, odds)
 
     def log_constant(self, params: Params, y: Array) -> Array:
         size = 1 / self.overdispersion(params)
         return -betaln(y + 1, size) - jnp.log(y + size)
 
-    def cdf(self, params: Mapping[str, np.ndarray], y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    def cdf(self, params: Values, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
         from scipy.special import betainc  # slow to import
 
         k = self.overdispersion(params)
-        return 1 - betainc(y + 1, 1 / k, 1 / (1 + 1 / (k * mean)))
-
-    def draw_rates(
-        self, params: Mapping[str, np.ndarray], rng: np.random.Generator, mean: np.ndarray
-    ) -> np.ndarray:
-        k = np.nan_to_num(self.overdispersion(params), nan=1)  # A failed fit's mean is NaN too.
-        return mean * rng.gamma(1 / k, k, mean.shape)
+        return 1 - betainc(y + 1, 1 / k, 1 / (1 + 1 / (k * np.exp(signal))))

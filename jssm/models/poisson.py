@@ -1,19 +1,19 @@
 """Poisson counts."""
 
 import dataclasses
-from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jssm.models.family import Family
+from jssm.models.counts import Counts
+from jssm.models.family import Values
 from jssm.models.model import Params
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Poisson(Family):
+class Poisson(Counts):
     """Poisson counts, whose log mean is the model that this is added to. It has no parameter.
 
     Attributes:
@@ -31,13 +31,13 @@ class Poisson(Family):
         [1.0, 8.0]
     """
 
-    def log_density(self, params: Params, y: Array, log_mean: Array) -> Array:
-        return y * log_mean - jnp.exp(log_mean)
+    def log_density(self, params: Params, y: Array, signal: Array) -> Array:
+        return y * signal - jnp.exp(signal)
 
     def log_constant(self, params: Params, y: Array) -> Array:
         return -gammaln(y + 1)
 
-    def cdf(self, params: Mapping[str, np.ndarray], y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    def cdf(self, params: Values, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
         from scipy.special import pdtr  # slow to import
 
-        return pdtr(y, mean)
+        return pdtr(y, np.exp(signal))
