@@ -94,7 +94,9 @@ def fit(
     """
     settings, box_cox = checked_settings(dtype, progress, executor), BoxCox.read(transform)
     if box_cox is not None and checked_model(model).family is not None:
-        raise ValueError("Counts take no transform: their model already has a log link.")
+        raise ValueError(
+            f"{model.family!r} takes no transform: give it the values that it is to describe."
+        )
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
     data, model, suited = read_for(model, y, extras, roles)
     estimator, per_series, batch_size = _estimator(suited, method, options, len(data), settings)

@@ -25,11 +25,23 @@ Moments = tuple[Array, Array]  # a mean and a standard deviation, usually (time,
 
 
 def one_step(model: Model, params: Params, series: Series) -> Moments:
-    """Return each observation given those before it, or NaN while that is diffuse."""
+    """Return each observation given those before it, or NaN while that is diffuse.
+
+    With a family it is the signal, in the Gaussian model that matches at the mode of all the data.
+    """
     form, offset = centred(model, params, series)
     mean, cov, unbounded = engine.predict_outputs(form.data)
+    if model.family is not None:
+        cov += model.build(params, series.inputs).obs_cov - form.data.matrices.obs_cov
+    if model.traits.is_nonlinear:  # An angle's prediction is then on the turn of its value.
+        mean += jnp.nan_to_num(series.y.reshape(mean.shape) - form.data.y)
     unknown = jnp.where(unbounded, jnp.nan, 0)
     return mean + offset + unknown, deviation(diagonal(cov)) + unknown
+
+
+def effective_samples(model: Model, params: Params, series: Series) -> Array | None:
+    """Return the effective size of a family's importance sample."""
+    return centred(model, params, series)[0].effective_samples
 
 
 def innovations(model: Model, params: Params, series: Series) -> Array:
@@ -79,17 +91,26 @@ def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
 
 def components(model: Model, params: Params, series: Series) -> dict[str, Moments]:
     """Return the parts that add up to the observations."""
-    (form, offset), signals = centred(model, params, series), model.signals(params, series.inputs)
+    form, offset = centred(model, params, series)
+    matrices, y = form.data.matrices, series.y.reshape(form.data.y.shape)
+    whole = Signal(matrices.design, matrices.obs_intercept, 0.0)
+    signals = {"signal": whole, "noise": Signal(0.0, 0.0, matrices.obs_cov)}
+    if not model.traits.is_nonlinear:
+        signals = model.signals(params, series.inputs)
     parts = _smoothed(form.data, signals)
+    if model.family is not None and model.family.is_additive:
+        std = _smoothed(form.data, {"": whole})[""][1]
+        mean = y - offset - sum(part[0] for part in parts.values())
+        parts[model.family.name] = jnp.nan_to_num(mean), jnp.where(jnp.isnan(y), jnp.nan, std)
     name = next((part.name for part in model.components if part.has_level), next(iter(signals)))
     return parts | {name: (parts[name][0] + offset, parts[name][1])}
 
 
 def imputed(model: Model, params: Params, series: Series) -> Moments:
-    """Return each observation given all the data; for a count, the log of its mean."""
+    """Return each observation given all the data; with a family, its signal."""
     (data, *_), offset = centred(model, params, series)
     matrices, y = data.matrices, series.y.reshape(data.y.shape)
-    noise = model.build(params, series.inputs).obs_cov
+    noise = matrices.obs_cov if model.family is None else model.build(params, series.inputs).obs_cov
     whole = Signal(matrices.design, matrices.obs_intercept + offset, noise)
     mean, std = _smoothed(data, {"y": whole})["y"]
     if model.family is not None:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.estimation.problem import Series, first_value
-from jssm.kalman import engine, responses
+from jssm.kalman import engine, linearisation, responses
 from jssm.kalman.engine import FilterState
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.linalg import diagonal
+from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.timeline import Matrices, Observed, Start, matrices_of
 from jssm.models.model import Model, Params
@@ -38,7 +39,7 @@ def centred(model: Model, params: Params, series: Series) -> tuple[GaussianForm,
 
 def loglik(model: Model, params: Params, series: Series) -> Array:
     """Return the log-likelihood."""
-    data, correction, _ = centred(model, params, series)[0]
+    data, correction, *_ = centred(model, params, series)[0]
     return engine.likelihood(data).value + correction
 
 
@@ -55,13 +56,15 @@ def _matrices(model: Model, params: Params, series: Series) -> Matrices:
 def carry_on(model: Model, params: Params, end: End, series: Series) -> tuple[End, Array]:
     """Return the end after some new steps, and the log-likelihood of the whole series."""
     y = series.y.reshape(len(series.y), -1) - end.offset
-    state = engine.resume(end.state, _matrices(model, params, series), y, series.length)
+    _, matrices, y = model.onward(params, y, series.inputs, end.state)
+    state = engine.resume(end.state, matrices, y, series.length)
     return End(state, end.offset), state.loglik
 
 
 def forecast(model: Model, params: Params, end: End, future: Series) -> tuple[Array, Array]:
     """Return means and standard deviations, each shaped like `future.y`."""
-    matrices, shape = _matrices(model, params, future), future.y.shape
+    shape, y = future.y.shape, future.y.reshape(len(future.y), -1)
+    matrices = model.onward(params, y * jnp.nan, future.inputs, end.state).matrices
     mean, cov = engine.project(end.state, matrices, shape[0])
     return (mean + end.offset).reshape(shape), deviation(diagonal(cov)).reshape(shape)
 
@@ -88,10 +91,14 @@ def held_out(model: Model, params: Params, end: End, later: Series, blocks: Arra
 
 def paths(model: Model, params: Params, end: End, future: Series, seeds: Array) -> Array:
     """Draw a future path for each seed, as `(paths, steps, ...)`; NaN where it has no law."""
-    matrices, state, shape = _matrices(model, params, future), end.state.ahead(), future.y.shape
+    system, state, shape = model.build(params, future.inputs), end.state.ahead(), future.y.shape
 
     def draw(seed: Array) -> Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        if isinstance(system, NonlinearSystem):
+            first = linearisation.Moments(state.mean, state.cov)
+            return linearisation.draw_path(key, system, first, shape[0])[1].reshape(shape)
+        matrices = matrices_of(system, shape[0], future.y)
         path = draw_path(key, state.mean, state.cov, matrices, shape[0])
         return (path.observations + end.offset).reshape(shape)
 

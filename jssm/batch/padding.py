@@ -132,6 +132,15 @@ def per_series(model: Model, values: Mapping[str, ArrayLike] | None, count: int)
     return arrays
 
 
+def outside_support(model: Model, data: Dataset) -> np.ndarray:
+    """Tell which series hold a value that the model's family cannot take."""
+    if model.family is None:
+        return np.zeros(len(data), bool)
+    y = data.columns.y.reshape(-1, data.outputs)
+    known = model.family.known({name: x[:, None] for name, x in data.columns.exog.items()})
+    return data.total(model.family.outside(known, np.nan_to_num(y)) & np.isfinite(y)) > 0
+
+
 def repeated(tree: PyTree, count: int) -> PyTree:
     """Return each array once for each series."""
     return jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], count, axis=0), tree)

@@ -6,14 +6,13 @@ import numpy as np
 from jssm.analysis import uncertainty
 from jssm.batch import chunks, devices, padding
 from jssm.batch.driver import BatchEstimate
-from jssm.batch.padding import Options, Values
+from jssm.batch.padding import Options, Values, outside_support
 from jssm.batch.programs import program
 from jssm.data.dataset import Dataset
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.timeline import index_tree
-from jssm.models.generalised import not_counts
 from jssm.models.model import Model
 
 
@@ -80,8 +79,7 @@ def estimate_all(
     )
     job.report(len(data))
     each = BatchEstimate._make(padding.repeated((*pooled, False), len(data)))
-    if model.family is not None:
-        each.status[data.total(np.asarray(not_counts(y))) > 0] = Status.NOT_COUNTS
+    each.status[outside_support(model, data)] = estimator.problem.outside_status
     each.status[data.observed() == 0] = Status.EMPTY
     each.status[data.total(np.isinf(y)) > 0] = Status.INFINITE_DATA
     return each

@@ -31,9 +31,9 @@ class Stages(NamedTuple):
         init, width = Work(_init, estimator), width + -width % len(devices.local())
         data, searches = runners.zeros(init, index_tree(series, slice(1)))
         later, lanes = (data, index_tree(searches, np.s_[:, 0])), total * searches.status.shape[1]
-        rounds = estimator.typical_steps / _ROUND
+        rounds = estimator.effort * estimator.typical_steps / _ROUND
         return cls(
-            Runner.of(init, (series,), width, total),
+            Runner.of(init, (series,), width, total, estimator.effort),
             Runner.of(Work(_advance, estimator), later, width, lanes, rounds),
             Runner.of(Work(_finish, estimator), later, width, total),
         )

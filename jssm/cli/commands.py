@@ -173,12 +173,7 @@ def fit(
     result = _fitted(reading, file, model)
     if save is not None and not np.all(result.failed):
         result.save(save)
-    draw = (
-        jssm.plot.diagnostics
-        if result.history.single
-        and (isinstance(result, jssm.AutoFit) or result.model.family is None)
-        else jssm.plot.overview
-    )
+    draw = jssm.plot.diagnostics if result.history.single else jssm.plot.overview
     _finish(
         result, lambda: result.params_table(backend="polars"), output, plot, lambda: draw(result)
     )
@@ -304,7 +299,7 @@ def simulate(
     """
     import jax
 
-    from jssm.analysis.mixtures import draw_counts
+    from jssm.analysis import compounds
     from jssm.cli import model_text
 
     _check_outputs(output, plot=plot)
@@ -313,6 +308,8 @@ def simulate(
         raise ValueError(
             f'Give values for {", ".join(parsed.param_names)}, as in "level(0.5) + noise(2)".'
         )
+    if parsed.traits.outputs > 1 or parsed.traits.regressors:
+        raise ValueError("simulate takes a model of one output, with no regressor.")
     if steps * series > MOST_STEPS:
         raise ValueError(
             f"That is {steps * series:,} values, over the limit of {MOST_STEPS:,}. Ask for fewer."
@@ -326,7 +323,9 @@ def simulate(
         )
         if parsed.family is not None:
             params = jax.device_get(parsed.family.own_params(parsed.complete_params({})))
-            y = draw_counts(np.random.default_rng(seed), y, parsed.family, params)
+            y = compounds.draw(
+                np.random.default_rng(seed), y, parsed.family, params | parsed.family.known({})
+            )
     ids, times = np.mgrid[1 : series + 1, 1 : steps + 1]
     files.write(
         need("polars", "cli").DataFrame(

@@ -40,13 +40,13 @@ def parse(text: str) -> Model:
         node = node.left
     parts = list(map(_term, [node, *terms]))
     if sum(isinstance(part, Family) for part in parts) > 1:
-        raise ValueError(f"The model {text!r} has two distributions of counts. Keep one.")
+        raise ValueError(f"The model {text!r} has two distributions of observations. Keep one.")
     gaussian = [part for part in parts if not isinstance(part, Family)]
     if len(gaussian) > 1 and any(isinstance(part, _WHOLE) for part in gaussian):
         raise ValueError(f"The model {text!r} adds components to a model of several outputs.")
     model = functools.reduce(operator.add, parts)
     if not isinstance(model, Model):
-        raise ValueError(f'Counts need a model of their mean, as in "level + {text}".')
+        raise ValueError(f'The observations need a model of their mean, as in "level + {text}".')
     return model
 
 

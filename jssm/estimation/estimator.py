@@ -27,6 +27,8 @@ from jssm.typing import ArrayLike, PyTree, Table, Tree
 _SAME_PEAK = 1e-6
 # Beyond this, merely setting up a search takes long.
 _MANY_PARAMETERS = 100
+# A nonlinear filter has lost track if its squared standardised innovations have this mean.
+_ASTRAY = 25
 
 _Array = TypeVar("_Array", Array, np.ndarray)
 
@@ -98,6 +100,11 @@ class Estimator(abc.ABC):
         return self.max_iterations / 8
 
     @property
+    def effort(self) -> float:
+        """A factor on the time that the host is estimated to take over its stages."""
+        return 1
+
+    @property
     def working_size(self) -> int:
         """About how many floats the state of one search holds."""
         return self.problem.size**2
@@ -135,19 +142,18 @@ class Estimator(abc.ABC):
     def report(self, data: Prepared, search: Search, position: Array, loglik: Array) -> Estimate:
         """Return the estimate at `position`, with what its status implies."""
         problem, degenerate = self.problem, search.status == Status.DEGENERATE
+        if problem.model.traits.is_nonlinear:
+            terms = problem.likelihood(problem.params(position, data), data).terms
+            astray = (terms.squares > _ASTRAY * terms.observed) & (data.status == RUNNING)
+            search = search._replace(status=jnp.where(astray, Status.DIVERGED, search.status))
         failed = jnp.isin(search.status, jnp.array(NO_ESTIMATE))
         # Variances of exactly zero would make the filter deaf to all later data.
         position *= jnp.where(degenerate & problem.variances, data.resolution, 1)
         params = problem.params(position, data)
         params |= {name: jnp.where(failed, jnp.nan, params[name]) for name in problem.free}
         loglik = jnp.where(failed | degenerate, jnp.nan, loglik)
-        no_mode = (search.status == Status.NOT_FINITE) & (problem.model.family is not None)
-        return Estimate(
-            params,
-            loglik,
-            jnp.where(no_mode, jnp.int32(Status.NO_MODE), search.status),
-            search.iterations,
-        )
+        status = jnp.where(search.status == Status.NOT_FINITE, problem.lost_status, search.status)
+        return Estimate(params, loglik, status.astype(jnp.int32), search.iterations)
 
     def given(self, fixed: Iterable[str], penalty: object, shared: tuple[str, ...] = ()) -> Self:
         """Return the same estimator for series that fix some parameters, or carry a penalty."""

@@ -46,7 +46,11 @@ class FactorSearch(Estimator):
 
     @property
     def typical_steps(self) -> float:
-        return 60
+        return 120
+
+    @property
+    def effort(self) -> float:
+        return 8  # NumPy is that much slower than its count at these products.
 
     @property
     def working_size(self) -> int:

@@ -79,6 +79,8 @@ def sampler(
             f"Gibbs sampling needs Gaussian observations, not {model.family!r}. Use 'mle' or "
             "'em', or hand jssm.posterior(model, y) to a sampler such as NUTS."
         )
+    if model.traits.is_nonlinear:
+        raise ValueError("Gibbs sampling needs a linear system. Use 'mle', or jssm.posterior.")
     problem = Problem(model)
     if problem.size == 0:
         raise ValueError(f"{model!r} has no free parameter to draw.")

@@ -82,6 +82,19 @@ class Problem:
         """The constraints of the parameters that are free or shared."""
         return self.free | self.pool.free
 
+    @property
+    def outside_status(self) -> Status:
+        """The status of values that the family cannot take."""
+        family = self.model.family
+        return Status.NOT_COUNTS if family is None or family.is_discrete else Status.NOT_POSITIVE
+
+    @property
+    def lost_status(self) -> Status:
+        """The status of a likelihood that is not finite."""
+        if self.model.traits.is_nonlinear:
+            return Status.DIVERGED
+        return Status.NOT_FINITE if self.model.family is None else Status.NO_MODE
+
     def can_collapse(self, fixed: Params | None) -> Array:
         """Tell whether all noise can go to zero, at these values of the held parameters."""
         possible = self.model.can_collapse and any(c.is_variance for c in self.free.values())
@@ -133,12 +146,12 @@ class Problem:
         unseen = model.traits.needs_every_output & ~seen.any(0).all()
         status = jnp.where(unseen, Status.TOO_SHORT, status)
         status = jnp.where(count == 0, Status.EMPTY, status)
-        status = jnp.where(model.outside_support(y), Status.NOT_COUNTS, status)
+        status = jnp.where(model.outside_support(y, series.inputs), self.outside_status, status)
         status = jnp.where(jnp.isinf(y).any(), Status.INFINITE_DATA, status)
 
         y = jnp.where(seen, y, jnp.nan)
         working = lax.stop_gradient(model.on_state_scale(y, series.inputs))
-        largest = _or_one(jnp.abs(working).max(0, where=seen, initial=0))
+        largest = _or_one(jnp.abs(working).max(0, where=~jnp.isnan(working), initial=0))
         units = lax.stop_gradient(_measure(series._replace(y=working), largest))
         if model.traits.absorbs_level:
             y -= first_value(y)
@@ -162,7 +175,7 @@ class Problem:
             Series(series.y, series.length, series.inputs)
         )
         good = ~jnp.isin(
-            each.status, jnp.array([Status.EMPTY, Status.INFINITE_DATA, Status.NOT_COUNTS])
+            each.status, jnp.array([Status.EMPTY, Status.INFINITE_DATA, self.outside_status])
         )
         observed = (good * each.observed).sum()
 

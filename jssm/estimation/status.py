@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     COLLAPSED = 11
     NOT_MIXED = 12
     NEEDS_REFIT = 13
+    DIVERGED = 14
 
     @property
     def label(self) -> str:
@@ -67,13 +68,16 @@ _REASONS = {
     ),
     Status.INFINITE_DATA: "The series holds infinity. Mark a missing value with NaN.",
     Status.NOT_POSITIVE: (
-        "The series holds a value that the transform cannot take: a negative one, or zero unless "
-        "the power is above 0."
+        "The series holds a value that the transform or the family cannot take: a negative one, or "
+        "zero unless a Box-Cox power is above 0."
     ),
-    Status.NOT_COUNTS: "The series holds a negative or fractional value, which is not a count.",
+    Status.NOT_COUNTS: (
+        "The series holds a negative or fractional value, which is not a count, or more successes "
+        "than trials."
+    ),
     Status.NO_MODE: (
-        "The search for the most likely log means failed, as it must where a diffuse level, "
-        "season or regressor sees only zeros. Simplify the model, or aggregate the counts."
+        "The search for the most likely signal failed, as it must where a diffuse level, "
+        "season or regressor sees only zeros, or only successes. Simplify the model, or aggregate."
     ),
     Status.COLLAPSED: (
         "The noise collapsed, so the likelihood has no maximum; the parameters are the last sound "
@@ -83,6 +87,10 @@ _REASONS = {
     Status.NEEDS_REFIT: (
         "The series could not be estimated before its update, which cannot repeat this kind of "
         "fit. Call fit on all the data."
+    ),
+    Status.DIVERGED: (
+        "The nonlinear filter lost the data: it overflowed, or its errors are five times what it "
+        "expects. Check the first state, free the noise variances, or try the other method."
     ),
 }
 
@@ -96,6 +104,7 @@ NO_ESTIMATE = (
     Status.NOT_COUNTS,
     Status.NO_MODE,
     Status.NEEDS_REFIT,
+    Status.DIVERGED,
 )
 # Outcomes that more data can change.
 AWAITING_DATA = (Status.EMPTY, Status.TOO_SHORT, Status.DEGENERATE, Status.NO_MODE)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm import memory
-from jssm.analysis import mixtures
+from jssm.analysis import compounds, mixtures
 from jssm.analysis.distributions import Gaussian, Transformed
 from jssm.analysis.mixtures import Mixture
 from jssm.batch import padding
@@ -52,7 +52,7 @@ class Combination(NamedTuple):
             fit, used = member.fit, weight[member.rows] > 0
             own, rows = fit.forecast(steps, exog=member.own_steps(future)), member.rows[used]
             normal, place = (
-                own.normal if isinstance(own, Transformed | mixtures.Compound) else own,
+                own.normal if isinstance(own, Transformed | compounds.Compound) else own,
                 (slot[rows], rows),
             )
             means[place], weights[place] = normal.mean[used], weight[rows, None]
@@ -69,7 +69,7 @@ class Combination(NamedTuple):
             means[:, others], stds[:, others], weights[:, others], shifts[:, others], floor[others]
         )
         params = {"dispersion": dispersions[:, counted]}
-        counts = mixtures.counts(signal, NegativeBinomial(), params, weights=weights[:, counted])
+        counts = compounds.compound(signal, NegativeBinomial(), params, weights=weights[:, counted])
 
         def merged(read: Callable[[Mixture], np.ndarray], rounded: bool = False) -> np.ndarray:
             values = np.empty((count, steps))

@@ -145,6 +145,17 @@ class Fit:
         """The bulk effective sample size of the draws."""
         return self._from_method("gibbs", "ess", self._fitted.estimate.ess)
 
+    @property
+    def effective_samples(self) -> np.ndarray:
+        """The effective size of the importance sample, for a family with `samples`."""
+        if self.model.family is None or not self.model.family.samples:
+            raise AttributeError(
+                "effective_samples needs a family with samples, as in Poisson(samples=200)."
+            )
+        return self._fitted.out(
+            self._fitted.mapper.over_past(decomposition.effective_samples, timed=False)
+        )
+
     def select(self, series: object) -> "Fit":
         """Return the fit of the one series that has this id, or this number if there are none."""
         return self.take(self.history.find(series), single=True)
@@ -282,21 +293,23 @@ class Fit:
 
     def fitted(self) -> Gaussian:
         """Return each observation's prediction from those before it; NaN while that is diffuse."""
-        fit = self._fitted
-        return fit.in_data_units(*fit.out(past.one_step(fit, "fitted()")))
+        return past.predictions(self._fitted)
 
     def residuals(self, *, standardised: bool = False) -> np.ndarray:
-        """Return the errors of the one-step predictions; NaN where diffuse or missing."""
-        mean, std = past.one_step(self._fitted, "A residual")
-        with np.errstate(invalid="ignore", divide="ignore"):
-            errors = (self.history.whole.values() - mean) / (std if standardised else 1)
-        return self._fitted.out(errors.astype(mean.dtype))
+        """Return the errors of the one-step predictions; NaN where diffuse or missing.
+
+        With a family, a `standardised` one is the normal quantile of the value's place in its
+        predicted distribution.
+        """
+        return past.residuals(self._fitted, standardised)
 
     def impute(self) -> Gaussian:
         """Return the series with missing values filled in. An observed value has `std` zero."""
         fit = self._fitted
         mean, std = fit.out(fit.scalar(fit.mapper.over_past(decomposition.imputed)))
-        return fit.in_data_units(mean, std, fit.out(self.history.whole.values()))
+        return fit.in_data_units(
+            mean, std, self.history.whole, fit.out(self.history.whole.values())
+        )
 
     @functools.cached_property
     def coefficients(self) -> dict[str, Gaussian]:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jssm.analysis import mixtures, prediction
+from jssm.analysis import compounds, prediction
 from jssm.analysis.distributions import BoxCox, Gaussian
 from jssm.batch import devices, driver, pooling, sharing
 from jssm.batch.chunks import Job, Settings
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Options, Values
-from jssm.data.dataset import Dataset
+from jssm.data.dataset import ALL, Dataset
 from jssm.data.history import Changes, History
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem
@@ -103,25 +103,46 @@ class Fitted:
         return jax.tree.map(lambda x: x[..., 0], tree) if self.model.traits.outputs == 1 else tree
 
     def require_gaussian(self, what: str) -> None:
-        """Refuse what counts do not have."""
+        """Refuse what the other families do not have."""
         if self.model.family is not None:
             raise ValueError(
                 f"{what} needs Gaussian observations, but the model has {self.model.family!r}."
             )
 
-    def family_params(self, like: np.ndarray) -> Values:
-        """Return the parameters of the counts' family, shaped to broadcast against a result."""
-        assert self.model.family is not None
-        own = self.out(self.model.family.own_params(self.estimate.params))
-        return {k: np.reshape(x, x.shape + (1,) * (like.ndim - x.ndim)) for k, x in own.items()}
+    def require_linear(self, what: str) -> None:
+        """Refuse what a nonlinear system does not have."""
+        if self.model.traits.is_nonlinear:
+            raise ValueError(f"{what} needs a linear system, but {self.model!r} is not one.")
+
+    def family_params(self, steps: Dataset, count: int, paths: bool = False) -> Values:
+        """Return what the family needs at the last `count` steps, as `(series, steps, ...)`."""
+        family, tail = self.model.family, [1] * (steps.outputs > 1)
+        assert family is not None
+        own = {k: x[:, None] for k, x in family.own_params(self.estimate.params).items()}
+        length = int(steps.lengths.max())
+        exog = {
+            k: steps.padded(steps.columns.exog[k], ALL, length)[:, -count:]
+            for k in family.regressor_names
+        }
+        for name, x in ((name, x) for name, x in exog.items() if steps.skipped.any()):
+            if ((x < 0) | (np.nan_to_num(x) % 1 != 0)).any():
+                raise ValueError(
+                    f"exog[{name!r}] counts trials, so it must be whole and not negative."
+                )
+        own |= {k: np.broadcast_to(x, (len(steps), count)) for k, x in family.known(exog).items()}
+        return self.out({k: x.reshape(len(x), *[1] * paths, -1, *tail) for k, x in own.items()})
 
     def in_data_units(
-        self, mean: np.ndarray, std: np.ndarray, known: np.ndarray | float = np.nan
+        self, mean: np.ndarray, std: np.ndarray, steps: Dataset, known: np.ndarray | float = np.nan
     ) -> Gaussian:
-        """Return the distribution of observations whose signal, or transform, is normal."""
+        """Return the distribution of the observations at the last of some steps.
+
+        Their signal, or their transform, is normal.
+        """
         normal, family = Gaussian(mean, std), self.model.family
         if family is not None:
-            return mixtures.counts(normal, family, self.family_params(mean), known)
+            params = self.family_params(steps, mean.shape[not self.history.single])
+            return compounds.compound(normal, family, params, known)
         return self.transform.distribution(normal) if self.transform else normal
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jssm import checks, memory
-from jssm.analysis import mixtures, prediction
+from jssm.analysis import compounds, mixtures, prediction
 from jssm.analysis.distributions import Gaussian
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
@@ -46,7 +46,7 @@ def forecast(
         ):
             note(f"{lacking:,} series have no standard errors, so their parameters count as known.")
         stds = np.sqrt(stds**2 + np.nan_to_num(added))
-    return fit.in_data_units(*fit.out((means[0], stds[0])))
+    return fit.in_data_units(*fit.out((means[0], stds[0])), future)
 
 
 def sample_paths(
@@ -70,7 +70,7 @@ def sample_paths(
     draws = fit.out(draws + _unknown(fit, future, steps)[:, None].astype(draws.dtype))
     if fit.model.family is not None:
         rng = np.random.default_rng(padding.seeds(seed, np.array([len(future)]), 1).ravel())
-        return mixtures.draw_counts(rng, draws, fit.model.family, fit.family_params(draws))
+        return compounds.draw(rng, draws, fit.model.family, fit.family_params(future, steps, True))
     return fit.transform.undo(draws) if fit.transform else draws
 
 

@@ -14,6 +14,7 @@ from jssm.batch import driver, pooling, sharing
 from jssm.batch.chunks import Job
 from jssm.batch.padding import Values
 from jssm.models.constraints import Variance
+from jssm.results import past
 from jssm.results.fitted import Fitted
 from jssm.typing import PyTree
 
@@ -151,7 +152,10 @@ def criteria(fit: Fitted) -> Criteria:
 
 def residual_tests(fit: Fitted, lags: int) -> Diagnostics:
     """Test the whitened one-step errors."""
-    fit.require_gaussian("A residual")
     lags, size = checks.whole_number("lags", lags, 1), fit.problem.size + fit.problem.pool.size
-    residuals = np.moveaxis(fit.scalar(fit.mapper.over_past(decomposition.innovations)), 1, -1)
+    if fit.model.family is None:
+        residuals = fit.scalar(fit.mapper.over_past(decomposition.innovations))
+    else:
+        residuals = past.residuals(fit, True)[None if fit.history.single else ...]
+    residuals = np.moveaxis(residuals, 1, -1)
     return fit.out(diagnostics.diagnose(residuals, lags, size * (fit.model.traits.outputs == 1)))

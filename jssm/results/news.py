@@ -70,6 +70,7 @@ class News:
 def news(fit: Fitted, later: Later, steps: int, back: int, future: Extras) -> News:
     """Return the news in some later rows, for the last `back` steps and the next `steps`."""
     fit.require_gaussian("news()")
+    fit.require_linear("news()")
     steps, back = checks.whole_number("steps", steps, 0), checks.whole_number("back", back, 0)
     if steps + back == 0:
         raise ValueError("steps and back are both 0, which leaves nothing to forecast.")

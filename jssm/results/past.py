@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jssm import checks
-from jssm.analysis import decomposition, spectra
+from jssm.analysis import compounds, decomposition, spectra
 from jssm.analysis.baseline import deterministic
 from jssm.analysis.distributions import Gaussian
 from jssm.analysis.spectra import Spectra
@@ -47,13 +47,29 @@ def components(fit: Fitted) -> dict[str, Gaussian]:
     """Return the parts that add up to the data, in the model's order."""
     parts = _normals(fit, fit.mapper.over_past(decomposition.components))
     names = [part.name for part in fit.model.components] or ["signal", "noise"]
+    names += [name for name in parts if name not in names]
     return {name: parts[name] for name in names}
 
 
-def one_step(fit: Fitted, what: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and standard deviation of each observation given those before it."""
-    fit.require_gaussian(what)
-    return fit.scalar(fit.mapper.over_past(decomposition.one_step))
+def _one_step(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    return fit.out(fit.scalar(fit.mapper.over_past(decomposition.one_step)))
+
+
+def predictions(fit: Fitted) -> Gaussian:
+    """Return each observation given those before it."""
+    return fit.in_data_units(*_one_step(fit), fit.history.whole)
+
+
+def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
+    """Return the errors of those predictions, on the model's scale."""
+    y, family = fit.out(fit.history.whole.values()), fit.model.family
+    predicted = Gaussian(*_one_step(fit)) if family is None else predictions(fit)
+    if standardised and family is not None and isinstance(predicted, compounds.Compound):
+        scores = compounds.normal_scores(predicted, y, family.is_discrete)
+        return np.where(predicted.std > 0, scores, np.nan).astype(fit.settings.dtype)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        errors = (y - predicted.mean) / (predicted.std if standardised else 1)
+    return errors.astype(fit.settings.dtype)
 
 
 def coefficients(fit: Fitted) -> dict[str, Gaussian]:

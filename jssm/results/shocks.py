@@ -29,6 +29,7 @@ class Responses(Gaussian):
 
 
 def _check_size(fit: Fitted, steps: int) -> None:
+    fit.require_linear("An impulse response")
     sizes = len(fit.history), steps, fit.model.traits.outputs, fit.model.traits.states
     memory.require("The responses", "Ask for fewer steps, or fewer series at a time.", *sizes)
 

@@ -24,9 +24,9 @@ def updated(fit: Fitted, rows: Later) -> Fitted:
     past, new, revised, changes = fit.history.updated(rows._replace(data=scaled))
     fit.model.check_data(int((past.lengths + new.lengths).max()), new.columns.exog)
     fit, known_before = _with_history(fit, past, revised), len(fit.history)
-    old, counts, history = fit.estimate, fit.model.family is not None, past.extended(new)
+    old, history = fit.estimate, past.extended(new)
     jacobian = fit.jacobian + _jacobian(fit, new)
-    if counts or fit.model.traits.reads_history:
+    if fit.model.family is not None or fit.model.traits.reads_history:
         # New steps can change the earlier ones: their modes, or their matrices.
         mapper = fit.mapper._replace(history=history)
         ends, loglik = None, mapper.over_past(prediction.loglik, timed=False)
@@ -36,13 +36,15 @@ def updated(fit: Fitted, rows: Later) -> Fitted:
         ends, loglik = fit.mapper.onward(prediction.carry_on, fit.ends, bridged, length)
 
     lost = np.isfinite(old.loglik) & ~np.isfinite(loglik)
-    faults = {
-        Status.NOT_POSITIVE: not_positive,
-        Status.INFINITE_DATA: scaled.total(np.isinf(scaled.columns.y)) > 0,
-        Status.NOT_COUNTS: counts & np.isneginf(loglik),
-        Status.NO_MODE if counts else Status.NOT_FINITE: lost,
-    }
-    status = np.select([old.failed, *faults.values()], [old.status, *faults], old.status)
+    faults = [
+        (not_positive, Status.NOT_POSITIVE),
+        (scaled.total(np.isinf(scaled.columns.y)) > 0, Status.INFINITE_DATA),
+        (padding.outside_support(fit.model, scaled), fit.problem.outside_status),
+        (lost, fit.problem.lost_status),
+    ]
+    status = old.status
+    for found, code in reversed(faults):
+        status = np.where(found & ~old.failed, code, status)
     known = np.isfinite(old.loglik) & (status == old.status)
     loglik = np.where(known, loglik + jacobian, np.nan).astype(old.loglik.dtype)
     estimate = old._replace(loglik=loglik, status=status.astype(np.int32))
