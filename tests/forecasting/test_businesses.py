@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jssm
-from jssm.analysis import mixtures
+from jssm.analysis import compounds
 from jssm.analysis.distributions import Gaussian
 from jssm.data import frequency
 from jssm.forecasting import profiles
@@ -134,7 +134,7 @@ def test_intermittent_demand_has_whole_quantiles_and_paths():
 def test_a_mixture_of_counts_has_the_quantiles_of_its_distribution_function():
     means, shares = np.array([[0.3, 900], [4, 1000]]), np.array([[0.6], [0.4]])
     signal, params = Gaussian(np.log(means), 0 * means), {"dispersion": np.array(0.5)}
-    found = mixtures.counts(signal, jssm.NegativeBinomial(), params, weights=shares)
+    found = compounds.compound(signal, jssm.NegativeBinomial(), params, weights=shares)
     cdf = (shares * stats.nbinom.cdf(np.arange(9000)[:, None, None], 2, 2 / (2 + means))).sum(1)
     for probability in (0.025, 0.5, 0.975):
         assert found.quantile(probability).tolist() == (cdf >= probability).argmax(0).tolist()
