@@ -17,6 +17,8 @@ EXAMPLES = {
     "own_component.py": "keeps 0.7 of",
     "shared_prior.py": "by gradient",
     "nowcast.py": "The fit converged",
+    "conversion_rates.py": "changed the log odds by -",
+    "tracking.py": "64 of 64 converged",
     "nuts.py": "noise.var: posterior median 1.5e+04",
     "seat_belt_law.py": "changed by -21%",
     "uneven_cycles.py": "Status: converged",
