@@ -119,7 +119,9 @@ def test_an_update_estimates_a_series_that_had_too_little():
     assert_close(fit.forecast(2).std[:3], whole.forecast(2).std, 1e-6)
     assert_close(fit.std_errors["level.var"][:3], whole.std_errors["level.var"], 1e-4)
     automatic = jssm.auto(first[:3:2]).update([later] * 2)
-    assert automatic.status.tolist() == ["naive"] * 2 and (automatic.forecast(1).std > 0.1).all()
+    assert (
+        automatic.status.tolist() == ["converged"] * 2 and (automatic.forecast(1).std > 0.1).all()
+    )
 
 
 def test_an_update_that_cannot_be_right_says_so():

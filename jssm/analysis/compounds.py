@@ -122,7 +122,7 @@ def compound(
         mean = (shares * means).sum(0, where=used)
         apart = 0 if weights is None else (means - mean) ** 2
         std = np.sqrt((shares * (variances + apart)).sum(0, where=used))
-        reach = centre + 5 * spread if family.is_additive else np.exp(centre + 5 * spread)
+        reach = np.exp(centre + 5 * spread) if family.has_log_link else centre + spread
     bounded = np.isfinite(reach).all(0, where=used) & ~np.isnan(mean)
 
     def quantile(probability: float) -> np.ndarray:

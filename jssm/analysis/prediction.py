@@ -93,6 +93,9 @@ def paths(model: Model, params: Params, end: End, future: Series, seeds: Array) 
     """Draw a future path for each seed, as `(paths, steps, ...)`; NaN where it has no law."""
     system, state, shape = model.build(params, future.inputs), end.state.ahead(), future.y.shape
 
+    # Rounding can leave a state that is known exactly with a variance just below zero.
+    state = state._replace(cov=state.cov - jnp.diag(jnp.minimum(diagonal(state.cov), 0)))
+
     def draw(seed: Array) -> Array:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         if isinstance(system, NonlinearSystem):

@@ -22,7 +22,7 @@ _LEVEL, _DRIFT = Level() + Noise(), Trend(slope_var=0) + Noise()
 _ARMA, _ARIMA = ARIMA((1, 0, 1), constant=True), ARIMA((1, 1, 1), constant=True)
 # With gaps, a season of more states than this makes a fit slow.
 _MOST_STATES_WITH_GAPS = 12
-# So many counts above zero can show a season.
+# So many counts above zero can show a season, or fewer in proportion over more than four cycles.
 _FEWEST_EVENTS = 40
 # The days that give each holiday an effect of its own.
 _TWO_YEARS = 2 * 365
@@ -56,7 +56,11 @@ def _profiles(periods: Sequence[float]) -> list[str]:
 
 def for_counts(data: Prepared, seasons: Seasons) -> Iterator[Candidate]:
     """Yield the models of low counts."""
-    busy = data.data.total(data.data.columns.y > 0) >= _FEWEST_EVENTS
+    events, cycles = (
+        data.data.total(data.data.columns.y > 0),
+        data.data.lengths / min(seasons.periods, default=1),
+    )
+    busy = events * np.clip(cycles / 4, 1, 4) >= _FEWEST_EVENTS
     yield Candidate(Level(), data.counts, logs=False, counts=True)
     if seasons.periods:
         yield Candidate(Level(), data.counts & busy, _profiles(seasons.periods), False, True)

@@ -1,4 +1,4 @@
-"""Taking spikes and one great shift out of series, which would spoil a Gaussian fit.
+"""Taking spikes, outages and great shifts out of series, which would spoil a Gaussian fit.
 
 Arrays are `(series, time)`, with NaN where a value is missing.
 """
@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 # In robust standard deviations: what counts as a spike, and as a shift.
 SPIKE, SHIFT = 6.0, 10.0
+_MOST_SHIFTS = 3
 _NEIGHBOURS = 7  # in a running median
 _FEWEST = 16  # values, to tell what is usual
 
@@ -89,7 +90,10 @@ def _recurring(scores: np.ndarray, periods: Sequence[float], share: float) -> np
 
 
 def unusual(regressor: np.ndarray) -> np.ndarray:
-    """Tell where a regressor stands out or jumps, and so may explain a spike or a shift."""
+    """Tell where a regressor stands out or jumps, and so may explain a spike or a shift.
+
+    One that jumps all the time explains none, since its effects are then the series' usual noise.
+    """
     sizes = np.abs(
         [
             np.diff(regressor, prepend=regressor[:, :1]),
@@ -97,7 +101,24 @@ def unusual(regressor: np.ndarray) -> np.ndarray:
             regressor - median(regressor)[:, None],
         ]
     )
-    return np.any(sizes > 4 * median(sizes)[..., None], 0)
+    far = sizes > 4 * median(sizes)[..., None]
+    return np.any(far, 0) & (5 * far[0].sum(1) < np.isfinite(regressor).sum(1))[:, None]
+
+
+def _outages(y: np.ndarray, periods: Sequence[float]) -> np.ndarray:
+    """Tell where a series that keeps well above zero had a run of zeros, which has ended."""
+    zero, others = y == 0, np.where(y == 0, np.nan, y)
+    steady = median(others) > SPIKE * median(np.abs(np.diff(others, prepend=np.nan)))
+    steady &= 4 * zero.sum(1) < np.isfinite(y).sum(1)
+    ended = np.logical_or.accumulate((y > 0)[:, ::-1], 1)[:, ::-1]
+    # Zeros come back with a season where they are over half of the values at their phase.
+    for period in map(round, periods):
+        places = np.arange(y.shape[1]) % period + period * np.arange(len(y))[:, None]
+        zeros, values = (
+            np.bincount(places.ravel(), x.ravel())[places] for x in (zero, ~np.isnan(y))
+        )
+        ended &= (zeros < 2) | (2 * zeros <= values)
+    return zero & ended & steady[:, None]
 
 
 def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> Cleaned:
@@ -105,6 +126,21 @@ def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> C
 
     What recurs with a season stays, as does what happens at the steps that are `explained`.
     """
+    # In days, what comes back each month stays too.
+    lags = [*periods, *(period / 12 for period in periods if period > 250 and period % 1)]
+    out = _outages(y, periods) & ~explained
+    y, expected, left = np.where(out, np.nan, y), np.empty_like(y), np.arange(len(y))
+    for _ in range(_MOST_SHIFTS):
+        y[left], expected[left], shifted = _once(y[left], periods, lags, explained[left])
+        if not len(left := left[shifted]):
+            break
+    return Cleaned(np.where(out, expected, y), expected)
+
+
+def _once(
+    y: np.ndarray, periods: Sequence[float], lags: Sequence[float], explained: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the fields of `Cleaned` without spikes and one shift, and which series had one."""
     low, high = np.fmin.reduce(y, 1)[:, None], np.fmax.reduce(y, 1)[:, None]
     logs, offset = low >= 0, np.where(low > 0, 0, high / 1000)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -115,13 +151,15 @@ def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> C
     scores = _agreed(
         [_scores(x.adjusted - x.level, d / 2**0.5) for x, d in zip(views, steps, strict=True)]
     )
-    spikes = (np.abs(scores) > SPIKE) & ~explained & ~_recurring(scores, periods, 0.3)
+    spikes = (np.abs(scores) > SPIKE) & ~explained & ~_recurring(scores, lags, 0.3)
     # Two such values at the end are more likely a new level.
     last = y.shape[1] - 1 - np.isnan(y)[:, ::-1].argmin(1)[:, None] - np.arange(2)
     begun = np.take_along_axis(scores, last, 1).prod(1, keepdims=True) > SPIKE**2 / 2
     spikes &= ~(begun & (np.arange(y.shape[1]) >= last[:, 1:] - 1))
 
-    working, (jumps, before) = views[-1], _shift(views, steps, spikes, explained, periods)
+    working, (jumps, before) = views[-1], _shift(views, steps, spikes, explained, lags)
+    # A fall to zero may be a closure, and leaves nothing to scale the past by.
+    before &= (median(np.where(before, np.nan, y)) != 0)[:, None]
     kept = _interpolated(np.where(spikes, np.nan, working.adjusted))
     expected = np.where(spikes, working.level, kept) + working.season
     # A shift is a factor if the series' swings changed with it, and else a sum.
@@ -132,7 +170,7 @@ def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> C
         scaled = logs & (np.log(late / early) / jumps[-1] > 0.5)
         moved = np.where(scaled, expected * np.exp(jumps[-1]), expected + jumps[0])
     expected = np.where(before, np.where(logs, np.maximum(moved, 0), moved), expected)
-    return Cleaned(np.where(spikes | (before & ~np.isnan(y)), expected, y), expected)
+    return np.where(spikes | (before & ~np.isnan(y)), expected, y), expected, before[:, 0]
 
 
 def _shift(

@@ -187,6 +187,12 @@ def searched(whole: Dataset, period: int, settings: Settings) -> Pool:
                     members.append(
                         Member(fit.take(same), rows[own[same]], np.ones(len(same)), named)
                     )
+    exact = ~preparation.varies(w) & preparation.varies(y) & (count > 2)
+    for own_d, own_D in {*zip(d[exact].tolist(), D[exact].tolist(), strict=True)}:
+        rows = np.flatnonzero(exact & (d == own_d) & (own_D == D))
+        model = ARIMA((0, own_d, 0), (0, 1, 0, period) if own_D else None, constant=True)
+        fit = fitting.fit(model, whole.subset(rows).repacked(), progress=False)
+        members, found[rows] = [*members, Member(fit, rows, np.ones(len(rows)))], True
     naive, notes = last_values(whole, finite, found, settings)
     return Pool(
         members + naive, [], np.select(list(notes.values()), list(notes), "converged").astype("U20")

@@ -10,6 +10,7 @@ from jssm.data import holidays
 from jssm.data.calendar import DAY, weekday
 from jssm.data.dataset import Dataset, Repeating
 from jssm.forecasting import cleaning, profiles
+from jssm.forecasting.differencing import seasonal_strength
 
 # The steps that are fitted: so many of the longest season, within these bounds.
 CYCLES, FEWEST_STEPS, MOST_STEPS = 4, 720, 12_288
@@ -17,6 +18,8 @@ CYCLES, FEWEST_STEPS, MOST_STEPS = 4, 720, 12_288
 LAUNCH = 0.01
 # A series is one of low counts if its median is at most this.
 LOW_COUNT = 5
+# But not if a constant season explains this share of it, as when it sells on Saturdays alone.
+_NEARLY_PERIODIC = 0.8
 # Gaps are filled if they are at most this share of a long series, whose fit is then far faster.
 _FILLED = 0.2
 LONGEST_IN_STATES = 48  # steps of a season; a longer one is a profile
@@ -114,7 +117,8 @@ def prepared(whole: Dataset, seasons: Seasons) -> Prepared:
         are_whole(data),
         data.columns.times is None,
     )
-    counts = usable & is_whole & (cleaning.median(y) <= LOW_COUNT)
+    strength = seasonal_strength(y, seasons.in_states) * (count >= 4 * seasons.in_states)
+    counts = usable & is_whole & (cleaning.median(y) <= LOW_COUNT) & (strength < _NEARLY_PERIODIC)
     long = (count >= max(LONG, (HELD_OUT_BLOCKS + 2) * seasons.horizon)) & even
 
     explained = np.zeros(y.shape, bool)
@@ -131,6 +135,9 @@ def prepared(whole: Dataset, seasons: Seasons) -> Prepared:
     values = np.where(filled[:, None] & between & ~seen, clean.expected, clean.y)
     # Among low counts, the rare large ones are the demand itself.
     changed = usable & varies(values) & ~(counts & (cleaning.median(y) == 0))
+    # Noise alone explains about (period - 1) / count. With no season, a model that has one
+    # repeats any late jump.
+    seasonal &= ~long | (seasonal_strength(values, period) * count > 2 * (period - 1))
     values = np.where(counts[:, None], np.rint(values), values)
     values = np.where(np.repeat(changed, data.lengths), values[_inside(data, y)], data.columns.y)
     data = data.with_y(values)

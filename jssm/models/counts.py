@@ -28,7 +28,7 @@ class Counts(Family):
     prior: bool = True
     name = "counts"
     support = "counts, but {} is negative or fractional"
-    is_discrete = True
+    is_discrete = has_log_link = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -28,6 +28,7 @@ class Family(Term):
     samples: int
     support: ClassVar[str]  # what the values must be
     is_discrete: ClassVar[bool] = False
+    has_log_link: ClassVar[bool] = False
     is_additive: ClassVar[bool] = False  # whether y is the signal plus noise
 
     def __post_init__(self) -> None:

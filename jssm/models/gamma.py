@@ -43,6 +43,7 @@ class Gamma(Continuous):
     samples: int = 0
     name = "gamma"
     support = "positive values, but has {}"
+    has_log_link = True
 
     def constraints(self) -> dict[str, Constraint]:
         return {"dispersion": Dispersion(lambda units: 2 * units.scale.mean())}

@@ -176,3 +176,20 @@ def test_a_holiday_has_the_hours_of_a_sunday():
     np.testing.assert_allclose(
         jssm.auto(table[:-40], holidays="US").forecast(40).median, truth[-40:], atol=12
     )
+
+
+def test_late_jumps_are_not_repeated_every_week():
+    t = np.arange(214)
+    usual = 100 + np.resize([0, 0, 0, 0, 5, 20, 10], 214)
+    noisy, saturdays = usual + 2 * noise(214), t % 7 == 5
+    pairs = [
+        (np.where((t >= 180) & (t < 194), 0, noisy), usual),
+        (noisy + 200 * ((t >= 180) & (t < 194)), usual),
+        (np.where(t < 196, 9.99, 12.99), 12.99 + 0 * t),
+        (saturdays * noisy.round(), saturdays * usual),
+        (np.where(t < 197, noisy, 0), 0 * t),
+    ]
+    y, truth = np.swapaxes(pairs, 0, 1)
+    forecast = jssm.auto(y[:, :200], 7).forecast(14)
+    assert (np.abs(forecast.median - truth[:, 200:]).max(1)[:4] < [4, 4, 0.3, 4]).all()
+    assert forecast.interval()[1][4, -1] > 20  # The shop may open again.

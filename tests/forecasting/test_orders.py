@@ -50,3 +50,8 @@ def test_it_is_saved_and_updated(fit, tmp_path):
     fit.save(tmp_path / "fit")
     later = jssm.load(tmp_path / "fit").update([[], [], [], [], [], SERIES[0]])
     assert later.chosen.tolist() == [*fit.chosen[:5], fit.chosen[0]]
+
+
+def test_exact_patterns_are_continued():
+    y = np.array([np.arange(52.0), np.resize([1, 5, 2, 9], 52), np.arange(52) ** 2])
+    assert_close(jssm.auto_arima(y[:, :48], 4).forecast(4).mean, y[:, 48:], 1e-6)

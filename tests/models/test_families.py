@@ -134,3 +134,10 @@ def test_intervals_hold_their_probability(name, std):
     found = compounds.compound(Gaussian(np.ones(1), np.full(1, std)), family(0), params)
     shares = [given(1 + std * nodes).cdf(end).mean() for end in found.interval(0.9)]
     np.testing.assert_allclose(shares, [0.05, 0.95], atol=2e-4)
+
+
+def test_a_binomial_forecast_stays_within_its_trials_however_wide_the_signal():
+    wide = compounds.compound(
+        Gaussian(np.ones(1), np.full(1, 1e9)), jssm.Binomial(), {"trials": np.array(20)}
+    )
+    assert np.ravel(wide.interval()).tolist() == [0, 20]
