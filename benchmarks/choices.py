@@ -64,7 +64,7 @@ ALTERNATIVES = {
     "no neighbours": (changed(preparation, NEIGHBOURS_UNTIL=0), LONG[1:3]),
     "a profile's cycles count alike": (changed(profiles, DECAY=1.0), LONG),
     "they decay by 0.7": (changed(profiles, DECAY=0.7), LONG),
-    "a window of 400 steps, or 3 cycles": (changed(preparation, FEWEST_STEPS=400, CYCLES=3), LONG),
+    "a window of 720 steps": (changed(preparation, FEWEST_STEPS=720), LONG),
     "a window of 1,500 steps": (changed(preparation, FEWEST_STEPS=1500), LONG),
     "long: no (2,0,1)(1,1,1)": (without("for_long", "(2, 0, 1)"), LONG),
     "long: no airline model": (without("for_long", "ARIMA((0, 1, 1)"), LONG),

@@ -12,7 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 # In robust standard deviations: what counts as a spike, and as a shift.
 SPIKE, SHIFT = 6.0, 10.0
+_SHIFT_IN_SWINGS = 3.0  # robust standard deviations of season and noise together
 _MOST_SHIFTS = 3
+_LASTING = 11  # steps, or a season if that is longer, over which a new level is judged
 _NEIGHBOURS = 7  # in a running median
 _FEWEST = 16  # values, to tell what is usual
 
@@ -167,9 +169,10 @@ def _once(
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         expected = np.where(logs, np.maximum(np.exp(expected) - offset, 0), expected)
         early, late = (median(np.where(x, swings, np.nan))[:, None] for x in (before, ~before))
-        scaled = logs & (np.log(late / early) / jumps[-1] > 0.5)
+        below_zero = (before & (expected + jumps[0] < 0)).any(1)[:, None]
+        scaled = logs & ((np.log(late / early) / jumps[-1] > 0.5) | below_zero)
         moved = np.where(scaled, expected * np.exp(jumps[-1]), expected + jumps[0])
-    expected = np.where(before, np.where(logs, np.maximum(moved, 0), moved), expected)
+    expected = np.where(before, moved, expected)
     return np.where(spikes | (before & ~np.isnan(y)), expected, y), expected, before[:, 0]
 
 
@@ -188,10 +191,21 @@ def _shift(
         sudden = np.diff(plain, prepend=np.nan)
         scores.append(np.stack([_scores(jumps, jumps), _scores(sudden, step)]))
         sizes.append(jumps)
-    # It must be both lasting and sudden, in one view at least, and clear in the other too.
-    least, most = np.sort(np.abs([_agreed(list(x)) for x in scores]), 0)
-    score = np.sign(sizes[0]) * np.minimum(4 * least, most)
-    size = np.nan_to_num(np.where(explained | _recurring(score, periods, 0.3), 0, np.abs(score)))
+    # It must be both lasting and sudden in the data's units, and clear in logs too. A score in
+    # logs alone may come of a few values near zero.
+    plain, logs = (np.abs(_agreed(list(x))) for x in scores)
+    score = np.sign(sizes[0]) * np.minimum(plain, 4 * logs)
+    # Where there is little noise, a slight change of season would pass those tests.
+    swings = views[0].adjusted + views[0].season - views[0].level
+    score *= np.abs(_scores(sizes[0], swings)) > _SHIFT_IN_SWINGS
+    score = np.where(explained | _recurring(score, periods, 0.3), 0, np.nan_to_num(score))
+    size, level = np.abs(score), views[0].adjusted
+    lasting = max(_LASTING, round(min(periods, default=0)))
+    # The end of a short excursion is no shift, and a few last values do not yet show one.
+    for i, t in np.argwhere(size > SHIFT):
+        early, late = level[i, max(t - 4 * lasting, 0) : t], level[i, t : t + lasting]
+        clear = np.isfinite(early).any() and np.isfinite(late).sum() > _NEIGHBOURS // 2
+        size[i, t] *= clear and (median(late) - median(early)) / sizes[0][i, t] > 0.5
     at = size.argmax(1)[:, None]
     before = (np.arange(size.shape[1]) < at) & (size.max(1)[:, None] > SHIFT)
     return [np.take_along_axis(x, at, 1) for x in sizes], before

@@ -12,8 +12,8 @@ from jssm.data.dataset import Dataset, Repeating
 from jssm.forecasting import cleaning, profiles
 from jssm.forecasting.differencing import seasonal_strength
 
-# The steps that are fitted: so many of the longest season, within these bounds.
-CYCLES, FEWEST_STEPS, MOST_STEPS = 4, 720, 12_288
+# The steps that are fitted: so many of the longest season, or of horizons, within these bounds.
+CYCLES, _HORIZONS, FEWEST_STEPS, MOST_STEPS = 4, 14, 312, 12_288
 # Leading zeros precede a launch if their chance, at the later rate of zeros, is below this.
 LAUNCH = 0.01
 # A series is one of low counts if its median is at most this.
@@ -88,7 +88,8 @@ def varies(table: np.ndarray) -> np.ndarray:
 def window(data: Dataset, seasons: Seasons) -> int:
     """Return the most steps of a series that are fitted."""
     cycles = _WEEKS_FOR_HOLIDAYS if _hourly_holidays(data) else CYCLES
-    return int(np.clip(cycles * max(seasons.periods, default=1), FEWEST_STEPS, MOST_STEPS))
+    steps = max(cycles * max(seasons.periods, default=1), _HORIZONS * seasons.horizon)
+    return int(np.clip(steps, FEWEST_STEPS, MOST_STEPS))
 
 
 def _recent(data: Dataset, window: int) -> Dataset:
@@ -135,9 +136,8 @@ def prepared(whole: Dataset, seasons: Seasons) -> Prepared:
     values = np.where(filled[:, None] & between & ~seen, clean.expected, clean.y)
     # Among low counts, the rare large ones are the demand itself.
     changed = usable & varies(values) & ~(counts & (cleaning.median(y) == 0))
-    # Noise alone explains about (period - 1) / count. With no season, a model that has one
-    # repeats any late jump.
-    seasonal &= ~long | (seasonal_strength(values, period) * count > 2 * (period - 1))
+    # On a series that seldom moves, as a price, a season would learn only to repeat a late jump.
+    seasonal &= (cleaning.median(np.abs(np.diff(y))) > 0) | (strength * count > 2 * (period - 1))
     values = np.where(counts[:, None], np.rint(values), values)
     values = np.where(np.repeat(changed, data.lengths), values[_inside(data, y)], data.columns.y)
     data = data.with_y(values)

@@ -60,7 +60,7 @@ def test_hours_have_a_day_and_a_week_through_updates_and_files(tmp_path):
     pd.testing.assert_frame_equal(*(x.forecast_table(170) for x in later))
     assert later[1].weights == fit.weights and error(later[1].forecast(170), truth[1230:]) < 1.5
     best = later[1].best()
-    assert best.forecast_table(1)["ds"][0] == hours[1230] and best.lengths == 720 + 30
+    assert best.forecast_table(1)["ds"][0] == hours[1230] and best.lengths == 672 + 30
     assert error(best.forecast(170), truth[1230:]) < 1.5
 
 
