@@ -108,11 +108,9 @@ def checked_settings(
     dtype: DTypeLike, progress: bool | None, executor: Executor | None
 ) -> Settings:
     """Return these arguments of `fit`, checked."""
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}.")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
-    return Settings(np.dtype(dtype), progress, executor)
+    return Settings(np.dtype(dtype), progress).on(executor)
 
 
 def read_for(

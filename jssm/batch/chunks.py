@@ -33,8 +33,14 @@ class Settings(NamedTuple):
     executor: concurrent.futures.Executor | None = None
 
     def afterwards(self) -> "Settings":
-        """Return the settings for work that follows a fit: local, with a bar only if it is long."""
-        return self._replace(progress=self.progress and None, executor=None)
+        """Return the settings for work that follows a fit: with a bar only if it is long."""
+        return self._replace(progress=self.progress and None)
+
+    def on(self, executor: concurrent.futures.Executor | None) -> "Settings":
+        """Return the settings with the executor that a user gave."""
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}.")
+        return self._replace(executor=executor)
 
 
 class Task(NamedTuple):

@@ -26,6 +26,8 @@ _CALL, _ELEMENT, _COMPILATION = 1e-6, 6e-10, 1.5
 # A chunk on the host has about this many elements at once, in at most so many lanes.
 _ELEMENTS, _MOST_LANES = 2**20, 2048
 _MOST_PLANS = 160
+# A block for an executor works through about this many floats.
+_BLOCK_NUMBERS = 2**24
 
 
 class Work(NamedTuple):
@@ -179,6 +181,9 @@ def over_buckets(
         numbers: gives the floats that XLA needs for a series of some length.
         unwanted: a mask of the rows that may get zeros.
     """
+    if job.executor is not None:
+        yield from _submitted(job, work, buckets, arguments, numbers)
+        return
     tasks: list[tuple[np.ndarray, int, Runner]] = []
     for length, rows in buckets:
         width = devices.width(len(rows), numbers(length))
@@ -193,3 +198,29 @@ def over_buckets(
     for result in job.map(run, tasks, all(runner.on_host for *_, runner in tasks)):
         yield result
         job.report(len(result[0]))
+
+
+def _submitted(
+    job: chunks.Job,
+    work: Work,
+    buckets: Iterable[tuple[int, np.ndarray]],
+    arguments: Callable[[np.ndarray, int], tuple[PyTree, ...]],
+    numbers: Callable[[int], int],
+) -> Iterator[tuple[np.ndarray, int, PyTree]]:
+    """Do as `over_buckets` does, in blocks on the job's executor."""
+    blocks = []
+    for length, rows in buckets:
+        share = min(-(-len(rows) // job.workers), _BLOCK_NUMBERS // numbers(length))
+        size = max(share, devices.width(len(rows), numbers(length)))
+        blocks += [(part, length, len(rows)) for part in chunks.split(rows, size)]
+    calls = ((work, arguments(rows, n), numbers(n), total, job.dtype) for rows, n, total in blocks)
+    for (rows, length, _), result in zip(blocks, job.submit(_run_block, calls), strict=True):
+        yield rows, length, result
+        job.report(len(rows))
+
+
+def _run_block(
+    work: Work, arguments: tuple[PyTree, ...], numbers: int, total: int, dtype: np.dtype
+) -> PyTree:
+    with jax.enable_x64(dtype == np.float64):
+        return Runner.of(work, arguments, devices.width(total, numbers), total)(*arguments)

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import os
 from collections.abc import Sequence
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -164,6 +165,7 @@ class AutoFit:
         *,
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
+        executor: Executor | None = None,
     ) -> Gaussian:
         """Forecast each series by the weighted mixture of its models. See `Fit.forecast`.
 
@@ -171,7 +173,7 @@ class AutoFit:
         medians, because a model in logs can have a mean far above its likely values; for low
         counts it is the true mean.
         """
-        return self._combined.forecast(self.history.future(steps, Extras(exog, times)))
+        return self._combined(executor).forecast(self.history.future(steps, Extras(exog, times)))
 
     def sample_paths(
         self,
@@ -181,15 +183,15 @@ class AutoFit:
         seed: Seed = 0,
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
+        executor: Executor | None = None,
     ) -> np.ndarray:
         """As `Fit.sample_paths`. Each path is that of one model, which is drawn by its weight."""
         future = self.history.future(steps, Extras(exog, times))
-        return self._combined.paths(future, checks.whole_number("paths", paths, 1), seed)
+        return self._combined(executor).paths(future, checks.whole_number("paths", paths, 1), seed)
 
-    @property
-    def _combined(self) -> combination.Combination:
+    def _combined(self, executor: Executor | None) -> combination.Combination:
         return combination.Combination(
-            self.history, self._members, self._weights, self._nonnegative
+            self.history, self._members, self._weights, self._nonnegative, executor
         )
 
     def update(
@@ -248,12 +250,13 @@ class AutoFit:
         level: float | Sequence[float] = 0.95,
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
+        executor: Executor | None = None,
         backend: str | None = None,
     ) -> Table:
         """As `Fit.forecast_table`."""
         future = self.history.future(steps, Extras(exog, times))
         return tables.forecast(
-            self.history, future, self._combined.forecast(future), level, backend
+            self.history, future, self._combined(executor).forecast(future), level, backend
         )
 
     def params_table(self, *, backend: str | None = None) -> Table:

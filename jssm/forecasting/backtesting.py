@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,7 @@ def backtest(
     time_col: str | Sequence[str] | None = None,
     target_col: str | Sequence[str] | None = None,
     freq: object = None,
+    executor: Executor | None = None,
     **options: Any,
 ) -> Backtest:
     """Refit short of each series' end, forecast what was held out, and score the forecasts.
@@ -93,6 +95,7 @@ def backtest(
         origins, step: how many forecasts, and how far apart; `horizon` apart by default.
         level: the probability of the interval whose coverage is counted.
         period: the season, for the scale of MASE and for "auto"; as in `auto`.
+        executor: as in `fit`, for the fits and their forecasts.
         **options: with the other arguments, as in `fit`, or for "auto" as in `auto`.
 
     Returns:
@@ -106,7 +109,7 @@ def backtest(
     horizon, origins = checks.horizon(horizon), checks.whole_number("origins", origins, 1)
     step = horizon if step is None else checks.whole_number("step", step, 1)
     normal_quantile(level)  # checks the level
-    if is_auto and (extra := options.keys() - {"progress", "executor", "holidays", "nonnegative"}):
+    if is_auto and (extra := options.keys() - {"progress", "holidays", "nonnegative"}):
         raise TypeError(f"A backtest of 'auto' takes no {', '.join(extra)}.")
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
     if isinstance(model, str):
@@ -134,11 +137,16 @@ def backtest(
         exog = {k: np.nan_to_num(x, nan=1) for k, x in ahead.exog.items() if not is_from_dates(k)}
         if isinstance(model, str):
             function: Callable[..., AutoFit] = automatic.auto if model == "auto" else auto_arima
-            fit = function(past, period if model == "auto" or period is None else lag, **options)
-            result = fit.forecast(horizon, exog=exog, times=ahead.times)
+            season = period if model == "auto" or period is None else lag
+            fit = function(past, season, executor=executor, **options)
+            result = fit.forecast(horizon, exog=exog, times=ahead.times, executor=executor)
         else:
-            result = fitting.fit(model, past, **options).forecast(
-                horizon, exog=exog, times=ahead.times, relative_var=ahead.relative_var
+            result = fitting.fit(model, past, executor=executor, **options).forecast(
+                horizon,
+                exog=exog,
+                times=ahead.times,
+                relative_var=ahead.relative_var,
+                executor=executor,
             )
         actual = later.padded(data.columns.y, ALL, horizon)
         scores.append(_scores(result, actual, _naive_error(past, lag), level))

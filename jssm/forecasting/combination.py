@@ -1,6 +1,7 @@
 """The forecasts and paths of a weighted pool."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ class Combination(NamedTuple):
     members: Sequence[Member]
     weights: np.ndarray
     nonnegative: bool
+    executor: Executor | None
 
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each series' floor, and whether it is one of counts, each as `(series, 1)`."""
@@ -50,7 +52,8 @@ class Combination(NamedTuple):
         weights, shifts, dispersions = np.zeros((3, depth, count, 1))
         for member, slot, weight in zip(self.members, slots, self.weights, strict=True):
             fit, used = member.fit, weight[member.rows] > 0
-            own, rows = fit.forecast(steps, exog=member.own_steps(future)), member.rows[used]
+            own = fit.forecast(steps, exog=member.own_steps(future), executor=self.executor)
+            rows = member.rows[used]
             normal, place = (
                 own.normal if isinstance(own, Transformed | compounds.Compound) else own,
                 (slot[rows], rows),
@@ -94,7 +97,9 @@ class Combination(NamedTuple):
         for i, member in enumerate(self.members):
             if part := member.only((chosen[member.rows] == i).any(1)):
                 own, seed = part.own_steps(future), int(rng.integers(2**63))
-                drawn = part.fit.sample_paths(steps, count, seed=seed, exog=own)
+                drawn = part.fit.sample_paths(
+                    steps, count, seed=seed, exog=own, executor=self.executor
+                )
                 taken = (chosen[part.rows] == i)[..., None]
                 paths[part.rows] = np.where(taken, drawn, paths[part.rows])
         paths = np.where(whole[..., None], np.rint(paths), paths).clip(floor[..., None])

@@ -191,15 +191,17 @@ class _Block:
         if not trials:
             return
         scores, densities = np.full((len(trials), count), -np.inf), {}
+        executor = self.settings.executor
         for i, trial in enumerate(trials):
             # A long series has a clear peak, which the first start finds.
             fits.append(fit := self._fitted(trial, {"start": {}} if by == "held out" else {}))
             reasons = np.where(fit.converged | (fit.status == "degenerate"), "", fit.status)
             if by != "counts" and (trial.transform or fit.history.whole.profiles):
-                reasons[(reasons == "") & weighing.explodes(fit, self.seasons)] = "explodes"
+                explodes = weighing.explodes(fit, self.seasons, executor)
+                reasons[(reasons == "") & explodes] = "explodes"
             if by == "held out":
                 with np.errstate(divide="ignore"):
-                    error = weighing.held_out_error(fit, self.seasons.horizon)
+                    error = weighing.held_out_error(fit, self.seasons.horizon, executor)
                     score = -weighing.SHARPNESS * np.log(error)
             elif by == "counts":
                 score = (fit.loglik - weighing.parameter_count(fit)) / weighing.COUNT_TEMPERATURE

@@ -1,5 +1,7 @@
 """How well each model predicts each series, and the weights that follow."""
 
+from concurrent.futures import Executor
+
 import numpy as np
 
 from jssm.analysis import prediction
@@ -41,7 +43,7 @@ def parameter_count(fit: Fit) -> int:
     return Problem(fit.model).size
 
 
-def held_out_error(fit: Fit, horizon: int) -> np.ndarray:
+def held_out_error(fit: Fit, horizon: int, executor: Executor | None) -> np.ndarray:
     """Return the mean absolute error of forecasts of each series' last blocks of `horizon` steps.
 
     Each forecast sees only the data before its block. The few parameters have seen all.
@@ -49,7 +51,8 @@ def held_out_error(fit: Fit, horizon: int) -> np.ndarray:
     data, length = fit.history.whole.trimmed(), HELD_OUT_BLOCKS * horizon
     cut = np.maximum(data.lengths - length, 0)
     past, later = data.window(0, cut).repacked(), data.window(cut, data.lengths - cut).repacked()
-    mapper = Mapper(fit.model, fit.params, fit.failed, History.of(past), Settings(progress=False))
+    settings = Settings(progress=False, executor=executor)
+    mapper = Mapper(fit.model, fit.params, fit.failed, History.of(past), settings)
     means = mapper.onward(
         prediction.held_out, None, later, length, lambda x: (np.zeros((len(x), HELD_OUT_BLOCKS)),)
     )
@@ -61,7 +64,7 @@ def held_out_error(fit: Fit, horizon: int) -> np.ndarray:
         return np.abs(actual - means).sum(1, where=seen) / seen.sum(1)
 
 
-def explodes(fit: Fit, seasons: Seasons) -> np.ndarray:
+def explodes(fit: Fit, seasons: Seasons, executor: Executor | None) -> np.ndarray:
     """Tell whose forecasts soon leave all reason, with any regressors held at their last values."""
     data, steps = fit.history.whole, int(np.clip(1.5 * min(seasons.periods, default=1), 6, 26))
     last, names = data.first + data.lengths - 1, Wanted.of(data).names
@@ -72,7 +75,7 @@ def explodes(fit: Fit, seasons: Seasons) -> np.ndarray:
         gaps = (times[last] - times[data.first]) / data.lengths
         ahead = times[last, None] + gaps[:, None] * np.arange(1, steps + 1)
         future = future.with_times(ahead.ravel())
-    forecast = fit.forecast(steps, exog=fit.history.with_profiles(future))
+    forecast = fit.forecast(steps, exog=fit.history.with_profiles(future), executor=executor)
     y = data.values() if fit.transform is None else fit.transform.undo(data.values())
     low, high = np.fmin.reduce(y, 1)[:, None], np.fmax.reduce(y, 1)[:, None]
     room = _RANGES * (high - low) * np.maximum(steps / data.observed(), 1)[:, None]

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Sequence
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -178,6 +179,7 @@ class Fit:
         times: ArrayLike | None = None,
         relative_var: ArrayLike | None = None,
         parameter_error: bool = False,
+        executor: Executor | None = None,
     ) -> Gaussian:
         """Forecast each series from its own end.
 
@@ -189,13 +191,14 @@ class Fit:
             relative_var: the future factors on the noise's variance; 1 if left out.
             parameter_error: widen the distribution by what the estimates' errors do to its mean.
                 Otherwise the parameters count as known, unless they were sampled.
+            executor: as in `jssm.fit`. A fit does not keep the one that made it.
 
         Returns:
             `mean`, `median` and `std` of shape `(series, steps)`, and `interval(level)`. They are
             NaN for a series that could not be fitted.
         """
         extras = Extras(exog, times, relative_var)
-        return future.forecast(self._fitted, steps, extras, parameter_error)
+        return future.forecast(self._fitted.on(executor), steps, extras, parameter_error)
 
     def sample_paths(
         self,
@@ -206,13 +209,14 @@ class Fit:
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
         relative_var: ArrayLike | None = None,
+        executor: Executor | None = None,
     ) -> np.ndarray:
         """Draw whole future paths, as `(series, paths, steps)`. Arguments are as in `forecast`.
 
         `seed` is a whole number or a JAX key.
         """
         extras = Extras(exog, times, relative_var)
-        return future.sample_paths(self._fitted, steps, extras, paths, seed)
+        return future.sample_paths(self._fitted.on(executor), steps, extras, paths, seed)
 
     def update(
         self,
@@ -445,12 +449,13 @@ class Fit:
         times: ArrayLike | None = None,
         relative_var: ArrayLike | None = None,
         parameter_error: bool = False,
+        executor: Executor | None = None,
         backend: str | None = None,
     ) -> Table:
         """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`."""
         extras = Extras(exog, times, relative_var)
         ahead = self.history.future(steps, extras)
-        result = future.forecast(self._fitted, steps, Extras(ahead), parameter_error)
+        result = future.forecast(self._fitted.on(executor), steps, Extras(ahead), parameter_error)
         return tables.forecast(self.history, ahead, result, level, backend)
 
     def components_table(self, *, backend: str | None = None) -> Table:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import jax
@@ -77,6 +78,10 @@ class Fitted:
         return Mapper(
             self.problem.model, estimate.params, estimate.failed, self.history, self.settings
         )
+
+    def on(self, executor: Executor | None) -> "Fitted":
+        """Return the fit whose further work goes to an executor."""
+        return dataclasses.replace(self, settings=self.settings.on(executor))
 
     def drawn_params(self, count: int = _DRAWS) -> list[Values]:
         """Return the parameters at up to `count` evenly spread draws of a sampler."""
@@ -168,7 +173,7 @@ def estimated(
         else:
             estimate = driver.estimate_all(estimator, data, options, job)
     estimate.status[not_positive] = Status.NOT_POSITIVE
-    loglik, trace, settings = estimate.loglik, estimate.trace, settings._replace(executor=None)
+    loglik, trace, settings = estimate.loglik, estimate.trace, settings.on(None)
     if problem.pooled:  # The estimate has only the sum.
         mapper = Mapper(problem.model, estimate.params, estimate.failed, history, settings)
         loglik = mapper.over_past(prediction.loglik, timed=False)

@@ -1,0 +1,101 @@
+import concurrent.futures
+import multiprocessing
+import os
+import time
+
+import distributed
+import numpy as np
+import optax
+import pytest
+
+import jssm
+from tests.judge import assert_close
+
+LEVEL = jssm.Level() + jssm.Noise()
+LEVELS, NOISE = np.random.default_rng(0).normal(size=(2, 150, 30))
+Y = LEVELS.cumsum(1) + NOISE
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, dashboard_address=None, **options
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+class Counting(concurrent.futures.ThreadPoolExecutor):
+    calls = 0
+
+    def submit(self, *call):
+        self.calls += 1
+        return super().submit(*call)
+
+
+class EndsAWorker:
+    """Dask's executor, but the worker that takes one of the calls is killed while it holds it."""
+
+    def __init__(self, client, calls_before):
+        self.client, self.left, self.ended = client, calls_before, None
+
+    def submit(self, function, *arguments):
+        self.left -= 1
+        if self.left != -1:
+            return self.client.get_executor(pure=False).submit(function, *arguments)
+
+        def slowly(*arguments):
+            distributed.Variable("busy").set(os.getpid())
+            time.sleep(1)
+            return function(*arguments)
+
+        future = self.client.get_executor(pure=False).submit(slowly, *arguments)
+        self.ended = distributed.Variable("busy").get(timeout=120)
+        os.kill(self.ended, 9)
+        return future
+
+
+def test_dask_returns_every_series_though_a_worker_ends_midway(client):
+    executor = EndsAWorker(client, calls_before=2)
+    found = jssm.backtest(LEVEL, Y, 3, origins=2, executor=executor)
+    assert executor.ended and executor.left < -3
+    assert_close(found.crps, jssm.backtest(LEVEL, Y, 3, origins=2).crps, 1e-6)
+
+
+def test_auto_and_its_forecasts_on_dask(client):
+    executor, y = client.get_executor(), [*Y[:3], [1.0], [np.nan]]
+    there, here = jssm.auto(y, executor=executor), jssm.auto(y)
+    assert (there.chosen == here.chosen).all()
+    assert_close(there.forecast(3, executor=executor).median, here.forecast(3).median, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda fit, **on: fit.forecast(3, **on).std,
+        lambda fit, **on: fit.update(Y[:, 0]).forecast(3, **on).mean,
+        lambda fit, **on: fit.forecast_table(3, **on)["upper_95"].to_numpy(),
+        lambda fit, **on: fit.sample_paths(3, 2, **on),
+    ],
+)
+def test_an_executor_does_the_forecasts_and_changes_none(use):
+    fit = jssm.fit(LEVEL, [*Y[1:], [np.inf]])
+    with Counting() as executor:
+        np.testing.assert_allclose(use(fit, executor=executor), use(fit), rtol=1e-12)
+    assert executor.calls
+
+
+def test_what_is_no_executor_is_refused():
+    with pytest.raises(TypeError, match="executor must be"):
+        jssm.fit(LEVEL, Y).forecast(1, executor="tcp://127.0.0.1:8786")
+
+
+def test_closures_reach_a_process_pool():
+    options = {"optimizer": optax.adam(0.1), "penalty": lambda params: params["level.var"]}
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        fit = jssm.fit(LEVEL, Y[:2], executor=pool, **options)
+    assert fit.converged.all()
+    assert_close(fit.params, jssm.fit(LEVEL, Y[:2], **options).params, 1e-6)
