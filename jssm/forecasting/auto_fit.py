@@ -248,6 +248,7 @@ class AutoFit:
         steps: int | None = None,
         *,
         level: float | Sequence[float] = 0.95,
+        alias: str | None = None,
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
         executor: Executor | None = None,
@@ -255,9 +256,8 @@ class AutoFit:
     ) -> Table:
         """As `Fit.forecast_table`."""
         future = self.history.future(steps, Extras(exog, times))
-        return tables.forecast(
-            self.history, future, self._combined(executor).forecast(future), level, backend
-        )
+        result = self._combined(executor).forecast(future)
+        return tables.forecast(self.history, future, result, tables.Naming(level, alias), backend)
 
     def params_table(self, *, backend: str | None = None) -> Table:
         """Return a row for each series, with its status, its chosen model and its weight."""

@@ -5,15 +5,15 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks, fitting
 from jssm.analysis.distributions import Gaussian, normal_quantile
 from jssm.data.dataset import ALL, Dataset
 from jssm.data.history import History
-from jssm.data.labels import Labels
 from jssm.data.reading import Extras
 from jssm.data.regressors import is_from_dates
 from jssm.data.roles import Roles
@@ -21,9 +21,27 @@ from jssm.forecasting import automatic
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.order_search import auto_arima
 from jssm.models.model import Model
+from jssm.results import tables
 from jssm.typing import ArrayLike, Regressors, Table
 
 _METRICS = ("mase", "smape", "crps", "coverage")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Kept(Gaussian):
+    """A forecast with the one interval that was scored. Unlike a mixture, it holds only arrays."""
+
+    ends: tuple[np.ndarray, np.ndarray]
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        return self.ends
+
+
+class _Origin(NamedTuple):
+    """The steps that were held out at one origin, and their forecast."""
+
+    steps: Dataset
+    forecast: _Kept
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -43,17 +61,37 @@ class Backtest:
     crps: np.ndarray
     coverage: np.ndarray
     scored: np.ndarray
-    _labels: Labels
+    _history: History
+    _origins: list[_Origin]
+    _level: float
 
     def table(self, *, backend: str | None = None) -> Table:
         """Return a row for each series."""
         columns = {name: np.atleast_1d(getattr(self, name)) for name in (*_METRICS, "scored")}
-        return self._labels.frame(
-            np.arange(len(columns["mase"])),
-            None,
-            columns,
-            backend,
-        )
+        return self._history.labels.frame(np.arange(len(self._history)), None, columns, backend)
+
+    def forecast_table(self, *, alias: str | None = None, backend: str | None = None) -> Table:
+        """Return a row for each value that was held out, with its forecast and interval.
+
+        `cutoff` is the last time that its fit saw. `alias` is as in `Fit.forecast_table`.
+        """
+        history, labels, parts = self._history, self._history.labels, []
+        for steps, forecast in self._origins[::-1]:
+            actual = steps.padded(steps.columns.y, ALL, forecast.mean.shape[1])
+            columns = tables.Naming(self._level, alias).columns(forecast)
+            series, stamps, columns = tables.long_rows(
+                history, steps, tables.beside(labels, actual, columns)
+            )
+            cutoffs = history.stamps(steps.window(-1, np.ones_like(steps.lengths)))[series, 0]
+            parts.append((series, stamps, cutoffs, *columns.values()))
+        series, stamps, cutoffs, *values = map(np.concatenate, zip(*parts, strict=True))
+        rows = np.argsort(series, kind="stable")
+        rows = rows[~np.isnan(values[history.whole.outputs > 1][rows])]
+        results = {name: x[rows] for name, x in zip(columns, values, strict=True)}
+        table = nw.from_native(labels.frame(series[rows], stamps[rows], results, backend))
+        keys = nw.from_native(labels.frame(series[rows], cutoffs[rows], {}, backend))
+        table = table.with_columns(keys[keys.columns[-1]].alias("cutoff"))
+        return table.select(*keys.columns, "cutoff", *results).to_native()
 
     def __repr__(self) -> str:
         means = ", ".join(
@@ -100,6 +138,7 @@ def backtest(
 
     Returns:
         Each series' `mase`, `smape`, `crps` and `coverage`, and how many values were `scored`.
+        `table()` has those, and `forecast_table()` every forecast.
 
     Example:
         >>> jssm.backtest(jssm.Level(1), [1, 3, 2, 4, 6, 5], horizon=1).mase.round(3)
@@ -116,11 +155,8 @@ def backtest(
         whole = automatic.read(y, period, extras, options.pop("holidays", None), roles)
     else:
         whole, model, _ = fitting.read_for(model, y, extras, roles)
-    data, lag, scores = (
-        dataclasses.replace(whole, single=False),
-        automatic.naive_lag(period, whole),
-        [],
-    )
+    data, lag = dataclasses.replace(whole, single=False), automatic.naive_lag(period, whole)
+    scores, kept = [], []
     if (held_out := horizon + (origins - 1) * step) >= data.lengths.max():
         raise ValueError(f"No series is longer than the {held_out} steps that are held out.")
     for origin in range(origins):
@@ -149,11 +185,13 @@ def backtest(
                 executor=executor,
             )
         actual = later.padded(data.columns.y, ALL, horizon)
-        scores.append(_scores(result, actual, _naive_error(past, lag), level))
+        kept.append(_Origin(later, _Kept(result.mean, result.std, ends := result.interval(level))))
+        scores.append(_scores(result, ends, actual, _naive_error(past, lag)))
     every = np.concatenate(scores, axis=2).reshape(len(_METRICS), len(data), -1)
     results = [*_mean(every, 2), np.isfinite(every[1]).sum(1)]
     mase, smape, crps, coverage, scored = (x[0] if whole.single else x for x in results)
-    return Backtest(mase, smape, crps, coverage, scored, History.of(whole).labels)
+    numbered = dataclasses.replace(data, labels=History.of(whole).labels)
+    return Backtest(mase, smape, crps, coverage, scored, History.of(numbered), kept, level)
 
 
 def _naive_error(past: Dataset, period: int) -> np.ndarray:
@@ -165,9 +203,11 @@ def _naive_error(past: Dataset, period: int) -> np.ndarray:
     return np.where(scale > 0, scale, np.nan)[:, None]
 
 
-def _scores(forecast: Gaussian, actual: np.ndarray, scale: np.ndarray, level: float) -> np.ndarray:
+def _scores(
+    forecast: Gaussian, ends: tuple[np.ndarray, np.ndarray], actual: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
     with np.errstate(invalid="ignore", divide="ignore"):
-        error, (lower, upper) = np.abs(actual - forecast.mean), forecast.interval(level)
+        error, (lower, upper) = np.abs(actual - forecast.mean), ends
         smape = np.where(error == 0, 0, 200 * error / (np.abs(actual) + np.abs(forecast.mean)))
         smape = np.where(np.isinf(error), 200, smape)
         scores = np.stack(

@@ -445,6 +445,7 @@ class Fit:
         steps: int | None = None,
         *,
         level: float | Sequence[float] = 0.95,
+        alias: str | None = None,
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
         relative_var: ArrayLike | None = None,
@@ -452,11 +453,25 @@ class Fit:
         executor: Executor | None = None,
         backend: str | None = None,
     ) -> Table:
-        """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`."""
+        """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`.
+
+        With `alias="jssm"` the columns are `jssm`, `jssm-lo-95` and `jssm-hi-95`, as utilsforecast
+        and hierarchicalforecast name them.
+        """
         extras = Extras(exog, times, relative_var)
         ahead = self.history.future(steps, extras)
         result = future.forecast(self._fitted.on(executor), steps, Extras(ahead), parameter_error)
-        return tables.forecast(self.history, ahead, result, level, backend)
+        return tables.forecast(self.history, ahead, result, tables.Naming(level, alias), backend)
+
+    def fitted_table(
+        self,
+        *,
+        level: float | Sequence[float] = (),
+        alias: str | None = None,
+        backend: str | None = None,
+    ) -> Table:
+        """Return ids, times, the data, and their one-step predictions as `fitted` or `alias`."""
+        return tables.fitted(self._fitted, tables.Naming(level, alias), backend)
 
     def components_table(self, *, backend: str | None = None) -> Table:
         """Return ids, times, the data as `observed`, and each component with its `_std`."""

@@ -1,12 +1,14 @@
 """Results as dataframes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jssm.analysis.distributions import Gaussian
 from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
+from jssm.data.labels import Labels
 from jssm.data.revision import ACTIONS
 from jssm.estimation.status import Status
 from jssm.results import past
@@ -26,18 +28,48 @@ def params(fit: Fitted, backend: str | None) -> Table:
     return fit.history.labels.frame(np.arange(len(fit.history)), None, columns, backend)
 
 
+class Naming(NamedTuple):
+    """The arguments of `Fit.forecast_table` that shape its columns."""
+
+    level: float | Sequence[float]
+    alias: str | None
+
+    def columns(self, result: Gaussian, usual: str = "forecast") -> dict[str, np.ndarray]:
+        """Return a distribution's mean, and the ends of its intervals."""
+        if self.alias is not None and not (isinstance(self.alias, str) and self.alias):
+            raise TypeError(f"alias must be a name for the model's columns, got {self.alias!r}.")
+        columns = {self.alias or usual: result.mean}
+        lower, upper = ("lower_", "upper_")
+        if self.alias is not None:
+            lower, upper = f"{self.alias}-lo-", f"{self.alias}-hi-"
+        for one in np.atleast_1d(self.level).tolist():
+            ends = result.interval(one)
+            columns[f"{lower}{100 * one:g}"], columns[f"{upper}{100 * one:g}"] = ends
+        return columns
+
+
 def forecast(
-    history: History,
-    future: Dataset,
-    result: Gaussian,
-    level: float | Sequence[float],
-    backend: str | None,
+    history: History, future: Dataset, result: Gaussian, naming: Naming, backend: str | None
 ) -> Table:
-    """Return a forecast's mean, and the ends of its intervals."""
-    columns = {"forecast": result.mean}
-    for one in np.atleast_1d(level).tolist():
-        columns[f"lower_{100 * one:g}"], columns[f"upper_{100 * one:g}"] = result.interval(one)
-    return _through_time(history, future, columns, backend)
+    """Return a row for each step ahead."""
+    return _through_time(history, future, naming.columns(result), backend)
+
+
+def fitted(fit: Fitted, naming: Naming, backend: str | None) -> Table:
+    """Return the data beside their one-step predictions."""
+    whole = fit.history.whole
+    y = fit.out(whole.values() if fit.transform is None else fit.transform.undo(whole.values()))
+    predicted = naming.columns(past.predictions(fit), "fitted")
+    return _through_time(fit.history, whole, beside(fit.history.labels, y, predicted), backend)
+
+
+def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the data as a first column, under the name that a long table gave them."""
+    named = labels.backend and len(labels.targets) == 1 and not labels.header_names
+    name = labels.targets[0] if named else "y"
+    if name in columns:
+        raise ValueError(f"The column of values {name!r} has the name of a result. Give an alias.")
+    return {name: y} | columns
 
 
 def components(fit: Fitted, backend: str | None) -> Table:
@@ -63,6 +95,13 @@ def _through_time(
     history: History, steps: Dataset, columns: dict[str, np.ndarray], backend: str | None
 ) -> Table:
     """Return results for these steps, shaped as a user gets them, as a long table."""
+    return history.labels.frame(*long_rows(history, steps, columns), backend)
+
+
+def long_rows(
+    history: History, steps: Dataset, columns: dict[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Return the series, the stamp and the results of each row of that table."""
     stamps, labels = history.stamps(steps), history.labels
     series, step = np.nonzero(np.arange(stamps.shape[1]) < steps.lengths[:, None])
     columns = {name: x[step] if history.single else x[series, step] for name, x in columns.items()}
@@ -71,4 +110,4 @@ def _through_time(
         series, stamps = np.repeat(series, steps.outputs), np.repeat(stamps, steps.outputs)
         outputs = np.tile(np.array(labels.targets, object), len(step))
         columns = {"output": outputs} | {name: x.ravel() for name, x in columns.items()}
-    return labels.frame(series, stamps, columns, backend)
+    return series, stamps, columns
