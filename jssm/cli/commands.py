@@ -3,7 +3,6 @@
 Whatever needs JAX is imported when a command runs, so that help and usage errors come at once.
 """
 
-import collections
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,18 +12,15 @@ from typer import Exit, Option, Typer
 
 import jssm
 from jssm import checks
+from jssm.cli import running
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_reading
 from jssm.data import files
 from jssm.data.atomic import replacing
-from jssm.data.dataset import Dataset
 from jssm.data.regressors import Wanted
 from jssm.data.rows import MOST_STEPS
-from jssm.data.source import Source
 from jssm.extras import need
 from jssm.progress import hidden, tell
-from jssm.typing import Figure, Table
-
-_NOTHING_FITTED = 3
+from jssm.typing import Figure
 
 app = Typer(
     add_completion=False,
@@ -39,116 +35,6 @@ app = Typer(
     130 interrupted.
     """,
 )
-
-
-def _check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
-    """Refuse before the work what could not be written after it."""
-    for path in (*paths, plot):
-        if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
-            raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
-    for path in paths:
-        if path is not None and path.suffix.lower() in (".xlsx", ".xls"):
-            raise ValueError(f"Cannot write {path}: tables are written as .csv or .parquet.")
-    if plot is not None:
-        need("matplotlib", "plot").use("agg")
-        checks.choice("The ending of --plot", plot.suffix.lower(), (".png", ".svg", ".pdf"))
-
-
-def _model(reading: Reading, text: str | None) -> "jssm.Model | str":
-    from jssm.cli import model_text
-
-    if text not in (None, "auto") and reading.automatic:
-        raise ValueError("--exog, --holidays and --allow-negative are for use without --model.")
-    if text not in (None, "auto", "auto_arima"):
-        return model_text.parse(str(text))
-    if reading.fitting:
-        raise ValueError("--method and --transform need --model: the automatic pool sets its own.")
-    return text or "auto"
-
-
-def _is_saved_fit(path: Path) -> bool:
-    from jssm.results import storage
-
-    return storage.is_saved_fit(path)
-
-
-def _fitted(
-    reading: Reading, path: Path, model: str | None, new_rows: Path | None = None
-) -> "jssm.Fit | jssm.AutoFit":
-    """Return the fit of a table, or a saved fit; carried on through any new rows."""
-    if str(path) != "-" and path.is_file() and (path.suffix == ".jssm" or _is_saved_fit(path)):
-        if model is not None or reading.fitting or reading.automatic:
-            raise ValueError(
-                f"{path} is a saved fit, which has its model. Leave out --model and the other "
-                "options of a fit."
-            )
-        fit = jssm.load(path)
-    else:
-        parsed, source = _model(reading, model), reading.source(path)
-        if parsed == "auto_arima":
-            period = round(min(reading.period)) if reading.period else None
-            fit = jssm.auto_arima(source, period, **reading.columns)
-        elif isinstance(parsed, str):
-            fit = jssm.auto(source, reading.period or None, **reading.columns, **reading.automatic)
-        else:
-            fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)
-        tell(_understood(source, fit.history.pieces[0]))
-    if new_rows is not None:
-        fit = fit.update(reading.source(new_rows))
-        counts = collections.Counter(fit.update_table(backend="polars")["action"]).items()
-        tell(f"Rows of {new_rows}: {', '.join(f'{n:,} {action}' for action, n in counts)}.")
-    return fit
-
-
-def _understood(source: Source, data: Dataset) -> str:
-    """Say what each column was taken for."""
-    labels, regressors = data.labels, map(source.lookup, Wanted.of(data).given)
-    assert labels is not None
-    used = {*labels.id_cols, *labels.time_cols, *labels.targets, *regressors}
-
-    def listed(names: list[str], otherwise: str = "") -> str:
-        return ", ".join(names[:6]) + ", ..." * (len(names) > 6) or otherwise
-
-    turned = not set(labels.targets) <= source.types.keys()  # The headers were times.
-    unused = [] if turned else [name for name in source.types if name not in used]
-    return (
-        f"Read {len(source):,} rows. Id: {listed(labels.id_cols, 'none')}. Time: "
-        f"{'the headers' if turned else listed(labels.time_cols, 'the order of the rows')}, "
-        f"{labels.calendar}. Values: {'the cells' if turned else listed(labels.targets)}."
-        + f" Not used: {listed(unused)}."
-        * bool(unused)
-    )
-
-
-def _finish(
-    fit: "jssm.Fit | jssm.AutoFit",
-    table: Callable[[], Table],
-    output: Path | None,
-    plot: Path | None,
-    draw: Callable[[], Figure],
-) -> None:
-    """Count the statuses, and write the results unless there are none."""
-    statuses, reasons = np.atleast_1d(fit.status), np.atleast_1d(fit.reason)
-    counts = collections.Counter(statuses).most_common()
-    tell(
-        f"{len(statuses):,} series: " + ", ".join(f"{count:,} {status}" for status, count in counts)
-    )
-    for status, _ in counts:
-        if status != "converged":
-            first = int((statuses == status).argmax())
-            tell(
-                f"  {status}"
-                + f" (such as {np.atleast_1d(fit.ids)[first]})" * (len(statuses) > 1)
-                + f": {reasons[first]}"
-            )
-    if np.all(fit.failed):
-        raise Exit(_NOTHING_FITTED)
-    frame, figure = table(), plot and draw()
-    with hidden():
-        files.write(frame, output)
-    if plot is not None:
-        with replacing(plot) as file:
-            figure.savefig(file, format=plot.suffix[1:].lower(), dpi=130)  # type: ignore[union-attr]
 
 
 @app.command()
@@ -169,12 +55,12 @@ def fit(
     """
     if output is not None and output.suffix == ".jssm":
         output, save = None, output
-    _check_outputs(output, save, plot=plot)
-    result = _fitted(reading, file, model)
+    running.check_outputs(output, save, plot=plot)
+    result = running.fitted(reading, file, model)
     if save is not None and not np.all(result.failed):
         result.save(save)
     draw = jssm.plot.diagnostics if result.history.single else jssm.plot.overview
-    _finish(
+    running.finish(
         result, lambda: result.params_table(backend="polars"), output, plot, lambda: draw(result)
     )
 
@@ -204,14 +90,17 @@ def forecast(
 
     `jssm forecast sales.jssm --new-rows january.csv --steps 6`
     """
-    _check_outputs(output, plot=plot)
+    running.check_outputs(output, plot=plot)
     if steps is None and future is None:
         raise ValueError("Give --steps, the number of steps to forecast.")
     steps = None if steps is None else checks.horizon(steps)
     if not all(1 <= one < 100 for one in level or ()):
         raise ValueError(f"--level is a percentage from 1 up to 100, such as 80; got {level}.")
     levels = [one / 100 for one in level or [95]]
-    result, ahead = _fitted(reading, file, model, new_rows), future and reading.source(future)
+    result, ahead = (
+        running.fitted(reading, file, model, new_rows),
+        future and reading.source(future),
+    )
     labels, regressors = result.history.labels, Wanted.of(result.history.pieces[0]).given
     if future is None and (regressors or not labels.calendar.even):
         needed = labels.id_cols + labels.time_cols + regressors
@@ -223,7 +112,7 @@ def forecast(
     draw: Callable[..., Figure] = (
         jssm.plot.forecast if result.history.single else jssm.plot.overview
     )
-    _finish(
+    running.finish(
         result,
         lambda: result.forecast_table(steps, level=levels, backend="polars", exog=ahead),
         output,
@@ -241,11 +130,15 @@ def decompose(
 
     `jssm decompose co2.csv --model "trend + seasonal(52.18, harmonics=3) + noise" --plot co2.png`
     """
-    _check_outputs(output, plot=plot)
-    result = None if model is None and not _is_saved_fit(file) else _fitted(reading, file, model)
+    running.check_outputs(output, plot=plot)
+    result = (
+        None
+        if model is None and not running.is_saved_fit(file)
+        else running.fitted(reading, file, model)
+    )
     if not isinstance(result, jssm.Fit):
         raise ValueError('Give the components, such as --model "trend + seasonal(12) + noise".')
-    _finish(
+    running.finish(
         result,
         lambda: result.components_table(backend="polars"),
         output,
@@ -269,17 +162,17 @@ def backtest(
 
     `jssm backtest sales.csv --steps 12 --origins 3`
     """
-    _check_outputs(output)
+    running.check_outputs(output)
     options: dict[str, Any] = (
         {"origins": origins, "level": level / 100, "period": reading.period or None}
         | reading.automatic
         | reading.columns
         | reading.fitting
     )
-    result = jssm.backtest(_model(reading, model), reading.source(file), steps, **options)
+    result = jssm.backtest(running.model_of(reading, model), reading.source(file), steps, **options)
     tell(repr(result))
     if not np.any(result.scored):
-        raise Exit(_NOTHING_FITTED)
+        raise Exit(running.NOTHING_FITTED)
     with hidden():
         files.write(result.table(backend="polars"), output)
 
@@ -302,7 +195,7 @@ def simulate(
     from jssm.analysis import compounds
     from jssm.cli import model_text
 
-    _check_outputs(output, plot=plot)
+    running.check_outputs(output, plot=plot)
     parsed = model_text.parse(model)
     if parsed.param_names:
         raise ValueError(
