@@ -1,9 +1,13 @@
 import os
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
+
+from jssm import cli
+from tests.series import nile
 
 # Nearly all of the time goes to compiling small programs, and this halves it.
 _OLD = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
@@ -38,3 +42,22 @@ def _release_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_text().count("\n") > 30_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command beside a file of the Nile, and returns its code, output and messages."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JSSM_NO_CACHE", "1")
+    rows = [
+        f"{name},{1871 + i},{value}" for name in ("007", "=b") for i, value in enumerate(nile())
+    ]
+    (tmp_path / "flow.csv").write_text("\n".join(["River,Year,Flow", *rows, "short,1900,5"]))
+
+    def run(line, *more):
+        monkeypatch.setattr(sys, "argv", ["jssm", *line.split(), *more])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run

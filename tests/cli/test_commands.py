@@ -7,28 +7,9 @@ import pandas as pd
 import pytest
 
 import jssm
-from jssm import cli
 from jssm.cli import model_text
 from tests.data.tables import PANEL
 from tests.series import nile
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JSSM_NO_CACHE", "1")
-    rows = [
-        f"{name},{1871 + i},{value}" for name in ("007", "=b") for i, value in enumerate(nile())
-    ]
-    (tmp_path / "flow.csv").write_text("\n".join(["River,Year,Flow", *rows, "short,1900,5"]))
-
-    def run(line, *more):
-        monkeypatch.setattr(sys, "argv", ["jssm", *line.split(), *more])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_forecast_from_a_table_and_from_its_saved_fit(run, tmp_path):
