@@ -12,15 +12,15 @@ from typer import Exit, Option, Typer
 
 import jssm
 from jssm import checks
-from jssm.cli import running
+from jssm.cli import in_parts, running
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_reading
 from jssm.data import files
 from jssm.data.atomic import replacing
-from jssm.data.regressors import Wanted
+from jssm.data.parts import Parquet
 from jssm.data.rows import MOST_STEPS
 from jssm.extras import need
 from jssm.progress import hidden, tell
-from jssm.typing import Figure
+from jssm.typing import Figure, Table
 
 app = Typer(
     add_completion=False,
@@ -81,6 +81,9 @@ def forecast(
     future: Annotated[
         Path | None, Option(help="A table of future regressors, or of uneven times.")
     ] = None,
+    part_rows: Annotated[
+        int, Option(min=1, help="A longer Parquet table is forecast in parts of so many rows.")
+    ] = in_parts.PART_ROWS,
     output: Output = None,
     plot: Plot = None,
 ) -> None:
@@ -97,24 +100,27 @@ def forecast(
     if not all(1 <= one < 100 for one in level or ()):
         raise ValueError(f"--level is a percentage from 1 up to 100, such as 80; got {level}.")
     levels = [one / 100 for one in level or [95]]
-    result, ahead = (
-        running.fitted(reading, file, model, new_rows),
-        future and reading.source(future),
-    )
-    labels, regressors = result.history.labels, Wanted.of(result.history.pieces[0]).given
-    if future is None and (regressors or not labels.calendar.even):
-        needed = labels.id_cols + labels.time_cols + regressors
-        raise ValueError(
-            f"Give --future: a table with a row for each step ahead, and the columns {needed}."
-            + " The times were read as uneven; if they lie on a grid, give --freq."
-            * (not labels.calendar.even)
+    ahead = None if future is None else reading.source(future)
+
+    def table(fit: "jssm.Fit | jssm.AutoFit") -> Table:
+        running.require_future(fit, ahead)
+        return fit.forecast_table(
+            steps, level=levels, exog=ahead, executor=reading.executor, backend="polars"
         )
+
+    large = None if new_rows or plot else Parquet.of(file, reading.style)
+    if large is not None and large.rows > part_rows:
+        parsed = running.model_of(reading, model)
+        if in_parts.forecast(reading, large, parsed, part_rows, table, output):
+            return
+    result = running.fitted(reading, file, model, new_rows)
+    running.require_future(result, ahead)
     draw: Callable[..., Figure] = (
         jssm.plot.forecast if result.history.single else jssm.plot.overview
     )
     running.finish(
         result,
-        lambda: result.forecast_table(steps, level=levels, backend="polars", exog=ahead),
+        lambda: table(result),
         output,
         plot,
         lambda: draw(result, steps, level=levels[0], exog=ahead),
@@ -165,6 +171,7 @@ def backtest(
     running.check_outputs(output)
     options: dict[str, Any] = (
         {"origins": origins, "level": level / 100, "period": reading.period or None}
+        | {"executor": reading.executor}
         | reading.automatic
         | reading.columns
         | reading.fitting

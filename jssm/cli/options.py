@@ -1,9 +1,11 @@
 """The arguments that the commands share."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +15,8 @@ from jssm.cli import cache
 from jssm.data import files
 from jssm.data.numerals import Style
 from jssm.data.source import Source
-from jssm.progress import Bar
+from jssm.extras import need
+from jssm.progress import Bar, tell
 
 
 def _in(panel: str, text: str, *names: str, **options: Any) -> Any:
@@ -84,14 +87,25 @@ class Reading:
     ] = False
     transform: Annotated[str | None, _in("Fitting", "log, or a Box-Cox power.")] = None
     method: Annotated[str | None, _in("Fitting", "mle (the default), em or gibbs.")] = None
+    dask: Annotated[
+        str | None,
+        _in("Fitting", "A Dask scheduler whose workers do the work.", metavar="ADDRESS"),
+    ] = None
     no_cache: Annotated[
         bool,
         _in("Fitting", "Keep no programs on disk.", "--no-cache", envvar="JSSM_NO_CACHE"),
     ] = False
 
+    executor: Executor | None = None  # the cluster's, once it has been reached; not a flag
+
+    @property
+    def style(self) -> Style:
+        """How the files spell numbers and dates."""
+        return Style(self.decimal, self.date_order)
+
     def source(self, path: Path) -> Source:
         """Read a file."""
-        return files.read(path, Style(self.decimal, self.date_order), self.encoding, self.sheet)
+        return files.read(path, self.style, self.encoding, self.sheet)
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -121,17 +135,33 @@ class Reading:
         }
 
 
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    distributed = need("distributed", "dask")
+    try:
+        client = distributed.Client(address)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"--dask: there is no scheduler at {address!r} ({error}).") from error
+    with client:
+        if not client.nthreads():
+            tell(f"The scheduler at {address} has no worker yet. Waiting for one.")
+        yield client.get_executor(pure=False)
+
+
 def with_reading(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options of `Reading`, which it receives as its first argument."""
-    shared = inspect.signature(Reading).parameters
+    shared = {k: x for k, x in inspect.signature(Reading).parameters.items() if k != "executor"}
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         reading = Reading(**{name: arguments.pop(name) for name in shared})
-        with Bar(f"jssm {command.__name__}"):
+        with Bar(f"jssm {command.__name__}"), _cluster(reading.dask) as executor:
             if not reading.no_cache:
                 cache.enable()
-            command(reading, **arguments)
+            command(dataclasses.replace(reading, executor=executor), **arguments)
 
     own = list(inspect.signature(command).parameters.values())[1:]
     run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]

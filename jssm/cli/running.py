@@ -3,6 +3,7 @@
 import collections
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 from typer import Exit
@@ -66,14 +67,8 @@ def fitted(
         fit = jssm.load(path)
     else:
         parsed, source = model_of(reading, model), reading.source(path)
-        if parsed == "auto_arima":
-            period = round(min(reading.period)) if reading.period else None
-            fit = jssm.auto_arima(source, period, **reading.columns)
-        elif isinstance(parsed, str):
-            fit = jssm.auto(source, reading.period or None, **reading.columns, **reading.automatic)
-        else:
-            fit = jssm.fit(parsed, source, **reading.columns, **reading.fitting)
-        tell(_understood(source, fit.history.pieces[0]))
+        fit = estimate(reading, parsed, source)
+        tell(understood(source, fit.history.pieces[0]))
     if new_rows is not None:
         fit = fit.update(reading.source(new_rows))
         counts = collections.Counter(fit.update_table(backend="polars")["action"]).items()
@@ -81,8 +76,33 @@ def fitted(
     return fit
 
 
-def _understood(source: Source, data: Dataset) -> str:
-    """Say what each column was taken for."""
+def estimate(
+    reading: Reading, model: "jssm.Model | str", source: Source
+) -> "jssm.Fit | jssm.AutoFit":
+    """Return the fit of a table."""
+    options: dict[str, Any] = reading.columns | {"executor": reading.executor}
+    if model == "auto_arima":
+        period = round(min(reading.period)) if reading.period else None
+        return jssm.auto_arima(source, period, **options)
+    if isinstance(model, str):
+        return jssm.auto(source, reading.period or None, **options, **reading.automatic)
+    return jssm.fit(model, source, **options, **reading.fitting)
+
+
+def require_future(fit: "jssm.Fit | jssm.AutoFit", future: Source | None) -> None:
+    """Refuse a forecast that needs a table of the future, and has none."""
+    labels, regressors = fit.history.labels, Wanted.of(fit.history.pieces[0]).given
+    if future is None and (regressors or not labels.calendar.even):
+        needed = labels.id_cols + labels.time_cols + regressors
+        raise ValueError(
+            f"Give --future: a table with a row for each step ahead, and the columns {needed}."
+            + " The times were read as uneven; if they lie on a grid, give --freq."
+            * (not labels.calendar.even)
+        )
+
+
+def understood(source: Source, data: Dataset, rows: int | None = None) -> str:
+    """Say what each column was taken for, in a table or in a part of one of `rows`."""
     labels, regressors = data.labels, map(source.lookup, Wanted.of(data).given)
     assert labels is not None
     used = {*labels.id_cols, *labels.time_cols, *labels.targets, *regressors}
@@ -93,12 +113,41 @@ def _understood(source: Source, data: Dataset) -> str:
     turned = not set(labels.targets) <= source.types.keys()  # The headers were times.
     unused = [] if turned else [name for name in source.types if name not in used]
     return (
-        f"Read {len(source):,} rows. Id: {listed(labels.id_cols, 'none')}. Time: "
+        f"Read {rows or len(source):,} rows. Id: {listed(labels.id_cols, 'none')}. Time: "
         f"{'the headers' if turned else listed(labels.time_cols, 'the order of the rows')}, "
         f"{labels.calendar}. Values: {'the cells' if turned else listed(labels.targets)}."
         + f" Not used: {listed(unused)}."
         * bool(unused)
     )
+
+
+class Tally:
+    """The statuses of one or more fits, with the id and the reason of the first of each."""
+
+    def __init__(self) -> None:
+        self._counts: collections.Counter[str] = collections.Counter()
+        self._examples: dict[str, tuple[object, str]] = {}
+        self._all_failed = True
+
+    def add(self, fit: "jssm.Fit | jssm.AutoFit") -> Self:
+        """Count the series of a fit."""
+        statuses, ids, reasons = (np.atleast_1d(x) for x in (fit.status, fit.ids, fit.reason))
+        self._counts.update(statuses)
+        for status in self._counts.keys() - self._examples.keys():
+            first = (statuses == status).argmax()
+            self._examples[status] = ids[first], reasons[first]
+        self._all_failed &= bool(np.all(fit.failed))
+        return self
+
+    def report(self) -> None:
+        """Tell the counts, and end the command if no series could be fitted."""
+        counts, total = self._counts.most_common(), self._counts.total()
+        tell(f"{total:,} series: " + ", ".join(f"{n:,} {status}" for status, n in counts))
+        for status in (status for status, _ in counts if status != "converged"):
+            example, reason = self._examples[status]
+            tell(f"  {status}" + f" (such as {example})" * (total > 1) + f": {reason}")
+        if self._all_failed:
+            raise Exit(NOTHING_FITTED)
 
 
 def finish(
@@ -109,21 +158,7 @@ def finish(
     draw: Callable[[], Figure],
 ) -> None:
     """Count the statuses, and write the results unless there are none."""
-    statuses, reasons = np.atleast_1d(fit.status), np.atleast_1d(fit.reason)
-    counts = collections.Counter(statuses).most_common()
-    tell(
-        f"{len(statuses):,} series: " + ", ".join(f"{count:,} {status}" for status, count in counts)
-    )
-    for status, _ in counts:
-        if status != "converged":
-            first = int((statuses == status).argmax())
-            tell(
-                f"  {status}"
-                + f" (such as {np.atleast_1d(fit.ids)[first]})" * (len(statuses) > 1)
-                + f": {reasons[first]}"
-            )
-    if np.all(fit.failed):
-        raise Exit(NOTHING_FITTED)
+    Tally().add(fit).report()
     frame, figure = table(), plot and draw()
     with hidden():
         files.write(frame, output)

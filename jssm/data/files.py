@@ -2,14 +2,16 @@
 
 import bz2
 import csv
+import functools
 import gzip
 import io
 import lzma
 import re
+import shutil
 import sys
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -42,11 +44,8 @@ _FORMULA = r"^[=+\-@\t\r]"
 
 def read(path: Path, style: Style, encoding: str | None = None, sheet: str | None = None) -> Source:
     """Read Parquet, xlsx or delimited text, whichever the bytes are. "-" is standard input."""
-    pl, style = need("polars", "cli"), style._replace(has_flags=True)
-    if style.decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be . or , but got {style.decimal!r}.")
-    if style.date_order is not None:
-        checks.choice("--date-order", style.date_order, dates.ORDERS)
+    pl = need("polars", "cli")
+    style = checked(style)
     try:
         raw = _unpacked(_content(path))
         if raw.startswith(b"PAR1"):
@@ -65,6 +64,15 @@ def read(path: Path, style: Style, encoding: str | None = None, sheet: str | Non
         if isinstance(error, ValueError) and not checks.is_refusal(error):
             raise
         raise ValueError(f"Cannot read {path}: {str(error).partition(chr(10))[0]}") from error
+
+
+def checked(style: Style) -> Style:
+    """Return the style that the command's flags give."""
+    if style.decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal must be . or , but got {style.decimal!r}.")
+    if style.date_order is not None:
+        checks.choice("--date-order", style.date_order, dates.ORDERS)
+    return style._replace(has_flags=True)
 
 
 def _check_size(size: int, most: int, what: str) -> None:
@@ -132,53 +140,82 @@ def _unpacked(raw: bytes) -> bytes:
         raise ValueError(f"it is compressed, but truncated or damaged ({error}).") from error
 
 
-def _parquet(raw: bytes) -> nw.DataFrame:
-    pl = need("polars", "cli")
-    table = pl.scan_parquet(io.BytesIO(raw))
+def readable(table: Table) -> Table:
+    """Return a LazyFrame of Parquet without the columns that can have no role."""
     schema = table.collect_schema()
     heading.check_width(len(schema))
     # pandas stores an index that only counts the rows under this name.
-    idle = [
+    return table.drop(
         x
         for x, kind in schema.items()
         if kind.is_nested() or (x == "__index_level_0__" and kind.is_integer())
-    ]
-    if (cells := table.select(pl.len()).collect().item() * len(schema)) > MOST_CELLS:
+    )
+
+
+def _parquet(raw: bytes) -> nw.DataFrame:
+    pl = need("polars", "cli")
+    table = readable(pl.scan_parquet(io.BytesIO(raw)))
+    cells = table.select(pl.len()).collect().item() * len(table.collect_schema())
+    if cells > MOST_CELLS:
         raise ValueError(f"it has {cells:,} cells, over the limit of {MOST_CELLS:,}. Split it.")
     memory.require("Reading it", "Split it.", cells, 3)
-    return nw.from_native(table.drop(idle).collect())
+    return nw.from_native(table.collect())
 
 
-def _holds_days(column: Table) -> bool:
-    unzoned = getattr(column.dtype, "time_zone", "") is None
-    return unzoned and bool((column == column.dt.truncate("1d")).all())
+def _midnights(frame: Table) -> set[str]:
+    """Return the columns of unzoned times that are all whole days."""
+    unzoned = (x for x in frame if getattr(x.dtype, "time_zone", "") is None)
+    return {x.name for x in unzoned if (x == x.dt.truncate("1d")).all()}
 
 
 def write(frame: Table, path: Path | None) -> None:
     """Write a polars frame as Parquet or CSV, by the name's ending; with no name, print CSV."""
-    pl = need("polars", "cli")
-    if path is None or path.suffix.lower() not in (".parquet", ".pq"):
-        frame = frame.fill_nan(None).with_columns(
-            pl.col(pl.String, pl.Categorical, pl.Enum)
-            .cast(pl.String)
-            .str.replace(f"({_FORMULA})", "'$1")
-        )
-        days = [x for x in frame if _holds_days(x)]
-        frame = frame.with_columns(x.cast(pl.Date) for x in days)
-        frame = frame.rename(lambda name: "'" * bool(re.match(_FORMULA, name)) + name)
-        options = {
-            "datetime_format": "%Y-%m-%dT%H:%M:%S%.f"
-            + "%:z" * any(getattr(t, "time_zone", None) for t in frame.dtypes)
-        }
-        if path is None or str(path) == "-":
-            text, binary = frame.write_csv(**options), getattr(sys.stdout, "buffer", None)
-            binary.write(text.encode()) if binary else sys.stdout.write(text)
-            sys.stdout.flush()
-            return
+    if path is not None and _is_parquet(path):
         with replacing(path) as file:
-            frame.write_csv(
-                file, separator="\t" if path.suffix.lower() == ".tsv" else ",", **options
-            )
+            frame.write_parquet(file)
+    else:
+        _write_text([frame], _midnights(frame), path)
+
+
+def write_joined(parts: Sequence[Path], path: Path | None) -> None:
+    """Write the tables of some Parquet files as one, without holding them all."""
+    pl = need("polars", "cli")
+    if path is not None and _is_parquet(path):
+        joined = parts[0].with_name("joined")
+        pl.scan_parquet(parts, glob=False).sink_parquet(joined)
+        with replacing(path) as file, joined.open("rb") as whole:
+            shutil.copyfileobj(whole, file)
+    else:
+        read = functools.partial(pl.read_parquet, glob=False)
+        _write_text(map(read, parts), set.intersection(*map(_midnights, map(read, parts))), path)
+
+
+def _is_parquet(path: Path) -> bool:
+    return path.suffix.lower() in (".parquet", ".pq")
+
+
+def _write_text(frames: Iterable[Table], days: set[str], path: Path | None) -> None:
+    separator = "\t" if path is not None and path.suffix.lower() == ".tsv" else ","
+    texts = (_as_text(frame, days, separator, i == 0) for i, frame in enumerate(frames))
+    if path is not None and str(path) != "-":
+        with replacing(path) as file:
+            file.writelines(text.encode() for text in texts)
         return
-    with replacing(path) as file:
-        frame.write_parquet(file)
+    for text in texts:
+        binary = getattr(sys.stdout, "buffer", None)
+        binary.write(text.encode()) if binary else sys.stdout.write(text)
+    sys.stdout.flush()
+
+
+def _as_text(frame: Table, days: set[str], separator: str, with_header: bool) -> str:
+    pl = need("polars", "cli")
+    words = pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String)
+    frame = frame.fill_nan(None).with_columns(words.str.replace(f"({_FORMULA})", "'$1"))
+    frame = frame.cast(dict.fromkeys(days, pl.Date))
+    frame = frame.rename(lambda name: "'" * bool(re.match(_FORMULA, name)) + name)
+    zoned = any(getattr(kind, "time_zone", None) for kind in frame.dtypes)
+    return frame.write_csv(
+        separator=separator,
+        include_header=with_header,
+        datetime_format="%Y-%m-%dT%H:%M:%S%.f" + "%:z" * zoned,
+    )

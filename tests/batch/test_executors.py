@@ -1,11 +1,15 @@
 import concurrent.futures
+import io
 import multiprocessing
 import os
+import socket
 import time
 
+import dask
 import distributed
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import jssm
@@ -99,3 +103,20 @@ def test_closures_reach_a_process_pool():
         fit = jssm.fit(LEVEL, Y[:2], executor=pool, **options)
     assert fit.converged.all()
     assert_close(fit.params, jssm.fit(LEVEL, Y[:2], **options).params, 1e-6)
+
+
+def test_the_command_works_on_the_cluster_at_an_address(client, run):
+    line = "forecast flow.csv -m level+noise -n 2"
+    with distributed.get_task_stream(client) as tasks:
+        code, out, _ = run(line, "--dask", client.scheduler.address)
+    assert code == 0 and len(tasks.data) >= 2
+    here, there = (pd.read_csv(io.StringIO(x))["forecast"] for x in (run(line)[1], out))
+    np.testing.assert_allclose(there, here, rtol=1e-6)
+
+
+def test_the_command_names_an_address_where_no_scheduler_listens(run):
+    with socket.socket() as unused, dask.config.set({"distributed.comm.timeouts.connect": 0.2}):
+        unused.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        code, _, err = run("fit flow.csv --dask", address)
+    assert code == 1 and f"no scheduler at '{address}'" in err

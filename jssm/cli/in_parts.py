@@ -1,0 +1,78 @@
+"""Forecasting a large Parquet table part by part, so that memory does not grow with it."""
+
+import dataclasses
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jssm
+from jssm import checks
+from jssm.cli import running
+from jssm.cli.options import Reading
+from jssm.data import files, roles
+from jssm.data.parts import Parquet
+from jssm.data.roles import Roles
+from jssm.extras import need
+from jssm.progress import Bar, hidden, tell
+from jssm.typing import Table
+
+PART_ROWS = 2_000_000
+# What is inferred from a part's times, and must be as it would for the whole table.
+_SAME = "calendar", "local_zone", "date_order", "whole_days"
+
+
+def forecast(
+    reading: Reading,
+    file: Parquet,
+    model: "jssm.Model | str",
+    size: int,
+    table: "Callable[[jssm.Fit | jssm.AutoFit], Table]",
+    output: Path | None,
+) -> bool:
+    """Write the `table` of each part's fit. If the parts cannot stand alone, return False."""
+    tally, damage = running.Tally(), need("polars", "cli").exceptions.PolarsError
+    paths: list[Path] = []
+    with tempfile.TemporaryDirectory(prefix="jssm-") as folder:
+        try:
+            for fit in _fits(reading, file, model, size):
+                paths.append(Path(folder, f"{len(paths)}.parquet"))
+                table(fit).write_parquet(paths[-1])
+                tally.add(fit)
+        except (ValueError, damage) as error:
+            if isinstance(error, ValueError) and not checks.is_refusal(error):
+                raise
+            tell(f"Reading the file as a whole, since a part of it does not stand alone. {error}")
+            return False
+        if not paths:
+            return False
+        tally.report()
+        with hidden():
+            files.write_joined(paths, output)
+    return True
+
+
+def _fits(
+    reading: Reading, file: Parquet, model: "jssm.Model | str", size: int
+) -> "Iterator[jssm.Fit | jssm.AutoFit]":
+    """Yield the fit of each part; or none, if the table has no column of ids."""
+    taken = (reading.exog or []) if isinstance(model, str) else list(model.traits.regressors)
+    if not (ids := roles.find(file.head(size), Roles(**reading.columns), taken).ids):
+        return
+    first = None
+    with Bar("parts", file.rows, " rows") as bar:
+        for source in file.parts(ids, size):
+            fit = running.estimate(reading, model, source)
+            labels = fit.history.labels
+            if first is None:
+                tell(running.understood(source, fit.history.pieces[0], file.rows))
+                first, names = labels, {"id_col": labels.id_cols, "time_col": labels.time_cols}
+                names |= {"target_col": labels.targets} if not labels.header_names else {}
+                reading = dataclasses.replace(reading, **names)  # type: ignore[arg-type]
+            if not set(ids) <= set(labels.id_cols):
+                raise ValueError("Its ids are not those of the first rows. Name them, with --id.")
+            if any(getattr(labels, x) != getattr(first, x) for x in _SAME):
+                raise ValueError(
+                    f"Its times, {labels.calendar}, differ from the first's. Give --freq."
+                )
+            yield fit
+            bar.advance(len(source))
