@@ -7,6 +7,7 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+file(TO_CMAKE_PATH "${jaxlib}" jaxlib)
 
 find_package(Threads REQUIRED)
 
@@ -23,7 +24,10 @@ function(add_kernel name)
 endfunction()
 
 add_kernel(vector16)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(WIN32)
+  # MinGW's g++ misaligns wider vectors on the stack, and users do not have its runtime libraries.
+  target_link_options(vector16 PRIVATE -static)
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_kernel(vector32 -mavx2 -mfma)
   add_kernel(vector64 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
 endif()

@@ -1,7 +1,6 @@
 // Dealing the groups of a call's series to threads.
 #pragma once
 
-#include <sched.h>
 #include <unistd.h>
 
 #include <atomic>
@@ -14,6 +13,9 @@
 
 #include "kernels.h"
 
+#if defined(__linux__)
+#include <sched.h>
+#endif
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
