@@ -32,6 +32,7 @@ FUNCTIONS = {
     "special": lambda x, i: (
         jax.vmap(jax.hessian(special.gammaln))(abs(x[0]) + 1),
         special.ndtr(x),
+        jnp.copysign(2.0, x),
         jax.nn.sigmoid(x),
         jax.nn.softplus(x),
     ),

@@ -1,6 +1,7 @@
 """JAX's elementwise primitives in NumPy. Their arguments broadcast."""
 
 import functools
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -80,6 +81,7 @@ _PLAIN: dict[str, Operation] = {
     "rem": np.fmod,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "select_n": _select,
+    "shift_right_arithmetic": np.right_shift,
     "sub": np.subtract,
     "xor": np.bitwise_xor,
 }
@@ -95,4 +97,6 @@ def operation(name: str, dtype: np.dtype, params: Mapping[str, Any]) -> Operatio
         return np.rint if params["rounding_method"] else _round_half_away
     if name == "convert_element_type":
         return functools.partial(_convert, dtype)
+    if name == "bitcast_convert_type":
+        return operator.methodcaller("view", dtype)
     return _PLAIN.get(name)

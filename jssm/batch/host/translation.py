@@ -147,6 +147,8 @@ class _Builder:
             return [self.constant(np.array([next(fits)], dtype))]
         if name == "convert_element_type" and equation.invars[0].aval.dtype == dtype:
             return inputs
+        if name == "bitcast_convert_type" and shapes[0] != result:
+            raise UnsupportedError(f"{name} to another size")
         if operation := elementwise.operation(name, dtype, params):
             return [self._elementwise(name, operation, inputs, len(result))]
         if name not in arrays.ASSEMBLING:
