@@ -95,7 +95,9 @@ class Calendar:
 
     @property
     def _open_days(self) -> np.busdaycalendar:
-        return np.busdaycalendar(np.isin(range(7), self.slots), np.array(self.holidays, "M8[D]"))
+        return np.busdaycalendar(
+            np.isin(range(7), self.slots).tolist(), np.array(self.holidays, "M8[D]")
+        )
 
     def coordinate(self, stamps: np.ndarray) -> np.ndarray:
         """Return stamps in units; for uneven dates, in days since 1970.

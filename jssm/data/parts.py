@@ -56,7 +56,7 @@ class Parquet:
             pieces, end = [], lasts[own].max() + 1
             for begin in range(firsts[own[0]], end, size):
                 piece = self.table.slice(begin, min(size, end - begin)).collect()
-                inside = np.isin(_keys(piece, ids), keys[own])
+                inside = np.isin(_keys(piece, ids), keys[own], kind="sort")
                 piece = piece.with_columns(pl.Series(_ROW, begin + np.arange(len(piece))))
                 pieces.append(piece.filter(inside))
             part = pl.concat(pieces)
