@@ -1,4 +1,4 @@
-"""Run the named benchmarks, or all of them, and print their tables in Markdown."""
+"""Run the named benchmarks, or all of them, print their tables in Markdown, and draw the chart."""
 
 import argparse
 import importlib
@@ -6,6 +6,7 @@ import platform
 
 import jax
 
+from benchmarks import ratios
 from benchmarks.harness import CORES
 
 NAMES = [
@@ -33,3 +34,4 @@ for name, *cases in (text.split(":") for text in names):
     if name not in NAMES:
         parser.error(f"no benchmark is named {name!r}")
     importlib.import_module(f"benchmarks.{name}").main(*cases)
+ratios.draw()

@@ -2,8 +2,8 @@
 
 import warnings
 
-from benchmarks import panels
-from benchmarks.harness import CORES, header, measure, row
+from benchmarks import panels, ratios
+from benchmarks.harness import CORES, measure
 
 # statsforecast's usual choice, and its seasons.
 PEERS = {
@@ -16,6 +16,13 @@ PEERS = {
     "M3 yearly": ("AutoETS", 1),
     "Tourism monthly": ("AutoETS", 12),
 }
+LABELS = {
+    "m4_hourly": "M4 hourly",
+    "m4_weekly": "M4 weekly",
+    "nn5_daily": "NN5",
+    "carparts": "car parts",
+}
+ON_THE_SCAN = "M3 monthly", "nn5_daily"  # It takes minutes there, mostly to compile.
 
 
 def jssm(function, table, horizon):
@@ -46,30 +53,28 @@ def statsforecast(name, seasons, table, freq, horizon):
 def compare(name, function, peer, stride=1):
     if not (series := panels.whole(name)):
         return
-    freq, horizon, _ = panels.PANELS[name]
+    (freq, horizon, _), sample = panels.PANELS[name], series[::stride]
 
-    def scored(series, prepare, *before, after=()):
-        table = panels.dated(name, [y[:-horizon] for y in series])
-        timing = measure(prepare, *before, table, *after, horizon)
+    def table(series):
+        return panels.dated(name, [y[:-horizon] for y in series])
+
+    def scored(series, result):
         with warnings.catch_warnings(action="ignore"):
-            mase, coverage = panels.scores(name, series, *timing.result)
-        return timing, f"{mase:.3f}", f"{coverage:.1%}"
+            return "{:.3f}, {:.1%}".format(*panels.scores(name, series, *result))
 
-    ours, *scores = scored(series, jssm, function)
-    theirs, *their_scores = scored(series[::stride], statsforecast, *peer, after=[freq])
-    seconds = theirs.cold + theirs.warm * (len(series) / len(series[::stride]) - 1)
-    label = peer[0] + f", from {len(series[::stride])}" * (stride > 1)
+    on_scan = function == "auto" and name in ON_THE_SCAN
+    ours = ratios.measure(jssm, function, table(series), horizon, repeats=1, scan=on_scan)
+    theirs = measure(statsforecast, *peer, table(sample), freq, horizon, repeats=1)
+    scores = [scored(series, ours[0].result), scored(sample, theirs.result)]
     if stride > 1:
-        sample = panels.scores(name, series[::stride], *(x[::stride] for x in ours.result))[0]
-        their_scores[0] += f" (jssm: {sample:.3f})"
-    cells = *scores, ours.cold, ours.memory, label, *their_scores, seconds, seconds / ours.cold
-    row(f"{name}, {len(series):,}", *cells)
+        scores[1] += f"; jssm there {scored(sample, [x[::stride] for x in ours[0].result])}"
+    label, sizes = f"{function}, {LABELS.get(name, name)}", (len(sample), len(series))
+    ratios.row(label, ours, peer[0], theirs, ours[0].memory, *scores, sample=sizes)
 
 
 def main(*names):
-    columns = "MASE", "coverage", "cold, s"
-    header("Fit and forecast", "panel", *columns, "GiB", "peer", *columns, "ratio")
+    ratios.header("Fit and forecast", "GiB", "MASE, coverage", "the peer's")
     for name in (name for name in PEERS if not names or name in names):
         compare(name, "auto", PEERS[name])
     if not names or "arima" in names:
-        compare("M3 monthly", "auto_arima", ("AutoARIMA", 12), stride=10)
+        compare("M3 monthly", "auto_arima", ("AutoARIMA", 12), stride=20)

@@ -1,14 +1,15 @@
-"""EM on 500 series: the time to the likelihood that a peer reaches in a fixed number of steps.
+"""EM on 500 series, each with T, Z, Q, H and the first state of 2 states and 3 outputs to find.
 
-Every library estimates T, Z, Q, H and the first state of a model with 2 states and 3 outputs, from
-the same start. jssm gets the fewest steps with which its mean log-likelihood is as high.
+Every library takes the same number of plain EM steps from the same start. Apart from that, jssm's
+default, accelerated EM is run until its mean log-likelihood is as high as dynamax's.
 """
 
 import numpy as np
 
-from benchmarks.harness import CORES, header, measure, row
+from benchmarks import ratios
+from benchmarks.harness import batched_in_jax, header, in_processes, measure, row
 
-SERIES, STEPS, PEER_STEPS = 500, 100, 100
+SERIES, STEPS, ITERATIONS = 500, 100, 100
 START = {
     "transition": np.array([[0.5, 0], [0, 0.4]]),
     "design": np.array([[1, 0], [0, 1], [0.5, 0.5]]),
@@ -26,11 +27,17 @@ def data():
     return states @ rng.normal(size=(SERIES, 2, 3)) + rng.normal(size=(SERIES, STEPS, 3))
 
 
-def jssm(steps):
+def jssm(steps, accelerate):
     import jssm
 
     y, model = data(), jssm.LinearGaussian(**{name: np.nan + x for name, x in START.items()})
-    return lambda: jssm.fit(model, y, method="em", start=START, max_iterations=steps).trace
+
+    def run():
+        options = {"start": START, "max_iterations": steps, "accelerate": accelerate}
+        fit = jssm.fit(model, y, method="em", **options)
+        return fit.trace, fit.iterations
+
+    return run
 
 
 def pykalman_one(y):
@@ -43,22 +50,17 @@ def pykalman_one(y):
     kalman = KalmanFilter(
         **dict(zip(names.split(), START.values(), strict=True)), em_vars=names.split()
     )
-    return kalman.em(y, n_iter=PEER_STEPS).loglikelihood(y)
+    return kalman.em(y, n_iter=ITERATIONS).loglikelihood(y)
 
 
 def pykalman(count):
-    import multiprocessing
-
     import pykalman  # noqa: F401
 
-    def run():
-        with multiprocessing.get_context("fork").Pool(CORES) as pool:
-            return np.array(pool.map(pykalman_one, data()[:count]))
-
-    return run
+    y = data()[:count]
+    return lambda: np.array(in_processes(pykalman_one, y))
 
 
-def dynamax(count):
+def dynamax(threaded):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -76,29 +78,28 @@ def dynamax(count):
 
     def one(y):
         return model.marginal_log_prob(
-            model.fit_em(params, properties, y, num_iters=PEER_STEPS, verbose=False)[0], y
+            model.fit_em(params, properties, y, num_iters=ITERATIONS, verbose=False)[0], y
         )
 
-    function, y = jax.jit(jax.vmap(one)), data()[:count]
-    return lambda: np.asarray(function(y))
+    return batched_in_jax(one, data(), threaded=threaded)
 
 
 def main():
-    header(
-        f"EM: {SERIES} series of {STEPS} steps",
-        "peer",
-        "its seconds",
-        "jssm's steps",
-        "jssm's seconds",
-        "ratio",
+    ratios.header(
+        f"EM: {SERIES} series of {STEPS} steps", "jssm's steps", "mean loglik: jssm, peer"
     )
-    traces = measure(jssm, PEER_STEPS).result
-    for peer, count in ((dynamax, SERIES), (pykalman, 8)):
-        theirs = measure(peer, count, repeats=peer is dynamax)
-        finite = np.isfinite(theirs.result)
-        steps = int(
-            np.flatnonzero(traces[:count][finite].mean(0) >= theirs.result[finite].mean())[0]
-        )
-        ours, seconds = measure(jssm, steps, repeats=2), theirs.warm * SERIES / count
-        name = peer.__name__ + f", scaled from {count} series" * (count < SERIES)
-        row(name, seconds, steps, ours.warm, seconds / ours.warm)
+    ours = ratios.measure(jssm, ITERATIONS, False)
+    traces, steps = ours[0].result
+    peers = {
+        "dynamax": (ratios.fastest(dynamax, repeats=1), SERIES),
+        "pykalman": (measure(pykalman, 8, repeats=1), 8),
+    }
+    for name, (theirs, count) in peers.items():
+        logliks = f"{traces[: len(theirs.result), -1].mean():.2f}, {theirs.result.mean():.2f}"
+        more = steps.mean(), logliks
+        ratios.row(f"{ITERATIONS} EM steps", ours, name, theirs, *more, sample=(count, SERIES))
+
+    goal, traces = peers["dynamax"][0].result, measure(jssm, ITERATIONS, True).result[0]
+    steps = int(np.flatnonzero(traces[: len(goal)].mean(0) >= goal.mean())[0])
+    header(f"Accelerated EM, up to dynamax's likelihood of {len(goal)} series", "steps", "warm, s")
+    row(steps, measure(jssm, steps, True, repeats=2).warm)

@@ -8,6 +8,7 @@ import os
 
 import numpy as np
 
+from benchmarks import ratios
 from benchmarks.harness import header, measure, row
 
 
@@ -34,15 +35,15 @@ def statsmodels(y):
 
 
 def main():
-    panels = {f"simulated, {n} outputs": simulated(n) for n in (110, 440)}
+    panels = {"simulated": simulated(110)}
     if path := os.environ.get("JSSM_FRED"):
-        panels["FRED-MD, 110 outputs"] = np.genfromtxt(path, delimiter=",")[-240:, 1:111]
-    columns = "warm, s", "cold, s", "loglik"
-    header("3 factors, 240 months", "data", *columns, "statsmodels, s", "loglik", "ratio")
+        panels = {"FRED-MD": np.genfromtxt(path, delimiter=",")[-240:, 1:111]}
+    ratios.header("3 factors, 240 months", "loglik", "the peer's")
     for name, y in panels.items():
         y = (y - np.nanmean(y, 0)) / np.nanstd(y, 0)
-        ours, peer = measure(jssm, y, repeats=1), []
-        if y.shape[1] < 200:
-            theirs = measure(statsmodels, y)
-            peer = theirs.warm, f"{theirs.result:.1f}", theirs.warm / ours.warm
-        row(name, ours.warm, ours.cold, f"{ours.result:.1f}", *peer)
+        ours, theirs = ratios.measure(jssm, y, repeats=1), measure(statsmodels, y, repeats=1)
+        logliks = f"{ours[0].result:.1f}", f"{theirs.result:.1f}"
+        ratios.row(f"factor model, {name}", ours, "statsmodels", theirs, *logliks)
+    header("The growth with the outputs", "outputs", "warm, s")
+    for outputs in (110, 440):
+        row(outputs, measure(jssm, simulated(outputs), repeats=1).warm)

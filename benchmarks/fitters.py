@@ -5,12 +5,11 @@ under jssm's names instead: their own likelihoods lose accuracy where roots clus
 """
 
 import functools
-import multiprocessing
 import warnings
 
 import numpy as np
 
-from benchmarks.harness import CORES
+from benchmarks.harness import in_processes
 
 
 def jssm_model(kind, period):
@@ -42,12 +41,6 @@ def jssm(kind, period, series, exog=None):
         model += jssm.Regression("a", "b")
         exog = {"a": exog[..., 0], "b": exog[..., 1]}
     return lambda: jssm.fit(model, series, exog=exog).loglik
-
-
-def jssm_scan(*arguments):
-    from jssm import backend
-
-    return backend("scan")(jssm(*arguments))
 
 
 def jssm_forecast(kind, period, series):
@@ -97,13 +90,8 @@ def ssfortran(kind, period, series, exog=None):
 def statsmodels(kind, period, series):
     import statsmodels.api  # noqa: F401
 
-    def run():
-        if len(series) == 1:
-            return named(kind, [statsmodels_one(kind, period, series[0])])
-        with multiprocessing.get_context("fork").Pool(min(CORES, len(series))) as pool:
-            return named(kind, pool.map(functools.partial(statsmodels_one, kind, period), series))
-
-    return run
+    one = functools.partial(statsmodels_one, kind, period)
+    return lambda: named(kind, in_processes(one, series))
 
 
 def named(kind, estimates):
@@ -114,12 +102,6 @@ def named(kind, estimates):
         else ("trend.level_var", "trend.slope_var", "seasonal.var")
     )
     return dict(zip(("noise.var", *names), np.transpose(estimates), strict=True))
-
-
-def statsmodels_one_core(kind, period, series):
-    import statsmodels.api  # noqa: F401
-
-    return lambda: named(kind, [statsmodels_one(kind, period, y) for y in series])
 
 
 def statsmodels_one(kind, period, y):

@@ -1,9 +1,11 @@
 """Maximum likelihood for a whole batch, with default settings, beside the peers."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-import jssm
-from benchmarks import fitters, panels
+from benchmarks import fitters, panels, ratios
 from benchmarks.harness import header, measure, row
 
 
@@ -18,9 +20,9 @@ def m3_with_gaps(share):
     return [[np.where(rng.random(len(y)) < share, np.nan, y) for y in m3()[0]]]
 
 
-def simulated(count, steps, period):
+def simulated(count, steps, period, seed=0):
     """Trend + seasonal + noise, each series with variances of its own."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
 
     def noise(size):
         return size * rng.uniform(0.2, 1, (count, 1)) * rng.normal(size=(count, steps))
@@ -42,24 +44,48 @@ def co2():
     return [[co2.load_pandas().data["co2"].to_numpy()]]
 
 
-# The model, its period, the data, and each peer with the k for which it fits every k-th series.
+class Case(NamedTuple):
+    label: str
+    kind: str  # of model
+    period: object
+    data: Callable
+    peers: dict[str, int]  # Each fits every so many series.
+
+
 CASES = {
-    "structural": ("structural", 12, m3, {"ssfortran": 1, "statsmodels": 48, "jssm_scan": 1}),
-    "airline": ("airline", 12, m3, {"rustima": 1, "jssm_scan": 1}),
-    "level": ("level", 1, m3, {"ssfortran": 1}),
-    "gaps": ("structural", 12, lambda: m3_with_gaps(0.3), {"ssfortran": 2}),
-    "regressors": ("structural", 12, with_regressors, {"ssfortran": 8}),
-    "period": ("structural", 52, lambda: [simulated(200, 1000, 52)], {"ssfortran": 50}),
-    "co2": ("harmonic", (52.18, 3), co2, {"statsmodels": 1}),
-    "single": ("structural", 12, lambda: [simulated(1, 100, 12)], {"statsmodels": 1}),
-    "weekly": (
+    "structural": Case("M3, structural", "structural", 12, m3, {"ssfortran": 1, "statsmodels": 48}),
+    "airline": Case("M3, airline", "airline", 12, m3, {"rustima": 1}),
+    "level": Case("M3, level + noise", "level", 1, m3, {"ssfortran": 1}),
+    "gaps": Case(
+        "M3, structural, 30% missing", "structural", 12, lambda: m3_with_gaps(0.3), {"ssfortran": 1}
+    ),
+    "regressors": Case(
+        "1,000 series, 2 regressors", "structural", 12, with_regressors, {"ssfortran": 8}
+    ),
+    "period": Case(
+        "200 series of 1,000, period 52",
+        "structural",
+        52,
+        lambda: [simulated(200, 1000, 52)],
+        {"ssfortran": 50},
+    ),
+    "co2": Case("weekly CO2, 3 harmonics", "harmonic", (52.18, 3), co2, {"statsmodels": 1}),
+    "single": Case(
+        "one series of 100", "structural", 12, lambda: [simulated(1, 100, 12)], {"statsmodels": 1}
+    ),
+    "weekly": Case(
+        "M4 weekly, 6 harmonics",
         "harmonic",
         (52.18, 6),
         lambda: panel("m4_weekly", 500),
-        {"statsmodels_one_core": 12},
+        {"statsmodels": 6},
     ),
-    "daily": ("daily", 7, lambda: panel("nn5_daily"), {"statsmodels_one_core": 12}),
-    "hourly": ("hourly", 168, lambda: panel("m4_hourly"), {"rustima": 26}),
+    "daily": Case(
+        "NN5, week and year", "daily", 7, lambda: panel("nn5_daily"), {"statsmodels": 12}
+    ),
+    "hourly": Case(
+        "M4 hourly, ARIMA of period 168", "hourly", 168, lambda: panel("m4_hourly"), {"rustima": 26}
+    ),
 }
 # Two pieces of jssm's own work, each as a function and a kind of model, and their data.
 SHARES = {
@@ -80,32 +106,25 @@ def share(case, series):
 
 
 def compare(case, *data):
-    (kind, period, _, peers), series = CASES[case], data[0]
-    ours = measure(fitters.jssm, kind, period, *data, repeats=3)
-    header(
-        f"{case}: {len(series):,} series",
-        *("library", "seconds", "ratio", "cold process", "ratio", "GiB"),
-        "jssm over 0.01 below, above",
-    )
-    row("jssm", ours.warm, "", ours.cold, "", ours.memory, "")
+    import jssm
+
+    (label, kind, period, _, peers), series = CASES[case], data[0]
+    ours = ratios.measure(fitters.jssm, kind, period, *data)
     for peer, stride in peers.items():
         sample = [x[::stride] for x in data]
-        repeats = int(len(series) == 1 or peer == "jssm_scan")
-        theirs = measure(getattr(fitters, peer), kind, period, *sample, repeats=repeats)
-        warm = theirs.warm * len(series) / len(sample[0])
-        cold = theirs.cold - theirs.warm + warm
+        theirs = measure(getattr(fitters, peer), kind, period, *sample, repeats=1)
         loglik = theirs.result
         if isinstance(loglik, dict):
             loglik = jssm.fit(fitters.jssm_model(kind, period), sample[0], fixed=loglik).loglik
-        gap = np.nan_to_num(ours.result[::stride], nan=-np.inf) - loglik
-        quality = f"{(gap < -0.01).sum()}, {(gap > 0.01).sum()} of {len(gap):,}"
-        name = peer if stride == 1 else f"{peer}, scaled from {len(gap)} series"
-        row(name, warm, warm / ours.warm, cold, cold / ours.cold, "", quality)
+        gap = np.nan_to_num(ours[0].result[::stride], nan=-np.inf) - loglik
+        more = ours[0].memory, f"{(gap < -0.01).sum()}, {(gap > 0.01).sum()}"
+        ratios.row(label, ours, peer, theirs, *more, sample=(len(gap), len(series)))
 
 
 def main(*cases):
+    ratios.header("Maximum likelihood", "GiB", "below, above")
     for case in cases or (*CASES, *SHARES):
-        if (data := (CASES | SHARES)[case][2]()) is None:
+        if (data := (CASES[case].data if case in CASES else SHARES[case][2])()) is None:
             print(f"\nSkipping {case}: its panel is not in JSSM_PANELS. See benchmarks/panels.py.")
         else:
             (compare if case in CASES else share)(case, *data)

@@ -1,6 +1,9 @@
 """Timing of one function in a process of its own, and tables of the results."""
 
+import contextlib
+import functools
 import importlib
+import multiprocessing
 import os
 import pickle
 import resource
@@ -8,10 +11,14 @@ import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+SAMPLE = 20  # series, on which the libraries' results are compared
 
 
 class Timing(NamedTuple):
@@ -21,13 +28,13 @@ class Timing(NamedTuple):
     result: Any
 
 
-def measure(prepare, *arguments, repeats=0):
+def measure(prepare, *arguments, repeats=0, backend=None):
     """In a new process, call `prepare(*arguments)`, then time the function that it returns."""
     environment = os.environ | {
         "JAX_ENABLE_COMPILATION_CACHE": "false",
         "OPENBLAS_NUM_THREADS": "1",
     }
-    request = pickle.dumps((prepare.__module__, prepare.__name__, arguments, repeats))
+    request = pickle.dumps((prepare.__module__, prepare.__name__, arguments, repeats, backend))
     command = [sys.executable, "-m", "benchmarks.harness"]
     begin = time.time()
     reply = subprocess.run(
@@ -57,20 +64,52 @@ def header(title, *columns):
 
 
 def row(*cells):
-    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    texts = (_number(cell) if isinstance(cell, float) else str(cell) for cell in cells)
     print("| " + " | ".join(texts) + " |", flush=True)
 
 
+def _number(value):
+    return f"{value:,.0f}" if value >= 99.5 else f"{value:.2g}" if value < 1 else f"{value:.3g}"
+
+
+def in_threads(function, *arrays):
+    """Return a call that gives each core a share of the series, for a peer that uses only one."""
+    shares, pool = [np.array_split(x, CORES) for x in arrays], ThreadPoolExecutor(CORES)
+    return lambda: list(pool.map(function, *shares))[0]  # noqa: RUF015 (waits for all)
+
+
+def batched_in_jax(one, *arrays, threaded=False):
+    """Return a call of a function, jitted and vmapped in float64. It gives its first results."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    function = jax.jit(jax.vmap(one))
+
+    def run(*arrays):
+        return np.asarray(jax.tree.leaves(jax.block_until_ready(function(*arrays)))[0])[:SAMPLE]
+
+    return in_threads(run, *arrays) if threaded else functools.partial(run, *jax.device_put(arrays))
+
+
+def in_processes(function, series):
+    """Apply a function to each series, on all cores."""
+    if len(series) == 1:
+        return [function(series[0])]
+    with multiprocessing.get_context("fork").Pool(min(CORES, len(series))) as pool:
+        return pool.map(function, series, chunksize=1)
+
+
 def _serve():
-    module, name, arguments, repeats = pickle.load(sys.stdin.buffer)
+    module, name, arguments, repeats, backend = pickle.load(sys.stdin.buffer)
     reply, sys.stdout = sys.stdout.buffer, sys.stderr
-    function = getattr(importlib.import_module(module), name)(*arguments)
     ends, seconds = [], []
-    for _ in range(1 + repeats):
-        begin = time.perf_counter()
-        result = function()
-        seconds.append(time.perf_counter() - begin)
-        ends.append(time.time())
+    with importlib.import_module("jssm").backend(backend) if backend else contextlib.nullcontext():
+        function = getattr(importlib.import_module(module), name)(*arguments)
+        for _ in range(1 + repeats):
+            begin = time.perf_counter()
+            result = function()
+            seconds.append(time.perf_counter() - begin)
+            ends.append(time.time())
     pickle.dump((ends[0], statistics.median(seconds[1:] or seconds), peak_memory(), result), reply)
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from benchmarks.harness import CORES, header, measure, row
+from benchmarks import ratios
+from benchmarks.harness import CORES, SAMPLE, batched_in_jax, header, in_threads, measure, row
 
 SERIES, STEPS, STATES = 512, 120, 13
 
@@ -19,14 +20,6 @@ def problem(series=SERIES, steps=STEPS):
         rng.uniform(0.1, 1, (series, 4)),
         rng.normal(size=(series, steps)).cumsum(1),
     )
-
-
-def compiled(one, *arrays):
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    function, arrays = jax.jit(jax.vmap(one)), jax.device_put(arrays)
-    return lambda: np.asarray(jax.tree.leaves(jax.block_until_ready(function(*arrays)))[0][:4])
 
 
 def jssm(task, diffuse=False, series=SERIES, steps=STEPS):
@@ -48,12 +41,12 @@ def jssm(task, diffuse=False, series=SERIES, steps=STEPS):
 
     if task == "smooth":
         # Means and covariances, which is all that simdkalman gives.
-        return compiled(lambda v, y: jssm.smooth(system(v), y)[:2], variances, y)
+        return batched_in_jax(lambda v, y: jssm.smooth(system(v), y)[:2], variances, y)
     gradient = jax.value_and_grad(lambda v, y: jssm.loglik(system(v), y))
-    return compiled(lambda v, y: gradient(v, y)[::-1], variances, y)
+    return batched_in_jax(lambda v, y: gradient(v, y)[::-1], variances, y)
 
 
-def dynamax(task):
+def dynamax(task, threaded):
     import jax
     import jax.numpy as jnp
     from dynamax.linear_gaussian_ssm import inference
@@ -74,38 +67,36 @@ def dynamax(task):
     gradient = jax.value_and_grad(
         lambda v, y: inference.lgssm_filter(params(v), y[:, None]).marginal_loglik
     )
-    return compiled(smooth if task == "smooth" else lambda v, y: gradient(v, y)[::-1], variances, y)
+    return batched_in_jax(
+        smooth if task == "smooth" else lambda v, y: gradient(v, y)[::-1],
+        variances,
+        y,
+        threaded=threaded,
+    )
 
 
-def simdkalman(task):
+def simdkalman(task, threaded):
     import simdkalman
 
-    transition, design, v, y = problem()
-    noise = np.pad(v[:, :3], ((0, 0), (0, STATES - 3)))[:, None] * np.eye(STATES)
-    kalman = simdkalman.KalmanFilter(transition, noise, design, v[:, 3:, None])
+    transition, design, *arrays = problem()
     first = {"initial_value": np.zeros(STATES), "initial_covariance": 100 * np.eye(STATES)}
-    return lambda: kalman.smooth(y, observations=False, **first).states.mean[:4]
+
+    def smooth(v, y):
+        noise = np.pad(v[:, :3], ((0, 0), (0, STATES - 3)))[:, None] * np.eye(STATES)
+        kalman = simdkalman.KalmanFilter(transition, noise, design, v[:, 3:, None])
+        return kalman.smooth(y, observations=False, **first).states.mean[:SAMPLE]
+
+    return in_threads(smooth, *arrays) if threaded else lambda: smooth(*arrays)
 
 
-def compare(task, *peers):
-    ours = measure(jssm, task, repeats=15)
-    header(
-        f"{task}: {SERIES} series of {STEPS} steps and {STATES} states",
-        "library",
-        "seconds",
-        "ratio",
-        "largest difference",
-    )
-    row("jssm", ours.warm, "", "")
-    row("jssm, from an exact diffuse start", measure(jssm, task, True, repeats=7).warm, "", "")
+def compare(task, label, *peers):
+    ours, diffuse = ratios.measure(jssm, task, repeats=15), measure(jssm, task, True, repeats=7)
+    title = f"{SERIES} series of {STEPS} steps and {STATES} states"
+    ratios.header(title, "largest difference", "from a diffuse start, s")
     for peer in peers:
-        theirs = measure(peer, task, repeats=3)
-        row(
-            peer.__name__,
-            theirs.warm,
-            theirs.warm / ours.warm,
-            float(np.abs(theirs.result - ours.result).max()),
-        )
+        theirs = ratios.fastest(peer, task, repeats=5)
+        difference = float(np.abs(theirs.result - ours[0].result).max())
+        ratios.row(label, ours, peer.__name__, theirs, difference, diffuse.warm)
 
 
 def length():
@@ -138,8 +129,8 @@ def inner():
 
 CASES = {
     "inner": inner,
-    "smooth": lambda: compare("smooth", dynamax, simdkalman),
-    "gradient": lambda: compare("gradient", dynamax),
+    "smooth": lambda: compare("smooth", "smoother", dynamax, simdkalman),
+    "gradient": lambda: compare("gradient", "likelihood and gradient", dynamax),
     "length": length,
 }
 

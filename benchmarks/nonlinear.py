@@ -1,10 +1,13 @@
 """Extended and unscented filters of 1,000 pendulums of 200 steps, beside dynamax and filterpy."""
 
+import functools
+
 import numpy as np
 
-from benchmarks.harness import CORES, header, measure, row
+from benchmarks import ratios
+from benchmarks.harness import SAMPLE, batched_in_jax, in_processes, measure
 
-COUNT, STEPS, SAMPLE = 1000, 200, 20
+COUNT, STEPS, FILTERPY_COUNT = 1000, 200, 200
 MEAN, COV = np.array([1.2, 0]), np.diag([0.1, 0.2])
 Q, H = np.array([[0.002, 0.001], [0.001, 0.02]]), np.array([[0.05]])
 
@@ -21,12 +24,12 @@ def data():
     return np.transpose(rows)[..., None]
 
 
-def in_jax(library, method):
+def in_jax(library, method, threaded):
     import jax
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
-    f, h, y = lambda x: swing(x, jnp), lambda x: jnp.sin(x[:1]), jnp.asarray(data())
+    f, h, y = lambda x: swing(x, jnp), lambda x: jnp.sin(x[:1]), data()
     if library == "jssm":
         import jssm
 
@@ -50,51 +53,51 @@ def in_jax(library, method):
                 found = peer.unscented_kalman_filter(params, y, peer.UKFHyperParams(1.0, 2, 1))
             return found.filtered_means, found.filtered_covariances, found.marginal_loglik
 
-    batch = jax.jit(jax.vmap(one))
-    return lambda: np.asarray(jax.block_until_ready(batch(y))[0])[:SAMPLE]
+    return batched_in_jax(one, y, threaded=threaded)
+
+
+def filterpy_means(method, y):
+    from filterpy import kalman
+
+    if method == "extended":
+        peer = kalman.ExtendedKalmanFilter(2, 1)
+    else:
+        points = kalman.MerweScaledSigmaPoints(2, 1, 2, 1)
+        peer = kalman.UnscentedKalmanFilter(
+            2, 1, 1, lambda x: np.sin(x[:1]), lambda x, _: swing(x), points
+        )
+    peer.x, peer.P, peer.Q, peer.R, means = MEAN.copy(), COV.copy(), Q, H, []
+    for value in y:
+        if method == "extended":
+            peer.update(value, lambda x: np.array([[np.cos(x[0]), 0]]), lambda x: np.sin(x[:1]))
+            means.append(peer.x)
+            slope = np.array([[1, 0.05], [-0.49 * np.cos(peer.x[0]), 1]])
+            peer.x, peer.P = swing(peer.x), slope @ peer.P @ slope.T + Q
+        else:
+            peer.sigmas_f = points.sigma_points(peer.x, peer.P)
+            peer.update(value)
+            means.append(peer.x)
+            peer.predict()
+    return means
 
 
 def filterpy(method):
-    from filterpy import kalman
+    import filterpy.kalman  # noqa: F401
 
-    def one(y):
-        if method == "extended":
-            peer = kalman.ExtendedKalmanFilter(2, 1)
-        else:
-            points = kalman.MerweScaledSigmaPoints(2, 1, 2, 1)
-            peer = kalman.UnscentedKalmanFilter(
-                2, 1, 1, lambda x: np.sin(x[:1]), lambda x, _: swing(x), points
-            )
-        peer.x, peer.P, peer.Q, peer.R = MEAN.copy(), COV.copy(), Q, H
-        for value in y:
-            if method == "extended":
-                peer.update(value, lambda x: np.array([[np.cos(x[0]), 0]]), lambda x: np.sin(x[:1]))
-                yield peer.x
-                slope = np.array([[1, 0.05], [-0.49 * np.cos(peer.x[0]), 1]])
-                peer.x, peer.P = swing(peer.x), slope @ peer.P @ slope.T + Q
-            else:
-                peer.sigmas_f = points.sigma_points(peer.x, peer.P)
-                peer.update(value)
-                yield peer.x
-                peer.predict()
-
-    sample = data()[:SAMPLE]
-    return lambda: np.array([list(one(y)) for y in sample])
+    one, y = functools.partial(filterpy_means, method), data()[:FILTERPY_COUNT]
+    return lambda: np.array(in_processes(one, y)[:SAMPLE])
 
 
 def main():
-    header(
-        "Filtered means and covariances", "method", "warm, s", "peer", "ratio", "largest difference"
-    )
+    ratios.header(f"Filtered means and covariances of {COUNT:,} pendulums", "largest difference")
     for method in ("extended", "unscented"):
-        ours = measure(in_jax, "jssm", method, repeats=7)
+        # These filters have no native twin, so both back ends are one. Threads help all alike.
+        ours = ratios.fastest(in_jax, "jssm", method, repeats=9)
         peers = {
-            "dynamax": (measure(in_jax, "dynamax", method, repeats=7), 1),
-            f"filterpy, from {SAMPLE}, as if on all cores": (
-                measure(filterpy, method),
-                COUNT / SAMPLE / CORES,
-            ),
+            "dynamax": (ratios.fastest(in_jax, "dynamax", method, repeats=9), COUNT),
+            "filterpy": (measure(filterpy, method, repeats=1), FILTERPY_COUNT),
         }
-        for name, (theirs, factor) in peers.items():
+        for name, (theirs, count) in peers.items():
             difference = float(np.abs(theirs.result - ours.result).max())
-            row(method, ours.warm, name, theirs.warm * factor / ours.warm, difference)
+            label = f"{method} filter"
+            ratios.row(label, (ours, ours), name, theirs, difference, sample=(count, COUNT))

@@ -1,16 +1,12 @@
-"""Large batches, reading a large file, and the command line with its cache."""
+"""Large batches, reading a large file, and a million series through the command."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import fitters
-from benchmarks.fitting import m3, simulated
+from benchmarks.fitting import simulated
 from benchmarks.harness import header, measure, row
 
 
@@ -64,38 +60,40 @@ def reading(folder):
         row(f"{count:,}", seconds, seconds / fit)
 
 
-def command(folder):
-    (series,) = m3()
-    write(folder / "m3.csv", series)
-    peer = 4 * measure(fitters.ssfortran, "structural", 12, series[::4]).warm
-    header(
-        "The command line on M3, beside ssfortran's fit (scaled from 357 series)",
-        "run",
-        "seconds",
-        "ratio",
-    )
-    for verb in (["fit"], ["forecast", "-n", "18"]):
-        for run in ("first", "repeat"):
-            line = [
-                sys.executable,
-                "-m",
-                "jssm",
-                *verb,
-                folder / "m3.csv",
-                "-m",
-                "trend+seasonal(12)+noise",
-            ]
-            begin = time.perf_counter()
-            subprocess.run(
-                line,
-                env=os.environ | {"XDG_CACHE_HOME": str(folder / verb[0])},
-                check=True,
-                capture_output=True,
-            )
-            row(f"jssm {verb[0]}, {run}", seconds := time.perf_counter() - begin, peer / seconds)
+def write_parquet(path, count, at_once=20_000):
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    months = (np.datetime64("2000-01") + np.arange(120)).astype("M8[D]")
+    schema = pa.schema({"unique_id": pa.string(), "ds": pa.date32(), "y": pa.float64()})
+    with parquet.ParquetWriter(path, schema) as writer:
+        for first in range(0, count, at_once):
+            ids = pa.array([f"item {i}" for i in range(first, first + at_once)])
+            y = simulated(at_once, 120, 12, seed=first).ravel()
+            columns = ids.take(np.arange(at_once).repeat(120)), np.tile(months, at_once), y
+            writer.write_table(pa.table(list(columns), schema=schema))
 
 
-CASES = {"batches": batches, "reading": reading, "command": command}
+def run_command(*arguments):
+    from jssm.cli.commands import app
+
+    return lambda: app(list(map(str, arguments)), standalone_mode=False)
+
+
+def million(folder):
+    from pyarrow import parquet
+
+    title = "jssm forecast, structural, 18 steps, from Parquet to Parquet"
+    header(title, "series of 120 steps", "cold, s", "GiB", "rows written")
+    data, output = folder / "data.parquet", folder / "forecast.parquet"
+    for count in (100_000, 1_000_000):
+        write_parquet(data, count)
+        line = "-m", "trend+seasonal(12)+noise", "-n", 18, "-o", output, "--no-cache"
+        found = measure(run_command, "forecast", data, *line)
+        row(f"{count:,}", found.cold, found.memory, f"{parquet.read_metadata(output).num_rows:,}")
+
+
+CASES = {"batches": batches, "reading": reading, "million": million}
 
 
 def main(*cases):
