@@ -6,13 +6,17 @@ ENVS := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 CORE := tests/kalman/test_filtering.py tests/kalman/test_smoothing.py tests/estimation/test_mle.py \
 	tests/models/test_reduced.py
 
+# What leans on libraries other than JAX, and so runs again with their oldest versions.
+OLDEST := tests/data tests/cli tests/batch/test_executors.py tests/batch/test_host.py tests/released \
+	tests/forecasting/test_businesses.py tests/test_docstrings.py tests/test_fitting.py tests/test_plot.py
+
 NATIVE := $(wildcard jssm/kalman/native/*.h jssm/kalman/native/*.cc)
 STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
 # Runs the native kernel outside Python. These tests then hold that build of it to the scan.
 REPLAY := tests/kalman/native/replay.cc
 REPLAYED := -m pytest -q tests/kalman/native -k 'agrees or batch_size or neighbours or schur'
 
-.PHONY: demo test lint bench sanitize aarch64 clean
+.PHONY: demo test oldest lint docs figures package bench sanitize aarch64 clean
 .PRECIOUS: $(ENVS)-%/ready
 
 demo: $(ENVS)-demo/ready
@@ -22,6 +26,9 @@ test: $(ENVS)-test/ready
 	$(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 	$(if $(ARGS),,XLA_FLAGS= $(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(CORE))
 
+oldest: $(ENVS)-oldest/ready
+	$(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(or $(ARGS),$(OLDEST))
+
 lint: $(ENVS)-lint/ready
 	$(<D)/bin/ruff check .
 	$(<D)/bin/ruff format --check .
@@ -30,6 +37,17 @@ lint: $(ENVS)-lint/ready
 		-isystem $$($(<D)/bin/python -c 'import jax; print(jax.ffi.include_dir())')
 	$(<D)/bin/mypy
 	$(<D)/bin/lint-imports
+
+docs: $(ENVS)-docs/ready
+	PATH="$(CURDIR)/$(<D)/bin:$$PATH" mkdocs build --strict
+
+# The tutorials' code draws their figures.
+figures: $(ENVS)-test/ready
+	cd docs/tutorials && for page in *.md; do \
+		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(CURDIR)/$(<D)/bin/python - || exit 1; done
+
+package:
+	PYTHON=$(PYTHON) .ci/package
 
 bench: $(ENVS)-bench/ready
 	$(<D)/bin/python -m benchmarks $(ARGS)
@@ -46,10 +64,10 @@ aarch64: $(ENVS)-test/ready
 	JSSM_REPLAY='qemu-aarch64 build/aarch64' $(<D)/bin/python $(REPLAYED)
 
 clean:
-	rm -rf .venv build
+	rm -rf .venv build dist
 
 $(ENVS)-%/ready: pyproject.toml CMakeLists.txt $(NATIVE)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jssm needs Python 3.11 or newer: set PYTHON=...")'
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable '.[$*]'
+	$(@D)/bin/python -m pip install --quiet --editable '.[$*]' $(if $(filter oldest,$*),$$($(PYTHON) .ci/oldest.py))
 	touch $@
