@@ -8,6 +8,7 @@ import numpy as np
 import jssm
 from jssm.analysis.distributions import Gaussian
 from jssm.data.reading import Extras
+from jssm.data.regressors import is_from_dates
 from jssm.data.roles import Roles
 from jssm.extras import need
 from jssm.forecasting import automatic
@@ -36,8 +37,8 @@ class Forecaster(BaseForecaster):
         transform: as in `jssm.fit`, for a `model`.
 
     Attributes:
-        fit_: the `Fit` or `AutoFit`, with each series' status. The series are in the order of the
-            instances, and within each in that of the columns.
+        status_: the status of each series, with a row for each instance.
+        fit_: the `Fit` or `AutoFit`. Its series are in the order of that table's cells.
 
     Example:
         >>> import jssm
@@ -77,8 +78,7 @@ class Forecaster(BaseForecaster):
         return [{"model": jssm.Level() + jssm.Noise()}, {"model": jssm.Level()}]
 
     def _fit(self, y: Table, X: Table | None, fh: ForecastingHorizon | None) -> Self:
-        if self.model is None and self.transform is not None:
-            raise ValueError("transform needs a model: the automatic pool sets its own.")
+        self._check_arguments()
         self._columns, self._index_names, self._origin = y.columns, y.index.names, self.cutoff
         self._instances, self._regressors = _instances(y.index).unique(), []
         if self.model is not None:
@@ -92,6 +92,23 @@ class Forecaster(BaseForecaster):
             self._period = automatic.seasons(None, calendar).periods or 1
         self._rows = self._long(y, X)
         return self._estimate()
+
+    def _check_arguments(self) -> None:
+        if self.model is None:
+            if self.transform is not None:
+                raise ValueError("transform needs a model: the automatic pool sets its own.")
+        elif not isinstance(self.model, Model) or self.model.traits.outputs > 1:
+            raise TypeError(f"model must be a model of one output, or None; got {self.model!r}.")
+        elif self.period is not None:
+            raise ValueError("period is for use without a model. Add a Seasonal to the model.")
+        elif any(map(is_from_dates, self.model.traits.regressors)):
+            raise ValueError("Here an Intervention takes its step, counted from 1, and no date.")
+
+    @property
+    def status_(self) -> Table:
+        """The status of each series."""
+        cells = self.fit_.status.reshape(len(self._instances), -1)
+        return pd.DataFrame(cells, self._instances, self._columns)
 
     def _estimate(self) -> Self:
         roles: dict[str, Any] = {"id_col": _ID, "time_col": _STEP, "target_col": _Y, "freq": 1}
@@ -192,7 +209,9 @@ class Forecaster(BaseForecaster):
         self, fh: ForecastingHorizon, X: Table | None, alpha: Sequence[float]
     ) -> Table:
         def quantiles(x: Gaussian) -> list[np.ndarray]:
-            return [x.median if a == 0.5 else x.interval(abs(2 * a - 1))[a > 0.5] for a in alpha]
+            return [
+                x.median if a == 0.5 else x.interval(abs(2 * a - 1))[int(a > 0.5)] for a in alpha
+            ]
 
         return self._forecast(fh, X, quantiles, self._get_columns("predict_quantiles", alpha=alpha))
 

@@ -60,6 +60,23 @@ def test_update(refit):
 
 def test_with_no_model_it_is_auto_with_the_seasons_of_the_dates():
     forecaster = Forecaster().fit(Y)
-    assert forecaster.fit_.periods == (12,)
-    found = forecaster.predict_quantiles([1, 2], alpha=[0.5])
+    assert (
+        forecaster.fit_.periods == (12,) and forecaster.status_.loc[("s", 3), "sold"] == "converged"
+    )
+    found = forecaster.predict_quantiles([1, 2], alpha=list(np.array([0.5, 0.9])))
     np.testing.assert_allclose(found.iloc[:, 0], jssm.auto(VALUES, 12).forecast(2).median.ravel())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"model": "auto"}, "a model of one output"),
+        ({"model": jssm.VAR(2, 1)}, "a model of one output"),
+        ({"model": LEVEL, "period": 12}, "without a model"),
+        ({"transform": "log"}, "needs a model"),
+        ({"model": LEVEL + jssm.Intervention("2021-03-01")}, "takes its step"),
+    ],
+)
+def test_what_it_cannot_do_is_refused(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        Forecaster(**arguments).fit(Y)

@@ -90,6 +90,8 @@ class Backtest:
         results = {name: x[rows] for name, x in zip(columns, values, strict=True)}
         table = nw.from_native(labels.frame(series[rows], stamps[rows], results, backend))
         keys = nw.from_native(labels.frame(series[rows], cutoffs[rows], {}, backend))
+        if "cutoff" in table.columns:
+            raise ValueError("A column or the alias 'cutoff' has the name of a result. Rename it.")
         table = table.with_columns(keys[keys.columns[-1]].alias("cutoff"))
         return table.select(*keys.columns, "cutoff", *results).to_native()
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.analysis.distributions import Gaussian
@@ -60,7 +61,10 @@ def fitted(fit: Fitted, naming: Naming, backend: str | None) -> Table:
     whole = fit.history.whole
     y = fit.out(whole.values() if fit.transform is None else fit.transform.undo(whole.values()))
     predicted = naming.columns(past.predictions(fit), "fitted")
-    return _through_time(fit.history, whole, beside(fit.history.labels, y, predicted), backend)
+    columns = beside(fit.history.labels, y, predicted)
+    table = nw.from_native(_through_time(fit.history, whole, columns, backend))
+    # The first steps have no prediction. Unlike pandas, polars would not leave NaN out of a mean.
+    return table.with_columns(table[name].fill_nan(None) for name in columns).to_native()
 
 
 def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -68,7 +72,9 @@ def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dic
     named = labels.backend and len(labels.targets) == 1 and not labels.header_names
     name = labels.targets[0] if named else "y"
     if name in columns:
-        raise ValueError(f"The column of values {name!r} has the name of a result. Give an alias.")
+        raise ValueError(
+            f"The column of values {name!r} has the name of a result. Change the alias."
+        )
     return {name: y} | columns
 
 

@@ -94,3 +94,11 @@ def test_an_alias_cannot_hide_a_column():
     for alias in ("ds", "y"):
         with pytest.raises(ValueError, match="has the name of a result"):
             fit.fitted_table(alias=alias)
+    with pytest.raises(ValueError, match="has the name of a result"):
+        jssm.backtest(LEVEL, SALES, 2).forecast_table(alias="cutoff")
+
+
+def test_steps_without_a_prediction_stay_out_of_the_scores_in_polars_too():
+    fit = jssm.fit(LEVEL, pl.from_pandas(SALES))
+    scores = evaluate(fit.fitted_table(alias="jssm"), [losses.mae]).sort("unique_id")
+    np.testing.assert_allclose(scores["jssm"], np.nanmean(np.abs(fit.residuals()), 1))
