@@ -1,6 +1,7 @@
 """Forecasting a large Parquet table part by part, so that memory does not grow with it."""
 
 import dataclasses
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from jssm.cli.options import Reading
 from jssm.data import files, roles
 from jssm.data.parts import Parquet
 from jssm.data.roles import Roles
+from jssm.data.source import Source
 from jssm.extras import need
 from jssm.progress import Bar, hidden, tell
 from jssm.typing import Table
@@ -63,6 +65,7 @@ def _fits(
         for source in file.parts(ids, size):
             fit = running.estimate(reading, model, source)
             labels = fit.history.labels
+            _refuse_spellings(source, [*labels.targets, *taken], labels.time_cols)
             if first is None:
                 tell(running.understood(source, fit.history.pieces[0], file.rows))
                 first, names = labels, {"id_col": labels.id_cols, "time_col": labels.time_cols}
@@ -76,3 +79,13 @@ def _fits(
                 )
             yield fit
             bar.advance(len(source))
+
+
+def _refuse_spellings(source: Source, values: list[str], time_cols: list[str]) -> None:
+    """Refuse text whose reading only its whole column can settle."""
+    for column in (source.find(name, "column") for name in values):
+        if source.is_text(column) and source.kind(column) == "number" and not source.style.decimal:
+            raise ValueError(f"Column {column!r} holds numbers as text. Give --decimal.")
+    first = " ".join(str(source.frame[column][0]) for column in time_cols)
+    if any(map(source.is_text, time_cols)) and not re.search(r"\d{4}", first):
+        raise ValueError(f"Its times, such as {first!r}, do not give their century.")

@@ -17,6 +17,10 @@ SALES = pd.DataFrame(
         "y": (LEVELS.cumsum(1) + NOISE + PRICES).ravel(),
     }
 )
+COMMAS = SALES[["date"]].assign(
+    item=np.arange(COUNT).repeat(24),
+    y=[f"{20 + y:.{3 if i < 216 else 1}f}".replace(".", ",") for i, y in enumerate(SALES["y"])],
+)
 LINE = "forecast sales.parquet -m level+noise -n 2"
 
 
@@ -62,15 +66,22 @@ def test_parts_take_regressors_and_write_parquet(run, sizes):
         SALES[(SALES["shop"] == "south") | SALES["date"].dt.is_quarter_start],
         SALES,
         SALES[:24][["date", "y"]],
+        COMMAS,
     ],
-    ids=["the first parts look quarterly", "the first rows need one id only", "no id"],
+    ids=[
+        "the first parts look quarterly",
+        "the first rows need one id only",
+        "no id",
+        "commas look like thousands",
+    ],
 )
 def test_what_a_part_would_misread_is_read_as_a_whole(run, sales):
     sales.to_parquet("sales.parquet", index=False)
     code, out, _ = run(LINE + f" --part-rows {len(sales) // 4}")
     assert code == 0
     header, *rows = out.splitlines()
-    same("\n".join([header, *sorted(rows)]), run(LINE)[1])
+    whole = run(LINE)[1].splitlines()
+    same(*("\n".join([header, *sorted(x)]) for x in (rows, whole[1:])))
 
 
 def test_an_error_in_a_late_part_names_the_files_row_and_writes_nothing(run, tmp_path):
