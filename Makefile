@@ -44,7 +44,7 @@ docs: $(ENVS)-docs/ready
 # The tutorials' code draws their figures.
 figures: $(ENVS)-test/ready
 	cd docs/tutorials && for page in *.md; do \
-		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(CURDIR)/$(<D)/bin/python - || exit 1; done
+		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(CURDIR)/$(<D)/bin/python - || exit 1; done; rm *.jssm
 
 package:
 	PYTHON=$(PYTHON) .ci/package
