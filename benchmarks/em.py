@@ -60,7 +60,7 @@ def pykalman(count):
     return lambda: np.array(in_processes(pykalman_one, y))
 
 
-def dynamax(threaded):
+def dynamax(share):
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -81,7 +81,7 @@ def dynamax(threaded):
             model.fit_em(params, properties, y, num_iters=ITERATIONS, verbose=False)[0], y
         )
 
-    return batched_in_jax(one, data(), threaded=threaded)
+    return batched_in_jax(one, *share.of(data()))
 
 
 def main():

@@ -28,7 +28,7 @@ class Timing(NamedTuple):
     result: Any
 
 
-def measure(prepare, *arguments, repeats=0, backend=None):
+def measure(prepare, *arguments, repeats=0, backend=None, core=None):
     """In a new process, call `prepare(*arguments)`, then time the function that it returns."""
     environment = os.environ | {
         "JAX_ENABLE_COMPILATION_CACHE": "false",
@@ -36,6 +36,8 @@ def measure(prepare, *arguments, repeats=0, backend=None):
     }
     request = pickle.dumps((prepare.__module__, prepare.__name__, arguments, repeats, backend))
     command = [sys.executable, "-m", "benchmarks.harness"]
+    if core is not None and hasattr(os, "sched_getaffinity"):
+        command = ["taskset", "-c", str(sorted(os.sched_getaffinity(0))[core]), *command]
     begin = time.time()
     reply = subprocess.run(
         command,
@@ -47,6 +49,30 @@ def measure(prepare, *arguments, repeats=0, backend=None):
     )
     first_done, *rest = pickle.loads(reply.stdout)
     return Timing(first_done - begin, *rest)
+
+
+class Share(NamedTuple):
+    """The part of a batch that one process takes."""
+
+    position: int = 0
+    parts: int = 1
+
+    def of(self, *arrays):
+        return [np.array_split(x, self.parts)[self.position] for x in arrays]
+
+
+def measure_shared(prepare, *arguments, repeats):
+    """Time a process on each core, whose last argument is its `Share`. The slowest one counts.
+
+    Threads would not do: JAX's calls of LAPACK can then wait for each other for ever (lapack.py).
+    """
+
+    def on(core):
+        return measure(prepare, *arguments, Share(core, CORES), repeats=repeats, core=core)
+
+    with ThreadPoolExecutor(CORES) as pool:
+        cold, warm, memory, results = zip(*pool.map(on, range(CORES)), strict=True)
+    return Timing(max(cold), max(warm), sum(memory), results[0])
 
 
 def peak_memory():
@@ -72,13 +98,7 @@ def _number(value):
     return f"{value:,.0f}" if value >= 99.5 else f"{value:.2g}" if value < 1 else f"{value:.3g}"
 
 
-def in_threads(function, *arrays):
-    """Return a call that gives each core a share of the series, for a peer that uses only one."""
-    shares, pool = [np.array_split(x, CORES) for x in arrays], ThreadPoolExecutor(CORES)
-    return lambda: list(pool.map(function, *shares))[0]  # noqa: RUF015 (waits for all)
-
-
-def batched_in_jax(one, *arrays, threaded=False):
+def batched_in_jax(one, *arrays):
     """Return a call of a function, jitted and vmapped in float64. It gives its first results."""
     import jax
 
@@ -88,7 +108,7 @@ def batched_in_jax(one, *arrays, threaded=False):
     def run(*arrays):
         return np.asarray(jax.tree.leaves(jax.block_until_ready(function(*arrays)))[0])[:SAMPLE]
 
-    return in_threads(run, *arrays) if threaded else functools.partial(run, *jax.device_put(arrays))
+    return functools.partial(run, *jax.device_put(arrays))
 
 
 def in_processes(function, series):

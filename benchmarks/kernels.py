@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import ratios
-from benchmarks.harness import CORES, SAMPLE, batched_in_jax, header, in_threads, measure, row
+from benchmarks.harness import CORES, SAMPLE, batched_in_jax, header, measure, row
 
 SERIES, STEPS, STATES = 512, 120, 13
 
@@ -46,7 +46,7 @@ def jssm(task, diffuse=False, series=SERIES, steps=STEPS):
     return batched_in_jax(lambda v, y: gradient(v, y)[::-1], variances, y)
 
 
-def dynamax(task, threaded):
+def dynamax(task, share):
     import jax
     import jax.numpy as jnp
     from dynamax.linear_gaussian_ssm import inference
@@ -69,13 +69,11 @@ def dynamax(task, threaded):
     )
     return batched_in_jax(
         smooth if task == "smooth" else lambda v, y: gradient(v, y)[::-1],
-        variances,
-        y,
-        threaded=threaded,
+        *share.of(variances, y),
     )
 
 
-def simdkalman(task, threaded):
+def simdkalman(task, share):
     import simdkalman
 
     transition, design, *arrays = problem()
@@ -86,7 +84,7 @@ def simdkalman(task, threaded):
         kalman = simdkalman.KalmanFilter(transition, noise, design, v[:, 3:, None])
         return kalman.smooth(y, observations=False, **first).states.mean[:SAMPLE]
 
-    return in_threads(smooth, *arrays) if threaded else lambda: smooth(*arrays)
+    return lambda: smooth(*share.of(*arrays))
 
 
 def compare(task, label, *peers):

@@ -24,7 +24,7 @@ def data():
     return np.transpose(rows)[..., None]
 
 
-def in_jax(library, method, threaded):
+def in_jax(library, method, share):
     import jax
     import jax.numpy as jnp
 
@@ -53,7 +53,7 @@ def in_jax(library, method, threaded):
                 found = peer.unscented_kalman_filter(params, y, peer.UKFHyperParams(1.0, 2, 1))
             return found.filtered_means, found.filtered_covariances, found.marginal_loglik
 
-    return batched_in_jax(one, y, threaded=threaded)
+    return batched_in_jax(one, *share.of(y))
 
 
 def filterpy_means(method, y):
@@ -91,7 +91,7 @@ def filterpy(method):
 def main():
     ratios.header(f"Filtered means and covariances of {COUNT:,} pendulums", "largest difference")
     for method in ("extended", "unscented"):
-        # These filters have no native twin, so both back ends are one. Threads help all alike.
+        # These filters have no native twin, so both back ends are one. Sharing helps all alike.
         ours = ratios.fastest(in_jax, "jssm", method, repeats=9)
         peers = {
             "dynamax": (ratios.fastest(in_jax, "dynamax", method, repeats=9), COUNT),

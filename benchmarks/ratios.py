@@ -22,10 +22,10 @@ def measure(prepare, *arguments, repeats=3, scan=True):
 
 
 def fastest(prepare, *arguments, repeats):
-    """Return a peer's timing with the batch whole or shared among threads, whichever is better."""
-    each = (harness.measure(prepare, *arguments, x, repeats=repeats) for x in (False, True))
-    warm, cold = sorted(each, key=lambda timing: timing.warm)
-    return warm._replace(cold=min(warm.cold, cold.cold))
+    """Return a peer's timing with the batch whole or shared among processes, whichever is less."""
+    whole = harness.measure(prepare, *arguments, harness.Share(), repeats=repeats)
+    shared = harness.measure_shared(prepare, *arguments, repeats=repeats)
+    return whole._replace(cold=min(whole.cold, shared.cold), warm=min(whole.warm, shared.warm))
 
 
 def row(work, ours, peer, theirs, *more, sample=None):
