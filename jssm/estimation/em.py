@@ -27,6 +27,7 @@ from jssm.typing import ArrayLike, Table
 
 # With a gradient finish, EM hands over once a step gains less than this, or after so many steps.
 _HANDOVER_GAIN, _HANDOVER_STEPS = 1e-2, 50
+_TYPICAL_STEPS = 125  # of accelerated EM
 
 
 def em(
@@ -149,6 +150,11 @@ class EM(Estimator):
     accelerate: bool
     then_gradient: bool
     once: bool = False
+
+    @property
+    def typical_steps(self) -> float:
+        crawls = not (self.accelerate or self.then_gradient)
+        return self.max_iterations if crawls else min(self.max_iterations, _TYPICAL_STEPS)
 
     @property
     def result_size(self) -> int:
