@@ -1,6 +1,7 @@
 """Run the named benchmarks, or all of them, print their tables in Markdown, and draw the chart."""
 
 import argparse
+import compileall
 import importlib
 import platform
 
@@ -26,6 +27,8 @@ NAMES = [
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; NAME:CASE runs one case")
 names = parser.parse_args().names or NAMES
+# pip has compiled the peers' Python files, but not those of an editable install.
+compileall.compile_dir(ratios.ROOT / "jssm", quiet=1)
 print(
     f"{jax.devices()[0].device_kind}, {CORES} cores, {platform.machine()}, "
     f"Python {platform.python_version()}, JAX {jax.__version__}"
