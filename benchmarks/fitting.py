@@ -71,7 +71,11 @@ CASES = {
     ),
     "co2": Case("weekly CO2, 3 harmonics", "harmonic", (52.18, 3), co2, {"statsmodels": 1}),
     "single": Case(
-        "one series of 100", "structural", 12, lambda: [simulated(1, 100, 12)], {"statsmodels": 1}
+        "one series of 100",
+        "structural",
+        12,
+        lambda: [simulated(1, 100, 12)],
+        {"ssfortran": 1, "statsmodels": 1},
     ),
     "weekly": Case(
         "M4 weekly, 6 harmonics",
