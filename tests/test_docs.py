@@ -6,11 +6,16 @@ from pathlib import Path
 
 import pytest
 
+import jssm
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # What each example must print.
 EXAMPLES = {
     "electricity_demand.py": "1 converged",
+    "flax_regression.py": "whose high is 2",
+    "numpyro_hierarchy.py": "holds the true 0.5",
+    "reconciliation.py": "shrink: the regions miss their total by at most 0.00",
     "m3_demo.py": "1,428 converged",
     "nile_with_gaps.py": "-380.927",
     "neural_variances.py": "correlation of 1.0",
@@ -39,3 +44,12 @@ def test_example(script, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert EXAMPLES[script.name] in capsys.readouterr().out
+
+
+def test_the_reference_has_every_export_and_the_readme_every_page():
+    reference = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    assert not [name for name in jssm.__all__ if f"::: jssm.{name}\n" not in reference]
+    readme = (ROOT / "README.md").read_text()
+    assert [x.name for x in ROOT.glob("docs/*.md") if f"(docs/{x.name})" not in readme] == [
+        "index.md"
+    ]

@@ -1,0 +1,84 @@
+site_name: jssm
+site_description: A differentiable Kalman engine on JAX, for many time series at once.
+site_dir: build/site
+use_directory_urls: false  # so that the site also opens as files
+exclude_docs: "*.py*"
+extra_css: [wide.css]
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  palette:
+    primary: blue grey
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets: { check_paths: true }
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/docstrings.py]
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            line_length: 80
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start: index.md
+  - install.md
+  - Tutorials:
+      - tutorials/catalogue.md
+      - tutorials/training.md
+      - tutorials/tracking.md
+  - Forecasting:
+      - fitting.md
+      - models.md
+      - automatic.md
+      - tables.md
+      - families.md
+  - Inference:
+      - analysis.md
+      - econometrics.md
+      - estimation.md
+  - In JAX:
+      - kernels.md
+      - nonlinear.md
+      - pipelines.md
+  - At work:
+      - scaling.md
+      - ecosystem.md
+      - moving.md
+      - performance.md
+      - format.md
+  - Reference:
+      - reference/fitting.md
+      - reference/results.md
+      - reference/models.md
+      - reference/kernels.md
+      - reference/estimators.md
+      - reference/plot.md
+  - Project:
+      - changelog.md
+      - contributing.md
+      - architecture.md
