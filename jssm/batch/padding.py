@@ -93,9 +93,8 @@ def spare_steps(model: Model, data: Dataset) -> int:
         return 0
     _, exog, times, relative_var = data.columns
     constant = model.components and not exog and times is None and relative_var is None
-    return _SPARE_STEPS // (
-        1 if constant and model.family is None else 4 * model.traits.states + 16
-    )
+    cost = 1 if constant and model.family is None else 4 * model.traits.states + 16
+    return _SPARE_STEPS // (cost * model.traits.outputs)
 
 
 def horizon(model: Model, future: Dataset) -> int:

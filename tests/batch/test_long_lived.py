@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import jssm
-from jssm.batch import runners
+from jssm.batch import padding, runners
+from jssm.data import reading
 from tests.judge import assert_close
 
 MODELS = [
@@ -35,6 +36,14 @@ def test_no_length_batch_size_or_horizon_compiles(model, compilations):
         fit = jssm.fit(model, panel(count, steps))
         assert np.isfinite(fit.forecast(horizon).mean).all()
     assert not compilations
+
+
+@pytest.mark.parametrize(("outputs", "padded"), [(3, 512), (100, 256)])
+def test_many_outputs_are_not_padded_to_save_a_shape(outputs, padded):
+    model = jssm.DynamicFactor(outputs)
+    data = reading.read(np.ones((200, outputs)), reading.Needs(outputs=outputs))
+    buckets = padding.buckets(data, np.arange(1), model, spare=padding.spare_steps(model, data))
+    assert [length for length, _ in buckets] == [padded]
 
 
 def test_a_whole_analysis_compiles_nothing(compilations):
