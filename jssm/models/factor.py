@@ -182,16 +182,15 @@ class DynamicFactor(Model):
         AR(1) noise becomes white in y[t] - ar y[t-1]. Outputs that are `gappy`, with a gap between
         two values, have no such form and keep their states, as quarterly ones do.
         """
-        y, kept = y - params.get("factor.mean", 0), self.is_quarterly | (self.noise_lags > 1)
+        kept = self.is_quarterly | (self.noise_lags > 1)
         kept |= np.isin(np.arange(self.outputs), gappy) & (self.noise_lags > 0)
+        mean = params.get("factor.mean", jnp.zeros_like(y[0]))
         if kept.all():
             whole = self._system(params, np.arange(self.outputs), self._months)
-            return Observed.of(whole, y), Terms._make([jnp.zeros_like(y[:, 0])] * 4)
-        own, loadings, variances = (
-            y[:, ~kept],
-            params["factor.loadings"][~kept],
-            params["noise.var"][~kept],
-        )
+            return Observed.of(whole, y - mean), Terms._make([jnp.zeros_like(y[:, 0])] * 4)
+        # Columns are picked before the mean is taken off, since the gradient of picking is slow.
+        own, others = y[:, ~kept] - mean[~kept], y[:, kept] - mean[kept]
+        loadings, variances = params["factor.loadings"][~kept], params["noise.var"][~kept]
         if self.noise_lags:
             ar, before = (
                 params["noise.ar"][~kept],
@@ -205,13 +204,13 @@ class DynamicFactor(Model):
         few, size = collapse(own, loadings, variances), loadings.shape[1]
         system = self._system(params, np.flatnonzero(kept), max(self._months, size // self.factors))
         design = jnp.pad(few.design, ((0, 0), (0, 0), (0, system.design.shape[1] - size)))
-        others = jnp.broadcast_to(system.design, (len(y), *system.design.shape))
+        rows = jnp.broadcast_to(system.design, (len(y), *system.design.shape))
         system = dataclasses.replace(
             system,
-            design=jnp.concatenate([design, others], 1),
+            design=jnp.concatenate([design, rows], 1),
             obs_cov=block_diagonal([jnp.eye(size, dtype=y.dtype), system.obs_cov]),
         )
-        return Observed.of(system, jnp.hstack([few.y, y[:, kept]])), few.rest
+        return Observed.of(system, jnp.hstack([few.y, others])), few.rest
 
     def with_lower_loadings(self, params: Params) -> Params:
         """Return the same model, rotated so that its loadings are zero above the diagonal."""

@@ -39,8 +39,9 @@ def peer(y, noise_lags=1):
 
 @pytest.mark.parametrize("noise_lags", [0, 1])
 def test_the_likelihood_equals_statsmodels_whole_and_collapsed(y, noise_lags):
-    model = jssm.DynamicFactor(5, 2, constant=False, noise_lags=noise_lags, quarterly=[4])
-    params, (theirs, packed) = {k: PARAMS[k] for k in model.param_names}, peer(y, noise_lags)
+    model = jssm.DynamicFactor(5, 2, noise_lags=noise_lags, quarterly=[4])
+    (theirs, packed), known = peer(y, noise_lags), PARAMS | {"factor.mean": np.arange(5.0)}
+    params, y = {k: known[k] for k in model.param_names}, y + known["factor.mean"]
 
     def collapsed(params):
         few, rest = model.collapsed(params, y, [2])
