@@ -149,6 +149,8 @@ class History:
         history, data, labels = self, new.data, new.data.labels
         if labels is not None and len(data) > len(self):
             history = History.of(*(piece.grown(labels) for piece in self.pieces))
+        elif labels is not None and labels.local_zone != self.labels.local_zone:
+            history = History.of(*(dataclasses.replace(x, labels=labels) for x in self.pieces))
         counts = revision.overlap(data, history.lengths, history.last_times, lambda: history.whole)
         actions = np.full(data.lengths.sum() + 1, revision.APPENDED)
         if counts.any():
@@ -185,7 +187,8 @@ class History:
             and first.labels.time_cols
             and (source.has_times or source.lookup(first.labels.time_cols[0]))
         ):
-            return self._from_table(steps, Lookup(source, first.labels, Wanted.of(first)))
+            lookup = Lookup(source, first.labels, self.lengths, Wanted.of(first))
+            return self._from_table(steps, lookup)
         if steps is None and times is not None:
             steps = int(arrays.series("times", times)[1][0])
         elif steps is None and source is not None:
@@ -216,7 +219,7 @@ class History:
 
     def _from_table(self, steps: int | None, table: Lookup) -> Dataset:
         """Return the future whose regressors, and any uneven times, a table holds."""
-        labels, every = self.labels, np.arange(len(self))
+        labels, every = table.labels, np.arange(len(self))
         if self.last_times is None:
             begins = labels.calendar.coordinate(labels.times(every, self.lengths)) - table.slack
         else:  # A table that holds the past too does not mean its last row again.

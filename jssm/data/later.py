@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jssm.data import calendar as calendars
-from jssm.data import layout, regressors, reports, rows, times, zones
+from jssm.data import layout, regressors, reports, rezoning, rows, times, zones
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.regressors import Wanted
@@ -109,6 +109,7 @@ def new_rows(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str
     variance_col = labels.variance_col and source.lookup(labels.variance_col)
     used = {*id_cols, *time_cols, *map(source.lookup, wanted.given), variance_col}
     targets, (ids, series) = _targets(source, labels, used, wide), rows.ids_in(source, id_cols)  # type: ignore[arg-type]
+    labels = rezoning.rezoned(labels, lengths, own, series)
     own, order = _local(own, series, labels), np.arange(len(source))
     columns = layout.values_in(source, targets, variance_col)
     columns = columns._replace(exog=regressors.from_table(source, wanted)[0])
@@ -205,13 +206,17 @@ def _placed(
 
 
 class Lookup:
-    """A table of regressors, by id and time; or by time alone, for all series alike."""
+    """A table of regressors, by id and time; or by time alone, for all series alike.
 
-    def __init__(self, source: Source, labels: Labels, wanted: Wanted) -> None:
+    Its coordinates are those of `labels`, which name any zone that the table brought to light.
+    """
+
+    def __init__(self, source: Source, labels: Labels, lengths: np.ndarray, wanted: Wanted) -> None:
         source, _, own = _timed(source, labels, wanted.given)
         names = labels.id_cols + labels.header_names
         parts = [i for i, name in enumerate(names) if source.lookup(name)]
         ids, groups = rows.ids_in(source, [source.find(names[i], "id column") for i in parts])
+        self.labels = labels = rezoning.rezoned(labels, lengths, own, groups)
         known = {_key(one): i for i, one in enumerate(ids)}
         each = [()] * len(labels.stamps) if not parts else map(_key, labels.ids)
         # The series that agree in the parts that the table has share its rows.

@@ -103,11 +103,11 @@ def with_matched(
     for name, source in tables.items():
         assert labels is not None
         own = wanted.without([other for other in wanted.given if other != name])
-        lookup = Lookup(source, labels, own)
+        lookup = Lookup(source, labels, data.skipped + data.lengths, own)
         series, steps = data.positions()
         coordinates = data.columns.times
         if coordinates is None:
-            coordinates = labels.calendar.coordinate(labels.times(series, steps))
+            coordinates = lookup.labels.calendar.coordinate(lookup.labels.times(series, steps))
         exog = data.columns.exog | lookup.at(series, coordinates)[0].exog
         data = dataclasses.replace(
             data, columns=data.columns._replace(exog=exog), levels={**data.levels, **lookup.levels}

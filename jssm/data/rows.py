@@ -15,6 +15,7 @@ from jssm.data.times import Times
 
 MOST_STEPS = 10_000_000  # in one series
 MOST_ABSENT = 100_000_000  # steps that have no row, in a whole batch
+CLOCK_SHIFTS = 0, HOUR // 2, HOUR, DAY - HOUR, DAY - HOUR // 2  # of a time of day, in UTC
 
 
 class Rows(NamedTuple):
@@ -95,16 +96,21 @@ def with_local_zone(times: Times, series: np.ndarray, rows: Rows) -> tuple[Times
             zone = zones.repeating(repeated, times.wall)
     elif apart.min() >= DAY - HOUR:
         off = apart % DAY
-        if off.any() and np.isin(off, (0, HOUR // 2, HOUR, DAY - HOUR, DAY - HOUR // 2)).all():
+        if off.any() and np.isin(off, CLOCK_SHIFTS).all():
             zone = zones.of_one_clock_time(times.instants)
     if zone is None:
         return times, None
     hourly = apart.min() <= HOUR
+    note_zone(zone, hourly)
+    return localised(times, series, zone, hourly), zone
+
+
+def note_zone(zone: str, hourly: bool) -> None:
+    """Say that times were found to follow a zone that they do not name."""
     note(
         f"The times follow the clock changes of {zone}, so they are read as "
         + ("its local hours." if hourly else "its local days, stored in UTC.")
     )
-    return localised(times, series, zone, hourly), zone
 
 
 def localised(times: Times, series: np.ndarray, zone: str, hourly: bool) -> Times:

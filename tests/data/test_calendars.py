@@ -6,6 +6,8 @@ import polars as pl
 import pytest
 
 import jssm
+from jssm.data.history import History
+from jssm.data.reading import Extras
 from tests.data.tables import ahead, read
 
 INFERRED = "B SMS SME SMS-16 BMS BQE BQS-FEB BYE YE-JUN 2W-TUE 28D 90min 250ms bh WOM-3FRI LWOM-MON"
@@ -76,6 +78,58 @@ def test_local_hours_with_one_repeated(caplog):
     stamps = pd.date_range("2023-10-27", periods=120, freq="h", tz="Europe/Paris")
     assert_carries_on(stamps.tz_localize(None))
     assert "clock changes of Europe/Berlin" in caplog.text
+
+
+def stored(first, freq, zone, count):
+    """Return local hours with no zone, or else local days in UTC."""
+    stamps = pd.date_range(first, periods=count, freq=freq, tz=zone)
+    stamps = stamps.tz_localize(None) if freq == "h" else stamps.tz_convert("UTC")
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=count)
+    return pd.DataFrame({"ds": stamps, "x": x, "y": 3 * x + rng.normal(size=count).cumsum()})
+
+
+# The fitted rows end before the first change of the clocks.
+LATE_CHANGES = [
+    ("2023-10-20", "h", "Europe/Berlin", 200),
+    ("2023-10-27", "h", "America/New_York", 200),
+    ("2023-08-01", "D", "Europe/Berlin", 80),
+    ("2023-01-02", "B", "Europe/London", 55),
+    ("2023-07-03", "B", "Europe/London", 80),
+    ("2023-04-02", "W", "America/Chicago", 28),
+    ("2023-04-01", "MS", "Europe/London", 7),
+]
+
+
+@pytest.mark.parametrize(("first", "freq", "zone", "count"), LATE_CHANGES)
+def test_a_clock_change_that_only_later_rows_cross(first, freq, zone, count, tmp_path):
+    table, end = stored(first, freq, zone, count + 40), count + 30
+    model = jssm.Level(1.0) + jssm.Regression("x") + jssm.Noise(0.5)
+    early, whole = jssm.fit(model, table[:count]), jssm.fit(model, table[:end])
+    early.update(table[count:end]).save(tmp_path / "fit")
+    for fit in (jssm.load(tmp_path / "fit"), early.update(table[:end])):
+        pd.testing.assert_frame_equal(fit.fitted_table(), whole.fitted_table())
+        pd.testing.assert_frame_equal(*(x.forecast_table(exog=table[end:]) for x in (fit, whole)))
+    by_date = jssm.fit(model, table[:count][["ds", "y"]], exog=table[["ds", "x"]])
+    np.testing.assert_allclose(
+        by_date.forecast(exog=table[["ds", "x"]]).mean,
+        early.forecast(40, exog={"x": table["x"][count:].to_numpy()}).mean,
+    )
+
+
+def test_daily_updates_of_auto_cross_a_clock_change():
+    table = stored("2023-01-02", "B", "Europe/London", 66).drop(columns="x")
+    fit = jssm.auto(table[:58])
+    for i in range(58, 63):
+        fit = fit.update(table[i : i + 1])
+        assert fit.update_table()["action"].tolist() == ["appended"]
+    assert fit.forecast_table(3)["ds"].tolist() == table["ds"][63:].tolist()
+
+
+def test_a_repeated_hour_after_a_skipped_one_that_was_fitted_as_missing():
+    table = stored("2023-03-20", "h", "Europe/Berlin", 5400)
+    with pytest.raises(ValueError, match=r"clock change of Europe/Berlin.*Fit again"):
+        History.of(read(table[:5000])).new_rows(table[5000:], Extras())
 
 
 @pytest.mark.parametrize(("freq", "days"), [("W-FRI", -1), ("W-MON", 2), ("BME", -1)])
