@@ -18,7 +18,7 @@ from typing import IO, Any
 import narwhals.stable.v2 as nw
 
 from jssm import checks, memory
-from jssm.data import dates, delimited, heading, workbook
+from jssm.data import dates, delimited, parquet, workbook
 from jssm.data.atomic import replacing
 from jssm.data.numerals import Style
 from jssm.data.source import Source
@@ -140,21 +140,9 @@ def _unpacked(raw: bytes) -> bytes:
         raise ValueError(f"it is compressed, but truncated or damaged ({error}).") from error
 
 
-def readable(table: Table) -> Table:
-    """Return a LazyFrame of Parquet without the columns that can have no role."""
-    schema = table.collect_schema()
-    heading.check_width(len(schema))
-    # pandas stores an index that only counts the rows under this name.
-    return table.drop(
-        x
-        for x, kind in schema.items()
-        if kind.is_nested() or (x == "__index_level_0__" and kind.is_integer())
-    )
-
-
 def _parquet(raw: bytes) -> nw.DataFrame:
     pl = need("polars", "cli")
-    table = readable(pl.scan_parquet(io.BytesIO(raw)))
+    table = parquet.scan(raw)
     cells = table.select(pl.len()).collect().item() * len(table.collect_schema())
     if cells > MOST_CELLS:
         raise ValueError(f"it has {cells:,} cells, over the limit of {MOST_CELLS:,}. Split it.")

@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 from jssm.data import dates, zones
 from jssm.typing import Table
 
-_YEARS = 1700, 2100
+YEARS = 1700, 2100
 TIME_NAMES = "ds date datetime timestamp time times period day week month quarter year t".split()  # noqa: SIM905
 
 
@@ -27,9 +27,9 @@ def holds_times(index: Table) -> bool:
         return False
     if index.dtype.kind in "iuf":
         ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
-        return ordered and _YEARS[0] <= index.min() and index.max() <= _YEARS[1]
+        return ordered and YEARS[0] <= index.min() and index.max() <= YEARS[1]
     first = str(index[0])
-    return dates.is_date(first) or (first.isdecimal() and _YEARS[0] <= int(first) <= _YEARS[1])
+    return dates.is_date(first) or (first.isdecimal() and YEARS[0] <= int(first) <= YEARS[1])
 
 
 def is_timed(value: object) -> bool:
@@ -82,7 +82,7 @@ def _with_years_and_months(index: Table) -> Table:
     years, months = (index.get_level_values(i).rename(None) for i in (-2, -1))
     if years.dtype.kind not in "iu" or set(months) != set(range(1, 13)):
         return index
-    known = _YEARS[0] <= years.min() and years.max() <= _YEARS[1]
+    known = YEARS[0] <= years.min() and years.max() <= YEARS[1]
     return index.set_names([*index.names[:-2], "year", "month"]) if known else index
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import files
+from jssm.data import files, parquet
 from jssm.data.numerals import Style
 from jssm.data.source import Source
 from jssm.extras import need
@@ -34,7 +34,7 @@ class Parquet:
             if file.read(4) != b"PAR1":
                 return None
         try:
-            table = files.readable(pl.scan_parquet(path.resolve(), glob=False))
+            table = parquet.scan(path.resolve())
             return cls(table, table.select(pl.len()).collect().item(), files.checked(style))
         except pl.exceptions.PolarsError:
             return None

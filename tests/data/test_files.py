@@ -3,12 +3,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import polars as pl
 import pytest
 
 from jssm.data import files, reading
 from jssm.data.atomic import replacing
 from jssm.data.numerals import Style
+from tests.data.tables import assert_reads_as
 
 CLEAN = """id,date,value
 007,2020-01-30,1234.5
@@ -78,6 +80,27 @@ def assert_clean(found, labels):
 @pytest.mark.parametrize("form", FORMS)
 def test_a_file_as_people_save_it_equals_the_clean_one(tmp_path, form):
     assert_clean(*read(tmp_path, FORMS[form]))
+
+
+INDEXES = [
+    *(
+        pd.period_range("1968-02-03", periods=40, freq=freq)
+        for freq in ("M", "2M", "Q", "Q-MAR", "Y", "Y-JUN", "W", "W-WED", "D", "h", "15min", "s")
+    ),
+    pd.date_range("2020-01-01", periods=40),
+    pd.RangeIndex(1980, 2020),
+    pd.RangeIndex(5, 205, 5, name="t"),
+    pd.RangeIndex(40),
+    pd.Index([*range(1970, 1990), *range(1991, 2011)]),
+    pd.Index([*range(20), *range(30, 50)]),
+]
+
+
+@pytest.mark.parametrize("index", INDEXES, ids=range(len(INDEXES)))
+def test_parquet_from_pandas_reads_as_its_frame(index, tmp_path):
+    frame = pd.DataFrame({"sales": np.sin(np.arange(40))}, index)
+    frame.to_parquet(tmp_path / "table")
+    assert_reads_as(reading.read(files.read(tmp_path / "table", Style())), frame)
 
 
 def test_workbooks_and_parquet(tmp_path):
