@@ -50,6 +50,9 @@ def read(
             "With a table, the times are one of its columns, and relative_var names one."
         )
     else:
+        if exog is None:
+            wanted = regressors.with_named_levels(source, needs.regressors)
+            needs = needs._replace(regressors=wanted)
         source, dated = joined(source, exog, needs.regressors)
         own = needs.regressors.without(dated)
         data = layout.arrange(source, needs._replace(regressors=own), roles, variances)  # type: ignore[arg-type]

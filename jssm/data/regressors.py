@@ -54,6 +54,17 @@ def indicators(column: str, levels: Levels) -> list[str]:
     return [f"{column}={level}" for level in levels[column]]
 
 
+def with_named_levels(source: Source, wanted: Wanted) -> Wanted:
+    """Find the columns of indicators such as "weather=sun", which a fitted model names."""
+    levels = dict(wanted.levels)
+    for name in (x for x in wanted.given if source.lookup(x) is None):
+        owner, _, level = name.partition("=")
+        if level and owner not in wanted.names and (column := source.lookup(owner)):
+            seen = levels.get(owner) or filter(None, map(_level, source.coded(column)[0]))
+            levels[owner] = _ordered(owner, {*seen, level})
+    return wanted._replace(levels=levels)
+
+
 def is_from_dates(name: str) -> bool:
     """Tell whether a regressor follows from the dates, so that nobody has to give it."""
     return name.startswith(holidays.PREFIX) or _date_in(name) is not None

@@ -38,6 +38,7 @@ def test_text_and_categories_become_indicators(change, tmp_path):
     assert_close(fit.forecast(exog=change(FUTURE)).mean, expected)
     assert_close(fit.forecast(4, exog={"weather": WEATHER[30:]}).mean, expected)
     assert_close(by_arrays(weather=WEATHER), expected)
+    assert_close(jssm.fit(fit.model, change(PAST)).forecast(exog=change(FUTURE)).mean, expected)
     assert jssm.backtest(model("weather"), change(TABLE), 4).scored.tolist() == [4, 4]
     with pytest.raises(ValueError, match=r"level 'hail', but the fit knows only \['rain'"):
         fit.forecast(1, exog={"weather": ["hail"]})
