@@ -36,6 +36,7 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
     found = roles.find(source, given, [*taken, variance_col or ""], False if counted else None)
     source, wide = found.source, _is_wide(found, needs.outputs, given)
     ids, series = rows.ids_in(source, found.ids)
+    rows.note_lookalikes(ids)
     ordered, local_zone = Rows.of(series, found.times), None
     if str(given.freq) != "uneven":
         times, local_zone = rows.with_local_zone(found.times, series, ordered)

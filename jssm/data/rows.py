@@ -1,5 +1,6 @@
 """A table's rows in order of series and time, and the step of each."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -74,6 +75,19 @@ def ids_in(source: Source, columns: Sequence[str]) -> tuple[list[tuple[Any, ...]
     first[series] = np.arange(len(series))
     each = [boxed(list(map(plain, values)))[codes[first]] for values, codes in parts]
     return list(zip(*each, strict=True)) or [()], series
+
+
+def note_lookalikes(ids: Sequence[tuple[Any, ...]]) -> None:
+    """Point out two ids that may be one, typed in two ways."""
+    for parts in zip(*ids, strict=True):
+        seen: dict[str, str] = {}
+        for text in (x for x in dict.fromkeys(parts) if isinstance(x, str)):
+            other = seen.setdefault(
+                unicodedata.normalize("NFKC", text).casefold().rstrip("."), text
+            )
+            if other != text:
+                note(f"The ids {other!a} and {text!a} look alike, but are read as two.")
+                break
 
 
 def as_ids(parts: Sequence[tuple[Any, ...]]) -> np.ndarray | None:

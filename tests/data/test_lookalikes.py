@@ -115,3 +115,11 @@ def test_sizes_may_mix_digits_and_letters():
 def test_an_intervention_at_a_year_gets_a_note(caplog):
     jssm.fit(LEVEL + jssm.Intervention(2008), table(year=range(1990, 2020)))
     assert "2008 is step 19" in caplog.text
+
+
+@pytest.mark.parametrize("typed", ["CAF\xc9", "Cafe\u0301", "Caf\xe9.", "\uff23af\xe9"])
+def test_an_id_typed_in_two_ways_is_pointed_out(typed, caplog):
+    shops = PANEL.replace({"North": "Caf\xe9"})
+    assert len(read(shops)) == 4 and not caplog.text
+    shops.loc[0, "shop"] = typed
+    assert len(read(shops)) == 5 and "'Caf\\xe9' look alike" in caplog.text
