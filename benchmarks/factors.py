@@ -41,9 +41,9 @@ def main():
     ratios.header("3 factors, 240 months", "loglik", "the peer's")
     for name, y in panels.items():
         y = (y - np.nanmean(y, 0)) / np.nanstd(y, 0)
-        ours, theirs = ratios.measure(jssm, y, repeats=1), measure(statsmodels, y, repeats=1)
+        ours, theirs = ratios.measure(jssm, y, repeats=5), measure(statsmodels, y, repeats=5)
         logliks = f"{ours[0].result:.1f}", f"{theirs.result:.1f}"
         ratios.row(f"factor model, {name}", ours, "statsmodels", theirs, *logliks)
     header("The growth with the outputs", "outputs", "warm, s")
     for outputs in (110, 440):
-        row(outputs, measure(jssm, simulated(outputs), repeats=1).warm)
+        row(outputs, measure(jssm, simulated(outputs), repeats=5).warm)
