@@ -36,7 +36,7 @@ class Parquet:
         try:
             table = parquet.scan(path.resolve())
             return cls(table, table.select(pl.len()).collect().item(), files.checked(style))
-        except pl.exceptions.PolarsError:
+        except (ValueError, pl.exceptions.PolarsError):  # `files.read` then names the cause.
             return None
 
     def head(self, rows: int) -> Source:
