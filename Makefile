@@ -66,8 +66,11 @@ aarch64: $(ENVS)-test/ready
 clean:
 	rm -rf .venv build dist
 
+# These never run the native kernel, which takes minutes to compile, so they install without it.
+$(ENVS)-lint/ready $(ENVS)-docs/ready: WITHOUT_KERNEL := SKBUILD_WHEEL_CMAKE=false
+
 $(ENVS)-%/ready: pyproject.toml CMakeLists.txt $(NATIVE)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jssm needs Python 3.11 or newer: set PYTHON=...")'
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable '.[$*]' $(if $(filter oldest,$*),$$($(PYTHON) .ci/oldest.py))
+	$(WITHOUT_KERNEL) $(@D)/bin/python -m pip install --quiet --editable '.[$*]' $(if $(filter oldest,$*),$$($(PYTHON) .ci/oldest.py))
 	touch $@
