@@ -64,6 +64,13 @@ def test_hours_have_a_day_and_a_week_through_updates_and_files(tmp_path):
     assert error(best.forecast(170), truth[1230:]) < 1.5
 
 
+def test_two_seasons_can_be_named_where_there_are_no_dates():
+    day, hour = np.divmod(np.arange(1368), 24)
+    truth = 100 + 10 * np.sin(hour * np.pi / 12) + 40 * (day % 7 < 5) * (hour >= 8) * (hour < 18)
+    fit = jssm.auto(truth[:1200] + 2 * noise(1200), period=(24, 168))
+    assert fit.periods == (24, 168) and error(fit.forecast(168), truth[1200:]) < 1.5
+
+
 @pytest.mark.parametrize("rows", ["absent", "empty"])
 def test_closed_sundays_keep_the_week(rows):
     days = pd.date_range("2023-01-02", periods=84)
