@@ -15,6 +15,7 @@ import pandas as pd
 import typer
 
 import jssm
+import jssm.sktime
 from jssm.cli.commands import app
 
 LEVEL = jssm.Level() + jssm.Noise()
@@ -25,8 +26,39 @@ def walk(params):
 
 
 CUSTOM = jssm.Custom(walk, {"q": jssm.Param(1.0, lower=0)})
+DAYS = pd.date_range("2023-11-01", periods=62)
+SHOPS = pd.DataFrame(
+    {
+        "region": "north",
+        "shop": np.repeat(["007", "b"], 62),
+        "ds": [*DAYS] * 2,
+        "price": 4 + np.arange(124) % 5 / 4,
+        "weather": np.resize(["dry", "rain", "dry", "snow"], 124),
+    }
+)
+LAST_DAYS = SHOPS["ds"] > DAYS[-3]
 # What the forecast of each kind of fit needs.
-FUTURES = {"regression": {"exog": {"x": [1.0, 2]}}, "uneven": {"times": [100, 101.5]}}
+FUTURES = {
+    "regression": {"exog": {"x": [1.0, 2]}},
+    "mean_and_regressor": {"exog": {"x": [101.0, 102]}},
+    "binomial": {"exog": {"n": [20, 30]}},
+    "uneven": {"times": [100, 101.5]},
+    "categories": {"exog": SHOPS[LAST_DAYS]},
+    "auto_daily": {"exog": SHOPS[LAST_DAYS]},
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Flip(jssm.Component):
+    var: float | None = None
+    name: str = "flip"
+    states = 1
+
+    def constraints(self):
+        return {"var": jssm.Variance()}
+
+    def block(self, params, inputs):
+        return jssm.Block([[-1]], [1], [[params["var"]]])
 
 
 def fits():
@@ -55,11 +87,35 @@ def fits():
     }
 
 
+def fits_since_the_first_release():
+    rng = np.random.default_rng(1)
+    y = 30 + 0.5 * rng.normal(size=(3, 40)).cumsum(1) + rng.normal(size=(3, 40))
+    x, noise = 100 + rng.normal(size=40), rng.normal(size=(61, 2))
+    sales = 90 - 8 * SHOPS["price"] + 9 * (SHOPS["ds"].dt.day_of_week == 5) + rng.normal(size=124)
+    shops, keys = SHOPS.assign(y=sales)[~LAST_DAYS], {"id_col": ["region", "shop"]}
+    around = jssm.Regression("x") + jssm.ARIMA((1, 0, 0), constant=True)
+    shares, trials = jssm.Level() + jssm.Binomial(trials="n"), {"n": np.full(40, 60)}
+    return {
+        "ets": jssm.fit(jssm.ETS(), y, transform="log1p").with_errors("sandwich"),
+        "varma": jssm.fit(jssm.VARMA(2, (0, 1)), noise[1:] + 0.5 * noise[:-1]),
+        "factor": jssm.fit(jssm.DynamicFactor(3), (y - y.mean(0) / 2).T),
+        "mean_and_regressor": jssm.fit(around, y[0] + 2 * x, exog={"x": x}),
+        "binomial": jssm.fit(shares, np.round(y[0]), exog=trials),
+        "gamma": jssm.fit(jssm.Level() + jssm.Gamma(), y[0]),
+        "student": jssm.fit(jssm.Level() + jssm.StudentT(df=4), y[0]),
+        "component": jssm.fit(Flip() + LEVEL, y),
+        "categories": jssm.fit(LEVEL + jssm.Regression("price", "weather"), shops, **keys),
+        "auto_daily": jssm.auto(shops, exog=["price"], holidays="US", **keys),
+        "auto_counts": jssm.auto(rng.poisson(0.7, (2, 40))).update([[1], [0, 2]]),
+        "auto_arima": jssm.auto_arima(y),
+    }
+
+
 def answers(name, fit):
     """Return what a fit says, as plain data."""
     forecast = fit.forecast(2, **FUTURES.get(name, {}))
     numbers = {"mean": forecast.mean, "std": forecast.std}
-    numbers |= fit.weights if name == "auto" else fit.params | {"loglik": fit.loglik}
+    numbers |= fit.weights if name.startswith("auto") else fit.params | {"loglik": fit.loglik}
     words = {"status": fit.status, "ids": fit.ids, "model": str(getattr(fit, "model", ""))}
     return jax.tree.map(lambda x: np.asarray(x).tolist(), {"numbers": numbers, "words": words})
 
@@ -70,9 +126,13 @@ def arguments(function):
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return []
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters
-    ]
+    return [[p.name, p.kind.name, default_text(p)] for p in parameters]
+
+
+def default_text(parameter):
+    if parameter.default is parameter.empty:
+        return None
+    return "a function" if inspect.isfunction(parameter.default) else repr(parameter.default)
 
 
 def members(cls):
@@ -85,7 +145,7 @@ def members(cls):
     }
 
 
-def results(fit, counts):
+def results(fit, counts, plain, auto):
     """Return an example of each kind of result."""
     system, y = walk({"q": 1.0}), np.arange(5.0)
     lazily = {
@@ -108,6 +168,11 @@ def results(fit, counts):
         "Fit.diagnostics": fit.diagnostics(),
         "Fit.periodogram": fit.periodogram(),
         "Fit.outliers": fit.outliers(1e-9)[0],
+        "Fit.impulse_responses": plain.impulse_responses(1),
+        "Fit.news": plain.news([[30.0], [31.0]]),
+        "Fit.cycle": jssm.fit(jssm.Cycle(4, var=1), y).cycle(),
+        "AutoFit.forecast": auto.forecast(1),
+        "tune": jssm.tune(LEVEL, y, lambda x: {"fixed": {"noise.var": x}}, 1.0, horizon=1, steps=0),
     }
 
 
@@ -118,7 +183,9 @@ def surface(folder):
     for name, export in kinds.items():
         # Fits come from functions, and an enumeration's signature is Python's own.
         found[name] = [] if name in ("Fit", "AutoFit", "Status") else arguments(export)
-    examples = results(*(jssm.load(folder / f"{name}.jssm") for name in ("table", "counts")))
+    found["sktime.Forecaster"] = arguments(jssm.sktime.Forecaster)
+    saved = (folder / f"{name}.jssm" for name in ("table", "counts", "prior", "auto"))
+    examples = results(*map(jssm.load, saved))
     kinds |= {f"{name}()": type(result) for name, result in examples.items()}
     for name, kind in kinds.items():
         if inspect.isclass(kind):
@@ -136,7 +203,7 @@ def write(path, content):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    target, made = Path(sys.argv[1]), fits()
+    target, made = Path(sys.argv[1]), fits() | fits_since_the_first_release()
     for kind, one in made.items():
         one.save(target / f"{kind}.jssm")
     write(target / "answers.json", {kind: answers(kind, one) for kind, one in made.items()})
