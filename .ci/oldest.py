@@ -8,5 +8,7 @@ extras = (
     project["optional-dependencies"][x] for x in ("cli", "plot", "holidays", "dask", "sktime")
 )
 for requirement in (x for group in (project["dependencies"], *extras) for x in group):
+    if ";" in requirement:  # a higher bound for a newer Python
+        continue
     name, bound = requirement.split(",")[0].split(">=")
     print(f"{name}=={bound}")
