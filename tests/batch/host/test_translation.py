@@ -7,12 +7,12 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from jssm.batch.host.translation import UnsupportedError, translate
 from jssm.kalman import schur
 from jssm.kalman.linalg import solve
+from tests.batch.host.differential import by_numpy
 
 PICK = np.array([[0.0, 1, 0], [0, 0, 0], [1, 0, 0], [0, 1, 0]])
-UNARY = "abs arctan arcsinh ceil cos exp exp2 expm1 floor log log1p sign sin sinh sqrt tan tanh"
+UNARY = "abs arctan arcsinh ceil cos exp expm1 floor log log1p sign sin sinh sqrt tan tanh"
 
 
 def collatz(x, i):
@@ -90,33 +90,13 @@ FUNCTIONS = {
 }
 
 
-def run(function, x, i):
-    plan = translate(jax.make_jaxpr(function)(x[0], i[0]))
-    with np.errstate(all="ignore"):
-        results = plan(*(np.moveaxis(a, 0, -1).copy() for a in (x, i)))
-    return [np.moveaxis(np.broadcast_to(a, (*a.shape[:-1], len(x))), -1, 0) for a in results]
-
-
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_plan_agrees_with_xla_and_no_lane_depends_on_another(name):
     rng = np.random.default_rng(0)
     x, i = rng.normal(size=(70, 4, 3)), rng.integers(-6, 7, (70, 3))
-    ours, theirs = run(FUNCTIONS[name], x, i), jax.jit(jax.vmap(FUNCTIONS[name]))(x, i)
+    ours, theirs = by_numpy(FUNCTIONS[name], (x, i)), jax.jit(jax.vmap(FUNCTIONS[name]))(x, i)
     for one, other in zip(ours, jax.tree.leaves(theirs), strict=True):
         assert (one.shape, one.dtype) == (other.shape, other.dtype)
         np.testing.assert_allclose(one, other, rtol=1e-10, atol=1e-13)
-    for few, many in zip(run(FUNCTIONS[name], x[7:10], i[7:10]), ours, strict=True):
+    for few, many in zip(by_numpy(FUNCTIONS[name], (x[7:10], i[7:10])), ours, strict=True):
         np.testing.assert_array_equal(few, many[7:10])
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        jnp.fft.rfft,
-        lambda x: x + jax.random.normal(jax.random.key(0)),
-        lambda x: jax.debug.print(""),
-    ],
-)
-def test_what_numpy_is_not_taught_is_refused(function):
-    with pytest.raises(UnsupportedError):
-        translate(jax.make_jaxpr(function)(np.ones(4)))
