@@ -1,11 +1,11 @@
 """Chains of primitives that only move entries about, each done as one `take`.
 
-Matrices are laid out by pads, tiles and products with zeros and ones, which XLA would fuse. What
-such a primitive does is found by running it on the numbers of its argument's entries.
+Matrices are laid out by pads, tiles and scatters, which XLA would fuse. A primitive that only moves
+entries does the same whatever they hold, so it tells their origins when it is given their numbers.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,12 @@ import numpy as np
 from jssm.batch.host.arrays import ASSEMBLING, VIEWS, Shape
 from jssm.batch.host.plan import Operation
 
-_COMPUTING = {"dot_general", "gather", "scatter", "scatter-add"}
-PRIMITIVES = VIEWS - {"split", "unstack"} | ASSEMBLING | _COMPUTING | {"tile"}
-LARGEST = 2**17  # entries, whose numbers' cubes are then exact
+# By definition, each entry of their one result is a copy: of an argument's entry, or a fill value.
+MOVING = VIEWS - {"split", "unstack"} | ASSEMBLING | {"gather", "scatter", "tile"}
+# The sum that a scatter makes is a copy too, where at most one of its terms is not zero.
+PRIMITIVES = MOVING | {"scatter-add"}
+_INDEXED = {"gather", "scatter", "scatter-add"}  # Their second argument holds indices.
+LARGEST = 2**17  # entries
 
 
 class Selection(NamedTuple):
@@ -27,14 +30,14 @@ class Selection(NamedTuple):
     passes: int = 0  # over the array, which the primitives themselves would make
 
     @classmethod
-    def of(cls, source: int, shape: Shape) -> "Selection":
+    def of(cls, source: int, shape: Shape, dtype: np.dtype) -> "Selection":
         """Return the variable itself."""
-        numbers = np.arange(1.0, 1 + math.prod(shape)).reshape(*shape, 1)
-        return cls(source, numbers, np.zeros_like(numbers))
+        numbers = np.arange(1, 1 + math.prod(shape)).reshape(*shape, 1)
+        return cls(source, numbers, np.zeros(numbers.shape, dtype))
 
     def operation(self) -> Operation:
         """Return what makes the array from its source."""
-        shape, numbers = self.numbers.shape[:-1], self.numbers.ravel().astype(np.intp)
+        shape, numbers = self.numbers.shape[:-1], self.numbers.ravel()
         moved, fixed = np.flatnonzero(numbers), np.flatnonzero(numbers == 0)
         entries, constants = numbers[moved] - 1, self.constants.reshape(-1, 1)[fixed]
 
@@ -51,34 +54,39 @@ class Selection(NamedTuple):
 
 
 def after(
-    name: str, operation: Operation, arguments: Sequence[Selection | np.ndarray]
+    name: str, rule: Callable[..., Operation], arguments: Sequence[Selection | np.ndarray]
 ) -> Selection | None:
-    """Return a primitive's result, given selections from one source and constants, if it is one."""
-    own = [x for x in arguments if isinstance(x, Selection)]
-    # These constants are the primitive's factors or indices, and any others are its data.
-    kept = {"dot_general": (0, 1)}.get(name, (1,)) if name in _COMPUTING else ()
-    if len({x.source for x in own}) > 1 or (name == "dot_general" and len(own) > 1):
-        return None
-    if name in _COMPUTING - {"dot_general"} and isinstance(arguments[1], Selection):
-        return None
+    """Return the result of one of `PRIMITIVES`, if it is a selection.
 
-    def run(power: int) -> np.ndarray:
-        given = [
-            (x.numbers**power if power else x.constants)
-            if isinstance(x, Selection)
-            else x
-            if i in kept
-            else np.zeros(x.shape)
-            if power
-            else x.astype(float)
-            for i, x in enumerate(arguments)
-        ]
-        return operation(*given)
+    Args:
+        name: the primitive's.
+        rule: gives its operation, with any parameters replaced.
+        arguments: selections, one at least, and constants.
+    """
+    selected = [x for x in arguments if isinstance(x, Selection)]
+    source, indexed = selected[0].source, name in _INDEXED
+    if any(x.source != source for x in selected):
+        return None
+    if indexed and isinstance(arguments[1], Selection):
+        return None
+    data = [
+        x if isinstance(x, Selection) else Selection(source, np.zeros(x.shape, int), x)
+        for x in arguments
+    ]
 
-    numbers, constants = run(1), run(0)
-    if name in _COMPUTING:  # Sums and multiples of entries fail this.
-        alone = (run(2) == numbers**2) & (run(3) == numbers**3) & (numbers * constants == 0)
-        if not alone.all():
+    def moved(operation: Operation, arrays: list[np.ndarray]) -> np.ndarray:
+        if indexed:
+            arrays[1] = data[1].constants
+        return operation(*arrays)
+
+    if name == "scatter-add":
+        terms = [((x.numbers != 0) | (x.constants != 0)).astype(int) for x in data]
+        if moved(rule(), terms).max() > 1:
             return None
-    passes = max(x.passes for x in own) + (name not in VIEWS) + (name in _COMPUTING)
-    return Selection(own[0].source, numbers, constants, passes)
+    without_fill = rule(fill_value=0) if name == "gather" else rule()
+    return Selection(
+        source,
+        numbers=moved(without_fill, [x.numbers for x in data]),
+        constants=moved(rule(), [x.constants for x in data]),
+        passes=max(x.passes for x in selected) + (name not in VIEWS) + indexed,
+    )

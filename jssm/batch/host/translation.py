@@ -4,9 +4,10 @@ On the way, calls are inlined, constants are folded, an operation that is repeat
 and a broadcast is put off until something needs the whole array.
 """
 
+import functools
 import math
 import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -157,7 +158,8 @@ class _Builder:
             Cost(1) if name in arrays.VIEWS else Cost(3, sum(map(math.prod, shapes + results)) / 2)
         )
         if name in _RULES:
-            operation = _RULES[name](shapes, result, **params)
+            rule = functools.partial(_RULES[name], shapes, result, **params)
+            operation = rule()
             if name == "dot_general":
                 count, *sizes = arrays.product_sizes(shapes, params["dimension_numbers"])
                 each = math.prod(sizes)
@@ -174,7 +176,7 @@ class _Builder:
             return self.emit_all(operation, inputs, results, cost)
         selection = None
         if name in selections.PRIMITIVES and 0 < math.prod(result) <= selections.LARGEST:
-            selection = self._selection(name, operation, inputs) if dtype.kind == "f" else None
+            selection = self._selection(name, rule, inputs, dtype)
         if selection and selection.passes > 1:
             operation, inputs = selection.operation(), [selection.source]
             cost = Cost(4, math.prod(result))
@@ -183,12 +185,14 @@ class _Builder:
             self._selections[output] = selection
         return [output]
 
-    def _selection(self, name: str, operation: Operation, inputs: list[int]) -> Selection | None:
+    def _selection(
+        self, name: str, rule: Callable[..., Operation], inputs: list[int], dtype: np.dtype
+    ) -> Selection | None:
         moving = [x for x in inputs if x not in self.constants]
         if not moving or not all(0 < self.sizes[x] <= selections.LARGEST for x in moving):
             return None
-        own = {x: self._selections.get(x) or Selection.of(x, self.shapes[x]) for x in moving}
-        return selections.after(name, operation, [own.get(x) or self.constants[x] for x in inputs])
+        own = {x: self._selections.get(x) or Selection.of(x, self.shapes[x], dtype) for x in moving}
+        return selections.after(name, rule, [own.get(x) or self.constants[x] for x in inputs])
 
     def _reshaped(self, x: int, shape: Shape) -> int:
         return (
