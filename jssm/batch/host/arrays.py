@@ -165,22 +165,15 @@ def _product(shapes: list[Shape], result: Shape, dimension_numbers: Any, **_: An
     return multiply
 
 
-_REDUCTIONS = {
-    "sum": np.add,
-    "prod": np.multiply,
-    "max": np.maximum,
-    "min": np.minimum,
-    "and": np.bitwise_and,
-    "or": np.bitwise_or,
-    "logsumexp": np.logaddexp,
-}
+_ARITHMETIC = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
+_REDUCTIONS = _ARITHMETIC | {"and": np.bitwise_and, "or": np.bitwise_or}
 # Their results share the memory of their argument.
 VIEWS = {"reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
 # Their arguments may be left to broadcast.
 ASSEMBLING = {"concatenate", "pad", "stack"}
 RULES: dict[str, Rule] = {
     **{f"reduce_{name}": functools.partial(_reduce, f) for name, f in _REDUCTIONS.items()},
-    **{f"cum{name}": functools.partial(_accumulate, f) for name, f in _REDUCTIONS.items()},
+    **{f"cum{name}": functools.partial(_accumulate, f) for name, f in _ARITHMETIC.items()},
     **{name: functools.partial(_place_of, name) for name in ("argmax", "argmin")},
     "concatenate": _concatenate,
     "dot_general": _product,

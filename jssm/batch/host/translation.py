@@ -151,7 +151,7 @@ class _Builder:
         if name == "bitcast_convert_type" and shapes[0] != result:
             raise UnsupportedError(f"{name} to another size")
         if operation := elementwise.operation(name, dtype, params):
-            return [self._elementwise(name, operation, inputs, len(result))]
+            return [self._elementwise(name, operation, inputs)]
         if name not in arrays.ASSEMBLING:
             inputs = list(map(self.whole, inputs, shapes))
         cost = (
@@ -201,11 +201,11 @@ class _Builder:
             else self.emit(arrays.reshaped(shape), [x], shape, Cost(0.5))
         )
 
-    def _elementwise(self, name: str, operation: Operation, inputs: list[int], rank: int) -> int:
+    def _elementwise(self, name: str, operation: Operation, inputs: list[int]) -> int:
         if name == "select_n" and inputs[0] in self.constants:
             cases = set(self.constants[inputs[0]].ravel().tolist())
             if len(cases) == 1:
-                return inputs[1 + cases.pop()]
+                return inputs[1 + min(max(cases.pop(), 0), len(inputs) - 2)]
         own = [self.shapes[x] for x in inputs if self.shapes[x]]
         shape = own[0] if len(set(own)) == 1 else np.broadcast_shapes(*own)
         varying = {self.shapes[x] for x in inputs if x not in self.constants}
