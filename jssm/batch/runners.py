@@ -15,7 +15,8 @@ import numpy as np
 
 from jssm.batch import chunks, devices
 from jssm.batch.host.plan import Plan
-from jssm.batch.host.translation import UnsupportedError, translate
+from jssm.batch.host.support import UnsupportedError
+from jssm.batch.host.translation import translate
 from jssm.batch.programs import Cache, program
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree

@@ -9,6 +9,7 @@ import numpy as np
 
 from jssm.batch.host.arrays import Rule, Shape
 from jssm.batch.host.plan import Operation, filled, lanes_of
+from jssm.batch.host.support import UnsupportedError
 
 # From indices to each element's place in the flat operand, and whether its window lies inside.
 _Locator = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -27,6 +28,8 @@ def _locator(
 
     The other arguments are their dimension numbers, in JAX's order.
     """
+    if 0 in operand and 0 not in windows:
+        raise UnsupportedError("indices into an empty array")
     strides = [math.prod(operand[axis + 1 :]) for axis in range(len(operand))]
     spanned = [axis for axis in range(len(operand)) if axis not in (*dropped, *operand_batch)]
     batch_axes = [axis for axis in range(len(windows)) if axis not in window_axes]
@@ -63,7 +66,8 @@ def _gather(
     locate, fills = _locator(shapes[0], result, *dimension_numbers), mode.name == "FILL_OR_DROP"
 
     def gather(operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        places, inside = locate(indices)
+        # Where it fills, JAX looks only at an index's lowest 32 bits.
+        places, inside = locate(indices.astype(np.int32, copy=False) if fills else indices)
         values = _read(operand, places)
         return np.where(inside, values, np.array(fill_value, values.dtype)) if fills else values
 
@@ -102,6 +106,30 @@ def _scatter(
         return _write(combine, operand, np.where(inside | clips, places, -1), updates)
 
     return scatter
+
+
+def check_single_writes(
+    shapes: list[Shape],
+    indices: np.ndarray | None,
+    dimension_numbers: Any,
+    mode: Any,
+    unique_indices: bool,
+    **_: Any,
+) -> None:
+    """Refuse a scatter that may set an entry twice, since which value then stays is not defined.
+
+    `indices` is None unless they are constant.
+    """
+    if indices is not None:
+        count = _scatter(np.add, shapes, shapes[0], dimension_numbers, mode)
+        writes = count(np.zeros((*shapes[0], 1), int), indices, np.ones((*shapes[2], 1), int))
+        single = writes.max(initial=0) <= 1
+    else:
+        batching = dimension_numbers.scatter_indices_batching_dims
+        rows = math.prod(n for axis, n in enumerate(shapes[1][:-1]) if axis not in batching)
+        single = rows <= 1 or (unique_indices and mode.name != "CLIP")
+    if not single:
+        raise UnsupportedError("a scatter that may set an entry twice")
 
 
 def _window(operand: Shape, sizes: Shape) -> Callable[[Sequence[np.ndarray]], Any]:

@@ -5,6 +5,7 @@ and a broadcast is put off until something needs the whole array.
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
@@ -14,29 +15,33 @@ import numpy as np
 from jax.dtypes import float0
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jssm.batch.host import arrays, elementwise, indexing, loops, selections
+from jssm.batch.host import arrays, elementwise, indexing, loops, selections, support
 from jssm.batch.host.arrays import Shape
 from jssm.batch.host.plan import Cost, Operation, Plan, Step
 from jssm.batch.host.selections import Selection
-from jssm.kalman.native import calls, library, twin
+from jssm.batch.host.support import UnsupportedError, dtype_of
+from jssm.kalman.native import calls, twin
 
-_UNCHANGED = {"copy", "copy_p", "name", "optimization_barrier", "stop_gradient"}
-_CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
+_UNCHANGED = {"copy", "name", "optimization_barrier", "stop_gradient"}
+_CALLS = {"custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _RULES = arrays.RULES | indexing.RULES
 # How often the body of a while loop is taken to run.
 _TRIPS = 6
 
 
-class UnsupportedError(Exception):
-    """The function needs something that only XLA has, such as random numbers."""
+def translate(closed: ClosedJaxpr, known: Sequence[np.ndarray | None] = ()) -> Plan:
+    """Return the plan of a traced function of one series, or raise `UnsupportedError`.
 
-
-def translate(closed: ClosedJaxpr) -> Plan:
-    """Return the plan of a traced function of one series."""
+    `known` holds the values of those of its first arguments that are constant, and else None.
+    """
     builder = _Builder()
     arguments = [builder.variable(aval.shape) for aval in closed.in_avals]
+    given = [
+        argument if value is None else builder.constant(value)
+        for argument, value in itertools.zip_longest(arguments, known)
+    ]
     with np.errstate(all="ignore"):
-        results = builder.inline(closed, arguments)
+        results = builder.inline(closed, given)
         results = list(map(builder.whole, results, (aval.shape for aval in closed.out_avals)))
     return Plan.of(arguments, builder.constants, builder.steps, results, builder.sizes)
 
@@ -98,14 +103,16 @@ class _Builder:
         names: dict[Any, int] = dict(zip(jaxpr.invars, arguments, strict=True))
 
         def given(value: Any, aval: Any) -> int:
+            dtype = dtype_of(aval)
             value = np.zeros(aval.shape) if aval.dtype == float0 else value
-            return self.constant(np.asarray(value, _dtype(aval))[..., None])
+            return self.constant(np.asarray(value, dtype)[..., None])
 
         def read(atom: Any) -> int:
             return given(atom.val, atom.aval) if isinstance(atom, Literal) else names[atom]
 
         names |= {x: given(value, x.aval) for x, value in zip(jaxpr.constvars, values, strict=True)}
         for equation in _needed(jaxpr):
+            support.check(equation)
             results = self._equation(equation, list(map(read, equation.invars)))
             names.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
@@ -128,20 +135,20 @@ class _Builder:
         if key not in self._known:
             try:
                 self._known[key] = self._primitive(equation, inputs)
-            except (KeyError, TypeError) as error:  # A later JAX may give it other parameters.
+            except (KeyError, TypeError) as error:  # A later JAX may leave out a parameter.
                 raise UnsupportedError(name) from error
         return self._known[key]
 
     def _primitive(self, equation: Any, inputs: list[int]) -> list[int]:
         name, params = equation.primitive.name, equation.params
         shapes, results = ([x.aval.shape for x in xs] for xs in (equation.invars, equation.outvars))
-        result, dtype = results[0], _dtype(equation.outvars[0].aval)
+        result, dtype = results[0], dtype_of(equation.outvars[0].aval)
         if name == "broadcast_in_dim":
             own = dict(zip(params["broadcast_dimensions"], self.shapes[inputs[0]], strict=True))
             return [self._reshaped(inputs[0], tuple(own.get(i, 1) for i in range(len(result))))]
         if name == "iota":
             return [self.constant(np.indices((*result, 1), dtype, True)[params["dimension"]])]
-        if name in ("empty", "empty2"):
+        if name == "empty":
             return [self.constant(np.zeros((1,) * (len(result) + 1), dtype))]
         if name == "platform_index":
             fits = (i for i, names in enumerate(params["platforms"]) if not names or "cpu" in names)
@@ -160,11 +167,13 @@ class _Builder:
         if name in _RULES:
             rule = functools.partial(_RULES[name], shapes, result, **params)
             operation = rule()
+            if name == "scatter":
+                indexing.check_single_writes(shapes, self.constants.get(inputs[1]), **params)
             if name == "dot_general":
                 count, *sizes = arrays.product_sizes(shapes, params["dimension_numbers"])
                 each = math.prod(sizes)
                 cost += Cost(5, count * min(each, arrays.LARGE_PRODUCT + each / 16))
-        elif name == "ffi_call" and params["target_name"] == library.TARGET:
+        elif name == "ffi_call":
             named = dict(params["attributes"])
             operation = calls.DirectCall.of(
                 named.pop("name"), calls.Sizes(**named), dtype, shapes, results
@@ -252,11 +261,3 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
             live.update(map(id, equation.invars))
             kept.append(equation)
     return kept[::-1]
-
-
-def _dtype(aval: Any) -> np.dtype:
-    if aval.dtype == float0:  # the derivative of a flag, which nothing reads
-        return np.dtype(bool)
-    if not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in "biuf":
-        raise UnsupportedError(str(aval.dtype))
-    return aval.dtype
