@@ -39,7 +39,10 @@ class Scan:
 
 @dataclasses.dataclass(frozen=True)
 class While:
-    """`lax.while_loop`. The arguments are the test's constants, the body's, and the carry."""
+    """`lax.while_loop`. The arguments are the test's constants, the body's, and the carry.
+
+    Under vmap the test has axes of its own, with which every array of the carry begins.
+    """
 
     test: Plan
     body: Plan
@@ -49,16 +52,18 @@ class While:
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         split = self.test_constants + self.body_constants
         constants, carry = arguments[:split], list(arguments[split:])
-        while count := np.count_nonzero(
-            going := self.test(*constants[: self.test_constants], *carry)[0]
-        ):
-            if len(going) - count >= max(_WORTH_DROPPING, len(going) / 4):
-                return self._without_the_others(np.flatnonzero(going), len(going), constants, carry)
+        while True:
+            (going,) = self.test(*constants[: self.test_constants], *carry)
+            lanes = going.shape[-1]
+            busy = going if going.ndim == 1 else going.reshape(-1, lanes).any(0)
+            if (count := np.count_nonzero(busy)) == 0:
+                return carry
+            if lanes - count >= max(_WORTH_DROPPING, lanes / 4):
+                return self._without_the_others(np.flatnonzero(busy), lanes, constants, carry)
             moved = self.body(*constants[self.test_constants :], *carry)
-            if count < len(going):
-                moved = [np.where(going, *pair) for pair in zip(moved, carry, strict=True)]
+            if count < lanes or going.ndim > 1:
+                moved = [_where(going, *pair) for pair in zip(moved, carry, strict=True)]
             carry = moved
-        return carry
 
     def _without_the_others(
         self, kept: np.ndarray, lanes: int, constants: Sequence[np.ndarray], carry: list[np.ndarray]
@@ -71,6 +76,17 @@ class While:
         return results
 
 
+def _where(going: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    if going.ndim > 1:
+        going = np.expand_dims(going, tuple(range(going.ndim - 1, new.ndim - 1)))
+    return np.where(going, new, old)
+
+
+def branch_taken(index: np.ndarray, count: int) -> np.ndarray:
+    """Return the branch that each lane takes. An index out of range means the last."""
+    return np.where((index < 0) | (index >= count), count - 1, index)
+
+
 @dataclasses.dataclass(frozen=True)
 class Switch:
     """`lax.switch`. A branch runs for all lanes if any takes it."""
@@ -78,7 +94,7 @@ class Switch:
     branches: tuple[Plan, ...]
 
     def __call__(self, index: np.ndarray, *arguments: np.ndarray) -> list[np.ndarray]:
-        index = np.clip(index, 0, len(self.branches) - 1)
+        index = branch_taken(index, len(self.branches))
         first, *others = set(index.tolist())
         results = self.branches[first](*arguments)
         for other in others:

@@ -180,7 +180,7 @@ class _Builder:
             )
             cost = Cost(50)
         else:
-            operation, cost = _control_flow(name, params)
+            operation, cost = _control_flow(name, params, list(map(self.constants.get, inputs)))
         if equation.primitive.multiple_results:
             return self.emit_all(operation, inputs, results, cost)
         selection = None
@@ -228,7 +228,9 @@ class _Builder:
         return self.emit(operation, inputs, shape)
 
 
-def _control_flow(name: str, params: dict[str, Any]) -> tuple[Operation, Cost]:
+def _control_flow(
+    name: str, params: dict[str, Any], known: list[np.ndarray | None]
+) -> tuple[Operation, Cost]:
     if name == "scan":
         body, length = params["jaxpr"], params["length"]
         if "ft_in" in params:  # JAX 0.12
@@ -236,17 +238,20 @@ def _control_flow(name: str, params: dict[str, Any]) -> tuple[Operation, Cost]:
         else:
             counts = params["num_consts"], params["num_carry"]
         if length == 0:
-            empty = [np.empty((0, *x.shape, 1), x.dtype) for x in body.out_avals[counts[1] :]]
+            empty = [np.empty((0, *x.shape, 1), dtype_of(x)) for x in body.out_avals[counts[1] :]]
             return lambda *given: [*given[counts[0] : sum(counts)], *empty], Cost()
-        plan = translate(body)
+        plan = translate(body, known[: counts[0]])
         cost = (plan.cost + Cost(2 + len(body.out_avals))) * length
         return loops.Scan(plan, counts[0], counts[1], length, params["reverse"]), cost
     if name == "while":
-        test, plan = translate(params["cond_jaxpr"]), translate(params["body_jaxpr"])
-        loop = loops.While(test, plan, params["cond_nconsts"], params["body_nconsts"])
-        return loop, (test.cost + plan.cost) * _TRIPS
+        of_test, of_body = params["cond_nconsts"], params["body_nconsts"]
+        test = translate(params["cond_jaxpr"], known[:of_test])
+        plan = translate(params["body_jaxpr"], known[of_test : of_test + of_body])
+        # A loop that only reads a flag stands for a branch, or for a second attempt.
+        trips = _TRIPS if params["cond_jaxpr"].eqns else 1
+        return loops.While(test, plan, of_test, of_body), (test.cost + plan.cost) * trips
     if name == "cond":
-        branches = tuple(map(translate, params["branches"]))
+        branches = tuple(translate(branch, known[1:]) for branch in params["branches"])
         return loops.Switch(branches), sum((plan.cost for plan in branches), Cost())
     raise UnsupportedError(name)
 

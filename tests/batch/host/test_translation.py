@@ -78,6 +78,7 @@ FUNCTIONS = {
     ),
     "loops": lambda x, i: (
         collatz(x, i),
+        jax.vmap(collatz, (None, 0))(x, jnp.stack([i, i[::-1]])),
         lax.scan(lambda c, row: (c + row, (c, c[0])), np.zeros(3), x, reverse=True),
         lax.scan(lambda c, row: (c + row, c), x[0], x[:0]),
         lax.switch(i[0], [jnp.sin, jnp.zeros_like, jnp.cos], x),
