@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.kalman import users_code
 from jssm.kalman.system import Initial, checked_array, pytree
 from jssm.typing import PyTree
 
@@ -116,7 +117,8 @@ class NonlinearSystem:
 
     def apply(self, function: Callable[..., Array], state: Array) -> Array:
         """Return the value of f or h, for the system of one step."""
-        value = function(state) if self.inputs is None else function(state, self.inputs)
+        with users_code.marked():
+            value = function(state) if self.inputs is None else function(state, self.inputs)
         return jnp.atleast_1d(jnp.asarray(value, state.dtype))
 
     def difference(self, y: Array, other: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
-from jssm.kalman import linearisation
+from jssm.kalman import linearisation, users_code
 from jssm.kalman.engine import FilterState, Observed
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.nonlinear import NonlinearSystem
@@ -101,7 +101,8 @@ class Custom(ByValue):
         return self._call({n: b.value(jnp.full(b.size, 1.1)) for n, b in bounds.items()}, exog)
 
     def _call(self, params: Params, exog: dict[str, Array]) -> Any:
-        system = self._build(params, exog) if self._exog else self._build(params)
+        with users_code.marked():
+            system = self._build(params, exog) if self._exog else self._build(params)
         if not isinstance(system, System | NonlinearSystem):
             raise TypeError(
                 f"build must return a jssm.System or NonlinearSystem, got a "

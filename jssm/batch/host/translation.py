@@ -18,8 +18,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jssm.batch.host import arrays, elementwise, indexing, loops, selections, support
 from jssm.batch.host.arrays import Shape
 from jssm.batch.host.plan import Cost, Operation, Plan, Step
+from jssm.batch.host.rounding import RoundingWatch
 from jssm.batch.host.selections import Selection
 from jssm.batch.host.support import UnsupportedError, dtype_of
+from jssm.kalman import users_code
 from jssm.kalman.native import calls, twin
 
 _UNCHANGED = {"copy", "name", "optimization_barrier", "stop_gradient"}
@@ -56,6 +58,7 @@ class _Builder:
         self.steps: list[Step] = []
         self._selections: dict[int, Selection] = {}
         self._known: dict[Hashable, Any] = {}
+        self._watch = RoundingWatch()
 
     def variable(self, shape: Shape, size: float | None = None) -> int:
         self.shapes.append(shape)
@@ -97,7 +100,7 @@ class _Builder:
             )
         return x if self.shapes[x] == shape else self._known[x, shape]
 
-    def inline(self, function: Any, arguments: Sequence[int]) -> list[int]:
+    def inline(self, function: Any, arguments: Sequence[int], by_user: bool = False) -> list[int]:
         """Add the steps of a jaxpr, closed or not, and return its results."""
         jaxpr, values = getattr(function, "jaxpr", function), getattr(function, "consts", ())
         names: dict[Any, int] = dict(zip(jaxpr.invars, arguments, strict=True))
@@ -113,30 +116,36 @@ class _Builder:
         names |= {x: given(value, x.aval) for x, value in zip(jaxpr.constvars, values, strict=True)}
         for equation in _needed(jaxpr):
             support.check(equation)
-            results = self._equation(equation, list(map(read, equation.invars)))
+            inputs = list(map(read, equation.invars))
+            results = self._equation(equation, inputs, by_user or users_code.is_marked(equation))
             names.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _equation(self, equation: Any, inputs: list[int]) -> list[int]:
+    def _equation(self, equation: Any, inputs: list[int], by_user: bool) -> list[int]:
         name, params = equation.primitive.name, equation.params
         if name in _UNCHANGED:
             return inputs
         if name in _CALLS:
-            return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs)
+            return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs, by_user)
         if equation.primitive is twin.primitive:
-            return self.inline(twin.native_body(equation), inputs)
+            return self.inline(twin.native_body(equation), inputs, by_user)
         if name == "custom_linear_solve":
             counts = params["const_lengths"]
             own = inputs[counts.matvec + counts.vecmat :][: counts.solve]
-            return self.inline(params["jaxprs"].solve, own + inputs[sum(counts) :])
+            return self.inline(params["jaxprs"].solve, own + inputs[sum(counts) :], by_user)
         if name == "cond" and inputs[0] in self.constants:
-            return self.inline(params["branches"][self.constants[inputs[0]].item()], inputs[1:])
-        key = name, *inputs, *params.items(), *(x.aval.shape for x in equation.invars)
+            taken = loops.branch_taken(self.constants[inputs[0]], len(params["branches"]))
+            return self.inline(params["branches"][taken.item()], inputs[1:], by_user)
+        # A fill value goes in as text, since 0.0 equals -0.0.
+        key = name, *inputs, *params.items(), repr(params.get("fill_value"))
+        key += tuple(x.aval.shape for x in equation.invars)
         if key not in self._known:
             try:
                 self._known[key] = self._primitive(equation, inputs)
             except (KeyError, TypeError) as error:  # A later JAX may leave out a parameter.
                 raise UnsupportedError(name) from error
+        if by_user:
+            self._watch.note(equation, inputs, self._known[key], self.constants)
         return self._known[key]
 
     def _primitive(self, equation: Any, inputs: list[int]) -> list[int]:
