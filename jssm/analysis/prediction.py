@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.estimation.problem import Series, first_value
-from jssm.kalman import engine, linearisation, responses
+from jssm.kalman import engine, linearisation, loops, responses
 from jssm.kalman.engine import FilterState
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.linalg import diagonal
@@ -85,7 +85,7 @@ def held_out(model: Model, params: Params, end: End, later: Series, blocks: Arra
         return (after.mean[0], after.cov), mean
 
     each = jax.tree.map(lambda x: x.reshape(len(blocks), -1, *x.shape[1:]), (matrices.varying(), y))
-    means = jax.lax.scan(block, (first.mean, first.cov), each)[1]
+    means = loops.scan(block, (first.mean, first.cov), each)[1]
     return (means + end.offset).reshape(later.y.shape)
 
 

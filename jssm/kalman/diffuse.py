@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm.kalman import loops
 from jssm.kalman.linalg import triangle, whiten, with_derivatives_of
 from jssm.kalman.timeline import Start
 
@@ -84,7 +85,7 @@ def absorb_all(
     posterior: DiffusePosterior, rows: Array, scale: Array
 ) -> tuple[DiffusePosterior, RowTerms]:
     """Condition on rows in turn."""
-    return lax.scan(lambda belief, row: absorb(belief, row, scale), posterior, rows)
+    return loops.scan(lambda belief, row: absorb(belief, row, scale), posterior, rows)
 
 
 def solve(

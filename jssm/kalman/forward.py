@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import diffuse, gain
+from jssm.kalman import diffuse, gain, loops
 from jssm.kalman.gain import Gain
 from jssm.kalman.linalg import matmul, negligible
 from jssm.kalman.start import start
@@ -190,4 +190,4 @@ def posterior_path(forward_pass: ForwardPass) -> tuple[diffuse.DiffusePosterior,
 
     scales = jnp.sqrt(jnp.cumsum(forward_pass.whitened.scale, axis=0))
     flat = diffuse.flat(len(forward_pass.start.added_variance), scales)
-    return lax.scan(absorb, flat, (forward_pass.whitened.rows, scales))[1]
+    return loops.scan(absorb, flat, (forward_pass.whitened.rows, scales))[1]

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import smoothing
+from jssm.kalman import loops, smoothing
 from jssm.kalman.likelihood import likelihood
 from jssm.kalman.linalg import with_derivatives_of
 from jssm.kalman.simulation import draw_path
@@ -126,7 +126,7 @@ def _mode(
 
     one = jnp.ones((), guess.dtype)
     begin = _Search(jnp.where(seen, guess, 0), jnp.zeros_like(guess), one, one, jnp.int32(0))
-    last = lax.while_loop(lambda s: (s.move > eps**0.4) & (s.steps < most), step, begin)
+    last = loops.while_loop(lambda s: (s.move > eps**0.4) & (s.steps < most), step, begin)
     return jnp.where(last.move <= (eps**0.4 if weights is None else 0.01), last.signal, jnp.nan)
 
 
@@ -211,6 +211,7 @@ def approximate(
             the states, and any importance sample corrects their means too.
         weights: for a density that is not log-concave.
     """
+    guess = loops.varying_as(lambda: (initial, matrices, density(guess)), guess)
     seen, guess = ~jnp.isnan(guess), lax.stop_gradient(guess)
     # The start needs only the size of the noise, so it is worked out once for all Newton steps.
     noise = _match(density, jnp.nan_to_num(guess), seen, weights and weights.for_states)[1]
@@ -229,7 +230,7 @@ def approximate(
 
     if newton_steps != 1 or samples:
         count = newton_steps * (1 if weights is None else _WEIGHTED_PER_NEWTON_STEP)
-        signal = lax.scan(newton, signal, length=count)[0]
+        signal = loops.scan(newton, signal, length=count)[0]
     elif weights is None:
         correction = _through_the_mode(first, matrices, density, signal, seen)
     weight = None if weights is None else weights.for_likelihood

@@ -8,13 +8,15 @@ at sizes 1 and 4, but not at 13. `benchmarks/lapack.py` shows the hang and the t
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
+from jssm.kalman import loops
 from jssm.kalman.native.calls import Sizes, Spec, call
 from jssm.kalman.native.twin import Twin
 
@@ -92,7 +94,7 @@ def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array
     if len(index) == 1:
         whitener, variances, used = (x[None] for x in eliminate(first, 0)[1])
     else:
-        whitener, variances, used = lax.scan(eliminate, first, index)[1]
+        whitener, variances, used = loops.scan(eliminate, first, index)[1]
     return whitener, jnp.log(variances).sum(), used
 
 
@@ -105,11 +107,10 @@ def _whiten_jvp(
     whitener, log_det, used = whiten(*primals)
     change = matmul(matmul(whitener, symmetric(tangents[0])), whitener.T)
     lower = (np.tri(len(change)) - np.eye(len(change)) / 2).astype(change.dtype)
-    unchanged = cast(Array, np.zeros(used.shape, jax.dtypes.float0))
     return (whitener, log_det, used), (
         -matmul(lower * change, whitener),
         diagonal(change).sum(),
-        unchanged,
+        zero_from_primal(used),
     )
 
 
@@ -126,7 +127,7 @@ def orthogonalise(rows: Array, count: int) -> tuple[Array, Array]:
         column = jnp.where(jnp.arange(len(rows)) >= i, (rows * direction).sum(1), 0)
         return rows - jnp.outer(column, direction), column
 
-    rest, columns = lax.scan(eliminate, lax.stop_gradient(rows), jnp.arange(count))
+    rest, columns = loops.scan(eliminate, lax.stop_gradient(rows), jnp.arange(count))
     return columns.T, rest[count:]
 
 
@@ -139,6 +140,7 @@ def solve(matrix: Array, right: Array) -> Array:
     """Solve `matrix @ x = right`, by elimination with partial pivoting."""
     if right.size == 0:
         return right
+    matrix, right = loops.varying_alike((matrix, right))
     return lax.custom_linear_solve(
         lambda x: matrix @ x,
         right,
@@ -156,7 +158,7 @@ def _gauss_jordan(matrix: Array, right: Array) -> Array:
         table = jnp.where((index == pivot)[:, None], table[i], table)
         return jnp.where((index == i)[:, None], row, table - jnp.outer(table[:, i], row)), None
 
-    table, _ = lax.scan(eliminate, jnp.column_stack([matrix, right]), index)
+    table, _ = loops.scan(eliminate, jnp.column_stack([matrix, right]), index)
     return table[:, len(index) :].reshape(right.shape)
 
 
@@ -187,5 +189,5 @@ def psd_factor(cov: Array) -> Array:
         factor = factor + jnp.outer(column, index == pivot)
         return (rest - jnp.outer(column, column), factor), None
 
-    (_, factor), _ = lax.scan(eliminate, (cov, jnp.zeros_like(cov)), length=len(index))
+    (_, factor), _ = loops.scan(eliminate, (cov, jnp.zeros_like(cov)), length=len(index))
     return jnp.where((variances >= 0).all(), factor, jnp.nan)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
-from jssm.kalman import forward
+from jssm.kalman import forward, loops
 from jssm.kalman.forward import AugmentedState
 from jssm.kalman.linalg import diagonal, matmul, negligible, psd_factor, symmetric, whiten
 from jssm.kalman.nonlinear import NonlinearSystem
@@ -175,7 +175,7 @@ def run(
         wild = idle_end | ~(jnp.abs(moved.cov).max() < jnp.finfo(moved.cov.dtype).max ** 0.25)
         return where_tree(inputs[2] & wild, state, moved), record
 
-    return lax.scan(body, first, (system.varying(), y.astype(first.mean.dtype), ended))[1]
+    return loops.scan(body, first, (system.varying(), y.astype(first.mean.dtype), ended))[1]
 
 
 def linear(steps: Step) -> Observed:
@@ -218,7 +218,7 @@ def draw_path(
 
     first_key, obs_key, state_key = jax.random.split(key, 3)
     noises = noise(obs_key, system.obs_cov, steps), noise(state_key, system.state_cov, steps)
-    return lax.scan(
+    return loops.scan(
         body, first.mean + noise(first_key, first.cov, 1)[0], (system.varying(), *noises)
     )[1]
 

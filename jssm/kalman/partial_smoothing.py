@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jssm import checks
-from jssm.kalman import backward, diffuse, forward
+from jssm.kalman import backward, diffuse, forward, loops
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, StepRecord
 from jssm.kalman.system import System
@@ -68,7 +68,7 @@ def _fixed_lag(system: System, y: Array, lag: int) -> SmoothedStates:
             )
             return where_tree(later <= last, score, after), None
 
-        score, _ = lax.scan(step, backward.zero(forward_pass), time + jnp.arange(lag, -1, -1))
+        score, _ = loops.scan(step, backward.zero(forward_pass), time + jnp.arange(lag, -1, -1))
         state, _ = backward.smoothed(index_tree(forward_pass.records.predicted, time), score)
         return _estimate(index_tree(path, jnp.minimum(time + lag, last)), forward_pass.start, state)
 

@@ -1,9 +1,10 @@
 """How the observations respond to each shock: Z T^k R after k steps."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jssm import checks, memory
+from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.kalman.system import System, varying
 from jssm.kalman.timeline import Matrices, kernel, matrices_of, sizes_of
@@ -49,7 +50,11 @@ def responses(now: Matrices, steps: int, orthogonal: bool) -> Array:
     if orthogonal:
         whitener = whiten(cov, jnp.ones(len(cov), bool), negligible(cov) * diagonal(cov))[0]
         impact = impact @ cov @ whitener.T
-    return lax.scan(lambda x, _: (now.transition @ x, now.design @ x), impact, length=steps + 1)[1]
+
+    def step(state: Array, _: None) -> tuple[Array, Array]:
+        return now.transition @ state, now.design @ state
+
+    return loops.scan(step, impact, length=steps + 1)[1]
 
 
 def variance_shares(now: Matrices, steps: int) -> Array:

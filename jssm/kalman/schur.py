@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jssm.kalman import loops
 from jssm.kalman.forward import Terms
 from jssm.kalman.likelihood import Likelihood
 from jssm.kalman.linalg import matmul, solve, whiten
@@ -64,7 +65,7 @@ def _scan(
     # Unit variance keeps derivatives, which square F, inside the range of float32.
     unit = lax.stop_gradient(autocov[0])
     autocov, predictions = autocov / unit, jnp.zeros((columns.shape[1], len(autocov)), unit.dtype)
-    steps = lax.scan(step, (autocov, shift(autocov), predictions), columns * lax.rsqrt(unit))[1]
+    steps = loops.scan(step, (autocov, shift(autocov), predictions), columns * lax.rsqrt(unit))[1]
     used = jnp.arange(len(columns)) < length
     F, v = jnp.where(used, steps[0], 1), jnp.where(used[:, None], steps[1], 0)
     gram, log_det = matmul(v.T / F, v), known.log_det + jnp.log(F).sum() + length * jnp.log(unit)
@@ -135,6 +136,7 @@ def _autoregress(ar: Array | np.ndarray, w: Array) -> Array:
     """Invert `_innovations`."""
     if len(w) == 1:
         return w
+    ar, w = loops.varying_alike((ar, w))
     return lax.custom_linear_solve(
         lambda x: _innovations(ar, x),
         w,
@@ -148,7 +150,7 @@ def _recursion_by_scan(ar: Array, w: Array) -> Array:
         value = value + (ar * latest).sum()
         return jnp.concatenate([value[None], latest[:-1]]), value
 
-    return lax.scan(step, jnp.zeros_like(ar), w)[1]
+    return loops.scan(step, jnp.zeros_like(ar), w)[1]
 
 
 def _recursion_natively(ar: Array, w: Array) -> Array:

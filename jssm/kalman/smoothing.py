@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
-from jssm.kalman import backward, diffuse, forward, linearisation, square_root, twins
+from jssm.kalman import backward, diffuse, forward, linearisation, loops, square_root, twins
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord, Terms
 from jssm.kalman.gain import Gain, closed_loop
@@ -92,7 +92,7 @@ def _nonlinear(system: NonlinearSystem, y: Array, method: str, iterations: int) 
 
     states = smooth_states(linearisation.linear(linearisation.run(system, y, method)))
     if iterations:
-        states = lax.scan(again, states, length=iterations)[0]
+        states = loops.scan(again, states, length=iterations)[0]
     return Smoothed(states.mean, states.cov, states.lag_cov[:-1], states.loglik)
 
 

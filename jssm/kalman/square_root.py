@@ -11,7 +11,7 @@ factors, and derivatives from the covariance equations, evaluated at those value
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import forward, gain
+from jssm.kalman import forward, gain, loops
 from jssm.kalman.forward import AugmentedState, ForwardPass, Roots, StepRecord
 from jssm.kalman.linalg import (
     negligible,
@@ -97,7 +97,7 @@ def _factor_step(
 
     rows = jnp.vstack([loadings, jnp.eye(states, states + outputs, dtype=S.dtype)])
     first = rows, jnp.eye(outputs, dtype=S.dtype)
-    last, by_output = lax.scan(eliminate, first, jnp.arange(outputs))
+    last, by_output = loops.scan(eliminate, first, jnp.arange(outputs))
     whitener, A, log_dets, used = by_output
 
     TS, unexplained = factors.transition @ S, last[0][outputs:]
@@ -134,4 +134,4 @@ def smooth(forward_pass: ForwardPass) -> tuple[AugmentedState, Array]:
         (forward_pass.roots, forward_pass.records.predicted.mean, forward_pass.whitened.rows)
     )
     last = jnp.zeros_like(forward_pass.end.mean), eye, eye
-    return lax.scan(step, last, inputs, reverse=True)[1]
+    return loops.scan(step, last, inputs, reverse=True)[1]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, solve, symmetric
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial
@@ -94,11 +95,11 @@ def _state_weights(matrices: Matrices) -> Array:
         design = jnp.where(high >= -low, high, low)
     transition = _typical(matrices.transition, np.eye(states, dtype=bool))
 
-    def advance(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         row = carry[0] @ transition
         return row, jnp.maximum(carry[1], jnp.abs(row))
 
-    return lax.fori_loop(1, states, advance, (design, jnp.abs(design)))[1]
+    return loops.repeat(states - 1, advance, (design, jnp.abs(design)))[1]
 
 
 def reference_variances(matrices: Matrices) -> Array:

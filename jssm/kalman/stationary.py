@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm.kalman import loops
 from jssm.kalman.linalg import symmetric
 from jssm.kalman.native.calls import Sizes, Spec, call
 from jssm.kalman.native.twin import Twin
@@ -10,6 +11,7 @@ from jssm.kalman.native.twin import Twin
 
 def stationary_cov(transition: Array, noise_cov: Array) -> Array:
     """Solve P = T P T' + W by doubling. The result is NaN unless T is stable."""
+    transition, noise_cov = loops.varying_alike((transition, noise_cov))
     solution = lax.custom_linear_solve(
         lambda cov: cov - transition @ cov @ transition.T,
         noise_cov,
@@ -31,7 +33,7 @@ def _by_doubling(transition: Array, noise_cov: Array) -> Array:
         count, power, total = carry
         return count + 1, power @ power, total + power @ total @ power.T
 
-    _, power, total = lax.while_loop(unfinished, double, (0, transition, noise_cov))
+    _, power, total = loops.while_loop(unfinished, double, (0, transition, noise_cov))
     return total * jnp.where(jnp.abs(power).max() <= eps, 1, jnp.nan)
 
 

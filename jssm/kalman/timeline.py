@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, negligible, precise, symmetric, whiten
 from jssm.kalman.system import AXES, INITIAL_AXES, Initial, System, check_sizes, check_stationary
 from jssm.typing import ArrayLike, PyTree, Tree
@@ -190,7 +191,7 @@ def scan_steps(
         return step(carry, matrices._replace(**slices[0]), slices[1])
 
     def scan(carry: _Carry, slices: tuple[dict[str, Array], _Inputs]) -> tuple[_Carry, _Outputs]:
-        return lax.scan(body, carry, slices, reverse=reverse)
+        return loops.scan(body, carry, slices, reverse=reverse)
 
     slices = matrices.varying(), inputs
     length = len(jax.tree.leaves(slices)[0])
@@ -199,7 +200,7 @@ def scan_steps(
     width = math.isqrt(length)
     whole = length - length % width
     blocks = jax.tree.map(lambda x: x[:whole].reshape(whole // width, width, *x.shape[1:]), slices)
-    carry, outputs = lax.scan(jax.checkpoint(scan), carry, blocks)
+    carry, outputs = loops.scan(jax.checkpoint(scan), carry, blocks)
     outputs = jax.tree.map(lambda x: x.reshape(whole, *x.shape[2:]), outputs)
     if whole < length:
         carry, rest = scan(carry, jax.tree.map(lambda x: x[whole:], slices))
@@ -221,7 +222,7 @@ def if_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tr
 
     Unlike `lax.cond`, this skips the work under vmap too, when no series needs it.
     """
-    return lax.while_loop(
+    return loops.while_loop(
         lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (needed, otherwise)
     )[1]
 

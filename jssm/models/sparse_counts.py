@@ -10,9 +10,10 @@ The log prior is flat up to V = 2, and falls by log(V / 2)^2 for each zero beyon
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.timeline import Matrices
 
@@ -46,5 +47,5 @@ def _variance_gained(now: Matrices, steps: Array, doublings: int) -> Array:
         return (power @ power, doubled), jnp.clip(steps / span - 1, 0, 1) * gain
 
     spans = 2 ** jnp.arange(doublings, dtype=steps.dtype)
-    gains = lax.scan(double, (now.transition, now.noise_cov), spans)[1]
+    gains = loops.scan(double, (now.transition, now.noise_cov), spans)[1]
     return output_variance(now.noise_cov) + gains.sum(0)

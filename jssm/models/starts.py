@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jssm.kalman import loops
 from jssm.kalman.linalg import orthogonalise, solve
 from jssm.models.constraints import Constraint
 
@@ -51,11 +52,11 @@ def principal_axes(cov: Callable[[Array], Array], like: Array, count: int) -> Ar
     `cov` multiplies by a covariance of the columns of `like`, which is thus never formed.
     """
 
-    def iterate(_: int, axes: Array) -> Array:
+    def iterate(axes: Array) -> Array:
         return orthonormal(cov(axes) + 1e-3 * axes)
 
     first = np.cos(np.outer(np.arange(like.shape[1]) + 0.7, np.arange(count)))
-    return lax.fori_loop(0, _POWER_ITERATIONS, iterate, jnp.asarray(first, like.dtype))
+    return loops.repeat(_POWER_ITERATIONS, iterate, jnp.asarray(first, like.dtype))
 
 
 def lower_triangular(loadings: Array) -> tuple[Array, Array]:

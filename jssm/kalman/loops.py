@@ -1,0 +1,111 @@
+"""JAX's loops and branches, made to work under `jax.shard_map` with its default options.
+
+There, the type of an array says over which axes of the mesh it varies, and a loop must return its
+carry with the type that it was given. A carry that starts from constants varies over none, while
+the data that enter it do. These functions mark it beforehand. Elsewhere they are JAX's own.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jssm.typing import PyTree, Tree
+
+_Carry = TypeVar("_Carry")
+_Outputs = TypeVar("_Outputs")
+
+
+def scan(
+    step: Callable[[_Carry, PyTree], tuple[_Carry, _Outputs]],
+    carry: _Carry,
+    inputs: PyTree = None,
+    *,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[_Carry, _Outputs]:
+    """Do as `lax.scan` does."""
+
+    def one_step() -> _Carry:
+        row = jax.tree.map(lambda x: x[0] if len(x) else x.sum(0, dtype=x.dtype), inputs)
+        return step(carry, row)[0]
+
+    axes = _axes_of_results(lambda: (carry, one_step()))
+
+    def varying_step(carry: _Carry, inputs: PyTree) -> tuple[_Carry, _Outputs]:
+        carry, outputs = step(carry, inputs)
+        return _varying_over(axes, carry), outputs
+
+    body = varying_step if axes else step
+    return lax.scan(body, _varying_over(axes, carry), inputs, length, reverse)
+
+
+def while_loop(
+    going: Callable[[_Carry], Array], step: Callable[[_Carry], _Carry], carry: _Carry
+) -> _Carry:
+    """Do as `lax.while_loop` does."""
+    axes = _axes_of_results(lambda: (carry, going(carry), step(carry)))
+    body = (lambda carry: _varying_over(axes, step(carry))) if axes else step
+    return lax.while_loop(going, body, _varying_over(axes, carry))
+
+
+def repeat(times: int, step: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
+    """Return the carry after so many steps."""
+    if times < 1:  # Without jit, JAX refuses a scan of no steps.
+        return carry
+    return scan(lambda carry, _: (step(carry), None), carry, length=times)[0]
+
+
+def switch(index: Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
+    """Do as `lax.switch` does. If the index differs among shards, every branch is computed."""
+    if varies(index):
+        # `vmap` would make all that a branch reads vary, though it was traced as a constant.
+        results = [branch() for branch in branches]
+        return jax.tree.map(lambda *cases: lax.select_n(index, *cases), *results)
+    axes = _axes_of_results(lambda: (index, [branch() for branch in branches]))
+    return lax.switch(index, [lambda b=branch: _varying_over(axes, b()) for branch in branches])
+
+
+def varying_alike(tree: Tree) -> Tree:
+    """Return a pytree whose arrays all vary wherever any of them does."""
+    return varying_as(lambda: tree, tree)
+
+
+def varying_as(function: Callable[[], PyTree], tree: Tree) -> Tree:
+    """Return a pytree whose arrays also vary wherever any of a function's results does.
+
+    JAX sums a gradient over all the shards that share its argument. So a value at which each shard
+    takes its own gradient must vary as the function does.
+    """
+    return _varying_over(_axes_of_results(function), tree)
+
+
+def varies(array: Array) -> bool:
+    """Tell whether an array may differ among shards."""
+    return bool(_axes_of_results(lambda: array))
+
+
+def varies_less(array: Array, other: Array) -> bool:
+    """Tell whether some shards share an array, though they do not share the other."""
+    return not _axes_of_results(lambda: other) <= _axes_of_results(lambda: array)
+
+
+def _axes_of_results(function: Callable[[], PyTree]) -> frozenset[str]:
+    """Return the mesh's axes over which any result varies, tracing only under `shard_map`."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    if not manual or not _axes(lax.pcast(jnp.zeros(()), manual, to="varying")):
+        return frozenset()  # The second case is that of `check_vma=False`.
+    results = jax.make_jaxpr(function)().out_avals
+    return frozenset().union(*(result.manual_axis_type.varying for result in results))
+
+
+def _axes(array: Array) -> frozenset[str]:
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def _varying_over(axes: frozenset[str], tree: Tree) -> Tree:
+    if not axes:
+        return tree
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - _axes(x)), to="varying"), tree)
