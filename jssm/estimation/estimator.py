@@ -3,21 +3,17 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import (
-    ClassVar,
-    NamedTuple,
-    Self,
-    TypeVar,
-)
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jssm import checks, memory
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
+from jssm.kalman import loops
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import float_type, index_tree, kernel
 from jssm.models.model import Model, Params
@@ -185,7 +181,7 @@ class Estimator(abc.ABC):
         def running(carry: tuple[Array, Search]) -> Array:
             return (carry[0] < limit) & (carry[1].status == RUNNING)
 
-        return lax.while_loop(running, step, (jnp.int32(0), search))[1]
+        return loops.while_loop(running, step, (jnp.int32(0), search))[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -303,7 +299,7 @@ def estimate(estimator: Estimator, series: Series) -> Estimate:
 def _choose(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """Like `lax.cond`, but a branch that is known to be unused is not even compiled."""
     if checks.is_traced(condition):
-        return lax.cond(condition, if_true, if_false)
+        return loops.switch(condition.astype(jnp.int32), [if_false, if_true])
     return if_true() if condition else if_false()
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jssm import checks
 from jssm.estimation import conjugate, convergence
@@ -22,6 +22,7 @@ from jssm.estimation.posterior import Posterior
 from jssm.estimation.priors import Prior, Priors, entries
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import loops
 from jssm.kalman.linalg import psd_factor
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model
@@ -174,7 +175,7 @@ class Gibbs(Estimator):
                 return where_tree(accept, (trial, proposed), carry), accept
 
             first = chain.position, jnp.full_like(chain.log_size, jnp.nan)
-            (position, _), accepted = lax.scan(
+            (position, _), accepted = loops.scan(
                 propose, first, jax.random.split(key, 1 + _WALKS_A_SWEEP)
             )
             return position, accepted[1:].mean(dtype=position.dtype)
@@ -206,11 +207,11 @@ class Gibbs(Estimator):
             cov = jnp.diag(jnp.where(problem.positive[walked], 0.1, 1 / data.observed))
             chain = Chain(position, position[walked], cov, jnp.zeros_like(data.observed))
             inputs = jax.random.split(keys[1], total), jnp.arange(total)
-            return lax.scan(sweep, chain, inputs)[1][self.warmup :]
+            return loops.scan(sweep, chain, inputs)[1][self.warmup :]
 
-        keys = jax.random.split(
-            jax.random.wrap_key_data(series.seed, impl="threefry2x32"), self.chains
-        )
+        seed = loops.varying_alike(series).seed
+        assert seed is not None
+        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), self.chains)
         positions = jax.vmap(run)(keys, starts[np.arange(self.chains) % len(starts)])
         return search._replace(status=jnp.int32(Status.CONVERGED), inner=positions)
 

@@ -5,16 +5,16 @@ Variances are squares of entries of x, so one that ends at zero is no special ca
 """
 
 import functools
-from typing import cast
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jssm.estimation.estimator import Estimate, Estimator, estimate
 from jssm.estimation.problem import Problem, Series
+from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, precise, symmetric, whiten
 from jssm.kalman.timeline import kernel
 
@@ -25,7 +25,10 @@ def optimum(estimator: Estimator, series: Series) -> Estimate:
 
     A fit that did not converge has zero derivatives, and one that cannot be computed is NaN.
     """
-    return estimate(estimator, series)
+    fit = estimate(estimator, series)
+    # Under vmap a value must be batched if its derivative is, and every derivative reads the
+    # status. So the fixed parameters are made to read it too.
+    return fit._replace(params={k: jnp.where(fit.converged, x, x) for k, x in fit.params.items()})
 
 
 @functools.partial(optimum.defjvp, symbolic_zeros=True)
@@ -36,9 +39,9 @@ def _optimum_jvp(
     fit, leaves = optimum(estimator, primals[0]), jax.tree.leaves(tangents)
     # Only what truly moves is differentiated, so that no other input's NaN can reach the result.
     moving = [i for i, x in enumerate(leaves) if not isinstance(x, SymbolicZero)]
-    moving = [i for i in moving if leaves[i].dtype != jax.dtypes.float0]
+    moving = [i for i in moving if jax.typeof(leaves[i]).dtype != jax.dtypes.float0]
     slopes = _slopes(estimator.problem, tuple(moving), primals[0], fit)
-    changes = [leaves[i] for i in moving]
+    changes = [jnp.asarray(leaves[i]) for i in moving]
 
     def change(value: Array, own: list[Array]) -> Array:
         total = sum(jnp.tensordot(slope, x, x.ndim) for slope, x in zip(own, changes, strict=True))
@@ -49,8 +52,8 @@ def _optimum_jvp(
     for name, x in (tangents[0].fixed or {}).items():
         if not isinstance(x, SymbolicZero):
             params[name] = jnp.where(fit.converged, x, 0).astype(params[name].dtype)
-    none = cast(Array, np.zeros((), jax.dtypes.float0))
-    return fit, Estimate(params, loglik, none, none)
+    counts = zero_from_primal((fit.status, fit.iterations), symbolic_zeros=True)
+    return fit, Estimate(params, loglik, *counts)
 
 
 @kernel("problem", "moving")
@@ -73,7 +76,7 @@ def _slopes(
         loglik, penalty = parts(position, inputs)
         return penalty - loglik
 
-    hessian, cross = jax.jacfwd(jax.grad(objective, (0, 1)))(position, inputs)
+    hessian, cross = _second_derivatives(objective, position, inputs)
     floor = float(jnp.finfo(position.dtype).eps) ** 0.5 * jnp.abs(diagonal(hessian))
     root = whiten(symmetric(hessian), diagonal(hessian) > 0, floor)[0] if len(position) else hessian
     root += jnp.where(jnp.isfinite(hessian).all(), 0, jnp.nan)
@@ -91,3 +94,24 @@ def _slopes(
         own + jnp.tensordot(through, move, 1) for own, move in zip(direct, moves, strict=True)
     ]
     return jax.tree.map(lambda x: jnp.where(fit.converged, x, 0), (params, loglik))
+
+
+def _second_derivatives(
+    objective: Callable[[Array, list[Array]], Array], position: Array, inputs: list[Array]
+) -> tuple[Array, list[Array]]:
+    """Return the Hessian, and the mixed derivatives in each input and, last, the position.
+
+    Under shard_map, reverse mode would sum over the shards that share an input, such as a penalty's
+    weight. Those inputs go by forward mode.
+    """
+    shared = {i: x for i, x in enumerate(inputs) if loops.varies_less(x, position)}
+    own = {i: x for i, x in enumerate(inputs) if i not in shared}
+
+    def split_objective(position: Array, own: dict[int, Array], shared: dict[int, Array]) -> Array:
+        return objective(position, [(own | shared)[i] for i in range(len(inputs))])
+
+    hessian, mixed = jax.jacfwd(jax.grad(split_objective, (0, 1)))(position, own, shared)
+    if shared:
+        by_forward = jax.jacfwd(jax.grad(split_objective), 2)(position, own, shared)
+        mixed |= {i: jnp.moveaxis(x, 0, -1) for i, x in by_forward.items()}
+    return hessian, [mixed[i] for i in range(len(inputs))]

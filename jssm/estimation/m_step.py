@@ -55,7 +55,8 @@ def disturbance_counts(problem: Problem, params: Params, series: Series) -> Para
             if isinstance(constraint, Covariance)
             else np.ones(value.shape)
         )
-        tangent = jax.tree.map(jnp.zeros_like, params) | {name: jnp.asarray(direction, value.dtype)}
+        tangent = jax.tree.map(jnp.zeros_like, params)  # Under shard_map, these vary as params do.
+        tangent[name] += direction.astype(value.dtype)
         state, obs, first = (x != 0 for x in jax.jvp(variances, (params,), (tangent,))[1])
         steps = (state & (time < series.length - 1)).sum() + (
             obs & (time >= lead) & (time < series.length)

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.priors import Prior, checked, log_density
 from jssm.estimation.problem import Problem, Series
+from jssm.kalman import loops
 from jssm.models.model import Model, Params
 from jssm.typing import ArrayLike
 
@@ -26,7 +27,10 @@ def with_objective(
     model, dtype = estimator.problem.model, series.y.dtype
     held = {name: jnp.asarray(x, dtype) for name, x in model.check_params(fixed).items()}
     terms = objective(model, priors, penalty, dtype)
-    return estimator.given(held, terms), series._replace(fixed=held, penalty=terms)
+    series = loops.varying_as(lambda: (series, held, terms), series._replace(fixed=held))
+    if loops.varies(series.y):  # Under shard_map, a closure holds the types that it was traced at.
+        terms = objective(model, priors, penalty, dtype, varying_as=series.y)
+    return estimator.given(held, terms), series._replace(penalty=terms)
 
 
 def objective(
@@ -34,6 +38,7 @@ def objective(
     priors: Mapping[str, Prior] | None,
     penalty: Callable[[Params], Array] | None,
     dtype: DTypeLike,
+    varying_as: Array | None = None,
 ) -> tuple[jax.tree_util.Partial, ...]:
     """Return priors and a penalty as pytrees, whose leaves are the traced values that they use."""
     shapes = (
@@ -41,6 +46,7 @@ def objective(
         if priors or penalty
         else {}
     )
+    shapes = loops.varying_as(lambda: varying_as, shapes)
 
     def exposed(function: Callable[..., Array], example: Array | Params) -> jax.tree_util.Partial:
         if isinstance(function, jax.tree_util.Partial):

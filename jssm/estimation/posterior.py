@@ -12,6 +12,7 @@ from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import one_series
 from jssm.estimation.priors import Prior
 from jssm.estimation.problem import Prepared, Problem
+from jssm.kalman import loops
 from jssm.kalman.linalg import precise, whiten
 from jssm.models.model import Model, Params
 from jssm.models.polynomials import Invertible
@@ -36,7 +37,9 @@ class Posterior:
         cls, problem: Problem, data: Prepared, start: Array, priors: priors_module.Priors
     ) -> "Posterior":
         resolved = priors_module.resolve(problem, priors, data, problem.params(start, data))
-        return cls(_unconstrained(problem, start), problem, data, resolved)
+        target = cls(_unconstrained(problem, start), problem, data, resolved)
+        initial = loops.varying_as(lambda: target.log_density(target.initial), target.initial)
+        return dataclasses.replace(target, initial=initial)
 
     @precise
     def params(self, position: Array) -> Params:
@@ -103,7 +106,6 @@ def posterior(
     priors: Mapping[str, Prior] | None = None,
 ) -> Posterior:
     """Return the posterior of one series' parameters, as a target for any sampler.
-
 
     Args:
         model: whose parameters to draw.

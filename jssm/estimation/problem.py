@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.estimation.status import RUNNING, Status
-from jssm.kalman import engine
+from jssm.kalman import engine, loops
 from jssm.kalman.engine import Likelihood, Observed, Terms
 from jssm.kalman.timeline import index_tree
 from jssm.models.constraints import Constraint
@@ -116,6 +116,7 @@ class Problem:
             own = self.total(
                 lambda one: self.model.penalty(params, one.y, one.inputs, one.length), data.series
             )
+        params = loops.varying_as(lambda: data.observed, params)  # as closures were traced
         return sum((term(params) for term in data.penalty or ()), own)
 
     @property
@@ -364,7 +365,7 @@ def _measure(series: Series, largest: Array) -> Units:
     def size(column: Array) -> Array:
         return _or_one(jnp.sqrt((column**2).mean(where=seen)))
 
-    steps = lax.scan(change, jnp.full_like(y[0], jnp.nan), y)[1]
+    steps = loops.scan(change, jnp.full_like(y[0], jnp.nan), y)[1]
     seen, one = ~jnp.isnan(y).reshape(len(y), -1).all(1), jnp.ones((), y.dtype)
     span = inputs.time.max(where=seen, initial=-jnp.inf) - inputs.time.min(
         where=seen, initial=jnp.inf

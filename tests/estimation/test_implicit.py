@@ -44,6 +44,15 @@ def test_gradients_equal_finite_differences_of_refits():
         assert_close(slopes[:2, :, i], difference[:2], 2e-3)
 
 
+def test_a_tangent_may_be_a_python_number():
+    def level_var(strength):
+        penalty = jax.tree_util.Partial(lambda k, params: k * params["level.var"], strength)
+        return jssm.mle(LEVEL, WALK, penalty=penalty).params["level.var"]
+
+    difference = (level_var(0.51) - level_var(0.49)) / 0.02
+    assert_close(jax.jvp(level_var, (0.5,), (1.0,))[1], difference, 2e-3)
+
+
 def test_a_prior_gives_the_posterior_mode():
     def objective(logs):
         q, h = np.exp(logs)
