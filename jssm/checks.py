@@ -37,6 +37,7 @@ def real_array(name: str, value: Any) -> Any:
     """Return `value` as an array of real numbers, in which masked entries and None are NaN.
 
     Host data stays in NumPy, so that it keeps its precision until a kernel picks the dtype.
+    Floats too narrow for a filter, such as bfloat16, become float32.
     """
     jax = sys.modules.get("jax")
     if jax and isinstance(value, jax.Array):
@@ -45,9 +46,12 @@ def real_array(name: str, value: Any) -> Any:
         array = jax.numpy.asarray(value)
     else:
         array = _host_array(name, value)
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
-    return array
+    dtype = array.dtype
+    if not isinstance(dtype, np.dtype) or not np.can_cast(dtype, np.longdouble):
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {dtype}.")
+    # To NumPy, the kind of bfloat16 and of most 8-bit floats is not that of a float.
+    is_narrow_float = dtype.kind not in "iub" and dtype.itemsize < 4
+    return array.astype(np.float32) if is_narrow_float else array
 
 
 def _host_array(name: str, value: Any) -> np.ndarray:

@@ -213,7 +213,7 @@ def check_stationary(system: System) -> None:
     mask = None if system.initial is None else system.initial.stationary
     if mask is None or checks.is_traced((mask, system.transition)):
         return
-    transition = np.asarray(system.transition)
+    transition = np.asarray(checks.real_array("transition", system.transition))
     chosen = np.broadcast_to(np.asarray(mask) > 0, transition.shape[-1:])
     for first in transition.reshape(-1, *transition.shape[-2:])[:1]:
         radius = np.abs(np.linalg.eigvals(first[np.ix_(chosen, chosen)])).max(initial=0)

@@ -98,10 +98,10 @@ def kernel(*static: str, **options: Any) -> Callable[[_Function], _Function]:
 
 
 def float_type(*trees: PyTree) -> np.dtype:
-    """Return the widest float dtype in `trees`, or JAX's default if they hold none."""
+    """Return the widest float dtype in `trees`, float32 at least; or else JAX's default."""
     floats = [x for x in jax.tree.leaves(trees) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-    dtype = jnp.result_type(float, *floats)
-    return jnp.promote_types(dtype, jnp.float32)
+    widened = [np.float32 if jnp.result_type(x).itemsize < 4 else x for x in floats]
+    return jnp.result_type(float, *widened)
 
 
 def sizes_of(system: System) -> dict[str, int]:
