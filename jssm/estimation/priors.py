@@ -4,19 +4,19 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jssm.estimation.problem import Prepared, Problem
 from jssm.kalman.linalg import diagonal, whiten
+from jssm.kalman.system import pytree
 from jssm.models.constraints import Constraint, Real, Variance
 from jssm.models.covariance import Covariance
 from jssm.models.model import Params
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class InverseGamma:
     """A prior of density v^(-shape - 1) exp(-scale / v) on a variance v.
@@ -42,7 +42,7 @@ class InverseGamma:
         _check_positive(self, "shape", "scale")
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Normal:
     """Independent normal priors on the free entries of a parameter.

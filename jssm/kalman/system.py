@@ -34,10 +34,14 @@ def pytree(cls: _Class) -> _Class:
     """Register a dataclass so that JAX rebuilds it without validation.
 
     Gradients, `in_axes` and shape descriptions take the form of the class without being valid.
+    Unlike JAX's `register_dataclass`, this also lets `jit` tell two classes of one shape apart.
     """
     names = [field.name for field in dataclasses.fields(cls)]
 
-    def flatten(node: object) -> tuple[list[tuple[object, PyTree]], None]:
+    def flatten(node: object) -> tuple[list[PyTree], None]:
+        return [getattr(node, name) for name in names], None
+
+    def flatten_with_keys(node: object) -> tuple[list[tuple[object, PyTree]], None]:
         return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None
 
     def unflatten(_: None, children: Iterable[PyTree]) -> object:
@@ -45,7 +49,7 @@ def pytree(cls: _Class) -> _Class:
         node.__dict__.update(zip(names, children, strict=True))
         return node
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

@@ -1,8 +1,10 @@
 """A system laid out along time, and the scan over its steps."""
 
+import functools
+import inspect
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -88,11 +90,28 @@ class Observed(NamedTuple):
         return cls(system.initial, matrices, y.astype(matrices.design.dtype))
 
 
-def kernel(*static: str, **options: Any) -> Callable[[_Function], _Function]:
-    """Jit a function, with full-precision matrix products."""
+def kernel(*static: str) -> Callable[[_Function], _Function]:
+    """Jit a function, with full-precision matrix products. `static` names its static arguments.
+
+    JAX calls two tree structures equal if they differ only in the class of a registered dataclass,
+    and now and then runs one's program for the other. A user's `Partial` may hold such classes.
+    The structures' hashes do differ, so the hash is one more static argument.
+    """
 
     def decorate(function: _Function) -> _Function:
-        return cast(_Function, jax.jit(precise(function), static_argnames=static, **options))
+        def keyed(_structure_hash: int, *args: PyTree, **kwargs: PyTree) -> object:
+            return precise(function)(*args, **kwargs)
+
+        keyed.__name__ = function.__name__  # for profiles and errors
+        names = list(inspect.signature(function).parameters)
+        positions = [0, *(1 + names.index(name) for name in static)]
+        jitted = jax.jit(keyed, static_argnums=positions, static_argnames=static)
+
+        @functools.wraps(function)
+        def call(*args: PyTree, **kwargs: PyTree) -> object:
+            return jitted(hash(jax.tree.structure((args, kwargs))), *args, **kwargs)
+
+        return cast(_Function, call)
 
     return decorate
 
