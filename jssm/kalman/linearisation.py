@@ -9,7 +9,6 @@ The steps' matrices make a linear system. Its smoother is the extended or unscen
 Svensson 2023), and linearising again about the smoothed states iterates it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -105,7 +104,7 @@ def _affine(now: NonlinearSystem, observing: bool, state: Moments, method: str) 
     whitener = whiten(cov, jnp.ones(size, bool), negligible(cov) * diagonal(cov))[0]
     reach = jnp.asarray(alpha * jnp.sqrt(size + kappa), mean.dtype)
     offsets = reach * matmul(whitener, cov)
-    less: Callable[[Array, Array], Array] = now.difference if observing else jnp.subtract
+    less = now.difference if observing else now.state_difference
     changes = jax.vmap(lambda x: less(apply(mean + x), centre))(
         jnp.concatenate([offsets, -offsets])
     )
@@ -196,8 +195,20 @@ def linear_about(system: NonlinearSystem, y: Array, states: Moments, method: str
             _near(now, y, observation.image(state).mean),
         )
 
-    *parts, y = jax.vmap(one)(system.varying(), y.astype(states.mean.dtype), states)
-    return Observed(Initial(*first_state(system, y)), _matrices(*parts), y)
+    observation, transition, y = jax.vmap(one)(
+        system.varying(), y.astype(states.mean.dtype), states
+    )
+    if system.state_residual is not None:
+        transition = _leading_to_the_next(system, transition, states)
+    return Observed(Initial(*first_state(system, y)), _matrices(observation, transition), y)
+
+
+def _leading_to_the_next(system: NonlinearSystem, transition: Affine, states: Moments) -> Affine:
+    """Move each step's image by whole turns, to lie near the next of `states`."""
+    image = jax.vmap(Affine.image)(transition, states).mean
+    following = jnp.concatenate([states.mean[1:], image[-1:]])
+    near = following + jax.vmap(system.state_difference)(image, following)
+    return transition._replace(intercept=transition.intercept + (near - image))
 
 
 def draw_path(

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jssm import checks
@@ -35,6 +34,13 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.function is self.function
 
 
+def _difference(residual: Callable[[Array, Array], Array] | None, a: Array, b: Array) -> Array:
+    if residual is None:
+        return a - b
+    with users_code.marked():
+        return jnp.atleast_1d(jnp.asarray(residual(a, b), a.dtype))
+
+
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class NonlinearSystem:
@@ -54,6 +60,7 @@ class NonlinearSystem:
         initial: the mean and the covariance of x[1].
         inputs: `(time, inputs)`. f and h then take the step's row as a second argument.
         residual: a function that stands for the difference of two observations, to wrap angles.
+        state_residual: the same for two states, if f wraps an angle among them.
         sigma_points: the alpha, beta and kappa of the unscented transform.
 
     Example:
@@ -75,11 +82,13 @@ class NonlinearSystem:
     initial: Initial
     inputs: Any = None
     residual: Callable[[Array, Array], Array] | None = None
+    state_residual: Callable[[Array, Array], Array] | None = None
     sigma_points: Any = (1.0, 2.0, 1.0)
 
     def __post_init__(self) -> None:
         set_field = functools.partial(object.__setattr__, self)
-        for name in ("transition", "observation", *["residual"] * (self.residual is not None)):
+        residuals = [x for x in ("residual", "state_residual") if getattr(self, x) is not None]
+        for name in ("transition", "observation", *residuals):
             if not callable(function := getattr(self, name)):
                 raise TypeError(f"{name} must be a function, got a {type(function).__name__}.")
             if not isinstance(function, jax.tree_util.Partial):
@@ -105,7 +114,7 @@ class NonlinearSystem:
         arrays = {name: getattr(self, name) for name in _RANKS}
         return {k: x for k, x in arrays.items() if x is not None and x.ndim > _RANKS[k]}
 
-    def with_arrays(self, **arrays: Array) -> "NonlinearSystem":
+    def with_arrays(self, **arrays: Array | None) -> "NonlinearSystem":
         """Return the system with other arrays, unchecked, as one step of it needs."""
         other = object.__new__(NonlinearSystem)
         other.__dict__.update(self.__dict__ | arrays)
@@ -123,7 +132,23 @@ class NonlinearSystem:
 
     def difference(self, y: Array, other: Array) -> Array:
         """Return one observation less another."""
-        return y - other if self.residual is None else self.residual(y, other).astype(y.dtype)
+        return _difference(self.residual, y, other)
+
+    def state_difference(self, state: Array, other: Array) -> Array:
+        """Return one state less another."""
+        return _difference(self.state_residual, state, other)
+
+    def values_of_functions(self) -> dict[str, Array]:
+        """Return what each of its functions gives for a state, and any inputs, of ones."""
+        row = None if self.inputs is None else jnp.ones(self.inputs.shape[-1])
+        now, state = self.with_arrays(inputs=row), jnp.ones(self.initial.mean.size)
+        y = jnp.ones((self.obs_cov.shape or (1,))[-1])
+        return {
+            "transition": now.apply(self.transition, state),
+            "observation": now.apply(self.observation, state),
+            "residual": now.difference(y, y),
+            "state_residual": now.state_difference(state, state),
+        }
 
     def sizes(self) -> dict[str, int]:
         """Return the numbers of states and outputs, having checked that all parts agree."""
@@ -142,11 +167,9 @@ class NonlinearSystem:
         checks.state_count(states)
         if len(self.sigma_points) != 3:
             raise ValueError(f"sigma_points must be (alpha, beta, kappa), got {self.sigma_points}.")
-        for name, size in (("transition", states), ("observation", outputs)):
-            function = getattr(self, name)
-            found = jax.eval_shape(
-                lambda x, f=function: self.at(0).apply(f, x), np.ones(states)
-            ).shape
-            if found != (size,):
+        values = jax.eval_shape(self.values_of_functions)
+        for name, value in values.items():
+            size = states if name in ("transition", "state_residual") else outputs
+            if (found := value.shape) != (size,):
                 raise ValueError(f"{name} must return the shape {(size,)}, but returns {found}.")
         return {"states": states, "outputs": outputs}

@@ -179,3 +179,34 @@ def test_mistakes_are_named():
         jssm.NonlinearSystem(transition=swing, initial=jssm.Initial(diffuse=True), **parts)
     with pytest.raises(ValueError, match="'extended', 'unscented'"):
         jssm.loglik(PENDULUM, [1.0], method="sqrt")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_heading_that_is_wrapped_is_tracked_as_one_that_is_not(method):
+    def wrap(angle):
+        return (angle + np.pi) % (2 * np.pi) - np.pi
+
+    def compass(limit, **more):
+        return jssm.NonlinearSystem(
+            transition=lambda x: jnp.array([limit(x[0] + x[1]), x[1]]),
+            observation=lambda x: jnp.array([jnp.cos(x[0]), jnp.sin(x[0])]),
+            state_cov=np.diag([1e-3, 1e-6]),
+            obs_cov=0.04 * np.eye(2),
+            initial=jssm.Initial(mean=[2.9, 0], cov=np.diag([0.01, 0.001])),
+            **more,
+        )
+
+    def less(a, b):
+        return (a - b).at[0].set(wrap(a[0] - b[0]))
+
+    rng, heading = np.random.default_rng(0), np.pi + 0.2 * np.sin(np.arange(60) / 4 - 1.5)
+    y = np.column_stack([np.cos(heading), np.sin(heading)]) + 0.2 * rng.normal(size=(60, 2))
+    wrapped, free = (
+        jssm.smooth(system, y, method=method, iterations=2)
+        for system in (compass(wrap, state_residual=less), compass(jnp.positive))
+    )
+    assert np.ptp(wrapped.mean[:, 0]) > 6
+    assert_close(wrap(wrapped.mean - free.mean), np.zeros((60, 2)), scale=1)
+    assert_close(wrapped[1:], free[1:])
+    with pytest.raises(ValueError, match=r"state_residual must return the shape \(2,\)"):
+        compass(wrap, state_residual=lambda a, b: wrap(a[0] - b[0]))
