@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jssm.batch import devices
+from jssm.batch import devices, forks
 from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
 from jssm.progress import Bar
@@ -39,7 +39,11 @@ class Settings(NamedTuple):
     def on(self, executor: concurrent.futures.Executor | None) -> "Settings":
         """Return the settings with the executor that a user gave."""
         if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}.")
+            raise TypeError(
+                "executor must be a concurrent.futures executor, such as a ProcessPoolExecutor "
+                f'with the "spawn" context; got {executor!r}.'
+            )
+        forks.refuse_forking(executor)
         return self._replace(executor=executor)
 
 
@@ -123,6 +127,7 @@ class Job:
         self._precision = jax.enable_x64(self.dtype == np.float64)
         # One thread prepares an accelerator's next chunk while another waits for the last.
         self._threads = cores() if devices.local()[0].platform == "cpu" else 2
+        forks.note_start()
         self.workers = (
             self._threads if self.executor is None else max(_REMOTE_WORKERS, self._threads)
         )

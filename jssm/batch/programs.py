@@ -14,6 +14,7 @@ from typing import Generic, TypeVar
 
 import jax
 
+from jssm.batch import forks
 from jssm.kalman.linalg import precise
 from jssm.kalman.native import library
 from jssm.typing import PyTree
@@ -60,6 +61,7 @@ class Program(Generic[_Result]):
         self.__name__, self._function, self._static = function.__name__, precise(function), static
 
     def __call__(self, *arguments: PyTree) -> _Result:
+        forks.require_threads()
         return self._jitted(arguments)(*arguments[self._static :])
 
     def trace(self, *arguments: PyTree) -> jax.stages.Traced:

@@ -190,6 +190,7 @@ class AutoFit:
         return self._combined(executor).paths(future, checks.whole_number("paths", paths, 1), seed)
 
     def _combined(self, executor: Executor | None) -> combination.Combination:
+        executor = fitting.checked_settings(np.float64, None, executor).executor
         return combination.Combination(
             self.history, self._members, self._weights, self._nonnegative, executor
         )
