@@ -1,7 +1,7 @@
 """Series of any lengths, stored end to end."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,9 @@ from jssm.data.labels import Labels
 Rows = np.ndarray | slice  # numbers of series
 ALL = slice(None)
 Levels = Mapping[str, Sequence[str]]  # of each categorical regressor
+
+# Series may be padded to one length if that takes few cells in all, or few for each of their steps.
+_FEW_CELLS, _CELLS_PER_STEP = 2**16, 4
 
 
 class Columns(NamedTuple):
@@ -111,9 +114,13 @@ class Dataset:
 
     def repacked(self) -> "Dataset":
         """Return the same series, filling columns of their own in order."""
-        first = np.cumsum(self.lengths) - self.lengths
-        index = np.arange(self.lengths.sum()) + np.repeat(self.first - first, self.lengths)
+        first, index = np.cumsum(self.lengths) - self.lengths, self.places()
         return dataclasses.replace(self, columns=self.columns.map(lambda x: x[index]), first=first)
+
+    def places(self) -> np.ndarray:
+        """Return the row of `columns` that holds each step, series by series."""
+        before = np.cumsum(self.lengths) - self.lengths
+        return np.arange(self.lengths.sum()) + np.repeat(self.first - before, self.lengths)
 
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the series of each row of a packed dataset, and its step counted from 0."""
@@ -151,6 +158,11 @@ class Dataset:
         """Return y as `(series, time, ...)`, with NaN after each series' end."""
         return self.padded(self.columns.y, ALL, int(self.lengths.max()))
 
+    def values_by_length(self) -> Iterator[np.ndarray]:
+        """Yield `values` for each group of series of similar lengths."""
+        for rows in similar_lengths(self.lengths):
+            yield self.subset(rows).values()
+
     def times(self, rows: Rows = ALL, length: int | None = None) -> np.ndarray:
         """Return the time of each step, as `(rows, length)`: as given, or counted from 1."""
         length = int(self.lengths.max()) if length is None else length
@@ -161,8 +173,21 @@ class Dataset:
     def total(self, values: np.ndarray) -> np.ndarray:
         """Add up a column of values over each series."""
         values = values.sum(tuple(range(1, values.ndim)))
+        return self._reduced(np.add, values, 0)
+
+    def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each series' least and greatest entry of a column; NaN if it has none."""
+        return self._reduced(np.fmin, values, np.nan), self._reduced(np.fmax, values, np.nan)
+
+    def varies(self, values: np.ndarray) -> np.ndarray:
+        """Tell in which series a column holds two different values."""
+        least, greatest = self.extremes(values)
+        return greatest > least
+
+    def _reduced(self, operation: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:
         edges = np.column_stack([self.first, self.first + self.lengths]).ravel()
-        return np.where(self.lengths > 0, np.add.reduceat(np.append(values, 0), edges)[::2], 0)
+        found = operation.reduceat(np.append(values, empty), edges)[::2]
+        return np.where(self.lengths > 0, found, empty)
 
     def observed(self) -> np.ndarray:
         """Count each series' values that are not missing."""
@@ -175,6 +200,23 @@ class Dataset:
         seen = np.append(seen, 0)
         lengths = np.where(end > begin, seen[end - 1] + 1 - seen[begin], 0)
         return self.window(seen[begin] - self.first, lengths)
+
+
+def similar_lengths(lengths: np.ndarray) -> list[np.ndarray]:
+    """Split series into groups that can each be padded to one length with little waste.
+
+    Most batches are one group. The group of the longest series comes first.
+    """
+    groups: list[np.ndarray] = []
+    left = np.arange(len(lengths))
+    while len(left):
+        own = lengths[left]
+        if len(own) * own.max() <= max(_FEW_CELLS, _CELLS_PER_STEP * own.sum()):
+            return [*groups, left]
+        long = _CELLS_PER_STEP * own >= own.max()
+        groups.append(left[long])
+        left = left[~long]
+    return groups
 
 
 def joined(pieces: Sequence[Dataset]) -> Dataset:

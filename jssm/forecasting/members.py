@@ -9,7 +9,6 @@ from jssm import fitting
 from jssm.data.dataset import Dataset
 from jssm.data.later import Later
 from jssm.data.regressors import Wanted
-from jssm.forecasting.preparation import varies
 from jssm.models.model import Model
 from jssm.results.fit import Fit
 
@@ -63,9 +62,8 @@ class Member(NamedTuple):
         past, own = history.pieces[0], later.subset(self.rows).repacked()
         for name in Wanted.of(past).names:
             seen = np.where(np.isnan(past.columns.y), np.nan, past.columns.exog[name])
-            table = past.padded(seen, slice(None), max(past.lengths.max(), 1))
-            known = np.repeat(varies(table), own.lengths) & ~np.isnan(own.columns.exog[name])
-            usual = np.repeat(np.nan_to_num(np.fmin.reduce(table, 1)), own.lengths)
+            known = np.repeat(past.varies(seen), own.lengths) & ~np.isnan(own.columns.exog[name])
+            usual = np.repeat(np.nan_to_num(past.extremes(seen)[0]), own.lengths)
             exog[name] = np.where(known, own.columns.exog[name], usual)
         own = dataclasses.replace(own.with_exog(exog), skipped=history.lengths, labels=None)
         return history.with_profiles(own)

@@ -100,7 +100,7 @@ def last_values(
             own = plain.subset(rows).repacked()
             fit = fitting.fit(model, own, progress=False, executor=settings.executor)
             members.append(Member(fit, rows, np.ones(len(rows))))
-    constant = ~preparation.varies(preparation.right_aligned(data, data.columns.y)) & (count > 1)
+    constant = ~data.varies(data.columns.y) & (count > 1)
     return members, {
         "infinite_data": ~finite,
         "empty": count == 0,
