@@ -11,7 +11,7 @@ from jssm.batch import chunks, padding, runners
 from jssm.batch.chunks import Job, Settings
 from jssm.batch.padding import Values
 from jssm.batch.runners import Work
-from jssm.data.dataset import Dataset, joined
+from jssm.data.dataset import Dataset, joined, similar_lengths
 from jssm.data.history import History
 from jssm.estimation.problem import Series
 from jssm.kalman.timeline import index_tree
@@ -102,6 +102,24 @@ class Mapper(NamedTuple):
             lambda steps: 4 * steps * size * (traits.outputs + varying * size) + ahead,
             label=function.__name__,
         )
+
+    def carried_on(
+        self, ends: prediction.End | None, later: Dataset
+    ) -> tuple[prediction.End, np.ndarray]:
+        """Return `prediction.carry_on` for every series, however many later steps each has."""
+        groups, results = similar_lengths(later.lengths), None
+        for rows in groups:
+            mapper, own = self if len(groups) == 1 else self.subset(rows), later.subset(rows)
+            length = int(padding.padded_length(own.lengths.max()))
+            part = mapper.onward(prediction.carry_on, index_tree(ends, rows), own, length)
+            results = chunks.stored(results, len(later), rows, part)
+        assert results is not None
+        return results
+
+    def subset(self, rows: np.ndarray) -> "Mapper":
+        """Return the mapper of some series."""
+        params, history = index_tree(self.params, rows), self.history.subset(rows)
+        return Mapper(self.model, params, self.failed[rows], history, self.settings)
 
     def _gather(
         self,

@@ -1,7 +1,7 @@
 """What a fit holds, and how it comes from an estimator and a dataset."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from jssm.batch.chunks import Job, Settings
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Options, Values
-from jssm.data.dataset import ALL, Dataset
+from jssm.data.dataset import ALL, Dataset, similar_lengths
 from jssm.data.history import Changes, History
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem
@@ -98,6 +98,16 @@ class Fitted:
         return dataclasses.replace(
             self, history=self.history.subset(rows, single), changes=None, **arrays
         )
+
+    def by_length(self) -> Iterator[tuple[np.ndarray, "Fitted"]]:
+        """Yield the rows of each group of series of similar lengths, and their fit.
+
+        Results through time are padded to the longest series. Taken by groups, they need little
+        more memory than the data.
+        """
+        groups = similar_lengths(self.history.lengths)
+        for rows in groups:
+            yield rows, self if len(groups) == 1 else self.subset(rows)
 
     def out(self, tree: Tree) -> Tree:
         """Drop the series axis of a single series."""

@@ -10,7 +10,7 @@ from jssm import checks
 from jssm.analysis import decomposition, diagnostics, uncertainty
 from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.distributions import normal_quantile
-from jssm.batch import driver, pooling, sharing
+from jssm.batch import chunks, driver, pooling, sharing
 from jssm.batch.chunks import Job
 from jssm.batch.padding import Values
 from jssm.models.constraints import Variance
@@ -153,9 +153,14 @@ def criteria(fit: Fitted) -> Criteria:
 def residual_tests(fit: Fitted, lags: int) -> Diagnostics:
     """Test the whitened one-step errors."""
     lags, size = checks.whole_number("lags", lags, 1), fit.problem.size + fit.problem.pool.size
-    if fit.model.family is None:
-        residuals = fit.scalar(fit.mapper.over_past(decomposition.innovations))
-    else:
-        residuals = past.residuals(fit, True)[None if fit.history.single else ...]
-    residuals = np.moveaxis(residuals, 1, -1)
-    return fit.out(diagnostics.diagnose(residuals, lags, size * (fit.model.traits.outputs == 1)))
+    tests = None
+    for rows, part in fit.by_length():
+        if fit.model.family is None:
+            residuals = part.scalar(part.mapper.over_past(decomposition.innovations))
+        else:
+            residuals = past.residuals(part, True)[None if fit.history.single else ...]
+        residuals = np.moveaxis(residuals, 1, -1)
+        own = diagnostics.diagnose(residuals, lags, size * (fit.model.traits.outputs == 1))
+        tests = chunks.stored(tests, len(fit.history), rows, own)
+    assert tests is not None
+    return fit.out(tests)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jssm import checks, memory
 from jssm.analysis import prediction
-from jssm.data.dataset import Dataset, joined
+from jssm.data.dataset import Dataset, joined, similar_lengths
 from jssm.data.history import History
 from jssm.data.labels import Labels
 from jssm.data.later import Later
@@ -105,9 +105,13 @@ def news(fit: Fitted, later: Later, steps: int, back: int, future: Extras) -> Ne
 
     every, mended = np.arange(len(data)), np.where(np.isnan(old), np.nan, given)
     before, after, between = (means(with_values(x), every, targets) for x in (old, given, mended))
-    everywhere = np.minimum(np.arange(data.lengths.max()), data.lengths[:, None] - 1)
-    expected = means(with_values(mended), every, everywhere)[series, position[rows], outputs]
-    expected = np.where(revised, old[rows, outputs], expected)
+    expected = np.empty_like(given)
+    for group in similar_lengths(data.lengths):
+        own = with_values(mended).subset(group)
+        everywhere = np.arange(own.lengths.max())
+        found = means(own.repacked(), group, np.minimum(everywhere, own.lengths[:, None] - 1))
+        expected[own.places()] = found[everywhere < own.lengths[:, None]]
+    expected = np.where(revised, old[rows, outputs], expected[rows, outputs])
     unsurprising = mended.copy()
     unsurprising[rows[~revised], outputs[~revised]] = expected[~revised]
 

@@ -1,6 +1,6 @@
 """Results as dataframes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -53,18 +53,22 @@ def forecast(
     history: History, future: Dataset, result: Gaussian, naming: Naming, backend: str | None
 ) -> Table:
     """Return a row for each step ahead."""
-    return _through_time(history, future, naming.columns(result), backend)
+    return history.labels.frame(*long_rows(history, future, naming.columns(result)), backend)
 
 
 def fitted(fit: Fitted, naming: Naming, backend: str | None) -> Table:
     """Return the data beside their one-step predictions."""
-    whole = fit.history.whole
-    y = fit.out(whole.values() if fit.transform is None else fit.transform.undo(whole.values()))
-    predicted = naming.columns(past.predictions(fit), "fitted")
-    columns = beside(fit.history.labels, y, predicted)
-    table = nw.from_native(_through_time(fit.history, whole, columns, backend))
+
+    def columns_of(part: Fitted) -> dict[str, np.ndarray]:
+        y = part.out(part.history.whole.values())
+        y = y if fit.transform is None else fit.transform.undo(y)
+        return beside(fit.history.labels, y, naming.columns(past.predictions(part), "fitted"))
+
+    series, stamps, columns = _past_rows(fit, columns_of)
+    table = nw.from_native(fit.history.labels.frame(series, stamps, columns, backend))
+    numbers = [name for name, x in columns.items() if x.dtype != object]
     # The first steps have no prediction. Unlike pandas, polars would not leave NaN out of a mean.
-    return table.with_columns(table[name].fill_nan(None) for name in columns).to_native()
+    return table.with_columns(table[name].fill_nan(None) for name in numbers).to_native()
 
 
 def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -80,10 +84,14 @@ def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dic
 
 def components(fit: Fitted, backend: str | None) -> Table:
     """Return the data, and each component with its standard deviation."""
-    columns = {"observed": fit.out(fit.history.whole.values())}
-    for name, part in past.components(fit).items():
-        columns |= {name: part.mean, f"{name}_std": part.std}
-    return _through_time(fit.history, fit.history.whole, columns, backend)
+
+    def columns_of(part: Fitted) -> dict[str, np.ndarray]:
+        columns = {"observed": part.out(part.history.whole.values())}
+        for name, component in past.components(part).items():
+            columns |= {name: component.mean, f"{name}_std": component.std}
+        return columns
+
+    return fit.history.labels.frame(*_past_rows(fit, columns_of), backend)
 
 
 def changes(history: History, made: Changes | None, backend: str | None) -> Table:
@@ -97,17 +105,26 @@ def changes(history: History, made: Changes | None, backend: str | None) -> Tabl
     )
 
 
-def _through_time(
-    history: History, steps: Dataset, columns: dict[str, np.ndarray], backend: str | None
-) -> Table:
-    """Return results for these steps, shaped as a user gets them, as a long table."""
-    return history.labels.frame(*long_rows(history, steps, columns), backend)
+def _past_rows(
+    fit: Fitted, columns_of: Callable[[Fitted], dict[str, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Return `long_rows` of the whole past, given a function from a fit to its results."""
+    parts = []
+    for rows, part in fit.by_length():
+        series, stamps, columns = long_rows(part.history, part.history.whole, columns_of(part))
+        parts.append((rows[series], stamps, *columns.values()))
+    series, stamps, *values = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(series, kind="stable")
+    return series[order], stamps[order], {k: x[order] for k, x in zip(columns, values, strict=True)}
 
 
 def long_rows(
     history: History, steps: Dataset, columns: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Return the series, the stamp and the results of each row of that table."""
+    """Return the series, stamp and results of each row of a long table of these steps.
+
+    The results are shaped as a user gets them.
+    """
     stamps, labels = history.stamps(steps), history.labels
     series, step = np.nonzero(np.arange(stamps.shape[1]) < steps.lengths[:, None])
     columns = {name: x[step] if history.single else x[series, step] for name, x in columns.items()}

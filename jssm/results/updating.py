@@ -31,9 +31,7 @@ def updated(fit: Fitted, rows: Later) -> Fitted:
         mapper = fit.mapper._replace(history=history)
         ends, loglik = None, mapper.over_past(prediction.loglik, timed=False)
     else:
-        bridged = past.bridged(new)
-        length = int(padding.padded_length(bridged.lengths.max()))
-        ends, loglik = fit.mapper.onward(prediction.carry_on, fit.ends, bridged, length)
+        ends, loglik = fit.mapper.carried_on(fit.ends, past.bridged(new))
 
     lost = np.isfinite(old.loglik) & ~np.isfinite(loglik)
     faults = [
