@@ -198,9 +198,18 @@ def backtest(
 
 def _naive_error(past: Dataset, period: int) -> np.ndarray:
     """Return the mean absolute change over a season, or else over a step."""
-    y = past.values()
-    with np.errstate(invalid="ignore"):
-        seasonal, plain = (_mean(np.abs(y[:, lag:] - y[:, :-lag]), 1) for lag in (period, 1))
+    y, steps = past.columns.y, past.positions()[1]
+    columns = y.reshape(len(y), past.outputs).T
+
+    def mean_change(lag: int) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            changes = np.where(steps >= lag, np.abs(columns - np.roll(columns, lag, 1)), np.nan)
+            means = [
+                past.total(np.where(np.isnan(x), 0, x)) / past.total(~np.isnan(x)) for x in changes
+            ]
+        return np.stack(means, -1).reshape(len(past), *y.shape[1:])
+
+    seasonal, plain = mean_change(period), mean_change(1)
     scale = np.where(seasonal > 0, seasonal, plain)
     return np.where(scale > 0, scale, np.nan)[:, None]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jssm import fitting
 from jssm.analysis.distributions import BoxCox
 from jssm.batch.chunks import Job, Settings
-from jssm.data.dataset import Dataset
+from jssm.data.dataset import Dataset, similar_lengths
 from jssm.forecasting import candidates, preparation, weighing
 from jssm.forecasting.candidates import Candidate
 from jssm.forecasting.members import Member, name_of
@@ -36,6 +36,17 @@ class Pool(NamedTuple):
     members: list[Member]
     dropped: list[Dropped]
     status: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable[tuple[np.ndarray, "Pool"]], count: int) -> "Pool":
+        """Return the pool of `count` series, from the pools of some rows of them."""
+        whole = cls([], [], np.empty(count, "U20"))
+        for rows, part in parts:
+            own = part.renumbered(rows)
+            whole.members.extend(own.members)
+            whole.dropped.extend(own.dropped)
+            whole.status[rows] = own.status
+        return whole
 
     def subset(self, rows: np.ndarray) -> "Pool":
         """Return the pool of some series, in their order."""
@@ -81,13 +92,13 @@ def weighed(data: Dataset, seasons: Seasons, settings: Settings) -> Pool:
     size = max(
         _BLOCK_VALUES // max(min(data.lengths.max(), preparation.window(data, seasons)), 1), 1
     )
-    blocks, whole = np.array_split(np.arange(len(data)), -(-len(data) // size)), []
+    blocks = np.array_split(np.arange(len(data)), -(-len(data) // size))
     with Job(len(data), "auto", settings) as job:
-        for rows in blocks:
-            block = _Block(data.subset(rows).repacked(), seasons, settings, job)
-            whole.append(block.pool().renumbered(rows))
-    members, dropped, status = zip(*whole, strict=True)
-    return Pool(sum(members, []), sum(dropped, []), np.concatenate(status))  # noqa: RUF017
+        parts = [
+            (rows, _Block(data.subset(rows).repacked(), seasons, settings, job).pool())
+            for rows in blocks
+        ]
+    return Pool.joined(parts, len(data))
 
 
 def last_values(
@@ -125,7 +136,11 @@ class _Block:
         self._weigh(candidates.for_counts(series, seasons), "counts")
         left = series.usable & ~self.pooled
         self._weigh(candidates.for_long(series, seasons, left & series.long), "held out")
-        self._weigh(candidates.for_short(series, seasons, left & ~self.pooled), "likelihood")
+        # The densities of each step are compared in a table, which one long series would widen.
+        short = np.flatnonzero(left & ~self.pooled)
+        for group in similar_lengths(series.data.lengths[short]):
+            chosen = np.isin(np.arange(len(left)), short[group])
+            self._weigh(candidates.for_short(series, seasons, chosen), "likelihood")
 
         finite, lost = self.whole.total(np.isinf(self.whole.columns.y)) == 0, np.zeros_like(left)
         naive, notes = last_values(series.data, finite, self.pooled, self.settings)
@@ -235,13 +250,17 @@ class _Block:
 
         Diffuse likelihoods are not comparable, since each leaves out what fixes its own start.
         """
-        width = max((x.shape[1] for x in densities.values()), default=0)
-        common = np.ones((scores.shape[1], width), bool)
-        for i, own in densities.items():
-            rows = trials[i].rows
-            counted = np.abs(scores[i, rows]) < 1e300
-            common[rows, width - own.shape[1] :] &= np.isfinite(own) | ~counted[:, None]
-        for i, own in densities.items():
-            rows, finite = trials[i].rows, np.where(np.isfinite(own), own, 0)
-            total = finite.sum(1, where=common[rows, width - own.shape[1] :])
-            scores[i, rows] += total / weighing.TEMPERATURE
+        if not densities:
+            return
+        series = np.unique(np.concatenate([trial.rows for trial in trials]))
+        common = np.ones((len(series), max(x.shape[1] for x in densities.values())), bool)
+        places = [
+            np.s_[np.searchsorted(series, trials[i].rows), -own.shape[1] :]
+            for i, own in densities.items()
+        ]
+        for (i, own), place in zip(densities.items(), places, strict=True):
+            counted = np.abs(scores[i, trials[i].rows]) < 1e300
+            common[place] &= np.isfinite(own) | ~counted[:, None]
+        for (i, own), place in zip(densities.items(), places, strict=True):
+            total = np.where(np.isfinite(own), own, 0).sum(1, where=common[place])
+            scores[i, trials[i].rows] += total / weighing.TEMPERATURE

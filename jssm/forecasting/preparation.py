@@ -8,7 +8,7 @@ import numpy as np
 
 from jssm.data import holidays
 from jssm.data.calendar import DAY, weekday
-from jssm.data.dataset import Dataset, Repeating
+from jssm.data.dataset import Dataset, Repeating, similar_lengths
 from jssm.forecasting import cleaning, profiles
 from jssm.forecasting.differencing import seasonal_strength
 
@@ -111,8 +111,19 @@ def _recent(data: Dataset, window: int) -> Dataset:
 def prepared(whole: Dataset, seasons: Seasons) -> Prepared:
     """Return the recent part of each series, without spikes, shifts or short gaps."""
     data = _recent(whole, window(whole, seasons))
+    finite = whole.total(np.isinf(whole.columns.y)) == 0
+    values, flags = data.columns.y.copy(), np.zeros((len(Prepared._fields) - 1, len(data)), bool)
+    for rows in similar_lengths(data.lengths):
+        group = data.subset(rows)
+        own = _prepared(group.repacked(), finite[rows], seasons)
+        values[group.places()], flags[:, rows] = own.data.columns.y, own[1:]
+    return Prepared(data.with_y(values), *flags)
+
+
+def _prepared(data: Dataset, finite: np.ndarray, seasons: Seasons) -> Prepared:
+    """Clean series of similar lengths, in one table."""
     y, count, span = right_aligned(data, data.columns.y), data.observed(), data.trimmed().lengths
-    usable = (whole.total(np.isinf(whole.columns.y)) == 0) & varies(y) & (count >= FEWEST_VALUES)
+    usable = finite & varies(y) & (count >= FEWEST_VALUES)
     y, is_whole, even = (
         np.where(usable[:, None], y, np.nan),
         are_whole(data),
@@ -155,39 +166,47 @@ def with_profiles(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> Dat
 
     A series that is too short for one has zeros there.
     """
-    table = right_aligned(data, np.where(np.isfinite(z), z, np.nan))
-    inside, span = _inside(data, table), data.with_y(z).trimmed().lengths
+    span, z = data.with_y(z).trimmed().lengths, np.where(np.isfinite(z), z, np.nan)
     if days_off := _hourly_holidays(data):
-        table[right_aligned(data, data.columns.exog[days_off]) > 0] = np.nan
-    steps = np.broadcast_to(np.arange(1 - table.shape[1], 1), table.shape)
+        z[data.columns.exog[days_off] > 0] = np.nan
     exog, repeating = dict(data.columns.exog), dict[str, Repeating]()
 
     def keep(name: str, found: profiles.Profile, used: np.ndarray, lead: np.ndarray | int) -> None:
-        exog[name] = (found.past * used[:, None])[inside]
+        exog[name] = found.past * np.repeat(used, data.lengths)
         repeating[name] = Repeating(period, found.by_phase * used[:, None], data.lengths - 1 + lead)
 
     periods = [period for period in periods if span.max() >= _OWN_CYCLES * period]
     for shorter, period in zip([1, *periods], periods, strict=False):
-        deviation = profiles.deviations(table, period, shorter, steps)
-        # Within a year of days, one day's deviation is mostly noise.
-        smooth = deviation
-        if period > 20 * shorter > 20:
-            smooth = profiles.moving_average(deviation, round(shorter)) + 0 * deviation
-        own = profiles.own(smooth, period, steps, periods[-1])
+        deviation, own = _own_profiles(data.with_y(z), period, shorter, periods[-1])
         keep(profile_name(period), own, span >= _OWN_CYCLES * period, 0)
     if days_off and len(periods) == 2 and period == 7 * shorter:
         change = Repeating(period, _to_sunday(data, own.by_phase), data.lengths - 1, days_off)
         exog[AS_SUNDAY], repeating[AS_SUNDAY] = change.at(data), change
     if periods and len(data) > 1 and (needy := span < NEIGHBOURS_UNTIL * period).any():
         lead = _steps_to_latest_end(data)
-        deviation[span < period] = np.nan
-        keep(
-            NEIGHBOURS,
-            profiles.of_neighbours(deviation, period, steps - lead[:, None]),
-            needy,
-            lead,
-        )
+        deviation[np.repeat(span < period, data.lengths)] = np.nan
+        keep(NEIGHBOURS, profiles.of_neighbours(data.with_y(deviation), period, lead), needy, lead)
     return dataclasses.replace(data.with_exog(exog), profiles=repeating)
+
+
+def _own_profiles(
+    data: Dataset, period: float, shorter: float, longest: float
+) -> tuple[np.ndarray, profiles.Profile]:
+    """Return the deviations from trend and shorter season, and their profiles, as columns."""
+    deviations, past = np.empty((2, len(data.columns.y)))
+    by_phase = np.empty((len(data), round(period)))
+    for rows in similar_lengths(data.lengths):
+        group = data.subset(rows)
+        places = group.places()
+        table = right_aligned(group, data.columns.y[places])
+        steps = np.broadcast_to(np.arange(1 - table.shape[1], 1), table.shape)
+        smooth = deviation = profiles.deviations(table, period, shorter, steps)
+        if period > 20 * shorter > 20:  # Within a year of days, one day's is mostly noise.
+            smooth = profiles.moving_average(deviation, round(shorter)) + 0 * deviation
+        own, inside = profiles.own(smooth, period, steps, longest), _inside(group, table)
+        deviations[places], past[places] = deviation[inside], own.past[inside]
+        by_phase[rows] = own.by_phase
+    return deviations, profiles.Profile(past, by_phase)
 
 
 def _hourly_holidays(data: Dataset) -> str | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.data.dataset import phases
+from jssm.data.dataset import Dataset, phases
 
 # The weight of a value, against that of one a whole cycle of the longest season later.
 DECAY = 0.85
@@ -56,16 +56,21 @@ def own(deviation: np.ndarray, period: float, steps: np.ndarray, longest: float)
     return _average(deviation, period, steps, DECAY ** (period / longest))
 
 
-def of_neighbours(deviation: np.ndarray, period: float, times: np.ndarray) -> Profile:
-    """Return the profile of the batch's mean deviation. `times` are steps of one calendar."""
-    seen, times = ~np.isnan(deviation), times - times.max()
-    size = np.sqrt(np.nansum(deviation**2, 1) / np.maximum(seen.sum(1), 1))[:, None]
+def of_neighbours(deviations: Dataset, period: float, lead: np.ndarray) -> Profile:
+    """Return the profile of the batch's mean deviation, with its past as a packed column.
+
+    Each series ends `lead` steps before the latest does.
+    """
+    deviation, lengths = deviations.columns.y, deviations.lengths
+    series, steps = deviations.positions()
+    times = steps + 1 - (deviations.skipped + lengths + lead)[series]
+    squares = deviations.total(np.nan_to_num(deviation) ** 2)
+    size = np.sqrt(squares / np.maximum(deviations.observed(), 1))[series]
     # A series that ended long ago says little, and would make the axis long.
-    length = min(1 - times.min(), 2 * times.shape[1])
-    places, used = times + length - 1, seen & (size > 0) & (times > -length)
+    length = lengths.max() + min(lead.max(), lengths.max())
+    places, used = times + length - 1, ~np.isnan(deviation) & (size > 0) & (times > -length)
     sums, counts = (
-        np.bincount(places[used], x, length)
-        for x in ((deviation / np.where(size > 0, size, 1))[used], None)
+        np.bincount(places[used], x, length) for x in (deviation[used] / size[used], None)
     )
     mean, axis = sums / np.where(counts > 0, counts, np.nan), np.arange(1 - length, 1)
     past, by_phase = _average(mean[None], period, axis[None], DECAY)
