@@ -25,7 +25,7 @@ _SPARE_STEPS = 2**17
 
 
 class Options(NamedTuple):
-    """The last fields of `Series`, with a series axis."""
+    """The fields of `Series` that follow its data, with a series axis."""
 
     start: Values | None = None
     seed: np.ndarray | None = None
@@ -46,12 +46,11 @@ def series(
         None if relative_var is None else data.padded(relative_var, rows, length, 1.0),  # type: ignore[arg-type]
     )
     lengths = data.lengths[rows].astype(np.int32)
-    fields = data.padded(y, rows, length), lengths, inputs, *index_tree(options or Options(), rows)
+    own: PyTree = index_tree(options or Options(), rows)
+    fields: PyTree = data.padded(y, rows, length), lengths, inputs, *own
     with np.errstate(over="ignore"):
-        return Series._make(
-            jax.tree.map(
-                lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, fields
-            )
+        return jax.tree.map(
+            lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, Series(*fields)
         )
 
 

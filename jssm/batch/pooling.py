@@ -8,7 +8,7 @@ from jssm.batch import chunks, devices, padding
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options, Values, outside_support
 from jssm.batch.programs import program
-from jssm.data.dataset import Dataset
+from jssm.data.dataset import Dataset, similar_lengths
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
@@ -17,18 +17,19 @@ from jssm.models.model import Model
 
 
 def whole(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Series:
-    """Return all series as one pool, split over the devices. Empty ones even out the split."""
-    count, length = len(data), data.lengths.max()
-    if not model.traits.reads_history:
-        length = padding.padded_length(length)
-    elif np.ptp(data.lengths):
-        raise ValueError(
-            f"{model!r} builds a step from other steps' regressors, so pooled series must have "
-            "one length. Compute those regressors beforehand."
-        )
+    """Return all series as one pool, in groups of similar lengths."""
+    longest, *others = (
+        _group(model, data.subset(rows), options, dtype) for rows in similar_lengths(data.lengths)
+    )
+    return longest._replace(shorter=tuple(other.groups[0] for other in others))
+
+
+def _group(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Series:
+    """Return a pool of one padded length, split over the devices. Empty series even that out."""
+    count, length = len(data), int(padding.padded_length(data.lengths.max()))
     filled = data.subset(np.resize(np.arange(count), count + -count % len(devices.local())))
     filled.lengths[count:] = 0
-    pool = padding.series(filled, np.arange(len(filled)), int(length), dtype)
+    pool = padding.series(filled, np.arange(len(filled)), length, dtype)
     first = index_tree(padding.series(data, np.arange(1), 1, dtype, options), 0)
     return Series._make((*devices.sharded(pool[:3]), *first[3:]))
 

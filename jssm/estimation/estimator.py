@@ -105,8 +105,8 @@ class Estimator(abc.ABC):
         """About how many floats the state of one search holds."""
         return self.problem.size**2
 
-    def suited_to(self, y: Callable[[], Array | np.ndarray]) -> "Estimator":
-        """Return the estimator for the values that `y()` gives, if a quicker one does the same."""
+    def suited_to(self, values: Iterable[Array | np.ndarray]) -> "Estimator":
+        """Return the estimator for these arrays of values, if a quicker one does the same."""
         return self
 
     def sized(self, count: int, steps: int, values: int) -> "Estimator":
@@ -281,7 +281,7 @@ def estimate(estimator: Estimator, series: Series) -> Estimate:
     """Run an estimator on one series, by the Schur recursion where that applies and is accurate."""
     pooled, inputs = estimator.problem.pooled, series.inputs
     count, steps = series.y.shape[:2] if pooled else (1, len(series.y))
-    estimator = estimator.suited_to(lambda: series.y).sized(count, steps, series.y.size // count)
+    estimator = estimator.suited_to([series.y]).sized(count, steps, series.y.size // count)
     uneven, weighted = inputs.gap is not None, inputs.relative_var is not None
     schur_applies = estimator.checks_accuracy and has_schur_form(
         estimator.problem.model, uneven, weighted

@@ -1,7 +1,7 @@
 """Maximum likelihood by gradient."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 import jax
@@ -158,11 +158,11 @@ class MaximumLikelihood(Estimator):
     def needs_only_scores(self) -> bool:
         return not isinstance(self.minimiser, Newton)
 
-    def suited_to(self, y: Callable[[], Array | np.ndarray]) -> Estimator:
+    def suited_to(self, values: Iterable[Array | np.ndarray]) -> Estimator:
         plain = type(self.minimiser) is BFGS and not self.problem.penalised
         if not plain or not isinstance(self.problem.model, DynamicFactor):
             return self
-        problem = self.problem.collapsing(y())
+        problem = self.problem.collapsing(values)
         return self if problem.gappy is None else FactorSearch(problem, self.max_iterations)
 
     def init(self, series: Series) -> tuple[Prepared, Search]:

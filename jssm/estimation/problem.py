@@ -1,7 +1,7 @@
 """One series made ready for an estimator, and the model's likelihood over free numbers."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +36,18 @@ class Series(NamedTuple):
     seed: Array | None = None  # the bits of a key, for a sampler
     fixed: Params | None = None  # values of the parameters that a `Problem` holds
     penalty: PyTree = None  # functions of the parameters, to take off the log-likelihood
+    # A pool has a leading axis of series. Those far shorter than the rest are in further groups.
+    shorter: tuple["Series", ...] = ()
+
+    @property
+    def groups(self) -> list["Series"]:
+        """The data of a pool in groups of one padded length, or those of the one series."""
+        return [Series(x.y, x.length, x.inputs) for x in (self, *self.shorter)]
+
+    def with_values(self, change: Callable[[Array], Array]) -> "Series":
+        """Return the series, or all groups of a pool, with changed values."""
+        shorter = tuple(group.with_values(change) for group in self.shorter)
+        return self._replace(y=change(self.y), shorter=shorter)
 
 
 class Prepared(NamedTuple):
@@ -172,19 +184,26 @@ class Problem:
 
     def _prepare_pool(self, series: Series) -> Prepared:
         alone = dataclasses.replace(self, pooled=False)
-        each = jax.vmap(lambda one: alone.prepare(one._replace(fixed=series.fixed)))(
-            Series(series.y, series.length, series.inputs)
-        )
-        good = ~jnp.isin(
-            each.status, jnp.array([Status.EMPTY, Status.INFINITE_DATA, self.outside_status])
-        )
-        observed = (good * each.observed).sum()
+        prepare = jax.vmap(lambda one: alone.prepare(one._replace(fixed=series.fixed)))
+        bad = jnp.array([Status.EMPTY, Status.INFINITE_DATA, self.outside_status])
 
-        def kept(x: Array, otherwise: float = 0.0) -> Array:
+        def kept(good: Array, x: Array, otherwise: float = 0.0) -> Array:
             return jnp.where(good.reshape(-1, *[1] * (x.ndim - 1)), x, otherwise)
 
+        def without_bad(group: Prepared) -> Series:
+            good, own = ~jnp.isin(group.status, bad), group.series
+            return own._replace(y=kept(good, own.y, jnp.nan), length=good * own.length)
+
+        groups = [prepare(group) for group in series.groups]
+        longest, *shorter = map(without_bad, groups)
+        each = jax.tree.map(
+            lambda *x: jnp.concatenate(x), *(group._replace(series=None) for group in groups)
+        )
+        good = ~jnp.isin(each.status, bad)
+        observed = (good * each.observed).sum()
+
         def mean(x: Array) -> Array:
-            return jnp.tensordot(each.observed, kept(x), 1) / jnp.maximum(observed, 1)
+            return jnp.tensordot(each.observed, kept(good, x), 1) / jnp.maximum(observed, 1)
 
         units = jax.tree.map(lambda x: jnp.exp(mean(jnp.log(x))), each.units)
         status = jnp.where(
@@ -192,9 +211,7 @@ class Problem:
         )
         spare = (good * jnp.maximum(each.observed - self.model.traits.diffuse_states, 0)).sum()
         return Prepared(
-            series=each.series._replace(
-                y=kept(each.series.y, jnp.nan), length=good * series.length
-            ),
+            series=longest._replace(shorter=tuple(shorter)),
             observed=jnp.maximum(observed, 1),
             units=units._replace(level=mean(each.units.level)),
             resolution=mean(each.resolution),
@@ -215,20 +232,21 @@ class Problem:
         """Return `function(series)`, summed over a pool in pieces of bounded memory."""
         if not self.pooled:
             return function(series)
-        series = Series(series.y, series.length, series.inputs)
-        if len(series.y) <= _POOL_PIECE:
-            each = jax.vmap(function)(series)
-        else:
-            each = lax.map(jax.checkpoint(function), series, batch_size=_POOL_PIECE)
-        return jax.tree.map(lambda x: x.sum(0), each)
+        parts = [
+            jax.vmap(function)(group)
+            if len(group.y) <= _POOL_PIECE
+            else lax.map(jax.checkpoint(function), group, batch_size=_POOL_PIECE)
+            for group in series.groups
+        ]
+        return jax.tree.map(lambda *each: jnp.concatenate(each).sum(0), *parts)
 
     def starts(self, series: Series, data: Prepared) -> Array:
         """Return a vector of free numbers for each start."""
         dtype, rows, given = series.y.dtype, [], series.start
         if self.pooled:
-            series = index_tree(
-                data.series, jnp.isfinite(data.series.y).reshape(len(series.y), -1).sum(1).argmax()
-            )
+            longest = data.series.groups[0]
+            counts = jnp.isfinite(longest.y).reshape(len(longest.y), -1).sum(1)
+            series = index_tree(longest, counts.argmax())
         guesses = self.model.starts(
             self.model.on_state_scale(series.y, series.inputs), series.inputs, data.units
         )
@@ -322,16 +340,13 @@ class Problem:
         variances = jnp.maximum(params["noise.var"], self.least_variance(data) / 2)
         return self.model.collapsed(params | {"noise.var": variances}, data.series.y, self.gappy)
 
-    def collapsing(self, y: Array | np.ndarray) -> "Problem":
-        """Return the problem that collapses observations `(..., time, outputs)`, if that pays."""
+    def collapsing(self, values: Iterable[Array | np.ndarray]) -> "Problem":
+        """Return the problem that collapses these arrays `(..., time, outputs)`, if that pays."""
         if not isinstance(self.model, DynamicFactor) or not self.model.is_large:
             return self
         if self.pooled or self.held:
             return self
-        gappy = np.ones(y.shape[-1], bool)
-        if not checks.is_traced(y):
-            seen = ~np.isnan(np.asarray(y)).reshape(-1, *y.shape[-2:])
-            gappy = ((np.diff(seen, axis=1, prepend=False) & seen).sum(1) > 1).any(0)
+        gappy = np.any([_has_gaps(y) for y in values], axis=0)
         own = np.flatnonzero(gappy & (self.model.noise_lags > 0))
         return dataclasses.replace(self, gappy=tuple(own.tolist()))
 
@@ -343,6 +358,15 @@ class Problem:
             jnp.abs(sensitivity) * float(jnp.finfo(sensitivity.dtype).eps) ** 0.5
             < data.observed / 10
         )
+
+
+def _has_gaps(y: Array | np.ndarray) -> np.ndarray:
+    """Tell which outputs may lack a value between two others."""
+    if checks.is_traced(y):
+        return np.ones(y.shape[-1], bool)
+    seen = ~np.isnan(np.asarray(y))
+    runs = (np.diff(seen, axis=-2, prepend=False) & seen).sum(-2)
+    return (runs > 1).reshape(-1, y.shape[-1]).any(0)
 
 
 def first_value(y: Array) -> Array:

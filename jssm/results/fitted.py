@@ -171,7 +171,7 @@ def estimated(
 ) -> Fitted:
     """Run an estimator over a dataset."""
     (data, transform, jacobian, not_positive), history = rescaled, History.of(rescaled.data)
-    estimator = estimator.suited_to(data.values).sized(
+    estimator = estimator.suited_to(data.values_by_length()).sized(
         len(data), data.lengths.max(), data.observed().max()
     )
     problem = estimator.problem

@@ -133,7 +133,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
     )
     return Fitted(
         model=model,
-        problem=problem.collapsing(first.values()) if first.outputs > 1 else problem,
+        problem=problem.collapsing(first.values_by_length()),
         history=history,
         options=Options(fixed={name: estimate.params[name] for name in held}),
         transform=BoxCox.read("log1p" if record.get("shift") else record["power"]),
