@@ -15,6 +15,7 @@ from jssm.data.dataset import Dataset, joined, similar_lengths
 from jssm.data.history import History
 from jssm.estimation.problem import Series
 from jssm.kalman.timeline import index_tree
+from jssm.models.inputs import WholeSeries
 from jssm.models.model import Model, Params
 from jssm.typing import PyTree
 
@@ -90,8 +91,9 @@ class Mapper(NamedTuple):
                 past = padding.series(history.whole, rows, steps, dtype)
             else:
                 past = padding.series(both, rows, steps + length, dtype)
+                whole = WholeSeries(past.inputs, past.length, (steps + length,))
                 past = past._replace(length=history.lengths[rows].astype(np.int32))
-                series = series._replace(inputs=series.inputs._replace(exog=past.inputs.exog))
+                series = series._replace(inputs=series.inputs._replace(whole=whole))
             return params, past, (series, *extra(rows))
 
         rows, spare = np.arange(len(later)), padding.spare_steps(self.model, history.pieces[0])

@@ -13,6 +13,7 @@ from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.timeline import index_tree
+from jssm.models.inputs import WholeSeries
 from jssm.models.model import Model
 
 
@@ -30,6 +31,11 @@ def _group(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Se
     filled = data.subset(np.resize(np.arange(count), count + -count % len(devices.local())))
     filled.lengths[count:] = 0
     pool = padding.series(filled, np.arange(len(filled)), length, dtype)
+    if model.traits.reads_history:
+        # A single step would pass for a constant, so a series is taken to have two at least.
+        lengths = np.unique(np.clip(data.lengths, 2, length))
+        each = WholeSeries(pool.inputs, pool.length, tuple(lengths.tolist()))
+        pool = pool._replace(inputs=pool.inputs._replace(whole=each))
     first = index_tree(padding.series(data, np.arange(1), 1, dtype, options), 0)
     return Series._make((*devices.sharded(pool[:3]), *first[3:]))
 

@@ -14,6 +14,16 @@ from jssm.models.inputs import Inputs
 from jssm.typing import ArrayLike
 
 NO_STATES = np.zeros((0, 0))
+# The axes at one step of each array that may vary.
+_RANKS = {
+    "transition": 2,
+    "design": 1,
+    "state_cov": 2,
+    "selection": 2,
+    "obs_var": 0,
+    "obs_intercept": 0,
+    "state_intercept": 1,
+}
 
 
 class Block(NamedTuple):
@@ -63,6 +73,11 @@ class Block(NamedTuple):
         if arrays["design"].shape == (1, states):  # a row, as `System` takes it
             arrays["design"] = arrays["design"][0]
         return Block(**arrays)
+
+    def varying(self) -> dict[str, Array]:
+        """Return the arrays of a checked block that have a time axis."""
+        arrays = {name: getattr(self, name) for name in _RANKS}
+        return {name: x for name, x in arrays.items() if np.ndim(x) > _RANKS[name]}
 
 
 def dtype_of(params: dict[str, Array], inputs: Inputs) -> np.dtype:

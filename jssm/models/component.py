@@ -8,7 +8,6 @@ import functools
 from collections.abc import Collection, Iterator
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,12 +15,11 @@ from jax import Array
 from jssm import checks
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.system import System
-from jssm.models import reduced
+from jssm.models import own_block, reduced
 from jssm.models.block import Block, dtype_of, join
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
 from jssm.models.reduced import ReducedForm, Shock, UnitRoots
-from jssm.models.stepwise import is_stepwise
 from jssm.models.term import Term
 
 
@@ -37,6 +35,7 @@ class Additive(Model):
             regressors=tuple(dict.fromkeys(name for p in parts for name in p.regressor_names)),
             absorbs_level=any(part.has_level for part in parts),
             has_mean=any("mean" in part.constraints() for part in parts),
+            reads_history=any(map(own_block.reads_history, parts)),
         )
 
     def __add__(self, other: "Additive") -> "Additive":
@@ -54,10 +53,8 @@ class Additive(Model):
         return all(part.scales_with_variances for part in self.components) and super().can_collapse
 
     def _blocks(self, params: Params, inputs: Inputs) -> list[Block]:
-        return [
-            Block.checked(part.block(part.own_params(params), inputs), part.name, part.states)
-            for part in self.components
-        ]
+        own = _own_params(self, params)
+        return [own_block.built(part, own[part.name], inputs) for part in self.components]
 
     def build(self, params: Params, inputs: Inputs) -> System:
         diffuse = [part.diffuse_states for part in self.components]
@@ -89,6 +86,8 @@ class Additive(Model):
     def suited_to(self, uneven: bool, weighted: bool) -> "Additive":
         if weighted and not any(part.is_noise for part in self.components):
             raise ValueError("relative_var scales the observation noise: add Noise() to the model.")
+        if uneven and self.traits.reads_history:
+            raise ValueError(f"{self!r} reads other steps' inputs, so it cannot take uneven times.")
         parts = tuple(
             part.in_continuous_time() if uneven else part.in_discrete_time()
             for part in self.components
@@ -119,11 +118,18 @@ class Additive(Model):
         return _reduce(self.components)
 
 
+def _own_params(model: Additive, params: Params) -> dict[str, Params]:
+    """Return each component's share of the parameters, by the component's name."""
+    return {part.name: part.own_params(params) for part in model.components}
+
+
 @functools.lru_cache(maxsize=256)
 def _reduce(parts: tuple["Component", ...]) -> ReducedForm | None:
     roots = [part.unit_roots() for part in parts]
     known = [part for part in roots if part is not None]
     if len(known) < len(roots) or all(part.coefficient_names for part in parts):
+        return None
+    if any(map(own_block.is_users, parts)):  # It may inherit roots that its block does not have.
         return None
     return reduced.reduce(
         known,
@@ -211,27 +217,8 @@ class Component(Term, Additive):
         if isinstance(self.regressor_names, str):
             raise TypeError(f"{self.name}'s regressor_names must be a tuple, such as ('price',).")
         super().__post_init__()
-        if self.regressor_names and not self.scales_with_variances:
-            self._check_stepwise()
-
-    def _check_stepwise(self) -> None:
-        """Refuse a block that a forecast, which builds only the future steps, would get wrong."""
-
-        def build(columns: dict[str, Array]) -> Block:
-            one, own = jnp.ones(()), self.own_parameters().items()
-            units = Units(one, one, one, 10 * one, dict.fromkeys(columns, one), one)
-            params = {k: c.constrain(jnp.full(c.size, 1.1), units) for k, (c, _) in own}
-            inputs = Inputs(columns[""], None, columns, None)
-            return Block.checked(self.block(params, inputs), self.name, self.states)
-
-        names = "", *self.regressor_names  # The first stands for time.
-        with jax.core.eval_context():  # A model may be made while a program is traced.
-            jax.eval_shape(build, dict.fromkeys(names, np.ones(23)))  # Other mistakes show here.
-            if not is_stepwise(build, names):
-                raise ValueError(
-                    f"{self.name} builds a step from other steps' regressors. Compute such a "
-                    "regressor beforehand, carry it in a state, or use Custom."
-                )
+        if self.regressor_names and own_block.is_users(self):
+            own_block.check(self)
 
     def _refuse_unused(self, *keys: str) -> None:
         for key in keys:
@@ -254,7 +241,7 @@ class Component(Term, Additive):
         """Return the matrices, given the component's own parameters by the names of its fields.
 
         `inputs.exog` holds the regressors that `regressor_names` asks for, and `inputs.time` the
-        steps from 1, each `(time,)`.
+        steps from 1, each `(time,)`. A block that reads other steps gets the whole series.
         """
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:

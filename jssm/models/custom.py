@@ -1,5 +1,6 @@
 """A user's own model: named parameters, and a function from them to a `System`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
@@ -20,7 +21,8 @@ from jssm.models.model import ByValue, Parameter, Params, Start, Traits
 from jssm.models.param import Bounded, Param
 from jssm.models.starts import scattered_shares
 from jssm.models.stepwise import is_stepwise
-from jssm.typing import ArrayLike
+from jssm.models.whole_series import at_steps, built_from_whole, check_cover
+from jssm.typing import ArrayLike, PyTree
 
 
 def _varying(system: System | NonlinearSystem) -> dict[str, Array]:
@@ -33,9 +35,8 @@ class Custom(ByValue):
     Args:
         build: a function in JAX from a dict of parameters to a `System` or a `NonlinearSystem`. If
             `exog` names regressors, it takes a dict of those, each `(time,)`, as its second
-            argument. A step may depend on other steps' regressors, at the price of a compilation
-            for each length. Arrays of its own that vary in time must cover the data and any
-            forecast.
+            argument. A step may depend on other steps' regressors, at the price of a trace for
+            each length. Arrays of its own that vary in time must cover the data and any forecast.
         params: a `Param` for each parameter that is estimated, or the value of a fixed one.
         exog: the names of the regressors.
         method: the filter of a `NonlinearSystem`: "extended" or "unscented".
@@ -74,31 +75,65 @@ class Custom(ByValue):
         }
         self.__dict__.update(_build=build, _specs=specs, _exog=column_names("exog", exog))
         self.__dict__["method"] = checks.choice("method", method, linearisation.METHODS)
-        starts = {name: jnp.asarray(param.start, float) for name, (param, _) in specs.items()}
-        # One step of regressors tells the arrays that follow them from the function's own.
-        example = self._call(starts, dict.fromkeys(self._exog, jnp.ones(1)))
-        own = {len(x) for x in _varying(example).values()} - ({1} if self._exog else set())
-        diffuse = True if example.initial is None else example.initial.diffuse
-        nonlinear = isinstance(example, NonlinearSystem)
-        sizes = example.sizes() if nonlinear else check_sizes(example)
+        traits, own = self._read_off_one_step()
+        stepwise = not self._exog or is_stepwise(self._all_that_it_builds, self._argument_shapes)
+        if not stepwise:  # A lag can also make an array that is longer than one step.
+            own = {steps for steps in own if not self._covers(steps + 1)}
+        self.__dict__["_traits"] = traits._replace(
+            max_steps=min(own, default=None), reads_history=not stepwise
+        )
+
+    def _read_off_one_step(self) -> tuple[Traits, set[int]]:
+        """Return the model's sizes, and the lengths of the arrays that do not follow regressors.
+
+        The regressors are traced, since no values that are made up need lie in their domain.
+        """
+        ones, found = dict.fromkeys(self._exog, jnp.ones(1)), []
+
+        def read(exog: dict[str, Array]) -> None:
+            with jax.ensure_compile_time_eval():
+                found.append(self._described(self._call(self._start(), exog)))
+
+        if self._exog:
+            with contextlib.suppress(Exception):  # It may need values. A mistake shows below.
+                jax.eval_shape(read, ones)
+        return found[0] if found else self._described(self._call(self._start(), ones))
+
+    def _described(self, system: System | NonlinearSystem) -> tuple[Traits, set[int]]:
+        sizes = system.sizes() if isinstance(system, NonlinearSystem) else check_sizes(system)
+        diffuse = True if system.initial is None else system.initial.diffuse
         count = 0 if diffuse is None else int(np.broadcast_to(diffuse, sizes["states"]).sum())
-        with jax.core.eval_context():  # A model may be made while a program is traced.
-            stepwise = not self._exog or is_stepwise(self._off_the_start, self._exog)
-        self.__dict__["_traits"] = Traits(
+        traits = Traits(
             states=sizes["states"],
             outputs=sizes["outputs"],
             diffuse_states=count,
             regressors=self._exog,
-            max_steps=min(own, default=None),
-            reads_history=not stepwise,
             sampler_starts=1,
-            is_nonlinear=nonlinear,
+            is_nonlinear=isinstance(system, NonlinearSystem),
         )
+        return traits, {len(x) for x in _varying(system).values()} - ({1} if self._exog else set())
 
-    def _off_the_start(self, exog: dict[str, Array]) -> System:
-        """Build near the start. At the start, a coefficient of zero could hide its regressor."""
-        bounds = {name: Bounded(param) for name, (param, _) in self._specs.items()}
-        return self._call({n: b.value(jnp.full(b.size, 1.1)) for n, b in bounds.items()}, exog)
+    def _start(self) -> Params:
+        return {name: jnp.asarray(param.start, float) for name, (param, _) in self._specs.items()}
+
+    def _argument_shapes(self, steps: int) -> tuple[PyTree, PyTree]:
+        column = jax.ShapeDtypeStruct((steps,), jnp.result_type(float))
+        return self._start(), dict.fromkeys(self._exog, column)
+
+    def _all_that_it_builds(self, params: Params, exog: dict[str, Array]) -> PyTree:
+        """Return the system, and the values of any functions in it, which may hold regressors."""
+        system = self._call(params, exog)
+        if not isinstance(system, NonlinearSystem):
+            return system
+        return system, system.values_of_functions()
+
+    def _covers(self, steps: int) -> bool:
+        """Tell whether regressors of that length give arrays that are all as long."""
+        try:
+            system = jax.eval_shape(self._call, *self._argument_shapes(steps))
+        except (TypeError, ValueError):  # They do not fit an array of its own.
+            return False
+        return all(len(x) >= steps for x in _varying(system).values())
 
     def _call(self, params: Params, exog: dict[str, Array]) -> Any:
         with users_code.marked():
@@ -127,20 +162,22 @@ class Custom(ByValue):
         }
 
     def build(self, params: Params, inputs: Inputs) -> System:
-        system = self._call(params, inputs.exog)
         if inputs.time is None:
-            return system
-        arrays = _varying(system)
-        if self._exog and not self.traits.reads_history:
-            # Only its own arrays begin at the first step.
+            return self._call(params, inputs.exog)
+        if self.traits.reads_history:
+            return built_from_whole(lambda whole: self._steps_of(params, whole, inputs), inputs)
+        system = self._call(params, inputs.exog)
+        own = _varying(system)  # These begin at the series' first step.
+        if self._exog:
             one_step = self._call(params, {name: x[:1] for name, x in inputs.exog.items()})
-            arrays = {name: x for name, x in _varying(one_step).items() if len(x) > 1}
-        index = inputs.time.astype(int) - 1
-        # Past their end lie only steps of padding, which must be finite.
-        windows: dict[str, Any] = {
-            name: jnp.take(x, index, axis=0, mode="clip") for name, x in arrays.items()
-        }
-        return dataclasses.replace(system, **windows)
+            own = {name: x for name, x in _varying(one_step).items() if len(x) > 1}
+        return dataclasses.replace(system, **at_steps(own, inputs.time))
+
+    def _steps_of(self, params: Params, whole: Inputs, wanted: Inputs) -> System:
+        """Build the system of a whole series, and return some of its steps."""
+        system, steps = self._call(params, whole.exog), len(whole.time)
+        check_cover(repr(self), _varying(system), min(steps, self.traits.max_steps or steps))
+        return dataclasses.replace(system, **at_steps(_varying(system), wanted.time))
 
     def bound_loglik(
         self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str

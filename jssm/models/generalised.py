@@ -77,19 +77,13 @@ class Generalised(Model):
     def parameters(self) -> dict[str, Parameter]:
         return self.latent.parameters() | self.family.qualified(self.family.own_parameters())
 
-    def _column(self, name: str, inputs: Inputs) -> Array:
-        column = inputs.exog[name]
-        if self.traits.reads_history and inputs.time is not None:
-            column = jnp.take(column, inputs.time.astype(int) - 1, mode="clip")
-        return column[:, None]
-
     def _known(self, inputs: Inputs) -> dict[str, Any]:
-        return self.family.known({x: self._column(x, inputs) for x in self.family.regressor_names})
+        return self.family.known({x: inputs.exog[x][:, None] for x in self.family.regressor_names})
 
     def _log_exposure(self, inputs: Inputs) -> Array | float:
         if self._exposure is None:
             return 0.0
-        exposure = self._column(self._exposure, inputs)
+        exposure = inputs.exog[self._exposure][:, None]
         return jnp.log(jnp.where(exposure == 0, 1, exposure))  # only padding is zero
 
     def build(self, params: Params, inputs: Inputs) -> System:

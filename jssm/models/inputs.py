@@ -1,8 +1,10 @@
 """What a model may need at each step besides its parameters: times, regressors, error variances."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +20,19 @@ class Inputs(NamedTuple):
     gap: Any  # from each step to the next; None if time is even
     exog: dict[str, Array]
     relative_var: Array | None  # None for ones
+    # For a model that `reads_history`, if these steps are not exactly those of a whole series.
+    whole: "WholeSeries | None" = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WholeSeries:
+    """The inputs of a series from its first step on. Those from `length` on are padding."""
+
+    inputs: Inputs
+    length: Array | np.ndarray
+    # The values that `length` may have, in ascending order.
+    lengths: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
 
 class Units(NamedTuple):

@@ -56,8 +56,8 @@ class Traits(NamedTuple):
     regressors: tuple[str, ...] = ()
     positive_regressors: tuple[str, ...] = ()
     max_steps: int | None = None  # that the model's own arrays cover, if they vary in time
-    # A step's matrices depend on other steps' regressors. These then take no padding, and the
-    # model gets all of a series' regressors, whichever steps `inputs.time` names.
+    # A step's matrices may depend on other steps' inputs. The model then needs those of the whole
+    # series, with no padding: as its inputs, or else as `inputs.whole`.
     reads_history: bool = False
     absorbs_level: bool = False  # Adding a constant to the data leaves the likelihood unchanged.
     has_mean: bool = False  # A parameter can take up a constant in the data.

@@ -55,19 +55,3 @@ def test_mistakes_are_named():
         Walk(-np.ones(()))
     with pytest.raises(TypeError, match=r"dataclass\(frozen=True\) on Plain"):
         Plain() + jssm.Noise()
-
-
-def test_a_block_that_reads_other_steps_is_refused():
-    @dataclasses.dataclass(frozen=True)
-    class Effect(jssm.Component):
-        summed: bool
-        name: str = "effect"
-        states, regressor_names = 1, ("x",)
-
-        def block(self, params, inputs):
-            x = inputs.exog["x"].cumsum() if self.summed else inputs.exog["x"] * inputs.time
-            return jssm.Block([[1]], x[:, None], [[0]])
-
-    assert Effect(False).system(exog={"x": [5, 5]}).design.ravel().tolist() == [5, 10]
-    with pytest.raises(ValueError, match="other steps' regressors"):
-        Effect(True)
