@@ -121,6 +121,8 @@ def read_for(
     needs.check_interventions(model, data)
     model = needs.with_quarterly_columns(needs.with_indicators(model, data), data)
     model.check_data(int(data.lengths.max()), data.columns.exog)
+    if not isinstance(y, Dataset):  # That was checked when it was read.
+        padding.note_filled_regressors(model, data)
     try:
         uneven, weighted = (x is not None for x in data.columns[2:])
         return data, model, model.suited_to(uneven, weighted)

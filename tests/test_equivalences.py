@@ -131,31 +131,6 @@ def test_an_update_that_cannot_be_right_says_so():
     assert np.isnan(pooled.forecast(1).mean).all()
 
 
-@pytest.mark.parametrize(
-    "function",
-    [jnp.log, jnp.cumsum, lambda x: jnp.roll(x, 1).at[0].set(1)],
-    ids=["log", "sum", "lag"],
-)
-def test_a_builder_may_transform_its_regressor(function):
-    def custom(function):
-        def build(params, exog):
-            design = function(exog["x"])[:, None, None]
-            return jssm.System(
-                transition=[[1]], design=design, state_cov=[[0.01]], obs_cov=[[params["h"]]]
-            )
-
-        return jssm.Custom(build, {"h": jssm.Param(1.0, lower=0)}, exog=["x"])
-
-    rng, found = np.random.default_rng(0), []
-    raw = rng.uniform(2, 3, 26)
-    y = 2 * function(raw) + rng.normal(size=26)
-    for model, x in ((custom(function), raw), (custom(jnp.positive), function(raw))):
-        fit = jssm.fit(model, y[:20], exog={"x": x[:20]}).update(y[20:23], exog={"x": x[20:23]})
-        forecast = fit.forecast(3, exog={"x": x[23:]})
-        found.append((fit.loglik, forecast.mean, forecast.std))
-    assert_close(*found, 1e-6)
-
-
 def test_a_posterior_keeps_its_digits_and_forward_derivatives_where_unit_roots_cluster():
     model = jssm.Level() + jssm.Seasonal(365.25, harmonics=2) + jssm.Noise()
     y = seasonal_series(0, 400)

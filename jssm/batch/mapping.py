@@ -79,6 +79,8 @@ class Mapper(NamedTuple):
         size, varying = traits.states + traits.outputs, later.columns.times is not None
         ahead = 4 * length * (copies * traits.outputs + varying * size**2) + 16 * size**2
         both = joined([history.whole, later]) if traits.reads_history else None
+        if both is not None:
+            padding.note_filled_regressors(self.model, both)
 
         def arguments(rows: np.ndarray, steps: int) -> tuple[PyTree, ...]:
             params, series = (

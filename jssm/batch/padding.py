@@ -9,6 +9,7 @@ import numpy as np
 from jssm import checks
 from jssm.batch import devices
 from jssm.data.dataset import Dataset
+from jssm.data.notes import note
 from jssm.estimation.problem import Series
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Inputs
@@ -60,6 +61,21 @@ def _filled(block: np.ndarray) -> np.ndarray:
         return block
     steps = np.where(missing, missing.argmin(1)[:, None], np.arange(block.shape[1]))
     return np.nan_to_num(np.take_along_axis(block, np.maximum.accumulate(steps, 1), 1), nan=1)
+
+
+def note_filled_regressors(model: Model, data: Dataset) -> None:
+    """Say so if steps that count may read the value that `series` gives a missing regressor."""
+    if not model.traits.reads_history:
+        return
+    for name, column in data.columns.exog.items():
+        if count := int(data.total(np.isnan(column)).sum()):
+            note(
+                f"The regressor {name!r} is missing at {count:,} step(s), and the model may read "
+                "it from other steps, as a lag does. Those see the latest known value in its "
+                "place, which biases estimates and forecasts. Fill the gaps, or compute lags "
+                "beforehand."
+            )
+            return
 
 
 def buckets(

@@ -28,6 +28,7 @@ def updated(fit: Fitted, rows: Later) -> Fitted:
     jacobian = fit.jacobian + _jacobian(fit, new)
     if fit.model.family is not None or fit.model.traits.reads_history:
         # New steps can change the earlier ones: their modes, or their matrices.
+        padding.note_filled_regressors(fit.model, new)
         mapper = fit.mapper._replace(history=history)
         ends, loglik = None, mapper.over_past(prediction.loglik, timed=False)
     else:
