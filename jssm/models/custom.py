@@ -16,6 +16,7 @@ from jssm.kalman.engine import FilterState, Observed
 from jssm.kalman.laplace import GaussianForm
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import System, check_sizes, varying
+from jssm.models.fingerprint import fingerprint
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, Start, Traits
 from jssm.models.param import Bounded, Param
@@ -23,6 +24,9 @@ from jssm.models.starts import scattered_shares
 from jssm.models.stepwise import is_stepwise
 from jssm.models.whole_series import at_steps, built_from_whole, check_cover
 from jssm.typing import ArrayLike, PyTree
+
+# The length at which a fingerprint is traced. In a series of one step, all lags would look alike.
+_LONG_SERIES = 10_007
 
 
 def _varying(system: System | NonlinearSystem) -> dict[str, Array]:
@@ -56,6 +60,7 @@ class Custom(ByValue):
     _specs: dict[str, tuple[Param, bool]]
     _exog: tuple[str, ...]
     _traits: Traits
+    _fingerprint: str | None
 
     def __init__(
         self,
@@ -82,6 +87,17 @@ class Custom(ByValue):
         self.__dict__["_traits"] = traits._replace(
             max_steps=min(own, default=None), reads_history=not stepwise
         )
+        self.__dict__["_fingerprint"] = self._traced_fingerprint()
+
+    def _traced_fingerprint(self) -> str | None:
+        """Return a digest of what `build` computes now, with whatever outside values it reads."""
+        for steps in (self.traits.max_steps or _LONG_SERIES, 1):
+            # Arrays of its own may not fit that length. Real mistakes show when it is used.
+            with contextlib.suppress(Exception), jax.enable_x64(True):
+                # JAX reuses its trace of a function that it has met, so this is a new one.
+                trace = jax.make_jaxpr(lambda params, exog: self._all_that_it_builds(params, exog))
+                return fingerprint(trace(*self._argument_shapes(steps)))
+        return None
 
     def _read_off_one_step(self) -> tuple[Traits, set[int]]:
         """Return the model's sizes, and the lengths of the arrays that do not follow regressors.
@@ -146,7 +162,7 @@ class Custom(ByValue):
         return system
 
     def _key(self) -> Hashable:
-        return self._build, tuple(self._specs.items()), self._exog, self.method
+        return self._build, tuple(self._specs.items()), self._exog, self.method, self._fingerprint
 
     def __repr__(self) -> str:
         return f"Custom({getattr(self._build, '__name__', 'function')}, {list(self._specs)})"
