@@ -20,6 +20,7 @@ from jssm.estimation.priors import Prior
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood
+from jssm.kalman.laplace import Mode
 from jssm.kalman.timeline import where_tree
 from jssm.models.factor import DynamicFactor
 from jssm.models.model import Model, Params
@@ -138,7 +139,8 @@ class Point(NamedTuple):
     factor: Array  # the concentrated scale, by which its variances are to be multiplied
     loglik: Array
     sensitivity: Array  # of `loglik` to rounding
-    mode: Array | None  # of the log means of counts, where the next point's search begins
+    collinear: Array  # whether some output is all but fixed by the others
+    mode: Mode | None  # of a family's signal, where the next point's search begins
 
 
 class MLEState(NamedTuple):
@@ -170,11 +172,10 @@ class MaximumLikelihood(Estimator):
         data = problem.prepare(series)
         status = problem.opening_status(data)
 
-        mode = (
-            series.y.reshape(len(series.y), -1) * jnp.nan
-            if problem.model.family and not problem.pooled
-            else None
-        )
+        mode = None
+        if problem.model.family and not problem.pooled:
+            unknown_signal = series.y.reshape(len(series.y), -1) * jnp.nan
+            mode = Mode(unknown_signal, unknown_signal)
 
         def begin(position: Array) -> Search:
             if series.start is not None:  # A variance of exactly zero has no gradient.
@@ -183,12 +184,8 @@ class MaximumLikelihood(Estimator):
             position *= jnp.where(scaled, lax.rsqrt(self._size(position)), 1)
             state = self.minimiser.init(position, data.observed)
             unknown = jnp.full_like(data.observed, jnp.nan)
-            return Search(
-                status,
-                state.value,
-                jnp.int32(0),
-                MLEState(state, Point(position, unknown, unknown, unknown, mode)),
-            )
+            point = Point(position, unknown, unknown, unknown, jnp.array(True), mode)
+            return Search(status, state.value, jnp.int32(0), MLEState(state, point))
 
         return data, jax.vmap(begin)(problem.starts(series, data))
 
@@ -226,7 +223,8 @@ class MaximumLikelihood(Estimator):
             state.trial, jnp.zeros_like(data.observed)
         )
         value, gradient = lax.optimization_barrier((value, gradient))
-        point = Point(state.trial, result.scale, result.value, sensitivity, result.mode)
+        mode = None if best.mode is None else result.mode
+        point = Point(state.trial, result.scale, result.value, sensitivity, result.collinear, mode)
         state, status, won = self.minimiser.tell(
             state, value, gradient, data.observed, lambda x: objective(x)[0]
         )

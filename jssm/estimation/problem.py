@@ -13,6 +13,7 @@ from jssm import checks
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import engine, loops
 from jssm.kalman.engine import Likelihood, Observed, Terms
+from jssm.kalman.laplace import Mode
 from jssm.kalman.timeline import index_tree
 from jssm.models.constraints import Constraint
 from jssm.models.factor import DynamicFactor
@@ -295,7 +296,7 @@ class Problem:
         concentrate: bool = False,
         added_noise: Array | float = 0.0,
         newton_steps: int = 2,
-        near: Array | None = None,
+        near: Mode | None = None,
     ) -> Likelihood:
         """Return the likelihood.
 
@@ -317,7 +318,8 @@ class Problem:
             def one(series: Series) -> Likelihood:
                 form = self.model.gaussian_form(params, series.y, series.inputs, newton_steps, near)
                 result = engine.likelihood(form.data, scale)
-                mode = None if near is None else form.mode
+                # A pool's groups differ in length, and it asks only if any value is separated.
+                mode = jax.tree.map(jnp.sum, form.mode) if self.pooled else form.mode
                 return result._replace(value=result.value + form.correction, mode=mode)
 
             return self.total(one, data.series)

@@ -8,8 +8,13 @@ and smoothing those is a Newton step towards the mode (Durbin and Koopman 2012, 
 
 A density that is not log-concave has negative w at outliers. Its mode is then found with positive
 weights, and the approximation there takes a constant w, as `Weights` says.
+
+Data are separated if the diffuse states can take the signal to infinity at steps that hold only
+zeros, or only successes, and leave the other steps alone. There is then no mode. Half an
+observation is added for each such direction, which is Firth's (1993) remedy with equal weights.
 """
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,13 +22,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import loops, smoothing
+from jssm.kalman import diffuse, loops, smoothing
 from jssm.kalman.likelihood import likelihood
-from jssm.kalman.linalg import with_derivatives_of
+from jssm.kalman.linalg import diagonal, whiten, with_derivatives_of
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior, start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, Observed, Start, where_tree
+from jssm.kalman.timeline import Matrices, Observed, Start, if_needed, where_tree
 
 Density = Callable[[Array], Array]  # a pytree, from the signal to each value's log-density
 
@@ -33,12 +38,19 @@ _MOST_WEIGHTED_STEPS, _WEIGHTED_PER_NEWTON_STEP = 400, 10
 _LONGEST_MOVE = 3.0
 
 
+class Mode(NamedTuple):
+    """The most likely signal, from which a nearby search can start. NaN stands for unknown."""
+
+    signal: Array  # (time, outputs)
+    leverage: Array  # of each value in the separated directions; all zero if there is none
+
+
 class GaussianForm(NamedTuple):
     """Linear Gaussian observations, and what must be added to their log-likelihood."""
 
     data: Observed
     correction: Array | float = 0.0
-    mode: Array | None = None  # of the signal, from which a nearby search can start
+    mode: Mode | None = None
     effective_samples: Array | None = None  # of an importance sample
 
 
@@ -52,6 +64,17 @@ class Weights(NamedTuple):
     for_likelihood: Array  # that of the normal density with the same peak: exact for slight noise
     for_states: Array  # the Fisher information, which gives the mode's own variance
     y: Array
+
+
+class Extremes(NamedTuple):
+    """The values that are most likely at an infinite signal, and so can be separated."""
+
+    where: Array  # (time, outputs)
+    density: Callable[[Array, Array], Array]  # a pytree, from the leverage and the signal
+
+    def density_at(self, leverage: Array) -> Density:
+        """Return the density of the signal, with all its arrays as leaves for `stop_gradient`."""
+        return jax.tree_util.Partial(operator.call, self.density, leverage)
 
 
 class _Search(NamedTuple):
@@ -130,6 +153,59 @@ def _mode(
     return jnp.where(last.move <= (eps**0.4 if weights is None else 0.01), last.signal, jnp.nan)
 
 
+def _diffuse_effects(first: Start, matrices: Matrices, seen: Array) -> Array:
+    """Return an orthonormal basis of what the diffuse states can add to the observed signal.
+
+    It has a row for each value, and a column of zeros for each direction that no value sees.
+    """
+
+    def advance(loading: Array, varying: dict[str, Array]) -> tuple[Array, tuple[Array, Array]]:
+        now = matrices._replace(**varying)
+        size = jnp.abs(loading) @ first.state_weights
+        return loading @ now.transition.T, (now.design @ loading.T, size)
+
+    effects, sizes = loops.scan(advance, first.mean[1:], matrices.varying(), length=len(seen))[1]
+    columns = jnp.where(seen[..., None], effects, 0).reshape(seen.size, effects.shape[-1])
+    posterior = diffuse.solve(jnp.pad(columns, ((0, 0), (1, 0))), sizes.max(0, initial=0))[0]
+    return columns @ jnp.where(posterior.open, 0, posterior.basis)
+
+
+def _leverage(first: Start, matrices: Matrices, extreme: Array, seen: Array) -> Array:
+    """Return the hat values of the extremes, in the diffuse directions that no other value fixes.
+
+    They add up to the number of those directions. This is least squares: the states get no noise,
+    and the other values all but none. Weights so uneven need an orthonormal basis, or a regressor
+    far from zero would pass for the level.
+    """
+    effects = _diffuse_effects(first, matrices, seen)
+    weight = jnp.where(extreme, 1, jnp.finfo(effects.dtype).eps ** -0.5).astype(effects.dtype)
+    gram = effects.T @ (weight.reshape(-1, 1) * effects)
+    whitener = whiten(gram, diagonal(gram) > 0, jnp.zeros_like(gram[0]))[0]
+    hat = ((effects @ whitener.T) ** 2).sum(1).reshape(seen.shape)
+    leverage = jnp.where(extreme, hat, 0).clip(0, 1)
+    return jnp.where(leverage.sum() > 0.5, leverage, 0)
+
+
+def _separable_mode(
+    first: Start, matrices: Matrices, extremes: Extremes, guess: Mode, seen: Array
+) -> Mode:
+    """Return the mode of the data as they are, or else with what separation adds to them."""
+    unknown = jnp.isnan(guess.leverage).any()
+
+    def attempt(carry: tuple[Mode, Array, Array]) -> tuple[Mode, Array, Array]:
+        (_, leverage), may_add, _ = carry
+        density = extremes.density_at(leverage)
+        signal = _mode(first, matrices, density, None, guess.signal, seen)
+        adds = may_add & jnp.isnan(signal).any()
+        leverage = if_needed(
+            adds, lambda: _leverage(first, matrices, extremes.where, seen), leverage
+        )
+        return Mode(signal, leverage), jnp.array(False), adds & leverage.any()
+
+    begin = guess._replace(leverage=jnp.nan_to_num(guess.leverage)), unknown, jnp.array(True)
+    return loops.while_loop(lambda carry: carry[2], attempt, begin)[0]
+
+
 def _log_weight(density: Density, signal: Array, y: Array, variance: Array) -> Array:
     """Return the log of the true density over that of the Gaussian observations."""
     normal = -(jnp.log(2 * jnp.pi * variance) + (jnp.nan_to_num(y) - signal) ** 2 / variance) / 2
@@ -199,6 +275,8 @@ def approximate(
     samples: int = 0,
     newton_steps: int = 2,
     weights: Weights | None = None,
+    extremes: Extremes | None = None,
+    near: Mode | None = None,
 ) -> GaussianForm:
     """Return the Gaussian model that matches at the mode. Its correction is NaN if there is none.
 
@@ -210,15 +288,27 @@ def approximate(
             likelihood's first derivatives exact, and two the first three. With none the form is for
             the states, and any importance sample corrects their means too.
         weights: for a density that is not log-concave.
+        extremes: for data that can be separated.
+        near: the mode of the same data at other parameters, which then replaces the guess.
     """
     guess = loops.varying_as(lambda: (initial, matrices, density(guess)), guess)
-    seen, guess = ~jnp.isnan(guess), lax.stop_gradient(guess)
+    seen, leverage = ~jnp.isnan(guess), jnp.full_like(guess, jnp.nan)
+    if near is not None:
+        guess = jnp.where(jnp.isnan(near.signal) | ~seen, guess, near.signal)
+        leverage = near.leverage
+    guess = lax.stop_gradient(guess)
     # The start needs only the size of the noise, so it is worked out once for all Newton steps.
     noise = _match(density, jnp.nan_to_num(guess), seen, weights and weights.for_states)[1]
     first = start(
         initial, _with_noise(matrices, noise.min(0, initial=1 if weights is None else jnp.inf))
     )
-    signal = _mode(*lax.stop_gradient((first, matrices, density, weights)), guess, seen)
+    if extremes is None or not len(first.added_variance):
+        signal = _mode(*lax.stop_gradient((first, matrices, density, weights)), guess, seen)
+        leverage = jnp.zeros_like(signal)
+    else:
+        still = lax.stop_gradient((first, matrices, extremes, Mode(guess, leverage)))
+        signal, leverage = _separable_mode(*still, seen)
+        density = extremes.density_at(leverage)
     has_mode, correction = ~jnp.isnan(signal).any(), jnp.zeros((), guess.dtype)
     signal, effective = jnp.where(has_mode, signal, jnp.nan_to_num(guess)), None
 
@@ -261,5 +351,10 @@ def approximate(
             for_states,
             correction + likelihood(data).value - likelihood(for_states).value,
         )
-    correction += jnp.where(has_mode, 0, jnp.nan)
-    return GaussianForm(data, correction, lax.stop_gradient(signal), effective)
+    unless_mode = jnp.where(has_mode, 0, jnp.nan).astype(guess.dtype)
+    correction += unless_mode
+    if newton_steps == 0:  # States that were smoothed about the guess would look sound.
+        data = data._replace(
+            matrices=data.matrices._replace(obs_cov=data.matrices.obs_cov + unless_mode)
+        )
+    return GaussianForm(data, correction, Mode(lax.stop_gradient(signal), leverage), effective)

@@ -28,7 +28,7 @@ class Likelihood(NamedTuple):
     scale: Array
     terms: Terms  # at a scale of 1
     collinear: Array  # whether some output is all but fixed by the others
-    mode: Array | None = None  # of the signal, for observations that are not Gaussian
+    mode: PyTree = None  # a `laplace.Mode`, for observations that are not Gaussian
 
     @classmethod
     def of(

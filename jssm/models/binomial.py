@@ -68,6 +68,12 @@ class Binomial(Family):
         trials = jnp.maximum(params["trials"], y)
         return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
 
+    def extreme_side(self, params: Params, y: Array) -> Array:
+        return jnp.where(y == 0, -1, jnp.where(y == params["trials"], 1, 0))
+
+    def with_added(self, params: Params, y: Array, leverage: Array) -> tuple[Params, Array]:
+        return {"trials": params["trials"] + leverage}, y + leverage / 2
+
     def moments(
         self, params: Values, mean: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

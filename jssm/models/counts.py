@@ -45,6 +45,9 @@ class Counts(Family):
     def guess(self, params: Params, y: Array) -> Array:
         return jnp.log(jnp.abs(y) + 0.5)
 
+    def extreme_side(self, params: Params, y: Array) -> Array:
+        return jnp.where(y == 0, -1, 0)
+
     def moments(
         self, params: Values, mean: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

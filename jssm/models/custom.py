@@ -13,7 +13,7 @@ from jax import Array
 from jssm import checks
 from jssm.kalman import linearisation, users_code
 from jssm.kalman.engine import FilterState, Observed
-from jssm.kalman.laplace import GaussianForm
+from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import System, check_sizes, varying
 from jssm.models.fingerprint import fingerprint
@@ -207,7 +207,7 @@ class Custom(ByValue):
         y: Array,
         inputs: Inputs,
         newton_steps: int = 2,
-        near: Array | None = None,
+        near: Mode | None = None,
     ) -> GaussianForm:
         """For a likelihood, which asks for Newton steps, the filter stops at the last value."""
         if not isinstance(system := self.build(params, inputs), NonlinearSystem):

@@ -73,6 +73,17 @@ class Family(Term):
         """Return the part of it that does not depend on the signal, which the mode search skips."""
         return jnp.zeros_like(y)
 
+    def extreme_side(self, params: Params, y: Array) -> Array | None:
+        """Return -1 or 1 where y is most likely at that infinite signal, and 0 elsewhere.
+
+        None says that no value ever is. No parameter is given.
+        """
+        return None
+
+    def with_added(self, params: Params, y: Array, leverage: Array) -> tuple[Params, Array]:
+        """Return the arguments of `log_density`, with half an event for each unit of leverage."""
+        return params, y + leverage / 2
+
     def weights(self, params: Params) -> tuple[Array, Array] | None:
         """Return what stands for the curvature if that can be negative: see `laplace.Weights`."""
         return None

@@ -1,6 +1,7 @@
 """A Gaussian model of a signal, and a family of observations about it."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
@@ -8,21 +9,25 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jssm import checks
 from jssm.kalman import laplace
-from jssm.kalman.laplace import GaussianForm
+from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.likelihood import METHODS, likelihood
 from jssm.kalman.system import System
-from jssm.kalman.timeline import float_type, kernel, matrices_of
+from jssm.kalman.timeline import float_type, if_needed, kernel, matrices_of
 from jssm.models import sparse_counts
+from jssm.models.component import Sum
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
+from jssm.models.trend import Level
 
 if TYPE_CHECKING:
     from jssm.models.component import Component
     from jssm.models.family import Family
+
+_FREE_MEAN = Level(0, name="free mean")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -121,7 +126,7 @@ class Generalised(Model):
         y: Array,
         inputs: Inputs,
         newton_steps: int = 2,
-        near: Array | None = None,
+        near: Mode | None = None,
     ) -> GaussianForm:
         family, known, y = self.family, self._known(inputs), y.reshape(len(y), -1)
         system, own, guess = (
@@ -136,14 +141,44 @@ class Generalised(Model):
             system.initial,
             matrices_of(system, len(y), y),
             jax.tree_util.Partial(family.log_density, own | known, values),
-            guess if near is None else jnp.where(jnp.isnan(near) | unseen, guess, near),
+            guess,
             family.samples,
             newton_steps,
             weights and laplace.Weights(*weights, values),
+            _extremes(family, own | known, values, ~unseen),
+            self._near(params, y, inputs, near),
         )
         constant = jnp.where(unseen, 0, family.log_constant(own | known, values)).sum()
         constant = jnp.where(self.outside_support(y, inputs), -jnp.inf, constant)
         return form._replace(correction=form.correction + constant)
+
+    def _with_free_mean(self) -> "Generalised | None":
+        """Return the model with a diffuse level for its mean, if that could separate the data.
+
+        There may be a mode at every value of a mean, and yet none that is best.
+        """
+        traits = self.latent.traits
+        has_mean = any(name.endswith(".mean") for name in self.param_names)
+        if not (self.family.is_discrete and self.components and has_mean):
+            return None
+        if traits.absorbs_level or not traits.diffuse_states:
+            return None
+        return Generalised(Sum((*self.components, _FREE_MEAN)), self.family)
+
+    def _near(self, params: Params, y: Array, inputs: Inputs, near: Mode | None) -> Mode | None:
+        """Return `near`, with the leverage of any separation in which the mean takes part."""
+        if (wider := self._with_free_mean()) is None:
+            return near
+        params, y, inputs = lax.stop_gradient((params, y, inputs))
+        params |= _FREE_MEAN.qualified({"var": jnp.zeros((), y.dtype)})
+
+        def find() -> Array:
+            mode = wider.gaussian_form(params, y, inputs, 0).mode
+            assert mode is not None
+            return mode.leverage
+
+        signal, leverage = near or (y * jnp.nan, y * jnp.nan)
+        return Mode(signal, if_needed(jnp.isnan(leverage).any(), find, leverage))
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         family: Any = self.family
@@ -169,6 +204,23 @@ class Generalised(Model):
             for bad in values[self.family.outside(known, values) & np.isfinite(values)][:1]:
                 raise ValueError(f"y must hold {self.family.support.format(bad)}.")
         return _laplace_loglik(self, params, y, inputs, checks.choice("method", method, METHODS))
+
+
+def _extremes(family: "Family", params: Params, y: Array, seen: Array) -> laplace.Extremes | None:
+    side = family.extreme_side(params, y)
+    if side is None:
+        return None
+    side = jnp.where(seen, side, 0)
+    # A series of nothing but zeros, or of nothing but successes, has no part that is identified.
+    has_contrast = jnp.abs(side.sum()) < seen.sum()
+    density = jax.tree_util.Partial(functools.partial(_density_with_added, family), params, y)
+    return laplace.Extremes((side != 0) & has_contrast, density)
+
+
+def _density_with_added(
+    family: "Family", params: Params, y: Array, leverage: Array, signal: Array
+) -> Array:
+    return family.log_density(*family.with_added(params, y, leverage), signal)
 
 
 @kernel("model", "method")

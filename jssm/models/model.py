@@ -12,7 +12,7 @@ from jax import Array
 from jssm import checks
 from jssm.kalman import likelihood
 from jssm.kalman.engine import FilterState
-from jssm.kalman.laplace import GaussianForm
+from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, float_type
@@ -143,7 +143,7 @@ class Model(abc.ABC):
         y: Array,
         inputs: Inputs,
         newton_steps: int = 2,
-        near: Array | None = None,
+        near: Mode | None = None,
     ) -> GaussianForm:
         """Return the data in linear Gaussian form.
 
