@@ -179,8 +179,10 @@ class EM(Estimator):
 
         return EMData(data, counts), jax.vmap(begin)(starts)
 
-    def _evaluate(self, data: Prepared, counts: Params, position: Array) -> tuple[EMPoint, Array]:
-        """Return a point, and whether the noise has collapsed there."""
+    def _evaluate(
+        self, data: Prepared, counts: Params, position: Array
+    ) -> tuple[EMPoint, Likelihood, Array]:
+        """Return a point, its likelihood, and whether the noise has collapsed there."""
         problem = self.problem
         params, to_position = jax.vjp(lambda x: problem.params(x, data), position)
 
@@ -221,15 +223,14 @@ class EM(Estimator):
             & (terms.squares < 2 * terms.observed)
         )
         step = jnp.where(step @ gradient > 0, step, plain)
-        return EMPoint(
-            position, value, gradient, step, sensitivity
-        ), vanished | likelihood.collinear
+        point = EMPoint(position, value, gradient, step, sensitivity)
+        return point, likelihood, vanished | likelihood.collinear
 
     def step(self, prepared: EMData, search: Search) -> Search:
         (data, counts), steps = prepared, search.iterations
         old, trial, learned, handed_over, trace = search.inner
         # Fused into several places, a value can round differently in each.
-        new, collapsed = lax.optimization_barrier(self._evaluate(data, counts, trial))
+        new, likelihood, collapsed = lax.optimization_barrier(self._evaluate(data, counts, trial))
         collapsed &= (steps > 0) & ~(new.loglik < old.loglik) & jnp.isfinite(new.loglik)
         gain, move = new.loglik - old.loglik, trial - old.position
         slope = move @ old.gradient
@@ -278,7 +279,9 @@ class EM(Estimator):
             settled | (stuck & (promise < limits.stuck_promise)) | (accept & (len(move) == 0))
         )
         status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
-        status = jnp.where(collapsed, Status.COLLAPSED, status)
+        status = jnp.where(
+            collapsed, Status.COLLAPSED, self.problem.verdict(status, likelihood, data)
+        )
         status = jnp.where(jnp.isinf(best.loglik), Status.NOT_FINITE, status).astype(jnp.int32)
         trace = jnp.where(jnp.arange(len(trace)) >= steps, best.loglik, trace)
         trial = best.position + jnp.where(accept, onward, move / 2)

@@ -230,7 +230,7 @@ class MaximumLikelihood(Estimator):
         )
         # Innovations no larger than the data's rounding: the likelihood has no maximum.
         exact = scalable & (jnp.abs(result.scale) <= data.resolution**2)
-        status = jnp.where(exact, Status.DEGENERATE, status).astype(jnp.int32)
+        status = jnp.where(exact, Status.DEGENERATE, problem.verdict(status, result, data))
         value = jnp.where(exact, -jnp.inf, state.value)
         return Search(
             status, value, search.iterations, MLEState(state, where_tree(won | exact, point, best))

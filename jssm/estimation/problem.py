@@ -332,6 +332,17 @@ class Problem:
         total = at(params, scale)
         return total._replace(scale=scale, collinear=total.collinear > 0)
 
+    def verdict(self, status: Array, last: Likelihood, data: Prepared) -> Array:
+        """Return a search's status, or why the point at which it came to rest is no maximum."""
+        at_rest = (status == Status.CONVERGED) | (status == Status.STALLED)
+        if last.mode is not None:
+            separated = last.mode.leverage.any()
+            if self.size and not self.pooled:  # A free variance or mean can scale the signal up.
+                series = data.series
+                separated |= self.model.is_separated_by(last.mode.signal, series.y, series.inputs)
+            status = jnp.where(at_rest & separated, Status.SEPARATED, status)
+        return status.astype(jnp.int32)
+
     def least_variance(self, data: Prepared) -> Array:
         """Return the noise of each output below which collapsing it loses half the digits."""
         return float(jnp.finfo(data.observed.dtype).eps) ** 0.5 * data.units.scale**2

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     NOT_MIXED = 12
     NEEDS_REFIT = 13
     DIVERGED = 14
+    SEPARATED = 15
 
     @property
     def label(self) -> str:
@@ -76,8 +77,8 @@ _REASONS = {
         "than trials."
     ),
     Status.NO_MODE: (
-        "The search for the most likely signal failed, as it must where a diffuse level, "
-        "season or regressor sees only zeros, or only successes. Simplify the model, or aggregate."
+        "The search for the most likely signal failed, as it must for a series of only zeros, or "
+        "only successes. Simplify the model, or aggregate."
     ),
     Status.COLLAPSED: (
         "The noise collapsed, so the likelihood has no maximum; the parameters are the last sound "
@@ -91,6 +92,13 @@ _REASONS = {
     Status.DIVERGED: (
         "The nonlinear filter lost the data: it overflowed, or its errors are five times what it "
         "expects. Check the first state, free the noise variances, or try the other method."
+    ),
+    Status.SEPARATED: (
+        "The data are separated: a regressor, a season or a trend sees only zeros, or only "
+        "successes, so its effect has no finite estimate. Half an observation was added for each "
+        "such effect. Forecasts stand, but the size of that effect says little. If instead the "
+        "states part all zeros from all successes, as over long runs of each, the free variances "
+        "are too large and forecast chances too near a half: fix the variances."
     ),
 }
 

@@ -115,6 +115,14 @@ class Generalised(Model):
         y = y.reshape(len(y), -1)
         return (self.family.outside(self._known(inputs), y) & jnp.isfinite(y)).any()
 
+    def is_separated_by(self, signal: Array, y: Array, inputs: Inputs) -> Array:
+        known, y = self._known(inputs), y.reshape(len(y), -1)
+        side = self.family.extreme_side(known, y)
+        if side is None:
+            return jnp.array(False)
+        seen = ~jnp.isnan(self.family.guess(known, y))
+        return (side * (signal - self._log_exposure(inputs)) > 0).all(where=seen)
+
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         guesses = self.latent.starts(y, inputs, units)
         own = {key: p.constraint.starts[0] for key, p in self.family.own_parameters().items()}

@@ -167,6 +167,10 @@ class Model(abc.ABC):
         """Tell whether the model cannot take these values."""
         return jnp.array(False)
 
+    def is_separated_by(self, signal: Array, y: Array, inputs: Inputs) -> Array:
+        """Tell whether every value would be more likely if this signal were scaled up."""
+        return jnp.array(False)
+
     def check_series(self, y: ArrayLike) -> Array | np.ndarray:
         """Return one series as `(time,)` for one output, or `(time, outputs)` for several."""
         y, outputs = checks.real_array("y", y), self.traits.outputs

@@ -13,7 +13,7 @@ from jssm.data.atomic import replacing
 from jssm.models import description
 from jssm.typing import PyTree
 
-VERSION = 3
+VERSION = 4
 _INDEX = "jssm.json"
 # `write` does not compress, so a sound file is as large as its content.
 _MOST_GROWTH = 2**28
