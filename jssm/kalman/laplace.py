@@ -36,6 +36,9 @@ _MOST_STEPS = 80
 # Steps with other weights than the curvature converge only linearly, so more of them are taken.
 _MOST_WEIGHTED_STEPS, _WEIGHTED_PER_NEWTON_STEP = 400, 10
 _LONGEST_MOVE = 3.0
+# As a share of the weight in reweighted least squares. Less makes longer steps. But at a half,
+# slight noise sends the signal as far past a value as it was before it, again and again.
+_LEAST_WEIGHT = 0.75
 
 
 class Mode(NamedTuple):
@@ -94,9 +97,9 @@ def _match(
     )
     if weight is None:
         weight = jnp.maximum(-curvature, jnp.finfo(signal.dtype).eps ** 2)
-    elif isinstance(weight, Weights):  # Half that of reweighted least squares is the least.
+    elif isinstance(weight, Weights):
         error = weight.y - signal
-        weight = jnp.maximum(-curvature, slope / jnp.where(error == 0, 1, error) / 2)
+        weight = jnp.maximum(-curvature, _LEAST_WEIGHT * slope / jnp.where(error == 0, 1, error))
     variance = 1 / jnp.where(seen, weight, 1)
     return jnp.where(seen, signal + slope * variance, jnp.nan), variance
 
