@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks, memory
+from jssm.estimation import noise_floor
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman import loops
@@ -137,18 +138,20 @@ class Estimator(abc.ABC):
 
     def report(self, data: Prepared, search: Search, position: Array, loglik: Array) -> Estimate:
         """Return the estimate at `position`, with what its status implies."""
-        problem, degenerate = self.problem, search.status == Status.DEGENERATE
+        problem, status = self.problem, search.status
         if problem.model.traits.is_nonlinear:
             terms = problem.likelihood(problem.params(position, data), data).terms
             astray = (terms.squares > _ASTRAY * terms.observed) & (data.status == RUNNING)
-            search = search._replace(status=jnp.where(astray, Status.DIVERGED, search.status))
-        failed = jnp.isin(search.status, jnp.array(NO_ESTIMATE))
+            status = jnp.where(astray, Status.DIVERGED, status)
+        status = jnp.where(status == Status.NOT_FINITE, problem.lost_status, status)
+        failed, degenerate = jnp.isin(status, jnp.array(NO_ESTIMATE)), status == Status.DEGENERATE
         # Variances of exactly zero would make the filter deaf to all later data.
         position *= jnp.where(degenerate & problem.variances, data.resolution, 1)
         params = problem.params(position, data)
+        verdict, loglik = _judged(problem, data, params, status, loglik)
+        status = jnp.where(failed | degenerate, status, verdict)
         params |= {name: jnp.where(failed, jnp.nan, params[name]) for name in problem.free}
-        loglik = jnp.where(failed | degenerate, jnp.nan, loglik)
-        status = jnp.where(search.status == Status.NOT_FINITE, problem.lost_status, search.status)
+        loglik = jnp.where(failed | (status == Status.DEGENERATE), jnp.nan, loglik)
         return Estimate(params, loglik, status.astype(jnp.int32), search.iterations)
 
     def given(self, fixed: Iterable[str], penalty: object, shared: tuple[str, ...] = ()) -> Self:
@@ -203,6 +206,19 @@ class Screening(Estimator):
             value = (data.fixed or {}).get(name, unknown if fixed is None else fixed)
             params[name] = jnp.broadcast_to(jnp.asarray(value, unknown.dtype), constraint.shape)
         return Estimate(params, unknown, search.status, search.iterations), jnp.array(True)
+
+
+def _judged(
+    problem: Problem, data: Prepared, params: Params, status: Array, loglik: Array
+) -> tuple[Array, Array]:
+    """Return a search's status and log-likelihood, unless its estimate is no ordinary maximum."""
+    if data.floor is not None:
+        reason = jnp.where(data.floor.of_ties, Status.TIED, Status.DEGENERATE)
+        share = noise_floor.share(problem, params, data)
+        status = jnp.where(share < 1, reason, status)
+        shrank = noise_floor.shrank_onto_ties(problem, params, data, share)
+        status = jnp.where(shrank, Status.COLLAPSED, status)
+    return status, loglik
 
 
 def best_start(value: _Array, status: _Array) -> _Array:

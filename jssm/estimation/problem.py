@@ -10,11 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.estimation import noise_floor
+from jssm.estimation.noise_floor import Floor
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import engine, loops
 from jssm.kalman.engine import Likelihood, Observed, Terms
 from jssm.kalman.laplace import Mode
+from jssm.kalman.linalg import negligible
 from jssm.kalman.timeline import index_tree
+from jssm.models import ties
 from jssm.models.constraints import Constraint
 from jssm.models.factor import DynamicFactor
 from jssm.models.inputs import Inputs, Units
@@ -61,6 +65,7 @@ class Prepared(NamedTuple):
     status: Array  # RUNNING, or why the series cannot be fitted
     fixed: Params | None
     penalty: PyTree
+    floor: Floor | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,6 +134,8 @@ class Problem:
             own = self.total(
                 lambda one: self.model.penalty(params, one.y, one.inputs, one.length), data.series
             )
+        if data.floor is not None:
+            own += ties.penalty(noise_floor.share(self, params, data), data.observed)
         params = loops.varying_as(lambda: data.observed, params)  # as closures were traced
         return sum((term(params) for term in data.penalty or ()), own)
 
@@ -167,6 +174,11 @@ class Problem:
         working = lax.stop_gradient(model.on_state_scale(y, series.inputs))
         largest = _or_one(jnp.abs(working).max(0, where=~jnp.isnan(working), initial=0))
         units = lax.stop_gradient(_measure(series._replace(y=working), largest))
+        if model.family is not None:
+            # The steps of an exact line vary by rounding alone. With no scale to concentrate out,
+            # a search could not get away from that size.
+            is_line = units.scale < negligible(y) * largest
+            units = units._replace(scale=jnp.where(is_line, largest, units.scale))
         if model.traits.absorbs_level:
             y -= first_value(y)
         prepared: Series | Differenced = Series(y, series.length, series.inputs)
@@ -181,6 +193,7 @@ class Problem:
             status=status.astype(jnp.int32),
             fixed=series.fixed,
             penalty=series.penalty,
+            floor=noise_floor.of(self, y, units),
         )
 
     def _prepare_pool(self, series: Series) -> Prepared:
@@ -219,6 +232,8 @@ class Problem:
             status=jnp.where(spare < self.size, Status.TOO_SHORT, status).astype(jnp.int32),
             fixed=series.fixed,
             penalty=series.penalty,
+            floor=each.floor
+            and Floor(jnp.exp(mean(jnp.log(each.floor.variance))), each.floor.of_ties.any()),
         )
 
     def opening_status(self, data: Prepared) -> Array:

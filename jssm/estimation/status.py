@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     NEEDS_REFIT = 13
     DIVERGED = 14
     SEPARATED = 15
+    TIED = 16
 
     @property
     def label(self) -> str:
@@ -99,6 +100,10 @@ _REASONS = {
         "such effect. Forecasts stand, but the size of that effect says little. If instead the "
         "states part all zeros from all successes, as over long runs of each, the free variances "
         "are too large and forecast chances too near a half: fix the variances."
+    ),
+    Status.TIED: (
+        "So many values tie, as in rounded data, that Student's t would shrink onto them. Its "
+        "scale is held at the error of that rounding. Fix var, or use Noise or a family of counts."
     ),
 }
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.models.generalised import Generalised
+from jssm.models.inputs import Units
 from jssm.models.model import Model, Params
 from jssm.models.term import Term
 
@@ -109,6 +110,12 @@ class Family(Term):
 
 class Continuous(Family):
     """A family in which `link(y)` is the signal plus an independent noise."""
+
+    spread_name: ClassVar[str]  # the parameter that is about the variance of that noise
+
+    @abc.abstractmethod
+    def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:
+        """Return two floors under each output's noise: that of floating point, and that of ties."""
 
     def link(self, y: np.ndarray) -> np.ndarray:
         """Return values on the scale of the signal."""

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 
 from jssm.models.constraints import Constraint, Dispersion
 from jssm.models.family import Continuous, Values
+from jssm.models.inputs import Units
 from jssm.models.model import Params
 
 _LEAST_DISPERSION = 1e-10
@@ -44,6 +45,7 @@ class Gamma(Continuous):
     name = "gamma"
     support = "positive values, but has {}"
     has_log_link = True
+    spread_name = "dispersion"
 
     def constraints(self) -> dict[str, Constraint]:
         return {"dispersion": Dispersion(lambda units: 2 * units.scale.mean())}
@@ -53,6 +55,10 @@ class Gamma(Continuous):
 
     def guess(self, params: Params, y: Array) -> Array:
         return jnp.log(jnp.where(y <= 0, 1, y))
+
+    def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:
+        """Its tails are light, so ties alone cannot make the dispersion vanish."""
+        return jnp.full_like(y[0], _LEAST_DISPERSION), jnp.zeros_like(y[0])
 
     def log_density(self, params: Params, y: Array, signal: Array) -> Array:
         ratio = jnp.log(y) - signal

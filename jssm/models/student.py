@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jssm.models import ties
 from jssm.models.constraints import Constraint, Dispersion, Share
 from jssm.models.family import Continuous, Values
 from jssm.models.inputs import Units
@@ -39,13 +40,6 @@ class _SquaredScale(Dispersion):
         return None if value > 0 else "must be positive"
 
 
-def _median(values: Array) -> Array:
-    """Return the median along the first axis, without NaN."""
-    ordered, count = jnp.sort(values, 0), (~jnp.isnan(values)).sum(0, keepdims=True)
-    middle = (jnp.take_along_axis(ordered, k // 2, 0)[0] for k in ((count - 1).clip(0), count))
-    return sum(middle, jnp.zeros((), values.dtype)) / 2
-
-
 @dataclasses.dataclass(frozen=True, repr=False)
 class StudentT(Continuous):
     """Observation noise that is sqrt(var) times Student's t with `df` degrees of freedom.
@@ -71,6 +65,7 @@ class StudentT(Continuous):
     name = "student"
     support = "finite values, but has {}"
     is_additive = True
+    spread_name = "var"
 
     def constraints(self) -> dict[str, Constraint]:
         scale = _SquaredScale(lambda units: units.scale.mean())
@@ -83,12 +78,18 @@ class StudentT(Continuous):
         """Return the running median. The density has a mode near each outlier too."""
         half = _NEIGHBOURS // 2
         padded = jnp.pad(y, ((half, half), (0, 0)), constant_values=jnp.nan)
-        near = _median(jnp.stack([padded[k : k + len(y)] for k in range(_NEIGHBOURS)]))
+        near = ties.median(jnp.stack([padded[k : k + len(y)] for k in range(_NEIGHBOURS)]))
         return jnp.where(jnp.isnan(y), jnp.nan, near)
 
     def on_signal_scale(self, params: Params, y: Array) -> Array:
-        near, usual = self.guess(params, y), _median(jnp.abs(jnp.diff(y, axis=0, prepend=jnp.nan)))
+        near = self.guess(params, y)
+        usual = ties.median(jnp.abs(jnp.diff(y, axis=0, prepend=jnp.nan)))
         return jnp.where(jnp.abs(y - near) > 4 * jnp.where(usual > 0, usual, jnp.inf), near, y)
+
+    def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:
+        eps = float(jnp.finfo(y.dtype).eps)
+        exact = jnp.maximum(eps**0.5 * units.scale, eps**0.75 * jnp.abs(jnp.nan_to_num(y)).max(0))
+        return exact**2, ties.grid_step(y) ** 2 / 12
 
     def log_density(self, params: Params, y: Array, signal: Array) -> Array:
         df = params["df"]
