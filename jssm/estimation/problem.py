@@ -184,7 +184,8 @@ class Problem:
         prepared: Series | Differenced = Series(y, series.length, series.inputs)
         if self.schur:
             assert model.reduced_form is not None
-            prepared = model.reduced_form.prepare(y, series.length, series.inputs)
+            centre = None if model.centring is None else model.centring.in_differences(series.fixed)
+            prepared = model.reduced_form.prepare(y, series.length, series.inputs, centre)
         return Prepared(
             series=prepared,
             observed=jnp.maximum(count, 1).astype(y.dtype),

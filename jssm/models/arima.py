@@ -10,6 +10,7 @@ from jax import Array
 from jssm import checks
 from jssm.models.autoregression import ContinuousAR
 from jssm.models.block import Block
+from jssm.models.centring import Mean
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Numeric, Real, Variance
 from jssm.models.inputs import Inputs, Units
@@ -49,7 +50,8 @@ class ARIMA(Component):
             `(Q,)`; None to estimate them.
         var, mean: likewise, as numbers. `var` is the variance of w.
         constant: add the parameter `mean`, the mean of the differenced series: a level with no
-            difference, and a drift with one.
+            difference, and a drift with one. Beside regressors it is the intercept, and a fit
+            also holds their `centre` and its `offset`, so that their levels do not matter.
         discretisation: as in `Trend`, for ARIMA((1, 0, 0)) on uneven times.
         name: the prefix of its parameters' names.
 
@@ -114,6 +116,13 @@ class ARIMA(Component):
     @property
     def has_level(self) -> bool:
         return self.diffuse_states > 0
+
+    @property
+    def own_mean(self) -> Mean | None:
+        if not self.constant:
+            return None
+        entry = np.pad(self._differences()[2], (0, self.states - self.diffuse_states))
+        return Mean(tuple(self._difference_lags), entry)
 
     def constraints(self) -> dict[str, Constraint]:
         constraints: dict[str, Constraint] = {

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jssm.models.block import Block
+from jssm.models.centring import Mean
 from jssm.models.component import Component
 from jssm.models.constraints import Constraint, Decay, Real, Variance
 from jssm.models.inputs import Inputs, Units
@@ -37,6 +38,10 @@ class ContinuousAR(Component):
     @property
     def diffuse_states(self) -> int:
         return 0
+
+    @property
+    def own_mean(self) -> Mean | None:
+        return Mean((), np.zeros(1)) if self.constant else None
 
     def constraints(self) -> dict[str, Constraint]:
         mean = Real(np.array(np.nan), lambda u: u.scale, lambda u: u.level)

@@ -17,6 +17,7 @@ from jssm.kalman.linalg import diagonal
 from jssm.kalman.system import System
 from jssm.models import own_block, reduced
 from jssm.models.block import Block, dtype_of, join
+from jssm.models.centring import Centring, Mean
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
 from jssm.models.reduced import ReducedForm, Shock, UnitRoots
@@ -46,7 +47,12 @@ class Additive(Model):
         return Sum(self.components + other.components)
 
     def parameters(self) -> dict[str, Parameter]:
-        return {n: p for c in self.components for n, p in c.qualified(c.own_parameters()).items()}
+        own = {n: p for c in self.components for n, p in c.qualified(c.own_parameters()).items()}
+        return own if self.centring is None else own | self.centring.parameters()
+
+    @property
+    def centring(self) -> Centring | None:
+        return _centring(self)
 
     @property
     def can_collapse(self) -> bool:
@@ -58,7 +64,8 @@ class Additive(Model):
 
     def build(self, params: Params, inputs: Inputs) -> System:
         diffuse = [part.diffuse_states for part in self.components]
-        return join(self._blocks(params, inputs), diffuse, dtype_of(params, inputs))
+        system = join(self._blocks(params, inputs), diffuse, dtype_of(params, inputs))
+        return system if self.centring is None else self.centring.applied(system, params)
 
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
         signals = {}
@@ -66,6 +73,8 @@ class Additive(Model):
             design = jnp.asarray(block.design) @ np.eye(
                 part.states, max(self.traits.states, 1), k=first
             )
+            if self.centring is not None and part == self.centring.owner:
+                design += self.centring.design(params)
             intercept, obs_var = jnp.asarray(block.obs_intercept), jnp.asarray(block.obs_var)
             signals[part.name] = Signal(
                 design[..., None, :], intercept[..., None], obs_var[..., None, None]
@@ -115,16 +124,24 @@ class Additive(Model):
 
     @property
     def reduced_form(self) -> ReducedForm | None:
-        return _reduce(self.components)
+        return _reduce(self)
+
+
+@functools.lru_cache(maxsize=256)
+def _centring(model: Additive) -> Centring | None:
+    return Centring.of(placed(model))
 
 
 def _own_params(model: Additive, params: Params) -> dict[str, Params]:
     """Return each component's share of the parameters, by the component's name."""
+    if model.centring is not None:
+        params = model.centring.at_centre(params)
     return {part.name: part.own_params(params) for part in model.components}
 
 
 @functools.lru_cache(maxsize=256)
-def _reduce(parts: tuple["Component", ...]) -> ReducedForm | None:
+def _reduce(model: Additive) -> ReducedForm | None:
+    parts = model.components
     roots = [part.unit_roots() for part in parts]
     known = [part for part in roots if part is not None]
     if len(known) < len(roots) or all(part.coefficient_names for part in parts):
@@ -133,7 +150,7 @@ def _reduce(parts: tuple["Component", ...]) -> ReducedForm | None:
         return None
     return reduced.reduce(
         known,
-        lambda params: [part.shocks(part.own_params(params)) for part in parts],
+        lambda params: [part.shocks(_own_params(model, params)[part.name]) for part in parts],
         lambda inputs: [x for part in parts for x in part.regressor_columns(inputs)],
     )
 
@@ -258,6 +275,11 @@ class Component(Term, Additive):
     def has_level(self) -> bool:
         """Whether a diffuse state can take up any constant in the data."""
         return False
+
+    @property
+    def own_mean(self) -> Mean | None:
+        """How its parameter `mean` acts, if it has one beside which regressors are centred."""
+        return None
 
     @property
     def regressor_names(self) -> tuple[str, ...]:

@@ -24,6 +24,7 @@ from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
 from jssm.models.trend import Level
 
 if TYPE_CHECKING:
+    from jssm.models.centring import Centring
     from jssm.models.component import Component
     from jssm.models.family import Family
 
@@ -51,6 +52,10 @@ class Generalised(Model):
     @property
     def components(self) -> tuple["Component", ...]:
         return self.latent.components
+
+    @property
+    def centring(self) -> "Centring | None":
+        return self.latent.centring
 
     @property
     def traits(self) -> Traits:

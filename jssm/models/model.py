@@ -23,6 +23,7 @@ from jssm.models.reduced import ReducedForm
 from jssm.typing import ArrayLike, DTypeLike, Table
 
 if TYPE_CHECKING:
+    from jssm.models.centring import Centring
     from jssm.models.component import Component
     from jssm.models.family import Family
 
@@ -263,6 +264,11 @@ class Model(abc.ABC):
     def components(self) -> tuple["Component", ...]:
         """The components, if it has any. Each state of theirs is repeated for each output."""
         return ()
+
+    @property
+    def centring(self) -> "Centring | None":
+        """How regressors are centred, if they stand beside a mean that is a parameter."""
+        return None
 
     def suited_to(self, uneven: bool, weighted: bool) -> "Model":
         """Return the model for uneven times or known error variances, or say why there is none."""

@@ -94,8 +94,13 @@ class ReducedForm:
         """How many values differencing uses up."""
         return sum(len(polynomial) - 1 for polynomial in self.polynomials)
 
-    def prepare(self, y: Array, length: Array, inputs: Inputs) -> Differenced:
-        """Difference a series of `length` steps, none of which is missing."""
+    def prepare(
+        self, y: Array, length: Array, inputs: Inputs, centre: Array | float | None = None
+    ) -> Differenced:
+        """Difference a series of `length` steps, none of which is missing.
+
+        `centre` is taken off the differenced regressors.
+        """
         inside = jnp.arange(len(y)) < length
         raw = jnp.column_stack([jnp.nan_to_num(y), *self.regressors(inputs)])
         columns = jnp.where(inside[:, None], raw, 0)
@@ -103,6 +108,8 @@ class ReducedForm:
         polynomial, steps = multiply(*self.polynomials), len(y) - self.order
         lags = np.flatnonzero(polynomial)
         parts = [float(polynomial[k]) * columns[self.order - k :][:steps] for k in lags]
+        if centre is not None:
+            parts.append(-jnp.pad(centre * jnp.ones_like(scale), (1, 0)))
         columns = jnp.where(inside[self.order :, None], sum(parts), 0)
         posterior, row_terms = diffuse.solve(columns, scale)
         white = columns[:, 1:] @ jnp.where(posterior.open, 0, posterior.basis)

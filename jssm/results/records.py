@@ -111,6 +111,10 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
         **record["estimate"] | {"status": status, "by_schur": np.zeros(len(status), bool)}
     )
     first, parameters = history.pieces[0], model.parameters()
+    if model.centring is not None:  # A file that has no centre was fitted without one.
+        for name, (constraint, _) in model.centring.parameters().items():
+            zeros = np.zeros((len(status), *constraint.shape), record["dtype"])
+            estimate.params.setdefault(name, zeros)
     expected = parameters.keys(), model.traits.outputs, set(model.traits.regressors)
     if (estimate.params.keys(), first.outputs, first.columns.exog.keys()) != expected:
         raise (ValueError if given is None else description.ModelNeededError)(
