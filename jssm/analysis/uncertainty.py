@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jssm.estimation import intercept
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal, negligible, symmetric, triangle, whiten
@@ -88,7 +89,9 @@ def profile(
     problem: Problem, point: tuple[Params, Units | None], series: Series, kind: str = "hessian"
 ) -> Profile:
     """Return a series' `Profile`, at its estimates and in the units of the pool."""
-    (params, units), data, size = point, problem.prepare(series), problem.size
+    (params, units), size = point, problem.size
+    data = problem.prepare(intercept.as_fitted(problem.model, series, params))
+    centring = intercept.centring_of(problem, series)
     pool = data._replace(units=units or data.units)
     position = jnp.append(problem.position(params, data), problem.pool.position(params, pool))
     margins = _margins(problem, position[:size])
@@ -99,12 +102,16 @@ def profile(
         own = problem.params(position[:size], data)
         return own | {name: c.constrain(part, pool.units) for name, c, part in shared}
 
+    def reported(position: Array) -> Params:
+        params = natural(position)
+        return params if centring is None else intercept.reported(problem.model, params, series)
+
     def loglik(position: Array) -> Array:
         params = natural(position)
         return problem.likelihood(params, data).value - problem.penalty(params, data)
 
     def change(direction: Array) -> Params:
-        return jax.jvp(natural, (position,), (direction,))[1]
+        return jax.jvp(reported, (position,), (direction,))[1]
 
     eye = jnp.eye(len(position), dtype=position.dtype)
     if kind != "hessian":
@@ -116,7 +123,10 @@ def profile(
         root = triangle(scores.T) @ root.T @ root
     changes = jax.vmap(change)(root @ eye[:size])
     flags = {name: constraint.affected(part) for name, constraint, part in problem.split(edge)}
-    errors = {name: _error((changes[name] ** 2).sum(0), definite & ~flags[name]) for name in flags}
+    variances = {name: (changes[name] ** 2).sum(0) for name in flags}
+    if centring is not None:  # The intercept has the coefficients' own error too.
+        variances[centring.mean] += intercept.effect_of_centre(problem.model, params, series)[1]
+    errors = {name: _error(variances[name], definite & ~flags[name]) for name in flags}
     following = eye[size:] - information[size:, :size] @ root.T @ root @ eye[:size]
     slopes, shared = jax.vmap(change)(following), following @ information[:, size:]
     changes = jax.tree.map(lambda x: jnp.where(definite, x, jnp.nan), changes)

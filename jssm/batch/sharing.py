@@ -16,6 +16,7 @@ from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
 from jssm.data.dataset import Dataset
+from jssm.estimation import intercept
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem, Series
@@ -118,7 +119,7 @@ def _begin(outer: Problem, sample: Series) -> tuple[Units, Array]:
 
 
 def _objective(problem: Problem, params: Params, series: Series) -> tuple[Array, Params]:
-    data = problem.prepare(series)
+    data = problem.prepare(intercept.as_fitted(problem.model, series, params))
 
     def objective(held: Params) -> Array:
         loglik = problem.likelihood(params | held, data, newton_steps=1).value

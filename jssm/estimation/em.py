@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jssm import checks
@@ -20,6 +21,7 @@ from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import loops
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
@@ -98,9 +100,12 @@ def em_step(
         {'level.var': 1.08, 'noise.var': 0.9}
     """
     model, series = one_series(model, y, exog, times, relative_var, params)
-    return estimate(
-        EM(Problem(model), 40, accelerate=False, then_gradient=False, once=True), series
-    ).params
+    estimator = EM(Problem(model), 40, accelerate=False, then_gradient=False, once=True)
+    if model.centring is not None:  # The likelihood that must not fall is that at these values.
+        known, given = model.centring.parameters().items(), series.start or {}
+        held = {name: given.get(name, np.zeros(p.constraint.shape)) for name, p in known}
+        return estimate(*with_objective(estimator, series, held, None, None)).params
+    return estimate(estimator, loops.varying_alike(series)).params
 
 
 def expectation_maximisation(
@@ -162,8 +167,7 @@ class EM(Estimator):
 
     def init(self, series: Series) -> tuple[EMData, Search]:
         problem = self.problem
-        data = problem.prepare(series)
-        starts = problem.starts(series, data)
+        series, data, starts = self.opening(series)
         params = problem.params(starts[0], data)
         counts = problem.total(
             lambda one: m_step.disturbance_counts(problem, params, one),

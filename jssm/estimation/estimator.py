@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks, memory
-from jssm.estimation import noise_floor
+from jssm.estimation import intercept, noise_floor
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman import loops
@@ -136,6 +136,16 @@ class Estimator(abc.ABC):
     def finish(self, data: PyTree, search: Search) -> tuple[Estimate, Array]:
         """Return the estimate, and whether the likelihood was accurate enough to trust it."""
 
+    def opening(self, series: Series) -> tuple[Series, Prepared, Array]:
+        """Return a series in the form in which a search takes it, and the search's starts.
+
+        `report` takes the estimate back to the series' own form.
+        """
+        problem = self.problem
+        series, data = intercept.prepared(problem, series)
+        starts = problem.starts(series, data)
+        return series, data, starts
+
     def report(self, data: Prepared, search: Search, position: Array, loglik: Array) -> Estimate:
         """Return the estimate at `position`, with what its status implies."""
         problem, status = self.problem, search.status
@@ -150,6 +160,8 @@ class Estimator(abc.ABC):
         params = problem.params(position, data)
         verdict, loglik = _judged(problem, data, params, status, loglik)
         status = jnp.where(failed | degenerate, status, verdict)
+        if data.centred is not None:
+            params = intercept.reported(problem.model, params, data.centred)
         params |= {name: jnp.where(failed, jnp.nan, params[name]) for name in problem.free}
         loglik = jnp.where(failed | (status == Status.DEGENERATE), jnp.nan, loglik)
         return Estimate(params, loglik, status.astype(jnp.int32), search.iterations)

@@ -73,7 +73,7 @@ class FactorSearch(Estimator):
 
     def init(self, series: Series) -> tuple[Prepared, Search]:
         """Take a few steps from each start, and keep only the one that is then the best."""
-        problem, data = self.problem, self.problem.prepare(series)
+        problem, (series, data, starts) = self.problem, self.opening(series)
 
         def begin(free: Array) -> Search:
             parts = problem.params(free, data)
@@ -86,7 +86,7 @@ class FactorSearch(Estimator):
             search = Search(data.status, state.value, jnp.int32(0), state)
             return search if series.start is not None else self.advance(data, search, _TRIAL_STEPS)
 
-        searches = jax.lax.map(begin, problem.starts(series, data))
+        searches = jax.lax.map(begin, starts)
         return data, index_tree(searches, best_start(searches.value, searches.status)[None])
 
     def _units(self, data: Prepared) -> Array:

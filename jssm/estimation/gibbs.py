@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
-from jssm.estimation import conjugate, convergence
+from jssm.estimation import conjugate, convergence, intercept
 from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
 from jssm.estimation.posterior import Posterior
@@ -25,7 +25,7 @@ from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
 from jssm.kalman.linalg import psd_factor
 from jssm.kalman.timeline import where_tree
-from jssm.models.model import Model
+from jssm.models.model import Model, Params
 from jssm.typing import ArrayLike, Table
 
 _FEW_PARAMETERS = 8
@@ -135,7 +135,11 @@ class Gibbs(Estimator):
         return self.chains * (self.warmup + self.draws) * (2 + self.problem.size)
 
     def init(self, series: Series) -> tuple[GibbsData, Search]:
-        data = self.problem.prepare(series)
+        centring = self.problem.model.centring
+        if centring is not None and centring.mean in dict(self.priors):
+            data = self.problem.prepare(series)
+        else:
+            series, data = intercept.prepared(self.problem, series)
         starts = self.problem.starts(series, data)[: self.problem.model.traits.sampler_starts]
         positions = jnp.full((1, self.chains, self.draws, self.problem.size), jnp.nan, starts.dtype)
         search = Search(
@@ -215,14 +219,33 @@ class Gibbs(Estimator):
         positions = jax.vmap(run)(keys, starts[np.arange(self.chains) % len(starts)])
         return search._replace(status=jnp.int32(Status.CONVERGED), inner=positions)
 
+    def _intercepts(self, draws: Params, series: Series) -> Params:
+        """Return draws of the intercept and the offset, given those of the mean at the centre."""
+        model, centring = self.problem.model, self.problem.model.centring
+        seed = loops.varying_alike(series).seed
+        assert centring is not None and seed is not None
+
+        def effects(params: Params) -> tuple[Array, Array]:
+            return intercept.effect_of_centre(model, params, series)
+
+        mean, variance = jax.vmap(lambda chain: jax.lax.map(effects, chain))(draws)
+        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), self.chains)
+        noise = jnp.sqrt(jnp.nan_to_num(variance).clip(0)) * jax.random.normal(
+            key, mean.shape, mean.dtype
+        )
+        moved = intercept.with_offset(centring, draws, mean + noise)
+        return {name: moved[name] for name in (centring.mean, centring.offset)}
+
     def finish(self, prepared: GibbsData, search: Search) -> tuple[Estimate, Array]:
         data, starts, problem = prepared.data, prepared.starts, self.problem
         target = Posterior.of(problem, data, starts[0], self.priors)
         every = jax.vmap(jax.vmap(target.params))(search.inner)
         draws = {name: every[name] for name in problem.free}
+        if data.centred is not None:
+            draws |= self._intercepts(every, prepared.series)
         rhat, ess, mixed = {}, {}, jnp.array(True)
         for name, constraint in problem.free.items():
-            rhat[name], ess[name] = convergence.diagnose(draws[name])
+            rhat[name], ess[name] = convergence.diagnose(every[name])
             mixed &= jnp.where(entries(constraint), rhat[name] < _HIGHEST_RHAT, True).all()
         status = jnp.where(
             jnp.isfinite(search.inner).all(),

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jssm.estimation import intercept
 from jssm.estimation.estimator import Estimate, Estimator, estimate
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, precise, symmetric, whiten
 from jssm.kalman.timeline import kernel
+from jssm.models.model import Params
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -63,12 +65,23 @@ def _slopes(
     """Return the derivative of each parameter, and of the log-likelihood, in each moving leaf."""
     leaves, structure = jax.tree.flatten(series)
     inputs = [jnp.asarray(leaves[i]) for i in moving]
-    position = problem.position(fit.params, problem.prepare(series))
+    centring = intercept.centring_of(problem, series)
+    position = intercept.position(problem, fit.params, intercept.prepared(problem, series)[1])
     position = jnp.where(jnp.isinf(position), 30 * jnp.sign(position), position)
 
-    def parts(position: Array, inputs: list[Array]) -> tuple[Array, Array]:
+    def prepared(inputs: list[Array]) -> Prepared:
         given = dict(enumerate(leaves)) | dict(zip(moving, inputs, strict=True))
-        data = problem.prepare(jax.tree.unflatten(structure, list(given.values())))
+        return intercept.prepared(problem, jax.tree.unflatten(structure, list(given.values())))[1]
+
+    def reported(position: Array, inputs: list[Array]) -> Params:
+        data = prepared(inputs)
+        params = problem.params(position, data)
+        if data.centred is None:
+            return params
+        return intercept.reported(problem.model, params, data.centred)
+
+    def parts(position: Array, inputs: list[Array]) -> tuple[Array, Array]:
+        data = prepared(inputs)
         params = problem.params(position, data)
         return problem.likelihood(params, data).value, problem.penalty(params, data)
 
@@ -82,14 +95,18 @@ def _slopes(
     root += jnp.where(jnp.isfinite(hessian).all(), 0, jnp.nan)
     moves = [-jnp.moveaxis(x @ root.T @ root, -1, 0) for x in cross]
     through, direct = jax.grad(lambda *x: parts(*x)[0], (0, 1))(position, inputs)
-    jacobians = jax.jacfwd(problem.params)(position, problem.prepare(series))
+    estimated = {*problem.free, *(centring.parameters() if centring else ())}
     params = {
         name: [
-            jnp.tensordot(jacobian, move if name in problem.free else jnp.zeros_like(move), 1)
+            jnp.tensordot(jacobian, move if name in estimated else jnp.zeros_like(move), 1)
             for move in moves
         ]
-        for name, jacobian in jacobians.items()
+        for name, jacobian in jax.jacfwd(reported)(position, inputs).items()
     }
+    if centring is not None:  # These depend on the data directly too.
+        names = centring.mean, *centring.parameters()
+        own = jax.jacrev(lambda x: {name: reported(position, x)[name] for name in names})(inputs)
+        params |= jax.tree.map(jnp.add, own, {name: params[name] for name in names})
     loglik = [
         own + jnp.tensordot(through, move, 1) for own, move in zip(direct, moves, strict=True)
     ]

@@ -169,7 +169,7 @@ class MaximumLikelihood(Estimator):
 
     def init(self, series: Series) -> tuple[Prepared, Search]:
         problem = self.problem
-        data = problem.prepare(series)
+        series, data, starts = self.opening(series)
         status = problem.opening_status(data)
 
         mode = None
@@ -187,7 +187,7 @@ class MaximumLikelihood(Estimator):
             point = Point(position, unknown, unknown, unknown, jnp.array(True), mode)
             return Search(status, state.value, jnp.int32(0), MLEState(state, point))
 
-        return data, jax.vmap(begin)(problem.starts(series, data))
+        return data, jax.vmap(begin)(starts)
 
     def _size(self, position: Array) -> Array:
         return (self.problem.variances * position**2).sum()

@@ -66,6 +66,7 @@ class Prepared(NamedTuple):
     fixed: Params | None
     penalty: PyTree
     floor: Floor | None = None
+    centred: Series | None = None  # the series itself, if a search centres its regressors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -273,6 +274,9 @@ class Problem:
                 for n, c in self.free.items()
                 if n in given
             }
+            centring = self.model.centring
+            if centring is not None and (mean := centring.mean) in own:  # It may be unknown.
+                own[mean] = jnp.where(jnp.isnan(own[mean]), guesses[0][mean], own[mean])
             guesses = [guesses[0] | own]
         for guess in guesses:
             parts = [
