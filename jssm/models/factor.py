@@ -1,7 +1,7 @@
 """Dynamic factor models."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jssm.models import starts
 from jssm.models.block import block_diagonal
 from jssm.models.constraints import Real, Variance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Start, Traits
+from jssm.models.model import Model, OutputMap, Parameter, Params, Start, Traits
 from jssm.models.polynomials import Stationary
 from jssm.models.vector import companion_form, free_entries, mean_parameter
 
@@ -97,7 +97,13 @@ class DynamicFactor(Model):
         states = self.factors * max(self.lags, self._months) + self.outputs * self.noise_lags
         states += len(self.quarterly) * max(len(_QUARTER) - self.noise_lags, 0)
         return Traits(
-            states, self.outputs, has_mean=self.constant, needs_every_output=True, sampler_starts=2
+            states,
+            self.outputs,
+            has_mean=self.constant,
+            needs_every_output=True,
+            sampler_starts=2,
+            # Zeros above the diagonal favour the first outputs. A large model's search has none.
+            sorts_outputs=self.factors > 1 and not (self.is_large or self.quarterly),
         )
 
     @property
@@ -220,8 +226,16 @@ class DynamicFactor(Model):
         rotation = starts.orthonormal(
             jnp.where(size > 0, top / size, jnp.eye(len(top), dtype=top.dtype)).T
         )
-        ar = rotation.T @ params["factor.ar"] @ rotation
-        return params | {"factor.loadings": loadings @ rotation * self._lower, "factor.ar": ar}
+        rotated = params | {"factor.loadings": loadings @ rotation * self._lower}
+        if "factor.ar" in params:  # A start may lack it.
+            rotated["factor.ar"] = rotation.T @ params["factor.ar"] @ rotation
+        return rotated
+
+    def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
+        moved = {
+            name: x if name == "factor.ar" else outputs.matrix @ x for name, x in params.items()
+        }
+        return self.with_lower_loadings(moved) if "factor.loadings" in moved else moved
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start from principal components, then with other series in place of the last of them.
@@ -269,7 +283,7 @@ class DynamicFactor(Model):
         return {
             "factor.loadings": loadings[self._lower],
             "factor.ar": ar.ravel(),
-            "noise.var": spread
+            "noise.var": jnp.maximum(spread, 0.3)  # Only a constant output has less.
             * jnp.sqrt(jnp.maximum(noise, 0.1))
             / (1 + 2 * self.is_quarterly).astype(z.dtype),
             "noise.ar": (serial[:, None] * jnp.eye(1, self.noise_lags, dtype=z.dtype)).ravel(),

@@ -68,6 +68,8 @@ class Generalised(Model):
             positive_regressors=positive,
             absorbs_level=latent.absorbs_level and additive,
             has_mean=latent.has_mean and additive,
+            sorts_outputs=False,
+            combines_outputs=False,
         )
 
     @property

@@ -48,6 +48,20 @@ class Signal(NamedTuple):
     obs_cov: Numeric  # (outputs, outputs)
 
 
+class OutputMap(NamedTuple):
+    """The outputs y = matrix @ z + shift that are made of outputs z, which `inverse` reads back."""
+
+    matrix: Array
+    inverse: Array
+    shift: Array
+    input_shifts: dict[str, Array]  # by which some inputs of y exceed those of z
+
+    def inverted(self) -> "OutputMap":
+        """Return the map from y to z."""
+        input_shifts = {name: -x for name, x in self.input_shifts.items()}
+        return OutputMap(self.inverse, self.matrix, -self.inverse @ self.shift, input_shifts)
+
+
 class Traits(NamedTuple):
     """What is known of a model before any data or parameter is."""
 
@@ -64,6 +78,9 @@ class Traits(NamedTuple):
     has_mean: bool = False  # A parameter can take up a constant in the data.
     needs_every_output: bool = False  # Each has parameters of its own, which no other can fix.
     sampler_starts: int | None = None  # how many starts suit a sampler, which cannot discard one
+    # `Model.mapped` takes any order of the outputs; it takes any linear combinations of them too.
+    sorts_outputs: bool = False
+    combines_outputs: bool = False
     is_nonlinear: bool = False  # Its system is a `NonlinearSystem`.
 
 
@@ -285,6 +302,14 @@ class Model(abc.ABC):
         A shortcut that rests on such a constant, as unit roots do on a period, is then not taken.
         """
         return self
+
+    def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
+        """Return what some parameters become under a map of the outputs that `traits` allows."""
+        raise TypeError(f"{self!r} defines no `mapped`, so it must not set sorts_outputs.")
+
+    def lost_invertibility(self, params: Params) -> Array | bool:
+        """Tell whether an estimate lies on the edge of invertibility, where that makes it moot."""
+        return False
 
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
         """Return the parts that add up to the observations."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jssm.models.component import Additive, Component
 from jssm.models.constraints import Numeric, Variance
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
+from jssm.models.model import Model, OutputMap, Parameter, Params, Signal, Start, Traits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,7 +144,17 @@ class Multivariate(Model):
     def traits(self) -> Traits:
         one = self.model.traits
         states, diffuse = self.outputs * one.states, self.outputs * one.diffuse_states
-        return one._replace(states=states, outputs=self.outputs, diffuse_states=diffuse)
+        return one._replace(
+            states=states,
+            outputs=self.outputs,
+            diffuse_states=diffuse,
+            sorts_outputs=True,
+            combines_outputs=self.can_collapse and not self.diagonal,
+        )
+
+    def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
+        matrix = outputs.matrix
+        return {n: matrix @ x @ matrix.T if n in self._variances else x for n, x in params.items()}
 
     @property
     def components(self) -> tuple[Component, ...]:

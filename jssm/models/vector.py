@@ -1,23 +1,25 @@
 """Vector autoregressions, with or without moving averages."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.kalman.linalg import solve
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial, System
 from jssm.models import starts
 from jssm.models.constraints import Numeric, Real
 from jssm.models.covariance import Covariance
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import Model, Parameter, Params, Start, Traits
+from jssm.models.model import Model, OutputMap, Parameter, Params, Start, Traits
 from jssm.models.polynomials import WALL
 
 _CANCELLING = (0.8, -0.5), (-0.6, 0.5)  # an AR and an MA coefficient
+_UNIT_ROOT = 0.999  # the modulus from which an inverse root counts as on the unit circle
 
 
 def free_entries(*shape: int) -> np.ndarray:
@@ -48,6 +50,31 @@ def companion_form(ar: Array, cov: Array) -> System:
 
 def _first_lag(lags: int, coefficients: Array) -> Array:
     return jnp.pad(jnp.diag(coefficients)[None], ((0, lags - 1), (0, 0), (0, 0))).ravel()
+
+
+def _mapped(params: Mapping[str, Array], outputs: OutputMap) -> Params:
+    """Return the parameters of a VAR or a VARMA for other outputs."""
+    matrix, inverse, shift, _ = outputs
+    rules = {
+        "ar": lambda ar: matrix @ ar @ inverse,
+        "ma": lambda ma: matrix @ ma @ inverse,
+        "cov": lambda cov: matrix @ cov @ matrix.T,
+        "mean": lambda mean: matrix @ mean + shift,
+        "effects": lambda effects: matrix @ effects,
+    }
+    return {name: rules[name.partition(".")[2]](value) for name, value in params.items()}
+
+
+def _traits(states: int, outputs: int, constant: bool, inputs: tuple[str, ...] = ()) -> Traits:
+    return Traits(
+        states,
+        outputs,
+        regressors=inputs,
+        has_mean=constant,
+        needs_every_output=True,
+        sorts_outputs=True,
+        combines_outputs=True,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,10 +113,15 @@ class VAR(Model):
 
     @property
     def traits(self) -> Traits:
-        states, inputs = self.outputs * self.lags, tuple(self.inputs)
-        return Traits(
-            states, self.outputs, regressors=inputs, has_mean=self.constant, needs_every_output=True
-        )
+        return _traits(self.outputs * self.lags, self.outputs, self.constant, tuple(self.inputs))
+
+    def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
+        params = _mapped(params, outputs)
+        if outputs.input_shifts and params.keys() >= {"var.ar", "var.effects", "var.mean"}:
+            shifts = jnp.stack([outputs.input_shifts[name] for name in self.inputs])
+            lasting = jnp.eye(self.outputs, dtype=shifts.dtype) - params["var.ar"].sum(0)
+            params["var.mean"] -= solve(lasting, params["var.effects"] @ shifts)
+        return params
 
     def parameters(self) -> dict[str, Parameter]:
         size = self.outputs
@@ -132,15 +164,18 @@ class VAR(Model):
         return [{"var.ar": ar, "var.cov": cov, "var.mean": 0.0, "var.effects": 0.0}]
 
 
+def _is_invertible(ma: Array, radius: float) -> Array:
+    """Tell whether a moving average `(lags, size, size)` has its inverse roots within `radius`."""
+    inverse = companion_form(-ma, jnp.eye(ma.shape[1], dtype=ma.dtype)).transition / radius
+    return jnp.isfinite(stationary_cov(inverse, jnp.eye(len(inverse), dtype=ma.dtype))).all()
+
+
 class _InvertibleMatrices(Real):
     """The coefficients of a vector moving average. As in `AtLags`, the value is NaN outside."""
 
     def constrain(self, free: Array, units: Units) -> Array:
-        scaled = -lax.stop_gradient(free).reshape(self.shape)
-        eye = jnp.eye(self.shape[1], dtype=free.dtype)
-        inverse = companion_form(scaled, eye).transition / WALL
-        inside = jnp.isfinite(stationary_cov(inverse, jnp.eye(len(inverse), dtype=free.dtype)))
-        return super().constrain(free, units) + jnp.where(inside.all(), 0, jnp.nan)
+        inside = _is_invertible(lax.stop_gradient(free).reshape(self.shape), WALL)
+        return super().constrain(free, units) + jnp.where(inside, 0, jnp.nan)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,8 +218,14 @@ class VARMA(Model):
 
     @property
     def traits(self) -> Traits:
-        states = self.outputs * self._blocks
-        return Traits(states, self.outputs, has_mean=self.constant, needs_every_output=True)
+        return _traits(self.outputs * self._blocks, self.outputs, self.constant)
+
+    def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
+        return _mapped(params, outputs)
+
+    def lost_invertibility(self, params: Params) -> Array | bool:
+        """An MA root on the unit circle, with an AR root to cancel it, fits any sample's noise."""
+        return all(self.order) and ~_is_invertible(params["varma.ma"], _UNIT_ROOT)
 
     def parameters(self) -> dict[str, Parameter]:
         size, kinds = self.outputs, {"varma.ar": Real, "varma.ma": _InvertibleMatrices}
