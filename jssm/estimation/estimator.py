@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks, memory
-from jssm.estimation import intercept, noise_floor
+from jssm.estimation import arrangement, intercept, noise_floor
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
 from jssm.kalman import loops
@@ -143,8 +143,12 @@ class Estimator(abc.ABC):
         """
         problem = self.problem
         series, data = intercept.prepared(problem, series)
+        if arrangement.can_arrange(problem):
+            series, outputs = arrangement.arranged(problem, series)
+            # The status stands, since a hidden output is not a missing one.
+            data = problem.prepare(series)._replace(status=data.status, outputs=outputs)
         starts = problem.starts(series, data)
-        return series, data, starts
+        return series, arrangement.dithered(problem, data, starts[0]), starts
 
     def report(self, data: Prepared, search: Search, position: Array, loglik: Array) -> Estimate:
         """Return the estimate at `position`, with what its status implies."""
@@ -158,10 +162,14 @@ class Estimator(abc.ABC):
         # Variances of exactly zero would make the filter deaf to all later data.
         position *= jnp.where(degenerate & problem.variances, data.resolution, 1)
         params = problem.params(position, data)
+        if data.dither is not None:
+            params = arrangement.definite(problem, data, params)
         verdict, loglik = _judged(problem, data, params, status, loglik)
         status = jnp.where(failed | degenerate, status, verdict)
         if data.centred is not None:
             params = intercept.reported(problem.model, params, data.centred)
+        if data.outputs is not None:
+            params = problem.model.mapped(params, data.outputs)
         params |= {name: jnp.where(failed, jnp.nan, params[name]) for name in problem.free}
         loglik = jnp.where(failed | (status == Status.DEGENERATE), jnp.nan, loglik)
         return Estimate(params, loglik, status.astype(jnp.int32), search.iterations)
@@ -224,12 +232,23 @@ def _judged(
     problem: Problem, data: Prepared, params: Params, status: Array, loglik: Array
 ) -> tuple[Array, Array]:
     """Return a search's status and log-likelihood, unless its estimate is no ordinary maximum."""
+    if not problem.held:  # A held root is the user's choice.
+        at_rest = (status == Status.CONVERGED) | (status == Status.STALLED)
+        lost = at_rest & problem.model.lost_invertibility(params)
+        status = jnp.where(lost, Status.NOT_INVERTIBLE, status)
     if data.floor is not None:
         reason = jnp.where(data.floor.of_ties, Status.TIED, Status.DEGENERATE)
         share = noise_floor.share(problem, params, data)
         status = jnp.where(share < 1, reason, status)
         shrank = noise_floor.shrank_onto_ties(problem, params, data, share)
         status = jnp.where(shrank, Status.COLLAPSED, status)
+    if data.outputs is not None:
+        hidden = ~data.outputs.inverse.any(1).all()
+        status = jnp.where(hidden, Status.COLLAPSED, status)
+        loglik = jnp.where(hidden, jnp.nan, loglik)
+    if data.dither is not None:
+        loglik, collapsed = arrangement.without_dither(problem, data, params, loglik)
+        status = jnp.where(collapsed, Status.COLLAPSED, status)
     return status, loglik
 
 

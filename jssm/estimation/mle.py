@@ -231,6 +231,14 @@ class MaximumLikelihood(Estimator):
         # Innovations no larger than the data's rounding: the likelihood has no maximum.
         exact = scalable & (jnp.abs(result.scale) <= data.resolution**2)
         status = jnp.where(exact, Status.DEGENERATE, problem.verdict(status, result, data))
+        if problem.model.traits.outputs > 1:
+            # Past this point the likelihood rests on rounding. Outputs that are collinear from
+            # the start are so by the model's design.
+            collapsed = won & result.collinear & ~best.collinear & ~exact
+            status, won = (
+                jnp.where(collapsed, jnp.int32(Status.COLLAPSED), status),
+                won & ~collapsed,
+            )
         value = jnp.where(exact, -jnp.inf, state.value)
         return Search(
             status, value, search.iterations, MLEState(state, where_tree(won | exact, point, best))

@@ -22,7 +22,7 @@ from jssm.models import ties
 from jssm.models.constraints import Constraint
 from jssm.models.factor import DynamicFactor
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Params
+from jssm.models.model import Model, OutputMap, Params
 from jssm.models.reduced import Differenced
 from jssm.typing import PyTree, Tree
 
@@ -66,7 +66,9 @@ class Prepared(NamedTuple):
     fixed: Params | None
     penalty: PyTree
     floor: Floor | None = None
+    outputs: OutputMap | None = None  # to the user's, if a search takes them in another form
     centred: Series | None = None  # the series itself, if a search centres its regressors
+    dither: Array | None = None  # the size of what a search added to each output
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     DIVERGED = 14
     SEPARATED = 15
     TIED = 16
+    NOT_INVERTIBLE = 17
 
     @property
     def label(self) -> str:
@@ -82,8 +83,11 @@ _REASONS = {
         "only successes. Simplify the model, or aggregate."
     ),
     Status.COLLAPSED: (
-        "The noise collapsed, so the likelihood has no maximum; the parameters are the last sound "
-        "ones. Drop outputs that repeat others, or fix their noise variances."
+        "The noise collapsed, as where an output repeats others, so the likelihood has no maximum. "
+        "The parameters are those of the other outputs, carried over to it, or else the last sound "
+        "ones. Drop outputs that repeat others, or fix their noise variances. Under StudentT, the "
+        "scale shrank onto values that the model all but fits, and is nothing beside the errors of "
+        "the rest. Unless those are gross outliers, intervals are too narrow: fix var or use Noise."
     ),
     Status.NOT_MIXED: "The chains disagree: an R-hat is above 1.05. Raise warmup and draws.",
     Status.NEEDS_REFIT: (
@@ -104,6 +108,11 @@ _REASONS = {
     Status.TIED: (
         "So many values tie, as in rounded data, that Student's t would shrink onto them. Its "
         "scale is held at the error of that rounding. Fix var, or use Noise or a family of counts."
+    ),
+    Status.NOT_INVERTIBLE: (
+        "The search ended with a moving-average root on the unit circle, where a VARMA whose roots "
+        "nearly cancel has many peaks. The parameters are those of the best one found. Lower the "
+        "orders, or difference the data less."
     ),
 }
 
