@@ -16,6 +16,7 @@ from jssm.data import reading
 from jssm.data.dataset import Dataset
 from jssm.data.reading import Extras
 from jssm.data.roles import Roles
+from jssm.estimation import given
 from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import Estimator, checked_model
 from jssm.estimation.gibbs import sampler
@@ -135,17 +136,19 @@ def read_for(
 
 
 def _estimator(
-    model: Model, method: str, given: dict[str, Any], count: int, settings: Settings
+    model: Model, method: str, asked: dict[str, Any], count: int, settings: Settings
 ) -> tuple[Estimator, Options, int | None]:
     """Split a method's options among the estimator, the `count` series, and any minibatches."""
     build, defaults = _METHODS[checks.choice("method", method, _METHODS)]
-    for name in given.keys() - defaults.keys():
+    for name in asked.keys() - defaults.keys():
         raise TypeError(f"method={method!r} takes the options {list(defaults)}, but not {name!r}.")
-    options, seed, penalty = defaults | given, None, None
+    options, seed, penalty = defaults | asked, None, None
     start, fixed = (
-        padding.per_series(model, options.pop(k, None), count) for k in ("start", "fixed")
+        given.for_each(k, model, options.pop(k, None), count) for k in ("start", "fixed")
     )
-    batch_size = options.pop("batch_size", None)
+    batch_size, priors = options.pop("batch_size", None), options.get("priors")
+    if isinstance(options.get("pooled"), int | np.bool_):
+        options["pooled"] = bool(options["pooled"])
     shared: tuple[str, ...] = ()
     if method == "gibbs":
         seed = padding.seeds(options.pop("seed"), np.arange(count), 1)[:, 0]
@@ -159,6 +162,7 @@ def _estimator(
         with jax.enable_x64(True):
             terms = objective(model, options.pop("priors"), options.pop("penalty"), settings.dtype)
         penalty = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), terms)
+    given.refuse_idle(model, fixed, start, priors)
     estimator = build(model, **options).given(fixed or (), penalty, shared)
     return estimator, Options(start, seed, fixed, penalty), batch_size
 

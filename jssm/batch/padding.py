@@ -1,6 +1,6 @@
 """A dataset as the kernels take it: series padded to a few lengths, each with its own options."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jssm.estimation.problem import Series
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Inputs
 from jssm.models.model import Model
-from jssm.typing import ArrayLike, PyTree, Seed
+from jssm.typing import PyTree, Seed
 
 Values = dict[str, np.ndarray]  # of parameters by name, with a series axis
 
@@ -125,25 +125,6 @@ def padded_length(needed: np.ndarray) -> np.ndarray:
     octave = 2 ** np.ceil(np.log2(np.maximum(needed, 1))).astype(int)
     grain = np.where(octave > 1024, octave // 8, octave)
     return -(-np.maximum(needed, 1) // grain) * grain
-
-
-def per_series(model: Model, values: Mapping[str, ArrayLike] | None, count: int) -> Values | None:
-    """Return values of parameters, shared or given for each series, with a series axis."""
-    if values is None:
-        return None
-    arrays = {}
-    for name, value in values.items():
-        constraint = model.parameter(name).constraint
-        array = np.asarray(checks.real_array(name, value), float)
-        if array.shape != (count, *constraint.shape):
-            array = np.asarray(constraint.check(name, array))
-        else:
-            # NaN is what a failed fit leaves, and gives only its own series a status.
-            for row in np.flatnonzero(np.isfinite(array).reshape(count, -1).all(1)):
-                if fault := constraint.fault(array[row]):
-                    raise ValueError(f"{name} {fault}, got {array[row]} for series {row}.")
-        arrays[name] = np.broadcast_to(array, (count, *constraint.shape))
-    return arrays
 
 
 def outside_support(model: Model, data: Dataset) -> np.ndarray:

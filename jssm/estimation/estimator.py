@@ -3,7 +3,12 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import ClassVar, NamedTuple, Self, TypeVar
+from typing import (
+    ClassVar,
+    NamedTuple,
+    Self,
+    TypeVar,
+)
 
 import jax
 import jax.numpy as jnp
@@ -282,6 +287,11 @@ def one_series(
 ) -> tuple[Model, Series]:
     """Check the arguments of a pure estimator."""
     suited = checked_model(model).suited_to(times is not None, relative_var is not None)
+    if pooled not in (True, False, None):
+        raise TypeError(
+            f"pooled must be True or False here, got {pooled!r}. To share only some "
+            "parameters, use jssm.fit."
+        )
     values = checks.real_array("y", y)
     given_start = None if start is None else suited.check_params(start)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.estimation import given
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
 from jssm.estimation.factors import FactorSearch
@@ -101,7 +102,8 @@ def mle(
         >>> print(estimate.converged, round(float(estimate.params["level.var"]), 1))
         True 1.7
     """
-    model, series = one_series(model, y, exog, times, relative_var, start, pooled)
+    model, series = one_series(model, y, exog, times, relative_var, pooled=pooled)
+    series = series._replace(start=given.for_one("start", model, start))
     estimator = maximum_likelihood(model, optimizer, max_iterations, pooled)
     return optimum(*with_objective(estimator, series, fixed, priors, penalty))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jssm.estimation import given
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.priors import Prior, checked, log_density
 from jssm.estimation.problem import Problem, Series
@@ -25,8 +26,10 @@ def with_objective(
 ) -> tuple[Estimator, Series]:
     """Return an estimator and a series that carry these arguments of `mle`."""
     model, dtype = estimator.problem.model, series.y.dtype
-    held = {name: jnp.asarray(x, dtype) for name, x in model.check_params(fixed).items()}
+    values = given.for_one("fixed", model, fixed) or {}
+    held = {name: jnp.asarray(x, dtype) for name, x in values.items()}
     terms = objective(model, priors, penalty, dtype)
+    given.refuse_idle(model, held, series.start, priors)
     series = loops.varying_as(lambda: (series, held, terms), series._replace(fixed=held))
     if loops.varies(series.y):  # Under shard_map, a closure holds the types that it was traced at.
         terms = objective(model, priors, penalty, dtype, varying_as=series.y)
@@ -69,6 +72,8 @@ def objective(
     if penalty is not None:
         if not callable(penalty):
             raise TypeError(f"penalty must be a function of the parameters, got {penalty!r}.")
+        if shape := jax.eval_shape(lambda params: jnp.asarray(penalty(params)), shapes).shape:
+            raise ValueError(f"penalty must return one number, but returns the shape {shape}.")
         terms.append(exposed(penalty, shapes))
     return tuple(terms)
 

@@ -79,12 +79,21 @@ def _check_positive(prior: InverseGamma | Normal, *fields: str) -> None:
 
 def checked(problem: Problem, priors: Mapping[str, Prior] | None) -> Priors:
     """Return the user's priors as pairs."""
+    if not isinstance(priors, Mapping | None):
+        raise TypeError(f"priors must be a dict from names to priors, got {priors!r:.60}.")
     for name, prior in (priors or {}).items():
         if problem.model.parameter(name).fixed is not None:
             raise ValueError(f"priors names {name!r}, which is held fixed.")
         if not (isinstance(prior, InverseGamma | Normal) or callable(prior)):
             raise TypeError(
                 f"The prior of {name} must be an InverseGamma, a Normal or a log-density function."
+            )
+        shape = problem.model.parameter(name).constraint.shape
+        sizes = [] if callable(prior) else [np.size(x) for x in vars(prior).values()]
+        if max(sizes, default=1) > math.prod(shape):
+            raise ValueError(
+                f"The prior of {name} holds {max(sizes)} values, but that parameter has the shape "
+                f"{shape}. All series have the same priors."
             )
     return tuple(sorted((priors or {}).items()))
 
