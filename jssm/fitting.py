@@ -82,8 +82,9 @@ def fit(
         progress: whether to show a bar. By default one appears on long work in a terminal.
         executor: a `concurrent.futures` executor, such as Dask's, to fit blocks of series.
         **options: those of the method's own function. `start` and `fixed` may hold a value for
-            each series. `pooled` may name the parameters that all series share, and `batch_size`
-            then begins their search on minibatches. "gibbs" takes `seed`, a number or a key.
+            each series. A series whose start is NaN or leads nowhere gets the usual starts.
+            `pooled` may name the parameters that all series share, and `batch_size` then begins
+            their search on minibatches. "gibbs" takes `seed`, a number or a key.
 
     Returns:
         A `Fit`, which has the estimates and forecasts.

@@ -9,6 +9,7 @@ from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options, Values, outside_support
 from jssm.batch.programs import program
 from jssm.data.dataset import Dataset, similar_lengths
+from jssm.estimation import restart
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status
@@ -36,8 +37,17 @@ def _group(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Se
         lengths = np.unique(np.clip(data.lengths, 2, length))
         each = WholeSeries(pool.inputs, pool.length, tuple(lengths.tolist()))
         pool = pool._replace(inputs=pool.inputs._replace(whole=each))
+    options = options._replace(start=jax.tree.map(_typical, options.start))
     first = index_tree(padding.series(data, np.arange(1), 1, dtype, options), 0)
     return Series._make((*devices.sharded(pool[:3]), *first[3:]))
+
+
+def _typical(starts: np.ndarray) -> np.ndarray:
+    """Return the mean of the series' finite starts, or NaN, with a series axis of length 1."""
+    known = starts[np.isfinite(starts).reshape(len(starts), -1).all(1)]
+    if len(known) == 0:
+        return starts[:1]
+    return known[:1] + (known - known[:1]).mean(0)  # Exact if all are equal.
 
 
 def standard_errors(
@@ -51,7 +61,24 @@ def standard_errors(
 _errors = program(static=1)(uncertainty.standard_errors)
 
 
+review = program(static=1)(restart.review)
+
+
 def _estimate(estimator: Estimator, pool: Series, job: chunks.Job) -> Estimate:
+    """Do as `restart.estimate` does."""
+    first = _search(estimator, pool, job)
+    if pool.start is None:
+        return first
+    value, doubtful = review(estimator.problem, restart.Outcome.of(first), pool)
+    if not doubtful:
+        return first
+    second = _search(estimator, pool._replace(start=None), job)
+    other = review(estimator.problem, restart.Outcome.of(second), pool).value
+    wins = restart.second_wins(np.array([value, other]), np.array([first.status, second.status]))
+    return second if wins else first
+
+
+def _search(estimator: Estimator, pool: Series, job: chunks.Job) -> Estimate:
     """Search a step at a time, so that an interrupted job can stop."""
     data, searches = _init(estimator, pool)
     while (np.asarray(searches.status) == RUNNING).any():

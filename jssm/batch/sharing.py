@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from jssm.analysis import uncertainty
-from jssm.batch import driver, padding, pooling
+from jssm.batch import driver, padding, pooling, warm
 from jssm.batch.chunks import Job
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
 from jssm.data.dataset import Dataset
-from jssm.estimation import intercept
+from jssm.estimation import intercept, restart
 from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem, Series
@@ -37,9 +37,32 @@ def estimate_all(
     """Return the estimates, and the options that hold the shared values fixed.
 
     With `batch_size`, steps on minibatches come first, and passes over all series finish the work.
+    If a search from the user's start for the shared values is in doubt, the usual one replaces it.
     """
+    problem, start = estimator.problem, options.start or {}
+    own = {name: x for name, x in start.items() if name not in problem.shared}
+    shared = {name: x for name, x in start.items() if name in problem.shared}
+    options = options._replace(start=own or None)
+    if shared:
+        sample = _sample(problem.pool, data, job, shared)
+        estimate, held = _search(estimator, data, options, job, batch_size, sample)
+        outcome = index_tree(restart.Outcome.of(estimate), int(estimate.converged.argmax()))
+        if not pooling.review(problem.pool, outcome, sample).doubtful:
+            return estimate, held
+        job.report(-len(data))
+    return _search(estimator, data, options, job, batch_size, _sample(problem.pool, data, job))
+
+
+def _search(
+    estimator: Estimator,
+    data: Dataset,
+    options: Options,
+    job: Job,
+    batch_size: int | None,
+    sample: Series,
+) -> tuple[BatchEstimate, Options]:
     problem, outer, rows = estimator.problem, estimator.problem.pool, np.arange(len(data))
-    units, position = _measure(outer, data, job)
+    units, position = _begin(outer, sample)
     observed, scored = data.total(np.isfinite(data.columns.y)), np.zeros(len(data), bool)
 
     def constrain(position: Array) -> Params:
@@ -49,7 +72,7 @@ def estimate_all(
         values, pull_back = jax.vjp(constrain, position)
         part, own = data.subset(rows), index_tree(options, rows)
         own = own._replace(fixed=(own.fixed or {}) | padding.repeated(values, len(rows)))
-        each = driver.estimate_all(estimator, part, own, job)
+        each = warm.estimate_all(estimator, part, own, job)
         value, slopes = driver.over_forms(
             _objective, problem, part, own, each.by_schur, each.params, job
         )
@@ -94,7 +117,8 @@ def standard_errors(
     problem: Problem, data: Dataset, options: Options, estimate: BatchEstimate, job: Job
 ) -> tuple[Values, Values]:
     """Return standard errors and boundary flags that allow for the shared parameters' error."""
-    units, copies = _measure(problem.pool, data, job)[0], 1 + problem.size + problem.pool.size
+    units = _begin(problem.pool, _sample(problem.pool, data, job))[0]
+    copies = 1 + problem.size + problem.pool.size
     point = estimate.params, padding.repeated(units, len(data))
     each = driver.over_forms(
         uncertainty.profile, problem, data, options, estimate.by_schur, point, job, copies
@@ -106,14 +130,15 @@ def standard_errors(
 _combine = program(static=1)(uncertainty.with_shared_error)
 
 
-def _measure(outer: Problem, data: Dataset, job: Job) -> tuple[Units, Array]:
-    """Return the pool's units, and where the shared parameters start, from a sample of series."""
+def _sample(outer: Problem, data: Dataset, job: Job, start: Values | None = None) -> Series:
+    """Return a pool of some series, spread through the batch."""
     rows = np.arange(0, len(data), -(-len(data) // _SAMPLE))
-    return _begin(outer, pooling.whole(outer.model, data.subset(rows), Options(), job.dtype))
+    return pooling.whole(outer.model, data.subset(rows), Options(start), job.dtype)
 
 
 @program(static=1)
 def _begin(outer: Problem, sample: Series) -> tuple[Units, Array]:
+    """Return the pool's units, and where the shared parameters start."""
     prepared = outer.prepare(sample)
     return prepared.units, outer.starts(sample, prepared)[0]
 

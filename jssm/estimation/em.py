@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
-from jssm.estimation import given, m_step
+from jssm.estimation import given, m_step, restart
 from jssm.estimation.bfgs import TOLERANCE, Tolerances, secant_update, slack, within_trust_region
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
 from jssm.estimation.penalties import with_objective
@@ -70,7 +70,7 @@ def em(
     model, series = one_series(model, y, exog, times, relative_var, pooled=pooled)
     series = series._replace(start=given.for_one("start", model, start))
     estimator = expectation_maximisation(model, accelerate, finish, max_iterations, pooled)
-    return estimate(*with_objective(estimator, series, fixed, None, None))
+    return restart.estimate(*with_objective(estimator, series, fixed, None, None))
 
 
 def em_step(

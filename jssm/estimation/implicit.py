@@ -13,8 +13,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jssm.estimation import intercept
-from jssm.estimation.estimator import Estimate, Estimator, estimate
+from jssm.estimation.estimator import Estimate, Estimator
 from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.restart import estimate
 from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, precise, symmetric, whiten
 from jssm.kalman.timeline import kernel

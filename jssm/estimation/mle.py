@@ -84,7 +84,8 @@ def mle(
         model: what to fit.
         y: `(time,)` or `(time, outputs)`, with NaN for missing values. It sets the dtype.
         exog, times, relative_var: as in `Model.system`.
-        start: values of any parameters, for a single search from there.
+        start: values of any parameters, for a single search from there. The usual starts are
+            searched too if it is NaN, on a boundary or far off, or leads to no interior maximum.
         fixed: values at which to hold any parameters. Unlike a model's own, they may be traced.
         priors: as in `gibbs`, but with no defaults. The result is then the posterior mode.
         penalty: a function of the parameters, which is taken off the log-likelihood.

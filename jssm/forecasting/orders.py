@@ -15,8 +15,9 @@ from jax import Array
 
 from jssm import fitting
 from jssm.batch.chunks import Job, Settings
+from jssm.batch.padding import Options
 from jssm.data.dataset import Columns, Dataset
-from jssm.forecasting import differencing, preparation
+from jssm.forecasting import differencing, preparation, single_start
 from jssm.forecasting.members import Member
 from jssm.forecasting.pool import Pool, last_values
 from jssm.models.arima import ARIMA
@@ -110,15 +111,9 @@ class _Search:
             self.numbers[series],
         )
         start[:, -1] = self.mean[series]
-        fit = fitting.fit(
-            self.model,
-            self.data.subset(series).repacked(),
-            fixed={"arima.present": present},
-            start={"arima.numbers": start * present},
-            max_iterations=_MOST_ITERATIONS,
-            progress=False,
-            executor=self.settings.executor,
-        )
+        options = Options({"arima.numbers": start * present}, fixed={"arima.present": present})
+        data = self.data.subset(series).repacked()
+        fit = single_start.fit(self.model, data, options, self.settings, None, _MOST_ITERATIONS)
         numbers, size, count = (
             fit.params["arima.numbers"] * present,
             present.sum(1) + 1,

@@ -9,8 +9,9 @@ import numpy as np
 from jssm import fitting
 from jssm.analysis.distributions import BoxCox
 from jssm.batch.chunks import Job, Settings
+from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset, similar_lengths
-from jssm.forecasting import candidates, preparation, weighing
+from jssm.forecasting import candidates, preparation, single_start, weighing
 from jssm.forecasting.candidates import Candidate
 from jssm.forecasting.members import Member, name_of
 from jssm.forecasting.preparation import Prepared, Seasons
@@ -187,17 +188,16 @@ class _Block:
                         seen.add(key)
                         yield _Trial(model, transform, data, rows, seasonal)
 
-    def _fitted(self, trial: _Trial, options: dict[str, object]) -> Fit:
+    def _fitted(self, trial: _Trial, is_long: bool) -> Fit:
         names, data = trial.model.traits.regressors, trial.data.subset(trial.rows)
         data = data.with_exog({name: data.columns.exog[name] for name in names}).repacked()
         profiles = {name: x for name, x in data.profiles.items() if name in names}
+        data = dataclasses.replace(data, profiles=profiles, levels=data.levels if names else {})
+        if is_long:  # A long series has a clear peak, which the first start finds.
+            return single_start.fit(trial.model, data, Options(), self.settings, trial.transform)
+        executor = self.settings.executor
         return fitting.fit(
-            trial.model,
-            dataclasses.replace(data, profiles=profiles, levels=data.levels if names else {}),
-            transform=trial.transform,
-            progress=False,
-            executor=self.settings.executor,
-            **options,  # type: ignore[arg-type]
+            trial.model, data, transform=trial.transform, progress=False, executor=executor
         )
 
     def _weigh(self, pool: Iterable[Candidate], by: str) -> None:
@@ -208,8 +208,7 @@ class _Block:
         scores, densities = np.full((len(trials), count), -np.inf), {}
         executor = self.settings.executor
         for i, trial in enumerate(trials):
-            # A long series has a clear peak, which the first start finds.
-            fits.append(fit := self._fitted(trial, {"start": {}} if by == "held out" else {}))
+            fits.append(fit := self._fitted(trial, is_long=by == "held out"))
             reasons = np.where(fit.converged | (fit.status == "degenerate"), "", fit.status)
             if by != "counts" and (trial.transform or fit.history.whole.profiles):
                 explodes = weighing.explodes(fit, self.seasons, executor)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jssm.analysis import compounds, prediction
 from jssm.analysis.distributions import BoxCox, Gaussian
-from jssm.batch import devices, driver, pooling, sharing
+from jssm.batch import devices, driver, pooling, sharing, warm
 from jssm.batch.chunks import Job, Settings
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.mapping import Mapper
@@ -168,8 +168,9 @@ def estimated(
     options: Options,
     settings: Settings,
     batch_size: int | None = None,
+    doubts_start: bool = True,
 ) -> Fitted:
-    """Run an estimator over a dataset."""
+    """Run an estimator over a dataset. If it `doubts_start`, a series may be searched again."""
     (data, transform, jacobian, not_positive), history = rescaled, History.of(rescaled.data)
     estimator = estimator.suited_to(data.values_by_length()).sized(
         len(data), data.lengths.max(), data.observed().max()
@@ -181,7 +182,8 @@ def estimated(
         elif problem.shared:
             estimate, options = sharing.estimate_all(estimator, data, options, job, batch_size)
         else:
-            estimate = driver.estimate_all(estimator, data, options, job)
+            estimate_all = warm.estimate_all if doubts_start else driver.estimate_all
+            estimate = estimate_all(estimator, data, options, job)
     estimate.status[not_positive] = Status.NOT_POSITIVE
     loglik, trace, settings = estimate.loglik, estimate.trace, settings.on(None)
     if problem.pooled:  # The estimate has only the sum.

@@ -1,0 +1,33 @@
+"""Fits from a single start, of which the automatic forecasters make many."""
+
+from jssm import fitting
+from jssm.analysis.distributions import BoxCox
+from jssm.batch.chunks import Settings
+from jssm.batch.padding import Options
+from jssm.data.dataset import Dataset
+from jssm.data.reading import Extras
+from jssm.data.roles import Roles
+from jssm.estimation.mle import maximum_likelihood
+from jssm.models.model import Model
+from jssm.results.fit import Fit
+from jssm.results.fitted import Rescaled, estimated
+
+
+def fit(
+    model: Model,
+    data: Dataset,
+    options: Options,
+    settings: Settings,
+    transform: str | None = None,
+    max_iterations: int | None = None,
+) -> Fit:
+    """Search from the model's first start, with any values that `options.start` has for it.
+
+    `jssm.fit` doubts a user's start, and may search again from all the usual ones. Here a poor fit
+    only loses to the other candidates.
+    """
+    data, model, suited = fitting.read_for(model, data, Extras(), Roles())
+    estimator = maximum_likelihood(suited, None, max_iterations).given(options.fixed or (), None)
+    options, quiet = options._replace(start=options.start or {}), settings._replace(progress=False)
+    rescaled = Rescaled.of(data, BoxCox.read(transform))
+    return Fit(estimated(model, estimator, rescaled, options, quiet, doubts_start=False))
