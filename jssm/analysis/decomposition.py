@@ -129,7 +129,7 @@ def states(model: Model, params: Params, series: Series) -> Moments:
     return mean, deviation(diagonal(cov))
 
 
-def _indices(model: Model, name: str, state: int) -> np.ndarray:
+def state_indices(model: Model, name: str, state: int) -> np.ndarray:
     """Return the places of one of a component's states, for each output."""
     first = next(first for part, first in placed(model) if part.name == name)
     return (first + state) * model.traits.outputs + np.arange(model.traits.outputs)
@@ -175,14 +175,14 @@ def coefficients(
         for part in model.components
         for state, name in enumerate(part.coefficient_names)
         if part.coefficients_move == moving
-        for index in [_indices(model, part.name, state)]
+        for index in [state_indices(model, part.name, state)]
     }
 
 
 def cycle(model: Model, params: Params, series: Series, name: str) -> dict[str, Moments]:
     """Return A and phi in A cos(2 pi time / period - phi), with errors by the delta method."""
     mean, cov = _states(centred(model, params, series)[0].data)
-    i, j = _indices(model, name, 0), _indices(model, name, 1)
+    i, j = state_indices(model, name, 0), state_indices(model, name, 1)
     x, y, xx, xy, yy = mean[:, i], mean[:, j], cov[:, i, i], cov[:, i, j], cov[:, j, j]
     amplitude = jnp.hypot(x, y)
     along = (x * x * xx + 2 * x * y * xy + y * y * yy) / amplitude**2
@@ -210,7 +210,7 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
     assert system.initial is not None
     size, eye = system.transition.shape[-1], jnp.eye(outputs, dtype=y.dtype)
     adding = np.zeros((size + outputs,) * 2)
-    adding[size + np.arange(outputs), _indices(model, name, 1)] = 1
+    adding[size + np.arange(outputs), state_indices(model, name, 1)] = 1
 
     def wider(array: Array | np.ndarray | None, *axes: int) -> Any:
         if array is None:
@@ -236,7 +236,7 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
     )
     last = engine.final_state(Observed.of(system, y), series.length)
     mean, cov, _ = last.ahead()
-    unknown = last.unbounded(jnp.eye(len(mean), dtype=y.dtype)[_indices(model, name, 1)])
+    unknown = last.unbounded(jnp.eye(len(mean), dtype=y.dtype)[state_indices(model, name, 1)])
     std = jnp.where(unknown, jnp.inf, deviation(diagonal(cov))[size:])
     return mean[size:] / weights.sum(), std / weights.sum()
 
@@ -248,7 +248,7 @@ def auxiliary(model: Model, params: Params, series: Series) -> dict[str, Array]:
     """
     initial, matrices, y = centred(model, params, series)[0].data
     places = {
-        f"{part.name}.{label}": _indices(model, part.name, state)
+        f"{part.name}.{label}": state_indices(model, part.name, state)
         for part in model.components
         for state, label in enumerate(part.break_names)
     }
