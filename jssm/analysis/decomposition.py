@@ -239,26 +239,3 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
     unknown = last.unbounded(jnp.eye(len(mean), dtype=y.dtype)[state_indices(model, name, 1)])
     std = jnp.where(unknown, jnp.inf, deviation(diagonal(cov))[size:])
     return mean[size:] / weights.sum(), std / weights.sum()
-
-
-def auxiliary(model: Model, params: Params, series: Series) -> dict[str, Array]:
-    """Return t statistics for an outlier at each step, and for a break in each trend just before.
-
-    They are the auxiliary residuals, in a form that also exists where the variance is zero.
-    """
-    initial, matrices, y = centred(model, params, series)[0].data
-    places = {
-        f"{part.name}.{label}": state_indices(model, part.name, state)
-        for part in model.components
-        for state, label in enumerate(part.break_names)
-    }
-
-    def standardised(score: engine.NoiseScore) -> Array:
-        variance = diagonal(score.variance)
-        seen = variance > 100 * negligible(y) * diagonal(score.given_b)
-        return jnp.where(seen, score.gradient / jnp.sqrt(variance), jnp.nan)
-
-    each_state = matrices._replace(selection=jnp.eye(matrices.design.shape[-1], dtype=y.dtype))
-    outliers, breaks = map(standardised, engine.noise_scores(Observed(initial, each_state, y)))
-    breaks = jnp.roll(breaks, 1, axis=0).at[0].set(jnp.nan)
-    return {"outlier": outliers} | jax.tree.map(lambda index: breaks[:, index], places)

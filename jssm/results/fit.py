@@ -19,6 +19,7 @@ from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
 from jssm.results import (
+    events,
     future,
     inference,
     news,
@@ -30,9 +31,10 @@ from jssm.results import (
     text,
     updating,
 )
+from jssm.results.events import Event
 from jssm.results.fitted import Fitted
 from jssm.results.news import News
-from jssm.results.past import Event, Oscillation
+from jssm.results.past import Oscillation
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table, Tree
 
 
@@ -354,16 +356,23 @@ class Fit:
 
     def auxiliary_residuals(self) -> dict[str, np.ndarray]:
         """Return t statistics through time: for an "outlier", and for each kind of break."""
-        fit = self._fitted
-        return fit.out(fit.scalar(fit.mapper.over_past(decomposition.auxiliary)))
+        return events.auxiliary_residuals(self._fitted)
 
     def outliers(self, threshold: float = 3.5) -> list[Event]:
-        """List the observations whose auxiliary residuals exceed `threshold` in size."""
-        return past.events(self._fitted, threshold, breaks=False)
+        """List the observations whose auxiliary residuals exceed `threshold` in size.
+
+        One that only echoes a larger outlier or break is left out. About 1 in 2,000 ordinary
+        values exceeds the default.
+        """
+        return events.events(self._fitted, threshold, breaks=False)
 
     def breaks(self, threshold: float = 3.5) -> list[Event]:
-        """List the first steps after jumps in a level or slope. Of adjacent ones, the largest."""
-        return past.events(self._fitted, threshold, breaks=True)
+        """List the first steps after jumps in a level or slope, chosen as in `outliers`.
+
+        The `kind` names a `Level`'s or `Trend`'s state, such as "trend.slope". A model without
+        one has the kind "level", a lasting shift in an output, and "slope" if it follows a slope.
+        """
+        return events.events(self._fitted, threshold, breaks=True)
 
     @functools.cached_property
     def _errors(self) -> tuple[Values, Values]:

@@ -29,16 +29,6 @@ class Oscillation(NamedTuple):
     phase: Gaussian
 
 
-class Event(NamedTuple):
-    """An outlier or a break. `time` is what `Intervention` takes, and `score` a t statistic."""
-
-    series: int
-    time: float
-    kind: str
-    score: float
-    output: int
-
-
 def _normals(fit: Fitted, moments: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, Gaussian]:
     return {name: Gaussian(*fit.out(fit.scalar(pair))) for name, pair in moments.items()}
 
@@ -133,25 +123,6 @@ def periodogram(fit: Fitted) -> Spectra:
         power[:, i, : len(own)] = np.apply_along_axis(find, 1, columns)
     used = np.isfinite(grid).any(0)
     return fit.out(Spectra(grid[:, used], *power[:, :, used]))
-
-
-def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
-    """List the breaks, or else the outliers, whose auxiliary residuals exceed a threshold."""
-    if not threshold > 0:
-        raise ValueError(f"threshold must be positive, got {threshold}.")
-    listed, times = [], fit.history.whole.times()
-    for kind, scores in fit.mapper.over_past(decomposition.auxiliary).items():
-        if breaks == (kind == "outlier"):
-            continue
-        size = np.nan_to_num(np.abs(scores))
-        large = size > threshold
-        if breaks:
-            around = np.pad(size, ((0, 0), (1, 1), (0, 0)))
-            large &= (size > around[:, :-2]) & (size >= around[:, 2:])
-        for series, step, output in np.argwhere(large).tolist():
-            score = float(scores[series, step, output])
-            listed.append(Event(series, float(times[series, step]), kind, score, output))
-    return sorted(listed)
 
 
 def least_squares(fit: Fitted) -> Fitted:
