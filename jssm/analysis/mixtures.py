@@ -2,10 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from jssm.analysis.distributions import BoxCox, Gaussian, normal_quantile
+
+# A quantile takes a round of bisections, and further rounds while the probability of its tail is
+# off by more than this share.
+_BISECTIONS, _FURTHER_ROUNDS, _TOLERANCE = 24, 8, 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +69,37 @@ def of_models(
     return Mixture(mean, std, quantile)
 
 
+class _Members(NamedTuple):
+    """The members of mixtures, along the first axis. `shifts` are as in `of_models`."""
+
+    means: np.ndarray
+    stds: np.ndarray
+    weights: np.ndarray
+    shifts: np.ndarray | float
+
+    def at(self, mask: np.ndarray) -> "_Members":
+        """Return the members of some of the mixtures."""
+        return _Members._make(x[:, mask] for x in np.broadcast_arrays(*self))
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        """Return each mixture's probability of a value or less."""
+        from scipy import special  # slow to import
+
+        own = np.where(np.isnan(self.shifts), value, np.log(np.maximum(value + self.shifts, 0)))
+        scores = (own - self.means) / self.stds
+        return (self.weights * special.ndtr(np.where(np.isnan(scores), 0, scores))).sum(0)
+
+    def narrowed(
+        self, probability: float, low: np.ndarray, high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bounds of each quantile after a round of bisections."""
+        for _ in range(_BISECTIONS):
+            middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), (low + high) / 2)
+            enough = self.cdf(middle) >= probability
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return low, high
+
+
 def _quantile(
     means: np.ndarray,
     stds: np.ndarray,
@@ -71,21 +107,23 @@ def _quantile(
     shifts: np.ndarray | float,
     probability: float,
 ) -> np.ndarray:
-    """Bisect between the members' own quantiles. `shifts` are as in `of_models`."""
+    """Bisect between the members' own quantiles."""
     from scipy import special  # slow to import
 
-    logs, used = ~np.isnan(shifts), weights > 0
+    members, used = _Members(means, stds, weights, shifts), weights > 0
     with np.errstate(all="ignore"):
         each = means + (special.ndtri(probability) * stds if probability != 0.5 else 0)
-        each = np.where(logs, np.exp(each) - shifts, each)
-        low, high = (
-            each.min(0, where=used, initial=np.inf),
-            each.max(0, where=used, initial=-np.inf),
-        )
-        for _ in range(24):
-            middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), (low + high) / 2)
-            scores = (np.where(logs, np.log(np.maximum(middle + shifts, 0)), middle) - means) / stds
-            shares = special.ndtr(np.where(np.isnan(scores), 0, scores))
-            enough = (weights * shares).sum(0) >= probability
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        each = np.where(np.isnan(shifts), each, np.exp(each) - shifts)
+        low = each.min(0, where=used, initial=np.inf)
+        high = each.max(0, where=used, initial=-np.inf)
+        low, high = members.narrowed(probability, low, high)
+        # A wide member of slight weight sets the first bounds far apart, so those go on.
+        enough = probability + _TOLERANCE * min(probability, 1 - probability)
+        coarse = (low < high) & np.isfinite(high - low)
+        for _ in range(_FURTHER_ROUNDS):
+            coarse[coarse] = members.at(coarse).cdf(high[coarse]) > enough
+            if not coarse.any():
+                break
+            bounds = low[coarse], high[coarse]
+            low[coarse], high[coarse] = members.at(coarse).narrowed(probability, *bounds)
     return np.where(np.isfinite(low), high, low)
