@@ -13,6 +13,7 @@ from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.distributions import BoxCox, Gaussian
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Values
+from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.reading import Extras
 from jssm.estimation.status import Status
@@ -20,6 +21,7 @@ from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
 from jssm.results import (
     events,
+    explosions,
     future,
     inference,
     news,
@@ -200,7 +202,9 @@ class Fit:
             NaN for a series that could not be fitted.
         """
         extras = Extras(exog, times, relative_var)
-        return future.forecast(self._fitted.on(executor), steps, extras, parameter_error)
+        result = future.forecast(self._fitted.on(executor), steps, extras, parameter_error)
+        explosions.report(self._fitted, result)
+        return result
 
     def sample_paths(
         self,
@@ -467,9 +471,9 @@ class Fit:
         With `alias="jssm"` the columns are `jssm`, `jssm-lo-95` and `jssm-hi-95`, as utilsforecast
         and hierarchicalforecast name them.
         """
-        extras = Extras(exog, times, relative_var)
-        ahead = self.history.future(steps, extras)
+        ahead = self.history.future(steps, Extras(exog, times, relative_var))
         result = future.forecast(self._fitted.on(executor), steps, Extras(ahead), parameter_error)
+        explosions.report(self._fitted, result)
         return tables.forecast(self.history, ahead, result, tables.Naming(level, alias), backend)
 
     def fitted_table(
@@ -497,3 +501,15 @@ class Fit:
 def describe(fit: Fit) -> PyTree:
     """Return a fit as the plain data and arrays that a file holds."""
     return records.describe(fit._fitted)  # noqa: SLF001 (this module's own class)
+
+
+def unreported_forecast(fit: Fit, steps: Dataset, executor: Executor | None) -> Gaussian:
+    """Return a fit's forecast at some future steps, for a caller that deals with explosions."""
+    return future.forecast(fit._fitted.on(executor), None, Extras(steps))  # noqa: SLF001
+
+
+def normal_paths(
+    fit: Fit, steps: Dataset, count: int, seed: Seed, executor: Executor | None
+) -> np.ndarray:
+    """Return a fit's paths at some future steps, before its family or transform acts on them."""
+    return future.normal_paths(fit._fitted.on(executor), steps, count, seed)  # noqa: SLF001

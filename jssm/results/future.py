@@ -54,6 +54,19 @@ def sample_paths(
 ) -> np.ndarray:
     """Return `(series, paths, steps, ...)`."""
     (future, steps), count = _future(fit, steps, extras), checks.whole_number("paths", paths, 1)
+    draws = _normal_paths(fit, future, steps, count, seed)
+    if fit.model.family is not None:
+        rng = np.random.default_rng(padding.seeds(seed, np.array([len(future)]), 1).ravel())
+        return compounds.draw(rng, draws, fit.model.family, fit.family_params(future, steps, True))
+    return fit.transform.undo(draws) if fit.transform else draws
+
+
+def normal_paths(fit: Fitted, future: Dataset, count: int, seed: Seed) -> np.ndarray:
+    """Return paths of what is normal: a family's signal, or the data after any transform."""
+    return _normal_paths(fit, *_future(fit, None, Extras(future)), count, seed)
+
+
+def _normal_paths(fit: Fitted, future: Dataset, steps: int, count: int, seed: Seed) -> np.ndarray:
     sizes = len(future), count, 3 * steps * future.outputs + 2
     memory.require(f"{count:,} paths", "Draw fewer at a time, with different seeds.", *sizes)
     mappers, ends = _at_draws(fit, count)
@@ -67,11 +80,7 @@ def sample_paths(
 
     draws = np.stack([draw(index) for index in range(len(mappers))], axis=2)
     draws = draws.reshape(len(draws), -1, *draws.shape[3:])[:, :count, -steps:]
-    draws = fit.out(draws + _unknown(fit, future, steps)[:, None].astype(draws.dtype))
-    if fit.model.family is not None:
-        rng = np.random.default_rng(padding.seeds(seed, np.array([len(future)]), 1).ravel())
-        return compounds.draw(rng, draws, fit.model.family, fit.family_params(future, steps, True))
-    return fit.transform.undo(draws) if fit.transform else draws
+    return fit.out(draws + _unknown(fit, future, steps)[:, None].astype(draws.dtype))
 
 
 def _future(fit: Fitted, steps: int | None, extras: Extras) -> tuple[Dataset, int]:

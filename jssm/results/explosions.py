@@ -1,0 +1,45 @@
+"""Saying when a forecast's mean is out of all proportion to the data.
+
+Back from logs, a mean is exp(m + V / 2), and so grows with the variance V even where the median
+stays. That is the exact forecast of the model that the user chose, so it is not changed.
+"""
+
+import numpy as np
+
+from jssm.analysis.distributions import Gaussian
+from jssm.data.notes import note
+from jssm.results.fitted import Fitted
+
+# A mean explodes at this many times its series' largest value.
+_MULTIPLE = 1000
+
+
+def report(fit: Fitted, forecast: Gaussian) -> None:
+    """Warn if a transform or a log link has made some mean explode."""
+    family = fit.model.family
+    if fit.transform is None and (family is None or not family.has_log_link):
+        return
+    means = forecast.mean[None] if fit.history.single else forecast.mean
+    means = means.reshape(*means.shape[:2], -1)  # (series, steps, outputs)
+    explodes = (means > _MULTIPLE * _largest_values(fit)[:, None, None]).any(2)
+    rows = np.flatnonzero(explodes.any(1))
+    if len(rows) == 0:
+        return
+    which = f" in {len(rows):,} series, such as {fit.history.ids[rows[0]]}"
+    note(
+        f"The forecast's mean is over {_MULTIPLE:,} times the largest value"
+        f"{'' if fit.history.single else which} at step {explodes[rows[0]].argmax() + 1}. "
+        "The model turns a wide interval, a trend or an unusual regressor into a factor. Use the "
+        "median, fewer steps, or jssm.auto, which limits its forecasts."
+    )
+
+
+def _largest_values(fit: Fitted) -> np.ndarray:
+    """Return each series' largest value in the data's units; NaN if none is positive."""
+    largest = np.full(len(fit.history), np.nan)
+    for piece in fit.history.pieces:
+        of_steps = np.fmax.reduce(piece.columns.y.reshape(-1, piece.outputs), axis=1)
+        largest = np.fmax(largest, piece.extremes(of_steps)[1])
+    if fit.transform is not None:
+        largest = fit.transform.undo(largest)
+    return np.where(largest > 0, largest, np.nan)
