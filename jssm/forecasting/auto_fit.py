@@ -9,12 +9,12 @@ from concurrent.futures import Executor
 import numpy as np
 
 from jssm import checks, fitting
-from jssm.analysis.distributions import Gaussian
 from jssm.batch import devices
 from jssm.data.history import Changes, History
 from jssm.data.reading import Extras
 from jssm.estimation.status import Status
 from jssm.forecasting import combination, orders, pool
+from jssm.forecasting.combination import AutoForecast
 from jssm.forecasting.members import Member
 from jssm.forecasting.pool import Dropped, Pool
 from jssm.forecasting.preparation import Seasons
@@ -166,12 +166,16 @@ class AutoFit:
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
         executor: Executor | None = None,
-    ) -> Gaussian:
+    ) -> AutoForecast:
         """Forecast each series by the weighted mixture of its models. See `Fit.forecast`.
 
         `interval` and `median` are the mixture's own. `mean` is the weighted mean of the models'
         medians, because a model in logs can have a mean far above its likely values; for low
         counts it is the true mean.
+
+        A model whose forecast explodes, at these steps and regressors, is set aside from there on,
+        or is held within limits if no other is left. A warning is logged, and the result's
+        `dropped` and `held` name the model and the step for each series.
         """
         return self._combined(executor).forecast(self.history.future(steps, Extras(exog, times)))
 

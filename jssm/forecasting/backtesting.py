@@ -177,7 +177,7 @@ def backtest(
             function: Callable[..., AutoFit] = automatic.auto if model == "auto" else auto_arima
             season = period if model == "auto" or period is None else lag
             fit = function(past, season, executor=executor, **options)
-            result = fit.forecast(horizon, exog=exog, times=ahead.times, executor=executor)
+            result: Any = fit.forecast(horizon, exog=exog, times=ahead.times, executor=executor)
         else:
             result = fitting.fit(model, past, executor=executor, **options).forecast(
                 horizon,

@@ -210,7 +210,7 @@ class _Block:
         for i, trial in enumerate(trials):
             fits.append(fit := self._fitted(trial, is_long=by == "held out"))
             reasons = np.where(fit.converged | (fit.status == "degenerate"), "", fit.status)
-            if by != "counts" and (trial.transform or fit.history.whole.profiles):
+            if trial.transform or fit.history.whole.profiles:
                 explodes = weighing.explodes(fit, self.seasons, executor)
                 reasons[(reasons == "") & explodes] = "explodes"
             if by == "held out":
@@ -234,7 +234,9 @@ class _Block:
             self.seasonal[trial.rows] |= trial.seasonal
             self.in_logs[trial.rows] |= by == "counts" or trial.transform is not None
         self._add_likelihoods(scores, trials, densities)
-        weights = weighing.weights(scores, np.array([x.transform is None for x in trials]))
+        # Counts are always modelled in logs, so their plain model is the one without profiles.
+        plain = [not (x.history.whole.profiles if by == "counts" else x.transform) for x in fits]
+        weights = weighing.weights(scores, np.array(plain))
         for trial, fit, own in zip(trials, fits, weights, strict=True):
             member = Member(fit, trial.rows, own[trial.rows])
             self.members += filter(None, [member.only(member.weights > 0)])

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from jssm.analysis import prediction
+from jssm.analysis.compounds import Compound
 from jssm.analysis.distributions import Transformed
 from jssm.batch.chunks import Settings
 from jssm.batch.mapping import Mapper
@@ -12,7 +13,7 @@ from jssm.data.history import History
 from jssm.data.regressors import Wanted
 from jssm.estimation.problem import Problem
 from jssm.forecasting.preparation import HELD_OUT_BLOCKS, Seasons, right_aligned
-from jssm.results.fit import Fit
+from jssm.results.fit import Fit, unreported_forecast
 
 # A difference of this much in log-likelihood is a factor of e in weight. Weights as sharp as the
 # likelihood's own forecast worse, since every model is wrong further ahead than one step.
@@ -20,6 +21,7 @@ TEMPERATURE = 8.0
 COUNT_TEMPERATURE = 2.0
 SHARPNESS = 8.0  # the power of the held-out error to which a weight is inversely proportional
 _LEAST_WEIGHT = 0.01
+RESERVE_WEIGHT = 1e-12
 # A forecast explodes if its median leaves the data's range by this many such ranges, or if its
 # interval reaches this multiple of the largest value.
 _RANGES, _MULTIPLE = 2.0, 30.0
@@ -75,21 +77,26 @@ def explodes(fit: Fit, seasons: Seasons, executor: Executor | None) -> np.ndarra
         gaps = (times[last] - times[data.first]) / data.lengths
         ahead = times[last, None] + gaps[:, None] * np.arange(1, steps + 1)
         future = future.with_times(ahead.ravel())
-    forecast = fit.forecast(steps, exog=fit.history.with_profiles(future), executor=executor)
-    y = data.values() if fit.transform is None else fit.transform.undo(data.values())
-    low, high = np.fmin.reduce(y, 1)[:, None], np.fmax.reduce(y, 1)[:, None]
+    forecast = unreported_forecast(fit, fit.history.with_profiles(future), executor)
+    y = data.columns.y if fit.transform is None else fit.transform.undo(data.columns.y)
+    low, high = (x[:, None] for x in data.extremes(y))
+    if isinstance(forecast, Compound):  # Counts, whose likeliest rate passes every count so far.
+        return (forecast.normal.mean > np.log1p(high)).any(1)
     room = _RANGES * (high - low) * np.maximum(steps / data.observed(), 1)[:, None]
     far = (forecast.median > high + room) | (forecast.median < low - room)
     return (far | (forecast.interval()[1] > _MULTIPLE * np.maximum(high, -low))).any(1)
 
 
-def weights(scores: np.ndarray, untransformed: np.ndarray) -> np.ndarray:
-    """Return weights that go as exp(score) along the first axis, with the slightest cut."""
+def weights(scores: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    """Return weights that go as exp(score) along the first axis, with the slightest cut.
+
+    The best of the `plain` models always stays in reserve, in case the others explode or a later
+    value is not positive.
+    """
     with np.errstate(invalid="ignore"):
         shares = np.nan_to_num(np.exp(scores - scores.max(0)))
     shares[shares < _LEAST_WEIGHT * shares.sum(0)] = 0
-    # One model without logs always stays, in case a later value is not positive.
-    plain = np.where(untransformed[:, None], scores, -np.inf)
-    best = plain.argmax(0), np.arange(scores.shape[1])
-    shares[best] = np.maximum(shares[best], 1e-12 * np.isfinite(plain[best]))
+    reserves = np.where(plain[:, None], scores, -np.inf)
+    best = reserves.argmax(0), np.arange(scores.shape[1])
+    shares[best] = np.maximum(shares[best], RESERVE_WEIGHT * np.isfinite(reserves[best]))
     return shares / np.where(shares.any(0), shares.sum(0), 1)
