@@ -127,6 +127,7 @@ class Tally:
     def __init__(self) -> None:
         self._counts: collections.Counter[str] = collections.Counter()
         self._examples: dict[str, tuple[object, str]] = {}
+        self._dropped: collections.Counter[tuple[str, str]] = collections.Counter()
         self._all_failed = True
 
     def add(self, fit: "jssm.Fit | jssm.AutoFit") -> Self:
@@ -136,6 +137,8 @@ class Tally:
         for status in self._counts.keys() - self._examples.keys():
             first = (statuses == status).argmax()
             self._examples[status] = ids[first], reasons[first]
+        for name, causes in fit.dropped.items() if isinstance(fit, jssm.AutoFit) else ():
+            self._dropped.update((name, cause) for cause in np.atleast_1d(causes) if cause)
         self._all_failed &= bool(np.all(fit.failed))
         return self
 
@@ -146,6 +149,9 @@ class Tally:
         for status in (status for status, _ in counts if status != "converged"):
             example, reason = self._examples[status]
             tell(f"  {status}" + f" (such as {example})" * (total > 1) + f": {reason}")
+        if total > 1:  # The reason of a single series names them.
+            for (name, cause), count in self._dropped.most_common():
+                tell(f"  Dropped in {count:,} series: {name} ({cause}).")
         if self._all_failed:
             raise Exit(NOTHING_FITTED)
 

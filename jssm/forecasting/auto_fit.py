@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -26,7 +27,7 @@ from jssm.typing import ArrayLike, Regressors, Seed, Table
 _REASONS = {
     "converged": "The whole pool of models was weighed.",
     "models_dropped": "Some models did not converge, or their forecasts exploded, and the others "
-    "were weighed. `dropped` names them.",
+    "were weighed.",
     "no_logs": "The series holds zero or less, so only models without logs were weighed.",
     "no_season": "Neither the series nor its neighbours show enough of a season, so only models "
     "without one were weighed.",
@@ -62,9 +63,22 @@ class AutoFit:
     def _members(self) -> list[Member]:
         return self._pool.members
 
-    @property
+    @functools.cached_property
     def _status(self) -> np.ndarray:
-        return self._pool.status
+        status = self._pool.status.copy()
+        for _, rows, _ in self._broken:
+            status[rows[status[rows] == "converged"]] = "models_dropped"
+        return status
+
+    @functools.cached_property
+    def _broken(self) -> list[Dropped]:
+        """The members that later data have broken, as a zero does one in logs."""
+        pooled = ~np.isin(self._pool.status, _UNPOOLED)
+        return [
+            Dropped(member.name, member.rows[lost], member.fit.status[lost])
+            for member in self._members
+            if (lost := member.fit.failed & pooled[member.rows]).any()
+        ]
 
     @property
     def backend(self) -> str:
@@ -83,8 +97,11 @@ class AutoFit:
 
     @property
     def reason(self) -> np.ndarray:
-        """A sentence on each status."""
-        return self._out(np.array([_REASONS[status] for status in self._status], object))
+        """A sentence on each status, and one on each model that was dropped."""
+        reasons = np.array([_REASONS[status] for status in self._status], object)
+        for name, rows, why in self._pool.dropped + self._broken:
+            reasons[rows] += f" Dropped: {name} (" + why.astype(object) + ")."
+        return self._out(reasons)
 
     @property
     def converged(self) -> np.ndarray:
@@ -129,7 +146,7 @@ class AutoFit:
     def dropped(self) -> dict[str, np.ndarray]:
         """Each model that some series lost, and why: a status of `Fit`, "explodes", or else ""."""
         reasons: dict[str, np.ndarray] = {}
-        for name, rows, why in self._pool.dropped:
+        for name, rows, why in self._pool.dropped + self._broken:
             reasons.setdefault(name, np.full(len(self._status), "", object))[rows] = why
         return {name: self._out(why) for name, why in reasons.items()}
 
@@ -215,7 +232,7 @@ class AutoFit:
             self.history.new_rows(y, Extras(exog, times))
         )
         history, status = past.extended(new), np.full(len(past), "empty", "U20")
-        status[: len(self._status)] = self._status
+        status[: len(self._status)] = self._pool.status
         again = revised | (np.isin(status, _UNPOOLED[:3]) & (new.lengths > 0))
         kept = filter(None, (x.only(~again[x.rows]) for x in self._members))
         members, alive = [member.extended(new) for member in kept], np.zeros(len(past), bool)
@@ -285,7 +302,7 @@ class AutoFit:
             "fit": records.describe_history(self.history),
             "members": members,
             "dropped": self._pool.dropped,
-            "status": self._status,
+            "status": self._pool.status,
             "periods": self.periods,
             "nonnegative": self._nonnegative,
             "by_orders": self._by_orders,
@@ -298,4 +315,11 @@ class AutoFit:
 
         statuses = ", ".join(f"{count:,} {status}" for status, count in counted(self.status))
         lines = [f"Automatic fit to {len(self._status):,} series", f"Status: {statuses}. Chosen:"]
-        return "\n".join(lines + [f"  {count:>7,}  {name}" for name, count in counted(self.chosen)])
+        lines += [f"  {count:>7,}  {name}" for name, count in counted(self.chosen)]
+        lost = [
+            f"  {count:>7,}  {name} ({reason})"
+            for name, reasons in self.dropped.items()
+            for reason, count in counted(reasons)
+            if reason
+        ]
+        return "\n".join(lines + ["Dropped:"] * bool(lost) + lost)
