@@ -39,12 +39,16 @@ def check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
 def model_of(reading: Reading, text: str | None) -> "jssm.Model | str":
     from jssm.cli import model_text
 
-    if text not in (None, "auto") and reading.automatic:
-        raise ValueError("--exog, --holidays and --allow-negative are for use without --model.")
+    if text not in (None, "auto") and reading.allow_negative:
+        raise ValueError("--allow-negative is for use without --model.")
     if text not in (None, "auto", "auto_arima"):
+        if reading.automatic:
+            raise ValueError("--exog and --holidays are for use without --model, or auto_arima.")
         return model_text.parse(str(text))
     if reading.fitting:
-        raise ValueError("--method and --transform need --model: the automatic pool sets its own.")
+        raise ValueError(
+            "--method and --transform need a --model of your own: auto and auto_arima choose them."
+        )
     return text or "auto"
 
 
@@ -83,7 +87,7 @@ def estimate(
     options: dict[str, Any] = reading.columns | {"executor": reading.executor}
     if model == "auto_arima":
         period = round(min(reading.period)) if reading.period else None
-        return jssm.auto_arima(source, period, **options)
+        return jssm.auto_arima(source, period, **options, **reading.automatic)
     if isinstance(model, str):
         return jssm.auto(source, reading.period or None, **options, **reading.automatic)
     return jssm.fit(model, source, **options, **reading.fitting)

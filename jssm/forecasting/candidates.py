@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.data import holidays
+from jssm.data.dataset import Dataset
 from jssm.forecasting.preparation import AS_SUNDAY, NEIGHBOURS, Prepared, Seasons, profile_name
 from jssm.models.arima import ARIMA
 from jssm.models.component import Additive
@@ -104,14 +105,14 @@ def for_long(data: Prepared, seasons: Seasons, series: np.ndarray) -> Iterator[C
 SEASONAL_ORDERS = [((1, 0, 1), (0, 1, 1)), ((2, 0, 1), (1, 1, 1)), ((0, 1, 1), (0, 1, 1))]
 
 
-def regressor_groups(data: Prepared) -> Iterator[tuple[np.ndarray, list[str]]]:
+def regressor_groups(data: Dataset) -> Iterator[tuple[np.ndarray, list[str]]]:
     """Yield some series and their regressors: each holiday if they span years, else all as one."""
-    names, labels = list(data.data.columns.exog), data.data.labels
+    names, labels = list(data.columns.exog), data.labels
     together = [name for name in names if not holidays.is_single(name)]
-    apart = np.zeros(len(data.data), bool)
+    apart = np.zeros(len(data), bool)
     if labels is not None and len(together) < len(names) and labels.calendar.even:
-        every = np.arange(len(data.data))
-        span = labels.times(every, data.data.lengths) - labels.times(every, 0 * every)
+        every = np.arange(len(data))
+        span = labels.times(every, data.lengths) - labels.times(every, 0 * every)
         apart = span >= np.timedelta64(_TWO_YEARS, "D")
         yield (
             apart,

@@ -1,5 +1,7 @@
 """How often to difference each series. Arrays are `(series, time)`, with NaN where missing."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from jssm.forecasting.profiles import moving_average
@@ -7,6 +9,8 @@ from jssm.forecasting.profiles import moving_average
 # Critical values: at 5% for a first difference, and at 1% for a second, which costs more if wrong.
 KPSS_LIMITS = 0.463, 0.739
 STRONG_SEASON = 0.64  # as in Wang, Smith and Hyndman (2006)
+_COLLINEAR = 1e-8  # the least singular value that counts, as a share of the greatest
+_ROUNDING = 1e-12  # as a share of the standard deviation of a series
 
 
 def _centred(y: np.ndarray, axis: int = 1) -> np.ndarray:
@@ -44,8 +48,32 @@ def _differenced(y: np.ndarray, lag: int, chosen: np.ndarray) -> np.ndarray:
     return np.where(chosen[:, None], y - before, y)
 
 
-def differences(y: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return d, D and the differenced series. At most two differences are taken in all."""
+def differenced(y: np.ndarray, period: int, d: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """Return each series after its d ordinary and D seasonal differences."""
+    y = _differenced(y, period, D > 0)
+    for taken in range(d.max(initial=0)):
+        y = _differenced(y, 1, d > taken)
+    return y
+
+
+def less_regressors(y: np.ndarray, regressors: Collection[np.ndarray]) -> np.ndarray:
+    """Return each series less the effects that least squares, with a constant, finds in it."""
+    if not regressors:
+        return y
+    x = np.stack([column + 0 * y for column in regressors], axis=2)
+    centred = np.nan_to_num(_centred(x))
+    # A constant regressor has no effect, and the others are freed of their units.
+    varies = np.fmax.reduce(x, 1, keepdims=True) > np.fmin.reduce(x, 1, keepdims=True)
+    size = np.where(varies, np.linalg.norm(centred, axis=1, keepdims=True), np.inf)
+    effects = np.linalg.pinv(centred / size, _COLLINEAR) @ np.nan_to_num(_centred(y))[..., None]
+    left = y - ((x / size) @ effects)[..., 0]
+    # Where the regressors explain all, rounding errors must not pass for a series.
+    spread, whole = (np.nansum(_centred(z) ** 2, 1, keepdims=True) for z in (left, y))
+    return np.where(spread < _ROUNDING**2 * whole, np.fmax.reduce(left, 1)[:, None] + 0 * y, left)
+
+
+def differences(y: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return d and D. At most two differences are taken in all."""
     seasonal = np.zeros(len(y), bool)
     if period > 1:
         enough = (~np.isnan(y)).sum(1) >= 2 * period + 12
@@ -54,4 +82,4 @@ def differences(y: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray, np.
     for taken, limit in enumerate(KPSS_LIMITS):
         more = (d == taken) & (d + seasonal < 2) & (kpss(y) > limit)
         y, d = _differenced(y, 1, more), d + more
-    return d, seasonal.astype(int), y
+    return d, seasonal.astype(int)

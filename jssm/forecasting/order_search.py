@@ -12,13 +12,15 @@ from jssm.data.roles import Roles
 from jssm.forecasting import automatic, orders
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.preparation import LONGEST_IN_STATES, Seasons
-from jssm.typing import ArrayLike, Table
+from jssm.typing import ArrayLike, Regressors, Table
 
 
 def auto_arima(
     y: ArrayLike | Table,
     period: int | None = None,
     *,
+    exog: Regressors | str | Sequence[str] | None = None,
+    holidays: str | None = None,
     id_col: str | Sequence[str] | None = None,
     time_col: str | Sequence[str] | None = None,
     target_col: str | Sequence[str] | None = None,
@@ -31,6 +33,7 @@ def auto_arima(
     Args:
         y, id_col, time_col, target_col, freq, progress, executor: as in `fit`.
         period: the season in steps, or 1. Left out, it is the calendar's, if of at most 48 steps.
+        exog, holidays: as in `auto`. The model is then a regression with ARIMA errors.
 
     Returns:
         An `AutoFit` with one model for each series, which `chosen` names and `best` gives.
@@ -40,9 +43,13 @@ def auto_arima(
         'ARIMA((0, 1, 0))'
     """
     settings = fitting.checked_settings(np.float64, progress, executor)
-    data = automatic.read(y, period, Extras(), None, Roles(id_col, time_col, target_col, freq))
+    roles = Roles(id_col, time_col, target_col, freq)
+    data = automatic.read(y, period, Extras(exog), holidays, roles)
     if data.columns.times is not None:
-        raise ValueError("ARIMA needs even steps, but the table's times are uneven. Give freq.")
+        raise ValueError(
+            "ARIMA needs even steps, but the times are uneven. If a table's times lie on a grid, "
+            "give freq."
+        )
     if period is None:
         period = automatic.naive_lag(None, data)
         period = period if period <= LONGEST_IN_STATES else 1

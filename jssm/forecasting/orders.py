@@ -3,10 +3,13 @@
 Models of one differencing share the likelihood of the differenced series. A lower order is the
 highest one with its last partial autocorrelations held at zero, so one traced model serves every
 order, and each round of the search is one batch.
+
+With regressors, the model is a regression with ARIMA errors. The differences are chosen for what
+least squares leaves of a series, and are then taken of the regressors too.
 """
 
 import dataclasses
-import itertools
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,17 +19,18 @@ from jax import Array
 from jssm import fitting
 from jssm.batch.chunks import Job, Settings
 from jssm.batch.padding import Options
-from jssm.data.dataset import Columns, Dataset
-from jssm.forecasting import differencing, preparation, single_start
+from jssm.data.dataset import Columns, Dataset, similar_lengths
+from jssm.forecasting import candidates, differencing, preparation, single_start
 from jssm.forecasting.members import Member
 from jssm.forecasting.pool import Pool, last_values
 from jssm.models.arima import ARIMA
 from jssm.models.block import Block
 from jssm.models.constraints import Constraint, Real
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Model, Params, Start
 from jssm.models.polynomials import from_partials
 from jssm.models.reduced import Shock
+from jssm.models.regression import Regression
 
 # An order is (p, q, P, Q, whether there is a mean).
 _HIGHEST = np.array([3, 3, 1, 1, 1])
@@ -81,15 +85,26 @@ def _highest(
     return (p, d, q), (P, D, Q, period) if period > 1 else None
 
 
+def _with_regressors(model: ARIMA, names: Collection[str]) -> Model:
+    return model + Regression(*names) if names else model
+
+
 class _Search:
     """The best order so far of each differenced series, in units of its own size."""
 
-    def __init__(self, w: np.ndarray, highest: np.ndarray, period: int, settings: Settings) -> None:
+    def __init__(
+        self,
+        w: np.ndarray,
+        exog: dict[str, np.ndarray],
+        highest: np.ndarray,
+        period: int,
+        settings: Settings,
+    ) -> None:
         self.count, self.highest, self.settings = (~np.isnan(w)).sum(1), highest, settings
-        self.mean = np.nansum(w, 1) / self.count
-        columns = Columns(w.ravel(), {}, None, None)
+        self.mean, self.effects = np.nansum(w, 1) / self.count, len(exog)
+        columns = Columns(w, exog, None, None).map(np.ravel)
         self.data = Dataset.packed(columns, np.full(len(w), w.shape[1])).trimmed().repacked()
-        self.model = _AnyOrder(*_highest(period, 0, 0))
+        self.model = _with_regressors(_AnyOrder(*_highest(period, 0, 0)), exog)
         self.tried = np.zeros((len(w), *(_HIGHEST + 1)), bool)
         self.aicc, self.var = np.full((2, len(w)), np.inf)
         self.orders, self.numbers = np.zeros((len(w), 5), int), np.zeros((len(w), _ENDS[-1]))
@@ -97,9 +112,8 @@ class _Search:
     def round(self, series: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """Try some orders on some series, and return the series that found a better one."""
         pairs = np.unique(np.c_[series, orders.clip(0, self.highest[series])], axis=0)
-        pairs = pairs[
-            ~self.tried[tuple(pairs.T)] & (self.count[pairs[:, 0]] > pairs[:, 1:].sum(1) + 2)
-        ]
+        enough = self.count[pairs[:, 0]] > pairs[:, 1:].sum(1) + self.effects + 2
+        pairs = pairs[~self.tried[tuple(pairs.T)] & enough]
         if len(pairs) == 0:
             return pairs[:, 0]
         self.tried[tuple(pairs.T)] = True
@@ -116,7 +130,7 @@ class _Search:
         fit = single_start.fit(self.model, data, options, self.settings, None, _MOST_ITERATIONS)
         numbers, size, count = (
             fit.params["arima.numbers"] * present,
-            present.sum(1) + 1,
+            present.sum(1) + self.effects + 1,
             self.count[series],
         )
         sound = fit.converged & (np.abs(np.sin(numbers[:, :-1])) < _EDGE).all(1)
@@ -142,56 +156,93 @@ class _Search:
 
 def searched(whole: Dataset, period: int, settings: Settings) -> Pool:
     """Return the pool that has one model for each series of a packed dataset."""
-    members, found, finite = (
-        [],
-        np.zeros(len(whole), bool),
-        whole.total(np.isinf(whole.columns.y)) == 0,
-    )
+    parts = []
+    for chosen, names in candidates.regressor_groups(whole):
+        data = whole.with_exog({name: whole.columns.exog[name] for name in names})
+        for group in similar_lengths(whole.lengths[chosen]):
+            rows = np.flatnonzero(chosen)[group]
+            parts.append((rows, _searched(data.subset(rows).repacked(), period, settings)))
+    return Pool.joined(parts, len(whole))
+
+
+def _searched(whole: Dataset, period: int, settings: Settings) -> Pool:
+    """Do so for series of similar lengths, whose differences are held in a table."""
+    finite = whole.total(np.isinf(whole.columns.y)) == 0
     y = np.where(finite[:, None], preparation.right_aligned(whole, whole.columns.y), np.nan)
-    d, D, w = differencing.differences(y, period)
+    exog = {name: preparation.right_aligned(whole, x) for name, x in whole.columns.exog.items()}
+    d, D = differencing.differences(differencing.less_regressors(y, exog.values()), period)
+    exog = {name: differencing.differenced(x, period, d, D) for name, x in exog.items()}
+    w = differencing.less_regressors(differencing.differenced(y, period, d, D), exog.values())
     count = (~np.isnan(w)).sum(1)
-    rows = np.flatnonzero(preparation.varies(w) & (count > _ENDS[-1]))
+    members, found = list[Member](), np.zeros(len(whole), bool)
+
+    rows = np.flatnonzero(preparation.varies(w) & (count > _ENDS[-1] + len(exog)))
     if len(rows):
-        # Without differences the level may be far from zero, and is taken out beforehand.
-        level = np.where(d[rows] + D[rows] == 0, np.nansum(w[rows], 1) / count[rows], 0)
+        differences = np.c_[d, D][rows]
+
+        def level_of(table: np.ndarray) -> np.ndarray:
+            """Without differences a level may be far from zero, and is taken out beforehand."""
+            seen = table[rows] + 0 * w[rows]
+            # Summed from the least value, so that a constant leaves exactly zero.
+            least = np.fmin.reduce(seen, 1)
+            average = least + np.nansum(seen - least[:, None], 1) / count[rows]
+            return np.where(differences.any(1), 0, average)
+
+        level = level_of(w)
         size = np.sqrt(np.nansum((w[rows] - level[:, None]) ** 2, 1) / count[rows])
         seasonal = (period > 1) & (count[rows] > 2 * period - period * D[rows])
-        highest = (
-            _HIGHEST
-            * np.c_[np.ones((len(rows), 2), int), seasonal, seasonal, d[rows] + D[rows] < 2]
+        allowed = np.c_[np.ones((len(rows), 2), int), seasonal, seasonal, differences.sum(1) < 2]
+        search = _Search(
+            (w[rows] - level[:, None]) / size[:, None],
+            {name: x[rows] - level_of(x)[:, None] for name, x in exog.items()},
+            _HIGHEST * allowed,
+            period,
+            settings,
         )
-        search = _Search((w[rows] - level[:, None]) / size[:, None], highest, period, settings)
         with Job(len(rows), "auto_arima", settings) as job:
             search.run(job)
-        found[rows] = np.isfinite(search.aicc)
-        params = _in_data_units(search, level, size)
-        orders = np.c_[search.orders[:, :4], search.orders[:, 4] | (d[rows] + D[rows] == 0)]
-        for own_d, own_D in itertools.product(range(3), range(2)):
-            if len(own := np.flatnonzero(found[rows] & (d[rows] == own_d) & (D[rows] == own_D))):
-                model = ARIMA(*_highest(period, own_d, own_D), constant=True)
-                fixed = {name: params[name][own] for name in model.param_names}
-                data = whole.subset(rows[own]).repacked()
-                fit = fitting.fit(model, data, fixed=fixed, progress=False)
-                for order in np.unique(orders[own], axis=0):
-                    same, (p, q, P, Q, mean) = (
-                        np.flatnonzero((orders[own] == order).all(1)),
-                        order.tolist(),
-                    )
-                    season = (P, own_D, Q, period) if P + own_D + Q else None
-                    named = ARIMA((p, own_d, q), season, constant=mean)
-                    members.append(
-                        Member(fit.take(same), rows[own[same]], np.ones(len(same)), named)
-                    )
-    exact = ~preparation.varies(w) & preparation.varies(y) & (count > 2)
+        sound = np.isfinite(search.aicc)
+        orders = np.c_[search.orders[:, :4], search.orders[:, 4] | ~differences.any(1), differences]
+        params = {name: x[sound] for name, x in _in_data_units(search, level, size).items()}
+        for member in _members(whole, rows[sound], orders[sound], params, period):
+            found[member.rows] = member.fit.converged | (member.fit.status == "degenerate")
+            members += filter(None, [member.only(found[member.rows])])
+
+    exact = ~preparation.varies(w) & preparation.varies(y) & (count > 2 + len(exog))
     for own_d, own_D in {*zip(d[exact].tolist(), D[exact].tolist(), strict=True)}:
         rows = np.flatnonzero(exact & (d == own_d) & (own_D == D))
         model = ARIMA((0, own_d, 0), (0, 1, 0, period) if own_D else None, constant=True)
-        fit = fitting.fit(model, whole.subset(rows).repacked(), progress=False)
+        data = whole.subset(rows).repacked()
+        fit = fitting.fit(_with_regressors(model, exog), data, progress=False)
         members, found[rows] = [*members, Member(fit, rows, np.ones(len(rows)))], True
     naive, notes = last_values(whole, finite, found, settings)
     return Pool(
         members + naive, [], np.select(list(notes.values()), list(notes), "converged").astype("U20")
     )
+
+
+def _members(
+    whole: Dataset, rows: np.ndarray, orders: np.ndarray, params: dict[str, np.ndarray], period: int
+) -> Iterator[Member]:
+    """Yield a member for each distinct order of some series, which is followed by its d and D."""
+    names = list(whole.columns.exog)
+    # Beside regressors the mean depends on their effects, and so is estimated with them.
+    kinds = np.c_[orders[:, 5:], orders[:, 4] * bool(names)]
+    for kind in np.unique(kinds, axis=0):
+        own, (d, D, free_mean) = np.flatnonzero((kinds == kind).all(1)), kind.tolist()
+        model = _with_regressors(ARIMA(*_highest(period, d, D), constant=True), names)
+        fixed = {name: params[name][own] for name in model.param_names}
+        if free_mean:
+            del fixed["arima.mean"]
+        fit = fitting.fit(model, whole.subset(rows[own]).repacked(), fixed=fixed, progress=False)
+        for order in np.unique(orders[own], axis=0):
+            same, (p, q, P, Q, mean) = (
+                np.flatnonzero((orders[own] == order).all(1)),
+                order[:5].tolist(),
+            )
+            named = ARIMA((p, d, q), (P, D, Q, period) if P + D + Q else None, constant=mean)
+            weights = np.ones(len(same))
+            yield Member(fit.take(same), rows[own[same]], weights, _with_regressors(named, names))
 
 
 def _in_data_units(search: _Search, level: np.ndarray, size: np.ndarray) -> dict[str, np.ndarray]:

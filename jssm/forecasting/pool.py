@@ -170,7 +170,7 @@ class _Block:
     def _trials(self, pool: Iterable[Candidate]) -> Iterator[_Trial]:
         series: Prepared = self.series
         scales = {None: True, "log": series.positive, "log1p": series.whole & ~series.positive}
-        groups, seen = list(candidates.regressor_groups(series)), set()
+        groups, seen = list(candidates.regressor_groups(series.data)), set()
         for candidate in pool:
             for transform, suits in list(scales.items())[: None if candidate.logs else 1]:
                 for group, names in groups:

@@ -55,3 +55,12 @@ def test_it_is_saved_and_updated(fit, tmp_path):
 def test_exact_patterns_are_continued():
     y = np.array([np.arange(52.0), np.resize([1, 5, 2, 9], 52), np.arange(52) ** 2])
     assert_close(jssm.auto_arima(y[:, :48], 4).forecast(4).mean, y[:, 48:], 1e-6)
+
+
+def test_the_value_of_a_constant_regressor_does_not_matter():
+    constants = np.array([0, 4.99, 0.1, 1 / 3])[:, None]
+    y = np.random.default_rng(0).poisson(40, 59) * np.ones_like(constants)
+    fit = jssm.auto_arima(y, exog={"price": constants + 0 * y})
+    ahead = fit.forecast(1, exog={"price": constants})
+    np.testing.assert_allclose(ahead.mean, y[0].mean(), rtol=1e-6)
+    np.testing.assert_allclose(ahead.std, y[0].std(), rtol=1e-6)
