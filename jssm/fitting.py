@@ -100,7 +100,7 @@ def fit(
             f"{model.family!r} takes no transform: give it the values that it is to describe."
         )
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
-    data, model, suited = read_for(model, y, extras, roles)
+    data, model, suited = read_for(model, y, extras, roles, settings.dtype)
     estimator, per_series, batch_size = _estimator(suited, method, options, len(data), settings)
     rescaled = Rescaled.of(data, box_cox)
     return Fit(estimated(model, estimator, rescaled, per_series, settings, batch_size))
@@ -116,7 +116,7 @@ def checked_settings(
 
 
 def read_for(
-    model: Model, y: ArrayLike | Table, extras: Extras, roles: Roles
+    model: Model, y: ArrayLike | Table, extras: Extras, roles: Roles, dtype: DTypeLike = np.float64
 ) -> tuple[Dataset, Model, Model]:
     """Return the data, the model with any indicators, and that suited to times and variances."""
     data = reading.read(y, needs.of(checked_model(model)), extras, roles)
@@ -124,6 +124,7 @@ def read_for(
     model = needs.with_quarterly_columns(needs.with_indicators(model, data), data)
     model.check_data(int(data.lengths.max()), data.columns.exog)
     if not isinstance(y, Dataset):  # That was checked when it was read.
+        needs.check_far_from_zero(needs.uncentred_regressors(model), data, dtype)
         padding.note_filled_regressors(model, data)
     try:
         uneven, weighted = (x is not None for x in data.columns[2:])

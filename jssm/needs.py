@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jssm.models.component import Sum
 from jssm.models.factor import DynamicFactor
 from jssm.models.model import Model
 from jssm.models.regression import Intervention, Regression
+from jssm.typing import DTypeLike
 
 
 def of(model: Model) -> Needs:
@@ -44,6 +46,32 @@ def check_interventions(model: Model, data: Dataset) -> None:
                     f"{part!r} counts steps from 1, and so lies after the data. The time "
                     f"{part.at} is step {step:.0f} of the first series."
                 )
+
+
+def uncentred_regressors(model: Model) -> list[str]:
+    """Return the regressors whose level must be told from that of some other diffuse state."""
+    if model.centring is not None or model.traits.diffuse_states < 2:
+        return []
+    return [name for x in model.components if isinstance(x, Regression) for name in x.names]
+
+
+def check_far_from_zero(names: Iterable[str], data: Dataset, dtype: DTypeLike) -> None:
+    """Say so if one of these regressors varies, but too little to be told from a constant."""
+    # The diffuse start passes over what differs from its other columns by under the root of eps.
+    least_share = 4 * np.sqrt(np.finfo(dtype).eps)
+    for name in names:
+        low, high = data.extremes(data.columns.exog[name])
+        size = np.maximum(np.abs(low), np.abs(high))
+        rows = np.flatnonzero((high > low) & (high - low < least_share * size))
+        if len(rows):
+            low, high = low[rows[0]], high[rows[0]]
+            where = "" if data.single else f" in {len(rows):,} series"
+            note(
+                f"The regressor {name!r} barely varies{where}: by {high - low:.3g} about "
+                f"{low:.3g}. In {np.dtype(dtype)} it can pass for a constant, and be ignored. If "
+                "that variation is real, subtract a typical value, the same one in the fit and in "
+                "forecasts. If it is rounding, round it away, or it can get an enormous effect."
+            )
 
 
 def with_quarterly_columns(model: Model, data: Dataset) -> Model:

@@ -21,6 +21,7 @@ from jssm.data.source import Source
 from jssm.forecasting import pool
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.preparation import Seasons
+from jssm.needs import check_far_from_zero
 from jssm.typing import ArrayLike, Regressors, Table
 
 Periods = float | Sequence[float] | None
@@ -76,6 +77,8 @@ def read(
         extras = extras._replace(exog=None)
     needs = Needs(regressors=Wanted(names, names), periods=_checked(period))
     data = reading.read(y, needs, extras, given)
+    if not isinstance(y, Dataset):  # That was checked when it was read.
+        check_far_from_zero(data.columns.exog, data, np.float64)
     if holidays is None:
         return data
     if not isinstance(holidays, str):
