@@ -114,7 +114,14 @@ def seasons(period: Periods, data: Dataset) -> Seasons:
     """Return the seasons that were given, or else the calendar's."""
     own = data.labels.calendar.seasons if data.labels else ()
     periods = own if period is None else tuple(x for x in _checked(period) if x > 1)
-    return Seasons(periods if data.columns.times is None else ())
+    if data.columns.times is None:
+        return Seasons(periods)
+    if period is not None and periods:
+        raise ValueError(
+            f"period={period!r} counts even steps, but the times are uneven. Leave it out; or if a "
+            "table's times lie on a grid, give freq."
+        )
+    return Seasons(())
 
 
 def naive_lag(period: Periods, data: Dataset) -> int:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -14,17 +14,22 @@ from jssm import checks, fitting
 from jssm.analysis.distributions import Gaussian, normal_quantile
 from jssm.data.dataset import ALL, Dataset
 from jssm.data.history import History
+from jssm.data.notes import note
 from jssm.data.reading import Extras
-from jssm.data.regressors import is_from_dates
-from jssm.data.roles import Roles
+from jssm.data.regressors import Wanted
+from jssm.data.roles import Roles, listed
+from jssm.data.source import Source
 from jssm.forecasting import automatic
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.order_search import auto_arima
 from jssm.models.model import Model
 from jssm.results import tables
+from jssm.results.fit import Fit
 from jssm.typing import ArrayLike, Regressors, Table
 
 _METRICS = ("mase", "smape", "crps", "coverage")
+# The options that each automatic forecaster takes, beside the arguments of `backtest`.
+_OPTIONS = {"auto": ("progress", "holidays", "nonnegative"), "auto_arima": ("progress", "holidays")}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -135,8 +140,10 @@ def backtest(
         origins, step: how many forecasts, and how far apart; `horizon` apart by default.
         level: the probability of the interval whose coverage is counted.
         period: the season, for the scale of MASE and for "auto"; as in `auto`.
+        exog: the regressors of all steps, those that are held out too; or the names of some of a
+            table's columns. Each forecast is given their true values.
         executor: as in `fit`, for the fits and their forecasts.
-        **options: with the other arguments, as in `fit`, or for "auto" as in `auto`.
+        **options: with the other arguments, as in `fit`, `auto` or `auto_arima`.
 
     Returns:
         Each series' `mase`, `smape`, `crps` and `coverage`, and how many values were `scored`.
@@ -146,17 +153,20 @@ def backtest(
         >>> jssm.backtest(jssm.Level(1), [1, 3, 2, 4, 6, 5], horizon=1).mase.round(3)
         np.float64(0.571)
     """
-    is_auto = isinstance(model, str) and checks.choice("model", model, ["auto", "auto_arima"])
     horizon, origins = checks.horizon(horizon), checks.whole_number("origins", origins, 1)
     step = horizon if step is None else checks.whole_number("step", step, 1)
     normal_quantile(level)  # checks the level
-    if is_auto and (extra := options.keys() - {"progress", "holidays", "nonnegative"}):
-        raise TypeError(f"A backtest of 'auto' takes no {', '.join(extra)}.")
+    dtype = fitting.checked_settings(options.get("dtype", np.float64), None, executor).dtype
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
+    forecaster: Callable[[Dataset], Fit | AutoFit]
     if isinstance(model, str):
+        _check_options(model, options, relative_var)
         whole = automatic.read(y, period, extras, options.pop("holidays", None), roles)
+        forecaster = _automatic(model, period, whole, executor=executor, **options)
     else:
-        whole, model, _ = fitting.read_for(model, y, extras, roles)
+        whole, model = _read_for(model, y, extras, roles, dtype)
+        fit: Callable[..., Fit] = fitting.fit
+        forecaster = functools.partial(fit, model, executor=executor, **options)
     data, lag = dataclasses.replace(whole, single=False), automatic.naive_lag(period, whole)
     scores, kept = [], []
     if (held_out := horizon + (origins - 1) * step) >= data.lengths.max():
@@ -167,25 +177,8 @@ def backtest(
             data.window(0, cut).repacked(),
             data.window(cut, np.where(cut > 0, horizon, 0)),
         )
-        # A series with no past fails, so any valid inputs will do for it.
-        ahead = later.columns.map(
-            functools.partial(later.padded, rows=ALL, length=horizon, fill=1.0)
-        )
-        # Steps that lack a regressor are missing, and so are not scored.
-        exog = {k: np.nan_to_num(x, nan=1) for k, x in ahead.exog.items() if not is_from_dates(k)}
-        if isinstance(model, str):
-            function: Callable[..., AutoFit] = automatic.auto if model == "auto" else auto_arima
-            season = period if model == "auto" or period is None else lag
-            fit = function(past, season, executor=executor, **options)
-            result: Any = fit.forecast(horizon, exog=exog, times=ahead.times, executor=executor)
-        else:
-            result = fitting.fit(model, past, executor=executor, **options).forecast(
-                horizon,
-                exog=exog,
-                times=ahead.times,
-                relative_var=ahead.relative_var,
-                executor=executor,
-            )
+        future = _future(later, horizon)
+        result = forecaster(past).forecast(horizon, exog=future, executor=executor)
         actual = later.padded(data.columns.y, ALL, horizon)
         kept.append(_Origin(later, _Kept(result.mean, result.std, ends := result.interval(level))))
         scores.append(_scores(result, ends, actual, _naive_error(past, lag)))
@@ -194,6 +187,63 @@ def backtest(
     mase, smape, crps, coverage, scored = (x[0] if whole.single else x for x in results)
     numbered = dataclasses.replace(data, labels=History.of(whole).labels)
     return Backtest(mase, smape, crps, coverage, scored, History.of(numbered), kept, level)
+
+
+def _check_options(name: str, options: Mapping[str, object], relative_var: object) -> None:
+    """Refuse what an automatic forecaster does not take."""
+    taken = _OPTIONS[checks.choice("model", name, _OPTIONS)]
+    extra = [x for x in options if x not in taken] + ["relative_var"] * (relative_var is not None)
+    if extra:
+        raise TypeError(
+            f"A backtest of {name!r} takes no {', '.join(extra)}. Its options are {list(taken)}; "
+            "for those of fit, give a model."
+        )
+
+
+def _automatic(
+    name: str, period: automatic.Periods, data: Dataset, **options: Any
+) -> Callable[[Dataset], AutoFit]:
+    """Return the function that fits "auto" or "auto_arima" to a past."""
+    if name == "auto":
+        return functools.partial(automatic.auto, period=period, **options)
+    season = None if period is None else automatic.naive_lag(period, data)
+    if period is not None and (np.asarray(period) != season).any():
+        note(
+            f"auto_arima has one season of whole steps, so of period={period!r} it takes {season}."
+        )
+    return functools.partial(auto_arima, period=season, **options)
+
+
+def _read_for(
+    model: Model, y: ArrayLike | Table, extras: Extras, roles: Roles, dtype: np.dtype
+) -> tuple[Dataset, Model]:
+    """Read the data of a model, whose `exog` may name the columns that it reads anyway."""
+    if not isinstance(extras.exog, str | list | tuple) or Source.of(y) is None:
+        return fitting.read_for(model, y, extras, roles, dtype)[:2]
+    data, model, _ = fitting.read_for(model, y, extras._replace(exog=None), roles, dtype)
+    if unused := [name for name in listed(extras.exog) if name not in Wanted.of(data).given]:
+        raise ValueError(f"exog names {unused}, which the model does not use. Add a Regression.")
+    return data, model
+
+
+def _future(later: Dataset, horizon: int) -> Dataset:
+    """Return the steps that are held out without their values, as many for each series."""
+
+    def padded(column: np.ndarray) -> np.ndarray:
+        # A series with no past fails, so any valid inputs will do for it.
+        return later.padded(column, ALL, horizon, fill=1.0).reshape(-1, *column.shape[1:])
+
+    def filled(regressor: np.ndarray) -> np.ndarray:
+        # A step that lacks a regressor is not scored. Its stand-in should only be no unusual value.
+        known = later.window(-later.skipped, later.skipped + later.lengths)
+        usual = np.repeat(np.nan_to_num(known.extremes(regressor)[0], nan=1), horizon)
+        return np.where(np.isnan(values := padded(regressor)), usual, values)
+
+    columns = later.columns.map(padded)
+    exog = {name: filled(x) for name, x in later.columns.exog.items()}
+    columns = columns._replace(y=columns.y * np.nan, exog=exog)
+    future = Dataset.packed(columns, np.full(len(later), horizon))
+    return dataclasses.replace(future, skipped=later.skipped)
 
 
 def _naive_error(past: Dataset, period: int) -> np.ndarray:
