@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm import checks, memory
-from jssm.data import arrays, later, reading, regressors, revision, rows
+from jssm.data import arrays, later, reading, regressors, revision, rounding, rows
 from jssm.data.dataset import ALL, Columns, Dataset, joined
 from jssm.data.labels import Labels
 from jssm.data.later import Later, Lookup
@@ -308,7 +308,7 @@ class History:
         first, columns = self.pieces[0].columns, new.columns
         if first.relative_var is not None and columns.relative_var is None:
             columns = columns._replace(relative_var=np.ones(len(columns.y)))
-        new = dataclasses.replace(new, columns=columns)
+        new = rounding.steadied(dataclasses.replace(new, columns=columns), self.pieces[0])
         return self.with_profiles(regressors.with_dates(new, list(first.exog), labels))
 
     def with_profiles(self, new: Dataset) -> Dataset:

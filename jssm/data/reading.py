@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks
-from jssm.data import arrays, frames, layout, regressors
+from jssm.data import arrays, frames, layout, regressors, rounding
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.later import Lookup
@@ -57,6 +57,7 @@ def read(
         own = needs.regressors.without(dated)
         data = layout.arrange(source, needs._replace(regressors=own), roles, variances)  # type: ignore[arg-type]
         data = with_matched(data, data.labels, dated, needs.regressors)
+    data = rounding.steadied(data)
     return regressors.masked(regressors.with_dates(data, needs.regressors.names, data.labels))
 
 

@@ -114,3 +114,32 @@ def test_an_intervention_at_a_date_falls_on_each_series_own_step(kind, at, tmp_p
     assert_close(found, np.stack(expected))
     with pytest.raises(ValueError, match="date 2022-01-12, but the data have no dates"):
         jssm.fit(changed(at), Y)
+
+
+@pytest.mark.parametrize("forecaster", ["fit", "auto_arima"])
+@pytest.mark.parametrize("cause", ["division", "single precision"])
+def test_a_price_that_wavers_by_rounding_is_constant(forecaster, cause):
+    units = np.random.default_rng(0).poisson(40, 80) * 1.0
+    wavering = np.round(units * 4.99, 2) / units
+    if cause == "single precision":
+        wavering = np.where(np.arange(80) % 3, np.float64(np.float32(4.99)), 4.99)
+    assert np.ptp(wavering[:60]) > 0 and np.ptp(wavering[60:]) > 0
+    model = jssm.ARIMA((1, 0, 0), constant=True) + jssm.Regression("price")
+
+    def forecast(price):
+        price = np.r_[np.nan, price[1:]]
+        past = {"y": units[:60], "exog": {"price": price[:60]}}
+        fit = jssm.fit(model, **past) if forecaster == "fit" else jssm.auto_arima(**past)
+        fit = fit.update(units[60:], exog={"price": price[60:]})
+        return fit.forecast(21, exog={"price": np.r_[price[60:], 4.49]})
+
+    found, expected = forecast(wavering), forecast(np.full(80, 4.99))
+    np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-6)
+    np.testing.assert_allclose(found.std, expected.std, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("level", "step"), [(1e8, 1), (1e6, 0.01), (2.0**40, 1), (4.99, 1e-12)])
+def test_a_real_change_far_from_zero_is_kept(level, step):
+    x = level + step * np.array([[0, 1, 0], [1, 0, 1]])
+    fit = jssm.fit(jssm.Regression("x") + jssm.Noise(1), np.ones((2, 3)), exog={"x": x})
+    np.testing.assert_array_equal(fit.history.whole.columns.exog["x"], x.ravel())
