@@ -14,6 +14,7 @@ from jssm.batch.chunks import Settings
 from jssm.batch.padding import Options, Values
 from jssm.data import reading
 from jssm.data.dataset import Dataset
+from jssm.data.notes import note
 from jssm.data.reading import Extras
 from jssm.data.roles import Roles
 from jssm.estimation import given
@@ -102,6 +103,8 @@ def fit(
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
     data, model, suited = read_for(model, y, extras, roles, settings.dtype)
     estimator, per_series, batch_size = _estimator(suited, method, options, len(data), settings)
+    if executor is not None and estimator.problem.pooled:
+        note("executor is not used: pooled=True fits all series as one program, in this process.")
     rescaled = Rescaled.of(data, box_cox)
     return Fit(estimated(model, estimator, rescaled, per_series, settings, batch_size))
 
@@ -121,6 +124,7 @@ def read_for(
     """Return the data, the model with any indicators, and that suited to times and variances."""
     data = reading.read(y, needs.of(checked_model(model)), extras, roles)
     needs.check_interventions(model, data)
+    needs.check_unused(extras.exog, data)
     model = needs.with_quarterly_columns(needs.with_indicators(model, data), data)
     model.check_data(int(data.lengths.max()), data.columns.exog)
     if not isinstance(y, Dataset):  # That was checked when it was read.

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 
+from jssm.data.notes import note
 from jssm.estimation.estimator import checked_model
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.members import Member
@@ -12,6 +13,7 @@ from jssm.models import description
 from jssm.models.model import Model
 from jssm.results import records, storage
 from jssm.results.fit import Fit
+from jssm.typing import PyTree
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | AutoFit:
@@ -31,6 +33,12 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | A
     """
     model = model if model is None else checked_model(model)
     content = storage.read(path)
+    if model is not None:
+        with storage.reporting_damage(path):
+            saved = _saved_model(content)
+        if saved not in (None, repr(model)):
+            action = "is not used" if "members" in content else "takes its place"
+            note(f"The file holds a fit of {saved}. The given model, {model!r}, {action}.")
     with storage.reporting_damage(path):
         if "members" not in content:
             return Fit(records.rebuild(content["fit"], model))
@@ -58,3 +66,13 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | A
             content.get("nonnegative", False),
             _by_orders=content.get("by_orders", False),
         )
+
+
+def _saved_model(content: PyTree) -> str | None:
+    """Return the model of a file as text, or None if it is code that the file does not hold."""
+    if "members" in content:
+        return "an automatic pool"
+    try:
+        return repr(description.rebuild(content["fit"]["model"]))
+    except description.ModelNeededError:
+        return None

@@ -13,8 +13,16 @@ _BAD_INPUT, _BUG, _INTERRUPTED = 1, 70, 130
 
 
 class _Notes(logging.Handler):
+    """Tells each note once, though a table may be read several times."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._told: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        tell(record.getMessage())
+        if (message := record.getMessage()) not in self._told:
+            self._told.add(message)
+            tell(message)
 
 
 def main() -> None:

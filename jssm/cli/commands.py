@@ -104,6 +104,8 @@ def forecast(
 
     def table(fit: "jssm.Fit | jssm.AutoFit") -> Table:
         running.require_future(fit, ahead)
+        if ahead is not None:
+            running.note_unused(fit, ahead)
         return fit.forecast_table(
             steps, level=levels, exog=ahead, executor=reading.executor, backend="polars"
         )

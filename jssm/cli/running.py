@@ -14,6 +14,7 @@ from jssm.cli.options import Reading
 from jssm.data import files
 from jssm.data.atomic import replacing
 from jssm.data.dataset import Dataset
+from jssm.data.notes import note
 from jssm.data.regressors import Wanted
 from jssm.data.source import Source
 from jssm.extras import need
@@ -68,6 +69,11 @@ def fitted(
                 f"{path} is a saved fit, which has its model. Leave out --model and the other "
                 "options of a fit."
             )
+        if reading.period or any(reading.columns.values()):
+            note(
+                f"--id, --time, --target, --freq and --period are not used: {path} is a saved "
+                "fit, which has its columns, calendar and seasons."
+            )
         fit = jssm.load(path)
     else:
         parsed, source = model_of(reading, model), reading.source(path)
@@ -87,9 +93,13 @@ def estimate(
     options: dict[str, Any] = reading.columns | {"executor": reading.executor}
     if model == "auto_arima":
         period = round(min(reading.period)) if reading.period else None
+        if len(reading.period or ()) > 1:
+            note(f"auto_arima has one season, so it takes only the shortest --period, {period}.")
         return jssm.auto_arima(source, period, **options, **reading.automatic)
     if isinstance(model, str):
         return jssm.auto(source, reading.period or None, **options, **reading.automatic)
+    if reading.period:
+        note("--period is not used: give the model its own seasons, as in seasonal(12).")
     return jssm.fit(model, source, **options, **reading.fitting)
 
 
@@ -102,6 +112,19 @@ def require_future(fit: "jssm.Fit | jssm.AutoFit", future: Source | None) -> Non
             f"Give --future: a table with a row for each step ahead, and the columns {needed}."
             + " The times were read as uneven; if they lie on a grid, give --freq."
             * (not labels.calendar.even)
+        )
+
+
+def note_unused(fit: "jssm.Fit | jssm.AutoFit", future: Source) -> None:
+    """Name the columns in a table of the future that the forecast does not read."""
+    labels, regressors = fit.history.labels, Wanted.of(fit.history.pieces[0]).given
+    roles = [*labels.id_cols, *labels.header_names, *labels.time_cols, *labels.targets]
+    used = set(map(future.lookup, [*roles, labels.variance_col, *regressors]))
+    unused = [name for name in future.types if name not in used and future.kind(name) != "date"]
+    if unused:
+        note(
+            f"The fit has no regressors {unused[:6]}, so those columns of --future have no "
+            "effect. Name regressors with --exog, or with regression(...) in the model."
         )
 
 

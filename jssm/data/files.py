@@ -20,6 +20,7 @@ import narwhals.stable.v2 as nw
 from jssm import checks, memory
 from jssm.data import dates, delimited, parquet, workbook
 from jssm.data.atomic import replacing
+from jssm.data.notes import note
 from jssm.data.numerals import Style
 from jssm.data.source import Source
 from jssm.extras import need
@@ -52,6 +53,8 @@ def read(path: Path, style: Style, encoding: str | None = None, sheet: str | Non
             return Source(_parquet(raw), style)
         if raw.startswith(b"PK\x03\x04"):
             return workbook.read(raw, sheet, style)
+        if sheet is not None:
+            note(f"--sheet is not used for {path}, which is no workbook.")
         for kind in (kind for mark, kind in _OTHER_KINDS.items() if raw.startswith(mark)):
             raise ValueError(f"it is {kind}.")
         return delimited.read(delimited.decoded(raw, encoding), style)

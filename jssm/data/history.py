@@ -121,6 +121,7 @@ class History:
         if isinstance(y, Later):
             return y
         if first.labels is not None and (source := Source.of(y)) is not None:
+            _refuse_beside_table(extras, first.labels)
             source, dated = reading.joined(source, extras.exog, wanted)
             new = later.new_rows(source, first, self.lengths, list(dated))
             data = reading.with_matched(new.data, new.data.labels, dated, wanted)
@@ -187,6 +188,7 @@ class History:
             and first.labels.time_cols
             and (source.has_times or source.lookup(first.labels.time_cols[0]))
         ):
+            _refuse_beside_table(extras, first.labels)
             lookup = Lookup(source, first.labels, self.lengths, Wanted.of(first))
             return self._from_table(steps, lookup)
         if steps is None and times is not None:
@@ -316,3 +318,16 @@ class History:
         if not (profiles := self.pieces[0].profiles):
             return new
         return new.with_exog(new.columns.exog | {k: x.at(new) for k, x in profiles.items()})
+
+
+def _refuse_beside_table(extras: Extras, labels: Labels) -> None:
+    """Refuse times and variances that come with a table, whose columns take their place."""
+    if extras.times is not None:
+        raise ValueError("times is given beside a table. Give the times as its column alone.")
+    names_column = (
+        isinstance(extras.relative_var, str) and extras.relative_var == labels.variance_col
+    )
+    if extras.relative_var is not None and not names_column:
+        column = labels.variance_col
+        remedy = f"Give it as the column {column!r}." if column else "The fit had none."
+        raise ValueError(f"relative_var is given beside a table. {remedy}")

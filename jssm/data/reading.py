@@ -13,6 +13,7 @@ from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.later import Lookup
 from jssm.data.layout import Needs
+from jssm.data.notes import note
 from jssm.data.regressors import Wanted
 from jssm.data.roles import Roles
 from jssm.data.source import Source
@@ -53,12 +54,22 @@ def read(
         if exog is None:
             wanted = regressors.with_named_levels(source, needs.regressors)
             needs = needs._replace(regressors=wanted)
-        source, dated = joined(source, exog, needs.regressors)
+        table, dated = joined(source, exog, needs.regressors)
         own = needs.regressors.without(dated)
-        data = layout.arrange(source, needs._replace(regressors=own), roles, variances)  # type: ignore[arg-type]
+        data = layout.arrange(table, needs._replace(regressors=own), roles, variances)  # type: ignore[arg-type]
         data = with_matched(data, data.labels, dated, needs.regressors)
+    if isinstance(exog, Mapping):
+        _note_unused(exog, needs.regressors, source)
     data = rounding.steadied(data)
     return regressors.masked(regressors.with_dates(data, needs.regressors.names, data.labels))
+
+
+def _note_unused(exog: Mapping[str, object], wanted: Wanted, table: Source | None) -> None:
+    """Say which entries of `exog` have no effect."""
+    if unused := [name for name in exog if name not in (*wanted.given, *wanted.names)]:
+        note(f"exog has {unused}, which the model does not use.")
+    if table is not None and (twice := [x for x in wanted.given if x in exog and table.lookup(x)]):
+        note(f"exog has {twice}, but the table's own columns of those names are used.")
 
 
 def joined(

@@ -1,7 +1,7 @@
 """Hyperparameters that a batch shares, tuned by gradient on held-out forecasts."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -58,12 +58,17 @@ def tune(
     exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
+    id_col: str | Sequence[str] | None = None,
+    time_col: str | Sequence[str] | None = None,
+    target_col: str | Sequence[str] | None = None,
+    freq: object = None,
     progress: bool | None = None,
 ) -> Tuning:
     """Minimise the mean of `holdout_loss` over a batch, by gradients through each series' fit.
 
     Args:
         model, y, exog, times, relative_var, progress: as in `fit`.
+        id_col, time_col, target_col, freq: a table's columns and frequency, as in `fit`.
         setup: a JAX function from `hyper` to a dict of any of `fixed`, `priors` and `penalty`.
         hyper: a pytree of unconstrained numbers to start from.
         horizon, origins, loss: as in `holdout_loss`.
@@ -84,7 +89,8 @@ def tune(
     """
     import optax  # slow to import
 
-    data, _, suited = fitting.read_for(model, y, Extras(exog, times, relative_var), Roles())
+    extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
+    data, _, suited = fitting.read_for(model, y, extras, roles)
     settings, steps = (
         scores.settings(suited, horizon, origins, loss),
         checks.whole_number("steps", steps, 0),
@@ -98,7 +104,7 @@ def tune(
     optimizer = optax.with_extra_args_support(optax.adam(0.2) if optimizer is None else optimizer)
 
     def one(hyper: PyTree, series: Series) -> scores.Holdout:
-        return scores.held_out(suited, series, *settings, **setup(hyper))
+        return scores.held_out(suited, series, *settings, **_checked(setup(hyper)))
 
     gradients = program(static=0)(
         lambda *x: devices.over_series(jax.value_and_grad(one, has_aux=True))(*x)
@@ -157,6 +163,15 @@ def tune(
     fair = np.flatnonzero(lost <= lost.min() + _SHARE_LOST * size)
     best = fair[means[fair].argmin() if size == len(data) else -1]
     return Tuning(tried[best], means, np.isinf(table).any(0))
+
+
+def _checked(given: object) -> Mapping[str, PyTree]:
+    """Return what `setup` returned, which must set something that a fit takes."""
+    keys = {"fixed", "priors", "penalty"}
+    if not isinstance(given, Mapping) or not given or given.keys() - keys:
+        came = list(given) if isinstance(given, Mapping) else f"a {type(given).__name__}"
+        raise ValueError(f"setup must return a dict with some of {sorted(keys)}; got {came}.")
+    return given
 
 
 def _mean_losses(table: np.ndarray) -> np.ndarray:

@@ -62,6 +62,22 @@ def test_a_failed_run_says_why_and_leaves_the_output(run, tmp_path, line, code, 
     assert found[0] == code and message in found[2] and (tmp_path / "out.csv").read_text() == "old"
 
 
+@pytest.mark.parametrize(
+    ("line", "idle", "message"),
+    [
+        ("forecast saved -n 1", "--target Flo --freq day", "--freq and --period are not used"),
+        ("forecast flow.csv -m level+noise -n 1", "--period 12", "--period is not used"),
+        ("forecast flow.csv -m level+noise -n 1", "--sheet Data", "--sheet is not used"),
+        ("forecast flow.csv -m level+noise -n 1", "--future rain.csv", "no regressors ['Rain']"),
+    ],
+)
+def test_an_option_that_has_no_effect_is_named(run, tmp_path, line, idle, message):
+    (tmp_path / "rain.csv").write_text("year,Rain\n1901,4\n1971,5\n")
+    run("fit flow.csv -m level+noise --save saved")
+    plain, found = run(line), run(f"{line} {idle}")
+    assert found[:2] == plain[:2] and message in found[2] and message not in plain[2]
+
+
 def test_model_text():
     assert (
         model_text.parse("Trend(level_var=0) + seasonal(12) + regression(price) + noise")
