@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jssm import checks
+from jssm.analysis.distributions import normal_quantile
 from jssm.data.history import History
 from jssm.data.reading import Extras
 from jssm.estimation.estimator import Estimate
@@ -58,8 +59,18 @@ def _figure(
     return figure, axes.ravel()
 
 
+def _checked(fit: Fit | AutoFit) -> Fit | AutoFit:
+    if not isinstance(fit, Fit | AutoFit):
+        raise TypeError(
+            f"fit must be what jssm.fit or jssm.auto gives, got a {type(fit).__name__}."
+        )
+    return fit
+
+
 def _one(fit: Fit | AutoFit, series: object) -> Fit | AutoFit:
-    return fit if fit.history.single else fit.select(fit.ids[0] if series is None else series)
+    if _checked(fit).history.single and series is None:
+        return fit
+    return fit.select(fit.ids[0] if series is None else series)
 
 
 def _modelled(fit: Fit | AutoFit, series: object) -> Fit:
@@ -86,9 +97,13 @@ def _observed(history: History) -> tuple[np.ndarray, np.ndarray]:
     return history.stamps(data)[0], data.columns.y.reshape(-1, data.outputs)
 
 
-def _ahead(fit: Fit | AutoFit, steps: int | None, level: float, extras: Extras) -> list[np.ndarray]:
+def _ahead(
+    fit: Fit | AutoFit, steps: int | None, level: float, given: dict[str, ArrayLike]
+) -> list[np.ndarray]:
     """Return a forecast's stamps; and its mean and interval, as `(series, steps, outputs)`."""
-    future = fit.history.future(steps, extras)
+    if unknown := [name for name in given if name not in Extras._fields]:
+        raise TypeError(f"A plot's forecast takes {list(Extras._fields)}, but not {unknown}.")
+    future = fit.history.future(steps, Extras(**given))
     result = fit.forecast(int(future.lengths[0]), exog=future)
     shape = len(future), -1, future.outputs
     return [
@@ -156,7 +171,7 @@ def forecast(
     """
     fit = _one(fit, series)
     figure, axes = _figure(fit.history.whole.outputs, height=3, sharex=True)
-    ahead = _ahead(fit, steps, level, Extras(**future))
+    ahead = _ahead(fit, steps, level, future)
     for output, axis in enumerate(axes):
         _draw_forecast(axis, fit, 0, ahead, level, output)
     axes[0].legend(frameon=False)
@@ -165,7 +180,7 @@ def forecast(
 
 
 def components(
-    fit: Fit | AutoFit, series: object = None, *, level: float = 0.95, output: int = 0
+    fit: Fit | AutoFit, series: object = None, *, level: float = 0.95, output: int | str = 0
 ) -> Figure:
     """Draw the data, each component with its band, and each cycle's amplitude and phase.
 
@@ -174,6 +189,7 @@ def components(
         >>> figure = jssm.plot.components(fit)
     """
     fit = _modelled(fit, series)
+    output = fit.history.labels.output_number("output", output)
     (times, data), panels = _observed(fit.history), fit.components()
     for name in [part.name for part in fit.model.components if isinstance(part, Cycle)]:
         amplitude, phase = fit.cycle(name)
@@ -195,7 +211,7 @@ def components(
 
 
 def diagnostics(
-    fit: Fit | AutoFit, series: object = None, *, lags: int = 24, output: int = 0
+    fit: Fit | AutoFit, series: object = None, *, lags: int = 24, output: int | str = 0
 ) -> Figure:
     """Draw the standardised residuals, their histogram, normal quantiles and autocorrelations.
 
@@ -206,7 +222,8 @@ def diagnostics(
     from scipy.special import ndtri
 
     fit = _modelled(fit, series)
-    times = _observed(fit.history)[0]
+    output = fit.history.labels.output_number("output", output)
+    times, lags = _observed(fit.history)[0], checks.whole_number("lags", lags, 1)
     residuals = fit.residuals(standardised=True).reshape(len(times), -1)[:, output]
     known = np.sort(residuals[np.isfinite(residuals)])
     if len(known) < 3:
@@ -241,7 +258,7 @@ def diagnostics(
     return figure
 
 
-def spectra(fit: Fit | AutoFit, series: object = None, *, output: int = 0) -> Figure:
+def spectra(fit: Fit | AutoFit, series: object = None, *, output: int | str = 0) -> Figure:
     """Draw the periodograms of data, fit and residual.
 
     Example:
@@ -249,6 +266,7 @@ def spectra(fit: Fit | AutoFit, series: object = None, *, output: int = 0) -> Fi
         >>> figure = jssm.plot.spectra(fit)
     """
     fit = _modelled(fit, series)
+    output = fit.history.labels.output_number("output", output)
     periodogram, (figure, (axis,)) = fit.periodogram(), _figure(1, height=3.2)
     for name, colour, width in (("data", "0.7", 3), ("fit", _MODEL, 1), ("residual", _OTHER, 1)):
         power = getattr(periodogram, name).reshape(len(periodogram.frequency), -1)[:, output]
@@ -269,7 +287,12 @@ def trace(fit: Fit | Estimate, series: object = None) -> Figure:
         >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5], method="em")
         >>> figure = jssm.plot.trace(fit)
     """
-    fit = _modelled(fit, series) if isinstance(fit, Fit) else fit
+    if not isinstance(fit, Estimate):
+        fit = _modelled(fit, series)
+    elif series is not None:
+        raise ValueError("series picks one of a Fit's series, but an Estimate has only one.")
+    if fit.trace is None:
+        raise ValueError("Only EM leaves a trace: draw the result of jssm.em.")
     figure, (axis,) = _figure(1, height=3, width=6)
     axis.plot(np.asarray(fit.trace)[: int(fit.iterations) + 1], ".-", color=_MODEL)
     axis.set(xlabel="EM step", ylabel="log-likelihood")
@@ -302,9 +325,8 @@ def _outputs_and_shocks(
     """Return the outputs to draw by number, and a name for each shock."""
     names = fit.history.labels.targets
     chosen = range(min(len(names), _MOST_PANELS)) if outputs is None else outputs
-    numbers = [
-        names.index(checks.choice("outputs", x, names)) if isinstance(x, str) else x for x in chosen
-    ]
+    chosen = [chosen] if isinstance(chosen, int | str) else chosen
+    numbers = [fit.history.labels.output_number("outputs", x) for x in chosen]
     own = names if isinstance(fit.model, VAR | VARMA) else [f"shock {i}" for i in range(count)]
     return {i: names[i] for i in numbers}, own
 
@@ -391,11 +413,13 @@ def overview(
         >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5])
         >>> figure = jssm.plot.overview(fit, 3)
     """
-    ids, statuses = np.atleast_1d(fit.ids), np.atleast_1d(fit.status)
+    ids, statuses = np.atleast_1d(_checked(fit).ids), np.atleast_1d(fit.status)
+    count = checks.whole_number("count", count, 1)
+    normal_quantile(level)  # checks the level
     chosen = np.unique(np.linspace(0, len(ids) - 1, count).astype(int))
     columns = min(len(chosen), 3)
     figure, axes = _figure(-(-len(chosen) // columns), columns, width=11)
-    ahead = _ahead(fit, steps, level, Extras(**future)) if steps or future else []
+    ahead = _ahead(fit, steps, level, future) if steps or future else []
     for axis, i in zip(axes, chosen, strict=False):
         _draw_forecast(axis, fit, i, ahead, level, 0)
         axis.set_title(

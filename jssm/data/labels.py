@@ -8,6 +8,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jssm import checks
 from jssm.data import zones
 from jssm.data.calendar import Calendar
 from jssm.extras import need
@@ -53,6 +54,15 @@ class Labels:
     def dated(self) -> bool:
         """Whether the times are dates."""
         return self.calendar.kind != "number"
+
+    def output_number(self, argument: str, output: int | str) -> int:
+        """Return the number of the output that an argument gives by its name or its number."""
+        if isinstance(output, str):
+            return self.targets.index(checks.choice(argument, output, self.targets))
+        count = len(self.targets)
+        if checks.whole_number(argument, output, -count) >= count:
+            raise ValueError(f"{argument} counts the {count} output(s) from 0, but is {output}.")
+        return output % count
 
     def subset(self, rows: np.ndarray) -> "Labels":
         """Return the labels of some series."""

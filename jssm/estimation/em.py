@@ -113,8 +113,6 @@ def expectation_maximisation(
     model: Model, accelerate: bool, finish: bool, max_iterations: int | None, pooled: bool = False
 ) -> Estimator:
     """Return the estimator for the arguments of `em`."""
-    if model.traits.is_nonlinear:
-        raise ValueError("EM needs a linear system. Fit a nonlinear one by 'mle'.")
     limit = checks.whole_number(
         "max_iterations", 1000 if max_iterations is None else max_iterations, 1
     )
@@ -156,6 +154,10 @@ class EM(Estimator):
     accelerate: bool
     then_gradient: bool
     once: bool = False
+
+    def __post_init__(self) -> None:
+        if self.problem.model.traits.is_nonlinear:
+            raise ValueError("EM needs a linear system. Fit a nonlinear one by 'mle'.")
 
     @property
     def typical_steps(self) -> float:

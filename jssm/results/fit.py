@@ -167,10 +167,19 @@ class Fit:
 
     def take(self, rows: np.ndarray, *, single: bool = False) -> "Fit":
         """Return the fit of the series at these positions. `single` drops the axis of one."""
-        rows, problem = np.atleast_1d(np.arange(len(self.history))[rows]), self._fitted.problem
+        count, problem = len(self.history), self._fitted.problem
+        try:
+            rows = np.atleast_1d(np.arange(count)[rows])
+        except IndexError:
+            raise IndexError(
+                f"rows must be positions among the {count:,} series, or a mask of them; got "
+                f"{rows!r:.60}. select() takes an id."
+            ) from None
+        if single and len(rows) > 1:
+            raise ValueError(f"single is for one series, but rows picks {len(rows):,}.")
         if len(rows) == 0:
             raise ValueError("rows picks no series, and a fit needs one at least.")
-        part = self._fitted.subset(rows, single and len(rows) == 1)
+        part = self._fitted.subset(rows, single)
         if problem.pooled or problem.shared:  # These series cannot speak for the pool's errors.
             part = dataclasses.replace(part, pool_errors=functools.partial(self._errors_of, rows))
         return Fit(part)
@@ -257,20 +266,23 @@ class Fit:
         back: int = 0,
         exog: Regressors | None = None,
         future_exog: Regressors | None = None,
+        relative_var: ArrayLike | None = None,
     ) -> News:
         """Split the change that later data make in a forecast among their new and revised values.
 
         Args:
             y: as in `update`; or, as an array at least as long as the fitted one, all the data
-            again. steps, back: the forecast is that of the last `back` steps of the later data,
-                where a ragged end leaves values to nowcast, and of the `steps` after them.
+                again.
+            steps, back: the forecast is that of the last `back` steps of the later data, where a
+                ragged end leaves values to nowcast, and of the `steps` after them.
             exog, future_exog: the regressors of `y` and of those steps. Both forecasts use them.
+            relative_var: that of `y`, as in `update`.
 
         Returns:
             A `News`, on the scale after any transform: `before`, `after`, `impacts` and `table()`.
         """
-        later = self.history.new_rows(y, Extras(exog), maybe_whole=True)
-        return news.news(self._fitted, later, steps, back, Extras(future_exog))
+        extras = Extras(exog, None, relative_var)
+        return news.news(self._fitted, y, extras, steps, back, Extras(future_exog))
 
     def impulse_responses(
         self, steps: int, *, orthogonal: bool = False, cumulative: bool = False
@@ -444,7 +456,8 @@ class Fit:
         """Return estimates, standard errors, criteria and tests as text; for a batch, medians."""
         if self._fitted.estimate.failed.all():
             return text.Text(self)
-        return text.full(self._fitted, *self._errors, self.coefficients)
+        coefficients = past.coefficients(self._fitted, constant_only=True)
+        return text.full(self._fitted, *self._errors, coefficients)
 
     def params_table(self, *, backend: str | None = None) -> Table:
         """Return a row for each series, with its status, log-likelihood and parameters.

@@ -14,11 +14,10 @@ from jssm.analysis import prediction
 from jssm.data.dataset import Dataset, joined, similar_lengths
 from jssm.data.history import History
 from jssm.data.labels import Labels
-from jssm.data.later import Later
 from jssm.data.reading import Extras
 from jssm.kalman.timeline import index_tree
 from jssm.results.fitted import Fitted, Rescaled
-from jssm.typing import Table
+from jssm.typing import ArrayLike, Table
 
 _VALUES_AT_ONCE = 2**22
 
@@ -50,8 +49,9 @@ class News:
     def table(self, output: int | str = 0, step: int = -1, *, backend: str | None = None) -> Table:
         """Return a row for each value, with its impact on one output at one of the steps."""
         names = self._labels.targets
-        if isinstance(output, str):
-            output = names.index(checks.choice("output", output, names))
+        output, count = self._labels.output_number("output", output), self.impacts.shape[1]
+        if checks.whole_number("step", step, -count) >= count:
+            raise ValueError(f"step counts the {count} forecast steps from 0, but is {step}.")
         impacts = self.impacts[:, step, output] if self.impacts.ndim == 3 else self.impacts[:, step]
         columns = {
             "output": np.array(names, object)[self.output],
@@ -67,15 +67,22 @@ class News:
         return f"News of {(~self.revised).sum():,} new and {self.revised.sum():,} revised values"
 
 
-def news(fit: Fitted, later: Later, steps: int, back: int, future: Extras) -> News:
+def news(
+    fit: Fitted, y: ArrayLike | Table, extras: Extras, steps: int, back: int, future: Extras
+) -> News:
     """Return the news in some later rows, for the last `back` steps and the next `steps`."""
     fit.require_gaussian("news()")
     fit.require_linear("news()")
     steps, back = checks.whole_number("steps", steps, 0), checks.whole_number("back", back, 0)
     if steps + back == 0:
         raise ValueError("steps and back are both 0, which leaves nothing to forecast.")
-    if fit.history.last_times is not None or len(later.data) > len(fit.history):
-        raise ValueError("news() needs even steps, and the series that were fitted and no others.")
+    if steps == 0 and future.exog is not None:
+        raise ValueError("future_exog is for the steps after the data, but steps is 0.")
+    if fit.history.last_times is not None:
+        raise ValueError("news() needs even steps, but the fit has uneven times.")
+    later = fit.history.new_rows(y, extras, maybe_whole=True)
+    if len(later.data) > len(fit.history):
+        raise ValueError("news() needs the series that were fitted and no others.")
     later = later._replace(data=Rescaled.of(later.data, fit.transform).data)
     past, new, *_ = fit.history.updated(later, quiet=True)
     history = past.extended(new)

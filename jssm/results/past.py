@@ -11,6 +11,7 @@ from jssm.analysis.baseline import deterministic
 from jssm.analysis.distributions import Gaussian
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Options
+from jssm.data.notes import note
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import Status
 from jssm.models.component import Component
@@ -62,9 +63,10 @@ def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
     return errors.astype(fit.settings.dtype)
 
 
-def coefficients(fit: Fitted) -> dict[str, Gaussian]:
+def coefficients(fit: Fitted, constant_only: bool = False) -> dict[str, Gaussian]:
     """Return the effects of regressors and interventions, in the model's order."""
     parts = [part for part in fit.problem.model.components if part.coefficient_names]
+    parts = [part for part in parts if not (constant_only and part.coefficients_move)]
     constants = tuple(name for name in fit.problem.estimated if name.endswith(".mean"))
     moments: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     for moving in {part.coefficients_move for part in parts}:
@@ -95,11 +97,19 @@ def mean_slope(
     if trend.order < 2:
         raise ValueError(f"{trend!r} has no slope.")
     span = np.empty((len(fit.history), 2), fit.settings.dtype)
-    span[:, 0] = -np.inf if start is None else checks.real_array("start", start)
-    span[:, 1] = np.inf if end is None else checks.real_array("end", end)
+    for i, (label, given, whole) in enumerate([("start", start, -np.inf), ("end", end, np.inf)]):
+        times = checks.real_array(label, whole if given is None else given)
+        if times.shape not in ((), (1,), (len(span),)):
+            raise ValueError(
+                f"{label} must be one time, or one for each of the {len(span):,} series; got the "
+                f"shape {times.shape}."
+            )
+        span[:, i] = times
     if not (span[:, 0] <= span[:, 1]).all():
         raise ValueError(f"start must not lie after end, got {start!r} and {end!r}.")
     slope = fit.mapper.over_past(decomposition.mean_slope, span, static=(trend.name,), timed=False)
+    if empty := int((np.isnan(slope[0]).all(1) & ~fit.estimate.failed).sum()):
+        note(f"{empty:,} series have no step from start to end, so their mean slope is NaN.")
     return Gaussian(*fit.out(fit.scalar(slope)))
 
 

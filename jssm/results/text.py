@@ -87,8 +87,7 @@ def full(fit: Fitted, errors: Values, boundary: Values, coefficients: dict[str, 
             rows.append(
                 (label, _typical(x), _typical(error), note(flags, "on a boundary") or shared)
             )
-    constant = (part for part in problem.model.components if not part.coefficients_move)
-    for name in (name for part in constant for name in part.coefficient_names):
+    for name in coefficients:
         moments = batched(coefficients[name].mean, coefficients[name].std)
         for label, (x, error) in _entries(name, *moments):
             open_ = np.isinf(error)
