@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from jssm import checks
 from jssm.cli import running
 from jssm.cli.options import Reading
 from jssm.data import files, roles
+from jssm.data.atomic import scratch_folder
 from jssm.data.parts import Parquet
 from jssm.data.roles import Roles
 from jssm.data.source import Source
@@ -34,11 +34,11 @@ def forecast(
     """Write the `table` of each part's fit. If the parts cannot stand alone, return False."""
     tally, damage = running.Tally(), need("polars", "cli").exceptions.PolarsError
     paths: list[Path] = []
-    with tempfile.TemporaryDirectory(prefix="jssm-") as folder:
+    with scratch_folder() as folder:
         try:
             for fit in _fits(reading, file, model, size):
-                paths.append(Path(folder, f"{len(paths)}.parquet"))
-                table(fit).write_parquet(paths[-1])
+                paths.append(folder / f"{len(paths)}.parquet")
+                files.write(table(fit), paths[-1])
                 tally.add(fit)
         except (ValueError, damage) as error:
             if isinstance(error, ValueError) and not checks.is_refusal(error):
