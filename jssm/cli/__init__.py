@@ -1,5 +1,6 @@
 """The `jssm` command."""
 
+import contextlib
 import logging
 import os
 import sys
@@ -23,6 +24,22 @@ class _Notes(logging.Handler):
         if (message := record.getMessage()) not in self._told:
             self._told.add(message)
             tell(message)
+
+
+def _fail(error: Exception) -> None:
+    """End with a message and exit code 1, even if the standard streams are on a full disk."""
+    message = str(error) or "There is not enough memory."
+    if isinstance(error, OSError) and error.strerror and error.filename is None:
+        message = error.strerror
+    with contextlib.suppress(OSError):
+        tell(f"Error: {message}")
+    for name in ("stdout", "stderr"):
+        try:
+            if (stream := getattr(sys, name)) is not None:
+                stream.flush()
+        except OSError:  # Python would try again as it ends, and change the code to 120.
+            setattr(sys, name, None)
+    sys.exit(_BAD_INPUT)
 
 
 def main() -> None:
@@ -52,7 +69,6 @@ def main() -> None:
                 "text above."
             )
             sys.exit(_BUG)
-        tell(f"Error: {str(error) or 'There is not enough memory.'}")
-        sys.exit(_BAD_INPUT)
+        _fail(error)
     finally:
         logging.getLogger("jssm").removeHandler(notes)

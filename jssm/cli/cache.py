@@ -5,6 +5,7 @@ its whole text and on its own version. So neither is ever stale.
 """
 
 import contextlib
+import errno
 import functools
 import hashlib
 import io
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from jssm.data.atomic import replacing
+from jssm.data.notes import note
 
 _Value = TypeVar("_Value")
 
@@ -67,10 +69,12 @@ class Plans:
                 path.touch()
             return value
         value = make()
-        with contextlib.suppress(OSError):
+        try:
             with replacing(path, durable=False) as file:
                 file.write(zlib.compress(cloudpickle.dumps(value), 1))
             self._trim()
+        except OSError as error:
+            _note_if_full(self._folder, str(error))
         return value
 
     def _trim(self) -> None:
@@ -79,6 +83,13 @@ class Plans:
         for status, path in sorted(files, key=lambda pair: -pair[0].st_mtime):
             if (room := room - status.st_size) < 0:
                 path.unlink(missing_ok=True)
+
+
+def _note_if_full(folder: Path, failure: str) -> None:
+    """Say that the cache has no room. The results do not depend on it, so the command goes on."""
+    for reason in map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)):
+        if reason in failure:
+            note(f"Cannot write the cache in {folder}: {reason}. Going on without it.")
 
 
 @functools.cache
@@ -98,6 +109,7 @@ def _empty_on_damage(folder: Path) -> None:
     def handle(message: Warning | str, *details: object, **more: object) -> None:
         if "persistent compilation cache" not in str(message):
             return show(message, *details, **more)  # type: ignore[arg-type]
+        _note_if_full(folder, str(message))
         for entry in (*folder.glob("*-cache"), *folder.glob("*-atime")):
             with contextlib.suppress(OSError):
                 entry.unlink()

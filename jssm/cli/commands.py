@@ -15,7 +15,6 @@ from jssm import checks
 from jssm.cli import in_parts, running
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_reading
 from jssm.data import files
-from jssm.data.atomic import replacing
 from jssm.data.parts import Parquet
 from jssm.data.rows import MOST_STEPS
 from jssm.extras import need
@@ -31,8 +30,8 @@ app = Typer(
 
     `jssm forecast sales.csv --model "trend + seasonal(12) + noise" --steps 18 -o forecast.csv`
 
-    Exit codes: 0 done, 1 bad input, 2 bad usage, 3 no series could be fitted, 70 a bug in jssm,
-    130 interrupted.
+    Exit codes: 0 done, 1 bad input or a failed write, 2 bad usage, 3 no series could be fitted,
+    70 a bug in jssm, 130 interrupted.
     """,
 )
 
@@ -241,5 +240,4 @@ def simulate(
         )
         axis.plot(times[0], y[:10].T, linewidth=1)
         axis.set(xlabel="step", title=str(parsed))
-        with replacing(plot) as file:
-            figure.savefig(file, format=plot.suffix[1:].lower(), dpi=130)
+        running.save_figure(figure, plot)

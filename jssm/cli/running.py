@@ -1,6 +1,7 @@
 """What the commands do in common: from a file to a fit, and from a fit to files."""
 
 import collections
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
@@ -196,5 +197,11 @@ def finish(
     with hidden():
         files.write(frame, output)
     if plot is not None:
-        with replacing(plot) as file:
-            figure.savefig(file, format=plot.suffix[1:].lower(), dpi=130)  # type: ignore[union-attr]
+        save_figure(figure, plot)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure. It is drawn in memory, since matplotlib may hide why a write failed."""
+    figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:].lower(), dpi=130)
+    with replacing(path) as file:
+        file.write(drawn.getvalue())

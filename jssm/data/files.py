@@ -7,7 +7,6 @@ import gzip
 import io
 import lzma
 import re
-import shutil
 import sys
 import zipfile
 import zlib
@@ -19,7 +18,7 @@ import narwhals.stable.v2 as nw
 
 from jssm import checks, memory
 from jssm.data import dates, delimited, parquet, workbook
-from jssm.data.atomic import replacing
+from jssm.data.atomic import naming_failures, replacing
 from jssm.data.notes import note
 from jssm.data.numerals import Style
 from jssm.data.source import Source
@@ -162,8 +161,7 @@ def _midnights(frame: Table) -> set[str]:
 def write(frame: Table, path: Path | None) -> None:
     """Write a polars frame as Parquet or CSV, by the name's ending; with no name, print CSV."""
     if path is not None and _is_parquet(path):
-        with replacing(path) as file:
-            frame.write_parquet(file)
+        _write_parquet(frame.write_parquet, path)
     else:
         _write_text([frame], _midnights(frame), path)
 
@@ -172,10 +170,7 @@ def write_joined(parts: Sequence[Path], path: Path | None) -> None:
     """Write the tables of some Parquet files as one, without holding them all."""
     pl = need("polars", "cli")
     if path is not None and _is_parquet(path):
-        joined = parts[0].with_name("joined")
-        pl.scan_parquet(parts, glob=False).sink_parquet(joined)
-        with replacing(path) as file, joined.open("rb") as whole:
-            shutil.copyfileobj(whole, file)
+        _write_parquet(pl.scan_parquet(parts, glob=False).sink_parquet, path)
     else:
         read = functools.partial(pl.read_parquet, glob=False)
         _write_text(map(read, parts), set.intersection(*map(_midnights, map(read, parts))), path)
@@ -185,6 +180,29 @@ def _is_parquet(path: Path) -> bool:
     return path.suffix.lower() in (".parquet", ".pq")
 
 
+class _Sink(io.RawIOBase):
+    """Passes bytes on to a file, and keeps the system's error, which polars would not raise."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        if self.error is None:
+            try:
+                self._file.write(content)
+            except OSError as error:
+                self.error = error
+        return len(content)
+
+
+def _write_parquet(write_to: Callable[[_Sink], object], path: Path) -> None:
+    with replacing(path) as file:
+        write_to(sink := _Sink(file))
+        if sink.error is not None:
+            raise sink.error
+
+
 def _write_text(frames: Iterable[Table], days: set[str], path: Path | None) -> None:
     separator = "\t" if path is not None and path.suffix.lower() == ".tsv" else ","
     texts = (_as_text(frame, days, separator, i == 0) for i, frame in enumerate(frames))
@@ -192,10 +210,20 @@ def _write_text(frames: Iterable[Table], days: set[str], path: Path | None) -> N
         with replacing(path) as file:
             file.writelines(text.encode() for text in texts)
         return
-    for text in texts:
-        binary = getattr(sys.stdout, "buffer", None)
-        binary.write(text.encode()) if binary else sys.stdout.write(text)
-    sys.stdout.flush()
+    with naming_failures("to standard output"):
+        for text in texts:
+            _print(text)
+        sys.stdout.flush()
+
+
+def _print(text: str) -> None:
+    binary = getattr(sys.stdout, "buffer", None)
+    if binary is None:
+        sys.stdout.write(text)
+        return
+    rest = memoryview(text.encode())
+    while rest:  # If it is unbuffered, it takes only what fits, and fails the next time.
+        rest = rest[binary.write(rest) :]
 
 
 def _as_text(frame: Table, days: set[str], separator: str, with_header: bool) -> str:
