@@ -42,11 +42,22 @@ def enable() -> None:
     from jssm.batch import runners
 
     runners.store = Plans(folder)
-    if os.access(folder, os.W_OK):
+    if os.access(folder, os.W_OK) and keeps_compiled_programs():
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
         _empty_on_damage(folder)
+
+
+def keeps_compiled_programs() -> bool:
+    """Tell whether XLA's programs are cached, as well as the plans.
+
+    On many CPUs, jaxlib before 0.10.2 prints a false error about illegal instructions for each
+    program that it loads.
+    """
+    import jaxlib.version
+
+    return jaxlib.version.__version_info__ >= (0, 10, 2)
 
 
 class Plans:

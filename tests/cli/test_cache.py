@@ -46,7 +46,9 @@ def test_two_runs_at_once_fill_a_private_cache_whose_torn_entries_are_dropped(
         first, second = pool.map(run, [tmp_path] * 2, [backend] * 2)
     folder = tmp_path / ".cache/jssm"
     entries = list(folder.glob(pattern))
-    assert first[:2] == second[:2] and entries and not (tmp_path / "relative").exists()
+    assert first[:2] == second[:2] == run(tmp_path, backend)[:2]
+    assert bool(entries) == (backend == "native" or cache.keeps_compiled_programs())
+    assert not (tmp_path / "relative").exists()
     assert folder.stat().st_mode & 0o777 == 0o700
     torn = {entry: entry.read_bytes()[:-9] for entry in entries}
     for entry, content in torn.items():
