@@ -15,6 +15,22 @@ _CLOCK = re.compile(
     r"(?:^|[t ])\s*(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
     r"\s*(am|pm)?\s*(z|utc|[-+]\d\d:?(?:\d\d)?)?$"
 )
+_FOREIGN_MONTHS = {
+    name: number
+    for names in (
+        "januar februar märz april mai juni juli august september oktober november dezember",
+        "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+        "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    )
+    for number, name in enumerate(names.split(), 1)
+}
+_ENGLISH_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+# A year and a number up to 4, in either order. T stands for trimestre.
+_YEAR_AND_NUMBER = (
+    re.compile(r"(?P<year>\d{4})([-/ ]|[-/ ]?t)(?P<number>[1-4])"),
+    re.compile(r"t?(?P<number>[1-4])([-/ ]|t[-/ ]?)(?P<year>\d{4})"),
+)
+_QUARTERS = "quarters"  # in place of an order, to tell later rows that such numbers are no months
 ORDERS = ("ymd", "dmy", "mdy")
 _LONGEST = 60  # characters
 
@@ -37,6 +53,22 @@ def _year(text: str) -> int:
     return int(text) if len(text) == 4 else int(text) + (2000 if int(text) < 69 else 1900)
 
 
+def _foreign_month(word: str) -> int | None:
+    """Return the month that a word of three letters or more begins, if there is just one."""
+    months = {number for name, number in _FOREIGN_MONTHS.items() if name.startswith(word)}
+    return months.pop() if len(word) >= 3 and len(months) == 1 else None
+
+
+def _with_english_month(text: str) -> str:
+    """Translate the month of a date such as "févr. 2020" or "3 de enero de 2020"."""
+
+    def translated(word: re.Match[str]) -> str:
+        number = _foreign_month(word[1])
+        return word[0] if number is None else _ENGLISH_MONTHS[number - 1]
+
+    return re.sub(r"([^\W\d]+)\.?", translated, text.replace(" de ", " "))
+
+
 def _in_words(text: str) -> datetime.date:
     """Read a date whose month is named. It must have a year."""
     from dateutil import parser
@@ -55,8 +87,14 @@ def _in_words(text: str) -> datetime.date:
 @functools.lru_cache(maxsize=4096)
 def _day(text: str, order: str) -> datetime.date:
     """Read a date. `order` matters only where the text does not settle it."""
+    if match := re.fullmatch(r"(\d{4}-\d\d-\d\d)(/| - )\d{4}-\d\d-\d\d", text):  # a week
+        text = match[1]
     if match := re.fullmatch(r"(\d{4})[-/ ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", text):
         return datetime.date(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
+    if match := re.fullmatch(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?", text):
+        return datetime.date(int(match[1]), int(match[2]), int(match[3] or 1))
+    if match := re.fullmatch(r"(\d{4})[-/ ]?[sh]([12])", text):  # half a year
+        return datetime.date(int(match[1]), 6 * int(match[2]) - 5, 1)
     if match := re.fullmatch(r"(\d{4})[-/ ]?w(\d\d?)", text):
         return of_week(int(match[1]), int(match[2]))
     if match := re.fullmatch(r"(1[6-9]\d\d|2[01]\d\d)m?(\d\d)(\d\d)?|(\d{4})m(\d)", text):
@@ -64,6 +102,7 @@ def _day(text: str, order: str) -> datetime.date:
             int(match[1] or match[4]), int(match[2] or match[5]), int(match[3] or 1)
         )
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,?", "", text).strip()
+    text = _with_english_month(text)
     digits = re.findall(r"\d+", text)
     if not digits or re.search(r"[^-/.,'\sa-z\d]", text):
         raise ValueError(text)
@@ -110,8 +149,23 @@ def is_date(text: str) -> bool:
     return any(_moment(text, order) for order in ORDERS)
 
 
+def fiscal_year(text: str) -> int | None:
+    """Return the first of the two successive years in a label such as 2012/13 or 2012-2013."""
+    match = re.fullmatch(r"(?i)(?:fy ?)?([12]\d{3}) ?[-/\N{EN DASH}] ?(\d\d|\d{4})", text)
+    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
+
+
+def is_period(text: str) -> bool:
+    """Tell whether `text` is a date or a fiscal year."""
+    return is_date(text) or fiscal_year(text) is not None
+
+
 def month(text: str) -> int | None:
-    """Return the number of a month's English name, or of a quarter's first month."""
+    """Return the number of a month's name or code, or of a quarter's first month."""
+    if match := re.fullmatch(r"(?i)m(0[1-9]|1[012])|q0([1-4])|([1-4])\. quartal", text):
+        return int(match[1]) if match[1] else 3 * int(match[2] or match[3]) - 2
+    if text.lower() in _FOREIGN_MONTHS:
+        return _FOREIGN_MONTHS[text.lower()]
     found = (
         _moment(f"{text} 2000", "ymd") if re.fullmatch(r"(?i)[a-z]{3,9}\.?|q[1-4]", text) else None
     )
@@ -126,6 +180,29 @@ def _filling(wall: np.ndarray) -> float:
     return len(units) / (1 + np.ptp(units) / max(np.gcd.reduce(np.diff(units)), 1))
 
 
+def _numbered_quarters(texts: Sequence[str], usual: str | None) -> np.ndarray | None:
+    """Return the quarters that labels such as 2020-T1 or 1/2020 name, unless they are months."""
+    if usual not in (None, _QUARTERS):
+        return None
+    years, numbers = [], []
+    for text in texts:
+        label = text.strip().lower()
+        match = _YEAR_AND_NUMBER[0].fullmatch(label) or _YEAR_AND_NUMBER[1].fullmatch(label)
+        if match is None:
+            return None
+        years.append(int(match["year"]))
+        numbers.append(int(match["number"]))
+    if usual is None and "t" not in texts[0].lower():
+        if max(numbers) < 4 or len(set(years)) < 2:
+            return None
+        note(
+            f"{texts[0]!r} is read as a quarter, since no year goes past 4. If it is a month, "
+            f"write it as {years[0]}-{numbers[0]:02}."
+        )
+    months = 12 * (np.array(years) - 1970) + 3 * (np.array(numbers) - 1)
+    return months.astype("M8[M]").astype("M8[us]")
+
+
 def read(
     texts: Sequence[str], style: Style, place: Place, usual: str | None = None
 ) -> tuple[np.ndarray, np.ndarray | None, str | None]:
@@ -133,11 +210,14 @@ def read(
 
     Where two orders do, the `usual` one is taken, or else the only one that gives a grid.
     """
+    if (quarters := _numbered_quarters(texts, usual)) is not None:
+        return quarters, None, _QUARTERS
     # A year of two digits comes first only if the user says so.
     orders = (
         [style.date_order] if style.date_order else ["dmy", "mdy"][: 1 + ("." not in texts[0][:3])]
     )
-    if all(re.match(r"\s*\d{4}", text) for text in texts):
+    # Months such as 1/2020 get an order too, so that later rows do not pass for quarters.
+    if all(re.match(r"(?i)\s*(\d{4}|t?\d\d?[-/ ]\d{4}$)", text) for text in texts):
         orders = ["ymd"]
     readings = {order: [_moment(text, order) for text in texts] for order in orders}
     whole = {k: [x for x in reading if x] for k, reading in readings.items() if None not in reading}

@@ -9,7 +9,8 @@ from jssm.data import dates, zones
 from jssm.typing import Table
 
 YEARS = 1700, 2100
-TIME_NAMES = "ds date datetime timestamp time times period day week month quarter year t".split()  # noqa: SIM905
+TIME_NAMES = ["ds", "date", "datetime", "timestamp", "time", "times", "timeperiod", "refdate"]
+TIME_NAMES += ["period", "day", "week", "month", "quarter", "year", "t"]
 
 
 def key(name: object) -> str:

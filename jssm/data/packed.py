@@ -1,4 +1,4 @@
-"""Dates that are written as numbers: 20200131, 202001, 202053, 20201, 2020.01 or 43861."""
+"""Dates that are written as numbers: 20200131, 202001, 202053, 20201, 2020.01, 2020.1 or 43861."""
 
 import re
 
@@ -24,7 +24,11 @@ def form_of(numbers: np.ndarray, part: str | None) -> str | None:
     if (numbers % 1).any():
         years, months = _split(100 * numbers, 100)
         fits = np.allclose(100 * years + months, 100 * numbers, 0, 1e-6) and years.max() < 2200
-        return "yyyy.mm" if fits and set(months.tolist()) == set(range(1, 13)) else None
+        fractions = set(months.tolist()) if fits else set()
+        # Within one year, these could be tenths.
+        if fractions == {10, 20, 30, 40} and (part == "quarter" or np.ptp(years) > 0):
+            return "yyyy.q"
+        return "yyyy.mm" if fractions == set(range(1, 13)) else None
     digits = {len(f"{x:.0f}") for x in (numbers.min(), numbers.max())}
     years, rest = _split(numbers, 10 ** (min(digits) - 4))
     if len(digits) > 1 or years.min() < 1600 or years.max() > 2199 or rest.min() < 1:
@@ -38,6 +42,12 @@ def form_of(numbers: np.ndarray, part: str | None) -> str | None:
     return form if form and all(map(dates.is_date, _texts(numbers))) else None
 
 
+def has_years_of_thirteen(numbers: np.ndarray) -> bool:
+    """Tell whether numbers such as 202013 span several years, and none goes past 13."""
+    years, rest = _split(numbers, 100)
+    return bool(rest.max() == 13 and np.ptp(years) > 0)
+
+
 def _texts(numbers: np.ndarray) -> list[str]:
     texts = [f"{x:.0f}" for x in numbers]
     return [x if len(x) <= 8 else f"{x[:8]} {x[8:10]}:{x[10:] or '00'}" for x in texts]
@@ -48,7 +58,9 @@ def read(numbers: np.ndarray, form: str, place: Place) -> np.ndarray:
     if form == "yyyyww":
         return of_weeks(*_split(numbers, 100), place)
     texts = [f"{x:.2f}" for x in numbers] if form == "yyyy.mm" else _texts(numbers)
-    if "q" in form:
+    if form == "yyyy.q":
+        texts = [f"{x:.6g}".replace(".", "q") for x in numbers]
+    elif "q" in form:
         texts = [f"{text[:4]}q{int(text[4:] or 0)}" for text in texts]
     return dates.read(texts, numerals.Style(), place)[0]
 
