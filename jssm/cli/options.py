@@ -69,6 +69,10 @@ class Reading:
     ] = None
     decimal: Annotated[str | None, _in("Text", "The decimal mark: . or ,")] = None
     date_order: Annotated[str | None, _in("Text", "dmy, mdy or ymd.")] = None
+    missing: Annotated[
+        list[str] | None,
+        _in("Text", "A code for a missing value, such as -99999; repeat it for several."),
+    ] = None
     encoding: Annotated[str | None, _in("Text", "Such as cp1250.")] = None
     sheet: Annotated[str | None, _in("Text", "The sheet of a workbook.")] = None
     period: Annotated[
@@ -101,7 +105,7 @@ class Reading:
     @property
     def style(self) -> Style:
         """How the files spell numbers and dates."""
-        return Style(self.decimal, self.date_order)
+        return Style(self.decimal, self.date_order, missing=tuple(self.missing or ()))
 
     def source(self, path: Path) -> Source:
         """Read a file."""

@@ -17,7 +17,7 @@ from typing import IO, Any
 import narwhals.stable.v2 as nw
 
 from jssm import checks, memory
-from jssm.data import dates, delimited, parquet, workbook
+from jssm.data import dates, delimited, numerals, parquet, workbook
 from jssm.data.atomic import naming_failures, replacing
 from jssm.data.notes import note
 from jssm.data.numerals import Style
@@ -74,6 +74,9 @@ def checked(style: Style) -> Style:
         raise ValueError(f"--decimal must be . or , but got {style.decimal!r}.")
     if style.date_order is not None:
         checks.choice("--date-order", style.date_order, dates.ORDERS)
+    for code in style.missing:
+        if not numerals.is_number(code) and re.fullmatch(r"[-\d.]+([,; ]+[-\d.]+)+", code):
+            raise ValueError(f"--missing takes one code, but got {code!r}. Repeat it for each.")
     return style._replace(has_flags=True)
 
 

@@ -155,7 +155,7 @@ def _steps(
 
 def values_in(source: Source, targets: Sequence[str], variance_col: str | None) -> Columns:
     """Return each row's values, as `(rows, targets)`, and its known variance."""
-    table = source.numbers([*targets, variance_col] if variance_col else targets)
+    table = source.values([*targets, variance_col] if variance_col else targets)
     y, variances = table[:, : len(targets)], table[:, -1] if variance_col else None
     if variances is not None:
         needed = ~np.isnan(y).all(1) if targets else True

@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.data.notes import note
-
 MISSING = "|na|n/a|#n/a|#na|<na>|n.a.|nan|null|none|nat|nil|missing|-|--|.|..|?".split("|")  # noqa: SIM905
 MISSING += ["\N{EN DASH}", "\N{EM DASH}"]
 # What a spreadsheet shows where a formula has failed.
-ERRORS = ["#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"]
-MISSING += ERRORS
+MISSING += ["#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"]
+_SIMPLE = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
 _CURRENCY = "[$€£¥₹]"
 
 # Says where a spelling, given by its position in the list, first stands.
@@ -26,6 +24,22 @@ class Style(NamedTuple):
     date_order: str | None = None
     delimiter: str = ","
     has_flags: bool = False  # whether it came through the command, which has options for these
+    missing: tuple[str, ...] = ()  # the user's codes for a missing value: numbers or text
+
+    @property
+    def missing_texts(self) -> set[str]:
+        """Those codes, to compare with a cell in any case."""
+        return {code.strip().casefold() for code in self.missing}
+
+    def is_missing(self, values: np.ndarray) -> np.ndarray:
+        """Tell which numbers are among those codes, in double or in single precision."""
+        found = np.zeros(values.shape, bool)
+        for code in self.missing:
+            readings = (_number(code, mark) for mark in (self.decimal or ".", ".", ","))
+            if (number := next((x for x in readings if x is not None), None)) is not None:
+                with np.errstate(over="ignore"):
+                    found |= (values == number) | (values == float(np.float32(number)))
+        return found
 
     def remedy(self, flags: str) -> str:
         """Say how to settle an ambiguity."""
@@ -45,6 +59,8 @@ PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # the full-wi
 
 
 def _number(text: str, mark: str) -> float | None:
+    if mark == "." and _SIMPLE.fullmatch(text):  # as most are
+        return float(text)
     text = text.translate(PLAIN).strip().lower()
     if text in MISSING:
         return np.nan
@@ -70,6 +86,11 @@ def unambiguous(number: float) -> str:
     return f"{whole}{fraction}e-{len(fraction)}" if fraction else whole
 
 
+def is_plain(text: str) -> bool:
+    """Tell whether `text` is digits, with at most a minus and a decimal point."""
+    return bool(_SIMPLE.fullmatch(text))
+
+
 def is_number(text: str) -> bool:
     """Tell whether some convention reads `text` as a number or as missing."""
     return any(_number(text, mark) is not None for mark in _GRAMMARS)
@@ -84,12 +105,15 @@ def numbers(texts: Sequence[str], style: Style, place: Place) -> np.ndarray:
     if not whole:
         nearest = min(readings.values(), key=lambda reading: reading.count(None))
         i = nearest.index(None)
-        problem = (
-            "has another decimal mark than the rest" if is_number(texts[i]) else "is not a number"
+        cell = f"{texts[i]!r} in {place(i)}"
+        if is_number(texts[i]):
+            raise ValueError(f"{cell} has another decimal mark than the rest. Write all with one.")
+        remedy = (
+            "If it stands for a missing value, name it with --missing."
+            if style.has_flags
+            else "Leave a missing value empty, or write NA."
         )
-        raise ValueError(
-            f"{texts[i]!r} in {place(i)} {problem}. Leave a missing value empty, or write NA."
-        )
+        raise ValueError(f"{cell} is not a number. {remedy}")
     first, last = next(iter(whole.values())), list(whole.values())[-1]
     differing = np.flatnonzero((first != last) & ~np.isnan(first)).tolist()
     if any(
@@ -99,9 +123,5 @@ def numbers(texts: Sequence[str], style: Style, place: Place) -> np.ndarray:
         raise ValueError(
             f"{texts[i]!r} in {place(i)} could be {first[i]:g} or {last[i]:g}, and no other value "
             f"tells which. {style.remedy('--decimal . or --decimal ,')}"
-        )
-    if failed := [i for i, text in enumerate(texts) if text[:1] == "#" and text.lower() in ERRORS]:
-        note(
-            f"{texts[failed[0]]} in {place(failed[0])} and any other error cell is read as missing."
         )
     return first

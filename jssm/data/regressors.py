@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks
-from jssm.data import arrays, holidays, numerals, zones
+from jssm.data import arrays, holidays, marks, numerals, zones
 from jssm.data.dataset import Dataset, Levels
 from jssm.data.labels import Labels
 from jssm.data.notes import note
@@ -86,8 +86,10 @@ def from_table(source: Source, wanted: Wanted) -> tuple[dict[str, np.ndarray], L
         if name in wanted.levels or (
             name in wanted.categorical and (category or _holds_words(source, column))
         ):
-            return source.coded(column)
-        return source.numbers([column])[:, 0]
+            levels, codes = source.coded(column)
+            named = source.style.missing_texts
+            return [None if str(_level(x)).casefold() in named else x for x in levels], codes
+        return source.values([column])[:, 0]
 
     return _coded(read, wanted)
 
@@ -99,7 +101,14 @@ def _holds_words(source: Source, column: str) -> bool:
     values, codes = source.coded(column)
     if len(values) > MOST_LEVELS:
         return False
-    words = np.array([x is not None and not numerals.is_number(x) for x in values])
+    marks_are_levels, named = source.has_few_levels(column), source.style.missing_texts
+
+    def is_word(text: str) -> bool:
+        if numerals.is_number(text) or marks.is_blank(text) or text.casefold() in named:
+            return False
+        return marks_are_levels or marks.of(text) is None
+
+    words = np.array([is_word(x or "") for x in values])
     return bool(words[codes].sum() > max(1, len(codes) // 20))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import dates, numerals
+from jssm.data import dates, marks, numerals
 from jssm.data.frames import TIME_NAMES, key
 from jssm.data.notes import note
 from jssm.data.source import Source
@@ -38,7 +38,7 @@ def without_totals(source: Source, time_col: str | None) -> Source:
         return source
     below, dropped = np.flatnonzero(~suspect)[-1] if not suspect.all() else 0, {}
     for row, cells in zip(rows, source.frame[rows].rows(), strict=True):
-        texts = [x for x in map(str, cells) if x.strip().lower() not in numerals.MISSING]
+        texts = [x for x in map(str, cells) if not marks.is_blank(x)]
         words = [x for x in texts if not numerals.is_number(x)]
         if (
             not texts
@@ -63,7 +63,7 @@ def without_totals(source: Source, time_col: str | None) -> Source:
 
 def _adds_up(source: Source, row: int) -> bool:
     """Tell whether a row's numbers are the sums of those above."""
-    values = source.numbers([column for column in source.types if source.kind(column) == "number"])
+    values = source.values([c for c in source.types if source.kind(c) == "number"], noting=False)
     given = ~np.isnan(values[row])
     return bool(
         given.any() and np.allclose(np.nansum(values[:row], 0)[given], values[row, given], 1e-3)

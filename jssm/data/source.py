@@ -10,8 +10,9 @@ from typing import Any, Literal
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import dates, frames, numerals
+from jssm.data import dates, frames, marks, numerals
 from jssm.data.frames import key
+from jssm.data.notes import note
 from jssm.data.numerals import Style
 from jssm.typing import Table
 
@@ -20,6 +21,7 @@ Kind = Literal["number", "date", "clock", "flag", "word", "empty", "other"]
 FLAGS = {"true": 1, "yes": 1, "y": 1, "t": 1, "false": 0, "no": 0, "n": 0, "f": 0}
 _DECIMAL = re.compile(r"-?[0-9]{1,30}([.,][0-9]+)?")
 _SAMPLE = 40  # values, which tell what a column of text holds
+_FEW_LEVELS = 10
 _TEXT = (nw.String, nw.Categorical, nw.Enum)
 
 
@@ -118,17 +120,38 @@ class Source:
             }
             other: Kind = "empty" if dtype == nw.Unknown and self.absent(column).all() else "other"
             return "number" if dtype.is_numeric() else plain.get(type(dtype), other)
-        values, votes = self.frame[column], collections.Counter[Kind]()
-        sample = values.head(_SAMPLE).to_list()
-        if not any(map(_kind_of, sample)):
-            sample = values.drop_nulls().unique(maintain_order=True).head(_SAMPLE).to_list()
-        for kind in filter(None, map(_kind_of, sample)):
-            votes[kind] += 1
-            if votes.total() == votes["number"] == 3:
-                break
+        values = self.frame[column]
+        votes, marked = self._votes(values.head(_SAMPLE).to_list())
+        if not votes:
+            distinct = values.drop_nulls().unique(maintain_order=True)
+            votes, marked = self._votes(distinct.head(_SAMPLE).to_list())
+            if marked and not votes and _are_marked_values(marked, len(distinct), len(values)):
+                return "number"
+        # Marks count as values only beside plain numbers, since ids may look like them.
+        if not votes["number"] or (any(map(str.isalpha, marked)) and self.has_few_levels(column)):
+            votes.update(_kind_of(text) for text in marked)
         if votes["flag"] < votes.total():
             votes["word"] += votes.pop("flag", 0)
         return votes.most_common(1)[0][0] if votes.total() else "empty"
+
+    def has_few_levels(self, column: str) -> bool:
+        """Tell whether text has so few values, and no fractions, that M or X is no mark in it."""
+        texts = [str(value) for value in self.coded(column)[0]]
+        return len(texts) <= _FEW_LEVELS and not any(re.search(r"[.,]\d", x) for x in texts)
+
+    def _votes(self, sample: Sequence[object]) -> tuple[collections.Counter[Kind], list[str]]:
+        """Count the kinds of some cells, but for the blank ones; and set the marked ones apart."""
+        votes, marked, named = collections.Counter[Kind](), [], self.style.missing_texts
+        for text in (str(value).strip() for value in sample if value is not None):
+            if marks.is_blank(text) or (text.casefold() in named and not numerals.is_number(text)):
+                continue
+            if (kind := _kind_of(text)) in ("word", "flag") and marks.of(text):
+                marked.append(text)
+                continue
+            votes[kind] += 1
+            if votes.total() == votes["number"] == 3:
+                break
+        return votes, marked
 
     @property
     def has_times(self) -> bool:
@@ -187,6 +210,13 @@ class Source:
 
     def numbers(self, columns: Sequence[str]) -> np.ndarray:
         """Return columns as `(rows, columns)`. Text is read under one convention for them all."""
+        return self._numbers(columns, self.style._replace(missing=()), noting=False)
+
+    def values(self, columns: Sequence[str], noting: bool = True) -> np.ndarray:
+        """The same for measurements, in which the user's codes are missing and marks get a note."""
+        return self._numbers(columns, self.style, noting)
+
+    def _numbers(self, columns: Sequence[str], style: Style, noting: bool) -> np.ndarray:
         texts = list(dict.fromkeys(filter(self.is_text, columns)))
         others = [column for column in dict.fromkeys(columns) if not self.is_text(column)]
         for column in (c for c in others if self.kind(c) not in ("number", "flag", "empty")):
@@ -200,10 +230,13 @@ class Source:
             parsed |= {} if comma else self._cast(texts)
         except Exception:  # each library has its own error for a value that it cannot cast
             pass
+        if style.missing:
+            parsed = self._without_codes(parsed, noting)
         if texts and texts[0] not in parsed:
-            parsed |= self._spelled(texts)
-        table = [parsed[column] for column in columns]
-        return np.array(table, float).reshape(len(columns), len(self)).T
+            parsed |= self._spelled(texts, style, noting)
+        table = np.array([parsed[column] for column in columns], float)
+        table = table.reshape(len(columns), len(self))
+        return table.T
 
     def _cast(self, columns: list[str]) -> dict[str, np.ndarray]:
         """Return columns as floats, by one call of the table's library, since they may be many."""
@@ -219,13 +252,24 @@ class Source:
             values = table.select(nw.all().cast(nw.Float64).fill_null(np.nan)).to_numpy()
         return dict(zip(columns, values.T, strict=True))
 
-    def _spelled(self, columns: list[str]) -> dict[str, np.ndarray]:
+    def _without_codes(self, parsed: dict[str, np.ndarray], noting: bool) -> dict[str, np.ndarray]:
+        table = np.array(list(parsed.values()), float)
+        coded = self.style.is_missing(table)
+        if noting and coded.any():
+            codes = ", ".join(f"{code:.7g}" for code in np.unique(table[coded]))
+            note(f"{coded.sum():,} cell(s) of {codes} are read as missing values.")
+        return dict(zip(parsed, np.where(coded, np.nan, table), strict=True))
+
+    def _spelled(self, columns: list[str], style: Style, noting: bool) -> dict[str, np.ndarray]:
         known: dict[str, int] = {}
         rows = []
         for column in columns:
             distinct, codes = self.coded(column)
             texts = ["" if x is None else str(x) for x in distinct]
-            if self.kind(column) == "flag":
+            if noting:
+                marks.note_mixed_percent(column, texts)
+            # Beside other columns, an F with no T is a mark and does not say "false".
+            if self.kind(column) == "flag" and not (len(columns) > 1 and _is_one_mark(texts)):
                 texts = [str(FLAGS.get(text.lower(), text)) for text in texts]
             rows.append(np.array([known.setdefault(x, len(known)) for x in texts], int)[codes])
         table = np.array(rows)
@@ -234,15 +278,26 @@ class Source:
             row, column = np.argwhere(code == table.T)[0]
             return f"column {columns[column]!r}, {self.row(row)},"
 
-        return dict(
-            zip(columns, numerals.numbers(list(known), self.style, place)[table], strict=True)
-        )
+        counts = np.bincount(table.ravel()) if noting else None
+        values = marks.numbers(list(known), style, place, counts)
+        return dict(zip(columns, values[table], strict=True))
 
 
-def _kind_of(value: object) -> Kind | None:
-    text = "" if value is None else str(value).strip().lower()
-    if text in numerals.MISSING:
-        return None
+def _is_one_mark(texts: Sequence[str]) -> bool:
+    return {text for text in texts if not marks.is_blank(text)} in ({"F"}, {"T"})
+
+
+def _are_marked_values(texts: Sequence[str], distinct: int, rows: int) -> bool:
+    """Tell values that all have a mark, such as 12.3 p, from ids such as 1e or <18."""
+    if set(texts) == {"<1"}:  # a term that was hardly ever searched for
+        return True
+    numbered = [text for text in texts if re.search(r"\d", text)]
+    like_ids = all(re.fullmatch(r"\d+[A-Za-z]+", text) for text in numbered)
+    return not like_ids and (3 * distinct > rows or distinct > _SAMPLE)
+
+
+def _kind_of(text: str) -> Kind:
+    text = text.lower()
     if numerals.is_number(text):
         return "number"
     if text in FLAGS:
