@@ -113,6 +113,7 @@ def new_rows(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str
     own, order = _local(own, series, labels), np.arange(len(source))
     columns = layout.values_in(source, targets, variance_col)
     columns = columns._replace(exog=regressors.from_table(source, wanted)[0])
+    layout.point_out_codes(source, targets, columns, Rows.of(series, own))
     if wide:  # Each cell becomes a row.
         known = {source.lookup(name): name for name in labels.targets}
         headers = layout.headers(source, targets)[0]
@@ -228,6 +229,7 @@ class Lookup:
         variance_col = labels.variance_col and source.lookup(labels.variance_col)
         exog, self.levels = regressors.from_table(source, wanted)
         columns = layout.values_in(source, [], variance_col)._replace(exog=exog)
+        layout.point_out_codes(source, [], columns, self._rows)
         self._columns = columns.map(lambda x: x[self._rows.order])._replace(times=self._coordinates)
 
     def span(self, series: np.ndarray, earliest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jssm import checks
 from jssm.data import calendar as calendars
-from jssm.data import frequency, grids, labels, regressors, roles, rows
+from jssm.data import frequency, grids, labels, missing_codes, regressors, roles, rows
 from jssm.data.calendar import Calendar
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
@@ -55,6 +55,7 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
 
     exog, levels = regressors.from_table(source, needs.regressors)
     columns = values_in(source, found.targets, variance_col)._replace(exog=exog)
+    point_out_codes(source, found.targets, columns, ordered)
     data = placed(columns, ordered, steps, steps[last] + 1, None if calendar.even else coordinates)
     monthly = calendar.kind == "month"
     own = Labels(
@@ -164,6 +165,14 @@ def values_in(source: Source, targets: Sequence[str], variance_col: str | None) 
         variances = np.where(np.isfinite(variances), variances, 1)
         checks.column("relative_var", variances)
     return Columns(y, {}, None, variances)
+
+
+def point_out_codes(
+    source: Source, targets: Sequence[str], columns: Columns, ordered: Rows
+) -> None:
+    """Make a note of any value or regressor that looks like a code for a missing one."""
+    values = dict(zip(targets, columns.y.T, strict=True))
+    missing_codes.point_out(source, values | columns.exog, ordered)
 
 
 def placed(
