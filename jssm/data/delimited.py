@@ -4,14 +4,13 @@ import codecs
 import collections
 import csv
 import io
-import itertools
 import re
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import heading, numerals, reports
-from jssm.data.heading import Cells, Heading
+from jssm.data import heading, marks, reports
+from jssm.data.headers import Cells, Heading, is_comment, is_data
 from jssm.data.notes import note
 from jssm.data.numerals import Style
 from jssm.data.source import Source
@@ -62,7 +61,8 @@ def _records(lines: list[str], delimiter: str) -> tuple[list[Cells], list[int]]:
         lines = [" ".join(line.split()) + "\n" for line in lines]
     reader, rows, begins = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], [0]
     for row in reader:
-        rows.append([cell.strip() for cell in row])
+        is_blank = len(row) == 1 and not row[0].strip(_DELIMITERS)  # whichever delimiter it has
+        rows.append([] if is_blank else [cell.strip() for cell in row])
         begins.append(reader.line_num)
     return rows, begins
 
@@ -74,12 +74,20 @@ def _shape(lines: list[str]) -> tuple[str, int]:
         rows = [
             row
             for row in _records(lines, delimiter)[0]
-            if re.search(r"\d", "".join(row)) and row[0][:1] != "#"
+            if re.search(r"\d", "".join(row)) and not is_comment(row)
         ]
         counts = collections.Counter(map(len, rows[-40:]))
         if counts[1] < counts.total() / 2:
-            return delimiter, max((n for n in counts if n > 1), key=lambda n: counts[n])
+            most = max(counts[n] for n in counts if n > 1)
+            widths = [n for n in counts if n > 1 and counts[n] == most]
+            if delimiter == " " and len(widths) > 1:  # Notes may be as many as a few rows of data.
+                widths.sort(key=lambda n: -_count_values(rows[-40:], n))
+            return delimiter, widths[0]
     return ",", 1
+
+
+def _count_values(rows: list[Cells], width: int) -> int:
+    return sum(is_data(cell) for row in rows if len(row) == width for cell in row[:50])
 
 
 def read(content: str, style: Style) -> Source:
@@ -88,8 +96,8 @@ def read(content: str, style: Style) -> Source:
     content = (
         content.replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
     ).rstrip("\x1a")
-    found = itertools.islice(re.finditer("[^\n]*\n|[^\n]+", content), heading.ROWS_SEEN)
-    lines = [match[0] for match in found]
+    every = (match[0] for match in re.finditer("[^\n]*\n|[^\n]+", content))
+    lines = list(heading.opening(every, _has_content))
     if max(map(len, lines), default=0) > _LONGEST_LINE:
         raise ValueError(f"a line is over the limit of {_LONGEST_LINE:,} characters.")
     delimiter, width = _shape(lines)
@@ -122,6 +130,10 @@ def read(content: str, style: Style) -> Source:
     return source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
 
 
+def _has_content(line: str) -> bool:
+    return bool(line.strip(_DELIMITERS + '"\n\xa0')) and not is_comment([line.strip()])
+
+
 def _split(body: str, delimiter: str, count: int) -> Table:
     """Return `count` columns of text, and one more, which shows a row that is too long."""
     pl = need("polars", "cli")
@@ -150,7 +162,7 @@ def _requoted(body: str, delimiter: str, skipped: int) -> str:
 
 
 def _has_decimal_commas(lines: list[str]) -> bool:
-    texts = (line.strip() for line in lines if line.strip().lower() not in numerals.MISSING)
+    texts = (line.strip() for line in lines if not marks.is_blank(line))
     return all(re.fullmatch(r"-?\d+(,\d+)?", text) for text in texts)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jssm import memory
-from jssm.data import delimited, heading, numerals
+from jssm.data import delimited, headers, heading, numerals
 from jssm.data.notes import note
 from jssm.data.numerals import Style
 from jssm.data.source import Source
@@ -71,7 +71,8 @@ def read(raw: bytes, name: str | None, style: Style) -> Source:
         (next(i for i, x in enumerate(row) if x is not None) for row in rows if row), default=0
     )
     rows, width = [(*row, *[None] * (width - len(row)))[left:] for row in rows], width - left
-    top = heading.find([list(map(_text, row)) for row in rows[: heading.ROWS_SEEN]], max(width, 1))
+    opening = heading.opening((list(map(_text, row)) for row in rows), any)
+    top = heading.find(list(opening), max(width, 1), typed=True)
     body = rows[top.first :]
     frame = need("polars", "cli").DataFrame(
         {str(i): _column([row[i] for row in body]) for i in range(width)}
@@ -120,7 +121,7 @@ def _rows(sheet: Any, most: int = _MOST_ROWS) -> list[Row]:
 
 def _data_rows(sheet: Any) -> int:
     rows = _rows(sheet, heading.ROWS_SEEN)
-    return sum(any(heading.is_data(_text(x)) for x in row[:50]) for row in rows)
+    return sum(any(headers.is_data(_text(x)) for x in row[:50]) for row in rows)
 
 
 def _refuse_uncomputed(raw: bytes, name: str, rows: list[Row]) -> None:
