@@ -9,7 +9,7 @@ import re
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import heading, marks, reports
+from jssm.data import heading, marks, outline, unnamed
 from jssm.data.headers import Cells, Heading, is_comment, is_data
 from jssm.data.notes import note
 from jssm.data.numerals import Style
@@ -122,11 +122,6 @@ def read(content: str, style: Style) -> Source:
         numbers += frame.select(breaks).to_series().to_numpy()
     frame = frame.select(pl.all().str.strip_chars())
     frame = frame.select(pl.when(pl.all().str.len_bytes() > 0).then(pl.all()))
-    for row in frame[str(count)].is_not_null().arg_true()[:1]:
-        raise ValueError(
-            f"line {numbers[row]} has more fields than the header's {count}. Quote values that "
-            f"hold {delimiter!r}."
-        )
     return source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
 
 
@@ -167,22 +162,20 @@ def _has_decimal_commas(lines: list[str]) -> bool:
 
 
 def source_of(frame: Table, top: Heading, numbers: np.ndarray, style: Style, unit: str) -> Source:
-    """Name a polars frame's columns. Drop its empty rows, and unnamed columns that are idle."""
+    """Name a polars frame's columns. Drop those that have no name and no use."""
     pl = need("polars", "cli")
-    filled = ~frame.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
-    frame, kept = frame if filled.all() else frame.filter(filled), {}
-    for i, (name, column) in enumerate(zip(top.names, frame.get_columns(), strict=False)):
-        if name in kept:
-            raise ValueError(f"two columns are named {name!r}.")
-        if not name:
-            counting = (
-                pl.int_range(k, k + len(column), eager=True).cast(pl.String) for k in (0, 1)
+    for extra in frame.get_columns()[len(top.names) :]:
+        if extra.null_count() < len(extra):
+            raise ValueError(
+                f"{unit} {numbers[extra.is_not_null().arg_max()]} has more fields than the "
+                f"header's {len(top.names)}. Quote values that hold {style.delimiter!r}."
             )
-            counts_rows = any(map(column.cast(pl.String).equals, counting))
-            if column.null_count() == len(column) or (counts_rows and len(top.names) > 2):
-                continue
-        kept[name or ("time" if i == 0 and "time" not in top.names else f"column{i + 1}")] = column
-    table = nw.from_native(pl.DataFrame(kept))
-    return reports.with_labels_repeated(
-        Source(table, style, numbers[filled], unit, top.parts, top.levels)
-    )
+    columns = {}
+    for name, column in zip(unnamed.names(frame, top.names), frame.get_columns(), strict=False):
+        if name in columns:
+            raise ValueError(f"two columns are named {name!r}.")
+        if name:
+            columns[name] = column
+    table = nw.from_native(pl.DataFrame(columns))
+    source = Source(table, style, numbers, unit, top.parts, top.levels)
+    return outline.with_outer_labels_repeated(outline.with_labels_repeated(source))

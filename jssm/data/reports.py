@@ -70,27 +70,6 @@ def _adds_up(source: Source, row: int) -> bool:
     )
 
 
-def with_labels_repeated(source: Source) -> Source:
-    """Fill the first columns downwards, where a label stands only on the first of its rows."""
-    names, sparse = list(source.types)[:4], []
-    for name in names[:-1]:
-        absent = source.absent(name)
-        if len(absent) < 4 or absent[0] or absent.mean() < 0.5:
-            break
-        sparse.append(name)
-    if not sparse or len(source.types) < len(sparse) + 2:
-        return source
-    after = names[len(sparse)]
-    if source.kind(after) != "date" and key(after) not in (*TIME_NAMES, *PART_OF):
-        return source
-    # They are labels only if the times begin again under a new one.
-    if source.frame[after].drop_nulls().is_unique().all():
-        return source
-    note(f"An empty cell in {sparse} repeats the label above it.")
-    filled = source.frame.with_columns(nw.col(sparse).fill_null(strategy="forward"))
-    return dataclasses.replace(source, frame=filled)
-
-
 def is_time_header(names: Sequence[str]) -> bool:
     """Tell whether some headers are dates, or years in order."""
     if all(re.fullmatch(r"1[7-9]\d\d|20\d\d", name) for name in names):
