@@ -9,7 +9,7 @@ import re
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import heading, marks, outline, unnamed
+from jssm.data import asides, heading, marks, outline, unnamed
 from jssm.data.headers import Cells, Heading, is_comment, is_data
 from jssm.data.notes import note
 from jssm.data.numerals import Style
@@ -110,6 +110,9 @@ def read(content: str, style: Style) -> Source:
     body = content[sum(map(len, lines[:skipped])) :]
     if delimiter == " ":
         body = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", body))
+        body = body.replace(" Provisional\n", "(p)\n")  # the Met Office's word after a row
+    elif count == 1 and '""' in body:
+        body = re.sub('(?m)^""$', "NaN", body)  # how pandas tells a gap from a blank line
     elif '"' in body:
         body = body.replace(f'{delimiter} "', f'{delimiter}"')
     try:
@@ -122,6 +125,7 @@ def read(content: str, style: Style) -> Source:
         numbers += frame.select(breaks).to_series().to_numpy()
     frame = frame.select(pl.all().str.strip_chars())
     frame = frame.select(pl.when(pl.all().str.len_bytes() > 0).then(pl.all()))
+    frame, numbers = asides.removed(frame, top.names, numbers, "line")
     return source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
 
 

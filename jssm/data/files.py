@@ -38,6 +38,8 @@ _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV",
     b"\x28\xb5\x2f\xfd": "compressed by zstd. Unpack it, or use gzip",
 }
+# What macOS adds to an archive, and what the World Bank and Statistics Canada put beside a table.
+_NO_TABLE = r"__MACOSX|.*\.DS_Store|Metadata_|.*(_MetaData|[_ ]Metadata)\.(csv|txt)$"
 # A spreadsheet runs a cell that begins with one of these as a formula.
 _FORMULA = r"^[=+\-@\t\r]"
 
@@ -113,9 +115,7 @@ def _unpacked(raw: bytes) -> bytes:
         if raw.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(io.BytesIO(raw))
             members = [
-                x
-                for x in archive.infolist()
-                if x.file_size and not re.match(r"__MACOSX|.*\.DS_Store", x.filename)
+                x for x in archive.infolist() if x.file_size and not re.match(_NO_TABLE, x.filename)
             ]
             if len(members) == 1:
                 _check_size(members[0].file_size, MOST_UNPACKED, "it unpacks to")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jssm import memory
-from jssm.data import delimited, headers, heading, numerals
+from jssm.data import asides, delimited, headers, heading, numerals
 from jssm.data.notes import note
 from jssm.data.numerals import Style
 from jssm.data.source import Source
@@ -77,7 +77,8 @@ def read(raw: bytes, name: str | None, style: Style) -> Source:
     frame = need("polars", "cli").DataFrame(
         {str(i): _column([row[i] for row in body]) for i in range(width)}
     )
-    return delimited.source_of(frame, top, np.arange(len(body)) + top.first + 1, style, "row")
+    frame, numbers = asides.removed(frame, top.names, np.arange(len(body)) + top.first + 1, "row")
+    return delimited.source_of(frame, top, numbers, style, "row")
 
 
 @contextlib.contextmanager
