@@ -9,7 +9,7 @@ import re
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import asides, heading, marks, outline, unnamed
+from jssm.data import aligned, asides, heading, marks, outline, unnamed
 from jssm.data.headers import Cells, Heading, is_comment, is_data
 from jssm.data.notes import note
 from jssm.data.numerals import Style
@@ -105,6 +105,8 @@ def read(content: str, style: Style) -> Source:
     if (width, delimiter) == (2, ",") and len(rows[0]) == 1 and _has_decimal_commas(lines[1:]):
         delimiter, width, style = ";", 1, style._replace(decimal=style.decimal or ",")
         rows, begins = _records(lines, delimiter)
+    if delimiter == " ":
+        rows = aligned.with_first_rows_padded(rows, width)
     top = heading.find(rows, width, delimiter == " ")
     skipped, count = begins[top.first], len(top.names)
     body = content[sum(map(len, lines[:skipped])) :]
@@ -126,6 +128,9 @@ def read(content: str, style: Style) -> Source:
     frame = frame.select(pl.all().str.strip_chars())
     frame = frame.select(pl.when(pl.all().str.len_bytes() > 0).then(pl.all()))
     frame, numbers = asides.removed(frame, top.names, numbers, "line")
+    if delimiter == " ":
+        header = next((line for line in lines[:skipped] if line.split() == top.names), "")
+        frame = aligned.placed(frame, numbers, content, count, header)
     return source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
 
 
