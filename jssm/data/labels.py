@@ -36,7 +36,7 @@ class Labels:
     # The zone that they were found to follow without naming it: local hours on an "instant"
     # calendar, and on the others local days that are stored in UTC.
     local_zone: str | None = None
-    date_order: str | None = None
+    date_order: str | None = None  # how the times were written; see `Times.order`
     whole_days: bool = False
     backend: str = ""
     types: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  # see `type_of`

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jssm.data import calendar as calendars
-from jssm.data import layout, regressors, reports, rezoning, rows, times, zones
+from jssm.data import layout, regressors, reports, rezoning, rows, time_columns, times, zones
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.regressors import Wanted
@@ -37,7 +37,7 @@ def _timed(source: Source, labels: Labels, taken: Sequence[str]) -> tuple[Source
     names = [name for name in map(source.lookup, labels.time_cols) if name]
     if len(names) < len(labels.time_cols):
         used = set(map(source.lookup, [*labels.id_cols, *labels.targets, *taken]))
-        names = times.columns(source, [column for column in source.types if column not in used])
+        names = time_columns.find(source, [column for column in source.types if column not in used])
         names = names or [source.find(name, "time column") for name in labels.time_cols]
     source = reports.without_totals(source, names[0] if names else None)
     own = times.read(source, names, labels.dated, labels.date_order)

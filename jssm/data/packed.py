@@ -1,7 +1,5 @@
 """Dates that are written as numbers: 20200131, 202001, 202053, 20201, 2020.01, 2020.1 or 43861."""
 
-import re
-
 import numpy as np
 
 from jssm.data import dates, numerals
@@ -107,8 +105,3 @@ def years_of_weeks(years: np.ndarray, weeks: np.ndarray, place: Place) -> np.nda
     for row in np.flatnonzero(shifts)[:1]:
         note(f"The week in {place(row)} and any like it belongs to {years[row] + shifts[row]}.")
     return years + shifts
-
-
-def part_named(header: str) -> str:
-    """Return a header such as "yearweek" without its year."""
-    return re.sub("^(iso)?year", "", header)

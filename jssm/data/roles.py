@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.data import reports, times
+from jssm.data import reports, time_columns, times
 from jssm.data.frames import key
 from jssm.data.notes import note
 from jssm.data.source import Source
@@ -68,7 +68,7 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
     given, ids = bool(ids), ids or usual(_ID_NAMES)
     if len(time_cols) < 2:
         among = rest(*(name for name in taken if key(name) not in times.PART_OF))
-        time_cols = times.columns(source, among, *time_cols)
+        time_cols = time_columns.find(source, among, *time_cols)
     source = reports.without_totals(source, time_cols[0] if time_cols else None)
     stamps = times.read(source, time_cols, dated)
     named = [] if targets else usual(_TARGET_NAMES)
@@ -115,7 +115,7 @@ def constant_ids(source: Source, used: Collection[str]) -> dict[str, str]:
 
 def further_columns(source: Source, main: Source | None) -> list[str]:
     """Return the columns of a table of regressors, without its times and what `main` has too."""
-    keys = times.columns(source, list(source.types)) if source.has_times else []
+    keys = time_columns.find(source, list(source.types)) if source.has_times else []
     return [c for c in source.types if c not in keys and not (main and main.lookup(c))]
 
 
@@ -187,7 +187,7 @@ def _ids(
         if (
             left == 0
             or not whole
-            or key(column) in times.PART_OF
+            or key(column) in (*times.PART_OF, *times.DAY_OF_YEAR_NAMES)
             or (None in values and column not in words)
         ):
             continue
