@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.data import reports, time_columns, times
+from jssm.data import marks, reports, time_columns, times
 from jssm.data.frames import key
 from jssm.data.notes import note
 from jssm.data.source import Source
@@ -15,8 +15,10 @@ from jssm.data.times import Times
 Names = str | Sequence[str] | None
 
 _ID_NAMES = ("uniqueid", "id", "seriesid", "series", "itemid")
-_TARGET_NAMES = ("y", "value", "target")
+_TARGET_NAMES = ("y", "value", "obsvalue", "target")
 _ID_LIKE = r"(id|code|key|no|nr|nbr|number|name)$|^(store|shop|item|sku|product|dept|region|site)"
+_CODE_NAMES = r"(?i)([\W_]|^)(id|code|no|nr|number)$|^(station|site)$"
+_FLAG_NAMES = r"(?i)((flag|footnote)s?(.?codes)?|status|symbol|qualifiers?|_cd)$|^column\d+$"
 _UNNAMED = "Unnamed: 0"  # what pandas calls a saved index when it reads that back
 # A column counts as an id only if this share of the rows would repeat a time without it.
 _REPEATS = 0.05
@@ -82,11 +84,30 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
             others = [column for column in others if column != last]
         ids = _ids(source, ids, others, stamps, time_cols, str(roles.freq) == "uneven")
         _refuse_years_as_ids(ids, time_cols)
-    if named and (ids or key(named[0]) == "y"):
+    if named and (ids or key(named[0]) in ("y", "obsvalue")):
         targets = named
-    return Found(
-        source, ids, time_cols, targets or _values(source, rest(*taken), bool(ids)), stamps
-    )
+    targets = targets or _values(source, rest(*taken), bool(ids), named)
+    _note_flags(source, rest(*taken))
+    return Found(source, ids, time_cols, targets, stamps)
+
+
+def _flags_in(source: Source, column: str) -> list[str]:
+    """Return a column's flags, if it has the name and the values of a column of flags."""
+    if not re.search(_FLAG_NAMES, column) or not source.is_text(column):
+        return []
+    flags = [str(value) for value in source.coded(column)[0] if value is not None]
+    are_flags = all(re.fullmatch(r"[a-z]{1,3}|[A-Z]([: ,]+\w{1,3})*|\.{2,3}", x) for x in flags)
+    return flags if are_flags and not {"yes", "no", "ok"} & set(flags) else []
+
+
+def _note_flags(source: Source, unused: Sequence[str]) -> None:
+    found = {column: flags for column in unused if (flags := _flags_in(source, column))}
+    if found:
+        flags = list(dict.fromkeys(flag for own in found.values() for flag in own))
+        note(
+            f"The flags in the column(s) {list(found)[:6]} change no value: "
+            f"{', '.join(map(marks.explained, flags[:8]))}."
+        )
 
 
 def _numbers_rows(source: Source, column: str, stamps: Times) -> bool:
@@ -119,13 +140,17 @@ def further_columns(source: Source, main: Source | None) -> list[str]:
     return [c for c in source.types if c not in keys and not (main and main.lookup(c))]
 
 
-def _values(source: Source, columns: list[str], long: bool) -> list[str]:
+def _values(source: Source, columns: list[str], long: bool, named: list[str]) -> list[str]:
     """Return the columns of numbers. Failing those, any, so that a message names what is wrong."""
     if not columns:
         raise ValueError(f"There is no column of values among {source.frame.columns[:30]}.")
     numbers = [c for c in columns if source.kind(c) == "number" and c != _UNNAMED]
     # A year beside the date is no series, and an empty column is one only among many.
     numbers = [c for c in numbers if key(c) not in times.PART_OF] or numbers
+    # Nor is the number of the only station, or a constant beside the column that is named "value".
+    codes = [c for c in numbers if named or re.search(_CODE_NAMES, c)]
+    codes = [c for c in codes if c not in named and source.frame[c].n_unique() == 1]
+    numbers = [c for c in numbers if c not in codes] or numbers
     if long or len(numbers) < 3:
         chosen = [c for c in numbers if not source.absent(c).all()] or numbers
     else:
@@ -179,6 +204,7 @@ def _ids(
         if numbers and all(len(source.coded(column)[0]) == 1 for column in words):
             words = [column for column in words if re.search(_ID_LIKE, key(column))]
         return _label(source, words, stamps, bool(time_cols))
+    words += [c for c in columns if source.kind(c) == "empty" and source.is_text(c)]  # as : and ..
     for column in sorted(words + numbers[:20], key=lambda c: not re.search(_ID_LIKE, key(c))):
         values, known[column] = source.coded(column)
         whole = column in words or not any(
@@ -207,6 +233,7 @@ def _ids(
 
 def _label(source: Source, words: list[str], stamps: Times, timed: bool) -> list[str]:
     """Return the column of ids in a table whose times do not repeat, unless its words are notes."""
+    words = [c for c in words if key(c) == "symbol" or not _flags_in(source, c)]
     full = {c: values for c in words if None not in (values := source.coded(c)[0])}
     full = {c: values for c, values in full.items() if len(values) <= max(len(source) / 2, 1)}
     like = [column for column in full if re.search(_ID_LIKE, key(column))]
