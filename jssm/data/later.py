@@ -40,6 +40,8 @@ def _timed(source: Source, labels: Labels, taken: Sequence[str]) -> tuple[Source
         names = time_columns.find(source, [column for column in source.types if column not in used])
         names = names or [source.find(name, "time column") for name in labels.time_cols]
     source = reports.without_totals(source, names[0] if names else None)
+    months = labels.calendar.step if labels.calendar.kind == "month" else None
+    source = reports.of_one_frequency(source, names, months if labels.dated else 12)
     own = times.read(source, names, labels.dated, labels.date_order)
     if own.dated != labels.dated:
         raise ValueError(f"Column {names[0]!r} must hold times of the kind that was fitted.")
@@ -101,7 +103,10 @@ def new_rows(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str
     """
     labels, wanted = past.labels, Wanted.of(past).without(apart)
     assert labels is not None
-    source, time_cols, own = _timed(reports.with_times_down(source, 1), labels, wanted.given)
+    # A table whose columns were fitted as series stays so, though their headers may be months.
+    if not (labels.header_names and any(map(source.lookup, labels.targets))):
+        source = reports.with_times_down(source, 1, monthly=labels.time_cols[-1:] == ["month"])
+    source, time_cols, own = _timed(source, labels, wanted.given)
     _refuse_other_constants(source, labels)
     wide = not all(map(source.lookup, labels.header_names))
     names = labels.id_cols + labels.header_names * (not wide)

@@ -8,9 +8,10 @@ import numpy as np
 
 from jssm import checks
 from jssm.data import calendar as calendars
-from jssm.data import frequency, grids, labels, missing_codes, regressors, roles, rows
+from jssm.data import frequency, grids, labels, missing_codes, regressors, roles, rows, year_parts
 from jssm.data.calendar import Calendar
 from jssm.data.dataset import Columns, Dataset
+from jssm.data.frames import YEARS
 from jssm.data.labels import Labels
 from jssm.data.notes import note
 from jssm.data.regressors import Wanted
@@ -47,6 +48,9 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
             note("The times lie on no one grid, so they are uneven. If they should, give freq.")
     else:
         calendar = frequency.named(given.freq, found.times.dated)
+    if calendar == Calendar("number", 1) and found.time_cols and ordered.wall[0] >= YEARS[0]:
+        series_names = found.targets if wide else [parts[-1] for parts in ids[:100] if parts]
+        year_parts.note_series_that_may_be_parts(series_names)
     stamps = _on_grid(source, ordered, calendar)
     coordinates = calendar.coordinate(stamps)
     steps = _steps(source, ordered, calendar, coordinates, ties=str(given.freq) == "uneven")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.data import marks, reports, time_columns, times
+from jssm.data import frequency, marks, reports, time_columns, times
 from jssm.data.frames import key
 from jssm.data.notes import note
 from jssm.data.source import Source
@@ -53,7 +53,7 @@ def listed(names: Any) -> list[Any]:
 def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None = None) -> Found:
     """Return the roles of the columns, of which those `taken` are regressors or variances."""
     if roles.time_col is None and roles.target_col is None:
-        source = reports.with_times_down(source)
+        source = reports.with_times_down(source, monthly=_months_in_step(roles.freq) == 1)
     ids, time_cols, targets = (
         list(dict.fromkeys(source.find(name, role) for name in listed(names)))
         for names, role in zip(roles, ("id column", "time column", "target column"), strict=False)
@@ -72,6 +72,7 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
         among = rest(*(name for name in taken if key(name) not in times.PART_OF))
         time_cols = time_columns.find(source, among, *time_cols)
     source = reports.without_totals(source, time_cols[0] if time_cols else None)
+    source = reports.of_one_frequency(source, time_cols, _months_in_step(roles.freq))
     stamps = times.read(source, time_cols, dated)
     named = [] if targets else usual(_TARGET_NAMES)
     if ids and not given and time_cols and _numbers_rows(source, ids[0], stamps):
@@ -89,6 +90,17 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
     targets = targets or _values(source, rest(*taken), bool(ids), named)
     _note_flags(source, rest(*taken))
     return Found(source, ids, time_cols, targets, stamps)
+
+
+def _months_in_step(freq: object) -> float | None:
+    """Return the months in a step that the user names, if it is a number of months."""
+    if str(freq) == "1":  # Years are read as numbers.
+        return 12
+    try:
+        calendar = None if freq is None else frequency.named(freq, True)
+    except ValueError:  # It is refused later, when the kind of the times is known.
+        return None
+    return calendar.step if calendar and calendar.kind == "month" else None
 
 
 def _flags_in(source: Source, column: str) -> list[str]:
