@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jssm.data import calendar as calendars
-from jssm.data import layout, regressors, reports, rezoning, rows, time_columns, times, zones
+from jssm.data import drift, layout, regressors, reports, rezoning, rows, time_columns, times, zones
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.regressors import Wanted
@@ -45,6 +45,7 @@ def _timed(source: Source, labels: Labels, taken: Sequence[str]) -> tuple[Source
     own = times.read(source, names, labels.dated, labels.date_order)
     if own.dated != labels.dated:
         raise ValueError(f"Column {names[0]!r} must hold times of the kind that was fitted.")
+    own = drift.removed_on_grid(own, labels)
     if labels.zone and own.zone is None and not labels.local_zone:
         own = own._replace(instants=zones.to_instants(own.wall, labels.zone))
     elif labels.zone and own.zone != labels.zone:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.data import frequency, marks, reports, time_columns, times
+from jssm.data import drift, frequency, marks, reports, time_columns, times
 from jssm.data.frames import key
 from jssm.data.notes import note
 from jssm.data.source import Source
@@ -74,6 +74,8 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
     source = reports.without_totals(source, time_cols[0] if time_cols else None)
     source = reports.of_one_frequency(source, time_cols, _months_in_step(roles.freq))
     stamps = times.read(source, time_cols, dated)
+    if str(roles.freq) != "uneven":
+        stamps = drift.removed(stamps)
     named = [] if targets else usual(_TARGET_NAMES)
     if ids and not given and time_cols and _numbers_rows(source, ids[0], stamps):
         note(f"Column {ids[0]!r} differs in every row, so it is no id of a series.")
