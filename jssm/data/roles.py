@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.data import drift, frequency, marks, reports, time_columns, times
+from jssm.data import clock_changes, drift, frequency, marks, reports, time_columns, times
 from jssm.data.frames import key
 from jssm.data.notes import note
 from jssm.data.source import Source
@@ -144,6 +144,7 @@ def _refuse_years_as_ids(ids: list[str], time_cols: list[str]) -> None:
 def constant_ids(source: Source, used: Collection[str]) -> dict[str, str]:
     """Return the one value of each further column that has the name of an id."""
     like = [c for c in source.types if c not in used and re.search(_ID_LIKE, key(c))][:5]
+    like = [column for column in like if not clock_changes.names_zones(source, column)]
     values = {c: source.coded(c)[0] for c in like if source.kind(c) in ("number", "word", "flag")}
     return {column: str(own[0]) for column, own in values.items() if len(own) == 1}
 
@@ -208,6 +209,12 @@ def _ids(
         pairs = combined([known[name] for name in names], count) * len(distinct) + moments
         return 0 if (np.diff(pairs) > 0).all() else int((np.diff(np.sort(pairs)) == 0).sum())
 
+    def only_a_clock_change_repeats(names: Sequence[str]) -> bool:
+        if not stamps.dated or stamps.zone is not None:
+            return False
+        series = combined([known[name] for name in names], count)
+        return clock_changes.explain_repeats(stamps.wall, series)
+
     left = repeats(ids)
     if ids and left < _REPEATS * count:
         return ids
@@ -219,7 +226,9 @@ def _ids(
             words = [column for column in words if re.search(_ID_LIKE, key(column))]
         return _label(source, words, stamps, bool(time_cols))
     words += [c for c in columns if source.kind(c) == "empty" and source.is_text(c)]  # as : and ..
-    for column in sorted(words + numbers[:20], key=lambda c: not re.search(_ID_LIKE, key(c))):
+    candidates = sorted(words + numbers[:20], key=lambda c: not re.search(_ID_LIKE, key(c)))
+    candidates.sort(key=lambda column: clock_changes.names_zones(source, column))
+    for column in candidates:
         values, known[column] = source.coded(column)
         whole = column in words or not any(
             re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", str(x)) for x in values
@@ -238,8 +247,10 @@ def _ids(
             chosen, left = [*chosen, column], now
     for column in chosen[len(ids) :][::-1]:
         others = [name for name in chosen if name != column]
-        if repeats(others) - left < (_REPEATS * count if others else 1):
-            chosen, left = others, repeats(others)
+        without = repeats(others)
+        needless = without - left < (_REPEATS * count if others else 1)
+        if needless or (without < count / 3 and only_a_clock_change_repeats(others)):
+            chosen, left = others, without
     if ties:  # Times may repeat then, so only a lone column of words is taken for ids.
         return ids or _label(source, words, stamps, False)
     return sorted(chosen, key=list(source.types).index)
@@ -248,6 +259,7 @@ def _ids(
 def _label(source: Source, words: list[str], stamps: Times, timed: bool) -> list[str]:
     """Return the column of ids in a table whose times do not repeat, unless its words are notes."""
     words = [c for c in words if key(c) == "symbol" or not _flags_in(source, c)]
+    words = [column for column in words if not clock_changes.names_zones(source, column)]
     full = {c: values for c in words if None not in (values := source.coded(c)[0])}
     full = {c: values for c, values in full.items() if len(values) <= max(len(source) / 2, 1)}
     like = [column for column in full if re.search(_ID_LIKE, key(column))]
