@@ -9,7 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks
-from jssm.data import zones
+from jssm.data import decimal_years, zones
 from jssm.data.calendar import Calendar
 from jssm.extras import need
 from jssm.typing import Table
@@ -80,6 +80,7 @@ class Labels:
         stamps = self.calendar.shifted(
             self.stamps[series], self.days[series], steps - self.steps[series]
         )
+        stamps = decimal_years.as_written(stamps, self.date_order)
         whole = not self.dated and self.calendar.step % 1 == 0 and not (self.stamps % 1).any()
         return (
             stamps.astype(np.int64) if whole and np.abs(stamps).max(initial=0) < 2**62 else stamps

@@ -8,7 +8,17 @@ import numpy as np
 
 from jssm import checks
 from jssm.data import calendar as calendars
-from jssm.data import frequency, grids, labels, missing_codes, regressors, roles, rows, year_parts
+from jssm.data import (
+    decimal_years,
+    frequency,
+    grids,
+    labels,
+    missing_codes,
+    regressors,
+    roles,
+    rows,
+    year_parts,
+)
 from jssm.data.calendar import Calendar
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.frames import YEARS
@@ -52,6 +62,10 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
         series_names = found.targets if wide else [parts[-1] for parts in ids[:100] if parts]
         year_parts.note_series_that_may_be_parts(series_names)
     stamps = _on_grid(source, ordered, calendar)
+    exact = decimal_years.unrounded(stamps, calendar)
+    if exact and (given.freq is None or exact.calendar == calendar):  # The user's step stays.
+        stamps, calendar = exact.stamps, exact.calendar
+        found = found._replace(times=found.times._replace(order=exact.form))
     coordinates = calendar.coordinate(stamps)
     steps = _steps(source, ordered, calendar, coordinates, ties=str(given.freq) == "uneven")
     last = ordered.starts + ordered.counts - 1
