@@ -14,8 +14,6 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-import narwhals.stable.v2 as nw
-
 from jssm import checks, memory
 from jssm.data import dates, delimited, numerals, parquet, workbook
 from jssm.data.atomic import naming_failures, replacing
@@ -50,12 +48,12 @@ def read(path: Path, style: Style, encoding: str | None = None, sheet: str | Non
     style = checked(style)
     try:
         raw = _unpacked(_content(path))
-        if raw.startswith(b"PAR1"):
-            return Source(_parquet(raw), style)
         if raw.startswith(b"PK\x03\x04"):
             return workbook.read(raw, sheet, style)
         if sheet is not None:
             note(f"--sheet is not used for {path}, which is no workbook.")
+        if raw.startswith(b"PAR1"):
+            return _parquet(raw, style)
         for kind in (kind for mark, kind in _OTHER_KINDS.items() if raw.startswith(mark)):
             raise ValueError(f"it is {kind}.")
         return delimited.read(delimited.decoded(raw, encoding), style)
@@ -145,14 +143,15 @@ def _unpacked(raw: bytes) -> bytes:
         raise ValueError(f"it is compressed, but truncated or damaged ({error}).") from error
 
 
-def _parquet(raw: bytes) -> nw.DataFrame:
+def _parquet(raw: bytes, style: Style) -> Source:
     pl = need("polars", "cli")
-    table = parquet.scan(raw)
+    scan = parquet.scan(raw)
+    table = scan.table
     cells = table.select(pl.len()).collect().item() * len(table.collect_schema())
     if cells > MOST_CELLS:
         raise ValueError(f"it has {cells:,} cells, over the limit of {MOST_CELLS:,}. Split it.")
     memory.require("Reading it", "Split it.", cells, 3)
-    return nw.from_native(table.collect())
+    return scan.source(table.collect(), style)
 
 
 def _midnights(frame: Table) -> set[str]:

@@ -222,6 +222,7 @@ def headers(
     parts = [tuple(map(labels.plain, source.headers.get(name, (name,)))) for name in targets]
     if len(source.levels) < 2:
         return parts, [None]
+    parts = [one + ("",) * (len(source.levels) - len(one)) for one in parts]
     # A level with no name and one value, such as the "y" that pivot() leaves, is not part of the
     # id.
     kept = [

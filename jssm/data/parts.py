@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.data import files, parquet
@@ -20,7 +19,7 @@ _ROW, _KEY = "jssm row", "jssm key"
 class Parquet:
     """A file that has not been read yet."""
 
-    table: Table  # a LazyFrame of polars
+    scan: parquet.Scan
     rows: int
     style: Style
 
@@ -34,14 +33,14 @@ class Parquet:
             if file.read(4) != b"PAR1":
                 return None
         try:
-            table = parquet.scan(path.resolve())
-            return cls(table, table.select(pl.len()).collect().item(), files.checked(style))
-        except (ValueError, pl.exceptions.PolarsError):  # `files.read` then names the cause.
-            return None
+            scan = parquet.scan(path.resolve())
+            return cls(scan, scan.table.select(pl.len()).collect().item(), files.checked(style))
+        except (ValueError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            return None  # `files.read` then names the cause.
 
     def head(self, rows: int) -> Source:
         """Return the first rows."""
-        return Source(nw.from_native(self.table.head(rows).collect()), self.style)
+        return self.scan.source(self.scan.table.head(rows).collect(), self.style)
 
     def parts(self, ids: Sequence[str], size: int) -> Iterator[Source]:
         """Yield parts of about `size` rows, with the series in their order of appearance.
@@ -55,12 +54,12 @@ class Parquet:
         for own in np.split(np.arange(len(keys)), edges):
             pieces, end = [], lasts[own].max() + 1
             for begin in range(firsts[own[0]], end, size):
-                piece = self.table.slice(begin, min(size, end - begin)).collect()
+                piece = self.scan.table.slice(begin, min(size, end - begin)).collect()
                 inside = np.isin(_keys(piece, ids), keys[own], kind="sort")
                 piece = piece.with_columns(pl.Series(_ROW, begin + np.arange(len(piece))))
                 pieces.append(piece.filter(inside))
             part = pl.concat(pieces)
-            yield Source(nw.from_native(part.drop(_ROW)), self.style, part[_ROW].to_numpy())
+            yield self.scan.source(part.drop(_ROW), self.style, part[_ROW].to_numpy())
 
     def _series(self, ids: Sequence[str], size: int) -> list[np.ndarray]:
         """Return each series' key, its first and last row, and its number of rows."""
@@ -68,7 +67,7 @@ class Parquet:
         found: list[Table] = []
         merged = pl.col("first").min(), pl.col("last").max(), pl.col("count").sum()
         for begin in range(0, self.rows, size):
-            keys = _keys(self.table.slice(begin, size).select(ids).collect(), ids)
+            keys = _keys(self.scan.table.slice(begin, size).select(ids).collect(), ids)
             firsts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
             counts, rows = np.diff(firsts, append=len(keys)), begin + firsts
             runs = {_KEY: keys[firsts], "first": rows, "last": rows + counts - 1, "count": counts}

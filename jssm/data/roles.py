@@ -55,7 +55,7 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
     if roles.time_col is None and roles.target_col is None:
         source = reports.with_times_down(source, monthly=_months_in_step(roles.freq) == 1)
     ids, time_cols, targets = (
-        list(dict.fromkeys(source.find(name, role) for name in listed(names)))
+        list(dict.fromkeys(c for name in listed(names) for c in source.find_all(name, role)))
         for names, role in zip(roles, ("id column", "time column", "target column"), strict=False)
     )
 

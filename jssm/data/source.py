@@ -79,7 +79,20 @@ class Source:
         if str(name) in self.types:
             return str(name)
         matches = [column for column in self.types if key(column) == key(name)]
+        matches = matches or self._under(name)
         return matches[0] if len(matches) == 1 else None
+
+    def _under(self, name: object) -> list[str]:
+        """Return the columns that have a name in one of several levels of headers."""
+        if len(self.levels) < 2:
+            return []
+        parts = self.headers.items()
+        # In Parquet, the name is the text of the whole tuple.
+        return [c for c, own in parts if c in self.types and key(name) in map(key, [*own, own])]
+
+    def find_all(self, name: object, role: str) -> list[str]:
+        """Return the column of a name, or all those under it in headers of several levels."""
+        return (self.lookup(name) is None and self._under(name)) or [self.find(name, role)]
 
     def find(self, name: object, role: str) -> str:
         """Return the column of a name, which must be there."""
