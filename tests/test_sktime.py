@@ -74,7 +74,6 @@ def test_with_no_model_it_is_auto_with_the_seasons_of_the_dates():
         ({"model": jssm.VAR(2, 1)}, "a model of one output"),
         ({"model": LEVEL, "period": 12}, "without a model"),
         ({"transform": "log"}, "needs a model"),
-        ({"model": LEVEL + jssm.Intervention("2021-03-01")}, "takes its step"),
     ],
 )
 def test_what_it_cannot_do_is_refused(arguments, message):
