@@ -2,7 +2,10 @@
 
 import lazy_loader
 
+from jssm import collector
+
 __version__ = "0.1.0"
 
 # __init__.pyi lists the exports. The command can thus show its help without importing JAX.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = collector.importing()(_load)

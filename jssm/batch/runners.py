@@ -3,16 +3,15 @@
 The choice rests on the size of the work alone, so the same call always gives the same digits.
 """
 
-import contextlib
 import dataclasses
 import functools
-import gc
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from jssm import collector
 from jssm.batch import chunks, devices
 from jssm.batch.host.plan import Plan
 from jssm.batch.host.support import UnsupportedError
@@ -60,23 +59,11 @@ store: Store | None = None  # The command sets one.
 _traces: Cache[Traced] = Cache(_MOST_PLANS)
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Pause the cycle collector. Tracing makes many objects, so it would walk all of JAX's."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 def _traced(work: Work, arguments: tuple[PyTree, ...]) -> Traced:
     leaves, structure = jax.tree.flatten(arguments)
     shapes, backend = tuple((x.shape[1:], x.dtype) for x in leaves), devices.backend()
 
-    @_without_collection()
+    @collector.paused()
     def trace() -> Traced:
         one = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
         jaxpr, result = jax.make_jaxpr(precise(lambda x: work(*x)), return_shape=True)(one)

@@ -1,6 +1,8 @@
 """The `jssm` command."""
 
+import atexit
 import contextlib
+import gc
 import logging
 import os
 import sys
@@ -44,6 +46,8 @@ def _fail(error: Exception) -> None:
 
 def main() -> None:
     """Run the command. Bad input ends in a message and exit code 1, not in a traceback."""
+    # As it ends, Python would search all of JAX's objects for cycles, more than once.
+    atexit.register(gc.freeze)
     logging.getLogger("jssm").addHandler(notes := _Notes())
     try:
         need("typer", "cli")
