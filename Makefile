@@ -2,7 +2,7 @@
 PYTHON ?= python3
 ENVS := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
-# The tests turn XLA's optimisation off to save time. These run again with it on, as users have it.
+# The tests turn XLA's optimisation off to save time. These run apart, with it on, as users have it.
 CORE := tests/kalman/test_filtering.py tests/kalman/test_smoothing.py tests/estimation/test_mle.py \
 	tests/models/test_reduced.py
 
@@ -16,14 +16,16 @@ STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
 REPLAY := tests/kalman/native/replay.cc
 REPLAYED := -m pytest -q tests/kalman/native -k 'agrees or batch_size or neighbours or schur'
 
-.PHONY: demo test oldest lint docs figures package bench sanitize aarch64 clean
+.PHONY: environment demo test oldest lint docs figures package bench sanitize aarch64 clean
 .PRECIOUS: $(ENVS)-%/ready
 
 demo: $(ENVS)-demo/ready
 	$(<D)/bin/python examples/m3_demo.py
 
+environment: $(ENVS)-test/ready
+
 test: $(ENVS)-test/ready
-	$(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	$(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(addprefix --ignore=,$(SKIP) $(if $(ARGS),,$(CORE))) $(ARGS)
 	$(if $(ARGS),,XLA_FLAGS= $(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(CORE))
 
 oldest: $(ENVS)-oldest/ready
@@ -66,11 +68,14 @@ aarch64: $(ENVS)-test/ready
 clean:
 	rm -rf .venv build dist
 
-# These never run the native kernel, which takes minutes to compile, so they install without it.
+# The native kernel takes minutes to compile, and one build serves every Python. KERNEL may name the
+# folder of such a build, which is then copied. Lint and the manual never run the kernel.
+WITHOUT_KERNEL := $(if $(KERNEL),SKBUILD_WHEEL_CMAKE=false)
 $(ENVS)-lint/ready $(ENVS)-docs/ready: WITHOUT_KERNEL := SKBUILD_WHEEL_CMAKE=false
 
 $(ENVS)-%/ready: pyproject.toml CMakeLists.txt $(NATIVE)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jssm needs Python 3.11 or newer: set PYTHON=...")'
 	$(PYTHON) -m venv $(@D)
 	$(WITHOUT_KERNEL) $(@D)/bin/python -m pip install --quiet --editable '.[$*]' $(if $(filter oldest,$*),$$($(PYTHON) .ci/oldest.py))
+	$(if $(KERNEL),cp -R $(KERNEL) $(@D)/lib/python3*/site-packages/)
 	touch $@
