@@ -124,7 +124,6 @@ def read_for(
     """Return the data, the model with any indicators, and that suited to times and variances."""
     data = reading.read(y, needs.of(checked_model(model)), extras, roles)
     needs.check_interventions(model, data)
-    needs.check_unused(extras.exog, data)
     model = needs.with_quarterly_columns(needs.with_indicators(model, data), data)
     model.check_data(int(data.lengths.max()), data.columns.exog)
     if not isinstance(y, Dataset):  # That was checked when it was read.

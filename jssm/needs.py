@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from jssm.models.component import Sum
 from jssm.models.factor import DynamicFactor
 from jssm.models.model import Model
 from jssm.models.regression import Intervention, Regression
-from jssm.typing import DTypeLike, Regressors
+from jssm.typing import DTypeLike
 
 
 def of(model: Model) -> Needs:
@@ -46,13 +46,6 @@ def check_interventions(model: Model, data: Dataset) -> None:
                     f"{part!r} counts steps from 1, and so lies after the data. The time "
                     f"{part.at} is step {step:.0f} of the first series."
                 )
-
-
-def check_unused(exog: Regressors | None, data: Dataset) -> None:
-    """Say so if a dict of regressors has entries that the model does not read."""
-    used = {*data.columns.exog, *data.levels}
-    if isinstance(exog, Mapping) and (unused := [name for name in exog if name not in used]):
-        note(f"exog also has {unused}, which the model does not name, and so does not use.")
 
 
 def uncentred_regressors(model: Model) -> list[str]:

@@ -67,7 +67,7 @@ def read(
 def _note_unused(exog: Mapping[str, object], wanted: Wanted, table: Source | None) -> None:
     """Say which entries of `exog` have no effect."""
     if unused := [name for name in exog if name not in (*wanted.given, *wanted.names)]:
-        note(f"exog has {unused}, which the model does not use.")
+        note(f"exog also has {unused}, which the model does not use.")
     if table is not None and (twice := [x for x in wanted.given if x in exog and table.lookup(x)]):
         note(f"exog has {twice}, but the table's own columns of those names are used.")
 

@@ -236,6 +236,7 @@ def test_what_is_accepted_but_not_used_is_pointed_out(caplog):
     case = CASES["regression"]
     jssm.fit(case.model, case.y(), exog={"price": PRICE[:, :STEPS], "tax": PRICE[:, :STEPS]})
     assert "exog also has ['tax']" in caplog.text
+    assert caplog.text.count("'tax'") == 1
     assert np.isnan(fit_of("structural").mean_slope(100, 200).mean).all()
     assert "2 series have no step from start to end" in caplog.text
     with CountingExecutor(1) as executor:
