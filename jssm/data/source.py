@@ -15,7 +15,6 @@ from jssm.data import dates, frames, marks, numerals, thousands
 from jssm.data.frames import key
 from jssm.data.notes import note
 from jssm.data.numerals import Style
-from jssm.extras import need
 from jssm.typing import Table
 
 Kind = Literal["number", "date", "clock", "flag", "word", "empty", "other"]
@@ -253,40 +252,8 @@ class Source:
         table = table.reshape(len(columns), len(self))
         if texts and style.decimal is None:
             suspects = set(itertools.compress(columns, thousands.may_be_among(table)))
-            self._refuse_points_in_thousands([c for c in texts if c in suspects], texts)
+            thousands.refuse_doubtful(self, [c for c in texts if c in suspects], texts)
         return table.T
-
-    def _refuse_points_in_thousands(self, suspects: list[str], texts: list[str]) -> None:
-        """Refuse 1.001 beside 999, unless one of the columns `texts` shows a decimal point."""
-        if not suspects:
-            return
-        top = self.frame.head(_SAMPLE).select(texts).iter_rows()
-        if any(thousands.shows_decimal_point(str(cell)) for row in top for cell in row):
-            return
-        for column in self._with_short_and_long_cells(suspects):
-            distinct, codes = self.coded(column)
-            i = thousands.doubtful(list(map(str, distinct)), self.style)
-            if i is None:
-                continue
-            cells = (str(cell) for name in texts for cell in self.coded(name)[0])
-            if any(map(thousands.shows_decimal_point, cells)):
-                return
-            raise ValueError(
-                f"The point of {distinct[i]!r} in column {column!r}, "
-                f"{self.row((codes == i).argmax())}, could mark decimals or part thousands, since "
-                "the column also holds whole numbers in the hundreds. "
-                + self.style.remedy("--decimal . or --decimal ,")
-            )
-
-    def _with_short_and_long_cells(self, columns: list[str]) -> list[str]:
-        """Return the columns that may hold both 999 and 1.000, by the lengths of their text."""
-        if not self.frame.implementation.is_polars():
-            return columns
-        table = self.frame.select(nw.col(columns).cast(nw.String))
-        pl = need("polars", "cli")
-        lengths = table.to_native().select(pl.all().str.len_bytes())  # which it has at hand
-        ends = zip(columns, lengths.min().row(0), lengths.max().row(0), strict=True)
-        return [column for column, least, most in ends if least < most >= len("1.000")]
 
     def _cast(self, columns: list[str]) -> dict[str, np.ndarray]:
         """Return columns as floats, by one call of the table's library, since they may be many."""
