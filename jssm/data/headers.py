@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jssm.data import dates, numerals
 from jssm.data.frames import TIME_NAMES, YEARS, key
 from jssm.data.notes import note
-from jssm.data.times import PART_OF
+from jssm.data.time_parts import PART_OF
 
 Cells = list[str]
 

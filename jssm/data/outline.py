@@ -10,7 +10,7 @@ from jssm.data.frames import TIME_NAMES, key
 from jssm.data.headers import is_data
 from jssm.data.notes import note
 from jssm.data.source import Source
-from jssm.data.times import PART_OF
+from jssm.data.time_parts import PART_OF
 
 _MOST_LABELS = 8  # columns
 

@@ -12,7 +12,7 @@ from jssm.data import dates, marks, numerals, year_parts
 from jssm.data.frames import TIME_NAMES, key
 from jssm.data.notes import note
 from jssm.data.source import Source
-from jssm.data.times import PART_OF
+from jssm.data.time_parts import PART_OF
 
 _TOTAL = re.compile(r"(?i)\b((sub|grand)?totals?|sum|summe|gesamt\w*|totale|all|average|mean)\b")
 _ONLY_TOTAL = re.compile(rf"(?i)\W*(grand |sub-?)?{_TOTAL.pattern[4:]}( (all|for|of)\b.*)?\W*")

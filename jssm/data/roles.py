@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.data import clock_changes, drift, frequency, marks, reports, time_columns, times
+from jssm.data import (
+    clock_changes,
+    drift,
+    frequency,
+    marks,
+    reports,
+    time_columns,
+    time_parts,
+    times,
+)
 from jssm.data.frames import key
 from jssm.data.notes import note
 from jssm.data.source import Source
@@ -69,7 +78,7 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
 
     given, ids = bool(ids), ids or usual(_ID_NAMES)
     if len(time_cols) < 2:
-        among = rest(*(name for name in taken if key(name) not in times.PART_OF))
+        among = rest(*(name for name in taken if key(name) not in time_parts.PART_OF))
         time_cols = time_columns.find(source, among, *time_cols)
     source = reports.without_totals(source, time_cols[0] if time_cols else None)
     source = reports.of_one_frequency(source, time_cols, _months_in_step(roles.freq))
@@ -131,7 +140,7 @@ def _numbers_rows(source: Source, column: str, stamps: Times) -> bool:
 
 
 def _refuse_years_as_ids(ids: list[str], time_cols: list[str]) -> None:
-    parts = [c for c in time_cols if times.PART_OF.get(key(c), "year") != "year"]
+    parts = [c for c in time_cols if time_parts.PART_OF.get(key(c), "year") != "year"]
     for column in (
         c for c in ids if re.search("year|^fy$", key(c)) and len(parts) == len(time_cols) == 1
     ):
@@ -161,7 +170,7 @@ def _values(source: Source, columns: list[str], long: bool, named: list[str]) ->
         raise ValueError(f"There is no column of values among {source.frame.columns[:30]}.")
     numbers = [c for c in columns if source.kind(c) == "number" and c != _UNNAMED]
     # A year beside the date is no series, and an empty column is one only among many.
-    numbers = [c for c in numbers if key(c) not in times.PART_OF] or numbers
+    numbers = [c for c in numbers if key(c) not in time_parts.PART_OF] or numbers
     # Nor is the number of the only station, or a constant beside the column that is named "value".
     codes = [c for c in numbers if named or re.search(_CODE_NAMES, c)]
     codes = [c for c in codes if c not in named and source.frame[c].n_unique() == 1]
@@ -236,7 +245,7 @@ def _ids(
         if (
             left == 0
             or not whole
-            or key(column) in (*times.PART_OF, *times.DAY_OF_YEAR_NAMES)
+            or key(column) in (*time_parts.PART_OF, *time_parts.DAY_OF_YEAR_NAMES)
             or (None in values and column not in words)
         ):
             continue

@@ -14,7 +14,7 @@ import numpy as np
 from jssm.data import dates, frames, marks, numerals, thousands
 from jssm.data.frames import key
 from jssm.data.notes import note
-from jssm.data.numerals import Style
+from jssm.data.numerals import Place, Style
 from jssm.typing import Table
 
 Kind = Literal["number", "date", "clock", "flag", "word", "empty", "other"]
@@ -221,6 +221,10 @@ class Source:
             row = self.row((codes == distinct.index(None)).argmax())
             raise ValueError(f"Column {column!r} is empty in {row}.")
         return distinct, codes
+
+    def placer(self, column: str, codes: np.ndarray) -> Place:
+        """Return a function that names the first cell of a column that has some code."""
+        return lambda code: f"column {column!r}, {self.row((codes == code).argmax())},"
 
     def numbers(self, columns: Sequence[str]) -> np.ndarray:
         """Return columns as `(rows, columns)`. Text is read under one convention for them all."""

@@ -10,15 +10,8 @@ from jssm.data.calendar import DAY
 from jssm.data.frames import TIME_NAMES, key
 from jssm.data.notes import note
 from jssm.data.source import Source
-from jssm.data.times import (
-    COMPOSITES,
-    DATE_NAMES,
-    PART_OF,
-    holds_fiscal_years,
-    holds_packed_days,
-    parts_named,
-    read,
-)
+from jssm.data.time_parts import COMPOSITES, PART_OF, parts_named
+from jssm.data.times import DATE_NAMES, holds_fiscal_years, holds_packed_days, read
 
 _PERIOD_NAMES = "period|half|halfyear|semester|semestre|halbjahr"
 _DAY_NAMES = "date|datum|fecha|yyyymmdd|^(ds|day)$"

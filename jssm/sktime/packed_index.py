@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jssm.data import packed
-from jssm.data.times import last_part_named
+from jssm.data.time_parts import last_part_named
 from jssm.typing import Table
 
 _FORMATS = {
