@@ -24,9 +24,11 @@ def fit_and_forecast(count, forecast=True):
 
 
 def read(path):
-    from jssm.data import files, numerals, reading
+    from jssm.data import reading
+    from jssm.data.files import table_files
+    from jssm.data.text import numerals
 
-    return lambda: reading.read(files.read(path, numerals.Style())).lengths
+    return lambda: reading.read(table_files.read(path, numerals.Style())).lengths
 
 
 def write(path, series):

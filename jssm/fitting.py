@@ -16,7 +16,7 @@ from jssm.data import reading
 from jssm.data.dataset import Dataset
 from jssm.data.notes import note
 from jssm.data.reading import Extras
-from jssm.data.roles import Roles
+from jssm.data.tables.roles import Roles
 from jssm.estimation import given
 from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import Estimator, checked_model

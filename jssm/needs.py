@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jssm.data import regressors
 from jssm.data.dataset import Dataset
-from jssm.data.layout import Needs
 from jssm.data.notes import note
-from jssm.data.regressors import Wanted
+from jssm.data.tables import regressors
+from jssm.data.tables.layout import Needs
+from jssm.data.tables.regressors import Wanted
 from jssm.models.arima import ARIMA
 from jssm.models.component import Sum
 from jssm.models.factor import DynamicFactor

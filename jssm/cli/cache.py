@@ -18,7 +18,7 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TypeVar
 
-from jssm.data.atomic import replacing
+from jssm.data.files.atomic import replacing
 from jssm.data.notes import note
 
 _Value = TypeVar("_Value")

@@ -14,9 +14,9 @@ import jssm
 from jssm import checks
 from jssm.cli import in_parts, running
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_reading
-from jssm.data import files
-from jssm.data.parts import Parquet
-from jssm.data.rows import MOST_STEPS
+from jssm.data.files import table_files
+from jssm.data.files.parquet_parts import Parquet
+from jssm.data.tables.rows import MOST_STEPS
 from jssm.extras import need
 from jssm.progress import hidden, tell
 from jssm.typing import Figure, Table
@@ -182,7 +182,7 @@ def backtest(
     if not np.any(result.scored):
         raise Exit(running.NOTHING_FITTED)
     with hidden():
-        files.write(result.table(backend="polars"), output)
+        table_files.write(result.table(backend="polars"), output)
 
 
 @app.command()
@@ -228,7 +228,7 @@ def simulate(
                 np.random.default_rng(seed), y, parsed.family, params | parsed.family.known({})
             )
     ids, times = np.mgrid[1 : series + 1, 1 : steps + 1]
-    files.write(
+    table_files.write(
         need("polars", "cli").DataFrame(
             {"unique_id": ids.ravel(), "ds": times.ravel(), "y": y.ravel()}
         ),

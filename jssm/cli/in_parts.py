@@ -9,11 +9,12 @@ import jssm
 from jssm import checks
 from jssm.cli import running
 from jssm.cli.options import Reading
-from jssm.data import files, roles
-from jssm.data.atomic import scratch_folder
-from jssm.data.parts import Parquet
-from jssm.data.roles import Roles
-from jssm.data.source import Source
+from jssm.data.files import table_files
+from jssm.data.files.atomic import scratch_folder
+from jssm.data.files.parquet_parts import Parquet
+from jssm.data.tables import roles
+from jssm.data.tables.roles import Roles
+from jssm.data.tables.source import Source
 from jssm.extras import need
 from jssm.progress import Bar, hidden, tell
 from jssm.typing import Table
@@ -38,7 +39,7 @@ def forecast(
         try:
             for fit in _fits(reading, file, model, size):
                 paths.append(folder / f"{len(paths)}.parquet")
-                files.write(table(fit), paths[-1])
+                table_files.write(table(fit), paths[-1])
                 tally.add(fit)
         except (ValueError, damage) as error:
             if isinstance(error, ValueError) and not checks.is_refusal(error):
@@ -49,7 +50,7 @@ def forecast(
             return False
         tally.report()
         with hidden():
-            files.write_joined(paths, output)
+            table_files.write_joined(paths, output)
     return True
 
 

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jssm.cli import cache
-from jssm.data import files
-from jssm.data.numerals import Style
-from jssm.data.source import Source
+from jssm.data.files import table_files
+from jssm.data.tables.source import Source
+from jssm.data.text.numerals import Style
 from jssm.extras import need
 from jssm.progress import Bar, tell
 
@@ -109,7 +109,7 @@ class Reading:
 
     def source(self, path: Path) -> Source:
         """Read a file."""
-        return files.read(path, self.style, self.encoding, self.sheet)
+        return table_files.read(path, self.style, self.encoding, self.sheet)
 
     @property
     def columns(self) -> dict[str, Any]:

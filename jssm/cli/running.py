@@ -12,12 +12,12 @@ from typer import Exit
 import jssm
 from jssm import checks
 from jssm.cli.options import Reading
-from jssm.data import files
-from jssm.data.atomic import replacing
 from jssm.data.dataset import Dataset
+from jssm.data.files import table_files
+from jssm.data.files.atomic import replacing
 from jssm.data.notes import note
-from jssm.data.regressors import Wanted
-from jssm.data.source import Source
+from jssm.data.tables.regressors import Wanted
+from jssm.data.tables.source import Source
 from jssm.extras import need
 from jssm.progress import hidden, tell
 from jssm.typing import Figure, Table
@@ -195,7 +195,7 @@ def finish(
     Tally().add(fit).report()
     frame, figure = table(), plot and draw()
     with hidden():
-        files.write(frame, output)
+        table_files.write(frame, output)
     if plot is not None:
         save_figure(figure, plot)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
-from jssm.data import dates, zones
+from jssm.data.text import dates
+from jssm.data.time import zones
 from jssm.typing import Table
 
 YEARS = 1700, 2100

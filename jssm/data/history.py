@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm import checks, memory
-from jssm.data import arrays, later, reading, regressors, revision, rounding, rows
+from jssm.data import arrays, reading
 from jssm.data.dataset import ALL, Columns, Dataset, joined
 from jssm.data.labels import Labels
-from jssm.data.later import Later, Lookup
 from jssm.data.notes import note
 from jssm.data.reading import Extras
-from jssm.data.regressors import Wanted
-from jssm.data.source import Source
+from jssm.data.tables import constant_regressors, regressors, rows
+from jssm.data.tables.regressors import Wanted
+from jssm.data.tables.source import Source
+from jssm.data.updates import further_tables, revision
+from jssm.data.updates.further_tables import Later, Lookup
 from jssm.typing import ArrayLike, Table
 
 
@@ -123,7 +125,7 @@ class History:
         if first.labels is not None and (source := Source.of(y)) is not None:
             _refuse_beside_table(extras, first.labels)
             source, dated = reading.joined(source, extras.exog, wanted)
-            new = later.new_rows(source, first, self.lengths, list(dated))
+            new = further_tables.new_rows(source, first, self.lengths, list(dated))
             data = reading.with_matched(new.data, new.data.labels, dated, wanted)
             return new._replace(data=self._completed(data, data.labels))
         one_step = self.single and arrays.depth(y) == (first.outputs > 1)
@@ -310,7 +312,9 @@ class History:
         first, columns = self.pieces[0].columns, new.columns
         if first.relative_var is not None and columns.relative_var is None:
             columns = columns._replace(relative_var=np.ones(len(columns.y)))
-        new = rounding.steadied(dataclasses.replace(new, columns=columns), self.pieces[0])
+        new = constant_regressors.steadied(
+            dataclasses.replace(new, columns=columns), self.pieces[0]
+        )
         return self.with_profiles(regressors.with_dates(new, list(first.exog), labels))
 
     def with_profiles(self, new: Dataset) -> Dataset:

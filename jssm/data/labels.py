@@ -9,8 +9,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks
-from jssm.data import decimal_years, zones
-from jssm.data.calendar import Calendar
+from jssm.data.time import decimal_years, zones
+from jssm.data.time.calendar import Calendar
 from jssm.extras import need
 from jssm.typing import Table
 

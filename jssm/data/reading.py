@@ -8,15 +8,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks
-from jssm.data import arrays, frames, layout, regressors, rounding
+from jssm.data import arrays, frames
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
-from jssm.data.later import Lookup
-from jssm.data.layout import Needs
 from jssm.data.notes import note
-from jssm.data.regressors import Wanted
-from jssm.data.roles import Roles
-from jssm.data.source import Source
+from jssm.data.tables import constant_regressors, layout, regressors
+from jssm.data.tables.layout import Needs
+from jssm.data.tables.regressors import Wanted
+from jssm.data.tables.roles import Roles
+from jssm.data.tables.source import Source
+from jssm.data.updates.further_tables import Lookup
 from jssm.typing import ArrayLike, Regressors, Table
 
 
@@ -60,7 +61,7 @@ def read(
         data = with_matched(data, data.labels, dated, needs.regressors)
     if isinstance(exog, Mapping):
         _note_unused(exog, needs.regressors, source)
-    data = rounding.steadied(data)
+    data = constant_regressors.steadied(data)
     return regressors.masked(regressors.with_dates(data, needs.regressors.names, data.labels))
 
 

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from jssm import fitting
-from jssm.data import holidays as days_off
-from jssm.data import reading, regressors, roles
+from jssm.data import reading
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
-from jssm.data.layout import Needs
 from jssm.data.reading import Extras
-from jssm.data.regressors import Wanted
-from jssm.data.roles import Roles
-from jssm.data.source import Source
+from jssm.data.tables import holidays as days_off
+from jssm.data.tables import regressors, roles
+from jssm.data.tables.layout import Needs
+from jssm.data.tables.regressors import Wanted
+from jssm.data.tables.roles import Roles
+from jssm.data.tables.source import Source
 from jssm.forecasting import pool
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.preparation import Seasons

@@ -16,9 +16,9 @@ from jssm.data.dataset import ALL, Dataset
 from jssm.data.history import History
 from jssm.data.notes import note
 from jssm.data.reading import Extras
-from jssm.data.regressors import Wanted
-from jssm.data.roles import Roles, listed
-from jssm.data.source import Source
+from jssm.data.tables.regressors import Wanted
+from jssm.data.tables.roles import Roles, listed
+from jssm.data.tables.source import Source
 from jssm.forecasting import automatic
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.order_search import auto_arima

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.data import holidays
 from jssm.data.dataset import Dataset
+from jssm.data.tables import holidays
 from jssm.forecasting.preparation import AS_SUNDAY, NEIGHBOURS, Prepared, Seasons, profile_name
 from jssm.models.arima import ARIMA
 from jssm.models.component import Additive

@@ -7,8 +7,8 @@ import numpy as np
 
 from jssm import fitting
 from jssm.data.dataset import Dataset
-from jssm.data.later import Later
-from jssm.data.regressors import Wanted
+from jssm.data.tables.regressors import Wanted
+from jssm.data.updates.further_tables import Later
 from jssm.models.model import Model
 from jssm.results.fit import Fit
 

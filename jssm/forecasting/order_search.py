@@ -8,7 +8,7 @@ import numpy as np
 from jssm import checks, fitting
 from jssm.data.history import History
 from jssm.data.reading import Extras
-from jssm.data.roles import Roles
+from jssm.data.tables.roles import Roles
 from jssm.forecasting import automatic, orders
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.preparation import LONGEST_IN_STATES, Seasons

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.data import holidays
-from jssm.data.calendar import DAY, weekday
 from jssm.data.dataset import Dataset, Repeating, similar_lengths
+from jssm.data.tables import holidays
+from jssm.data.time.calendar import DAY, weekday
 from jssm.forecasting import cleaning, profiles
 from jssm.forecasting.differencing import seasonal_strength
 

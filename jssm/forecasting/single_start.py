@@ -6,7 +6,7 @@ from jssm.batch.chunks import Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset
 from jssm.data.reading import Extras
-from jssm.data.roles import Roles
+from jssm.data.tables.roles import Roles
 from jssm.estimation.mle import maximum_likelihood
 from jssm.models.model import Model
 from jssm.results.fit import Fit

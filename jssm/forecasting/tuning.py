@@ -14,7 +14,7 @@ from jssm.batch import chunks, devices, driver, padding
 from jssm.batch.chunks import Job, Settings, Task
 from jssm.batch.programs import program
 from jssm.data.reading import Extras
-from jssm.data.roles import Roles
+from jssm.data.tables.roles import Roles
 from jssm.estimation.problem import Problem, Series
 from jssm.models.model import Model
 from jssm.typing import ArrayLike, PyTree, Regressors, Table

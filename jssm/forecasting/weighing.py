@@ -10,7 +10,7 @@ from jssm.analysis.distributions import Transformed
 from jssm.batch.chunks import Settings
 from jssm.batch.mapping import Mapper
 from jssm.data.history import History
-from jssm.data.regressors import Wanted
+from jssm.data.tables.regressors import Wanted
 from jssm.estimation.problem import Problem
 from jssm.forecasting.preparation import HELD_OUT_BLOCKS, Seasons, right_aligned
 from jssm.results.fit import Fit, unreported_forecast

@@ -11,11 +11,11 @@ from jssm.analysis.uncertainty import KINDS
 from jssm.batch.chunks import Settings
 from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options
-from jssm.data.calendar import Calendar
 from jssm.data.dataset import Columns, Dataset, Repeating, joined
 from jssm.data.history import History
 from jssm.data.labels import Labels, boxed
-from jssm.data.roles import listed
+from jssm.data.tables.roles import listed
+from jssm.data.time.calendar import Calendar
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
 from jssm.models import description

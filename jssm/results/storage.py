@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jssm.data.atomic import replacing
+from jssm.data.files.atomic import replacing
 from jssm.models import description
 from jssm.typing import PyTree
 

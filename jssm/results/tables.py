@@ -10,7 +10,7 @@ from jssm.analysis.distributions import Gaussian
 from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.labels import Labels
-from jssm.data.revision import ACTIONS
+from jssm.data.updates.revision import ACTIONS
 from jssm.estimation.status import Status
 from jssm.results import past
 from jssm.results.fitted import Fitted

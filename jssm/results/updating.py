@@ -11,7 +11,7 @@ from jssm.batch import chunks, padding
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
-from jssm.data.later import Later
+from jssm.data.updates.further_tables import Later
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import AWAITING_DATA, Status
 from jssm.kalman.timeline import index_tree

@@ -10,7 +10,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 import jssm
 from jssm.analysis.distributions import Gaussian
 from jssm.data.notes import note
-from jssm.data.regressors import is_from_dates
+from jssm.data.tables.regressors import is_from_dates
 from jssm.forecasting import automatic
 from jssm.models.model import Model
 from jssm.sktime.timeline import Timeline

@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 import pandas as pd
 
-from jssm.data import packed
-from jssm.data.time_parts import last_part_named
+from jssm.data.tables.times.time_parts import last_part_named
+from jssm.data.text import numeric_dates
 from jssm.typing import Table
 
 _FORMATS = {
@@ -23,7 +23,7 @@ def form_of(times: Table) -> str | None:
     if times.name is None and isinstance(times, pd.RangeIndex):
         return None
     numbers = np.unique(times.to_numpy(float))
-    form = packed.form_of(numbers, last_part_named(times.name))
+    form = numeric_dates.form_of(numbers, last_part_named(times.name))
     if form is None:
         return None
     # Labels must be written back as they came. Weeks that are not ISO's would not be.
@@ -39,7 +39,7 @@ def to_dates(times: Table, form: str) -> Table:
     for i, number in enumerate(numbers):
         with contextlib.suppress(ValueError):
             if len(f"{number:.0f}") == len(form):
-                dates[i] = packed.read(numbers[i : i + 1], form, str)[0]
+                dates[i] = numeric_dates.read(numbers[i : i + 1], form, str)[0]
     return pd.DatetimeIndex(dates[codes])
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import jssm
 from jssm.cli import model_text
-from tests.data.tables import PANEL
+from tests.data.samples import PANEL
 from tests.series import nile
 
 

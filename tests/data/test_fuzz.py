@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 
 from jssm import checks
 from jssm.cli import model_text
-from jssm.data import dates, delimited, frequency, numerals
-from jssm.data.numerals import Style
+from jssm.data.files import delimited
+from jssm.data.text import dates, numerals
+from jssm.data.text.numerals import Style
+from jssm.data.time import frequency
 from jssm.models.description import TERMS
-from tests.data.tables import ahead, read
+from tests.data.samples import ahead, read
 
 many = settings(max_examples=int(os.environ.get("JSSM_FUZZ", 200)))
 HEADERS = [

@@ -8,7 +8,7 @@ from scipy import stats
 import jssm
 from jssm.analysis import compounds
 from jssm.analysis.distributions import Gaussian
-from jssm.data import frequency
+from jssm.data.time import frequency
 from jssm.forecasting import profiles
 from tests.judge import assert_close
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import jssm
-from tests.data.tables import MONTHS, PANEL, SALES, TWO
+from tests.data.samples import MONTHS, PANEL, SALES, TWO
 from tests.judge import assert_close
 
 LEVEL = jssm.Level() + jssm.Noise()

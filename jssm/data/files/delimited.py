@@ -1,0 +1,195 @@
+"""Tables in delimited text."""
+
+import codecs
+import collections
+import csv
+import io
+import re
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from jssm.data.files import aligned, asides, outline, table_start, unnamed_columns
+from jssm.data.files.headers import Cells, Heading, is_comment, is_data
+from jssm.data.notes import note
+from jssm.data.tables.source import Source
+from jssm.data.text import marks
+from jssm.data.text.numerals import Style
+from jssm.extras import need
+from jssm.typing import Table
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITERS = "\t;|, "
+_LONGEST_LINE = 2**24  # characters
+
+
+def decoded(raw: bytes, encoding: str | None) -> str:
+    """Return a file's text. A code page other than the Western one is not guessed."""
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
+    )
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not known.") from None
+    except UnicodeDecodeError as error:
+        # Western text has few accents in a row, and no pairs of bytes that are also UTF-8.
+        if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", raw):
+            note(
+                "The file is not UTF-8, so it is read as Windows-1252. For another code page, "
+                "give --encoding."
+            )
+            return decoded(raw, "cp1252")
+        near = raw[max(error.start - 2000, 0) : error.start + 50_000]
+        likely = need("charset_normalizer", "cli").from_bytes(near).best()
+        raise ValueError(
+            f"byte {error.start} is not {encoding or 'UTF-8'} text. Give --encoding, such as "
+            f"{likely.encoding if likely else 'cp1251'}."
+        ) from None
+
+
+def _records(lines: list[str], delimiter: str) -> tuple[list[Cells], list[int]]:
+    """Return the cells of each record, and the line on which it begins. A cell may span lines."""
+    if delimiter == " ":
+        lines = [" ".join(line.split()) + "\n" for line in lines]
+    reader, rows, begins = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], [0]
+    for row in reader:
+        is_blank = len(row) == 1 and not row[0].strip(_DELIMITERS)  # whichever delimiter it has
+        rows.append([] if is_blank else [cell.strip() for cell in row])
+        begins.append(reader.line_num)
+    return rows, begins
+
+
+def _shape(lines: list[str]) -> tuple[str, int]:
+    """Return the delimiter, and how many fields it gives most of the lines that hold data."""
+    for delimiter in (x for x in _DELIMITERS if any(x in line for line in lines)):
+        table_start.check_width(
+            min(line.count(delimiter) for line in lines[-2:]) * (delimiter != " ")
+        )
+        rows = [
+            row
+            for row in _records(lines, delimiter)[0]
+            if re.search(r"\d", "".join(row)) and not is_comment(row)
+        ]
+        counts = collections.Counter(map(len, rows[-40:]))
+        if counts[1] < counts.total() / 2:
+            most = max(counts[n] for n in counts if n > 1)
+            widths = [n for n in counts if n > 1 and counts[n] == most]
+            if delimiter == " " and len(widths) > 1:  # Notes may be as many as a few rows of data.
+                widths.sort(key=lambda n: -_count_values(rows[-40:], n))
+            return delimiter, widths[0]
+    return ",", 1
+
+
+def _count_values(rows: list[Cells], width: int) -> int:
+    return sum(is_data(cell) for row in rows if len(row) == width for cell in row[:50])
+
+
+def read(content: str, style: Style) -> Source:
+    """Return the table in some text, with every column as text."""
+    pl = need("polars", "cli")
+    content = (
+        content.replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
+    ).rstrip("\x1a")
+    every = (match[0] for match in re.finditer("[^\n]*\n|[^\n]+", content))
+    lines = list(table_start.opening(every, _has_content))
+    if max(map(len, lines), default=0) > _LONGEST_LINE:
+        raise ValueError(f"a line is over the limit of {_LONGEST_LINE:,} characters.")
+    delimiter, width = _shape(lines)
+    rows, begins = _records(lines, delimiter)
+    if (width, delimiter) == (2, ",") and len(rows[0]) == 1 and _has_decimal_commas(lines[1:]):
+        delimiter, width, style = ";", 1, style._replace(decimal=style.decimal or ",")
+        rows, begins = _records(lines, delimiter)
+    if delimiter == " ":
+        rows = aligned.with_first_rows_padded(rows, width)
+    top = table_start.find(rows, width, delimiter == " ")
+    skipped, count = begins[top.first], len(top.names)
+    body = content[sum(map(len, lines[:skipped])) :]
+    if delimiter == " ":
+        body = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", body))
+        body = body.replace(" Provisional\n", "(p)\n")  # the Met Office's word after a row
+    elif count == 1 and '""' in body:
+        body = re.sub('(?m)^""$', "NaN", body)  # how pandas tells a gap from a blank line
+    elif '"' in body:
+        body = body.replace(f'{delimiter} "', f'{delimiter}"')
+    try:
+        frame = _split(body, delimiter, count)
+    except pl.exceptions.ComputeError:
+        frame = _split(_requoted(body, delimiter, skipped), delimiter, count)
+    numbers = np.arange(len(frame)) + skipped + 1
+    if '"' in body and body.count("\n") > len(frame):
+        breaks = pl.sum_horizontal(pl.all().str.count_matches("\n")).cum_sum().shift(fill_value=0)
+        numbers += frame.select(breaks).to_series().to_numpy()
+    frame = frame.select(pl.all().str.strip_chars())
+    frame = frame.select(pl.when(pl.all().str.len_bytes() > 0).then(pl.all()))
+    frame, numbers = asides.removed(frame, top.names, numbers, "line")
+    if delimiter == " ":
+        header = next((line for line in lines[:skipped] if line.split() == top.names), "")
+        frame = aligned.placed(frame, numbers, content, count, header)
+    return source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip(_DELIMITERS + '"\n\xa0')) and not is_comment([line.strip()])
+
+
+def _split(body: str, delimiter: str, count: int) -> Table:
+    """Return `count` columns of text, and one more, which shows a row that is too long."""
+    pl = need("polars", "cli")
+    return pl.read_csv(
+        (delimiter * count + "\n" + body).encode(errors="replace"),
+        has_header=False,
+        separator=delimiter,
+        schema={str(i): pl.String for i in range(count + 1)},
+        truncate_ragged_lines=True,
+    )[1:]
+
+
+def _requoted(body: str, delimiter: str, skipped: int) -> str:
+    """Return text in which a stray quote, such as an inch mark, is escaped."""
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, strict=True)
+    writer, line = csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n"), 0
+    try:
+        for row in reader:
+            writer.writerow(row)
+            line = reader.line_num
+    except csv.Error:
+        raise ValueError(
+            f"a quote that opens in line {skipped + line + 1} is not closed at the end of its cell."
+        ) from None
+    return text.getvalue()
+
+
+def _has_decimal_commas(lines: list[str]) -> bool:
+    texts = (line.strip() for line in lines if not marks.is_blank(line))
+    return all(re.fullmatch(r"-?\d+(,\d+)?", text) for text in texts)
+
+
+def source_of(frame: Table, top: Heading, numbers: np.ndarray, style: Style, unit: str) -> Source:
+    """Name a polars frame's columns. Drop those that have no name and no use."""
+    pl = need("polars", "cli")
+    for extra in frame.get_columns()[len(top.names) :]:
+        if extra.null_count() < len(extra):
+            raise ValueError(
+                f"{unit} {numbers[extra.is_not_null().arg_max()]} has more fields than the "
+                f"header's {len(top.names)}. Quote values that hold {style.delimiter!r}."
+            )
+    columns = {}
+    for name, column in zip(
+        unnamed_columns.names(frame, top.names), frame.get_columns(), strict=False
+    ):
+        if name in columns:
+            raise ValueError(f"two columns are named {name!r}.")
+        if name:
+            columns[name] = column
+    table = nw.from_native(pl.DataFrame(columns))
+    source = Source(table, style, numbers, unit, top.parts, top.levels)
+    return outline.with_outer_labels_repeated(outline.with_labels_repeated(source))

@@ -1,0 +1,1 @@
+"""From a dataframe to series: the roles of its columns, its layout, and its regressors."""

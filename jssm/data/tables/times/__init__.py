@@ -1,0 +1,1 @@
+"""Finding and reading the columns that hold a table's times."""

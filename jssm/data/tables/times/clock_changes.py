@@ -1,0 +1,36 @@
+"""What a clock change leaves in a table, which must not be taken for a sign of several series."""
+
+import re
+
+import numpy as np
+
+from jssm.data.frames import key
+from jssm.data.tables.source import Source
+from jssm.data.time import zones
+from jssm.data.time.calendar import HOUR
+
+_ZONE_HEADER = re.compile(r"(tz|timezone|zeitzone|(utc|gmt)offset|(is)?dst)(cd|code|name|flag)?")
+_ZONE = re.compile(r"[A-Z]{1,3}[SD]T|[CEW]ET|MES?Z|GMT|(UTC|GMT)?[-+]\d\d:\d\d")
+
+
+def names_zones(source: Source, column: str) -> bool:
+    """Tell whether a column holds time zones, by its header or by values such as EDT and EST."""
+    if _ZONE_HEADER.fullmatch(key(column)):
+        return True
+    if not source.is_text(column) or not _ZONE.fullmatch(str(source.frame[column][0]).strip()):
+        return False
+    labels = source.coded(column)[0]
+    # Alone, EST may be Estonia.
+    return len(labels) > 1 and all(_ZONE.fullmatch(str(label)) for label in labels)
+
+
+def explain_repeats(wall: np.ndarray, series: np.ndarray) -> bool:
+    """Tell whether series repeat only the times that the clocks of some zone show twice."""
+    order = np.lexsort((wall, series))
+    wall, series = wall[order], series[order]
+    within, gaps = np.diff(series) == 0, np.diff(wall).astype(np.int64)
+    repeats, apart = within & (gaps == 0), gaps[within & (gaps > 0)]
+    thrice = (repeats[1:] & repeats[:-1]).any()
+    if thrice or not 0 < repeats.sum() < len(apart) or apart.min() > HOUR:
+        return False
+    return zones.repeating(wall[1:][repeats], wall) is not None

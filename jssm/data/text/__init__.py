@@ -1,0 +1,1 @@
+"""Numbers, dates and publishers' marks, as people write them in a cell."""

@@ -1,0 +1,1 @@
+"""Calendars, frequencies and time zones, in NumPy's date arithmetic."""

@@ -1,0 +1,1 @@
+"""Further tables for series that have been read: new rows, revisions and future regressors."""
