@@ -30,28 +30,28 @@ from .kalman.stability import stability
 from .kalman.streaming import FilterState, filter_init, filter_step
 from .kalman.system import Initial, System
 from .loading import load
-from .models.arima import ARIMA
-from .models.binomial import Binomial
-from .models.block import Block
-from .models.component import Component
-from .models.constraints import Variance
+from .models.components.arima import ARIMA
+from .models.components.block import Block
+from .models.components.component import Component
+from .models.components.cycle import Cycle
+from .models.components.ets import ETS
+from .models.components.noise import Noise
+from .models.components.regression import Intervention, Regression
+from .models.components.seasonal import Seasonal
+from .models.components.trend import Level, Trend
 from .models.custom import Custom
-from .models.cycle import Cycle
-from .models.ets import ETS
-from .models.factor import DynamicFactor
-from .models.gamma import Gamma
-from .models.general import LinearGaussian
+from .models.families.binomial import Binomial
+from .models.families.gamma import Gamma
+from .models.families.negative_binomial import NegativeBinomial
+from .models.families.poisson import Poisson
+from .models.families.student import StudentT
 from .models.model import Model
-from .models.multivariate import Multivariate
-from .models.negative_binomial import NegativeBinomial
-from .models.noise import Noise
-from .models.param import Param
-from .models.poisson import Poisson
-from .models.regression import Intervention, Regression
-from .models.seasonal import Seasonal
-from .models.student import StudentT
-from .models.trend import Level, Trend
-from .models.vector import VAR, VARMA
+from .models.multivariate.correlated_components import Multivariate
+from .models.multivariate.dynamic_factor import DynamicFactor
+from .models.multivariate.linear_gaussian import LinearGaussian
+from .models.multivariate.varma import VAR, VARMA
+from .models.parameters.constraints import Variance
+from .models.parameters.param import Param
 from .results.fit import Fit
 
 __version__: str

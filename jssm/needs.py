@@ -11,11 +11,11 @@ from jssm.data.notes import note
 from jssm.data.tables import regressors
 from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
-from jssm.models.arima import ARIMA
-from jssm.models.component import Sum
-from jssm.models.factor import DynamicFactor
+from jssm.models.components.arima import ARIMA
+from jssm.models.components.component import Sum
+from jssm.models.components.regression import Intervention, Regression
 from jssm.models.model import Model
-from jssm.models.regression import Intervention, Regression
+from jssm.models.multivariate.dynamic_factor import DynamicFactor
 from jssm.typing import DTypeLike
 
 

@@ -21,8 +21,8 @@ from jssm.extras import need
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.kalman.stability import stability
 from jssm.kalman.system import System
-from jssm.models.cycle import Cycle
-from jssm.models.vector import VAR, VARMA
+from jssm.models.components.cycle import Cycle
+from jssm.models.multivariate.varma import VAR, VARMA
 from jssm.results.fit import Fit
 from jssm.typing import ArrayLike, Axes, Figure
 

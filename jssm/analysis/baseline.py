@@ -2,10 +2,10 @@
 
 import dataclasses
 
-from jssm.models.component import Sum
+from jssm.models.components.component import Sum
+from jssm.models.components.noise import Noise
 from jssm.models.model import Model
-from jssm.models.multivariate import Multivariate
-from jssm.models.noise import Noise
+from jssm.models.multivariate.correlated_components import Multivariate
 
 
 def deterministic(model: Model) -> Model:

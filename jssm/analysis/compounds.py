@@ -12,7 +12,7 @@ import numpy as np
 
 from jssm.analysis.distributions import Gaussian
 from jssm.analysis.mixtures import Mixture
-from jssm.models.family import Continuous, Family, Values
+from jssm.models.families.family import Continuous, Family, Values
 
 _COARSE, _FINE = np.linspace(-5, 5, 21), np.linspace(-5, 5, 101)
 # The signal's variance over the family's resolution, up to which each of those grids will do.

@@ -17,8 +17,8 @@ from jssm.kalman.engine import Observed
 from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, each_step
-from jssm.models.block import block_diagonal
-from jssm.models.component import placed
+from jssm.models.components.block import block_diagonal
+from jssm.models.components.component import placed
 from jssm.models.model import Model, Params, Signal
 
 Moments = tuple[Array, Array]  # a mean and a standard deviation, usually (time, outputs)

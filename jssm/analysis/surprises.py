@@ -22,12 +22,12 @@ from jssm.kalman.engine import NoiseScore, Observed
 from jssm.kalman.linalg import diagonal, negligible
 from jssm.kalman.start import start
 from jssm.kalman.timeline import Start
-from jssm.models.arima import ARIMA
-from jssm.models.block import block_diagonal
-from jssm.models.component import Component
-from jssm.models.ets import ETS
+from jssm.models.components.arima import ARIMA
+from jssm.models.components.block import block_diagonal
+from jssm.models.components.component import Component
+from jssm.models.components.ets import ETS
+from jssm.models.families.student import StudentT
 from jssm.models.model import Model, Params
-from jssm.models.student import StudentT
 
 
 class Score(NamedTuple):

@@ -8,10 +8,10 @@ import re
 from typing import Any
 
 from jssm.models.description import TERMS
-from jssm.models.factor import DynamicFactor
-from jssm.models.family import Family
+from jssm.models.families.family import Family
 from jssm.models.model import Model
-from jssm.models.vector import VAR, VARMA
+from jssm.models.multivariate.dynamic_factor import DynamicFactor
+from jssm.models.multivariate.varma import VAR, VARMA
 
 LONGEST = 2000
 _WHOLE = DynamicFactor, VAR, VARMA  # models that are no terms of a sum

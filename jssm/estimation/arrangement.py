@@ -18,8 +18,8 @@ from jax import Array, lax
 from jssm.estimation.problem import Prepared, Problem, Series, first_value
 from jssm.kalman.linalg import diagonal, negligible, solve, whiten
 from jssm.kalman.timeline import index_tree, matrices_of
-from jssm.models.covariance import Covariance
 from jssm.models.model import OutputMap, Params
+from jssm.models.parameters.covariance import Covariance
 
 # An output repeats others if they give it to within this share of its typical step. The filter
 # calls outputs collinear from about the same point on.

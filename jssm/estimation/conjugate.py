@@ -22,9 +22,9 @@ from jssm.kalman.sampling import draw_states
 from jssm.kalman.start import prior
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Observed, each_step, matrices_of
-from jssm.models.constraints import scatter
-from jssm.models.covariance import Covariance
 from jssm.models.model import Params
+from jssm.models.parameters.constraints import scatter
+from jssm.models.parameters.covariance import Covariance
 
 
 def names(problem: Problem, priors: Mapping[str, Prior], uneven: bool) -> list[str]:

@@ -9,8 +9,8 @@ from jax import Array
 
 from jssm.estimation.problem import Series
 from jssm.kalman.linalg import diagonal, negligible, whiten
-from jssm.models.general import LinearGaussian
 from jssm.models.model import Model, Params
+from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
 
 class Equation(NamedTuple):

@@ -23,9 +23,9 @@ from jssm.estimation.status import Status
 from jssm.kalman.linalg import solve
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.timeline import index_tree
-from jssm.models.factor import DynamicFactor
 from jssm.models.model import Params
-from jssm.models.vector import companion_form
+from jssm.models.multivariate.dynamic_factor import DynamicFactor
+from jssm.models.multivariate.varma import companion_form
 
 # Bolder early steps can leap to a lower peak.
 _EM_STEPS, _TRIAL_STEPS = 5, 20

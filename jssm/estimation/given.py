@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jssm import checks
-from jssm.models.constraints import Constraint, Variance
 from jssm.models.model import Model
+from jssm.models.parameters.constraints import Constraint, Variance
 from jssm.typing import ArrayLike
 
 _NUDGE = 1e-6  # relative; it moves a value off the edge of its range

@@ -12,7 +12,7 @@ from jax import Array
 
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.kalman import engine
-from jssm.models.centring import Centring
+from jssm.models.components.centring import Centring
 from jssm.models.model import Model, Params
 
 

@@ -20,9 +20,9 @@ from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal, symmetric
 from jssm.kalman.start import prior
 from jssm.kalman.timeline import matrices_of
-from jssm.models.constraints import scatter
-from jssm.models.covariance import Covariance
 from jssm.models.model import Model, Params
+from jssm.models.parameters.constraints import scatter
+from jssm.models.parameters.covariance import Covariance
 
 
 def closed_variances(problem: Problem) -> list[str]:

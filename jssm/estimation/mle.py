@@ -23,8 +23,8 @@ from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.laplace import Mode
 from jssm.kalman.timeline import where_tree
-from jssm.models.factor import DynamicFactor
 from jssm.models.model import Model, Params
+from jssm.models.multivariate.dynamic_factor import DynamicFactor
 from jssm.typing import ArrayLike, PyTree, Table
 
 # The likelihood is flat in the common size of the variances once that is concentrated out, and a

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman.timeline import if_needed, matrices_of
-from jssm.models import ties
-from jssm.models.family import Continuous
+from jssm.models.families import ties
+from jssm.models.families.family import Continuous
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 

@@ -15,7 +15,7 @@ from jssm.estimation.problem import Prepared, Problem
 from jssm.kalman import loops
 from jssm.kalman.linalg import precise, whiten
 from jssm.models.model import Model, Params
-from jssm.models.polynomials import Invertible
+from jssm.models.parameters.polynomials import Invertible
 from jssm.typing import ArrayLike, Table
 
 

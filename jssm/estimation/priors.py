@@ -11,9 +11,9 @@ from jax import Array
 from jssm.estimation.problem import Prepared, Problem
 from jssm.kalman.linalg import diagonal, whiten
 from jssm.kalman.system import pytree
-from jssm.models.constraints import Constraint, Real, Variance
-from jssm.models.covariance import Covariance
 from jssm.models.model import Params
+from jssm.models.parameters.constraints import Constraint, Real, Variance
+from jssm.models.parameters.covariance import Covariance
 
 
 @pytree

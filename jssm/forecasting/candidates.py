@@ -10,14 +10,14 @@ import numpy as np
 from jssm.data.dataset import Dataset
 from jssm.data.tables import holidays
 from jssm.forecasting.preparation import AS_SUNDAY, NEIGHBOURS, Prepared, Seasons, profile_name
-from jssm.models.arima import ARIMA
-from jssm.models.component import Additive
+from jssm.models.components.arima import ARIMA
+from jssm.models.components.component import Additive
+from jssm.models.components.noise import Noise
+from jssm.models.components.regression import Regression
+from jssm.models.components.seasonal import Seasonal
+from jssm.models.components.trend import Level, Trend
+from jssm.models.families.negative_binomial import NegativeBinomial
 from jssm.models.model import Model
-from jssm.models.negative_binomial import NegativeBinomial
-from jssm.models.noise import Noise
-from jssm.models.regression import Regression
-from jssm.models.seasonal import Seasonal
-from jssm.models.trend import Level, Trend
 
 _LEVEL, _DRIFT = Level() + Noise(), Trend(slope_var=0) + Noise()
 _ARMA, _ARIMA = ARIMA((1, 0, 1), constant=True), ARIMA((1, 1, 1), constant=True)

@@ -24,7 +24,7 @@ from jssm.forecasting import preparation
 from jssm.forecasting.limits import Limited, Limits
 from jssm.forecasting.members import Member
 from jssm.forecasting.weighing import RESERVE_WEIGHT
-from jssm.models.negative_binomial import NegativeBinomial
+from jssm.models.families.negative_binomial import NegativeBinomial
 from jssm.results.fit import normal_paths, unreported_forecast
 from jssm.typing import Seed
 

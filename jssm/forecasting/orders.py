@@ -23,14 +23,14 @@ from jssm.data.dataset import Columns, Dataset, similar_lengths
 from jssm.forecasting import candidates, differencing, preparation, single_start
 from jssm.forecasting.members import Member
 from jssm.forecasting.pool import Pool, last_values
-from jssm.models.arima import ARIMA
-from jssm.models.block import Block
-from jssm.models.constraints import Constraint, Real
+from jssm.models.components.arima import ARIMA
+from jssm.models.components.block import Block
+from jssm.models.components.reduced_form import Shock
+from jssm.models.components.regression import Regression
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Params, Start
-from jssm.models.polynomials import from_partials
-from jssm.models.reduced import Shock
-from jssm.models.regression import Regression
+from jssm.models.parameters.constraints import Constraint, Real
+from jssm.models.parameters.polynomials import from_partials
 
 # An order is (p, q, P, Q, whether there is a mean).
 _HIGHEST = np.array([3, 3, 1, 1, 1])

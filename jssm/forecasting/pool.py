@@ -15,8 +15,8 @@ from jssm.forecasting import candidates, preparation, single_start, weighing
 from jssm.forecasting.candidates import Candidate
 from jssm.forecasting.members import Member, name_of
 from jssm.forecasting.preparation import Prepared, Seasons
+from jssm.models.components.trend import Level
 from jssm.models.model import Model
-from jssm.models.trend import Level
 from jssm.results.fit import Fit
 
 # Series are prepared in blocks of about this many values. A series' neighbours are its block.

@@ -16,13 +16,13 @@ from jssm.kalman.engine import FilterState, Observed
 from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import System, check_sizes, varying
-from jssm.models.fingerprint import fingerprint
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, Start, Traits
-from jssm.models.param import Bounded, Param
-from jssm.models.starts import scattered_shares
-from jssm.models.stepwise import is_stepwise
-from jssm.models.whole_series import at_steps, built_from_whole, check_cover
+from jssm.models.parameters.param import Bounded, Param
+from jssm.models.parameters.starts import scattered_shares
+from jssm.models.user_code.fingerprint import fingerprint
+from jssm.models.user_code.stepwise import is_stepwise
+from jssm.models.user_code.whole_series import at_steps, built_from_whole, check_cover
 from jssm.typing import ArrayLike, PyTree
 
 # The length at which a fingerprint is traced. In a series of one step, all lags would look alike.

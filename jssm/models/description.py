@@ -6,26 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jssm.models.arima import ARIMA
-from jssm.models.binomial import Binomial
-from jssm.models.component import Component, Sum
+from jssm.models.components.arima import ARIMA
+from jssm.models.components.component import Component, Sum
+from jssm.models.components.cycle import Cycle
+from jssm.models.components.ets import ETS
+from jssm.models.components.noise import Noise
+from jssm.models.components.regression import Intervention, Regression
+from jssm.models.components.seasonal import Seasonal
+from jssm.models.components.trend import Level, Trend
 from jssm.models.custom import Custom
-from jssm.models.cycle import Cycle
-from jssm.models.ets import ETS
-from jssm.models.factor import DynamicFactor
-from jssm.models.gamma import Gamma
-from jssm.models.general import LinearGaussian
-from jssm.models.generalised import Generalised
-from jssm.models.multivariate import Multivariate
-from jssm.models.negative_binomial import NegativeBinomial
-from jssm.models.noise import Noise
-from jssm.models.poisson import Poisson
-from jssm.models.regression import Intervention, Regression
-from jssm.models.seasonal import Seasonal
-from jssm.models.student import StudentT
+from jssm.models.families.binomial import Binomial
+from jssm.models.families.gamma import Gamma
+from jssm.models.families.generalised import Generalised
+from jssm.models.families.negative_binomial import NegativeBinomial
+from jssm.models.families.poisson import Poisson
+from jssm.models.families.student import StudentT
+from jssm.models.multivariate.correlated_components import Multivariate
+from jssm.models.multivariate.dynamic_factor import DynamicFactor
+from jssm.models.multivariate.linear_gaussian import LinearGaussian
+from jssm.models.multivariate.varma import VAR, VARMA
 from jssm.models.term import Term
-from jssm.models.trend import Level, Trend
-from jssm.models.vector import VAR, VARMA
 
 TERMS: list[type[Term]] = [
     ARIMA,

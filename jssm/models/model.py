@@ -17,15 +17,15 @@ from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, float_type
 from jssm.models import inputs
-from jssm.models.constraints import Constraint, Numeric
+from jssm.models.components.reduced_form import ReducedForm
 from jssm.models.inputs import Inputs, Units
-from jssm.models.reduced import ReducedForm
+from jssm.models.parameters.constraints import Constraint, Numeric
 from jssm.typing import ArrayLike, DTypeLike, Table
 
 if TYPE_CHECKING:
-    from jssm.models.centring import Centring
-    from jssm.models.component import Component
-    from jssm.models.family import Family
+    from jssm.models.components.centring import Centring
+    from jssm.models.components.component import Component
+    from jssm.models.families.family import Family
 
 Params = dict[str, Array]  # values by name, in natural units
 # Where a search begins: each parameter's free numbers, `(size,)`, or one number for all of them.

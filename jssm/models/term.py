@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from jssm import checks
-from jssm.models.constraints import Constraint
 from jssm.models.model import Parameter
-from jssm.models.param import Bounded, Param, nested_tuple
+from jssm.models.parameters.constraints import Constraint
+from jssm.models.parameters.param import Bounded, Param, nested_tuple
 
 _Value = TypeVar("_Value")
 

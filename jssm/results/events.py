@@ -12,7 +12,7 @@ from jssm.analysis.surprises import Effects
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Values
 from jssm.data.notes import note
-from jssm.models.student import StudentT
+from jssm.models.families.student import StudentT
 from jssm.results.fitted import Fitted
 
 # An event with a t statistic above this is taken out of the data, to see which others then remain.

@@ -13,7 +13,7 @@ from jssm.analysis.distributions import normal_quantile
 from jssm.batch import chunks, driver, pooling, sharing
 from jssm.batch.chunks import Job
 from jssm.batch.padding import Values
-from jssm.models.constraints import Variance
+from jssm.models.parameters.constraints import Variance
 from jssm.results import past
 from jssm.results.fitted import Fitted
 from jssm.typing import PyTree

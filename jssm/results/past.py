@@ -14,9 +14,9 @@ from jssm.batch.padding import Options
 from jssm.data.notes import note
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import Status
-from jssm.models.component import Component
-from jssm.models.cycle import Cycle
-from jssm.models.trend import Trend
+from jssm.models.components.component import Component
+from jssm.models.components.cycle import Cycle
+from jssm.models.components.trend import Trend
 from jssm.results.fitted import Fitted, Rescaled, estimated
 from jssm.typing import ArrayLike
 

@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.tests.results import results_kalman_filter as ki
 import jssm
 from jssm.estimation.estimator import one_series
 from jssm.estimation.problem import Problem
-from jssm.models.starts import hannan_rissanen
+from jssm.models.parameters.starts import hannan_rissanen
 
 
 def assert_reaches(fit, loglik):

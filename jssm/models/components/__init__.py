@@ -1,0 +1,1 @@
+"""The components that `+` adds up to a model, and the blocks of matrices that they give."""

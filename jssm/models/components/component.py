@@ -1,0 +1,341 @@
+"""Components, and the sums that `+` makes of them."""
+
+import abc
+import collections
+import copy
+import dataclasses
+import functools
+from collections.abc import Collection, Iterator
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm import checks
+from jssm.kalman.linalg import diagonal
+from jssm.kalman.system import System
+from jssm.models.components import own_block, reduced_form
+from jssm.models.components.block import Block, dtype_of, join
+from jssm.models.components.centring import Centring, Mean
+from jssm.models.components.reduced_form import ReducedForm, Shock, UnitRoots
+from jssm.models.inputs import Inputs, Units
+from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
+from jssm.models.term import Term
+
+
+class Additive(Model):
+    """A model made of independent components whose outputs add up."""
+
+    @property
+    def traits(self) -> Traits:
+        parts = self.components
+        return Traits(
+            states=sum(part.states for part in parts),
+            diffuse_states=sum(part.diffuse_states for part in parts),
+            regressors=tuple(dict.fromkeys(name for p in parts for name in p.regressor_names)),
+            absorbs_level=any(part.has_level for part in parts),
+            has_mean=any("mean" in part.constraints() for part in parts),
+            reads_history=any(map(own_block.reads_history, parts)),
+        )
+
+    def __add__(self, other: "Additive") -> "Additive":
+        if not isinstance(other, Additive):
+            if isinstance(other, type) and issubclass(other, Component):
+                raise TypeError(f"Add a component, not its class: write {other.__name__}().")
+            return NotImplemented
+        return Sum(self.components + other.components)
+
+    def parameters(self) -> dict[str, Parameter]:
+        own = {n: p for c in self.components for n, p in c.qualified(c.own_parameters()).items()}
+        return own if self.centring is None else own | self.centring.parameters()
+
+    @property
+    def centring(self) -> Centring | None:
+        return _centring(self)
+
+    @property
+    def can_collapse(self) -> bool:
+        return all(part.scales_with_variances for part in self.components) and super().can_collapse
+
+    def _blocks(self, params: Params, inputs: Inputs) -> list[Block]:
+        own = _own_params(self, params)
+        return [own_block.built(part, own[part.name], inputs) for part in self.components]
+
+    def build(self, params: Params, inputs: Inputs) -> System:
+        diffuse = [part.diffuse_states for part in self.components]
+        system = join(self._blocks(params, inputs), diffuse, dtype_of(params, inputs))
+        return system if self.centring is None else self.centring.applied(system, params)
+
+    def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
+        signals = {}
+        for (part, first), block in zip(placed(self), self._blocks(params, inputs), strict=True):
+            design = jnp.asarray(block.design) @ np.eye(
+                part.states, max(self.traits.states, 1), k=first
+            )
+            if self.centring is not None and part == self.centring.owner:
+                design += self.centring.design(params)
+            intercept, obs_var = jnp.asarray(block.obs_intercept), jnp.asarray(block.obs_var)
+            signals[part.name] = Signal(
+                design[..., None, :], intercept[..., None], obs_var[..., None, None]
+            )
+        return signals
+
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+        guesses = {part.name: part.start_values(y, inputs, units) for part in self.components}
+        return [
+            {
+                f"{name}.{key}": value
+                for name, own in guesses.items()
+                for key, value in own[index % len(own)].items()
+            }
+            for index in range(max(map(len, guesses.values())))
+        ]
+
+    def suited_to(self, uneven: bool, weighted: bool) -> "Additive":
+        if weighted and not any(part.is_noise for part in self.components):
+            raise ValueError("relative_var scales the observation noise: add Noise() to the model.")
+        if uneven and self.traits.reads_history:
+            raise ValueError(f"{self!r} reads other steps' inputs, so it cannot take uneven times.")
+        parts = tuple(
+            part.in_continuous_time() if uneven else part.in_discrete_time()
+            for part in self.components
+        )
+        return self if parts == self.components else Sum(parts)
+
+    def with_free(self, names: Collection[str]) -> "Additive":
+        parts = tuple(map(copy.copy, self.components))
+        for part in parts:
+            for key in part.constraints():
+                if f"{part.name}.{key}" in names:
+                    object.__setattr__(part, key, None)
+        return self if parts == self.components else Sum(parts)
+
+    def separate_variances(self, uneven: bool) -> list[str]:
+        one_noise, names = sum(part.is_noise for part in self.components) == 1, []
+        for part in self.components:
+            own = part.own_parameters() if part.scales_with_variances else {}
+            variances = {k: p.constraint for k, p in own.items() if p.constraint.is_variance}
+            # Over a gap, the noises of a trend's level and slope both reach the level.
+            mixed = uneven and sum(getattr(part, key) != 0 for key in variances) > 1
+            if not mixed and (one_noise or not part.is_noise):
+                names += [f"{part.name}.{key}" for key, c in variances.items() if not c.shape]
+        return names
+
+    @property
+    def reduced_form(self) -> ReducedForm | None:
+        return _reduce(self)
+
+
+@functools.lru_cache(maxsize=256)
+def _centring(model: Additive) -> Centring | None:
+    return Centring.of(placed(model))
+
+
+def _own_params(model: Additive, params: Params) -> dict[str, Params]:
+    """Return each component's share of the parameters, by the component's name."""
+    if model.centring is not None:
+        params = model.centring.at_centre(params)
+    return {part.name: part.own_params(params) for part in model.components}
+
+
+@functools.lru_cache(maxsize=256)
+def _reduce(model: Additive) -> ReducedForm | None:
+    parts = model.components
+    roots = [part.unit_roots() for part in parts]
+    known = [part for part in roots if part is not None]
+    if len(known) < len(roots) or all(part.coefficient_names for part in parts):
+        return None
+    if any(map(own_block.is_users, parts)):  # It may inherit roots that its block does not have.
+        return None
+    return reduced_form.reduce(
+        known,
+        lambda params: [part.shocks(_own_params(model, params)[part.name]) for part in parts],
+        lambda inputs: [x for part in parts for x in part.regressor_columns(inputs)],
+    )
+
+
+def placed(model: Model) -> Iterator[tuple["Component", int]]:
+    """Yield each component with the index of its first state."""
+    first = 0
+    for part in model.components:
+        yield part, first
+        first += part.states
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sum(Additive):
+    """Two or more components."""
+
+    parts: tuple["Component", ...]
+
+    def __post_init__(self) -> None:
+        coefficients = [name for part in self.parts for name in part.coefficient_names]
+        for kind, names in (
+            ("components", [p.name for p in self.parts]),
+            ("coefficients", coefficients),
+        ):
+            for name, count in collections.Counter(names).items():
+                if count > 1:
+                    raise ValueError(
+                        f"{count} {kind} are named {name!r}. Tell components apart with name=, as "
+                        "in Seasonal(7, name='weekly'), and give each regressor once."
+                    )
+        checks.state_count(self.traits.states)
+
+    @property
+    def components(self) -> tuple["Component", ...]:
+        return self.parts
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+class Component(Term, Additive):
+    """One term of a sum, such as a trend or a season. Subclass it to write your own.
+
+    A component is a frozen dataclass with a `name`. A field that is named as a parameter holds
+    None, or the value at which that parameter is fixed. Three members describe it:
+
+    - `states`: how many states it has.
+    - `constraints()`: a `Variance` or a `Param` for each parameter.
+    - `block(params, inputs)`: its matrices, as a `Block`.
+
+    All others have defaults. The usual ones to replace are `diffuse_states`, `has_level` and
+    `regressor_names`.
+
+    Example:
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class Alternation(jssm.Component):
+        ...     var: float | None = None
+        ...     name: str = "alternation"
+        ...     states = 1
+        ...
+        ...     def constraints(self):
+        ...         return {"var": jssm.Variance()}
+        ...
+        ...     def block(self, params, inputs):
+        ...         return jssm.Block(transition=[[-1]], design=[1], state_cov=[[params["var"]]])
+        >>> (Alternation() + jssm.Noise()).param_names
+        ('alternation.var', 'noise.var')
+    """
+
+    is_noise: ClassVar[bool] = False
+    # Whether each covariance in its block is linear in its variances. Searches are then faster.
+    scales_with_variances: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        checks.state_count(checks.whole_number("states", self.states, 0))
+        if not 0 <= self.diffuse_states <= self.states:
+            raise ValueError(
+                f"{self.name}'s diffuse_states must lie between 0 and its {self.states} states."
+            )
+        if isinstance(self.regressor_names, str):
+            raise TypeError(f"{self.name}'s regressor_names must be a tuple, such as ('price',).")
+        super().__post_init__()
+        if self.regressor_names and own_block.is_users(self):
+            own_block.check(self)
+
+    def _refuse_unused(self, *keys: str) -> None:
+        for key in keys:
+            if key not in self.constraints() and getattr(self, key) is not None:
+                raise ValueError(f"{self.name}.{key} is given, but {self!r} has no such term.")
+
+    @property
+    def components(self) -> tuple["Component", ...]:
+        if not dataclasses.is_dataclass(self) or self.__hash__ is None:
+            raise TypeError(f"Put @dataclasses.dataclass(frozen=True) on {type(self).__name__}.")
+        return (self,)
+
+    @property
+    @abc.abstractmethod
+    def states(self) -> int:
+        """The number of states."""
+
+    @abc.abstractmethod
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        """Return the matrices, given the component's own parameters by the names of its fields.
+
+        `inputs.exog` holds the regressors that `regressor_names` asks for, and `inputs.time` the
+        steps from 1, each `(time,)`. A block that reads other steps gets the whole series.
+        """
+
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+        """Return free numbers to start from. Start i of a sum takes entry i of each, cyclically."""
+        starts = {key: p.constraint.starts for key, p in self.own_parameters().items()}
+        return [{key: values[i] for key, values in starts.items()} for i in (0, -1)]
+
+    @property
+    def diffuse_states(self) -> int:
+        """How many of the states are diffuse. They come first."""
+        return self.states
+
+    @property
+    def has_level(self) -> bool:
+        """Whether a diffuse state can take up any constant in the data."""
+        return False
+
+    @property
+    def own_mean(self) -> Mean | None:
+        """How its parameter `mean` acts, if it has one beside which regressors are centred."""
+        return None
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The entries of `exog` that it reads."""
+        return ()
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """A name for each state, if the states are regression coefficients."""
+        return ()
+
+    @property
+    def coefficients_move(self) -> bool:
+        """Whether those coefficients can change in time."""
+        return False
+
+    @property
+    def break_names(self) -> tuple[str, ...]:
+        """Names for its first states, if a jump in them is a structural break."""
+        return ()
+
+    def in_discrete_time(self) -> "Component":
+        """Return the component, if it makes sense on even steps."""
+        return self
+
+    def in_continuous_time(self) -> "Component":
+        """Return a component whose block follows `inputs.gap`."""
+        raise ValueError(
+            f"{self!r} cannot take uneven times. These can: Level, an undamped Trend, Cycle, "
+            "Seasonal with harmonics=, ARIMA((1, 0, 0)), Regression, Intervention and Noise."
+        )
+
+    def without_noise(self) -> "Component | None":
+        """Return the component with its state variances fixed at zero, if anything is left."""
+        zeros = {key: 0.0 for key, p in self.own_parameters().items() if p.constraint.is_variance}
+        return dataclasses.replace(self, **zeros)  # type: ignore[type-var]
+
+    def unit_roots(self) -> UnitRoots | None:
+        """Describe the diffuse states, if they are constant. None rules out the Schur recursion."""
+        return None
+
+    def regressor_columns(self, inputs: Inputs) -> list[Array]:
+        """Return the columns of any fixed coefficients, which the Schur recursion carries along."""
+        return []
+
+    def shocks(self, params: Params) -> list[Shock]:
+        """Return the noises in the component once it is differenced by its unit roots.
+
+        This default suits a block of diffuse states with constant matrices and diagonal Q.
+        """
+        roots, block = self.unit_roots(), self.block(params, Inputs(None, None, {}, None))
+        assert roots is not None
+        block = block.checked(self.name, self.states)
+        responses = reduced_form.observability(roots.transition, roots.design, self.states)
+        variances = diagonal(jnp.asarray(block.state_cov))
+        return [
+            Shock(variances[i], np.convolve(roots.polynomial, response)[: self.states])
+            for i, response in enumerate((responses @ np.asarray(block.selection)).T)
+        ]

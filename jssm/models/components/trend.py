@@ -1,0 +1,187 @@
+"""Levels and polynomial trends."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm import checks
+from jssm.models.components.block import Block
+from jssm.models.components.component import Component
+from jssm.models.components.reduced_form import Shock, UnitRoots, multiply
+from jssm.models.inputs import Inputs, Units
+from jssm.models.model import Params, Start
+from jssm.models.parameters.constraints import Constraint, Decay, Variance
+
+_NAMED = ("level_var", "slope_var", "acceleration_var")
+
+
+class Polynomial(Component):
+    """A level and its derivatives, each of which takes random steps."""
+
+    scales_with_variances = True
+
+    @property
+    def has_level(self) -> bool:
+        return True
+
+    @property
+    def break_names(self) -> tuple[str, ...]:
+        return ("level", "slope")[: self.states]
+
+    def _variance(self, derivative: int | np.ndarray) -> Variance:
+        def unit(units: Units) -> Array:
+            return units.scale * (0.1 / units.gap) ** derivative / jnp.sqrt(units.gap)
+
+        return Variance(unit, np.shape(derivative))
+
+    def _variances(self, params: Params) -> Array:
+        return jnp.hstack([value for key, value in params.items() if key != "damping"])
+
+    def in_continuous_time(self) -> Component:
+        return self
+
+    def unit_roots(self) -> UnitRoots:
+        size = self.diffuse_states
+        polynomial = multiply(*[np.array([1.0, -1.0])] * size)
+        return UnitRoots(polynomial, _taylor(size)[1], np.eye(size)[0])
+
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        variances, eye, gap = self._variances(params), np.eye(self.states), inputs.gap
+        powers, transition = _taylor(self.states)
+        if gap is None:
+            return Block(transition, eye[0], variances * eye.astype(variances.dtype))
+        gap = gap[:, None, None]
+        transition = transition.astype(gap.dtype) * gap**powers
+        if getattr(self, "discretisation", "exact") == "scaled":
+            return Block(transition, eye[0], gap * jnp.diag(variances))
+        # The integral over the gap of T(s) diag(variances) T(s)', term by term.
+        weights = (1 / (powers[:, None] + powers + 1)).astype(gap.dtype)
+        cov = jnp.einsum("tak,tbk,abk,k->tab", transition, transition, weights, variances)
+        return Block(transition, eye[0], gap * cov)
+
+
+def _taylor(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the powers of the gap in T, and their coefficients 1 / k!."""
+    powers = np.triu(np.arange(size) - np.arange(size)[:, None])
+    return powers, np.triu(np.cumprod(1 / np.r_[1, 1:size])[powers])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Level(Polynomial):
+    """A level that follows a random walk from a diffuse start. Its parameter is `var`.
+
+    Attributes:
+        var: the value at which to fix the variance of a step; None to estimate it.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> (jssm.Level() + jssm.Noise()).param_names
+        ('level.var', 'noise.var')
+        >>> (jssm.Level(var=0.1) + jssm.Noise()).param_names
+        ('noise.var',)
+    """
+
+    var: float | None = None
+    _: dataclasses.KW_ONLY
+    name: str = "level"
+
+    @property
+    def states(self) -> int:
+        return 1
+
+    def constraints(self) -> dict[str, Constraint]:
+        return {"var": self._variance(0)}
+
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+        return [{"var": 0.6}, {"var": 0.02}]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Trend(Polynomial):
+    """A level and a slope that both take random steps, with `level_var` and `slope_var`.
+
+    `Trend(level_var=0)` is the smooth trend, and `Trend(slope_var=0)` a random walk with drift.
+
+    Attributes:
+        level_var, slope_var: values at which to fix these variances; None to estimate them.
+        order: the number of states. 3 adds an acceleration, with `acceleration_var`, and the
+            variances of further derivatives are `higher_var`, `(order - 3,)`.
+        damped: make the slope a stationary AR(1), whose coefficient is `damping`.
+        discretisation: on uneven times, "exact" integrates the noises over each gap, and
+            "scaled" multiplies their variances by it.
+        name: the prefix of its parameters' names.
+
+    Example:
+        >>> smooth = jssm.Trend(level_var=0)
+        >>> smooth.param_names
+        ('trend.slope_var',)
+        >>> smooth.system({"trend.slope_var": 0.1}).transition.tolist()
+        [[1.0, 1.0], [0.0, 1.0]]
+    """
+
+    level_var: float | None = None
+    slope_var: float | None = None
+    _: dataclasses.KW_ONLY
+    order: int = 2
+    acceleration_var: float | None = None
+    higher_var: Sequence[float] | None = None
+    damped: bool = False
+    damping: float | None = None
+    discretisation: str = "exact"
+    name: str = "trend"
+
+    def __post_init__(self) -> None:
+        self._set("order", checks.whole_number("order", self.order, 1))
+        self._set("damped", bool(self.damped) or self.damping is not None)
+        checks.choice("discretisation", self.discretisation, ("exact", "scaled"))
+        if self.damped and self.order != 2:
+            raise ValueError(f"A damped trend has order 2, got order={self.order}.")
+        super().__post_init__()
+        self._refuse_unused(*_NAMED, "higher_var")
+
+    @property
+    def states(self) -> int:
+        return self.order
+
+    @property
+    def diffuse_states(self) -> int:
+        return self.order - self.damped
+
+    def constraints(self) -> dict[str, Constraint]:
+        variances: dict[str, Constraint] = {
+            k: self._variance(i) for i, k in enumerate(_NAMED[: self.order])
+        }
+        if self.order > len(_NAMED):
+            variances["higher_var"] = self._variance(np.arange(len(_NAMED), self.order))
+        return variances | ({"damping": Decay()} if self.damped else {})
+
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+        """Start with a wandering level, then a wandering slope: likelihoods often peak at both."""
+        rows = [(0.6, 0.05, 3.5), (0.15, 4.5, 0.5)] + [(0.15, 1.0, 2.5)] * (
+            self.damped or self.order > 2
+        )
+        return [
+            {**dict.fromkeys(self.constraints(), rest), "level_var": level, "damping": damping}
+            for level, rest, damping in rows
+        ]
+
+    def in_continuous_time(self) -> Component:
+        return Component.in_continuous_time(self) if self.damped else self
+
+    def without_noise(self) -> Component | None:
+        return Component.without_noise(dataclasses.replace(self, damped=False, damping=None))
+
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        block = super().block(params, inputs)
+        if not self.damped:
+            return block
+        return block._replace(transition=jnp.array([[1, 1], [0, params["damping"]]]))
+
+    def shocks(self, params: Params) -> list[Shock]:
+        if not self.damped:
+            return super().shocks(params)
+        slope = Shock(params["slope_var"], np.ones(1), params["damping"][None])
+        return [Shock(params["level_var"], np.ones(1)), slope]

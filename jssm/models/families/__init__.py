@@ -1,0 +1,1 @@
+"""Distributions of observations other than the Gaussian, each about a Gaussian signal."""

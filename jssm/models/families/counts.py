@@ -1,0 +1,64 @@
+"""What the distributions of counts with a log link share."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm.models.families.family import Family, Values
+from jssm.models.model import Params
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Counts(Family):
+    """Counts whose log mean is the signal.
+
+    Attributes:
+        exposure: the name in `exog` of a positive factor on the mean.
+        samples: as in `Family`.
+        prior: whether estimates carry the prior of `sparse_counts`, which acts only where the
+            data hold zeros and the log mean swings widely. False gives plain maximum likelihood.
+    """
+
+    exposure: str | None = None
+    samples: int = 0
+    prior: bool = True
+    name = "counts"
+    support = "counts, but {} is negative or fractional"
+    is_discrete = has_log_link = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.exposure, str | None):
+            raise TypeError("exposure must be a name: pass the values as exog={name: values}.")
+
+    def overdispersion(self, params: Mapping[str, Any]) -> Any:
+        """Return the k in: variance = mean + k mean^2."""
+        return 0.0
+
+    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
+        return (y < 0) | (y != y.round())
+
+    def guess(self, params: Params, y: Array) -> Array:
+        return jnp.log(jnp.abs(y) + 0.5)
+
+    def extreme_side(self, params: Params, y: Array) -> Array:
+        return jnp.where(y == 0, -1, 0)
+
+    def moments(
+        self, params: Values, mean: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rate = np.exp(mean + std**2 / 2)
+        return rate, rate + rate**2 * ((1 + self.overdispersion(params)) * np.exp(std**2) - 1)
+
+    def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
+        return self.overdispersion(params) + np.exp(-signal)
+
+    def draw(self, params: Values, rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
+        rate, k = np.exp(signal), self.overdispersion(params)
+        rate *= rng.gamma(1 / k, k, rate.shape) if np.any(k) else 1
+        drawable = rate < 1e15
+        return np.where(drawable, rng.poisson(np.where(drawable, rate, 0)), rate)

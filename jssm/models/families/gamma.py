@@ -1,0 +1,99 @@
+"""Positive values whose spread grows with their mean."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jssm.models.families.family import Continuous, Values
+from jssm.models.inputs import Units
+from jssm.models.model import Params
+from jssm.models.parameters.constraints import Constraint, Dispersion
+
+_LEAST_DISPERSION = 1e-10
+# Beyond this shape, Stirling's series has more digits than a difference of large logarithms.
+_LARGE_SHAPE = 100.0
+
+
+def _shape(params: Mapping[str, Any]) -> Any:
+    return 1 / (params["dispersion"] + _LEAST_DISPERSION)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Gamma(Continuous):
+    """Positive values of variance k mean^2, where k is the parameter "gamma.dispersion".
+
+    Their log mean is the model that this is added to.
+
+    Attributes:
+        dispersion: the value at which to fix k, which is 1 / shape; None to estimate it.
+        samples: how many importance samples correct the Laplace approximation.
+
+    Example:
+        >>> fit = jssm.fit(jssm.Level(0) + jssm.Gamma(), [1.0, 2.0, 6.0])
+        >>> np.exp(fit.components()["level"].mean).round(4).tolist()
+        [3.0, 3.0, 3.0]
+    """
+
+    dispersion: float | None = None
+    _: dataclasses.KW_ONLY
+    samples: int = 0
+    name = "gamma"
+    support = "positive values, but has {}"
+    has_log_link = True
+    spread_name = "dispersion"
+
+    def constraints(self) -> dict[str, Constraint]:
+        return {"dispersion": Dispersion(lambda units: 2 * units.scale.mean())}
+
+    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
+        return y <= 0
+
+    def guess(self, params: Params, y: Array) -> Array:
+        return jnp.log(jnp.where(y <= 0, 1, y))
+
+    def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:
+        """Its tails are light, so ties alone cannot make the dispersion vanish."""
+        return jnp.full_like(y[0], _LEAST_DISPERSION), jnp.zeros_like(y[0])
+
+    def log_density(self, params: Params, y: Array, signal: Array) -> Array:
+        ratio = jnp.log(y) - signal
+        return _shape(params) * (ratio - jnp.expm1(ratio))
+
+    def log_constant(self, params: Params, y: Array) -> Array:
+        shape = _shape(params)
+        stirling = jnp.log(shape / (2 * np.pi)) / 2 - 1 / (12 * shape) + shape**-3 / 360
+        exact = shape * jnp.log(shape) - shape - gammaln(shape)
+        return jnp.where(shape > _LARGE_SHAPE, stirling, exact) - jnp.log(y)
+
+    def moments(
+        self, params: Values, mean: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        level = np.exp(mean + std**2 / 2)
+        return level, level**2 * ((1 + 1 / _shape(params)) * np.exp(std**2) - 1)
+
+    def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
+        return np.minimum(1 / _shape(params), 1)
+
+    def cdf(self, params: Values, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        from scipy.special import gammainc  # slow to import
+
+        return gammainc(_shape(params), _shape(params) * y * np.exp(-signal))
+
+    def link(self, y: np.ndarray) -> np.ndarray:
+        return np.log(y)
+
+    def inverse_link(self, signal: np.ndarray) -> np.ndarray:
+        return np.exp(signal)
+
+    def noise_quantile(self, params: Values, probability: np.ndarray | float) -> np.ndarray:
+        from scipy.special import gammaincinv  # slow to import
+
+        return np.log(np.maximum(gammaincinv(_shape(params), probability), 1e-300) / _shape(params))
+
+    def draw(self, params: Values, rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
+        return rng.gamma(_shape(params), np.exp(signal) / _shape(params))

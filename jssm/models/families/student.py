@@ -1,0 +1,125 @@
+"""Noise with heavy tails."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jssm.models.families import ties
+from jssm.models.families.family import Continuous, Values
+from jssm.models.inputs import Units
+from jssm.models.model import Params
+from jssm.models.parameters.constraints import Constraint, Dispersion, Share
+
+_NEIGHBOURS = 5  # in the running median that a search starts from
+
+
+class _DegreesOfFreedom(Share):
+    """Estimated as its inverse, so that the normal distribution is near an ordinary point."""
+
+    starts = (0.5,)
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        return 1 / super().constrain(free, units)
+
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return super().unconstrain(1 / value, units)
+
+    def fault(self, value: np.ndarray) -> str | None:
+        return None if value > 0 else "must be positive"
+
+
+class _SquaredScale(Dispersion):
+    starts = (0.5,)
+
+    def fault(self, value: np.ndarray) -> str | None:
+        return None if value > 0 else "must be positive"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class StudentT(Continuous):
+    """Observation noise that is sqrt(var) times Student's t with `df` degrees of freedom.
+
+    It stands in for `Noise`, and lets the other components ignore outliers. Its parameters are
+    "student.df" and "student.var". A forecast's `std` is infinite if `df` is 2 or less.
+
+    Attributes:
+        df: the value at which to fix the degrees of freedom; None to estimate them, from 1 to 1000.
+        var: likewise, the square of the scale.
+        samples: how many importance samples correct the Laplace approximation.
+
+    Example:
+        >>> y = [5.1, 4.9, 5.0, 95.0, 5.2, 4.8, 5.0]
+        >>> jssm.fit(jssm.Level(0) + jssm.StudentT(df=3), y).forecast(1).median.round(1).tolist()
+        [5.0]
+    """
+
+    df: float | None = None
+    var: float | None = None
+    _: dataclasses.KW_ONLY
+    samples: int = 0
+    name = "student"
+    support = "finite values, but has {}"
+    is_additive = True
+    spread_name = "var"
+
+    def constraints(self) -> dict[str, Constraint]:
+        scale = _SquaredScale(lambda units: units.scale.mean())
+        return {"df": _DegreesOfFreedom(1e-3, 1.0), "var": scale}
+
+    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
+        return y > np.inf
+
+    def guess(self, params: Params, y: Array) -> Array:
+        """Return the running median. The density has a mode near each outlier too."""
+        half = _NEIGHBOURS // 2
+        padded = jnp.pad(y, ((half, half), (0, 0)), constant_values=jnp.nan)
+        near = ties.median(jnp.stack([padded[k : k + len(y)] for k in range(_NEIGHBOURS)]))
+        return jnp.where(jnp.isnan(y), jnp.nan, near)
+
+    def on_signal_scale(self, params: Params, y: Array) -> Array:
+        near = self.guess(params, y)
+        usual = ties.median(jnp.abs(jnp.diff(y, axis=0, prepend=jnp.nan)))
+        return jnp.where(jnp.abs(y - near) > 4 * jnp.where(usual > 0, usual, jnp.inf), near, y)
+
+    def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:
+        eps = float(jnp.finfo(y.dtype).eps)
+        exact = jnp.maximum(eps**0.5 * units.scale, eps**0.75 * jnp.abs(jnp.nan_to_num(y)).max(0))
+        return exact**2, ties.grid_step(y) ** 2 / 12
+
+    def log_density(self, params: Params, y: Array, signal: Array) -> Array:
+        df = params["df"]
+        return -(df + 1) / 2 * jnp.log1p((y - signal) ** 2 / params["var"] / df)
+
+    def log_constant(self, params: Params, y: Array) -> Array:
+        df = params["df"]
+        return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df * params["var"]) / 2
+
+    def weights(self, params: Params) -> tuple[Array, Array]:
+        df, peak = params["df"], self.log_constant(params, params["var"])
+        return 2 * np.pi * jnp.exp(2 * peak), (df + 1) / (df + 3) / params["var"]
+
+    def moments(
+        self, params: Values, mean: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return mean, std**2 + params["var"] * params["df"] / np.maximum(params["df"] - 2, 0)
+
+    def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
+        return params["var"] / 2
+
+    def cdf(self, params: Values, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        from scipy.special import stdtr  # slow to import
+
+        return stdtr(params["df"], (y - signal) / np.sqrt(params["var"]))
+
+    def noise_quantile(self, params: Values, probability: np.ndarray | float) -> np.ndarray:
+        from scipy.special import stdtrit  # slow to import
+
+        return np.sqrt(params["var"]) * stdtrit(params["df"], probability)
+
+    def draw(self, params: Values, rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
+        return signal + np.sqrt(params["var"]) * rng.standard_t(params["df"])

@@ -1,0 +1,161 @@
+"""The same components in several outputs, with correlated noises."""
+
+import dataclasses
+import operator
+from collections.abc import Collection, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jssm import checks
+from jssm.kalman.system import Initial, System
+from jssm.models.components.component import Additive, Component
+from jssm.models.inputs import Inputs, Units
+from jssm.models.model import Model, OutputMap, Parameter, Params, Signal, Start, Traits
+from jssm.models.parameters.constraints import Numeric, Variance
+from jssm.models.parameters.covariance import Covariance
+
+
+@dataclasses.dataclass(frozen=True)
+class Multivariate(Model):
+    """A sum of components for each of several outputs: seemingly unrelated time series.
+
+    Each variance of `model` becomes an `(outputs, outputs)` covariance under the same name, and a
+    fixed one that multiple of the identity. Other parameters are shared by the outputs.
+
+    Attributes:
+        model: the components of one output.
+        outputs: at least 2. A series is then `(time, outputs)`.
+        diagonal: the names of covariances whose noises are independent across outputs.
+
+    Example:
+        >>> model = jssm.Multivariate(jssm.Level() + jssm.Noise(var=1), outputs=2)
+        >>> system = model.system({"level.var": [[1, 0.5], [0.5, 2]]})
+        >>> system.state_cov.tolist(), system.obs_cov.tolist()
+        ([[1.0, 0.5], [0.5, 2.0]], [[1.0, 0.0], [0.0, 1.0]])
+    """
+
+    model: Additive
+    outputs: int
+    _: dataclasses.KW_ONLY
+    diagonal: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Additive):
+            raise TypeError(f"model must be a sum of components, got {self.model!r}.")
+        object.__setattr__(self, "outputs", checks.whole_number("outputs", self.outputs, 2))
+        names = (self.diagonal,) if isinstance(self.diagonal, str) else tuple(self.diagonal)
+        object.__setattr__(self, "diagonal", names)
+        checks.state_count(self.traits.states)
+        for name in set(names) - set(self._variances):
+            raise ValueError(
+                f"diagonal names {name!r}, but the variances are {list(self._variances)}."
+            )
+        for part in (part for part in self.components if not part.scales_with_variances):
+            raise ValueError(f"{part!r} has no multivariate form, unless it scales_with_variances.")
+        for name, (constraint, _) in self.model.parameters().items():
+            if name.endswith(".mean") or (constraint.is_variance and constraint.shape):
+                raise ValueError(f"{name} has no multivariate form: use LinearGaussian or Custom.")
+
+    @property
+    def _variances(self) -> dict[str, Variance]:
+        known = self.model.parameters().items()
+        return {name: p.constraint for name, p in known if isinstance(p.constraint, Variance)}
+
+    def parameters(self) -> dict[str, Parameter]:
+        parameters, eye = self.model.parameters(), np.eye(self.outputs)
+        for name, variance in self._variances.items():
+            pattern = np.where((eye == 0) & (name in self.diagonal), 0, np.nan)
+            fixed = parameters[name].fixed
+            parameters[name] = Parameter(
+                Covariance(pattern, variance.unit),
+                None if fixed is None else np.asarray(fixed) * eye,
+            )
+        return parameters
+
+    def _widen(self, matrix: Numeric | None, across: Array | None = None) -> Array:
+        """Return the Kronecker product with `across`, keeping any time axis."""
+        matrix = jnp.asarray(matrix)
+        across = jnp.eye(self.outputs, dtype=matrix.dtype) if across is None else across
+        product = matrix[..., :, None, :, None] * across[:, None, :]
+        return product.reshape(*matrix.shape[:-2], *(self.outputs * n for n in matrix.shape[-2:]))
+
+    def _at_unit(self, params: Params, chosen: str | None) -> Params:
+        """Return scalar parameters in which the chosen variance is 1, and the others 0."""
+        return params | {n: jnp.asarray(n == chosen, params[n].dtype) for n in self._variances}
+
+    def build(self, params: Params, inputs: Inputs) -> System:
+        base = self.model.build(self._at_unit(params, None), inputs)
+        each = {
+            name: self.model.build(self._at_unit(params, name), inputs) for name in self._variances
+        }
+
+        def covariance(field: str) -> Array:
+            get = operator.attrgetter(field)
+            # A scalar system's covariances are linear in its variances.
+            terms = (self._widen(get(system), params[name]) for name, system in each.items())
+            return sum(terms, self._widen(get(base)))
+
+        assert base.initial is not None
+        masks = base.initial.diffuse, base.initial.stationary
+        diffuse, stationary = jax.tree.map(lambda mask: np.repeat(mask, self.outputs), masks)
+        return System(
+            transition=self._widen(base.transition),
+            design=self._widen(base.design),
+            selection=self._widen(base.selection),
+            state_cov=covariance("state_cov"),
+            obs_cov=covariance("obs_cov"),
+            initial=Initial(None, covariance("initial.cov"), diffuse, stationary),
+        )
+
+    def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
+        signals = {}
+        for part in self.components:
+            noise = f"{part.name}.var" if part.is_noise else None
+            design, _, obs_cov = self.model.signals(self._at_unit(params, noise), inputs)[part.name]
+            signals[part.name] = Signal(
+                self._widen(design), 0.0, self._widen(obs_cov, params[noise]) if noise else 0.0
+            )
+        return signals
+
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+        first = units._replace(scale=units.scale[0], level=units.level[0])
+        guesses = self.model.starts(y[:, 0], inputs, first)
+        for name, (constraint, _) in self.parameters().items():
+            if isinstance(constraint, Covariance):
+                guesses = [
+                    guess | {name: constraint.start(guess.get(name, 0))} for guess in guesses
+                ]
+        return guesses
+
+    def suited_to(self, uneven: bool, weighted: bool) -> Model:
+        return dataclasses.replace(self, model=self.model.suited_to(uneven, weighted))
+
+    def with_free(self, names: Collection[str]) -> Model:
+        return dataclasses.replace(self, model=self.model.with_free(names))
+
+    @property
+    def can_collapse(self) -> bool:
+        return self.model.can_collapse
+
+    @property
+    def traits(self) -> Traits:
+        one = self.model.traits
+        states, diffuse = self.outputs * one.states, self.outputs * one.diffuse_states
+        return one._replace(
+            states=states,
+            outputs=self.outputs,
+            diffuse_states=diffuse,
+            sorts_outputs=True,
+            combines_outputs=self.can_collapse and not self.diagonal,
+        )
+
+    def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
+        matrix = outputs.matrix
+        return {n: matrix @ x @ matrix.T if n in self._variances else x for n, x in params.items()}
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        return self.model.components

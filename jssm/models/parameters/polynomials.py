@@ -1,0 +1,140 @@
+"""Stationary and invertible lag polynomials, through partial autocorrelations."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jssm.models.inputs import Units
+from jssm.models.parameters.constraints import Constraint, Squashed, scatter
+
+# The modulus past which an inverse root of a moving average ends a search's step.
+WALL = 1.001
+_Array = TypeVar("_Array", Array, np.ndarray)
+
+
+@dataclasses.dataclass
+class Stationary(Squashed):
+    """Coefficients of a stationary autoregression, or of one in each row."""
+
+    shape: tuple[int, ...]
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        return _by_row(from_partials, jnp.tanh(free).reshape(self.shape))
+
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return jnp.arctanh(_by_row(_to_partials, value)).ravel()
+
+    def margin(self, free: Array) -> Array:
+        return super().margin(2 * free)
+
+    def affected(self, flags: Array) -> Array:
+        return jnp.broadcast_to(flags.reshape(self.shape).any(-1, keepdims=True), self.shape)
+
+    def fault(self, value: np.ndarray) -> str | None:
+        if all(np.abs(np.roots(np.r_[1, -x])).max(initial=0) < 1 for x in np.atleast_2d(value)):
+            return None
+        return "must be stationary (write a unit root as a difference)"
+
+
+def _by_row(function: Callable[[Array], Array], values: Array) -> Array:
+    return function(values) if values.ndim == 1 else jax.vmap(function)(values)
+
+
+@dataclasses.dataclass
+class AtLags(Constraint):
+    """The coefficients of a polynomial that has only some lags, and so no partial autocorrelations.
+
+    They are their own free numbers. Outside the stationary or invertible region the value is NaN,
+    from which a search backs off.
+    """
+
+    lags: tuple[int, ...]
+    moving_average: bool
+
+    def __post_init__(self) -> None:
+        self.shape = (len(self.lags),)
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        # An MA estimate may lie on the edge itself, so that wall stands a little further out.
+        own = -free / np.power(WALL, self.lags).astype(free.dtype) if self.moving_average else free
+        partials = _to_partials(spread(lax.stop_gradient(own), self.lags))
+        return free + jnp.where((jnp.abs(partials) < 1).all(), 0, jnp.nan)
+
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return value
+
+    def fault(self, value: np.ndarray) -> str | None:
+        whole = np.zeros(self.lags[-1])
+        whole[np.array(self.lags) - 1] = value
+        return None if self.moving_average else Stationary(whole.shape).fault(whole)
+
+
+def spread(values: Array, lags: Sequence[int]) -> Array:
+    """Return coefficients by lag from 1, with zeros between the given `lags`."""
+    return scatter(values, np.isin(np.arange(1, lags[-1] + 1), lags))
+
+
+@dataclasses.dataclass
+class Invertible(Constraint):
+    """Coefficients of an invertible moving average.
+
+    Estimates often lie on the edge, where the likelihood is flat and symmetric. The free numbers
+    are therefore folded back at the edge, not squashed, and such an optimum is a plain quadratic.
+    A value that the user gives need not be invertible: its likelihood is well defined.
+    """
+
+    shape: tuple[int, ...]
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        return -from_partials(_folded(free) * _edge(free))
+
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return _to_partials(-value) / _edge(value)
+
+    def margin(self, free: Array) -> Array:
+        return 1 - jnp.abs(_folded(free))
+
+    def affected(self, flags: Array) -> Array:
+        return jnp.full(self.shape, flags.any())
+
+
+def _folded(free: Array) -> Array:
+    return jnp.abs((free - 1) % 4 - 2) - 1
+
+
+def _edge(like: Array) -> float:
+    return 1 - max(1e-7, 4 * float(jnp.finfo(like.dtype).eps))
+
+
+def from_partials(partials: _Array) -> _Array:
+    """Return autoregressive coefficients along the first axis, by the Durbin-Levinson method."""
+    coefficients, join = partials[:1], (np if isinstance(partials, np.ndarray) else jnp).concatenate
+    for k in range(1, len(partials)):
+        coefficients = join([coefficients - partials[k] * coefficients[::-1], partials[k : k + 1]])
+    return coefficients
+
+
+def root_pair(frequency: float, modulus: float) -> list[float]:
+    """Return the partial autocorrelations of 1 - 2 modulus cos(frequency) B + modulus^2 B^2."""
+    return [2 * modulus * np.cos(frequency) / (1 + modulus**2), -(modulus**2)]
+
+
+def stable_partials(coefficients: Array) -> Array:
+    """Return the partial autocorrelations of any autoregression, moved inside (-1, 1)."""
+    if not len(coefficients):
+        return coefficients
+    return jnp.clip(jnp.nan_to_num(_to_partials(coefficients)), -0.98, 0.98)
+
+
+def _to_partials(coefficients: Array) -> Array:
+    partials = []
+    while len(coefficients):
+        rest, last = coefficients[:-1], coefficients[-1]
+        partials.append(last)
+        coefficients = (rest + last * rest[::-1]) / (1 - last**2)
+    return jnp.stack(partials[::-1])
