@@ -10,8 +10,8 @@ from unittest import mock
 import jssm
 from benchmarks import panels
 from benchmarks.harness import header, row
-from jssm.forecasting import candidates, cleaning, preparation, profiles, weighing
-from jssm.forecasting.candidates import Candidate
+from jssm.forecasting.auto import candidates, cleaning, preparation, profiles, weighing
+from jssm.forecasting.auto.candidates import Candidate
 
 # Every so many series of each panel are used.
 STRIDES = {"m4_hourly": 4, "m4_weekly": 1, "nn5_daily": 2, "Tourism monthly": 3}

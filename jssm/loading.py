@@ -5,10 +5,10 @@ import os
 
 from jssm.data.notes import note
 from jssm.estimation.estimator import checked_model
+from jssm.forecasting.auto.members import Member
+from jssm.forecasting.auto.pool import Dropped, Pool
+from jssm.forecasting.auto.preparation import Seasons
 from jssm.forecasting.auto_fit import AutoFit
-from jssm.forecasting.members import Member
-from jssm.forecasting.pool import Dropped, Pool
-from jssm.forecasting.preparation import Seasons
 from jssm.models import description
 from jssm.models.model import Model
 from jssm.results import records, storage

@@ -14,11 +14,12 @@ from jssm.batch import devices
 from jssm.data.history import Changes, History
 from jssm.data.reading import Extras
 from jssm.estimation.status import Status
-from jssm.forecasting import combination, orders, pool
-from jssm.forecasting.combination import AutoForecast
-from jssm.forecasting.members import Member
-from jssm.forecasting.pool import Dropped, Pool
-from jssm.forecasting.preparation import Seasons
+from jssm.forecasting.arima_search import stepwise_search
+from jssm.forecasting.auto import combination, pool
+from jssm.forecasting.auto.combination import AutoForecast
+from jssm.forecasting.auto.members import Member
+from jssm.forecasting.auto.pool import Dropped, Pool
+from jssm.forecasting.auto.preparation import Seasons
 from jssm.models import description
 from jssm.results import records, storage, tables
 from jssm.results.fit import Fit, describe
@@ -249,7 +250,7 @@ class AutoFit:
             settings = fitting.checked_settings(np.float64, None, None)
             data = history.whole.subset(rows).repacked()
             if self._by_orders:
-                fresh = orders.searched(data, int(min(self.periods, default=1)), settings)
+                fresh = stepwise_search.searched(data, int(min(self.periods, default=1)), settings)
             else:
                 fresh = pool.weighed(data, self._seasons, settings)
             fresh = fresh.renumbered(rows)

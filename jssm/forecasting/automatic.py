@@ -19,9 +19,9 @@ from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles
 from jssm.data.tables.source import Source
-from jssm.forecasting import pool
+from jssm.forecasting.auto import pool
+from jssm.forecasting.auto.preparation import Seasons
 from jssm.forecasting.auto_fit import AutoFit
-from jssm.forecasting.preparation import Seasons
 from jssm.needs import check_far_from_zero
 from jssm.typing import ArrayLike, Regressors, Table
 

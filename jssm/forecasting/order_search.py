@@ -9,9 +9,10 @@ from jssm import checks, fitting
 from jssm.data.history import History
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
-from jssm.forecasting import automatic, orders
+from jssm.forecasting import automatic
+from jssm.forecasting.arima_search import stepwise_search
+from jssm.forecasting.auto.preparation import LONGEST_IN_STATES, Seasons
 from jssm.forecasting.auto_fit import AutoFit
-from jssm.forecasting.preparation import LONGEST_IN_STATES, Seasons
 from jssm.typing import ArrayLike, Regressors, Table
 
 
@@ -55,5 +56,5 @@ def auto_arima(
         period = period if period <= LONGEST_IN_STATES else 1
     checks.state_count(2 * checks.whole_number("period", period, 1))
     seasons = Seasons((float(period),) * (period > 1))
-    pool = orders.searched(data, period, settings)
+    pool = stepwise_search.searched(data, period, settings)
     return AutoFit(History.of(data), pool, seasons, False, _by_orders=True)

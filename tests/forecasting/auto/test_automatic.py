@@ -6,7 +6,7 @@ from scipy import stats
 
 import jssm
 from jssm.analysis import mixtures
-from jssm.forecasting import weighing
+from jssm.forecasting.auto import weighing
 from tests.judge import Judge, assert_close
 from tests.series import nile
 

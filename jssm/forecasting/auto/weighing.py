@@ -12,7 +12,7 @@ from jssm.batch.mapping import Mapper
 from jssm.data.history import History
 from jssm.data.tables.regressors import Wanted
 from jssm.estimation.problem import Problem
-from jssm.forecasting.preparation import HELD_OUT_BLOCKS, Seasons, right_aligned
+from jssm.forecasting.auto.preparation import HELD_OUT_BLOCKS, Seasons, right_aligned
 from jssm.results.fit import Fit, unreported_forecast
 
 # A difference of this much in log-likelihood is a factor of e in weight. Weights as sharp as the

@@ -11,10 +11,10 @@ from jssm.analysis.distributions import BoxCox
 from jssm.batch.chunks import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset, similar_lengths
-from jssm.forecasting import candidates, preparation, single_start, weighing
-from jssm.forecasting.candidates import Candidate
-from jssm.forecasting.members import Member, name_of
-from jssm.forecasting.preparation import Prepared, Seasons
+from jssm.forecasting.auto import candidates, preparation, single_start, weighing
+from jssm.forecasting.auto.candidates import Candidate
+from jssm.forecasting.auto.members import Member, name_of
+from jssm.forecasting.auto.preparation import Prepared, Seasons
 from jssm.models.components.trend import Level
 from jssm.models.model import Model
 from jssm.results.fit import Fit

@@ -9,7 +9,7 @@ import jssm
 from jssm.analysis import compounds
 from jssm.analysis.distributions import Gaussian
 from jssm.data.time import frequency
-from jssm.forecasting import profiles
+from jssm.forecasting.auto import profiles
 from tests.judge import assert_close
 
 WEEK = np.array([50, 55, 60, 70, 110, 160.0, 40])

@@ -20,10 +20,10 @@ from jssm.batch import padding
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.notes import note
-from jssm.forecasting import preparation
-from jssm.forecasting.limits import Limited, Limits
-from jssm.forecasting.members import Member
-from jssm.forecasting.weighing import RESERVE_WEIGHT
+from jssm.forecasting.auto import preparation
+from jssm.forecasting.auto.limits import Limited, Limits
+from jssm.forecasting.auto.members import Member
+from jssm.forecasting.auto.weighing import RESERVE_WEIGHT
 from jssm.models.families.negative_binomial import NegativeBinomial
 from jssm.results.fit import normal_paths, unreported_forecast
 from jssm.typing import Seed

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jssm.forecasting.profiles import moving_average
+from jssm.forecasting.auto.profiles import moving_average
 
 # Critical values: at 5% for a first difference, and at 1% for a second, which costs more if wrong.
 KPSS_LIMITS = 0.463, 0.739

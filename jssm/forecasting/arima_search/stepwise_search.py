@@ -20,9 +20,9 @@ from jssm import fitting
 from jssm.batch.chunks import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Columns, Dataset, similar_lengths
-from jssm.forecasting import candidates, differencing, preparation, single_start
-from jssm.forecasting.members import Member
-from jssm.forecasting.pool import Pool, last_values
+from jssm.forecasting.auto import candidates, differencing, preparation, single_start
+from jssm.forecasting.auto.members import Member
+from jssm.forecasting.auto.pool import Pool, last_values
 from jssm.models.components.arima import ARIMA
 from jssm.models.components.block import Block
 from jssm.models.components.reduced_form import Shock

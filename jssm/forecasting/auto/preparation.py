@@ -9,8 +9,8 @@ import numpy as np
 from jssm.data.dataset import Dataset, Repeating, similar_lengths
 from jssm.data.tables import holidays
 from jssm.data.time.calendar import DAY, weekday
-from jssm.forecasting import cleaning, profiles
-from jssm.forecasting.differencing import seasonal_strength
+from jssm.forecasting.auto import cleaning, profiles
+from jssm.forecasting.auto.differencing import seasonal_strength
 
 # The steps that are fitted: so many of the longest season, or of horizons, within these bounds.
 CYCLES, _HORIZONS, FEWEST_STEPS, MOST_STEPS = 4, 14, 312, 12_288
