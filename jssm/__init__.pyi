@@ -3,10 +3,10 @@
 from . import plot
 from .analysis.scores import holdout_loss
 from .estimation.em import em, em_step
-from .estimation.gibbs import gibbs
 from .estimation.mle import mle
-from .estimation.posterior import posterior
 from .estimation.priors import InverseGamma, Normal
+from .estimation.sampling.gibbs import gibbs
+from .estimation.sampling.posterior import posterior
 from .estimation.status import Status
 from .fitting import fit
 from .forecasting.auto_fit import AutoFit

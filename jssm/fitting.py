@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jssm import checks, needs
+from jssm import checks, data_requirements
 from jssm.analysis.distributions import BoxCox
 from jssm.batch import padding
 from jssm.batch.chunks import Settings
@@ -20,9 +20,9 @@ from jssm.data.tables.roles import Roles
 from jssm.estimation import given
 from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import Estimator, checked_model
-from jssm.estimation.gibbs import sampler
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.penalties import objective
+from jssm.estimation.sampling.gibbs import sampler
 from jssm.models.model import Model
 from jssm.results.fit import Fit
 from jssm.results.fitted import Rescaled, estimated
@@ -122,12 +122,16 @@ def read_for(
     model: Model, y: ArrayLike | Table, extras: Extras, roles: Roles, dtype: DTypeLike = np.float64
 ) -> tuple[Dataset, Model, Model]:
     """Return the data, the model with any indicators, and that suited to times and variances."""
-    data = reading.read(y, needs.of(checked_model(model)), extras, roles)
-    needs.check_interventions(model, data)
-    model = needs.with_quarterly_columns(needs.with_indicators(model, data), data)
+    data = reading.read(y, data_requirements.of(checked_model(model)), extras, roles)
+    data_requirements.check_interventions(model, data)
+    model = data_requirements.with_quarterly_columns(
+        data_requirements.with_indicators(model, data), data
+    )
     model.check_data(int(data.lengths.max()), data.columns.exog)
     if not isinstance(y, Dataset):  # That was checked when it was read.
-        needs.check_far_from_zero(needs.uncentred_regressors(model), data, dtype)
+        data_requirements.check_far_from_zero(
+            data_requirements.uncentred_regressors(model), data, dtype
+        )
         padding.note_filled_regressors(model, data)
     try:
         uneven, weighted = (x is not None for x in data.columns[2:])

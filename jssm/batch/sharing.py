@@ -17,8 +17,8 @@ from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
 from jssm.data.dataset import Dataset
 from jssm.estimation import intercept, restart
-from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimator
+from jssm.estimation.minimisers.bfgs import BFGS
 from jssm.estimation.problem import Problem, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.linalg import precise

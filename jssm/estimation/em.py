@@ -16,8 +16,14 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.estimation import given, m_step, restart
-from jssm.estimation.bfgs import TOLERANCE, Tolerances, secant_update, slack, within_trust_region
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
+from jssm.estimation.minimisers.bfgs import (
+    TOLERANCE,
+    Tolerances,
+    secant_update,
+    slack,
+    within_trust_region,
+)
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import RUNNING, Status

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jssm.estimation import lbfgs
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
+from jssm.estimation.minimisers import lbfgs
 from jssm.estimation.problem import Prepared, Series
 from jssm.estimation.status import Status
 from jssm.kalman.linalg import solve

@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.estimation import given
-from jssm.estimation.bfgs import BFGS
 from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
 from jssm.estimation.factors import FactorSearch
 from jssm.estimation.implicit import optimum
-from jssm.estimation.newton import Newton
+from jssm.estimation.minimisers.bfgs import BFGS
+from jssm.estimation.minimisers.newton import Newton
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.priors import Prior
 from jssm.estimation.problem import Prepared, Problem, Series
@@ -118,7 +118,7 @@ def maximum_likelihood(
     """Return the estimator for the arguments of `mle`."""
     minimiser: Minimiser
     if hasattr(optimizer, "init") and hasattr(optimizer, "update"):
-        from jssm.estimation.optax_search import OptaxSearch  # optax is slow to import
+        from jssm.estimation.minimisers.optax_search import OptaxSearch  # optax is slow to import
 
         minimiser = OptaxSearch(optimizer)
     elif optimizer in (None, "bfgs", "newton"):

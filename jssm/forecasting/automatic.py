@@ -19,10 +19,10 @@ from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles
 from jssm.data.tables.source import Source
+from jssm.data_requirements import check_far_from_zero
 from jssm.forecasting.auto import pool
 from jssm.forecasting.auto.preparation import Seasons
 from jssm.forecasting.auto_fit import AutoFit
-from jssm.needs import check_far_from_zero
 from jssm.typing import ArrayLike, Regressors, Table
 
 Periods = float | Sequence[float] | None

@@ -121,12 +121,12 @@ def test_a_bad_file_gets_a_message(content, message, monkeypatch):
 @pytest.mark.parametrize(
     ("module", "limit", "content"),
     [
-        (files, "MOST_BYTES", CSV),
-        (files, "MOST_UNPACKED", FORMS["gzip"]),
-        (files, "MOST_UNPACKED", FORMS["zip"]),
-        (files, "MOST_CELLS", TWO.to_parquet()),
+        (table_files, "MOST_BYTES", CSV),
+        (table_files, "MOST_UNPACKED", FORMS["gzip"]),
+        (table_files, "MOST_UNPACKED", FORMS["zip"]),
+        (table_files, "MOST_CELLS", TWO.to_parquet()),
         (workbook, "MOST_UNPACKED", book()),
-        (heading, "MOST_COLUMNS", CSV),
+        (table_start, "MOST_COLUMNS", CSV),
     ],
     ids=range(6),
 )

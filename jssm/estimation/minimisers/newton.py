@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.estimation.bfgs import BFGS
+from jssm.estimation.minimisers.bfgs import BFGS
 from jssm.kalman.linalg import symmetric, whiten
 
 

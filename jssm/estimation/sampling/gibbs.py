@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
-from jssm.estimation import conjugate, convergence, intercept
+from jssm.estimation import intercept
 from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
-from jssm.estimation.posterior import Posterior
 from jssm.estimation.priors import Prior, Priors, entries
 from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.sampling import conjugate, convergence
+from jssm.estimation.sampling.posterior import Posterior
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
 from jssm.kalman.linalg import psd_factor

@@ -5,7 +5,7 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 import jssm
-from jssm.estimation import convergence
+from jssm.estimation.sampling import convergence
 from tests.judge import assert_close
 from tests.series import nile
 
@@ -60,7 +60,7 @@ def test_nile_posterior_and_forecast_equal_the_grid(grid):
 
 
 def test_conjugate_draws_alone_have_the_same_posterior(grid, monkeypatch):
-    monkeypatch.setattr("jssm.estimation.gibbs._FEW_PARAMETERS", 0)
+    monkeypatch.setattr("jssm.estimation.sampling.gibbs._FEW_PARAMETERS", 0)
     found = jssm.gibbs(jax.random.key(0), LEVEL, nile(), priors=PRIORS, draws=2000, warmup=200)
     for name, values in grid[1].items():
         assert_drawn_from(np.log(found.draws[name]), found.ess[name], grid[0], np.log(values))

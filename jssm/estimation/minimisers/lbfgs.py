@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.estimation.bfgs import NEAR_ENOUGH, Tolerances
+from jssm.estimation.minimisers.bfgs import NEAR_ENOUGH, Tolerances
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.linalg import diagonal, solve
 from jssm.kalman.timeline import where_tree

@@ -1,0 +1,1 @@
+"""Minimisers that take one evaluation a step, so that no series waits for another."""
