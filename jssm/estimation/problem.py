@@ -18,12 +18,12 @@ from jssm.kalman.engine import Likelihood, Observed, Terms
 from jssm.kalman.laplace import Mode
 from jssm.kalman.linalg import negligible
 from jssm.kalman.timeline import index_tree
-from jssm.models.components.reduced_form import Differenced
 from jssm.models.families import ties
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, OutputMap, Params
 from jssm.models.multivariate.dynamic_factor import DynamicFactor
 from jssm.models.parameters.constraints import Constraint
+from jssm.models.reduced_form import Differenced
 from jssm.typing import PyTree, Tree
 
 _POOL_PIECE = 256

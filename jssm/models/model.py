@@ -17,9 +17,9 @@ from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, float_type
 from jssm.models import inputs
-from jssm.models.components.reduced_form import ReducedForm
 from jssm.models.inputs import Inputs, Units
 from jssm.models.parameters.constraints import Constraint, Numeric
+from jssm.models.reduced_form import ReducedForm
 from jssm.typing import ArrayLike, DTypeLike, Table
 
 if TYPE_CHECKING:

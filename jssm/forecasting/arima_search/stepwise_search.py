@@ -25,12 +25,12 @@ from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Pool, last_values
 from jssm.models.components.arima import ARIMA
 from jssm.models.components.block import Block
-from jssm.models.components.reduced_form import Shock
 from jssm.models.components.regression import Regression
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Params, Start
 from jssm.models.parameters.constraints import Constraint, Real
 from jssm.models.parameters.polynomials import from_partials
+from jssm.models.reduced_form import Shock
 
 # An order is (p, q, P, Q, whether there is a mean).
 _HIGHEST = np.array([3, 3, 1, 1, 1])

@@ -12,7 +12,6 @@ from jssm.models.components.autoregression import ContinuousAR
 from jssm.models.components.block import Block
 from jssm.models.components.centring import Mean
 from jssm.models.components.component import Component
-from jssm.models.components.reduced_form import Shock, UnitRoots, multiply
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
 from jssm.models.parameters.constraints import Constraint, Numeric, Real, Variance
@@ -25,6 +24,7 @@ from jssm.models.parameters.polynomials import (
     stable_partials,
 )
 from jssm.models.parameters.starts import hannan_rissanen
+from jssm.models.reduced_form import Shock, UnitRoots, multiply
 
 Lags = int | Sequence[int]  # all up to this order, or just these
 

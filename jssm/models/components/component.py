@@ -15,12 +15,13 @@ from jax import Array
 from jssm import checks
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.system import System
-from jssm.models.components import own_block, reduced_form
+from jssm.models import reduced_form
+from jssm.models.components import own_block
 from jssm.models.components.block import Block, dtype_of, join
 from jssm.models.components.centring import Centring, Mean
-from jssm.models.components.reduced_form import ReducedForm, Shock, UnitRoots
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
+from jssm.models.reduced_form import ReducedForm, Shock, UnitRoots
 from jssm.models.term import Term
 
 

@@ -12,10 +12,10 @@ from jax import Array, lax
 from jssm import checks
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
-from jssm.models.components.reduced_form import NO_ROOTS, Shock, UnitRoots
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
 from jssm.models.parameters.constraints import Constraint, Decay, Numeric, Period, Variance
+from jssm.models.reduced_form import NO_ROOTS, Shock, UnitRoots
 
 _FREQUENCIES_TRIED = 512
 

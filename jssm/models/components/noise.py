@@ -7,10 +7,10 @@ from jax import Array
 
 from jssm.models.components.block import NO_STATES, Block
 from jssm.models.components.component import Component
-from jssm.models.components.reduced_form import NO_ROOTS, Shock, UnitRoots
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
 from jssm.models.parameters.constraints import Constraint, Variance
+from jssm.models.reduced_form import NO_ROOTS, Shock, UnitRoots
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

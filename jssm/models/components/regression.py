@@ -14,11 +14,11 @@ from jax import Array
 from jssm import checks
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
-from jssm.models.components.reduced_form import NO_ROOTS, Shock, UnitRoots
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
 from jssm.models.parameters.constraints import Constraint, Variance
 from jssm.models.parameters.starts import latin_hypercube, spread_factor
+from jssm.models.reduced_form import NO_ROOTS, Shock, UnitRoots
 from jssm.typing import SINCE, ArrayLike
 
 # The most coefficients that get a start of their own, which bounds the cost of a fit.

@@ -13,10 +13,10 @@ from jssm import checks
 from jssm.models.components.block import Block, block_diagonal
 from jssm.models.components.component import Component
 from jssm.models.components.cycle import rotation
-from jssm.models.components.reduced_form import UnitRoots, multiply
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
 from jssm.models.parameters.constraints import Constraint, Variance
+from jssm.models.reduced_form import UnitRoots, multiply
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

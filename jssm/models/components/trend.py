@@ -10,10 +10,10 @@ from jax import Array
 from jssm import checks
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
-from jssm.models.components.reduced_form import Shock, UnitRoots, multiply
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, Start
 from jssm.models.parameters.constraints import Constraint, Decay, Variance
+from jssm.models.reduced_form import Shock, UnitRoots, multiply
 
 _NAMED = ("level_var", "slope_var", "acceleration_var")
 
