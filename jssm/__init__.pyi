@@ -2,6 +2,7 @@
 
 from . import plot
 from .analysis.scores import holdout_loss
+from .errors import InputError
 from .estimation.em import em, em_step
 from .estimation.mle import mle
 from .estimation.priors import InverseGamma, Normal
@@ -72,6 +73,7 @@ __all__ = [
     "Fit",
     "Gamma",
     "Initial",
+    "InputError",
     "Intervention",
     "InverseGamma",
     "Level",

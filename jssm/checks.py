@@ -1,6 +1,5 @@
 """Checks of arguments, made on the host or at trace time."""
 
-import dis
 import operator
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import numpy as np
 
+from jssm.errors import InputError, InputTypeError
 from jssm.typing import ArrayLike, PyTree, Regressors
 
 if TYPE_CHECKING:
@@ -21,16 +21,6 @@ def is_traced(value: PyTree) -> bool:
     """Tell whether any part of `value` is unknown until the program runs."""
     jax = sys.modules.get("jax")  # Nothing is traced until someone else has imported it.
     return bool(jax and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)))
-
-
-def is_refusal(error: BaseException) -> bool:
-    """Tell whether jssm raised an error on purpose, by a `raise` of its own, and not by a bug."""
-    last = error.__traceback__
-    while last is not None and last.tb_next is not None:
-        last = last.tb_next
-    if last is None or not last.tb_frame.f_globals.get("__name__", "").startswith("jssm."):
-        return False
-    return dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -48,7 +38,7 @@ def real_array(name: str, value: Any) -> Any:
         array = _host_array(name, value)
     dtype = array.dtype
     if not isinstance(dtype, np.dtype) or not np.can_cast(dtype, np.longdouble):
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {dtype}.")
+        raise InputTypeError(f"{name} must hold real numbers, but its dtype is {dtype}.")
     # To NumPy, the kind of bfloat16 and of most 8-bit floats is not that of a float.
     is_narrow_float = dtype.kind not in "iub" and dtype.itemsize < 4
     return array.astype(np.float32) if is_narrow_float else array
@@ -58,7 +48,7 @@ def _host_array(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array: its rows differ.") from error
+        raise InputError(f"{name} must be a rectangular array: its rows differ.") from error
     if array.dtype.kind in "OUS":
         items = np.asarray(value, dtype=object)
         numbers = [_number(name, index, item) for index, item in np.ndenumerate(items)]
@@ -77,7 +67,9 @@ def _number(name: str, index: tuple[int, ...], item: object) -> float:
         except (TypeError, ValueError, OverflowError):
             pass
     place = f" at position {', '.join(map(str, index))}" if index else ""
-    raise TypeError(f"{name} must be numeric, but holds the non-numeric value {item!r}{place}.")
+    raise InputTypeError(
+        f"{name} must be numeric, but holds the non-numeric value {item!r}{place}."
+    )
 
 
 def finite(name: str, array: "jax.Array | np.ndarray") -> None:
@@ -85,7 +77,7 @@ def finite(name: str, array: "jax.Array | np.ndarray") -> None:
     if not is_traced(array) and not (good := np.isfinite(np.asarray(array))).all():
         index = np.argwhere(~np.atleast_1d(good))[0]
         place = f" at position {', '.join(map(str, index))}" if array.ndim else ""
-        raise ValueError(
+        raise InputError(
             f"{name} must be finite, but holds {np.atleast_1d(array)[tuple(index)]}{place}."
         )
 
@@ -93,18 +85,20 @@ def finite(name: str, array: "jax.Array | np.ndarray") -> None:
 def whole_number(name: str, value: object, minimum: int) -> int:
     """Return `value` as an int of at least `minimum`."""
     if is_traced(value):
-        raise TypeError(f"{name} sets a shape and cannot be traced. Make it a static argument.")
+        raise InputTypeError(
+            f"{name} sets a shape and cannot be traced. Make it a static argument."
+        )
     if isinstance(value, bool) or not isinstance(value, SupportsIndex):
-        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+        raise InputTypeError(f"{name} must be a whole number, got {value!r}.")
     if operator.index(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+        raise InputError(f"{name} must be at least {minimum}, got {value}.")
     return operator.index(value)
 
 
 def choice(name: str, value: object, options: Iterable[str]) -> str:
     """Return `value`, which must be one of `options`."""
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
     return value
 
 
@@ -112,7 +106,7 @@ def horizon(steps: object) -> int:
     """Return the length of a forecast, refusing one that is surely a mistake."""
     count = whole_number("steps", steps, 1)
     if count > MAX_HORIZON:
-        raise ValueError(
+        raise InputError(
             f"steps is {count:,}, over the longest horizon of {MAX_HORIZON:,} steps. "
             "Ask for fewer steps, or aggregate the series to a coarser time step."
         )
@@ -122,7 +116,7 @@ def horizon(steps: object) -> int:
 def state_count(count: int) -> None:
     """Refuse a state whose covariance would take hours to filter."""
     if count > MAX_STATES:
-        raise ValueError(
+        raise InputError(
             f"The model has {count:,} states, over the limit of {MAX_STATES:,}. Describe a long "
             "season by a few harmonics, as in Seasonal(period, harmonics=5), lower the orders, "
             "or aggregate the series to a coarser time step."
@@ -132,12 +126,14 @@ def state_count(count: int) -> None:
 def regressors(exog: Regressors | None, names: Sequence[str]) -> dict[str, ArrayLike]:
     """Return the columns of `exog` that a model names."""
     if exog is not None and not (isinstance(exog, Mapping) or hasattr(exog, "columns")):
-        raise TypeError(f"exog must be a dict from names to values, got a {type(exog).__name__}.")
+        raise InputTypeError(
+            f"exog must be a dict from names to values, got a {type(exog).__name__}."
+        )
     given = [] if exog is None else list(getattr(exog, "columns", exog))
     if given and not names:
-        raise ValueError(f"exog has {given}, but the model uses no regressor. Add a Regression.")
+        raise InputError(f"exog has {given}, but the model uses no regressor. Add a Regression.")
     if missing := [name for name in names if name not in given]:
-        raise ValueError(f"exog lacks the regressors {missing}; it has {given}.")
+        raise InputError(f"exog lacks the regressors {missing}; it has {given}.")
     return {} if exog is None else {name: exog[name] for name in names}
 
 
@@ -148,18 +144,18 @@ def column(name: str, values: "jax.Array | np.ndarray") -> None:
         return
     values = np.asarray(values, float)
     if name.startswith("times") and (back := np.flatnonzero(np.diff(values) < 0)).size:
-        raise ValueError(
+        raise InputError(
             f"{name} must be sorted, but {values[back[0] + 1]} at position {back[0] + 1} comes "
             f"after {values[back[0]]}. Sort the observations by time."
         )
     if name.startswith("relative_var") and (values < 0).any():
-        raise ValueError(f"{name} holds the negative variance {values.min()}.")
+        raise InputError(f"{name} holds the negative variance {values.min()}.")
 
 
 def exposure(name: str, values: "jax.Array | np.ndarray") -> None:
     """Refuse an exposure that has no logarithm."""
     if not is_traced(values) and (np.asarray(values) <= 0).any():
-        raise ValueError(
+        raise InputError(
             f"exog[{name!r}] is an exposure and must be positive, but holds {np.nanmin(values)}. "
             "Where there was none, give any positive value and mark the count as missing."
         )

@@ -11,6 +11,7 @@ from jssm.data.notes import note
 from jssm.data.tables import regressors
 from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
+from jssm.errors import InputError
 from jssm.models.components.arima import ARIMA
 from jssm.models.components.component import Sum
 from jssm.models.components.regression import Intervention, Regression
@@ -80,11 +81,11 @@ def with_quarterly_columns(model: Model, data: Dataset) -> Model:
         return model
     headers = data.labels.targets
     for name in (x for x in model.quarterly if isinstance(x, str) and x not in headers):
-        raise ValueError(f"quarterly names {name!r}, which is not one of {headers[:30]}.")
+        raise InputError(f"quarterly names {name!r}, which is not one of {headers[:30]}.")
     numbers = [headers.index(x) if isinstance(x, str) else x for x in model.quarterly]
     if data.labels.calendar.kind == "month":
         if data.labels.calendar.step != 1:
-            raise ValueError("quarterly is for outputs among monthly ones, but these are not.")
+            raise InputError("quarterly is for outputs among monthly ones, but these are not.")
         months = data.labels.times(*data.positions()).astype("M8[M]").astype(int)
         for i in (i for i in numbers if (months[~np.isnan(data.columns.y[:, i])] % 3 != 2).any()):
             note(

@@ -17,6 +17,7 @@ from jssm.data.dataset import Dataset
 from jssm.data.notes import note
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
+from jssm.errors import InputError, InputTypeError
 from jssm.estimation import given
 from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import Estimator, checked_model
@@ -97,7 +98,7 @@ def fit(
     """
     settings, box_cox = checked_settings(dtype, progress, executor), BoxCox.read(transform)
     if box_cox is not None and checked_model(model).family is not None:
-        raise ValueError(
+        raise InputError(
             f"{model.family!r} takes no transform: give it the values that it is to describe."
         )
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
@@ -114,7 +115,7 @@ def checked_settings(
 ) -> Settings:
     """Return these arguments of `fit`, checked."""
     if np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
+        raise InputError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
     return Settings(np.dtype(dtype), progress).on(executor)
 
 
@@ -136,10 +137,10 @@ def read_for(
     try:
         uneven, weighted = (x is not None for x in data.columns[2:])
         return data, model, model.suited_to(uneven, weighted)
-    except ValueError as error:
+    except InputError as error:
         if data.labels is None or data.labels.calendar.even:
             raise
-        raise ValueError(
+        raise InputError(
             f"The table's times lie on no regular grid; if they should, give freq. {error}"
         ) from None
 
@@ -150,7 +151,9 @@ def _estimator(
     """Split a method's options among the estimator, the `count` series, and any minibatches."""
     build, defaults = _METHODS[checks.choice("method", method, _METHODS)]
     for name in asked.keys() - defaults.keys():
-        raise TypeError(f"method={method!r} takes the options {list(defaults)}, but not {name!r}.")
+        raise InputTypeError(
+            f"method={method!r} takes the options {list(defaults)}, but not {name!r}."
+        )
     options, seed, penalty = defaults | asked, None, None
     start, fixed = (
         given.for_each(k, model, options.pop(k, None), count) for k in ("start", "fixed")
@@ -164,7 +167,7 @@ def _estimator(
     elif options["pooled"] is not True or batch_size is not None:
         shared, options["pooled"] = _shared(model, options["pooled"], batch_size, fixed), False
     elif any(np.ptp(x, axis=0).any() for x in (fixed or {}).values()):
-        raise ValueError(
+        raise InputError(
             "With pooled=True, fixed values cannot differ by series. Name the shared parameters."
         )
     if method == "mle":
@@ -184,9 +187,9 @@ def _shared(
     names = free if pooled is True else [pooled] if isinstance(pooled, str) else list(pooled or ())
     for name in names:
         if name not in free:
-            raise ValueError(f"pooled names {name!r}, but the free parameters are {free}.")
+            raise InputError(f"pooled names {name!r}, but the free parameters are {free}.")
     if batch_size is not None:
         checks.whole_number("batch_size", batch_size, 1)
         if not names:
-            raise ValueError("batch_size is for shared parameters: give pooled= too.")
+            raise InputError("batch_size is for shared parameters: give pooled= too.")
     return tuple(names)

@@ -24,7 +24,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | A
         model: the model again, if it is a `Custom` one, which is code.
 
     Returns:
-        The `Fit` or `AutoFit` that was saved. A damaged file raises a ValueError.
+        The `Fit` or `AutoFit` that was saved. A damaged file raises an `InputError`.
 
     Example:
         >>> jssm.fit(jssm.Level() + jssm.Noise(), [1, 3, 2, 4, 6, 5]).save("level.jssm")

@@ -5,6 +5,8 @@ import math
 import os
 from pathlib import Path
 
+from jssm.errors import InputError
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Stands in for the machine's memory where the platform does not tell it.
 _MOST_BYTES = 2**42
@@ -16,7 +18,7 @@ def require(request: str, remedy: str, *sizes: int) -> None:
     """Refuse a request that holds the product of `sizes` in floats, if memory cannot."""
     needed = 8 * math.prod(map(int, sizes))
     if needed > _SMALL_BYTES and needed > (limit := _usable_bytes()):
-        raise ValueError(
+        raise InputError(
             f"{request} would need {needed // 2**20 / 1024:,.1f} GiB, over the limit of "
             f"{limit / 2**30:,.1f} GiB of memory that this process can use. {remedy}"
         )

@@ -16,6 +16,7 @@ from jssm import checks
 from jssm.analysis.distributions import normal_quantile
 from jssm.data.history import History
 from jssm.data.reading import Extras
+from jssm.errors import InputError, InputTypeError
 from jssm.estimation.estimator import Estimate
 from jssm.extras import need
 from jssm.forecasting.auto_fit import AutoFit
@@ -61,7 +62,7 @@ def _figure(
 
 def _checked(fit: Fit | AutoFit) -> Fit | AutoFit:
     if not isinstance(fit, Fit | AutoFit):
-        raise TypeError(
+        raise InputTypeError(
             f"fit must be what jssm.fit or jssm.auto gives, got a {type(fit).__name__}."
         )
     return fit
@@ -102,7 +103,7 @@ def _ahead(
 ) -> list[np.ndarray]:
     """Return a forecast's stamps; and its mean and interval, as `(series, steps, outputs)`."""
     if unknown := [name for name in given if name not in Extras._fields]:
-        raise TypeError(f"A plot's forecast takes {list(Extras._fields)}, but not {unknown}.")
+        raise InputTypeError(f"A plot's forecast takes {list(Extras._fields)}, but not {unknown}.")
     future = fit.history.future(steps, Extras(**given))
     result = fit.forecast(int(future.lengths[0]), exog=future)
     shape = len(future), -1, future.outputs
@@ -227,7 +228,7 @@ def diagnostics(
     residuals = fit.residuals(standardised=True).reshape(len(times), -1)[:, output]
     known = np.sort(residuals[np.isfinite(residuals)])
     if len(known) < 3:
-        raise ValueError(f"The series has too few residuals to draw; its status is {fit.status}.")
+        raise InputError(f"The series has too few residuals to draw; its status is {fit.status}.")
     figure, (path, histogram, quantiles, correlations) = _figure(2, 2, height=2.4)
     path.plot(times, residuals, color=_DATA, linewidth=0.8)
     _tidy_dates(path, times)
@@ -290,9 +291,9 @@ def trace(fit: Fit | Estimate, series: object = None) -> Figure:
     if not isinstance(fit, Estimate):
         fit = _modelled(fit, series)
     elif series is not None:
-        raise ValueError("series picks one of a Fit's series, but an Estimate has only one.")
+        raise InputError("series picks one of a Fit's series, but an Estimate has only one.")
     if fit.trace is None:
-        raise ValueError("Only EM leaves a trace: draw the result of jssm.em.")
+        raise InputError("Only EM leaves a trace: draw the result of jssm.em.")
     figure, (axis,) = _figure(1, height=3, width=6)
     axis.plot(np.asarray(fit.trace)[: int(fit.iterations) + 1], ".-", color=_MODEL)
     axis.set(xlabel="EM step", ylabel="log-likelihood")

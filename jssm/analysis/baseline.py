@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jssm.errors import InputError
 from jssm.models.components.component import Sum
 from jssm.models.components.noise import Noise
 from jssm.models.model import Model
@@ -15,7 +16,7 @@ def deterministic(model: Model) -> Model:
         assert isinstance(inner, Sum)
         return dataclasses.replace(model, model=inner, diagonal=())
     if not model.components:
-        raise ValueError(f"Least squares needs a sum of components, which {model!r} is not.")
+        raise InputError(f"Least squares needs a sum of components, which {model!r} is not.")
     kept = [part.without_noise() for part in model.components if not part.is_noise]
     name = next((part.name for part in model.components if part.is_noise), "noise")
     return Sum((*(part for part in kept if part is not None), Noise(name=name)))

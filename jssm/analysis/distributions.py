@@ -7,13 +7,15 @@ import statistics
 
 import numpy as np
 
+from jssm.errors import InputError
+
 _LARGEST_MULTIPLE = 10
 
 
 def normal_quantile(level: float) -> float:
     """Return the half-width, in standard deviations, of a central interval."""
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
+        raise InputError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
     return -statistics.NormalDist().inv_cdf((1 - level) / 2)
 
 
@@ -62,7 +64,7 @@ class BoxCox:
             or not isinstance(power, numbers.Real)
             or not math.isfinite(power)
         ):
-            raise ValueError(
+            raise InputError(
                 f"transform must be 'log', 'log1p' or a Box-Cox power, got {transform!r}."
             )
         return cls(float(power))

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.estimation.estimator import Estimator, one_series
 from jssm.estimation.implicit import optimum
 from jssm.estimation.mle import maximum_likelihood
@@ -93,7 +94,7 @@ def holdout_loss(
 def settings(model: Model, horizon: int, origins: int, loss: str) -> tuple[int, int, str]:
     """Check the arguments of `holdout_loss`."""
     if model.family is not None:
-        raise ValueError(f"These losses are for Gaussian forecasts, not for {model.family!r}.")
+        raise InputError(f"These losses are for Gaussian forecasts, not for {model.family!r}.")
     return (
         checks.horizon(horizon),
         checks.whole_number("origins", origins, 1),

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jssm.batch import devices, forks
+from jssm.errors import InputTypeError
 from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
 from jssm.progress import Bar
@@ -39,7 +40,7 @@ class Settings(NamedTuple):
     def on(self, executor: concurrent.futures.Executor | None) -> "Settings":
         """Return the settings with the executor that a user gave."""
         if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(
+            raise InputTypeError(
                 "executor must be a concurrent.futures executor, such as a ProcessPoolExecutor "
                 f'with the "spawn" context; got {executor!r}.'
             )

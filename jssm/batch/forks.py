@@ -10,6 +10,8 @@ import types
 
 import jax
 
+from jssm.errors import InputError
+
 _REMEDY = 'Start the processes with multiprocessing.get_context("spawn") or "forkserver".'
 # The process in which jssm first used XLA. A fork inherits the number.
 _started_in: int | None = None
@@ -18,7 +20,7 @@ _started_in: int | None = None
 def refuse_forking(executor: object) -> None:
     """Refuse an executor whose workers would be forks of this process."""
     if _forks(executor, depth=2):
-        raise ValueError(
+        raise InputError(
             f"executor is a {type(executor).__name__} that starts its workers by fork, in which "
             f"JAX hangs. {_REMEDY}"
         )

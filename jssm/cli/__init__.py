@@ -9,6 +9,7 @@ import sys
 import threading
 import traceback
 
+from jssm.errors import InputError, MissingExtraError
 from jssm.extras import need
 from jssm.progress import tell
 
@@ -61,18 +62,14 @@ def main() -> None:
         raise
     except BrokenPipeError:
         sys.stdout = None
-    except Exception as error:
-        from jssm.checks import is_refusal
-
-        if not isinstance(error, OSError | MemoryError) and not (
-            isinstance(error, ValueError | TypeError | ImportError) and is_refusal(error)
-        ):
-            traceback.print_exc()
-            tell(
-                "This is a bug in jssm, not a fault of your input. Please report it, with the "
-                "text above."
-            )
-            sys.exit(_BUG)
+    except (InputError, MissingExtraError, OSError, MemoryError) as error:
         _fail(error)
+    except Exception:
+        traceback.print_exc()
+        tell(
+            "This is a bug in jssm, not a fault of your input. Please report it, with the text "
+            "above."
+        )
+        sys.exit(_BUG)
     finally:
         logging.getLogger("jssm").removeHandler(notes)

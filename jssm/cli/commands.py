@@ -17,6 +17,7 @@ from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_readin
 from jssm.data.files import table_files
 from jssm.data.files.parquet_parts import Parquet
 from jssm.data.tables.rows import MOST_STEPS
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.progress import hidden, tell
 from jssm.typing import Figure, Table
@@ -94,10 +95,10 @@ def forecast(
     """
     running.check_outputs(output, plot=plot)
     if steps is None and future is None:
-        raise ValueError("Give --steps, the number of steps to forecast.")
+        raise InputError("Give --steps, the number of steps to forecast.")
     steps = None if steps is None else checks.horizon(steps)
     if not all(1 <= one < 100 for one in level or ()):
-        raise ValueError(f"--level is a percentage from 1 up to 100, such as 80; got {level}.")
+        raise InputError(f"--level is a percentage from 1 up to 100, such as 80; got {level}.")
     levels = [one / 100 for one in level or [95]]
     ahead = None if future is None else reading.source(future)
 
@@ -144,7 +145,7 @@ def decompose(
         else running.fitted(reading, file, model)
     )
     if not isinstance(result, jssm.Fit):
-        raise ValueError('Give the components, such as --model "trend + seasonal(12) + noise".')
+        raise InputError('Give the components, such as --model "trend + seasonal(12) + noise".')
     running.finish(
         result,
         lambda: result.components_table(backend="polars"),
@@ -206,13 +207,13 @@ def simulate(
     running.check_outputs(output, plot=plot)
     parsed = model_text.parse(model)
     if parsed.param_names:
-        raise ValueError(
+        raise InputError(
             f'Give values for {", ".join(parsed.param_names)}, as in "level(0.5) + noise(2)".'
         )
     if parsed.traits.outputs > 1 or parsed.traits.regressors:
-        raise ValueError("simulate takes a model of one output, with no regressor.")
+        raise InputError("simulate takes a model of one output, with no regressor.")
     if steps * series > MOST_STEPS:
-        raise ValueError(
+        raise InputError(
             f"That is {steps * series:,} values, over the limit of {MOST_STEPS:,}. Ask for fewer."
         )
     with jax.enable_x64(True):

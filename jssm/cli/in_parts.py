@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jssm
-from jssm import checks
 from jssm.cli import running
 from jssm.cli.options import Reading
 from jssm.data.files import table_files
@@ -15,6 +14,7 @@ from jssm.data.files.parquet_parts import Parquet
 from jssm.data.tables import roles
 from jssm.data.tables.roles import Roles
 from jssm.data.tables.source import Source
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.progress import Bar, hidden, tell
 from jssm.typing import Table
@@ -41,9 +41,7 @@ def forecast(
                 paths.append(folder / f"{len(paths)}.parquet")
                 table_files.write(table(fit), paths[-1])
                 tally.add(fit)
-        except (ValueError, damage) as error:
-            if isinstance(error, ValueError) and not checks.is_refusal(error):
-                raise
+        except (InputError, damage) as error:
             tell(f"Reading the file as a whole, since a part of it does not stand alone. {error}")
             return False
         if not paths:
@@ -73,9 +71,9 @@ def _fits(
                 names |= {"target_col": labels.targets} if not labels.header_names else {}
                 reading = dataclasses.replace(reading, **names)  # type: ignore[arg-type]
             if not set(ids) <= set(labels.id_cols):
-                raise ValueError("Its ids are not those of the first rows. Name them, with --id.")
+                raise InputError("Its ids are not those of the first rows. Name them, with --id.")
             if any(getattr(labels, x) != getattr(first, x) for x in _SAME):
-                raise ValueError(
+                raise InputError(
                     f"Its times, {labels.calendar}, differ from the first's. Give --freq."
                 )
             yield fit
@@ -86,7 +84,7 @@ def _refuse_spellings(source: Source, values: list[str], time_cols: list[str]) -
     """Refuse text whose reading only its whole column can settle."""
     for column in (source.find(name, "column") for name in values):
         if source.is_text(column) and source.kind(column) == "number" and not source.style.decimal:
-            raise ValueError(f"Column {column!r} holds numbers as text. Give --decimal.")
+            raise InputError(f"Column {column!r} holds numbers as text. Give --decimal.")
     first = " ".join(str(source.frame[column][0]) for column in time_cols)
     if any(map(source.is_text, time_cols)) and not re.search(r"\d{4}", first):
-        raise ValueError(f"Its times, such as {first!r}, do not give their century.")
+        raise InputError(f"Its times, such as {first!r}, do not give their century.")

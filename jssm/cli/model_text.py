@@ -7,6 +7,7 @@ import operator
 import re
 from typing import Any
 
+from jssm.errors import InputError
 from jssm.models.description import TERMS
 from jssm.models.families.family import Family
 from jssm.models.model import Model
@@ -22,7 +23,7 @@ _TERMS = {cls.__name__.lower(): cls for cls in _CLASSES}
 def parse(text: str) -> Model:
     """Return the model that `text` describes."""
     if len(text) > LONGEST:
-        raise ValueError(
+        raise InputError(
             f"The model text has {len(text):,} characters, over the limit of {LONGEST:,}."
         )
     # The usual way to write ARIMA orders: arima(0,1,1)(0,1,1,12).
@@ -31,7 +32,7 @@ def parse(text: str) -> Model:
     try:
         node = ast.parse(f"({source}\n)", mode="eval").body
     except (SyntaxError, RecursionError, MemoryError, ValueError):
-        raise ValueError(
+        raise InputError(
             f'Cannot read the model {text!r}. Write it like "trend + seasonal(12) + noise".'
         ) from None
     terms: list[ast.expr] = []
@@ -40,13 +41,13 @@ def parse(text: str) -> Model:
         node = node.left
     parts = list(map(_term, [node, *terms]))
     if sum(isinstance(part, Family) for part in parts) > 1:
-        raise ValueError(f"The model {text!r} has two distributions of observations. Keep one.")
+        raise InputError(f"The model {text!r} has two distributions of observations. Keep one.")
     gaussian = [part for part in parts if not isinstance(part, Family)]
     if len(gaussian) > 1 and any(isinstance(part, _WHOLE) for part in gaussian):
-        raise ValueError(f"The model {text!r} adds components to a model of several outputs.")
+        raise InputError(f"The model {text!r} adds components to a model of several outputs.")
     model = functools.reduce(operator.add, parts)
     if not isinstance(model, Model):
-        raise ValueError(f'The observations need a model of their mean, as in "level + {text}".')
+        raise InputError(f'The observations need a model of their mean, as in "level + {text}".')
     return model
 
 
@@ -54,7 +55,7 @@ def _term(node: ast.expr) -> Any:
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     name = call.func.id.lower().replace("_", "") if isinstance(call.func, ast.Name) else None
     if name not in _TERMS or any(word.arg is None for word in call.keywords):
-        raise ValueError(
+        raise InputError(
             f"The model has the unknown term {ast.unparse(call.func)[:60]!r}. Add up any of: "
             f"{', '.join(_TERMS)}."
         )
@@ -62,7 +63,7 @@ def _term(node: ast.expr) -> Any:
     try:
         given = inspect.signature(_TERMS[name]).bind(*values, **words)
     except TypeError as error:
-        raise ValueError(
+        raise InputError(
             f"The model's term {ast.unparse(call)[:60]!r} is wrong: {error}."
         ) from None
     return _TERMS[name](*given.args, **given.kwargs)
@@ -75,10 +76,10 @@ def _value(node: ast.expr) -> Any:
         return list(map(_value, node.elts))
     for part in ast.walk(node):
         if isinstance(value := getattr(part, "value", None), int) and value >= 2**63:
-            raise ValueError(f"The model's whole number {str(value)[:20]}... is too large.")
+            raise InputError(f"The model's whole number {str(value)[:20]}... is too large.")
     try:
         return ast.literal_eval(node)
     except (ValueError, TypeError, RecursionError):
-        raise ValueError(
+        raise InputError(
             f"The model has {ast.unparse(node)[:60]!r} where a number or a name belongs."
         ) from None

@@ -15,6 +15,7 @@ from jssm.cli import cache
 from jssm.data.files import table_files
 from jssm.data.tables.source import Source
 from jssm.data.text.numerals import Style
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.progress import Bar, tell
 
@@ -148,7 +149,7 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
     try:
         client = distributed.Client(address)
     except (OSError, ValueError) as error:
-        raise ValueError(f"--dask: there is no scheduler at {address!r} ({error}).") from error
+        raise InputError(f"--dask: there is no scheduler at {address!r} ({error}).") from error
     with client:
         if not client.nthreads():
             tell(f"The scheduler at {address} has no worker yet. Waiting for one.")

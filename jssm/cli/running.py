@@ -18,6 +18,7 @@ from jssm.data.files.atomic import replacing
 from jssm.data.notes import note
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.source import Source
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.progress import hidden, tell
 from jssm.typing import Figure, Table
@@ -29,10 +30,10 @@ def check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
     """Refuse before the work what could not be written after it."""
     for path in (*paths, plot):
         if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
-            raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+            raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
     for path in paths:
         if path is not None and path.suffix.lower() in (".xlsx", ".xls"):
-            raise ValueError(f"Cannot write {path}: tables are written as .csv or .parquet.")
+            raise InputError(f"Cannot write {path}: tables are written as .csv or .parquet.")
     if plot is not None:
         need("matplotlib", "plot").use("agg")
         checks.choice("The ending of --plot", plot.suffix.lower(), (".png", ".svg", ".pdf"))
@@ -42,13 +43,13 @@ def model_of(reading: Reading, text: str | None) -> "jssm.Model | str":
     from jssm.cli import model_text
 
     if text not in (None, "auto") and reading.allow_negative:
-        raise ValueError("--allow-negative is for use without --model.")
+        raise InputError("--allow-negative is for use without --model.")
     if text not in (None, "auto", "auto_arima"):
         if reading.automatic:
-            raise ValueError("--exog and --holidays are for use without --model, or auto_arima.")
+            raise InputError("--exog and --holidays are for use without --model, or auto_arima.")
         return model_text.parse(str(text))
     if reading.fitting:
-        raise ValueError(
+        raise InputError(
             "--method and --transform need a --model of your own: auto and auto_arima choose them."
         )
     return text or "auto"
@@ -66,7 +67,7 @@ def fitted(
     """Return the fit of a table, or a saved fit; carried on through any new rows."""
     if str(path) != "-" and path.is_file() and (path.suffix == ".jssm" or is_saved_fit(path)):
         if model is not None or reading.fitting or reading.automatic:
-            raise ValueError(
+            raise InputError(
                 f"{path} is a saved fit, which has its model. Leave out --model and the other "
                 "options of a fit."
             )
@@ -109,7 +110,7 @@ def require_future(fit: "jssm.Fit | jssm.AutoFit", future: Source | None) -> Non
     labels, regressors = fit.history.labels, Wanted.of(fit.history.pieces[0]).given
     if future is None and (regressors or not labels.calendar.even):
         needed = labels.id_cols + labels.time_cols + regressors
-        raise ValueError(
+        raise InputError(
             f"Give --future: a table with a row for each step ahead, and the columns {needed}."
             + " The times were read as uneven; if they lie on a grid, give --freq."
             * (not labels.calendar.even)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jssm import checks
 from jssm.data import frames
+from jssm.errors import InputError, InputTypeError
 from jssm.typing import ArrayLike, PyTree
 
 
@@ -13,7 +14,7 @@ def series(name: str, y: PyTree, outputs: int = 1) -> tuple[np.ndarray, np.ndarr
     each = f"time, {outputs}" if tail else "time,"
     shapes = f"({each}) or (series, {each.rstrip(',')})"
     if isinstance(y, dict | set) or (hasattr(y, "columns") and not tail) or depth(y) == 0:
-        raise TypeError(
+        raise InputTypeError(
             f"{name} must be an array of shape {shapes}, or a list of series, "
             f"got a {type(y).__name__}."
         )
@@ -29,18 +30,18 @@ def series(name: str, y: PyTree, outputs: int = 1) -> tuple[np.ndarray, np.ndarr
         ]
         for i, one in enumerate(parts):
             if one.shape != (0,) and (one.ndim != rank or one.shape[1:] != tail):
-                raise ValueError(
+                raise InputError(
                     f"{name}[{i}] must be a series of shape ({each}), got {one.shape}."
                 )
         values = np.concatenate([one.reshape(len(one), *tail) for one in parts], dtype=float)
         return values, np.array([len(one) for one in parts]), False
     array = np.array(checks.real_array(name, in_time_order(y)), float, order="C")
     if array.ndim not in (rank, rank + 1) or array.shape[array.ndim - len(tail) :] != tail:
-        raise ValueError(f"{name} must have shape {shapes}, got {array.shape}.")
+        raise InputError(f"{name} must have shape {shapes}, got {array.shape}.")
     single = array.ndim == rank
     count, length = (1, len(array)) if single else array.shape[:2]
     if count == 0:
-        raise ValueError(f"{name} holds no series: its shape is {array.shape}.")
+        raise InputError(f"{name} holds no series: its shape is {array.shape}.")
     return array.reshape(count * length, *tail), np.full(count, length), single
 
 
@@ -67,14 +68,14 @@ def column(name: str, given: ArrayLike, lengths: np.ndarray) -> np.ndarray:
     """Return a regressor, times or error variances, whether shared or given for each series."""
     values, counts, shared = series(name, given)
     if shared and (lengths != lengths[0]).any():
-        raise ValueError(f"{name} is shared, but the series differ in length. Give one for each.")
+        raise InputError(f"{name} is shared, but the series differ in length. Give one for each.")
     if not shared and len(counts) != len(lengths):
-        raise ValueError(
+        raise InputError(
             f"{name} has values for {len(counts)} series, but there are {len(lengths)}."
         )
     for i in np.flatnonzero(counts != lengths)[:1]:
         label, count = (name, counts[0]) if shared else (f"{name}[{i}]", counts[i])
-        raise ValueError(f"{label} has {count} values, but {lengths[i]} are needed, one a step.")
+        raise InputError(f"{label} has {count} values, but {lengths[i]} are needed, one a step.")
 
     suspect = ~np.isfinite(values) & (not name.startswith("exog"))
     if name == "times":

@@ -7,6 +7,7 @@ import narwhals.stable.v2 as nw
 
 from jssm.data.text import dates
 from jssm.data.time import zones
+from jssm.errors import InputError
 from jssm.typing import Table
 
 YEARS = 1700, 2100
@@ -52,7 +53,7 @@ def flattened(table: Table) -> tuple[Table, dict[str, tuple[Any, ...]], list[str
     levels = [None if name is None else str(name) for name in columns.names]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"Two columns are named {twice!r}.")
+        raise InputError(f"Two columns are named {twice!r}.")
     table, keys = (
         table.set_axis(names, axis=1).reset_index(drop=True),
         dict(zip(names, parts, strict=True)),

@@ -18,6 +18,7 @@ from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.source import Source
 from jssm.data.updates import further_tables, revision
 from jssm.data.updates.further_tables import Later, Lookup
+from jssm.errors import InputError
 from jssm.typing import ArrayLike, Table
 
 
@@ -103,7 +104,7 @@ class History:
         if len(rows) == 0 and self.pieces[0].labels:
             rows = np.flatnonzero([str(x) == series for x in self.ids.tolist()])
         if len(rows) != 1:
-            raise ValueError(
+            raise InputError(
                 f"series must be one of fit.ids, such as {self.ids[0]!r}; got {series!r}."
             )
         return rows
@@ -133,7 +134,7 @@ class History:
         if single and not self.single:
             lengths = np.ones(lengths[0], int)
         if len(lengths) != len(self):
-            raise ValueError(
+            raise InputError(
                 f"y has new values for {len(lengths)} series, but the fit has {len(self)}."
             )
         whole = maybe_whole and (lengths >= self.lengths).all()
@@ -198,7 +199,7 @@ class History:
         elif steps is None and source is not None:
             steps = len(source)
         elif steps is None and first.labels and self.last_times is not None:
-            raise ValueError(
+            raise InputError(
                 "The table's times were read as uneven, so give the future ones: times=, or a "
                 "table as exog. If they lie on a grid, fit again with freq."
             )
@@ -248,7 +249,7 @@ class History:
         for i in np.flatnonzero(lacking)[:1]:
             which = "" if labels.ids is None else f" for the series {self.ids[series[i]]!r}"
             when = "" if self.last_times is not None else f", at {rows.shown(stamps[i])}"
-            raise ValueError(
+            raise InputError(
                 f"The future's table has no row{which} at step {ahead[i] + 1} of "
                 f"{lengths[0]}{when}."
             )
@@ -264,7 +265,7 @@ class History:
         row = future.first[series] + future.lengths[series] + step - steps
         name = next(name for name, x in future.columns.exog.items() if np.isnan(x[row]))
         if unknown.all(0).any():
-            raise ValueError(
+            raise InputError(
                 f"exog[{name!r}] must be finite, but is missing at step "
                 f"{unknown.all(0).argmax() + 1} ahead."
             )
@@ -280,7 +281,7 @@ class History:
             return new
         firsts = new.times(ALL, 1)[:, 0]
         for i in np.flatnonzero(firsts < self.last_times)[:1]:
-            raise ValueError(
+            raise InputError(
                 f"times must not lie before the data's end, but series {i} ends at "
                 f"{self.last_times[i]} and times begin at {firsts[i]}."
             )
@@ -293,9 +294,9 @@ class History:
         if (extras.times is None) != (columns.times is None):
             even = columns.times is None
             had = "no times, so its steps are even" if even else "times: give the later ones"
-            raise ValueError(f"times must be given exactly if the fit had them. It had {had}.")
+            raise InputError(f"times must be given exactly if the fit had them. It had {had}.")
         if extras.relative_var is not None and columns.relative_var is None:
-            raise ValueError("relative_var is given, but the fit had none. Fit with ones for it.")
+            raise InputError("relative_var is given, but the fit had none. Fit with ones for it.")
         wanted, labels = Wanted.of(self.pieces[0]), self.pieces[0].labels
         timed = labels is not None and labels.time_cols and isinstance(extras.exog, Mapping)
         dated = reading.by_date(extras.exog, wanted.given) if timed else {}
@@ -327,11 +328,11 @@ class History:
 def _refuse_beside_table(extras: Extras, labels: Labels) -> None:
     """Refuse times and variances that come with a table, whose columns take their place."""
     if extras.times is not None:
-        raise ValueError("times is given beside a table. Give the times as its column alone.")
+        raise InputError("times is given beside a table. Give the times as its column alone.")
     names_column = (
         isinstance(extras.relative_var, str) and extras.relative_var == labels.variance_col
     )
     if extras.relative_var is not None and not names_column:
         column = labels.variance_col
         remedy = f"Give it as the column {column!r}." if column else "The fit had none."
-        raise ValueError(f"relative_var is given beside a table. {remedy}")
+        raise InputError(f"relative_var is given beside a table. {remedy}")

@@ -11,6 +11,7 @@ import numpy as np
 from jssm import checks
 from jssm.data.time import decimal_years, zones
 from jssm.data.time.calendar import Calendar
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
@@ -61,7 +62,7 @@ class Labels:
             return self.targets.index(checks.choice(argument, output, self.targets))
         count = len(self.targets)
         if checks.whole_number(argument, output, -count) >= count:
-            raise ValueError(f"{argument} counts the {count} output(s) from 0, but is {output}.")
+            raise InputError(f"{argument} counts the {count} output(s) from 0, but is {output}.")
         return output % count
 
     def subset(self, rows: np.ndarray) -> "Labels":
@@ -108,7 +109,7 @@ class Labels:
         if times is not None:
             labels[time_col] = self._as_given(times) if self.dated else times
         for name in labels.keys() & columns.keys():
-            raise ValueError(f"The id or time column {name!r} has the name of a result. Rename it.")
+            raise InputError(f"The id or time column {name!r} has the name of a result. Rename it.")
         data = {
             name: x.tolist() if x.dtype == object else x for name, x in (labels | columns).items()
         }

@@ -18,6 +18,7 @@ from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles
 from jssm.data.tables.source import Source
 from jssm.data.updates.further_tables import Lookup
+from jssm.errors import InputError
 from jssm.typing import ArrayLike, Regressors, Table
 
 
@@ -42,13 +43,13 @@ def read(
     beside = times is not None or not isinstance(variances, str | None)
     if (source := None if beside and nw.dependencies.is_pandas_series(y) else Source.of(y)) is None:
         for name in (name for name, value in roles._asdict().items() if value is not None):
-            raise ValueError(f"{name} describes a dataframe, but y is a {type(y).__name__}.")
+            raise InputError(f"{name} describes a dataframe, but y is a {type(y).__name__}.")
         values, lengths, single = arrays.series("y", y, needs.outputs)
         data = dataclasses.replace(
             from_arrays(values, lengths, needs.regressors, extras), single=single
         )
     elif beside:
-        raise ValueError(
+        raise InputError(
             "With a table, the times are one of its columns, and relative_var names one."
         )
     else:
@@ -81,14 +82,14 @@ def joined(
         return source, {}
     names = [name for name in wanted.given if source.lookup(name) is None]
     if not names:
-        raise ValueError(
+        raise InputError(
             "exog is given, but the model needs no regressor beyond the table's columns."
         )
     dated = by_date(exog, names)
     plain = [name for name in names if name not in dated]
     for name, values in checks.regressors(exog if plain else None, plain).items():
         if np.shape(values) != (len(source),):
-            raise ValueError(
+            raise InputError(
                 f"exog[{name!r}] needs dates, or one value for each of the table's {len(source)} "
                 f"rows; got the shape {np.shape(values)}."
             )

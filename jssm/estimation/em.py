@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.estimation import given, m_step, restart
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
 from jssm.estimation.minimisers.bfgs import (
@@ -163,7 +164,7 @@ class EM(Estimator):
 
     def __post_init__(self) -> None:
         if self.problem.model.traits.is_nonlinear:
-            raise ValueError("EM needs a linear system. Fit a nonlinear one by 'mle'.")
+            raise InputError("EM needs a linear system. Fit a nonlinear one by 'mle'.")
 
     @property
     def typical_steps(self) -> float:

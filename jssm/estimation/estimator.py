@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks, memory
+from jssm.errors import InputError, InputTypeError
 from jssm.estimation import arrangement, intercept, noise_floor
 from jssm.estimation.problem import Prepared, Problem, Series
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status
@@ -270,7 +271,7 @@ def best_start(value: _Array, status: _Array) -> _Array:
 def checked_model(model: object) -> Model:
     """Refuse anything but a model."""
     if not isinstance(model, Model):
-        raise TypeError(
+        raise InputTypeError(
             f"model must be a jssm model, such as jssm.Level() + jssm.Noise(), got {model!r:.60}."
         )
     return model
@@ -288,7 +289,7 @@ def one_series(
     """Check the arguments of a pure estimator."""
     suited = checked_model(model).suited_to(times is not None, relative_var is not None)
     if pooled not in (True, False, None):
-        raise TypeError(
+        raise InputTypeError(
             f"pooled must be True or False here, got {pooled!r}. To share only some "
             "parameters, use jssm.fit."
         )
@@ -312,7 +313,7 @@ def one_series(
     if not pooled:
         return suited, one(values, exog, times, relative_var)._replace(start=given_start)
     if values.ndim < 2:
-        raise ValueError(
+        raise InputError(
             f"With pooled=True, y must have a leading axis of series; got {values.shape}."
         )
     given = {

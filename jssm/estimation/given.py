@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.models.model import Model
 from jssm.models.parameters.constraints import Constraint, Variance
 from jssm.typing import ArrayLike
@@ -36,11 +37,11 @@ def for_each(
                 if (fault := constraint.fault(array[row])) and not _may_start(
                     argument, constraint, array[row]
                 ):
-                    raise ValueError(f"{label} {fault}, got {array[row]} for series {row}.")
+                    raise InputError(f"{label} {fault}, got {array[row]} for series {row}.")
         elif array.shape == shape or (array.ndim == 0 and _takes_a_number(constraint)):
             array = _checked(argument, label, constraint, array)
         else:
-            raise ValueError(
+            raise InputError(
                 f"{label} has the shape {array.shape}, but there are {count:,} series. Give one "
                 f"value of shape {shape} for all, or one for each in their order: "
                 f"{(count, *shape)}." + " NaN starts a new series afresh." * (argument == "start")
@@ -61,11 +62,11 @@ def refuse_idle(
     """
     free = [name for name in model.param_names if name not in (fixed or ())]
     if start and free and not set(start) & set(free):
-        raise ValueError(
+        raise InputError(
             f"start names only {list(start)}, which are held fixed. The free parameters are {free}."
         )
     if both := [name for name in fixed or () if name in (priors or ())]:
-        raise ValueError(f"priors names {both[0]!r}, which is held fixed.")
+        raise InputError(f"priors names {both[0]!r}, which is held fixed.")
 
 
 def _entries(
@@ -73,7 +74,7 @@ def _entries(
 ) -> list[tuple[str, str, Constraint, Any]]:
     """Return each value's name, how an error refers to it, its constraint, and its array."""
     if not isinstance(values, Mapping | None):
-        raise TypeError(
+        raise InputTypeError(
             f"{argument} must be a dict from names to values, as fit.params is; got a "
             f"{type(values).__name__}."
         )
@@ -82,8 +83,8 @@ def _entries(
         label = f"{argument}[{name!r}]"
         try:
             constraint = model.parameter(name).constraint
-        except ValueError as error:
-            raise ValueError(f"{argument} does not suit the model. {error}") from None
+        except InputError as error:
+            raise InputError(f"{argument} does not suit the model. {error}") from None
         entries.append((name, label, constraint, checks.real_array(label, value)))
     return entries
 

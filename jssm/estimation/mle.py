@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.errors import InputTypeError
 from jssm.estimation import given
 from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
 from jssm.estimation.factors import FactorSearch
@@ -124,7 +125,7 @@ def maximum_likelihood(
     elif optimizer in (None, "bfgs", "newton"):
         minimiser = Newton() if optimizer == "newton" else BFGS()
     else:
-        raise TypeError(
+        raise InputTypeError(
             "optimizer must be an optax optimiser, like optax.adam(0.02), or 'bfgs' or 'newton'; "
             f"got {optimizer!r}."
         )

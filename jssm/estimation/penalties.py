@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jssm.errors import InputError, InputTypeError
 from jssm.estimation import given
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.priors import Prior, checked, log_density
@@ -71,9 +72,9 @@ def objective(
         terms.append(jax.tree_util.Partial(_PriorTerm(model, name), prior))
     if penalty is not None:
         if not callable(penalty):
-            raise TypeError(f"penalty must be a function of the parameters, got {penalty!r}.")
+            raise InputTypeError(f"penalty must be a function of the parameters, got {penalty!r}.")
         if shape := jax.eval_shape(lambda params: jnp.asarray(penalty(params)), shapes).shape:
-            raise ValueError(f"penalty must return one number, but returns the shape {shape}.")
+            raise InputError(f"penalty must return one number, but returns the shape {shape}.")
         terms.append(exposed(penalty, shapes))
     return tuple(terms)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jssm.errors import InputError, InputTypeError
 from jssm.estimation.problem import Prepared, Problem
 from jssm.kalman.linalg import diagonal, whiten
 from jssm.kalman.system import pytree
@@ -74,24 +75,24 @@ def _check_positive(prior: InverseGamma | Normal, *fields: str) -> None:
     for field in fields:
         value = getattr(prior, field)
         if type(value) in (int, float, np.float64) and not 0 < value < math.inf:
-            raise ValueError(f"{type(prior).__name__}'s {field} must be positive, got {value}.")
+            raise InputError(f"{type(prior).__name__}'s {field} must be positive, got {value}.")
 
 
 def checked(problem: Problem, priors: Mapping[str, Prior] | None) -> Priors:
     """Return the user's priors as pairs."""
     if not isinstance(priors, Mapping | None):
-        raise TypeError(f"priors must be a dict from names to priors, got {priors!r:.60}.")
+        raise InputTypeError(f"priors must be a dict from names to priors, got {priors!r:.60}.")
     for name, prior in (priors or {}).items():
         if problem.model.parameter(name).fixed is not None:
-            raise ValueError(f"priors names {name!r}, which is held fixed.")
+            raise InputError(f"priors names {name!r}, which is held fixed.")
         if not (isinstance(prior, InverseGamma | Normal) or callable(prior)):
-            raise TypeError(
+            raise InputTypeError(
                 f"The prior of {name} must be an InverseGamma, a Normal or a log-density function."
             )
         shape = problem.model.parameter(name).constraint.shape
         sizes = [] if callable(prior) else [np.size(x) for x in vars(prior).values()]
         if max(sizes, default=1) > math.prod(shape):
-            raise ValueError(
+            raise InputError(
                 f"The prior of {name} holds {max(sizes)} values, but that parameter has the shape "
                 f"{shape}. All series have the same priors."
             )

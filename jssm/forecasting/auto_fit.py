@@ -13,6 +13,7 @@ from jssm import checks, fitting
 from jssm.batch import devices
 from jssm.data.history import Changes, History
 from jssm.data.reading import Extras
+from jssm.errors import InputError
 from jssm.estimation.status import Status
 from jssm.forecasting.arima_search import stepwise_search
 from jssm.forecasting.auto import combination, pool
@@ -164,7 +165,7 @@ class AutoFit:
         """As `Fit.take`."""
         rows = np.atleast_1d(np.arange(len(self.history))[rows])
         if len(rows) == 0:
-            raise ValueError("rows picks no series, and a fit needs one at least.")
+            raise InputError("rows picks no series, and a fit needs one at least.")
         history = self.history.subset(rows, single and len(rows) == 1)
         return dataclasses.replace(
             self, history=history, _pool=self._pool.subset(rows), _changes=None
@@ -174,7 +175,7 @@ class AutoFit:
         """Return the `Fit` of one series' chosen model; of the first series by default."""
         row = 0 if series is None else self.history.find(series)[0]
         if not (weights := self._weights[:, row]).any():
-            raise ValueError(f"The series has no model: its status is {self._status[row]}.")
+            raise InputError(f"The series has no model: its status is {self._status[row]}.")
         return self._members[weights.argmax()].alone(row)
 
     def forecast(

@@ -20,6 +20,7 @@ from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles
 from jssm.data.tables.source import Source
 from jssm.data_requirements import check_far_from_zero
+from jssm.errors import InputError, InputTypeError
 from jssm.forecasting.auto import pool
 from jssm.forecasting.auto.preparation import Seasons
 from jssm.forecasting.auto_fit import AutoFit
@@ -74,7 +75,7 @@ def read(
     names = _regressor_names(extras.exog, y, given)
     if isinstance(extras.exog, str | list | tuple):
         if Source.of(y) is None:
-            raise ValueError("exog names columns, but y is no table. Give a dict of their values.")
+            raise InputError("exog names columns, but y is no table. Give a dict of their values.")
         extras = extras._replace(exog=None)
     needs = Needs(regressors=Wanted(names, names), periods=_checked(period))
     data = reading.read(y, needs, extras, given)
@@ -83,9 +84,9 @@ def read(
     if holidays is None:
         return data
     if not isinstance(holidays, str):
-        raise TypeError(f"holidays must be a country's code, such as 'US'; got {holidays!r}.")
+        raise InputTypeError(f"holidays must be a country's code, such as 'US'; got {holidays!r}.")
     if (labels := data.labels) is None or not labels.dated:
-        raise ValueError("holidays needs dates, but the data have none. Give a table with dates.")
+        raise InputError("holidays needs dates, but the data have none. Give a table with dates.")
     stamps = labels.times(*data.positions(), data.columns.times)
     return regressors.with_dates(data, days_off.names(holidays, labels, stamps), labels)
 
@@ -94,10 +95,12 @@ def _regressor_names(exog: object, y: ArrayLike | Table, given: Roles) -> list[s
     if exog is None or isinstance(exog, str | list | tuple | Mapping):
         names = roles.listed(exog)
         if not all(isinstance(name, str) for name in names):
-            raise TypeError("exog must name its regressors, as in exog={'price': values}.")
+            raise InputTypeError("exog must name its regressors, as in exog={'price': values}.")
         return names
     if (source := Source.of(exog)) is None:
-        raise TypeError(f"exog must be a dict from names to values, got a {type(exog).__name__}.")
+        raise InputTypeError(
+            f"exog must be a dict from names to values, got a {type(exog).__name__}."
+        )
     return roles.further_columns(source, Source.of(y))
 
 
@@ -107,7 +110,7 @@ def _checked(period: Periods) -> list[float]:
     periods: list[Any] = list(period) if isinstance(period, list | tuple | np.ndarray) else [period]
     for one in periods:
         if not isinstance(one, numbers.Real) or not (one == 1 or 2 <= float(one) < math.inf):
-            raise ValueError(f"period must be 1, for no season, or at least 2 steps; got {one!r}.")
+            raise InputError(f"period must be 1, for no season, or at least 2 steps; got {one!r}.")
     return sorted({float(one) for one in periods})
 
 
@@ -118,7 +121,7 @@ def seasons(period: Periods, data: Dataset) -> Seasons:
     if data.columns.times is None:
         return Seasons(periods)
     if period is not None and periods:
-        raise ValueError(
+        raise InputError(
             f"period={period!r} counts even steps, but the times are uneven. Leave it out; or if a "
             "table's times lie on a grid, give freq."
         )

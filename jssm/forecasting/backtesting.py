@@ -19,6 +19,7 @@ from jssm.data.reading import Extras
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles, listed
 from jssm.data.tables.source import Source
+from jssm.errors import InputError, InputTypeError
 from jssm.forecasting import automatic
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.order_search import auto_arima
@@ -96,7 +97,7 @@ class Backtest:
         table = nw.from_native(labels.frame(series[rows], stamps[rows], results, backend))
         keys = nw.from_native(labels.frame(series[rows], cutoffs[rows], {}, backend))
         if "cutoff" in table.columns:
-            raise ValueError("A column or the alias 'cutoff' has the name of a result. Rename it.")
+            raise InputError("A column or the alias 'cutoff' has the name of a result. Rename it.")
         table = table.with_columns(keys[keys.columns[-1]].alias("cutoff"))
         return table.select(*keys.columns, "cutoff", *results).to_native()
 
@@ -170,7 +171,7 @@ def backtest(
     data, lag = dataclasses.replace(whole, single=False), automatic.naive_lag(period, whole)
     scores, kept = [], []
     if (held_out := horizon + (origins - 1) * step) >= data.lengths.max():
-        raise ValueError(f"No series is longer than the {held_out} steps that are held out.")
+        raise InputError(f"No series is longer than the {held_out} steps that are held out.")
     for origin in range(origins):
         cut = np.maximum(data.lengths - horizon - origin * step, 0)
         past, later = (
@@ -194,7 +195,7 @@ def _check_options(name: str, options: Mapping[str, object], relative_var: objec
     taken = _OPTIONS[checks.choice("model", name, _OPTIONS)]
     extra = [x for x in options if x not in taken] + ["relative_var"] * (relative_var is not None)
     if extra:
-        raise TypeError(
+        raise InputTypeError(
             f"A backtest of {name!r} takes no {', '.join(extra)}. Its options are {list(taken)}; "
             "for those of fit, give a model."
         )
@@ -222,7 +223,7 @@ def _read_for(
         return fitting.read_for(model, y, extras, roles, dtype)[:2]
     data, model, _ = fitting.read_for(model, y, extras._replace(exog=None), roles, dtype)
     if unused := [name for name in listed(extras.exog) if name not in Wanted.of(data).given]:
-        raise ValueError(f"exog names {unused}, which the model does not use. Add a Regression.")
+        raise InputError(f"exog names {unused}, which the model does not use. Add a Regression.")
     return data, model
 
 

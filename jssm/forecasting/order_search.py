@@ -9,6 +9,7 @@ from jssm import checks, fitting
 from jssm.data.history import History
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
+from jssm.errors import InputError
 from jssm.forecasting import automatic
 from jssm.forecasting.arima_search import stepwise_search
 from jssm.forecasting.auto.preparation import LONGEST_IN_STATES, Seasons
@@ -47,7 +48,7 @@ def auto_arima(
     roles = Roles(id_col, time_col, target_col, freq)
     data = automatic.read(y, period, Extras(exog), holidays, roles)
     if data.columns.times is not None:
-        raise ValueError(
+        raise InputError(
             "ARIMA needs even steps, but the times are uneven. If a table's times lie on a grid, "
             "give freq."
         )

@@ -15,6 +15,7 @@ from jssm.batch.chunks import Job, Settings, Task
 from jssm.batch.programs import program
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
+from jssm.errors import InputError
 from jssm.estimation.problem import Problem, Series
 from jssm.models.model import Model
 from jssm.typing import ArrayLike, PyTree, Regressors, Table
@@ -156,7 +157,7 @@ def tune(
 
     table = np.array(history)
     if not np.isfinite(table).any():
-        raise ValueError(
+        raise InputError(
             f"No series could be fitted without its last {horizon} steps, and then scored."
         )
     means, lost = _mean_losses(table), (np.isinf(table) & np.isfinite(table).any(0)).sum(1)
@@ -170,7 +171,7 @@ def _checked(given: object) -> Mapping[str, PyTree]:
     keys = {"fixed", "priors", "penalty"}
     if not isinstance(given, Mapping) or not given or given.keys() - keys:
         came = list(given) if isinstance(given, Mapping) else f"a {type(given).__name__}"
-        raise ValueError(f"setup must return a dict with some of {sorted(keys)}; got {came}.")
+        raise InputError(f"setup must return a dict with some of {sorted(keys)}; got {came}.")
     return given
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import AXES, Initial, System
 from jssm.kalman.timeline import kernel, sizes_of
@@ -39,7 +40,7 @@ def with_inputs(
     """
     sizes, u = sizes_of(system), checks.real_array("inputs", inputs)
     if u.ndim != 2:
-        raise ValueError(f"inputs must have shape (time, inputs), got {u.shape}.")
+        raise InputError(f"inputs must have shape (time, inputs), got {u.shape}.")
     checks.finite("inputs", u)
     changes = {}
     for name, given, axis in (("state", state, "states"), ("obs", obs, "outputs")):
@@ -47,16 +48,16 @@ def with_inputs(
             continue
         matrix, shape = checks.real_array(name, given), (sizes[axis], u.shape[1])
         if matrix.shape not in (shape, (len(u), *shape)):
-            raise ValueError(
+            raise InputError(
                 f"{name} must have shape ({axis}, inputs) = {shape}, got {matrix.shape}."
             )
         field = f"{name}_intercept"
         effect, intercept = (matrix * u[:, None]).sum(-1), getattr(system, field)
         if intercept is not None and intercept.shape not in (effect.shape, effect.shape[1:]):
-            raise ValueError(f"{field} has shape {intercept.shape}, but inputs has {len(u)} steps.")
+            raise InputError(f"{field} has shape {intercept.shape}, but inputs has {len(u)} steps.")
         changes[field] = effect if intercept is None else effect + intercept
     if not changes:
-        raise ValueError("Give the inputs' coefficients as state=, as obs=, or both.")
+        raise InputError("Give the inputs' coefficients as state=, as obs=, or both.")
     return dataclasses.replace(system, **changes)
 
 

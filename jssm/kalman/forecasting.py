@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks, memory
+from jssm.errors import InputTypeError
 from jssm.kalman import diffuse, linearisation
 from jssm.kalman.filtering import native_filter
 from jssm.kalman.linalg import symmetric
@@ -73,7 +74,7 @@ def forecast(
     memory.require("The forecast", "Ask for fewer steps.", steps, outputs, outputs)
     if isinstance(system, NonlinearSystem):
         if isinstance(y, FilterState):
-            raise TypeError("y is the state of a linear system. Use filter_init on this one.")
+            raise InputTypeError("y is the state of a linear system. Use filter_init on this one.")
         past = y if isinstance(y, NonlinearState) else linearisation.observations(system, y, steps)
         return _nonlinear(system, past, steps, linearisation.method_of(method))
     checks.choice("method", method, ["standard"])

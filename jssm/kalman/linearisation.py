@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman import forward, loops
 from jssm.kalman.forward import AugmentedState
 from jssm.kalman.linalg import diagonal, matmul, negligible, psd_factor, symmetric, whiten
@@ -68,7 +69,7 @@ def observations(system: NonlinearSystem, y: ArrayLike, further: int = 0) -> Arr
     """Return one series as `(time, outputs)`. The system must cover it and some further steps."""
     outputs, values = system.sizes()["outputs"], checks.real_array("y", y)
     if values.shape[1:] != (outputs,) and (values.ndim, outputs) != (1, 1):
-        raise ValueError(
+        raise InputError(
             f"y must have shape (time, {outputs}) to match obs_cov, got {values.shape}."
         )
     check_length(system, len(values) + further)
@@ -78,7 +79,7 @@ def observations(system: NonlinearSystem, y: ArrayLike, further: int = 0) -> Arr
 def check_length(system: NonlinearSystem, steps: int) -> None:
     """Refuse arrays that vary over another number of steps."""
     for name, array in ((k, x) for k, x in system.varying().items() if len(x) != steps):
-        raise ValueError(f"{name} varies in time, so it must have {steps} steps; got {len(array)}.")
+        raise InputError(f"{name} varies in time, so it must have {steps} steps; got {len(array)}.")
 
 
 def first_state(system: NonlinearSystem, *data: PyTree) -> Moments:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.kalman import users_code
 from jssm.kalman.system import Initial, checked_array, pytree
 from jssm.typing import PyTree
@@ -90,7 +91,7 @@ class NonlinearSystem:
         residuals = [x for x in ("residual", "state_residual") if getattr(self, x) is not None]
         for name in ("transition", "observation", *residuals):
             if not callable(function := getattr(self, name)):
-                raise TypeError(f"{name} must be a function, got a {type(function).__name__}.")
+                raise InputTypeError(f"{name} must be a function, got a {type(function).__name__}.")
             if not isinstance(function, jax.tree_util.Partial):
                 set_field(name, jax.tree_util.Partial(_ByIdentity(function)))
         for name in ("state_cov", "obs_cov", *["inputs"] * (self.inputs is not None)):
@@ -100,11 +101,11 @@ class NonlinearSystem:
         set_field("sigma_points", tuple(self.sigma_points))
         first = self.initial
         if not isinstance(first, Initial) or first.mean is None or first.cov is None:
-            raise ValueError(
+            raise InputError(
                 "initial must be a jssm.Initial(mean=..., cov=...), to linearise about."
             )
         if first.diffuse is not None or first.stationary is not None:
-            raise ValueError(
+            raise InputError(
                 "A nonlinear system has no diffuse or stationary start. Give a wide cov."
             )
         self.sizes()
@@ -163,13 +164,13 @@ class NonlinearSystem:
         }
         for name, (array, shape) in shapes.items():
             if array.shape != shape and (array.shape[1:] != shape or "initial" in name):
-                raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
+                raise InputError(f"{name} must have shape {shape}, got {array.shape}.")
         checks.state_count(states)
         if len(self.sigma_points) != 3:
-            raise ValueError(f"sigma_points must be (alpha, beta, kappa), got {self.sigma_points}.")
+            raise InputError(f"sigma_points must be (alpha, beta, kappa), got {self.sigma_points}.")
         values = jax.eval_shape(self.values_of_functions)
         for name, value in values.items():
             size = states if name in ("transition", "state_residual") else outputs
             if (found := value.shape) != (size,):
-                raise ValueError(f"{name} must return the shape {(size,)}, but returns {found}.")
+                raise InputError(f"{name} must return the shape {(size,)}, but returns {found}.")
         return {"states": states, "outputs": outputs}

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman import backward, diffuse, forward, loops
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, StepRecord
@@ -50,7 +51,7 @@ def smooth_fixed_lag(system: System, y: ArrayLike, lag: int) -> SmoothedStates:
     """
     y = observations(system, y)
     if len(y) == 0:
-        raise ValueError("y has no steps, so there is nothing to smooth.")
+        raise InputError("y has no steps, so there is nothing to smooth.")
     return _fixed_lag(system, y, min(checks.whole_number("lag", lag, 0), len(y) - 1))
 
 
@@ -96,7 +97,7 @@ def smooth_fixed_point(system: System, y: ArrayLike, index: int) -> SmoothedStat
     """
     y, index = observations(system, y), checks.whole_number("index", index, 0)
     if index >= len(y):
-        raise ValueError(f"index must be below the {len(y)} steps of y, got {index}.")
+        raise InputError(f"index must be below the {len(y)} steps of y, got {index}.")
     return _fixed_point(system, y, index)
 
 

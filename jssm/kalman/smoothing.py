@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman import backward, diffuse, forward, linearisation, loops, square_root, twins
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord, Terms
@@ -75,7 +76,7 @@ def smooth(
         [1.65 2.31 3.27 3.51 4.25]
     """
     if checks.real_array("y", y).shape[:1] == (0,):
-        raise ValueError("y has no steps, so there is nothing to smooth.")
+        raise InputError("y has no steps, so there is nothing to smooth.")
     if isinstance(system, NonlinearSystem):
         y, method = linearisation.observations(system, y), linearisation.method_of(method)
         found = _nonlinear(system, y, method, checks.whole_number("iterations", iterations, 0))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman.system import System
 from jssm.kalman.timeline import float_type, kernel, sizes_of
 
@@ -54,7 +55,7 @@ def stability(system: System) -> Stability:
     """
     sizes_of(system)
     if system.transition.ndim != 2:
-        raise ValueError(
+        raise InputError(
             f"transition must be constant to have eigenvalues, got shape {system.transition.shape}."
         )
     return _stability(system.transition)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.kalman import diffuse, forward, linearisation, twins
 from jssm.kalman.forward import AugmentedState, Terms
 from jssm.kalman.linearisation import NonlinearState
@@ -179,12 +180,14 @@ def filter_step(
     sizes = system.sizes() if isinstance(system, NonlinearSystem) else sizes_of(system)
     outputs, values = sizes["outputs"], checks.real_array("y", y)
     if values.shape != (outputs,) and (values.shape, outputs) != ((), 1):
-        raise ValueError(f"y must be one observation, of shape ({outputs},); got {values.shape}.")
+        raise InputError(f"y must be one observation, of shape ({outputs},); got {values.shape}.")
     if not isinstance(system, NonlinearSystem):
         checks.choice("method", method, ["standard"])
         return cast(_State, _filter_step(system, cast(FilterState, state), values))
     if not isinstance(state, NonlinearState):
-        raise TypeError(f"state must come from jssm.filter_init, got a {type(state).__name__}.")
+        raise InputTypeError(
+            f"state must come from jssm.filter_init, got a {type(state).__name__}."
+        )
     return _nonlinear_step(system, state, values, linearisation.method_of(method))
 
 
@@ -273,10 +276,12 @@ def final_state(data: Observed, length: Array) -> FilterState:
 def matrices_from(system: System, state: FilterState, steps: int) -> Matrices:
     """Return the matrices of the next `steps` steps, in the dtype of the state."""
     if not isinstance(state, FilterState):
-        raise TypeError(f"state must come from jssm.filter_init, got a {type(state).__name__}.")
+        raise InputTypeError(
+            f"state must come from jssm.filter_init, got a {type(state).__name__}."
+        )
     sizes, cov = sizes_of(system), state.predicted.cov
     if (sizes["states"], sizes["outputs"]) != (*cov.shape[1:], *state.size.shape):
-        raise ValueError(
+        raise InputError(
             f"design has {sizes['outputs']} outputs and {sizes['states']} states, but state has "
             f"outputs of shape {state.size.shape} and a covariance of shape {cov.shape}."
         )

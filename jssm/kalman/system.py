@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.typing import ArrayLike, PyTree
 
 _Class = TypeVar("_Class", bound=type)
@@ -139,7 +140,9 @@ class System:
                 object.__setattr__(self, field.name, checked_array(field.name, value))
         if not isinstance(self.initial, Initial | None):
             kind = type(self.initial).__name__
-            raise TypeError(f"initial must be a jssm.Initial(mean=..., cov=...), got a {kind}.")
+            raise InputTypeError(
+                f"initial must be a jssm.Initial(mean=..., cov=...), got a {kind}."
+            )
         check_sizes(self)
 
 
@@ -158,7 +161,7 @@ def checked_array(name: str, value: ArrayLike) -> jax.Array | np.ndarray:
 def _check_covariance(name: str, cov: np.ndarray) -> None:
     variances = np.diagonal(cov, axis1=-2, axis2=-1)
     if (variances < 0).any():
-        raise ValueError(f"{name} has a negative variance, {variances.min()}, on its diagonal.")
+        raise InputError(f"{name} has a negative variance, {variances.min()}, on its diagonal.")
     if cov.shape[-1] < 2:
         return
     spread = np.sqrt(np.where(variances > 0, variances, variances.max(initial=0) or 1.0))
@@ -166,14 +169,14 @@ def _check_covariance(name: str, cov: np.ndarray) -> None:
     # Loose enough for float32 rounding, and for finite differences taken entry by entry.
     slack = 1e-3
     if np.abs(correlation - correlation.mT).max(initial=0) > slack:
-        raise ValueError(f"{name} must be symmetric. For a factor L, pass L @ L.T.")
+        raise InputError(f"{name} must be symmetric. For a factor L, pass L @ L.T.")
     if np.linalg.eigvalsh(correlation).min(initial=0) < -slack:
-        raise ValueError(f"{name} must be positive semi-definite, but has a negative eigenvalue.")
+        raise InputError(f"{name} must be positive semi-definite, but has a negative eigenvalue.")
 
 
 def _mask(name: str, value: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
     if not checks.is_traced(value) and not np.isin(value, (0, 1)).all():
-        raise ValueError(f"initial.{name} must be a mask with True or False for each state.")
+        raise InputError(f"initial.{name} must be a mask with True or False for each state.")
     return value.astype(np.float32)
 
 
@@ -205,7 +208,7 @@ def check_sizes(system: System) -> dict[str, int]:
         if len(tail) < len(axes) or any(
             sizes.setdefault(axis, size) != size for axis, size in zip(axes, tail, strict=True)
         ):
-            raise ValueError(f"{name} must have shape ({wanted}), got {value.shape}.")
+            raise InputError(f"{name} must have shape ({wanted}), got {value.shape}.")
     checks.state_count(sizes["states"])
     if system.initial is not None:
         _check_masks(system.initial)
@@ -222,7 +225,7 @@ def check_stationary(system: System) -> None:
     for first in transition.reshape(-1, *transition.shape[-2:])[:1]:
         radius = np.abs(np.linalg.eigvals(first[np.ix_(chosen, chosen)])).max(initial=0)
         if radius >= 1 - 4 * np.finfo(first.dtype).eps:
-            raise ValueError(
+            raise InputError(
                 f"initial.stationary needs a stable transition, but an eigenvalue has modulus "
                 f"{radius:.6g}. Make the states that have a unit root diffuse."
             )
@@ -233,4 +236,4 @@ def _check_masks(initial: Initial) -> None:
     if any(mask is None for mask in masks) or checks.is_traced(masks):
         return
     if np.any(np.asarray(masks[0]) * np.asarray(masks[1])):
-        raise ValueError("initial.diffuse and initial.stationary both mark one state. Choose one.")
+        raise InputError("initial.diffuse and initial.stationary both mark one state. Choose one.")

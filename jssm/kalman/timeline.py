@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, negligible, precise, symmetric, whiten
 from jssm.kalman.system import AXES, INITIAL_AXES, Initial, System, check_sizes, check_stationary
@@ -126,7 +127,7 @@ def float_type(*trees: PyTree) -> np.dtype:
 def sizes_of(system: System) -> dict[str, int]:
     """Return the sizes of a single system, refusing anything else."""
     if not isinstance(system, System):
-        raise TypeError(
+        raise InputTypeError(
             f"system must be a jssm.System, got a {type(system).__name__}. "
             "A model gives one through model.system(params), and a NonlinearSystem has only "
             "loglik, filter, smooth, forecast, simulate and streaming."
@@ -134,7 +135,7 @@ def sizes_of(system: System) -> dict[str, int]:
     for name, axes in INITIAL_AXES.items():
         value = getattr(system.initial, name, None)
         if value is not None and value.ndim > len(axes):
-            raise ValueError(
+            raise InputError(
                 f"initial.{name} must have shape ({', '.join(axes)}), got {value.shape}. "
                 "Use jax.vmap for a batch of systems."
             )
@@ -155,7 +156,7 @@ def as_outputs(system: System, y: ArrayLike) -> Array:
     if values.ndim == 1 and outputs == 1:
         return values[:, None]
     if values.ndim != 2 or values.shape[1] != outputs:
-        raise ValueError(
+        raise InputError(
             f"y must have shape (time, {outputs}){' or (time,)' * (outputs == 1)} to match the "
             f"rows of design, got {values.shape}. Use jax.vmap or jssm.fit for many series."
         )
@@ -175,7 +176,7 @@ def matrices_of(system: System, length: int, *data: PyTree, span: str = "y has")
         if value is None:
             value = jnp.eye(shape[0]) if name == "selection" else jnp.zeros(shape)
         if value.shape not in (shape, (length, *shape)):
-            raise ValueError(
+            raise InputError(
                 f"{name} must have shape {shape}, or {(length, *shape)} if it varies in time, "
                 f"since {span} {length} steps; got {value.shape}."
             )

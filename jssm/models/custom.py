@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputTypeError
 from jssm.kalman import linearisation, users_code
 from jssm.kalman.engine import FilterState, Observed
 from jssm.kalman.laplace import GaussianForm, Mode
@@ -71,7 +72,7 @@ class Custom(ByValue):
         method: str = "extended",
     ) -> None:
         if not isinstance(params, Mapping) or not callable(build):
-            raise TypeError(
+            raise InputTypeError(
                 "Custom takes a function, then a dict such as {'q': Param(1.0, lower=0)}."
             )
         specs = {
@@ -155,7 +156,7 @@ class Custom(ByValue):
         with users_code.marked():
             system = self._build(params, exog) if self._exog else self._build(params)
         if not isinstance(system, System | NonlinearSystem):
-            raise TypeError(
+            raise InputTypeError(
                 f"build must return a jssm.System or NonlinearSystem, got a "
                 f"{type(system).__name__}."
             )

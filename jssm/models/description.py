@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jssm.errors import InputTypeError
 from jssm.models.components.arima import ARIMA
 from jssm.models.components.component import Component, Sum
 from jssm.models.components.cycle import Cycle
@@ -48,7 +49,7 @@ _CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*TERMS, *_MODELS)}
 _CLASSES["Counts"] = Generalised  # its name in the format's versions 1 and 2
 
 
-class ModelNeededError(TypeError):
+class ModelNeededError(InputTypeError):
     """A file can be read only with its own model at hand."""
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.typing import ArrayLike, DTypeLike
 
 
@@ -50,7 +51,7 @@ def column_names(name: str, value: str | Sequence[str]) -> tuple[str, ...]:
     """Return one name, or several, as a tuple."""
     names: tuple = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not all(isinstance(one, str) for one in names):
-        raise TypeError(f"{name} must be names of entries of exog, got {value!r:.60}.")
+        raise InputTypeError(f"{name} must be names of entries of exog, got {value!r:.60}.")
     return names
 
 
@@ -72,7 +73,7 @@ def single(
         values = checks.real_array(name, values)
         steps = len(values) if steps is None and values.ndim == 1 else steps
         if values.shape != (steps,):
-            raise ValueError(
+            raise InputError(
                 f"{name} must have one value for each of {steps} steps, got {values.shape}."
             )
         checks.column(name, values)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.kalman import likelihood
 from jssm.kalman.engine import FilterState
 from jssm.kalman.laplace import GaussianForm, Mode
@@ -197,14 +198,14 @@ class Model(abc.ABC):
             return y[:, 0] if outputs == 1 else y
         if y.ndim == outputs == 1:
             return y
-        raise ValueError(
+        raise InputError(
             f"y must have shape (time,{f' {outputs}' * (outputs > 1)}), got {y.shape}. "
             "Use jax.vmap or jssm.fit for many series."
         )
 
     def check_length(self, steps: int) -> None:
         if self.traits.max_steps is not None and steps > self.traits.max_steps:
-            raise ValueError(
+            raise InputError(
                 f"The model's time-varying arrays cover {self.traits.max_steps} steps, but "
                 f"{steps} are needed. Extend them, or build them from exog."
             )
@@ -237,7 +238,7 @@ class Model(abc.ABC):
         """Return checked values for all parameters, in the dtype that they share with `data`."""
         given, known = self.check_params(params), self.parameters()
         if missing := [name for name in self.param_names if name not in given]:
-            raise ValueError(f"params lacks a value for {', '.join(map(repr, missing))}.")
+            raise InputError(f"params lacks a value for {', '.join(map(repr, missing))}.")
         dtype = float_type(_given(params), data)
         return {name: jnp.asarray(given.get(name, p.fixed), dtype) for name, p in known.items()}
 
@@ -253,7 +254,7 @@ class Model(abc.ABC):
         if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
-            raise ValueError(f"Unknown parameter {name!r}: the model has {list(known)}.{hint}")
+            raise InputError(f"Unknown parameter {name!r}: the model has {list(known)}.{hint}")
         return known[name]
 
     @abc.abstractmethod
@@ -291,7 +292,7 @@ class Model(abc.ABC):
         """Return the model for uneven times or known error variances, or say why there is none."""
         if uneven or weighted:
             option = "uneven times" if uneven else "relative_var"
-            raise ValueError(
+            raise InputError(
                 f"{type(self).__name__} cannot take {option}: use a sum of components."
             )
         return self
@@ -305,7 +306,7 @@ class Model(abc.ABC):
 
     def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
         """Return what some parameters become under a map of the outputs that `traits` allows."""
-        raise TypeError(f"{self!r} defines no `mapped`, so it must not set sorts_outputs.")
+        raise InputTypeError(f"{self!r} defines no `mapped`, so it must not set sorts_outputs.")
 
     def lost_invertibility(self, params: Params) -> Array | bool:
         """Tell whether an estimate lies on the edge of invertibility, where that makes it moot."""
@@ -356,7 +357,7 @@ class ByValue(Model):
 
 def _given(params: Mapping[str, ArrayLike] | None) -> dict[str, ArrayLike]:
     if not isinstance(params, Mapping | None):
-        raise TypeError(
+        raise InputTypeError(
             f"params must be a dict from names to values, got a {type(params).__name__}."
         )
     return dict(params or {})

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.models.model import Parameter
 from jssm.models.parameters.constraints import Constraint
 from jssm.models.parameters.param import Bounded, Param, nested_tuple
@@ -23,16 +24,16 @@ class Term(abc.ABC):
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or "." in self.name:
-            raise ValueError(f"name must be some text without a dot, got {self.name!r}.")
+            raise InputError(f"name must be some text without a dot, got {self.name!r}.")
         for key, (constraint, value) in self.own_parameters().items():
             if not isinstance(constraint, Constraint):
-                raise TypeError(
+                raise InputTypeError(
                     f"{self.name}.{key} needs a Variance() or a Param(...), got {constraint!r}."
                 )
             if value is None:
                 continue
             if checks.is_traced(value):
-                raise TypeError(
+                raise InputTypeError(
                     f"{self.name}.{key} is traced, but a model holds constants only. "
                     "Leave it out here, and pass it in params."
                 )

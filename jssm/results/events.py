@@ -12,6 +12,7 @@ from jssm.analysis.surprises import Effects
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Values
 from jssm.data.notes import note
+from jssm.errors import InputError
 from jssm.models.families.student import StudentT
 from jssm.results.fitted import Fitted
 
@@ -92,7 +93,7 @@ def auxiliary_residuals(fit: Fitted) -> dict[str, np.ndarray]:
 def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
     """List the breaks, or else the outliers, whose auxiliary residuals exceed a threshold."""
     if not (isinstance(threshold, numbers.Real) and threshold > 0):
-        raise ValueError(f"threshold must be positive, got {threshold!r}.")
+        raise InputError(f"threshold must be positive, got {threshold!r}.")
     if failed := int(fit.estimate.failed.sum()):
         note(f"{failed:,} series could not be fitted, and so are not searched. See fit.reason.")
     return sorted(

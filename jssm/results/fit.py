@@ -16,6 +16,7 @@ from jssm.batch.padding import Values
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.reading import Extras
+from jssm.errors import InputError
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
@@ -176,9 +177,9 @@ class Fit:
                 f"{rows!r:.60}. select() takes an id."
             ) from None
         if single and len(rows) > 1:
-            raise ValueError(f"single is for one series, but rows picks {len(rows):,}.")
+            raise InputError(f"single is for one series, but rows picks {len(rows):,}.")
         if len(rows) == 0:
-            raise ValueError("rows picks no series, and a fit needs one at least.")
+            raise InputError("rows picks no series, and a fit needs one at least.")
         part = self._fitted.subset(rows, single)
         if problem.pooled or problem.shared:  # These series cannot speak for the pool's errors.
             part = dataclasses.replace(part, pool_errors=functools.partial(self._errors_of, rows))

@@ -17,6 +17,7 @@ from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Options, Values
 from jssm.data.dataset import ALL, Dataset, similar_lengths
 from jssm.data.history import Changes, History
+from jssm.errors import InputError
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
@@ -120,14 +121,14 @@ class Fitted:
     def require_gaussian(self, what: str) -> None:
         """Refuse what the other families do not have."""
         if self.model.family is not None:
-            raise ValueError(
+            raise InputError(
                 f"{what} needs Gaussian observations, but the model has {self.model.family!r}."
             )
 
     def require_linear(self, what: str) -> None:
         """Refuse what a nonlinear system does not have."""
         if self.model.traits.is_nonlinear:
-            raise ValueError(f"{what} needs a linear system, but {self.model!r} is not one.")
+            raise InputError(f"{what} needs a linear system, but {self.model!r} is not one.")
 
     def family_params(self, steps: Dataset, count: int, paths: bool = False) -> Values:
         """Return what the family needs at the last `count` steps, as `(series, steps, ...)`."""
@@ -141,7 +142,7 @@ class Fitted:
         }
         for name, x in ((name, x) for name, x in exog.items() if steps.skipped.any()):
             if ((x < 0) | (np.nan_to_num(x) % 1 != 0)).any():
-                raise ValueError(
+                raise InputError(
                     f"exog[{name!r}] counts trials, so it must be whole and not negative."
                 )
         own |= {k: np.broadcast_to(x, (len(steps), count)) for k, x in family.known(exog).items()}

@@ -13,6 +13,7 @@ from jssm.analysis.distributions import normal_quantile
 from jssm.batch import chunks, driver, pooling, sharing
 from jssm.batch.chunks import Job
 from jssm.batch.padding import Values
+from jssm.errors import InputError
 from jssm.models.parameters.constraints import Variance
 from jssm.results import past
 from jssm.results.fitted import Fitted
@@ -52,7 +53,7 @@ def standard_errors(fit: Fitted) -> tuple[Values, Values]:
 
 def _require_penalty(fit: Fitted) -> None:
     if fit.problem.penalised and not fit.options.penalty:
-        raise ValueError(
+        raise InputError(
             "Standard errors need the fit's priors or penalty, which a file does not hold."
         )
 
@@ -67,7 +68,7 @@ def _of_each(function: Callable[..., PyTree], fit: Fitted, job: Job) -> PyTree:
 def require_own_maximum(fit: Fitted, what: str) -> None:
     """Refuse a fit in which a series' parameters are not the maximum of its own likelihood."""
     if fit.problem.pooled or fit.problem.shared or fit.estimate.draws is not None:
-        raise ValueError(f"{what} needs a search for each series alone, not a pool or a sampler.")
+        raise InputError(f"{what} needs a search for each series alone, not a pool or a sampler.")
 
 
 def with_errors(fit: Fitted, kind: str) -> Fitted:

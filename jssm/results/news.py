@@ -15,6 +15,7 @@ from jssm.data.dataset import Dataset, joined, similar_lengths
 from jssm.data.history import History
 from jssm.data.labels import Labels
 from jssm.data.reading import Extras
+from jssm.errors import InputError
 from jssm.kalman.timeline import index_tree
 from jssm.results.fitted import Fitted, Rescaled
 from jssm.typing import ArrayLike, Table
@@ -51,7 +52,7 @@ class News:
         names = self._labels.targets
         output, count = self._labels.output_number("output", output), self.impacts.shape[1]
         if checks.whole_number("step", step, -count) >= count:
-            raise ValueError(f"step counts the {count} forecast steps from 0, but is {step}.")
+            raise InputError(f"step counts the {count} forecast steps from 0, but is {step}.")
         impacts = self.impacts[:, step, output] if self.impacts.ndim == 3 else self.impacts[:, step]
         columns = {
             "output": np.array(names, object)[self.output],
@@ -75,19 +76,19 @@ def news(
     fit.require_linear("news()")
     steps, back = checks.whole_number("steps", steps, 0), checks.whole_number("back", back, 0)
     if steps + back == 0:
-        raise ValueError("steps and back are both 0, which leaves nothing to forecast.")
+        raise InputError("steps and back are both 0, which leaves nothing to forecast.")
     if steps == 0 and future.exog is not None:
-        raise ValueError("future_exog is for the steps after the data, but steps is 0.")
+        raise InputError("future_exog is for the steps after the data, but steps is 0.")
     if fit.history.last_times is not None:
-        raise ValueError("news() needs even steps, but the fit has uneven times.")
+        raise InputError("news() needs even steps, but the fit has uneven times.")
     later = fit.history.new_rows(y, extras, maybe_whole=True)
     if len(later.data) > len(fit.history):
-        raise ValueError("news() needs the series that were fitted and no others.")
+        raise InputError("news() needs the series that were fitted and no others.")
     later = later._replace(data=Rescaled.of(later.data, fit.transform).data)
     past, new, *_ = fit.history.updated(later, quiet=True)
     history = past.extended(new)
     if back > history.lengths.min():
-        raise ValueError(f"back is {back}, but a series has only {history.lengths.min()} steps.")
+        raise InputError(f"back is {back}, but a series has only {history.lengths.min()} steps.")
     data = joined([history.whole, *([history.future(steps, future)] if steps else [])])
     fit.model.check_data(int(data.lengths.max()), data.columns.exog)
     given, (owner, position) = data.columns.y.reshape(-1, data.outputs), data.positions()

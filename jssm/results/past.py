@@ -12,6 +12,7 @@ from jssm.analysis.distributions import Gaussian
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Options
 from jssm.data.notes import note
+from jssm.errors import InputError
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import Status
 from jssm.models.components.component import Component
@@ -78,7 +79,7 @@ def coefficients(fit: Fitted, constant_only: bool = False) -> dict[str, Gaussian
 def _part(fit: Fitted, kind: type[_Part], name: str | None) -> _Part:
     parts = {part.name: part for part in fit.model.components if isinstance(part, kind)}
     if not parts:
-        raise ValueError(f"The model has no {kind.__name__}.")
+        raise InputError(f"The model has no {kind.__name__}.")
     only = next(iter(parts)) if len(parts) == 1 else None
     return parts[checks.choice("name", only if name is None else name, parts)]
 
@@ -95,18 +96,18 @@ def mean_slope(
     """Return the mean slope of a trend over a span."""
     trend = _part(fit, Trend, name)
     if trend.order < 2:
-        raise ValueError(f"{trend!r} has no slope.")
+        raise InputError(f"{trend!r} has no slope.")
     span = np.empty((len(fit.history), 2), fit.settings.dtype)
     for i, (label, given, whole) in enumerate([("start", start, -np.inf), ("end", end, np.inf)]):
         times = checks.real_array(label, whole if given is None else given)
         if times.shape not in ((), (1,), (len(span),)):
-            raise ValueError(
+            raise InputError(
                 f"{label} must be one time, or one for each of the {len(span):,} series; got the "
                 f"shape {times.shape}."
             )
         span[:, i] = times
     if not (span[:, 0] <= span[:, 1]).all():
-        raise ValueError(f"start must not lie after end, got {start!r} and {end!r}.")
+        raise InputError(f"start must not lie after end, got {start!r} and {end!r}.")
     slope = fit.mapper.over_past(decomposition.mean_slope, span, static=(trend.name,), timed=False)
     if empty := int((np.isnan(slope[0]).all(1) & ~fit.estimate.failed).sum()):
         note(f"{empty:,} series have no step from start to end, so their mean slope is NaN.")

@@ -16,6 +16,7 @@ from jssm.data.history import History
 from jssm.data.labels import Labels, boxed
 from jssm.data.tables.roles import listed
 from jssm.data.time.calendar import Calendar
+from jssm.errors import InputError
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
 from jssm.models import description
@@ -117,7 +118,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
             estimate.params.setdefault(name, zeros)
     expected = parameters.keys(), model.traits.outputs, set(model.traits.regressors)
     if (estimate.params.keys(), first.outputs, first.columns.exog.keys()) != expected:
-        raise (ValueError if given is None else description.ModelNeededError)(
+        raise (InputError if given is None else description.ModelNeededError)(
             f"The file has the parameters {list(estimate.params)}, and is not a fit of {model!r}."
         )
     for array in (status, estimate.loglik, estimate.iterations, record["jacobian"]):
@@ -152,7 +153,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
 
 def _check_shape(array: np.ndarray, *shape: int) -> None:
     if array.shape != shape:
-        raise ValueError(f"An array has the shape {array.shape}, not {shape}.")
+        raise InputError(f"An array has the shape {array.shape}, not {shape}.")
 
 
 def _check_rows(count: int, column: np.ndarray) -> np.ndarray:

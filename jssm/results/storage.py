@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jssm.data.files.atomic import replacing
+from jssm.errors import InputError
 from jssm.models import description
 from jssm.typing import PyTree
 
@@ -52,12 +53,12 @@ def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
     except (RefusedError, description.ModelNeededError, MemoryError):
         raise
     except Exception as error:
-        raise ValueError(
+        raise InputError(
             f"{path} is not a saved jssm fit, or it is truncated or damaged."
         ) from error
 
 
-class RefusedError(ValueError):
+class RefusedError(InputError):
     """A file that may be sound, but is not read."""
 
 
@@ -95,6 +96,6 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
         size = archive.getinfo(name).file_size - member.tell()
         if math.prod(shape) * dtype.itemsize != size or dtype.itemsize == 0:
-            raise ValueError(f"{name} declares the shape {shape}, and has {size} bytes.")
+            raise InputError(f"{name} declares the shape {shape}, and has {size} bytes.")
         member.seek(0)
         return np.load(member, allow_pickle=False)

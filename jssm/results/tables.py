@@ -11,6 +11,7 @@ from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.labels import Labels
 from jssm.data.updates.revision import ACTIONS
+from jssm.errors import InputError, InputTypeError
 from jssm.estimation.status import Status
 from jssm.results import past
 from jssm.results.fitted import Fitted
@@ -38,7 +39,9 @@ class Naming(NamedTuple):
     def columns(self, result: Gaussian, usual: str = "forecast") -> dict[str, np.ndarray]:
         """Return a distribution's mean, and the ends of its intervals."""
         if self.alias is not None and not (isinstance(self.alias, str) and self.alias):
-            raise TypeError(f"alias must be a name for the model's columns, got {self.alias!r}.")
+            raise InputTypeError(
+                f"alias must be a name for the model's columns, got {self.alias!r}."
+            )
         columns = {self.alias or usual: result.mean}
         lower, upper = ("lower_", "upper_")
         if self.alias is not None:
@@ -76,7 +79,7 @@ def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dic
     named = labels.backend and len(labels.targets) == 1 and not labels.header_names
     name = labels.targets[0] if named else "y"
     if name in columns:
-        raise ValueError(
+        raise InputError(
             f"The column of values {name!r} has the name of a result. Change the alias."
         )
     return {name: y} | columns
@@ -97,7 +100,7 @@ def components(fit: Fitted, backend: str | None) -> Table:
 def changes(history: History, made: Changes | None, backend: str | None) -> Table:
     """Return what an update did with each row."""
     if made is None:
-        raise ValueError(
+        raise InputError(
             "update_table() describes the result of update(), but this fit is not one."
         )
     return history.labels.frame(

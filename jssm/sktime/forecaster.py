@@ -11,6 +11,7 @@ import jssm
 from jssm.analysis.distributions import Gaussian
 from jssm.data.notes import note
 from jssm.data.tables.regressors import is_from_dates
+from jssm.errors import InputError, InputTypeError
 from jssm.forecasting import automatic
 from jssm.models.model import Model
 from jssm.sktime.timeline import Timeline
@@ -97,11 +98,13 @@ class Forecaster(BaseForecaster):
     def _check_arguments(self) -> None:
         if self.model is None:
             if self.transform is not None:
-                raise ValueError("transform needs a model: the automatic pool sets its own.")
+                raise InputError("transform needs a model: the automatic pool sets its own.")
         elif not isinstance(self.model, Model) or self.model.traits.outputs > 1:
-            raise TypeError(f"model must be a model of one output, or None; got {self.model!r}.")
+            raise InputTypeError(
+                f"model must be a model of one output, or None; got {self.model!r}."
+            )
         elif self.period is not None:
-            raise ValueError("period is for use without a model. Add a Seasonal to the model.")
+            raise InputError("period is for use without a model. Add a Seasonal to the model.")
 
     @property
     def status_(self) -> Table:
@@ -117,7 +120,7 @@ class Forecaster(BaseForecaster):
             else jssm.fit(self.model, rows, transform=self.transform, **options)
         )
         if not fit.history.labels.calendar.even:
-            raise ValueError(
+            raise InputError(
                 "The dates of y lie on no regular grid, so a horizon has no steps. Resample y, or "
                 "use jssm.fit, which takes uneven times."
             )
@@ -150,7 +153,7 @@ class Forecaster(BaseForecaster):
     def _as_in_fit(self, y: Table) -> Table:
         """Return later values with their columns and levels in the order of `fit`."""
         if y.index.nlevels != len(self._index_names):
-            raise ValueError(
+            raise InputError(
                 f"The index of y must have the levels {list(self._index_names)}, as in fit, but "
                 f"has {list(y.index.names)}."
             )
@@ -158,7 +161,7 @@ class Forecaster(BaseForecaster):
         if len(self._columns) == len(y.columns) == 1:  # A Series need not keep its name.
             return y
         if set(y.columns) != set(self._columns):
-            raise ValueError(
+            raise InputError(
                 f"y must have the columns {list(self._columns)}, as in fit, but has "
                 f"{list(y.columns)}. Give NaN for values that are missing."
             )
@@ -170,7 +173,7 @@ class Forecaster(BaseForecaster):
         first = instances.get_indexer(_instances(y.index)) * y.shape[1]
         times = self._timeline.column(_times(y.index))
         if times.hasnans:
-            raise ValueError(
+            raise InputError(
                 f"The time {_times(y.index)[times.isna()][0]} of y is not a date of the kind that "
                 "was fitted."
             )
@@ -187,7 +190,7 @@ class Forecaster(BaseForecaster):
             return pd.DataFrame(index=range(len(index)))
         X = pd.DataFrame() if X is None else X.rename(columns=str)
         if lacking := [name for name in self._regressors if name not in X]:
-            raise ValueError(f"X must hold the regressors {lacking}.")
+            raise InputError(f"X must hold the regressors {lacking}.")
         X = _with_levels(X[self._regressors], index.names)
         return X.reindex(index if X.index.nlevels > 1 else _times(index)).reset_index(drop=True)
 
@@ -237,7 +240,7 @@ class Forecaster(BaseForecaster):
             return found.astype(int), times
         if timeline.is_integer:  # These are then times that sktime counted so.
             return last + (times - ends).to_numpy(), times
-        raise ValueError(
+        raise InputError(
             f"fh holds {times[between][0]}, which lies between the steps of y: those are "
             f"{self.fit_.history.labels.calendar}, up to {ends[between][0]}."
         )
@@ -264,7 +267,7 @@ class Forecaster(BaseForecaster):
             needed = np.logical_or.accumulate(needed[:, ::-1], axis=1)[:, ::-1]
         if (lacking := needed.ravel() & rows.isna().any(axis=1)).sum() == needed.sum():
             where = self._index(owner, grid)[lacking][0]
-            raise ValueError(f"X must hold the regressors for fh, but has none at {where}.")
+            raise InputError(f"X must hold the regressors for fh, but has none at {where}.")
         rows = rows.where(pd.Series(needed.ravel()), rows.bfill().ffill(), axis=0)
         rows[_TIME], width = self._timeline.column(grid), len(self._columns)
         return pd.concat(rows.assign(**{_ID: width * owner + i}) for i in range(width))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jssm.data.labels import Labels
+from jssm.errors import InputTypeError
 from jssm.sktime import packed_index
 from jssm.typing import Table
 
@@ -24,7 +25,7 @@ class Timeline:
         """Return the timeline of a series, a panel or a hierarchy."""
         times = index.get_level_values(-1)
         if not (times.dtype.kind in "iuM" or isinstance(times, pd.PeriodIndex)):
-            raise TypeError(
+            raise InputTypeError(
                 f"The times of y must be whole numbers, dates or periods, not {times.dtype}."
             )
         if times.dtype.kind not in "iu" and not _dates(times).nanosecond.any():
@@ -46,7 +47,7 @@ class Timeline:
 
     def _check_kind(self, times: Table) -> None:
         if _kind(times) != _kind(self.first):
-            raise TypeError(
+            raise InputTypeError(
                 f"The times must be {_kind(self.first)}, as in fit, but they are {_kind(times)}."
             )
 

@@ -236,9 +236,8 @@ class Column:
         if (message := self.refusal(case)) is None:
             self.check(CASES[case])
             return
-        with pytest.raises((ValueError, TypeError, AttributeError), match=message) as error:
+        with pytest.raises((jssm.InputError, AttributeError), match=message):
             self.check(CASES[case])
-        assert jssm.checks.is_refusal(error.value)
 
 
 class Table(dict):

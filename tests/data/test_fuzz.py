@@ -5,11 +5,10 @@ import datetime
 import os
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jssm import checks
+from jssm import InputError
 from jssm.cli import model_text
 from jssm.data.files import delimited
 from jssm.data.text import dates, numerals
@@ -72,13 +71,8 @@ STAMPS = st.builds(
 )
 
 
-@contextlib.contextmanager
 def result_or_message():
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        if not checks.is_refusal(error):
-            raise
+    return contextlib.suppress(InputError)
 
 
 @st.composite
@@ -166,13 +160,3 @@ def terms(draw):
 def test_a_model_text(text):
     with result_or_message():
         assert model_text.parse(text).traits.states >= 0
-
-
-def test_a_bug_is_no_refusal():
-    for call, refusal in (
-        (lambda: checks.horizon(0), True),
-        (lambda: checks.finite("x", "a"), False),
-    ):
-        with pytest.raises((ValueError, TypeError)) as caught:
-            call()
-        assert checks.is_refusal(caught.value) == refusal

@@ -8,6 +8,7 @@ import numpy as np
 
 from jssm.data.files.headers import Cells, is_comment, is_data
 from jssm.data.text import marks
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
@@ -67,7 +68,7 @@ def placed(frame: Table, numbers: np.ndarray, content: str, count: int, header: 
             continue
         places = columns.of(line, spans)
         if places is None:
-            raise ValueError(
+            raise InputError(
                 f"line {numbers[row]} has {len(spans)} cells for {count} columns, and their "
                 "positions do not show which are blank. Write NA in each blank cell."
             )

@@ -15,6 +15,7 @@ from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import marks
 from jssm.data.text.numerals import Style
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
@@ -39,7 +40,7 @@ def decoded(raw: bytes, encoding: str | None) -> str:
     try:
         return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
     except LookupError:
-        raise ValueError(f"--encoding {encoding} is not known.") from None
+        raise InputError(f"--encoding {encoding} is not known.") from None
     except UnicodeDecodeError as error:
         # Western text has few accents in a row, and no pairs of bytes that are also UTF-8.
         if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", raw):
@@ -50,7 +51,7 @@ def decoded(raw: bytes, encoding: str | None) -> str:
             return decoded(raw, "cp1252")
         near = raw[max(error.start - 2000, 0) : error.start + 50_000]
         likely = need("charset_normalizer", "cli").from_bytes(near).best()
-        raise ValueError(
+        raise InputError(
             f"byte {error.start} is not {encoding or 'UTF-8'} text. Give --encoding, such as "
             f"{likely.encoding if likely else 'cp1251'}."
         ) from None
@@ -102,7 +103,7 @@ def read(content: str, style: Style) -> Source:
     every = (match[0] for match in re.finditer("[^\n]*\n|[^\n]+", content))
     lines = list(table_start.opening(every, _has_content))
     if max(map(len, lines), default=0) > _LONGEST_LINE:
-        raise ValueError(f"a line is over the limit of {_LONGEST_LINE:,} characters.")
+        raise InputError(f"a line is over the limit of {_LONGEST_LINE:,} characters.")
     delimiter, width = _shape(lines)
     rows, begins = _records(lines, delimiter)
     if (width, delimiter) == (2, ",") and len(rows[0]) == 1 and _has_decimal_commas(lines[1:]):
@@ -162,7 +163,7 @@ def _requoted(body: str, delimiter: str, skipped: int) -> str:
             writer.writerow(row)
             line = reader.line_num
     except csv.Error:
-        raise ValueError(
+        raise InputError(
             f"a quote that opens in line {skipped + line + 1} is not closed at the end of its cell."
         ) from None
     return text.getvalue()
@@ -178,7 +179,7 @@ def source_of(frame: Table, top: Heading, numbers: np.ndarray, style: Style, uni
     pl = need("polars", "cli")
     for extra in frame.get_columns()[len(top.names) :]:
         if extra.null_count() < len(extra):
-            raise ValueError(
+            raise InputError(
                 f"{unit} {numbers[extra.is_not_null().arg_max()]} has more fields than the "
                 f"header's {len(top.names)}. Quote values that hold {style.delimiter!r}."
             )
@@ -187,7 +188,7 @@ def source_of(frame: Table, top: Heading, numbers: np.ndarray, style: Style, uni
         unnamed_columns.names(frame, top.names), frame.get_columns(), strict=False
     ):
         if name in columns:
-            raise ValueError(f"two columns are named {name!r}.")
+            raise InputError(f"two columns are named {name!r}.")
         if name:
             columns[name] = column
     table = nw.from_native(pl.DataFrame(columns))

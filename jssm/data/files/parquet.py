@@ -16,6 +16,7 @@ from jssm.data.files import table_start
 from jssm.data.tables.source import Source
 from jssm.data.text.numerals import Style
 from jssm.data.time import zones
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
@@ -136,7 +137,7 @@ def _period_starts(name: str, unit: str, end: str | None) -> Table:
     if unit == "W":
         return (7 * count - 10 + _WEEK_ENDS.index(end or "SUN")).cast(pl.Date)
     if unit not in _SECONDS_IN:
-        raise ValueError(f"column {name!r} holds periods of {unit}. Save them as dates.")
+        raise InputError(f"column {name!r} holds periods of {unit}. Save them as dates.")
     return (count * _SECONDS_IN[unit] * 10**6).cast(pl.Datetime("us"))
 
 

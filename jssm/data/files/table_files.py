@@ -21,6 +21,7 @@ from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import dates, numerals
 from jssm.data.text.numerals import Style
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
@@ -56,34 +57,32 @@ def read(path: Path, style: Style, encoding: str | None = None, sheet: str | Non
         if raw.startswith(b"PAR1"):
             return _parquet(raw, style)
         for kind in (kind for mark, kind in _OTHER_KINDS.items() if raw.startswith(mark)):
-            raise ValueError(f"it is {kind}.")
+            raise InputError(f"it is {kind}.")
         return delimited.read(delimited.decoded(raw, encoding), style)
     except (
-        ValueError,
+        InputError,
         csv.Error,
         pl.exceptions.PolarsError,
         pl.exceptions.PanicException,
     ) as error:
-        if isinstance(error, ValueError) and not checks.is_refusal(error):
-            raise
-        raise ValueError(f"Cannot read {path}: {str(error).partition(chr(10))[0]}") from error
+        raise InputError(f"Cannot read {path}: {str(error).partition(chr(10))[0]}") from error
 
 
 def checked(style: Style) -> Style:
     """Return the style that the command's flags give."""
     if style.decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be . or , but got {style.decimal!r}.")
+        raise InputError(f"--decimal must be . or , but got {style.decimal!r}.")
     if style.date_order is not None:
         checks.choice("--date-order", style.date_order, dates.ORDERS)
     for code in style.missing:
         if not numerals.is_number(code) and re.fullmatch(r"[-\d.]+([,; ]+[-\d.]+)+", code):
-            raise ValueError(f"--missing takes one code, but got {code!r}. Repeat it for each.")
+            raise InputError(f"--missing takes one code, but got {code!r}. Repeat it for each.")
     return style._replace(has_flags=True)
 
 
 def _check_size(size: int, most: int, what: str) -> None:
     if size > most:
-        raise ValueError(
+        raise InputError(
             f"{what} over the limit of {most // 2**30} GiB. Split it, or save it as Parquet."
         )
     memory.require("Reading it", "Split it, or save it as Parquet.", size * 3 // 4)
@@ -121,7 +120,7 @@ def _unpacked(raw: bytes) -> bytes:
                 with archive.open(members[0]) as member:
                     return member.read(members[0].file_size)
             if not any(x.filename.startswith("xl/") for x in members):
-                raise ValueError(
+                raise InputError(
                     "it is a zip archive, but neither an xlsx workbook nor one table. Unpack it."
                 )
         if opener is None:
@@ -141,7 +140,7 @@ def _unpacked(raw: bytes) -> bytes:
         lzma.LZMAError,
         zipfile.BadZipFile,
     ) as error:
-        raise ValueError(f"it is compressed, but truncated or damaged ({error}).") from error
+        raise InputError(f"it is compressed, but truncated or damaged ({error}).") from error
 
 
 def _parquet(raw: bytes, style: Style) -> Source:
@@ -150,7 +149,7 @@ def _parquet(raw: bytes, style: Style) -> Source:
     table = scan.table
     cells = table.select(pl.len()).collect().item() * len(table.collect_schema())
     if cells > MOST_CELLS:
-        raise ValueError(f"it has {cells:,} cells, over the limit of {MOST_CELLS:,}. Split it.")
+        raise InputError(f"it has {cells:,} cells, over the limit of {MOST_CELLS:,}. Split it.")
     memory.require("Reading it", "Split it.", cells, 3)
     return scan.source(table.collect(), style)
 

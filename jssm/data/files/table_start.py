@@ -13,6 +13,7 @@ from jssm.data.frames import YEARS
 from jssm.data.notes import note
 from jssm.data.tables import reports
 from jssm.data.text import dates, marks, numerals
+from jssm.errors import InputError
 
 _Row = TypeVar("_Row")
 
@@ -28,7 +29,7 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 def check_width(width: int) -> None:
     """Refuse more columns than any real table has."""
     if width > MOST_COLUMNS:
-        raise ValueError(
+        raise InputError(
             f"it has {width:,} columns, over the limit of {MOST_COLUMNS:,}. Give a long table."
         )
 
@@ -72,7 +73,7 @@ class _Top:
         """Return the row on which the header begins, and the heading."""
         first = next(filter(self._is_row, range(len(self._rows))), None)
         if first is None:
-            raise ValueError("it holds no rows of numbers.")
+            raise InputError("it holds no rows of numbers.")
         if first == 0 and self._has_default_header():
             return 0, Heading(self._rows[0], 1)
         if (stacked := self._years_over_periods(first)) is not None:

@@ -18,6 +18,7 @@ from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import numerals
 from jssm.data.text.numerals import Style
+from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
@@ -37,7 +38,7 @@ def read(raw: bytes, name: str | None, style: Style) -> Source:
     with _reporting_damage(), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         size = sum(member.file_size for member in archive.infolist())
     if size > MOST_UNPACKED:
-        raise ValueError(
+        raise InputError(
             f"it unpacks to {size:,} bytes, over the limit of {MOST_UNPACKED // 2**30} GiB. Save "
             "it as CSV."
         )
@@ -48,7 +49,7 @@ def read(raw: bytes, name: str | None, style: Style) -> Source:
             x for x in sheets if x.strip().lower() == name.strip().lower()
         ]
         if not matches:
-            raise ValueError(f"it has no worksheet {name!r}, only {list(sheets)}.")
+            raise InputError(f"it has no worksheet {name!r}, only {list(sheets)}.")
         chosen = matches[0]
     else:
         scores = {
@@ -56,14 +57,14 @@ def read(raw: bytes, name: str | None, style: Style) -> Source:
             for x, sheet in sheets.items()
         }
         if not scores:
-            raise ValueError("it has no worksheet.")
+            raise InputError("it has no worksheet.")
         chosen = max(scores, key=scores.__getitem__)
         if len(sheets) > 1:
             note(f"Reading the sheet {chosen!r} of {list(sheets)}. For another, give --sheet.")
     rows = _rows(sheets[chosen])
     width = max(map(len, rows), default=0)
     if len(rows) * width > MOST_CELLS:
-        raise ValueError(
+        raise InputError(
             f"its values span {len(rows):,} rows of {width:,} cells, over the limit of "
             f"{MOST_CELLS:,}."
         )
@@ -90,7 +91,7 @@ def _reporting_damage() -> Iterator[None]:
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # whatever the readers of zip and XML raise
-        raise ValueError(
+        raise InputError(
             "it is not a whole xlsx workbook: it is damaged, or of another kind."
         ) from error
 
@@ -142,7 +143,7 @@ def _refuse_uncomputed(raw: bytes, name: str, rows: list[Row]) -> None:
             # A total below the table is not needed.
             if not re.match(r"(?i)=\s*(sum|subtotal|average)\(", str(cell)) or i < len(rows) - 1:
                 letter = need("openpyxl.utils", "cli").get_column_letter(j + 1)
-                raise ValueError(
+                raise InputError(
                     f"the formula in cell {letter}{i + 1} has no stored value. Open the workbook "
                     "in a spreadsheet program and save it, so that it is calculated."
                 )

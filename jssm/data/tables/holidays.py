@@ -17,6 +17,7 @@ import numpy as np
 
 from jssm.data.labels import Labels
 from jssm.data.time.calendar import DAY
+from jssm.errors import InputError
 from jssm.extras import need
 
 PREFIX = "holidays in "
@@ -34,7 +35,7 @@ def _calendar(place: str, days: np.ndarray) -> dict[str, list[np.datetime64]]:
         language = "en_US" if "en_US" in own.supported_languages else own.default_language
         found = package.country_holidays(country, region or None, span, language=language)
     except NotImplementedError:
-        raise ValueError(
+        raise InputError(
             "holidays must be a country's code, such as 'US', or a region's, such as 'AU-VIC'; "
             f"got {place!r}."
         ) from None

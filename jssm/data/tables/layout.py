@@ -21,6 +21,7 @@ from jssm.data.text import year_parts
 from jssm.data.time import calendar as calendars
 from jssm.data.time import decimal_years, frequency, grids
 from jssm.data.time.calendar import Calendar
+from jssm.errors import InputError
 
 
 class Needs(NamedTuple):
@@ -92,13 +93,13 @@ def _is_wide(found: Found, outputs: int, given: Roles) -> bool:
     """Tell whether each column of values is a series."""
     wide = outputs == 1 < len(found.targets) and (not found.ids or given.target_col is not None)
     if not wide and len(found.targets) != outputs:
-        raise ValueError(
+        raise InputError(
             f"The model has {outputs} output(s), but the columns of values are "
             f"{found.targets[:30]}. "
             "Name the target column, with target_col or --target."
         )
     if found.ids and not found.time_cols:
-        raise ValueError(
+        raise InputError(
             f"No time column was found among {found.source.frame.columns[:30]}. Name it, with "
             "time_col or --time."
         )
@@ -149,7 +150,7 @@ def _steps(
     if calendar.even:
         jumps, off = calendar.steps_between(coordinates[:-1], coordinates[1:])
         for i in np.flatnonzero(within & off)[:1]:
-            raise ValueError(
+            raise InputError(
                 f"The times {ordered.where(source, i, i + 1)} are not a whole number of steps "
                 "apart. Mend them, or give another freq."
             )
@@ -157,7 +158,7 @@ def _steps(
         jumps = (ties | (np.diff(coordinates) > 0)).astype(np.int64)
     ordered.refuse_repeats(source, jumps)
     for i in np.flatnonzero(within & (jumps < 0))[:1]:
-        raise ValueError(
+        raise InputError(
             f"The clock runs backwards between {ordered.where(source, i, i + 1)}. Give freq "
             "'uneven'."
         )
@@ -172,7 +173,7 @@ def values_in(source: Source, targets: Sequence[str], variance_col: str | None) 
     if variances is not None:
         needed = ~np.isnan(y).all(1) if targets else True
         for row in np.flatnonzero(~np.isfinite(variances) & needed)[:1]:
-            raise ValueError(f"Column {variance_col!r} needs a finite value in {source.row(row)}.")
+            raise InputError(f"Column {variance_col!r} needs a finite value in {source.row(row)}.")
         variances = np.where(np.isfinite(variances), variances, 1)
         checks.column("relative_var", variances)
     return Columns(y, {}, None, variances)

@@ -16,6 +16,7 @@ from jssm.data.tables import holidays
 from jssm.data.tables.source import FLAGS, Source
 from jssm.data.text import marks, numerals
 from jssm.data.time import zones
+from jssm.errors import InputError
 from jssm.typing import SINCE, ArrayLike
 
 MOST_LEVELS = 200
@@ -175,7 +176,7 @@ def _coded(
         if name not in levels:
             levels[name] = _ordered(name, seen)
         for level in sorted(seen - set(levels[name]))[:1]:
-            raise ValueError(
+            raise InputError(
                 f"The regressor {name!r} has the level {level!r}, but the fit knows only "
                 f"{list(levels[name])[:30]}. Use one of those, or fit again on data that hold it."
             )
@@ -192,7 +193,7 @@ def _coded(
 
 def _ordered(name: str, levels: set[str]) -> tuple[str, ...]:
     if len(levels) > MOST_LEVELS:
-        raise ValueError(
+        raise InputError(
             f"The regressor {name!r} has {len(levels):,} levels, over the limit of {MOST_LEVELS}. "
             "Group them, or convert the column if it holds numbers."
         )
@@ -206,7 +207,7 @@ def with_dates(data: Dataset, names: Sequence[str], labels: Labels | None) -> Da
     if not wanted:
         return data
     if labels is None or not labels.dated:
-        raise ValueError(
+        raise InputError(
             f"The model has the date {wanted[0].removeprefix(SINCE)}, but the data have no dates. "
             "Give a table with dates, or the number of the step."
         )

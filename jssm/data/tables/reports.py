@@ -13,6 +13,7 @@ from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_parts import PART_OF
 from jssm.data.text import dates, marks, numerals, year_parts
+from jssm.errors import InputError
 
 _TOTAL = re.compile(r"(?i)\b((sub|grand)?totals?|sum|summe|gesamt\w*|totale|all|average|mean)\b")
 _ONLY_TOTAL = re.compile(rf"(?i)\W*(grand |sub-?)?{_TOTAL.pattern[4:]}( (all|for|of)\b.*)?\W*")
@@ -209,7 +210,7 @@ def _years_across(source: Source, year_col: str, months: dict[str, int]) -> np.n
             f"{header} {first_years[0]}. If yours do not, write them as 2020-21."
         )
     else:
-        raise ValueError(
+        raise InputError(
             f"Each row begins in {header}, so its year could be that of its first months or of "
             "its last. Write the years as 2020-21, or give a long table with a column of dates."
         )

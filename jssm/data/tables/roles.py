@@ -14,6 +14,7 @@ from jssm.data.tables.times import clock_changes, drift, time_columns, time_part
 from jssm.data.tables.times.time_values import Times
 from jssm.data.text import marks
 from jssm.data.time import frequency
+from jssm.errors import InputError
 
 Names = str | Sequence[str] | None
 
@@ -138,7 +139,7 @@ def _refuse_years_as_ids(ids: list[str], time_cols: list[str]) -> None:
     for column in (
         c for c in ids if re.search("year|^fy$", key(c)) and len(parts) == len(time_cols) == 1
     ):
-        raise ValueError(
+        raise InputError(
             f"Column {column!r} could name series, or be part of the time. Give id_col or --id; or "
             f"if its years are the calendar's, time_col={[column, *time_cols]}."
         )
@@ -161,7 +162,7 @@ def further_columns(source: Source, main: Source | None) -> list[str]:
 def _values(source: Source, columns: list[str], long: bool, named: list[str]) -> list[str]:
     """Return the columns of numbers. Failing those, any, so that a message names what is wrong."""
     if not columns:
-        raise ValueError(f"There is no column of values among {source.frame.columns[:30]}.")
+        raise InputError(f"There is no column of values among {source.frame.columns[:30]}.")
     numbers = [c for c in columns if source.kind(c) == "number" and c != _UNNAMED]
     # A year beside the date is no series, and an empty column is one only among many.
     numbers = [c for c in numbers if key(c) not in time_parts.PART_OF] or numbers

@@ -14,6 +14,7 @@ from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_values import Times
 from jssm.data.time import zones
 from jssm.data.time.calendar import DAY, HOUR, Calendar
+from jssm.errors import InputError
 
 MOST_STEPS = 10_000_000  # in one series
 MOST_ABSENT = 100_000_000  # steps that have no row, in a whole batch
@@ -55,7 +56,7 @@ class Rows(NamedTuple):
     def refuse_repeats(self, source: Source, jumps: np.ndarray) -> None:
         """Refuse two rows of one series that are no step apart."""
         for i in np.flatnonzero((jumps == 0) & (np.diff(self.series) == 0))[:1]:
-            raise ValueError(
+            raise InputError(
                 f"Duplicate time in one series: {self.where(source, i, i + 1)}. Drop or add up "
                 f"such rows; name all the columns of the id (id_col, or --id), none of which may "
                 f"be empty, or of the time (time_col, or --time); or give freq 'uneven' to allow "
@@ -154,9 +155,9 @@ def check_size(
         f"Is one of the times {rows.where(source, *near)} mistyped? If not, give freq 'uneven'."
     )
     if lengths.max() > max(MOST_STEPS, len(steps)):
-        raise ValueError(f"A series would have over {MOST_STEPS:,} steps. {remedy}")
+        raise InputError(f"A series would have over {MOST_STEPS:,} steps. {remedy}")
     if (absent := int(lengths.sum()) - len(steps)) * width > MOST_ABSENT:
-        raise ValueError(
+        raise InputError(
             f"The batch would have {absent * width:,} absent values, over the limit of "
             f"{MOST_ABSENT:,}. {remedy}"
         )

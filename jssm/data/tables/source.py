@@ -17,6 +17,7 @@ from jssm.data.notes import note
 from jssm.data.tables import thousands
 from jssm.data.text import dates, marks, numerals
 from jssm.data.text.numerals import Place, Style
+from jssm.errors import InputError
 from jssm.typing import Table
 
 Kind = Literal["number", "date", "clock", "flag", "word", "empty", "other"]
@@ -98,7 +99,7 @@ class Source:
     def find(self, name: object, role: str) -> str:
         """Return the column of a name, which must be there."""
         if (column := self.lookup(name)) is None:
-            raise ValueError(
+            raise InputError(
                 f"The {role} {name!r} is not one of the columns {self.frame.columns[:30]}."
             )
         return column
@@ -190,7 +191,7 @@ class Source:
     def _coded(self, column: str) -> tuple[list[Any], np.ndarray]:
         values = self.frame[column]
         if not self.is_text(column) and self.kind(column) == "other":
-            raise ValueError(f"Column {column!r} holds {self.types[column]}, which cannot be read.")
+            raise InputError(f"Column {column!r} holds {self.types[column]}, which cannot be read.")
         if values.implementation.is_pandas_like():  # These two are much faster than narwhals.
             codes, found = values.to_native().factorize()
             distinct = found.tolist()
@@ -221,7 +222,7 @@ class Source:
         distinct, codes = self.coded(column)
         if None in distinct:
             row = self.row((codes == distinct.index(None)).argmax())
-            raise ValueError(f"Column {column!r} is empty in {row}.")
+            raise InputError(f"Column {column!r} is empty in {row}.")
         return distinct, codes
 
     def placer(self, column: str, codes: np.ndarray) -> Place:
@@ -241,7 +242,7 @@ class Source:
         others = [column for column in dict.fromkeys(columns) if not self.is_text(column)]
         for column in (c for c in others if self.kind(c) not in ("number", "flag", "empty")):
             what = "dates" if self.kind(column) == "date" else self.types[column]
-            raise ValueError(
+            raise InputError(
                 f"Column {column!r} holds {what}, not numbers. Name the target column."
             )
         parsed = self._cast(others)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jssm.data.text import marks, numerals
 from jssm.data.text.numerals import Style
+from jssm.errors import InputError
 from jssm.extras import need
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def refuse_doubtful(source: "Source", suspects: list[str], texts: list[str]) -> 
         cells = (str(cell) for name in texts for cell in source.coded(name)[0])
         if any(map(_shows_decimal_point, cells)):
             return
-        raise ValueError(
+        raise InputError(
             f"The point of {distinct[i]!r} in column {column!r}, "
             f"{source.row((codes == i).argmax())}, could mark decimals or part thousands, since "
             "the column also holds whole numbers in the hundreds. "

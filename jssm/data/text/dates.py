@@ -10,6 +10,7 @@ import numpy as np
 from jssm.data.notes import note
 from jssm.data.text.numerals import PLAIN, Place, Style
 from jssm.data.time.calendar import DAY, Calendar
+from jssm.errors import InputError
 
 _CLOCK = re.compile(
     r"(?:^|[t ])\s*(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
@@ -43,13 +44,13 @@ def of_week(year: int, week: int, from_sunday: bool = False) -> datetime.date:
         return fourth - datetime.timedelta((fourth.weekday() + from_sunday) % 7)
 
     if not 1 <= week <= (first(year + 1) - first(year)).days // 7:
-        raise ValueError(f"{year} has no week {week}")
+        raise InputError(f"{year} has no week {week}")
     return first(year) + datetime.timedelta(weeks=week - 1)
 
 
 def _year(text: str) -> int:
     if len(text) not in (2, 4):
-        raise ValueError(text)
+        raise InputError(text)
     return int(text) if len(text) == 4 else int(text) + (2000 if int(text) < 69 else 1900)
 
 
@@ -80,7 +81,7 @@ def _in_words(text: str) -> datetime.date:
         for y, m in ((4, 1), (8, 3))
     )
     if one != other or one.year < 100:
-        raise ValueError(text)
+        raise InputError(text)
     return one.date()
 
 
@@ -105,7 +106,7 @@ def _day(text: str, order: str) -> datetime.date:
     text = _with_english_month(text)
     digits = re.findall(r"\d+", text)
     if not digits or re.search(r"[^-/.,'\sa-z\d]", text):
-        raise ValueError(text)
+        raise InputError(text)
     if re.search("[a-z]", text):
         return _in_words(text)
     if len(digits) == 2:
@@ -224,7 +225,7 @@ def read(
     if not whole:
         i = min(readings.values(), key=lambda reading: reading.count(None)).index(None)
         problem = "has another order than the other dates" if is_date(texts[i]) else "is not a date"
-        raise ValueError(f"{texts[i][:80]!r} in {place(i)} {problem}. Write dates as 2020-01-31.")
+        raise InputError(f"{texts[i][:80]!r} in {place(i)} {problem}. Write dates as 2020-01-31.")
     walls = {order: np.array([x[0] for x in one], "M8[us]") for order, one in whole.items()}
     if not any(re.search(r"\d{4}", clock(text)[0]) for text in texts):
         walls = {order: _in_one_century(wall) for order, wall in walls.items()}
@@ -234,7 +235,7 @@ def read(
     offsets = [offset for _, offset in whole[order or "dmy"]]
     if None in offsets and any(offset is not None for offset in offsets):
         i = offsets.index(None)
-        raise ValueError(f"{texts[i]!r} in {place(i)} has no UTC offset, but other times have one.")
+        raise InputError(f"{texts[i]!r} in {place(i)} has no UTC offset, but other times have one.")
     return walls[order or "dmy"], None if None in offsets else np.array(offsets, "m8[m]"), order
 
 
@@ -258,7 +259,7 @@ def _gridded(
     i, worse, better = int(differing.argmax()), *sorted(walls, key=lambda x: _filling(walls[x]))
     one, other = (f"{walls[order][i].item():%d %B}" for order in ("dmy", "mdy"))
     if _filling(walls[better]) < max(0.5, 2 * _filling(walls[worse])) or len(texts) < 4:
-        raise ValueError(
+        raise InputError(
             f"{texts[i]!r} in {place(i)} could be {one} or {other}, and no other date tells which. "
             + style.remedy("--date-order dmy or --date-order mdy.")
         )

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.errors import InputError
+
 MISSING = "|na|n/a|#n/a|#na|<na>|n.a.|nan|null|none|nat|nil|missing|-|--|.|..|?".split("|")  # noqa: SIM905
 MISSING += ["\N{EN DASH}", "\N{EM DASH}"]
 # What a spreadsheet shows where a formula has failed.
@@ -107,20 +109,20 @@ def numbers(texts: Sequence[str], style: Style, place: Place) -> np.ndarray:
         i = nearest.index(None)
         cell = f"{texts[i]!r} in {place(i)}"
         if is_number(texts[i]):
-            raise ValueError(f"{cell} has another decimal mark than the rest. Write all with one.")
+            raise InputError(f"{cell} has another decimal mark than the rest. Write all with one.")
         remedy = (
             "If it stands for a missing value, name it with --missing."
             if style.has_flags
             else "Leave a missing value empty, or write NA."
         )
-        raise ValueError(f"{cell} is not a number. {remedy}")
+        raise InputError(f"{cell} is not a number. {remedy}")
     first, last = next(iter(whole.values())), list(whole.values())[-1]
     differing = np.flatnonzero((first != last) & ~np.isnan(first)).tolist()
     if any(
         style.delimiter == ";" or ("," in texts[i] and style.delimiter != ",") for i in differing
     ):
         i = differing[0]
-        raise ValueError(
+        raise InputError(
             f"{texts[i]!r} in {place(i)} could be {first[i]:g} or {last[i]:g}, and no other value "
             f"tells which. {style.remedy('--decimal . or --decimal ,')}"
         )

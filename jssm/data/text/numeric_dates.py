@@ -6,6 +6,7 @@ from jssm.data.notes import note
 from jssm.data.text import dates, numerals
 from jssm.data.text.numerals import Place
 from jssm.data.time.calendar import Calendar
+from jssm.errors import InputError
 
 # A spreadsheet counts days from here. These counts are taken for them: the years 1954 to 2091.
 _SERIAL_ZERO, _SERIALS = np.datetime64("1899-12-30", "us"), (20_000, 70_000)
@@ -91,7 +92,7 @@ def of_weeks(years: np.ndarray, weeks: np.ndarray, place: Place) -> np.ndarray:
             faults.append(f"The week in {place(first[len(found)])} is not an ISO week: {error}.")
         else:
             return np.array(found, "M8[us]")[codes.ravel()]
-    raise ValueError(f"{faults[0]} Give each week's first date instead.")
+    raise InputError(f"{faults[0]} Give each week's first date instead.")
 
 
 def years_of_weeks(years: np.ndarray, weeks: np.ndarray, place: Place) -> np.ndarray:

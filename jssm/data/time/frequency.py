@@ -8,6 +8,7 @@ import re
 import numpy as np
 
 from jssm.data.time.calendar import DAY, HOUR, WEEK, WEEKDAYS, Calendar
+from jssm.errors import InputError
 
 # pandas' aliases, old and new, and plain words. A monthly series keeps to its own day of the month,
 # so what an alias says of that day is not needed.
@@ -60,7 +61,7 @@ def named(freq: object, dated: bool) -> Calendar:
         or step % 1
         or (len(kinds) > 1 and kinds != {"wall", "instant"})
     ):
-        raise ValueError(
+        raise InputError(
             "freq must be like 'day', 'business', '2 weeks', 'month', 'quarter', '15min', a pandas "
             f"alias of a microsecond or more, or 'uneven'; got {freq!r}."
         )
@@ -86,7 +87,7 @@ def _of_numbers(freq: object) -> Calendar:
         yearly = _NAMES.get(str(freq).lower().partition("-")[0], ("", 0))
         step = yearly[1] / 12 if yearly[0] == "month" else math.nan  # The numbers are years.
     if not 0 < step < math.inf:
-        raise ValueError(
+        raise InputError(
             f"The times are numbers, so freq must be their step or 'uneven'; got {freq!r}."
         )
     return Calendar("number", step)

@@ -16,6 +16,7 @@ from jssm.data.time.calendar import (
     on_day,
     weekday,
 )
+from jssm.errors import InputError
 
 UNEVEN = Calendar("instant", 0)
 # Of the gaps, the share that must be one step. Of the stamps, the share that must lie on a grid
@@ -53,7 +54,7 @@ def _gaps(coordinates: np.ndarray, starts: np.ndarray) -> np.ndarray:
 def _exact(wall: np.ndarray, instants: np.ndarray, starts: np.ndarray) -> Calendar:
     by_wall, by_instant = _gaps(wall.view(np.int64), starts), _gaps(instants.view(np.int64), starts)
     if len(by_instant) == 0:
-        raise ValueError("No series has two times, so the frequency cannot be inferred. Give freq.")
+        raise InputError("No series has two times, so the frequency cannot be inferred. Give freq.")
     options = [("instant", by_instant)]
     if len(by_wall) == len(by_instant):
         daily, shortest = not (by_wall % DAY).any(), by_wall.min()

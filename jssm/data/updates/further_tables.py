@@ -17,6 +17,7 @@ from jssm.data.tables.times.time_values import Times
 from jssm.data.time import calendar as calendars
 from jssm.data.time import zones
 from jssm.data.updates import rezoning
+from jssm.errors import InputError
 
 
 class Later(NamedTuple):
@@ -47,7 +48,7 @@ def _timed(source: Source, labels: Labels, taken: Sequence[str]) -> tuple[Source
     source = reports.of_one_frequency(source, names, months if labels.dated else 12)
     own = time_values.read(source, names, labels.dated, labels.date_order)
     if own.dated != labels.dated:
-        raise ValueError(f"Column {names[0]!r} must hold times of the kind that was fitted.")
+        raise InputError(f"Column {names[0]!r} must hold times of the kind that was fitted.")
     own = drift.removed_on_grid(own, labels)
     if labels.zone and own.zone is None and not labels.local_zone:
         own = own._replace(instants=zones.to_instants(own.wall, labels.zone))
@@ -69,7 +70,7 @@ def _steps(source: Source, ordered: Rows, labels: Labels) -> np.ndarray:
     stamps = calendar.snapped(ordered.stamps(calendar), anchors)
     since, off = calendar.steps_between(calendar.coordinate(anchors), calendar.coordinate(stamps))
     for i in np.flatnonzero(off)[:1]:
-        raise ValueError(
+        raise InputError(
             f"The time {ordered.where(source, i)} is not on the grid of the fitted data, which is "
             f"{calendar} through {rows.shown(anchors[i])}. Mend it, or fit again with it."
         )
@@ -94,7 +95,7 @@ def _refuse_other_constants(source: Source, labels: Labels) -> None:
     for name, value in labels.constants.items():
         values = source.coded(column)[0] if (column := source.lookup(name)) else []
         for other in (x for x in values if x is not None and value not in (str(x), *_key(x))):
-            raise ValueError(
+            raise InputError(
                 f"Column {name!r} holds {other}, but was {value} in all the fitted rows, and so is "
                 "no id. If it names series, fit again with it in id_col or --id; else drop it."
             )
@@ -144,7 +145,7 @@ def new_rows(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str
     numbers, added = _numbered(ids, labels, grows=not past.single)
     kept = np.flatnonzero(numbers[series] >= 0)
     if len(kept) == 0:
-        raise ValueError(f"The table has no row of the series {labels.ids[0]!r}.")
+        raise InputError(f"The table has no row of the series {labels.ids[0]!r}.")
     ordered = Rows.of(numbers[series[kept]], own, kept)
     labels, lengths = _grown(labels, added, ordered), np.pad(lengths, (0, len(added)))
     data, places = _placed(source, columns, ordered, labels, lengths)
@@ -165,7 +166,7 @@ def _numbered(
     like = labels.ids[0] if isinstance(labels.ids[0], tuple) else labels.ids[:1]
     for parts in ids:
         if len(parts) != len(like):
-            raise ValueError(f"The id {parts} has other parts than the fit's {labels.ids[0]!r}.")
+            raise InputError(f"The id {parts} has other parts than the fit's {labels.ids[0]!r}.")
         if grows and known.setdefault(_key(parts), len(known)) == len(labels.ids) + len(added):
             added.append(tuple(map(_as_kind_of, parts, like)))
     return np.array([known.get(_key(parts), -1) for parts in ids]), added

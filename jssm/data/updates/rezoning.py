@@ -10,6 +10,7 @@ from jssm.data.tables.times.time_values import Times
 from jssm.data.time import calendar as calendars
 from jssm.data.time import zones
 from jssm.data.time.calendar import DAY, HOUR
+from jssm.errors import InputError
 
 
 def rezoned(labels: Labels, lengths: np.ndarray, own: Times, series: np.ndarray) -> Labels:
@@ -38,7 +39,7 @@ def rezoned(labels: Labels, lengths: np.ndarray, own: Times, series: np.ndarray)
         past = zones.to_wall(past, zone)
         labels = _on_local_days(labels, zone, past, starts)
     if (labels.wall(labels.times(*places)) != past).any():
-        raise ValueError(
+        raise InputError(
             f"The time {rows.shown(telling[0])} follows a clock change of {zone}, which the fitted "
             "steps did not allow for. Fit again with these rows."
         )

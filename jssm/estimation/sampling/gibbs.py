@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.estimation import intercept
 from jssm.estimation import priors as priors_module
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
@@ -77,15 +78,15 @@ def sampler(
 ) -> Estimator:
     """Return the estimator for the arguments of `gibbs`."""
     if model.family is not None:
-        raise ValueError(
+        raise InputError(
             f"Gibbs sampling needs Gaussian observations, not {model.family!r}. Use 'mle' or "
             "'em', or hand jssm.posterior(model, y) to a sampler such as NUTS."
         )
     if model.traits.is_nonlinear:
-        raise ValueError("Gibbs sampling needs a linear system. Use 'mle', or jssm.posterior.")
+        raise InputError("Gibbs sampling needs a linear system. Use 'mle', or jssm.posterior.")
     problem = Problem(model)
     if problem.size == 0:
-        raise ValueError(f"{model!r} has no free parameter to draw.")
+        raise InputError(f"{model!r} has no free parameter to draw.")
     sizes = [
         checks.whole_number(*x)
         for x in (("chains", chains, 1), ("draws", draws, 8), ("warmup", warmup, 0))
@@ -95,7 +96,9 @@ def sampler(
         callable(x) or isinstance(x, int | float)
         for x in jax.tree.leaves([prior for _, prior in pairs])
     ):
-        raise TypeError("The sampler's priors must hold plain numbers. Use a function for more.")
+        raise InputTypeError(
+            "The sampler's priors must hold plain numbers. Use a function for more."
+        )
     return Gibbs(problem, 1, pairs, *sizes)
 
 

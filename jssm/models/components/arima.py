@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.models.components.autoregression import ContinuousAR
 from jssm.models.components.block import Block
 from jssm.models.components.centring import Mean
@@ -274,7 +275,7 @@ class ARIMA(Component):
 
 def _orders(name: str, value: Sequence[Lags], fields: tuple[str, ...]) -> tuple[Lags, ...]:
     if not isinstance(value, Sequence | np.ndarray) or len(value) != len(fields):
-        raise ValueError(f"{name} must be ({', '.join(fields)}), got {value!r}.")
+        raise InputError(f"{name} must be ({', '.join(fields)}), got {value!r}.")
 
     def checked(field: str, given: Lags) -> Lags:
         if field.lower() not in ("p", "q") or not isinstance(
@@ -283,7 +284,7 @@ def _orders(name: str, value: Sequence[Lags], fields: tuple[str, ...]) -> tuple[
             return checks.whole_number(f"{field} in {name}", given, 0)
         lags = [checks.whole_number(f"A lag of {field} in {name}", x, 1) for x in given]
         if lags != sorted(set(lags)):
-            raise ValueError(
+            raise InputError(
                 f"The lags of {field} in {name} must rise, as [1, 4] does; got {lags}."
             )
         return len(lags) if max(lags, default=0) == len(lags) else tuple(lags)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import float_type
 from jssm.models.inputs import Inputs
@@ -55,7 +56,7 @@ class Block(NamedTuple):
     def checked(self, name: str, states: int) -> "Block":
         """Return the block as arrays, having checked them against the number of states."""
         if not isinstance(self, Block):
-            raise TypeError(f"{name}'s block must return a jssm.Block, got {self!r:.60}.")
+            raise InputTypeError(f"{name}'s block must return a jssm.Block, got {self!r:.60}.")
         block = self._replace(selection=np.eye(states)) if self.selection is None else self
         arrays = {
             k: checks.real_array(f"{name}'s {k}", x)
@@ -66,7 +67,7 @@ class Block(NamedTuple):
         shapes = {"transition": (states, states), "design": (states,), "state_cov": shocks * 2}
         for field, shape in (shapes | {"selection": (states, *shocks)}).items():
             if shape not in (arrays[field].shape, arrays[field].shape[1:]):
-                raise ValueError(
+                raise InputError(
                     f"{name}'s {field} must have shape {shape}, or that after a time axis; "
                     f"got {arrays[field].shape}."
                 )

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.system import System
 from jssm.models import reduced_form
@@ -43,7 +44,7 @@ class Additive(Model):
     def __add__(self, other: "Additive") -> "Additive":
         if not isinstance(other, Additive):
             if isinstance(other, type) and issubclass(other, Component):
-                raise TypeError(f"Add a component, not its class: write {other.__name__}().")
+                raise InputTypeError(f"Add a component, not its class: write {other.__name__}().")
             return NotImplemented
         return Sum(self.components + other.components)
 
@@ -95,9 +96,9 @@ class Additive(Model):
 
     def suited_to(self, uneven: bool, weighted: bool) -> "Additive":
         if weighted and not any(part.is_noise for part in self.components):
-            raise ValueError("relative_var scales the observation noise: add Noise() to the model.")
+            raise InputError("relative_var scales the observation noise: add Noise() to the model.")
         if uneven and self.traits.reads_history:
-            raise ValueError(f"{self!r} reads other steps' inputs, so it cannot take uneven times.")
+            raise InputError(f"{self!r} reads other steps' inputs, so it cannot take uneven times.")
         parts = tuple(
             part.in_continuous_time() if uneven else part.in_discrete_time()
             for part in self.components
@@ -178,7 +179,7 @@ class Sum(Additive):
         ):
             for name, count in collections.Counter(names).items():
                 if count > 1:
-                    raise ValueError(
+                    raise InputError(
                         f"{count} {kind} are named {name!r}. Tell components apart with name=, as "
                         "in Seasonal(7, name='weekly'), and give each regressor once."
                     )
@@ -229,11 +230,13 @@ class Component(Term, Additive):
     def __post_init__(self) -> None:
         checks.state_count(checks.whole_number("states", self.states, 0))
         if not 0 <= self.diffuse_states <= self.states:
-            raise ValueError(
+            raise InputError(
                 f"{self.name}'s diffuse_states must lie between 0 and its {self.states} states."
             )
         if isinstance(self.regressor_names, str):
-            raise TypeError(f"{self.name}'s regressor_names must be a tuple, such as ('price',).")
+            raise InputTypeError(
+                f"{self.name}'s regressor_names must be a tuple, such as ('price',)."
+            )
         super().__post_init__()
         if self.regressor_names and own_block.is_users(self):
             own_block.check(self)
@@ -241,12 +244,14 @@ class Component(Term, Additive):
     def _refuse_unused(self, *keys: str) -> None:
         for key in keys:
             if key not in self.constraints() and getattr(self, key) is not None:
-                raise ValueError(f"{self.name}.{key} is given, but {self!r} has no such term.")
+                raise InputError(f"{self.name}.{key} is given, but {self!r} has no such term.")
 
     @property
     def components(self) -> tuple["Component", ...]:
         if not dataclasses.is_dataclass(self) or self.__hash__ is None:
-            raise TypeError(f"Put @dataclasses.dataclass(frozen=True) on {type(self).__name__}.")
+            raise InputTypeError(
+                f"Put @dataclasses.dataclass(frozen=True) on {type(self).__name__}."
+            )
         return (self,)
 
     @property
@@ -308,7 +313,7 @@ class Component(Term, Additive):
 
     def in_continuous_time(self) -> "Component":
         """Return a component whose block follows `inputs.gap`."""
-        raise ValueError(
+        raise InputError(
             f"{self!r} cannot take uneven times. These can: Level, an undamped Trend, Cycle, "
             "Seasonal with harmonics=, ARIMA((1, 0, 0)), Regression, Intervention and Noise."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
@@ -126,7 +127,7 @@ class Cycle(Component):
 
     def in_discrete_time(self) -> Component:
         if self.period is not None and self.period < 2:
-            raise ValueError(
+            raise InputError(
                 f"{self!r} has a period under 2 steps. For a period in units of time, pass times=, "
                 "or for a table freq 'uneven'."
             )

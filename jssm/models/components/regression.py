@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
@@ -97,11 +98,11 @@ class Regression(Coefficients):
         name: str = "regression",
     ) -> None:
         if not names or not all(isinstance(one, str) for one in names):
-            raise TypeError(
+            raise InputTypeError(
                 f"Regression takes names, as in Regression('price', 'tax'); got {names}."
             )
         if len(set(names)) < len(names):
-            raise ValueError(f"Regression names a regressor twice: {names}.")
+            raise InputError(f"Regression names a regressor twice: {names}.")
         self.__dict__.update(
             names=names, varying=bool(varying) or var is not None, var=var, name=name
         )
@@ -183,7 +184,7 @@ class Intervention(Coefficients):
 
     def regressor_columns(self, inputs: Inputs) -> list[Array]:
         if inputs.time is None:
-            raise ValueError(f"{self!r} needs the length of the series: pass steps=.")
+            raise InputError(f"{self!r} needs the length of the series: pass steps=.")
         names = self.regressor_names
         since = inputs.exog[names[0]] if names else inputs.time - float(self.at)
         shapes = {"step": since >= 0, "pulse": since == 0, "slope": jnp.maximum(since, 0)}
@@ -196,7 +197,7 @@ def _date(value: object) -> str:
     try:
         moment = datetime.datetime.fromisoformat(text + "-01" * (len(text) == 7))
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"at must be a finite number or a date like '2020-03-01', got {value!r}."
         ) from None
     return moment.isoformat().removesuffix("T00:00:00")

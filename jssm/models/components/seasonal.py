@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.models.components.block import Block, block_diagonal
 from jssm.models.components.component import Component
 from jssm.models.components.cycle import rotation
@@ -51,9 +52,9 @@ class Seasonal(Component):
     def __post_init__(self) -> None:
         period = self.period
         if not isinstance(period, numbers.Real):
-            raise TypeError(f"period must be a number, got {period!r}.")
+            raise InputTypeError(f"period must be a number, got {period!r}.")
         if not 0 < period < math.inf or (period < 2 and self.harmonics is None):
-            raise ValueError(f"period must be finite and at least 2 steps, got {period}.")
+            raise InputError(f"period must be finite and at least 2 steps, got {period}.")
         self._set("period", int(period) if period % 1 == 0 else float(period))
         if isinstance(self.harmonics, list | tuple | range | np.ndarray):
             chosen = sorted({checks.whole_number("A harmonic", k, 1) for k in self.harmonics})
@@ -62,7 +63,7 @@ class Seasonal(Component):
         elif self.harmonics is not None:
             self._set("harmonics", checks.whole_number("harmonics", self.harmonics, 1))
         elif period % 1:
-            raise ValueError(
+            raise InputError(
                 f"period {period} is not a whole number, so it needs the trigonometric form: "
                 f"Seasonal({period}, harmonics=k)."
             )
@@ -79,7 +80,7 @@ class Seasonal(Component):
 
     def in_discrete_time(self) -> Component:
         if self.harmonics is not None and self._multiples[-1] > self.period / 2:
-            raise ValueError(
+            raise InputError(
                 f"harmonics must be at most half the period {self.period}, got {self.harmonics}. "
                 "If the period is not in steps, pass times=."
             )

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
@@ -138,7 +139,7 @@ class Trend(Polynomial):
         self._set("damped", bool(self.damped) or self.damping is not None)
         checks.choice("discretisation", self.discretisation, ("exact", "scaled"))
         if self.damped and self.order != 2:
-            raise ValueError(f"A damped trend has order 2, got order={self.order}.")
+            raise InputError(f"A damped trend has order 2, got order={self.order}.")
         super().__post_init__()
         self._refuse_unused(*_NAMED, "higher_var")
 

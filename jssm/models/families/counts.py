@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jssm.errors import InputTypeError
 from jssm.models.families.family import Family, Values
 from jssm.models.model import Params
 
@@ -33,7 +34,7 @@ class Counts(Family):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.exposure, str | None):
-            raise TypeError("exposure must be a name: pass the values as exog={name: values}.")
+            raise InputTypeError("exposure must be a name: pass the values as exog={name: values}.")
 
     def overdispersion(self, params: Mapping[str, Any]) -> Any:
         """Return the k in: variance = mean + k mean^2."""

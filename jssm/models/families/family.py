@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.models.families.generalised import Generalised
 from jssm.models.inputs import Units
 from jssm.models.model import Model, Params
@@ -38,9 +39,9 @@ class Family(Term):
 
     def __add__(self, other: Model) -> Generalised:
         if isinstance(other, Generalised | Family):
-            raise ValueError("A model takes one distribution of observations, but this has two.")
+            raise InputError("A model takes one distribution of observations, but this has two.")
         if isinstance(other, Model) and other.traits.is_nonlinear:
-            raise ValueError(f"{self!r} needs a linear model of its signal.")
+            raise InputError(f"{self!r} needs a linear model of its signal.")
         return Generalised(other, self) if isinstance(other, Model) else NotImplemented
 
     __radd__ = __add__

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman import laplace
 from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.likelihood import METHODS, likelihood
@@ -217,7 +218,7 @@ class Generalised(Model):
                     jax.device_get(self._known(inputs)),
                 )
             for bad in values[self.family.outside(known, values) & np.isfinite(values)][:1]:
-                raise ValueError(f"y must hold {self.family.support.format(bad)}.")
+                raise InputError(f"y must hold {self.family.support.format(bad)}.")
         return _laplace_loglik(self, params, y, inputs, checks.choice("method", method, METHODS))
 
 

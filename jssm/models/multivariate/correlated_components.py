@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError, InputTypeError
 from jssm.kalman.system import Initial, System
 from jssm.models.components.component import Additive, Component
 from jssm.models.inputs import Inputs, Units
@@ -44,20 +45,20 @@ class Multivariate(Model):
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Additive):
-            raise TypeError(f"model must be a sum of components, got {self.model!r}.")
+            raise InputTypeError(f"model must be a sum of components, got {self.model!r}.")
         object.__setattr__(self, "outputs", checks.whole_number("outputs", self.outputs, 2))
         names = (self.diagonal,) if isinstance(self.diagonal, str) else tuple(self.diagonal)
         object.__setattr__(self, "diagonal", names)
         checks.state_count(self.traits.states)
         for name in set(names) - set(self._variances):
-            raise ValueError(
+            raise InputError(
                 f"diagonal names {name!r}, but the variances are {list(self._variances)}."
             )
         for part in (part for part in self.components if not part.scales_with_variances):
-            raise ValueError(f"{part!r} has no multivariate form, unless it scales_with_variances.")
+            raise InputError(f"{part!r} has no multivariate form, unless it scales_with_variances.")
         for name, (constraint, _) in self.model.parameters().items():
             if name.endswith(".mean") or (constraint.is_variance and constraint.shape):
-                raise ValueError(f"{name} has no multivariate form: use LinearGaussian or Custom.")
+                raise InputError(f"{name} has no multivariate form: use LinearGaussian or Custom.")
 
     @property
     def _variances(self) -> dict[str, Variance]:

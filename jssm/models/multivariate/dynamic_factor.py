@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman.collapse import collapse
 from jssm.kalman.engine import Observed, Terms
 from jssm.kalman.linalg import psd_factor, solve
@@ -75,11 +76,11 @@ class DynamicFactor(Model):
         own = [x if isinstance(x, str) else checks.whole_number("quarterly", x, 0) for x in given]
         object.__setattr__(self, "quarterly", tuple(dict.fromkeys(own)))
         for number in (x for x in own if isinstance(x, int) and x >= self.outputs):
-            raise ValueError(f"quarterly has {number}, but the outputs end at {self.outputs - 1}.")
+            raise InputError(f"quarterly has {number}, but the outputs end at {self.outputs - 1}.")
         if len(self.quarterly) + self.factors > self.outputs:
-            raise ValueError("The factors are not identified: each needs a monthly output.")
+            raise InputError("The factors are not identified: each needs a monthly output.")
         if not self.noise and self.noise_lags:
-            raise ValueError("noise_lags describes the noise, but noise is False.")
+            raise InputError("noise_lags describes the noise, but noise is False.")
         checks.state_count(self.traits.states)
 
     def __repr__(self) -> str:
@@ -120,7 +121,7 @@ class DynamicFactor(Model):
     def is_quarterly(self) -> np.ndarray:
         """A flag for each output."""
         for name in (x for x in self.quarterly if isinstance(x, str)):
-            raise ValueError(
+            raise InputError(
                 f"quarterly names {name!r}, which needs a table with that header. For an array, "
                 "give the number of its column."
             )

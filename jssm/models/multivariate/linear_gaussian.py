@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.system import AXES, Initial, System
 from jssm.models.inputs import Inputs, Units, column_names
@@ -81,16 +82,16 @@ class LinearGaussian(ByValue):
         }
         names = column_names("inputs", inputs)
         if bool(names) != bool({"state_effects", "obs_effects"} & patterns.keys()):
-            raise ValueError("inputs goes with state_effects or obs_effects: give both or neither.")
+            raise InputError("inputs goes with state_effects or obs_effects: give both or neither.")
         if prior_before and (masks or not {"initial_mean", "initial_cov"} & patterns.keys()):
-            raise ValueError("prior_before needs initial_mean or initial_cov, and takes no mask.")
+            raise InputError("prior_before needs initial_mean or initial_cov, and takes no mask.")
         self.__dict__.update(
             patterns=patterns, masks=masks, inputs=names, prior_before=bool(prior_before)
         )
         known, starts = self.parameters(), {}
         for name, value in (start or {}).items():
             if name not in known:
-                raise ValueError(
+                raise InputError(
                     f"start names the unknown parameter {name!r}; there are {list(known)}."
                 )
             starts[name] = np.array(known[name].constraint.check(f"start[{name!r}]", value), float)
@@ -264,14 +265,14 @@ class LinearGaussian(ByValue):
 def _pattern(name: str, value: ArrayLike) -> np.ndarray:
     pattern = np.array(checks.real_array(name, value), float)
     if pattern.ndim != _RANKS[name]:
-        raise ValueError(
+        raise InputError(
             f"{name} must have {_RANKS[name]} axes, got shape {pattern.shape}. "
             "For matrices that vary in time, use jssm.Custom."
         )
     checks.finite(name, np.where(np.isnan(pattern), 0, pattern))
     if name.endswith("cov"):
         if not np.array_equal(pattern, pattern.T, equal_nan=True):
-            raise ValueError(f"{name} must be symmetric, in its free entries too.")
+            raise InputError(f"{name} must be symmetric, in its free entries too.")
         if (pattern.diagonal() < 0).any():
-            raise ValueError(f"{name} has a negative variance on its diagonal.")
+            raise InputError(f"{name} has a negative variance on its diagonal.")
     return pattern

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.kalman.linalg import solve
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial, System
@@ -207,7 +208,7 @@ class VARMA(Model):
     def __post_init__(self) -> None:
         checks.whole_number("outputs", self.outputs, 2)
         if not isinstance(self.order, list | tuple) or len(self.order) != 2:
-            raise ValueError(f"order must be (p, q), got {self.order!r}.")
+            raise InputError(f"order must be (p, q), got {self.order!r}.")
         order = tuple(checks.whole_number("An order", x, 0) for x in self.order)
         object.__setattr__(self, "order", order)
         checks.state_count(self.traits.states)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.models.inputs import Units
 from jssm.typing import ArrayLike
 
@@ -64,13 +65,13 @@ class Constraint(abc.ABC):
         if array.ndim == 0 and (np.prod(self.shape) == 1 or isinstance(self, Variance)):
             array = array + np.zeros(self.shape, array.dtype)
         if array.shape != self.shape:
-            raise ValueError(
+            raise InputError(
                 f"{name} must have shape {self.shape}, got {array.shape}. "
                 "Use jax.vmap for many sets of parameters."
             )
         checks.finite(name, array)
         if not checks.is_traced(array) and (fault := self.fault(np.asarray(array))):
-            raise ValueError(f"{name} {fault}, got {np.asarray(array).tolist()}.")
+            raise InputError(f"{name} {fault}, got {np.asarray(array).tolist()}.")
         return array
 
 
@@ -90,7 +91,7 @@ class Variance(Constraint):
         [0.5, 0.5]
         >>> jssm.Variance().check("var", -1.0)
         Traceback (most recent call last):
-        ValueError: var is a variance and cannot be negative, got -1.0.
+        jssm.errors.InputError: var is a variance and cannot be negative, got -1.0.
     """
 
     unit: Unit = lambda units: units.scale / jnp.sqrt(units.gap)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.errors import InputError
 from jssm.models.inputs import Units
 from jssm.models.parameters.constraints import Squashed
 from jssm.models.parameters.starts import spread_factor
@@ -32,7 +33,7 @@ class Param:
         Param(start=(0.5, 0.2), lower=0, upper=1)
         >>> jssm.Param(0.0, lower=0)
         Traceback (most recent call last):
-        ValueError: start must lie strictly between 0 and inf, got 0.0.
+        jssm.errors.InputError: start must lie strictly between 0 and inf, got 0.0.
     """
 
     start: ArrayLike
@@ -42,7 +43,7 @@ class Param:
     def __post_init__(self) -> None:
         start = np.asarray(checks.real_array("start", self.start), float)
         if not ((self.lower < start) & (start < self.upper)).all():
-            raise ValueError(
+            raise InputError(
                 f"start must lie strictly between {self.lower} and {self.upper}, got {start}."
             )
         object.__setattr__(self, "start", nested_tuple(start))

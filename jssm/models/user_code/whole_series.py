@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jssm.errors import InputError
 from jssm.kalman import loops
 from jssm.models.inputs import Inputs
 from jssm.typing import Tree
@@ -30,7 +31,7 @@ def built_from_whole(build: Callable[[Inputs], Tree], inputs: Inputs) -> Tree:
     if len(branches) == 1:
         return branches[0]()
     if len({jax.tree.structure(jax.eval_shape(branch)) for branch in branches[:2]}) > 1:
-        raise ValueError(
+        raise InputError(
             "This nonlinear model makes new functions from a whole series of regressors, so "
             "pooled series must have one length. Define the functions outside build."
         )
@@ -48,6 +49,6 @@ def check_cover(owner: str, arrays: Mapping[str, Array], steps: int) -> None:
     """Refuse arrays that end before the series does."""
     for name, array in arrays.items():
         if len(array) < steps:
-            raise ValueError(
+            raise InputError(
                 f"{owner} gives {name} for {len(array)} steps, but the series has {steps}."
             )

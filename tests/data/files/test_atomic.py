@@ -94,9 +94,9 @@ def test_a_full_cache_is_mentioned_and_is_no_obstacle(tmp_path, caplog):
 @pytest.mark.parametrize("unbuffered", ["", "1"])
 def test_standard_output_on_a_full_disk_ends_in_code_1(unbuffered, tmp_path):
     program = (
-        "import polars, jssm.cli.commands; from jssm.data import files;"
+        "import polars, jssm.cli.commands; from jssm.data.files import table_files;"
         "table = polars.DataFrame({'y': range(500)});"
-        "jssm.cli.commands.app = lambda **_: files.write(table, None); jssm.cli.main()"
+        "jssm.cli.commands.app = lambda **_: table_files.write(table, None); jssm.cli.main()"
     )
     with open(tmp_path / "out", "wb") as out, room_for(100):
         done = subprocess.run(

@@ -12,6 +12,7 @@ from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day
 from jssm.data.text import dates, numeric_dates, year_parts
+from jssm.errors import InputError
 
 _PARTS = {
     "year": "year yr yyyy isoyear jahr annee année ano año anno",
@@ -64,7 +65,7 @@ def clock_numbers(source: Source, column: str, form: str) -> np.ndarray:
     seconds = time_of_day.seconds(numbers, form)
     if np.isnan(seconds).any():
         row = np.isnan(seconds).argmax()
-        raise ValueError(
+        raise InputError(
             f"Column {column!r} needs a time of day as {form} in {source.row(row)}, but has "
             f"{numbers[row]:g}."
         )
@@ -76,7 +77,7 @@ def clock_times(source: Source, column: str) -> np.ndarray:
     distinct, codes = source.distinct(column)
     clocks = [dates.clock(str(x)) for x in distinct]
     for code in (code for code, (rest, *_) in enumerate(clocks) if rest):
-        raise ValueError(
+        raise InputError(
             f"{distinct[code]!r} in {source.placer(column, codes)(code)} is not a time of day."
         )
     return np.array([time for _, time, _ in clocks], "m8[us]")[codes]
@@ -88,7 +89,7 @@ def whole_numbers(source: Source, column: str, least: int, most: int) -> np.ndar
     for row in np.flatnonzero(
         ~((least <= values) & (values <= most) & (np.floor(values) == values))
     )[:1]:
-        raise ValueError(
+        raise InputError(
             f"Column {column!r} needs a whole number from {least} to {most} in {source.row(row)}, "
             f"but has {values[row]:g}."
         )
@@ -108,7 +109,7 @@ def columns_by_part(names: Sequence[str]) -> dict[str, str]:
     if tuple(sorted(parts)) not in (tuple(sorted(x)) for x in COMPOSITES) or len(parts) < len(
         names
     ):
-        raise ValueError(
+        raise InputError(
             "Several time columns must be a date and a time of day, or a year and its quarter, "
             f"week, day of the year, or month, day, hour and minute; got {list(names)}."
         )
@@ -151,7 +152,7 @@ def _months(source: Source, column: str) -> np.ndarray:
     if None in numbers:
         code = numbers.index(None)
         place = source.placer(column, codes)(code)
-        raise ValueError(f"{labels[code]!r} in {place} is not a month.")
+        raise InputError(f"{labels[code]!r} in {place} is not a month.")
     year_parts.note_seasons(labels)
     return np.array(numbers)[codes]
 
@@ -168,7 +169,7 @@ def fiscal_months(
     if None in years:
         code = years.index(None)
         place = source.placer(year_col, codes)(code)
-        raise ValueError(f"{labels[code]!r} in {place} is not a year such as 2020-21.")
+        raise InputError(f"{labels[code]!r} in {place} is not a year such as 2020-21.")
     first_years, months = np.array(years)[codes], _months(source, month_col)
     if order.startswith("fiscal"):
         start = int(order.removeprefix("fiscal"))
@@ -179,7 +180,7 @@ def fiscal_months(
             f"{years[0]}-{start:02}."
         )
     else:
-        raise ValueError(
+        raise InputError(
             f"Column {year_col!r} holds years that span two, and the order of {month_col!r} does "
             "not show in which month they begin. Name the months and list them in order of time, "
             "or give a column of dates."
@@ -193,5 +194,5 @@ def _within(source: Source, days: np.ndarray, periods: np.ndarray) -> np.ndarray
     outside = days.astype(periods.dtype) != periods
     if outside.any():
         row = outside.argmax()
-        raise ValueError(f"The day in {source.row(row)} lies past the end of {periods[row]}.")
+        raise InputError(f"The day in {source.row(row)} lies past the end of {periods[row]}.")
     return days

@@ -13,6 +13,7 @@ from jssm.data.tables.times import time_of_day, time_parts
 from jssm.data.text import dates, marks, numerals, numeric_dates
 from jssm.data.text.numerals import Place
 from jssm.data.time import zones
+from jssm.errors import InputError
 
 _DURATION = re.compile(r"\d{1,6} days( \d\d:\d\d:\d\d(\.\d+)?)?")  # as pandas writes one
 DATE_NAMES = "date|datum|fecha|^(ds|day|week|month|period|timestamp)$"
@@ -67,7 +68,7 @@ def read(
     For later rows, `dated` and `order` are those of the fitted table.
     """
     if len(source) == 0:
-        raise ValueError("The table has no rows.")
+        raise InputError("The table has no rows.")
     if not names:
         return Times.plain(np.arange(1.0, len(source) + 1))
     order, _, clock_form = (order or "").partition(" ")
@@ -116,7 +117,7 @@ def _of_column(source: Source, column: str, dated: bool | None, order: str | Non
     own = source.is_text(column)
     numbers = numerals.numbers(texts, source.style, place) if own else np.array(distinct, float)
     for code in np.flatnonzero(~(np.abs(numbers) < 1e300))[:1]:
-        raise ValueError(f"{texts[code]!r} in {place(code)} is not a time.")
+        raise InputError(f"{texts[code]!r} in {place(code)} is not a time.")
     if dated is False:
         return Times.plain(numbers[codes])
     part = time_parts.last_part_named(column)
@@ -124,7 +125,7 @@ def _of_column(source: Source, column: str, dated: bool | None, order: str | Non
     if order and order.startswith("yyyy") and numbers.min() >= 1600:
         form = order
     elif form == "yyyyww" and part != "week" and numeric_dates.has_years_of_thirteen(numbers):
-        raise ValueError(
+        raise InputError(
             f"Each year in column {column!r} ends at 13, so it may hold weeks, periods of four "
             "weeks, or months and a total. Name the column 'week' or 'month', or give dates."
         )
@@ -167,7 +168,7 @@ def _without_flags(texts: list[str], place: Place) -> list[str]:
 def _of_dates(source: Source, column: str) -> Times:
     values = source.frame[column]
     for row in np.flatnonzero(source.absent(column))[:1]:
-        raise ValueError(f"Column {column!r} is empty in {source.row(row)}.")
+        raise InputError(f"Column {column!r} is empty in {source.row(row)}.")
     zone = getattr(values.dtype, "time_zone", None)
     both = (
         [
