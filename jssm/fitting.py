@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jssm import checks, data_requirements
-from jssm.analysis.distributions import BoxCox
 from jssm.batch import padding
 from jssm.batch.chunks import Settings
 from jssm.batch.padding import Options, Values
@@ -17,6 +16,7 @@ from jssm.data.dataset import Dataset
 from jssm.data.notes import note
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
+from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation import given
 from jssm.estimation.em import expectation_maximisation
@@ -25,8 +25,8 @@ from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.penalties import objective
 from jssm.estimation.sampling.gibbs import sampler
 from jssm.models.model import Model
+from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fit import Fit
-from jssm.results.fitted import Rescaled, estimated
 from jssm.typing import ArrayLike, DTypeLike, Regressors, Table
 
 _SEARCH = {

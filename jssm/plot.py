@@ -13,9 +13,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jssm import checks
-from jssm.analysis.distributions import normal_quantile
 from jssm.data.history import History
 from jssm.data.reading import Extras
+from jssm.distributions.gaussian import normal_quantile
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation.estimator import Estimate
 from jssm.extras import need

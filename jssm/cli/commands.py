@@ -201,8 +201,8 @@ def simulate(
     """
     import jax
 
-    from jssm.analysis import compounds
     from jssm.cli import model_text
+    from jssm.distributions import compounds
 
     running.check_outputs(output, plot=plot)
     parsed = model_text.parse(model)

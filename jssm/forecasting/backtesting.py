@@ -11,7 +11,6 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks, fitting
-from jssm.analysis.distributions import Gaussian, normal_quantile
 from jssm.data.dataset import ALL, Dataset
 from jssm.data.history import History
 from jssm.data.notes import note
@@ -19,6 +18,7 @@ from jssm.data.reading import Extras
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles, listed
 from jssm.data.tables.source import Source
+from jssm.distributions.gaussian import Gaussian, normal_quantile
 from jssm.errors import InputError, InputTypeError
 from jssm.forecasting import automatic
 from jssm.forecasting.auto_fit import AutoFit

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.analysis import compounds, surprises
-from jssm.analysis.distributions import Gaussian
+from jssm.analysis import surprises
 from jssm.analysis.surprises import Effects
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Values
 from jssm.data.notes import note
+from jssm.distributions import compounds
+from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
 from jssm.models.families.student import StudentT
 from jssm.results.fitted import Fitted

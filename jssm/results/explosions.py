@@ -6,8 +6,8 @@ stays. That is the exact forecast of the model that the user chose, so it is not
 
 import numpy as np
 
-from jssm.analysis.distributions import Gaussian
 from jssm.data.notes import note
+from jssm.distributions.gaussian import Gaussian
 from jssm.results.fitted import Fitted
 
 # A mean explodes at this many times its series' largest value.

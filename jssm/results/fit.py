@@ -10,12 +10,13 @@ import numpy as np
 
 from jssm.analysis import decomposition
 from jssm.analysis.diagnostics import Diagnostics
-from jssm.analysis.distributions import BoxCox, Gaussian
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Values
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.reading import Extras
+from jssm.distributions.gaussian import Gaussian
+from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree

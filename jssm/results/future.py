@@ -3,13 +3,14 @@
 import numpy as np
 
 from jssm import checks, memory
-from jssm.analysis import compounds, mixtures, prediction
-from jssm.analysis.distributions import Gaussian
+from jssm.analysis import prediction
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
 from jssm.data.notes import note
 from jssm.data.reading import Extras
+from jssm.distributions import compounds, mixtures
+from jssm.distributions.gaussian import Gaussian
 from jssm.results import inference
 from jssm.results.fitted import Fitted
 from jssm.typing import Seed

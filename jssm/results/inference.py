@@ -9,10 +9,10 @@ import numpy as np
 from jssm import checks
 from jssm.analysis import decomposition, diagnostics, uncertainty
 from jssm.analysis.diagnostics import Diagnostics
-from jssm.analysis.distributions import normal_quantile
 from jssm.batch import chunks, driver, pooling, sharing
 from jssm.batch.chunks import Job
 from jssm.batch.padding import Values
+from jssm.distributions.gaussian import normal_quantile
 from jssm.errors import InputError
 from jssm.models.parameters.constraints import Variance
 from jssm.results import past

@@ -17,7 +17,8 @@ from jssm.data.labels import Labels
 from jssm.data.reading import Extras
 from jssm.errors import InputError
 from jssm.kalman.timeline import index_tree
-from jssm.results.fitted import Fitted, Rescaled
+from jssm.results.estimating import Rescaled
+from jssm.results.fitted import Fitted
 from jssm.typing import ArrayLike, Table
 
 _VALUES_AT_ONCE = 2**22

@@ -6,19 +6,21 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jssm import checks
-from jssm.analysis import compounds, decomposition, spectra
+from jssm.analysis import decomposition, spectra
 from jssm.analysis.baseline import deterministic
-from jssm.analysis.distributions import Gaussian
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Options
 from jssm.data.notes import note
+from jssm.distributions import compounds
+from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import Status
 from jssm.models.components.component import Component
 from jssm.models.components.cycle import Cycle
 from jssm.models.components.trend import Trend
-from jssm.results.fitted import Fitted, Rescaled, estimated
+from jssm.results.estimating import Rescaled, estimated
+from jssm.results.fitted import Fitted
 from jssm.typing import ArrayLike
 
 _Part = TypeVar("_Part", bound=Component)

@@ -6,7 +6,6 @@ import functools
 import numpy as np
 
 from jssm import checks
-from jssm.analysis.distributions import BoxCox
 from jssm.analysis.uncertainty import KINDS
 from jssm.batch.chunks import Settings
 from jssm.batch.driver import BatchEstimate
@@ -16,6 +15,7 @@ from jssm.data.history import History
 from jssm.data.labels import Labels, boxed
 from jssm.data.tables.roles import listed
 from jssm.data.time.calendar import Calendar
+from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status

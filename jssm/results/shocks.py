@@ -7,7 +7,7 @@ import numpy as np
 
 from jssm import checks, memory
 from jssm.analysis import prediction
-from jssm.analysis.distributions import Gaussian
+from jssm.distributions.gaussian import Gaussian
 from jssm.results import inference
 from jssm.results.fitted import Fitted
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.analysis.distributions import Gaussian
 from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.labels import Labels
 from jssm.data.updates.revision import ACTIONS
+from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation.status import Status
 from jssm.results import past

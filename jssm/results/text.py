@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jssm.analysis.distributions import Gaussian
 from jssm.batch.padding import Values
+from jssm.distributions.gaussian import Gaussian
 from jssm.estimation.status import Status
 from jssm.results import inference
 from jssm.results.fitted import Fitted

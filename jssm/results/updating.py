@@ -15,7 +15,8 @@ from jssm.data.updates.further_tables import Later
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import AWAITING_DATA, Status
 from jssm.kalman.timeline import index_tree
-from jssm.results.fitted import Fitted, Rescaled, estimated
+from jssm.results.estimating import Rescaled, estimated
+from jssm.results.fitted import Fitted
 
 
 def updated(fit: Fitted, rows: Later) -> Fitted:

@@ -8,9 +8,9 @@ import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 import jssm
-from jssm.analysis.distributions import Gaussian
 from jssm.data.notes import note
 from jssm.data.tables.regressors import is_from_dates
+from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError, InputTypeError
 from jssm.forecasting import automatic
 from jssm.models.model import Model

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm import memory
-from jssm.analysis import compounds, mixtures
-from jssm.analysis.distributions import Gaussian, Transformed
-from jssm.analysis.mixtures import Mixture
 from jssm.batch import padding
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.notes import note
+from jssm.distributions import compounds, mixtures
+from jssm.distributions.gaussian import Gaussian
+from jssm.distributions.mixtures import Mixture
+from jssm.distributions.transformed import Transformed
 from jssm.forecasting.auto import preparation
 from jssm.forecasting.auto.limits import Limited, Limits
 from jssm.forecasting.auto.members import Member

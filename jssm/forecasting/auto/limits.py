@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.analysis.distributions import Gaussian
 from jssm.data.dataset import Dataset
+from jssm.distributions.gaussian import Gaussian
 from jssm.results.fit import Fit
 
 # In multiples of `Limits.reach`: the median and the tail of a model in logs; the mean and the tails

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm import fitting
-from jssm.analysis.distributions import BoxCox
 from jssm.batch.chunks import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset, similar_lengths
+from jssm.distributions.transformed import BoxCox
 from jssm.forecasting.auto import candidates, preparation, single_start, weighing
 from jssm.forecasting.auto.candidates import Candidate
 from jssm.forecasting.auto.members import Member, name_of

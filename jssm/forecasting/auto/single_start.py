@@ -1,16 +1,16 @@
 """Fits from a single start, of which the automatic forecasters make many."""
 
 from jssm import fitting
-from jssm.analysis.distributions import BoxCox
 from jssm.batch.chunks import Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
+from jssm.distributions.transformed import BoxCox
 from jssm.estimation.mle import maximum_likelihood
 from jssm.models.model import Model
+from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fit import Fit
-from jssm.results.fitted import Rescaled, estimated
 
 
 def fit(

@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 import numpy as np
 
 from jssm.analysis import prediction
-from jssm.analysis.compounds import Compound
-from jssm.analysis.distributions import Transformed
 from jssm.batch.chunks import Settings
 from jssm.batch.mapping import Mapper
 from jssm.data.history import History
 from jssm.data.tables.regressors import Wanted
+from jssm.distributions.compounds import Compound
+from jssm.distributions.transformed import Transformed
 from jssm.estimation.problem import Problem
 from jssm.forecasting.auto.preparation import HELD_OUT_BLOCKS, Seasons, right_aligned
 from jssm.results.fit import Fit, unreported_forecast

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jssm
-from jssm.analysis import mixtures
+from jssm.distributions import mixtures
 from jssm.forecasting.auto import weighing
 from tests.judge import Judge, assert_close
 from tests.series import nile

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import jssm
-from jssm.analysis import compounds
-from jssm.analysis.distributions import Gaussian
 from jssm.data.time import frequency
+from jssm.distributions import compounds
+from jssm.distributions.gaussian import Gaussian
 from jssm.forecasting.auto import profiles
 from tests.judge import assert_close
 

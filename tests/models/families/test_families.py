@@ -7,9 +7,9 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import jssm
-from jssm.analysis import compounds
-from jssm.analysis.distributions import Gaussian
 from jssm.cli import model_text
+from jssm.distributions import compounds
+from jssm.distributions.gaussian import Gaussian
 from tests.judge import assert_close
 
 RNG = np.random.default_rng(0)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.analysis.distributions import BoxCox, Gaussian, normal_quantile
+from jssm.distributions.gaussian import Gaussian, normal_quantile
+from jssm.distributions.transformed import BoxCox
 
 # A quantile takes a round of bisections, and further rounds while the probability of its tail is
 # off by more than this share.

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jssm.analysis import mixtures
+from jssm.distributions import mixtures
 
 
 @pytest.mark.parametrize("probability", [1e-4, 0.025, 0.5, 0.975])

@@ -1,0 +1,1 @@
+"""Predictive distributions in NumPy: Gaussian, transformed, mixture, and those of a family."""
