@@ -116,7 +116,7 @@ def checked_settings(
     """Return these arguments of `fit`, checked."""
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise InputError(f"dtype must be float64 or float32, got {np.dtype(dtype)}.")
-    return Settings(np.dtype(dtype), progress).on(executor)
+    return Settings(np.dtype(dtype), progress).with_executor(executor)
 
 
 def read_for(

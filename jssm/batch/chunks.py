@@ -37,7 +37,7 @@ class Settings(NamedTuple):
         """Return the settings for work that follows a fit: with a bar only if it is long."""
         return self._replace(progress=self.progress and None)
 
-    def on(self, executor: concurrent.futures.Executor | None) -> "Settings":
+    def with_executor(self, executor: concurrent.futures.Executor | None) -> "Settings":
         """Return the settings with the executor that a user gave."""
         if executor is not None and not hasattr(executor, "submit"):
             raise InputTypeError(

@@ -62,7 +62,7 @@ def estimated(
             estimate_all = warm.estimate_all if doubts_start else driver.estimate_all
             estimate = estimate_all(estimator, data, options, job)
     estimate.status[not_positive] = Status.NOT_POSITIVE
-    loglik, trace, settings = estimate.loglik, estimate.trace, settings.on(None)
+    loglik, trace, settings = estimate.loglik, estimate.trace, settings.with_executor(None)
     if problem.pooled:  # The estimate has only the sum.
         mapper = Mapper(problem.model, estimate.params, estimate.failed, history, settings)
         loglik = mapper.over_past(prediction.loglik, timed=False)

@@ -59,12 +59,16 @@ def _outliers_of_family(fit: Fitted) -> np.ndarray:
     """Return the normal quantile of each value's place in its distribution given all the others."""
     family, data = fit.model.family, fit.history.whole
     assert family is not None
-    signal = Gaussian(*fit.out(fit.scalar(fit.mapper.over_past(surprises.left_out))))
+    signal = Gaussian(
+        *fit.drop_series_axis(fit.drop_output_axis(fit.mapper.over_past(surprises.left_out)))
+    )
     params = fit.family_params(data, int(data.lengths.max()))
     if isinstance(family, StudentT):
         params = _with_lighter_tails(family, params)
     predicted = compounds.compound(signal, family, params)
-    return compounds.normal_scores(predicted, fit.out(data.values()), family.is_discrete)
+    return compounds.normal_scores(
+        predicted, fit.drop_series_axis(data.values()), family.is_discrete
+    )
 
 
 def _with_lighter_tails(family: StudentT, params: Values) -> Values:
@@ -88,7 +92,9 @@ def _statistics(fit: Fitted, scores: _Scores) -> np.ndarray:
 def auxiliary_residuals(fit: Fitted) -> dict[str, np.ndarray]:
     """Return the t statistics of each kind of event."""
     each = np.moveaxis(_statistics(fit, _scores(fit.mapper, _no_effects(fit.mapper))), 2, 0)
-    return fit.out(fit.scalar(dict(zip(surprises.kinds(fit.problem.model), each, strict=True))))
+    return fit.drop_series_axis(
+        fit.drop_output_axis(dict(zip(surprises.kinds(fit.problem.model), each, strict=True)))
+    )
 
 
 def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:

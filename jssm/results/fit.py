@@ -81,38 +81,38 @@ class Fit:
     @property
     def ids(self) -> np.ndarray:
         """Each series' id in the table that was fitted; or its number, from 0."""
-        return self._fitted.out(self.history.ids)
+        return self._fitted.drop_series_axis(self.history.ids)
 
     @property
     def lengths(self) -> np.ndarray:
         """The number of steps in each series."""
-        return self._fitted.out(self.history.lengths)
+        return self._fitted.drop_series_axis(self.history.lengths)
 
     @property
     def params(self) -> Values:
         """All parameters by name, in natural units; NaN where a series could not be fitted."""
-        params = self._fitted.out(self._fitted.estimate.params)
+        params = self._fitted.drop_series_axis(self._fitted.estimate.params)
         return {name: params[name] for name in self.model.parameters()}
 
     @property
     def loglik(self) -> np.ndarray:
         """The log-likelihood at `params`. Under a transform, it is that of the data as given."""
-        return self._fitted.out(self._fitted.estimate.loglik)
+        return self._fitted.drop_series_axis(self._fitted.estimate.loglik)
 
     @property
     def converged(self) -> np.ndarray:
         """Whether the search reached a maximum."""
-        return self._fitted.out(self._fitted.estimate.converged)
+        return self._fitted.drop_series_axis(self._fitted.estimate.converged)
 
     @property
     def failed(self) -> np.ndarray:
         """Whether the series has no parameters, so that its results are NaN."""
-        return self._fitted.out(self._fitted.estimate.failed)
+        return self._fitted.drop_series_axis(self._fitted.estimate.failed)
 
     @property
     def iterations(self) -> np.ndarray:
         """The steps taken from the start that won."""
-        return self._fitted.out(self._fitted.estimate.iterations)
+        return self._fitted.drop_series_axis(self._fitted.estimate.iterations)
 
     @property
     def status(self) -> np.ndarray:
@@ -125,12 +125,12 @@ class Fit:
         return self._by_status([status.reason for status in Status])
 
     def _by_status(self, texts: list[str]) -> np.ndarray:
-        return self._fitted.out(np.array(texts, object)[self._fitted.estimate.status])
+        return self._fitted.drop_series_axis(np.array(texts, object)[self._fitted.estimate.status])
 
     def _from_method(self, method: str, name: str, value: Tree | None) -> Tree:
         if value is None:
             raise AttributeError(f"{name} comes only from a fit with method={method!r}.")
-        return self._fitted.out(value)
+        return self._fitted.drop_series_axis(value)
 
     @property
     def trace(self) -> np.ndarray:
@@ -159,7 +159,7 @@ class Fit:
             raise AttributeError(
                 "effective_samples needs a family with samples, as in Poisson(samples=200)."
             )
-        return self._fitted.out(
+        return self._fitted.drop_series_axis(
             self._fitted.mapper.over_past(decomposition.effective_samples, timed=False)
         )
 
@@ -213,7 +213,9 @@ class Fit:
             NaN for a series that could not be fitted.
         """
         extras = Extras(exog, times, relative_var)
-        result = future.forecast(self._fitted.on(executor), steps, extras, parameter_error)
+        result = future.forecast(
+            self._fitted.with_executor(executor), steps, extras, parameter_error
+        )
         explosions.report(self._fitted, result)
         return result
 
@@ -233,7 +235,7 @@ class Fit:
         `seed` is a whole number or a JAX key.
         """
         extras = Extras(exog, times, relative_var)
-        return future.sample_paths(self._fitted.on(executor), steps, extras, paths, seed)
+        return future.sample_paths(self._fitted.with_executor(executor), steps, extras, paths, seed)
 
     def update(
         self,
@@ -313,7 +315,9 @@ class Fit:
 
     def states(self) -> Gaussian:
         """Return the states of `model.system` given all the data, as `(series, time, states)`."""
-        return Gaussian(*self._fitted.out(self._fitted.mapper.over_past(decomposition.states)))
+        return Gaussian(
+            *self._fitted.drop_series_axis(self._fitted.mapper.over_past(decomposition.states))
+        )
 
     def fitted(self) -> Gaussian:
         """Return each observation's prediction from those before it; NaN while that is diffuse."""
@@ -330,9 +334,11 @@ class Fit:
     def impute(self) -> Gaussian:
         """Return the series with missing values filled in. An observed value has `std` zero."""
         fit = self._fitted
-        mean, std = fit.out(fit.scalar(fit.mapper.over_past(decomposition.imputed)))
+        mean, std = fit.drop_series_axis(
+            fit.drop_output_axis(fit.mapper.over_past(decomposition.imputed))
+        )
         return fit.in_data_units(
-            mean, std, self.history.whole, fit.out(self.history.whole.values())
+            mean, std, self.history.whole, fit.drop_series_axis(self.history.whole.values())
         )
 
     @functools.cached_property
@@ -415,12 +421,17 @@ class Fit:
         They are NaN for an estimate on a boundary, a fit that did not converge, or a flat ridge.
         After sampling they are posterior standard deviations.
         """
-        return {name: self._fitted.out(x.copy()) for name, x in self._errors[0].items()}
+        return {
+            name: self._fitted.drop_series_axis(x.copy()) for name, x in self._errors[0].items()
+        }
 
     @property
     def on_boundary(self) -> Values:
         """Which estimates lie on the edge of their range, as a variance of zero does."""
-        return {name: self._fitted.out(self._errors[1][name].copy()) for name in self._errors[0]}
+        return {
+            name: self._fitted.drop_series_axis(self._errors[1][name].copy())
+            for name in self._errors[0]
+        }
 
     def param_intervals(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, ...]]:
         """Return Wald intervals as (lower, upper); for a variance they are taken on its log.
@@ -487,7 +498,9 @@ class Fit:
         and hierarchicalforecast name them.
         """
         ahead = self.history.future(steps, Extras(exog, times, relative_var))
-        result = future.forecast(self._fitted.on(executor), steps, Extras(ahead), parameter_error)
+        result = future.forecast(
+            self._fitted.with_executor(executor), steps, Extras(ahead), parameter_error
+        )
         explosions.report(self._fitted, result)
         return tables.forecast(self.history, ahead, result, tables.Naming(level, alias), backend)
 
@@ -520,11 +533,11 @@ def describe(fit: Fit) -> PyTree:
 
 def unreported_forecast(fit: Fit, steps: Dataset, executor: Executor | None) -> Gaussian:
     """Return a fit's forecast at some future steps, for a caller that deals with explosions."""
-    return future.forecast(fit._fitted.on(executor), None, Extras(steps))  # noqa: SLF001
+    return future.forecast(fit._fitted.with_executor(executor), None, Extras(steps))  # noqa: SLF001
 
 
 def normal_paths(
     fit: Fit, steps: Dataset, count: int, seed: Seed, executor: Executor | None
 ) -> np.ndarray:
     """Return a fit's paths at some future steps, before its family or transform acts on them."""
-    return future.normal_paths(fit._fitted.on(executor), steps, count, seed)  # noqa: SLF001
+    return future.normal_paths(fit._fitted.with_executor(executor), steps, count, seed)  # noqa: SLF001

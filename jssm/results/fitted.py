@@ -58,9 +58,9 @@ class Fitted:
             self.problem.model, estimate.params, estimate.failed, self.history, self.settings
         )
 
-    def on(self, executor: Executor | None) -> "Fitted":
+    def with_executor(self, executor: Executor | None) -> "Fitted":
         """Return the fit whose further work goes to an executor."""
-        return dataclasses.replace(self, settings=self.settings.on(executor))
+        return dataclasses.replace(self, settings=self.settings.with_executor(executor))
 
     def drawn_params(self, count: int = _DRAWS) -> list[Values]:
         """Return the parameters at up to `count` evenly spread draws of a sampler."""
@@ -88,11 +88,11 @@ class Fitted:
         for rows in groups:
             yield rows, self if len(groups) == 1 else self.subset(rows)
 
-    def out(self, tree: Tree) -> Tree:
+    def drop_series_axis(self, tree: Tree) -> Tree:
         """Drop the series axis of a single series."""
         return index_tree(tree, 0) if self.history.single else tree
 
-    def scalar(self, tree: Tree) -> Tree:
+    def drop_output_axis(self, tree: Tree) -> Tree:
         """Drop the last axis, of outputs, if there is only one."""
         return jax.tree.map(lambda x: x[..., 0], tree) if self.model.traits.outputs == 1 else tree
 
@@ -124,7 +124,9 @@ class Fitted:
                     f"exog[{name!r}] counts trials, so it must be whole and not negative."
                 )
         own |= {k: np.broadcast_to(x, (len(steps), count)) for k, x in family.known(exog).items()}
-        return self.out({k: x.reshape(len(x), *[1] * paths, -1, *tail) for k, x in own.items()})
+        return self.drop_series_axis(
+            {k: x.reshape(len(x), *[1] * paths, -1, *tail) for k, x in own.items()}
+        )
 
     def in_data_units(
         self, mean: np.ndarray, std: np.ndarray, steps: Dataset, known: np.ndarray | float = np.nan

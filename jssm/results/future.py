@@ -47,7 +47,7 @@ def forecast(
         ):
             note(f"{lacking:,} series have no standard errors, so their parameters count as known.")
         stds = np.sqrt(stds**2 + np.nan_to_num(added))
-    return fit.in_data_units(*fit.out((means[0], stds[0])), future)
+    return fit.in_data_units(*fit.drop_series_axis((means[0], stds[0])), future)
 
 
 def sample_paths(
@@ -81,7 +81,7 @@ def _normal_paths(fit: Fitted, future: Dataset, steps: int, count: int, seed: Se
 
     draws = np.stack([draw(index) for index in range(len(mappers))], axis=2)
     draws = draws.reshape(len(draws), -1, *draws.shape[3:])[:, :count, -steps:]
-    return fit.out(draws + _unknown(fit, future, steps)[:, None].astype(draws.dtype))
+    return fit.drop_series_axis(draws + _unknown(fit, future, steps)[:, None].astype(draws.dtype))
 
 
 def _future(fit: Fitted, steps: int | None, extras: Extras) -> tuple[Dataset, int]:

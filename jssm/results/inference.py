@@ -126,7 +126,7 @@ def intervals(fit: Fitted, errors: Values, level: float) -> dict[str, tuple[np.n
                 ends[name] = value * np.exp(-half / value), value * np.exp(half / value)
         else:
             ends[name] = value - half, value + half
-    return {name: fit.out(pair) for name, pair in ends.items()}
+    return {name: fit.drop_series_axis(pair) for name, pair in ends.items()}
 
 
 class Criteria(NamedTuple):
@@ -148,7 +148,7 @@ def criteria(fit: Fitted) -> Criteria:
     with np.errstate(divide="ignore", invalid="ignore"):
         corrected = 2 * size * values / np.maximum(values - size - 1, 0)
     penalties = 2 * size, corrected, size * np.log(np.maximum(steps, 1))
-    return fit.out(Criteria._make(deviance + penalty for penalty in penalties))
+    return fit.drop_series_axis(Criteria._make(deviance + penalty for penalty in penalties))
 
 
 def residual_tests(fit: Fitted, lags: int) -> Diagnostics:
@@ -157,11 +157,11 @@ def residual_tests(fit: Fitted, lags: int) -> Diagnostics:
     tests = None
     for rows, part in fit.by_length():
         if fit.model.family is None:
-            residuals = part.scalar(part.mapper.over_past(decomposition.innovations))
+            residuals = part.drop_output_axis(part.mapper.over_past(decomposition.innovations))
         else:
             residuals = past.residuals(part, True)[None if fit.history.single else ...]
         residuals = np.moveaxis(residuals, 1, -1)
         own = diagnostics.diagnose(residuals, lags, size * (fit.model.traits.outputs == 1))
         tests = chunks.stored(tests, len(fit.history), rows, own)
     assert tests is not None
-    return fit.out(tests)
+    return fit.drop_series_axis(tests)

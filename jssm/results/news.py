@@ -133,6 +133,6 @@ def news(
             changed = copies.columns.y.reshape(-1, data.outputs)
             changed[copies.first + position[rows[part]], outputs[part]] = given[rows, outputs][part]
             impacts[part] = means(copies, series[part], targets[series[part]]) - base[series[part]]
-    before, after, impacts = fit.scalar((before, after, impacts))
+    before, after, impacts = fit.drop_output_axis((before, after, impacts))
     places = series, position[rows], outputs, revised, given[rows, outputs], expected, impacts
-    return News(fit.out(before), fit.out(after), *places, history.labels)
+    return News(fit.drop_series_axis(before), fit.drop_series_axis(after), *places, history.labels)

@@ -34,7 +34,10 @@ class Oscillation(NamedTuple):
 
 
 def _normals(fit: Fitted, moments: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, Gaussian]:
-    return {name: Gaussian(*fit.out(fit.scalar(pair))) for name, pair in moments.items()}
+    return {
+        name: Gaussian(*fit.drop_series_axis(fit.drop_output_axis(pair)))
+        for name, pair in moments.items()
+    }
 
 
 def components(fit: Fitted) -> dict[str, Gaussian]:
@@ -46,7 +49,7 @@ def components(fit: Fitted) -> dict[str, Gaussian]:
 
 
 def _one_step(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    return fit.out(fit.scalar(fit.mapper.over_past(decomposition.one_step)))
+    return fit.drop_series_axis(fit.drop_output_axis(fit.mapper.over_past(decomposition.one_step)))
 
 
 def predictions(fit: Fitted) -> Gaussian:
@@ -56,7 +59,7 @@ def predictions(fit: Fitted) -> Gaussian:
 
 def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
     """Return the errors of those predictions, on the model's scale."""
-    y, family = fit.out(fit.history.whole.values()), fit.model.family
+    y, family = fit.drop_series_axis(fit.history.whole.values()), fit.model.family
     predicted = Gaussian(*_one_step(fit)) if family is None else predictions(fit)
     if standardised and family is not None and isinstance(predicted, compounds.Compound):
         scores = compounds.normal_scores(predicted, y, family.is_discrete)
@@ -113,13 +116,16 @@ def mean_slope(
     slope = fit.mapper.over_past(decomposition.mean_slope, span, static=(trend.name,), timed=False)
     if empty := int((np.isnan(slope[0]).all(1) & ~fit.estimate.failed).sum()):
         note(f"{empty:,} series have no step from start to end, so their mean slope is NaN.")
-    return Gaussian(*fit.out(fit.scalar(slope)))
+    return Gaussian(*fit.drop_series_axis(fit.drop_output_axis(slope)))
 
 
 def periodogram(fit: Fitted) -> Spectra:
     """Return the spectra of data, fit and residual."""
     fit.require_gaussian("periodogram()")
-    data, parts = fit.history.whole, fit.scalar(fit.mapper.over_past(decomposition.components))
+    data, parts = (
+        fit.history.whole,
+        fit.drop_output_axis(fit.mapper.over_past(decomposition.components)),
+    )
     y, components = data.values(), fit.model.components
     noises = [part.name for part in components if part.is_noise] if components else ["noise"]
     residual = sum((parts[name][0] for name in noises), 0 * y)
@@ -135,7 +141,7 @@ def periodogram(fit: Fitted) -> Spectra:
         )
         power[:, i, : len(own)] = np.apply_along_axis(find, 1, columns)
     used = np.isfinite(grid).any(0)
-    return fit.out(Spectra(grid[:, used], *power[:, :, used]))
+    return fit.drop_series_axis(Spectra(grid[:, used], *power[:, :, used]))
 
 
 def least_squares(fit: Fitted) -> Fitted:

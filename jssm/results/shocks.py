@@ -49,14 +49,18 @@ def impulse_responses(fit: Fitted, steps: int, orthogonal: bool, cumulative: boo
 
     def std() -> np.ndarray:
         if fit.estimate.draws is not None:
-            return fit.out(np.std([of(fit, params=x) for x in fit.drawn_params()], 0, ddof=1))
+            return fit.drop_series_axis(
+                np.std([of(fit, params=x) for x in fit.drawn_params()], 0, ddof=1)
+            )
         inference.require_own_maximum(fit, "The error of an impulse response")
-        return fit.out(np.sqrt(inference.variance_from_parameters(fit, of)))
+        return fit.drop_series_axis(np.sqrt(inference.variance_from_parameters(fit, of)))
 
-    return Responses(fit.out(of(fit)), std)
+    return Responses(fit.drop_series_axis(of(fit)), std)
 
 
 def variance_decomposition(fit: Fitted, steps: int) -> np.ndarray:
     """Return `(series, steps, outputs, shocks)`."""
     _check_size(fit, steps := checks.horizon(steps))
-    return fit.out(fit.mapper.over_past(prediction.variance_shares, static=(steps,), timed=False))
+    return fit.drop_series_axis(
+        fit.mapper.over_past(prediction.variance_shares, static=(steps,), timed=False)
+    )

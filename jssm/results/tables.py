@@ -63,7 +63,7 @@ def fitted(fit: Fitted, naming: Naming, backend: str | None) -> Table:
     """Return the data beside their one-step predictions."""
 
     def columns_of(part: Fitted) -> dict[str, np.ndarray]:
-        y = part.out(part.history.whole.values())
+        y = part.drop_series_axis(part.history.whole.values())
         y = y if fit.transform is None else fit.transform.undo(y)
         return beside(fit.history.labels, y, naming.columns(past.predictions(part), "fitted"))
 
@@ -89,7 +89,7 @@ def components(fit: Fitted, backend: str | None) -> Table:
     """Return the data, and each component with its standard deviation."""
 
     def columns_of(part: Fitted) -> dict[str, np.ndarray]:
-        columns = {"observed": part.out(part.history.whole.values())}
+        columns = {"observed": part.drop_series_axis(part.history.whole.values())}
         for name, component in past.components(part).items():
             columns |= {name: component.mean, f"{name}_std": component.std}
         return columns

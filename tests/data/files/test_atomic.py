@@ -21,7 +21,7 @@ TABLE = pl.DataFrame({"y": np.random.default_rng(0).normal(size=3000)})
 # Says when it is in the middle of its work, and ends that when its input ends.
 WRITER = """
 import os, sys
-from jssm.data import atomic
+from jssm.data.files import atomic
 if sys.argv[1] == "named":
     vars(os).pop("O_TMPFILE", None)
 with atomic.replacing("out") as file, atomic.scratch_folder() as folder:
