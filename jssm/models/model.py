@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from jssm.models.components.centring import Centring
     from jssm.models.components.component import Component
     from jssm.models.families.family import Family
+    from jssm.models.multivariate.dynamic_factor import DynamicFactor
+    from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
 Params = dict[str, Array]  # values by name, in natural units
 # Where a search begins: each parameter's free numbers, `(size,)`, or one number for all of them.
@@ -287,6 +289,28 @@ class Model(abc.ABC):
     def centring(self) -> "Centring | None":
         """How regressors are centred, if they stand beside a mean that is a parameter."""
         return None
+
+    @property
+    def factor_structure(self) -> "DynamicFactor | None":
+        """The model itself, if it is a factor model whose outputs are worth collapsing."""
+        return None
+
+    @property
+    def equations_form(self) -> "LinearGaussian | None":
+        """The model of the signal, if its parameters are the entries of its own matrices.
+
+        Each of its equations is then a regression, which EM and Gibbs sampling solve exactly.
+        """
+        return None
+
+    @property
+    def has_shock_per_output(self) -> bool:
+        """Whether state noise i is the shock to output i, and can go by that output's name."""
+        return False
+
+    def with_components(self, components: tuple["Component", ...]) -> "Model":
+        """Return a Gaussian model of as many outputs, which is the sum of these components."""
+        raise InputTypeError(f"{self!r} is not made of components.")
 
     def suited_to(self, uneven: bool, weighted: bool) -> "Model":
         """Return the model for uneven times or known error variances, or say why there is none."""

@@ -119,6 +119,10 @@ class ARIMA(Component):
         return self.diffuse_states > 0
 
     @property
+    def follows_a_slope(self) -> bool:
+        return len(self._difference_lags) > 1
+
+    @property
     def own_mean(self) -> Mean | None:
         if not self.constant:
             return None

@@ -94,6 +94,9 @@ class Additive(Model):
             for index in range(max(map(len, guesses.values())))
         ]
 
+    def with_components(self, components: tuple["Component", ...]) -> "Additive":
+        return Sum(components)
+
     def suited_to(self, uneven: bool, weighted: bool) -> "Additive":
         if weighted and not any(part.is_noise for part in self.components):
             raise InputError("relative_var scales the observation noise: add Noise() to the model.")
@@ -224,6 +227,7 @@ class Component(Term, Additive):
     """
 
     is_noise: ClassVar[bool] = False
+    is_cycle: ClassVar[bool] = False  # whether its two states have an amplitude and a phase
     # Whether each covariance in its block is linear in its variances. Searches are then faster.
     scales_with_variances: ClassVar[bool] = False
 
@@ -306,6 +310,11 @@ class Component(Term, Additive):
     def break_names(self) -> tuple[str, ...]:
         """Names for its first states, if a jump in them is a structural break."""
         return ()
+
+    @property
+    def follows_a_slope(self) -> bool:
+        """Whether it follows a lasting slope in the data, for which `break_names` has no state."""
+        return False
 
     def in_discrete_time(self) -> "Component":
         """Return the component, if it makes sense on even steps."""

@@ -57,6 +57,7 @@ class Cycle(Component):
     discretisation: str = "exact"
     name: str = "cycle"
 
+    is_cycle = True
     scales_with_variances = True
 
     def __post_init__(self) -> None:

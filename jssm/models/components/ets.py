@@ -82,6 +82,10 @@ class ETS(Component):
     def has_level(self) -> bool:
         return True
 
+    @property
+    def follows_a_slope(self) -> bool:
+        return self.trend is not None
+
     def constraints(self) -> dict[str, Constraint]:
         wanted = {"alpha": True, "beta": self.trend, "gamma": self.period}
         constraints: dict[str, Constraint] = {key: Share() for key, on in wanted.items() if on}

@@ -32,6 +32,8 @@ class Family(Term):
     is_discrete: ClassVar[bool] = False
     has_log_link: ClassVar[bool] = False
     is_additive: ClassVar[bool] = False  # whether y is the signal plus noise
+    # Whether its tails are so heavy that the signal all but ignores a large error.
+    damps_outliers: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,6 +47,11 @@ class Family(Term):
         return Generalised(other, self) if isinstance(other, Model) else NotImplemented
 
     __radd__ = __add__
+
+    @property
+    def continuous(self) -> "Continuous | None":
+        """The family itself, if `link(y)` is the signal plus an independent noise."""
+        return None
 
     @property
     def regressor_names(self) -> tuple[str, ...]:
@@ -113,6 +120,10 @@ class Continuous(Family):
     """A family in which `link(y)` is the signal plus an independent noise."""
 
     spread_name: ClassVar[str]  # the parameter that is about the variance of that noise
+
+    @property
+    def continuous(self) -> "Continuous":
+        return self
 
     @abc.abstractmethod
     def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jssm.models.components.centring import Centring
     from jssm.models.components.component import Component
     from jssm.models.families.family import Family
+    from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
 _FREE_MEAN = Level(0, name="free mean")
 
@@ -57,6 +58,13 @@ class Generalised(Model):
     @property
     def centring(self) -> "Centring | None":
         return self.latent.centring
+
+    @property
+    def equations_form(self) -> "LinearGaussian | None":
+        return self.latent.equations_form
+
+    def with_components(self, components: tuple["Component", ...]) -> Model:
+        return self.latent.with_components(components)
 
     @property
     def traits(self) -> Traits:

@@ -65,6 +65,7 @@ class StudentT(Continuous):
     name = "student"
     support = "finite values, but has {}"
     is_additive = True
+    damps_outliers = True
     spread_name = "var"
 
     def constraints(self) -> dict[str, Constraint]:

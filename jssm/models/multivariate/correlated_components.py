@@ -131,6 +131,10 @@ class Multivariate(Model):
                 ]
         return guesses
 
+    def with_components(self, components: tuple[Component, ...]) -> Model:
+        """Every covariance of the new model is full, whatever `diagonal` says."""
+        return dataclasses.replace(self, model=self.model.with_components(components), diagonal=())
+
     def suited_to(self, uneven: bool, weighted: bool) -> Model:
         return dataclasses.replace(self, model=self.model.suited_to(uneven, weighted))
 

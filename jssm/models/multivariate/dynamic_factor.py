@@ -118,6 +118,10 @@ class DynamicFactor(Model):
         return self.noise and large
 
     @property
+    def factor_structure(self) -> "DynamicFactor | None":
+        return self if self.is_large else None
+
+    @property
     def is_quarterly(self) -> np.ndarray:
         """A flag for each output."""
         for name in (x for x in self.quarterly if isinstance(x, str)):

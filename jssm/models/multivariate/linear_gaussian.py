@@ -139,6 +139,10 @@ class LinearGaussian(ByValue):
         )
 
     @property
+    def equations_form(self) -> "LinearGaussian":
+        return self
+
+    @property
     def scalable(self) -> bool:
         return False
 

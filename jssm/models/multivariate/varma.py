@@ -116,6 +116,10 @@ class VAR(Model):
     def traits(self) -> Traits:
         return _traits(self.outputs * self.lags, self.outputs, self.constant, tuple(self.inputs))
 
+    @property
+    def has_shock_per_output(self) -> bool:
+        return True
+
     def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
         params = _mapped(params, outputs)
         if outputs.input_shifts and params.keys() >= {"var.ar", "var.effects", "var.mean"}:
@@ -220,6 +224,10 @@ class VARMA(Model):
     @property
     def traits(self) -> Traits:
         return _traits(self.outputs * self._blocks, self.outputs, self.constant)
+
+    @property
+    def has_shock_per_output(self) -> bool:
+        return True
 
     def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
         return _mapped(params, outputs)
