@@ -105,6 +105,15 @@ class Model(abc.ABC):
 
     family: "Family | None" = None  # the distribution of the observations; None if it is Gaussian
 
+    def __init_subclass__(cls, **options: object) -> None:
+        """Keep `noise_can_vanish` and its older name alike, whichever a subclass defines."""
+        super().__init_subclass__(**options)
+        names = ("noise_can_vanish", "can_collapse")
+        nearest = next(vars(base) for base in cls.__mro__ if vars(base).keys() & names)
+        for name, other in (names, reversed(names)):
+            if name not in nearest:
+                setattr(cls, name, nearest[other])
+
     @property
     def param_names(self) -> tuple[str, ...]:
         """The names of the parameters that are estimated."""
@@ -346,15 +355,17 @@ class Model(abc.ABC):
         }
 
     @property
-    def can_collapse(self) -> bool:
+    def noise_can_vanish(self) -> bool:
         """Whether all noise can go to zero, so that a constant series has no best fit."""
         fixed = [p.fixed for p in self.parameters().values() if p.constraint.is_variance]
         return any(x is None for x in fixed) and not any(np.any(x) for x in fixed if x is not None)
 
+    can_collapse = noise_can_vanish  # its older name
+
     @property
     def scalable(self) -> bool:
         """Whether multiplying the free variances by a number multiplies every covariance by it."""
-        return self.can_collapse
+        return self.noise_can_vanish
 
     @property
     def reduced_form(self) -> ReducedForm | None:

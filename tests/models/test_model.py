@@ -1,5 +1,7 @@
 """What a model tells the floors above of itself, so that they need not ask for its class."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -42,3 +44,35 @@ def test_which_components_follow_a_slope():
 def test_which_families_are_continuous():
     assert jssm.Gamma().continuous == jssm.Gamma()
     assert jssm.Poisson().continuous is None
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (LOCAL_LEVEL, True),
+        (jssm.Level() + jssm.Noise(var=1), False),
+        (jssm.Level() + jssm.Poisson(), False),
+        (jssm.Multivariate(LOCAL_LEVEL, 2), True),
+    ],
+)
+def test_noise_can_vanish_keeps_its_older_name(model, expected):
+    assert model.noise_can_vanish == model.can_collapse == expected
+
+
+def test_a_subclass_may_define_the_older_name():
+    @dataclasses.dataclass(frozen=True)
+    class Contrary(jssm.Level):
+        @property
+        def can_collapse(self):
+            return not super().can_collapse
+
+    class Never:
+        can_collapse = False
+
+    class Mixed(Never, jssm.Level):
+        pass
+
+    assert Contrary(var=1).noise_can_vanish
+    assert not Contrary().noise_can_vanish
+    assert not Contrary().scalable
+    assert not Mixed().noise_can_vanish

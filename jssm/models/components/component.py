@@ -57,8 +57,10 @@ class Additive(Model):
         return _centring(self)
 
     @property
-    def can_collapse(self) -> bool:
-        return all(part.scales_with_variances for part in self.components) and super().can_collapse
+    def noise_can_vanish(self) -> bool:
+        return (
+            all(part.scales_with_variances for part in self.components) and super().noise_can_vanish
+        )
 
     def _blocks(self, params: Params, inputs: Inputs) -> list[Block]:
         own = _own_params(self, params)

@@ -86,7 +86,7 @@ class Generalised(Model):
         return getattr(self.family, "exposure", None)
 
     @property
-    def can_collapse(self) -> bool:
+    def noise_can_vanish(self) -> bool:
         return False
 
     def suited_to(self, uneven: bool, weighted: bool) -> Model:

@@ -142,8 +142,8 @@ class Multivariate(Model):
         return dataclasses.replace(self, model=self.model.with_free(names))
 
     @property
-    def can_collapse(self) -> bool:
-        return self.model.can_collapse
+    def noise_can_vanish(self) -> bool:
+        return self.model.noise_can_vanish
 
     @property
     def traits(self) -> Traits:
@@ -154,7 +154,7 @@ class Multivariate(Model):
             outputs=self.outputs,
             diffuse_states=diffuse,
             sorts_outputs=True,
-            combines_outputs=self.can_collapse and not self.diagonal,
+            combines_outputs=self.noise_can_vanish and not self.diagonal,
         )
 
     def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:

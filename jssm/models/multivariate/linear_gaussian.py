@@ -147,7 +147,7 @@ class LinearGaussian(ByValue):
         return False
 
     @property
-    def can_collapse(self) -> bool:
+    def noise_can_vanish(self) -> bool:
         noises = np.concatenate([self.patterns[name].ravel() for name in ("state_cov", "obs_cov")])
         return bool(np.isnan(noises).any() and not np.nan_to_num(noises).any())
 
