@@ -61,7 +61,7 @@ def fit(
         result.save(save)
     draw = jssm.plot.diagnostics if result.history.single else jssm.plot.overview
     running.finish(
-        result, lambda: result.params_table(backend="polars"), output, plot, lambda: draw(result)
+        result, lambda: result.params_table(library="polars"), output, plot, lambda: draw(result)
     )
 
 
@@ -107,7 +107,7 @@ def forecast(
         if ahead is not None:
             running.note_unused(fit, ahead)
         return fit.forecast_table(
-            steps, level=levels, exog=ahead, executor=reading.executor, backend="polars"
+            steps, level=levels, exog=ahead, executor=reading.executor, library="polars"
         )
 
     large = None if new_rows or plot else Parquet.of(file, reading.style)
@@ -148,7 +148,7 @@ def decompose(
         raise InputError('Give the components, such as --model "trend + seasonal(12) + noise".')
     running.finish(
         result,
-        lambda: result.components_table(backend="polars"),
+        lambda: result.components_table(library="polars"),
         output,
         plot,
         lambda: jssm.plot.components(result),
@@ -183,7 +183,7 @@ def backtest(
     if not np.any(result.scored):
         raise Exit(running.NOTHING_FITTED)
     with hidden():
-        table_files.write(result.table(backend="polars"), output)
+        table_files.write(result.table(library="polars"), output)
 
 
 @app.command()

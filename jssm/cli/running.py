@@ -83,7 +83,7 @@ def fitted(
         tell(understood(source, fit.history.pieces[0]))
     if new_rows is not None:
         fit = fit.update(reading.source(new_rows))
-        counts = collections.Counter(fit.update_table(backend="polars")["action"]).items()
+        counts = collections.Counter(fit.update_table(library="polars")["action"]).items()
         tell(f"Rows of {new_rows}: {', '.join(f'{n:,} {action}' for action, n in counts)}.")
     return fit
 

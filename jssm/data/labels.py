@@ -39,10 +39,13 @@ class Labels:
     local_zone: str | None = None
     date_order: str | None = None  # how the times were written; see `Times.order`
     whole_days: bool = False
-    backend: str = ""
+    library: str = ""  # of the table, such as "pandas"; empty for arrays
     types: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  # see `type_of`
     # The columns that might have been ids, had they held a second value.
     constants: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(with_library_field(state))
 
     @classmethod
     def counting(cls, count: int, single: bool, uneven: bool, outputs: int) -> "Labels":
@@ -97,10 +100,10 @@ class Labels:
         series: np.ndarray,
         times: np.ndarray | None,
         columns: dict[str, np.ndarray],
-        backend: str | None = None,
+        library: str | None = None,
     ) -> Table:
         """Return a dataframe of ids, any times, and `columns`."""
-        backend, labels = backend or self.backend or _any_backend(), {}
+        library, labels = library or self.library or _any_library(), {}
         if self.ids is not None:
             names = self.id_cols + self.header_names or ["unique_id"]
             parts = [self.ids] if len(names) == 1 else map(boxed, zip(*self.ids, strict=True))
@@ -113,14 +116,14 @@ class Labels:
         data = {
             name: x.tolist() if x.dtype == object else x for name, x in (labels | columns).items()
         }
-        frame = nw.from_dict(data, backend=backend)  # type: ignore[arg-type]
+        frame = nw.from_dict(data, backend=library)  # type: ignore[arg-type]
         if times is not None and self.zone:
             frame = frame.with_columns(
                 nw.col(time_col).dt.replace_time_zone("UTC").dt.convert_time_zone(self.zone)
             )
-        elif times is not None and self.whole_days and backend != "pandas":
+        elif times is not None and self.whole_days and library != "pandas":
             frame = frame.with_columns(nw.col(time_col).cast(nw.Date))
-        if backend == self.backend:
+        if library == self.library:
             for name in labels.keys() & self.types.keys():
                 frame = frame.with_columns(_retyped(frame[name], **self.types[name]))
         return frame.to_native()
@@ -131,6 +134,24 @@ class Labels:
         if self.calendar.kind == "instant":
             return self.wall(stamps) if self.local_zone else stamps
         return zones.to_instants(stamps, zone) if zone and len(stamps) else stamps
+
+
+def chosen_library(library: str | None, backend: str | None) -> str | None:
+    """Return the dataframe library that a table method is asked for.
+
+    Every table method takes `library`, and `backend` as another name for it.
+    """
+    if library is not None and backend is not None and library != backend:
+        raise InputError(
+            f"backend is another name for library, but they are {backend!r} and {library!r}. "
+            "Give library alone."
+        )
+    return backend if library is None else library
+
+
+def with_library_field(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of `Labels` from a saved file or a pickle, where `library` is "backend"."""
+    return {"library" if name == "backend" else name: value for name, value in fields.items()}
 
 
 def boxed(values: Sequence[Any]) -> np.ndarray:
@@ -192,7 +213,7 @@ def _retyped(
     return column.cast(getattr(nw, name)) if fits and name in _PLAIN_TYPES.split() else column
 
 
-def _any_backend() -> str:
+def _any_library() -> str:
     """Return a dataframe library that is installed."""
     installed = filter(importlib.util.find_spec, ("pandas", "polars", "pyarrow"))
     return next(installed, None) or need("polars", "cli").__name__

@@ -11,6 +11,7 @@ import numpy as np
 
 from jssm import checks, fitting
 from jssm.batch import devices
+from jssm.data.labels import chosen_library
 from jssm.data.history import Changes, History
 from jssm.data.reading import Extras
 from jssm.errors import InputError
@@ -263,9 +264,9 @@ class AutoFit:
         whole = Pool(members, dropped, status)
         return dataclasses.replace(self, history=history, _pool=whole, _changes=changes)
 
-    def update_table(self, *, backend: str | None = None) -> Table:
+    def update_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """As `Fit.update_table`."""
-        return tables.changes(self.history, self._changes, backend)
+        return tables.changes(self.history, self._changes, chosen_library(library, backend))
 
     def forecast_table(
         self,
@@ -276,21 +277,21 @@ class AutoFit:
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
         executor: Executor | None = None,
-        backend: str | None = None,
+        library: str | None = None, backend: str | None = None,
     ) -> Table:
         """As `Fit.forecast_table`."""
         future = self.history.future(steps, Extras(exog, times))
         result = self._combined(executor).forecast(future)
-        return tables.forecast(self.history, future, result, tables.Naming(level, alias), backend)
+        return tables.forecast(self.history, future, result, tables.Naming(level, alias), chosen_library(library, backend))
 
-    def params_table(self, *, backend: str | None = None) -> Table:
+    def params_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return a row for each series, with its status, its chosen model and its weight."""
         columns = {
             "status": self._status.astype(object),
             "model": np.atleast_1d(self.chosen).astype(object),
             "weight": self._weights.max(0, initial=0),
         }
-        return self.history.labels.frame(np.arange(len(self._status)), None, columns, backend)
+        return self.history.labels.frame(np.arange(len(self._status)), None, columns, chosen_library(library, backend))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its data, to one file that `jssm.load` reads."""

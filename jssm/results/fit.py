@@ -13,6 +13,7 @@ from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Values
 from jssm.data.dataset import Dataset
+from jssm.data.labels import chosen_library
 from jssm.data.history import History
 from jssm.data.reading import Extras
 from jssm.distributions.gaussian import Gaussian
@@ -255,12 +256,12 @@ class Fit:
         new = self.history.new_rows(y, Extras(exog, times, relative_var))
         return Fit(updating.updated(self._fitted, new))
 
-    def update_table(self, *, backend: str | None = None) -> Table:
+    def update_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return the id and time of each row of the latest `update`, and its `action`.
 
         That is "appended", "revised", "unchanged", "new_series", or "before_start" if left out.
         """
-        return tables.changes(self.history, self._fitted.changes, backend)
+        return tables.changes(self.history, self._fitted.changes, chosen_library(library, backend))
 
     def news(
         self,
@@ -472,12 +473,13 @@ class Fit:
         coefficients = past.coefficients(self._fitted, constant_only=True)
         return text.full(self._fitted, *self._errors, coefficients)
 
-    def params_table(self, *, backend: str | None = None) -> Table:
+    def params_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return a row for each series, with its status, log-likelihood and parameters.
 
-        Tables are of the kind that was fitted, or of the library that `backend` names.
+        Tables are of the kind that was fitted, or of the library that `library` names, such as
+        "polars". `backend` is another name for that argument.
         """
-        return tables.params(self._fitted, backend)
+        return tables.params(self._fitted, chosen_library(library, backend))
 
     def forecast_table(
         self,
@@ -490,7 +492,7 @@ class Fit:
         relative_var: ArrayLike | None = None,
         parameter_error: bool = False,
         executor: Executor | None = None,
-        backend: str | None = None,
+        library: str | None = None, backend: str | None = None,
     ) -> Table:
         """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`.
 
@@ -502,21 +504,21 @@ class Fit:
             self._fitted.with_executor(executor), steps, Extras(ahead), parameter_error
         )
         explosions.report(self._fitted, result)
-        return tables.forecast(self.history, ahead, result, tables.Naming(level, alias), backend)
+        return tables.forecast(self.history, ahead, result, tables.Naming(level, alias), chosen_library(library, backend))
 
     def fitted_table(
         self,
         *,
         level: float | Sequence[float] = (),
         alias: str | None = None,
-        backend: str | None = None,
+        library: str | None = None, backend: str | None = None,
     ) -> Table:
         """Return ids, times, the data, and their one-step predictions as `fitted` or `alias`."""
-        return tables.fitted(self._fitted, tables.Naming(level, alias), backend)
+        return tables.fitted(self._fitted, tables.Naming(level, alias), chosen_library(library, backend))
 
-    def components_table(self, *, backend: str | None = None) -> Table:
+    def components_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return ids, times, the data as `observed`, and each component with its `_std`."""
-        return tables.components(self._fitted, backend)
+        return tables.components(self._fitted, chosen_library(library, backend))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that `jssm.load` reads. It holds no code."""

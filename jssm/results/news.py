@@ -12,6 +12,7 @@ import numpy as np
 from jssm import checks, memory
 from jssm.analysis import prediction
 from jssm.data.dataset import Dataset, joined, similar_lengths
+from jssm.data.labels import chosen_library
 from jssm.data.history import History
 from jssm.data.labels import Labels
 from jssm.data.reading import Extras
@@ -48,7 +49,7 @@ class News:
     impacts: np.ndarray
     _labels: Labels
 
-    def table(self, output: int | str = 0, step: int = -1, *, backend: str | None = None) -> Table:
+    def table(self, output: int | str = 0, step: int = -1, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return a row for each value, with its impact on one output at one of the steps."""
         names = self._labels.targets
         output, count = self._labels.output_number("output", output), self.impacts.shape[1]
@@ -63,7 +64,7 @@ class News:
             "impact": impacts,
         }
         stamps = self._labels.times(self.series, self.step)
-        return self._labels.frame(self.series, stamps, columns, backend)
+        return self._labels.frame(self.series, stamps, columns, chosen_library(library, backend))
 
     def __repr__(self) -> str:
         return f"News of {(~self.revised).sum():,} new and {self.revised.sum():,} revised values"

@@ -12,7 +12,7 @@ from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options
 from jssm.data.dataset import Columns, Dataset, Repeating, joined
 from jssm.data.history import History
-from jssm.data.labels import Labels, boxed
+from jssm.data.labels import Labels, boxed, with_library_field
 from jssm.data.tables.roles import listed
 from jssm.data.time.calendar import Calendar
 from jssm.distributions.transformed import BoxCox
@@ -34,15 +34,21 @@ def describe_history(history: History) -> PyTree:
         "single": first.single,
         "levels": list(first.levels.items()),
         "profiles": list(first.profiles.items()),
-        "labels": first.labels and dataclasses.asdict(first.labels),
+        "labels": None if first.labels is None else _describe_labels(first.labels),
     }
+
+
+def _describe_labels(labels: Labels) -> PyTree:
+    """Return the fields of labels. The file format's key for `library` is "backend"."""
+    fields = dataclasses.asdict(labels)
+    return {"backend" if name == "library" else name: value for name, value in fields.items()}
 
 
 def rebuild_history(record: PyTree) -> History:
     """Invert `describe_history`."""
     labels, pieces, count = record["labels"], [], len(record["data"][0]["lengths"])
     if labels is not None:
-        labels, ids = _upgraded(labels), labels["ids"]
+        labels, ids = with_library_field(_upgraded(labels)), labels["ids"]
         if ids is not None:
             ids = boxed([tuple(x) if isinstance(x, list) else x for x in list(ids)])
         labels = Labels(**labels | {"calendar": Calendar(**labels["calendar"]), "ids": ids})

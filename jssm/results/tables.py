@@ -18,7 +18,7 @@ from jssm.results.fitted import Fitted
 from jssm.typing import Table
 
 
-def params(fit: Fitted, backend: str | None) -> Table:
+def params(fit: Fitted, library: str | None) -> Table:
     """Return a row for each series."""
     estimate = fit.estimate
     labels = np.array([status.label for status in Status], object)
@@ -27,7 +27,7 @@ def params(fit: Fitted, backend: str | None) -> Table:
         for index in np.ndindex(estimate.params[name].shape[1:]):
             place = str(list(index)).replace(" ", "") if index else ""
             columns[name + place] = estimate.params[name][:, *index]
-    return fit.history.labels.frame(np.arange(len(fit.history)), None, columns, backend)
+    return fit.history.labels.frame(np.arange(len(fit.history)), None, columns, library)
 
 
 class Naming(NamedTuple):
@@ -53,13 +53,13 @@ class Naming(NamedTuple):
 
 
 def forecast(
-    history: History, future: Dataset, result: Gaussian, naming: Naming, backend: str | None
+    history: History, future: Dataset, result: Gaussian, naming: Naming, library: str | None
 ) -> Table:
     """Return a row for each step ahead."""
-    return history.labels.frame(*long_rows(history, future, naming.columns(result)), backend)
+    return history.labels.frame(*long_rows(history, future, naming.columns(result)), library)
 
 
-def fitted(fit: Fitted, naming: Naming, backend: str | None) -> Table:
+def fitted(fit: Fitted, naming: Naming, library: str | None) -> Table:
     """Return the data beside their one-step predictions."""
 
     def columns_of(part: Fitted) -> dict[str, np.ndarray]:
@@ -68,7 +68,7 @@ def fitted(fit: Fitted, naming: Naming, backend: str | None) -> Table:
         return beside(fit.history.labels, y, naming.columns(past.predictions(part), "fitted"))
 
     series, stamps, columns = _past_rows(fit, columns_of)
-    table = nw.from_native(fit.history.labels.frame(series, stamps, columns, backend))
+    table = nw.from_native(fit.history.labels.frame(series, stamps, columns, library))
     numbers = [name for name, x in columns.items() if x.dtype != object]
     # The first steps have no prediction. Unlike pandas, polars would not leave NaN out of a mean.
     return table.with_columns(table[name].fill_nan(None) for name in numbers).to_native()
@@ -76,7 +76,7 @@ def fitted(fit: Fitted, naming: Naming, backend: str | None) -> Table:
 
 def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Return the data as a first column, under the name that a long table gave them."""
-    named = labels.backend and len(labels.targets) == 1 and not labels.header_names
+    named = labels.library and len(labels.targets) == 1 and not labels.header_names
     name = labels.targets[0] if named else "y"
     if name in columns:
         raise InputError(
@@ -85,7 +85,7 @@ def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dic
     return {name: y} | columns
 
 
-def components(fit: Fitted, backend: str | None) -> Table:
+def components(fit: Fitted, library: str | None) -> Table:
     """Return the data, and each component with its standard deviation."""
 
     def columns_of(part: Fitted) -> dict[str, np.ndarray]:
@@ -94,17 +94,17 @@ def components(fit: Fitted, backend: str | None) -> Table:
             columns |= {name: component.mean, f"{name}_std": component.std}
         return columns
 
-    return fit.history.labels.frame(*_past_rows(fit, columns_of), backend)
+    return fit.history.labels.frame(*_past_rows(fit, columns_of), library)
 
 
-def changes(history: History, made: Changes | None, backend: str | None) -> Table:
+def changes(history: History, made: Changes | None, library: str | None) -> Table:
     """Return what an update did with each row."""
     if made is None:
         raise InputError(
             "update_table() describes the result of update(), but this fit is not one."
         )
     return history.labels.frame(
-        made.series, made.stamps, {"action": ACTIONS[made.actions]}, backend
+        made.series, made.stamps, {"action": ACTIONS[made.actions]}, library
     )
 
 

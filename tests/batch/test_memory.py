@@ -44,11 +44,11 @@ def test_groups_waste_little_and_most_batches_are_one():
 
 @pytest.mark.parametrize("name", ["fitted_table", "components_table"])
 def test_tables_of_the_past(fit, name):
-    table = lean(getattr(fit, name), backend="pandas")
+    table = lean(getattr(fit, name), library="pandas")
     assert table["unique_id"].tolist() == np.repeat(range(COUNT), fit.lengths).tolist()
     pd.testing.assert_frame_equal(
         table[table["unique_id"].isin(SAMPLE)].iloc[:, 1:].reset_index(drop=True),
-        getattr(fit.take(SAMPLE), name)(backend="pandas").iloc[:, 1:],
+        getattr(fit.take(SAMPLE), name)(library="pandas").iloc[:, 1:],
     )
 
 

@@ -23,7 +23,7 @@ def test_a_mean_that_explodes_stays_exact_and_is_named_with_its_step(caplog):
 def test_a_log_link_explodes_at_an_unusual_regressor(family, caplog):
     model = jssm.Level(0) + jssm.Regression("x") + family
     fit = jssm.fit(model, np.ceil(20 * np.exp(WALK / 4)), exog={"x": WALK})
-    fit.forecast_table(3, exog={"x": [0, 100, 0]}, backend="pandas")
+    fit.forecast_table(3, exog={"x": [0, 100, 0]}, library="pandas")
     assert "the largest value at step 2." in caplog.text
 
 

@@ -117,7 +117,7 @@ def _spelling(found: Found, calendar: Calendar) -> dict[str, Any]:
         "zone": None if nameless else zone,
         "date_order": order,
         "whole_days": bool(daily and not (wall.view(np.int64) % calendars.DAY).any()),
-        "backend": str(source.frame.implementation),
+        "library": str(source.frame.implementation),
         "types": {column: labels.type_of(source.frame[column]) for column in keys},
     }
 

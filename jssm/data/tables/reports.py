@@ -268,8 +268,8 @@ def with_times_down(source: Source, fewest: int = 2, monthly: bool = False) -> S
         added[year_col] = _years_across(source, year_col, months).ravel()[inside]
     if not keys:
         added = {"unique_id": rows[inside]} | added if count > 1 else added
-    backend = source.frame.implementation
-    columns = [nw.new_series(name, x, backend=backend) for name, x in added.items()]
+    library = source.frame.implementation
+    columns = [nw.new_series(name, x, backend=library) for name, x in added.items()]
     frame = long.frame.with_columns(*columns).drop([] if keys else across[:1])
     if year_col and PART_OF.get(key(year_col)) != "year":
         frame = frame.rename({year_col: "year"})
