@@ -3,7 +3,7 @@
 import numpy as np
 
 from jssm import checks
-from jssm.data import frames
+from jssm.data import pandas_frames
 from jssm.errors import InputError, InputTypeError
 from jssm.typing import ArrayLike, PyTree
 
@@ -47,7 +47,7 @@ def series(name: str, y: PyTree, outputs: int = 1) -> tuple[np.ndarray, np.ndarr
 
 def in_time_order(values: PyTree) -> PyTree:
     """Return a pandas Series with dates from its earliest to its latest, and all else as it is."""
-    dated = frames.is_timed(values) and values.index.nlevels == 1
+    dated = pandas_frames.is_timed(values) and values.index.nlevels == 1
     return (
         values.sort_index(kind="stable")
         if dated and values.index.inferred_type != "string"

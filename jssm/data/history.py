@@ -13,11 +13,11 @@ from jssm.data.dataset import ALL, Columns, Dataset, joined
 from jssm.data.labels import Labels
 from jssm.data.notes import note
 from jssm.data.reading import Extras
-from jssm.data.tables import constant_regressors, regressors, rows
+from jssm.data.tables import constant_regressors, date_regressors, regressors, rows
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.source import Source
-from jssm.data.updates import further_tables, revision
-from jssm.data.updates.further_tables import Later, Lookup
+from jssm.data.updates import new_rows, revision
+from jssm.data.updates.new_rows import Lookup, NewRows
 from jssm.errors import InputError
 from jssm.typing import ArrayLike, Table
 
@@ -115,18 +115,18 @@ class History:
         series, step = np.mgrid[: len(times), : times.shape[1]]
         return self.labels.times(series, step + steps.skipped[:, None], times)
 
-    def new_rows(self, y: ArrayLike | Table, extras: Extras, maybe_whole: bool = False) -> Later:
+    def new_rows(self, y: ArrayLike | Table, extras: Extras, maybe_whole: bool = False) -> NewRows:
         """Return further observations: a table, series, or one value for each series.
 
         With `maybe_whole`, series that are as long as the past begin where that does.
         """
         first, wanted = self.pieces[0], Wanted.of(self.pieces[0])
-        if isinstance(y, Later):
+        if isinstance(y, NewRows):
             return y
         if first.labels is not None and (source := Source.of(y)) is not None:
             _refuse_beside_table(extras, first.labels)
             source, dated = reading.joined(source, extras.exog, wanted)
-            new = further_tables.new_rows(source, first, self.lengths, list(dated))
+            new = new_rows.read(source, first, self.lengths, list(dated))
             data = reading.with_matched(new.data, new.data.labels, dated, wanted)
             return new._replace(data=self._completed(data, data.labels))
         one_step = self.single and arrays.depth(y) == (first.outputs > 1)
@@ -141,14 +141,14 @@ class History:
         start = dataclasses.replace(self, lengths=0 * lengths) if whole else self
         data = History._from_arrays(start, values, lengths, extras)
         series, steps = data.positions()
-        return Later(
+        return NewRows(
             data,
             series,
             self.labels.times(series, steps, data.columns.times),
             np.arange(len(steps)),
         )
 
-    def updated(self, new: Later, quiet: bool = False) -> Update:
+    def updated(self, new: NewRows, quiet: bool = False) -> Update:
         """Return what new rows, on the scale of this history, make of it."""
         history, data, labels = self, new.data, new.data.labels
         if labels is not None and len(data) > len(self):
@@ -161,7 +161,7 @@ class History:
             past, data, actions[:-1] = revision.revised(history.whole, data, counts)
             if (actions == revision.REVISED).any():
                 cut = history.pieces[0].lengths + past.lengths - history.lengths
-                history = History.cut(regressors.masked(past), cut)
+                history = History.split(regressors.masked(past), cut)
         actions[-1] = revision.BEFORE_START
         revised = new.data.total(actions[:-1] == revision.REVISED) > 0
         actions = np.where(new.series < len(self), actions[new.places], revision.NEW_SERIES)
@@ -172,7 +172,7 @@ class History:
         return Update(history, regressors.masked(data), revised, changes)
 
     @classmethod
-    def cut(cls, whole: Dataset, lengths: np.ndarray) -> "History":
+    def split(cls, whole: Dataset, lengths: np.ndarray) -> "History":
         """Return the history of these steps, whose first piece has these lengths."""
         rest = whole.window(lengths, whole.lengths - lengths)
         return cls.of(whole.window(0, lengths).repacked(), rest.repacked())
@@ -208,7 +208,7 @@ class History:
         )
         return self._from_arrays(*self._unseen(steps), Extras(exog, times, extras.relative_var))
 
-    def unseen(self, steps: int) -> Dataset:
+    def missing_steps(self, steps: int) -> Dataset:
         """Return as many missing values after each series, with no other column."""
         y, lengths = self._unseen(steps)
         data = Dataset.packed(Columns(y, {}, None, None), lengths)
@@ -275,7 +275,7 @@ class History:
         )
         return unknown
 
-    def bridged(self, new: Dataset) -> Dataset:
+    def with_leading_step(self, new: Dataset) -> Dataset:
         """On uneven times, lead with an unobserved step at the data's end, for the first gap."""
         if self.last_times is None:
             return new
@@ -316,7 +316,7 @@ class History:
         new = constant_regressors.steadied(
             dataclasses.replace(new, columns=columns), self.pieces[0]
         )
-        return self.with_profiles(regressors.with_dates(new, list(first.exog), labels))
+        return self.with_profiles(date_regressors.added(new, list(first.exog), labels))
 
     def with_profiles(self, new: Dataset) -> Dataset:
         """Return further steps with the regressors that repeat."""

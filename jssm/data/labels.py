@@ -90,7 +90,7 @@ class Labels:
             stamps.astype(np.int64) if whole and np.abs(stamps).max(initial=0) < 2**62 else stamps
         )
 
-    def wall(self, stamps: np.ndarray) -> np.ndarray:
+    def wall_clock(self, stamps: np.ndarray) -> np.ndarray:
         """Return what the local clock shows at some stamps."""
         zone = self.calendar.kind == "instant" and (self.local_zone or self.zone)
         return zones.to_wall(stamps.ravel(), zone).reshape(stamps.shape) if zone else stamps
@@ -106,7 +106,9 @@ class Labels:
         library, labels = library or self.library or _any_library(), {}
         if self.ids is not None:
             names = self.id_cols + self.header_names or ["unique_id"]
-            parts = [self.ids] if len(names) == 1 else map(boxed, zip(*self.ids, strict=True))
+            parts = (
+                [self.ids] if len(names) == 1 else map(object_array, zip(*self.ids, strict=True))
+            )
             labels = {name: _of_one_type(x)[series] for name, x in zip(names, parts, strict=True)}
         time_col = self.time_cols[0] if len(self.time_cols) == 1 else "ds"
         if times is not None:
@@ -132,7 +134,7 @@ class Labels:
         """Return stamps in UTC if the table's were zoned or in UTC, and else on the wall clock."""
         zone = self.local_zone or self.zone
         if self.calendar.kind == "instant":
-            return self.wall(stamps) if self.local_zone else stamps
+            return self.wall_clock(stamps) if self.local_zone else stamps
         return zones.to_instants(stamps, zone) if zone and len(stamps) else stamps
 
 
@@ -154,7 +156,7 @@ def with_library_field(fields: dict[str, Any]) -> dict[str, Any]:
     return {"library" if name == "backend" else name: value for name, value in fields.items()}
 
 
-def boxed(values: Sequence[Any]) -> np.ndarray:
+def object_array(values: Sequence[Any]) -> np.ndarray:
     """Return an array of objects, in which a tuple is one entry."""
     return np.fromiter(values, object, len(values))
 
@@ -166,7 +168,7 @@ def plain(value: object) -> Any:
 
 def _of_one_type(ids: np.ndarray) -> np.ndarray:
     kinds = set(map(type, ids.tolist()))
-    return boxed(list(map(str, ids))) if str in kinds and len(kinds) > 1 else ids
+    return object_array(list(map(str, ids))) if str in kinds and len(kinds) > 1 else ids
 
 
 def type_of(column: nw.Series) -> dict[str, Any]:

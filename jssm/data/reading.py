@@ -8,16 +8,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks
-from jssm.data import arrays, frames
+from jssm.data import arrays, pandas_frames
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.notes import note
-from jssm.data.tables import constant_regressors, layout, regressors
+from jssm.data.tables import constant_regressors, date_regressors, layout, regressors
 from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles
 from jssm.data.tables.source import Source
-from jssm.data.updates.further_tables import Lookup
+from jssm.data.updates.new_rows import Lookup
 from jssm.errors import InputError
 from jssm.typing import ArrayLike, Regressors, Table
 
@@ -63,7 +63,7 @@ def read(
     if isinstance(exog, Mapping):
         _note_unused(exog, needs.regressors, source)
     data = constant_regressors.steadied(data)
-    return regressors.masked(regressors.with_dates(data, needs.regressors.names, data.labels))
+    return regressors.masked(date_regressors.added(data, needs.regressors.names, data.labels))
 
 
 def _note_unused(exog: Mapping[str, object], wanted: Wanted, table: Source | None) -> None:
@@ -104,7 +104,7 @@ def by_date(exog: Regressors | None, names: list[str]) -> dict[str, Source]:
     """Return a table for each of the named regressors that `exog` holds with times."""
     if isinstance(exog, Mapping):
         each: dict[str, Table] = {
-            name: exog[name] for name in names if frames.is_timed(exog.get(name))
+            name: exog[name] for name in names if pandas_frames.is_timed(exog.get(name))
         }
         return {
             name: x for name, one in each.items() if (x := Source.of(one.rename(name))) is not None

@@ -11,8 +11,8 @@ import numpy as np
 
 from jssm import checks, fitting
 from jssm.batch import devices
-from jssm.data.labels import chosen_library
 from jssm.data.history import Changes, History
+from jssm.data.labels import chosen_library
 from jssm.data.reading import Extras
 from jssm.errors import InputError
 from jssm.estimation.status import Status
@@ -277,12 +277,19 @@ class AutoFit:
         exog: Regressors | None = None,
         times: ArrayLike | None = None,
         executor: Executor | None = None,
-        library: str | None = None, backend: str | None = None,
+        library: str | None = None,
+        backend: str | None = None,
     ) -> Table:
         """As `Fit.forecast_table`."""
         future = self.history.future(steps, Extras(exog, times))
         result = self._combined(executor).forecast(future)
-        return tables.forecast(self.history, future, result, tables.Naming(level, alias), chosen_library(library, backend))
+        return tables.forecast(
+            self.history,
+            future,
+            result,
+            tables.Naming(level, alias),
+            chosen_library(library, backend),
+        )
 
     def params_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return a row for each series, with its status, its chosen model and its weight."""
@@ -291,7 +298,9 @@ class AutoFit:
             "model": np.atleast_1d(self.chosen).astype(object),
             "weight": self._weights.max(0, initial=0),
         }
-        return self.history.labels.frame(np.arange(len(self._status)), None, columns, chosen_library(library, backend))
+        return self.history.labels.frame(
+            np.arange(len(self._status)), None, columns, chosen_library(library, backend)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its data, to one file that `jssm.load` reads."""

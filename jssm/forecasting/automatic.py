@@ -13,8 +13,8 @@ from jssm.data import reading
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.reading import Extras
+from jssm.data.tables import date_regressors, roles
 from jssm.data.tables import holidays as days_off
-from jssm.data.tables import regressors, roles
 from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles
@@ -88,7 +88,7 @@ def read(
     if (labels := data.labels) is None or not labels.dated:
         raise InputError("holidays needs dates, but the data have none. Give a table with dates.")
     stamps = labels.times(*data.positions(), data.columns.times)
-    return regressors.with_dates(data, days_off.names(holidays, labels, stamps), labels)
+    return date_regressors.added(data, days_off.names(holidays, labels, stamps), labels)
 
 
 def _regressor_names(exog: object, y: ArrayLike | Table, given: Roles) -> list[str]:
@@ -101,7 +101,7 @@ def _regressor_names(exog: object, y: ArrayLike | Table, given: Roles) -> list[s
         raise InputTypeError(
             f"exog must be a dict from names to values, got a {type(exog).__name__}."
         )
-    return roles.further_columns(source, Source.of(y))
+    return roles.regressor_columns(source, Source.of(y))
 
 
 def _checked(period: Periods) -> list[float]:

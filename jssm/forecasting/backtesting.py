@@ -12,8 +12,8 @@ import numpy as np
 
 from jssm import checks, fitting
 from jssm.data.dataset import ALL, Dataset
-from jssm.data.labels import chosen_library
 from jssm.data.history import History
+from jssm.data.labels import chosen_library
 from jssm.data.notes import note
 from jssm.data.reading import Extras
 from jssm.data.tables.regressors import Wanted
@@ -75,9 +75,13 @@ class Backtest:
     def table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return a row for each series."""
         columns = {name: np.atleast_1d(getattr(self, name)) for name in (*_METRICS, "scored")}
-        return self._history.labels.frame(np.arange(len(self._history)), None, columns, chosen_library(library, backend))
+        return self._history.labels.frame(
+            np.arange(len(self._history)), None, columns, chosen_library(library, backend)
+        )
 
-    def forecast_table(self, *, alias: str | None = None, library: str | None = None, backend: str | None = None) -> Table:
+    def forecast_table(
+        self, *, alias: str | None = None, library: str | None = None, backend: str | None = None
+    ) -> Table:
         """Return a row for each value that was held out, with its forecast and interval.
 
         `cutoff` is the last time that its fit saw. `alias` is as in `Fit.forecast_table`.
@@ -95,8 +99,12 @@ class Backtest:
         rows = np.argsort(series, kind="stable")
         rows = rows[~np.isnan(values[history.whole.outputs > 1][rows])]
         results = {name: x[rows] for name, x in zip(columns, values, strict=True)}
-        table = nw.from_native(labels.frame(series[rows], stamps[rows], results, chosen_library(library, backend)))
-        keys = nw.from_native(labels.frame(series[rows], cutoffs[rows], {}, chosen_library(library, backend)))
+        table = nw.from_native(
+            labels.frame(series[rows], stamps[rows], results, chosen_library(library, backend))
+        )
+        keys = nw.from_native(
+            labels.frame(series[rows], cutoffs[rows], {}, chosen_library(library, backend))
+        )
         if "cutoff" in table.columns:
             raise InputError("A column or the alias 'cutoff' has the name of a result. Rename it.")
         table = table.with_columns(keys[keys.columns[-1]].alias("cutoff"))

@@ -13,8 +13,8 @@ from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Values
 from jssm.data.dataset import Dataset
-from jssm.data.labels import chosen_library
 from jssm.data.history import History
+from jssm.data.labels import chosen_library
 from jssm.data.reading import Extras
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.transformed import BoxCox
@@ -492,7 +492,8 @@ class Fit:
         relative_var: ArrayLike | None = None,
         parameter_error: bool = False,
         executor: Executor | None = None,
-        library: str | None = None, backend: str | None = None,
+        library: str | None = None,
+        backend: str | None = None,
     ) -> Table:
         """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`.
 
@@ -504,17 +505,26 @@ class Fit:
             self._fitted.with_executor(executor), steps, Extras(ahead), parameter_error
         )
         explosions.report(self._fitted, result)
-        return tables.forecast(self.history, ahead, result, tables.Naming(level, alias), chosen_library(library, backend))
+        return tables.forecast(
+            self.history,
+            ahead,
+            result,
+            tables.Naming(level, alias),
+            chosen_library(library, backend),
+        )
 
     def fitted_table(
         self,
         *,
         level: float | Sequence[float] = (),
         alias: str | None = None,
-        library: str | None = None, backend: str | None = None,
+        library: str | None = None,
+        backend: str | None = None,
     ) -> Table:
         """Return ids, times, the data, and their one-step predictions as `fitted` or `alias`."""
-        return tables.fitted(self._fitted, tables.Naming(level, alias), chosen_library(library, backend))
+        return tables.fitted(
+            self._fitted, tables.Naming(level, alias), chosen_library(library, backend)
+        )
 
     def components_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return ids, times, the data as `observed`, and each component with its `_std`."""

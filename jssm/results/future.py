@@ -89,7 +89,7 @@ def _future(fit: Fitted, steps: int | None, extras: Extras) -> tuple[Dataset, in
     future = fit.history.future(steps, extras)
     steps = int(future.lengths[0])
     fit.model.check_data(int(fit.history.lengths.max()) + steps, future.columns.exog)
-    return fit.history.bridged(future), steps
+    return fit.history.with_leading_step(future), steps
 
 
 def _unknown(fit: Fitted, future: Dataset, steps: int) -> np.ndarray:

@@ -12,9 +12,8 @@ import numpy as np
 from jssm import checks, memory
 from jssm.analysis import prediction
 from jssm.data.dataset import Dataset, joined, similar_lengths
-from jssm.data.labels import chosen_library
 from jssm.data.history import History
-from jssm.data.labels import Labels
+from jssm.data.labels import Labels, chosen_library
 from jssm.data.reading import Extras
 from jssm.errors import InputError
 from jssm.kalman.timeline import index_tree
@@ -49,7 +48,14 @@ class News:
     impacts: np.ndarray
     _labels: Labels
 
-    def table(self, output: int | str = 0, step: int = -1, *, library: str | None = None, backend: str | None = None) -> Table:
+    def table(
+        self,
+        output: int | str = 0,
+        step: int = -1,
+        *,
+        library: str | None = None,
+        backend: str | None = None,
+    ) -> Table:
         """Return a row for each value, with its impact on one output at one of the steps."""
         names = self._labels.targets
         output, count = self._labels.output_number("output", output), self.impacts.shape[1]

@@ -12,7 +12,7 @@ from jssm.batch.driver import BatchEstimate
 from jssm.batch.padding import Options
 from jssm.data.dataset import Columns, Dataset, Repeating, joined
 from jssm.data.history import History
-from jssm.data.labels import Labels, boxed, with_library_field
+from jssm.data.labels import Labels, object_array, with_library_field
 from jssm.data.tables.roles import listed
 from jssm.data.time.calendar import Calendar
 from jssm.distributions.transformed import BoxCox
@@ -48,10 +48,11 @@ def rebuild_history(record: PyTree) -> History:
     """Invert `describe_history`."""
     labels, pieces, count = record["labels"], [], len(record["data"][0]["lengths"])
     if labels is not None:
-        labels, ids = with_library_field(_upgraded(labels)), labels["ids"]
+        fields, ids = with_library_field(_upgraded(labels)), labels["ids"]
         if ids is not None:
-            ids = boxed([tuple(x) if isinstance(x, list) else x for x in list(ids)])
-        labels = Labels(**labels | {"calendar": Calendar(**labels["calendar"]), "ids": ids})
+            ids = object_array([tuple(x) if isinstance(x, list) else x for x in list(ids)])
+        fields |= {"calendar": Calendar(**fields["calendar"]), "ids": ids}
+        labels = Labels(**fields)
         for array in (
             labels.stamps,
             labels.steps,

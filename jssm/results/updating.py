@@ -11,7 +11,7 @@ from jssm.batch import chunks, padding
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
-from jssm.data.updates.further_tables import Later
+from jssm.data.updates.new_rows import NewRows
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.status import AWAITING_DATA, Status
 from jssm.kalman.timeline import index_tree
@@ -19,7 +19,7 @@ from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fitted import Fitted
 
 
-def updated(fit: Fitted, rows: Later) -> Fitted:
+def updated(fit: Fitted, rows: NewRows) -> Fitted:
     """Return the fit after some rows, which are in the data's own units."""
     scaled, _, _, not_positive = Rescaled.of(rows.data, fit.transform)
     past, new, revised, changes = fit.history.updated(rows._replace(data=scaled))
@@ -33,7 +33,7 @@ def updated(fit: Fitted, rows: Later) -> Fitted:
         mapper = fit.mapper._replace(history=history)
         ends, loglik = None, mapper.over_past(prediction.loglik, timed=False)
     else:
-        ends, loglik = fit.mapper.carried_on(fit.ends, past.bridged(new))
+        ends, loglik = fit.mapper.carried_on(fit.ends, past.with_leading_step(new))
 
     lost = np.isfinite(old.loglik) & ~np.isfinite(loglik)
     faults = [
@@ -112,4 +112,4 @@ def _refitted(fit: Fitted, rows: np.ndarray, not_positive: np.ndarray, added: np
 
     whole, cut = fit.history.whole, fit.history.pieces[0].lengths.copy()
     cut[rows[alike]] = whole.lengths[rows[alike]]
-    return dataclasses.replace(fit, history=History.cut(whole, cut), estimate=estimate, ends=ends)
+    return dataclasses.replace(fit, history=History.split(whole, cut), estimate=estimate, ends=ends)

@@ -9,7 +9,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 import jssm
 from jssm.data.notes import note
-from jssm.data.tables.regressors import is_from_dates
+from jssm.data.tables.date_regressors import is_from_dates
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError, InputTypeError
 from jssm.forecasting import automatic

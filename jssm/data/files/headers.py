@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jssm.data.frames import TIME_NAMES, YEARS, key
+from jssm.data.column_names import TIME_NAMES, YEARS, key
 from jssm.data.notes import note
 from jssm.data.tables.times.time_parts import PART_OF
 from jssm.data.text import dates, numerals

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import frames
+from jssm.data.column_names import YEARS
 from jssm.data.files import table_start
 from jssm.data.tables.source import Source
 from jssm.data.text.numerals import Style
@@ -152,9 +152,7 @@ def _with_named_index(table: Table, times: list[str]) -> Table:
         kind, column = schema[name], pl.col(name)
         is_time = kind.is_temporal() or name in times
         if kind.is_integer():
-            is_time = (
-                table.head(1000).select(column.is_between(*frames.YEARS).all()).collect().item()
-            )
+            is_time = table.head(1000).select(column.is_between(*YEARS).all()).collect().item()
         if is_time and "ds" not in table.collect_schema():
             table = table.rename({name: "ds"})
         elif kind.is_integer() and len(unnamed) == 1:

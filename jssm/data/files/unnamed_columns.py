@@ -2,8 +2,8 @@
 
 import re
 
+from jssm.data.column_names import YEARS
 from jssm.data.files.headers import Cells, is_data, is_year, names_time
-from jssm.data.frames import YEARS
 from jssm.data.notes import note
 from jssm.data.tables import reports
 from jssm.data.text import dates, marks, numerals

@@ -55,7 +55,7 @@ def _is_coarse(labels: Labels) -> bool:
 
 def names(place: str, labels: Labels, stamps: np.ndarray) -> list[str]:
     """Return the regressors for data at these stamps: of all holidays, then of each that recurs."""
-    days, whole = np.unique(labels.wall(stamps).astype("M8[D]")), PREFIX + place
+    days, whole = np.unique(labels.wall_clock(stamps).astype("M8[D]")), PREFIX + place
     dates = _calendar(place, days)
     if _is_coarse(labels):
         return [whole, f"{whole}: {_BEFORE}"]
@@ -78,7 +78,7 @@ def columns(
     """Return the named regressors, which are of one place, at some series' steps."""
 
     def day(shift: int) -> np.ndarray:
-        return labels.wall(labels.times(series, steps + shift, times)).astype("M8[D]")
+        return labels.wall_clock(labels.times(series, steps + shift, times)).astype("M8[D]")
 
     today, one, found = day(0), np.timedelta64(1, "D"), {}
     place = next(iter(wanted)).removeprefix(PREFIX).partition(": ")[0]

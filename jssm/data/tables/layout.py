@@ -8,8 +8,8 @@ import numpy as np
 
 from jssm import checks
 from jssm.data import labels
+from jssm.data.column_names import YEARS
 from jssm.data.dataset import Columns, Dataset
-from jssm.data.frames import YEARS
 from jssm.data.labels import Labels
 from jssm.data.notes import note
 from jssm.data.tables import missing_codes, regressors, roles, rows

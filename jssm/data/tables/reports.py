@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data.frames import TIME_NAMES, key
+from jssm.data.column_names import TIME_NAMES, key
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_parts import PART_OF

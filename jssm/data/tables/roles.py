@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jssm.data.frames import key
+from jssm.data.column_names import key
 from jssm.data.notes import note
 from jssm.data.tables import reports
 from jssm.data.tables.source import Source
@@ -153,7 +153,7 @@ def constant_ids(source: Source, used: Collection[str]) -> dict[str, str]:
     return {column: str(own[0]) for column, own in values.items() if len(own) == 1}
 
 
-def further_columns(source: Source, main: Source | None) -> list[str]:
+def regressor_columns(source: Source, main: Source | None) -> list[str]:
     """Return the columns of a table of regressors, without its times and what `main` has too."""
     keys = time_columns.find(source, list(source.types)) if source.has_times else []
     return [c for c in source.types if c not in keys and not (main and main.lookup(c))]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jssm import memory
-from jssm.data.labels import boxed, plain
+from jssm.data.labels import object_array, plain
 from jssm.data.notes import note
 from jssm.data.tables import roles
 from jssm.data.tables.source import Source
@@ -75,7 +75,7 @@ def ids_in(source: Source, columns: Sequence[str]) -> tuple[list[tuple[Any, ...]
     series = roles.combined([codes for _, codes in parts], len(source))
     first = np.empty(series.max() + 1, int)
     first[series] = np.arange(len(series))
-    each = [boxed(list(map(plain, values)))[codes[first]] for values, codes in parts]
+    each = [object_array(list(map(plain, values)))[codes[first]] for values, codes in parts]
     return list(zip(*each, strict=True)) or [()], series
 
 
@@ -94,7 +94,7 @@ def note_lookalikes(ids: Sequence[tuple[Any, ...]]) -> None:
 
 def as_ids(parts: Sequence[tuple[Any, ...]]) -> np.ndarray | None:
     """Return ids as `Labels` holds them."""
-    return boxed([one if len(one) > 1 else one[0] for one in parts]) if parts[0] else None
+    return object_array([one if len(one) > 1 else one[0] for one in parts]) if parts[0] else None
 
 
 def with_local_zone(times: Times, series: np.ndarray, rows: Rows) -> tuple[Times, str | None]:

@@ -11,8 +11,8 @@ from typing import Any, Literal
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data import frames
-from jssm.data.frames import key
+from jssm.data import pandas_frames
+from jssm.data.column_names import TIME_NAMES, key
 from jssm.data.notes import note
 from jssm.data.tables import thousands
 from jssm.data.text import dates, marks, numerals
@@ -47,12 +47,12 @@ class Source:
         if isinstance(table, Source):
             return table
         if nw.dependencies.is_pandas_series(table):
-            if table.index.nlevels == 1 and not frames.holds_times(table.index):
+            if table.index.nlevels == 1 and not pandas_frames.holds_times(table.index):
                 return None
             plain = isinstance(table.name, str) and table.name not in table.index.names
             table = table.to_frame(table.name if plain else "y")
         if nw.dependencies.is_pandas_dataframe(table):
-            table, headers, levels = frames.flattened(table)
+            table, headers, levels = pandas_frames.flattened(table)
             return cls(nw.from_native(table), headers=headers, levels=levels)
         frame = nw.from_native(table, pass_through=True)
         frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
@@ -173,7 +173,7 @@ class Source:
     @property
     def has_times(self) -> bool:
         """Whether some column looks like one of times."""
-        return any(key(c) in frames.TIME_NAMES or self.kind(c) == "date" for c in self.types)
+        return any(key(c) in TIME_NAMES or self.kind(c) == "date" for c in self.types)
 
     def absent(self, column: str) -> np.ndarray:
         """Tell which cells are null."""

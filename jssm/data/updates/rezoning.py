@@ -38,7 +38,7 @@ def rezoned(labels: Labels, lengths: np.ndarray, own: Times, series: np.ndarray)
     else:
         past = zones.to_wall(past, zone)
         labels = _on_local_days(labels, zone, past, starts)
-    if (labels.wall(labels.times(*places)) != past).any():
+    if (labels.wall_clock(labels.times(*places)) != past).any():
         raise InputError(
             f"The time {rows.shown(telling[0])} follows a clock change of {zone}, which the fitted "
             "steps did not allow for. Fit again with these rows."

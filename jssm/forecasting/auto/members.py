@@ -8,7 +8,7 @@ import numpy as np
 from jssm import fitting
 from jssm.data.dataset import Dataset
 from jssm.data.tables.regressors import Wanted
-from jssm.data.updates.further_tables import Later
+from jssm.data.updates.new_rows import NewRows
 from jssm.models.model import Model
 from jssm.results.fit import Fit
 
@@ -71,4 +71,4 @@ class Member(NamedTuple):
     def extended(self, later: Dataset) -> "Member":
         """Return the member carried on through the steps that follow the whole batch."""
         none = np.zeros(0, int)
-        return self._replace(fit=self.fit.update(Later(self.own_steps(later), none, none, none)))
+        return self._replace(fit=self.fit.update(NewRows(self.own_steps(later), none, none, none)))

@@ -221,7 +221,9 @@ def _to_sunday(data: Dataset, week: np.ndarray) -> np.ndarray:
     """Return what turns each phase of a weekly profile into the same time on Sunday."""
     assert data.labels is not None
     series, phase = np.mgrid[: len(week), : week.shape[1]]
-    days = weekday(data.labels.wall(data.labels.times(series, data.lengths[:, None] - 1 + phase)))
+    days = weekday(
+        data.labels.wall_clock(data.labels.times(series, data.lengths[:, None] - 1 + phase))
+    )
     return week[series, (phase + (6 - days) * (week.shape[1] // 7)) % week.shape[1]] - week
 
 

@@ -71,7 +71,7 @@ def explodes(fit: Fit, seasons: Seasons, executor: Executor | None) -> np.ndarra
     data, steps = fit.history.whole, int(np.clip(1.5 * min(seasons.periods, default=1), 6, 26))
     last, names = data.first + data.lengths - 1, Wanted.of(data).names
     held = {name: np.repeat(np.nan_to_num(data.columns.exog[name][last]), steps) for name in names}
-    future = fit.history.unseen(steps).with_exog(held)
+    future = fit.history.missing_steps(steps).with_exog(held)
     if data.columns.times is not None:
         times = data.columns.times
         gaps = (times[last] - times[data.first]) / data.lengths

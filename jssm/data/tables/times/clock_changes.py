@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jssm.data.frames import key
+from jssm.data.column_names import key
 from jssm.data.tables.source import Source
 from jssm.data.time import zones
 from jssm.data.time.calendar import HOUR

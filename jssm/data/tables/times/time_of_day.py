@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.data.frames import key
+from jssm.data.column_names import key
 from jssm.data.tables.source import Source
 
 _HEADER = re.compile(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.data.frames import key
+from jssm.data.column_names import key
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day

@@ -20,7 +20,7 @@ from jssm.data.updates import rezoning
 from jssm.errors import InputError
 
 
-class Later(NamedTuple):
+class NewRows(NamedTuple):
     """New rows as a dataset, whose series may begin before the fitted ones end, and be more."""
 
     data: Dataset
@@ -101,7 +101,7 @@ def _refuse_other_constants(source: Source, labels: Labels) -> None:
             )
 
 
-def new_rows(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str]) -> Later:
+def read(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str]) -> NewRows:
     """Return the rows of a table for series of these `lengths`, whose first piece is `past`.
 
     The regressors `apart` are not among its columns.
@@ -153,7 +153,7 @@ def new_rows(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str
     stamps = ordered.stamps(labels.calendar)
     if not time_cols:
         stamps = labels.times(ordered.series, data.positions()[1][places])
-    return Later(data, ordered.series, stamps, places)
+    return NewRows(data, ordered.series, stamps, places)
 
 
 def _numbered(

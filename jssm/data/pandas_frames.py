@@ -5,19 +5,11 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
+from jssm.data.column_names import TIME_NAMES, YEARS, key
 from jssm.data.text import dates
 from jssm.data.time import zones
 from jssm.errors import InputError
 from jssm.typing import Table
-
-YEARS = 1700, 2100
-TIME_NAMES = ["ds", "date", "datetime", "timestamp", "time", "times", "timeperiod", "refdate"]
-TIME_NAMES += ["period", "day", "week", "month", "quarter", "year", "t"]
-
-
-def key(name: object) -> str:
-    """Return a name without its case and spacing."""
-    return "".join(str(name).split()).replace("_", "").replace("-", "").casefold()
 
 
 def holds_times(index: Table) -> bool:
