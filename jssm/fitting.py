@@ -9,7 +9,7 @@ import numpy as np
 
 from jssm import checks, data_requirements
 from jssm.batch import padding
-from jssm.batch.chunks import Settings
+from jssm.batch.job import Settings
 from jssm.batch.padding import Options, Values
 from jssm.data import reading
 from jssm.data.dataset import Dataset

@@ -5,47 +5,23 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from jssm.batch import chunks, devices, padding, rounds, runners
-from jssm.batch.chunks import Job, Task
-from jssm.batch.padding import Options, Values
+from jssm.batch.chunks import Task
+from jssm.batch.estimates import BatchEstimate
+from jssm.batch.job import Job
+from jssm.batch.padding import Options
 from jssm.batch.runners import Work
 from jssm.data.dataset import Dataset
 from jssm.estimation.estimator import Estimate, Estimator, has_schur_form
 from jssm.estimation.problem import Problem, Series
-from jssm.estimation.status import NO_ESTIMATE, Status
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
 
 # The most observations that one block holds, unless a few chunks need more.
 _BLOCK_VALUES = 2**18
-
-
-class BatchEstimate(NamedTuple):
-    """The fields of `Estimate` with a series axis, and which form fitted each series."""
-
-    params: Values
-    loglik: np.ndarray
-    status: np.ndarray
-    iterations: np.ndarray
-    trace: np.ndarray | None
-    draws: Values | None
-    rhat: Values | None
-    ess: Values | None
-    by_schur: np.ndarray
-
-    @property
-    def converged(self) -> np.ndarray:
-        """Which searches reached a maximum."""
-        return self.status == Status.CONVERGED
-
-    @property
-    def failed(self) -> np.ndarray:
-        """Which series have no parameters."""
-        return np.isin(self.status, NO_ESTIMATE)
 
 
 def _in_form(problem: Problem, data: Dataset, schur: bool) -> tuple[Problem, Dataset]:

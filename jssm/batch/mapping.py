@@ -8,7 +8,7 @@ import numpy as np
 
 from jssm.analysis import prediction
 from jssm.batch import chunks, padding, runners
-from jssm.batch.chunks import Job, Settings
+from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Values
 from jssm.batch.runners import Work
 from jssm.data.dataset import Dataset, joined, similar_lengths

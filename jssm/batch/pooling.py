@@ -4,8 +4,9 @@ import jax
 import numpy as np
 
 from jssm.analysis import uncertainty
-from jssm.batch import chunks, devices, padding
-from jssm.batch.driver import BatchEstimate
+from jssm.batch import devices, padding
+from jssm.batch.estimates import BatchEstimate
+from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values, outside_support
 from jssm.batch.programs import program
 from jssm.data.dataset import Dataset, similar_lengths
@@ -64,7 +65,7 @@ _errors = program(static=1)(uncertainty.standard_errors)
 review = program(static=1)(restart.review)
 
 
-def _estimate(estimator: Estimator, pool: Series, job: chunks.Job) -> Estimate:
+def _estimate(estimator: Estimator, pool: Series, job: Job) -> Estimate:
     """Do as `restart.estimate` does."""
     first = _search(estimator, pool, job)
     if pool.start is None:
@@ -78,7 +79,7 @@ def _estimate(estimator: Estimator, pool: Series, job: chunks.Job) -> Estimate:
     return second if wins else first
 
 
-def _search(estimator: Estimator, pool: Series, job: chunks.Job) -> Estimate:
+def _search(estimator: Estimator, pool: Series, job: Job) -> Estimate:
     """Search a step at a time, so that an interrupted job can stop."""
     data, searches = _init(estimator, pool)
     while (np.asarray(searches.status) == RUNNING).any():
@@ -103,9 +104,7 @@ def _finish(estimator: Estimator, data: Prepared, searches: Search) -> Estimate:
     return estimator.finish(data, index_tree(searches, best))[0]
 
 
-def estimate_all(
-    estimator: Estimator, data: Dataset, options: Options, job: chunks.Job
-) -> BatchEstimate:
+def estimate_all(estimator: Estimator, data: Dataset, options: Options, job: Job) -> BatchEstimate:
     """Return the pooled estimate, repeated for each series. A bad series is left out of it."""
     y, model = data.columns.y, estimator.problem.model
     (pooled,) = job.map(

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jssm.batch import chunks, devices, runners
+from jssm.batch.job import Job
 from jssm.batch.runners import Runner, Work
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.problem import Series
@@ -38,7 +39,7 @@ class Stages(NamedTuple):
             Runner.of(Work(_finish, estimator), later, width, total),
         )
 
-    def compile(self, series: Series, job: chunks.Job) -> None:
+    def compile(self, series: Series, job: Job) -> None:
         """Compile side by side the programs that `fit` would compile one after another."""
         data, searches = runners.zeros(self.init.work, series)
         later = data, index_tree(searches, np.s_[:, 0])  # Zero is a finished search.

@@ -16,6 +16,7 @@ from jssm.batch import chunks, devices
 from jssm.batch.host.plan import Plan
 from jssm.batch.host.support import UnsupportedError
 from jssm.batch.host.translation import translate
+from jssm.batch.job import Job
 from jssm.batch.programs import Cache, program
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree
@@ -154,7 +155,7 @@ class Runner:
 
 
 def over_buckets(
-    job: chunks.Job,
+    job: Job,
     work: Work,
     buckets: Iterable[tuple[int, np.ndarray]],
     arguments: Callable[[np.ndarray, int], tuple[PyTree, ...]],
@@ -189,7 +190,7 @@ def over_buckets(
 
 
 def _submitted(
-    job: chunks.Job,
+    job: Job,
     work: Work,
     buckets: Iterable[tuple[int, np.ndarray]],
     arguments: Callable[[np.ndarray, int], tuple[PyTree, ...]],

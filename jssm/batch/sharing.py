@@ -11,8 +11,8 @@ from jax import Array
 
 from jssm.analysis import uncertainty
 from jssm.batch import driver, padding, pooling, warm
-from jssm.batch.chunks import Job
-from jssm.batch.driver import BatchEstimate
+from jssm.batch.estimates import BatchEstimate
+from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
 from jssm.data.dataset import Dataset

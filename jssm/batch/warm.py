@@ -3,8 +3,8 @@
 import numpy as np
 
 from jssm.batch import chunks, driver
-from jssm.batch.chunks import Job
-from jssm.batch.driver import BatchEstimate
+from jssm.batch.estimates import BatchEstimate
+from jssm.batch.job import Job
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset
 from jssm.estimation import restart

@@ -6,7 +6,7 @@ import numpy as np
 
 from jssm.analysis import prediction
 from jssm.batch import devices, driver, pooling, sharing, warm
-from jssm.batch.chunks import Job, Settings
+from jssm.batch.job import Job, Settings
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jssm.analysis import prediction
-from jssm.batch.chunks import Settings
-from jssm.batch.driver import BatchEstimate
+from jssm.batch.estimates import BatchEstimate
+from jssm.batch.job import Settings
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Options, Values
 from jssm.data.dataset import ALL, Dataset, similar_lengths

@@ -10,7 +10,7 @@ from jssm import checks
 from jssm.analysis import decomposition, diagnostics, uncertainty
 from jssm.analysis.diagnostics import Diagnostics
 from jssm.batch import chunks, driver, pooling, sharing
-from jssm.batch.chunks import Job
+from jssm.batch.job import Job
 from jssm.batch.padding import Values
 from jssm.distributions.gaussian import normal_quantile
 from jssm.errors import InputError

@@ -7,8 +7,8 @@ import numpy as np
 
 from jssm import checks
 from jssm.analysis.uncertainty import KINDS
-from jssm.batch.chunks import Settings
-from jssm.batch.driver import BatchEstimate
+from jssm.batch.estimates import BatchEstimate
+from jssm.batch.job import Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Columns, Dataset, Repeating, joined
 from jssm.data.history import History

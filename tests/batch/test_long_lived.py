@@ -93,7 +93,7 @@ def test_ctrl_c_stops_a_fit_and_leaves_the_process_usable(backend, pooled, monke
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
     y, model, reports = panel(2, 40), jssm.Level() + jssm.Noise(), []
-    before, report = jssm.fit(model, y).loglik, jssm.batch.chunks.Job.report
+    before, report = jssm.fit(model, y).loglik, jssm.batch.job.Job.report
 
     def interrupting(job, count):
         reports.append(threading.current_thread())
@@ -104,7 +104,7 @@ def test_ctrl_c_stops_a_fit_and_leaves_the_process_usable(backend, pooled, monke
     # It moves too slowly ever to end.
     endless = {"optimizer": optax.adam(1e-7), "max_iterations": 10**9, "pooled": pooled}
     with monkeypatch.context() as patch, jssm.backend(backend), pytest.raises(KeyboardInterrupt):
-        patch.setattr(jssm.batch.chunks.Job, "report", interrupting)
+        patch.setattr(jssm.batch.job.Job, "report", interrupting)
         jssm.fit(model, y, **endless)
     for thread in set(reports):
         thread.join()

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jssm import fitting
-from jssm.batch.chunks import Job, Settings
+from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Columns, Dataset, similar_lengths
 from jssm.forecasting.auto import candidates, differencing, preparation, single_start

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm import fitting
-from jssm.batch.chunks import Job, Settings
+from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.distributions.transformed import BoxCox

@@ -1,7 +1,7 @@
 """Fits from a single start, of which the automatic forecasters make many."""
 
 from jssm import fitting
-from jssm.batch.chunks import Settings
+from jssm.batch.job import Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset
 from jssm.data.reading import Extras

@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from jssm.analysis import prediction
-from jssm.batch.chunks import Settings
+from jssm.batch.job import Settings
 from jssm.batch.mapping import Mapper
 from jssm.data.history import History
 from jssm.data.tables.regressors import Wanted

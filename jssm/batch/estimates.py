@@ -1,0 +1,32 @@
+"""The estimates of a batch of series."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jssm.batch.padding import Values
+from jssm.estimation.status import NO_ESTIMATE, Status
+
+
+class BatchEstimate(NamedTuple):
+    """The fields of `Estimate` with a series axis, and which form fitted each series."""
+
+    params: Values
+    loglik: np.ndarray
+    status: np.ndarray
+    iterations: np.ndarray
+    trace: np.ndarray | None
+    draws: Values | None
+    rhat: Values | None
+    ess: Values | None
+    by_schur: np.ndarray
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Which searches reached a maximum."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def failed(self) -> np.ndarray:
+        """Which series have no parameters."""
+        return np.isin(self.status, NO_ESTIMATE)
