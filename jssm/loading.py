@@ -4,7 +4,7 @@ import dataclasses
 import os
 
 from jssm.data.notes import note
-from jssm.estimation.estimator import checked_model
+from jssm.estimation.arguments import checked_model
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Dropped, Pool
 from jssm.forecasting.auto.preparation import Seasons

@@ -11,7 +11,7 @@ from jssm.analysis import prediction
 from jssm.batch import driver, rounds, runners
 from jssm.batch.runners import Work
 from jssm.estimation.mle import maximum_likelihood
-from jssm.estimation.problem import Series
+from jssm.estimation.series import Series
 from jssm.models.inputs import Inputs
 from tests.judge import Judge, assert_close
 from tests.series import local_level, nile, nile_with_gaps, seasonal_series

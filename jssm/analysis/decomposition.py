@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm.analysis.prediction import centred, deviation
-from jssm.estimation.problem import Series
+from jssm.estimation.series import Series
 from jssm.kalman import engine
 from jssm.kalman.diffuse import mark
 from jssm.kalman.engine import Observed

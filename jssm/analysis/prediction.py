@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.estimation.problem import Series, first_value
+from jssm.estimation.series import Series, first_value
 from jssm.kalman import engine, linearisation, loops, responses
 from jssm.kalman.engine import FilterState
 from jssm.kalman.laplace import GaussianForm

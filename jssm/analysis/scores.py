@@ -11,12 +11,13 @@ from jax.scipy.stats import norm
 
 from jssm import checks
 from jssm.errors import InputError
-from jssm.estimation.estimator import Estimator, one_series
+from jssm.estimation.arguments import one_series
+from jssm.estimation.estimator import Estimator
 from jssm.estimation.implicit import optimum
 from jssm.estimation.mle import maximum_likelihood
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.priors import InverseGamma, Normal
-from jssm.estimation.problem import Series
+from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal

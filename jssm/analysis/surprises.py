@@ -16,7 +16,7 @@ from jax import Array
 
 from jssm.analysis.decomposition import Moments, state_indices
 from jssm.analysis.prediction import centred, deviation
-from jssm.estimation.problem import Series
+from jssm.estimation.series import Series
 from jssm.kalman import engine
 from jssm.kalman.engine import NoiseScore, Observed
 from jssm.kalman.linalg import diagonal, negligible

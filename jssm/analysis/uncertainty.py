@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.estimation import intercept
-from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Prepared, Series
 from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal, negligible, symmetric, triangle, whiten
 from jssm.models.inputs import Units

@@ -16,7 +16,8 @@ from jssm.batch.padding import Options
 from jssm.batch.runners import Work
 from jssm.data.dataset import Dataset
 from jssm.estimation.estimator import Estimate, Estimator, has_schur_form
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Series
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
 

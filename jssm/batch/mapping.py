@@ -13,7 +13,7 @@ from jssm.batch.padding import Values
 from jssm.batch.runners import Work
 from jssm.data.dataset import Dataset, joined, similar_lengths
 from jssm.data.history import History
-from jssm.estimation.problem import Series
+from jssm.estimation.series import Series
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import WholeSeries
 from jssm.models.model import Model, Params

@@ -10,7 +10,7 @@ from jssm import checks
 from jssm.batch import devices
 from jssm.data.dataset import Dataset
 from jssm.data.notes import note
-from jssm.estimation.problem import Series
+from jssm.estimation.series import Series
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Inputs
 from jssm.models.model import Model

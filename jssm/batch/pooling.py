@@ -12,7 +12,8 @@ from jssm.batch.programs import program
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.estimation import restart
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
-from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import WholeSeries

@@ -10,7 +10,7 @@ from jssm.batch import chunks, devices, runners
 from jssm.batch.job import Job
 from jssm.batch.runners import Runner, Work
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
-from jssm.estimation.problem import Series
+from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree

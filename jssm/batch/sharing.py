@@ -19,7 +19,8 @@ from jssm.data.dataset import Dataset
 from jssm.estimation import intercept, restart
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.minimisers.bfgs import BFGS
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree

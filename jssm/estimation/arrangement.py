@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jssm.estimation.problem import Prepared, Problem, Series, first_value
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Prepared, Series, first_value
 from jssm.kalman.linalg import diagonal, negligible, solve, whiten
 from jssm.kalman.timeline import index_tree, matrices_of
 from jssm.models.model import OutputMap, Params

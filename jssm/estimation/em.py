@@ -17,7 +17,8 @@ from jax import Array, lax
 from jssm import checks
 from jssm.errors import InputError
 from jssm.estimation import given, m_step, restart
-from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
+from jssm.estimation.arguments import one_series
+from jssm.estimation.estimator import Estimate, Estimator, Search, estimate
 from jssm.estimation.minimisers.bfgs import (
     TOLERANCE,
     Tolerances,
@@ -26,7 +27,8 @@ from jssm.estimation.minimisers.bfgs import (
     within_trust_region,
 )
 from jssm.estimation.penalties import with_objective
-from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
 from jssm.kalman.engine import Likelihood

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.estimation.problem import Series
+from jssm.estimation.series import Series
 from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.models.model import Model, Params
 from jssm.models.multivariate.linear_gaussian import LinearGaussian

@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.minimisers import lbfgs
-from jssm.estimation.problem import Prepared, Series
+from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import Status
 from jssm.kalman.linalg import solve
 from jssm.kalman.stationary import stationary_cov

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Prepared, Series
 from jssm.kalman import engine
 from jssm.models.components.centring import Centring
 from jssm.models.model import Model, Params

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jssm.estimation.equations import equations, from_the_prior, precision, regressors
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Series
 from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal, symmetric
 from jssm.kalman.start import prior

@@ -12,14 +12,16 @@ from jax import Array, lax
 from jssm import checks
 from jssm.errors import InputTypeError
 from jssm.estimation import given
-from jssm.estimation.estimator import Estimate, Estimator, Search, one_series
+from jssm.estimation.arguments import one_series
+from jssm.estimation.estimator import Estimate, Estimator, Search
 from jssm.estimation.factors import FactorSearch
 from jssm.estimation.implicit import optimum
 from jssm.estimation.minimisers.bfgs import BFGS
 from jssm.estimation.minimisers.newton import Newton
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.priors import Prior
-from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.laplace import Mode

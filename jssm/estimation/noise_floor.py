@@ -12,7 +12,8 @@ from jssm.models.inputs import Units
 from jssm.models.model import Params
 
 if TYPE_CHECKING:
-    from jssm.estimation.problem import Prepared, Problem, Series
+    from jssm.estimation.problem import Problem
+    from jssm.estimation.series import Prepared, Series
 
 
 class Floor(NamedTuple):

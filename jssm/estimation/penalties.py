@@ -12,7 +12,8 @@ from jssm.errors import InputError, InputTypeError
 from jssm.estimation import given
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.priors import Prior, checked, log_density
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Series
 from jssm.kalman import loops
 from jssm.models.model import Model, Params
 from jssm.typing import ArrayLike

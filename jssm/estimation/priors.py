@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jssm.errors import InputError, InputTypeError
-from jssm.estimation.problem import Prepared, Problem
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Prepared
 from jssm.kalman.linalg import diagonal, whiten
 from jssm.kalman.system import pytree
 from jssm.models.model import Params

@@ -1,8 +1,7 @@
 """One series made ready for an estimator, and the model's likelihood over free numbers."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jssm import checks
 from jssm.estimation import noise_floor
 from jssm.estimation.noise_floor import Floor
+from jssm.estimation.series import Prepared, Series, first_value
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import engine, loops
 from jssm.kalman.engine import Likelihood, Observed, Terms
@@ -19,56 +19,14 @@ from jssm.kalman.laplace import Mode
 from jssm.kalman.linalg import negligible
 from jssm.kalman.timeline import index_tree
 from jssm.models.families import ties
-from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, OutputMap, Params
+from jssm.models.inputs import Units
+from jssm.models.model import Model, Params
 from jssm.models.multivariate.dynamic_factor import DynamicFactor
 from jssm.models.parameters.constraints import Constraint
 from jssm.models.reduced_form import Differenced
-from jssm.typing import PyTree, Tree
+from jssm.typing import Tree
 
 _POOL_PIECE = 256
-
-
-class Series(NamedTuple):
-    """One series, `(time,)` or `(time, outputs)`. Values from `length` on are NaN, as padding."""
-
-    y: Array
-    length: Array
-    inputs: Inputs
-    start: Mapping[str, Array | np.ndarray] | None = (
-        None  # values of some parameters, to search from
-    )
-    seed: Array | None = None  # the bits of a key, for a sampler
-    fixed: Params | None = None  # values of the parameters that a `Problem` holds
-    penalty: PyTree = None  # functions of the parameters, to take off the log-likelihood
-    # A pool has a leading axis of series. Those far shorter than the rest are in further groups.
-    shorter: tuple["Series", ...] = ()
-
-    @property
-    def groups(self) -> list["Series"]:
-        """The data of a pool in groups of one padded length, or those of the one series."""
-        return [Series(x.y, x.length, x.inputs) for x in (self, *self.shorter)]
-
-    def with_values(self, change: Callable[[Array], Array]) -> "Series":
-        """Return the series, or all groups of a pool, with changed values."""
-        shorter = tuple(group.with_values(change) for group in self.shorter)
-        return self._replace(y=change(self.y), shorter=shorter)
-
-
-class Prepared(NamedTuple):
-    """What a likelihood needs of a series."""
-
-    series: Any  # a `Series`, or in the Schur recursion a `Differenced`
-    observed: Array  # how many values
-    units: Units
-    resolution: Array  # the rounding error of the largest value, in units of a typical step
-    status: Array  # RUNNING, or why the series cannot be fitted
-    fixed: Params | None
-    penalty: PyTree
-    floor: Floor | None = None
-    outputs: OutputMap | None = None  # to the user's, if a search takes them in another form
-    centred: Series | None = None  # the series itself, if a search centres its regressors
-    dither: Array | None = None  # the size of what a search added to each output
 
 
 @dataclasses.dataclass(frozen=True)
@@ -402,12 +360,6 @@ def _has_gaps(y: Array | np.ndarray) -> np.ndarray:
     seen = ~np.isnan(np.asarray(y))
     runs = (np.diff(seen, axis=-2, prepend=False) & seen).sum(-2)
     return (runs > 1).reshape(-1, y.shape[-1]).any(0)
-
-
-def first_value(y: Array) -> Array:
-    """Return each output's first observed value, or zero."""
-    first = jnp.take_along_axis(y, jnp.argmax(jnp.isfinite(y), axis=0, keepdims=True), axis=0)[0]
-    return jnp.where(jnp.isfinite(first), first, 0)
 
 
 def _or_one(value: Array) -> Array:

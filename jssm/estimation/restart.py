@@ -14,7 +14,8 @@ from jssm import checks
 from jssm.estimation import estimator as estimators
 from jssm.estimation import intercept
 from jssm.estimation.estimator import Estimate, Estimator, best_start
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Series
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import kernel, where_tree
 from jssm.models.model import Params

@@ -17,7 +17,8 @@ from jssm.batch.programs import program
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
 from jssm.errors import InputError
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Series
 from jssm.models.model import Model
 from jssm.typing import ArrayLike, PyTree, Regressors, Table
 

@@ -10,7 +10,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import jssm
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Series
 from jssm.models.inputs import Inputs
 from tests.judge import assert_close
 from tests.series import seasonal_series

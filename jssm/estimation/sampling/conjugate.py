@@ -16,7 +16,8 @@ from jssm.estimation.equations import (
     root_precision,
 )
 from jssm.estimation.priors import InverseGamma, Normal, Prior
-from jssm.estimation.problem import Problem, Series
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Series
 from jssm.kalman.linalg import diagonal, negligible, psd_factor, whiten
 from jssm.kalman.sampling import draw_states
 from jssm.kalman.start import prior

@@ -18,11 +18,13 @@ from jssm import checks
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation import intercept
 from jssm.estimation import priors as priors_module
-from jssm.estimation.estimator import Estimate, Estimator, Search, estimate, one_series
+from jssm.estimation.arguments import one_series
+from jssm.estimation.estimator import Estimate, Estimator, Search, estimate
 from jssm.estimation.priors import Prior, Priors, entries
-from jssm.estimation.problem import Prepared, Problem, Series
+from jssm.estimation.problem import Problem
 from jssm.estimation.sampling import conjugate, convergence
 from jssm.estimation.sampling.posterior import Posterior
+from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
 from jssm.kalman.linalg import psd_factor

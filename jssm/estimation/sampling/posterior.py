@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jssm.estimation import priors as priors_module
-from jssm.estimation.estimator import one_series
+from jssm.estimation.arguments import one_series
 from jssm.estimation.priors import Prior
-from jssm.estimation.problem import Prepared, Problem
+from jssm.estimation.problem import Problem
+from jssm.estimation.series import Prepared
 from jssm.kalman import loops
 from jssm.kalman.linalg import precise, whiten
 from jssm.models.model import Model, Params
