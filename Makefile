@@ -3,7 +3,7 @@ PYTHON ?= python3
 ENVS := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 
 # The tests turn XLA's optimisation off to save time. These run apart, with it on, as users have it.
-CORE := tests/kalman/test_filtering.py tests/kalman/test_smoothing.py tests/estimation/test_mle.py \
+CORE := tests/kalman/test_filtering.py tests/kalman/test_smoothing.py tests/estimation/methods/test_mle.py \
 	tests/models/test_reduced_form.py
 
 # What leans on libraries other than JAX, and so runs again with their oldest versions.

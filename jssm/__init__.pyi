@@ -3,8 +3,8 @@
 from . import plot
 from .analysis.scores import holdout_loss
 from .errors import InputError
-from .estimation.em import em, em_step
-from .estimation.mle import mle
+from .estimation.methods.em import em, em_step
+from .estimation.methods.mle import mle
 from .estimation.priors import InverseGamma, Normal
 from .estimation.sampling.gibbs import gibbs
 from .estimation.sampling.posterior import posterior

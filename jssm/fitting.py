@@ -20,9 +20,9 @@ from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation import given
 from jssm.estimation.arguments import checked_model
-from jssm.estimation.em import expectation_maximisation
 from jssm.estimation.estimator import Estimator
-from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.methods.em import expectation_maximisation
+from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.penalties import objective
 from jssm.estimation.sampling.gibbs import sampler
 from jssm.models.model import Model

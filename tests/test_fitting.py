@@ -10,7 +10,7 @@ import jssm
 from jssm.analysis import prediction
 from jssm.batch import driver, rounds, runners
 from jssm.batch.runners import Work
-from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.series import Series
 from jssm.models.inputs import Inputs
 from tests.judge import Judge, assert_close

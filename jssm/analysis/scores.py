@@ -14,7 +14,7 @@ from jssm.errors import InputError
 from jssm.estimation.arguments import one_series
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.implicit import optimum
-from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.priors import InverseGamma, Normal
 from jssm.estimation.series import Series

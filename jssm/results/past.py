@@ -14,7 +14,7 @@ from jssm.data.notes import note
 from jssm.distributions import compounds
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
-from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.status import Status
 from jssm.models.components.component import Component
 from jssm.models.components.cycle import Cycle

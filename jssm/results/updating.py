@@ -12,7 +12,7 @@ from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.updates.new_rows import NewRows
-from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.status import AWAITING_DATA, Status
 from jssm.kalman.timeline import index_tree
 from jssm.results.estimating import Rescaled, estimated

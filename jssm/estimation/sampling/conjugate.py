@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.estimation.equations import (
+from jssm.estimation.methods.equations import (
     Equation,
     equations,
     from_the_prior,

@@ -7,7 +7,7 @@ from jssm.data.dataset import Dataset
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
 from jssm.distributions.transformed import BoxCox
-from jssm.estimation.mle import maximum_likelihood
+from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.models.model import Model
 from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fit import Fit

@@ -14,8 +14,8 @@ from jssm.errors import InputTypeError
 from jssm.estimation import given
 from jssm.estimation.arguments import one_series
 from jssm.estimation.estimator import Estimate, Estimator, Search
-from jssm.estimation.factors import FactorSearch
 from jssm.estimation.implicit import optimum
+from jssm.estimation.methods.factor_search import FactorSearch
 from jssm.estimation.minimisers.bfgs import BFGS
 from jssm.estimation.minimisers.newton import Newton
 from jssm.estimation.penalties import with_objective

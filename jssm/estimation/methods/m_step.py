@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.estimation.equations import equations, from_the_prior, precision, regressors
+from jssm.estimation.methods.equations import equations, from_the_prior, precision, regressors
 from jssm.estimation.problem import Problem
 from jssm.estimation.series import Series
 from jssm.kalman import engine

@@ -16,9 +16,10 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputError
-from jssm.estimation import given, m_step, restart
+from jssm.estimation import given, restart
 from jssm.estimation.arguments import one_series
 from jssm.estimation.estimator import Estimate, Estimator, Search, estimate
+from jssm.estimation.methods import m_step
 from jssm.estimation.minimisers.bfgs import (
     TOLERANCE,
     Tolerances,

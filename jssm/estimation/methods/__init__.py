@@ -1,0 +1,1 @@
+"""The estimators that search for a maximum: by gradient, and by EM."""
