@@ -8,8 +8,9 @@ import statsmodels.api as sm
 
 import jssm
 from jssm.analysis import prediction
-from jssm.batch import driver, rounds, runners
+from jssm.batch import runners
 from jssm.batch.runners import Work
+from jssm.batch.searches import driver, rounds
 from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.series import Series
 from jssm.models.inputs import Inputs

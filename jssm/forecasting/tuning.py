@@ -10,10 +10,11 @@ import numpy as np
 
 from jssm import checks, fitting
 from jssm.analysis import scores
-from jssm.batch import chunks, devices, driver, padding
+from jssm.batch import chunks, devices, padding
 from jssm.batch.chunks import Task
 from jssm.batch.job import Job, Settings
 from jssm.batch.programs import program
+from jssm.batch.searches import driver
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
 from jssm.errors import InputError

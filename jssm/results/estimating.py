@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.analysis import prediction
-from jssm.batch import devices, driver, pooling, sharing, warm
+from jssm.batch import devices
 from jssm.batch.job import Job, Settings
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Options
+from jssm.batch.searches import driver, pooling, sharing, warm
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.distributions.transformed import BoxCox

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jssm.analysis import prediction
-from jssm.batch.estimates import BatchEstimate
 from jssm.batch.job import Settings
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Options, Values
+from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import ALL, Dataset, similar_lengths
 from jssm.data.history import Changes, History
 from jssm.distributions import compounds

@@ -9,9 +9,10 @@ import numpy as np
 from jssm import checks
 from jssm.analysis import decomposition, diagnostics, uncertainty
 from jssm.analysis.diagnostics import Diagnostics
-from jssm.batch import chunks, driver, pooling, sharing
+from jssm.batch import chunks
 from jssm.batch.job import Job
 from jssm.batch.padding import Values
+from jssm.batch.searches import driver, pooling, sharing
 from jssm.distributions.gaussian import normal_quantile
 from jssm.errors import InputError
 from jssm.models.parameters.constraints import Variance

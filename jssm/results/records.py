@@ -7,9 +7,9 @@ import numpy as np
 
 from jssm import checks
 from jssm.analysis.uncertainty import KINDS
-from jssm.batch.estimates import BatchEstimate
 from jssm.batch.job import Settings
 from jssm.batch.padding import Options
+from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Columns, Dataset, Repeating, joined
 from jssm.data.history import History
 from jssm.data.labels import Labels, object_array, with_library_field

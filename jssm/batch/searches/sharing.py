@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jssm.analysis import uncertainty
-from jssm.batch import driver, padding, pooling, warm
-from jssm.batch.estimates import BatchEstimate
+from jssm.batch import padding
 from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
+from jssm.batch.searches import driver, pooling, warm
+from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Dataset
 from jssm.estimation import intercept, restart
 from jssm.estimation.estimator import Estimator

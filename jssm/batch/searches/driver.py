@@ -8,12 +8,13 @@ from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
-from jssm.batch import chunks, devices, padding, rounds, runners
+from jssm.batch import chunks, devices, padding, runners
 from jssm.batch.chunks import Task
-from jssm.batch.estimates import BatchEstimate
 from jssm.batch.job import Job
 from jssm.batch.padding import Options
 from jssm.batch.runners import Work
+from jssm.batch.searches import rounds
+from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Dataset
 from jssm.estimation.estimator import Estimate, Estimator, has_schur_form
 from jssm.estimation.problem import Problem

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jssm.batch import chunks, driver
-from jssm.batch.estimates import BatchEstimate
+from jssm.batch import chunks
 from jssm.batch.job import Job
 from jssm.batch.padding import Options
+from jssm.batch.searches import driver
+from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Dataset
 from jssm.estimation import restart
 from jssm.estimation.estimator import Estimator

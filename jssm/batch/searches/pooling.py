@@ -5,10 +5,10 @@ import numpy as np
 
 from jssm.analysis import uncertainty
 from jssm.batch import devices, padding
-from jssm.batch.estimates import BatchEstimate
 from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values, outside_support
 from jssm.batch.programs import program
+from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.estimation import restart
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
