@@ -202,7 +202,7 @@ def simulate(
     import jax
 
     from jssm.cli import model_text
-    from jssm.distributions import compounds
+    from jssm.distributions import compound
 
     running.check_outputs(output, plot=plot)
     parsed = model_text.parse(model)
@@ -225,7 +225,7 @@ def simulate(
         )
         if parsed.family is not None:
             params = jax.device_get(parsed.family.own_params(parsed.complete_params({})))
-            y = compounds.draw(
+            y = compound.draw(
                 np.random.default_rng(seed), y, parsed.family, params | parsed.family.known({})
             )
     ids, times = np.mgrid[1 : series + 1, 1 : steps + 1]

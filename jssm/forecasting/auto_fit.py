@@ -17,11 +17,12 @@ from jssm.data.reading import Extras
 from jssm.errors import InputError
 from jssm.estimation.status import Status
 from jssm.forecasting.arima_search import stepwise_search
-from jssm.forecasting.auto import combination, pool
-from jssm.forecasting.auto.combination import AutoForecast
+from jssm.forecasting.auto import pool
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Dropped, Pool
 from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto_results import combination
+from jssm.forecasting.auto_results.combination import AutoForecast
 from jssm.models import description
 from jssm.results import records, storage, tables
 from jssm.results.fit import Fit, describe

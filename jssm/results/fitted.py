@@ -14,7 +14,7 @@ from jssm.batch.padding import Options, Values
 from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import ALL, Dataset, similar_lengths
 from jssm.data.history import Changes, History
-from jssm.distributions import compounds
+from jssm.distributions import compound
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError
@@ -138,5 +138,5 @@ class Fitted:
         normal, family = Gaussian(mean, std), self.model.family
         if family is not None:
             params = self.family_params(steps, mean.shape[not self.history.single])
-            return compounds.compound(normal, family, params, known)
+            return compound.compound(normal, family, params, known)
         return self.transform.distribution(normal) if self.transform else normal

@@ -9,7 +9,7 @@ from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
 from jssm.data.notes import note
 from jssm.data.reading import Extras
-from jssm.distributions import compounds, mixtures
+from jssm.distributions import compound, mixture
 from jssm.distributions.gaussian import Gaussian
 from jssm.results import inference
 from jssm.results.fitted import Fitted
@@ -35,7 +35,7 @@ def forecast(
     means, stds = np.swapaxes([moments(x, ends, future) for x in mappers], 0, 1) + unknown
     if fit.estimate.draws is not None:
         means, stds = (x[:, 0] if fit.history.single else x for x in (means, stds))
-        return mixtures.of_normals(means, stds, fit.transform)
+        return mixture.of_normals(means, stds, fit.transform)
     if parameter_error:
         inference.require_own_maximum(fit, "parameter_error")
         added = inference.variance_from_parameters(
@@ -58,7 +58,7 @@ def sample_paths(
     draws = _normal_paths(fit, future, steps, count, seed)
     if fit.model.family is not None:
         rng = np.random.default_rng(padding.seeds(seed, np.array([len(future)]), 1).ravel())
-        return compounds.draw(rng, draws, fit.model.family, fit.family_params(future, steps, True))
+        return compound.draw(rng, draws, fit.model.family, fit.family_params(future, steps, True))
     return fit.transform.undo(draws) if fit.transform else draws
 
 

@@ -11,7 +11,7 @@ from jssm.analysis.baseline import deterministic
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Options
 from jssm.data.notes import note
-from jssm.distributions import compounds
+from jssm.distributions import compound
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
 from jssm.estimation.methods.mle import maximum_likelihood
@@ -61,8 +61,8 @@ def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
     """Return the errors of those predictions, on the model's scale."""
     y, family = fit.drop_series_axis(fit.history.whole.values()), fit.model.family
     predicted = Gaussian(*_one_step(fit)) if family is None else predictions(fit)
-    if standardised and family is not None and isinstance(predicted, compounds.Compound):
-        scores = compounds.normal_scores(predicted, y, family.is_discrete)
+    if standardised and family is not None and isinstance(predicted, compound.Compound):
+        scores = compound.normal_scores(predicted, y, family.is_discrete)
         return np.where(predicted.std > 0, scores, np.nan).astype(fit.settings.dtype)
     with np.errstate(invalid="ignore", divide="ignore"):
         errors = (y - predicted.mean) / (predicted.std if standardised else 1)

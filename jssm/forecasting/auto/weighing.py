@@ -9,7 +9,7 @@ from jssm.batch.job import Settings
 from jssm.batch.mapping import Mapper
 from jssm.data.history import History
 from jssm.data.tables.regressors import Wanted
-from jssm.distributions.compounds import Compound
+from jssm.distributions.compound import Compound
 from jssm.distributions.transformed import Transformed
 from jssm.estimation.problem import Problem
 from jssm.forecasting.auto.preparation import HELD_OUT_BLOCKS, Seasons, right_aligned

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.distributions.gaussian import Gaussian
-from jssm.distributions.mixtures import Mixture
+from jssm.distributions.mixture import Mixture
 from jssm.models.families.family import Continuous, Family, Values
 
 _COARSE, _FINE = np.linspace(-5, 5, 21), np.linspace(-5, 5, 101)

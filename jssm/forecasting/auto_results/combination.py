@@ -17,14 +17,14 @@ from jssm.batch import padding
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.notes import note
-from jssm.distributions import compounds, mixtures
+from jssm.distributions import compound, mixture
 from jssm.distributions.gaussian import Gaussian
-from jssm.distributions.mixtures import Mixture
+from jssm.distributions.mixture import Mixture
 from jssm.distributions.transformed import Transformed
 from jssm.forecasting.auto import preparation
-from jssm.forecasting.auto.limits import Limited, Limits
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.weighing import RESERVE_WEIGHT
+from jssm.forecasting.auto_results.limits import Limited, Limits
 from jssm.models.families.negative_binomial import NegativeBinomial
 from jssm.results.fit import normal_paths, unreported_forecast
 from jssm.typing import Seed
@@ -100,13 +100,13 @@ class Combination(NamedTuple):
                 dispersions[place] = fit.params["counts.dispersion"][:, None]
 
         others, signal = ~counted, Gaussian(means[:, counted], stds[:, counted])
-        normals = mixtures.of_models(
+        normals = mixture.of_models(
             means[:, others], stds[:, others], weights[:, others], shifts[:, others], floor[others]
         )
         # Quantiles of counts are slow, and are spared the members in reserve.
         shares = np.where(weights[:, counted] > _SLIGHT_WEIGHT, weights[:, counted], 0)
         params = {"dispersion": dispersions[:, counted]}
-        counts = compounds.compound(signal, NegativeBinomial(), params, weights=shares)
+        counts = compound.compound(signal, NegativeBinomial(), params, weights=shares)
         unknown, single = np.where(plan.unknown, np.nan, 0), self.history.single
 
         def merged(read: Callable[[Mixture], np.ndarray], rounded: bool = False) -> np.ndarray:
@@ -163,7 +163,7 @@ class Combination(NamedTuple):
                 continue
             fit, rows, place = member.fit, member.rows, (slot[member.rows], member.rows)
             own = unreported_forecast(fit, member.own_steps(future), self.executor)
-            normal = own.normal if isinstance(own, Transformed | compounds.Compound) else own
+            normal = own.normal if isinstance(own, Transformed | compound.Compound) else own
             limited = limits.subset(rows).applied(fit, normal)
             parts.append(_Part(member, place, normal, limited))
             weights[place] = weight[rows, None]
@@ -224,7 +224,7 @@ class Combination(NamedTuple):
             drawn = np.where(changed, new_mean + new_std * scores, drawn)
         if fit.model.family is not None:
             params = {"dispersion": fit.params["counts.dispersion"][:, None, None]}
-            return compounds.draw(rng, drawn, fit.model.family, params)
+            return compound.draw(rng, drawn, fit.model.family, params)
         return fit.transform.undo(drawn) if fit.transform else drawn
 
 

@@ -1,0 +1,1 @@
+"""What an `AutoFit` computes from its members, as `jssm.results` does for a `Fit`."""
