@@ -1,125 +1,69 @@
-# The exports. Each is imported when it is first used.
+# The exports, one a line. Each is imported when it is first used.
+# To a type checker, `import x as x` says that the name is public.
 
-from . import plot
-from .analysis.scores import holdout_loss
-from .errors import InputError
-from .estimation.methods.em import em, em_step
-from .estimation.methods.mle import mle
-from .estimation.priors import InverseGamma, Normal
-from .estimation.sampling.gibbs import gibbs
-from .estimation.sampling.posterior import posterior
-from .estimation.status import Status
-from .fitting import fit
-from .forecasting.auto_fit import AutoFit
-from .forecasting.automatic import auto
-from .forecasting.backtesting import backtest
-from .forecasting.order_search import auto_arima
-from .forecasting.tuning import tune
-from .kalman.conventions import with_inputs, with_prior_before
-from .kalman.disturbances import smooth_disturbances
-from .kalman.filtering import filter
-from .kalman.forecasting import forecast
-from .kalman.likelihood import loglik
-from .kalman.native.library import backend
-from .kalman.nonlinear import NonlinearSystem
-from .kalman.partial_smoothing import smooth_fixed_lag, smooth_fixed_point
-from .kalman.responses import impulse_responses
-from .kalman.sampling import sample_states
-from .kalman.simulation import simulate
-from .kalman.smoothing import smooth
-from .kalman.stability import stability
-from .kalman.streaming import FilterState, filter_init, filter_step
-from .kalman.system import Initial, System
-from .loading import load
-from .models.components.arima import ARIMA
-from .models.components.block import Block
-from .models.components.component import Component
-from .models.components.cycle import Cycle
-from .models.components.ets import ETS
-from .models.components.noise import Noise
-from .models.components.regression import Intervention, Regression
-from .models.components.seasonal import Seasonal
-from .models.components.trend import Level, Trend
-from .models.custom import Custom
-from .models.families.binomial import Binomial
-from .models.families.gamma import Gamma
-from .models.families.negative_binomial import NegativeBinomial
-from .models.families.poisson import Poisson
-from .models.families.student import StudentT
-from .models.model import Model
-from .models.multivariate.correlated_components import Multivariate
-from .models.multivariate.dynamic_factor import DynamicFactor
-from .models.multivariate.linear_gaussian import LinearGaussian
-from .models.multivariate.varma import VAR, VARMA
-from .models.parameters.constraints import Variance
-from .models.parameters.param import Param
-from .results.fit import Fit
+from . import plot as plot
+from .analysis.scores import holdout_loss as holdout_loss
+from .errors import InputError as InputError
+from .estimation.methods.em import em as em
+from .estimation.methods.em import em_step as em_step
+from .estimation.methods.mle import mle as mle
+from .estimation.priors import InverseGamma as InverseGamma
+from .estimation.priors import Normal as Normal
+from .estimation.sampling.gibbs import gibbs as gibbs
+from .estimation.sampling.posterior import posterior as posterior
+from .estimation.status import Status as Status
+from .fitting import fit as fit
+from .forecasting.auto_fit import AutoFit as AutoFit
+from .forecasting.automatic import auto as auto
+from .forecasting.backtesting import backtest as backtest
+from .forecasting.order_search import auto_arima as auto_arima
+from .forecasting.tuning import tune as tune
+from .kalman.conventions import with_inputs as with_inputs
+from .kalman.conventions import with_prior_before as with_prior_before
+from .kalman.disturbances import smooth_disturbances as smooth_disturbances
+from .kalman.filtering import filter as filter
+from .kalman.forecasting import forecast as forecast
+from .kalman.likelihood import loglik as loglik
+from .kalman.native.library import backend as backend
+from .kalman.nonlinear import NonlinearSystem as NonlinearSystem
+from .kalman.partial_smoothing import smooth_fixed_lag as smooth_fixed_lag
+from .kalman.partial_smoothing import smooth_fixed_point as smooth_fixed_point
+from .kalman.responses import impulse_responses as impulse_responses
+from .kalman.sampling import sample_states as sample_states
+from .kalman.simulation import simulate as simulate
+from .kalman.smoothing import smooth as smooth
+from .kalman.stability import stability as stability
+from .kalman.streaming import FilterState as FilterState
+from .kalman.streaming import filter_init as filter_init
+from .kalman.streaming import filter_step as filter_step
+from .kalman.system import Initial as Initial
+from .kalman.system import System as System
+from .loading import load as load
+from .models.components.arima import ARIMA as ARIMA
+from .models.components.block import Block as Block
+from .models.components.component import Component as Component
+from .models.components.cycle import Cycle as Cycle
+from .models.components.ets import ETS as ETS
+from .models.components.noise import Noise as Noise
+from .models.components.regression import Intervention as Intervention
+from .models.components.regression import Regression as Regression
+from .models.components.seasonal import Seasonal as Seasonal
+from .models.components.trend import Level as Level
+from .models.components.trend import Trend as Trend
+from .models.custom import Custom as Custom
+from .models.families.binomial import Binomial as Binomial
+from .models.families.gamma import Gamma as Gamma
+from .models.families.negative_binomial import NegativeBinomial as NegativeBinomial
+from .models.families.poisson import Poisson as Poisson
+from .models.families.student import StudentT as StudentT
+from .models.model import Model as Model
+from .models.multivariate.correlated_components import Multivariate as Multivariate
+from .models.multivariate.dynamic_factor import DynamicFactor as DynamicFactor
+from .models.multivariate.linear_gaussian import LinearGaussian as LinearGaussian
+from .models.multivariate.varma import VAR as VAR
+from .models.multivariate.varma import VARMA as VARMA
+from .models.parameters.constraints import Variance as Variance
+from .models.parameters.param import Param as Param
+from .results.fit import Fit as Fit
 
 __version__: str
-
-__all__ = [
-    "ARIMA",
-    "ETS",
-    "VAR",
-    "VARMA",
-    "AutoFit",
-    "Binomial",
-    "Block",
-    "Component",
-    "Custom",
-    "Cycle",
-    "DynamicFactor",
-    "FilterState",
-    "Fit",
-    "Gamma",
-    "Initial",
-    "InputError",
-    "Intervention",
-    "InverseGamma",
-    "Level",
-    "LinearGaussian",
-    "Model",
-    "Multivariate",
-    "NegativeBinomial",
-    "Noise",
-    "NonlinearSystem",
-    "Normal",
-    "Param",
-    "Poisson",
-    "Regression",
-    "Seasonal",
-    "Status",
-    "StudentT",
-    "System",
-    "Trend",
-    "Variance",
-    "auto",
-    "auto_arima",
-    "backend",
-    "backtest",
-    "em",
-    "em_step",
-    "filter",
-    "filter_init",
-    "filter_step",
-    "fit",
-    "forecast",
-    "gibbs",
-    "holdout_loss",
-    "impulse_responses",
-    "load",
-    "loglik",
-    "mle",
-    "plot",
-    "posterior",
-    "sample_states",
-    "simulate",
-    "smooth",
-    "smooth_disturbances",
-    "smooth_fixed_lag",
-    "smooth_fixed_point",
-    "stability",
-    "tune",
-    "with_inputs",
-    "with_prior_before",
-]
