@@ -5,81 +5,119 @@ import functools
 import inspect
 import operator
 import re
-from typing import Any
 
+import jssm
 from jssm.errors import InputError
-from jssm.models.description import TERMS
+from jssm.models.catalogue import built_in_classes
 from jssm.models.families.family import Family
 from jssm.models.model import Model
-from jssm.models.multivariate.dynamic_factor import DynamicFactor
-from jssm.models.multivariate.varma import VAR, VARMA
+from jssm.models.term import Term
 
-LONGEST = 2000
-_WHOLE = DynamicFactor, VAR, VARMA  # models that are no terms of a sum
-_CLASSES: list[type] = [*TERMS, *_WHOLE]
-_TERMS = {cls.__name__.lower(): cls for cls in _CLASSES}
+LONGEST = 2000  # characters
+# Text can name these models too, though no component can be added to them.
+_WHOLE_MODELS = ("DynamicFactor", "VAR", "VARMA")
+_CONSTANTS = {"true": True, "false": False, "none": None}
+_INTEGER_LIMIT = 2**63  # NumPy and JAX cannot hold a whole number this large.
+
+_ORDERS = r"\([\d\s,\[\]]+\)"  # as (0,1,1) or (1,1,[1,4])
+_ARIMA = re.compile(rf"arima\s*({_ORDERS})\s*({_ORDERS})?", re.IGNORECASE)
+# A month or a day that is a first or a named argument, as in intervention(2020-03).
+_BARE_DATE = re.compile(r"(?<=[(=])\s*(\d{4}-\d\d(-\d\d)?)(?=\s*[,)])")
+
+
+def term_classes() -> dict[str, type]:
+    """Return the classes that text can name, by their names in lower case.
+
+    These are the components and families that jssm exports, and then the whole models.
+    """
+    classes, exports = built_in_classes(), dir(jssm)
+    names = [name for name, cls in classes.items() if issubclass(cls, Term) and name in exports]
+    return {name.lower(): classes[name] for name in (*sorted(names), *_WHOLE_MODELS)}
 
 
 def parse(text: str) -> Model:
     """Return the model that `text` describes."""
+    terms = [_build_term(node) for node in _summands(_syntax_tree(text))]
+    models = [term for term in terms if not isinstance(term, Family)]
+    if len(terms) - len(models) > 1:
+        raise InputError(f"The model {text!r} has two distributions of observations. Keep one.")
+    if not models:
+        raise InputError(f'The observations need a model of their mean, as in "level + {text}".')
+    if len(models) > 1 and not all(model.components for model in models):
+        raise InputError(f"The model {text!r} adds components to a model of several outputs.")
+    return functools.reduce(operator.add, terms)  # type: ignore[return-value]
+
+
+def _syntax_tree(text: str) -> ast.expr:
+    """Read the text as a Python expression, once its two shorthands are spelt out."""
     if len(text) > LONGEST:
         raise InputError(
             f"The model text has {len(text):,} characters, over the limit of {LONGEST:,}."
         )
-    # The usual way to write ARIMA orders: arima(0,1,1)(0,1,1,12).
-    source = re.sub(r"(?i)arima\s*(\([][\d\s,]+\))\s*(\([][\d\s,]+\))?", r"arima(\1, \2)", text)
-    source = re.sub(r"(?<=[(=])\s*(\d{4}-\d\d(-\d\d)?)(?=\s*[,)])", r'"\1"', source)  # a bare date
+    source = _ARIMA.sub(r"arima(\1, \2)", text)  # from the usual form, arima(0,1,1)(0,1,1,12)
+    source = _BARE_DATE.sub(r'"\1"', source)
     try:
-        node = ast.parse(f"({source}\n)", mode="eval").body
+        # Inside brackets, the text may be indented and may span lines.
+        return ast.parse(f"({source}\n)", mode="eval").body
     except (SyntaxError, RecursionError, MemoryError, ValueError):
         raise InputError(
             f'Cannot read the model {text!r}. Write it like "trend + seasonal(12) + noise".'
         ) from None
-    terms: list[ast.expr] = []
+
+
+def _summands(node: ast.expr) -> list[ast.expr]:
+    """Return a, b and c from the tree of `a + b + c`."""
+    later: list[ast.expr] = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        terms.insert(0, node.right)
+        later.insert(0, node.right)
         node = node.left
-    parts = list(map(_term, [node, *terms]))
-    if sum(isinstance(part, Family) for part in parts) > 1:
-        raise InputError(f"The model {text!r} has two distributions of observations. Keep one.")
-    gaussian = [part for part in parts if not isinstance(part, Family)]
-    if len(gaussian) > 1 and any(isinstance(part, _WHOLE) for part in gaussian):
-        raise InputError(f"The model {text!r} adds components to a model of several outputs.")
-    model = functools.reduce(operator.add, parts)
-    if not isinstance(model, Model):
-        raise InputError(f'The observations need a model of their mean, as in "level + {text}".')
-    return model
+    return [node, *later]
 
 
-def _term(node: ast.expr) -> Any:
+def _build_term(node: ast.expr) -> Model | Family:
+    """Return what a call such as `seasonal(12)`, or a bare name such as `noise`, stands for."""
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
-    name = call.func.id.lower().replace("_", "") if isinstance(call.func, ast.Name) else None
-    if name not in _TERMS or any(word.arg is None for word in call.keywords):
-        raise InputError(
-            f"The model has the unknown term {ast.unparse(call.func)[:60]!r}. Add up any of: "
-            f"{', '.join(_TERMS)}."
-        )
-    values, words = map(_value, call.args), {str(x.arg): _value(x.value) for x in call.keywords}
+    cls = _called_class(call)
+    positional = [_argument(value) for value in call.args]
+    named = {str(keyword.arg): _argument(keyword.value) for keyword in call.keywords}
     try:
-        given = inspect.signature(_TERMS[name]).bind(*values, **words)
+        inspect.signature(cls).bind(*positional, **named)
     except TypeError as error:
-        raise InputError(
-            f"The model's term {ast.unparse(call)[:60]!r} is wrong: {error}."
-        ) from None
-    return _TERMS[name](*given.args, **given.kwargs)
+        raise InputError(f"The model's term {_quoted(call)} is wrong: {error}.") from None
+    return cls(*positional, **named)
 
 
-def _value(node: ast.expr) -> Any:
+def _called_class(call: ast.Call) -> type:
+    """Return the class that is called. Capitals and underscores in its name do not matter."""
+    classes = term_classes()
+    unpacks_a_dict = any(keyword.arg is None for keyword in call.keywords)
+    if isinstance(call.func, ast.Name) and not unpacks_a_dict:
+        name = call.func.id.lower().replace("_", "")
+        if name in classes:
+            return classes[name]
+    raise InputError(
+        f"The model has the unknown term {_quoted(call.func)}. Add up any of: {', '.join(classes)}."
+    )
+
+
+def _argument(node: ast.expr) -> object:
+    """Return the value of a literal. A bare word, alone or in a list of words, is text."""
     if isinstance(node, ast.Name):
-        return {"true": True, "false": False, "none": None}.get(node.id.lower(), node.id)
+        return _CONSTANTS.get(node.id.lower(), node.id)
     if isinstance(node, ast.List | ast.Tuple) and all(isinstance(x, ast.Name) for x in node.elts):
-        return list(map(_value, node.elts))
-    for part in ast.walk(node):
-        if isinstance(value := getattr(part, "value", None), int) and value >= 2**63:
+        return [_argument(word) for word in node.elts]
+    for inner in ast.walk(node):
+        value = inner.value if isinstance(inner, ast.Constant) else None
+        if isinstance(value, int) and value >= _INTEGER_LIMIT:
             raise InputError(f"The model's whole number {str(value)[:20]}... is too large.")
     try:
         return ast.literal_eval(node)
     except (ValueError, TypeError, RecursionError):
         raise InputError(
-            f"The model has {ast.unparse(node)[:60]!r} where a number or a name belongs."
+            f"The model has {_quoted(node)} where a number or a name belongs."
         ) from None
+
+
+def _quoted(node: ast.expr) -> str:
+    """Return the beginning of a node's text, for an error message."""
+    return repr(ast.unparse(node)[:60])

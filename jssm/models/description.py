@@ -1,112 +1,117 @@
-"""Models as plain data, for saved fits."""
+"""Models as plain data, for saved fits.
+
+A description is a dict whose entry "class" says what the other entries are:
+
+    a built-in class's name    the arguments that make it
+    "Component"                a user's component: the name of its class, and its fields
+    "Custom"                   only its text, since the model is code and a file holds no code
+"""
 
 import dataclasses
-from typing import Any
+import inspect
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from jssm.errors import InputTypeError
-from jssm.models.components.arima import ARIMA
-from jssm.models.components.component import Component, Sum
-from jssm.models.components.cycle import Cycle
-from jssm.models.components.ets import ETS
-from jssm.models.components.noise import Noise
-from jssm.models.components.regression import Intervention, Regression
-from jssm.models.components.seasonal import Seasonal
-from jssm.models.components.trend import Level, Trend
+from jssm.models.catalogue import built_in_classes
+from jssm.models.components.component import Component
 from jssm.models.custom import Custom
-from jssm.models.families.binomial import Binomial
-from jssm.models.families.gamma import Gamma
 from jssm.models.families.generalised import Generalised
-from jssm.models.families.negative_binomial import NegativeBinomial
-from jssm.models.families.poisson import Poisson
-from jssm.models.families.student import StudentT
-from jssm.models.multivariate.correlated_components import Multivariate
-from jssm.models.multivariate.dynamic_factor import DynamicFactor
 from jssm.models.multivariate.linear_gaussian import LinearGaussian
-from jssm.models.multivariate.varma import VAR, VARMA
-from jssm.models.term import Term
 
-TERMS: list[type[Term]] = [
-    ARIMA,
-    Binomial,
-    Cycle,
-    ETS,
-    Gamma,
-    Intervention,
-    Level,
-    NegativeBinomial,
-    Noise,
-    Poisson,
-    Regression,
-    Seasonal,
-    StudentT,
-    Trend,
-]
-_MODELS: list[type] = [Generalised, DynamicFactor, LinearGaussian, Multivariate, Sum, VAR, VARMA]
-_CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*TERMS, *_MODELS)}
-_CLASSES["Counts"] = Generalised  # its name in the format's versions 1 and 2
+Json: TypeAlias = Any  # None, a number, some text, or a list or a dict of those
+
+# The classes that the catalogue does not hold under the name that a file gives them.
+_OTHER_CLASSES: dict[str, type] = {
+    "LinearGaussian": LinearGaussian,  # It is not a dataclass.
+    "Counts": Generalised,  # Versions 1 and 2 of the file format call it this.
+}
 
 
 class ModelNeededError(InputTypeError):
     """A file can be read only with its own model at hand."""
 
 
-def describe(value: object) -> Any:
-    """Return a model as data that JSON can hold. One that is code leaves only its text."""
+def describe(value: object) -> Json:
+    """Return a model, or the value of one of its fields, as data that JSON can hold."""
     if isinstance(value, np.ndarray | np.generic):
         return np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if isinstance(value, LinearGaussian):
-        fields = (
-            value.patterns
-            | value.masks
-            | {"inputs": value.inputs, "prior_before": value.prior_before}
-        )
-        return {"class": "LinearGaussian", **{name: describe(x) for name, x in fields.items()}}
-    if dataclasses.is_dataclass(value) and type(value) in _CLASSES.values():
-        fields = {
-            field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)
+        options = {"inputs": value.inputs, "prior_before": value.prior_before}
+        return _describe_call("LinearGaussian", value.patterns | value.masks | options)
+    if type(value) in built_in_classes().values():
+        return _describe_call(type(value).__name__, _fields(value))
+    if isinstance(value, Component) and _has_plain_fields(value):
+        return {
+            "class": "Component",
+            "type": [type(value).__module__, type(value).__qualname__],
+            "fields": [[name, field] for name, field in _fields(value).items()],
         }
-        return {"class": type(value).__name__, **fields}
-    if isinstance(value, Component):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}  # type: ignore[arg-type]
-        if all(isinstance(x, str | int | float) for x in jax.tree.leaves(fields)):
-            path = [type(value).__module__, type(value).__qualname__]
-            return {"class": "Component", "type": path, "fields": list(map(list, fields.items()))}
     if isinstance(value, Custom) or dataclasses.is_dataclass(value):
         return {"class": "Custom", "text": repr(value)}
     return value
 
 
-def _subclasses(cls: type[Component]) -> list[type[Component]]:
-    return [heir for child in cls.__subclasses__() for heir in (child, *_subclasses(child))]
+def _describe_call(class_name: str, arguments: dict[str, Any]) -> Json:
+    return {"class": class_name} | {name: describe(value) for name, value in arguments.items()}
 
 
-def _component_class(module: str, name: str) -> type[Component]:
-    """Find a user's class among those that are defined already. Nothing is imported."""
-    named = [cls for cls in _subclasses(Component) if cls.__qualname__ == name]  # type: ignore[type-abstract]
-    # A script's own classes are in "__main__" when it runs, and elsewhere when it is imported.
-    if not (known := [cls for cls in named if cls.__module__ == module] or named):
-        raise ModelNeededError(
-            f"A file holds no code, so import the component {module}.{name} before loading it."
-        )
-    return known[-1]
+def _fields(instance: Any) -> dict[str, object]:
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
 
 
-def rebuild(data: Any) -> Any:
-    """Invert `describe`."""
+def _has_plain_fields(component: Component) -> bool:
+    """Tell whether a component's fields hold nothing but numbers and text."""
+    return all(isinstance(leaf, str | int | float) for leaf in jax.tree.leaves(_fields(component)))
+
+
+def rebuild(data: Json) -> Any:
+    """Return the model, or the value of a field, that `describe` turned into `data`."""
     if isinstance(data, list):
-        return tuple(map(rebuild, data))
+        return tuple(rebuild(item) for item in data)
     if not isinstance(data, dict):
         return data
-    fields = {name: rebuild(value) for name, value in data.items() if name != "class"}
-    if data["class"] == "Custom":
+    entries = {name: rebuild(value) for name, value in data.items()}
+    class_name = entries.pop("class")
+    if class_name == "Custom":
         raise ModelNeededError(
             f"A file holds no code, so pass the model {data['text']} as load(path, model=...)."
         )
-    if data["class"] == "Component":
-        return _component_class(*fields["type"])(**dict(fields["fields"]))
-    return _CLASSES[data["class"]](*fields.pop("names", ()), **fields)
+    if class_name == "Component":
+        users_class = _find_users_component(*entries["type"])
+        return users_class(**dict(entries["fields"]))
+    classes = {**built_in_classes(), **_OTHER_CLASSES}
+    return _call(classes[class_name], entries)
+
+
+def _call(cls: type, arguments: dict[str, Any]) -> object:
+    """Call a class with arguments by name, even one that is taken as in `Regression(*names)`."""
+    positional = ()
+    for parameter in inspect.signature(cls).parameters.values():
+        if parameter.kind is parameter.VAR_POSITIONAL:
+            positional = arguments.pop(parameter.name)
+    return cls(*positional, **arguments)
+
+
+def _find_users_component(module: str, name: str) -> type:
+    """Find a user's class among those that are defined already. Nothing is imported."""
+    namesakes = [cls for cls in _descendants(Component) if cls.__qualname__ == name]
+    if not namesakes:
+        raise ModelNeededError(
+            f"A file holds no code, so import the component {module}.{name} before loading it."
+        )
+    # Another module will do, since a script's classes are in "__main__" only while it is run.
+    candidates = [cls for cls in namesakes if cls.__module__ == module] or namesakes
+    return candidates[-1]  # A notebook may have defined it many times, and means the latest.
+
+
+def _descendants(cls: type) -> Iterator[type]:
+    subclass: type
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from _descendants(subclass)

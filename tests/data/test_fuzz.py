@@ -14,7 +14,6 @@ from jssm.data.files import delimited
 from jssm.data.text import dates, numerals
 from jssm.data.text.numerals import Style
 from jssm.data.time import frequency
-from jssm.models.description import TERMS
 from tests.data.samples import ahead, read
 
 many = settings(max_examples=int(os.environ.get("JSSM_FUZZ", 200)))
@@ -149,7 +148,8 @@ VALUES = [
 
 @st.composite
 def terms(draw):
-    term, value = draw(st.sampled_from(TERMS)), st.sampled_from(VALUES)
+    term = draw(st.sampled_from(list(model_text.term_classes().values())))
+    value = st.sampled_from(VALUES)
     named = st.builds("{}={}".format, st.sampled_from([*term.__dataclass_fields__, "z"]), value)
     arguments = draw(st.lists(value, max_size=2)) + draw(st.lists(named, max_size=2))
     return f"{term.__name__}({', '.join(arguments)})"
