@@ -1,5 +1,6 @@
 """`jssm.fit`."""
 
+import operator
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -15,7 +16,8 @@ from jssm.data import reading
 from jssm.data.dataset import Dataset
 from jssm.data.notes import note
 from jssm.data.reading import Extras
-from jssm.data.tables.roles import Roles
+from jssm.data.tables.roles import Roles, listed
+from jssm.data.tables.source import Source
 from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation import given
@@ -25,6 +27,7 @@ from jssm.estimation.methods.em import expectation_maximisation
 from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.penalties import objective
 from jssm.estimation.sampling.gibbs import sampler
+from jssm.models.components.regression import Regression
 from jssm.models.model import Model
 from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fit import Fit
@@ -49,7 +52,7 @@ def fit(
     model: Model,
     y: ArrayLike | Table,
     *,
-    exog: Regressors | None = None,
+    exog: Regressors | str | Sequence[str] | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
     id_col: str | Sequence[str] | None = None,
@@ -72,7 +75,8 @@ def fit(
         y: `(time,)`, `(series, time)`, or a list of series of any lengths. NaN is a missing value.
             A model of several outputs adds a last axis for them. Or a dataframe, long or wide.
         exog: the regressors by name. Each, like the next two, is `(time,)` and shared by series of
-            one length, or is given for each series as `y` is.
+            one length, or is given for each series as `y` is. With a dataframe it may instead name
+            some of its columns, and those that the model does not use yet get a `Regression`.
         times: the sorted times of the observations, if they are uneven. Ties are allowed.
         relative_var: known factors on the variance of each observation's noise.
         id_col, time_col, target_col: a dataframe's columns, if they lack the usual names. An id
@@ -123,8 +127,17 @@ def checked_settings(
 def read_for(
     model: Model, y: ArrayLike | Table, extras: Extras, roles: Roles, dtype: DTypeLike = np.float64
 ) -> tuple[Dataset, Model, Model]:
-    """Return the data, the model with any indicators, and that suited to times and variances."""
-    data = reading.read(y, data_requirements.of(checked_model(model)), extras, roles)
+    """Read the data that a model needs.
+
+    Returns:
+        The data; the model with the regressors that the table adds to it; and that model in the
+        form that suits the data's times and variances.
+    """
+    model = checked_model(model)
+    if isinstance(extras.exog, str | list | tuple):
+        model = _with_columns(model, y, listed(extras.exog))
+        extras = extras._replace(exog=None)
+    data = reading.read(y, data_requirements.of(model), extras, roles)
     data_requirements.check_interventions(model, data)
     model = data_requirements.with_quarterly_columns(
         data_requirements.with_indicators(model, data), data
@@ -144,6 +157,26 @@ def read_for(
         raise InputError(
             f"The table's times lie on no regular grid; if they should, give freq. {error}"
         ) from None
+
+
+def _with_columns(model: Model, y: ArrayLike | Table, names: list[str]) -> Model:
+    """Return the model with a `Regression` on those of the named columns that it does not use."""
+    if not all(isinstance(name, str) for name in names):
+        raise InputTypeError("exog must name its regressors, as in exog={'price': values}.")
+    if names and Source.of(y) is None:
+        raise InputError("exog names columns, but y is no table. Give a dict of their values.")
+    # The indicator "weather=sun" comes from the column "weather".
+    used = {*model.traits.regressors, *(x.partition("=")[0] for x in model.traits.regressors)}
+    unused = [name for name in dict.fromkeys(names) if name not in used]
+    if not unused:
+        return model
+    if not model.components or model.traits.outputs > 1:
+        raise InputError(
+            f"exog names {unused}, which {model!r} does not use. Only a sum of components of one "
+            "output gets a Regression added; name the regressors in the model itself."
+        )
+    is_taken = any(part.name == "regression" for part in model.components)
+    return operator.add(model, Regression(*unused, name="exog" if is_taken else "regression"))
 
 
 def _estimator(

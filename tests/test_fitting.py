@@ -3,6 +3,7 @@ import sys
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
@@ -243,3 +244,43 @@ def test_a_model_with_more_parameters_than_values_is_not_searched():
     assert fit.status == "too_short" and "too_short" in fit.summary()
     assert np.isnan(fit.forecast(1).mean).all()
     assert jssm.mle(model, y).status == jssm.Status.TOO_SHORT
+
+
+def shop_table():
+    price, promo, noise = np.random.default_rng(0).normal(size=(3, 60))
+    sales = 10 - 2 * price + promo + noise / 10
+    days = pd.date_range("2024-01-01", periods=60)
+    return pd.DataFrame({"ds": days, "y": sales, "price": price, "promo": promo})
+
+
+@pytest.mark.parametrize(
+    ("model", "names"),
+    [
+        (LEVEL, ["price", "promo"]),
+        (LEVEL + jssm.Regression("price"), ("price", "promo")),
+        (LEVEL + jssm.Regression("price"), "promo"),
+        (LEVEL + jssm.Regression("price", "promo"), ["promo"]),
+    ],
+)
+def test_exog_may_name_columns_whether_or_not_the_model_does(model, names):
+    table = shop_table()
+    written_out = LEVEL + jssm.Regression("price", "promo")
+    expected = jssm.fit(written_out, table["y"].to_numpy(), exog=table[["price", "promo"]])
+    fit = jssm.fit(model, table, exog=names)
+    future = {"price": [1.0, 0.0], "promo": [0.0, 3.0]}
+    assert_close(fit.loglik, expected.loglik)
+    assert_close(fit.forecast(2, exog=future).mean, expected.forecast(2, exog=future).mean)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "names", "words"),
+    [
+        (LEVEL, np.ones(9), ["price"], "y is no table"),
+        (LEVEL, shop_table(), ["cost"], "cost"),
+        (LEVEL, shop_table(), [1.0, 2.0], "must name its regressors"),
+        (jssm.VARMA(2), shop_table(), ["price"], "name the regressors in the model"),
+    ],
+)
+def test_columns_that_exog_cannot_name(model, y, names, words):
+    with pytest.raises(jssm.InputError, match=words):
+        jssm.fit(model, y, exog=names)

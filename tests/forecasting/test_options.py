@@ -70,7 +70,6 @@ def test_a_backtest_of_a_model_takes_the_names_of_its_columns():
         ("auto_arima", {"times": np.cumsum(X**2)}, "uneven"),
         (jssm.Level(), {"exog": {"x": X}}, "no regressor"),
         (jssm.Level(), {"holidays": "US"}, "holidays"),
-        (jssm.Level(), {"y": TABLE, "exog": "x"}, "does not use"),
     ],
 )
 def test_a_backtest_refuses_what_its_forecaster_cannot_use(model, options, words):
