@@ -9,8 +9,9 @@ import re
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data.files import aligned, asides, outline, table_start, unnamed_columns
-from jssm.data.files.headers import Cells, Heading, is_comment, is_data
+from jssm.data.files import fixed_width
+from jssm.data.files.structure import merged_labels, non_data_rows, table_start, unnamed_columns
+from jssm.data.files.structure.headers import Cells, Heading, is_comment, is_data
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import marks
@@ -110,7 +111,7 @@ def read(content: str, style: Style) -> Source:
         delimiter, width, style = ";", 1, style._replace(decimal=style.decimal or ",")
         rows, begins = _records(lines, delimiter)
     if delimiter == " ":
-        rows = aligned.with_first_rows_padded(rows, width)
+        rows = fixed_width.with_first_rows_padded(rows, width)
     top = table_start.find(rows, width, delimiter == " ")
     skipped, count = begins[top.first], len(top.names)
     body = content[sum(map(len, lines[:skipped])) :]
@@ -131,10 +132,10 @@ def read(content: str, style: Style) -> Source:
         numbers += frame.select(breaks).to_series().to_numpy()
     frame = frame.select(pl.all().str.strip_chars())
     frame = frame.select(pl.when(pl.all().str.len_bytes() > 0).then(pl.all()))
-    frame, numbers = asides.removed(frame, top.names, numbers, "line")
+    frame, numbers = non_data_rows.removed(frame, top.names, numbers, "line")
     if delimiter == " ":
         header = next((line for line in lines[:skipped] if line.split() == top.names), "")
-        frame = aligned.placed(frame, numbers, content, count, header)
+        frame = fixed_width.placed(frame, numbers, content, count, header)
     return source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
 
 
@@ -193,4 +194,4 @@ def source_of(frame: Table, top: Heading, numbers: np.ndarray, style: Style, uni
             columns[name] = column
     table = nw.from_native(pl.DataFrame(columns))
     source = Source(table, style, numbers, unit, top.parts, top.levels)
-    return outline.with_outer_labels_repeated(outline.with_labels_repeated(source))
+    return merged_labels.with_outer_labels_repeated(merged_labels.with_labels_repeated(source))

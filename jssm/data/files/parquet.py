@@ -12,7 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.data.column_names import YEARS
-from jssm.data.files import table_start
+from jssm.data.files.structure import table_start
 from jssm.data.tables.source import Source
 from jssm.data.text.numerals import Style
 from jssm.data.time import zones

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from jssm import memory
-from jssm.data.files import asides, delimited, headers, table_start
+from jssm.data.files import delimited
+from jssm.data.files.structure import headers, non_data_rows, table_start
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import numerals
@@ -79,7 +80,9 @@ def read(raw: bytes, name: str | None, style: Style) -> Source:
     frame = need("polars", "cli").DataFrame(
         {str(i): _column([row[i] for row in body]) for i in range(width)}
     )
-    frame, numbers = asides.removed(frame, top.names, np.arange(len(body)) + top.first + 1, "row")
+    frame, numbers = non_data_rows.removed(
+        frame, top.names, np.arange(len(body)) + top.first + 1, "row"
+    )
     return delimited.source_of(frame, top, numbers, style, "row")
 
 

@@ -12,7 +12,8 @@ import openpyxl
 import pytest
 from openpyxl.chart import LineChart, Reference
 
-from jssm.data.files import delimited, table_files, table_start, workbook
+from jssm.data.files import delimited, table_files, workbook
+from jssm.data.files.structure import table_start
 from jssm.data.text.numerals import Style
 from tests.data.samples import PANEL, TWO, assert_reads_as, read
 

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from jssm.data.column_names import YEARS
-from jssm.data.files import default_header, headers
-from jssm.data.files.headers import Cells, Heading, is_data
+from jssm.data.files.structure import default_header, headers
+from jssm.data.files.structure.headers import Cells, Heading, is_data
 from jssm.data.notes import note
 from jssm.data.tables import reports
 from jssm.data.text import dates, marks, numerals
