@@ -1,18 +1,15 @@
 """Tables in delimited text."""
 
-import codecs
 import collections
 import csv
 import io
 import re
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.data.files import fixed_width
-from jssm.data.files.structure import merged_labels, non_data_rows, table_start, unnamed_columns
-from jssm.data.files.structure.headers import Cells, Heading, is_comment, is_data
-from jssm.data.notes import note
+from jssm.data.files.structure import assembly, non_data_rows, table_start
+from jssm.data.files.structure.cells import Cells, is_comment, is_data
 from jssm.data.tables.source import Source
 from jssm.data.text import marks
 from jssm.data.text.numerals import Style
@@ -20,42 +17,8 @@ from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DELIMITERS = "\t;|, "
 _LONGEST_LINE = 2**24  # characters
-
-
-def decoded(raw: bytes, encoding: str | None) -> str:
-    """Return a file's text. A code page other than the Western one is not guessed."""
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
-    except LookupError:
-        raise InputError(f"--encoding {encoding} is not known.") from None
-    except UnicodeDecodeError as error:
-        # Western text has few accents in a row, and no pairs of bytes that are also UTF-8.
-        if encoding is None and not re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", raw):
-            note(
-                "The file is not UTF-8, so it is read as Windows-1252. For another code page, "
-                "give --encoding."
-            )
-            return decoded(raw, "cp1252")
-        near = raw[max(error.start - 2000, 0) : error.start + 50_000]
-        likely = need("charset_normalizer", "cli").from_bytes(near).best()
-        raise InputError(
-            f"byte {error.start} is not {encoding or 'UTF-8'} text. Give --encoding, such as "
-            f"{likely.encoding if likely else 'cp1251'}."
-        ) from None
 
 
 def _records(lines: list[str], delimiter: str) -> tuple[list[Cells], list[int]]:
@@ -136,7 +99,7 @@ def read(content: str, style: Style) -> Source:
     if delimiter == " ":
         header = next((line for line in lines[:skipped] if line.split() == top.names), "")
         frame = fixed_width.placed(frame, numbers, content, count, header)
-    return source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
+    return assembly.source_of(frame, top, numbers, style._replace(delimiter=delimiter), "line")
 
 
 def _has_content(line: str) -> bool:
@@ -173,25 +136,3 @@ def _requoted(body: str, delimiter: str, skipped: int) -> str:
 def _has_decimal_commas(lines: list[str]) -> bool:
     texts = (line.strip() for line in lines if not marks.is_blank(line))
     return all(re.fullmatch(r"-?\d+(,\d+)?", text) for text in texts)
-
-
-def source_of(frame: Table, top: Heading, numbers: np.ndarray, style: Style, unit: str) -> Source:
-    """Name a polars frame's columns. Drop those that have no name and no use."""
-    pl = need("polars", "cli")
-    for extra in frame.get_columns()[len(top.names) :]:
-        if extra.null_count() < len(extra):
-            raise InputError(
-                f"{unit} {numbers[extra.is_not_null().arg_max()]} has more fields than the "
-                f"header's {len(top.names)}. Quote values that hold {style.delimiter!r}."
-            )
-    columns = {}
-    for name, column in zip(
-        unnamed_columns.names(frame, top.names), frame.get_columns(), strict=False
-    ):
-        if name in columns:
-            raise InputError(f"two columns are named {name!r}.")
-        if name:
-            columns[name] = column
-    table = nw.from_native(pl.DataFrame(columns))
-    source = Source(table, style, numbers, unit, top.parts, top.levels)
-    return merged_labels.with_outer_labels_repeated(merged_labels.with_labels_repeated(source))

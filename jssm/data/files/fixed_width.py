@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.data.files.structure.headers import Cells, is_comment, is_data
+from jssm.data.files.structure.cells import Cells, is_comment, is_data
 from jssm.data.text import marks
 from jssm.errors import InputError
 from jssm.extras import need

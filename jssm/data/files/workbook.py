@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from jssm import memory
-from jssm.data.files import delimited
-from jssm.data.files.structure import headers, non_data_rows, table_start
+from jssm.data.files.structure import assembly, non_data_rows, table_start
+from jssm.data.files.structure.cells import is_data
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import numerals
@@ -83,7 +83,7 @@ def read(raw: bytes, name: str | None, style: Style) -> Source:
     frame, numbers = non_data_rows.removed(
         frame, top.names, np.arange(len(body)) + top.first + 1, "row"
     )
-    return delimited.source_of(frame, top, numbers, style, "row")
+    return assembly.source_of(frame, top, numbers, style, "row")
 
 
 @contextlib.contextmanager
@@ -127,7 +127,7 @@ def _rows(sheet: Any, most: int = _MOST_ROWS) -> list[Row]:
 
 def _data_rows(sheet: Any) -> int:
     rows = _rows(sheet, table_start.ROWS_SEEN)
-    return sum(any(headers.is_data(_text(x)) for x in row[:50]) for row in rows)
+    return sum(any(is_data(_text(x)) for x in row[:50]) for row in rows)
 
 
 def _refuse_uncomputed(raw: bytes, name: str, rows: list[Row]) -> None:

@@ -2,7 +2,7 @@
 
 import re
 
-from jssm.data.files.structure.headers import Cells
+from jssm.data.files.structure.cells import Cells
 from jssm.data.notes import note
 from jssm.data.text import marks, numerals
 

@@ -5,12 +5,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jssm.data.column_names import TIME_NAMES, YEARS, key
+from jssm.data.column_names import key
+from jssm.data.files.structure.cells import Cells, is_data, is_year, names_time, repeats
 from jssm.data.notes import note
-from jssm.data.tables.times.time_parts import PART_OF
-from jssm.data.text import dates, numerals
-
-Cells = list[str]
+from jssm.data.text import dates
 
 _MOST_LEVELS = 6
 # What labels the rows in which a statistics office or a central bank describes each series.
@@ -28,27 +26,6 @@ class Heading(NamedTuple):
     # With several rows of headers: each column's parts, and the name of each row.
     parts: dict[str, tuple[str, ...]] = {}  # noqa: RUF012 (never changed)
     levels: Sequence[str | None] = ()
-
-
-def is_data(cell: str) -> bool:
-    """Tell whether a cell holds a number or a date."""
-    return any(map(str.isdigit, cell)) and (numerals.is_number(cell) or dates.is_date(cell))
-
-
-def is_year(cell: str) -> bool:
-    """Tell whether a cell holds a year alone."""
-    return bool(re.fullmatch(r"[0-9]{4}", cell)) and YEARS[0] <= int(cell) <= YEARS[1]
-
-
-def is_comment(row: Cells) -> bool:
-    """Tell whether a row begins with a sign for comments, and not with an id such as #12."""
-    return bool(row and re.match(r"#(?!\d)|%( |$)", row[0]))
-
-
-def names_time(cell: str) -> bool:
-    """Tell whether a header is a usual one for a column of times."""
-    name = key(cell)
-    return name in (*TIME_NAMES, "datum", "zeit", "fecha") or PART_OF.get(name) == "year"
 
 
 def end_in_index(rows: Sequence[Cells], width: int) -> bool:
@@ -142,12 +119,6 @@ def read(
             note_units(below)
             return top, Heading(tidied(names), len(rows))
     return None
-
-
-def repeats(row: Cells) -> bool:
-    """Tell whether a name stands twice in a row."""
-    names = [cell for cell in row if cell]
-    return len(set(names)) < len(names)
 
 
 def are_commented_names_and_units(upper: Cells, lower: Cells) -> bool:

@@ -6,7 +6,7 @@ import itertools
 import narwhals.stable.v2 as nw
 
 from jssm.data.column_names import TIME_NAMES, key
-from jssm.data.files.structure.headers import is_data
+from jssm.data.files.structure.cells import is_data
 from jssm.data.notes import note
 from jssm.data.tables import reports
 from jssm.data.tables.source import Source

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from jssm.data.files.structure.headers import Cells, is_comment, is_data, is_year
+from jssm.data.files.structure.cells import Cells, is_comment, is_data, is_year
 from jssm.data.notes import note
 from jssm.data.text import dates, marks, numerals
 from jssm.extras import need

@@ -9,7 +9,8 @@ import numpy as np
 
 from jssm.data.column_names import YEARS
 from jssm.data.files.structure import default_header, headers
-from jssm.data.files.structure.headers import Cells, Heading, is_data
+from jssm.data.files.structure.cells import Cells, is_comment, is_data, is_year, names_time, repeats
+from jssm.data.files.structure.headers import Heading
 from jssm.data.notes import note
 from jssm.data.tables import reports
 from jssm.data.text import dates, marks, numerals
@@ -65,7 +66,7 @@ class _Top:
         self.places = [i for i, row in enumerate(rows) if any(row)]
         self._rows, self._width, self._spaced = [rows[i] for i in self.places], width, spaced
         self._filled = [[cell for cell in row if cell][:_CELLS_SEEN] for row in self._rows]
-        counts = sorted(len(cells) for cells in self._filled if not headers.is_comment(cells))
+        counts = sorted(len(cells) for cells in self._filled if not is_comment(cells))
         self._usual = counts[len(counts) // 2] if counts else 0
         self._fewest = min([2, *counts[-1:]])
 
@@ -104,7 +105,7 @@ class _Top:
     def _is_shaped(self, i: int) -> bool:
         cells = self._filled[i]
         full = len(cells) >= self._fewest or any(map(is_data, cells))
-        return len(self._rows[i]) >= self._width and full and not headers.is_comment(self._rows[i])
+        return len(self._rows[i]) >= self._width and full and not is_comment(self._rows[i])
 
     def _is_all_words(self, i: int) -> bool:
         cells = self._filled[i]
@@ -201,11 +202,11 @@ class _Top:
         if first == start:
             return True
         last = self._rows[start - 1]
-        if headers.names_time(self._cell(start - 1, column)) and last not in self._rows[:first]:
+        if names_time(self._cell(start - 1, column)) and last not in self._rows[:first]:
             return True
         labels = [self._cell(i, column) for i in range(first, start)]
         names = list(filter(None, labels))
-        if headers.repeats(names) or any(map(_may_be_a_cell, names)):
+        if repeats(names) or any(map(_may_be_a_cell, names)):
             return False
         are_captions = all(label.endswith(":") for label in labels)
         if are_captions or headers.end_in_index(self._rows[:start], self._width):
@@ -219,10 +220,10 @@ class _Top:
             return True
         over = self._cell(first - 1, column)
         is_whole = all(self._rows[first - 1][: self._width])
-        if headers.names_time(over) or (is_whole and not labels[0]):
+        if names_time(over) or (is_whole and not labels[0]):
             return False
         measured = any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in self._filled[first])
-        grouped = headers.repeats(self._rows[first - 1])
+        grouped = repeats(self._rows[first - 1])
         return not measured or grouped or headers.describes_series(self._rows[:start])
 
     def _numbers_its_columns(self, i: int) -> bool:
@@ -234,7 +235,7 @@ class _Top:
     def _rows_above(self, first: int) -> int:
         """Return where the rows begin that lie just above the data, and are as wide."""
         above = first
-        while above > 0 and not headers.is_comment(self._rows[above - 1]):
+        while above > 0 and not is_comment(self._rows[above - 1]):
             units = self._spaced and above == first  # Not every column has one.
             if len(self._rows[above - 1]) < self._width and not units:
                 break
@@ -271,7 +272,7 @@ class _Top:
             header -= 1
         if header >= 0 and (names := self._fitted(self._rows[header], first)):
             return header, Heading(names, header + 1)
-        if self._width == 1 + len(_MONTHS) and headers.is_year(self._rows[first][0]):
+        if self._width == 1 + len(_MONTHS) and is_year(self._rows[first][0]):
             if header >= 0 and _is_span_of_years(self._rows[header], self._rows[first][0]):
                 note("The file has no header: each row is read as a year and its twelve months.")
                 return first, Heading(["year", *_MONTHS], first)
@@ -306,11 +307,11 @@ def _may_be_a_cell(label: str) -> bool:
 def _is_span_of_years(row: Cells, first_year: str) -> bool:
     """Tell whether a row gives the first and last year, as above NOAA's monthly climate indices."""
     cells = list(filter(None, row))
-    return len(cells) == 2 and cells[0] == first_year and headers.is_year(cells[1])
+    return len(cells) == 2 and cells[0] == first_year and is_year(cells[1])
 
 
 def _is_year_or_date(cell: str) -> bool:
-    return headers.is_year(cell) or dates.is_date(cell)
+    return is_year(cell) or dates.is_date(cell)
 
 
 def _are_times(cells: Cells, numbers_too: bool) -> bool:

@@ -3,7 +3,7 @@
 import re
 
 from jssm.data.column_names import YEARS
-from jssm.data.files.structure.headers import Cells, is_data, is_year, names_time
+from jssm.data.files.structure.cells import Cells, is_data, is_year, names_time
 from jssm.data.notes import note
 from jssm.data.tables import reports
 from jssm.data.text import dates, marks, numerals
