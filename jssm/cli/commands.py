@@ -14,7 +14,7 @@ import jssm
 from jssm import checks
 from jssm.cli import in_parts, running
 from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_reading
-from jssm.data.files import table_files
+from jssm.data.files import table_output
 from jssm.data.files.parquet_parts import Parquet
 from jssm.data.tables.rows import MOST_STEPS
 from jssm.errors import InputError
@@ -183,7 +183,7 @@ def backtest(
     if not np.any(result.scored):
         raise Exit(running.NOTHING_FITTED)
     with hidden():
-        table_files.write(result.table(library="polars"), output)
+        table_output.write(result.table(library="polars"), output)
 
 
 @app.command()
@@ -229,7 +229,7 @@ def simulate(
                 np.random.default_rng(seed), y, parsed.family, params | parsed.family.known({})
             )
     ids, times = np.mgrid[1 : series + 1, 1 : steps + 1]
-    table_files.write(
+    table_output.write(
         need("polars", "cli").DataFrame(
             {"unique_id": ids.ravel(), "ds": times.ravel(), "y": y.ravel()}
         ),

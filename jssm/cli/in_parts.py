@@ -8,7 +8,7 @@ from pathlib import Path
 import jssm
 from jssm.cli import running
 from jssm.cli.options import Reading
-from jssm.data.files import table_files
+from jssm.data.files import table_output
 from jssm.data.files.atomic import scratch_folder
 from jssm.data.files.parquet_parts import Parquet
 from jssm.data.tables import roles
@@ -39,7 +39,7 @@ def forecast(
         try:
             for fit in _fits(reading, file, model, size):
                 paths.append(folder / f"{len(paths)}.parquet")
-                table_files.write(table(fit), paths[-1])
+                table_output.write(table(fit), paths[-1])
                 tally.add(fit)
         except (InputError, damage) as error:
             tell(f"Reading the file as a whole, since a part of it does not stand alone. {error}")
@@ -48,7 +48,7 @@ def forecast(
             return False
         tally.report()
         with hidden():
-            table_files.write_joined(paths, output)
+            table_output.write_joined(paths, output)
     return True
 
 

@@ -13,7 +13,7 @@ import jssm
 from jssm import checks
 from jssm.cli.options import Reading
 from jssm.data.dataset import Dataset
-from jssm.data.files import table_files
+from jssm.data.files import table_output
 from jssm.data.files.atomic import replacing
 from jssm.data.notes import note
 from jssm.data.tables.regressors import Wanted
@@ -196,7 +196,7 @@ def finish(
     Tally().add(fit).report()
     frame, figure = table(), plot and draw()
     with hidden():
-        table_files.write(frame, output)
+        table_output.write(frame, output)
     if plot is not None:
         save_figure(figure, plot)
 

@@ -14,7 +14,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from jssm.cli import cache, running
-from jssm.data.files import atomic, table_files
+from jssm.data.files import atomic, table_output
 from jssm.results import storage
 
 TABLE = pl.DataFrame({"y": np.random.default_rng(0).normal(size=3000)})
@@ -62,13 +62,13 @@ def test_a_full_disk_is_an_error_that_names_the_file(name, tmp_path, drafts):
 
     def write():
         if path.stem == "parts":
-            table_files.write_joined([part, part], path)
+            table_output.write_joined([part, part], path)
         elif path.suffix == ".jssm":
             storage.write(path, {"y": TABLE.to_numpy()})
         elif path.suffix in (".pdf", ".png"):
             running.save_figure(Figure(figsize=(1, 1)), path)
         else:
-            table_files.write(TABLE, path)
+            table_output.write(TABLE, path)
 
     write()
     old = path.read_bytes()
@@ -94,9 +94,9 @@ def test_a_full_cache_is_mentioned_and_is_no_obstacle(tmp_path, caplog):
 @pytest.mark.parametrize("unbuffered", ["", "1"])
 def test_standard_output_on_a_full_disk_ends_in_code_1(unbuffered, tmp_path):
     program = (
-        "import polars, jssm.cli.commands; from jssm.data.files import table_files;"
+        "import polars, jssm.cli.commands; from jssm.data.files import table_output;"
         "table = polars.DataFrame({'y': range(500)});"
-        "jssm.cli.commands.app = lambda **_: table_files.write(table, None); jssm.cli.main()"
+        "jssm.cli.commands.app = lambda **_: table_output.write(table, None); jssm.cli.main()"
     )
     with open(tmp_path / "out", "wb") as out, room_for(100):
         done = subprocess.run(

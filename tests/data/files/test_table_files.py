@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from jssm.data import reading
-from jssm.data.files import table_files
+from jssm.data.files import table_files, table_output
 from jssm.data.files.atomic import replacing
 from jssm.data.text.numerals import Style
 from tests.data.samples import assert_reads_as
@@ -170,7 +170,7 @@ def test_bare_columns(tmp_path, content):
 
 
 def test_ids_cannot_become_formulas(tmp_path):
-    table_files.write(
+    table_output.write(
         pl.DataFrame({"id": ["=1+1", "+a", "-a", "@a", "a-b"], "y": [-1.0] * 5}),
         tmp_path / "out.csv",
     )

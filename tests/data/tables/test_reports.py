@@ -12,7 +12,7 @@ import openpyxl
 import pytest
 from openpyxl.chart import LineChart, Reference
 
-from jssm.data.files import delimited, table_files, workbook
+from jssm.data.files import delimited, file_bytes, table_files, workbook
 from jssm.data.files.structure import table_start
 from jssm.data.text.numerals import Style
 from tests.data.samples import PANEL, TWO, assert_reads_as, read
@@ -122,9 +122,9 @@ def test_a_bad_file_gets_a_message(content, message, monkeypatch):
 @pytest.mark.parametrize(
     ("module", "limit", "content"),
     [
-        (table_files, "MOST_BYTES", CSV),
-        (table_files, "MOST_UNPACKED", FORMS["gzip"]),
-        (table_files, "MOST_UNPACKED", FORMS["zip"]),
+        (file_bytes, "MOST_BYTES", CSV),
+        (file_bytes, "MOST_UNPACKED", FORMS["gzip"]),
+        (file_bytes, "MOST_UNPACKED", FORMS["zip"]),
         (table_files, "MOST_CELLS", TWO.to_parquet()),
         (workbook, "MOST_UNPACKED", book()),
         (table_start, "MOST_COLUMNS", CSV),
