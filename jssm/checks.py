@@ -1,4 +1,7 @@
-"""Checks of arguments, made on the host or at trace time."""
+"""Checks of arguments. Each raises `InputError`, under the `name` that the user knows.
+
+Under `jax.jit` the values of an array are not known yet, so only its shape and type are checked.
+"""
 
 import operator
 import sys
@@ -19,15 +22,17 @@ MAX_HORIZON = 100_000
 
 def is_traced(value: PyTree) -> bool:
     """Tell whether any part of `value` is unknown until the program runs."""
-    jax = sys.modules.get("jax")  # Nothing is traced until someone else has imported it.
-    return bool(jax and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)))
+    jax = sys.modules.get("jax")
+    if jax is None:  # Nothing can be traced before JAX is imported, and importing it is slow.
+        return False
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def real_array(name: str, value: Any) -> Any:
     """Return `value` as an array of real numbers, in which masked entries and None are NaN.
 
-    Host data stays in NumPy, so that it keeps its precision until a kernel picks the dtype.
-    Floats too narrow for a filter, such as bfloat16, become float32.
+    A JAX array stays one. All else becomes a NumPy array, and so keeps its precision until a kernel
+    picks the dtype. Floats too narrow for a filter, such as bfloat16, become float32.
     """
     jax = sys.modules.get("jax")
     if jax and isinstance(value, jax.Array):
@@ -35,21 +40,21 @@ def real_array(name: str, value: Any) -> Any:
     elif jax and isinstance(value, list | tuple) and is_traced(value):
         array = jax.numpy.asarray(value)
     else:
-        array = _host_array(name, value)
+        array = _numpy_array(name, value)
     dtype = array.dtype
     if not isinstance(dtype, np.dtype) or not np.can_cast(dtype, np.longdouble):
         raise InputTypeError(f"{name} must hold real numbers, but its dtype is {dtype}.")
-    # To NumPy, the kind of bfloat16 and of most 8-bit floats is not that of a float.
+    # NumPy does not give bfloat16 the kind "f", so a float is whatever is no integer or boolean.
     is_narrow_float = dtype.kind not in "iub" and dtype.itemsize < 4
     return array.astype(np.float32) if is_narrow_float else array
 
 
-def _host_array(name: str, value: Any) -> np.ndarray:
+def _numpy_array(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise InputError(f"{name} must be a rectangular array: its rows differ.") from error
-    if array.dtype.kind in "OUS":
+    if array.dtype.kind in "OUS":  # objects or text
         items = np.asarray(value, dtype=object)
         numbers = [_number(name, index, item) for index, item in np.ndenumerate(items)]
         array = np.array(numbers).reshape(items.shape)
@@ -59,6 +64,7 @@ def _host_array(name: str, value: Any) -> np.ndarray:
 
 
 def _number(name: str, index: tuple[int, ...], item: object) -> float:
+    """Return one entry as a float. None and pandas' NA are NaN, and text is refused."""
     if item is None or type(item).__name__ == "NAType":
         return np.nan
     if not isinstance(item, str | bytes):
@@ -66,20 +72,27 @@ def _number(name: str, index: tuple[int, ...], item: object) -> float:
             return float(item)  # type: ignore[arg-type]
         except (TypeError, ValueError, OverflowError):
             pass
-    place = f" at position {', '.join(map(str, index))}" if index else ""
     raise InputTypeError(
-        f"{name} must be numeric, but holds the non-numeric value {item!r}{place}."
+        f"{name} must be numeric, but holds the non-numeric value {item!r}{_at_position(index)}."
     )
+
+
+def _at_position(index: tuple[int, ...]) -> str:
+    """Return words such as " at position 2, 0", or none for the empty index of a scalar."""
+    if not index:
+        return ""
+    return f" at position {', '.join(map(str, index))}"
 
 
 def finite(name: str, array: "jax.Array | np.ndarray") -> None:
     """Refuse NaN and infinity, unless the values are not known yet."""
-    if not is_traced(array) and not (good := np.isfinite(np.asarray(array))).all():
-        index = np.argwhere(~np.atleast_1d(good))[0]
-        place = f" at position {', '.join(map(str, index))}" if array.ndim else ""
-        raise InputError(
-            f"{name} must be finite, but holds {np.atleast_1d(array)[tuple(index)]}{place}."
-        )
+    if is_traced(array):
+        return
+    values = np.asarray(array)
+    is_finite = np.isfinite(values)
+    if not is_finite.all():
+        first = tuple(np.argwhere(~is_finite)[0])
+        raise InputError(f"{name} must be finite, but holds {values[first]}{_at_position(first)}.")
 
 
 def whole_number(name: str, value: object, minimum: int) -> int:
@@ -129,6 +142,7 @@ def regressors(exog: Regressors | None, names: Sequence[str]) -> dict[str, Array
         raise InputTypeError(
             f"exog must be a dict from names to values, got a {type(exog).__name__}."
         )
+    # A table lists its names in `columns`, and a dict when it is iterated over.
     given = [] if exog is None else list(getattr(exog, "columns", exog))
     if given and not names:
         raise InputError(f"exog has {given}, but the model uses no regressor. Add a Regression.")
@@ -143,13 +157,20 @@ def column(name: str, values: "jax.Array | np.ndarray") -> None:
     if is_traced(values):
         return
     values = np.asarray(values, float)
-    if name.startswith("times") and (back := np.flatnonzero(np.diff(values) < 0)).size:
-        raise InputError(
-            f"{name} must be sorted, but {values[back[0] + 1]} at position {back[0] + 1} comes "
-            f"after {values[back[0]]}. Sort the observations by time."
-        )
+    if name.startswith("times"):
+        _check_sorted(name, values)
     if name.startswith("relative_var") and (values < 0).any():
         raise InputError(f"{name} holds the negative variance {values.min()}.")
+
+
+def _check_sorted(name: str, times: np.ndarray) -> None:
+    goes_back = np.diff(times) < 0
+    if goes_back.any():
+        position = goes_back.argmax() + 1
+        raise InputError(
+            f"{name} must be sorted, but {times[position]} at position {position} comes "
+            f"after {times[position - 1]}. Sort the observations by time."
+        )
 
 
 def exposure(name: str, values: "jax.Array | np.ndarray") -> None:

@@ -1,30 +1,40 @@
-"""Pausing Python's collector of cycles, during work that makes many lasting objects."""
+"""Pausing Python's garbage collector, during work that makes many lasting objects.
+
+Importing JAX or tracing a function makes so many objects that the collector starts again and again.
+Each time it walks through JAX's objects, and frees next to nothing.
+"""
 
 import contextlib
 import gc
 import sys
 from collections.abc import Iterator
 
-_MANY_MODULES = 100  # as JAX has
+# An import that loads more modules than this is a large one, such as that of JAX.
+_MANY_MODULES = 100
 
 
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
-    """Pause the collector, which an import or a trace would set walking all of JAX's objects."""
-    enabled = gc.isenabled()
+    """Pause the collector within a `with` block, and then leave it as the user had it."""
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if enabled:
+        if was_enabled:
             gc.enable()
 
 
 @contextlib.contextmanager
 def importing() -> Iterator[None]:
-    """Pause it, and then make what was imported old in one walk, not in one for each generation."""
-    enabled, before = gc.isenabled(), len(sys.modules)
+    """Pause the collector during an import, and run it once after a large one.
+
+    That run moves the new objects straight to the oldest generation. Left alone, the collector
+    would walk through them once for each generation on the way.
+    """
+    was_enabled = gc.isenabled()
+    modules_before = len(sys.modules)
     with paused():
         yield
-        if enabled and len(sys.modules) - before > _MANY_MODULES:
-            gc.collect(1)
+        if was_enabled and len(sys.modules) - modules_before > _MANY_MODULES:
+            gc.collect(generation=1)

@@ -7,10 +7,10 @@ from jssm.errors import MissingExtraError
 
 
 def need(module: str, extra: str) -> Any:
-    """Import a module, or say how to install it."""
+    """Import a module, or say which `extra` of jssm installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise MissingExtraError(
-            f'This needs {module.split(".")[0]}. Run: pip install "jssm[{extra}]"'
-        ) from error
+        package = module.partition(".")[0]
+        message = f'This needs {package}. Run: pip install "jssm[{extra}]"'
+        raise MissingExtraError(message) from error

@@ -1,12 +1,13 @@
-"""A progress bar that keeps time while the work has nothing to report, as during compilation."""
+"""A progress bar whose clock runs on while the work reports nothing, as during compilation."""
 
 import sys
 import threading
 from contextlib import AbstractContextManager
 from typing import Self
 
-# Seconds: work that is done sooner shows no bar unless one is asked for.
-_DELAY, _TICK = 0.7, 0.5
+# Work that is done within this many seconds shows no bar, unless the user asked for one.
+_DELAY_SECONDS = 0.7
+_SECONDS_BETWEEN_REDRAWS = 0.5
 
 
 class Bar:
@@ -18,15 +19,18 @@ class Bar:
     def __init__(
         self, label: str, total: int | None = None, unit: str = "", wanted: bool | None = None
     ) -> None:
-        self._bar, self._lock, self._closed = None, threading.Lock(), threading.Event()
-        if wanted or (wanted is None and sys.stderr is not None and sys.stderr.isatty()):
+        self._bar = None
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        is_shown = _is_terminal() if wanted is None else wanted
+        if is_shown:
             from tqdm import tqdm
 
             self._bar = tqdm(
                 desc=label,
                 total=total,
                 unit=unit,
-                delay=_DELAY if total and not wanted else 0,
+                delay=_DELAY_SECONDS if total and not wanted else 0,
                 miniters=0,
                 leave=bool(wanted),
                 bar_format=None if total else "{desc} [{elapsed}]",
@@ -34,7 +38,7 @@ class Bar:
 
     def __enter__(self) -> Self:
         if self._bar is not None:
-            threading.Thread(target=self._keep_time, daemon=True).start()
+            threading.Thread(target=self._redraw_until_closed, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -43,17 +47,21 @@ class Bar:
             with self._lock:
                 self._bar.close()
 
-    def _keep_time(self) -> None:
-        pause = _DELAY
+    def _redraw_until_closed(self) -> None:
+        pause = _DELAY_SECONDS
         while not self._closed.wait(pause):
             self.advance(0)
-            pause = _TICK
+            pause = _SECONDS_BETWEEN_REDRAWS
 
     def advance(self, count: int) -> None:
-        """Count finished items. Any thread may."""
+        """Add `count` to the finished items. Any thread may call this."""
         if self._bar is not None:
             with self._lock:
                 self._bar.update(count)
+
+
+def _is_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def hidden() -> AbstractContextManager[None]:
