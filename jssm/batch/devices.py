@@ -11,13 +11,21 @@ from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree, Tree
 
-# Few widths mean few compilations. On a CPU, a wider chunk no longer fits in the cache.
-_CPU_WIDTHS, _CPU_BYTES = (1, 4, 16, 64, 128), 2**26
-# Up to this many floats each, dispatch outweighs arithmetic, and a chunk is twice as wide.
-_TINY = 1024
+# A chunk's width is its number of series. Each width is compiled apart, so there are few of them.
+# On a CPU, a chunk wider than these would not fit in the cache.
+_CPU_WIDTHS = (1, 4, 16, 64, 128)
+# If an item needs at most `_TINY_ITEM` floats, a call costs more than its arithmetic.
+_TINY_ITEM = 1024
+_CPU_WIDTHS_OF_TINY_ITEMS = (*_CPU_WIDTHS, 256)
+_CPU_WIDTHS_WITH_INNER_SEARCH = (1, 4, 16, 32)
 _ACCELERATOR_WIDTHS = tuple(4**k for k in range(8))
+
+_BYTES_PER_FLOAT = 8
+_CPU_CHUNK_BYTES = 2**26
 # The share of an accelerator's memory for one chunk; several are in flight at once.
 _MEMORY_SHARE = 1 / 8
+# The memory of an accelerator that does not report it.
+_ASSUMED_MEMORY_BYTES = 2**32
 
 
 def local() -> list[jax.Device]:
@@ -48,45 +56,59 @@ def over_series(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def width(count: int, numbers_each: int, inner_search: bool = False) -> int:
-    """Return how many of `count` items go in a chunk, if each needs that many floats of memory.
+    """Return how many of `count` items go in a chunk, if each needs `numbers_each` floats.
 
-    With an `inner_search`, every item waits for the slowest, so a CPU takes fewer.
+    That is the narrowest width that holds over half of the items, or else the widest that memory
+    allows. With an `inner_search`, every item waits for the slowest, so a CPU takes fewer.
     """
     devices = local()
-    widths: tuple[int, ...] = _CPU_WIDTHS
-    budget = _CPU_BYTES
-    if inner_search:
-        widths = (*widths[:3], 2 * widths[2])
-    elif numbers_each <= _TINY:
-        widths += (2 * widths[-1],)
-    if devices[0].platform != "cpu":
+    if devices[0].platform == "cpu":
+        widths = _cpu_widths(numbers_each, inner_search)
+        chunk_bytes = _CPU_CHUNK_BYTES
+    else:
         widths = _ACCELERATOR_WIDTHS
-        budget = int(
-            _MEMORY_SHARE * min((d.memory_stats() or {}).get("bytes_limit", 2**32) for d in devices)
-        )
-    affordable = [w for w in widths if 8 * w * numbers_each <= budget] or [1]
-    return len(devices) * next(
-        (w for w in affordable if 2 * w * len(devices) > count), affordable[-1]
-    )
+        chunk_bytes = int(_MEMORY_SHARE * min(map(_memory_bytes, devices)))
+
+    per_device = 1
+    for candidate in widths:
+        if _BYTES_PER_FLOAT * candidate * numbers_each > chunk_bytes:
+            break
+        per_device = candidate
+        if 2 * per_device * len(devices) > count:
+            break
+    return per_device * len(devices)
+
+
+def _cpu_widths(numbers_each: int, inner_search: bool) -> tuple[int, ...]:
+    if inner_search:
+        return _CPU_WIDTHS_WITH_INNER_SEARCH
+    if numbers_each <= _TINY_ITEM:
+        return _CPU_WIDTHS_OF_TINY_ITEMS
+    return _CPU_WIDTHS
+
+
+def _memory_bytes(device: jax.Device) -> int:
+    statistics = device.memory_stats() or {}
+    return statistics.get("bytes_limit", _ASSUMED_MEMORY_BYTES)
 
 
 def resident(tree: Tree) -> Callable[[np.ndarray], Tree]:
     """Put arrays on the devices once, and return a function that takes rows of them there."""
     if len(local()) == 1 and local()[0].platform == "cpu":
         return functools.partial(index_tree, tree)
-    # Padded to a power of two, so that the gather is compiled for few sizes.
+    # Rows are repeated up to a power of two, so that the gather is compiled for few sizes.
     count = len(jax.tree.leaves(tree)[0])
-    tree = index_tree(tree, np.resize(np.arange(count), 2 ** (count - 1).bit_length()))
-    return functools.partial(_gather, jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec())))
+    power_of_two = 2 ** (count - 1).bit_length()
+    padded = index_tree(tree, np.resize(np.arange(count), power_of_two))
+    on_every_device = NamedSharding(_mesh(), PartitionSpec())
+    return functools.partial(_gather, jax.device_put(padded, on_every_device))
 
 
 _gather = jax.jit(index_tree)
 
 
 def sharded(tree: Tree) -> Tree:
-    """Split the first axis of each array, whose length they divide, over the devices."""
-    return (
-        tree
-        if len(local()) == 1
-        else jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec("series")))
-    )
+    """Split the first axis of each array over the devices, whose number must divide its length."""
+    if len(local()) == 1:
+        return tree
+    return jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec("series")))

@@ -13,33 +13,42 @@ import jax
 from jssm.errors import InputError
 
 _REMEDY = 'Start the processes with multiprocessing.get_context("spawn") or "forkserver".'
-# The process in which jssm first used XLA. A fork inherits the number.
+# The id of the process in which jssm first used XLA. A fork inherits this, but has another id.
 _started_in: int | None = None
+# How deep an executor's attributes are searched: a wrapper holds a pool, which holds a context.
+_SEARCH_DEPTH = 2
 
 
 def refuse_forking(executor: object) -> None:
     """Refuse an executor whose workers would be forks of this process."""
-    if _forks(executor, depth=2):
+    if _holds_forking_context(executor, _SEARCH_DEPTH):
         raise InputError(
             f"executor is a {type(executor).__name__} that starts its workers by fork, in which "
             f"JAX hangs. {_REMEDY}"
         )
 
 
-def _forks(holder: object, depth: int) -> bool:
-    """Look for a forking context. No pool shows its own, and a pool may be wrapped."""
-    if (multiprocessing := sys.modules.get("multiprocessing")) is None:
+def _holds_forking_context(holder: object, depth: int) -> bool:
+    """Tell whether `holder`, or an attribute up to `depth` deep, is a context that forks.
+
+    No pool of processes has a public way to ask for its `multiprocessing` context.
+    """
+    multiprocessing = sys.modules.get("multiprocessing")
+    if multiprocessing is None:
         return False
+    # The module itself serves as the default context.
     if holder is multiprocessing or isinstance(holder, multiprocessing.context.BaseContext):
         return holder.get_start_method() == "fork"
-    # A pool of threads holds a context too, but starts no process.
-    if depth == 0 or isinstance(holder, types.ModuleType) or type(holder).__name__ == "ThreadPool":
+    if depth == 0 or isinstance(holder, types.ModuleType):
         return False
-    return any(_forks(x, depth - 1) for x in list(getattr(holder, "__dict__", {}).values()))
+    if type(holder).__name__ == "ThreadPool":  # It holds a context too, but starts no process.
+        return False
+    attributes = list(getattr(holder, "__dict__", {}).values())
+    return any(_holds_forking_context(attribute, depth - 1) for attribute in attributes)
 
 
 def note_start() -> None:
-    """Record that XLA's threads now run in this process, unless it is a fork of one with them."""
+    """Record that this process has started XLA's threads. A fork keeps its parent's record."""
     global _started_in
     if _started_in is None:
         _started_in = os.getpid()
@@ -56,10 +65,13 @@ def require_threads() -> None:
 
 
 def _refuse_compilations() -> None:
-    """Also stop the compilations that are no `Program`, as those of the pure functions are."""
+    """Make every compilation in a forked child raise an error, where it would hang.
 
-    def at_start(event: str, *_: object, **__: object) -> None:
-        if event.endswith("backend_compile_duration"):
+    A `Program` checks for itself. This covers all other JAX code, such as `jssm.loglik`.
+    """
+
+    def on_event(event: str, *_: object, **__: object) -> None:
+        if event.endswith("backend_compile_duration"):  # JAX sends this as a compilation starts.
             require_threads()
 
-    jax.monitoring.register_scalar_listener(at_start)
+    jax.monitoring.register_scalar_listener(on_event)

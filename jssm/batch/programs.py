@@ -1,4 +1,4 @@
-"""The compiled programs that the host calls, in a cache of bounded size.
+"""The programs that XLA has compiled, in a cache of bounded size.
 
 Each program holds memory maps, of which Linux allows a process 65,530, and `jax.jit` keeps every
 shape that it has met. So each shape gets a jit of its own here, and the least recently used are
@@ -23,28 +23,37 @@ _Result = TypeVar("_Result")
 
 # A program holds about 100 maps, and on the scan `auto` needs 35 for each bucket of lengths.
 _MOST_PROGRAMS = {"scan": 112, "native": 32}
-# XLA's newer code generator in jaxlib 0.10 takes twice as long over a program, for no gain.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_COMPILER_OPTIONS = {}
+if jax.__version_info__ < (0, 11):
+    # In jaxlib 0.10, XLA's newer code generator takes twice as long over a program, for no gain.
+    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 class Cache(Generic[_Result]):
-    """The `size` values that were used last. Only one thread at a time makes a new one."""
+    """The `size` values that were used last. Only one thread at a time makes a new one.
 
-    def __init__(self, size: int, release: Callable[[_Result], object] = id) -> None:
-        self.size, self._release, self._lock = size, release, threading.RLock()
+    `release` is called with each value that drops out.
+    """
+
+    def __init__(self, size: int, release: Callable[[_Result], object] | None = None) -> None:
+        self.size = size
+        self._release = release
+        self._lock = threading.RLock()
         self._values: collections.OrderedDict[Hashable, _Result] = collections.OrderedDict()
 
     def __contains__(self, key: Hashable) -> bool:
         return key in self._values
 
     def get(self, key: Hashable, make: Callable[[], _Result]) -> _Result:
-        """Return the value for a key."""
+        """Return the value for a key, calling `make` if the cache lacks it."""
         with self._lock:
             if key not in self._values:
                 self._values[key] = make()
             self._values.move_to_end(key)
             while len(self._values) > self.size:
-                self._release(self._values.popitem(last=False)[1])
+                _, oldest = self._values.popitem(last=False)
+                if self._release is not None:
+                    self._release(oldest)
             return self._values[key]
 
 
@@ -58,7 +67,9 @@ class Program(Generic[_Result]):
     """A function to jit, whose first `static` arguments are hashable and the rest arrays."""
 
     def __init__(self, function: Callable[..., _Result], static: int) -> None:
-        self.__name__, self._function, self._static = function.__name__, precise(function), static
+        self.__name__ = function.__name__
+        self._function = precise(function)
+        self._static = static
 
     def __call__(self, *arguments: PyTree) -> _Result:
         forks.require_threads()
@@ -80,10 +91,10 @@ class Program(Generic[_Result]):
     def _jitted(self, arguments: tuple[PyTree, ...]) -> jax.stages.Wrapped:
         bound = functools.partial(self._function, *arguments[: self._static])
         return _caches[library.current()].get(
-            self._key(arguments), lambda: jax.jit(bound, compiler_options=_OPTIONS)
+            self._key(arguments), lambda: jax.jit(bound, compiler_options=_COMPILER_OPTIONS)
         )
 
 
 def program(static: int) -> Callable[[Callable[..., _Result]], Program[_Result]]:
-    """Make a `Program` of a function."""
+    """Return a decorator that makes a `Program` of a function."""
     return functools.partial(Program, static=static)
