@@ -15,7 +15,7 @@ import numpy as np
 from jax.dtypes import float0
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jssm.batch.host import arrays, elementwise, indexing, loops, selections, support
+from jssm.batch.host import arrays, control_flow, elementwise, indexing, selections, support
 from jssm.batch.host.arrays import Shape
 from jssm.batch.host.plan import Cost, Operation, Plan, Step
 from jssm.batch.host.rounding import RoundingWatch
@@ -134,7 +134,7 @@ class _Builder:
             own = inputs[counts.matvec + counts.vecmat :][: counts.solve]
             return self.inline(params["jaxprs"].solve, own + inputs[sum(counts) :], by_user)
         if name == "cond" and inputs[0] in self.constants:
-            taken = loops.branch_taken(self.constants[inputs[0]], len(params["branches"]))
+            taken = control_flow.branch_taken(self.constants[inputs[0]], len(params["branches"]))
             return self.inline(params["branches"][taken.item()], inputs[1:], by_user)
         # A fill value goes in as text, since 0.0 equals -0.0.
         key = name, *inputs, *params.items(), repr(params.get("fill_value"))
@@ -251,17 +251,17 @@ def _control_flow(
             return lambda *given: [*given[counts[0] : sum(counts)], *empty], Cost()
         plan = translate(body, known[: counts[0]])
         cost = (plan.cost + Cost(2 + len(body.out_avals))) * length
-        return loops.Scan(plan, counts[0], counts[1], length, params["reverse"]), cost
+        return control_flow.Scan(plan, counts[0], counts[1], length, params["reverse"]), cost
     if name == "while":
         of_test, of_body = params["cond_nconsts"], params["body_nconsts"]
         test = translate(params["cond_jaxpr"], known[:of_test])
         plan = translate(params["body_jaxpr"], known[of_test : of_test + of_body])
         # A loop that only reads a flag stands for a branch, or for a second attempt.
         trips = _TRIPS if params["cond_jaxpr"].eqns else 1
-        return loops.While(test, plan, of_test, of_body), (test.cost + plan.cost) * trips
+        return control_flow.While(test, plan, of_test, of_body), (test.cost + plan.cost) * trips
     if name == "cond":
         branches = tuple(translate(branch, known[1:]) for branch in params["branches"])
-        return loops.Switch(branches), sum((plan.cost for plan in branches), Cost())
+        return control_flow.Switch(branches), sum((plan.cost for plan in branches), Cost())
     raise UnsupportedError(name)
 
 
