@@ -10,11 +10,12 @@ from jax import lax
 
 from jssm.batch.host.plan import Operation
 
-_SAME_NAME = "abs add ceil cos cosh exp expm1 floor log log1p sign sin sinh sqrt square tan tanh"
-_POLYGAMMA_ORDERS = 1, 2, 3  # enough for the fourth derivative of a log density
+# These orders are enough for the fourth derivative of a log density.
+_POLYGAMMA_ORDERS = 1, 2, 3
 
 
 def _special(name: str, *arguments: np.ndarray) -> np.ndarray:
+    """Call a function of `scipy.special`, and keep the dtype of its last argument."""
     from scipy import special  # slow to import
 
     return getattr(special, name)(*arguments).astype(arguments[-1].dtype, copy=False)
@@ -24,34 +25,40 @@ def _log_gamma(x: np.ndarray) -> np.ndarray:
     return np.where(x == -np.inf, np.inf, _special("gammaln", x))
 
 
-def _mended_by_xla(
-    result: np.ndarray, unusual: np.ndarray, function: Operation, *arguments: np.ndarray
+def _with_xla_values(
+    result: np.ndarray, where: np.ndarray, function: Operation, *arguments: np.ndarray
 ) -> np.ndarray:
-    """Return `result` with XLA's own values where a mask is set, as at a function's poles."""
-    if not unusual.any():
+    """Replace the entries of `result` at the mask `where` with those of a JAX function.
+
+    That is for the points at which SciPy and XLA may disagree, such as poles. The function is
+    called once for each distinct point, and on scalars, so that it is compiled only once.
+    """
+    if not where.any():
         return result
-    rows = np.stack([np.broadcast_to(x, result.shape)[unusual] for x in arguments], 1)
-    bits = rows.view(f"u{rows.itemsize}")  # which tell -0.0 from 0.0
-    _, firsts, places = np.unique(bits, axis=0, return_index=True, return_inverse=True)
+    points = np.stack([np.broadcast_to(x, result.shape)[where] for x in arguments], axis=1)
+    bits = points.view(f"u{points.itemsize}")  # Unlike floats, these tell -0.0 from 0.0.
+    _, distinct, inverse = np.unique(bits, axis=0, return_index=True, return_inverse=True)
+    distinct_values = np.array([function(*point) for point in points[distinct]])
     result = np.array(result)
-    result[unusual] = np.array([function(*row) for row in rows[firsts]])[places.ravel()]
+    result[where] = distinct_values[inverse.ravel()]
     return result
 
 
 def _digamma(x: np.ndarray) -> np.ndarray:
-    return _mended_by_xla(_special("digamma", x), x <= 0, lax.digamma, x)
+    return _with_xla_values(_special("digamma", x), x <= 0, lax.digamma, x)
 
 
 def _polygamma(order: np.ndarray, x: np.ndarray) -> np.ndarray:
-    known = np.isin(order, _POLYGAMMA_ORDERS)
-    result = _special("polygamma", np.where(known, order, 1).astype(int), x)
-    return _mended_by_xla(result, ~known | (x <= 0) | (x == np.inf), lax.polygamma, order, x)
+    is_usual_order = np.isin(order, _POLYGAMMA_ORDERS)
+    result = _special("polygamma", np.where(is_usual_order, order, 1).astype(int), x)
+    is_unusual = ~is_usual_order | (x <= 0) | (x == np.inf)
+    return _with_xla_values(result, is_unusual, lax.polygamma, order, x)
 
 
 def _polynomial(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
     """Evaluate by Horner's rule. The coefficients ascend in degree."""
     result = coefficients[-1] + np.zeros_like(x)
-    for coefficient in coefficients[-2::-1]:
+    for coefficient in reversed(coefficients[:-1]):
         result = result * x + coefficient
     return result
 
@@ -63,10 +70,13 @@ def _sin_pi(x: np.ndarray) -> np.ndarray:
 
 
 def _cos_pi(x: np.ndarray) -> np.ndarray:
-    return _sin_pi(0.5 - np.abs(x - 2 * np.rint(x / 2)))
+    """Return cos(pi x), as sin(pi (1/2 - d)), where d is the distance to an even number."""
+    distance = np.abs(x - 2 * np.rint(x / 2))
+    return _sin_pi(0.5 - distance)
 
 
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    """Pick a case for each entry. A number out of range picks the first or the last."""
     if which.dtype == bool:
         return np.where(which, cases[-1], cases[0])
     result = np.where(which >= len(cases) - 1, cases[-1], cases[0])
@@ -89,18 +99,25 @@ def _power(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _whole_power(exponent: int, x: np.ndarray) -> np.ndarray:
-    result = x if exponent else np.ones_like(x)
-    for bit in f"{abs(exponent):b}"[1:]:
-        result = result * result * x if bit == "1" else result * result
+    """Raise to a power by repeated squaring, along the binary digits of the exponent."""
+    if exponent == 0:
+        return np.ones_like(x)
+    result = x
+    for digit in f"{abs(exponent):b}"[1:]:  # The leading 1 is `x` itself.
+        result = result * result
+        if digit == "1":
+            result = result * x
     return 1 / result if exponent < 0 else result
 
 
 def _round_half_away(x: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(x - np.trunc(x)) == 0.5, np.trunc(x) + np.sign(x), np.rint(x))
+    whole = np.trunc(x)
+    is_half = np.abs(x - whole) == 0.5
+    return np.where(is_half, whole + np.sign(x), np.rint(x))
 
 
 def _convert(dtype: np.dtype, x: np.ndarray) -> np.ndarray:
-    """Cast. In XLA, a float that no integer can hold becomes the nearest one, and NaN zero."""
+    """Cast as XLA does: a float beyond an integer type becomes its limit, and NaN becomes 0."""
     if x.dtype.kind != "f" or dtype.kind not in "iu":
         return x.astype(dtype)
     limits = np.iinfo(dtype)
@@ -109,22 +126,38 @@ def _convert(dtype: np.dtype, x: np.ndarray) -> np.ndarray:
     return np.where(below, dtype.type(limits.min), np.where(above, dtype.type(limits.max), whole))
 
 
+# The primitives whose operation depends on no type or parameter.
 _PLAIN: dict[str, Operation] = {
-    **{name: getattr(np, name) for name in _SAME_NAME.split()},
-    **{name: getattr(np, "arc" + name[1:]) for name in ("acos", "asin", "atan", "atan2")},
-    **{name: getattr(np, "arc" + name[1:]) for name in ("acosh", "asinh", "atanh")},
-    **{name: functools.partial(_special, name) for name in ("erf", "erfc")},
+    "abs": np.abs,
+    "acos": np.arccos,
+    "acosh": np.arccosh,
+    "add": np.add,
     "add_any": np.add,
     "and": np.bitwise_and,
+    "asin": np.arcsin,
+    "asinh": np.arcsinh,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "atanh": np.arctanh,
+    "ceil": np.ceil,
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    "cos": np.cos,
+    "cosh": np.cosh,
     "cospi": _cos_pi,
     "digamma": _digamma,
     "eq": np.equal,
+    "erf": functools.partial(_special, "erf"),
+    "erfc": functools.partial(_special, "erfc"),
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "floor": np.floor,
     "ge": np.greater_equal,
     "gt": np.greater,
     "is_finite": np.isfinite,
     "le": np.less_equal,
     "lgamma": _log_gamma,
+    "log": np.log,
+    "log1p": np.log1p,
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "lt": np.less,
     "max": np.maximum,
@@ -141,14 +174,21 @@ _PLAIN: dict[str, Operation] = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "select_n": _select,
     "shift_right_arithmetic": np.right_shift,
+    "sign": np.sign,
+    "sin": np.sin,
+    "sinh": np.sinh,
     "sinpi": _sin_pi,
+    "sqrt": np.sqrt,
+    "square": np.square,
     "sub": np.subtract,
+    "tan": np.tan,
+    "tanh": np.tanh,
     "xor": np.bitwise_xor,
 }
 
 
 def operation(name: str, dtype: np.dtype, params: Mapping[str, Any]) -> Operation | None:
-    """Return a primitive whose result has that dtype, or None if it is not one of these."""
+    """Return the operation of a primitive with a result of `dtype`, if it is elementwise."""
     if name == "div":
         return np.divide if dtype.kind == "f" else _whole_quotient
     if name == "rem":
@@ -156,7 +196,8 @@ def operation(name: str, dtype: np.dtype, params: Mapping[str, Any]) -> Operatio
     if name == "integer_pow":
         return np.square if params["y"] == 2 else functools.partial(_whole_power, params["y"])
     if name == "round":
-        return np.rint if params["rounding_method"] else _round_half_away
+        to_even = params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
+        return np.rint if to_even else _round_half_away
     if name == "convert_element_type":
         return functools.partial(_convert, dtype)
     if name == "bitcast_convert_type":

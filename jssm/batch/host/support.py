@@ -1,7 +1,7 @@
 """The primitives that the translator takes, each with the types and parameters that it takes.
 
 An equation with any other primitive, type, parameter or value of one sends its whole program to
-XLA, so a new JAX cannot change a result. `tests/batch/host/` holds all that is listed here to XLA.
+XLA, so a new JAX cannot change a result. `tests/batch/host/` compares all that is listed with XLA.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn, Primitive, primitives
 from jssm.kalman.native import library, twin
 
 Types = frozenset[np.dtype]
+# A test of the value of a parameter.
 Accepts = Callable[[Any], bool]
 
 
@@ -35,20 +36,27 @@ ALL = NUMBERS | BOOL
 INDICES = _types("int32 int64")  # XLA may read a large unsigned one as negative.
 
 
+class OtherArguments(NamedTuple):
+    """The arguments of a primitive that are not its data, such as indices or an exponent."""
+
+    positions: slice
+    types: Types
+
+
 class Support(NamedTuple):
     """The uses of a primitive that NumPy computes as XLA does.
 
     Attributes:
-        types: those of its data. Unless `mixed`, its data and its results all have the same one.
+        types: the types of its data. Unless `mixed`, its data and results all have the same one.
         parameters: for each parameter that it may have, a test of the value.
-        others: the arguments that are not data, such as indices, and their types.
+        others: its other arguments, if it has any.
         results: the types of its results, if they need not be that of the data.
         mixed: whether its arguments and results may each have any of `types`.
     """
 
     types: Types
     parameters: Mapping[str, Accepts] = {}
-    others: tuple[slice, Types] | None = None
+    others: OtherArguments | None = None
     results: Types | None = None
     mixed: bool = False
 
@@ -61,7 +69,7 @@ def _one_of(*values: object) -> Accepts:
     return lambda value: value in values
 
 
-def _free(names: str) -> dict[str, Accepts]:
+def _any_value(names: str) -> dict[str, Accepts]:
     """Return parameters that a rule follows at every value, or that cannot change a result."""
     return dict.fromkeys(names.split(), _anything)
 
@@ -71,13 +79,14 @@ def _on_one_device(sharding: Any) -> bool:
 
 
 def _is_plain_precision(precision: object) -> bool:
-    """A CPU computes each of these in full. A named algorithm may round its arguments."""
+    """Accept any `lax.Precision`, all of which a CPU ignores. An algorithm may round instead."""
     return precision is None or (
         isinstance(precision, tuple) and all(isinstance(x, lax.Precision) for x in precision)
     )
 
 
 def _combines_by(name: str) -> Accepts:
+    """Accept a scatter's function of the old and the new entry, if it is just this primitive."""
     return lambda jaxpr: [equation.primitive.name for equation in jaxpr.eqns] == [name]
 
 
@@ -90,6 +99,7 @@ def _is_full_accuracy(accuracy: Any) -> bool:
 
 
 def _each(names: str, support: Support) -> dict[str, Support]:
+    """Give the same support to several primitives."""
     return dict.fromkeys(names.split(), support)
 
 
@@ -97,7 +107,7 @@ _NONE = _one_of(None)
 _SHARDING = {"sharding": _on_one_device, "out_sharding": _on_one_device}
 _MODES = lax.GatherScatterMode
 _INDEXING = {
-    **_free("indices_are_sorted unique_indices"),
+    **_any_value("indices_are_sorted unique_indices"),
     **_SHARDING,
     "mode": _one_of(_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS),
 }
@@ -109,7 +119,7 @@ _GATHER = _INDEXING | {
         "operand_batching_dims",
         "start_indices_batching_dims",
     ),
-    **_free("slice_sizes fill_value"),
+    **_any_value("slice_sizes fill_value"),
 }
 _SCATTER = _INDEXING | {
     "dimension_numbers": _has_fields(
@@ -121,8 +131,8 @@ _SCATTER = _INDEXING | {
     ),
     "update_consts": _one_of(()),
 }
-_SECOND_IS_INDEX = slice(1, 2), INDICES
-_REDUCTION = _free("axes") | _SHARDING
+_SECOND_IS_INDEX = OtherArguments(slice(1, 2), INDICES)
+_REDUCTION = _any_value("axes") | _SHARDING
 
 _ELEMENTWISE = {
     **_each(
@@ -136,45 +146,58 @@ _ELEMENTWISE = {
     **_each("eq ge gt le lt ne", Support(ALL, results=BOOL)),
     **_each("max min", Support(ALL)),
     "abs": Support(FLOATS | SIGNED),
-    "bitcast_convert_type": Support(NUMBERS, _free("new_dtype"), results=NUMBERS),
-    "convert_element_type": Support(ALL, _free("new_dtype weak_type") | _SHARDING, results=ALL),
-    "integer_pow": Support(NUMBERS, _free("y")),
+    "bitcast_convert_type": Support(NUMBERS, _any_value("new_dtype"), results=NUMBERS),
+    "convert_element_type": Support(
+        ALL, _any_value("new_dtype weak_type") | _SHARDING, results=ALL
+    ),
+    "integer_pow": Support(NUMBERS, _any_value("y")),
     "is_finite": Support(FLOATS, results=BOOL),
     "mul": Support(NUMBERS, {"out_dtype": _NONE}),
-    "polynomial": Support(FLOATS, _free("unroll")),
-    "pow": Support(FLOATS, others=(slice(1, 2), FLOATS | SIGNED)),
-    "round": Support(FLOATS, {"rounding_method": _one_of(0, 1)}),
-    "select_n": Support(ALL, others=(slice(0, 1), BOOL | _types("int32"))),
+    "polynomial": Support(FLOATS, _any_value("unroll")),
+    "pow": Support(FLOATS, others=OtherArguments(slice(1, 2), FLOATS | SIGNED)),
+    "round": Support(
+        FLOATS,
+        {
+            "rounding_method": _one_of(
+                lax.RoundingMethod.AWAY_FROM_ZERO, lax.RoundingMethod.TO_NEAREST_EVEN
+            )
+        },
+    ),
+    "select_n": Support(ALL, others=OtherArguments(slice(0, 1), BOOL | _types("int32"))),
     "shift_right_arithmetic": Support(SIGNED),
 }
 _ARRAYS = {
-    **_each("argmax argmin", Support(ALL, _free("axes index_dtype"), results=INDICES)),
-    **_each("cummax cummin cumprod cumsum", Support(NUMBERS, _free("axis reverse"))),
+    **_each("argmax argmin", Support(ALL, _any_value("axes index_dtype"), results=INDICES)),
+    **_each("cummax cummin cumprod cumsum", Support(NUMBERS, _any_value("axis reverse"))),
     **_each("reduce_and reduce_or", Support(INTEGERS | BOOL, _REDUCTION)),
     **_each("reduce_max reduce_min reduce_prod reduce_sum", Support(NUMBERS, _REDUCTION)),
-    **_each("rev squeeze", Support(ALL, _free("dimensions"))),
-    **_each("stack unstack", Support(ALL, _free("axis"))),
-    "broadcast_in_dim": Support(ALL, _free("shape broadcast_dimensions") | _SHARDING),
-    "concatenate": Support(ALL, _free("dimension")),
+    **_each("rev squeeze", Support(ALL, _any_value("dimensions"))),
+    **_each("stack unstack", Support(ALL, _any_value("axis"))),
+    "broadcast_in_dim": Support(ALL, _any_value("shape broadcast_dimensions") | _SHARDING),
+    "concatenate": Support(ALL, _any_value("dimension")),
     "dot_general": Support(
         NUMBERS,
-        _free("dimension_numbers preferred_element_type")
+        _any_value("dimension_numbers preferred_element_type")
         | _SHARDING
         | {"precision": _is_plain_precision},
     ),
-    "empty": Support(ALL, _free("shape dtype") | _SHARDING),
-    "iota": Support(NUMBERS, _free("dtype shape dimension") | _SHARDING),
-    "pad": Support(ALL, _free("padding_config")),
-    "reshape": Support(ALL, _free("new_sizes dimensions") | _SHARDING),
-    "slice": Support(ALL, _free("start_indices limit_indices strides")),
-    "sort": Support(ALL, _free("dimension num_keys") | {"is_stable": _one_of(True)}, mixed=True),
-    "split": Support(ALL, _free("sizes axis")),
-    "tile": Support(ALL, _free("reps")),
-    "transpose": Support(ALL, _free("permutation")),
+    "empty": Support(ALL, _any_value("shape dtype") | _SHARDING),
+    "iota": Support(NUMBERS, _any_value("dtype shape dimension") | _SHARDING),
+    "pad": Support(ALL, _any_value("padding_config")),
+    "reshape": Support(ALL, _any_value("new_sizes dimensions") | _SHARDING),
+    "slice": Support(ALL, _any_value("start_indices limit_indices strides")),
+    "sort": Support(
+        ALL, _any_value("dimension num_keys") | {"is_stable": _one_of(True)}, mixed=True
+    ),
+    "split": Support(ALL, _any_value("sizes axis")),
+    "tile": Support(ALL, _any_value("reps")),
+    "transpose": Support(ALL, _any_value("permutation")),
 }
 _AT_INDICES = {
-    "dynamic_slice": Support(ALL, _free("slice_sizes"), (slice(1, None), INDICES)),
-    "dynamic_update_slice": Support(ALL, {}, (slice(2, None), INDICES)),
+    "dynamic_slice": Support(
+        ALL, _any_value("slice_sizes"), OtherArguments(slice(1, None), INDICES)
+    ),
+    "dynamic_update_slice": Support(ALL, {}, OtherArguments(slice(2, None), INDICES)),
     "gather": Support(ALL, _GATHER, _SECOND_IS_INDEX),
     "scatter": Support(ALL, _SCATTER | {"update_jaxpr": _NONE}, _SECOND_IS_INDEX),
     "scatter-add": Support(
@@ -187,26 +210,30 @@ _AT_INDICES = {
 # These hand their arguments on: unchanged, to jaxprs of their own, or to the native kernel.
 _PASSING_PARAMETERS: dict[str, dict[str, Accepts]] = {
     "copy": {},
-    "name": _free("name"),
+    "name": _any_value("name"),
     "optimization_barrier": {},
     "stop_gradient": {},
-    "cond": _free("branches branches_platforms"),
-    "custom_jvp_call": _free("call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros"),
-    "custom_linear_solve": _free("const_lengths jaxprs"),
-    "custom_vjp_call": _free("call_jaxpr fwd_jaxpr_thunk num_consts bwd out_trees symbolic_zeros"),
+    "cond": _any_value("branches branches_platforms"),
+    "custom_jvp_call": _any_value("call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros"),
+    "custom_linear_solve": _any_value("const_lengths jaxprs"),
+    "custom_vjp_call": _any_value(
+        "call_jaxpr fwd_jaxpr_thunk num_consts bwd out_trees symbolic_zeros"
+    ),
     "jit": {
-        **_free("jaxpr name inline keep_unused donated_invars in_layouts out_layouts"),
-        **_free("in_shardings out_shardings"),
+        **_any_value("jaxpr name inline keep_unused donated_invars in_layouts out_layouts"),
+        **_any_value("in_shardings out_shardings"),
         "compiler_options_kvs": _one_of(()),
         "ctx_mesh": lambda mesh: mesh.empty,
     },
-    "platform_index": _free("platforms"),
-    "remat2": _free("jaxpr prevent_cse differentiated policy"),
-    "scan": _free("jaxpr length reverse unroll num_consts num_carry ft_in ft_out"),
-    "while": _free("cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
-    twin.primitive.name: _free("call"),
+    "platform_index": _any_value("platforms"),
+    "remat2": _any_value("jaxpr prevent_cse differentiated policy"),
+    "scan": _any_value("jaxpr length reverse unroll num_consts num_carry ft_in ft_out"),
+    "while": _any_value("cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
+    twin.primitive.name: _any_value("call"),
     "ffi_call": {
-        **_free("attributes result_avals input_layouts output_layouts custom_call_api_version"),
+        **_any_value(
+            "attributes result_avals input_layouts output_layouts custom_call_api_version"
+        ),
         "has_side_effect": _one_of(False),
         "input_output_aliases": _one_of(()),
         "legacy_backend_config": _NONE,
@@ -218,16 +245,17 @@ SUPPORTED = {
     **_ELEMENTWISE,
     **_ARRAYS,
     **_AT_INDICES,
-    **{name: Support(ALL, own, mixed=True) for name, own in _PASSING_PARAMETERS.items()},
+    **{name: Support(ALL, tests, mixed=True) for name, tests in _PASSING_PARAMETERS.items()},
 }
-# Anyone may make a primitive of the same name as one of JAX's.
-_GENUINE = {x.name: x for x in vars(primitives).values() if isinstance(x, Primitive)}
+# JAX's own primitives by name. Anyone may make another primitive under one of those names.
+_JAX_PRIMITIVES = {x.name: x for x in vars(primitives).values() if isinstance(x, Primitive)}
 
 
 def check(equation: JaxprEqn) -> None:
     """Raise `UnsupportedError` unless the list covers an equation."""
     name = equation.primitive.name
-    if name not in SUPPORTED or _GENUINE.get(name, equation.primitive) is not equation.primitive:
+    is_namesake = name in _JAX_PRIMITIVES and equation.primitive is not _JAX_PRIMITIVES[name]
+    if name not in SUPPORTED or is_namesake:
         raise UnsupportedError(name)
     support = SUPPORTED[name]
     for key, value in equation.params.items():
@@ -240,17 +268,18 @@ def check(equation: JaxprEqn) -> None:
 
 
 def _takes_types(support: Support, arguments: list[np.dtype], results: set[np.dtype]) -> bool:
+    """Tell whether a primitive is supported for these types of its arguments and results."""
     data = list(arguments)
     if support.others is not None:
-        places, types = support.others
-        if not types.issuperset(arguments[places]):
+        if not support.others.types.issuperset(arguments[support.others.positions]):
             return False
-        del data[places]
+        del data[support.others.positions]
     if support.results is None:
         data += results
-    elif not results <= support.results:
+    elif not support.results.issuperset(results):
         return False
-    return support.types.issuperset(data) and (support.mixed or len(set(data)) == 1)
+    have_one_type = len(set(data)) == 1
+    return support.types.issuperset(data) and (support.mixed or have_one_type)
 
 
 def dtype_of(aval: Any) -> np.dtype:
@@ -258,6 +287,7 @@ def dtype_of(aval: Any) -> np.dtype:
     dtype = getattr(aval, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype in ALL:
         return dtype
-    if isinstance(dtype, np.dtype) and dtype == float0:  # the derivative of a flag, never read
+    if isinstance(dtype, np.dtype) and dtype == float0:
+        # This is the type of the derivative of a flag or a whole number, which nothing reads.
         return np.dtype(bool)
     raise UnsupportedError(f"values of the type {aval}")
