@@ -7,271 +7,354 @@ and a broadcast is put off until something needs the whole array.
 import functools
 import itertools
 import math
-import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax.dtypes import float0
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jssm.batch.host import arrays, control_flow, elementwise, indexing, selections, support
-from jssm.batch.host.arrays import Shape
-from jssm.batch.host.plan import Cost, Operation, Plan, Step
+from jssm.batch.host.builder import Builder
+from jssm.batch.host.lanes import Shape
+from jssm.batch.host.plan import Cost, Operation, Plan, Variable
 from jssm.batch.host.rounding import RoundingWatch
 from jssm.batch.host.selections import Selection
 from jssm.batch.host.support import UnsupportedError, dtype_of
 from jssm.kalman import users_code
 from jssm.kalman.native import calls, twin
 
-_UNCHANGED = {"copy", "name", "optimization_barrier", "stop_gradient"}
+# Primitives that return their arguments, and primitives that call a jaxpr on them.
+_IDENTITIES = {"copy", "name", "optimization_barrier", "stop_gradient"}
 _CALLS = {"custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _RULES = arrays.RULES | indexing.RULES
-# How often the body of a while loop is taken to run.
-_TRIPS = 6
+
+# What a call of the native kernel costs beyond its arithmetic, which XLA would pay for too.
+_KERNEL_COST = Cost(calls=50)
+# How many times faster BLAS multiplies than a NumPy loop writes elements.
+_BLAS_SPEEDUP = 16
+# How often the body of a while loop is assumed to run.
+_ASSUMED_ITERATIONS = 6
+
+# For each argument of a function, its value if that is constant, and else None.
+_Known = Sequence[np.ndarray | None]
 
 
-def translate(closed: ClosedJaxpr, known: Sequence[np.ndarray | None] = ()) -> Plan:
+def translate(closed: ClosedJaxpr, known: _Known = ()) -> Plan:
     """Return the plan of a traced function of one series, or raise `UnsupportedError`.
 
-    `known` holds the values of those of its first arguments that are constant, and else None.
+    `known` may give the values of its first arguments. The plan still takes those arguments, but
+    ignores them.
     """
-    builder = _Builder()
+    builder = Builder()
     arguments = [builder.variable(aval.shape) for aval in closed.in_avals]
-    given = [
+    inputs = [
         argument if value is None else builder.constant(value)
         for argument, value in itertools.zip_longest(arguments, known)
     ]
     with np.errstate(all="ignore"):
-        results = builder.inline(closed, given)
-        results = list(map(builder.whole, results, (aval.shape for aval in closed.out_avals)))
-    return Plan.of(arguments, builder.constants, builder.steps, results, builder.sizes)
+        outputs = _Translator(builder).inline(closed, inputs, by_user=False)
+        results = [
+            builder.expanded(output, aval.shape)
+            for output, aval in zip(outputs, closed.out_avals, strict=True)
+        ]
+    return builder.plan(arguments, results)
 
 
-class _Builder:
-    """Collects steps. A variable is a number, and may be smaller than the array it stands for."""
+class _Translator:
+    """Gives a builder the steps of each equation. Its methods return the variables of results.
 
-    def __init__(self) -> None:
-        self.shapes: list[Shape] = []
-        self.sizes: list[float] = []
-        self.constants: dict[int, np.ndarray] = {}
-        self.steps: list[Step] = []
-        self._selections: dict[int, Selection] = {}
-        self._known: dict[Hashable, Any] = {}
+    `by_user` tells whether an equation comes from a user's function, to which the stricter rules
+    of `RoundingWatch` apply.
+    """
+
+    def __init__(self, builder: Builder) -> None:
+        self._builder = builder
+        self._constants = builder.constants
+        self._selections: dict[Variable, Selection] = {}
+        self._translated: dict[Hashable, list[Variable]] = {}
         self._watch = RoundingWatch()
 
-    def variable(self, shape: Shape, size: float | None = None) -> int:
-        self.shapes.append(shape)
-        self.sizes.append(math.prod(shape) if size is None else size)
-        return len(self.shapes) - 1
+    def inline(self, function: Any, arguments: Sequence[Variable], by_user: bool) -> list[Variable]:
+        """Add the steps of a jaxpr, closed or not."""
+        jaxpr: Jaxpr = getattr(function, "jaxpr", function)
+        variables: dict[Var, Variable] = dict(zip(jaxpr.invars, arguments, strict=True))
+        for var, value in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True):
+            variables[var] = self._traced_constant(value, var.aval)
 
-    def constant(self, value: np.ndarray) -> int:
-        key = (value.shape, value.dtype, value.tobytes() if value.size < 64 else len(self.shapes))
-        if key not in self._known:
-            self._known[key] = self.variable(value.shape[:-1])
-            self.constants[self._known[key]] = value
-        return self._known[key]
+        def variable_of(atom: Var | Literal) -> Variable:
+            if isinstance(atom, Literal):
+                return self._traced_constant(atom.val, atom.aval)
+            return variables[atom]
 
-    def emit(
-        self, operation: Operation, inputs: Sequence[int], shape: Shape, cost: Cost | None = None
-    ) -> int:
-        """Return the variable that holds an operation's result."""
-        if all(x in self.constants for x in inputs):
-            return self.constant(operation(*(self.constants[x] for x in inputs)))
-        cost, output = cost or Cost(1, math.prod(shape)), self.variable(shape)
-        self.steps.append(Step(operation, tuple(inputs), output, cost))
-        return output
-
-    def emit_all(
-        self, operation: Operation, inputs: Sequence[int], shapes: list[Shape], cost: Cost
-    ) -> list[int]:
-        """The same, for an operation that returns a list."""
-        if all(x in self.constants for x in inputs):
-            return list(map(self.constant, operation(*(self.constants[x] for x in inputs))))
-        both = self.variable((), sum(map(math.prod, shapes)) + cost.held)
-        self.steps.append(Step(operation, tuple(inputs), both, cost))
-        return [self.emit(operator.itemgetter(i), [both], s, Cost()) for i, s in enumerate(shapes)]
-
-    def whole(self, x: int, shape: Shape) -> int:
-        """Return a variable that has the whole shape."""
-        if self.shapes[x] != shape and (x, shape) not in self._known:
-            self._known[x, shape] = self.emit(
-                arrays.expanded(shape), [x], shape, Cost(2, math.prod(shape))
-            )
-        return x if self.shapes[x] == shape else self._known[x, shape]
-
-    def inline(self, function: Any, arguments: Sequence[int], by_user: bool = False) -> list[int]:
-        """Add the steps of a jaxpr, closed or not, and return its results."""
-        jaxpr, values = getattr(function, "jaxpr", function), getattr(function, "consts", ())
-        names: dict[Any, int] = dict(zip(jaxpr.invars, arguments, strict=True))
-
-        def given(value: Any, aval: Any) -> int:
-            dtype = dtype_of(aval)
-            value = np.zeros(aval.shape) if aval.dtype == float0 else value
-            return self.constant(np.asarray(value, dtype)[..., None])
-
-        def read(atom: Any) -> int:
-            return given(atom.val, atom.aval) if isinstance(atom, Literal) else names[atom]
-
-        names |= {x: given(value, x.aval) for x, value in zip(jaxpr.constvars, values, strict=True)}
-        for equation in _needed(jaxpr):
+        for equation in _needed_equations(jaxpr):
             support.check(equation)
-            inputs = list(map(read, equation.invars))
+            inputs = [variable_of(atom) for atom in equation.invars]
             results = self._equation(equation, inputs, by_user or users_code.is_marked(equation))
-            names.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+            variables.update(zip(equation.outvars, results, strict=True))
+        return [variable_of(atom) for atom in jaxpr.outvars]
 
-    def _equation(self, equation: Any, inputs: list[int], by_user: bool) -> list[int]:
+    def _traced_constant(self, value: Any, aval: Any) -> Variable:
+        dtype = dtype_of(aval)
+        if aval.dtype == float0:  # This type has no values to convert.
+            value = np.zeros(aval.shape)
+        return self._builder.constant(np.asarray(value, dtype)[..., None])
+
+    def _equation(
+        self, equation: JaxprEqn, inputs: list[Variable], by_user: bool
+    ) -> list[Variable]:
+        """Inline the equation if it stands for a call, and else translate its primitive."""
         name, params = equation.primitive.name, equation.params
-        if name in _UNCHANGED:
+        if name in _IDENTITIES:
             return inputs
         if name in _CALLS:
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs, by_user)
         if equation.primitive is twin.primitive:
             return self.inline(twin.native_body(equation), inputs, by_user)
         if name == "custom_linear_solve":
-            counts = params["const_lengths"]
-            own = inputs[counts.matvec + counts.vecmat :][: counts.solve]
-            return self.inline(params["jaxprs"].solve, own + inputs[sum(counts) :], by_user)
-        if name == "cond" and inputs[0] in self.constants:
-            taken = control_flow.branch_taken(self.constants[inputs[0]], len(params["branches"]))
-            return self.inline(params["branches"][taken.item()], inputs[1:], by_user)
-        # A fill value goes in as text, since 0.0 equals -0.0.
-        key = name, *inputs, *params.items(), repr(params.get("fill_value"))
-        key += tuple(x.aval.shape for x in equation.invars)
-        if key not in self._known:
+            return self.inline(params["jaxprs"].solve, _inputs_of_solve(params, inputs), by_user)
+        if name == "cond" and inputs[0] in self._constants:
+            index, *operands = inputs
+            branches = params["branches"]
+            taken = control_flow.branch_taken(self._constants[index], len(branches))
+            return self.inline(branches[taken.item()], operands, by_user)
+
+        key = _key_of(equation, inputs)
+        if key not in self._translated:
             try:
-                self._known[key] = self._primitive(equation, inputs)
+                self._translated[key] = self._primitive(equation, inputs)
             except (KeyError, TypeError) as error:  # A later JAX may leave out a parameter.
                 raise UnsupportedError(name) from error
+        results = self._translated[key]
         if by_user:
-            self._watch.note(equation, inputs, self._known[key], self.constants)
-        return self._known[key]
+            self._watch.check(equation, inputs, results, self._constants)
+        return results
 
-    def _primitive(self, equation: Any, inputs: list[int]) -> list[int]:
+    def _primitive(self, equation: JaxprEqn, inputs: list[Variable]) -> list[Variable]:
         name, params = equation.primitive.name, equation.params
-        shapes, results = ([x.aval.shape for x in xs] for xs in (equation.invars, equation.outvars))
-        result, dtype = results[0], dtype_of(equation.outvars[0].aval)
+        shapes, result_shapes = _shapes_of(equation.invars), _shapes_of(equation.outvars)
+        result_shape = result_shapes[0]
+        dtype = dtype_of(equation.outvars[0].aval)
+
         if name == "broadcast_in_dim":
-            own = dict(zip(params["broadcast_dimensions"], self.shapes[inputs[0]], strict=True))
-            return [self._reshaped(inputs[0], tuple(own.get(i, 1) for i in range(len(result))))]
-        if name == "iota":
-            return [self.constant(np.indices((*result, 1), dtype, True)[params["dimension"]])]
-        if name == "empty":
-            return [self.constant(np.zeros((1,) * (len(result) + 1), dtype))]
-        if name == "platform_index":
-            fits = (i for i, names in enumerate(params["platforms"]) if not names or "cpu" in names)
-            return [self.constant(np.array([next(fits)], dtype))]
-        if name == "convert_element_type" and equation.invars[0].aval.dtype == dtype:
+            return [self._with_new_axes(inputs[0], params["broadcast_dimensions"], result_shape)]
+        if name in _WITHOUT_INPUTS:
+            return [self._builder.constant(_WITHOUT_INPUTS[name](params, result_shape, dtype))]
+        if name == "convert_element_type" and _has_dtype(equation.invars[0].aval, dtype):
             return inputs
-        if name == "bitcast_convert_type" and shapes[0] != result:
+        if name == "bitcast_convert_type" and shapes[0] != result_shape:
             raise UnsupportedError(f"{name} to another size")
-        if operation := elementwise.operation(name, dtype, params):
+        operation = elementwise.operation(name, dtype, params)
+        if operation is not None:
             return [self._elementwise(name, operation, inputs)]
+
         if name not in arrays.ASSEMBLING:
-            inputs = list(map(self.whole, inputs, shapes))
-        cost = (
-            Cost(1) if name in arrays.VIEWS else Cost(3, sum(map(math.prod, shapes + results)) / 2)
-        )
-        if name in _RULES:
-            rule = functools.partial(_RULES[name], shapes, result, **params)
-            operation = rule()
-            if name == "scatter":
-                indexing.check_single_writes(shapes, self.constants.get(inputs[1]), **params)
-            if name == "dot_general":
-                count, *sizes = arrays.product_sizes(shapes, params["dimension_numbers"])
-                each = math.prod(sizes)
-                cost += Cost(5, count * min(each, arrays.LARGE_PRODUCT + each / 16))
-        elif name == "ffi_call":
-            named = dict(params["attributes"])
-            operation = calls.DirectCall.of(
-                named.pop("name"), calls.Sizes(**named), dtype, shapes, results
-            )
-            cost = Cost(50)
-        else:
-            operation, cost = _control_flow(name, params, list(map(self.constants.get, inputs)))
+            inputs = list(map(self._builder.expanded, inputs, shapes))
+        known = [self._constants.get(variable) for variable in inputs]
+        operation, cost = _operation_and_cost(name, params, shapes, result_shapes, dtype, known)
         if equation.primitive.multiple_results:
-            return self.emit_all(operation, inputs, results, cost)
-        selection = None
-        if name in selections.PRIMITIVES and 0 < math.prod(result) <= selections.LARGEST:
-            selection = self._selection(name, rule, inputs, dtype)
-        if selection and selection.passes > 1:
+            return self._builder.add_step_with_several_results(
+                operation, inputs, result_shapes, cost
+            )
+        selection = self._selection(name, params, inputs, shapes, result_shape, dtype)
+        if selection is not None and selection.passes > 1:  # One `take` then does less work.
             operation, inputs = selection.operation(), [selection.source]
-            cost = Cost(4, math.prod(result))
-        output = self.emit(operation, inputs, result, cost)
-        if selection:
+            cost = Cost(calls=4, elements=math.prod(result_shape))
+        output = self._builder.add_step(operation, inputs, result_shape, cost)
+        if selection is not None:
             self._selections[output] = selection
         return [output]
 
+    def _with_new_axes(self, variable: Variable, axes: Sequence[int], shape: Shape) -> Variable:
+        """Put a variable's axes at those `axes` of `shape`. The others get the length 1."""
+        lengths = dict(zip(axes, self._builder.shapes[variable], strict=True))
+        small_shape = tuple(lengths.get(axis, 1) for axis in range(len(shape)))
+        return self._builder.reshaped(variable, small_shape)
+
+    def _elementwise(self, name: str, operation: Operation, inputs: list[Variable]) -> Variable:
+        if name == "select_n" and inputs[0] in self._constants:
+            which, *cases = inputs
+            choices = set(self._constants[which].ravel().tolist())
+            if len(choices) == 1:  # Every element takes the same case.
+                return cases[min(max(choices.pop(), 0), len(cases) - 1)]
+
+        shapes = self._builder.shapes
+        shape = _broadcast_shape({shapes[x] for x in inputs})
+        if any(shapes[x] == shape and x not in self._constants for x in inputs):
+            # That input gives the result its shape, so the constants need no axes of their own.
+            inputs = [self._as_scalar_if_possible(x) for x in inputs]
+        cost = Cost(calls=1, elements=math.prod(shape))
+        return self._builder.add_step(operation, inputs, shape, cost)
+
+    def _as_scalar_if_possible(self, variable: Variable) -> Variable:
+        """Drop all axes of a constant of one element, since NumPy has a quicker loop for that."""
+        value = self._constants.get(variable)
+        if value is None or value.size != 1:
+            return variable
+        return self._builder.constant(value.reshape(()))
+
     def _selection(
-        self, name: str, rule: Callable[..., Operation], inputs: list[int], dtype: np.dtype
+        self,
+        name: str,
+        params: Mapping[str, Any],
+        inputs: list[Variable],
+        shapes: list[Shape],
+        result_shape: Shape,
+        dtype: np.dtype,
     ) -> Selection | None:
-        moving = [x for x in inputs if x not in self.constants]
-        if not moving or not all(0 < self.sizes[x] <= selections.LARGEST for x in moving):
+        """Return a primitive's result as a selection of one variable's entries, if it is one."""
+        if name not in selections.PRIMITIVES or not selections.suits(math.prod(result_shape)):
             return None
-        own = {x: self._selections.get(x) or Selection.of(x, self.shapes[x], dtype) for x in moving}
-        return selections.after(name, rule, [own.get(x) or self.constants[x] for x in inputs])
-
-    def _reshaped(self, x: int, shape: Shape) -> int:
-        return (
-            x
-            if self.shapes[x] == shape
-            else self.emit(arrays.reshaped(shape), [x], shape, Cost(0.5))
-        )
-
-    def _elementwise(self, name: str, operation: Operation, inputs: list[int]) -> int:
-        if name == "select_n" and inputs[0] in self.constants:
-            cases = set(self.constants[inputs[0]].ravel().tolist())
-            if len(cases) == 1:
-                return inputs[1 + min(max(cases.pop(), 0), len(inputs) - 2)]
-        own = [self.shapes[x] for x in inputs if self.shapes[x]]
-        shape = own[0] if len(set(own)) == 1 else np.broadcast_shapes(*own)
-        varying = {self.shapes[x] for x in inputs if x not in self.constants}
-        if shape in varying:  # NumPy has a quicker loop for an argument with no axes.
-            inputs = [
-                self.constant(self.constants[x].reshape(()))
-                if x in self.constants and self.constants[x].size == 1
-                else x
-                for x in inputs
-            ]
-        return self.emit(operation, inputs, shape)
+        varying = [x for x in inputs if x not in self._constants]
+        if not varying or not all(selections.suits(self._builder.sizes[x]) for x in varying):
+            return None
+        arguments: list[Selection | np.ndarray] = []
+        for variable in inputs:
+            if variable in self._constants:
+                arguments.append(self._constants[variable])
+            elif variable in self._selections:
+                arguments.append(self._selections[variable])
+            else:
+                arguments.append(Selection.of(variable, self._builder.shapes[variable], dtype))
+        rule = functools.partial(_RULES[name], shapes, result_shape, **params)
+        return selections.result_of(name, rule, arguments)
 
 
-def _control_flow(
-    name: str, params: dict[str, Any], known: list[np.ndarray | None]
-) -> tuple[Operation, Cost]:
-    if name == "scan":
-        body, length = params["jaxpr"], params["length"]
-        if "ft_in" in params:  # JAX 0.12
-            counts = tuple(map(len, params["ft_in"].unpack()))[:2]
-        else:
-            counts = params["num_consts"], params["num_carry"]
-        if length == 0:
-            empty = [np.empty((0, *x.shape, 1), dtype_of(x)) for x in body.out_avals[counts[1] :]]
-            return lambda *given: [*given[counts[0] : sum(counts)], *empty], Cost()
-        plan = translate(body, known[: counts[0]])
-        cost = (plan.cost + Cost(2 + len(body.out_avals))) * length
-        return control_flow.Scan(plan, counts[0], counts[1], length, params["reverse"]), cost
-    if name == "while":
-        of_test, of_body = params["cond_nconsts"], params["body_nconsts"]
-        test = translate(params["cond_jaxpr"], known[:of_test])
-        plan = translate(params["body_jaxpr"], known[of_test : of_test + of_body])
-        # A loop that only reads a flag stands for a branch, or for a second attempt.
-        trips = _TRIPS if params["cond_jaxpr"].eqns else 1
-        return control_flow.While(test, plan, of_test, of_body), (test.cost + plan.cost) * trips
-    if name == "cond":
-        branches = tuple(translate(branch, known[1:]) for branch in params["branches"])
-        return control_flow.Switch(branches), sum((plan.cost for plan in branches), Cost())
-    raise UnsupportedError(name)
-
-
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+def _needed_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """Return the equations that the results depend on."""
     if jaxpr.effects:
         raise UnsupportedError("side effects")
-    live, kept = set(map(id, jaxpr.outvars)), []
+    needed_ids = set(map(id, jaxpr.outvars))  # A `Literal` cannot be put in a set.
+    equations = []
     for equation in reversed(jaxpr.eqns):
-        if not live.isdisjoint(map(id, equation.outvars)):
-            live.update(map(id, equation.invars))
-            kept.append(equation)
-    return kept[::-1]
+        if not needed_ids.isdisjoint(map(id, equation.outvars)):
+            needed_ids.update(map(id, equation.invars))
+            equations.append(equation)
+    return equations[::-1]
+
+
+def _key_of(equation: JaxprEqn, inputs: list[Variable]) -> Hashable:
+    """Return a key that two equations share only if they have the same results."""
+    params = equation.params
+    fill_value = repr(params.get("fill_value"))  # as text, since 0.0 equals -0.0
+    shapes = _shapes_of(equation.invars)
+    return equation.primitive.name, *inputs, *params.items(), fill_value, *shapes
+
+
+def _shapes_of(atoms: Sequence[Any]) -> list[Shape]:
+    return [atom.aval.shape for atom in atoms]
+
+
+def _has_dtype(aval: Any, dtype: np.dtype) -> bool:
+    return bool(aval.dtype == dtype)
+
+
+def _broadcast_shape(shapes: set[Shape]) -> Shape:
+    with_axes = shapes - {()}
+    if len(with_axes) == 1:  # This common case is spared NumPy's slow function.
+        return with_axes.pop()
+    return np.broadcast_shapes(*with_axes)
+
+
+def _inputs_of_solve(params: Mapping[str, Any], inputs: list[Variable]) -> list[Variable]:
+    """Return the arguments of the function `solve` of a `custom_linear_solve`.
+
+    Its inputs are the constants of `matvec`, `vecmat`, `solve` and `transpose_solve`, and then the
+    right-hand side.
+    """
+    counts = params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    return inputs[first : first + counts.solve] + inputs[sum(counts) :]
+
+
+def _iota(params: Mapping[str, Any], shape: Shape, dtype: np.dtype) -> np.ndarray:
+    return np.indices((*shape, 1), dtype, sparse=True)[params["dimension"]]
+
+
+def _empty(params: Mapping[str, Any], shape: Shape, dtype: np.dtype) -> np.ndarray:
+    return np.zeros((1,) * (len(shape) + 1), dtype)
+
+
+def _platform_index(params: Mapping[str, Any], shape: Shape, dtype: np.dtype) -> np.ndarray:
+    """Return the number of the first branch that is for the CPU, or for any platform."""
+    suits_cpu = [not platforms or "cpu" in platforms for platforms in params["platforms"]]
+    return np.array([suits_cpu.index(True)], dtype)
+
+
+_WITHOUT_INPUTS = {"empty": _empty, "iota": _iota, "platform_index": _platform_index}
+
+
+def _operation_and_cost(
+    name: str,
+    params: Mapping[str, Any],
+    shapes: list[Shape],
+    result_shapes: list[Shape],
+    dtype: np.dtype,
+    known: _Known,
+) -> tuple[Operation, Cost]:
+    """Translate a primitive that is not elementwise."""
+    if name in _RULES:
+        operation = _RULES[name](shapes, result_shapes[0], **params)
+        if name == "scatter":
+            indexing.check_single_writes(shapes, indices=known[1], **params)
+        return operation, _cost_of_rule(name, params, shapes, result_shapes)
+    if name == "ffi_call":
+        attributes = dict(params["attributes"])
+        kernel = attributes.pop("name")
+        call = calls.DirectCall.of(kernel, calls.Sizes(**attributes), dtype, shapes, result_shapes)
+        return call, _KERNEL_COST
+    if name == "scan":
+        return _scan(params, known)
+    if name == "while":
+        return _while(params, known)
+    if name == "cond":
+        return _switch(params, known)
+    raise UnsupportedError(name)
+
+
+def _cost_of_rule(
+    name: str, params: Mapping[str, Any], shapes: list[Shape], result_shapes: list[Shape]
+) -> Cost:
+    if name in arrays.VIEWS:
+        return Cost(calls=1)
+    read_or_written = sum(map(math.prod, shapes + result_shapes))
+    cost = Cost(calls=3, elements=read_or_written / 2)
+    if name == "dot_general":
+        sizes = arrays.product_sizes(shapes, params["dimension_numbers"])
+        by_blas = arrays.LARGE_PRODUCT + sizes.multiplications / _BLAS_SPEEDUP
+        cost += Cost(calls=5, elements=sizes.matrices * min(sizes.multiplications, by_blas))
+    return cost
+
+
+def _scan(params: Mapping[str, Any], known: _Known) -> tuple[Operation, Cost]:
+    body, length = params["jaxpr"], params["length"]
+    if "ft_in" in params:  # JAX 0.12
+        constant_count, carry_count = map(len, tuple(params["ft_in"].unpack())[:2])
+    else:
+        constant_count, carry_count = params["num_consts"], params["num_carry"]
+
+    if length == 0:
+        no_rows = [np.empty((0, *x.shape, 1), dtype_of(x)) for x in body.out_avals[carry_count:]]
+        carry = slice(constant_count, constant_count + carry_count)
+        return lambda *arguments: [*arguments[carry], *no_rows], Cost()
+
+    plan = translate(body, known[:constant_count])
+    cost_of_a_step = plan.cost + Cost(calls=2 + len(body.out_avals))
+    scan = control_flow.Scan(plan, constant_count, carry_count, length, params["reverse"])
+    return scan, cost_of_a_step * length
+
+
+def _while(params: Mapping[str, Any], known: _Known) -> tuple[Operation, Cost]:
+    test_constant_count, body_constant_count = params["cond_nconsts"], params["body_nconsts"]
+    test = translate(params["cond_jaxpr"], known[:test_constant_count])
+    body = translate(params["body_jaxpr"], known[test_constant_count:][:body_constant_count])
+    # A loop whose test only reads a flag stands for a branch, or for a second attempt.
+    iterations = _ASSUMED_ITERATIONS if params["cond_jaxpr"].eqns else 1
+    loop = control_flow.While(test, body, test_constant_count, body_constant_count)
+    return loop, (test.cost + body.cost) * iterations
+
+
+def _switch(params: Mapping[str, Any], known: _Known) -> tuple[Operation, Cost]:
+    known_operands = known[1:]  # The first argument is the index of the branch.
+    branches = tuple(translate(branch, known_operands) for branch in params["branches"])
+    return control_flow.Switch(branches), sum((branch.cost for branch in branches), Cost())
