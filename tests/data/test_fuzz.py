@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jssm import InputError
 from jssm.cli import model_text
 from jssm.data.files import delimited
-from jssm.data.text import dates, numerals
+from jssm.data.text import date_columns, numerals
 from jssm.data.text.numerals import Style
 from jssm.data.time import frequency
 from tests.data.samples import ahead, read
@@ -110,7 +110,7 @@ def test_numbers_survive_their_spellings(number, mark):
     st.sampled_from(["%F", "%d.%m.%Y", "%b %d, %Y", "%A, %d %B %Y", "%Y%m%d", "%d-%b-%Y"]),
 )
 def test_dates_survive_their_spellings(day, form):
-    assert dates.read([day.strftime(form)], Style(), str)[0] == np.datetime64(day)
+    assert date_columns.read([day.strftime(form)], Style(), str)[0] == np.datetime64(day)
 
 
 @many

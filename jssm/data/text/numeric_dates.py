@@ -3,7 +3,7 @@
 import numpy as np
 
 from jssm.data.notes import note
-from jssm.data.text import dates, numerals
+from jssm.data.text import date_columns, dates, numerals
 from jssm.data.text.numerals import Place
 from jssm.data.time.calendar import Calendar
 from jssm.errors import InputError
@@ -61,7 +61,7 @@ def read(numbers: np.ndarray, form: str, place: Place) -> np.ndarray:
         texts = [f"{x:.6g}".replace(".", "q") for x in numbers]
     elif "q" in form:
         texts = [f"{text[:4]}q{int(text[4:] or 0)}" for text in texts]
-    return dates.read(texts, numerals.Style(), place)[0]
+    return date_columns.read(texts, numerals.Style(), place)[0]
 
 
 def serial_days(numbers: np.ndarray, column: str, dated: bool) -> np.ndarray | None:

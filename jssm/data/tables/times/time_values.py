@@ -10,7 +10,7 @@ from jssm.data.column_names import key
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day, time_parts
-from jssm.data.text import dates, marks, numerals, numeric_dates
+from jssm.data.text import date_columns, dates, marks, numerals, numeric_dates
 from jssm.data.text.numerals import Place
 from jssm.data.time import zones
 from jssm.errors import InputError
@@ -111,7 +111,7 @@ def _of_column(source: Source, column: str, dated: bool | None, order: str | Non
         label, texts = texts[0], [str(dates.fiscal_year(text)) for text in texts]
         note(f"Column {column!r} holds years that span two: {label} is read as {texts[0]}.")
     if source.is_text(column) and source.kind(column) != "number" and not _are_years(texts):
-        wall, offsets, order = dates.read(texts, source.style, place, order)
+        wall, offsets, order = date_columns.read(texts, source.style, place, order)
         instants = wall if offsets is None else wall - offsets
         return Times(wall[codes], instants[codes], None if offsets is None else "UTC", order)
     own = source.is_text(column)
