@@ -16,11 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm import fitting
 from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Columns, Dataset, similar_lengths
-from jssm.forecasting.auto import candidates, differencing, preparation, single_start
+from jssm.forecasting.auto import candidates, differencing, inner_fits, preparation, single_start
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Pool, last_values
 from jssm.models.components.arima import ARIMA
@@ -157,15 +156,16 @@ class _Search:
 def searched(whole: Dataset, period: int, settings: Settings) -> Pool:
     """Return the pool that has one model for each series of a packed dataset."""
     parts = []
-    for chosen, names in candidates.regressor_groups(whole):
-        data = whole.with_exog({name: whole.columns.exog[name] for name in names})
-        for group in similar_lengths(whole.lengths[chosen]):
-            rows = np.flatnonzero(chosen)[group]
-            parts.append((rows, _searched(data.subset(rows).repacked(), period, settings)))
+    with Job(len(whole), "auto_arima", settings) as job:
+        for chosen, names in candidates.regressor_groups(whole):
+            data = whole.with_exog({name: whole.columns.exog[name] for name in names})
+            for group in similar_lengths(whole.lengths[chosen]):
+                rows = np.flatnonzero(chosen)[group]
+                parts.append((rows, _searched(data.subset(rows).repacked(), period, settings, job)))
     return Pool.joined(parts, len(whole))
 
 
-def _searched(whole: Dataset, period: int, settings: Settings) -> Pool:
+def _searched(whole: Dataset, period: int, settings: Settings, job: Job) -> Pool:
     """Do so for series of similar lengths, whose differences are held in a table."""
     finite = whole.total(np.isinf(whole.columns.y)) == 0
     y = np.where(finite[:, None], preparation.right_aligned(whole, whole.columns.y), np.nan)
@@ -177,6 +177,7 @@ def _searched(whole: Dataset, period: int, settings: Settings) -> Pool:
     members, found = list[Member](), np.zeros(len(whole), bool)
 
     rows = np.flatnonzero(preparation.varies(w) & (count > _ENDS[-1] + len(exog)))
+    job.report(len(whole) - len(rows))
     if len(rows):
         differences = np.c_[d, D][rows]
 
@@ -199,12 +200,11 @@ def _searched(whole: Dataset, period: int, settings: Settings) -> Pool:
             period,
             settings,
         )
-        with Job(len(rows), "auto_arima", settings) as job:
-            search.run(job)
+        search.run(job)
         sound = np.isfinite(search.aicc)
         orders = np.c_[search.orders[:, :4], search.orders[:, 4] | ~differences.any(1), differences]
         params = {name: x[sound] for name, x in _in_data_units(search, level, size).items()}
-        for member in _members(whole, rows[sound], orders[sound], params, period):
+        for member in _members(whole, rows[sound], orders[sound], params, period, settings):
             found[member.rows] = member.fit.converged | (member.fit.status == "degenerate")
             members += filter(None, [member.only(found[member.rows])])
 
@@ -213,7 +213,7 @@ def _searched(whole: Dataset, period: int, settings: Settings) -> Pool:
         rows = np.flatnonzero(exact & (d == own_d) & (own_D == D))
         model = ARIMA((0, own_d, 0), (0, 1, 0, period) if own_D else None, constant=True)
         data = whole.subset(rows).repacked()
-        fit = fitting.fit(_with_regressors(model, exog), data, progress=False)
+        fit = inner_fits.fit(_with_regressors(model, exog), data, settings)
         members, found[rows] = [*members, Member(fit, rows, np.ones(len(rows)))], True
     naive, notes = last_values(whole, finite, found, settings)
     return Pool(
@@ -222,7 +222,12 @@ def _searched(whole: Dataset, period: int, settings: Settings) -> Pool:
 
 
 def _members(
-    whole: Dataset, rows: np.ndarray, orders: np.ndarray, params: dict[str, np.ndarray], period: int
+    whole: Dataset,
+    rows: np.ndarray,
+    orders: np.ndarray,
+    params: dict[str, np.ndarray],
+    period: int,
+    settings: Settings,
 ) -> Iterator[Member]:
     """Yield a member for each distinct order of some series, which is followed by its d and D."""
     names = list(whole.columns.exog)
@@ -234,7 +239,7 @@ def _members(
         fixed = {name: params[name][own] for name in model.param_names}
         if free_mean:
             del fixed["arima.mean"]
-        fit = fitting.fit(model, whole.subset(rows[own]).repacked(), fixed=fixed, progress=False)
+        fit = inner_fits.fit(model, whole.subset(rows[own]).repacked(), settings, fixed=fixed)
         for order in np.unique(orders[own], axis=0):
             same, (p, q, P, Q, mean) = (
                 np.flatnonzero((orders[own] == order).all(1)),

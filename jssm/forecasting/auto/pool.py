@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm import fitting
 from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.distributions.transformed import BoxCox
-from jssm.forecasting.auto import candidates, preparation, single_start, weighing
+from jssm.forecasting.auto import candidates, inner_fits, preparation, single_start, weighing
 from jssm.forecasting.auto.candidates import Candidate
 from jssm.forecasting.auto.members import Member, name_of
 from jssm.forecasting.auto.preparation import Prepared, Seasons
@@ -110,7 +109,7 @@ def last_values(
     for model, needed in ((Level(), count != 1), (Level(1.0), count == 1)):
         if len(rows := np.flatnonzero(finite & ~pooled & needed)):
             own = plain.subset(rows).repacked()
-            fit = fitting.fit(model, own, progress=False, executor=settings.executor)
+            fit = inner_fits.fit(model, own, settings)
             members.append(Member(fit, rows, np.ones(len(rows))))
     constant = ~data.varies(data.columns.y) & (count > 1)
     return members, {
@@ -195,10 +194,7 @@ class _Block:
         data = dataclasses.replace(data, profiles=profiles, levels=data.levels if names else {})
         if is_long:  # A long series has a clear peak, which the first start finds.
             return single_start.fit(trial.model, data, Options(), self.settings, trial.transform)
-        executor = self.settings.executor
-        return fitting.fit(
-            trial.model, data, transform=trial.transform, progress=False, executor=executor
-        )
+        return inner_fits.fit(trial.model, data, self.settings, trial.transform)
 
     def _weigh(self, pool: Iterable[Candidate], by: str) -> None:
         """Fit some candidates, and keep those that earn a weight."""
@@ -225,7 +221,8 @@ class _Block:
                 )
                 densities[i] = weighing.log_densities(fit)
             # A model that fits exactly wins outright.
-            score = np.where(fit.status == "degenerate", 1e300, np.minimum(score, 1e300))
+            score = np.minimum(score.astype(float), 1e300)
+            score = np.where(fit.status == "degenerate", 1e300, score)
             reasons[(reasons == "") & ~(score > -np.inf)] = "not_finite"
             scores[i, trial.rows] = np.where(reasons == "", score, -np.inf)
             if (lost := reasons != "").any():
