@@ -12,7 +12,7 @@ from jssm.data.notes import note
 from jssm.data.tables.date_regressors import is_from_dates
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError, InputTypeError
-from jssm.forecasting import automatic
+from jssm.forecasting.periods import Periods
 from jssm.models.model import Model
 from jssm.sktime.timeline import Timeline
 from jssm.typing import Table
@@ -64,7 +64,7 @@ class Forecaster(BaseForecaster):
     def __init__(
         self,
         model: Model | None = None,
-        period: automatic.Periods = None,
+        period: Periods = None,
         transform: str | float | None = None,
     ) -> None:
         self.model, self.period, self.transform = model, period, transform

@@ -66,7 +66,7 @@ def test_a_backtest_of_a_model_takes_the_names_of_its_columns():
         ("auto", {"relative_var": 1 + X**2}, "no relative_var"),
         ("auto", {"transform": "log"}, "no transform"),
         ("auto", {"times": np.cumsum(X**2), "period": 4}, "period=4"),
-        ("auto_arima", {"nonnegative": False}, "no nonnegative"),
+        ("auto_arima", {"chains": 2}, "no chains"),
         ("auto_arima", {"times": np.cumsum(X**2)}, "uneven"),
         (jssm.Level(), {"exog": {"x": X}}, "no regressor"),
         (jssm.Level(), {"holidays": "US"}, "holidays"),
