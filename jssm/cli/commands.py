@@ -5,7 +5,7 @@ Whatever needs JAX is imported when a command runs, so that help and usage error
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from typer import Exit, Option, Typer
@@ -13,7 +13,17 @@ from typer import Exit, Option, Typer
 import jssm
 from jssm import checks
 from jssm.cli import in_parts, running
-from jssm.cli.options import Data, ModelText, Output, Plot, Reading, with_reading
+from jssm.cli.options import (
+    LARGEST_SEED,
+    Data,
+    Levels,
+    ModelText,
+    Output,
+    Plot,
+    Reading,
+    probabilities,
+    with_reading,
+)
 from jssm.data.files import table_output
 from jssm.data.files.parquet_parts import Parquet
 from jssm.data.tables.rows import MOST_STEPS
@@ -71,10 +81,10 @@ def forecast(
     reading: Reading,
     file: Data,
     model: ModelText = None,
-    steps: Annotated[int | None, Option("--steps", "-n", help="How far to forecast.")] = None,
-    level: Annotated[
-        list[float] | None, Option(help="An interval's probability in percent; 95 if left out.")
+    steps: Annotated[
+        int | None, Option("--steps", "--horizon", "-n", help="How far to forecast.")
     ] = None,
+    level: Levels = None,
     new_rows: Annotated[
         Path | None, Option(help="A table of new or revised rows, to take in without refitting.")
     ] = None,
@@ -97,9 +107,7 @@ def forecast(
     if steps is None and future is None:
         raise InputError("Give --steps, the number of steps to forecast.")
     steps = None if steps is None else checks.horizon(steps)
-    if not all(1 <= one < 100 for one in level or ()):
-        raise InputError(f"--level is a percentage from 1 up to 100, such as 80; got {level}.")
-    levels = [one / 100 for one in level or [95]]
+    levels = probabilities(level)
     ahead = None if future is None else reading.source(future)
 
     def table(fit: "jssm.Fit | jssm.AutoFit") -> Table:
@@ -160,10 +168,13 @@ def decompose(
 def backtest(
     reading: Reading,
     file: Data,
-    steps: Annotated[int, Option("--steps", "-n", help="How far each forecast goes.")],
+    steps: Annotated[int, Option("--steps", "--horizon", "-n", help="How far each forecast goes.")],
     model: ModelText = None,
     origins: Annotated[int, Option(help="How many forecasts, going back from the end.")] = 1,
-    level: Annotated[float, Option(min=1, max=99.999, help="The interval, in percent.")] = 95,
+    step: Annotated[
+        int | None, Option(help="How far apart the forecasts begin; --steps if left out.")
+    ] = None,
+    level: Levels = None,
     output: Output = None,
 ) -> None:
     """Score forecasts of each series' own end: MASE, sMAPE, CRPS and coverage.
@@ -171,14 +182,17 @@ def backtest(
     `jssm backtest sales.csv --steps 12 --origins 3`
     """
     running.check_outputs(output)
-    options: dict[str, Any] = (
-        {"origins": origins, "level": level / 100, "period": reading.period or None}
-        | {"executor": reading.executor}
-        | reading.automatic
-        | reading.columns
-        | reading.fitting
+    levels = probabilities(level)
+    result = jssm.backtest(
+        running.model_of(reading, model),
+        reading.source(file),
+        steps,
+        origins=origins,
+        step=step,
+        level=levels if len(levels) > 1 else levels[0],
+        period=reading.period or None,
+        **reading.arguments,
     )
-    result = jssm.backtest(running.model_of(reading, model), reading.source(file), steps, **options)
     tell(repr(result))
     if not np.any(result.scored):
         raise Exit(running.NOTHING_FITTED)
@@ -191,7 +205,7 @@ def simulate(
     model: Annotated[str, Option("--model", "-m", help="A model whose parameters are all given.")],
     steps: Annotated[int, Option("--steps", "-n", min=1)] = 100,
     series: Annotated[int, Option(min=1)] = 1,
-    seed: Annotated[int, Option(min=0, max=2**32 - 1)] = 0,
+    seed: Annotated[int, Option(min=0, max=LARGEST_SEED)] = 0,
     output: Output = None,
     plot: Plot = None,
 ) -> None:

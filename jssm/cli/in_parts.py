@@ -56,11 +56,16 @@ def _fits(
     reading: Reading, file: Parquet, model: "jssm.Model | str", size: int
 ) -> "Iterator[jssm.Fit | jssm.AutoFit]":
     """Yield the fit of each part; or none, if the table has no column of ids."""
-    taken = (reading.exog or []) if isinstance(model, str) else list(model.traits.regressors)
+    taken = list(reading.exog or ())
+    if not isinstance(model, str):
+        taken += model.traits.regressors
+    if reading.relative_var is not None:
+        taken.append(reading.relative_var)
     if not (ids := roles.find(file.head(size), Roles(**reading.columns), taken).ids):
         return
     first = None
-    with Bar("parts", file.rows, " rows") as bar:
+    with Bar("parts", file.rows, " rows", reading.progress) as bar:
+        reading = dataclasses.replace(reading, progress=False)
         for source in file.parts(ids, size):
             fit = running.estimate(reading, model, source)
             labels = fit.history.labels

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from jssm import checks
 from jssm.cli import cache
 from jssm.data.files import table_files
 from jssm.data.tables.source import Source
@@ -18,6 +19,8 @@ from jssm.data.text.numerals import Style
 from jssm.errors import InputError
 from jssm.extras import need
 from jssm.progress import Bar, tell
+
+LARGEST_SEED = 2**32 - 1
 
 
 def _in(panel: str, text: str, *names: str, **options: Any) -> Any:
@@ -39,6 +42,10 @@ ModelText = Annotated[
         help='Such as "trend + seasonal(12) + noise". Left out, a pool is weighed for each series.',
     ),
 ]
+Levels = Annotated[
+    list[float] | None,
+    Option(help="An interval's probability in percent; repeat it for several. 95 if left out."),
+]
 Output = Annotated[
     Path | None,
     Option("--output", "-o", help="A .csv or .parquet file, in place of standard output."),
@@ -51,15 +58,32 @@ class Reading:
     """How to read and fit a table."""
 
     id_col: Annotated[
-        list[str] | None, _in("Columns", "The column of series ids; repeat it for several.", "--id")
+        list[str] | None,
+        _in("Columns", "The column of series ids; repeat it for several.", "--id", "--id-col"),
     ] = None
     time_col: Annotated[
         list[str] | None,
-        _in("Columns", "The column of times; repeat it for a year and a month.", "--time"),
+        _in(
+            "Columns",
+            "The column of times; repeat it for a year and a month.",
+            "--time",
+            "--time-col",
+        ),
     ] = None
     target_col: Annotated[
         list[str] | None,
-        _in("Columns", "The column of values; repeat it for several series.", "--target"),
+        _in(
+            "Columns",
+            "The column of values; repeat it for several series.",
+            "--target",
+            "--target-col",
+        ),
+    ] = None
+    exog: Annotated[
+        list[str] | None, _in("Columns", "A column that is a regressor; repeat it for several.")
+    ] = None
+    relative_var: Annotated[
+        str | None, _in("Columns", "A column of known factors on the variance of the noise.")
     ] = None
     freq: Annotated[
         str | None,
@@ -80,18 +104,40 @@ class Reading:
         list[float] | None,
         _in("Automatic", "A season in steps; repeat it for several. Else from the dates."),
     ] = None
-    exog: Annotated[
-        list[str] | None, _in("Automatic", "A column that is a regressor; repeat it for several.")
-    ] = None
     holidays: Annotated[
         str | None, _in("Automatic", "Whose public holidays matter, such as US or AU-VIC.")
     ] = None
     allow_negative: Annotated[
-        bool,
-        _in("Automatic", "Even for a series that never was negative.", "--allow-negative"),
-    ] = False
-    transform: Annotated[str | None, _in("Fitting", "log, or a Box-Cox power.")] = None
+        bool | None,
+        _in(
+            "Automatic",
+            "Whether a series that never was negative may get a negative forecast. Left out, it "
+            "may under auto_arima, and may not under auto.",
+            "--allow-negative/--nonnegative",
+        ),
+    ] = None
+    transform: Annotated[str | None, _in("Fitting", "log, log1p, or a Box-Cox power.")] = None
     method: Annotated[str | None, _in("Fitting", "mle (the default), em or gibbs.")] = None
+    fixed: Annotated[
+        list[str] | None,
+        _in(
+            "Fitting",
+            "A parameter to hold, such as noise.var=9; repeat it for several.",
+            metavar="NAME=VALUE",
+        ),
+    ] = None
+    seed: Annotated[
+        int | None, _in("Fitting", "For the draws of --method gibbs.", min=0, max=LARGEST_SEED)
+    ] = None
+    dtype: Annotated[str | None, _in("Fitting", "float64 (the default) or float32.")] = None
+    progress: Annotated[
+        bool | None,
+        _in(
+            "Fitting",
+            "Whether to show a bar. Left out, one appears on long work in a terminal.",
+            "--progress/--no-progress",
+        ),
+    ] = None
     dask: Annotated[
         str | None,
         _in("Fitting", "A Dask scheduler whose workers do the work.", metavar="ADDRESS"),
@@ -121,23 +167,63 @@ class Reading:
         }
 
     @property
-    def automatic(self) -> dict[str, Any]:
-        """Those arguments that only `jssm.auto` has, and that were given."""
-        given = {"exog": self.exog, "holidays": self.holidays}
-        given = {name: x for name, x in given.items() if x}
-        return given | ({"nonnegative": False} if self.allow_negative else {})
+    def fit_options(self) -> dict[str, Any]:
+        """The arguments that shape a fit, if they were given. Not every forecaster takes each."""
+        options = {
+            "exog": self.exog or None,
+            "relative_var": self.relative_var,
+            "holidays": self.holidays or None,
+            "nonnegative": None if self.allow_negative is None else not self.allow_negative,
+            "transform": None if self.transform is None else _name_or_power(self.transform),
+            "method": self.method,
+            "fixed": dict(map(_name_and_value, self.fixed)) if self.fixed else None,
+            "seed": self.seed,
+        }
+        if self.dtype is not None:
+            options["dtype"] = checks.choice("--dtype", self.dtype, ("float64", "float32"))
+        return {name: value for name, value in options.items() if value is not None}
 
     @property
-    def fitting(self) -> dict[str, Any]:
-        """Those of its other arguments that were given."""
-        transform: Any = self.transform
-        if transform is not None and transform.lstrip("-").replace(".", "", 1).isdigit():
-            transform = float(transform)
-        return {
-            name: x
-            for name, x in {"transform": transform, "method": self.method}.items()
-            if x is not None
-        }
+    def arguments(self) -> dict[str, Any]:
+        """All the keyword arguments for `fit`, `auto`, `auto_arima` or `backtest`."""
+        how_to_run = {"progress": self.progress, "executor": self.executor}
+        return self.columns | self.fit_options | how_to_run
+
+    def flag_of(self, option: str) -> str:
+        """Return the flag that gave one of `fit_options`."""
+        if option == "nonnegative" and self.allow_negative:
+            return "--allow-negative"
+        return "--" + option.replace("_", "-")
+
+
+def _name_or_power(transform: str) -> str | float:
+    try:
+        return float(transform)
+    except ValueError:
+        return transform
+
+
+def _name_and_value(text: str) -> tuple[str, float | list[float]]:
+    """Read one `--fixed`."""
+    name, _, value = (part.strip() for part in text.partition("="))
+    try:
+        if value.startswith("[") and value.endswith("]"):
+            return name, [float(entry) for entry in value[1:-1].split(",")]
+        return name, float(value)
+    except ValueError:
+        raise InputError(
+            "--fixed takes a parameter and its value, such as noise.var=9 or arima.ar=[0.5,0.2]; "
+            f"got {text!r}."
+        ) from None
+
+
+def probabilities(percentages: list[float] | None) -> list[float]:
+    """Return the levels that `--level` gave in percent, as the library takes them."""
+    if not all(1 <= one < 100 for one in percentages or ()):
+        raise InputError(
+            f"--level is a percentage from 1 up to 100, such as 80; got {percentages}."
+        )
+    return [one / 100 for one in percentages or [95]]
 
 
 @contextlib.contextmanager
@@ -163,7 +249,9 @@ def with_reading(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         reading = Reading(**{name: arguments.pop(name) for name in shared})
-        with Bar(f"jssm {command.__name__}"), _cluster(reading.dask) as executor:
+        # A clock shows that the command is alive. It gives way to a bar that was asked for.
+        clock = Bar(f"jssm {command.__name__}", wanted=None if reading.progress is None else False)
+        with clock, _cluster(reading.dask) as executor:
             if not reading.no_cache:
                 cache.enable()
             command(dataclasses.replace(reading, executor=executor), **arguments)

@@ -4,7 +4,7 @@ import collections
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from typer import Exit
@@ -20,6 +20,7 @@ from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.source import Source
 from jssm.errors import InputError
 from jssm.extras import need
+from jssm.forecasting import refusals
 from jssm.progress import hidden, tell
 from jssm.typing import Figure, Table
 
@@ -40,19 +41,16 @@ def check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
 
 
 def model_of(reading: Reading, text: str | None) -> "jssm.Model | str":
+    """Return the model of `--model`, or "auto" or "auto_arima", if it suits the other flags."""
     from jssm.cli import model_text
 
-    if text not in (None, "auto") and reading.allow_negative:
-        raise InputError("--allow-negative is for use without --model.")
-    if text not in (None, "auto", "auto_arima"):
-        if reading.automatic:
-            raise InputError("--exog and --holidays are for use without --model, or auto_arima.")
-        return model_text.parse(str(text))
-    if reading.fitting:
-        raise InputError(
-            "--method and --transform need a --model of your own: auto and auto_arima choose them."
-        )
-    return text or "auto"
+    text = "auto" if text is None else text
+    is_automatic = text in ("auto", "auto_arima")
+    forecaster = text if is_automatic else refusals.OWN_MODEL
+    for option in reading.fit_options:
+        if why := refusals.reason(forecaster, option):
+            raise InputError(f"{forecaster} takes no {reading.flag_of(option)}: {why}")
+    return text if is_automatic else model_text.parse(text)
 
 
 def is_saved_fit(path: Path) -> bool:
@@ -66,7 +64,7 @@ def fitted(
 ) -> "jssm.Fit | jssm.AutoFit":
     """Return the fit of a table, or a saved fit; carried on through any new rows."""
     if str(path) != "-" and path.is_file() and (path.suffix == ".jssm" or is_saved_fit(path)):
-        if model is not None or reading.fitting or reading.automatic:
+        if model is not None or reading.fit_options:
             raise InputError(
                 f"{path} is a saved fit, which has its model. Leave out --model and the other "
                 "options of a fit."
@@ -92,17 +90,12 @@ def estimate(
     reading: Reading, model: "jssm.Model | str", source: Source
 ) -> "jssm.Fit | jssm.AutoFit":
     """Return the fit of a table."""
-    options: dict[str, Any] = reading.columns | {"executor": reading.executor}
-    if model == "auto_arima":
-        period = round(min(reading.period)) if reading.period else None
-        if len(reading.period or ()) > 1:
-            note(f"auto_arima has one season, so it takes only the shortest --period, {period}.")
-        return jssm.auto_arima(source, period, **options, **reading.automatic)
     if isinstance(model, str):
-        return jssm.auto(source, reading.period or None, **options, **reading.automatic)
+        forecaster = jssm.auto if model == "auto" else jssm.auto_arima
+        return forecaster(source, reading.period or None, **reading.arguments)
     if reading.period:
         note("--period is not used: give the model its own seasons, as in seasonal(12).")
-    return jssm.fit(model, source, **options, **reading.fitting)
+    return jssm.fit(model, source, **reading.arguments)
 
 
 def require_future(fit: "jssm.Fit | jssm.AutoFit", future: Source | None) -> None:
@@ -134,7 +127,7 @@ def understood(source: Source, data: Dataset, rows: int | None = None) -> str:
     """Say what each column was taken for, in a table or in a part of one of `rows`."""
     labels, regressors = data.labels, map(source.lookup, Wanted.of(data).given)
     assert labels is not None
-    used = {*labels.id_cols, *labels.time_cols, *labels.targets, *regressors}
+    used = {*labels.id_cols, *labels.time_cols, *labels.targets, *regressors, labels.variance_col}
 
     def listed(names: list[str], otherwise: str = "") -> str:
         return ", ".join(names[:6]) + ", ..." * (len(names) > 6) or otherwise
