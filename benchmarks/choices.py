@@ -10,7 +10,14 @@ from unittest import mock
 import jssm
 from benchmarks import panels
 from benchmarks.harness import header, row
-from jssm.forecasting.auto import candidates, cleaning, preparation, profiles, weighing
+from jssm.forecasting.auto import (
+    candidates,
+    cleaning,
+    preparation,
+    profile_regressors,
+    profiles,
+    weighing,
+)
 from jssm.forecasting.auto.candidates import Candidate
 
 # Every so many series of each panel are used.
@@ -61,7 +68,7 @@ ALTERNATIVES = {
     "weights go as error^-16": (changed(weighing, SHARPNESS=16), LONG),
     "all series count as short": (changed(preparation, LONG=10**9), LONG),
     "no profiles": (changed(candidates, _profiles=lambda _: []), LONG),
-    "no neighbours": (changed(preparation, NEIGHBOURS_UNTIL=0), LONG[1:3]),
+    "no neighbours": (changed(profile_regressors, NEIGHBOURS_UNTIL=0), LONG[1:3]),
     "a profile's cycles count alike": (changed(profiles, DECAY=1.0), LONG),
     "they decay by 0.7": (changed(profiles, DECAY=0.7), LONG),
     "a window of 720 steps": (changed(preparation, FEWEST_STEPS=720), LONG),

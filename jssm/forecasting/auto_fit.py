@@ -16,8 +16,8 @@ from jssm.data.labels import chosen_library
 from jssm.data.reading import Extras
 from jssm.errors import InputError
 from jssm.estimation.status import Status
-from jssm.forecasting.arima_search import stepwise_search
-from jssm.forecasting.auto import pool
+from jssm.forecasting.arima_search import selection
+from jssm.forecasting.auto import pool_fitting
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Dropped, Pool
 from jssm.forecasting.auto.preparation import Seasons
@@ -253,9 +253,9 @@ class AutoFit:
             settings = fitting.checked_settings(np.float64, None, None)
             data = history.whole.subset(rows).repacked()
             if self._by_orders:
-                fresh = stepwise_search.searched(data, int(min(self.periods, default=1)), settings)
+                fresh = selection.searched(data, int(min(self.periods, default=1)), settings)
             else:
-                fresh = pool.weighed(data, self._seasons, settings)
+                fresh = pool_fitting.weighed(data, self._seasons, settings)
             fresh = fresh.renumbered(rows)
             members, dropped, status[rows] = (
                 members + fresh.members,

@@ -10,7 +10,7 @@ from jssm.data.history import History
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
 from jssm.forecasting import automatic_data, periods, refusals
-from jssm.forecasting.auto import pool
+from jssm.forecasting.auto import pool_fitting
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.periods import Periods
 from jssm.typing import ArrayLike, DTypeLike, Regressors, Table
@@ -56,5 +56,5 @@ def auto(
     roles = Roles(id_col, time_col, target_col, freq)
     data = automatic_data.read(y, Extras(exog, times), roles, settings.dtype, period, holidays)
     seasons = periods.seasons_for_auto(period, data)
-    weighed = pool.weighed(data, seasons, settings)
+    weighed = pool_fitting.weighed(data, seasons, settings)
     return AutoFit(History.of(data), weighed, seasons, bool(nonnegative))

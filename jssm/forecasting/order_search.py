@@ -11,7 +11,7 @@ from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
 from jssm.errors import InputError
 from jssm.forecasting import automatic_data, periods, refusals
-from jssm.forecasting.arima_search import stepwise_search
+from jssm.forecasting.arima_search import selection
 from jssm.forecasting.auto.preparation import Seasons
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.periods import Periods
@@ -60,5 +60,5 @@ def auto_arima(
         )
     season = periods.season_for_arima(period, data)
     seasons = Seasons((float(season),) if season > 1 else ())
-    pool = stepwise_search.searched(data, season, settings)
+    pool = selection.searched(data, season, settings)
     return AutoFit(History.of(data), pool, seasons, bool(nonnegative), _by_orders=True)

@@ -9,7 +9,8 @@ import numpy as np
 
 from jssm.data.dataset import Dataset
 from jssm.data.tables import holidays
-from jssm.forecasting.auto.preparation import AS_SUNDAY, NEIGHBOURS, Prepared, Seasons, profile_name
+from jssm.forecasting.auto.preparation import Prepared, Seasons
+from jssm.forecasting.auto.profile_regressors import AS_SUNDAY, NEIGHBOURS, profile_name
 from jssm.models.components.arima import ARIMA
 from jssm.models.components.component import Additive
 from jssm.models.components.noise import Noise

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jssm.forecasting.auto.aligned import median
+
 # In robust standard deviations: what counts as a spike, and as a shift.
 SPIKE, SHIFT = 6.0, 10.0
 _SHIFT_IN_SWINGS = 3.0  # robust standard deviations of season and noise together
@@ -32,13 +34,6 @@ class _View(NamedTuple):
     adjusted: np.ndarray
     level: np.ndarray
     season: np.ndarray
-
-
-def median(x: np.ndarray) -> np.ndarray:
-    """Return medians along the last axis, without NaN. It is much faster than NumPy's."""
-    ordered, count = np.sort(x), (~np.isnan(x)).sum(-1, keepdims=True)
-    low, high = (np.take_along_axis(ordered, k // 2, -1) for k in (np.maximum(count - 1, 0), count))
-    return np.where(count % 2, low, (low + high) / 2)[..., 0]
 
 
 def _running_median(y: np.ndarray, before: int, after: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.data.dataset import Dataset, phases
+from jssm.forecasting.auto.aligned import moving_average
 
 # The weight of a value, against that of one a whole cycle of the longest season later.
 DECAY = 0.85
@@ -22,20 +23,6 @@ class Profile(NamedTuple):
 
     past: np.ndarray
     by_phase: np.ndarray
-
-
-def moving_average(y: np.ndarray, width: int) -> np.ndarray:
-    """Return centred means. Near a series' ends they are those of its first or last full window."""
-    seen, steps = ~np.isnan(y), np.arange(y.shape[1])
-    first, end = seen.argmax(1)[:, None], y.shape[1] - seen[:, ::-1].argmax(1)[:, None]
-    begin = np.maximum(np.minimum(steps - width // 2, end - width), first)
-    sums, counts = (
-        np.take_along_axis(total, np.minimum(begin + width, end), 1)
-        - np.take_along_axis(total, begin, 1)
-        for x in (np.nan_to_num(y), seen)
-        for total in [np.pad(x.cumsum(1), ((0, 0), (1, 0)))]
-    )
-    return sums / np.where(counts > 0, counts, np.nan)
 
 
 def deviations(y: np.ndarray, period: float, shorter: float, steps: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from jssm.data.tables.regressors import Wanted
 from jssm.distributions.compound import Compound
 from jssm.distributions.transformed import Transformed
 from jssm.estimation.problem import Problem
-from jssm.forecasting.auto.preparation import HELD_OUT_BLOCKS, Seasons, right_aligned
+from jssm.forecasting.auto.aligned import right_aligned
+from jssm.forecasting.auto.preparation import HELD_OUT_BLOCKS, Seasons
 from jssm.results.fit import Fit, unreported_forecast
 
 # A difference of this much in log-likelihood is a factor of e in weight. Weights as sharp as the

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jssm.forecasting.auto.profiles import moving_average
+from jssm.forecasting.auto.aligned import centred, seasonal_strength
 
 # Critical values: at 5% for a first difference, and at 1% for a second, which costs more if wrong.
 KPSS_LIMITS = 0.463, 0.739
@@ -13,34 +13,15 @@ _COLLINEAR = 1e-8  # the least singular value that counts, as a share of the gre
 _ROUNDING = 1e-12  # as a share of the standard deviation of a series
 
 
-def _centred(y: np.ndarray, axis: int = 1) -> np.ndarray:
-    count = np.maximum((~np.isnan(y)).sum(axis, keepdims=True), 1)
-    return y - np.nansum(y, axis, keepdims=True) / count
-
-
 def kpss(y: np.ndarray) -> np.ndarray:
     """Return the statistic of Kwiatkowski, Phillips, Schmidt and Shin against a constant level."""
-    errors, count = np.nan_to_num(_centred(y)), (~np.isnan(y)).sum(1)
+    errors, count = np.nan_to_num(centred(y)), (~np.isnan(y)).sum(1)
     lags, variance = np.floor(3 * np.sqrt(count) / 13), (errors**2).sum(1)
     for lag in range(1, int(lags.max(initial=0)) + 1):
         weight = np.maximum(1 - lag / (lags + 1), 0)
         variance += 2 * weight * (errors[:, lag:] * errors[:, :-lag]).sum(1)
     sums = (errors.cumsum(1) ** 2).sum(1, where=~np.isnan(y))
     return sums / np.where(variance > 0, count * variance, np.inf)
-
-
-def seasonal_strength(y: np.ndarray, period: int) -> np.ndarray:
-    """Return the share of each detrended series' variance that a constant season explains."""
-    trend = moving_average(y, period)
-    if period % 2 == 0:  # An even window is half a step off centre.
-        trend = (trend + moving_average(y[:, ::-1], period)[:, ::-1]) / 2
-    cycles = np.pad(
-        _centred(y - trend), ((0, 0), (0, -y.shape[1] % period)), constant_values=np.nan
-    )
-    cycles = cycles.reshape(len(y), -1, period)
-    whole = np.nansum(cycles**2, (1, 2))
-    left = np.nansum(_centred(cycles) ** 2, (1, 2))
-    return np.where(whole > 0, 1 - left / np.where(whole > 0, whole, 1), 0)
 
 
 def _differenced(y: np.ndarray, lag: int, chosen: np.ndarray) -> np.ndarray:
@@ -61,14 +42,14 @@ def less_regressors(y: np.ndarray, regressors: Collection[np.ndarray]) -> np.nda
     if not regressors:
         return y
     x = np.stack([column + 0 * y for column in regressors], axis=2)
-    centred = np.nan_to_num(_centred(x))
+    deviations = np.nan_to_num(centred(x))
     # A constant regressor has no effect, and the others are freed of their units.
     varies = np.fmax.reduce(x, 1, keepdims=True) > np.fmin.reduce(x, 1, keepdims=True)
-    size = np.where(varies, np.linalg.norm(centred, axis=1, keepdims=True), np.inf)
-    effects = np.linalg.pinv(centred / size, _COLLINEAR) @ np.nan_to_num(_centred(y))[..., None]
+    size = np.where(varies, np.linalg.norm(deviations, axis=1, keepdims=True), np.inf)
+    effects = np.linalg.pinv(deviations / size, _COLLINEAR) @ np.nan_to_num(centred(y))[..., None]
     left = y - ((x / size) @ effects)[..., 0]
     # Where the regressors explain all, rounding errors must not pass for a series.
-    spread, whole = (np.nansum(_centred(z) ** 2, 1, keepdims=True) for z in (left, y))
+    spread, whole = (np.nansum(centred(z) ** 2, 1, keepdims=True) for z in (left, y))
     return np.where(spread < _ROUNDING**2 * whole, np.fmax.reduce(left, 1)[:, None] + 0 * y, left)
 
 

@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 import jssm
-from jssm.forecasting.auto import differencing
+from jssm.forecasting.arima_search import differencing
 from tests.judge import assert_close
 
 RNG = np.random.default_rng(0)
