@@ -1,1 +1,1 @@
-"""Predictive distributions in NumPy: Gaussian, transformed, mixture, and those of a family."""
+"""`Distribution`, and its kinds: Gaussian, transformed, compound, mixture and combined."""

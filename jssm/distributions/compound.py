@@ -1,173 +1,242 @@
-"""The distribution of an observation whose signal is normal: a family, averaged over that signal.
+"""Counts, and the other observations of a family whose signal is normal.
 
-The average is taken on an even grid, since with little noise the integrand is nearly a step, which
-defeats Gauss's rule.
+Their distribution is the family's, averaged over the signal. The average is taken on an even grid,
+since with little noise the integrand is nearly a step, which defeats Gauss's rule.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
-from jssm.distributions.mixture import Mixture
+from jssm.kalman.timeline import index_tree
 from jssm.models.families.family import Continuous, Family, Values
 
-_COARSE, _FINE = np.linspace(-5, 5, 21), np.linspace(-5, 5, 101)
+# The grids reach so many standard deviations to either side.
+_REACH = 5
+_COARSE_NODES, _FINE_NODES = 21, 101
 # The signal's variance over the family's resolution, up to which each of those grids will do.
 _COARSE_RATIO, _FINE_RATIO = 2.0, 100.0
+# The search for a count stops at this relative precision, and gives infinity beyond this size.
+_COUNT_PRECISION, _LARGEST_COUNT = 1e-6, 1e300
+# A probability is kept this far from 0 and 1, so that its normal score is finite.
+_LEAST_TAIL = 1e-15
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Compound(Mixture):
-    """Distributions of a family, given a signal that is normal."""
+def _normal_grid(size: int) -> Iterator[tuple[float, float]]:
+    """Yield the nodes and weights of an average over a standard normal."""
+    nodes = np.linspace(-_REACH, _REACH, size)
+    density = np.exp(-(nodes**2) / 2)
+    return zip(nodes, density / density.sum(), strict=True)
 
-    normal: Gaussian
-    cdf: Callable[[np.ndarray], np.ndarray]
 
-
-class _Parts(NamedTuple):
-    """Flat arrays `(members, values)`, which describe a mixture of compounds for each value."""
+class _Member(NamedTuple):
+    """One compound distribution for each element of a flat array, with its weight in a mixture."""
 
     family: Family
     params: Values
-    mean: np.ndarray
-    std: np.ndarray
-    shares: np.ndarray
+    signal_mean: np.ndarray
+    signal_std: np.ndarray
+    weight: np.ndarray
 
-    def cdf(self, y: np.ndarray, where: np.ndarray) -> np.ndarray:
-        """Return the probability of y or less, for some of the values."""
-        from scipy.special import ndtr  # slow to import
+    def subset(self, chosen: np.ndarray) -> "_Member":
+        """Return some of the elements."""
+        params = {name: values[chosen] for name, values in self.params.items()}
+        mean, std = self.signal_mean[chosen], self.signal_std[chosen]
+        return _Member(self.family, params, mean, std, self.weight[chosen])
 
-        family, total = self.family, np.zeros(len(y))
-        for k, shares in enumerate(self.shares[:, where]):
-            params = {name: x[k, where] for name, x in self.params.items()}
-            mean, std = self.mean[k, where], self.std[k, where]
-            ratio = std**2 / family.resolution(params, mean + std**2 / 2 * family.is_discrete)
-            steep = (ratio > _FINE_RATIO) & isinstance(family, Continuous)
-            kinds = np.where(shares > 0, 1 * (ratio > _COARSE_RATIO) + steep, -1)
-            for kind, nodes in enumerate((_COARSE, _FINE, _FINE)):
-                if not (own := kinds == kind).any():
-                    continue
-                given, odds = {name: x[own] for name, x in params.items()}, np.exp(-(nodes**2) / 2)
-                for node, weight in zip(nodes, odds / odds.sum(), strict=True):
-                    if isinstance(family, Continuous) and kind == 2:  # over the noise instead
-                        signal = family.link(y[own]) - family.noise_quantile(given, ndtr(node))
-                        part = ndtr((signal - mean[own]) / std[own])
-                    else:
-                        part = family.cdf(given, y[own], mean[own] + node * std[own])
-                    total[own] += weight * shares[own] * part
+    def weighted_cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return the weight times the probability of y or less, each on a grid that suits it."""
+        family, variance = self.family, self.signal_std**2
+        # Counts are resolved at their mean rate, whose log lies above the signal's mean.
+        typical = self.signal_mean + variance / 2 if family.is_discrete else self.signal_mean
+        ratio = variance / family.resolution(self.params, typical)
+        used = self.weight > 0
+        fine = used & (ratio > _COARSE_RATIO)
+        coarse = used & ~fine
+        cdf = np.zeros(len(y))
+        if family.continuous is not None:
+            steep = used & (ratio > _FINE_RATIO)
+            fine &= ~steep
+            if steep.any():
+                cdf[steep] = self.subset(steep).cdf_over_noise(family.continuous, y[steep])
+        for chosen, nodes in ((coarse, _COARSE_NODES), (fine, _FINE_NODES)):
+            if chosen.any():
+                cdf[chosen] = self.subset(chosen).cdf_over_signal(y[chosen], nodes)
+        return self.weight * cdf
+
+    def cdf_over_signal(self, y: np.ndarray, nodes: int) -> np.ndarray:
+        """Average the family's distribution function over the signal."""
+        total = np.zeros(len(y))
+        for node, weight in _normal_grid(nodes):
+            signal = self.signal_mean + node * self.signal_std
+            total += weight * self.family.cdf(self.params, y, signal)
         return total
 
-    def least_count(self, probability: float, where: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Return the least counts that reach a probability: by doubling, then halving."""
-        low, high = np.full(len(where), -1.0), np.full(len(where), np.inf)
-        trial, left = np.minimum(np.floor(guess), 1e300), np.arange(len(where))
-        while len(left):
-            enough = ~(self.cdf(trial, where[left]) < probability)
-            high[left[enough]], low[left[~enough]] = trial[enough], trial[~enough]
-            left = left[
-                (high[left] - low[left] > np.maximum(1, 1e-6 * low[left])) & (trial < 1e301)
-            ]
-            a, b = low[left], high[left]
-            middle = np.clip(np.floor(np.sqrt(a + 2) * np.sqrt(b + 2) - 2), a + 1, b - 1)
-            trial = np.where(np.isinf(b), 2 * a + 1, middle)
-        return high
+    def cdf_over_noise(self, family: Continuous, y: np.ndarray) -> np.ndarray:
+        """Average the signal's distribution function over the noise, which is far narrower."""
+        from scipy.special import ndtr  # slow to import
 
-    def root(self, probability: float, where: np.ndarray) -> np.ndarray:
-        """Return one continuous member's quantiles, between sums of those of its two parts."""
+        total = np.zeros(len(y))
+        for node, weight in _normal_grid(_FINE_NODES):
+            signal = family.link(y) - family.noise_quantile(self.params, ndtr(node))
+            total += weight * ndtr((signal - self.signal_mean) / self.signal_std)
+        return total
+
+    def continuous_quantile(self, family: Continuous, probability: float) -> np.ndarray:
+        """Return the quantiles as roots. Sums of the signal's and the noise's bracket them."""
         from scipy.optimize.elementwise import find_root  # slow to import
         from scipy.special import ndtri
 
-        family, params = self.family, {name: x[0, where] for name, x in self.params.items()}
-        assert isinstance(family, Continuous)
-        low, high = (
-            self.mean[0, where] + ndtri(p) * self.std[0, where] + family.noise_quantile(params, p)
-            for p in (probability / 4, 1 - (1 - probability) / 4)
-        )
+        def sum_of_quantiles(level: float) -> np.ndarray:
+            of_signal = self.signal_mean + ndtri(level) * self.signal_std
+            return of_signal + family.noise_quantile(self.params, level)
 
-        def excess(share: np.ndarray, i: np.ndarray) -> np.ndarray:
-            y = family.inverse_link(low[i] + share * (high[i] - low[i]))
-            return self.cdf(y, where[i]) - probability
+        low = sum_of_quantiles(probability / 4)
+        width = sum_of_quantiles(1 - (1 - probability) / 4) - low
 
-        found = find_root(
-            excess, (0.0, 1.0), args=(np.arange(len(where)),), tolerances={"xatol": 1e-9}
-        )
-        return family.inverse_link(low + np.nan_to_num(found.x) * (high - low))
+        def excess(share_of_width: np.ndarray, elements: np.ndarray) -> np.ndarray:
+            y = family.inverse_link(low[elements] + share_of_width * width[elements])
+            return self.subset(elements).weighted_cdf(y) - probability
+
+        elements = np.arange(len(low))
+        root = find_root(excess, (0.0, 1.0), args=(elements,), tolerances={"xatol": 1e-9})
+        return family.inverse_link(low + np.nan_to_num(root.x) * width)
 
 
-def compound(
-    signal: Gaussian,
-    family: Family,
-    params: Values,
-    known: np.ndarray | float = np.nan,
-    weights: np.ndarray | None = None,
-) -> Compound:
-    """Return the distribution of observations, except where they are `known`.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Compound(Distribution):
+    """Distributions of a family, given a signal that is normal. Quantiles of counts are whole.
 
-    With `weights`, it is a mixture of a discrete family along the first axis.
+    Attributes:
+        normal: the distribution of the signal, such as the log of a rate.
     """
-    each = np.broadcast_arrays(
-        signal.mean, signal.std, 1 if weights is None else weights, *params.values()
-    )
-    shape = each[0].shape[weights is not None :]
-    centre, spread, shares, *values = (
-        x.astype(float).reshape(1 if weights is None else len(x), -1) for x in each
-    )
-    parts = _Parts(family, dict(zip(params, values, strict=True)), centre, spread, shares)
-    given, used = np.broadcast_to(known, shape).ravel(), shares > 0
-    with np.errstate(all="ignore"):
-        means, variances = family.moments(parts.params, centre, spread)
-        mean = (shares * means).sum(0, where=used)
-        apart = 0 if weights is None else (means - mean) ** 2
-        std = np.sqrt((shares * (variances + apart)).sum(0, where=used))
-        reach = np.exp(centre + 5 * spread) if family.has_log_link else centre + spread
-    bounded = np.isfinite(reach).all(0, where=used) & ~np.isnan(mean)
 
-    def quantile(probability: float) -> np.ndarray:
-        least = -np.inf if family.is_additive else 0
-        found = np.where(np.isnan(centre[0]), np.nan, np.inf if probability >= 0.5 else least)
-        if len(where := np.flatnonzero(bounded & np.isnan(given))):
-            with np.errstate(all="ignore"):
-                found[where] = (
-                    parts.least_count(probability, where, mean[where] / 2)
-                    if family.is_discrete
-                    else parts.root(probability, where)
-                )
-        return np.where(np.isnan(given), found, given).reshape(shape)
+    normal: Gaussian
+    _family: Family
+    _members: tuple[_Member, ...]  # one, unless this is a mixture
+    # These have an entry for each element, in a flat array.
+    _known: np.ndarray  # the value that was observed, or NaN
+    _bounded: np.ndarray  # whether the grid stays within the range of floats
 
-    def cdf(y: np.ndarray) -> np.ndarray:
-        y, found = np.broadcast_to(y, shape).ravel(), np.full(len(given), np.nan)
-        where = np.flatnonzero(bounded & ~np.isnan(y))
+    @classmethod
+    def of(
+        cls,
+        signal: Gaussian,
+        family: Family,
+        params: Values,
+        known: np.ndarray | float = np.nan,
+        weights: np.ndarray | None = None,
+    ) -> "Compound":
+        """Return the distribution of observations, which is a point where they are `known`.
+
+        With `weights`, it is a mixture along the first axis, and the family must be discrete.
+        """
+        arrays = np.broadcast_arrays(
+            signal.mean, signal.std, 1 if weights is None else weights, *params.values()
+        )
+        if weights is None:
+            arrays = tuple(array[None] for array in arrays)
+        count, *shape = arrays[0].shape
+        means, stds, weights, *values = (x.astype(float).reshape(count, -1) for x in arrays)
+        params = dict(zip(params, values, strict=True))
+        members = tuple(
+            _Member(family, index_tree(params, i), means[i], stds[i], weights[i])
+            for i in range(count)
+        )
         with np.errstate(all="ignore"):
-            below = (y[where] < 0) & (not family.is_additive)
-            found[where] = np.where(below, 0, parts.cdf(y[where], where))
-        return found.reshape(shape)
+            mean, std = _mixed_moments(*family.moments(params, means, stds), weights)
+            largest = np.exp(means + _REACH * stds) if family.has_log_link else means + stds
+        bounded = np.isfinite(largest).all(0, where=weights > 0) & ~np.isnan(mean)
 
-    unknown = np.isnan(given).reshape(shape)
-    moments = (
-        np.where(unknown, mean.reshape(shape), known),
-        np.where(unknown, std.reshape(shape), 0),
-    )
-    return Compound(*moments, quantile, signal, cdf)
+        known = np.broadcast_to(known, shape).ravel()
+        mean = np.where(np.isnan(known), mean, known).reshape(shape)
+        std = np.where(np.isnan(known), std, 0).reshape(shape)
+        return cls(mean, std, signal, family, members, known, bounded)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return the probability of y or less."""
+        y = np.broadcast_to(y, self.mean.shape).ravel()
+        elements = np.flatnonzero(self._bounded & ~np.isnan(y))
+        cdf = np.full(len(y), np.nan)
+        with np.errstate(all="ignore"):
+            cdf[elements] = self._cdf_at(elements, y[elements])
+        if not self._family.is_additive:
+            cdf[self._bounded & (y < 0)] = 0
+        return cdf.reshape(self.mean.shape)
+
+    def normal_scores(self, y: np.ndarray) -> np.ndarray:
+        """Return the normal quantile of each value's place; for a count, of its step's middle."""
+        from scipy.special import ndtri  # slow to import
+
+        place = self.cdf(y)
+        if self._family.is_discrete:
+            place = (place + self.cdf(y - 1)) / 2
+        return ndtri(place.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+
+    def _cdf_at(self, elements: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.sum([member.subset(elements).weighted_cdf(y) for member in self._members], 0)
+
+    def _quantile(self, probability: float) -> np.ndarray:
+        family, first = self._family, self._members[0]
+        # Where the signal is unbounded, the quantile is at an end of the family's range.
+        lowest = -np.inf if family.is_additive else 0
+        end_of_range = np.inf if probability >= 0.5 else lowest
+        values = np.where(np.isnan(first.signal_mean), np.nan, end_of_range)
+        elements = np.flatnonzero(self._bounded & np.isnan(self._known))
+        with np.errstate(all="ignore"):
+            if family.continuous is None:
+                values[elements] = self._least_counts(probability, elements)
+            elif len(elements):
+                member = first.subset(elements)
+                values[elements] = member.continuous_quantile(family.continuous, probability)
+        return np.where(np.isnan(self._known), values, self._known).reshape(self.mean.shape)
+
+    def _least_counts(self, probability: float, elements: np.ndarray) -> np.ndarray:
+        """Return the least counts that reach a probability.
+
+        A trial doubles until it is high enough. The ratio of the bounds is then halved.
+        """
+        too_low, high_enough = np.full(len(elements), -1.0), np.full(len(elements), np.inf)
+        searching = np.arange(len(elements))
+        trial = np.minimum(np.floor(self.mean.ravel()[elements] / 2), _LARGEST_COUNT)
+        while len(searching):
+            falls_short = self._cdf_at(elements[searching], trial) < probability
+            too_low[searching[falls_short]] = trial[falls_short]
+            high_enough[searching[~falls_short]] = trial[~falls_short]
+
+            low, high = too_low[searching], high_enough[searching]
+            apart = high - low > np.maximum(1, _COUNT_PRECISION * low)
+            # The bounds are raised by 2 for their geometric mean, since the lower may be -1.
+            middle = np.floor(np.sqrt(low + 2) * np.sqrt(high + 2) - 2)
+            following = np.where(np.isinf(high), 2 * low + 1, np.clip(middle, low + 1, high - 1))
+            goes_on = apart & (trial <= _LARGEST_COUNT)
+            searching, trial = searching[goes_on], following[goes_on]
+        return high_enough
+
+
+def _mixed_moments(
+    means: np.ndarray, variances: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation of mixtures along the first axis."""
+    used = weights > 0
+    mean = (weights * means).sum(0, where=used)
+    if len(weights) > 1:  # A lone member with an infinite mean would get NaN here.
+        variances = variances + (means - mean) ** 2
+    return mean, np.sqrt((weights * variances).sum(0, where=used))
 
 
 def draw(
     rng: np.random.Generator, signal: np.ndarray, family: Family, params: Values
 ) -> np.ndarray:
-    """Return an observation for each signal, as floats, so that NaN can stay."""
+    """Return an observation for each signal. They are floats, so that NaN can stay."""
     signal, *values = np.broadcast_arrays(signal, *params.values())
-    known, found = ~np.isnan(sum(values, signal)), np.full(signal.shape, np.nan)
+    usable = ~np.isnan(signal + sum(values))
+    params = {name: x[usable] for name, x in zip(params, values, strict=True)}
+    drawn = np.full(signal.shape, np.nan)
     with np.errstate(over="ignore"):
-        own = {name: x[known] for name, x in zip(params, values, strict=True)}
-        found[known] = family.draw(own, rng, signal[known].astype(float))
-    return found
-
-
-def normal_scores(predicted: Compound, y: np.ndarray, discrete: bool) -> np.ndarray:
-    """Return the normal quantiles at which values lie; for counts, at the middle of their step."""
-    from scipy.special import ndtri  # slow to import
-
-    share = (predicted.cdf(y) + predicted.cdf(y - 1)) / 2 if discrete else predicted.cdf(y)
-    return ndtri(share.clip(1e-15, 1 - 1e-15))
+        drawn[usable] = family.draw(params, rng, signal[usable].astype(float))
+    return drawn

@@ -1,130 +1,142 @@
-"""Predictive distributions that are mixtures: over models, or over parameter draws."""
+"""Mixtures of normal and lognormal distributions: over models, or over draws of parameters."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jssm.distributions.gaussian import Gaussian, normal_quantile
+from jssm.distributions.distribution import Distribution
+from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.transformed import BoxCox
 
-# A quantile takes a round of bisections, and further rounds while the probability of its tail is
-# off by more than this share.
-_BISECTIONS, _FURTHER_ROUNDS, _TOLERANCE = 24, 8, 1e-3
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Mixture(Gaussian):
-    """Distributions whose median and intervals come from a quantile function."""
-
-    quantile: Callable[[float], np.ndarray]
-
-    @property
-    def median(self) -> np.ndarray:
-        return self.quantile(0.5)
-
-    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        normal_quantile(level)  # checks the level
-        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
-
-
-def of_normals(means: np.ndarray, stds: np.ndarray, transform: BoxCox | None) -> Mixture:
-    """Return the equal mixture along the first axis, in the units before `transform`."""
-    parts = transform.distribution(Gaussian(means, stds)) if transform else Gaussian(means, stds)
-
-    def quantile(probability: float) -> np.ndarray:
-        weights = np.full((len(means), *[1] * (means.ndim - 1)), 1 / len(means))
-        value = _quantile(means, stds, weights, np.nan, probability)
-        return transform.undo(value) if transform else value
-
-    return Mixture(
-        parts.mean.mean(0), np.sqrt((parts.std**2).mean(0) + parts.mean.var(0)), quantile
-    )
-
-
-def of_models(
-    means: np.ndarray,
-    stds: np.ndarray,
-    weights: np.ndarray,
-    shifts: np.ndarray,
-    floor: np.ndarray | float = -np.inf,
-) -> Mixture:
-    """Return a weighted mixture along the first axis, with what lies under `floor` moved up to it.
-
-    A member describes log(y + shift), or y itself where its shift is NaN. The `mean` and `std` come
-    from each member's median and central spread, not from its tails.
-    """
-    logs = ~np.isnan(shifts)
-    means, stds = (np.where(weights > 0, x, 0) for x in (means, stds))
-    nothing = np.where(weights.any(0), 0, np.nan)
-    with np.errstate(over="ignore", invalid="ignore"):
-        centres = np.maximum(np.where(logs, np.exp(means) - shifts, means), floor)
-        spreads = np.where(logs, np.exp(means) * np.minimum(stds, 1), stds)
-        mean = (weights * centres).sum(0) + nothing
-        std = np.sqrt((weights * (spreads**2 + (centres - mean) ** 2)).sum(0)) + nothing
-
-    def quantile(probability: float) -> np.ndarray:
-        return np.maximum(_quantile(means, stds, weights, shifts, probability), floor) + nothing
-
-    return Mixture(mean, std, quantile)
+# A quantile is found in rounds of so many bisections.
+_BISECTIONS = 24
+# Further rounds follow while the probability of its tail is off by more than this share.
+_TOLERANCE = 1e-3
+_MOST_FURTHER_ROUNDS = 8
 
 
 class _Members(NamedTuple):
-    """The members of mixtures, along the first axis. `shifts` are as in `of_models`."""
+    """The members of an array of mixtures, along the first axis. The fields broadcast together.
+
+    A member says that log(y + shift) is normal, or that y itself is where its shift is NaN.
+    """
 
     means: np.ndarray
     stds: np.ndarray
     weights: np.ndarray
     shifts: np.ndarray | float
 
-    def at(self, mask: np.ndarray) -> "_Members":
+    def subset(self, mask: np.ndarray) -> "_Members":
         """Return the members of some of the mixtures."""
-        return _Members._make(x[:, mask] for x in np.broadcast_arrays(*self))
+        return _Members._make(field[:, mask] for field in np.broadcast_arrays(*self))
 
-    def cdf(self, value: np.ndarray) -> np.ndarray:
-        """Return each mixture's probability of a value or less."""
-        from scipy import special  # slow to import
+    def scores(self, y: np.ndarray) -> np.ndarray:
+        """Return how many standard deviations y lies above each member's mean, on its own scale."""
+        scaled = np.where(np.isnan(self.shifts), y, np.log(np.maximum(y + self.shifts, 0)))
+        return (scaled - self.means) / self.stds
 
-        own = np.where(np.isnan(self.shifts), value, np.log(np.maximum(value + self.shifts, 0)))
-        scores = (own - self.means) / self.stds
-        return (self.weights * special.ndtr(np.where(np.isnan(scores), 0, scores))).sum(0)
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return each mixture's probability of y or less."""
+        from scipy.special import ndtr  # slow to import
 
-    def narrowed(
+        scores = self.scores(y)
+        # A member without spread has no score at its own mean, which is then its middle.
+        return (self.weights * ndtr(np.where(np.isnan(scores), 0, scores))).sum(0)
+
+    def quantile(self, probability: float) -> np.ndarray:
+        """Return each mixture's quantile, which lies between those of its members."""
+        with np.errstate(all="ignore"):
+            of_members, used = self._quantiles_of_members(probability), self.weights > 0
+            low = of_members.min(0, where=used, initial=np.inf)
+            high = of_members.max(0, where=used, initial=-np.inf)
+            low, high = self.bisected(probability, low, high)
+
+            # A wide member of slight weight sets the bounds so far apart that one round is not
+            # enough.
+            close_enough = probability + _TOLERANCE * min(probability, 1 - probability)
+            coarse = (low < high) & np.isfinite(high - low)
+            for _ in range(_MOST_FURTHER_ROUNDS):
+                coarse[coarse] = self.subset(coarse).cdf(high[coarse]) > close_enough
+                if not coarse.any():
+                    break
+                bounds = self.subset(coarse).bisected(probability, low[coarse], high[coarse])
+                low[coarse], high[coarse] = bounds
+        return np.where(np.isfinite(low), high, low)
+
+    def _quantiles_of_members(self, probability: float) -> np.ndarray:
+        scaled = Gaussian(self.means, self.stds).quantile(probability)
+        return np.where(np.isnan(self.shifts), scaled, np.exp(scaled) - self.shifts)
+
+    def bisected(
         self, probability: float, low: np.ndarray, high: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds of each quantile after a round of bisections."""
         for _ in range(_BISECTIONS):
+            # Positive bounds may be orders of magnitude apart, so their ratio is halved.
             middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), (low + high) / 2)
-            enough = self.cdf(middle) >= probability
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            reached = self.cdf(middle) >= probability
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return low, high
 
 
-def _quantile(
-    means: np.ndarray,
-    stds: np.ndarray,
-    weights: np.ndarray,
-    shifts: np.ndarray | float,
-    probability: float,
-) -> np.ndarray:
-    """Bisect between the members' own quantiles."""
-    from scipy import special  # slow to import
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Mixture(Distribution):
+    """Weighted mixtures of normal and lognormal distributions. Bisection finds their quantiles."""
 
-    members, used = _Members(means, stds, weights, shifts), weights > 0
-    with np.errstate(all="ignore"):
-        each = means + (special.ndtri(probability) * stds if probability != 0.5 else 0)
-        each = np.where(np.isnan(shifts), each, np.exp(each) - shifts)
-        low = each.min(0, where=used, initial=np.inf)
-        high = each.max(0, where=used, initial=-np.inf)
-        low, high = members.narrowed(probability, low, high)
-        # A wide member of slight weight sets the first bounds far apart, so those go on.
-        enough = probability + _TOLERANCE * min(probability, 1 - probability)
-        coarse = (low < high) & np.isfinite(high - low)
-        for _ in range(_FURTHER_ROUNDS):
-            coarse[coarse] = members.at(coarse).cdf(high[coarse]) > enough
-            if not coarse.any():
-                break
-            bounds = low[coarse], high[coarse]
-            low[coarse], high[coarse] = members.at(coarse).narrowed(probability, *bounds)
-    return np.where(np.isfinite(low), high, low)
+    _members: _Members
+    _transform: BoxCox | None = None  # of the data, to what the members describe
+    _floor: np.ndarray | float = -np.inf
+
+    @classmethod
+    def of_draws(cls, normals: Gaussian, transform: BoxCox | None) -> "Mixture":
+        """Return the equal mixture along the first axis, in the units before `transform`."""
+        draws = normals if transform is None else transform.distribution(normals)
+        variance = (draws.std**2).mean(0) + draws.mean.var(0)
+        count, *shape = normals.mean.shape
+        weights = np.full([count] + [1] * len(shape), 1 / count)
+        members = _Members(normals.mean, normals.std, weights, shifts=np.nan)
+        return cls(draws.mean.mean(0), np.sqrt(variance), members, transform)
+
+    @classmethod
+    def of_models(
+        cls,
+        normals: Gaussian,
+        weights: np.ndarray,
+        shifts: np.ndarray,
+        floor: np.ndarray | float = -np.inf,
+    ) -> "Mixture":
+        """Return a weighted mixture along the first axis, with what is under `floor` moved up.
+
+        A member describes log(y + shift), or y itself where its shift is NaN. `mean` and `std` come
+        from each member's median and central spread, since the tail of a lognormal member could
+        give them any size. A mixture whose members all have no weight is NaN.
+        """
+        used, in_logs = weights > 0, ~np.isnan(shifts)
+        means, stds = np.where(used, normals.mean, 0), np.where(used, normals.std, 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            medians = np.maximum(np.where(in_logs, np.exp(means) - shifts, means), floor)
+            spreads = np.where(in_logs, np.exp(means) * np.minimum(stds, 1), stds)
+            mean = np.where(used.any(0), (weights * medians).sum(0), np.nan)
+            variance = (weights * (spreads**2 + (medians - mean) ** 2)).sum(0)
+        return cls(mean, np.sqrt(variance), _Members(means, stds, weights, shifts), None, floor)
+
+    def _quantile(self, probability: float) -> np.ndarray:
+        values = self._members.quantile(probability)
+        if self._transform is not None:
+            values = self._transform.undo(values)
+        has_members = self._members.weights.any(0)
+        return np.where(has_members, np.maximum(values, self._floor), np.nan)
+
+    def normal_scores(self, y: np.ndarray) -> np.ndarray:
+        """Return the normal quantile of each value's place in its mixture, before any floor."""
+        from scipy.special import log_ndtr, ndtri_exp  # slow to import
+
+        members = self._members
+        with np.errstate(all="ignore"):
+            scores = members.scores(y if self._transform is None else self._transform.apply(y))
+            scores, log_weights = np.where(members.weights > 0, scores, 0), np.log(members.weights)
+            # The smaller tail, in logs, keeps its digits however far out a value lies.
+            below = np.logaddexp.reduce(log_weights + log_ndtr(scores), axis=0)
+            above = np.logaddexp.reduce(log_weights + log_ndtr(-scores), axis=0)
+            return np.where(below < above, ndtri_exp(below), -ndtri_exp(above))

@@ -11,6 +11,7 @@ import numpy as np
 
 from jssm import checks, fitting
 from jssm.batch import devices
+from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.labels import chosen_library
 from jssm.data.reading import Extras
@@ -21,8 +22,9 @@ from jssm.forecasting.auto import pool_fitting
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Dropped, Pool
 from jssm.forecasting.auto.preparation import Seasons
-from jssm.forecasting.auto_results import combination
-from jssm.forecasting.auto_results.combination import AutoForecast
+from jssm.forecasting.auto_results import future
+from jssm.forecasting.auto_results.combination import Combination
+from jssm.forecasting.auto_results.future import AutoForecast
 from jssm.models import description
 from jssm.results import records, storage, tables
 from jssm.results.fit import Fit, describe
@@ -198,7 +200,7 @@ class AutoFit:
         or is held within limits if no other is left. A warning is logged, and the result's
         `dropped` and `held` name the model and the step for each series.
         """
-        return self._combined(executor).forecast(self.history.future(steps, Extras(exog, times)))
+        return self._forecast(self.history.future(steps, Extras(exog, times)), executor)
 
     def sample_paths(
         self,
@@ -211,14 +213,18 @@ class AutoFit:
         executor: Executor | None = None,
     ) -> np.ndarray:
         """As `Fit.sample_paths`. Each path is that of one model, which is drawn by its weight."""
-        future = self.history.future(steps, Extras(exog, times))
-        return self._combined(executor).paths(future, checks.whole_number("paths", paths, 1), seed)
-
-    def _combined(self, executor: Executor | None) -> combination.Combination:
+        ahead = self.history.future(steps, Extras(exog, times))
+        count = checks.whole_number("paths", paths, 1)
         executor = fitting.checked_settings(np.float64, None, executor).executor
-        return combination.Combination(
-            self.history, self._members, self._weights, self._nonnegative, executor
-        )
+        return future.paths(self._combination, ahead, count, seed, executor)
+
+    def _forecast(self, ahead: Dataset, executor: Executor | None) -> AutoForecast:
+        executor = fitting.checked_settings(np.float64, None, executor).executor
+        return future.forecast(self._combination, ahead, executor)
+
+    @property
+    def _combination(self) -> Combination:
+        return Combination(self.history, self._members, self._weights, self._nonnegative)
 
     def update(
         self,
@@ -282,11 +288,11 @@ class AutoFit:
         backend: str | None = None,
     ) -> Table:
         """As `Fit.forecast_table`."""
-        future = self.history.future(steps, Extras(exog, times))
-        result = self._combined(executor).forecast(future)
+        ahead = self.history.future(steps, Extras(exog, times))
+        result = self._forecast(ahead, executor)
         return tables.forecast(
             self.history,
-            future,
+            ahead,
             result,
             tables.Naming(level, alias),
             chosen_library(library, backend),

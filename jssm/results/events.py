@@ -11,7 +11,7 @@ from jssm.analysis.surprises import Effects
 from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Values
 from jssm.data.notes import note
-from jssm.distributions import compound
+from jssm.distributions.compound import Compound
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
 from jssm.models.families.student import StudentT
@@ -65,10 +65,8 @@ def _outliers_of_family(fit: Fitted) -> np.ndarray:
     params = fit.family_params(data, int(data.lengths.max()))
     if isinstance(family, StudentT):
         params = _with_lighter_tails(family, params)
-    predicted = compound.compound(signal, family, params)
-    return compound.normal_scores(
-        predicted, fit.drop_series_axis(data.values()), family.is_discrete
-    )
+    predicted = Compound.of(signal, family, params)
+    return predicted.normal_scores(fit.drop_series_axis(data.values()))
 
 
 def _with_lighter_tails(family: StudentT, params: Values) -> Values:

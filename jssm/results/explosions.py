@@ -7,14 +7,14 @@ stays. That is the exact forecast of the model that the user chose, so it is not
 import numpy as np
 
 from jssm.data.notes import note
-from jssm.distributions.gaussian import Gaussian
+from jssm.distributions.distribution import Distribution
 from jssm.results.fitted import Fitted
 
 # A mean explodes at this many times its series' largest value.
 _MULTIPLE = 1000
 
 
-def report(fit: Fitted, forecast: Gaussian) -> None:
+def report(fit: Fitted, forecast: Distribution) -> None:
     """Warn if a transform or a log link has made some mean explode."""
     family = fit.model.family
     if fit.transform is None and (family is None or not family.has_log_link):

@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from jssm import checks
 from jssm.analysis import decomposition
 from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.spectra import Spectra
@@ -16,6 +17,7 @@ from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.labels import chosen_library
 from jssm.data.reading import Extras
+from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError
@@ -196,7 +198,7 @@ class Fit:
         relative_var: ArrayLike | None = None,
         parameter_error: bool = False,
         executor: Executor | None = None,
-    ) -> Gaussian:
+    ) -> Distribution:
         """Forecast each series from its own end.
 
         Args:
@@ -210,13 +212,11 @@ class Fit:
             executor: as in `jssm.fit`. A fit does not keep the one that made it.
 
         Returns:
-            `mean`, `median` and `std` of shape `(series, steps)`, and `interval(level)`. They are
-            NaN for a series that could not be fitted.
+            `mean`, `median` and `std` of shape `(series, steps)`, `interval(level)` and
+            `quantile(probability)`. They are NaN for a series that could not be fitted.
         """
-        extras = Extras(exog, times, relative_var)
-        result = future.forecast(
-            self._fitted.with_executor(executor), steps, extras, parameter_error
-        )
+        ahead = self.history.future(steps, Extras(exog, times, relative_var))
+        result = future.forecast(self._fitted.with_executor(executor), ahead, parameter_error)
         explosions.report(self._fitted, result)
         return result
 
@@ -235,8 +235,9 @@ class Fit:
 
         `seed` is a whole number or a JAX key.
         """
-        extras = Extras(exog, times, relative_var)
-        return future.sample_paths(self._fitted.with_executor(executor), steps, extras, paths, seed)
+        ahead = self.history.future(steps, Extras(exog, times, relative_var))
+        count = checks.whole_number("paths", paths, 1)
+        return future.sample_paths(self._fitted.with_executor(executor), ahead, count, seed)
 
     def update(
         self,
@@ -320,7 +321,7 @@ class Fit:
             *self._fitted.drop_series_axis(self._fitted.mapper.over_past(decomposition.states))
         )
 
-    def fitted(self) -> Gaussian:
+    def fitted(self) -> Distribution:
         """Return each observation's prediction from those before it; NaN while that is diffuse."""
         return past.predictions(self._fitted)
 
@@ -332,14 +333,16 @@ class Fit:
         """
         return past.residuals(self._fitted, standardised)
 
-    def impute(self) -> Gaussian:
+    def impute(self) -> Distribution:
         """Return the series with missing values filled in. An observed value has `std` zero."""
         fit = self._fitted
         mean, std = fit.drop_series_axis(
             fit.drop_output_axis(fit.mapper.over_past(decomposition.imputed))
         )
         return fit.in_data_units(
-            mean, std, self.history.whole, fit.drop_series_axis(self.history.whole.values())
+            Gaussian(mean, std),
+            self.history.whole,
+            fit.drop_series_axis(self.history.whole.values()),
         )
 
     @functools.cached_property
@@ -501,9 +504,7 @@ class Fit:
         and hierarchicalforecast name them.
         """
         ahead = self.history.future(steps, Extras(exog, times, relative_var))
-        result = future.forecast(
-            self._fitted.with_executor(executor), steps, Extras(ahead), parameter_error
-        )
+        result = future.forecast(self._fitted.with_executor(executor), ahead, parameter_error)
         explosions.report(self._fitted, result)
         return tables.forecast(
             self.history,
@@ -543,9 +544,14 @@ def describe(fit: Fit) -> PyTree:
     return records.describe(fit._fitted)  # noqa: SLF001 (this module's own class)
 
 
-def unreported_forecast(fit: Fit, steps: Dataset, executor: Executor | None) -> Gaussian:
+def unreported_forecast(fit: Fit, steps: Dataset, executor: Executor | None) -> Distribution:
     """Return a fit's forecast at some future steps, for a caller that deals with explosions."""
-    return future.forecast(fit._fitted.with_executor(executor), None, Extras(steps))  # noqa: SLF001
+    return future.forecast(fit._fitted.with_executor(executor), steps)  # noqa: SLF001
+
+
+def normal_forecast(fit: Fit, steps: Dataset, executor: Executor | None) -> Gaussian:
+    """Return a fit's forecast at some future steps, before its family or transform acts on it."""
+    return future.normal_forecast(fit._fitted.with_executor(executor), steps)  # noqa: SLF001
 
 
 def normal_paths(

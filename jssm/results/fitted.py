@@ -14,7 +14,8 @@ from jssm.batch.padding import Options, Values
 from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import ALL, Dataset, similar_lengths
 from jssm.data.history import Changes, History
-from jssm.distributions import compound
+from jssm.distributions.compound import Compound
+from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError
@@ -24,7 +25,7 @@ from jssm.models.model import Model
 from jssm.typing import Tree
 
 # The most posterior draws that a result is averaged over.
-_DRAWS = 200
+_MOST_DRAWS = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,12 +63,16 @@ class Fitted:
         """Return the fit whose further work goes to an executor."""
         return dataclasses.replace(self, settings=self.settings.with_executor(executor))
 
-    def drawn_params(self, count: int = _DRAWS) -> list[Values]:
-        """Return the parameters at up to `count` evenly spread draws of a sampler."""
+    def drawn_params(self, most: int | None = None) -> list[Values]:
+        """Return the parameters at evenly spread draws of a sampler, from all its chains."""
         assert self.estimate.draws is not None
-        draws = {k: x.reshape(len(x), -1, *x.shape[3:]) for k, x in self.estimate.draws.items()}
+        draws = {
+            name: values.reshape(len(values), -1, *values.shape[3:])  # (series, draws, ...)
+            for name, values in self.estimate.draws.items()
+        }
         total = next(iter(draws.values())).shape[1]
-        chosen = np.linspace(0, total - 1, min(count, _DRAWS, total), dtype=int)
+        count = min(total, _MOST_DRAWS, most or _MOST_DRAWS)
+        chosen = np.linspace(0, total - 1, count, dtype=int)
         return [self.estimate.params | index_tree(draws, np.s_[:, i]) for i in chosen]
 
     def subset(self, rows: np.ndarray, single: bool = False) -> "Fitted":
@@ -108,35 +113,45 @@ class Fitted:
         if self.model.traits.is_nonlinear:
             raise InputError(f"{what} needs a linear system, but {self.model!r} is not one.")
 
-    def family_params(self, steps: Dataset, count: int, paths: bool = False) -> Values:
-        """Return what the family needs at the last `count` steps, as `(series, steps, ...)`."""
-        family, tail = self.model.family, [1] * (steps.outputs > 1)
+    def family_params(self, steps: Dataset, count: int, for_paths: bool = False) -> Values:
+        """Return what the family needs at the last `count` of some steps.
+
+        The arrays broadcast against a user's result at those steps, or against paths of them.
+        """
+        family = self.model.family
         assert family is not None
-        own = {k: x[:, None] for k, x in family.own_params(self.estimate.params).items()}
         length = int(steps.lengths.max())
         exog = {
-            k: steps.padded(steps.columns.exog[k], ALL, length)[:, -count:]
-            for k in family.regressor_names
+            name: steps.padded(steps.columns.exog[name], ALL, length)[:, -count:]
+            for name in family.regressor_names
         }
-        for name, x in ((name, x) for name, x in exog.items() if steps.skipped.any()):
-            if ((x < 0) | (np.nan_to_num(x) % 1 != 0)).any():
-                raise InputError(
-                    f"exog[{name!r}] counts trials, so it must be whole and not negative."
-                )
-        own |= {k: np.broadcast_to(x, (len(steps), count)) for k, x in family.known(exog).items()}
-        return self.drop_series_axis(
-            {k: x.reshape(len(x), *[1] * paths, -1, *tail) for k, x in own.items()}
-        )
+        if steps.skipped.any():  # These steps follow the data, whose own trials `fit` has checked.
+            _check_trials(exog)
+        params = {name: x[:, None] for name, x in family.own_params(self.estimate.params).items()}
+        for name, values in family.known(exog).items():
+            params[name] = np.broadcast_to(values, (len(steps), count))
+        if for_paths:
+            params = {name: x[:, None] for name, x in params.items()}
+        if steps.outputs > 1:
+            params = {name: x[..., None] for name, x in params.items()}
+        return self.drop_series_axis(params)
 
     def in_data_units(
-        self, mean: np.ndarray, std: np.ndarray, steps: Dataset, known: np.ndarray | float = np.nan
-    ) -> Gaussian:
+        self, normal: Gaussian, steps: Dataset, known: np.ndarray | float = np.nan
+    ) -> Distribution:
         """Return the distribution of the observations at the last of some steps.
 
-        Their signal, or their transform, is normal.
+        `normal` is that of their signal or of their transform, shaped as a user's result. With a
+        family, the values that are `known` take the place of their distributions.
         """
-        normal, family = Gaussian(mean, std), self.model.family
-        if family is not None:
-            params = self.family_params(steps, mean.shape[not self.history.single])
-            return compound.compound(normal, family, params, known)
-        return self.transform.distribution(normal) if self.transform else normal
+        if self.model.family is not None:
+            time_axis = 0 if self.history.single else 1
+            params = self.family_params(steps, normal.mean.shape[time_axis])
+            return Compound.of(normal, self.model.family, params, known)
+        return normal if self.transform is None else self.transform.distribution(normal)
+
+
+def _check_trials(exog: Values) -> None:
+    for name, trials in exog.items():
+        if ((trials < 0) | (np.nan_to_num(trials) % 1 != 0)).any():
+            raise InputError(f"exog[{name!r}] counts trials, so it must be whole and not negative.")

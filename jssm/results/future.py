@@ -1,107 +1,152 @@
 """Forecasts and future paths of a fit."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from jssm import checks, memory
+from jssm import memory
 from jssm.analysis import prediction
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
 from jssm.data.notes import note
-from jssm.data.reading import Extras
-from jssm.distributions import compound, mixture
+from jssm.distributions import compound
+from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
+from jssm.distributions.mixture import Mixture
 from jssm.results import inference
 from jssm.results.fitted import Fitted
 from jssm.typing import Seed
 
 
-def forecast(
-    fit: Fitted, steps: int | None, extras: Extras, parameter_error: bool = False
-) -> Gaussian:
-    """Return the distribution of each step ahead."""
-    (future, steps), (mappers, ends) = _future(fit, steps, extras), _at_draws(fit)
-    sizes = len(future), steps, future.outputs, 4 * len(mappers)
-    memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)
-    length, end = padding.horizon(fit.problem.model, future), future.lengths[0]
+class _Horizon(NamedTuple):
+    """The steps to filter after the data. On uneven times they begin with one at the data's end."""
 
-    def moments(mapper: Mapper, ends: prediction.End | None, future: Dataset) -> list[np.ndarray]:
-        return [
-            x[:, end - steps : end]
-            for x in mapper.onward(prediction.forecast, ends, future, length)
-        ]
+    steps: Dataset
+    wanted: int  # how many of the last of them were asked for
 
-    unknown = _unknown(fit, future, steps).astype(fit.settings.dtype)
-    means, stds = np.swapaxes([moments(x, ends, future) for x in mappers], 0, 1) + unknown
+    @classmethod
+    def of(cls, fit: Fitted, future: Dataset) -> "_Horizon":
+        count = int(future.lengths[0])
+        fit.model.check_data(int(fit.history.lengths.max()) + count, future.columns.exog)
+        return cls(fit.history.with_leading_step(future), count)
+
+    @property
+    def length(self) -> int:
+        """The number of steps to filter."""
+        return int(self.steps.lengths[0])
+
+
+def forecast(fit: Fitted, future: Dataset, parameter_error: bool = False) -> Distribution:
+    """Return the distribution of each step ahead, in the data's units."""
+    horizon = _Horizon.of(fit, future)
+    means, stds = _moments_at_draws(fit, horizon)
     if fit.estimate.draws is not None:
-        means, stds = (x[:, 0] if fit.history.single else x for x in (means, stds))
-        return mixture.of_normals(means, stds, fit.transform)
+        if fit.history.single:
+            means, stds = means[:, 0], stds[:, 0]
+        return Mixture.of_draws(Gaussian(means, stds), fit.transform)
+    mean, std = means[0], stds[0]
     if parameter_error:
-        inference.require_own_maximum(fit, "parameter_error")
-        added = inference.variance_from_parameters(
-            fit,
-            lambda copies, rows: moments(copies.mapper, None, future.subset(rows).repacked())[0],
-        )
-        if lacking := int(
-            (np.isnan(added) & ~np.isnan(means[0])).reshape(len(future), -1).any(1).sum()
-        ):
-            note(f"{lacking:,} series have no standard errors, so their parameters count as known.")
-        stds = np.sqrt(stds**2 + np.nan_to_num(added))
-    return fit.in_data_units(*fit.drop_series_axis((means[0], stds[0])), future)
+        std = np.sqrt(std**2 + _variance_from_parameters(fit, horizon, mean))
+    return fit.in_data_units(Gaussian(*fit.drop_series_axis((mean, std))), horizon.steps)
 
 
-def sample_paths(
-    fit: Fitted, steps: int | None, extras: Extras, paths: int, seed: Seed
-) -> np.ndarray:
-    """Return `(series, paths, steps, ...)`."""
-    (future, steps), count = _future(fit, steps, extras), checks.whole_number("paths", paths, 1)
-    draws = _normal_paths(fit, future, steps, count, seed)
+def normal_forecast(fit: Fitted, future: Dataset) -> Gaussian:
+    """Return the forecast of what is normal: a family's signal, or the data after any transform."""
+    assert fit.estimate.draws is None
+    means, stds = _moments_at_draws(fit, _Horizon.of(fit, future))
+    return Gaussian(*fit.drop_series_axis((means[0], stds[0])))
+
+
+def sample_paths(fit: Fitted, future: Dataset, count: int, seed: Seed) -> np.ndarray:
+    """Return paths in the data's units, as `(series, paths, steps, ...)`."""
+    horizon = _Horizon.of(fit, future)
+    paths = _normal_paths(fit, horizon, count, seed)
     if fit.model.family is not None:
+        # The signals take the seeds of the series' own numbers, so this takes the next.
         rng = np.random.default_rng(padding.seeds(seed, np.array([len(future)]), 1).ravel())
-        return compound.draw(rng, draws, fit.model.family, fit.family_params(future, steps, True))
-    return fit.transform.undo(draws) if fit.transform else draws
+        params = fit.family_params(horizon.steps, horizon.wanted, for_paths=True)
+        return compound.draw(rng, paths, fit.model.family, params)
+    return paths if fit.transform is None else fit.transform.undo(paths)
 
 
 def normal_paths(fit: Fitted, future: Dataset, count: int, seed: Seed) -> np.ndarray:
     """Return paths of what is normal: a family's signal, or the data after any transform."""
-    return _normal_paths(fit, *_future(fit, None, Extras(future)), count, seed)
+    return _normal_paths(fit, _Horizon.of(fit, future), count, seed)
 
 
-def _normal_paths(fit: Fitted, future: Dataset, steps: int, count: int, seed: Seed) -> np.ndarray:
-    sizes = len(future), count, 3 * steps * future.outputs + 2
+def _moments_at_draws(fit: Fitted, horizon: _Horizon) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and standard deviations, as `(draws, series, steps, ...)`."""
+    mappers, ends = _at_draws(fit)
+    sizes = len(fit.history), horizon.wanted, horizon.steps.outputs, 4 * len(mappers)
+    memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)
+    unknown = _lacking_regressors(fit, horizon)
+    means, stds = zip(*(_moments(mapper, ends, horizon) for mapper in mappers), strict=True)
+    return np.where(unknown, np.nan, means), np.where(unknown, np.nan, stds)
+
+
+def _moments(
+    mapper: Mapper, ends: prediction.End | None, horizon: _Horizon
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation at one set of parameters."""
+    padded_length = padding.horizon(mapper.model, horizon.steps)
+    mean, std = mapper.onward(prediction.forecast, ends, horizon.steps, padded_length)
+    last = slice(horizon.length - horizon.wanted, horizon.length)
+    return mean[:, last], std[:, last]
+
+
+def _variance_from_parameters(fit: Fitted, horizon: _Horizon, mean: np.ndarray) -> np.ndarray:
+    """Return the variance that the estimates' errors give the mean; 0 where they are unknown."""
+    inference.require_own_maximum(fit, "parameter_error")
+
+    def mean_of(copies: Fitted, rows: np.ndarray) -> np.ndarray:
+        steps = horizon.steps.subset(rows).repacked()
+        mean, _ = _moments(copies.mapper, None, _Horizon(steps, horizon.wanted))
+        return mean
+
+    variance = inference.variance_from_parameters(fit, mean_of)
+    without_errors = np.isnan(variance) & ~np.isnan(mean)
+    count = without_errors.reshape(len(mean), -1).any(1).sum()
+    if count:
+        note(f"{count:,} series have no standard errors, so their parameters count as known.")
+    return np.nan_to_num(variance)
+
+
+def _normal_paths(fit: Fitted, horizon: _Horizon, count: int, seed: Seed) -> np.ndarray:
+    sizes = len(fit.history), count, 3 * horizon.wanted * horizon.steps.outputs + 2
     memory.require(f"{count:,} paths", "Draw fewer at a time, with different seeds.", *sizes)
     mappers, ends = _at_draws(fit, count)
-    each, length = -(-count // len(mappers)), int(future.lengths[0])
+    per_draw = math.ceil(count / len(mappers))
 
-    def draw(index: int) -> np.ndarray:
+    def paths_at(draw: int) -> np.ndarray:
         def seeds(rows: np.ndarray) -> tuple[np.ndarray]:
-            return (padding.seeds(seed, rows, (index + 1) * each)[:, -each:],)
+            return (padding.seeds(seed, rows, (draw + 1) * per_draw)[:, -per_draw:],)
 
-        return mappers[index].onward(prediction.paths, ends, future, length, seeds, each)
+        return mappers[draw].onward(
+            prediction.paths, ends, horizon.steps, horizon.length, seeds, per_draw
+        )
 
-    draws = np.stack([draw(index) for index in range(len(mappers))], axis=2)
-    draws = draws.reshape(len(draws), -1, *draws.shape[3:])[:, :count, -steps:]
-    return fit.drop_series_axis(draws + _unknown(fit, future, steps)[:, None].astype(draws.dtype))
-
-
-def _future(fit: Fitted, steps: int | None, extras: Extras) -> tuple[Dataset, int]:
-    """Return the steps to filter, and how many of the last of them were asked for."""
-    future = fit.history.future(steps, extras)
-    steps = int(future.lengths[0])
-    fit.model.check_data(int(fit.history.lengths.max()) + steps, future.columns.exog)
-    return fit.history.with_leading_step(future), steps
+    # The draws take turns, so that the first `count` paths use them evenly.
+    paths = np.stack([paths_at(draw) for draw in range(len(mappers))], axis=2)
+    paths = paths.reshape(len(paths), -1, *paths.shape[3:])[:, :count, -horizon.wanted :]
+    unknown = _lacking_regressors(fit, horizon)
+    return fit.drop_series_axis(np.where(unknown[:, None], np.nan, paths))
 
 
-def _unknown(fit: Fitted, future: Dataset, steps: int) -> np.ndarray:
-    """Return NaN at the steps that lack a regressor, and else 0."""
-    unknown = fit.history.lacking_regressors(future, steps)
+def _lacking_regressors(fit: Fitted, horizon: _Horizon) -> np.ndarray:
+    """Tell which steps have no forecast for lack of a regressor, as `(series, steps, ...)`."""
+    unknown = fit.history.lacking_regressors(horizon.steps, horizon.wanted)
     if not fit.model.components:  # Its regressors may drive the states, and so all later steps.
         unknown = np.logical_or.accumulate(unknown, 1)
-    return np.where(unknown, np.nan, 0).reshape(*unknown.shape, *[1] * (future.outputs > 1))
+    return unknown[..., None] if horizon.steps.outputs > 1 else unknown
 
 
-def _at_draws(fit: Fitted, *count: int) -> tuple[list[Mapper], prediction.End | None]:
-    """Return the fit at some posterior draws, or else just as it is."""
+def _at_draws(fit: Fitted, most: int | None = None) -> tuple[list[Mapper], prediction.End | None]:
+    """Return the fit at some of a sampler's draws, or else at its estimates.
+
+    The ends of the filter come with it if they are known, which they are only at the estimates.
+    """
     if fit.estimate.draws is None:
         return [fit.mapper], fit.ends
-    return [fit.mapper._replace(params=params) for params in fit.drawn_params(*count)], None
+    return [fit.mapper._replace(params=params) for params in fit.drawn_params(most)], None

@@ -11,7 +11,8 @@ from jssm.analysis.baseline import deterministic
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Options
 from jssm.data.notes import note
-from jssm.distributions import compound
+from jssm.distributions.compound import Compound
+from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
 from jssm.estimation.methods.mle import maximum_likelihood
@@ -52,17 +53,17 @@ def _one_step(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     return fit.drop_series_axis(fit.drop_output_axis(fit.mapper.over_past(decomposition.one_step)))
 
 
-def predictions(fit: Fitted) -> Gaussian:
+def predictions(fit: Fitted) -> Distribution:
     """Return each observation given those before it."""
-    return fit.in_data_units(*_one_step(fit), fit.history.whole)
+    return fit.in_data_units(Gaussian(*_one_step(fit)), fit.history.whole)
 
 
 def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
     """Return the errors of those predictions, on the model's scale."""
     y, family = fit.drop_series_axis(fit.history.whole.values()), fit.model.family
     predicted = Gaussian(*_one_step(fit)) if family is None else predictions(fit)
-    if standardised and family is not None and isinstance(predicted, compound.Compound):
-        scores = compound.normal_scores(predicted, y, family.is_discrete)
+    if standardised and isinstance(predicted, Compound):
+        scores = predicted.normal_scores(y)
         return np.where(predicted.std > 0, scores, np.nan).astype(fit.settings.dtype)
     with np.errstate(invalid="ignore", divide="ignore"):
         errors = (y - predicted.mean) / (predicted.std if standardised else 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jssm import checks, memory
 from jssm.analysis import prediction
+from jssm.batch.mapping import Mapper
 from jssm.distributions.gaussian import Gaussian
 from jssm.results import inference
 from jssm.results.fitted import Fitted
@@ -18,7 +19,9 @@ class Responses(Gaussian):
     _find_std: Callable[[], np.ndarray]
 
     def __init__(self, mean: np.ndarray, find_std: Callable[[], np.ndarray]) -> None:
-        self.__dict__.update(mean=mean, _find_std=find_std)
+        # A `Gaussian` is frozen, so plain assignment is refused.
+        object.__setattr__(self, "mean", mean)
+        object.__setattr__(self, "_find_std", find_std)
 
     @functools.cached_property
     def std(self) -> np.ndarray:
@@ -28,39 +31,43 @@ class Responses(Gaussian):
         return f"Responses(\nmean={np.array2string(self.mean, precision=4, threshold=24)})"
 
 
-def _check_size(fit: Fitted, steps: int) -> None:
+def impulse_responses(fit: Fitted, steps: int, orthogonal: bool, cumulative: bool) -> Responses:
+    """Return the responses, with errors by the delta method or from the posterior's draws."""
+    steps = checks.whole_number("steps", steps, 0)
+    _check_request(fit, steps)
+    responses_of = functools.partial(
+        _responses, steps=steps, orthogonal=orthogonal, cumulative=cumulative
+    )
+    mean = fit.drop_series_axis(responses_of(fit.mapper))
+    return Responses(mean, functools.partial(_standard_errors, fit, responses_of))
+
+
+def variance_decomposition(fit: Fitted, steps: int) -> np.ndarray:
+    """Return `(series, steps, outputs, shocks)`."""
+    steps = checks.horizon(steps)
+    _check_request(fit, steps)
+    shares = fit.mapper.over_past(prediction.variance_shares, static=(steps,), timed=False)
+    return fit.drop_series_axis(shares)
+
+
+def _check_request(fit: Fitted, steps: int) -> None:
     fit.require_linear("An impulse response")
     sizes = len(fit.history), steps, fit.model.traits.outputs, fit.model.traits.states
     memory.require("The responses", "Ask for fewer steps, or fewer series at a time.", *sizes)
 
 
-def impulse_responses(fit: Fitted, steps: int, orthogonal: bool, cumulative: bool) -> Responses:
-    """Return the responses, with errors by the delta method or from the posterior's draws."""
-    _check_size(fit, steps := checks.whole_number("steps", steps, 0))
-
-    def of(
-        fit: Fitted, _: object = None, params: dict[str, np.ndarray] | None = None
-    ) -> np.ndarray:
-        mapper = fit.mapper._replace(params=params or fit.estimate.params)
-        found = mapper.over_past(
-            prediction.impulse_responses, static=(steps, orthogonal), timed=False
-        )
-        return found.cumsum(1) if cumulative else found
-
-    def std() -> np.ndarray:
-        if fit.estimate.draws is not None:
-            return fit.drop_series_axis(
-                np.std([of(fit, params=x) for x in fit.drawn_params()], 0, ddof=1)
-            )
-        inference.require_own_maximum(fit, "The error of an impulse response")
-        return fit.drop_series_axis(np.sqrt(inference.variance_from_parameters(fit, of)))
-
-    return Responses(fit.drop_series_axis(of(fit)), std)
+def _responses(mapper: Mapper, steps: int, orthogonal: bool, cumulative: bool) -> np.ndarray:
+    static = steps, orthogonal
+    responses = mapper.over_past(prediction.impulse_responses, static=static, timed=False)
+    return responses.cumsum(1) if cumulative else responses
 
 
-def variance_decomposition(fit: Fitted, steps: int) -> np.ndarray:
-    """Return `(series, steps, outputs, shocks)`."""
-    _check_size(fit, steps := checks.horizon(steps))
-    return fit.drop_series_axis(
-        fit.mapper.over_past(prediction.variance_shares, static=(steps,), timed=False)
+def _standard_errors(fit: Fitted, responses_of: Callable[[Mapper], np.ndarray]) -> np.ndarray:
+    if fit.estimate.draws is not None:
+        at_draws = [responses_of(fit.mapper._replace(params=x)) for x in fit.drawn_params()]
+        return fit.drop_series_axis(np.std(at_draws, axis=0, ddof=1))
+    inference.require_own_maximum(fit, "The error of an impulse response")
+    variance = inference.variance_from_parameters(
+        fit, lambda copies, _rows: responses_of(copies.mapper)
     )
+    return fit.drop_series_axis(np.sqrt(variance))

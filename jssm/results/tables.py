@@ -10,7 +10,7 @@ from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.labels import Labels
 from jssm.data.updates.revision import ACTIONS
-from jssm.distributions.gaussian import Gaussian
+from jssm.distributions.distribution import Distribution
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation.status import Status
 from jssm.results import past
@@ -36,7 +36,7 @@ class Naming(NamedTuple):
     level: float | Sequence[float]
     alias: str | None
 
-    def columns(self, result: Gaussian, usual: str = "forecast") -> dict[str, np.ndarray]:
+    def columns(self, result: Distribution, usual: str = "forecast") -> dict[str, np.ndarray]:
         """Return a distribution's mean, and the ends of its intervals."""
         if self.alias is not None and not (isinstance(self.alias, str) and self.alias):
             raise InputTypeError(
@@ -53,7 +53,7 @@ class Naming(NamedTuple):
 
 
 def forecast(
-    history: History, future: Dataset, result: Gaussian, naming: Naming, library: str | None
+    history: History, future: Dataset, result: Distribution, naming: Naming, library: str | None
 ) -> Table:
     """Return a row for each step ahead."""
     return history.labels.frame(*long_rows(history, future, naming.columns(result)), library)

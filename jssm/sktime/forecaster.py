@@ -10,7 +10,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 import jssm
 from jssm.data.notes import note
 from jssm.data.tables.date_regressors import is_from_dates
-from jssm.distributions.gaussian import Gaussian
+from jssm.distributions.distribution import Distribution
 from jssm.errors import InputError, InputTypeError
 from jssm.forecasting.periods import Periods
 from jssm.models.model import Model
@@ -22,7 +22,7 @@ _TABLES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 _ID, _TIME, _Y = "jssm series", "jssm time", "jssm value"
 
 # What is wanted of a distribution, such as its mean or some quantiles.
-_Parts = Callable[[Gaussian], Sequence[np.ndarray]]
+_Parts = Callable[[Distribution], Sequence[np.ndarray]]
 
 
 class Forecaster(BaseForecaster):
@@ -291,7 +291,7 @@ class Forecaster(BaseForecaster):
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: Table | None, alpha: Sequence[float]
     ) -> Table:
-        def quantiles(x: Gaussian) -> list[np.ndarray]:
+        def quantiles(x: Distribution) -> list[np.ndarray]:
             return [
                 x.median if a == 0.5 else x.interval(abs(2 * a - 1))[int(a > 0.5)] for a in alpha
             ]

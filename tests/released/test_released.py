@@ -15,12 +15,21 @@ ANSWERS = {
     for folder in RELEASES
     for name, answers in json.loads((folder / "answers.json").read_text()).items()
 }
+# A release held these functions in fields, so its record does not list their arguments.
+ARGUMENT_OF_FIELD = {
+    "Fit.forecast of counts().cdf": "y",
+    "Fit.forecast of counts().quantile": "probability",
+    "AutoFit.forecast().quantile": "probability",
+}
 
 
 def test_every_name_argument_and_flag_is_still_there():
     today = record.surface(RELEASES[-1])
     for folder in RELEASES:
         for name, released in json.loads((folder / "surface.json").read_text()).items():
+            if name in ARGUMENT_OF_FIELD:
+                names = "self", ARGUMENT_OF_FIELD[name]
+                released = [[x, "POSITIONAL_OR_KEYWORD", None] for x in names]
             positional = [argument for argument in released if "POSITIONAL" in argument[1]]
             added = [argument for argument in today[name] if argument not in released]
             assert today[name][: len(positional)] == positional, name

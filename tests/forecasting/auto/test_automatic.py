@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import jssm
-from jssm.distributions import mixture
+from jssm.distributions.gaussian import Gaussian
+from jssm.distributions.mixture import Mixture
 from jssm.forecasting.auto import weighing
 from tests.judge import Judge, assert_close
 from tests.series import nile
@@ -98,9 +99,8 @@ def test_a_dropped_model_is_named():
 
 
 def test_mixture_intervals_hold_their_probability():
-    found = mixture.of_models(
-        np.array([[1.0], [0.5]]),
-        np.array([[2.0], [0.8]]),
+    found = Mixture.of_models(
+        Gaussian(np.array([[1.0], [0.5]]), np.array([[2.0], [0.8]])),
         np.array([[0.3], [0.7]]),
         np.array([[np.nan], [0]]),
     )

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jssm
 from jssm.data.time import frequency
-from jssm.distributions import compound
+from jssm.distributions.compound import Compound
 from jssm.distributions.gaussian import Gaussian
 from jssm.forecasting.auto import profiles
 from tests.judge import assert_close
@@ -141,7 +141,7 @@ def test_intermittent_demand_has_whole_quantiles_and_paths():
 def test_a_mixture_of_counts_has_the_quantiles_of_its_distribution_function():
     means, shares = np.array([[0.3, 900], [4, 1000]]), np.array([[0.6], [0.4]])
     signal, params = Gaussian(np.log(means), 0 * means), {"dispersion": np.array(0.5)}
-    found = compound.compound(signal, jssm.NegativeBinomial(), params, weights=shares)
+    found = Compound.of(signal, jssm.NegativeBinomial(), params, weights=shares)
     cdf = (shares * stats.nbinom.cdf(np.arange(9000)[:, None, None], 2, 2 / (2 + means))).sum(1)
     for probability in (0.025, 0.5, 0.975):
         assert found.quantile(probability).tolist() == (cdf >= probability).argmax(0).tolist()

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jssm
 from jssm.cli import model_text
-from jssm.distributions import compound
+from jssm.distributions.compound import Compound
 from jssm.distributions.gaussian import Gaussian
 from tests.judge import assert_close
 
@@ -131,13 +131,13 @@ def test_importance_sampling_reaches_the_quadrature(name):
 def test_intervals_hold_their_probability(name, std):
     (family, given, _), nodes = CASES[name], stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000)
     params = {key: np.array(p.fixed) for key, p in family(0).own_parameters().items()}
-    found = compound.compound(Gaussian(np.ones(1), np.full(1, std)), family(0), params)
+    found = Compound.of(Gaussian(np.ones(1), np.full(1, std)), family(0), params)
     shares = [given(1 + std * nodes).cdf(end).mean() for end in found.interval(0.9)]
     np.testing.assert_allclose(shares, [0.05, 0.95], atol=2e-4)
 
 
 def test_a_binomial_forecast_stays_within_its_trials_however_wide_the_signal():
-    wide = compound.compound(
+    wide = Compound.of(
         Gaussian(np.ones(1), np.full(1, 1e9)), jssm.Binomial(), {"trials": np.array(20)}
     )
     assert np.ravel(wide.interval()).tolist() == [0, 20]
