@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.data.dataset import Dataset
+from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 
 _WORST_SMAPE = 200
@@ -29,7 +30,7 @@ class Scores(NamedTuple):
 
 
 def of(
-    forecast: Gaussian, intervals: Sequence[Interval], actual: np.ndarray, scale: np.ndarray
+    forecast: Distribution, intervals: Sequence[Interval], actual: np.ndarray, scale: np.ndarray
 ) -> Scores:
     """Score a forecast and some of its intervals. MASE is in units of each series' `scale`."""
     # An infinite forecast is scored too. If it were left out, it would improve the mean.
@@ -78,7 +79,7 @@ def _smape(mean: np.ndarray, actual: np.ndarray) -> np.ndarray:
     return np.select([error == 0, np.isinf(error)], [0, _WORST_SMAPE], smape)
 
 
-def _crps(forecast: Gaussian, actual: np.ndarray) -> np.ndarray:
+def _crps(forecast: Distribution, actual: np.ndarray) -> np.ndarray:
     if type(forecast) is Gaussian:
         return _normal_crps(actual - forecast.mean, forecast.std)
     return _crps_from_quantiles(forecast, actual)
@@ -93,7 +94,7 @@ def _normal_crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:
     return error * erf(z / math.sqrt(2)) + spread
 
 
-def _crps_from_quantiles(forecast: Gaussian, actual: np.ndarray) -> np.ndarray:
+def _crps_from_quantiles(forecast: Distribution, actual: np.ndarray) -> np.ndarray:
     """Return twice the mean pinball loss of evenly spread quantiles."""
     total = np.zeros(actual.shape)
     for level in _CRPS_LEVELS:
