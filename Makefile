@@ -8,7 +8,7 @@ CORE := tests/kalman/test_filtering.py tests/kalman/test_smoothing.py tests/esti
 
 # What leans on libraries other than JAX, and so runs again with their oldest versions.
 OLDEST := tests/data tests/cli tests/batch/test_executors.py tests/batch/host tests/released \
-	tests/forecasting/auto/test_businesses.py tests/test_docstrings.py tests/test_fitting.py tests/test_plot.py
+	tests/forecasting/auto/test_businesses.py tests/test_docstrings.py tests/test_fitting.py tests/plot
 
 NATIVE := $(wildcard jssm/kalman/native/*.h jssm/kalman/native/*.cc)
 STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
