@@ -1,34 +1,70 @@
 import matplotlib
 import numpy as np
 import pandas as pd
+import pytest
+from statsmodels.tsa.stattools import acf
 
 import jssm
 from tests.series import nile
 
 matplotlib.use("agg")
 
+# Matplotlib would take the text between the dollar signs for a formula, and fail to parse it.
+NAME = "from $5_ to $9"
 
-def test_figures_show_the_results():
-    fit = jssm.fit(
-        jssm.Level() + jssm.Cycle(10, var=5) + jssm.Noise(),
-        pd.Series(nile(), pd.date_range("2000", periods=100)),
-        method="em",
-    )
-    lines = jssm.plot.forecast(fit, 5).axes[0].lines
-    np.testing.assert_array_equal(lines[1].get_ydata(), fit.forecast(5).mean)
-    assert lines[1].get_xdata()[0] == np.datetime64("2000-04-10")
-    labels = [axis.get_ylabel() for axis in jssm.plot.components(fit).axes]
-    assert labels == ["data", "level", "cycle", "noise", "cycle\namplitude", "cycle\nphase (rad)"]
-    np.testing.assert_array_equal(
-        jssm.plot.diagnostics(fit).axes[0].lines[0].get_ydata(), fit.residuals(standardised=True)
-    )
-    np.testing.assert_array_equal(
-        jssm.plot.spectra(fit).axes[0].lines[2].get_ydata(), fit.periodogram().residual
-    )
-    assert jssm.plot.trace(fit).axes[0].lines[0].get_ydata()[-1] == fit.loglik
-    assert (
-        "marginally stable"
-        in jssm.plot.eigenvalues(fit.model.system(fit.params)).axes[0].get_title()
-    )
-    assert "1 converged" in jssm.plot.overview(fit).get_suptitle()
+
+@pytest.fixture(scope="module")
+def fit():
+    model = jssm.Level(name=NAME) + jssm.Cycle(10, var=5) + jssm.Noise()
+    return jssm.fit(model, pd.Series(nile(), pd.date_range("2000", periods=100)), method="em")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
     matplotlib.pyplot.close("all")
+
+
+def test_a_forecast_follows_the_dates_of_the_data(fit):
+    _, forecast = jssm.plot.forecast(fit, 5).axes[0].lines
+    np.testing.assert_array_equal(forecast.get_ydata(), fit.forecast(5).mean)
+    assert forecast.get_xdata()[0] == np.datetime64("2000-04-10")
+
+
+def test_a_cycle_has_panels_for_its_amplitude_and_phase(fit):
+    labels = [panel.get_ylabel() for panel in jssm.plot.components(fit).axes]
+    assert labels == ["data", NAME, "cycle", "noise", "cycle\namplitude", "cycle\nphase (rad)"]
+
+
+def test_diagnostics_show_the_residuals_and_their_autocorrelations(fit):
+    over_time, _, _, by_lag = jssm.plot.diagnostics(fit, lags=5).axes
+    residuals = fit.residuals(standardised=True)
+    np.testing.assert_array_equal(over_time.lines[0].get_ydata(), residuals)
+    expected = acf(residuals[np.isfinite(residuals)], nlags=5)[1:]
+    np.testing.assert_allclose(by_lag.containers[0].datavalues, expected)
+
+
+def test_spectra_show_the_periodogram(fit):
+    _, _, residual = jssm.plot.spectra(fit).axes[0].lines
+    np.testing.assert_array_equal(residual.get_ydata(), fit.periodogram().residual)
+
+
+def test_the_trace_ends_at_the_likelihood(fit):
+    assert jssm.plot.trace(fit).axes[0].lines[0].get_ydata()[-1] == fit.loglik
+
+
+def test_the_eigenvalues_are_titled_with_the_stability(fit):
+    figure = jssm.plot.eigenvalues(fit.model.system(fit.params))
+    assert "marginally stable" in figure.axes[0].get_title()
+
+
+def test_an_overview_counts_the_statuses(fit):
+    assert "1 converged" in jssm.plot.overview(fit).get_suptitle()
+
+
+@pytest.mark.parametrize("name", ["components", "overview"])
+def test_a_name_with_dollar_signs_is_drawn_as_text(fit, name):
+    figure = getattr(jssm.plot, name)(fit)
+    figure.canvas.draw()
+    named = [text for text in figure.findobj(matplotlib.text.Text) if NAME in text.get_text()]
+    assert named and not any(text.get_parse_math() for text in named)
