@@ -7,7 +7,7 @@ import pandas as pd
 
 from jssm.data.labels import Labels
 from jssm.errors import InputTypeError
-from jssm.sktime import packed_index
+from jssm.sktime import numeric_date_index
 from jssm.typing import Table
 
 
@@ -32,7 +32,7 @@ class Timeline:
             declared = index.remove_unused_levels().levels[-1] if index.nlevels > 1 else index
             has_alias = type(declared.freq) is not pd.DateOffset
             return cls(times[:1], declared.freq if has_alias else None, is_numbered=False)
-        if times.dtype.kind in "iu" and (form := packed_index.form_of(times)):
+        if times.dtype.kind in "iu" and (form := numeric_date_index.form_of(times)):
             return cls(times[:1], None, is_numbered=False, packed_form=form)
         numbers = pd.Series(cls(times[:1], None, is_numbered=True).column(times), index)
         if index.nlevels > 1:
@@ -55,7 +55,7 @@ class Timeline:
         """Return times as jssm is to read them."""
         self._check_kind(times)
         if self.packed_form:
-            return packed_index.to_dates(times, self.packed_form)
+            return numeric_date_index.to_dates(times, self.packed_form)
         if self.is_integer:
             return times.astype(np.int64) - int(self.first[0])
         if self.is_numbered:
@@ -70,7 +70,7 @@ class Timeline:
             nullable = not isinstance(self.first.dtype, np.dtype)
             dtype = "Int64" if nullable else np.int64
             if self.packed_form:
-                return packed_index.to_numbers(times, self.packed_form).astype(dtype)
+                return numeric_date_index.to_numbers(times, self.packed_form).astype(dtype)
             return times.astype(dtype) + int(self.first[0])
         if self.is_numbered:
             times = _dates(self.first)[0] + times.astype("m8[ns]")
