@@ -1,0 +1,74 @@
+"""The likelihood by the Kalman filter, which serves every model and every series."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jssm.estimation import preparation
+from jssm.estimation.forms.form import LikelihoodForm, Request
+from jssm.estimation.series import Prepared, Series
+from jssm.kalman import engine
+from jssm.kalman.engine import Likelihood, Observed
+from jssm.kalman.linalg import diagonal, negligible, whiten
+from jssm.models.model import Model, Params
+
+if TYPE_CHECKING:
+    from jssm.estimation.problem import Problem
+
+# The scan's gradient keeps covariances of about this many floats, and recomputes the rest.
+_KEPT_COVARIANCES = 2**18
+
+
+@dataclasses.dataclass(frozen=True)
+class FilterForm(LikelihoodForm):
+    """The filter, run on the linear and Gaussian form of the model."""
+
+    def prepare(self, problem: "Problem", series: Series) -> Prepared:
+        return preparation.prepared(problem, series)
+
+    def likelihood(
+        self, problem: "Problem", params: Params, data: Prepared, request: Request
+    ) -> Likelihood:
+        return filtered(problem.model, params, data.series, request)
+
+    def scan_memory(self, problem: "Problem", length: int) -> int:
+        outputs = problem.model.traits.outputs
+        size = problem.model.traits.states + outputs
+        covariances = min(length, max(_KEPT_COVARIANCES // size**2, 2 * math.isqrt(length)))
+        return 6 * length * size * outputs + 8 * covariances * size**2 + 4 * problem.size**2
+
+    def native_memory(self, problem: "Problem", length: int, uneven: bool) -> int:
+        states, outputs = problem.model.traits.states, problem.model.traits.outputs
+        # Only sums of components on even steps are known to have constant square matrices.
+        matrices = length if uneven or not problem.model.components else 8
+        floats = length * states * outputs + matrices * (states + outputs) ** 2 + problem.size**2
+        return 4 * floats
+
+    def step_logliks(self, problem: "Problem", params: Params, data: Prepared) -> Array:
+        series = data.series
+        return step_logliks(problem.model.gaussian_form(params, series.y, series.inputs).data)
+
+
+def filtered(model: Model, params: Params, series: Series, request: Request) -> Likelihood:
+    """Return the likelihood of one series."""
+    gaussian = model.gaussian_form(
+        params, series.y, series.inputs, request.newton_steps, request.near
+    )
+    result = engine.likelihood(gaussian.data, request.scale)
+    return result._replace(value=result.value + gaussian.correction, mode=gaussian.mode)
+
+
+def step_logliks(observed: Observed) -> Array:
+    """Return `LikelihoodForm.step_logliks` of a linear and Gaussian system."""
+
+    def log_density(error: Array, cov: Array) -> Array:
+        seen = ~jnp.isnan(error)
+        whitener, log_det, _ = whiten(cov, seen, negligible(cov) * diagonal(cov))
+        return -(log_det + ((whitener @ jnp.where(seen, error, 0)) ** 2).sum()) / 2
+
+    mean, cov, unbounded = engine.predict_outputs(observed)
+    return jax.vmap(log_density)(jnp.where(unbounded, jnp.nan, observed.y - mean), cov)

@@ -1,0 +1,67 @@
+"""The likelihood of a sum of constant components, by the Schur recursion on its differences."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jssm.estimation import preparation
+from jssm.estimation.forms.filtering import FilterForm
+from jssm.estimation.forms.form import LikelihoodForm, Request
+from jssm.estimation.series import Prepared, Series, Survey
+from jssm.estimation.status import RUNNING, Status
+from jssm.kalman.engine import Likelihood
+from jssm.models.model import Params
+
+if TYPE_CHECKING:
+    from jssm.estimation.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class SchurForm(LikelihoodForm):
+    """A step costs O(states). It can lose digits on a long series, or near a unit root."""
+
+    # With unit roots and a stationary rest, NaN at either end leave the likelihood unchanged.
+    takes_gaps = False
+
+    @classmethod
+    def suited_to(cls, problem: "Problem", survey: Survey) -> Self | None:
+        if survey.uneven or survey.weighted or problem.model.reduced_form is None:
+            return None
+        return cls()
+
+    @property
+    def fallback(self) -> LikelihoodForm:
+        return FilterForm()
+
+    def prepare(self, problem: "Problem", series: Series) -> Prepared:
+        model, data = problem.model, preparation.prepared(problem, series)
+        assert model.reduced_form is not None
+        centre = None if model.centring is None else model.centring.in_differences(series.fixed)
+        differenced = model.reduced_form.prepare(
+            data.series.y, series.length, series.inputs, centre
+        )
+        return data._replace(series=differenced)
+
+    def likelihood(
+        self, problem: "Problem", params: Params, data: Prepared, request: Request
+    ) -> Likelihood:
+        reduced_form = problem.model.reduced_form
+        assert reduced_form is not None
+        return reduced_form.likelihood(params, data.series, request.scale, request.added_noise)
+
+    def scan_memory(self, problem: "Problem", length: int) -> int:
+        return 3 * length * (problem.model.traits.states + problem.model.traits.outputs)
+
+    def native_memory(self, problem: "Problem", length: int, uneven: bool) -> int:
+        stationary = problem.model.traits.states - problem.model.traits.diffuse_states
+        return 20 * length + 6 * stationary**2 + 4 * problem.size**2
+
+    def opening_status(self, data: Prepared) -> Array:
+        is_unusable = (data.status == RUNNING) & ~data.series.usable
+        return jnp.where(is_unusable, jnp.int32(Status.STALLED), data.status)
+
+    def is_accurate(self, sensitivity: Array, data: Prepared) -> Array:
+        half_precision = float(jnp.finfo(sensitivity.dtype).eps) ** 0.5
+        return jnp.abs(sensitivity) * half_precision < data.observed / 10
