@@ -1,51 +1,28 @@
 """`jssm.fit`."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
 
-from jssm import checks, data_requirements
+from jssm import data_requirements, method_options
 from jssm.batch import padding
 from jssm.batch.job import Settings
-from jssm.batch.padding import Options, Values
 from jssm.data import reading
 from jssm.data.dataset import Dataset
-from jssm.data.notes import note
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles, listed
 from jssm.data.tables.source import Source
 from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError, InputTypeError
-from jssm.estimation import given
 from jssm.estimation.arguments import checked_model
-from jssm.estimation.estimator import Estimator
-from jssm.estimation.methods.em import expectation_maximisation
-from jssm.estimation.methods.mle import maximum_likelihood
-from jssm.estimation.penalties import objective
-from jssm.estimation.sampling.gibbs import sampler
 from jssm.models.components.regression import Regression
 from jssm.models.model import Model
 from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fit import Fit
 from jssm.typing import ArrayLike, DTypeLike, Regressors, Table
-
-_SEARCH = {
-    "start": None,
-    "max_iterations": None,
-    "pooled": False,
-    "batch_size": None,
-    "fixed": None,
-}
-# Each method's estimator, and its options with their defaults.
-_METHODS: dict[str, tuple[Callable[..., Estimator], dict[str, Any]]] = {
-    "mle": (maximum_likelihood, _SEARCH | {"optimizer": None, "priors": None, "penalty": None}),
-    "em": (expectation_maximisation, _SEARCH | {"accelerate": True, "finish": False}),
-    "gibbs": (sampler, {"priors": None, "chains": 4, "draws": 1000, "warmup": 500, "seed": 0}),
-}
 
 
 def fit(
@@ -88,6 +65,7 @@ def fit(
         dtype: float64 or float32, whatever JAX's own setting is.
         progress: whether to show a bar. By default one appears on long work in a terminal.
         executor: a `concurrent.futures` executor, such as Dask's, to fit blocks of series.
+            With `pooled=True` all series are one block.
         **options: those of the method's own function. `start` and `fixed` may hold a value for
             each series. A series whose start is NaN or leads nowhere gets the usual starts.
             `pooled` may name the parameters that all series share, and `batch_size` then begins
@@ -101,18 +79,27 @@ def fit(
         >>> fit.status, fit.params["noise.var"].round(2), fit.forecast(2).mean.round(2)
         ('converged', np.float64(2.5), array([3., 3.]))
     """
-    settings, box_cox = checked_settings(dtype, progress, executor), BoxCox.read(transform)
+    settings, box_cox = (
+        checked_settings(dtype, progress, executor),
+        checked_transform(model, transform),
+    )
+    extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
+    data, model, suited = read_for(model, y, extras, roles, settings.dtype)
+    estimator, per_series, batch_size = method_options.read(
+        suited, method, options, len(data), settings.dtype
+    )
+    rescaled = Rescaled.of(data, box_cox)
+    return Fit(estimated(model, estimator, rescaled, per_series, settings, batch_size))
+
+
+def checked_transform(model: Model, transform: str | float | None) -> BoxCox | None:
+    """Return the argument `transform` of `fit`, checked."""
+    box_cox = BoxCox.read(transform)
     if box_cox is not None and checked_model(model).family is not None:
         raise InputError(
             f"{model.family!r} takes no transform: give it the values that it is to describe."
         )
-    extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
-    data, model, suited = read_for(model, y, extras, roles, settings.dtype)
-    estimator, per_series, batch_size = _estimator(suited, method, options, len(data), settings)
-    if executor is not None and estimator.problem.pooled:
-        note("executor is not used: pooled=True fits all series as one program, in this process.")
-    rescaled = Rescaled.of(data, box_cox)
-    return Fit(estimated(model, estimator, rescaled, per_series, settings, batch_size))
+    return box_cox
 
 
 def checked_settings(
@@ -139,17 +126,15 @@ def read_for(
         extras = extras._replace(exog=None)
     data = reading.read(y, data_requirements.of(model), extras, roles)
     data_requirements.check_interventions(model, data)
-    model = data_requirements.with_quarterly_columns(
-        data_requirements.with_indicators(model, data), data
-    )
+    model = data_requirements.with_indicators(model, data)
+    model = data_requirements.with_quarterly_columns(model, data)
     model.check_data(int(data.lengths.max()), data.columns.exog)
     if not isinstance(y, Dataset):  # That was checked when it was read.
-        data_requirements.check_far_from_zero(
-            data_requirements.uncentred_regressors(model), data, dtype
-        )
+        uncentred = data_requirements.uncentred_regressors(model)
+        data_requirements.check_far_from_zero(uncentred, data, dtype)
         padding.note_filled_regressors(model, data)
+    uneven, weighted = data.columns.times is not None, data.columns.relative_var is not None
     try:
-        uneven, weighted = (x is not None for x in data.columns[2:])
         return data, model, model.suited_to(uneven, weighted)
     except InputError as error:
         if data.labels is None or data.labels.calendar.even:
@@ -177,53 +162,3 @@ def _with_columns(model: Model, y: ArrayLike | Table, names: list[str]) -> Model
         )
     is_taken = any(part.name == "regression" for part in model.components)
     return operator.add(model, Regression(*unused, name="exog" if is_taken else "regression"))
-
-
-def _estimator(
-    model: Model, method: str, asked: dict[str, Any], count: int, settings: Settings
-) -> tuple[Estimator, Options, int | None]:
-    """Split a method's options among the estimator, the `count` series, and any minibatches."""
-    build, defaults = _METHODS[checks.choice("method", method, _METHODS)]
-    for name in asked.keys() - defaults.keys():
-        raise InputTypeError(
-            f"method={method!r} takes the options {list(defaults)}, but not {name!r}."
-        )
-    options, seed, penalty = defaults | asked, None, None
-    start, fixed = (
-        given.for_each(k, model, options.pop(k, None), count) for k in ("start", "fixed")
-    )
-    batch_size, priors = options.pop("batch_size", None), options.get("priors")
-    if isinstance(options.get("pooled"), int | np.bool_):
-        options["pooled"] = bool(options["pooled"])
-    shared: tuple[str, ...] = ()
-    if method == "gibbs":
-        seed = padding.seeds(options.pop("seed"), np.arange(count), 1)[:, 0]
-    elif options["pooled"] is not True or batch_size is not None:
-        shared, options["pooled"] = _shared(model, options["pooled"], batch_size, fixed), False
-    elif any(np.ptp(x, axis=0).any() for x in (fixed or {}).values()):
-        raise InputError(
-            "With pooled=True, fixed values cannot differ by series. Name the shared parameters."
-        )
-    if method == "mle":
-        with jax.enable_x64(True):
-            terms = objective(model, options.pop("priors"), options.pop("penalty"), settings.dtype)
-        penalty = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), terms)
-    given.refuse_idle(model, fixed, start, priors)
-    estimator = build(model, **options).given(fixed or (), penalty, shared)
-    return estimator, Options(start, seed, fixed, penalty), batch_size
-
-
-def _shared(
-    model: Model, pooled: bool | str | Sequence[str], batch_size: int | None, fixed: Values | None
-) -> tuple[str, ...]:
-    """Return the names of the parameters that `pooled` shares."""
-    free = [name for name in model.param_names if name not in (fixed or ())]
-    names = free if pooled is True else [pooled] if isinstance(pooled, str) else list(pooled or ())
-    for name in names:
-        if name not in free:
-            raise InputError(f"pooled names {name!r}, but the free parameters are {free}.")
-    if batch_size is not None:
-        checks.whole_number("batch_size", batch_size, 1)
-        if not names:
-            raise InputError("batch_size is for shared parameters: give pooled= too.")
-    return tuple(names)

@@ -11,7 +11,9 @@ import jssm
 from jssm.analysis import prediction
 from jssm.batch import runners
 from jssm.batch.runners import Work
-from jssm.batch.searches import driver, rounds
+from jssm.batch.searches import blocks
+from jssm.estimation.forms.filtering import FilterForm
+from jssm.estimation.forms.schur import SchurForm
 from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.series import Series
 from jssm.models.inputs import Inputs
@@ -156,9 +158,9 @@ def test_fitting_and_forecasting_keep_no_covariance_history():
     )
     params = dict.fromkeys(model.param_names, np.ones(1))
     programs = [runners.compiled.trace(Work(prediction.end, model), params, series)]
-    for schur in (True, False):
-        estimator = maximum_likelihood(model, None, None).with_schur(schur)
-        stages = rounds.Stages.of(estimator, series, 1, 1)
+    for form in (SchurForm(), FilterForm()):
+        estimator = maximum_likelihood(model, None, None).in_form(form)
+        stages = blocks.Runners.of(estimator, series, 1, 1)
         data, searches = runners.zeros(stages.init.work, series)
         search = jax.tree.map(lambda x: x[:, 0], searches)
         programs.append(runners.compiled.trace(stages.advance.work, data, search))
@@ -173,7 +175,7 @@ def test_many_blocks_and_a_progress_bar(monkeypatch, capsys):
     y = np.random.default_rng(0).normal(size=(1100, 20)).cumsum(1)
     whole = jssm.fit(LEVEL, y)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(driver, "_BLOCK_VALUES", 5000)
+    monkeypatch.setattr(blocks, "_BLOCK_VALUES", 5000)
     assert_close(jssm.fit(LEVEL, y, progress=True).loglik, whole.loglik, 1e-12)
     assert "1100/1100" in capsys.readouterr().err
 

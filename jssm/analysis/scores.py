@@ -16,7 +16,7 @@ from jssm.estimation.estimator import Estimator
 from jssm.estimation.implicit import optimum
 from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.penalties import with_objective
-from jssm.estimation.priors import InverseGamma, Normal
+from jssm.estimation.priors import Prior
 from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman import engine
@@ -39,6 +39,25 @@ LOSSES: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
+class Scoring(NamedTuple):
+    """What is held out, and how it is scored, as in `holdout_loss`."""
+
+    horizon: int
+    origins: int
+    loss: str
+
+    @classmethod
+    def checked(cls, model: Model, horizon: int, origins: int, loss: str) -> "Scoring":
+        """Return these arguments, checked."""
+        if model.family is not None:
+            raise InputError(f"These losses are for Gaussian forecasts, not for {model.family!r}.")
+        return cls(
+            checks.horizon(horizon),
+            checks.whole_number("origins", origins, 1),
+            checks.choice("loss", loss, LOSSES),
+        )
+
+
 class Holdout(NamedTuple):
     """A mean loss, and whether there is one. If a fit failed, `loss` and its gradient are zero."""
 
@@ -57,7 +76,7 @@ def holdout_loss(
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
-    priors: Mapping[str, InverseGamma | Normal | Callable[[Array], Array]] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     penalty: Callable[[Params], Array] | None = None,
 ) -> Holdout:
     """Fit one series short of its last `horizon` steps, and score the forecast of those.
@@ -82,82 +101,55 @@ def holdout_loss(
         (True, 4.17)
     """
     model, series = one_series(model, y, exog, times, relative_var)
-    return held_out(
-        model,
-        series,
-        *settings(model, horizon, origins, loss),
-        fixed=fixed,
-        priors=priors,
-        penalty=penalty,
-    )
-
-
-def settings(model: Model, horizon: int, origins: int, loss: str) -> tuple[int, int, str]:
-    """Check the arguments of `holdout_loss`."""
-    if model.family is not None:
-        raise InputError(f"These losses are for Gaussian forecasts, not for {model.family!r}.")
-    return (
-        checks.horizon(horizon),
-        checks.whole_number("origins", origins, 1),
-        checks.choice("loss", loss, LOSSES),
-    )
+    scoring = Scoring.checked(model, horizon, origins, loss)
+    return held_out(model, series, scoring, fixed=fixed, priors=priors, penalty=penalty)
 
 
 def held_out(
     model: Model,
     series: Series,
-    horizon: int,
-    origins: int,
-    loss: str,
+    scoring: Scoring,
     *,
     fixed: Mapping[str, ArrayLike] | None = None,
-    priors: Mapping[str, InverseGamma | Normal | Callable[[Array], Array]] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     penalty: Callable[[Params], Array] | None = None,
 ) -> Holdout:
     """Return `holdout_loss` for a series that may be padded."""
-    estimator, series = with_objective(
-        maximum_likelihood(model, None, None), series, fixed, priors, penalty
-    )
-    if origins * horizon >= len(series.y) + horizon:  # The earlier ones have no data before them.
-        origins = -(-len(series.y) // horizon)
-    return _held_out(estimator, series, horizon, origins, loss)
+    estimator = maximum_likelihood(model, None, None)
+    estimator, series = with_objective(estimator, series, fixed, priors, penalty)
+    # Origins further back than these would have no data before them.
+    origins = min(scoring.origins, math.ceil(len(series.y) / scoring.horizon))
+    return _held_out(estimator, series, scoring._replace(origins=origins))
 
 
-@kernel("estimator", "horizon", "origins", "loss")
-def _held_out(
-    estimator: Estimator, series: Series, horizon: int, origins: int, loss: str
-) -> Holdout:
+@kernel("estimator", "scoring")
+def _held_out(estimator: Estimator, series: Series, scoring: Scoring) -> Holdout:
     problem, y = estimator.problem, series.y.reshape(len(series.y), -1)
     time = jnp.arange(len(y))[:, None]
 
-    def from_origin(cut: Array) -> tuple[Array, Array, Array]:
-        past = series._replace(
-            y=jnp.where(time < cut, y, jnp.nan).reshape(series.y.shape), length=jnp.maximum(cut, 0)
-        )
+    def from_origin(origin: Array) -> tuple[Array, Array, Array]:
+        """Return the sum of the losses, their number, and whether the fit failed."""
+        past_values = jnp.where(time < origin, y, jnp.nan).reshape(series.y.shape)
+        past = series._replace(y=past_values, length=jnp.maximum(origin, 0))
         estimate, data = optimum(estimator, past), problem.prepare(past)
+
         # A failed fit is scored at harmless values, then left out: NaN would reach the gradient.
         harmless = jax.lax.stop_gradient(problem.params(problem.starts(past, data)[0], data))
         params = where_tree(estimate.converged, estimate.params, harmless)
         known = jnp.where(estimate.converged & jnp.isfinite(past.y), past.y, jnp.nan)
-        form = problem.model.gaussian_form(params, known, series.inputs)
-        mean, cov, unknown = engine.predict_outputs(form.data)
+        gaussian = problem.model.gaussian_form(params, known, series.inputs)
+        mean, cov, unbounded = engine.predict_outputs(gaussian.data)
+
         variance = diagonal(cov)
-        scored = (
-            estimate.converged
-            & (time >= cut)
-            & (time < cut + horizon)
-            & jnp.isfinite(y)
-            & ~unknown
-            & (variance > 0)
-        )
+        is_held_out = (time >= origin) & (time < origin + scoring.horizon) & jnp.isfinite(y)
+        scored = is_held_out & estimate.converged & ~unbounded & (variance > 0)
         error, std = jnp.where(scored, y - mean, 0), jnp.sqrt(jnp.where(scored, variance, 1))
-        losses = LOSSES[loss](error / data.units.scale, std / data.units.scale)
+        losses = LOSSES[scoring.loss](error / data.units.scale, std / data.units.scale)
         # Whether a series can be fitted at all does not depend on what is being tuned.
         failed = (data.status == RUNNING) & ~estimate.converged
         return jnp.where(scored, losses, 0).sum(), scored.sum(), failed
 
-    totals, counts, failed = jax.vmap(from_origin)(
-        series.length - horizon * jnp.arange(1, origins + 1, dtype=jnp.int32)
-    )
+    steps_back = scoring.horizon * jnp.arange(1, scoring.origins + 1, dtype=jnp.int32)
+    totals, counts, failed = jax.vmap(from_origin)(series.length - steps_back)
     valid = (counts.sum() > 0) & ~failed.any()
     return Holdout(jnp.where(valid, totals.sum() / jnp.maximum(counts.sum(), 1), 0), valid)

@@ -13,9 +13,8 @@ from jax import Array
 
 from jssm.estimation import intercept
 from jssm.estimation.problem import Problem
-from jssm.estimation.series import Prepared, Series
-from jssm.kalman import engine
-from jssm.kalman.linalg import diagonal, negligible, symmetric, triangle, whiten
+from jssm.estimation.series import Series
+from jssm.kalman.linalg import diagonal, symmetric, triangle, whiten
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 
@@ -65,27 +64,6 @@ def _jacobian(function: Callable[[Array], Array], position: Array) -> Array:
     return found.reshape(len(pieces), -1)[: len(eye)]
 
 
-def _step_logliks(problem: Problem, params: Params, data: Prepared) -> Array:
-    """Return each step's log-density given the earlier ones, less constants and the diffuse."""
-
-    def density(error: Array, cov: Array) -> Array:
-        seen = ~jnp.isnan(error)
-        whitener, log_det, _ = whiten(cov, seen, negligible(cov) * diagonal(cov))
-        return -(log_det + ((whitener @ jnp.where(seen, error, 0)) ** 2).sum()) / 2
-
-    rest: Array | float
-    if problem.gappy is None:
-        observed, rest = (
-            problem.model.gaussian_form(params, data.series.y, data.series.inputs).data,
-            0.0,
-        )
-    else:
-        observed, terms = problem.collapsed(params, data)
-        rest = terms.loglik()
-    mean, cov, unbounded = engine.predict_outputs(observed)
-    return jax.vmap(density)(jnp.where(unbounded, jnp.nan, observed.y - mean), cov) + rest
-
-
 def profile(
     problem: Problem, point: tuple[Params, Units | None], series: Series, kind: str = "hessian"
 ) -> Profile:
@@ -95,7 +73,7 @@ def profile(
     centring = intercept.centring_of(problem, series)
     pool = data._replace(units=units or data.units)
     position = jnp.append(problem.position(params, data), problem.pool.position(params, pool))
-    margins = _margins(problem, position[:size])
+    margins = problem.margins(position[:size])
     position = jnp.where(jnp.isinf(position), 30 * jnp.sign(position), position)
 
     def natural(position: Array) -> Params:
@@ -116,7 +94,7 @@ def profile(
 
     eye = jnp.eye(len(position), dtype=position.dtype)
     if kind != "hessian":
-        scores = _jacobian(lambda x: _step_logliks(problem, natural(x), data), position)
+        scores = _jacobian(lambda x: problem.form.step_logliks(problem, natural(x), data), position)
     information = scores @ scores.T if kind == "opg" else -_jacobian(jax.grad(loglik), position)
     information = symmetric(information)
     root, edge, definite = _inverse_root(information[:size, :size], margins)
@@ -142,7 +120,7 @@ def with_shared_error(
     position = jnp.concatenate(
         [c.unconstrain(params[name], units) for name, c in pool.free.items()]
     )
-    root, edge, definite = _inverse_root(symmetric(each.information), _margins(pool, position))
+    root, edge, definite = _inverse_root(symmetric(each.information), pool.margins(position))
     errors, flags = dict(each.errors), dict(each.on_boundary)
     for name, constraint, part in pool.split(edge):
         flags[name] = jnp.broadcast_to(constraint.affected(part), each.slopes[name][:, 0].shape)
@@ -150,10 +128,6 @@ def with_shared_error(
         added = (jnp.tensordot(root, each.slopes[name], (1, 1)) ** 2).sum(0)
         errors[name] = _error(errors.get(name, 0) ** 2 + added, definite & ~flags[name])
     return errors, flags
-
-
-def _margins(problem: Problem, position: Array) -> Array:
-    return jnp.concatenate([position[:0], *(c.margin(x) for _, c, x in problem.split(position))])
 
 
 def _inverse_root(information: Array, margins: Array) -> tuple[Array, Array, Array]:

@@ -1,28 +1,41 @@
 """Cutting a batch of series into chunks of one shape, and putting their results together."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from jssm.batch import devices
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree, Tree
 
 
-class Task(NamedTuple):
-    """Series of one padded length, to be run in chunks of one width."""
-
-    rows: np.ndarray
-    length: int
-    width: int
+def split(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Cut `rows` into pieces of at most `size`."""
+    return [rows[i : i + size] for i in range(0, len(rows), size)]
 
 
-def tasks(buckets: Iterable[tuple[int, np.ndarray]], numbers: Callable[[int], int]) -> list[Task]:
-    """Cut groups of series into single chunks, given the floats that a padded length needs."""
-    widths = [(length, rows, devices.width(len(rows), numbers(length))) for length, rows in buckets]
-    return [Task(part, n, width) for n, rows, width in widths for part in split(rows, width)]
+def filled(rows: np.ndarray, fewest: int) -> np.ndarray:
+    """Return `rows`, repeated as far as it takes to make a chunk of `fewest`."""
+    return np.resize(rows, max(len(rows), fewest))
+
+
+def first(tree: Tree, count: int) -> Tree:
+    """Return the results of the first `count` series of a chunk, as NumPy arrays."""
+    return jax.tree.map(lambda x: np.asarray(x)[:count], tree)
+
+
+def count_of(tree: PyTree) -> int:
+    """Return the length of the first axis, which all arrays of a pytree share."""
+    return len(jax.tree.leaves(tree)[0])
+
+
+def call_all(function: Callable[..., PyTree], arguments: PyTree, width: int, fewest: int) -> PyTree:
+    """Apply a vmapped function to all series, in chunks of from `fewest` to `width` of them."""
+    parts = []
+    for rows in split(np.arange(count_of(arguments)), width):
+        results = function(*index_tree(arguments, filled(rows, fewest)))
+        parts.append(first(results, len(rows)))
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
 def put(tree: PyTree, index: np.ndarray | tuple[np.ndarray, ...], values: PyTree) -> None:
@@ -33,22 +46,7 @@ def put(tree: PyTree, index: np.ndarray | tuple[np.ndarray, ...], values: PyTree
 
 def stored(results: Tree | None, count: int, rows: np.ndarray, part: Tree) -> Tree:
     """Put some series' results among those of all `count`, which the first call allocates."""
-    results = index_tree(part, np.zeros(count, int)) if results is None else results
+    if results is None:
+        results = index_tree(part, np.zeros(count, int))
     put(results, rows, part)
     return results
-
-
-def call_all(function: Callable[..., PyTree], arguments: PyTree, width: int, fewest: int) -> PyTree:
-    """Apply a vmapped function to all items, in chunks. Items are repeated to make `fewest`."""
-
-    def call(index: np.ndarray) -> PyTree:
-        result = function(*index_tree(arguments, np.resize(index, max(len(index), fewest))))
-        return jax.tree.map(lambda x: np.asarray(x)[: len(index)], result)
-
-    parts = map(call, split(np.arange(len(jax.tree.leaves(arguments)[0])), width))
-    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
-
-
-def split(rows: np.ndarray, size: int) -> list[np.ndarray]:
-    """Cut `rows` into pieces of at most `size`."""
-    return [rows[i : i + size] for i in range(0, len(rows), size)]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jssm.analysis import prediction
-from jssm.batch import chunks, padding, runners
+from jssm.batch import applying, chunks, padding
 from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Values
 from jssm.batch.runners import Work
@@ -134,7 +134,7 @@ class Mapper(NamedTuple):
         timed: bool = False,
         label: str | None = None,
     ) -> PyTree:
-        """Collect the results of `runners.over_buckets` for all series."""
+        """Collect the results of `applying.over_buckets` for all series."""
         results, lengths = None, self.history.lengths
 
         def blank(x: np.ndarray) -> np.ndarray:
@@ -142,8 +142,8 @@ class Mapper(NamedTuple):
             return np.full((len(lengths), *shape), np.nan if x.dtype.kind == "f" else 0, x.dtype)
 
         with Job(len(lengths), label or work.function.__name__, self.settings.afterwards()) as job:
-            parts = runners.over_buckets(job, work, buckets, arguments, numbers, self.failed)
-            for rows, length, part in parts:
+            parts = applying.over_buckets(job, work, buckets, arguments, numbers, self.failed)
+            for (rows, length, *_), part in parts:
                 results = jax.tree.map(blank, part) if results is None else results
                 good = ~self.failed[rows]
                 if timed:

@@ -10,7 +10,7 @@ from jssm import checks
 from jssm.batch import devices
 from jssm.data.dataset import Dataset
 from jssm.data.notes import note
-from jssm.estimation.series import Series
+from jssm.estimation.series import Series, Survey
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Inputs
 from jssm.models.model import Model
@@ -32,6 +32,24 @@ class Options(NamedTuple):
     seed: np.ndarray | None = None
     fixed: Values | None = None
     penalty: PyTree = None
+
+
+def differs_by_series(values: Values) -> bool:
+    """Tell whether any parameter has different values for different series."""
+    return any(np.ptp(value, axis=0).any() for value in values.values())
+
+
+def survey(data: Dataset, penalised: bool) -> Survey:
+    """Return what an estimator wants to know of a dataset beforehand."""
+    return Survey(
+        values=data.values_by_length,
+        series_count=len(data),
+        steps=int(data.lengths.max()),
+        observed=int(data.observed().max()),
+        uneven=data.columns.times is not None,
+        weighted=data.columns.relative_var is not None,
+        penalised=penalised,
+    )
 
 
 def series(
@@ -141,13 +159,17 @@ def repeated(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], count, axis=0), tree)
 
 
+def entropy(seed: Seed) -> list[int]:
+    """Return a whole number or a JAX key as the numbers that seed a NumPy generator."""
+    if isinstance(seed, jax.Array):
+        is_key = seed.ndim > 0 or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        if is_key:
+            return np.ravel(jax.random.key_data(seed)).tolist()
+    return [checks.whole_number("seed", seed, 0)]
+
+
 def seeds(seed: Seed, rows: np.ndarray, count: int) -> np.ndarray:
-    """Return `count` keys' worth of bits for each series, from a whole number or a JAX key."""
-    if isinstance(seed, jax.Array) and (
-        seed.ndim or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
-    ):
-        entropy = np.ravel(jax.random.key_data(seed)).tolist()
-    else:
-        entropy = [checks.whole_number("seed", seed, 0)]
-    streams = (np.random.SeedSequence(entropy, spawn_key=(int(row),)) for row in rows)
+    """Return the bits of `count` keys for each row. They do not depend on the other rows."""
+    numbers = entropy(seed)
+    streams = (np.random.SeedSequence(numbers, spawn_key=(int(row),)) for row in rows)
     return np.stack([stream.generate_state(2 * count).reshape(count, 2) for stream in streams])

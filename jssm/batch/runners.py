@@ -5,7 +5,8 @@ The choice rests on the size of the work alone, so the same call always gives th
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator
+import math
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -16,7 +17,6 @@ from jssm.batch import chunks, devices
 from jssm.batch.host.plan import Plan
 from jssm.batch.host.support import UnsupportedError
 from jssm.batch.host.translation import translate
-from jssm.batch.job import Job
 from jssm.batch.programs import Cache, program
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree
@@ -24,22 +24,28 @@ from jssm.typing import PyTree
 
 # Seconds: for one call of NumPy, for one element, and for XLA to compile a program.
 _CALL, _ELEMENT, _COMPILATION = 1e-6, 6e-10, 1.5
-# A chunk on the host has about this many elements at once, in at most so many lanes.
-_ELEMENTS, _MOST_LANES = 2**20, 2048
+# A chunk in NumPy holds about this many elements at once, and at most this many series.
+_ELEMENTS, _WIDEST = 2**20, 2048
+# Its width is a multiple of this, which fills the native kernel's vector lanes.
+_WIDTH_STEP = 16
 _MOST_PLANS = 160
-# A block for an executor works through about this many floats.
-_BLOCK_NUMBERS = 2**24
 
 
 class Work(NamedTuple):
-    """`function(model, *arrays, *static)`, for the arrays of one series."""
+    """`function(subject, *arrays, *static)`, for the arrays of one series.
+
+    Attributes:
+        subject: the model, problem or estimator that the function is about.
+        may_translate: False spares the attempt to translate work that is known to be for XLA.
+    """
 
     function: Callable[..., PyTree]
-    model: Hashable
+    subject: Hashable
     static: tuple[Hashable, ...] = ()
+    may_translate: bool = True
 
     def __call__(self, *arrays: PyTree) -> PyTree:
-        return self.function(self.model, *arrays, *self.static)
+        return self.function(self.subject, *arrays, *self.static)
 
 
 class Traced(NamedTuple):
@@ -47,7 +53,7 @@ class Traced(NamedTuple):
 
     plan: Plan | None  # None if NumPy cannot do it
     structure: PyTree  # of the result
-    leaves: list[tuple[tuple[int, ...], np.dtype]]
+    leaves: list[tuple[tuple[int, ...], np.dtype]]  # the shape and type of each, for one series
 
 
 class Store(Protocol):
@@ -61,8 +67,10 @@ _traces: Cache[Traced] = Cache(_MOST_PLANS)
 
 
 def _traced(work: Work, arguments: tuple[PyTree, ...]) -> Traced:
+    """Trace a work for one of these series, or find that trace in a cache."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes, backend = tuple((x.shape[1:], x.dtype) for x in leaves), devices.backend()
+    shapes = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
+    backend = devices.backend()
 
     @collector.paused()
     def trace() -> Traced:
@@ -72,18 +80,20 @@ def _traced(work: Work, arguments: tuple[PyTree, ...]) -> Traced:
             plan = translate(jaxpr) if backend == "native" else None
         except UnsupportedError:
             plan = None
-        return Traced(
-            plan, jax.tree.structure(result), [(x.shape, x.dtype) for x in jaxpr.out_avals]
-        )
+        result_shapes = [(aval.shape, aval.dtype) for aval in jaxpr.out_avals]
+        return Traced(plan, jax.tree.structure(result), result_shapes)
 
     key = work, structure, shapes, backend
-    return _traces.get(key, trace if store is None else functools.partial(store.get, key, trace))
+    if store is None:
+        return _traces.get(key, trace)
+    return _traces.get(key, functools.partial(store.get, key, trace))
 
 
 def zeros(work: Work, *arguments: PyTree) -> PyTree:
     """Return zeros in the shape of the work's results for some series."""
-    (_, structure, leaves), count = _traced(work, arguments), len(jax.tree.leaves(arguments)[0])
-    return structure.unflatten(np.zeros((count, *shape), dtype) for shape, dtype in leaves)
+    traced, count = _traced(work, arguments), chunks.count_of(arguments)
+    leaves = [np.zeros((count, *shape), dtype) for shape, dtype in traced.leaves]
+    return traced.structure.unflatten(leaves)
 
 
 @program(static=1)
@@ -99,14 +109,18 @@ def _keep_freed_memory() -> None:
 
 
 def _on_host(traced: Traced, *arguments: PyTree) -> PyTree:
+    """Run a plan, which wants the series on the last axis of every array."""
     assert traced.plan is not None
     _keep_freed_memory()
-    given = [x.transpose(*range(1, x.ndim), 0).copy() for x in jax.tree.leaves(arguments)]
+    inputs = [x.transpose(*range(1, x.ndim), 0).copy() for x in jax.tree.leaves(arguments)]
     with np.errstate(all="ignore"):
-        results = traced.plan(*given)
-    count = given[0].shape[-1]
-    each = (x if x.shape[-1] == count else x.repeat(count, -1) for x in results)
-    return traced.structure.unflatten(x.transpose(-1, *range(x.ndim - 1)) for x in each)
+        outputs = traced.plan(*inputs)
+    count, leaves = inputs[0].shape[-1], []
+    for output in outputs:
+        # A result that is the same for all series comes only once.
+        each = output if output.shape[-1] == count else output.repeat(count, -1)
+        leaves.append(each.transpose(-1, *range(each.ndim - 1)))
+    return traced.structure.unflatten(leaves)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +130,7 @@ class Runner:
     work: Work
     width: int
     fewest: int
-    traced: Traced | None = None  # if it runs on the host
+    traced: Traced | None = None  # if NumPy does the work
 
     @classmethod
     def of(
@@ -124,16 +138,24 @@ class Runner:
     ) -> "Runner":
         """Return the quicker way to run a work `repeats` times on each of `count` series.
 
-        `arguments` are those of some of them, and `width` is that of XLA's chunks.
+        That is NumPy if it would be done before XLA had compiled the work. `arguments` are those
+        of some of the series, and `width` is that of XLA's chunks.
         """
-        if devices.backend() == "native" and (plan := (traced := _traced(work, arguments)).plan):
-            calls, elements, held = plan.cost
-            lanes = max(width, min(int(_ELEMENTS / max(held, 1)) // 16 * 16, _MOST_LANES))
-            seconds = calls * _CALL * -(-count // lanes) + elements * _ELEMENT * count
-            if repeats * seconds < _COMPILATION:
-                # NumPy sums a lone lane in another order, so one is not left alone by chance.
-                return cls(work, lanes, min(count, 2), traced)
-        return cls(work, width, width)
+        by_xla = cls(work, width, fewest=width)
+        if devices.backend() != "native" or not work.may_translate:
+            return by_xla
+        traced = _traced(work, arguments)
+        if traced.plan is None:
+            return by_xla
+        calls, elements, elements_at_once = traced.plan.cost
+        affordable = int(_ELEMENTS / max(elements_at_once, 1)) // _WIDTH_STEP * _WIDTH_STEP
+        host_width = max(width, min(affordable, _WIDEST))
+        seconds = calls * _CALL * math.ceil(count / host_width) + elements * _ELEMENT * count
+        if repeats * seconds >= _COMPILATION:
+            return by_xla
+        # NumPy sums a chunk of one series in another order. So that the digits do not depend on
+        # where a batch is cut, a series that is left over is doubled.
+        return cls(work, host_width, fewest=min(count, 2), traced=traced)
 
     @property
     def on_host(self) -> bool:
@@ -142,74 +164,16 @@ class Runner:
 
     def is_ready(self, *arguments: PyTree) -> bool:
         """Tell whether a call would compile nothing."""
-        return self.on_host or compiled.is_known(
-            self.work, *index_tree(arguments, np.zeros(self.width, int))
-        )
+        if self.on_host:
+            return True
+        return compiled.is_known(self.work, *index_tree(arguments, np.zeros(self.width, int)))
 
     def chunk(self, *arguments: PyTree) -> PyTree:
         """Return the results of one chunk."""
-        return _on_host(self.traced, *arguments) if self.traced else compiled(self.work, *arguments)
+        if self.traced is None:
+            return compiled(self.work, *arguments)
+        return _on_host(self.traced, *arguments)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
+        """Return the results of any number of series."""
         return chunks.call_all(self.chunk, arguments, self.width, self.fewest)
-
-
-def over_buckets(
-    job: Job,
-    work: Work,
-    buckets: Iterable[tuple[int, np.ndarray]],
-    arguments: Callable[[np.ndarray, int], tuple[PyTree, ...]],
-    numbers: Callable[[int], int],
-    unwanted: np.ndarray | None = None,
-) -> Iterator[tuple[np.ndarray, int, PyTree]]:
-    """Yield some rows, their padded length, and the work's results for them, until all are done.
-
-    Args:
-        buckets: each padded length, with its rows.
-        arguments: gives those of the work, for some rows and their length.
-        numbers: gives the floats that XLA needs for a series of some length.
-        unwanted: a mask of the rows that may get zeros.
-    """
-    if job.executor is not None:
-        yield from _submitted(job, work, buckets, arguments, numbers)
-        return
-    tasks: list[tuple[np.ndarray, int, Runner]] = []
-    for length, rows in buckets:
-        width = devices.width(len(rows), numbers(length))
-        runner = Runner.of(work, arguments(rows[:1], length), width, len(rows))
-        tasks += [(part, length, runner) for part in chunks.split(rows, runner.width)]
-
-    def run(task: tuple[np.ndarray, int, Runner]) -> tuple[np.ndarray, int, PyTree]:
-        rows, length, runner = task
-        given, idle = arguments(rows, length), unwanted is not None and unwanted[rows].all()
-        return rows, length, zeros(work, *given) if idle else runner(*given)
-
-    for result in job.map(run, tasks, all(runner.on_host for *_, runner in tasks)):
-        yield result
-        job.report(len(result[0]))
-
-
-def _submitted(
-    job: Job,
-    work: Work,
-    buckets: Iterable[tuple[int, np.ndarray]],
-    arguments: Callable[[np.ndarray, int], tuple[PyTree, ...]],
-    numbers: Callable[[int], int],
-) -> Iterator[tuple[np.ndarray, int, PyTree]]:
-    """Do as `over_buckets` does, in blocks on the job's executor."""
-    blocks = []
-    for length, rows in buckets:
-        share = min(-(-len(rows) // job.workers), _BLOCK_NUMBERS // numbers(length))
-        size = max(share, devices.width(len(rows), numbers(length)))
-        blocks += [(part, length, len(rows)) for part in chunks.split(rows, size)]
-    calls = ((work, arguments(rows, n), numbers(n), total, job.dtype) for rows, n, total in blocks)
-    for (rows, length, _), result in zip(blocks, job.submit(_run_block, calls), strict=True):
-        yield rows, length, result
-        job.report(len(rows))
-
-
-def _run_block(
-    work: Work, arguments: tuple[PyTree, ...], numbers: int, total: int, dtype: np.dtype
-) -> PyTree:
-    with jax.enable_x64(dtype == np.float64):
-        return Runner.of(work, arguments, devices.width(total, numbers), total)(*arguments)

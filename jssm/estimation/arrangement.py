@@ -18,7 +18,7 @@ from jax import Array, lax
 from jssm.estimation.problem import Problem
 from jssm.estimation.series import Prepared, Series, first_value
 from jssm.kalman.linalg import diagonal, negligible, solve, whiten
-from jssm.kalman.timeline import index_tree, matrices_of
+from jssm.kalman.timeline import matrices_of
 from jssm.models.model import OutputMap, Params
 from jssm.models.parameters.covariance import Covariance
 
@@ -39,9 +39,9 @@ class _Regressions(NamedTuple):
     rest: Array  # takes the others out of an output that is nearly theirs; unit lower triangular
 
 
-def can_arrange(problem: Problem) -> bool:
+def can_arrange(problem: Problem, data: Prepared) -> bool:
     """Tell whether the outputs may be moved. Held values and priors are tied to the user's own."""
-    return problem.model.traits.sorts_outputs and not (problem.held or problem.penalised)
+    return problem.model.traits.sorts_outputs and not (problem.held or data.penalty)
 
 
 def arranged(problem: Problem, series: Series) -> tuple[Series, OutputMap]:
@@ -85,12 +85,12 @@ def _less(series: Series, shifts: dict[str, Array]) -> Series:
 def dithered(problem: Problem, data: Prepared, start: Array) -> Prepared:
     """Return the data with a dither on each output that repeats others, if the model needs one."""
     model = problem.model
-    hides_repeats = can_arrange(problem) and model.traits.combines_outputs
+    hides_repeats = can_arrange(problem, data) and model.traits.combines_outputs
     if hides_repeats or model.traits.outputs == 1 or model.family or model.traits.is_nonlinear:
         return data
     size = _DITHER * data.units.scale
     # A model that knows an output to have next to no noise of its own could not absorb it.
-    one = index_tree(data.series.groups[0], 0) if problem.pooled else data.series
+    one = problem.form.example(data.series)
     system = model.build(problem.params(start, data), one.inputs)
     first = matrices_of(system, len(one.y), one.y).at(0)
     noise = first.design @ first.noise_cov @ first.design.T + first.obs_cov

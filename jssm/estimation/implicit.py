@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jssm.estimation import intercept
 from jssm.estimation.estimator import Estimate, Estimator
 from jssm.estimation.problem import Problem
-from jssm.estimation.restart import estimate
+from jssm.estimation.pure import estimate
 from jssm.estimation.series import Prepared, Series
 from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, precise, symmetric, whiten

@@ -1,10 +1,11 @@
 """Holding a continuous family's estimated noise to the floor that `models.ties` describes."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm.estimation.series import Floor
 from jssm.kalman.timeline import if_needed, matrices_of
 from jssm.models.families import ties
 from jssm.models.families.family import Continuous
@@ -14,13 +15,6 @@ from jssm.models.model import Params
 if TYPE_CHECKING:
     from jssm.estimation.problem import Problem
     from jssm.estimation.series import Prepared, Series
-
-
-class Floor(NamedTuple):
-    """The least noise of one step that a continuous family may have."""
-
-    variance: Array
-    of_ties: Array  # whether the data's grid sets it, and not floating point
 
 
 def of(problem: "Problem", y: Array, units: Units) -> Floor | None:
@@ -43,7 +37,7 @@ def share(problem: "Problem", params: Params, data: "Prepared") -> Array:
         matrices = matrices_of(problem.model.build(params, one.inputs), len(one.y), one.y)
         return ties.signal_variance(matrices, ~jnp.isnan(one.y).reshape(len(one.y), -1))
 
-    noise = params[name] + problem.total(of_signal, data.series) / data.observed
+    noise = params[name] + problem.form.total(of_signal, data.series) / data.observed
     return noise / data.floor.variance
 
 
@@ -64,11 +58,11 @@ def shrank_onto_ties(problem: "Problem", params: Params, data: "Prepared", share
         return ((errors > far) & jnp.isfinite(form.correction)).sum()
 
     def by_errors() -> Array:
-        count = problem.total(misses, data.series)
+        count = problem.form.total(misses, data.series)
         return jnp.where(seems_exact, count > 0, ties.are_many(count, data.observed))
 
     # Ordinary noise is too large beside the data's range to need the search for a mode.
-    reach = problem.total(lambda one: jnp.nan_to_num(_range(one.y)), data.series)
+    reach = problem.form.total(lambda one: jnp.nan_to_num(_range(one.y)), data.series)
     return if_needed(far < reach, by_errors, jnp.array(False))
 
 

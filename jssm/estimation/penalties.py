@@ -28,14 +28,25 @@ def with_objective(
 ) -> tuple[Estimator, Series]:
     """Return an estimator and a series that carry these arguments of `mle`."""
     model, dtype = estimator.problem.model, series.y.dtype
-    values = given.for_one("fixed", model, fixed) or {}
-    held = {name: jnp.asarray(x, dtype) for name, x in values.items()}
+    series = with_fixed(model, series, fixed, priors)
     terms = objective(model, priors, penalty, dtype)
-    given.refuse_idle(model, held, series.start, priors)
-    series = loops.varying_as(lambda: (series, held, terms), series._replace(fixed=held))
+    series = loops.varying_as(lambda: (series, terms), series)
     if loops.varies(series.y):  # Under shard_map, a closure holds the types that it was traced at.
         terms = objective(model, priors, penalty, dtype, varying_as=series.y)
-    return estimator.given(held, terms), series._replace(penalty=terms)
+    return estimator.holding(series.fixed or ()), series._replace(penalty=terms)
+
+
+def with_fixed(
+    model: Model,
+    series: Series,
+    fixed: Mapping[str, ArrayLike] | None,
+    priors: Mapping[str, Prior] | None,
+) -> Series:
+    """Return a series that carries the checked values of `fixed`, which can have no priors."""
+    values = given.for_one("fixed", model, fixed) or {}
+    given.refuse_idle(model, values, series.start, priors if isinstance(priors, Mapping) else None)
+    held = {name: jnp.asarray(value, series.y.dtype) for name, value in values.items()}
+    return loops.varying_alike(series._replace(fixed=held))
 
 
 def objective(

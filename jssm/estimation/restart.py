@@ -1,31 +1,34 @@
-"""A search from a user's start, and a second one from the usual starts if that is in doubt.
+"""Judging a search from a user's start: whether the usual starts might do better.
 
 A start is often an earlier estimate. It may be NaN, or lie on the edge of its range, where the
 gradient is zero and a search stays put. From far away a search can also end on a plateau.
 """
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm import checks
-from jssm.estimation import estimator as estimators
 from jssm.estimation import intercept
-from jssm.estimation.estimator import Estimate, Estimator, best_start
+from jssm.estimation.estimator import best_start
 from jssm.estimation.problem import Problem
 from jssm.estimation.series import Series
 from jssm.estimation.status import Status
-from jssm.kalman.timeline import kernel, where_tree
 from jssm.models.model import Params
 from jssm.typing import PyTree
 
-_Array = TypeVar("_Array", Array, np.ndarray)
 
-# The least distance from an edge, and the greatest size, of trusted free numbers. Those are about 1
-# at the usual starts. A rough start is the user's choice, so it gets more room than an estimate.
-_START_LIMITS, _END_LIMITS = (1e-4, 1e3), (1e-2, 10.0)
+class _Limits(NamedTuple):
+    """Where free numbers are trusted. At the usual starts they are about 1."""
+
+    least_margin: float  # from the edge of their range
+    greatest_size: float
+
+
+# A rough start is the user's choice, so it gets more room than the point where a search ends.
+_START_LIMITS, _END_LIMITS = _Limits(1e-4, 1e3), _Limits(1e-2, 10.0)
 
 
 class Outcome(NamedTuple):
@@ -44,48 +47,35 @@ class Outcome(NamedTuple):
 class Review(NamedTuple):
     """What an outcome is worth."""
 
-    value: Array  # what the search minimised; inf if it failed
-    doubtful: Array  # whether other starts might do better
+    value: Array | np.ndarray  # what the search minimised; inf if it failed
+    status: Array | np.ndarray
+    doubtful: Array | np.ndarray  # whether other starts might do better
 
 
 def review(problem: Problem, outcome: Outcome, series: Series) -> Review:
     """Judge a search of one series, or of a pool."""
-    (series, data), (params, loglik, status) = intercept.prepared(problem, series), outcome
-    position = intercept.position(problem, params, data)
+    series, data = intercept.prepared(problem, series)
 
-    def within(position: Array, limits: tuple[float, float]) -> Array:
-        margins = [constraint.margin(part) for _, constraint, part in problem.split(position)]
-        margin = jnp.concatenate([position[:0], *margins])
-        return ((margin > limits[0]) & (jnp.abs(position) < limits[1])).all()
+    def is_within(limits: _Limits, position: Array) -> Array:
+        is_inside = problem.margins(position) > limits.least_margin
+        return (is_inside & (jnp.abs(position) < limits.greatest_size)).all()
 
-    settled = (status == Status.CONVERGED) & within(position, _END_LIMITS)
-    trusted = within(problem.starts(series, data)[0], _START_LIMITS) & (
-        settled | (status == Status.MAX_ITERATIONS)
-    )
-    value = problem.penalty(params, data) - loglik
+    status = outcome.status
+    began_well = is_within(_START_LIMITS, problem.starts(series, data)[0])
+    end = intercept.position(problem, outcome.params, data)
+    settled = (status == Status.CONVERGED) & is_within(_END_LIMITS, end)
+    # A search that the user cut short is not repeated.
+    trusted = began_well & (settled | (status == Status.MAX_ITERATIONS))
+
+    value = problem.penalty(outcome.params, data) - outcome.loglik
     value = jnp.where(jnp.isnan(value), jnp.inf, value)
-    return Review(jnp.where(status == Status.DEGENERATE, -jnp.inf, value), ~trusted)
+    value = jnp.where(status == Status.DEGENERATE, -jnp.inf, value)
+    return Review(value, status, doubtful=~trusted)
 
 
-def second_wins(values: _Array, statuses: _Array) -> _Array:
-    """Tell which of two searches, along the last axis, to keep: the better, or else the first."""
-    return (best_start(values, statuses) == 1) | (values[..., 0] == np.inf)
-
-
-_review = kernel("problem")(review)
-
-
-def estimate(estimator: Estimator, series: Series) -> Estimate:
-    """Run an estimator on one series, or on a pool, from its start if it has one."""
-    first = estimators.estimate(estimator, series)
-    if series.start is None:
-        return first
-    value, doubtful = _review(estimator.problem, Outcome.of(first), series)
-    if not checks.is_traced(doubtful) and not doubtful:
-        return first
-    # Under jit or vmap there is always a second search. Without data it takes no steps.
-    afresh = series._replace(y=jnp.where(doubtful, series.y, jnp.nan), start=None)
-    second = estimators.estimate(estimator, afresh)
-    other = _review(estimator.problem, Outcome.of(second), series).value
-    wins = second_wins(jnp.stack([value, other]), jnp.stack([first.status, second.status]))
-    return where_tree(doubtful & wins, second, first)
+def second_wins(first: Review, second: Review) -> Array | np.ndarray:
+    """Tell where to keep the second of two searches: if it is the better, or the first failed."""
+    stack: Callable[..., PyTree] = jnp.stack if isinstance(first.value, Array) else np.stack
+    values = stack([first.value, second.value], axis=-1)
+    statuses = stack([first.status, second.status], axis=-1)
+    return (best_start(values, statuses) == 1) | (first.value == np.inf)

@@ -8,11 +8,13 @@ from jssm.analysis import prediction
 from jssm.batch import devices
 from jssm.batch.job import Job, Settings
 from jssm.batch.mapping import Mapper
-from jssm.batch.padding import Options
-from jssm.batch.searches import driver, pooling, sharing, warm
+from jssm.batch.padding import Options, survey
+from jssm.batch.searches import pooling, sharing
+from jssm.batch.searches.separate import SeparateSeries
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.distributions.transformed import BoxCox
+from jssm.estimation import procedure
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.status import Status
 from jssm.kalman.native import library
@@ -30,13 +32,14 @@ class Rescaled(NamedTuple):
 
     @classmethod
     def of(cls, data: Dataset, transform: BoxCox | None) -> "Rescaled":
-        """Return `data` after any transform."""
+        """Return `data` after any transform. A value that it cannot take becomes infinite."""
         if transform is None:
             return cls(data, None, np.zeros(len(data)), np.zeros(len(data), bool))
         y = data.columns.y
-        z = np.where(np.isinf(y), y, transform.apply(y))
-        jacobian, not_positive = transform.log_jacobian(z), np.isinf(z) & np.isfinite(y)
-        return cls(data.with_y(z), transform, data.total(jacobian), data.total(not_positive) > 0)
+        transformed = np.where(np.isinf(y), y, transform.apply(y))
+        jacobian = data.total(transform.log_jacobian(transformed))
+        not_positive = data.total(np.isinf(transformed) & np.isfinite(y)) > 0
+        return cls(data.with_y(transformed), transform, jacobian, not_positive)
 
 
 def estimated(
@@ -49,10 +52,8 @@ def estimated(
     doubts_start: bool = True,
 ) -> Fitted:
     """Run an estimator over a dataset. If it `doubts_start`, a series may be searched again."""
-    (data, transform, jacobian, not_positive), history = rescaled, History.of(rescaled.data)
-    estimator = estimator.suited_to(data.values_by_length()).sized(
-        len(data), data.lengths.max(), data.observed().max()
-    )
+    data, jacobian = rescaled.data, rescaled.jacobian
+    estimator = estimator.suited_to(survey(data, penalised=bool(options.penalty)))
     problem = estimator.problem
     with library.explaining_slowness(), Job(len(data), "fit", settings) as job:
         if problem.pooled:
@@ -60,17 +61,28 @@ def estimated(
         elif problem.shared:
             estimate, options = sharing.estimate_all(estimator, data, options, job, batch_size)
         else:
-            estimate_all = warm.estimate_all if doubts_start else driver.estimate_all
-            estimate = estimate_all(estimator, data, options, job)
-    estimate.status[not_positive] = Status.NOT_POSITIVE
-    loglik, trace, settings = estimate.loglik, estimate.trace, settings.with_executor(None)
-    if problem.pooled:  # The estimate has only the sum.
+            series = SeparateSeries.of(estimator, data, options, job)
+            estimate = (
+                procedure.estimate(series) if doubts_start else procedure.in_best_form(series)
+            )
+    estimate.status[rescaled.not_positive] = Status.NOT_POSITIVE
+
+    history, settings = History.of(data), settings.with_executor(None)
+    loglik, trace = estimate.loglik, estimate.trace
+    if problem.pooled:  # The estimate has only the sum over all series.
         mapper = Mapper(problem.model, estimate.params, estimate.failed, history, settings)
         loglik = mapper.over_past(prediction.loglik, timed=False)
     if trace is not None:
-        shift = jacobian.sum() if problem.pooled else jacobian[:, None]
-        trace = trace[:, : estimate.iterations.max() + 1] + shift
-    estimate = estimate._replace(loglik=(loglik + jacobian).astype(settings.dtype), trace=trace)
+        trace = trace[:, : estimate.iterations.max() + 1]
+        trace = trace + (jacobian.sum() if problem.pooled else jacobian[:, None])
     return Fitted(
-        model, problem, history, options, transform, jacobian, estimate, settings, devices.backend()
+        model=model,
+        problem=problem,
+        history=history,
+        options=options,
+        transform=rescaled.transform,
+        jacobian=jacobian,
+        estimate=estimate._replace(loglik=(loglik + jacobian).astype(settings.dtype), trace=trace),
+        settings=settings,
+        backend=devices.backend(),
     )

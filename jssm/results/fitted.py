@@ -46,6 +46,8 @@ class Fitted:
     pool_errors: Callable[[], tuple[Values, Values]] | None = None
     changes: Changes | None = None  # of the latest update
     errors: str = "hessian"  # the kind of standard errors
+    # Whether it was fitted with priors or a penalty, which are code and so not in its file.
+    lost_penalty: bool = False
 
     def __post_init__(self) -> None:
         for array in jax.tree.leaves(self.estimate):

@@ -12,7 +12,8 @@ from jssm.analysis.diagnostics import Diagnostics
 from jssm.batch import chunks
 from jssm.batch.job import Job
 from jssm.batch.padding import Values
-from jssm.batch.searches import driver, pooling, sharing
+from jssm.batch.searches import pooling, sharing
+from jssm.batch.searches.fitted_series import FittedSeries
 from jssm.distributions.gaussian import normal_quantile
 from jssm.errors import InputError
 from jssm.models.parameters.constraints import Variance
@@ -44,7 +45,7 @@ def standard_errors(fit: Fitted) -> tuple[Values, Values]:
                 problem, data, options, estimate.params, job.dtype
             )
         elif problem.shared:
-            errors, flags = sharing.standard_errors(problem, data, options, estimate, job)
+            errors, flags = sharing.standard_errors(_fitted_series(fit), estimate, job)
         else:
             errors, flags = _of_each(uncertainty.standard_errors, fit, job)
     for name in names:
@@ -53,17 +54,23 @@ def standard_errors(fit: Fitted) -> tuple[Values, Values]:
 
 
 def _require_penalty(fit: Fitted) -> None:
-    if fit.problem.penalised and not fit.options.penalty:
+    if fit.lost_penalty:
         raise InputError(
             "Standard errors need the fit's priors or penalty, which a file does not hold."
         )
 
 
+def _fitted_series(fit: Fitted) -> FittedSeries:
+    """Return the series as they were fitted. A shortcut serves only for the Hessian."""
+    by_shortcut = fit.estimate.by_shortcut & (fit.errors == "hessian")
+    return FittedSeries(fit.problem, fit.history.pieces[0], fit.options, by_shortcut)
+
+
 def _of_each(function: Callable[..., PyTree], fit: Fitted, job: Job) -> PyTree:
-    """Apply a function of `uncertainty`. Only the general filter gives each step's likelihood."""
-    by_schur, copies = fit.estimate.by_schur & (fit.errors == "hessian"), 1 + fit.problem.size
-    given = fit.history.pieces[0], fit.options, by_schur, fit.estimate.params
-    return driver.over_forms(function, fit.problem, *given, job, copies, (fit.errors,))
+    """Apply a function of `uncertainty` to each series."""
+    return _fitted_series(fit).apply(
+        function, fit.estimate.params, job, copies=1 + fit.problem.size, static=(fit.errors,)
+    )
 
 
 def require_own_maximum(fit: Fitted, what: str) -> None:

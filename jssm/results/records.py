@@ -8,7 +8,7 @@ import numpy as np
 from jssm import checks
 from jssm.analysis.uncertainty import KINDS
 from jssm.batch.job import Settings
-from jssm.batch.padding import Options
+from jssm.batch.padding import Options, survey
 from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Columns, Dataset, Repeating, joined
 from jssm.data.history import History
@@ -17,6 +17,7 @@ from jssm.data.tables.roles import listed
 from jssm.data.time.calendar import Calendar
 from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError
+from jssm.estimation.forms.collapsed import CollapsedForm
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
 from jssm.models import description
@@ -92,14 +93,14 @@ def describe(fit: Fitted) -> PyTree:
     """Return a whole fit. The filter's state is left to be found again."""
     estimate, problem = fit.estimate._asdict(), fit.problem
     estimate["status"] = np.array([status.label for status in Status])[fit.estimate.status]
-    del estimate["by_schur"]
+    del estimate["by_shortcut"]
     return describe_history(fit.history) | {
         "model": description.describe(fit.model),
         "estimate": estimate,
         "held": problem.held,
         "pooled": problem.pooled,
         "shared": problem.shared,
-        "penalised": problem.penalised,
+        "penalised": bool(fit.options.penalty) or fit.lost_penalty,
         "pool_errors": fit.pool_errors and fit.pool_errors(),
         "dtype": fit.settings.dtype.name,
         "power": fit.transform and fit.transform.power,
@@ -116,7 +117,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
     history, codes = rebuild_history(record), {status.label: status for status in Status}
     status = np.array([codes[label] for label in record["estimate"]["status"]], np.int32)
     estimate = BatchEstimate(
-        **record["estimate"] | {"status": status, "by_schur": np.zeros(len(status), bool)}
+        **record["estimate"] | {"status": status, "by_shortcut": np.zeros(len(status), bool)}
     )
     first, parameters = history.pieces[0], model.parameters()
     if model.centring is not None:  # A file that has no centre was fitted without one.
@@ -136,16 +137,11 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
         first.columns.times is not None, first.columns.relative_var is not None
     )
     held, errors = tuple(record["held"]), record.get("pool_errors")
-    problem = Problem(
-        suited.with_free(held),
-        pooled=record["pooled"],
-        held=held,
-        penalised=record["penalised"],
-        shared=tuple(record.get("shared", ())),
-    )
+    problem = Problem.of(suited, record["pooled"]).holding(held, tuple(record.get("shared", ())))
+    collapsed = CollapsedForm.suited_to(problem, survey(first, record["penalised"]))
     return Fitted(
         model=model,
-        problem=problem.collapsing(first.values_by_length()),
+        problem=problem.in_form(collapsed or problem.form),
         history=history,
         options=Options(fixed={name: estimate.params[name] for name in held}),
         transform=BoxCox.read("log1p" if record.get("shift") else record["power"]),
@@ -155,6 +151,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
         backend=str(record.get("backend", "scan")),
         errors=checks.choice("errors", record.get("errors", "hessian"), KINDS),
         pool_errors=errors and functools.partial(tuple, errors),
+        lost_penalty=record["penalised"],
     )
 
 

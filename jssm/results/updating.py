@@ -91,13 +91,13 @@ def _refitted(fit: Fitted, rows: np.ndarray, not_positive: np.ndarray, added: np
         fixed={name: old.params[name] for name in held},
         penalty=None if problem.pooled else part.options.penalty,
     )
-    estimator = maximum_likelihood(problem.model, None, None).given(set(held), options.penalty)
+    estimator = maximum_likelihood(problem.model, None, None).holding(held)
     data = Rescaled(part.history.whole, fit.transform, part.jacobian, not_positive)
     part = estimated(fit.model, estimator, data, options, fit.settings.afterwards())
 
     new = part.estimate
     estimate, ends = jax.tree.map(np.copy, (fit.estimate, fit.ends))
-    alike = np.full(len(rows), old.draws is None and problem.penalised == bool(options.penalty))
+    alike = np.full(len(rows), old.draws is None and not fit.lost_penalty)
     if problem.pooled:  # The pool's parameters stay, if it has any.
         alike = fit.estimate.converged.any() & (old.status == Status.EMPTY)
     # Where each series was given fixed values of its own, a new one has none.
@@ -105,7 +105,7 @@ def _refitted(fit: Fitted, rows: np.ndarray, not_positive: np.ndarray, added: np
     alike &= ~(added & any(np.ptp(x, axis=0).any() for x in given))
     unchanged = new.failed | (new.status == old.status)
     estimate.status[rows] = np.where(alike | unchanged, new.status, Status.NEEDS_REFIT)
-    for name in ("params", "loglik", "iterations", "by_schur"):
+    for name in ("params", "loglik", "iterations", "by_shortcut"):
         chunks.put(getattr(estimate, name), rows[alike], index_tree(getattr(new, name), alike))
     if ends is not None:
         chunks.put(ends, rows, part.mapper.over_past(prediction.end, timed=False))

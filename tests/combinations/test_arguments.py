@@ -239,6 +239,10 @@ def test_what_is_accepted_but_not_used_is_pointed_out(caplog):
     assert caplog.text.count("'tax'") == 1
     assert np.isnan(fit_of("structural").mean_slope(100, 200).mean).all()
     assert "2 series have no step from start to end" in caplog.text
+
+
+def test_a_pool_is_one_job_for_an_executor():
     with CountingExecutor(1) as executor:
-        jssm.fit(LEVEL, Y, pooled=np.True_, executor=executor)
-    assert executor.jobs == 0 and "executor is not used" in caplog.text
+        fit = jssm.fit(LEVEL, Y, pooled=np.True_, executor=executor)
+    assert executor.jobs == 1
+    np.testing.assert_array_equal(fit.loglik, jssm.fit(LEVEL, Y, pooled=True).loglik)

@@ -1,6 +1,5 @@
 """The Schur recursion, held to the general filter."""
 
-import dataclasses
 import functools
 
 import jax
@@ -10,6 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import jssm
+from jssm.estimation.forms.schur import SchurForm
 from jssm.estimation.problem import Problem
 from jssm.estimation.series import Series
 from jssm.models.inputs import Inputs
@@ -37,7 +37,7 @@ def evaluate(problem, positions, series):
             return problem.likelihood(params, data, added_noise=added_noise).value
 
         value, (gradient, sensitivity) = jax.value_and_grad(loglik, (0, 1))(position, 0.0)
-        return (value, gradient), problem.accurate(sensitivity, data)
+        return (value, gradient), problem.form.is_accurate(sensitivity, data)
 
     return jax.vmap(one)(positions, series)
 
@@ -53,7 +53,7 @@ def test_the_schur_recursion_equals_the_general_filter(problem, seed):
     )
     series = Series(np.where(np.arange(128) < lengths[:, None], y, np.nan), lengths, inputs)
     positions = rng.uniform(-1, 1, (3, problem.size))
-    schur = dataclasses.replace(problem, schur=True)
+    schur = problem.in_form(SchurForm())
     fast, accurate = evaluate(schur, positions, series)
     general, _ = evaluate(Problem(problem.model), positions, series)
     # The driver hands the others to the general filter. Hypothesis fails if they are many.

@@ -22,7 +22,7 @@ def test_seat_belt_law():
         + jssm.Noise()
     )
     fit = jssm.fit(model, np.log(data["drivers"]), exog={"petrol": np.log(data["PetrolPrice"])})
-    assert fit.converged and fit._fitted.estimate.by_schur[0], (
+    assert fit.converged and fit._fitted.estimate.by_shortcut[0], (
         "fixed coefficients left the Schur recursion"
     )
     assert fit.loglik == pytest.approx(175.779186, abs=1e-6)

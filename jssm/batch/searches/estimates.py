@@ -9,7 +9,11 @@ from jssm.estimation.status import NO_ESTIMATE, Status
 
 
 class BatchEstimate(NamedTuple):
-    """The fields of `Estimate` with a series axis, and which form fitted each series."""
+    """The fields of `Estimate` with a series axis, and which form of the likelihood gave each.
+
+    Attributes:
+        by_shortcut: which series were fitted in a form that has a fallback, and did not need it.
+    """
 
     params: Values
     loglik: np.ndarray
@@ -19,7 +23,7 @@ class BatchEstimate(NamedTuple):
     draws: Values | None
     rhat: Values | None
     ess: Values | None
-    by_schur: np.ndarray
+    by_shortcut: np.ndarray
 
     @property
     def converged(self) -> np.ndarray:

@@ -1,47 +1,131 @@
 """One set of parameters for a whole batch."""
 
+import dataclasses
+import functools
+from typing import Self
+
 import jax
 import numpy as np
 
 from jssm.analysis import uncertainty
-from jssm.batch import devices, padding
+from jssm.batch import devices, padding, scheduler
 from jssm.batch.job import Job
-from jssm.batch.padding import Options, Values, outside_support
+from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
+from jssm.batch.scheduler import Block, Report
+from jssm.batch.searches import rounds
 from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Dataset, similar_lengths
-from jssm.estimation import restart
-from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
+from jssm.estimation import procedure, restart
+from jssm.estimation.estimator import Estimate, Estimator
+from jssm.estimation.forms.form import LikelihoodForm
 from jssm.estimation.problem import Problem
-from jssm.estimation.series import Prepared, Series
-from jssm.estimation.status import RUNNING, Status
+from jssm.estimation.procedure import Mask, Searcher
+from jssm.estimation.restart import Outcome, Review
+from jssm.estimation.series import Series
+from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import WholeSeries
 from jssm.models.model import Model
+from jssm.typing import PyTree
+
+# A pool is one program for XLA, whose series are spread over the devices.
+_init = program(static=1)(rounds.init)
+_advance = program(static=1)(rounds.advance)
+_finish = program(static=1)(rounds.finish)
+_review = program(static=1)(restart.review)
+_errors = program(static=1)(uncertainty.standard_errors)
 
 
-def whole(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Series:
-    """Return all series as one pool, in groups of similar lengths."""
-    longest, *others = (
-        _group(model, data.subset(rows), options, dtype) for rows in similar_lengths(data.lengths)
+def estimate_all(estimator: Estimator, data: Dataset, options: Options, job: Job) -> BatchEstimate:
+    """Return the pooled estimate, repeated for each series. A bad series is left out of it."""
+    problem = estimator.problem
+    pool = pool_of(problem.model, data, options, job.dtype)
+    pooled = procedure.estimate(_PooledSeries(estimator, pool, len(data), job))
+    each = BatchEstimate._make(padding.repeated((*pooled, False), len(data)))
+    each.status[padding.outside_support(problem.model, data)] = problem.outside_status
+    each.status[data.observed() == 0] = Status.EMPTY
+    each.status[data.total(np.isinf(data.columns.y)) > 0] = Status.INFINITE_DATA
+    return each
+
+
+def standard_errors(
+    problem: Problem, data: Dataset, options: Options, params: Values, dtype: np.dtype
+) -> tuple[Values, Values]:
+    """Return the pool's standard errors and boundary flags, repeated for each series."""
+    pool = on_devices(pool_of(problem.model, data, options, dtype))
+    return padding.repeated(_errors(problem, index_tree(params, 0), pool), len(data))
+
+
+def review(problem: Problem, outcome: Outcome, pool: Series) -> Review:
+    """Return `restart.review` for a pool."""
+    return jax.device_get(_review(problem, outcome, on_devices(pool)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _PooledSeries(Searcher[Estimate]):
+    """A pool of `count` series. It is one block, so an executor gives it to a single worker."""
+
+    estimator: Estimator
+    pool: Series
+    count: int
+    job: Job
+    is_second_try: bool = False
+
+    @property
+    def form(self) -> LikelihoodForm:
+        return self.estimator.problem.form
+
+    @property
+    def has_start(self) -> bool:
+        return self.pool.start is not None
+
+    def without_start(self) -> Self:
+        return dataclasses.replace(self, pool=self.pool._replace(start=None), is_second_try=True)
+
+    def search(self, form: LikelihoodForm, wanted: Mask) -> tuple[Estimate, Mask]:
+        if self.is_second_try:
+            self.job.reopen(self.count)
+        function = functools.partial(_search, self.estimator.in_form(form))
+        block = Block(np.arange(self.count), self.pool.y.shape[1], function)
+        ((_, result),) = scheduler.run(self.job, [block], lambda rows, length: (self.pool,))
+        return result
+
+    def review(self, result: Estimate, wanted: Mask) -> Review:
+        return review(self.estimator.problem, Outcome.of(result), self.pool)
+
+
+def _search(
+    estimator: Estimator, arguments: tuple[PyTree, ...], report: Report
+) -> tuple[Estimate, np.ndarray]:
+    (pool,) = arguments
+    data, searches = _init(estimator, on_devices(pool))
+    stages = rounds.JointStages(
+        begin=lambda: searches,
+        move=functools.partial(_advance, estimator, data),
+        end=functools.partial(_finish, estimator, data),
     )
-    return longest._replace(shorter=tuple(other.groups[0] for other in others))
+    return jax.device_get(rounds.search(stages, report))
 
 
-def _group(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Series:
-    """Return a pool of one padded length, split over the devices. Empty series even that out."""
-    count, length = len(data), int(padding.padded_length(data.lengths.max()))
-    filled = data.subset(np.resize(np.arange(count), count + -count % len(devices.local())))
-    filled.lengths[count:] = 0
-    pool = padding.series(filled, np.arange(len(filled)), length, dtype)
-    if model.traits.reads_history:
-        # A single step would pass for a constant, so a series is taken to have two at least.
-        lengths = np.unique(np.clip(data.lengths, 2, length))
-        each = WholeSeries(pool.inputs, pool.length, tuple(lengths.tolist()))
-        pool = pool._replace(inputs=pool.inputs._replace(whole=each))
+def pool_of(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Series:
+    """Return all series as one pool, in groups of similar lengths, with one set of options."""
+    groups = [_group(model, data.subset(rows), dtype) for rows in similar_lengths(data.lengths)]
     options = options._replace(start=jax.tree.map(_typical, options.start))
     first = index_tree(padding.series(data, np.arange(1), 1, dtype, options), 0)
-    return Series._make((*devices.sharded(pool[:3]), *first[3:]))
+    return first.with_groups(groups)
+
+
+def _group(model: Model, data: Dataset, dtype: np.dtype) -> Series:
+    """Return series of similar lengths, padded to one length."""
+    length = int(padding.padded_length(data.lengths.max()))
+    group = padding.series(data, np.arange(len(data)), length, dtype)
+    if not model.traits.reads_history:
+        return group
+    # A single step would pass for a constant, so a series is taken to have two at least.
+    lengths = np.unique(np.clip(data.lengths, 2, length))
+    whole = WholeSeries(group.inputs, group.length, tuple(lengths.tolist()))
+    return group._replace(inputs=group.inputs._replace(whole=whole))
 
 
 def _typical(starts: np.ndarray) -> np.ndarray:
@@ -52,68 +136,16 @@ def _typical(starts: np.ndarray) -> np.ndarray:
     return known[:1] + (known - known[:1]).mean(0)  # Exact if all are equal.
 
 
-def standard_errors(
-    problem: Problem, data: Dataset, options: Options, params: Values, dtype: np.dtype
-) -> tuple[Values, Values]:
-    """Return the pool's standard errors and boundary flags, repeated for each series."""
-    pool = whole(problem.model, data, options, dtype)
-    return padding.repeated(_errors(problem, jax.tree.map(lambda x: x[0], params), pool), len(data))
+def on_devices(pool: Series) -> Series:
+    """Split a pool's series over the local devices. Empty series make the shares equal."""
+    device_count = len(devices.local())
+    if device_count == 1:
+        return pool
 
+    def split(group: Series) -> Series:
+        count = len(group.y)
+        evened = index_tree(group, np.resize(np.arange(count), count + -count % device_count))
+        evened.y[count:], evened.length[count:] = np.nan, 0
+        return devices.sharded(evened)
 
-_errors = program(static=1)(uncertainty.standard_errors)
-
-
-review = program(static=1)(restart.review)
-
-
-def _estimate(estimator: Estimator, pool: Series, job: Job) -> Estimate:
-    """Do as `restart.estimate` does."""
-    first = _search(estimator, pool, job)
-    if pool.start is None:
-        return first
-    value, doubtful = review(estimator.problem, restart.Outcome.of(first), pool)
-    if not doubtful:
-        return first
-    second = _search(estimator, pool._replace(start=None), job)
-    other = review(estimator.problem, restart.Outcome.of(second), pool).value
-    wins = restart.second_wins(np.array([value, other]), np.array([first.status, second.status]))
-    return second if wins else first
-
-
-def _search(estimator: Estimator, pool: Series, job: Job) -> Estimate:
-    """Search a step at a time, so that an interrupted job can stop."""
-    data, searches = _init(estimator, pool)
-    while (np.asarray(searches.status) == RUNNING).any():
-        searches = _step(estimator, data, searches)
-        job.report(0)
-    return jax.device_get(_finish(estimator, data, searches))
-
-
-@program(static=1)
-def _init(estimator: Estimator, pool: Series) -> tuple[Prepared, Search]:
-    return estimator.init(pool)
-
-
-@program(static=1)
-def _step(estimator: Estimator, data: Prepared, searches: Search) -> Search:
-    return jax.vmap(lambda search: estimator.advance(data, search, 1))(searches)
-
-
-@program(static=1)
-def _finish(estimator: Estimator, data: Prepared, searches: Search) -> Estimate:
-    best = best_start(searches.value, searches.status)
-    return estimator.finish(data, index_tree(searches, best))[0]
-
-
-def estimate_all(estimator: Estimator, data: Dataset, options: Options, job: Job) -> BatchEstimate:
-    """Return the pooled estimate, repeated for each series. A bad series is left out of it."""
-    y, model = data.columns.y, estimator.problem.model
-    (pooled,) = job.map(
-        lambda pool: _estimate(estimator, pool, job), [whole(model, data, options, job.dtype)]
-    )
-    job.report(len(data))
-    each = BatchEstimate._make(padding.repeated((*pooled, False), len(data)))
-    each.status[outside_support(model, data)] = estimator.problem.outside_status
-    each.status[data.observed() == 0] = Status.EMPTY
-    each.status[data.total(np.isinf(y)) > 0] = Status.INFINITE_DATA
-    return each
+    return pool.with_groups([split(group) for group in pool.groups])

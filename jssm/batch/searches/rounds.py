@@ -1,97 +1,108 @@
-"""Running an estimator on one block of series, in rounds. A block needs nothing but its arrays."""
+"""The loop that runs every search of a batch: in rounds of a few steps, until each has ended.
 
+Between rounds, finished searches give up their places in the chunk to waiting ones, the bar moves,
+and an interrupted job stops.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, Protocol, TypeVar
 
 import jax
 import numpy as np
 
-from jssm.batch import chunks, devices, runners
-from jssm.batch.job import Job
-from jssm.batch.runners import Runner, Work
-from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
-from jssm.estimation.series import Series
+from jssm.batch import chunks
+from jssm.batch.scheduler import Report
+from jssm.estimation.estimator import Estimator, Search, best_start
 from jssm.estimation.status import RUNNING
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
 
-# Steps between refills of a chunk: fewer waste less on finished searches, more save dispatches.
-_ROUND = 6
+_Result = TypeVar("_Result", covariant=True)
+
+# Fewer steps in a round waste less on finished searches, and more save calls.
+STEPS = 6
 
 
-class Stages(NamedTuple):
-    """An estimator, ready to run on series of one length."""
+class Stages(Protocol[_Result]):
+    """How to begin, advance and finish the searches of some series."""
 
-    init: Runner
-    advance: Runner  # by one round
-    finish: Runner
+    @property
+    def width(self) -> int:
+        """The most searches that a round can take."""
 
-    @classmethod
-    def of(cls, estimator: Estimator, series: Series, width: int, total: int) -> "Stages":
-        """Return the stages for `total` such series, which XLA would take `width` at a time."""
-        init, width = Work(_init, estimator), width + -width % len(devices.local())
-        data, searches = runners.zeros(init, index_tree(series, slice(1)))
-        later, lanes = (data, index_tree(searches, np.s_[:, 0])), total * searches.status.shape[1]
-        rounds = estimator.effort * estimator.typical_steps / _ROUND
-        return cls(
-            Runner.of(init, (series,), width, total, estimator.effort),
-            Runner.of(Work(_advance, estimator), later, width, lanes, rounds),
-            Runner.of(Work(_finish, estimator), later, width, total),
-        )
+    def init(self) -> Search:
+        """Return all searches, as NumPy arrays of the shape `(series, starts, ...)`."""
 
-    def compile(self, series: Series, job: Job) -> None:
-        """Compile side by side the programs that `fit` would compile one after another."""
-        data, searches = runners.zeros(self.init.work, series)
-        later = data, index_tree(searches, np.s_[:, 0])  # Zero is a finished search.
-        calls = [(self.advance, later), (self.init, (series,)), (self.finish, later)]
-        if len(devices.local()) == 1:
-            list(job.map(lambda x: x[0](*x[1]), [x for x in calls if not x[0].is_ready(*x[1])]))
+    def advance(self, searches: Search, owners: np.ndarray) -> Search:
+        """Take some searches through one round. `owners` says which series each belongs to."""
+
+    def finish(self, winners: Search) -> _Result:
+        """Return the result, given each series' best search."""
 
 
-def fit(
-    estimator: Estimator,
-    series: Series,
-    width: int,
-    total: int,
-    report: Callable[[int], None] | None = None,
-) -> tuple[Estimate, np.ndarray]:
-    """Return each series' estimate, and whether its likelihood was accurate.
+def search(stages: Stages[_Result], report: Report) -> _Result:
+    """Run all searches to their end, and return the result of each series' best."""
+    searches = stages.init()
+    count, starts = searches.status.shape
+    searches = jax.tree.map(lambda x: x.reshape(count * starts, *x.shape[2:]), searches)
+    reported = 0
+    while True:
+        running = searches.status == RUNNING
+        finished = count - int(running.reshape(count, starts).any(1).sum())
+        report(finished - reported)
+        reported = finished
+        if finished == count:
+            break
+        chosen = np.flatnonzero(running)[: stages.width]
+        chunks.put(searches, chosen, stages.advance(index_tree(searches, chosen), chosen // starts))
 
-    `total` counts the series of all blocks.
+    best = best_start(searches.value.reshape(count, starts), searches.status.reshape(count, starts))
+    return stages.finish(index_tree(searches, starts * np.arange(count) + best))
+
+
+@dataclasses.dataclass(frozen=True)
+class JointStages(Generic[_Result]):
+    """The stages of one estimate that all series make together. Its starts take turns.
+
+    Attributes:
+        begin: returns the searches, along a first axis of starts.
+        move: takes one search through a round.
+        end: returns the result, given the best search.
     """
-    count = len(series.y)
-    with jax.enable_x64(series.y.dtype == np.float64):
-        init, advance, finish = Stages.of(estimator, series, width, total)
-        data, searches = init(series)
-        starts, take = searches.status.shape[1], devices.resident(data)
-        searches = jax.tree.map(lambda x: x.reshape(count * starts, *x.shape[2:]), searches)
-        lanes, reported = np.arange(count * starts), 0
-        while True:
-            running = searches.status == RUNNING
-            if report is not None:
-                finished = count - int(running.reshape(-1, starts).any(1).sum())
-                report(finished - reported)
-                reported = finished
-            if not running.any():
-                break
-            # Each round takes the first searches that still run, so a finished one frees its place.
-            index = lanes[running][: advance.width]
-            chunk = np.resize(index, max(len(index), advance.fewest))
-            moved = advance.chunk(take(chunk // starts), index_tree(searches, chunk))
-            chunks.put(searches, index, jax.tree.map(lambda x: np.asarray(x)[: len(index)], moved))  # noqa: B023
 
-        best = best_start(searches.value.reshape(-1, starts), searches.status.reshape(-1, starts))
-        winners = index_tree(searches, lanes[::starts] + best)
-        return finish(data, winners)
+    begin: Callable[[], Search]
+    move: Callable[[Search], Search]
+    end: Callable[[Search], _Result]
+    width = 1
+
+    def init(self) -> Search:
+        return _with_first_axis(self.begin())
+
+    def advance(self, searches: Search, owners: np.ndarray) -> Search:
+        return _with_first_axis(self.move(index_tree(searches, 0)))
+
+    def finish(self, winners: Search) -> _Result:
+        return self.end(index_tree(winners, 0))
 
 
-def _init(estimator: Estimator, series: Series) -> PyTree:
+def _with_first_axis(search: Search) -> Search:
+    return jax.tree.map(lambda x: np.array(x)[None], search)
+
+
+# An estimator's methods as plain functions, which can key a cache of programs.
+
+
+def init(estimator: Estimator, series: PyTree) -> tuple[PyTree, Search]:
+    """Return `Estimator.init`."""
     return estimator.init(series)
 
 
-def _advance(estimator: Estimator, data: PyTree, search: Search) -> Search:
-    return estimator.advance(data, search, _ROUND)
+def advance(estimator: Estimator, data: PyTree, search: Search) -> Search:
+    """Return a search after one round."""
+    return estimator.advance(data, search, STEPS)
 
 
-def _finish(estimator: Estimator, data: PyTree, search: Search) -> PyTree:
+def finish(estimator: Estimator, data: PyTree, search: Search) -> PyTree:
+    """Return `Estimator.finish`."""
     return estimator.finish(data, search)

@@ -4,6 +4,10 @@ The shared ones maximise the sum of the series' own maxima. At those maxima the 
 have no gradient, so the sum's gradient is that of the likelihoods with them held still.
 """
 
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,22 +18,28 @@ from jssm.batch import padding
 from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
-from jssm.batch.searches import driver, pooling, warm
+from jssm.batch.searches import descent, pooling, rounds
+from jssm.batch.searches.descent import Evaluation
 from jssm.batch.searches.estimates import BatchEstimate
+from jssm.batch.searches.fitted_series import FittedSeries
+from jssm.batch.searches.separate import SeparateSeries
 from jssm.data.dataset import Dataset
-from jssm.estimation import intercept, restart
-from jssm.estimation.estimator import Estimator
-from jssm.estimation.minimisers.bfgs import BFGS
+from jssm.estimation import intercept, procedure
+from jssm.estimation.estimator import Estimator, Search
+from jssm.estimation.forms.form import LikelihoodForm
+from jssm.estimation.minimisers.bfgs import BFGS, BFGSState
 from jssm.estimation.problem import Problem
+from jssm.estimation.procedure import Mask, Searcher
+from jssm.estimation.restart import Outcome, Review
 from jssm.estimation.series import Series
-from jssm.estimation.status import RUNNING, Status
+from jssm.estimation.status import RUNNING
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 
-_SAMPLE = 256  # of series, to set the units and the start
-_MINIBATCH_STEPS = 100
+_SAMPLE = 256  # series at most set the units and the start of the shared parameters
+_MINIBATCH_STEPS, _MINIBATCH_RATE = 100, 0.1
 
 
 @precise
@@ -39,117 +49,184 @@ def estimate_all(
     """Return the estimates, and the options that hold the shared values fixed.
 
     With `batch_size`, steps on minibatches come first, and passes over all series finish the work.
-    If a search from the user's start for the shared values is in doubt, the usual one replaces it.
     """
-    problem, start = estimator.problem, options.start or {}
-    own = {name: x for name, x in start.items() if name not in problem.shared}
-    shared = {name: x for name, x in start.items() if name in problem.shared}
-    options = options._replace(start=own or None)
-    if shared:
-        sample = _sample(problem.pool, data, job, shared)
-        estimate, held = _search(estimator, data, options, job, batch_size, sample)
-        outcome = index_tree(restart.Outcome.of(estimate), int(estimate.converged.argmax()))
-        if not pooling.review(problem.pool, outcome, sample).doubtful:
-            return estimate, held
-        job.report(-len(data))
-    return _search(estimator, data, options, job, batch_size, _sample(problem.pool, data, job))
-
-
-def _search(
-    estimator: Estimator,
-    data: Dataset,
-    options: Options,
-    job: Job,
-    batch_size: int | None,
-    sample: Series,
-) -> tuple[BatchEstimate, Options]:
-    problem, outer, rows = estimator.problem, estimator.problem.pool, np.arange(len(data))
-    units, position = _begin(outer, sample)
-    observed, scored = data.total(np.isfinite(data.columns.y)), np.zeros(len(data), bool)
-
-    def constrain(position: Array) -> Params:
-        return {name: c.constrain(part, units) for name, c, part in outer.split(position)}
-
-    def evaluate(position: Array, rows: np.ndarray) -> tuple[Array, Array, BatchEstimate, Options]:
-        values, pull_back = jax.vjp(constrain, position)
-        part, own = data.subset(rows), index_tree(options, rows)
-        own = own._replace(fixed=(own.fixed or {}) | padding.repeated(values, len(rows)))
-        each = warm.estimate_all(estimator, part, own, job)
-        value, slopes = driver.over_forms(
-            _objective, problem, part, own, each.by_schur, each.params, job
-        )
-        job.report(-2 * len(rows))  # The bar shows one pass at a time.
-        good = np.isfinite(each.loglik)
-        # A series that drops out must not pass for a gain.
-        total = np.inf if (scored[rows] & ~good).any() else value[good].sum()
-        scored[rows] |= good
-        (gradient,) = pull_back({name: slopes[name][good].sum(0) for name in problem.shared})
-        return jnp.asarray(total, job.dtype), gradient, each, own
-
-    if batch_size is not None and batch_size < len(rows):
-        import optax  # slow to import
-
-        optimizer, rng = (
-            optax.adam(optax.cosine_decay_schedule(0.1, _MINIBATCH_STEPS)),
-            np.random.default_rng(0),
-        )
-        moments = optimizer.init(position)
-        for _ in range(_MINIBATCH_STEPS):
-            gradient = evaluate(position, np.sort(rng.choice(rows, batch_size, replace=False)))[1]
-            if jnp.isfinite(gradient).all():
-                update, moments = optimizer.update(gradient, moments)
-                position += update
-        scored[:] = False
-
-    minimiser, count, best = BFGS(), jnp.asarray(max(observed.sum(), 1), job.dtype), None
-    state, tell = minimiser.init(position, count), jax.jit(minimiser.tell, static_argnums=4)
-    for _ in range(minimiser.patience(outer.size)):
-        value, gradient, each, own = evaluate(state.trial, rows)
-        state, status, won = tell(state, value, gradient, count, jnp.sum)
-        best = (each, own) if won or best is None else best
-        if status != RUNNING:
-            break
-    assert best is not None
-    job.report(len(rows))
-    best[0].status[best[0].converged] = Status.MAX_ITERATIONS if status == RUNNING else int(status)
-    return best
+    shared, start = estimator.problem.shared, options.start or {}
+    own_start = {name: value for name, value in start.items() if name not in shared}
+    shared_start = {name: value for name, value in start.items() if name in shared}
+    options = options._replace(start=own_start or None)
+    passes = _Passes(estimator, data, options, job)
+    estimate = procedure.estimate(_SharedParameters(passes, shared_start or None, batch_size))
+    values = {name: estimate.params[name] for name in shared}
+    return estimate, options._replace(fixed=(options.fixed or {}) | values)
 
 
 def standard_errors(
-    problem: Problem, data: Dataset, options: Options, estimate: BatchEstimate, job: Job
+    fitted: FittedSeries, estimate: BatchEstimate, job: Job
 ) -> tuple[Values, Values]:
     """Return standard errors and boundary flags that allow for the shared parameters' error."""
-    units = _begin(problem.pool, _sample(problem.pool, data, job))[0]
-    copies = 1 + problem.size + problem.pool.size
+    problem, data = fitted.problem, fitted.data
+    units, _ = _units_and_start(problem.pool, pooling.on_devices(_sample(problem, data, job)))
     point = estimate.params, padding.repeated(units, len(data))
-    each = driver.over_forms(
-        uncertainty.profile, problem, data, options, estimate.by_schur, point, job, copies
-    )
+    copies = 1 + problem.size + problem.pool.size
+    each = fitted.apply(uncertainty.profile, point, job, copies=copies)
     each = each._replace(information=each.information[estimate.converged].sum(0))
-    return jax.tree.map(np.array, _combine(problem, each, index_tree(point, 0)[0], units))
+    combined = _with_shared_error(problem, each, index_tree(estimate.params, 0), units)
+    return jax.tree.map(np.array, combined)
 
 
-_combine = program(static=1)(uncertainty.with_shared_error)
+class _Pass(NamedTuple):
+    """The fits of some series at one position of the shared parameters."""
+
+    evaluation: Evaluation
+    estimate: BatchEstimate
 
 
-def _sample(outer: Problem, data: Dataset, job: Job, start: Values | None = None) -> Series:
+class _Passes:
+    """Fits the series at given values of the shared parameters. The bar shows one such pass."""
+
+    def __init__(self, estimator: Estimator, data: Dataset, options: Options, job: Job) -> None:
+        self.estimator, self.data, self.options, self.job = estimator, data, options, job
+        self._counted = 0
+
+    def at(self, position: Array, units: Units, rows: np.ndarray) -> _Pass:
+        """Fit some rows at a vector of the shared parameters' free numbers."""
+        problem = self.estimator.problem
+        values, pull_back = jax.vjp(lambda x: problem.pool.free_params(x, units), position)
+        data, options = self.data.subset(rows), index_tree(self.options, rows)
+        fixed = (options.fixed or {}) | padding.repeated(values, len(rows))
+        options = options._replace(fixed=fixed)
+        self.job.reopen(self._counted)
+        self._counted = len(rows)
+        estimate = procedure.estimate(SeparateSeries.of(self.estimator, data, options, self.job))
+
+        fitted = FittedSeries(problem, data, options, estimate.by_shortcut)
+        own_losses, slopes = fitted.apply(_loss_and_slopes, estimate.params, self.job.uncounted())
+        scored, losses = np.isfinite(estimate.loglik), np.full(len(self.data), np.nan)
+        losses[rows] = np.where(scored, own_losses, np.inf)
+        (gradient,) = pull_back({name: slopes[name][scored].sum(0) for name in problem.shared})
+        return _Pass(Evaluation(losses, gradient), estimate)
+
+
+@dataclasses.dataclass(frozen=True)
+class _SharedParameters(Searcher[BatchEstimate]):
+    """The search for the shared parameters, each of whose steps is a pass over the series."""
+
+    passes: _Passes
+    start: Values | None
+    batch_size: int | None
+
+    @property
+    def _problem(self) -> Problem:
+        return self.passes.estimator.problem
+
+    @property
+    def _sample(self) -> Series:
+        return _sample(self._problem, self.passes.data, self.passes.job, self.start)
+
+    @property
+    def form(self) -> LikelihoodForm:
+        return self._problem.pool.form
+
+    @property
+    def has_start(self) -> bool:
+        return self.start is not None
+
+    def without_start(self) -> Self:
+        return dataclasses.replace(self, start=None)
+
+    def search(self, form: LikelihoodForm, wanted: Mask) -> tuple[BatchEstimate, Mask]:
+        units, position = _units_and_start(self._problem.pool, pooling.on_devices(self._sample))
+        if self.batch_size is not None and self.batch_size < len(self.passes.data):
+            position = self._after_minibatches(position, units, self.batch_size)
+        steps = _QuasiNewton(self.passes, units)
+        stages = rounds.JointStages(lambda: steps.begin(position), steps.move, steps.end)
+        return rounds.search(stages, self.passes.job.uncounted().report), np.True_
+
+    def _after_minibatches(self, position: Array, units: Units, size: int) -> Array:
+        import optax  # slow to import
+
+        def objective(position: Array, rows: np.ndarray) -> Evaluation:
+            return self.passes.at(position, units, rows).evaluation
+
+        optimizer = optax.adam(optax.cosine_decay_schedule(_MINIBATCH_RATE, _MINIBATCH_STEPS))
+        generator = np.random.default_rng(0)
+        samples = descent.samples(len(self.passes.data), size, _MINIBATCH_STEPS, generator)
+        *_, (last_position, _) = descent.descend(objective, optimizer, position, samples)
+        return last_position
+
+    def review(self, result: BatchEstimate, wanted: Mask) -> Review:
+        outcome = index_tree(Outcome.of(result), int(result.converged.argmax()))
+        review = pooling.review(self._problem.pool, outcome, self._sample)
+        # Two searches may have scored different series, so their sums cannot be compared. A
+        # doubtful one is simply replaced.
+        return review._replace(value=np.full_like(review.value, np.inf))
+
+
+class _QuasiNewton:
+    """BFGS on the shared parameters, with one pass over all series in each round."""
+
+    def __init__(self, passes: _Passes, units: Units) -> None:
+        data = passes.data
+        self._passes, self._units = passes, units
+        self._observed = np.asarray(max(np.isfinite(data.columns.y).sum(), 1), passes.job.dtype)
+        self._limit = BFGS().patience(passes.estimator.problem.pool.size)
+        self._ever_scored = np.zeros(len(data), bool)
+        self._best: BatchEstimate | None = None
+
+    def begin(self, position: Array) -> Search:
+        state = BFGS().init(jnp.asarray(position), jnp.asarray(self._observed))
+        search = Search(jnp.int32(RUNNING), state.value, jnp.int32(0), state)
+        return jax.tree.map(lambda x: x[None], search)
+
+    def move(self, search: Search) -> Search:
+        rows = np.arange(len(self._passes.data))
+        (losses, gradient), estimate = self._passes.at(search.inner.trial, self._units, rows)
+        scored = ~np.isinf(losses)
+        # A series that drops out must not pass for a gain.
+        total = np.inf if (self._ever_scored & ~scored).any() else losses[scored].sum()
+        self._ever_scored |= scored
+        value = np.asarray(total, self._observed.dtype)
+        state, status, won = _tell(search.inner, value, gradient, self._observed)
+        if won or self._best is None:
+            self._best = estimate
+        return Search(status, state.value, search.iterations, state).counted(self._limit)
+
+    def end(self, search: Search) -> BatchEstimate:
+        assert self._best is not None
+        self._best.status[self._best.converged] = search.status
+        return self._best
+
+
+@program(static=0)
+def _tell(
+    state: BFGSState, value: Array, gradient: Array, observed: Array
+) -> tuple[BFGSState, Array, Array]:
+    # BFGS never calls the objective that it is given, so any function stands in for it.
+    return BFGS().tell(state, value, gradient, observed, jnp.sum)
+
+
+def _sample(problem: Problem, data: Dataset, job: Job, start: Values | None = None) -> Series:
     """Return a pool of some series, spread through the batch."""
-    rows = np.arange(0, len(data), -(-len(data) // _SAMPLE))
-    return pooling.whole(outer.model, data.subset(rows), Options(start), job.dtype)
+    rows = np.arange(0, len(data), math.ceil(len(data) / _SAMPLE))
+    return pooling.pool_of(problem.model, data.subset(rows), Options(start), job.dtype)
 
 
 @program(static=1)
-def _begin(outer: Problem, sample: Series) -> tuple[Units, Array]:
-    """Return the pool's units, and where the shared parameters start."""
-    prepared = outer.prepare(sample)
-    return prepared.units, outer.starts(sample, prepared)[0]
+def _units_and_start(problem: Problem, sample: Series) -> tuple[Units, Array]:
+    """Return the units of a pool, and the free numbers at which its parameters start."""
+    prepared = problem.prepare(sample)
+    return prepared.units, problem.starts(sample, prepared)[0]
 
 
-def _objective(problem: Problem, params: Params, series: Series) -> tuple[Array, Params]:
+_with_shared_error = program(static=1)(uncertainty.with_shared_error)
+
+
+def _loss_and_slopes(problem: Problem, params: Params, series: Series) -> tuple[Array, Params]:
+    """Return what a series' own search minimised, and its gradient in the held parameters."""
     data = problem.prepare(intercept.as_fitted(problem.model, series, params))
 
-    def objective(held: Params) -> Array:
+    def loss(held: Params) -> Array:
         loglik = problem.likelihood(params | held, data, newton_steps=1).value
         return problem.penalty(params | held, data) - loglik
 
-    return jax.value_and_grad(objective)({name: params[name] for name in problem.held})
+    return jax.value_and_grad(loss)({name: params[name] for name in problem.held})

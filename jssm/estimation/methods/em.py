@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputError
-from jssm.estimation import given, restart
+from jssm.estimation import given, pure
 from jssm.estimation.arguments import one_series
-from jssm.estimation.estimator import Estimate, Estimator, Search, estimate
+from jssm.estimation.estimator import Estimate, Estimator, Search
 from jssm.estimation.methods import m_step
 from jssm.estimation.minimisers.bfgs import (
     TOLERANCE,
@@ -80,7 +80,7 @@ def em(
     model, series = one_series(model, y, exog, times, relative_var, pooled=pooled)
     series = series._replace(start=given.for_one("start", model, start))
     estimator = expectation_maximisation(model, accelerate, finish, max_iterations, pooled)
-    return restart.estimate(*with_objective(estimator, series, fixed, None, None))
+    return pure.estimate(*with_objective(estimator, series, fixed, None, None))
 
 
 def em_step(
@@ -115,8 +115,8 @@ def em_step(
     if model.centring is not None:  # The likelihood that must not fall is that at these values.
         known, given = model.centring.parameters().items(), series.start or {}
         held = {name: given.get(name, np.zeros(p.constraint.shape)) for name, p in known}
-        return estimate(*with_objective(estimator, series, held, None, None)).params
-    return estimate(estimator, loops.varying_alike(series)).params
+        return pure.estimate_once(*with_objective(estimator, series, held, None, None)).params
+    return pure.estimate_once(estimator, loops.varying_alike(series)).params
 
 
 def expectation_maximisation(
@@ -127,7 +127,7 @@ def expectation_maximisation(
         "max_iterations", 1000 if max_iterations is None else max_iterations, 1
     )
     # Evaluating the start counts as a step.
-    return EM(Problem(model, pooled=pooled), limit + 1, bool(accelerate), bool(finish))
+    return EM(Problem.of(model, pooled), limit + 1, bool(accelerate), bool(finish))
 
 
 class EMData(NamedTuple):
@@ -182,7 +182,7 @@ class EM(Estimator):
         problem = self.problem
         series, data, starts = self.opening(series)
         params = problem.params(starts[0], data)
-        counts = problem.total(
+        counts = problem.form.total(
             lambda one: m_step.disturbance_counts(problem, params, one),
             data.series if problem.pooled else series,
         )
@@ -192,7 +192,7 @@ class EM(Estimator):
             trace = jnp.full(self.max_iterations, jnp.nan, position.dtype)
             best = EMPoint(position, lowest, zeros, zeros, lowest * jnp.nan)
             state = EMState(best, position, jnp.outer(zeros, zeros), jnp.array(False), trace)
-            return Search(problem.opening_status(data), -lowest, jnp.int32(0), state)
+            return Search(problem.form.opening_status(data), -lowest, jnp.int32(0), state)
 
         return EMData(data, counts), jax.vmap(begin)(starts)
 
@@ -214,12 +214,8 @@ class EM(Estimator):
             {n: params[n] for n in problem.free}, jnp.zeros_like(data.observed)
         )
         (gradient,) = to_position(jax.tree.map(jnp.zeros_like, params) | slopes)
-        moments = (
-            {}
-            if problem.schur
-            else problem.total(
-                lambda one: m_step.smoothed_moments(problem.model, params, one), data.series
-            )
+        moments = problem.form.total(
+            lambda one: m_step.smoothed_moments(problem.model, params, one), data.series
         )
         new = m_step.maximise(problem, params, slopes, counts, moments)
         plain = within_trust_region(gradient / data.observed, position)
@@ -235,7 +231,7 @@ class EM(Estimator):
         terms = likelihood.terms
         variance = jnp.exp(terms.log_det / terms.observed - 2 * jnp.log(data.units.scale).mean())
         vanished = (
-            problem.can_collapse(data.fixed)
+            problem.noise_can_vanish(data.fixed)
             & (variance < (100 * data.resolution) ** 2)
             & (terms.squares < 2 * terms.observed)
         )
@@ -313,4 +309,6 @@ class EM(Estimator):
         result = result._replace(
             iterations=jnp.maximum(result.iterations - 1, 0), trace=search.inner.trace
         )
-        return result, self.problem.accurate(best.sensitivity, data) | (data.status != RUNNING)
+        return result, self.problem.form.is_accurate(best.sensitivity, data) | (
+            data.status != RUNNING
+        )

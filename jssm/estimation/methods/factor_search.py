@@ -17,6 +17,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
+from jssm.estimation.forms.collapsed import least_variance
 from jssm.estimation.minimisers import lbfgs
 from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import Status
@@ -37,8 +38,9 @@ class FactorSearch(Estimator):
 
     @property
     def _model(self) -> DynamicFactor:
-        assert isinstance(self.problem.model, DynamicFactor)
-        return self.problem.model
+        model = self.problem.model.factor_structure
+        assert model is not None
+        return model
 
     @property
     def needs_only_scores(self) -> bool:
@@ -64,7 +66,7 @@ class FactorSearch(Estimator):
 
     def _params(self, position: Array, data: Prepared) -> Params:
         params = self._parts(position)
-        params["noise.var"] = jnp.exp(params["noise.var"]) + self.problem.least_variance(data)
+        params["noise.var"] = jnp.exp(params["noise.var"]) + least_variance(data)
         if "noise.ar" in params:
             params["noise.ar"] = self.problem.free["noise.ar"].constrain(
                 params["noise.ar"], data.units
@@ -112,9 +114,7 @@ class FactorSearch(Estimator):
         )
         # Where outputs repeat each other, the likelihood still climbs as their noise nears its
         # floor.
-        vanished = jnp.exp(self._parts(state.position)["noise.var"]) < self.problem.least_variance(
-            data
-        )
+        vanished = jnp.exp(self._parts(state.position)["noise.var"]) < least_variance(data)
         climbing = self._parts(state.gradient)["noise.var"] > 0.5
         status = jnp.where((vanished & climbing).any(), Status.COLLAPSED, status)
         return Search(status.astype(jnp.int32), state.value, search.iterations, state)

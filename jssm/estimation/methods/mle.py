@@ -1,12 +1,11 @@
 """Maximum likelihood by gradient."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jssm import checks
@@ -14,6 +13,7 @@ from jssm.errors import InputTypeError
 from jssm.estimation import given
 from jssm.estimation.arguments import one_series
 from jssm.estimation.estimator import Estimate, Estimator, Search
+from jssm.estimation.forms.collapsed import CollapsedForm
 from jssm.estimation.implicit import optimum
 from jssm.estimation.methods.factor_search import FactorSearch
 from jssm.estimation.minimisers.bfgs import BFGS
@@ -21,13 +21,12 @@ from jssm.estimation.minimisers.newton import Newton
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.priors import Prior
 from jssm.estimation.problem import Problem
-from jssm.estimation.series import Prepared, Series
+from jssm.estimation.series import Prepared, Series, Survey
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.laplace import Mode
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
-from jssm.models.multivariate.dynamic_factor import DynamicFactor
 from jssm.typing import ArrayLike, PyTree, Table
 
 # The likelihood is flat in the common size of the variances once that is concentrated out, and a
@@ -131,7 +130,7 @@ def maximum_likelihood(
             "optimizer must be an optax optimiser, like optax.adam(0.02), or 'bfgs' or 'newton'; "
             f"got {optimizer!r}."
         )
-    problem = Problem(model, pooled=pooled)
+    problem = Problem.of(model, pooled)
     if max_iterations is None:
         max_iterations = minimiser.patience(problem.size)
     limit = checks.whole_number("max_iterations", max_iterations, 1)
@@ -166,17 +165,18 @@ class MaximumLikelihood(Estimator):
     def needs_only_scores(self) -> bool:
         return not isinstance(self.minimiser, Newton)
 
-    def suited_to(self, values: Iterable[Array | np.ndarray]) -> Estimator:
-        plain = type(self.minimiser) is BFGS and not self.problem.penalised
-        if not plain or not isinstance(self.problem.model, DynamicFactor):
-            return self
-        problem = self.problem.collapsing(values)
-        return self if problem.gappy is None else FactorSearch(problem, self.max_iterations)
+    def quickest(self, survey: Survey) -> Estimator:
+        # A large factor model has a search of its own, unless the user has asked for more.
+        is_plain = self.minimiser == BFGS() and not survey.penalised
+        collapsed = CollapsedForm.suited_to(self.problem, survey) if is_plain else None
+        if collapsed is None:
+            return super().quickest(survey)
+        return FactorSearch(self.problem.in_form(collapsed), self.max_iterations)
 
     def init(self, series: Series) -> tuple[Prepared, Search]:
         problem = self.problem
         series, data, starts = self.opening(series)
-        status = problem.opening_status(data)
+        status = problem.form.opening_status(data)
 
         mode = None
         if problem.model.family and not problem.pooled:
@@ -256,4 +256,4 @@ class MaximumLikelihood(Estimator):
         position = jnp.where(search.status == Status.DEGENERATE, best.position, position)
         estimate = self.report(data, search, position, best.loglik)
         settled = (search.status == Status.DEGENERATE) | (data.status != RUNNING)
-        return estimate, problem.accurate(best.sensitivity, data) | settled
+        return estimate, problem.form.is_accurate(best.sensitivity, data) | settled

@@ -35,7 +35,9 @@ def names(problem: Problem, priors: Mapping[str, Prior], uneven: bool) -> list[s
     for kind, equation in equations(model).items():
         if kind == "state" and "stationary" in getattr(model, "masks", ()):
             continue  # the first state's distribution depends on this equation too
-        if all(isinstance(priors[name], Normal) for name in equation.solved):
+        # Coefficients are drawn all together, and only in rows that are known to have noise.
+        is_partly_held = not set(problem.held).isdisjoint([*equation.solved, equation.cov])
+        if not is_partly_held and all(isinstance(priors[x], Normal) for x in equation.solved):
             candidates += equation.solved
         constraint = problem.free.get(equation.cov)
         if isinstance(constraint, Covariance) and constraint.is_block_diagonal:

@@ -6,7 +6,7 @@ is small, so a model with few parameters gives the random walk those too.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -16,15 +16,16 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
-from jssm.estimation import intercept
+from jssm.estimation import intercept, pure
 from jssm.estimation import priors as priors_module
 from jssm.estimation.arguments import one_series
-from jssm.estimation.estimator import Estimate, Estimator, Search, estimate
+from jssm.estimation.estimator import Estimate, Estimator, Search
+from jssm.estimation.penalties import with_fixed
 from jssm.estimation.priors import Prior, Priors, entries
 from jssm.estimation.problem import Problem
 from jssm.estimation.sampling import conjugate, convergence
 from jssm.estimation.sampling.posterior import Posterior
-from jssm.estimation.series import Prepared, Series
+from jssm.estimation.series import Prepared, Series, Survey
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
 from jssm.kalman.linalg import psd_factor
@@ -46,6 +47,7 @@ def gibbs(
     exog: Mapping[str, ArrayLike] | Table | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     priors: Mapping[str, Prior] | None = None,
     chains: int = 4,
     draws: int = 1000,
@@ -55,7 +57,7 @@ def gibbs(
 
     Args:
         key: a JAX key.
-        model, y, exog, times, relative_var: as in `mle`.
+        model, y, exog, times, relative_var, fixed: as in `mle`.
         priors: by parameter name, an `InverseGamma`, a `Normal`, or a function from the value to
             its log-density. The others are wide on the data's scale.
         chains, draws, warmup: the number of chains, and the sweeps that each keeps and discards.
@@ -71,12 +73,19 @@ def gibbs(
         (4, 100)
     """
     model, series = one_series(model, y, exog, times, relative_var)
+    series = with_fixed(model, series, fixed, priors)
+    estimator = sampler(model, priors, chains, draws, warmup, series.fixed or ())
     seed = jax.random.bits(key, (2,), jnp.uint32)
-    return estimate(sampler(model, priors, chains, draws, warmup), series._replace(seed=seed))
+    return pure.estimate_once(estimator, series._replace(seed=seed))
 
 
 def sampler(
-    model: Model, priors: Mapping[str, Prior] | None, chains: int, draws: int, warmup: int
+    model: Model,
+    priors: Mapping[str, Prior] | None,
+    chains: int,
+    draws: int,
+    warmup: int,
+    fixed: Iterable[str] = (),
 ) -> Estimator:
     """Return the estimator for the arguments of `gibbs`."""
     if model.family is not None:
@@ -86,22 +95,24 @@ def sampler(
         )
     if model.traits.is_nonlinear:
         raise InputError("Gibbs sampling needs a linear system. Use 'mle', or jssm.posterior.")
-    problem = Problem(model)
+    problem = Problem(model).holding(tuple(fixed))
     if problem.size == 0:
         raise InputError(f"{model!r} has no free parameter to draw.")
-    sizes = [
-        checks.whole_number(*x)
-        for x in (("chains", chains, 1), ("draws", draws, 8), ("warmup", warmup, 0))
-    ]
-    pairs = priors_module.checked(problem, priors)
-    if not all(
-        callable(x) or isinstance(x, int | float)
-        for x in jax.tree.leaves([prior for _, prior in pairs])
-    ):
+    named_priors = priors_module.checked(problem, priors)
+    # The priors are part of the estimator, which must be hashable.
+    leaves = jax.tree.leaves([prior for _, prior in named_priors])
+    if not all(callable(leaf) or isinstance(leaf, int | float) for leaf in leaves):
         raise InputTypeError(
             "The sampler's priors must hold plain numbers. Use a function for more."
         )
-    return Gibbs(problem, 1, pairs, *sizes)
+    return Gibbs(
+        problem,
+        max_iterations=1,
+        priors=named_priors,
+        chains=checks.whole_number("chains", chains, 1),
+        draws=checks.whole_number("draws", draws, 8),
+        warmup=checks.whole_number("warmup", warmup, 0),
+    )
 
 
 class GibbsData(NamedTuple):
@@ -130,7 +141,9 @@ class Gibbs(Estimator):
     draws: int
     warmup: int
 
-    checks_accuracy = False
+    def quickest(self, survey: Survey) -> Estimator:
+        """Take no shortcut: its accuracy is checked at one point, and a sampler visits many."""
+        return self
 
     @property
     def copies(self) -> int:
@@ -149,7 +162,7 @@ class Gibbs(Estimator):
         starts = self.problem.starts(series, data)[: self.problem.model.traits.sampler_starts]
         positions = jnp.full((1, self.chains, self.draws, self.problem.size), jnp.nan, starts.dtype)
         search = Search(
-            self.problem.opening_status(data)[None],
+            data.status[None],
             jnp.zeros(1, starts.dtype),
             jnp.zeros(1, jnp.int32),
             positions,

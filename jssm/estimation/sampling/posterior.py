@@ -10,6 +10,7 @@ from jax import Array
 
 from jssm.estimation import priors as priors_module
 from jssm.estimation.arguments import one_series
+from jssm.estimation.penalties import with_fixed
 from jssm.estimation.priors import Prior
 from jssm.estimation.problem import Problem
 from jssm.estimation.series import Prepared
@@ -104,6 +105,7 @@ def posterior(
     exog: Mapping[str, ArrayLike] | Table | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     priors: Mapping[str, Prior] | None = None,
 ) -> Posterior:
     """Return the posterior of one series' parameters, as a target for any sampler.
@@ -111,7 +113,7 @@ def posterior(
     Args:
         model: whose parameters to draw.
         y: `(time,)` or `(time, outputs)`, with NaN for missing values.
-        exog, times, relative_var: as in `mle`.
+        exog, times, relative_var, fixed: as in `mle`.
         priors: as in `gibbs`.
 
     Returns:
@@ -128,9 +130,10 @@ def posterior(
         True
     """
     model, series = one_series(model, y, exog, times, relative_var)
-    # A sampler goes where the Schur form has no digits left, so this is the general filter.
-    problem = Problem(model)
+    if fixed is not None:
+        series = with_fixed(model, series, fixed, priors)
+    # A sampler goes where a shortcut has no digits left, so this is the filter.
+    problem = Problem(model).holding(tuple(series.fixed or ()))
     data = problem.prepare(series)
-    return Posterior.of(
-        problem, data, problem.starts(series, data)[0], priors_module.checked(problem, priors)
-    )
+    start = problem.starts(series, data)[0]
+    return Posterior.of(problem, data, start, priors_module.checked(problem, priors))

@@ -27,7 +27,7 @@ def fit(
     only loses to the other candidates.
     """
     data, model, suited = fitting.read_for(model, data, Extras(), Roles())
-    estimator = maximum_likelihood(suited, None, max_iterations).given(options.fixed or (), None)
+    estimator = maximum_likelihood(suited, None, max_iterations).holding(options.fixed or ())
     options, quiet = options._replace(start=options.start or {}), settings._replace(progress=False)
     rescaled = Rescaled.of(data, BoxCox.read(transform))
     return Fit(estimated(model, estimator, rescaled, options, quiet, doubts_start=False))
