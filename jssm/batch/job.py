@@ -94,7 +94,7 @@ class Job:
 
     def reopen(self, count: int) -> None:
         """Take back the count of some finished series, which are to be worked on again."""
-        self.report(-count)
+        self._bar.advance(-count)
 
     def uncounted(self) -> "Job":
         """Return the same job for a side task, whose series the bar does not count."""
