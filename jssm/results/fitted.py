@@ -37,7 +37,7 @@ class Fitted:
     history: History  # after any transform; its first piece is what was estimated from
     options: Options
     transform: BoxCox | None
-    jacobian: np.ndarray
+    jacobian: np.ndarray  # what the transform adds to each log-likelihood
     estimate: BatchEstimate
     settings: Settings
     backend: str
@@ -65,6 +65,10 @@ class Fitted:
         """Return the fit whose further work goes to an executor."""
         return dataclasses.replace(self, settings=self.settings.with_executor(executor))
 
+    def with_data(self, data: Dataset) -> "Fitted":
+        """Return the same estimates over other values of the same series, on the model's scale."""
+        return dataclasses.replace(self, history=History.of(data), ends=None, changes=None)
+
     def drawn_params(self, most: int | None = None) -> list[Values]:
         """Return the parameters at evenly spread draws of a sampler, from all its chains."""
         assert self.estimate.draws is not None
@@ -79,10 +83,14 @@ class Fitted:
 
     def subset(self, rows: np.ndarray, single: bool = False) -> "Fitted":
         """Return the fit of some series."""
-        names = "options", "jacobian", "estimate", "ends"
-        arrays = {name: index_tree(getattr(self, name), rows) for name in names}
         return dataclasses.replace(
-            self, history=self.history.subset(rows, single), changes=None, **arrays
+            self,
+            history=self.history.subset(rows, single),
+            options=index_tree(self.options, rows),
+            jacobian=self.jacobian[rows],
+            estimate=index_tree(self.estimate, rows),
+            ends=index_tree(self.ends, rows),
+            changes=None,
         )
 
     def by_length(self) -> Iterator[tuple[np.ndarray, "Fitted"]]:
@@ -101,17 +109,23 @@ class Fitted:
 
     def drop_output_axis(self, tree: Tree) -> Tree:
         """Drop the last axis, of outputs, if there is only one."""
-        return jax.tree.map(lambda x: x[..., 0], tree) if self.model.traits.outputs == 1 else tree
+        if self.model.traits.outputs > 1:
+            return tree
+        return jax.tree.map(lambda x: x[..., 0], tree)
+
+    def as_gaussian(self, moments: tuple[np.ndarray, np.ndarray]) -> Gaussian:
+        """Return means and standard deviations without the axes of a lone series and output."""
+        return Gaussian(*self.drop_series_axis(self.drop_output_axis(moments)))
 
     def require_gaussian(self, what: str) -> None:
-        """Refuse what the other families do not have."""
+        """Refuse `what` if the model has a family, such as Poisson."""
         if self.model.family is not None:
             raise InputError(
                 f"{what} needs Gaussian observations, but the model has {self.model.family!r}."
             )
 
     def require_linear(self, what: str) -> None:
-        """Refuse what a nonlinear system does not have."""
+        """Refuse `what` if the system is nonlinear."""
         if self.model.traits.is_nonlinear:
             raise InputError(f"{what} needs a linear system, but {self.model!r} is not one.")
 

@@ -1,4 +1,4 @@
-"""A fit within the span of its data: components and their kin, outliers and breaks."""
+"""A fit within the span of its data: its predictions, components and coefficients."""
 
 import functools
 from typing import NamedTuple, TypeVar
@@ -34,52 +34,67 @@ class Oscillation(NamedTuple):
     phase: Gaussian
 
 
-def _normals(fit: Fitted, moments: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, Gaussian]:
-    return {
-        name: Gaussian(*fit.drop_series_axis(fit.drop_output_axis(pair)))
-        for name, pair in moments.items()
-    }
-
-
 def components(fit: Fitted) -> dict[str, Gaussian]:
     """Return the parts that add up to the data, in the model's order."""
-    parts = _normals(fit, fit.mapper.over_past(decomposition.components))
+    moments = fit.mapper.over_past(decomposition.components)
     names = [part.name for part in fit.model.components] or ["signal", "noise"]
-    names += [name for name in parts if name not in names]
-    return {name: parts[name] for name in names}
+    names += [name for name in moments if name not in names]
+    return {name: fit.as_gaussian(moments[name]) for name in names}
 
 
-def _one_step(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    return fit.drop_series_axis(fit.drop_output_axis(fit.mapper.over_past(decomposition.one_step)))
+def states(fit: Fitted) -> Gaussian:
+    """Return the states given all the data."""
+    return Gaussian(*fit.drop_series_axis(fit.mapper.over_past(decomposition.states)))
+
+
+def normal_predictions(fit: Fitted) -> Gaussian:
+    """Return each step given those before it: a family's signal, or the data after a transform."""
+    return fit.as_gaussian(fit.mapper.over_past(decomposition.one_step))
 
 
 def predictions(fit: Fitted) -> Distribution:
-    """Return each observation given those before it."""
-    return fit.in_data_units(Gaussian(*_one_step(fit)), fit.history.whole)
+    """Return each observation given those before it, in the data's units."""
+    return fit.in_data_units(normal_predictions(fit), fit.history.whole)
 
 
 def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
-    """Return the errors of those predictions, on the model's scale."""
-    y, family = fit.drop_series_axis(fit.history.whole.values()), fit.model.family
-    predicted = Gaussian(*_one_step(fit)) if family is None else predictions(fit)
-    if standardised and isinstance(predicted, Compound):
-        scores = predicted.normal_scores(y)
-        return np.where(predicted.std > 0, scores, np.nan).astype(fit.settings.dtype)
+    """Return the errors of those predictions, after any transform."""
+    y = fit.drop_series_axis(fit.history.whole.values())
+    predicted = normal_predictions(fit) if fit.model.family is None else predictions(fit)
     with np.errstate(invalid="ignore", divide="ignore"):
-        errors = (y - predicted.mean) / (predicted.std if standardised else 1)
+        if not standardised:
+            errors = y - predicted.mean
+        elif isinstance(predicted, Compound):
+            errors = np.where(predicted.std > 0, predicted.normal_scores(y), np.nan)
+        else:
+            errors = (y - predicted.mean) / predicted.std
     return errors.astype(fit.settings.dtype)
+
+
+def normal_imputed(fit: Fitted) -> Gaussian:
+    """Return each step given all the data: a family's signal, or the data after a transform."""
+    return fit.as_gaussian(fit.mapper.over_past(decomposition.imputed))
+
+
+def imputed(fit: Fitted) -> Distribution:
+    """Return each observation given all the data, in the data's units."""
+    data = fit.history.whole
+    return fit.in_data_units(normal_imputed(fit), data, known=fit.drop_series_axis(data.values()))
 
 
 def coefficients(fit: Fitted, constant_only: bool = False) -> dict[str, Gaussian]:
     """Return the effects of regressors and interventions, in the model's order."""
     parts = [part for part in fit.problem.model.components if part.coefficient_names]
-    parts = [part for part in parts if not (constant_only and part.coefficients_move)]
-    constants = tuple(name for name in fit.problem.estimated if name.endswith(".mean"))
+    if constant_only:
+        parts = [part for part in parts if not part.coefficients_move]
+    estimated_means = tuple(name for name in fit.problem.estimated if name.endswith(".mean"))
     moments: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    # Coefficients that move have a time axis and the others do not, so each kind takes a pass.
     for moving in {part.coefficients_move for part in parts}:
-        static = moving, constants
+        static = moving, estimated_means
         moments |= fit.mapper.over_past(decomposition.coefficients, static=static, timed=moving)
-    return _normals(fit, {name: moments[name] for p in parts for name in p.coefficient_names})
+    names = [name for part in parts for name in part.coefficient_names]
+    return {name: fit.as_gaussian(moments[name]) for name in names}
 
 
 def _part(fit: Fitted, kind: type[_Part], name: str | None) -> _Part:
@@ -93,7 +108,7 @@ def _part(fit: Fitted, kind: type[_Part], name: str | None) -> _Part:
 def cycle(fit: Fitted, name: str | None) -> Oscillation:
     """Return the amplitude and phase of a cycle."""
     moments = fit.mapper.over_past(decomposition.cycle, static=(_part(fit, Cycle, name).name,))
-    return Oscillation(**_normals(fit, moments))
+    return Oscillation(fit.as_gaussian(moments["amplitude"]), fit.as_gaussian(moments["phase"]))
 
 
 def mean_slope(

@@ -1,15 +1,22 @@
 """A fit as text."""
 
 import collections
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jssm.analysis.diagnostics import Diagnostics
 from jssm.batch.padding import Values
 from jssm.distributions.gaussian import Gaussian
 from jssm.estimation.status import Status
 from jssm.results import inference
 from jssm.results.fitted import Fitted
+
+LAGS = 10  # of the Ljung-Box test in a summary
+_SIGNIFICANCE = 0.05
+
+Row = tuple[str, ...]
 
 
 class Text(str):
@@ -19,89 +26,144 @@ class Text(str):
         return str(self)
 
 
-def _table(rows: Sequence[tuple[str, ...]]) -> list[str]:
-    widths = [
-        max(len(row[i]) for row in rows if len(row) > i + 1) for i in range(max(map(len, rows)) - 1)
-    ]
-    return ["  " + "  ".join([*map(str.ljust, row[:-1], widths), row[-1]]).rstrip() for row in rows]
-
-
-def _entries(name: str, *arrays: np.ndarray) -> Iterator[tuple[str, list[np.ndarray]]]:
-    """Yield a label, and each array's values over the series, for each entry of a quantity."""
-    for index in np.ndindex(arrays[0].shape[1:]):
-        yield name + (str(list(index)) if index else ""), [x[:, *index] for x in arrays]
-
-
-def _typical(values: np.ndarray) -> str:
-    known = values[~np.isnan(values)]
-    return f"{np.median(known):.6g}" if len(known) else "-"
-
-
-def _heading(fit: Fitted) -> list[str]:
-    lengths, statuses = fit.history.lengths, list(map(Status, fit.estimate.status.tolist()))
-    span = " to ".join(f"{n:,}" for n in sorted({lengths.min(), lengths.max()}))
-    title = f"Fit of {fit.model!r} to {len(lengths):,} series of {span} steps"
-    if fit.transform:
-        power = fit.transform.power
-        title += f", after a Box-Cox transform of power {power}" if power else ", in logs"
-        title += " of 1 + y" * bool(fit.transform.shift)
-    if fit.history.single:
-        return [title, f"Status: {statuses[0].label}. {statuses[0].reason}"]
-    counts = ", ".join(f"{n:,} {x.label}" for x, n in collections.Counter(statuses).most_common())
-    return [title, f"Status: {counts}." + " Medians:" * (not fit.estimate.failed.all())]
-
-
 def brief(fit: Fitted) -> str:
     """Return the statuses and the parameters."""
     if fit.estimate.failed.all():
         return "\n".join(_heading(fit))
-    named = {"loglik": fit.estimate.loglik} | {
-        n: fit.estimate.params[n] for n in fit.model.parameters()
-    }
-    rows = [(label, _typical(*x)) for name in named for label, x in _entries(name, named[name])]
-    return "\n".join(_heading(fit) + _table(rows))
-
-
-def full(fit: Fitted, errors: Values, boundary: Values, coefficients: dict[str, Gaussian]) -> Text:
-    """Return the estimates with their errors, the information criteria and the residual tests."""
-    problem, single = fit.problem, fit.history.single
-
-    def note(flags: np.ndarray, words: str) -> str:
-        return "" if not flags.any() else words if single else f"{words} in {flags.sum():,}"
-
-    def batched(*arrays: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(x)[None] if single else x for x in arrays]
-
-    rows: list[tuple[str, ...]] = [
-        ("", "estimate", "std. error", "" if fit.errors == "hessian" else f"({fit.errors})")
-    ]
+    rows: list[Row] = [("loglik", typical(fit.estimate.loglik))]
     for name in fit.model.parameters():
-        value, shared = (
-            fit.estimate.params[name],
-            "shared" * (problem.pooled or name in problem.shared),
-        )
-        if name not in errors:
-            rows += [(label, _typical(*x), "", "fixed") for label, x in _entries(name, value)]
-            continue
-        for label, (x, error, flags) in _entries(name, value, errors[name], boundary[name]):
-            rows.append(
-                (label, _typical(x), _typical(error), note(flags, "on a boundary") or shared)
-            )
-    for name in coefficients:
-        moments = batched(coefficients[name].mean, coefficients[name].std)
-        for label, (x, error) in _entries(name, *moments):
-            open_ = np.isinf(error)
-            rows.append((label, _typical(x), _typical(error[~open_]), note(open_, "unidentified")))
+        for label, (values,) in entries(name, fit.estimate.params[name]):
+            rows.append((label, typical(values)))
+    return "\n".join(_heading(fit) + aligned(rows))
 
-    criteria = fit.estimate.loglik, *batched(*inference.criteria(fit))
-    scores = list(zip(("loglik", "AIC", "AICc", "BIC"), map(_typical, criteria), strict=True))
-    lines = [*_heading(fit), "", *_table(rows), "", *_table(scores)]
-    if fit.model.family is not None:
-        return Text("\n".join(lines))
-    tests: list[tuple[str, ...]] = [("", "statistic", "p-value", "")]
-    names = "Ljung-Box (10 lags)", "normality", "heteroskedasticity"
-    for name, test in zip(names, inference.residual_tests(fit, 10), strict=True):
-        for label, (statistic, pvalue) in _entries(name, *batched(*test)):
-            verdict = note(pvalue < 0.05, "rejected at 5%")
-            tests.append((label, _typical(statistic), _typical(pvalue), verdict))
-    return Text("\n".join([*lines, "", *_table(tests)]))
+
+def full(
+    fit: Fitted, errors: Values, on_boundary: Values, coefficients: dict[str, Gaussian]
+) -> Text:
+    """Return the estimates with their errors, the information criteria and the residual tests."""
+    single = fit.history.single
+    kind_of_errors = "" if fit.errors == "hessian" else f"({fit.errors})"
+    estimates = [
+        ("", "estimate", "std. error", kind_of_errors),
+        *_parameter_rows(fit, errors, on_boundary),
+        *_coefficient_rows(coefficients, single),
+    ]
+    criteria = inference.criteria(fit)
+    scores = [
+        ("loglik", typical(fit.estimate.loglik)),
+        ("AIC", typical(criteria.aic)),
+        ("AICc", typical(criteria.aicc)),
+        ("BIC", typical(criteria.bic)),
+    ]
+    sections = [_heading(fit), aligned(estimates), aligned(scores)]
+    if fit.model.family is None:
+        sections.append(table_of_tests(inference.residual_tests(fit, LAGS), single))
+    return joined(sections)
+
+
+def table_of_tests(tests: Diagnostics, single: bool) -> list[str]:
+    """Return the lines that give the residual tests, which are shaped as a user's."""
+    names = f"Ljung-Box ({LAGS} lags)", "normality", "heteroskedasticity"
+    rows: list[Row] = [("", "statistic", "p-value", "")]
+    for name, test in zip(names, tests, strict=True):
+        for label, (statistic, pvalue) in entries(name, *_with_series_axis(test, single)):
+            verdict = _remark(f"rejected at {_SIGNIFICANCE:.0%}", pvalue < _SIGNIFICANCE, single)
+            rows.append((label, typical(statistic), typical(pvalue), verdict))
+    return aligned(rows)
+
+
+def joined(sections: Sequence[Sequence[str]]) -> Text:
+    """Return groups of lines as one text, with an empty line between them."""
+    return Text("\n\n".join("\n".join(lines) for lines in sections))
+
+
+def aligned(rows: Sequence[Row]) -> list[str]:
+    """Return the lines of an indented table. A row's last cell does not widen its column."""
+    columns = itertools.zip_longest(*(row[:-1] for row in rows), fillvalue="")
+    widths = [max(map(len, column)) for column in columns]
+    lines = []
+    for *cells, last in rows:
+        padded = [cell.ljust(width) for cell, width in zip(cells, widths, strict=False)]
+        lines.append("  " + "  ".join([*padded, last]).rstrip())
+    return lines
+
+
+def entries(
+    name: str, *arrays: np.ndarray, separator: str = ", "
+) -> Iterator[tuple[str, list[np.ndarray]]]:
+    """Yield a label for each entry of a quantity, such as "cov[0, 1]", and its values.
+
+    The arrays are `(series, ...)`, and the values are each array's entry for all the series.
+    """
+    for index in np.ndindex(arrays[0].shape[1:]):
+        label = f"{name}[{separator.join(map(str, index))}]" if index else name
+        yield label, [array[:, *index] for array in arrays]
+
+
+def typical(values: np.ndarray) -> str:
+    """Return the median over the series as text, or "-" if none has a value."""
+    values = np.ravel(values)
+    known = values[~np.isnan(values)]
+    return f"{np.median(known):.6g}" if len(known) else "-"
+
+
+def series_and_steps(lengths: np.ndarray) -> str:
+    """Return the size of a batch, as in "3 series of 20 to 48 steps"."""
+    span = " to ".join(f"{length:,}" for length in sorted({lengths.min(), lengths.max()}))
+    return f"{len(lengths):,} series of {span} steps"
+
+
+def counted(words: Sequence[str]) -> str:
+    """Return how often each word occurs, as in "9 converged, 1 empty"."""
+    counts = collections.Counter(words).most_common()
+    return ", ".join(f"{count:,} {word}" for word, count in counts)
+
+
+def _heading(fit: Fitted) -> list[str]:
+    title = f"Fit of {fit.model!r} to {series_and_steps(fit.history.lengths)}"
+    if fit.transform is not None:
+        if fit.transform.power:
+            title += f", after a Box-Cox transform of power {fit.transform.power}"
+        else:
+            title += ", in logs of 1 + y" if fit.transform.shift else ", in logs"
+    statuses = [Status(code) for code in fit.estimate.status.tolist()]
+    if fit.history.single:
+        return [title, f"Status: {statuses[0].label}. {statuses[0].reason}"]
+    line = f"Status: {counted([status.label for status in statuses])}."
+    return [title, line if fit.estimate.failed.all() else f"{line} Medians:"]
+
+
+def _parameter_rows(fit: Fitted, errors: Values, on_boundary: Values) -> Iterator[Row]:
+    for name in fit.model.parameters():
+        estimates = fit.estimate.params[name]
+        if name not in errors:
+            for label, (values,) in entries(name, estimates):
+                yield label, typical(values), "", "fixed"
+            continue
+        is_shared = fit.problem.pooled or name in fit.problem.shared
+        arrays = estimates, errors[name], on_boundary[name]
+        for label, (values, error, flags) in entries(name, *arrays):
+            remark = _remark("on a boundary", flags, fit.history.single)
+            if is_shared and not remark:
+                remark = "shared"
+            yield label, typical(values), typical(error), remark
+
+
+def _coefficient_rows(coefficients: dict[str, Gaussian], single: bool) -> Iterator[Row]:
+    for name, coefficient in coefficients.items():
+        moments = _with_series_axis((coefficient.mean, coefficient.std), single)
+        for label, (values, error) in entries(name, *moments):
+            unidentified = np.isinf(error)
+            remark = _remark("unidentified", unidentified, single)
+            yield label, typical(values), typical(error[~unidentified]), remark
+
+
+def _remark(words: str, flags: np.ndarray, single: bool) -> str:
+    """Return the words if any series is flagged; for a batch, with the number that are."""
+    if not flags.any():
+        return ""
+    return words if single else f"{words} in {flags.sum():,}"
+
+
+def _with_series_axis(arrays: Sequence[np.ndarray], single: bool) -> list[np.ndarray]:
+    return [np.asarray(array)[None] if single else array for array in arrays]
