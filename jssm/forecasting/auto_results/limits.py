@@ -51,6 +51,11 @@ class Limits(NamedTuple):
         return cls._at_distance(seen, _distance(seen, future))
 
     @classmethod
+    def within(cls, past: Dataset) -> "Limits":
+        """Return the limits at the steps of the data themselves."""
+        return cls._at_distance(_finite_part(past), 0.0)
+
+    @classmethod
     def _at_distance(cls, seen: Dataset, distance: np.ndarray | float) -> "Limits":
         """Return the limits at some distance after the data, in multiples of the data's span."""
         low, high = (np.nan_to_num(x)[:, None] for x in seen.extremes(seen.columns.y))
