@@ -1,26 +1,23 @@
-"""`Fit`: the result of fitting a batch. Each method is a short call of a plain function."""
+"""`Fit`: the result of fitting one model. Each method is a short call of a plain function."""
 
 import dataclasses
 import functools
-import os
-from collections.abc import Sequence
 from concurrent.futures import Executor
 
 import numpy as np
 
-from jssm import checks
 from jssm.analysis import decomposition
 from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.spectra import Spectra
 from jssm.batch.padding import Values
 from jssm.data.dataset import Dataset
-from jssm.data.history import History
+from jssm.data.history import Changes, History
 from jssm.data.labels import chosen_library
 from jssm.data.reading import Extras
+from jssm.data.updates.new_rows import NewRows
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.transformed import BoxCox
-from jssm.errors import InputError
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
@@ -33,7 +30,6 @@ from jssm.results import (
     past,
     records,
     shocks,
-    storage,
     tables,
     text,
     updating,
@@ -42,11 +38,12 @@ from jssm.results.events import Event
 from jssm.results.fitted import Fitted
 from jssm.results.news import News
 from jssm.results.past import Oscillation
+from jssm.results.result import Result
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table, Tree
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Result[Distribution]):
     """A model fitted to each of many series, as `jssm.fit` returns it. It is immutable.
 
     Results are NumPy arrays with the series on the first axis; a single series has no such axis.
@@ -67,7 +64,7 @@ class Fit:
         return self._fitted.model
 
     @property
-    def history(self) -> History:
+    def history(self) -> History:  # type: ignore[override]
         """The data, after any transform. Its members are for jssm's own use, and may change."""
         return self._fitted.history
 
@@ -82,16 +79,6 @@ class Fit:
         return self._fitted.backend
 
     @property
-    def ids(self) -> np.ndarray:
-        """Each series' id in the table that was fitted; or its number, from 0."""
-        return self._fitted.drop_series_axis(self.history.ids)
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """The number of steps in each series."""
-        return self._fitted.drop_series_axis(self.history.lengths)
-
-    @property
     def params(self) -> Values:
         """All parameters by name, in natural units; NaN where a series could not be fitted."""
         params = self._fitted.drop_series_axis(self._fitted.estimate.params)
@@ -100,35 +87,35 @@ class Fit:
     @property
     def loglik(self) -> np.ndarray:
         """The log-likelihood at `params`. Under a transform, it is that of the data as given."""
-        return self._fitted.drop_series_axis(self._fitted.estimate.loglik)
+        return self._drop_series_axis(self._fitted.estimate.loglik)
 
     @property
     def converged(self) -> np.ndarray:
         """Whether the search reached a maximum."""
-        return self._fitted.drop_series_axis(self._fitted.estimate.converged)
+        return self._drop_series_axis(self._fitted.estimate.converged)
 
     @property
     def failed(self) -> np.ndarray:
         """Whether the series has no parameters, so that its results are NaN."""
-        return self._fitted.drop_series_axis(self._fitted.estimate.failed)
+        return self._drop_series_axis(self._fitted.estimate.failed)
 
     @property
     def iterations(self) -> np.ndarray:
         """The steps taken from the start that won."""
-        return self._fitted.drop_series_axis(self._fitted.estimate.iterations)
+        return self._drop_series_axis(self._fitted.estimate.iterations)
 
     @property
     def status(self) -> np.ndarray:
         """How each fit ended, as a word such as "converged" or "too_short"."""
-        return self._by_status([status.label for status in Status])
+        return self._drop_series_axis(self._by_status([status.label for status in Status]))
 
     @property
     def reason(self) -> np.ndarray:
         """A sentence on each status, with the remedy."""
-        return self._by_status([status.reason for status in Status])
+        return self._drop_series_axis(self._by_status([status.reason for status in Status]))
 
     def _by_status(self, texts: list[str]) -> np.ndarray:
-        return self._fitted.drop_series_axis(np.array(texts, object)[self._fitted.estimate.status])
+        return np.array(texts, object)[self._fitted.estimate.status]
 
     def _from_method(self, method: str, name: str, value: Tree | None) -> Tree:
         if value is None:
@@ -162,107 +149,8 @@ class Fit:
             raise AttributeError(
                 "effective_samples needs a family with samples, as in Poisson(samples=200)."
             )
-        return self._fitted.drop_series_axis(
-            self._fitted.mapper.over_past(decomposition.effective_samples, timed=False)
-        )
-
-    def select(self, series: object) -> "Fit":
-        """Return the fit of the one series that has this id, or this number if there are none."""
-        return self.take(self.history.find(series), single=True)
-
-    def take(self, rows: np.ndarray, *, single: bool = False) -> "Fit":
-        """Return the fit of the series at these positions. `single` drops the axis of one."""
-        count, problem = len(self.history), self._fitted.problem
-        try:
-            rows = np.atleast_1d(np.arange(count)[rows])
-        except IndexError:
-            raise IndexError(
-                f"rows must be positions among the {count:,} series, or a mask of them; got "
-                f"{rows!r:.60}. select() takes an id."
-            ) from None
-        if single and len(rows) > 1:
-            raise InputError(f"single is for one series, but rows picks {len(rows):,}.")
-        if len(rows) == 0:
-            raise InputError("rows picks no series, and a fit needs one at least.")
-        part = self._fitted.subset(rows, single)
-        if problem.pooled or problem.shared:  # These series cannot speak for the pool's errors.
-            part = dataclasses.replace(part, pool_errors=functools.partial(self._errors_of, rows))
-        return Fit(part)
-
-    def forecast(
-        self,
-        steps: int | None = None,
-        *,
-        exog: Regressors | None = None,
-        times: ArrayLike | None = None,
-        relative_var: ArrayLike | None = None,
-        parameter_error: bool = False,
-        executor: Executor | None = None,
-    ) -> Distribution:
-        """Forecast each series from its own end.
-
-        Args:
-            steps: how far. It may be left out if `times` is given.
-            exog: the regressors' future values by name, shared or for each series. After the fit
-                of a table, a table of ids, times and regressors; it also gives uneven times.
-            times: when to forecast, if the data had `times`; none may lie before the data's end.
-            relative_var: the future factors on the noise's variance; 1 if left out.
-            parameter_error: widen the distribution by what the estimates' errors do to its mean.
-                Otherwise the parameters count as known, unless they were sampled.
-            executor: as in `jssm.fit`. A fit does not keep the one that made it.
-
-        Returns:
-            `mean`, `median` and `std` of shape `(series, steps)`, `interval(level)` and
-            `quantile(probability)`. They are NaN for a series that could not be fitted.
-        """
-        ahead = self.history.future(steps, Extras(exog, times, relative_var))
-        result = future.forecast(self._fitted.with_executor(executor), ahead, parameter_error)
-        explosions.report(self._fitted, result)
-        return result
-
-    def sample_paths(
-        self,
-        steps: int | None = None,
-        paths: int = 100,
-        *,
-        seed: Seed = 0,
-        exog: Regressors | None = None,
-        times: ArrayLike | None = None,
-        relative_var: ArrayLike | None = None,
-        executor: Executor | None = None,
-    ) -> np.ndarray:
-        """Draw whole future paths, as `(series, paths, steps)`. Arguments are as in `forecast`.
-
-        `seed` is a whole number or a JAX key.
-        """
-        ahead = self.history.future(steps, Extras(exog, times, relative_var))
-        count = checks.whole_number("paths", paths, 1)
-        return future.sample_paths(self._fitted.with_executor(executor), ahead, count, seed)
-
-    def update(
-        self,
-        y: ArrayLike | Table,
-        *,
-        exog: Regressors | None = None,
-        times: ArrayLike | None = None,
-        relative_var: ArrayLike | None = None,
-    ) -> "Fit":
-        """Return the fit carried on through new observations, with the same parameters.
-
-        `y` holds the new steps in a form that `jssm.fit` takes, or one new value for each series.
-        After the fit of a table, it may be a table whose rows follow or revise the past, for any
-        of the series or for new ones. A new series is fitted, as is one that had no estimate.
-        The first update filters the past once; later ones and their forecasts do not read it.
-        """
-        new = self.history.new_rows(y, Extras(exog, times, relative_var))
-        return Fit(updating.updated(self._fitted, new))
-
-    def update_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
-        """Return the id and time of each row of the latest `update`, and its `action`.
-
-        That is "appended", "revised", "unchanged", "new_series", or "before_start" if left out.
-        """
-        return tables.changes(self.history, self._fitted.changes, chosen_library(library, backend))
+        sizes = self._fitted.mapper.over_past(decomposition.effective_samples, timed=False)
+        return self._drop_series_axis(sizes)
 
     def news(
         self,
@@ -300,11 +188,10 @@ class Fit:
         return shocks.impulse_responses(self._fitted, steps, bool(orthogonal), bool(cumulative))
 
     def variance_decomposition(self, steps: int) -> np.ndarray:
-        """Return each orthogonal shock's share in the error variance of forecasts from a known
-        state.
+        """Return each orthogonal shock's share in the variance of the forecast errors.
 
-        The shape is `(series, steps, outputs, shocks)`. What the shares lack of 1 is the
-        observations' own noise.
+        The forecasts start from a known state. The shape is `(series, steps, outputs, shocks)`.
+        What the shares lack of 1 is the observations' own noise.
         """
         return shocks.variance_decomposition(self._fitted, steps)
 
@@ -317,9 +204,7 @@ class Fit:
 
     def states(self) -> Gaussian:
         """Return the states of `model.system` given all the data, as `(series, time, states)`."""
-        return Gaussian(
-            *self._fitted.drop_series_axis(self._fitted.mapper.over_past(decomposition.states))
-        )
+        return past.states(self._fitted)
 
     def fitted(self) -> Distribution:
         """Return each observation's prediction from those before it; NaN while that is diffuse."""
@@ -328,22 +213,14 @@ class Fit:
     def residuals(self, *, standardised: bool = False) -> np.ndarray:
         """Return the errors of the one-step predictions; NaN where diffuse or missing.
 
-        With a family, a `standardised` one is the normal quantile of the value's place in its
-        predicted distribution.
+        Under a transform they are on its scale. With a family, a `standardised` one is the normal
+        quantile of the value's place in its predicted distribution.
         """
         return past.residuals(self._fitted, standardised)
 
     def impute(self) -> Distribution:
         """Return the series with missing values filled in. An observed value has `std` zero."""
-        fit = self._fitted
-        mean, std = fit.drop_series_axis(
-            fit.drop_output_axis(fit.mapper.over_past(decomposition.imputed))
-        )
-        return fit.in_data_units(
-            Gaussian(mean, std),
-            self.history.whole,
-            fit.drop_series_axis(self.history.whole.values()),
-        )
+        return past.imputed(self._fitted)
 
     @functools.cached_property
     def coefficients(self) -> dict[str, Gaussian]:
@@ -404,11 +281,12 @@ class Fit:
 
     @functools.cached_property
     def _errors(self) -> tuple[Values, Values]:
+        """The standard errors, and the flags of the estimates that lie on a boundary."""
         return inference.standard_errors(self._fitted)
 
     def _errors_of(self, rows: np.ndarray) -> tuple[Values, Values]:
-        errors, flags = self._errors
-        return {n: x[rows] for n, x in errors.items()}, index_tree(flags, rows)
+        errors, on_boundary = self._errors
+        return {name: x[rows] for name, x in errors.items()}, index_tree(on_boundary, rows)
 
     def with_errors(self, kind: str) -> "Fit":
         """Return the same fit with another kind of standard errors, in all that rests on them.
@@ -425,24 +303,22 @@ class Fit:
         They are NaN for an estimate on a boundary, a fit that did not converge, or a flat ridge.
         After sampling they are posterior standard deviations.
         """
-        return {
-            name: self._fitted.drop_series_axis(x.copy()) for name, x in self._errors[0].items()
-        }
+        errors, _ = self._errors
+        return {name: self._drop_series_axis(x.copy()) for name, x in errors.items()}
 
     @property
     def on_boundary(self) -> Values:
         """Which estimates lie on the edge of their range, as a variance of zero does."""
-        return {
-            name: self._fitted.drop_series_axis(self._errors[1][name].copy())
-            for name in self._errors[0]
-        }
+        errors, on_boundary = self._errors
+        return {name: self._drop_series_axis(on_boundary[name].copy()) for name in errors}
 
     def param_intervals(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, ...]]:
         """Return Wald intervals as (lower, upper); for a variance they are taken on its log.
 
         After sampling they are central posterior intervals.
         """
-        return inference.intervals(self._fitted, self._errors[0], level)
+        errors, _ = self._errors
+        return inference.intervals(self._fitted, errors, level)
 
     @property
     def aic(self) -> np.ndarray:
@@ -476,86 +352,68 @@ class Fit:
         coefficients = past.coefficients(self._fitted, constant_only=True)
         return text.full(self._fitted, *self._errors, coefficients)
 
-    def params_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
-        """Return a row for each series, with its status, log-likelihood and parameters.
-
-        Tables are of the kind that was fitted, or of the library that `library` names, such as
-        "polars". `backend` is another name for that argument.
-        """
-        return tables.params(self._fitted, chosen_library(library, backend))
-
-    def forecast_table(
-        self,
-        steps: int | None = None,
-        *,
-        level: float | Sequence[float] = 0.95,
-        alias: str | None = None,
-        exog: Regressors | None = None,
-        times: ArrayLike | None = None,
-        relative_var: ArrayLike | None = None,
-        parameter_error: bool = False,
-        executor: Executor | None = None,
-        library: str | None = None,
-        backend: str | None = None,
-    ) -> Table:
-        """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`.
-
-        With `alias="jssm"` the columns are `jssm`, `jssm-lo-95` and `jssm-hi-95`, as utilsforecast
-        and hierarchicalforecast name them.
-        """
-        ahead = self.history.future(steps, Extras(exog, times, relative_var))
-        result = future.forecast(self._fitted.with_executor(executor), ahead, parameter_error)
-        explosions.report(self._fitted, result)
-        return tables.forecast(
-            self.history,
-            ahead,
-            result,
-            tables.Naming(level, alias),
-            chosen_library(library, backend),
-        )
-
-    def fitted_table(
-        self,
-        *,
-        level: float | Sequence[float] = (),
-        alias: str | None = None,
-        library: str | None = None,
-        backend: str | None = None,
-    ) -> Table:
-        """Return ids, times, the data, and their one-step predictions as `fitted` or `alias`."""
-        return tables.fitted(
-            self._fitted, tables.Naming(level, alias), chosen_library(library, backend)
-        )
-
     def components_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
         """Return ids, times, the data as `observed`, and each component with its `_std`."""
-        return tables.components(self._fitted, chosen_library(library, backend))
+        rows = tables.past_rows(self, Fit._component_columns)
+        return self.history.labels.frame(*rows, chosen_library(library, backend))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its data, to one file that `jssm.load` reads. It holds no code."""
-        storage.write(path, {"fit": describe(self)})
+    def _component_columns(self) -> dict[str, np.ndarray]:
+        columns = {"observed": self._drop_series_axis(self.history.whole.values())}
+        for name, component in self.components().items():
+            columns |= {name: component.mean, f"{name}_std": component.std}
+        return columns
 
     def __repr__(self) -> str:
         return text.brief(self._fitted)
 
+    # The rest is what `Result` asks of a subclass.
 
-def describe(fit: Fit) -> PyTree:
-    """Return a fit as the plain data and arrays that a file holds."""
-    return records.describe(fit._fitted)  # noqa: SLF001 (this module's own class)
+    def _subset(self, rows: np.ndarray, single: bool) -> "Fit":
+        part, problem = self._fitted.subset(rows, single), self._fitted.problem
+        if problem.pooled or problem.shared:
+            # The errors of shared parameters rest on all the series, so the whole fit finds them.
+            part = dataclasses.replace(part, pool_errors=functools.partial(self._errors_of, rows))
+        return Fit(part)
+
+    def _forecast(
+        self, steps: Dataset, parameter_error: bool, executor: Executor | None
+    ) -> Distribution:
+        forecast = future.forecast(self._fitted.with_executor(executor), steps, parameter_error)
+        explosions.report(self._fitted, forecast)
+        return forecast
+
+    def _sample_paths(
+        self, steps: Dataset, count: int, seed: Seed, executor: Executor | None
+    ) -> np.ndarray:
+        return future.sample_paths(self._fitted.with_executor(executor), steps, count, seed)
+
+    def _updated(self, new: NewRows) -> "Fit":
+        return Fit(updating.updated(self._fitted, new))
+
+    def _latest_changes(self) -> Changes | None:
+        return self._fitted.changes
+
+    def _observed(self) -> np.ndarray:
+        y = self._drop_series_axis(self.history.whole.values())
+        return y if self.transform is None else self.transform.undo(y)
+
+    def _params_columns(self) -> dict[str, np.ndarray]:
+        estimate, statuses = self._fitted.estimate, [status.label for status in Status]
+        columns = {"status": self._by_status(statuses), "loglik": estimate.loglik}
+        for name in self.model.parameters():
+            for label, (values,) in text.entries(name, estimate.params[name], separator=","):
+                columns[label] = values
+        return columns
+
+    def _saved_content(self) -> dict[str, PyTree]:
+        return {"fit": records.describe(self._fitted)}
+
+
+def record_of(fit: Fit) -> Fitted:
+    """Return all that a fit knows, for the code that builds on fits."""
+    return fit._fitted  # noqa: SLF001 (this module's own class)
 
 
 def unreported_forecast(fit: Fit, steps: Dataset, executor: Executor | None) -> Distribution:
     """Return a fit's forecast at some future steps, for a caller that deals with explosions."""
-    return future.forecast(fit._fitted.with_executor(executor), steps)  # noqa: SLF001
-
-
-def normal_forecast(fit: Fit, steps: Dataset, executor: Executor | None) -> Gaussian:
-    """Return a fit's forecast at some future steps, before its family or transform acts on it."""
-    return future.normal_forecast(fit._fitted.with_executor(executor), steps)  # noqa: SLF001
-
-
-def normal_paths(
-    fit: Fit, steps: Dataset, count: int, seed: Seed, executor: Executor | None
-) -> np.ndarray:
-    """Return a fit's paths at some future steps, before its family or transform acts on them."""
-    return future.normal_paths(fit._fitted.with_executor(executor), steps, count, seed)  # noqa: SLF001
+    return future.forecast(record_of(fit).with_executor(executor), steps)

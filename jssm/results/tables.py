@@ -1,83 +1,140 @@
-"""Results as dataframes."""
+"""Results as dataframes. The functions that take `self` are methods of `Result`."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data.dataset import Dataset
-from jssm.data.history import Changes, History
-from jssm.data.labels import Labels
+from jssm.data.dataset import Dataset, similar_lengths
+from jssm.data.history import History
+from jssm.data.labels import Labels, chosen_library
 from jssm.data.updates.revision import ACTIONS
 from jssm.distributions.distribution import Distribution
 from jssm.errors import InputError, InputTypeError
-from jssm.estimation.status import Status
-from jssm.results import past
-from jssm.results.fitted import Fitted
-from jssm.typing import Table
+from jssm.typing import ArrayLike, Regressors, Table
+
+if TYPE_CHECKING:
+    from jssm.results.result import Result
+
+_Result = TypeVar("_Result", bound="Result")
+Columns = dict[str, np.ndarray]
 
 
-def params(fit: Fitted, library: str | None) -> Table:
-    """Return a row for each series."""
-    estimate = fit.estimate
-    labels = np.array([status.label for status in Status], object)
-    columns = {"status": labels[estimate.status], "loglik": estimate.loglik}
-    for name in fit.model.parameters():
-        for index in np.ndindex(estimate.params[name].shape[1:]):
-            place = str(list(index)).replace(" ", "") if index else ""
-            columns[name + place] = estimate.params[name][:, *index]
-    return fit.history.labels.frame(np.arange(len(fit.history)), None, columns, library)
-
-
-class Naming(NamedTuple):
-    """The arguments of `Fit.forecast_table` that shape its columns."""
-
-    level: float | Sequence[float]
-    alias: str | None
-
-    def columns(self, result: Distribution, usual: str = "forecast") -> dict[str, np.ndarray]:
-        """Return a distribution's mean, and the ends of its intervals."""
-        if self.alias is not None and not (isinstance(self.alias, str) and self.alias):
-            raise InputTypeError(
-                f"alias must be a name for the model's columns, got {self.alias!r}."
-            )
-        columns = {self.alias or usual: result.mean}
-        lower, upper = ("lower_", "upper_")
-        if self.alias is not None:
-            lower, upper = f"{self.alias}-lo-", f"{self.alias}-hi-"
-        for one in np.atleast_1d(self.level).tolist():
-            ends = result.interval(one)
-            columns[f"{lower}{100 * one:g}"], columns[f"{upper}{100 * one:g}"] = ends
-        return columns
-
-
-def forecast(
-    history: History, future: Dataset, result: Distribution, naming: Naming, library: str | None
+def forecast_table(
+    self: "Result",
+    steps: int | None = None,
+    *,
+    level: float | Sequence[float] = 0.95,
+    alias: str | None = None,
+    exog: Regressors | None = None,
+    times: ArrayLike | None = None,
+    relative_var: ArrayLike | None = None,
+    parameter_error: bool = False,
+    executor: Executor | None = None,
+    library: str | None = None,
+    backend: str | None = None,
 ) -> Table:
-    """Return a row for each step ahead."""
-    return history.labels.frame(*long_rows(history, future, naming.columns(result)), library)
+    """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`.
+
+    With `alias="jssm"` the columns are `jssm`, `jssm-lo-95` and `jssm-hi-95`, as utilsforecast
+    and hierarchicalforecast name them.
+    """
+    future = self.history.future(steps, self._extras(exog, times, relative_var))
+    forecast = self._forecast(future, parameter_error, executor)
+    rows = long_rows(self.history, future, Naming(level, alias).columns(forecast))
+    return self.history.labels.frame(*rows, chosen_library(library, backend))
 
 
-def fitted(fit: Fitted, naming: Naming, library: str | None) -> Table:
-    """Return the data beside their one-step predictions."""
+def fitted_table(
+    self: "Result",
+    *,
+    level: float | Sequence[float] = (),
+    alias: str | None = None,
+    library: str | None = None,
+    backend: str | None = None,
+) -> Table:
+    """Return ids, times, the data, and their one-step predictions as `fitted` or `alias`."""
+    labels, naming = self.history.labels, Naming(level, alias)
 
-    def columns_of(part: Fitted) -> dict[str, np.ndarray]:
-        y = part.drop_series_axis(part.history.whole.values())
-        y = y if fit.transform is None else fit.transform.undo(y)
-        return beside(fit.history.labels, y, naming.columns(past.predictions(part), "fitted"))
+    def columns_of(self: "Result") -> Columns:
+        return beside(labels, self._observed(), naming.columns(self.fitted(), "fitted"))
 
-    series, stamps, columns = _past_rows(fit, columns_of)
-    table = nw.from_native(fit.history.labels.frame(series, stamps, columns, library))
-    numbers = [name for name, x in columns.items() if x.dtype != object]
+    rows = past_rows(self, columns_of)
+    table = nw.from_native(labels.frame(*rows, chosen_library(library, backend)))
+    numbers = [name for name, values in rows.columns.items() if values.dtype != object]
     # The first steps have no prediction. Unlike pandas, polars would not leave NaN out of a mean.
     return table.with_columns(table[name].fill_nan(None) for name in numbers).to_native()
 
 
-def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def params_table(
+    self: "Result", *, library: str | None = None, backend: str | None = None
+) -> Table:
+    """Return a row for each series, with its status and what was estimated.
+
+    For a `Fit` that is the log-likelihood and the parameters. For an `AutoFit` it is the chosen
+    model and its weight.
+
+    Tables are of the kind that was fitted, or of the library that `library` names, such as
+    "polars". `backend` is another name for that argument.
+    """
+    series, columns = np.arange(len(self.history)), self._params_columns()
+    return self.history.labels.frame(series, None, columns, chosen_library(library, backend))
+
+
+def update_table(
+    self: "Result", *, library: str | None = None, backend: str | None = None
+) -> Table:
+    """Return the id and time of each row of the latest `update`, and its `action`.
+
+    That is "appended", "revised", "unchanged", "new_series", or "before_start" if left out.
+    """
+    changes = self._latest_changes()
+    if changes is None:
+        raise InputError(
+            "update_table() describes the result of update(), but this fit is not one."
+        )
+    rows = Rows(changes.series, changes.stamps, {"action": ACTIONS[changes.actions]})
+    return self.history.labels.frame(*rows, chosen_library(library, backend))
+
+
+class Naming(NamedTuple):
+    """The arguments of `forecast_table` that shape its columns."""
+
+    level: float | Sequence[float]
+    alias: str | None
+
+    def columns(self, distribution: Distribution, default_name: str = "forecast") -> Columns:
+        """Return a distribution's mean, and the ends of its intervals."""
+        if self.alias is None:
+            name, lower, upper = default_name, "lower_", "upper_"
+        elif isinstance(self.alias, str) and self.alias:
+            name, lower, upper = self.alias, f"{self.alias}-lo-", f"{self.alias}-hi-"
+        else:
+            raise InputTypeError(
+                f"alias must be a name for the model's columns, got {self.alias!r}."
+            )
+        columns = {name: distribution.mean}
+        for level in np.atleast_1d(self.level).tolist():
+            ends = distribution.interval(level)
+            percent = f"{100 * level:g}"
+            columns[lower + percent], columns[upper + percent] = ends
+        return columns
+
+
+class Rows(NamedTuple):
+    """The rows of a long table: the number of each row's series, its date or time, and results."""
+
+    series: np.ndarray
+    stamps: np.ndarray
+    columns: Columns
+
+
+def beside(labels: Labels, y: np.ndarray, columns: Columns) -> Columns:
     """Return the data as a first column, under the name that a long table gave them."""
-    named = labels.library and len(labels.targets) == 1 and not labels.header_names
-    name = labels.targets[0] if named else "y"
+    from_long_table = labels.library and len(labels.targets) == 1 and not labels.header_names
+    name = labels.targets[0] if from_long_table else "y"
     if name in columns:
         raise InputError(
             f"The column of values {name!r} has the name of a result. Change the alias."
@@ -85,55 +142,44 @@ def beside(labels: Labels, y: np.ndarray, columns: dict[str, np.ndarray]) -> dic
     return {name: y} | columns
 
 
-def components(fit: Fitted, library: str | None) -> Table:
-    """Return the data, and each component with its standard deviation."""
-
-    def columns_of(part: Fitted) -> dict[str, np.ndarray]:
-        columns = {"observed": part.drop_series_axis(part.history.whole.values())}
-        for name, component in past.components(part).items():
-            columns |= {name: component.mean, f"{name}_std": component.std}
-        return columns
-
-    return fit.history.labels.frame(*_past_rows(fit, columns_of), library)
-
-
-def changes(history: History, made: Changes | None, library: str | None) -> Table:
-    """Return what an update did with each row."""
-    if made is None:
-        raise InputError(
-            "update_table() describes the result of update(), but this fit is not one."
-        )
-    return history.labels.frame(
-        made.series, made.stamps, {"action": ACTIONS[made.actions]}, library
+def long_rows(history: History, steps: Dataset, columns: Columns) -> Rows:
+    """Return a row for each of some steps and each output. `columns` are shaped as a user's."""
+    stamps = history.stamps(steps)
+    series, step = np.nonzero(np.arange(stamps.shape[1]) < steps.lengths[:, None])
+    index = step if history.single else (series, step)
+    rows = Rows(series, stamps[series, step], {name: x[index] for name, x in columns.items()})
+    if steps.outputs == 1:
+        return rows
+    outputs = np.tile(np.array(history.labels.targets, object), len(step))
+    return Rows(
+        np.repeat(rows.series, steps.outputs),
+        np.repeat(rows.stamps, steps.outputs),
+        {"output": outputs} | {name: x.ravel() for name, x in rows.columns.items()},
     )
 
 
-def _past_rows(
-    fit: Fitted, columns_of: Callable[[Fitted], dict[str, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Return `long_rows` of the whole past, given a function from a fit to its results."""
+def past_rows(result: _Result, columns_of: Callable[[_Result], Columns]) -> Rows:
+    """Return a row for each step of the data. `columns_of` is given some series at a time."""
     parts = []
-    for rows, part in fit.by_length():
-        series, stamps, columns = long_rows(part.history, part.history.whole, columns_of(part))
-        parts.append((rows[series], stamps, *columns.values()))
-    series, stamps, *values = map(np.concatenate, zip(*parts, strict=True))
+    for positions, part in by_length(result):
+        rows = long_rows(part.history, part.history.whole, columns_of(part))
+        parts.append(rows._replace(series=positions[rows.series]))
+    series = np.concatenate([part.series for part in parts])
     order = np.argsort(series, kind="stable")
-    return series[order], stamps[order], {k: x[order] for k, x in zip(columns, values, strict=True)}
+    stamps = np.concatenate([part.stamps for part in parts])
+    columns = {
+        name: np.concatenate([part.columns[name] for part in parts])[order]
+        for name in parts[0].columns
+    }
+    return Rows(series[order], stamps[order], columns)
 
 
-def long_rows(
-    history: History, steps: Dataset, columns: dict[str, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Return the series, stamp and results of each row of a long table of these steps.
+def by_length(result: _Result) -> Iterator[tuple[np.ndarray, _Result]]:
+    """Yield the positions of each group of series of similar lengths, and their result.
 
-    The results are shaped as a user gets them.
+    Results through time are padded to the longest series. Taken by groups, they need little more
+    memory than the data.
     """
-    stamps, labels = history.stamps(steps), history.labels
-    series, step = np.nonzero(np.arange(stamps.shape[1]) < steps.lengths[:, None])
-    columns = {name: x[step] if history.single else x[series, step] for name, x in columns.items()}
-    stamps = stamps[series, step]
-    if steps.outputs > 1:
-        series, stamps = np.repeat(series, steps.outputs), np.repeat(stamps, steps.outputs)
-        outputs = np.tile(np.array(labels.targets, object), len(step))
-        columns = {"output": outputs} | {name: x.ravel() for name, x in columns.items()}
-    return series, stamps, columns
+    groups = similar_lengths(result.history.lengths)
+    for rows in groups:
+        yield rows, result if len(groups) == 1 else result.take(rows)

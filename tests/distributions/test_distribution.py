@@ -117,7 +117,7 @@ def test_quantiles_over_a_samplers_draws_split_simulated_values():
 def test_quantiles_of_a_pool_hold_their_probability_under_its_members():
     fit, quantiles = fit_of("auto"), forecast_of("auto").quantile(PROBABILITIES)[:, 0]
     reached = 0
-    for member in fit.take([0])._members:
+    for member in fit.take([0])._pool.members:
         forecast = member.fit.forecast(LATER)
         normal = getattr(forecast, "normal", forecast)
         values = quantiles if normal is forecast else np.log(quantiles)

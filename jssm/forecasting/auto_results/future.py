@@ -28,7 +28,8 @@ from jssm.forecasting.auto_results.combination import (
     normalised,
 )
 from jssm.forecasting.auto_results.limits import Limited, Limits
-from jssm.results.fit import normal_forecast, normal_paths
+from jssm.results.fit import record_of
+from jssm.results.future import normal_forecast, normal_paths
 from jssm.typing import Seed
 
 
@@ -130,7 +131,8 @@ def _plan(pool: Combination, future: Dataset, executor: Executor | None) -> _Pla
     weights = np.zeros((pool.slots, len(future), 1))
     ends = np.zeros((pool.slots, len(future)), int)
     for member, place in pool.placed_members():
-        normal = normal_forecast(member.fit, member.own_steps(future), executor)
+        record = record_of(member.fit).with_executor(executor)
+        normal = normal_forecast(record, member.own_steps(future))
         limited = limits.subset(member.rows).applied(member.fit, normal)
         forecasts.append(_MemberForecast(member, place, normal, limited))
         weights[place] = member.weights[:, None]
@@ -172,7 +174,9 @@ def _member_paths(
     member = forecast.member.only(needed)
     assert member is not None
     fit, seed = member.fit, int(rng.integers(2**63))
-    drawn = normal_paths(fit, member.own_steps(future), count, seed, executor)
+    drawn = normal_paths(
+        record_of(fit).with_executor(executor), member.own_steps(future), count, seed
+    )
 
     unlimited, limited = forecast.unlimited, forecast.limited.normal
     mean, std = unlimited.mean[needed, None], unlimited.std[needed, None]

@@ -1,0 +1,228 @@
+"""`Result`: the interface that `Fit` and `AutoFit` share."""
+
+import abc
+import os
+from concurrent.futures import Executor
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from jssm import checks
+from jssm.data.dataset import Dataset
+from jssm.data.history import Changes, History
+from jssm.data.reading import Extras
+from jssm.data.updates.new_rows import NewRows
+from jssm.distributions.distribution import Distribution
+from jssm.errors import InputError
+from jssm.results import storage, tables
+from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table
+
+_Forecast = TypeVar("_Forecast", bound=Distribution, covariant=True)
+
+
+class Result(abc.ABC, Generic[_Forecast]):
+    """What was fitted to each of many series: a `Fit` or an `AutoFit`. It is immutable.
+
+    Results are NumPy arrays with the series on the first axis; a single series has no such axis.
+    Those through time are `(series, time)`, with NaN after a series' end and a last axis for
+    several outputs.
+    """
+
+    history: History
+
+    @property
+    def ids(self) -> np.ndarray:
+        """Each series' id in the table that was fitted; or its number, from 0."""
+        return self._drop_series_axis(self.history.ids)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of steps in each series."""
+        return self._drop_series_axis(self.history.lengths)
+
+    @property
+    @abc.abstractmethod
+    def status(self) -> np.ndarray:
+        """How each series' fit ended, as a word such as "converged"."""
+
+    @property
+    @abc.abstractmethod
+    def reason(self) -> np.ndarray:
+        """A sentence on each status."""
+
+    @property
+    @abc.abstractmethod
+    def converged(self) -> np.ndarray:
+        """Whether each series' estimates are at a maximum."""
+
+    @property
+    @abc.abstractmethod
+    def failed(self) -> np.ndarray:
+        """Whether the series has no estimates, so that its results are NaN."""
+
+    @property
+    @abc.abstractmethod
+    def backend(self) -> str:
+        """What ran the estimation: "native" or "scan". See `jssm.backend`."""
+
+    def select(self, series: object) -> Self:
+        """Return the fit of the one series that has this id, or this number if there are none."""
+        return self.take(self.history.find(series), single=True)
+
+    def take(self, rows: np.ndarray, *, single: bool = False) -> Self:
+        """Return the fit of the series at these positions. `single` drops the axis of one."""
+        count = len(self.history)
+        try:
+            rows = np.atleast_1d(np.arange(count)[rows])
+        except IndexError:
+            raise IndexError(
+                f"rows must be positions among the {count:,} series, or a mask of them; got "
+                f"{rows!r:.60}. select() takes an id."
+            ) from None
+        if single and len(rows) > 1:
+            raise InputError(f"single is for one series, but rows picks {len(rows):,}.")
+        if len(rows) == 0:
+            raise InputError("rows picks no series, and a fit needs one at least.")
+        return self._subset(rows, single)
+
+    def forecast(
+        self,
+        steps: int | None = None,
+        *,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
+        parameter_error: bool = False,
+        executor: Executor | None = None,
+    ) -> _Forecast:
+        """Forecast each series from its own end.
+
+        Args:
+            steps: how far. It may be left out if `times` is given.
+            exog: the regressors' future values by name, shared or for each series. After the fit
+                of a table, a table of ids, times and regressors; it also gives uneven times.
+            times: when to forecast, if the data had `times`; none may lie before the data's end.
+            relative_var: the future factors on the noise's variance, if the data had any; 1 if
+                left out.
+            parameter_error: widen the distribution by what the estimates' errors do to its mean.
+                Otherwise the parameters count as known, unless they were sampled. An `AutoFit`
+                refuses it.
+            executor: as in `jssm.fit`. A fit does not keep the one that made it.
+
+        Returns:
+            A `Distribution` in the data's units: `mean`, `median` and `std` of shape
+            `(series, steps)`, `interval(level)` and `quantile(probability)`. They are NaN for a
+            series that could not be fitted.
+        """
+        future = self.history.future(steps, self._extras(exog, times, relative_var))
+        return self._forecast(future, parameter_error, executor)
+
+    def sample_paths(
+        self,
+        steps: int | None = None,
+        paths: int = 100,
+        *,
+        seed: Seed = 0,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
+        executor: Executor | None = None,
+    ) -> np.ndarray:
+        """Draw whole future paths, as `(series, paths, steps)`. Arguments are as in `forecast`.
+
+        `seed` is a whole number or a JAX key.
+        """
+        future = self.history.future(steps, self._extras(exog, times, relative_var))
+        return self._sample_paths(future, checks.whole_number("paths", paths, 1), seed, executor)
+
+    def update(
+        self,
+        y: ArrayLike | Table,
+        *,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
+    ) -> Self:
+        """Return the fit carried on through new observations, with the same parameters.
+
+        `y` holds the new steps in a form that `jssm.fit` takes, or one new value for each series.
+        After the fit of a table, it may be a table whose rows follow or revise the past, for any
+        of the series or for new ones. A new series is fitted, as is one that had no estimate.
+        The first update filters the past once; later ones and their forecasts do not filter it.
+
+        An `AutoFit` also keeps its weights. It weighs its pool anew for a series that is new or
+        revised, that was too short or too plain, or whose models cannot take its new values.
+        """
+        return self._updated(self.history.new_rows(y, self._extras(exog, times, relative_var)))
+
+    @abc.abstractmethod
+    def fitted(self) -> Distribution:
+        """Return each observation's prediction from those before it, in the data's units."""
+
+    @abc.abstractmethod
+    def residuals(self, *, standardised: bool = False) -> np.ndarray:
+        """Return the errors of the one-step predictions; NaN where either side is missing."""
+
+    @abc.abstractmethod
+    def impute(self) -> Distribution:
+        """Return the series with missing values filled in. An observed value has `std` zero."""
+
+    @abc.abstractmethod
+    def summary(self) -> str:
+        """Return what was fitted and how well, as text."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data, to one file that `jssm.load` reads. It holds no code."""
+        storage.write(path, self._saved_content())
+
+    # A method can also be a function in a file of its own, which takes the result as `self`. One
+    # line here then gives it to every kind of result.
+    forecast_table = tables.forecast_table
+    fitted_table = tables.fitted_table
+    params_table = tables.params_table
+    update_table = tables.update_table
+
+    def _drop_series_axis(self, values: np.ndarray) -> np.ndarray:
+        return values[0] if self.history.single else values
+
+    def _extras(
+        self, exog: Regressors | None, times: ArrayLike | None, relative_var: ArrayLike | None
+    ) -> Extras:
+        """Return what goes with later steps. A subclass may refuse some of it."""
+        return Extras(exog, times, relative_var)
+
+    @abc.abstractmethod
+    def _subset(self, rows: np.ndarray, single: bool) -> Self:
+        """Return the result for the series at some positions, which have been checked."""
+
+    @abc.abstractmethod
+    def _forecast(
+        self, steps: Dataset, parameter_error: bool, executor: Executor | None
+    ) -> _Forecast:
+        """Return the forecast of some future steps, and warn if it explodes."""
+
+    @abc.abstractmethod
+    def _sample_paths(
+        self, steps: Dataset, count: int, seed: Seed, executor: Executor | None
+    ) -> np.ndarray:
+        """Return so many paths through some future steps."""
+
+    @abc.abstractmethod
+    def _updated(self, new: NewRows) -> Self:
+        """Return the result after some rows, which are in the data's units."""
+
+    @abc.abstractmethod
+    def _latest_changes(self) -> Changes | None:
+        """Return what the latest update did, or None if this is not the result of one."""
+
+    @abc.abstractmethod
+    def _observed(self) -> np.ndarray:
+        """Return the data in their own units, shaped as `fitted().mean` is."""
+
+    @abc.abstractmethod
+    def _params_columns(self) -> dict[str, np.ndarray]:
+        """Return the columns of `params_table`, with an entry for each series."""
+
+    @abc.abstractmethod
+    def _saved_content(self) -> dict[str, PyTree]:
+        """Return the result as the plain data and arrays that a file holds."""
