@@ -73,10 +73,11 @@ def test_backtests_of_arrays_uneven_times_and_several_outputs_make_tables():
     np.testing.assert_array_equal(both["y"], NOISE[:2, -2:].T.ravel())
 
 
-def test_hierarchicalforecast_reconciles_forecasts_by_their_residuals():
+@pytest.mark.parametrize("fitted", [functools.partial(jssm.fit, LEVEL, transform="log"), jssm.auto])
+def test_hierarchicalforecast_reconciles_forecasts_by_their_residuals(fitted):
     shops = SALES.rename(columns={"unique_id": "shop"}).assign(total="all")
     series, summing, tags = aggregate(shops, [["total"], ["total", "shop"]])
-    fit = jssm.fit(LEVEL, series, transform="log")
+    fit = fitted(series)
     past = fit.fitted_table(alias="jssm")
     np.testing.assert_allclose(past["y"], series["y"])
     np.testing.assert_array_equal(past["jssm"], fit.fitted().mean.ravel())
