@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm.kalman.system import System
-from jssm.models.components import own_block
+from jssm.models.components import users_block
 from jssm.models.inputs import Inputs
 from jssm.models.model import Parameter, Params
 from jssm.models.parameters.constraints import Real
@@ -51,7 +51,7 @@ class Centring:
     def of(cls, placed: Iterable[tuple["Component", int]]) -> "Centring | None":
         """Return the centring of components and their first states, if they need one."""
         first = dict(placed)
-        own = [part for part in first if not own_block.is_users(part)]
+        own = [part for part in first if not users_block.is_users(part)]
         means = {part: mean for part in own if (mean := part.own_mean) is not None}
         regressions = tuple(part for part in own if part.coefficient_names)
         if not means or not regressions:

@@ -17,7 +17,7 @@ from jssm.errors import InputError, InputTypeError
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.system import System
 from jssm.models import reduced_form
-from jssm.models.components import own_block
+from jssm.models.components import users_block
 from jssm.models.components.block import Block, dtype_of, join
 from jssm.models.components.centring import Centring, Mean
 from jssm.models.inputs import Inputs, Units
@@ -38,7 +38,7 @@ class Additive(Model):
             regressors=tuple(dict.fromkeys(name for p in parts for name in p.regressor_names)),
             absorbs_level=any(part.has_level for part in parts),
             has_mean=any("mean" in part.constraints() for part in parts),
-            reads_history=any(map(own_block.reads_history, parts)),
+            reads_history=any(map(users_block.reads_history, parts)),
         )
 
     def __add__(self, other: "Additive") -> "Additive":
@@ -64,7 +64,7 @@ class Additive(Model):
 
     def _blocks(self, params: Params, inputs: Inputs) -> list[Block]:
         own = _own_params(self, params)
-        return [own_block.built(part, own[part.name], inputs) for part in self.components]
+        return [users_block.built(part, own[part.name], inputs) for part in self.components]
 
     def build(self, params: Params, inputs: Inputs) -> System:
         diffuse = [part.diffuse_states for part in self.components]
@@ -153,7 +153,7 @@ def _reduce(model: Additive) -> ReducedForm | None:
     known = [part for part in roots if part is not None]
     if len(known) < len(roots) or all(part.coefficient_names for part in parts):
         return None
-    if any(map(own_block.is_users, parts)):  # It may inherit roots that its block does not have.
+    if any(map(users_block.is_users, parts)):  # It may inherit roots that its block does not have.
         return None
     return reduced_form.reduce(
         known,
@@ -244,8 +244,8 @@ class Component(Term, Additive):
                 f"{self.name}'s regressor_names must be a tuple, such as ('price',)."
             )
         super().__post_init__()
-        if self.regressor_names and own_block.is_users(self):
-            own_block.check(self)
+        if self.regressor_names and users_block.is_users(self):
+            users_block.check(self)
 
     def _refuse_unused(self, *keys: str) -> None:
         for key in keys:

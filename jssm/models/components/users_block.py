@@ -28,10 +28,10 @@ def built(part: "Component", params: Params, inputs: Inputs) -> Block:
     if not is_users(part):
         return part.block(params, inputs).checked(part.name, part.states)
     if inputs.time is None or not reads_history(part):
-        return _users_block(part, params, inputs)
+        return _call_block(part, params, inputs)
 
     def wanted_steps(whole: Inputs) -> Block:
-        block = _users_block(part, params, whole)
+        block = _call_block(part, params, whole)
         check_cover(part.name, block.varying(), len(whole.time))
         return block._replace(**at_steps(block.varying(), inputs.time))
 
@@ -45,10 +45,10 @@ def reads_history(part: "Component") -> bool:
 
 def check(part: "Component") -> None:
     """Raise any error that a block has at its first use, such as a wrong shape."""
-    jax.eval_shape(functools.partial(_users_block, part), *_argument_shapes(part, False, 2))
+    jax.eval_shape(functools.partial(_call_block, part), *_argument_shapes(part, False, 2))
 
 
-def _users_block(part: "Component", params: Params, inputs: Inputs) -> Block:
+def _call_block(part: "Component", params: Params, inputs: Inputs) -> Block:
     with users_code.marked():
         block = part.block(params, inputs)
     return Block.checked(block, part.name, part.states)
@@ -56,7 +56,7 @@ def _users_block(part: "Component", params: Params, inputs: Inputs) -> Block:
 
 @functools.lru_cache(maxsize=256)
 def _is_stepwise(part: "Component") -> bool:
-    build = functools.partial(_users_block, part)
+    build = functools.partial(_call_block, part)
     return all(
         is_stepwise(build, functools.partial(_argument_shapes, part, optional_inputs))
         for optional_inputs in (False, True)
