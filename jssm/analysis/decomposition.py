@@ -18,7 +18,7 @@ from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, each_step
 from jssm.models.components.block import block_diagonal
-from jssm.models.components.component import placed
+from jssm.models.components.component import first_states
 from jssm.models.model import Model, Params, Signal
 
 Moments = tuple[Array, Array]  # a mean and a standard deviation, usually (time, outputs)
@@ -131,7 +131,7 @@ def states(model: Model, params: Params, series: Series) -> Moments:
 
 def state_indices(model: Model, name: str, state: int) -> np.ndarray:
     """Return the places of one of a component's states, for each output."""
-    first = next(first for part, first in placed(model) if part.name == name)
+    first = first_states(model)[name]
     return (first + state) * model.traits.outputs + np.arange(model.traits.outputs)
 
 

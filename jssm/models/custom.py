@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jssm.kalman import linearisation, users_code
 from jssm.kalman.engine import FilterState, Observed
 from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.nonlinear import NonlinearSystem
-from jssm.kalman.system import System, check_sizes, varying
+from jssm.kalman.system import Initial, System, check_sizes, varying
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, Start, Traits
 from jssm.models.parameters.param import Bounded, Param
@@ -28,10 +28,30 @@ from jssm.typing import ArrayLike, PyTree
 
 # The length at which a fingerprint is traced. In a series of one step, all lags would look alike.
 _LONG_SERIES = 10_007
+_MOST_SCATTERED_STARTS = 7
+
+AnySystem = System | NonlinearSystem
 
 
-def _varying(system: System | NonlinearSystem) -> dict[str, Array]:
+def _varying(system: AnySystem) -> dict[str, Array]:
+    """Return the arrays of a system that have a time axis."""
     return system.varying() if isinstance(system, NonlinearSystem) else varying(system)
+
+
+def _count_diffuse(initial: Initial | None, states: int) -> int:
+    if initial is None:
+        return states
+    if initial.diffuse is None:
+        return 0
+    return int(np.broadcast_to(initial.diffuse, states).sum())
+
+
+class _Outline(NamedTuple):
+    """What the system of one step, at the starting values, shows of a model."""
+
+    traits: Traits
+    # The lengths of the time-varying arrays that `build` holds itself, and does not make of `exog`.
+    array_lengths: set[int]
 
 
 class Custom(ByValue):
@@ -57,11 +77,11 @@ class Custom(ByValue):
     """
 
     method: str
-    _build: Callable[..., Any]
-    _specs: dict[str, tuple[Param, bool]]
+    _build: Callable[..., AnySystem]
+    _specs: dict[str, tuple[Param, bool]]  # each parameter, and whether it is fixed at its start
     _exog: tuple[str, ...]
     _traits: Traits
-    _fingerprint: str | None
+    _fingerprint: str | None  # None if `build` cannot be traced
 
     def __init__(
         self,
@@ -79,65 +99,80 @@ class Custom(ByValue):
             name: (value, False) if isinstance(value, Param) else (Param(value), True)
             for name, value in params.items()
         }
-        self.__dict__.update(_build=build, _specs=specs, _exog=column_names("exog", exog))
-        self.__dict__["method"] = checks.choice("method", method, linearisation.METHODS)
-        traits, own = self._read_off_one_step()
-        stepwise = not self._exog or is_stepwise(self._all_that_it_builds, self._argument_shapes)
-        if not stepwise:  # A lag can also make an array that is longer than one step.
-            own = {steps for steps in own if not self._covers(steps + 1)}
-        self.__dict__["_traits"] = traits._replace(
-            max_steps=min(own, default=None), reads_history=not stepwise
+        self._set(
+            _build=build,
+            _specs=specs,
+            _exog=column_names("exog", exog),
+            method=checks.choice("method", method, linearisation.METHODS),
         )
-        self.__dict__["_fingerprint"] = self._traced_fingerprint()
+        self._set(_traits=self._find_traits())
+        self._set(_fingerprint=self._find_fingerprint())
 
-    def _traced_fingerprint(self) -> str | None:
+    def _find_traits(self) -> Traits:
+        traits, array_lengths = self._outline_of_one_step()
+        reads_history = bool(self._exog) and not is_stepwise(
+            self._system_and_functions, self._argument_shapes
+        )
+        if reads_history:
+            # Padding for a lag also makes an array of several steps from one, but sets no limit.
+            array_lengths = {steps for steps in array_lengths if not self._covers(steps + 1)}
+        max_steps = min(array_lengths, default=None)
+        return traits._replace(max_steps=max_steps, reads_history=reads_history)
+
+    def _find_fingerprint(self) -> str | None:
         """Return a digest of what `build` computes now, with whatever outside values it reads."""
         for steps in (self.traits.max_steps or _LONG_SERIES, 1):
-            # Arrays of its own may not fit that length. Real mistakes show when it is used.
+            # Its own arrays may not fit that length. A real mistake shows when the model is used.
             with contextlib.suppress(Exception), jax.enable_x64(True):
-                # JAX reuses its trace of a function that it has met, so this is a new one.
-                trace = jax.make_jaxpr(lambda params, exog: self._all_that_it_builds(params, exog))
+                # JAX would reuse its trace of a function that it has met, so this is a new one.
+                trace = jax.make_jaxpr(lambda *arguments: self._system_and_functions(*arguments))
                 return fingerprint(trace(*self._argument_shapes(steps)))
         return None
 
-    def _read_off_one_step(self) -> tuple[Traits, set[int]]:
-        """Return the model's sizes, and the lengths of the arrays that do not follow regressors.
+    def _outline_of_one_step(self) -> _Outline:
+        """Call `build` at the starting values, with one step of each regressor.
 
-        The regressors are traced, since no values that are made up need lie in their domain.
+        The regressors are traced if that works, since a made-up value may lie outside their domain.
         """
-        ones, found = dict.fromkeys(self._exog, jnp.ones(1)), []
+        ones = dict.fromkeys(self._exog, jnp.ones(1))
+        outlines = []  # A traced function can return only arrays, so it leaves its result here.
 
-        def read(exog: dict[str, Array]) -> None:
+        def record(exog: dict[str, Array]) -> None:
             with jax.ensure_compile_time_eval():
-                found.append(self._described(self._call(self._start(), exog)))
+                outlines.append(self._outline(self._call(self._starting_values(), exog)))
 
         if self._exog:
-            with contextlib.suppress(Exception):  # It may need values. A mistake shows below.
-                jax.eval_shape(read, ones)
-        return found[0] if found else self._described(self._call(self._start(), ones))
+            # `build` may need real values. If it has a mistake, the call below raises that again.
+            with contextlib.suppress(Exception):
+                jax.eval_shape(record, ones)
+        if outlines:
+            return outlines[0]
+        return self._outline(self._call(self._starting_values(), ones))
 
-    def _described(self, system: System | NonlinearSystem) -> tuple[Traits, set[int]]:
+    def _outline(self, system: AnySystem) -> _Outline:
         sizes = system.sizes() if isinstance(system, NonlinearSystem) else check_sizes(system)
-        diffuse = True if system.initial is None else system.initial.diffuse
-        count = 0 if diffuse is None else int(np.broadcast_to(diffuse, sizes["states"]).sum())
         traits = Traits(
             states=sizes["states"],
             outputs=sizes["outputs"],
-            diffuse_states=count,
+            diffuse_states=_count_diffuse(system.initial, sizes["states"]),
             regressors=self._exog,
             sampler_starts=1,
             is_nonlinear=isinstance(system, NonlinearSystem),
         )
-        return traits, {len(x) for x in _varying(system).values()} - ({1} if self._exog else set())
+        array_lengths = {len(array) for array in _varying(system).values()}
+        if self._exog:
+            array_lengths.discard(1)  # Those arrays follow the one step of the regressors.
+        return _Outline(traits, array_lengths)
 
-    def _start(self) -> Params:
+    def _starting_values(self) -> Params:
         return {name: jnp.asarray(param.start, float) for name, (param, _) in self._specs.items()}
 
     def _argument_shapes(self, steps: int) -> tuple[PyTree, PyTree]:
+        """Return arguments with which to trace `build` for a series of some length."""
         column = jax.ShapeDtypeStruct((steps,), jnp.result_type(float))
-        return self._start(), dict.fromkeys(self._exog, column)
+        return self._starting_values(), dict.fromkeys(self._exog, column)
 
-    def _all_that_it_builds(self, params: Params, exog: dict[str, Array]) -> PyTree:
+    def _system_and_functions(self, params: Params, exog: dict[str, Array]) -> PyTree:
         """Return the system, and the values of any functions in it, which may hold regressors."""
         system = self._call(params, exog)
         if not isinstance(system, NonlinearSystem):
@@ -145,14 +180,15 @@ class Custom(ByValue):
         return system, system.values_of_functions()
 
     def _covers(self, steps: int) -> bool:
-        """Tell whether regressors of that length give arrays that are all as long."""
+        """Tell whether `build` can make a system for a series of that length."""
         try:
             system = jax.eval_shape(self._call, *self._argument_shapes(steps))
-        except (TypeError, ValueError):  # They do not fit an array of its own.
+        except (TypeError, ValueError):  # The regressors do not fit an array of its own.
             return False
         return all(len(x) >= steps for x in _varying(system).values())
 
     def _call(self, params: Params, exog: dict[str, Array]) -> Any:
+        """Call the user's function. It gives a `NonlinearSystem` if `traits.is_nonlinear`."""
         with users_code.marked():
             system = self._build(params, exog) if self._exog else self._build(params)
         if not isinstance(system, System | NonlinearSystem):
@@ -184,23 +220,29 @@ class Custom(ByValue):
         if self.traits.reads_history:
             return built_from_whole(lambda whole: self._steps_of(params, whole, inputs), inputs)
         system = self._call(params, inputs.exog)
-        own = _varying(system)  # These begin at the series' first step.
+        # The arrays that `build` holds itself begin at the series' first step, so the steps that
+        # are wanted are picked from them. They are the ones that outlast one step of regressors.
         if self._exog:
             one_step = self._call(params, {name: x[:1] for name, x in inputs.exog.items()})
-            own = {name: x for name, x in _varying(one_step).items() if len(x) > 1}
-        return dataclasses.replace(system, **at_steps(own, inputs.time))
+            held_arrays = {name: x for name, x in _varying(one_step).items() if len(x) > 1}
+        else:
+            held_arrays = _varying(system)
+        return dataclasses.replace(system, **at_steps(held_arrays, inputs.time))
 
     def _steps_of(self, params: Params, whole: Inputs, wanted: Inputs) -> System:
         """Build the system of a whole series, and return some of its steps."""
         system, steps = self._call(params, whole.exog), len(whole.time)
-        check_cover(repr(self), _varying(system), min(steps, self.traits.max_steps or steps))
+        if self.traits.max_steps is not None:
+            steps = min(steps, self.traits.max_steps)
+        check_cover(repr(self), _varying(system), steps)
         return dataclasses.replace(system, **at_steps(_varying(system), wanted.time))
 
     def bound_loglik(
         self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
     ) -> Array:
-        own = self.method if self.traits.is_nonlinear and method == "standard" else method
-        return super().bound_loglik(params, y, inputs, own)
+        if self.traits.is_nonlinear and method == "standard":
+            method = self.method
+        return super().bound_loglik(params, y, inputs, method)
 
     def gaussian_form(
         self,
@@ -210,25 +252,30 @@ class Custom(ByValue):
         newton_steps: int = 2,
         near: Mode | None = None,
     ) -> GaussianForm:
-        """For a likelihood, which asks for Newton steps, the filter stops at the last value."""
-        if not isinstance(system := self.build(params, inputs), NonlinearSystem):
+        """Linearise a nonlinear system along the path of its filter."""
+        system = self.build(params, inputs)
+        if not isinstance(system, NonlinearSystem):
             return super().gaussian_form(params, y, inputs)
-        steps = linearisation.run(
-            system, y.reshape(len(y), -1), self.method, idle_end=newton_steps > 0
-        )
+        # Only a likelihood asks for Newton steps, and it needs no state after the last value.
+        for_likelihood = newton_steps > 0
+        y = y.reshape(len(y), -1)
+        steps = linearisation.run(system, y, self.method, idle_end=for_likelihood)
         return GaussianForm(linearisation.linear(steps))
 
     def onward(self, params: Params, y: Array, inputs: Inputs, last: FilterState) -> Observed:
-        if not isinstance(system := self.build(params, inputs), NonlinearSystem):
+        system = self.build(params, inputs)
+        if not isinstance(system, NonlinearSystem):
             return super().onward(params, y, inputs, last)
-        first = linearisation.Moments(*last.ahead()[:2])
+        state = last.ahead()
+        first = linearisation.Moments(state.mean, state.cov)
         return linearisation.linear(linearisation.run(system, y, self.method, first))
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start where the user says, then at points scattered around there."""
         free = {name: Bounded(param) for name, (param, fixed) in self._specs.items() if not fixed}
-        first: Start = dict.fromkeys(self._specs, 1.0)
-        return [first] + [
-            first | {name: free[name].scattered(share) for name, share in shares.items()}
-            for shares in scattered_shares(free, 7)
-        ]
+        users_start: Start = dict.fromkeys(self._specs, 1.0)  # as `Bounded` defines free numbers
+        starts = [users_start]
+        for shares in scattered_shares(free, _MOST_SCATTERED_STARTS):
+            scattered = {name: free[name].scattered(share) for name, share in shares.items()}
+            starts.append(users_start | scattered)
+        return starts

@@ -28,7 +28,7 @@ class Inputs(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class WholeSeries:
-    """The inputs of a series from its first step on. Those from `length` on are padding."""
+    """The inputs of a series from its first step on. Steps from `length` on are padding."""
 
     inputs: Inputs
     length: Array | np.ndarray
@@ -39,12 +39,12 @@ class WholeSeries:
 class Units(NamedTuple):
     """Typical sizes in one series, which make its parameters' free numbers of order one."""
 
-    scale: Array  # of a step of each output
-    level: Array
-    gap: Array
-    span: Array  # from the first observation to the last
-    exog: dict[str, Array]
-    error: Array  # the root of relative_var
+    scale: Array  # the typical change in each output from one step to the next
+    level: Array  # the typical value of each output
+    gap: Array  # the typical time between two steps
+    span: Array  # the time from the first observation to the last
+    exog: dict[str, Array]  # the typical size of each regressor
+    error: Array  # the root of a typical relative_var
 
 
 def column_names(name: str, value: str | Sequence[str]) -> tuple[str, ...]:
@@ -55,41 +55,40 @@ def column_names(name: str, value: str | Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def single(
+def checked_inputs(
     exog: Mapping[str, ArrayLike],
-    times: Any,
-    relative_var: Any,
+    times: ArrayLike | None,
+    relative_var: ArrayLike | None,
     steps: int | None,
     dtype: DTypeLike,
 ) -> Inputs:
-    """Check the inputs of one series, whose length is `steps` if that is known."""
-
+    """Return the inputs of one series. If `steps` is None, the first of them sets the length."""
     dtype = np.dtype(dtype)
 
-    def column(name: str, values: ArrayLike | None) -> Any:
+    def checked(name: str, values: ArrayLike) -> Array | np.ndarray:
         nonlocal steps
-        if values is None:
-            return None
-        values = checks.real_array(name, values)
-        steps = len(values) if steps is None and values.ndim == 1 else steps
-        if values.shape != (steps,):
+        column = checks.real_array(name, values)
+        if steps is None and column.ndim == 1:
+            steps = len(column)
+        if column.shape != (steps,):
             raise InputError(
-                f"{name} must have one value for each of {steps} steps, got {values.shape}."
+                f"{name} must have one value for each of {steps} steps, got {column.shape}."
             )
-        checks.column(name, values)
-        return values
+        checks.column(name, column)
+        return column
 
-    columns = {name: jnp.asarray(column(f"exog[{name!r}]", x), dtype) for name, x in exog.items()}
-    times, relative_var = column("times", times), column("relative_var", relative_var)
+    regressors = {
+        name: jnp.asarray(checked(f"exog[{name!r}]", values), dtype)
+        for name, values in exog.items()
+    }
+    time = gap = variances = None
+    if times is not None:
+        exact_times = checked("times", times)
+        # The gaps are found before the cast, since times far from zero lose them in float32.
+        gaps_between = jnp.asarray(exact_times[1:] - exact_times[:-1], dtype)
+        time, gap = jnp.asarray(exact_times, dtype), jnp.append(gaps_between, 0)[:steps]
     if relative_var is not None:
-        relative_var = jnp.asarray(relative_var, dtype)
-    if times is None:
-        return Inputs(
-            None if steps is None else jnp.arange(1, steps + 1, dtype=dtype),
-            None,
-            columns,
-            relative_var,
-        )
-    # Subtracted before the cast, since times far from zero lose their gaps in float32.
-    gap = jnp.append(jnp.asarray(times[1:] - times[:-1], dtype), 0)[:steps]
-    return Inputs(jnp.asarray(times, dtype), gap, columns, relative_var)
+        variances = jnp.asarray(checked("relative_var", relative_var), dtype)
+    if time is None and steps is not None:
+        time = jnp.arange(1, steps + 1, dtype=dtype)
+    return Inputs(time, gap, regressors, variances)

@@ -1,8 +1,13 @@
-"""What every model offers to users and to estimators."""
+"""What every model offers to users and to estimators.
+
+Parameters have two forms. `Params` holds their values in natural units, such as a variance of 4.
+A search moves free numbers instead, which may be any reals, and each parameter's `Constraint` maps
+those to an allowed value.
+"""
 
 import abc
 import difflib
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -17,8 +22,7 @@ from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, float_type
-from jssm.models import inputs
-from jssm.models.inputs import Inputs, Units
+from jssm.models.inputs import Inputs, Units, checked_inputs
 from jssm.models.parameters.constraints import Constraint, Numeric
 from jssm.models.reduced_form import ReducedForm
 from jssm.typing import ArrayLike, DTypeLike, Table
@@ -52,12 +56,12 @@ class Signal(NamedTuple):
 
 
 class OutputMap(NamedTuple):
-    """The outputs y = matrix @ z + shift that are made of outputs z, which `inverse` reads back."""
+    """A linear change of the outputs, from z to y = matrix @ z + shift."""
 
     matrix: Array
-    inverse: Array
+    inverse: Array  # of the matrix
     shift: Array
-    input_shifts: dict[str, Array]  # by which some inputs of y exceed those of z
+    input_shifts: dict[str, Array]  # what is added to some regressors along with it, by name
 
     def inverted(self) -> "OutputMap":
         """Return the map from y to z."""
@@ -66,25 +70,41 @@ class OutputMap(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What is known of a model before any data or parameter is."""
+    """What is known of a model before it meets any data or parameters.
+
+    Attributes:
+        states: the size of the state.
+        outputs: how many values are observed at each step. With one, they are scalars.
+        diffuse_states: how many states start diffuse. Each uses up one observation.
+        regressors: the entries of `exog` that the model reads.
+        positive_regressors: those of them that must be positive, as an exposure must.
+        max_steps: how many steps the model covers, if it holds arrays that vary in time.
+        reads_history: whether a step's matrices may depend on other steps' inputs. The model then
+            needs the whole series' inputs with no padding, as `inputs` or else as `inputs.whole`.
+        absorbs_level: whether adding a constant to the data leaves the likelihood unchanged.
+        has_mean: whether a parameter can take up a constant in the data.
+        needs_every_output: whether each output has parameters that only its own data can fix.
+        sampler_starts: how many of the first starts a sampler may use, or None for all. Unlike a
+            search, a sampler cannot discard a poor start.
+        sorts_outputs: whether `Model.mapped` can reorder the outputs.
+        combines_outputs: whether `Model.mapped` can also take linear combinations of them.
+        is_nonlinear: whether its system is a `NonlinearSystem`.
+    """
 
     states: int
-    outputs: int = 1  # With one, observations are scalars.
-    diffuse_states: int = 0  # As many observations go to fixing the start.
+    outputs: int = 1
+    diffuse_states: int = 0
     regressors: tuple[str, ...] = ()
     positive_regressors: tuple[str, ...] = ()
-    max_steps: int | None = None  # that the model's own arrays cover, if they vary in time
-    # A step's matrices may depend on other steps' inputs. The model then needs those of the whole
-    # series, with no padding: as its inputs, or else as `inputs.whole`.
+    max_steps: int | None = None
     reads_history: bool = False
-    absorbs_level: bool = False  # Adding a constant to the data leaves the likelihood unchanged.
-    has_mean: bool = False  # A parameter can take up a constant in the data.
-    needs_every_output: bool = False  # Each has parameters of its own, which no other can fix.
-    sampler_starts: int | None = None  # how many starts suit a sampler, which cannot discard one
-    # `Model.mapped` takes any order of the outputs; it takes any linear combinations of them too.
+    absorbs_level: bool = False
+    has_mean: bool = False
+    needs_every_output: bool = False
+    sampler_starts: int | None = None
     sorts_outputs: bool = False
     combines_outputs: bool = False
-    is_nonlinear: bool = False  # Its system is a `NonlinearSystem`.
+    is_nonlinear: bool = False
 
 
 class Model(abc.ABC):
@@ -106,13 +126,14 @@ class Model(abc.ABC):
     family: "Family | None" = None  # the distribution of the observations; None if it is Gaussian
 
     def __init_subclass__(cls, **options: object) -> None:
-        """Keep `noise_can_vanish` and its older name alike, whichever a subclass defines."""
+        """Let a subclass override `noise_can_vanish` under that name or as `can_collapse`."""
         super().__init_subclass__(**options)
-        names = ("noise_can_vanish", "can_collapse")
-        nearest = next(vars(base) for base in cls.__mro__ if vars(base).keys() & names)
-        for name, other in (names, reversed(names)):
-            if name not in nearest:
-                setattr(cls, name, nearest[other])
+        names = {"noise_can_vanish", "can_collapse"}
+        # The nearest class that defines either name decides what both of them mean.
+        nearest = next(vars(base) for base in cls.__mro__ if names & vars(base).keys())
+        definition = nearest.get("noise_can_vanish", nearest.get("can_collapse"))
+        for name in names - nearest.keys():
+            setattr(cls, name, definition)
 
     @property
     def param_names(self) -> tuple[str, ...]:
@@ -138,9 +159,11 @@ class Model(abc.ABC):
             relative_var: known factors on the variance of each observation's noise, `(time,)`.
             steps: the length, for an `Intervention` when no other argument gives it.
         """
-        steps = None if steps is None else checks.whole_number("steps", steps, 1)
-        model, given = self.bind(exog, times, relative_var, steps, float_type(_given(params)))
-        return model.build(model.complete_params(params), given)
+        if steps is not None:
+            steps = checks.whole_number("steps", steps, 1)
+        dtype = float_type(_as_dict(params))
+        model, inputs = self.bind(exog, times, relative_var, steps, dtype)
+        return model.build(model.complete_params(params), inputs)
 
     @precise
     def loglik(
@@ -158,13 +181,14 @@ class Model(abc.ABC):
         `method` is as in `jssm.loglik`, and the other arguments as in `system`.
         """
         y = self.check_series(y)
-        model, given = self.bind(exog, times, relative_var, len(y), float_type(_given(params), y))
-        return model.bound_loglik(model.complete_params(params, y), y, given, method)
+        dtype = float_type(_as_dict(params), y)
+        model, inputs = self.bind(exog, times, relative_var, len(y), dtype)
+        return model.bound_loglik(model.complete_params(params, y), y, inputs, method)
 
     def bound_loglik(
         self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
     ) -> Array:
-        """Return `loglik` for arguments that have been checked."""
+        """Return `loglik`, for the model and the inputs that `bind` gave."""
         return likelihood.loglik(self.build(params, inputs), y, method=method)
 
     def gaussian_form(
@@ -175,14 +199,15 @@ class Model(abc.ABC):
         newton_steps: int = 2,
         near: Mode | None = None,
     ) -> GaussianForm:
-        """Return the data in linear Gaussian form.
+        """Return the series with a linear Gaussian system, which the kernels can take.
 
-        A family passes `newton_steps` on to `laplace.approximate`. A Gaussian model needs none.
+        A model that is linear and Gaussian gives its own system. One with a family gives Laplace's
+        approximation: `laplace.approximate` says what `newton_steps` and `near` mean for that.
         """
         return GaussianForm(Observed.of(self.build(params, inputs), y))
 
     def onward(self, params: Params, y: Array, inputs: Inputs, last: FilterState) -> Observed:
-        """Return the steps `(time, outputs)` that follow the state `last`, in linear form."""
+        """Return new values `(time, outputs)` with a linear system that goes on from `last`."""
         return Observed.of(self.build(params, inputs), y)
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
@@ -190,11 +215,11 @@ class Model(abc.ABC):
         return jnp.zeros((), y.dtype)
 
     def on_state_scale(self, y: Array, inputs: Inputs) -> Array:
-        """Return the data on the scale of the states."""
+        """Return the data on the scale of the states, as logarithms are for counts."""
         return y
 
     def outside_support(self, y: Array, inputs: Inputs) -> Array:
-        """Tell whether the model cannot take these values."""
+        """Tell whether any value is impossible, as a negative count is."""
         return jnp.array(False)
 
     def is_separated_by(self, signal: Array, y: Array, inputs: Inputs) -> Array:
@@ -204,17 +229,20 @@ class Model(abc.ABC):
     def check_series(self, y: ArrayLike) -> Array | np.ndarray:
         """Return one series as `(time,)` for one output, or `(time, outputs)` for several."""
         y, outputs = checks.real_array("y", y), self.traits.outputs
-        self.check_length(len(y) if y.ndim else 0)
+        if y.ndim > 0:
+            self.check_length(len(y))
+        if y.ndim == 1 and outputs == 1:
+            return y
         if y.ndim == 2 and y.shape[1] == outputs:
             return y[:, 0] if outputs == 1 else y
-        if y.ndim == outputs == 1:
-            return y
+        expected = "(time,)" if outputs == 1 else f"(time, {outputs})"
         raise InputError(
-            f"y must have shape (time,{f' {outputs}' * (outputs > 1)}), got {y.shape}. "
+            f"y must have shape {expected}, got {y.shape}. "
             "Use jax.vmap or jssm.fit for many series."
         )
 
     def check_length(self, steps: int) -> None:
+        """Refuse more steps than the model's own time-varying arrays cover."""
         if self.traits.max_steps is not None and steps > self.traits.max_steps:
             raise InputError(
                 f"The model's time-varying arrays cover {self.traits.max_steps} steps, but "
@@ -238,29 +266,33 @@ class Model(abc.ABC):
         """Return the model that suits these inputs, and the inputs, checked."""
         model = self.suited_to(times is not None, relative_var is not None)
         columns = checks.regressors(exog, self.traits.regressors)
-        given = inputs.single(columns, times, relative_var, steps, dtype)
+        inputs = checked_inputs(columns, times, relative_var, steps, dtype)
         for name in self.traits.positive_regressors:
-            checks.exposure(name, given.exog[name])
-        return model, given
+            checks.exposure(name, inputs.exog[name])
+        return model, inputs
 
     def complete_params(
         self, params: Mapping[str, ArrayLike] | None, *data: Array | np.ndarray
     ) -> Params:
         """Return checked values for all parameters, in the dtype that they share with `data`."""
-        given, known = self.check_params(params), self.parameters()
+        given = self.check_params(params)
         if missing := [name for name in self.param_names if name not in given]:
             raise InputError(f"params lacks a value for {', '.join(map(repr, missing))}.")
-        dtype = float_type(_given(params), data)
-        return {name: jnp.asarray(given.get(name, p.fixed), dtype) for name, p in known.items()}
+        dtype = float_type(_as_dict(params), data)
+        return {
+            name: jnp.asarray(given.get(name, parameter.fixed), dtype)
+            for name, parameter in self.parameters().items()
+        }
 
     def check_params(self, params: Mapping[str, ArrayLike] | None) -> dict[str, Array | np.ndarray]:
         """Return values for some of the parameters, as checked arrays."""
         return {
             name: self.parameter(name).constraint.check(name, value)
-            for name, value in _given(params).items()
+            for name, value in _as_dict(params).items()
         }
 
     def parameter(self, name: str) -> Parameter:
+        """Return one parameter, or refuse a name that the model does not have."""
         known = self.parameters()
         if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
@@ -286,12 +318,15 @@ class Model(abc.ABC):
         """The sizes of the model, and what it needs of the data."""
 
     def separate_variances(self, uneven: bool) -> list[str]:
-        """Return the scalar variances whose noises can be read off a path of the states."""
+        """Return the names of the scalar variances whose noises a path of the states reveals.
+
+        Gibbs sampling can draw each of these from its own inverse gamma distribution.
+        """
         return []
 
     @property
     def components(self) -> tuple["Component", ...]:
-        """The components, if it has any. Each state of theirs is repeated for each output."""
+        """The components, if it has any. With several outputs, each output has its own states."""
         return ()
 
     @property
@@ -322,7 +357,10 @@ class Model(abc.ABC):
         raise InputTypeError(f"{self!r} is not made of components.")
 
     def suited_to(self, uneven: bool, weighted: bool) -> "Model":
-        """Return the model for uneven times or known error variances, or say why there is none."""
+        """Return the form of the model that suits the data, or raise an error if it has none.
+
+        The data are `uneven` if they come with times, and `weighted` if with `relative_var`.
+        """
         if uneven or weighted:
             option = "uneven times" if uneven else "relative_var"
             raise InputError(
@@ -331,18 +369,35 @@ class Model(abc.ABC):
         return self
 
     def with_free(self, names: Collection[str]) -> "Model":
-        """Return the model with no constant for these parameters, whose values come from outside.
+        """Return the model with these parameters no longer fixed, since the caller sets them.
 
-        A shortcut that rests on such a constant, as unit roots do on a period, is then not taken.
+        The model then takes no shortcut that rests on their values. For example, `Cycle(12)` works
+        out its unit roots in advance, and those would be wrong at any other period.
         """
         return self
 
+    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> "Model":
+        """Return the model with each categorical regressor replaced by its levels' indicators."""
+        return self
+
+    def with_output_names(self, names: Sequence[str]) -> "Model":
+        """Return the model with a number in place of each output that it knows by one of these."""
+        return self
+
+    @property
+    def quarterly_outputs(self) -> Sequence[int | str]:
+        """The outputs, by number or by name, that are quarterly among monthly ones."""
+        return ()
+
     def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
-        """Return what some parameters become under a map of the outputs that `traits` allows."""
+        """Return the values that some parameters take once the outputs are changed linearly.
+
+        `traits.sorts_outputs` and `traits.combines_outputs` say which changes a model can follow.
+        """
         raise InputTypeError(f"{self!r} defines no `mapped`, so it must not set sorts_outputs.")
 
     def lost_invertibility(self, params: Params) -> Array | bool:
-        """Tell whether an estimate lies on the edge of invertibility, where that makes it moot."""
+        """Tell whether an estimate is spurious, because its moving average has a unit root."""
         return False
 
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
@@ -357,10 +412,12 @@ class Model(abc.ABC):
     @property
     def noise_can_vanish(self) -> bool:
         """Whether all noise can go to zero, so that a constant series has no best fit."""
-        fixed = [p.fixed for p in self.parameters().values() if p.constraint.is_variance]
-        return any(x is None for x in fixed) and not any(np.any(x) for x in fixed if x is not None)
+        variances = [p for p in self.parameters().values() if p.constraint.is_variance]
+        fixed_values = [p.fixed for p in variances if p.fixed is not None]
+        some_are_free = len(fixed_values) < len(variances)
+        return some_are_free and not any(np.any(value) for value in fixed_values)
 
-    can_collapse = noise_can_vanish  # its older name
+    can_collapse = noise_can_vanish  # the same, under a name that users' code may hold
 
     @property
     def scalable(self) -> bool:
@@ -380,6 +437,10 @@ class ByValue(Model):
     def _key(self) -> Hashable:
         """Return something hashable that holds the whole model."""
 
+    def _set(self, **attributes: object) -> None:
+        """Set attributes of a model that is still being made."""
+        self.__dict__.update(attributes)
+
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and other._key() == self._key()
 
@@ -390,7 +451,7 @@ class ByValue(Model):
         raise AttributeError(f"Models are immutable, so {name} cannot be set. Make a new one.")
 
 
-def _given(params: Mapping[str, ArrayLike] | None) -> dict[str, ArrayLike]:
+def _as_dict(params: Mapping[str, ArrayLike] | None) -> dict[str, ArrayLike]:
     if not isinstance(params, Mapping | None):
         raise InputTypeError(
             f"params must be a dict from names to values, got a {type(params).__name__}."

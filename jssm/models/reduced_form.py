@@ -2,7 +2,8 @@
 
 Differencing by the product of the components' unit-root polynomials leaves a stationary series.
 Its likelihood is the exact diffuse one, but for the constant log |det O|, where O maps the
-diffuse states to the first observations. Fixed regressors ride along as further columns.
+diffuse states to the first observations. Regressors with fixed coefficients are differenced in the
+same way, and the recursion takes them as further columns beside the series.
 """
 
 import dataclasses
@@ -42,8 +43,10 @@ class Shock(NamedTuple):
     mean: Array | None = None  # of w
 
 
-Shocks = Callable[[dict[str, Array]], Sequence[Sequence[Shock]]]  # of each component, at params
-Regressors = Callable[[Inputs], list[Array]]  # each (time,)
+# From a model's parameters to the shocks of each of its components.
+Shocks = Callable[[dict[str, Array]], Sequence[Sequence[Shock]]]
+# From the inputs of a series to its regressors, each `(time,)`.
+RegressorColumns = Callable[[Inputs], list[Array]]
 
 
 @overload
@@ -56,27 +59,31 @@ def multiply(*polynomials: Array | np.ndarray) -> Array | np.ndarray:
     def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array | np.ndarray:
         if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
             return np.convolve(left, right)
-        dtype = (right if isinstance(left, np.ndarray) else left).dtype
-        short, long = sorted((jnp.asarray(p, dtype) for p in (left, right)), key=len)
-        return (short[:, None] * schur.shifted(long, len(short), len(short) + len(long) - 1)).sum(0)
+        dtype = right.dtype if isinstance(left, np.ndarray) else left.dtype  # not the constant's
+        short, long = sorted([jnp.asarray(left, dtype), jnp.asarray(right, dtype)], key=len)
+        shifted_copies = schur.shifted(long, len(short), len(short) + len(long) - 1)
+        return (short[:, None] * shifted_copies).sum(0)
 
     return functools.reduce(product, polynomials) if polynomials else np.ones(1)
 
 
 def observability(transition: np.ndarray, design: np.ndarray, steps: int) -> np.ndarray:
     """Return the rows Z T^k for k below `steps`."""
-    rows = np.empty((steps, len(design)))
+    rows, row = np.empty((steps, len(design))), design
     for k in range(steps):
-        rows[k], design = design, design @ transition
+        rows[k] = row
+        row = row @ transition
     return rows
 
 
 class Differenced(NamedTuple):
     """A differenced series, ready for the Schur recursion."""
 
-    columns: Array  # (time, 1 + regressors): its residual, then the regressors made orthonormal
+    # (time, 1 + regressors): the series less its least-squares fit on the regressors, and then the
+    # regressors made orthonormal.
+    columns: Array
     known: Terms  # the part of the likelihood that no parameter changes
-    steps: Array
+    steps: Array  # how many rows are not padding
     usable: Array  # false if the regressors and unit roots are collinear
 
 
@@ -86,7 +93,7 @@ class ReducedForm:
 
     polynomials: Sequence[np.ndarray]
     shocks: Shocks
-    regressors: Regressors
+    regressors: RegressorColumns
     log_det: float  # of O' O
 
     @property
@@ -102,67 +109,88 @@ class ReducedForm:
         `centre` is taken off the differenced regressors.
         """
         inside = jnp.arange(len(y)) < length
-        raw = jnp.column_stack([jnp.nan_to_num(y), *self.regressors(inputs)])
-        columns = jnp.where(inside[:, None], raw, 0)
-        scale = jnp.linalg.norm(columns[:, 1:], axis=0)
-        polynomial, steps = multiply(*self.polynomials), len(y) - self.order
-        lags = np.flatnonzero(polynomial)
-        parts = [float(polynomial[k]) * columns[self.order - k :][:steps] for k in lags]
+        padded = jnp.column_stack([jnp.nan_to_num(y), *self.regressors(inputs)])
+        columns = jnp.where(inside[:, None], padded, 0)
+        regressor_norms = jnp.linalg.norm(columns[:, 1:], axis=0)
+
+        columns = self._difference(columns)
         if centre is not None:
-            parts.append(-jnp.pad(centre * jnp.ones_like(scale), (1, 0)))
-        columns = jnp.where(inside[self.order :, None], sum(parts), 0)
-        posterior, row_terms = diffuse.solve(columns, scale)
-        white = columns[:, 1:] @ jnp.where(posterior.open, 0, posterior.basis)
-        known = length, self.order + row_terms.diffuse, self.log_det + row_terms.log_det, 0
-        return Differenced(
-            columns=jnp.column_stack([columns @ jnp.append(1, posterior.mean), white]),
-            known=Terms._make(jnp.asarray(x, y.dtype) for x in known),
-            steps=length - self.order,
-            usable=row_terms.diffuse == (scale > 0).sum(),
+            centres = centre * jnp.ones_like(regressor_norms)
+            columns -= jnp.pad(centres, (1, 0))  # The series itself, in column 0, is not moved.
+        columns = jnp.where(inside[self.order :, None], columns, 0)
+
+        least_squares, row_terms = diffuse.solve(columns, regressor_norms)
+        residual = columns @ jnp.append(1, least_squares.mean)
+        orthonormal = columns[:, 1:] @ jnp.where(least_squares.open, 0, least_squares.basis)
+        known = Terms(
+            observed=jnp.asarray(length, y.dtype),
+            diffuse=jnp.asarray(self.order + row_terms.diffuse, y.dtype),
+            log_det=jnp.asarray(self.log_det + row_terms.log_det, y.dtype),
+            squares=jnp.asarray(0, y.dtype),
         )
+        return Differenced(
+            columns=jnp.column_stack([residual, orthonormal]),
+            known=known,
+            steps=length - self.order,
+            usable=row_terms.diffuse == (regressor_norms > 0).sum(),
+        )
+
+    def _difference(self, columns: Array) -> Array:
+        """Apply all the unit-root polynomials, which uses up the first `order` rows."""
+        polynomial, steps = multiply(*self.polynomials), len(columns) - self.order
+        terms = [
+            float(polynomial[lag]) * columns[self.order - lag :][:steps]
+            for lag in np.flatnonzero(polynomial)
+        ]
+        return jnp.asarray(sum(terms))
 
     def likelihood(
         self, params: dict[str, Array], data: Differenced, scale: Array, added_noise: Array | float
     ) -> Likelihood:
         """Return the exact diffuse likelihood.
 
-        `added_noise` is white noise, as a share of the differenced series' variance. Rounding
-        acts like eps of it, so its derivative shows when this form has lost too many digits: on
-        long series with a fixed trend, or near a unit root.
+        `added_noise` adds white noise, as a share of the differenced series' variance. Rounding
+        errors act like a share of eps, so the derivative in `added_noise` shows when this form has
+        lost too many digits. That happens on long series with a fixed trend, and near a unit root.
         """
         shocks, columns = [], data.columns
-        for i, own in enumerate(self.shocks(params)):
+        series_column = np.eye(1, columns.shape[1], dtype=columns.dtype)
+        for i, component_shocks in enumerate(self.shocks(params)):
+            # The other components' polynomials difference this one too.
             others = multiply(*self.polynomials[:i], *self.polynomials[i + 1 :])
-            shocks += [shock._replace(ma=multiply(shock.ma, others)) for shock in own]
-            for shock in own:
+            for shock in component_shocks:
+                shocks.append(shock._replace(ma=multiply(shock.ma, others)))
                 if shock.mean is not None:
-                    first = np.eye(1, columns.shape[1], dtype=columns.dtype)
-                    columns -= shock.mean * float(others.sum()) * first
+                    columns -= shock.mean * float(others.sum()) * series_column
         autocov, ar = _autocov(shocks)
         autocov *= jnp.where(jnp.arange(len(autocov)) == 0, 1 + added_noise, 1)
         return schur.likelihood(autocov, ar, columns, data.steps, data.known, scale)
 
 
 def _autocov(shocks: list[Shock]) -> tuple[Array, Array | np.ndarray]:
-    """Return the first autocovariances of a sum, and the recursion that gives the rest."""
+    """Return the first autocovariances of a sum, and the AR coefficients that give the rest."""
+    # Shocks that hold the very same array, as the two of a damped cycle do, share one AR factor.
     distinct = {id(shock.ar): shock.ar for shock in shocks if len(shock.ar)}
-    ar = -multiply(*(jnp.append(1, -own) for own in distinct.values()))[1:]
-    count = len(ar) + max(max(len(shock.ma) - len(shock.ar), 1) for shock in shocks)
-    parts = [
-        variance * jnp.asarray(schur.arma_autocov(own, ma, count), variance.dtype)
-        for variance, ma, own, _ in shocks
-    ]
-    return functools.reduce(jnp.add, parts), ar
+    factors = [jnp.append(1, -coefficients) for coefficients in distinct.values()]
+    ar = -multiply(*factors)[1:]
+    longest_excess = max(len(shock.ma) - len(shock.ar) for shock in shocks)
+    count = len(ar) + max(longest_excess, 1)
+
+    def of_shock(shock: Shock) -> Array:
+        at_unit_variance = schur.arma_autocov(shock.ar, shock.ma, count)
+        return shock.variance * jnp.asarray(at_unit_variance, shock.variance.dtype)
+
+    return functools.reduce(jnp.add, map(of_shock, shocks)), ar
 
 
-def reduce(
-    roots: Sequence[UnitRoots], shocks: Shocks, regressors: Regressors
+def of_sum(
+    roots: Sequence[UnitRoots], shocks: Shocks, regressors: RegressorColumns
 ) -> ReducedForm | None:
     """Return the reduced form of a sum, or None if its components' unit roots are not distinct."""
     order = sum(len(part.design) for part in roots)
     matrix = np.hstack([observability(part.transition, part.design, order) for part in roots])
-    sizes = np.linalg.svd(matrix, compute_uv=False)
-    if order and sizes[-1] * _WORST_CONDITION <= sizes[0]:
+    singular_values = np.linalg.svd(matrix, compute_uv=False)
+    if order > 0 and singular_values.min() * _WORST_CONDITION <= singular_values.max():
         return None
-    log_det = 2 * float(np.log(sizes).sum())
+    log_det = 2 * float(np.log(singular_values).sum())
     return ReducedForm([part.polynomial for part in roots], shocks, regressors, log_det)

@@ -17,7 +17,8 @@ _Value = TypeVar("_Value")
 class Term(abc.ABC):
     """A frozen dataclass with a `name`, and a field for each parameter.
 
-    Such a field holds None, or the value at which the parameter is fixed.
+    Such a field holds None, or the value at which the parameter is fixed. The name of the field is
+    the parameter's key, such as "var". In a model its name is qualified, as "level.var".
     """
 
     name: str
@@ -40,6 +41,7 @@ class Term(abc.ABC):
             self._set(key, nested_tuple(constraint.check(f"{self.name}.{key}", value)))
 
     def _set(self, field: str, value: object) -> None:
+        """Store a field in its standard form, which a frozen class may do only as it is made."""
         object.__setattr__(self, field, value)
 
     def constraints(self) -> Mapping[str, Constraint | Param]:
@@ -48,23 +50,27 @@ class Term(abc.ABC):
 
     def own_parameters(self) -> dict[str, Parameter]:
         """Return each parameter's allowed values and any fixed value, by the name of its field."""
-        return {
-            key: Parameter(Bounded(c) if isinstance(c, Param) else c, getattr(self, key, None))
-            for key, c in self.constraints().items()
-        }
+        parameters = {}
+        for key, allowed in self.constraints().items():
+            constraint = Bounded(allowed) if isinstance(allowed, Param) else allowed
+            parameters[key] = Parameter(constraint, fixed=getattr(self, key, None))
+        return parameters
 
     def own_params(self, params: Mapping[str, _Value]) -> dict[str, _Value]:
         """Return its share of a whole model's parameters, by the names of the fields."""
         return {key: params[f"{self.name}.{key}"] for key in self.constraints()}
 
     def qualified(self, values: Mapping[str, _Value]) -> dict[str, _Value]:
-        """Invert `own_params`."""
+        """Return values by key under the names that a whole model gives them."""
         return {f"{self.name}.{key}": value for key, value in values.items()}
 
     def __repr__(self) -> str:
-        shown = [
-            ("" if field.default is dataclasses.MISSING else f"{field.name}=") + repr(value)
-            for field in dataclasses.fields(self)  # type: ignore[arg-type]
-            if (value := getattr(self, field.name)) != field.default
-        ]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        """Show the call that makes it, without the arguments that are at their defaults."""
+        arguments = []
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if field.default is dataclasses.MISSING:
+                arguments.append(repr(value))
+            elif value != field.default:
+                arguments.append(f"{field.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(arguments)})"

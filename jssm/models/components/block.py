@@ -15,7 +15,7 @@ from jssm.models.inputs import Inputs
 from jssm.typing import ArrayLike
 
 NO_STATES = np.zeros((0, 0))
-# The axes at one step of each array that may vary.
+# How many axes each array has, besides the time axis that it has if it varies.
 _RANKS = {
     "transition": 2,
     "design": 1,
@@ -59,13 +59,18 @@ class Block(NamedTuple):
             raise InputTypeError(f"{name}'s block must return a jssm.Block, got {self!r:.60}.")
         block = self._replace(selection=np.eye(states)) if self.selection is None else self
         arrays = {
-            k: checks.real_array(f"{name}'s {k}", x)
-            for k, x in block._asdict().items()
-            if x is not None
+            field: checks.real_array(f"{name}'s {field}", value)
+            for field, value in block._asdict().items()
+            if value is not None
         }
-        shocks = arrays["selection"].shape[-1:]
-        shapes = {"transition": (states, states), "design": (states,), "state_cov": shocks * 2}
-        for field, shape in (shapes | {"selection": (states, *shocks)}).items():
+        shock_axis = arrays["selection"].shape[-1:]
+        shapes = {
+            "transition": (states, states),
+            "design": (states,),
+            "state_cov": (*shock_axis, *shock_axis),
+            "selection": (states, *shock_axis),
+        }
+        for field, shape in shapes.items():
             if shape not in (arrays[field].shape, arrays[field].shape[1:]):
                 raise InputError(
                     f"{name}'s {field} must have shape {shape}, or that after a time axis; "
@@ -82,7 +87,7 @@ class Block(NamedTuple):
 
 
 def dtype_of(params: dict[str, Array], inputs: Inputs) -> np.dtype:
-    """Return the dtype of a model's system."""
+    """Return the dtype of a model's system: that of its parameters, or else of its inputs."""
     return float_type(params or inputs)
 
 
@@ -101,12 +106,14 @@ def block_diagonal(matrices: Sequence[Array | np.ndarray]) -> Array:
 def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> System:
     """Return the system whose output is the sum of the blocks' outputs."""
     if not any(np.shape(block.design)[-1] for block in blocks):
-        # Noise alone. The kernels need a state, so it gets an idle one.
-        idle = np.zeros((1, 1))
-        blocks, diffuse_sizes = [*blocks, Block(idle, idle[0], idle, idle)], [*diffuse_sizes, 0]
+        # The model is noise alone. The kernels need a state, so it gets one that does nothing.
+        zero = np.zeros((1, 1))
+        blocks = [*blocks, Block(transition=zero, design=zero[0], state_cov=zero, selection=zero)]
+        diffuse_sizes = [*diffuse_sizes, 0]
     sizes = [np.shape(block.design)[-1] for block in blocks]
 
-    def parts(field: str, rank: int = 2) -> list[Array]:
+    def of_each(field: str, rank: int = 2) -> list[Array]:
+        """Return one array of each block, or zeros where a block leaves it out."""
         values = [getattr(block, field) for block in blocks]
         return [
             jnp.asarray(np.zeros((size,) * rank) if value is None else value, dtype)
@@ -114,20 +121,24 @@ def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> Syst
         ]
 
     def end_to_end(field: str) -> Array:
-        return block_diagonal([x[..., None, :] for x in parts(field, 1)]).sum(-2)
+        """Concatenate one vector of each block. Only some of them may have a time axis."""
+        rows = [vector[..., None, :] for vector in of_each(field, rank=1)]
+        return block_diagonal(rows).sum(-2)
 
-    diffuse = np.concatenate([np.arange(n) < d for n, d in zip(sizes, diffuse_sizes, strict=True)])
+    diffuse = np.concatenate(
+        [np.arange(size) < count for size, count in zip(sizes, diffuse_sizes, strict=True)]
+    )
     stationary = ~diffuse & np.repeat([block.initial_cov is None for block in blocks], sizes)
     return System(
-        transition=block_diagonal(parts("transition")),
+        transition=block_diagonal(of_each("transition")),
         design=end_to_end("design")[..., None, :],
-        selection=block_diagonal(parts("selection")),
-        state_cov=block_diagonal(parts("state_cov")),
-        obs_cov=jnp.asarray(sum(parts("obs_var")))[..., None, None],
+        selection=block_diagonal(of_each("selection")),
+        state_cov=block_diagonal(of_each("state_cov")),
+        obs_cov=jnp.asarray(sum(of_each("obs_var")))[..., None, None],
         state_intercept=end_to_end("state_intercept"),
-        obs_intercept=jnp.asarray(sum(parts("obs_intercept")))[..., None],
+        obs_intercept=jnp.asarray(sum(of_each("obs_intercept")))[..., None],
         initial=Initial(
-            cov=block_diagonal(parts("initial_cov")),
+            cov=block_diagonal(of_each("initial_cov")),
             diffuse=diffuse,
             stationary=stationary if stationary.any() else None,
         ),

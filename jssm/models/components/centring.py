@@ -1,8 +1,9 @@
 """Regressors beside a mean that is a parameter.
 
-Coefficients b are diffuse, and the likelihood integrates over them. The mean m is held meanwhile,
-and pins the line at regressors of zero. The further off the data lie, the better b seems known,
-and likelihood and forecasts depend on where zero is. So the line is pinned at a centre c instead:
+The coefficients b are diffuse, so the likelihood integrates over them while the mean m stays put.
+That pins the regression line at x = 0. The further the regressors lie from zero, the better b then
+seems to be known, and the likelihood and the forecasts would depend on where zero is. So the line
+is pinned at a centre c instead:
 
     y = m + offset + b'(x - c) + ...
 
@@ -12,7 +13,7 @@ the intercept. Both are zero unless given. With differences, m, c and the offset
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -40,31 +41,31 @@ class Mean(NamedTuple):
 class Centring:
     """The component of a sum that has the mean, and the coefficients beside it."""
 
-    owner: "Component"
-    lags: tuple[int, ...]
-    entry: np.ndarray  # (states,) of the whole sum
+    owner: "Component"  # the one that has the mean
+    lags: tuple[int, ...]  # as in `Mean`
+    entry: np.ndarray  # as in `Mean`, but among the states of the whole sum
     regressions: tuple["Component", ...]
-    selection: np.ndarray  # (coefficients, states)
+    selection: np.ndarray  # (coefficients, states): picks the coefficients out of the state
     others: tuple["Component", ...]  # all components but the owner
 
     @classmethod
-    def of(cls, placed: Iterable[tuple["Component", int]]) -> "Centring | None":
-        """Return the centring of components and their first states, if they need one."""
-        first = dict(placed)
-        own = [part for part in first if not users_block.is_users(part)]
-        means = {part: mean for part in own if (mean := part.own_mean) is not None}
-        regressions = tuple(part for part in own if part.coefficient_names)
+    def of(cls, parts: Sequence["Component"]) -> "Centring | None":
+        """Return the centring of a sum's components, if they need one."""
+        built_in = [part for part in parts if not users_block.is_users(part)]
+        means = {part: part.own_mean for part in built_in if part.own_mean is not None}
+        regressions = tuple(part for part in built_in if part.coefficient_names)
         if not means or not regressions:
             return None
-        # The diffuse states of more differences take up any mean of fewer.
+        # The mean with the most differences counts, since their diffuse states take up the others.
         owner = max(means, key=lambda part: len(means[part].lags))
-        (lags, entry), others = means[owner], tuple(part for part in first if part is not owner)
-        if not lags and any(part.has_level for part in others):
-            return None
-        eye = np.eye(sum(part.states for part in first))
-        rows = {part: eye[state : state + part.states] for part, state in first.items()}
+        mean, others = means[owner], tuple(part for part in parts if part is not owner)
+        if not mean.lags and any(part.has_level for part in others):
+            return None  # A diffuse level takes up this mean too.
+        # Each component's rows of the identity pick its states out of those of the sum.
+        ends = np.cumsum([part.states for part in parts])
+        rows = dict(zip(parts, np.split(np.eye(ends[-1]), ends[:-1]), strict=True))
         selection = np.vstack([rows[part] for part in regressions])
-        return cls(owner, lags, entry @ rows[owner], regressions, selection, others)
+        return cls(owner, mean.lags, mean.entry @ rows[owner], regressions, selection, others)
 
     @property
     def mean(self) -> str:
@@ -84,7 +85,10 @@ class Centring:
     def parameters(self) -> dict[str, Parameter]:
         """Return the centre and the offset. No search moves them."""
         shapes = {self.centre: (len(self.selection),), self.offset: ()}
-        return {k: Parameter(Real(np.full(x, np.nan)), np.zeros(x)) for k, x in shapes.items()}
+        return {
+            name: Parameter(Real(np.full(shape, np.nan)), fixed=np.zeros(shape))
+            for name, shape in shapes.items()
+        }
 
     def at_centre(self, params: Params) -> Params:
         """Return the parameters as the components take them, with the offset in the mean."""
@@ -103,10 +107,12 @@ class Centring:
         return dataclasses.replace(system, design=system.design + row, transition=transition)
 
     def in_differences(self, params: Params | None) -> Array | float:
-        """Return the centre once the unit roots of all components are taken out."""
-        roots = [part.unit_roots() for part in self.others]
-        gain = math.prod(float(x.polynomial.sum()) for x in roots if x is not None)
-        return gain * (params or {}).get(self.centre, 0.0)
+        """Return the centre once the other components' unit roots are differenced away too."""
+        all_roots = [part.unit_roots() for part in self.others]
+        # A polynomial in the lag multiplies a constant by the sum of its coefficients.
+        gain = math.prod(float(roots.polynomial.sum()) for roots in all_roots if roots is not None)
+        centre = (params or {}).get(self.centre, 0.0)
+        return gain * centre
 
     def average(self, inputs: Inputs, seen: Array) -> Array:
         """Return the average of each regressor over the steps that are `seen`, once differenced.
@@ -114,25 +120,31 @@ class Centring:
         It is zero if the coefficient moves, since the regressor's level is then part of the model.
         """
         x = jnp.column_stack(
-            [x for part in self.regressions for x in part.regressor_columns(inputs)]
+            [column for part in self.regressions for column in part.regressor_columns(inputs)]
         )
-        # With what a mean of 1 adds up to, whose average difference is 1 unless there are gaps.
+        # The last column is the path that a mean of 1 makes. Its differences are 1 unless there are
+        # gaps, so dividing by their average corrects the other columns for the gaps.
         order, time = len(self.lags), jnp.arange(len(x), dtype=x.dtype)
-        unit = time**order / (math.factorial(order) * math.prod(self.lags))
-        columns = jnp.where(seen[:, None], jnp.column_stack([x, unit]), 0)
+        unit_path = time**order / (math.factorial(order) * math.prod(self.lags))
+        columns = jnp.where(seen[:, None], jnp.column_stack([x, unit_path]), 0)
         for lag in sorted(self.lags, reverse=True):
             columns, seen = _differences(columns, seen, lag)
-        # Summed from the first row, so that the average of a constant is exactly that constant.
+        # Distances from the first row are averaged, so that a constant gives exactly itself.
         first = columns[jnp.argmax(seen)]
         average = first + jnp.where(seen[:, None], columns - first, 0).sum(0) / seen.sum().clip(1)
-        constant = [not p.coefficients_move for p in self.regressions for _ in range(p.states)]
-        return jnp.where(
-            np.array(constant), average[:-1] / jnp.where(seen.any(), average[-1], 1), 0
+        corrected = average[:-1] / jnp.where(seen.any(), average[-1], 1)
+        is_constant = np.repeat(
+            [not part.coefficients_move for part in self.regressions],
+            [part.states for part in self.regressions],
         )
+        return jnp.where(is_constant, corrected, 0)
 
 
 def _differences(columns: Array, seen: Array, lag: int) -> tuple[Array, Array]:
-    """Return the change per `lag` since the last row that was seen some whole lags earlier."""
+    """Return differences at a lag, and the rows that have one.
+
+    If the row one lag back was not seen, a difference reaches back n lags, and is divided by n.
+    """
     length = len(columns)
     rows = jnp.arange(length)
     # A column for each phase, so that running maxima look back by whole lags.

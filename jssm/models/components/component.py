@@ -5,7 +5,7 @@ import collections
 import copy
 import dataclasses
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -32,10 +32,11 @@ class Additive(Model):
     @property
     def traits(self) -> Traits:
         parts = self.components
+        regressors = [name for part in parts for name in part.regressor_names]
         return Traits(
             states=sum(part.states for part in parts),
             diffuse_states=sum(part.diffuse_states for part in parts),
-            regressors=tuple(dict.fromkeys(name for p in parts for name in p.regressor_names)),
+            regressors=tuple(dict.fromkeys(regressors)),  # each once, in order
             absorbs_level=any(part.has_level for part in parts),
             has_mean=any("mean" in part.constraints() for part in parts),
             reads_history=any(map(users_block.reads_history, parts)),
@@ -49,8 +50,12 @@ class Additive(Model):
         return Sum(self.components + other.components)
 
     def parameters(self) -> dict[str, Parameter]:
-        own = {n: p for c in self.components for n, p in c.qualified(c.own_parameters()).items()}
-        return own if self.centring is None else own | self.centring.parameters()
+        parameters: dict[str, Parameter] = {}
+        for part in self.components:
+            parameters |= part.qualified(part.own_parameters())
+        if self.centring is not None:
+            parameters |= self.centring.parameters()
+        return parameters
 
     @property
     def centring(self) -> Centring | None:
@@ -58,13 +63,12 @@ class Additive(Model):
 
     @property
     def noise_can_vanish(self) -> bool:
-        return (
-            all(part.scales_with_variances for part in self.components) and super().noise_can_vanish
-        )
+        all_scale = all(part.scales_with_variances for part in self.components)
+        return all_scale and super().noise_can_vanish
 
     def _blocks(self, params: Params, inputs: Inputs) -> list[Block]:
-        own = _own_params(self, params)
-        return [users_block.built(part, own[part.name], inputs) for part in self.components]
+        by_name = _params_by_component(self, params)
+        return [users_block.build(part, by_name[part.name], inputs) for part in self.components]
 
     def build(self, params: Params, inputs: Inputs) -> System:
         diffuse = [part.diffuse_states for part in self.components]
@@ -72,11 +76,12 @@ class Additive(Model):
         return system if self.centring is None else self.centring.applied(system, params)
 
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
+        all_states = max(self.traits.states, 1)  # `join` gives noise alone an idle state.
+        first_state = first_states(self)
         signals = {}
-        for (part, first), block in zip(placed(self), self._blocks(params, inputs), strict=True):
-            design = jnp.asarray(block.design) @ np.eye(
-                part.states, max(self.traits.states, 1), k=first
-            )
+        for part, block in zip(self.components, self._blocks(params, inputs), strict=True):
+            placement = np.eye(part.states, all_states, k=first_state[part.name])
+            design = jnp.asarray(block.design) @ placement
             if self.centring is not None and part == self.centring.owner:
                 design += self.centring.design(params)
             intercept, obs_var = jnp.asarray(block.obs_intercept), jnp.asarray(block.obs_var)
@@ -86,15 +91,15 @@ class Additive(Model):
         return signals
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
-        guesses = {part.name: part.start_values(y, inputs, units) for part in self.components}
-        return [
-            {
-                f"{name}.{key}": value
-                for name, own in guesses.items()
-                for key, value in own[index % len(own)].items()
-            }
-            for index in range(max(map(len, guesses.values())))
-        ]
+        """Join the components' first starts, then their second ones, until all have been used."""
+        offered = [part.start_values(y, inputs, units) for part in self.components]
+        starts = []
+        for index in range(max(map(len, offered))):
+            start: Start = {}
+            for part, choices in zip(self.components, offered, strict=True):
+                start |= part.qualified(choices[index % len(choices)])
+            starts.append(start)
+        return starts
 
     def with_components(self, components: tuple["Component", ...]) -> "Additive":
         return Sum(components)
@@ -111,6 +116,7 @@ class Additive(Model):
         return self if parts == self.components else Sum(parts)
 
     def with_free(self, names: Collection[str]) -> "Additive":
+        # The fields of copies are set directly, since a user's class may have its own `__init__`.
         parts = tuple(map(copy.copy, self.components))
         for part in parts:
             for key in part.constraints():
@@ -119,27 +125,36 @@ class Additive(Model):
         return self if parts == self.components else Sum(parts)
 
     def separate_variances(self, uneven: bool) -> list[str]:
-        one_noise, names = sum(part.is_noise for part in self.components) == 1, []
+        noises = [part for part in self.components if part.is_noise]
+        names = []
         for part in self.components:
-            own = part.own_parameters() if part.scales_with_variances else {}
-            variances = {k: p.constraint for k, p in own.items() if p.constraint.is_variance}
-            # Over a gap, the noises of a trend's level and slope both reach the level.
-            mixed = uneven and sum(getattr(part, key) != 0 for key in variances) > 1
-            if not mixed and (one_noise or not part.is_noise):
-                names += [f"{part.name}.{key}" for key, c in variances.items() if not c.shape]
+            if not part.scales_with_variances:
+                continue
+            if part.is_noise and len(noises) > 1:  # The states reveal only the sum of these.
+                continue
+            variances = {
+                key: constraint
+                for key, (constraint, _) in part.own_parameters().items()
+                if constraint.is_variance
+            }
+            # Over an uneven gap a component's noises mix: that of a slope reaches the level too.
+            if uneven and len([key for key in variances if getattr(part, key) != 0]) > 1:
+                continue
+            scalars = [key for key, constraint in variances.items() if constraint.shape == ()]
+            names += [f"{part.name}.{key}" for key in scalars]
         return names
 
     @property
     def reduced_form(self) -> ReducedForm | None:
-        return _reduce(self)
+        return _reduced_form(self)
 
 
 @functools.lru_cache(maxsize=256)
 def _centring(model: Additive) -> Centring | None:
-    return Centring.of(placed(model))
+    return Centring.of(model.components)
 
 
-def _own_params(model: Additive, params: Params) -> dict[str, Params]:
+def _params_by_component(model: Additive, params: Params) -> dict[str, Params]:
     """Return each component's share of the parameters, by the component's name."""
     if model.centring is not None:
         params = model.centring.at_centre(params)
@@ -147,27 +162,44 @@ def _own_params(model: Additive, params: Params) -> dict[str, Params]:
 
 
 @functools.lru_cache(maxsize=256)
-def _reduce(model: Additive) -> ReducedForm | None:
+def _reduced_form(model: Additive) -> ReducedForm | None:
     parts = model.components
-    roots = [part.unit_roots() for part in parts]
-    known = [part for part in roots if part is not None]
-    if len(known) < len(roots) or all(part.coefficient_names for part in parts):
-        return None
-    if any(map(users_block.is_users, parts)):  # It may inherit roots that its block does not have.
-        return None
-    return reduced_form.reduce(
-        known,
-        lambda params: [part.shocks(_own_params(model, params)[part.name]) for part in parts],
-        lambda inputs: [x for part in parts for x in part.regressor_columns(inputs)],
-    )
+    if any(map(users_block.is_users, parts)):
+        return None  # A user's class may inherit unit roots that its block does not have.
+    if all(part.coefficient_names for part in parts):
+        return None  # Regressors alone have no noise.
+    roots = []
+    for part in parts:
+        if (unit_roots := part.unit_roots()) is None:
+            return None
+        roots.append(unit_roots)
+
+    def shocks(params: Params) -> list[list[Shock]]:
+        by_name = _params_by_component(model, params)
+        return [part.shocks(by_name[part.name]) for part in parts]
+
+    def regressors(inputs: Inputs) -> list[Array]:
+        return [column for part in parts for column in part.regressor_columns(inputs)]
+
+    return reduced_form.of_sum(roots, shocks, regressors)
 
 
-def placed(model: Model) -> Iterator[tuple["Component", int]]:
-    """Yield each component with the index of its first state."""
-    first = 0
+def first_states(model: Model) -> dict[str, int]:
+    """Return the index of each component's first state, by the component's name."""
+    first_state, count = {}, 0
     for part in model.components:
-        yield part, first
-        first += part.states
+        first_state[part.name] = count
+        count += part.states
+    return first_state
+
+
+def _refuse_repeats(kind: str, names: Iterable[str]) -> None:
+    for name, count in collections.Counter(names).items():
+        if count > 1:
+            raise InputError(
+                f"{count} {kind} are named {name!r}. Tell components apart with name=, as "
+                "in Seasonal(7, name='weekly'), and give each regressor once."
+            )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -177,22 +209,18 @@ class Sum(Additive):
     parts: tuple["Component", ...]
 
     def __post_init__(self) -> None:
+        _refuse_repeats("components", [part.name for part in self.parts])
         coefficients = [name for part in self.parts for name in part.coefficient_names]
-        for kind, names in (
-            ("components", [p.name for p in self.parts]),
-            ("coefficients", coefficients),
-        ):
-            for name, count in collections.Counter(names).items():
-                if count > 1:
-                    raise InputError(
-                        f"{count} {kind} are named {name!r}. Tell components apart with name=, as "
-                        "in Seasonal(7, name='weekly'), and give each regressor once."
-                    )
+        _refuse_repeats("coefficients", coefficients)
         checks.state_count(self.traits.states)
 
     @property
     def components(self) -> tuple["Component", ...]:
         return self.parts
+
+    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> "Sum":
+        models = [part.with_indicators(indicators) for part in self.parts]
+        return Sum(tuple(part for model in models for part in model.components))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
@@ -228,7 +256,7 @@ class Component(Term, Additive):
         ('alternation.var', 'noise.var')
     """
 
-    is_noise: ClassVar[bool] = False
+    is_noise: ClassVar[bool] = False  # whether it is white noise in the observations
     is_cycle: ClassVar[bool] = False  # whether its two states have an amplitude and a phase
     # Whether each covariance in its block is linear in its variances. Searches are then faster.
     scales_with_variances: ClassVar[bool] = False
@@ -248,6 +276,7 @@ class Component(Term, Additive):
             users_block.check(self)
 
     def _refuse_unused(self, *keys: str) -> None:
+        """Refuse a value for a parameter that the other fields leave out, as ETS(beta=0.1) has."""
         for key in keys:
             if key not in self.constraints() and getattr(self, key) is not None:
                 raise InputError(f"{self.name}.{key} is given, but {self!r} has no such term.")
@@ -274,9 +303,14 @@ class Component(Term, Additive):
         """
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
-        """Return free numbers to start from. Start i of a sum takes entry i of each, cyclically."""
-        starts = {key: p.constraint.starts for key, p in self.own_parameters().items()}
-        return [{key: values[i] for key, values in starts.items()} for i in (0, -1)]
+        """Return some starts for a search, each with free numbers by the names of the fields.
+
+        The i-th start of a sum joins the i-th start of each component, and a shorter list repeats.
+        """
+        usual = {key: p.constraint.starts for key, p in self.own_parameters().items()}
+        first: Start = {key: values[0] for key, values in usual.items()}
+        last: Start = {key: values[-1] for key, values in usual.items()}
+        return [first, last]
 
     @property
     def diffuse_states(self) -> int:
@@ -290,13 +324,35 @@ class Component(Term, Additive):
 
     @property
     def own_mean(self) -> Mean | None:
-        """How its parameter `mean` acts, if it has one beside which regressors are centred."""
+        """How its parameter `mean` acts, if it has one. `Centring` needs to know."""
         return None
 
     @property
     def regressor_names(self) -> tuple[str, ...]:
         """The entries of `exog` that it reads."""
         return ()
+
+    @property
+    def linear_regressors(self) -> tuple[str, ...]:
+        """Those of its regressors that it only multiplies by a coefficient.
+
+        Such a regressor may hold categories, and `with_indicators` then gives each level its own.
+        """
+        return ()
+
+    @property
+    def calendar_periods(self) -> tuple[float, ...]:
+        """The numbers of steps after which it repeats, which help to read a table's dates.
+
+        By default that is its field `period`, if it has one that holds a number.
+        """
+        period = getattr(self, "period", None)
+        return (period,) if isinstance(period, int | float) else ()
+
+    @property
+    def event_step(self) -> float | None:
+        """The step, counted from 1, of the one event that it describes, if it is given as one."""
+        return None
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
@@ -315,15 +371,15 @@ class Component(Term, Additive):
 
     @property
     def follows_a_slope(self) -> bool:
-        """Whether it follows a lasting slope in the data, for which `break_names` has no state."""
+        """Whether it can follow a lasting slope in the data, with no state that is that slope."""
         return False
 
     def in_discrete_time(self) -> "Component":
-        """Return the component, if it makes sense on even steps."""
+        """Return the component for even steps, or raise an error if it makes no sense on them."""
         return self
 
     def in_continuous_time(self) -> "Component":
-        """Return a component whose block follows `inputs.gap`."""
+        """Return the component for uneven times, whose block follows `inputs.gap`."""
         raise InputError(
             f"{self!r} cannot take uneven times. These can: Level, an undamped Trend, Cycle, "
             "Seasonal with harmonics=, ARIMA((1, 0, 0)), Regression, Intervention and Noise."
@@ -335,7 +391,10 @@ class Component(Term, Additive):
         return dataclasses.replace(self, **zeros)  # type: ignore[type-var]
 
     def unit_roots(self) -> UnitRoots | None:
-        """Describe the diffuse states, if they are constant. None rules out the Schur recursion."""
+        """Describe the diffuse states for the Schur recursion, or return None to rule it out.
+
+        Their matrices must depend neither on time nor on a parameter that is estimated.
+        """
         return None
 
     def regressor_columns(self, inputs: Inputs) -> list[Array]:
@@ -347,12 +406,15 @@ class Component(Term, Additive):
 
         This default suits a block of diffuse states with constant matrices and diagonal Q.
         """
-        roots, block = self.unit_roots(), self.block(params, Inputs(None, None, {}, None))
+        roots = self.unit_roots()
         assert roots is not None
-        block = block.checked(self.name, self.states)
-        responses = reduced_form.observability(roots.transition, roots.design, self.states)
+        no_inputs = Inputs(time=None, gap=None, exog={}, relative_var=None)
+        block = self.block(params, no_inputs).checked(self.name, self.states)
         variances = diagonal(jnp.asarray(block.state_cov))
+        # A noise moves the output by Z T^k R after k steps. Differencing cuts that response short.
+        rows = reduced_form.observability(roots.transition, roots.design, self.states)
+        responses = (rows @ np.asarray(block.selection)).T
         return [
-            Shock(variances[i], np.convolve(roots.polynomial, response)[: self.states])
-            for i, response in enumerate((responses @ np.asarray(block.selection)).T)
+            Shock(variances[i], ma=np.convolve(roots.polynomial, response)[: self.states])
+            for i, response in enumerate(responses)
         ]

@@ -1,4 +1,8 @@
-"""Building a component's block, which is not taken on trust if a user wrote it."""
+"""Building a component's block, with the care that a user's code needs.
+
+A built-in block computes each step from that step's inputs. A user's block may read other steps,
+as a lag does. Unless `is_stepwise` proves that it does not, it is built from the whole series.
+"""
 
 import functools
 from typing import TYPE_CHECKING
@@ -23,7 +27,7 @@ def is_users(part: "Component") -> bool:
     return not type(part).block.__module__.startswith("jssm.")
 
 
-def built(part: "Component", params: Params, inputs: Inputs) -> Block:
+def build(part: "Component", params: Params, inputs: Inputs) -> Block:
     """Return a component's checked block at some steps, given its own parameters."""
     if not is_users(part):
         return part.block(params, inputs).checked(part.name, part.states)
@@ -45,29 +49,34 @@ def reads_history(part: "Component") -> bool:
 
 def check(part: "Component") -> None:
     """Raise any error that a block has at its first use, such as a wrong shape."""
-    jax.eval_shape(functools.partial(_call_block, part), *_argument_shapes(part, False, 2))
+    params, inputs = _argument_shapes(part, optional_inputs=False, steps=2)
+    jax.eval_shape(functools.partial(_call_block, part), params, inputs)
 
 
 def _call_block(part: "Component", params: Params, inputs: Inputs) -> Block:
     with users_code.marked():
         block = part.block(params, inputs)
+    # It may be no `Block` at all, which `checked` reports.
     return Block.checked(block, part.name, part.states)
 
 
 @functools.lru_cache(maxsize=256)
 def _is_stepwise(part: "Component") -> bool:
-    build = functools.partial(_call_block, part)
+    call = functools.partial(_call_block, part)
     return all(
-        is_stepwise(build, functools.partial(_argument_shapes, part, optional_inputs))
+        is_stepwise(call, functools.partial(_argument_shapes, part, optional_inputs))
         for optional_inputs in (False, True)
     )
 
 
 def _argument_shapes(part: "Component", optional_inputs: bool, steps: int) -> tuple[PyTree, Inputs]:
     """Describe a block's parameters and inputs, with or without gaps and relative variances."""
-    dtype, known = jnp.result_type(float), part.own_parameters().items()
-    params = {name: jax.ShapeDtypeStruct(p.constraint.shape, dtype) for name, p in known}
+    dtype = jnp.result_type(float)
+    params = {
+        key: jax.ShapeDtypeStruct(parameter.constraint.shape, dtype)
+        for key, parameter in part.own_parameters().items()
+    }
     column: PyTree = jax.ShapeDtypeStruct((steps,), dtype)
     optional = column if optional_inputs else None
     exog: dict[str, PyTree] = dict.fromkeys(part.regressor_names, column)
-    return params, Inputs(column, optional, exog, optional)
+    return params, Inputs(time=column, gap=optional, exog=exog, relative_var=optional)
