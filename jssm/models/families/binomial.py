@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +9,12 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jssm import checks
-from jssm.models.families.family import Family, Values
+from jssm.models.families.family import AnyArray, Family, Values
 from jssm.models.model import Params
 
+# An even grid of standard normal values, and their weights in an average.
 _NODES = np.linspace(-6, 6, 49)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -43,19 +44,19 @@ class Binomial(Family):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.trials, str):
-            self._set(
-                "trials", checks.whole_number("trials, if not a name in exog,", self.trials, 1)
-            )
+            trials = checks.whole_number("trials, if not a name in exog,", self.trials, 1)
+            self._set("trials", trials)
 
     @property
     def regressor_names(self) -> tuple[str, ...]:
         return (self.trials,) if isinstance(self.trials, str) else ()
 
-    def known(self, exog: Mapping[str, Any]) -> dict[str, Any]:
+    def known(self, exog: Mapping[str, AnyArray]) -> dict[str, AnyArray]:
         return {"trials": exog[self.trials] if isinstance(self.trials, str) else float(self.trials)}
 
-    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
-        return (y < 0) | (y != y.round()) | (y > params["trials"]) | (params["trials"] % 1 != 0)
+    def outside(self, params: Mapping[str, AnyArray], y: AnyArray) -> AnyArray:
+        trials = params["trials"]
+        return (y < 0) | (y != y.round()) | (y > trials) | (trials % 1 != 0)
 
     def guess(self, params: Params, y: Array) -> Array:
         odds = (jnp.abs(y) + 0.5) / (jnp.abs(params["trials"] - y) + 0.5)
@@ -71,18 +72,20 @@ class Binomial(Family):
     def extreme_side(self, params: Params, y: Array) -> Array:
         return jnp.where(y == 0, -1, jnp.where(y == params["trials"], 1, 0))
 
-    def with_added(self, params: Params, y: Array, leverage: Array) -> tuple[Params, Array]:
+    def with_pseudo_counts(self, params: Params, y: Array, leverage: Array) -> tuple[Params, Array]:
         return {"trials": params["trials"] + leverage}, y + leverage / 2
 
     def moments(
         self, params: Values, mean: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        weights, n = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum(), params["trials"]
-        first, second = np.zeros((2, *mean.shape))
-        for node, weight in zip(_NODES, weights, strict=True):
+        """With the chance p, the mean is n E[p], and the variance n E[p (1 - p)] + n^2 Var[p]."""
+        mean_chance, mean_square = np.zeros(mean.shape), np.zeros(mean.shape)
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
             chance = _chance(mean + node * std)
-            first, second = first + weight * chance, second + weight * chance**2
-        return n * first, n * (first - second) + n**2 * np.maximum(second - first**2, 0)
+            mean_chance = mean_chance + weight * chance
+            mean_square = mean_square + weight * chance**2
+        n, chance_variance = params["trials"], np.maximum(mean_square - mean_chance**2, 0)
+        return n * mean_chance, n * (mean_chance - mean_square) + n**2 * chance_variance
 
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
         return np.minimum(1 / (params["trials"] * _chance(signal) * _chance(-signal)), 1)

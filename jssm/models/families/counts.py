@@ -2,15 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jssm.errors import InputTypeError
-from jssm.models.families.family import Family, Values
+from jssm.kalman.timeline import Matrices
+from jssm.models.families import sparse_counts
+from jssm.models.families.family import AnyArray, Family, Values
 from jssm.models.model import Params
+
+# NumPy cannot draw at every rate. Past this one the noise is negligible, so a draw is the rate.
+_LARGEST_RATE = 1e15
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,18 +33,19 @@ class Counts(Family):
     prior: bool = True
     name = "counts"
     support = "counts, but {} is negative or fractional"
-    is_discrete = has_log_link = True
+    is_discrete = True
+    has_log_link = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.exposure, str | None):
             raise InputTypeError("exposure must be a name: pass the values as exog={name: values}.")
 
-    def overdispersion(self, params: Mapping[str, Any]) -> Any:
+    def overdispersion(self, params: Mapping[str, AnyArray]) -> AnyArray:
         """Return the k in: variance = mean + k mean^2."""
         return 0.0
 
-    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
+    def outside(self, params: Mapping[str, AnyArray], y: AnyArray) -> AnyArray:
         return (y < 0) | (y != y.round())
 
     def guess(self, params: Params, y: Array) -> Array:
@@ -48,6 +53,9 @@ class Counts(Family):
 
     def extreme_side(self, params: Params, y: Array) -> Array:
         return jnp.where(y == 0, -1, 0)
+
+    def prior_penalty(self, params: Params, signal: Matrices, y: Array, length: Array) -> Array:
+        return sparse_counts.penalty(signal, y, length, self.overdispersion(params))
 
     def moments(
         self, params: Values, mean: np.ndarray, std: np.ndarray
@@ -60,6 +68,7 @@ class Counts(Family):
 
     def draw(self, params: Values, rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
         rate, k = np.exp(signal), self.overdispersion(params)
-        rate *= rng.gamma(1 / k, k, rate.shape) if np.any(k) else 1
-        drawable = rate < 1e15
+        if np.any(k):  # A negative binomial count is Poisson at a rate with a gamma distribution.
+            rate *= rng.gamma(1 / k, k, rate.shape)
+        drawable = rate < _LARGEST_RATE
         return np.where(drawable, rng.poisson(np.where(drawable, rate, 0)), rate)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,27 +10,37 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError
-from jssm.models.families.generalised import Generalised
+from jssm.kalman.timeline import Matrices
+from jssm.models.families.generalised import TWO_FAMILIES, Generalised
 from jssm.models.inputs import Units
 from jssm.models.model import Model, Params
 from jssm.models.term import Term
 
-Values = Mapping[str, np.ndarray]
+Values = Mapping[str, np.ndarray]  # what `Params` is, for the methods that run in NumPy
+# An array of NumPy or of JAX, or a number, for the methods that run in either.
+AnyArray: TypeAlias = Any
 
 
 class Family(Term):
     """A distribution of observations given the signal. Added to a model, it stands in for `Noise`.
 
-    A family is a frozen dataclass with a field for each parameter, as a `Component` is, and a field
-    `samples`: the size of the importance sample that corrects the Laplace approximation. Its
-    methods get the parameters by the names of the fields, together with what `known` returns. Those
-    that take NumPy arrays run on the host.
+    A family is a frozen dataclass with a field for each parameter, as a `Component` is.
+
+    The `params` of its methods hold two things: its parameters, by the names of their fields, and
+    what `known` returns. `outside`, `guess`, `on_signal_scale` and `extreme_side` get only the
+    latter, since they run before anything is estimated.
+
+    The methods that take JAX arrays serve the likelihood, and their `y` is `(time, outputs)`. Those
+    that take NumPy arrays serve forecasts and simulations.
     """
 
-    samples: int
-    support: ClassVar[str]  # what the values must be
+    samples: int  # the size of the importance sample that corrects the Laplace approximation
+    exposure: str | None = None  # the name in `exog` of a factor whose log is added to the signal
+    prior: bool = False  # whether a search applies `prior_penalty`
+    # The end of the message "y must hold ...", with {} in place of a value that is refused.
+    support: ClassVar[str]
     is_discrete: ClassVar[bool] = False
-    has_log_link: ClassVar[bool] = False
+    has_log_link: ClassVar[bool] = False  # whether the signal is the log of the mean
     is_additive: ClassVar[bool] = False  # whether y is the signal plus noise
     # Whether its tails are so heavy that the signal all but ignores a large error.
     damps_outliers: ClassVar[bool] = False
@@ -40,11 +50,11 @@ class Family(Term):
         checks.whole_number("samples", self.samples, 0)
 
     def __add__(self, other: Model) -> Generalised:
-        if isinstance(other, Generalised | Family):
-            raise InputError("A model takes one distribution of observations, but this has two.")
-        if isinstance(other, Model) and other.traits.is_nonlinear:
-            raise InputError(f"{self!r} needs a linear model of its signal.")
-        return Generalised(other, self) if isinstance(other, Model) else NotImplemented
+        if isinstance(other, Family):
+            raise InputError(TWO_FAMILIES)
+        if not isinstance(other, Model):
+            return NotImplemented
+        return Generalised(other, self)
 
     __radd__ = __add__
 
@@ -58,20 +68,20 @@ class Family(Term):
         """The entries of `exog` that it reads."""
         return ()
 
-    def known(self, exog: Mapping[str, Any]) -> dict[str, Any]:
-        """Return what it takes from those regressors at each step."""
+    def known(self, exog: Mapping[str, AnyArray]) -> dict[str, AnyArray]:
+        """Return the quantities that it needs and does not estimate, such as the trials."""
         return {}
 
     @abc.abstractmethod
-    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
-        """Tell which finite values it cannot take, in NumPy or in JAX. No parameter is given."""
+    def outside(self, params: Mapping[str, AnyArray], y: AnyArray) -> AnyArray:
+        """Tell which finite values it cannot take."""
 
     @abc.abstractmethod
     def guess(self, params: Params, y: Array) -> Array:
-        """Return a signal to search from, or NaN where y says nothing. No parameter is given."""
+        """Return a signal from which to search for the mode. It is NaN where y says nothing."""
 
     def on_signal_scale(self, params: Params, y: Array) -> Array:
-        """Return the data as a signal, by which the parameters' starts are scaled."""
+        """Return the data on the scale of the signal, from which searches take their starts."""
         return self.guess(params, y)
 
     @abc.abstractmethod
@@ -79,22 +89,32 @@ class Family(Term):
         """Return each value's log-density, less `log_constant`."""
 
     def log_constant(self, params: Params, y: Array) -> Array:
-        """Return the part of it that does not depend on the signal, which the mode search skips."""
+        """Return the part of each value's log-density that does not depend on the signal."""
         return jnp.zeros_like(y)
 
     def extreme_side(self, params: Params, y: Array) -> Array | None:
-        """Return -1 or 1 where y is most likely at that infinite signal, and 0 elsewhere.
+        """Return -1 or 1 where y is most likely at a signal of minus or plus infinity, and else 0.
 
-        None says that no value ever is. No parameter is given.
+        A count of zero gets -1, for example. A family that has no such values returns None.
         """
         return None
 
-    def with_added(self, params: Params, y: Array, leverage: Array) -> tuple[Params, Array]:
-        """Return the arguments of `log_density`, with half an event for each unit of leverage."""
+    def with_pseudo_counts(self, params: Params, y: Array, leverage: Array) -> tuple[Params, Array]:
+        """Return `params` and `y` with half an event added for each unit of leverage.
+
+        This is Firth's remedy for separated data, which `kalman/laplace.py` describes.
+        """
         return params, y + leverage / 2
 
+    def prior_penalty(self, params: Params, signal: Matrices, y: Array, length: Array) -> Array:
+        """Return minus the log of its own prior, given the matrices of the signal's model."""
+        return jnp.zeros((), y.dtype)
+
     def weights(self, params: Params) -> tuple[Array, Array] | None:
-        """Return what stands for the curvature if that can be negative: see `laplace.Weights`."""
+        """Return None if the density is log-concave, and else two constants for its curvature.
+
+        They are `for_likelihood` and `for_states` of `laplace.Weights`.
+        """
         return None
 
     @abc.abstractmethod
@@ -105,7 +125,7 @@ class Family(Term):
 
     @abc.abstractmethod
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
-        """Return about the variance with which one value measures the signal."""
+        """Return roughly the variance of the error with which one value measures the signal."""
 
     @abc.abstractmethod
     def cdf(self, params: Values, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -127,7 +147,10 @@ class Continuous(Family):
 
     @abc.abstractmethod
     def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:
-        """Return two floors under each output's noise: that of floating point, and that of ties."""
+        """Return two floors under the variance of each output's noise.
+
+        The first is what floating point can resolve. The second is set by ties: see `ties.py`.
+        """
 
     def link(self, y: np.ndarray) -> np.ndarray:
         """Return values on the scale of the signal."""
@@ -139,4 +162,4 @@ class Continuous(Family):
 
     @abc.abstractmethod
     def noise_quantile(self, params: Values, probability: np.ndarray | float) -> np.ndarray:
-        """Return a quantile of that noise."""
+        """Return a quantile of the noise, which is `link(y)` less the signal."""

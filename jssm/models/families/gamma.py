@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jssm.models.families.family import Continuous, Values
+from jssm.models.families.family import AnyArray, Continuous, Values
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 from jssm.models.parameters.constraints import Constraint, Dispersion
@@ -19,7 +18,7 @@ _LEAST_DISPERSION = 1e-10
 _LARGE_SHAPE = 100.0
 
 
-def _shape(params: Mapping[str, Any]) -> Any:
+def _shape(params: Mapping[str, AnyArray]) -> AnyArray:
     return 1 / (params["dispersion"] + _LEAST_DISPERSION)
 
 
@@ -50,7 +49,7 @@ class Gamma(Continuous):
     def constraints(self) -> dict[str, Constraint]:
         return {"dispersion": Dispersion(lambda units: 2 * units.scale.mean())}
 
-    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
+    def outside(self, params: Mapping[str, AnyArray], y: AnyArray) -> AnyArray:
         return y <= 0
 
     def guess(self, params: Params, y: Array) -> Array:
@@ -61,8 +60,8 @@ class Gamma(Continuous):
         return jnp.full_like(y[0], _LEAST_DISPERSION), jnp.zeros_like(y[0])
 
     def log_density(self, params: Params, y: Array, signal: Array) -> Array:
-        ratio = jnp.log(y) - signal
-        return _shape(params) * (ratio - jnp.expm1(ratio))
+        log_ratio = jnp.log(y) - signal
+        return _shape(params) * (log_ratio - jnp.expm1(log_ratio))
 
     def log_constant(self, params: Params, y: Array) -> Array:
         shape = _shape(params)
@@ -93,7 +92,9 @@ class Gamma(Continuous):
     def noise_quantile(self, params: Values, probability: np.ndarray | float) -> np.ndarray:
         from scipy.special import gammaincinv  # slow to import
 
-        return np.log(np.maximum(gammaincinv(_shape(params), probability), 1e-300) / _shape(params))
+        shape = _shape(params)
+        quantile = np.maximum(gammaincinv(shape, probability), 1e-300)  # It can underflow to zero.
+        return np.log(quantile / shape)
 
     def draw(self, params: Values, rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
         return rng.gamma(_shape(params), np.exp(signal) / _shape(params))

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from jssm.kalman.system import System
 from jssm.kalman.timeline import float_type, if_needed, kernel, matrices_of
 from jssm.models.components.component import Sum
 from jssm.models.components.trend import Level
-from jssm.models.families import sparse_counts
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
 
@@ -30,15 +29,23 @@ if TYPE_CHECKING:
     from jssm.models.families.family import Family
     from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
+TWO_FAMILIES = "A model takes one distribution of observations, but this has two."
+# A diffuse constant, which can stand in for a mean that is a parameter.
 _FREE_MEAN = Level(0, name="free mean")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Generalised(Model):
-    """What adding a family to a model makes. Its likelihood is the Laplace approximation."""
+    """A model with a family added to it. Its likelihood is the Laplace approximation."""
 
-    latent: Model
-    family: "Family" = dataclasses.field()
+    latent: Model  # the Gaussian model of the signal
+    family: "Family" = dataclasses.field()  # with no default, though `Model.family` is None
+
+    def __post_init__(self) -> None:
+        if self.latent.family is not None:
+            raise InputError(TWO_FAMILIES)
+        if self.latent.traits.is_nonlinear:
+            raise InputError(f"{self.family!r} needs a linear model of its signal.")
 
     def __add__(self, other: Model) -> "Generalised":
         if not isinstance(other, Model):
@@ -68,22 +75,21 @@ class Generalised(Model):
 
     @property
     def traits(self) -> Traits:
-        latent, additive = self.latent.traits, self.family.is_additive
-        positive = () if self._exposure is None else (self._exposure,)
+        latent, family = self.latent.traits, self.family
+        exposure = () if family.exposure is None else (family.exposure,)
+        regressors = latent.regressors + exposure + family.regressor_names
         return latent._replace(
-            regressors=tuple(
-                dict.fromkeys(latent.regressors + positive + self.family.regressor_names)
-            ),
-            positive_regressors=positive,
-            absorbs_level=latent.absorbs_level and additive,
-            has_mean=latent.has_mean and additive,
+            regressors=tuple(dict.fromkeys(regressors)),  # each once, in order
+            positive_regressors=exposure,
+            absorbs_level=latent.absorbs_level and family.is_additive,
+            has_mean=latent.has_mean and family.is_additive,
             sorts_outputs=False,
             combines_outputs=False,
         )
 
     @property
-    def _exposure(self) -> str | None:
-        return getattr(self.family, "exposure", None)
+    def quarterly_outputs(self) -> Sequence[int | str]:
+        return self.latent.quarterly_outputs
 
     @property
     def noise_can_vanish(self) -> bool:
@@ -95,29 +101,34 @@ class Generalised(Model):
     def with_free(self, names: Collection[str]) -> Model:
         return Generalised(self.latent.with_free(names), self.family)
 
+    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> Model:
+        return Generalised(self.latent.with_indicators(indicators), self.family)
+
+    def with_output_names(self, names: Sequence[str]) -> Model:
+        return Generalised(self.latent.with_output_names(names), self.family)
+
     def parameters(self) -> dict[str, Parameter]:
         return self.latent.parameters() | self.family.qualified(self.family.own_parameters())
 
-    def _known(self, inputs: Inputs) -> dict[str, Any]:
-        return self.family.known({x: inputs.exog[x][:, None] for x in self.family.regressor_names})
+    def _known(self, inputs: Inputs) -> Params:
+        """Return what the family takes from the regressors, as columns `(time, 1)`."""
+        columns = {name: inputs.exog[name][:, None] for name in self.family.regressor_names}
+        return self.family.known(columns)
 
     def _log_exposure(self, inputs: Inputs) -> Array | float:
-        if self._exposure is None:
+        if self.family.exposure is None:
             return 0.0
-        exposure = inputs.exog[self._exposure][:, None]
-        return jnp.log(jnp.where(exposure == 0, 1, exposure))  # only padding is zero
+        exposure = inputs.exog[self.family.exposure][:, None]
+        return jnp.log(jnp.where(exposure == 0, 1, exposure))  # Only padding is zero.
 
     def build(self, params: Params, inputs: Inputs) -> System:
-        system = self.latent.build(
-            {name: params[name] for name in self.latent.parameters()}, inputs
-        )
-        if self._exposure is None:
+        latent_params = {name: params[name] for name in self.latent.parameters()}
+        system = self.latent.build(latent_params, inputs)
+        if self.family.exposure is None:
             return system
-        intercept = (
-            np.zeros(self.traits.outputs, np.float32)
-            if system.obs_intercept is None
-            else system.obs_intercept
-        )
+        intercept = system.obs_intercept
+        if intercept is None:
+            intercept = np.zeros(self.traits.outputs, np.float32)  # This cannot widen the dtype.
         return dataclasses.replace(system, obs_intercept=intercept + self._log_exposure(inputs))
 
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
@@ -140,9 +151,12 @@ class Generalised(Model):
         return (side * (signal - self._log_exposure(inputs)) > 0).all(where=seen)
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
-        guesses = self.latent.starts(y, inputs, units)
-        own = {key: p.constraint.starts[0] for key, p in self.family.own_parameters().items()}
-        return [guess | self.family.qualified(own) for guess in guesses]
+        """Join each start of the signal's model to the family's first one."""
+        parameters = self.family.own_parameters()
+        of_family = self.family.qualified(
+            {key: parameter.constraint.starts[0] for key, parameter in parameters.items()}
+        )
+        return [start | of_family for start in self.latent.starts(y, inputs, units)]
 
     def gaussian_form(
         self,
@@ -153,33 +167,32 @@ class Generalised(Model):
         near: Mode | None = None,
     ) -> GaussianForm:
         family, known, y = self.family, self._known(inputs), y.reshape(len(y), -1)
-        system, own, guess = (
-            self.build(params, inputs),
-            family.own_params(params),
-            family.guess(known, y),
-        )
+        system = self.build(params, inputs)
+        family_params = family.own_params(params) | known
+        guess = family.guess(known, y)
         unseen = jnp.isnan(guess)
-        values = jnp.where(unseen, 1, y)
-        weights = family.weights(own)
+        values = jnp.where(unseen, 1, y)  # The filler keeps densities finite, and is not counted.
+        weights = family.weights(family_params)
         form = laplace.approximate(
             system.initial,
             matrices_of(system, len(y), y),
-            jax.tree_util.Partial(family.log_density, own | known, values),
-            guess,
-            family.samples,
-            newton_steps,
-            weights and laplace.Weights(*weights, values),
-            _extremes(family, own | known, values, ~unseen),
-            self._near(params, y, inputs, near),
+            density=jax.tree_util.Partial(family.log_density, family_params, values),
+            guess=guess,
+            samples=family.samples,
+            newton_steps=newton_steps,
+            weights=None if weights is None else laplace.Weights(*weights, values),
+            extremes=_extremes(family, family_params, values, ~unseen),
+            near=self._with_leverage_of_mean(near, params, y, inputs),
         )
-        constant = jnp.where(unseen, 0, family.log_constant(own | known, values)).sum()
+        constant = jnp.where(unseen, 0, family.log_constant(family_params, values)).sum()
         constant = jnp.where(self.outside_support(y, inputs), -jnp.inf, constant)
         return form._replace(correction=form.correction + constant)
 
     def _with_free_mean(self) -> "Generalised | None":
-        """Return the model with a diffuse level for its mean, if that could separate the data.
+        """Return the model with a diffuse constant added, if its mean could help to separate data.
 
-        There may be a mode at every value of a mean, and yet none that is best.
+        The Laplace approximation looks for separation among the diffuse states only. A mean that is
+        a parameter can run off to infinity with them, though each of its values has a finite mode.
         """
         traits = self.latent.traits
         has_mean = any(name.endswith(".mean") for name in self.param_names)
@@ -189,69 +202,73 @@ class Generalised(Model):
             return None
         return Generalised(Sum((*self.components, _FREE_MEAN)), self.family)
 
-    def _near(self, params: Params, y: Array, inputs: Inputs, near: Mode | None) -> Mode | None:
+    def _with_leverage_of_mean(
+        self, near: Mode | None, params: Params, y: Array, inputs: Inputs
+    ) -> Mode | None:
         """Return `near`, with the leverage of any separation in which the mean takes part."""
-        if (wider := self._with_free_mean()) is None:
+        with_free_mean = self._with_free_mean()
+        if with_free_mean is None:
             return near
         params, y, inputs = lax.stop_gradient((params, y, inputs))
         params |= _FREE_MEAN.qualified({"var": jnp.zeros((), y.dtype)})
 
-        def find() -> Array:
-            mode = wider.gaussian_form(params, y, inputs, 0).mode
+        def find_leverage() -> Array:
+            mode = with_free_mean.gaussian_form(params, y, inputs, newton_steps=0).mode
             assert mode is not None
             return mode.leverage
 
-        signal, leverage = near or (y * jnp.nan, y * jnp.nan)
-        return Mode(signal, if_needed(jnp.isnan(leverage).any(), find, leverage))
+        if near is None:
+            near = Mode(signal=y * jnp.nan, leverage=y * jnp.nan)
+        is_unknown = jnp.isnan(near.leverage).any()
+        return near._replace(leverage=if_needed(is_unknown, find_leverage, near.leverage))
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
-        family: Any = self.family
-        if not getattr(family, "prior", False):
+        if not self.family.prior:
             return super().penalty(params, y, inputs, length)
         matrices = matrices_of(self.build(params, inputs), len(y), y)
-        return sparse_counts.penalty(
-            matrices,
-            y.reshape(len(y), -1),
-            length,
-            family.overdispersion(family.own_params(params)),
-        )
+        family_params = self.family.own_params(params) | self._known(inputs)
+        return self.family.prior_penalty(family_params, matrices, y.reshape(len(y), -1), length)
 
     def bound_loglik(
         self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
     ) -> Array:
         if not checks.is_traced((y, inputs.exog)):
-            with jax.core.eval_context():
-                values, known = (
-                    np.asarray(y).reshape(len(y), -1),
-                    jax.device_get(self._known(inputs)),
-                )
-            for bad in values[self.family.outside(known, values) & np.isfinite(values)][:1]:
-                raise InputError(f"y must hold {self.family.support.format(bad)}.")
+            self._check_support(np.asarray(y), inputs)
         return _laplace_loglik(self, params, y, inputs, checks.choice("method", method, METHODS))
+
+    def _check_support(self, y: np.ndarray, inputs: Inputs) -> None:
+        """Refuse a value that the family cannot take."""
+        with jax.core.eval_context():  # The data are known, even if a caller is being traced.
+            known = jax.device_get(self._known(inputs))
+        y = y.reshape(len(y), -1)
+        refused = y[self.family.outside(known, y) & np.isfinite(y)]
+        if len(refused) > 0:
+            raise InputError(f"y must hold {self.family.support.format(refused[0])}.")
 
 
 def _extremes(family: "Family", params: Params, y: Array, seen: Array) -> laplace.Extremes | None:
+    """Return the values that could be separated, if the family has any such."""
     side = family.extreme_side(params, y)
     if side is None:
         return None
     side = jnp.where(seen, side, 0)
     # A series of nothing but zeros, or of nothing but successes, has no part that is identified.
     has_contrast = jnp.abs(side.sum()) < seen.sum()
-    density = jax.tree_util.Partial(functools.partial(_density_with_added, family), params, y)
+    of_family = functools.partial(_density_with_pseudo_counts, family)
+    density = jax.tree_util.Partial(of_family, params, y)  # Only its arrays are traced.
     return laplace.Extremes((side != 0) & has_contrast, density)
 
 
-def _density_with_added(
+def _density_with_pseudo_counts(
     family: "Family", params: Params, y: Array, leverage: Array, signal: Array
 ) -> Array:
-    return family.log_density(*family.with_added(params, y, leverage), signal)
+    params, y = family.with_pseudo_counts(params, y, leverage)
+    return family.log_density(params, y, signal)
 
 
 @kernel("model", "method")
 def _laplace_loglik(
     model: Generalised, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
 ) -> Array:
-    data, correction, *_ = model.gaussian_form(
-        params, jnp.asarray(y, float_type(params, y)), inputs
-    )
-    return likelihood(data, method=method).value + correction
+    form = model.gaussian_form(params, jnp.asarray(y, float_type(params, y)), inputs)
+    return likelihood(form.data, method=method).value + form.correction

@@ -47,8 +47,8 @@ class NegativeBinomial(Counts):
 
     def log_density(self, params: Params, y: Array, signal: Array) -> Array:
         size = 1 / self.overdispersion(params)
-        odds = signal - jnp.log(size)
-        return y * odds - (y + size) * jnp.logaddexp(0, odds)
+        log_odds = signal - jnp.log(size)
+        return y * log_odds - (y + size) * jnp.logaddexp(0, log_odds)
 
     def log_constant(self, params: Params, y: Array) -> Array:
         size = 1 / self.overdispersion(params)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +9,13 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jssm.models.families import ties
-from jssm.models.families.family import Continuous, Values
+from jssm.models.families.family import AnyArray, Continuous, Values
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 from jssm.models.parameters.constraints import Constraint, Dispersion, Share
 
 _NEIGHBOURS = 5  # in the running median that a search starts from
+_SPIKE = 4  # A value is a spike if it lies this many usual changes from the running median.
 
 
 class _DegreesOfFreedom(Share):
@@ -38,6 +38,12 @@ class _SquaredScale(Dispersion):
 
     def fault(self, value: np.ndarray) -> str | None:
         return None if value > 0 else "must be positive"
+
+
+def _log_peak(params: Params) -> Array:
+    """Return the log-density of an error of zero."""
+    df = params["df"]
+    return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df * params["var"]) / 2
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -72,37 +78,41 @@ class StudentT(Continuous):
         scale = _SquaredScale(lambda units: units.scale.mean())
         return {"df": _DegreesOfFreedom(1e-3, 1.0), "var": scale}
 
-    def outside(self, params: Mapping[str, Any], y: Any) -> Any:
-        return y > np.inf
+    def outside(self, params: Mapping[str, AnyArray], y: AnyArray) -> AnyArray:
+        return y > np.inf  # all false, as an array of the same library as y
 
     def guess(self, params: Params, y: Array) -> Array:
-        """Return the running median. The density has a mode near each outlier too."""
+        """Return the running median. A search from the data could stick at an outlier's mode."""
         half = _NEIGHBOURS // 2
         padded = jnp.pad(y, ((half, half), (0, 0)), constant_values=jnp.nan)
-        near = ties.median(jnp.stack([padded[k : k + len(y)] for k in range(_NEIGHBOURS)]))
-        return jnp.where(jnp.isnan(y), jnp.nan, near)
+        neighbours = jnp.stack([padded[k : k + len(y)] for k in range(_NEIGHBOURS)])
+        return jnp.where(jnp.isnan(y), jnp.nan, ties.median(neighbours))
 
     def on_signal_scale(self, params: Params, y: Array) -> Array:
-        near = self.guess(params, y)
-        usual = ties.median(jnp.abs(jnp.diff(y, axis=0, prepend=jnp.nan)))
-        return jnp.where(jnp.abs(y - near) > 4 * jnp.where(usual > 0, usual, jnp.inf), near, y)
+        """Return the data with each spike replaced by the running median."""
+        running_median = self.guess(params, y)
+        usual_change = ties.median(jnp.abs(jnp.diff(y, axis=0, prepend=jnp.nan)))
+        limit = _SPIKE * jnp.where(usual_change > 0, usual_change, jnp.inf)
+        return jnp.where(jnp.abs(y - running_median) > limit, running_median, y)
 
     def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:
-        eps = float(jnp.finfo(y.dtype).eps)
-        exact = jnp.maximum(eps**0.5 * units.scale, eps**0.75 * jnp.abs(jnp.nan_to_num(y)).max(0))
-        return exact**2, ties.grid_step(y) ** 2 / 12
+        eps, largest = float(jnp.finfo(y.dtype).eps), jnp.abs(jnp.nan_to_num(y)).max(0)
+        resolvable = jnp.maximum(eps**0.5 * units.scale, eps**0.75 * largest)
+        rounding_variance = ties.grid_step(y) ** 2 / 12
+        return resolvable**2, rounding_variance
 
     def log_density(self, params: Params, y: Array, signal: Array) -> Array:
         df = params["df"]
         return -(df + 1) / 2 * jnp.log1p((y - signal) ** 2 / params["var"] / df)
 
     def log_constant(self, params: Params, y: Array) -> Array:
-        df = params["df"]
-        return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df * params["var"]) / 2
+        return _log_peak(params)
 
     def weights(self, params: Params) -> tuple[Array, Array]:
-        df, peak = params["df"], self.log_constant(params, params["var"])
-        return 2 * np.pi * jnp.exp(2 * peak), (df + 1) / (df + 3) / params["var"]
+        df = params["df"]
+        precision_of_same_peak = 2 * np.pi * jnp.exp(2 * _log_peak(params))  # that of a normal
+        fisher_information = (df + 1) / (df + 3) / params["var"]
+        return precision_of_same_peak, fisher_information
 
     def moments(
         self, params: Values, mean: np.ndarray, std: np.ndarray
