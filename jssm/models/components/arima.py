@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +21,8 @@ from jssm.models.parameters.polynomials import (
     AtLags,
     Invertible,
     Stationary,
+    at_all_lags,
     root_pair,
-    spread,
     stable_partials,
 )
 from jssm.models.parameters.starts import hannan_rissanen
@@ -32,6 +33,23 @@ Lags = int | Sequence[int]  # all up to this order, or just these
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 # Where an AR and an MA pair of roots start, close to each other and to the unit circle.
 _FREQUENCIES = np.pi * (np.arange(8) + 0.5) / 8
+
+
+class _Integration(NamedTuple):
+    """The states that undo the differences."""
+
+    transition: np.ndarray
+    design: np.ndarray
+    entry: np.ndarray  # 1 for each state to which the ARMA part is added
+
+
+class _Partials(NamedTuple):
+    """The leading partial autocorrelations of each polynomial at a start. Later ones are zero."""
+
+    ar: Numeric | list[float]
+    ma: Numeric | list[float]
+    seasonal_ar: Numeric | list[float]
+    seasonal_ma: Numeric | list[float]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -95,24 +113,33 @@ class ARIMA(Component):
         return self.seasonal or (0, 0, 0, 1)
 
     @property
+    def _period(self) -> int:
+        return self._seasonal[3]
+
+    @property
     def _lags(self) -> dict[str, Sequence[int]]:
-        """The lags of each polynomial, the seasonal ones in periods."""
-        orders = self.order[0], self.order[2], self._seasonal[0], self._seasonal[2]
-        each = (range(1, x + 1) if isinstance(x, int) else x for x in orders)
-        return dict(zip(_POLYNOMIALS, each, strict=True))
+        """The lags of each polynomial, as a range if it skips none. Seasonal ones count periods."""
+        (p, _, q), (P, _, Q, _) = self.order, self._seasonal
+        return {
+            key: range(1, order + 1) if isinstance(order, int) else order
+            for key, order in zip(_POLYNOMIALS, (p, q, P, Q), strict=True)
+        }
 
     @property
     def _difference_lags(self) -> list[int]:
-        return [1] * self.order[1] + [self._seasonal[3]] * self._seasonal[1]
+        """The k of each factor 1 - B^k."""
+        (_, d, _), (_, D, _, period) = self.order, self._seasonal
+        return [1] * d + [period] * D
 
     @property
     def diffuse_states(self) -> int:
-        return self.order[1] + self._seasonal[1] * self._seasonal[3]
+        (_, d, _), (_, D, _, period) = self.order, self._seasonal
+        return d + D * period
 
     @property
     def states(self) -> int:
-        (p, q, P, Q), period = (max(x, default=0) for x in self._lags.values()), self._seasonal[3]
-        return self.diffuse_states + max(p + P * period, q + Q * period + 1)
+        p, q, P, Q = (max(lags, default=0) for lags in self._lags.values())
+        return self.diffuse_states + max(p + P * self._period, q + Q * self._period + 1)
 
     @property
     def has_level(self) -> bool:
@@ -123,33 +150,39 @@ class ARIMA(Component):
         return len(self._difference_lags) > 1
 
     @property
+    def calendar_periods(self) -> tuple[float, ...]:
+        return () if self.seasonal is None else (self._period,)
+
+    @property
     def own_mean(self) -> Mean | None:
         if not self.constant:
             return None
-        entry = np.pad(self._differences()[2], (0, self.states - self.diffuse_states))
+        entry = np.pad(self._integration().entry, (0, self.states - self.diffuse_states))
         return Mean(tuple(self._difference_lags), entry)
 
     def constraints(self) -> dict[str, Constraint]:
         constraints: dict[str, Constraint] = {
-            key: (Stationary if key.endswith("ar") else Invertible)((len(lags),))
-            if isinstance(lags, range)
-            else AtLags(tuple(lags), key.endswith("ma"))
+            key: _polynomial_constraint(lags, moving_average=key.endswith("ma"))
             for key, lags in self._lags.items()
+            if len(lags) > 0
         }
         constraints["var"] = Variance(lambda units: units.scale)
         if self.constant:
             constraints["mean"] = Real(
-                np.array(np.nan), lambda u: u.scale, lambda u: 0 if self.has_level else u.level
+                np.array(np.nan),
+                unit=lambda units: units.scale,
+                centre=lambda units: 0 if self.has_level else units.level,
             )
-        return {key: constraint for key, constraint in constraints.items() if constraint.size}
+        return constraints
 
     def _polynomial(self, params: Params, key: str, sign: int) -> Array | np.ndarray:
         """Return the product of the ordinary and seasonal polynomials."""
         factors = []
-        for name, spacing in ((key, 1), (f"seasonal_{key}", self._seasonal[3])):
+        for name, spacing in ((key, 1), (f"seasonal_{key}", self._period)):
             if name in params:
-                whole = spread(params[name], self._lags[name])
-                spaced = jnp.pad(sign * whole[:, None], ((0, 0), (spacing - 1, 0)))
+                by_lag = at_all_lags(params[name], self._lags[name])
+                # Each coefficient gets spacing - 1 zeros before it, and the whole a leading 1.
+                spaced = jnp.pad(sign * by_lag[:, None], ((0, 0), (spacing - 1, 0)))
                 factors.append(jnp.pad(spaced.ravel(), (1, 0), constant_values=1))
         return multiply(*factors)
 
@@ -157,21 +190,23 @@ class ARIMA(Component):
         ar = -self._polynomial(params, "ar", -1)[1:]
         return [Shock(params["var"], self._polynomial(params, "ma", 1), ar, params.get("mean"))]
 
-    def _differences(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return T and Z of the states that undo the differences, and where the ARMA part enters.
+    def _integration(self) -> _Integration:
+        """Return the states that undo the differences.
 
-        Each factor 1 - B^k keeps the last k values of its input.
+        Each factor 1 - B^k keeps the last k values of its input, from the newest to the oldest.
         """
         size, lags = self.diffuse_states, np.array(self._difference_lags, int)
         newest, oldest = np.cumsum(lags) - lags, np.cumsum(lags) - 1
         transition, states = np.eye(size, k=-1), np.arange(size)
         for i, row in enumerate(newest):
             transition[row] = np.isin(states, oldest[i:])
-        return transition, 1.0 * np.isin(states, oldest), 1.0 * np.isin(states, newest)
+        design, entry = np.isin(states, oldest), np.isin(states, newest)
+        return _Integration(transition, design.astype(float), entry.astype(float))
 
     def unit_roots(self) -> UnitRoots:
         factors = [np.r_[1, np.zeros(lag - 1), -1] for lag in self._difference_lags]
-        return UnitRoots(multiply(*factors), *self._differences()[:2])
+        integration = self._integration()
+        return UnitRoots(multiply(*factors), integration.transition, integration.design)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         (shock,) = self.shocks(params)
@@ -179,7 +214,7 @@ class ARIMA(Component):
         ar, ma = (
             jnp.pad(jnp.asarray(x, dtype), (0, size - first - len(x))) for x in (shock.ar, shock.ma)
         )
-        undo, design, entry = self._differences()
+        undo, design, entry = self._integration()
         transition, mean = np.eye(size, k=1), params.get("mean", 0.0)
         transition[:first] = np.hstack([undo, np.outer(entry, np.eye(1, size - first))])
         return Block(
@@ -196,64 +231,55 @@ class ARIMA(Component):
         for lag in self._difference_lags:
             y = y - jnp.pad(y, (lag, 0), constant_values=jnp.nan)[: len(y)]
         mean = jnp.nan_to_num(jnp.nanmean(y)) if self.constant else 0.0
-        y = (y - mean) / units.scale
+        standardised = (y - mean) / units.scale
+        constraints, starts = self.constraints(), []
+        for partials in self._starting_partials(standardised):
+            start: Start = {"var": 1.0, "mean": mean / units.scale if self.has_level else 0.0}
+            for key, leading in partials._asdict().items():
+                if key in constraints:
+                    start[key] = _free_numbers(constraints[key], jnp.array(leading, y.dtype))
+            starts.append(start)
+        return starts
+
+    def _starting_partials(self, y: Array) -> list[_Partials]:
+        """Return the starts for a series that is differenced, and has a mean of zero."""
         filled = jnp.nan_to_num(y)
 
         def correlation(lag: int) -> Array:
             value = (filled[lag:] * filled[: max(len(y) - lag, 0)]).sum() / (filled * filled).sum()
             return jnp.clip(jnp.nan_to_num(value), -0.8, 0.8)
 
-        own = self.constraints()
-
-        def free(key: str, leading: Numeric | list[float]) -> Array:
-            size = own[key].size
-            partials = jnp.pad(jnp.array(leading, y.dtype, ndmin=1), (0, size))[:size]
-            if isinstance(own[key], AtLags):  # These are coefficients, which must begin inside.
-                total = jnp.maximum(jnp.abs(partials).sum() / 0.95, 1)
-                return (partials if key.endswith("ar") else -partials) / total
-            return jnp.arctanh(partials) if key.endswith("ar") else partials
-
-        (p, q, P, Q), period = map(len, self._lags.values()), self._seasonal[3]
-        near, far = correlation(1), correlation(period)
-        # The leading partial autocorrelations of each polynomial. The later ones are zero.
-        rows: list[tuple[Numeric | list[float], ...]] = [
-            (near, 0.0 if p else -near, far, 0.0 if P else -far),
-            (0.7, 0.9, 0.7, 0.9),
-        ]
+        p, q, P, Q = map(len, self._lags.values())
+        near, far = correlation(1), correlation(self._period)
+        # The AR part takes up each correlation if there is one, and otherwise the MA part does.
+        from_sample = _Partials(near, 0.0 if p else -near, far, 0.0 if P else -far)
+        starts = [from_sample, _Partials(0.7, 0.9, 0.7, 0.9)]
         if p and q:
-            rows.append((-0.8, -0.7, far, 0.5))
+            starts.append(_Partials(-0.8, -0.7, far, 0.5))
         if p + P and q + Q and p + q + P + Q > 2:
-            rows.append(self._regressed(y))
+            starts.append(self._regressed(y))
         # Roots that nearly cancel make a narrow peak or trough in the spectrum, and the
         # likelihood has a maximum for each frequency at which one fits.
         if p and q and p + q + P + Q > 2:
-            rows += [(0.98, 0.9, far, 0.5), (-0.98, -0.9, far, 0.5)]
+            starts += [_Partials(0.98, 0.9, far, 0.5), _Partials(-0.98, -0.9, far, 0.5)]
         if P and Q and p + q:
-            rows.append((*rows[0][:2], -0.8, -0.7))
+            starts.append(from_sample._replace(seasonal_ar=-0.8, seasonal_ma=-0.7))
         if p > 1 and q > 1:
-            rows += [(root_pair(w, 0.9), root_pair(w, 0.97), far, 0.5) for w in _FREQUENCIES]
-        return [
-            {
-                "var": 1.0,
-                "mean": mean / units.scale if self.has_level else 0.0,
-                **{
-                    key: free(key, x)
-                    for key, x in zip(_POLYNOMIALS, row, strict=True)
-                    if key in own
-                },
-            }
-            for row in rows
-        ]
+            starts += [
+                _Partials(root_pair(frequency, 0.9), root_pair(frequency, 0.97), far, 0.5)
+                for frequency in _FREQUENCIES
+            ]
+        return starts
 
-    def _regressed(self, y: Array) -> tuple[Array, ...]:
-        """Return each polynomial's partial autocorrelations by Hannan and Rissanen's method."""
+    def _regressed(self, y: Array) -> _Partials:
+        """Return a start by Hannan and Rissanen's method."""
         p, q, P, Q = (np.array(lags, int) for lags in self._lags.values())
-        period = self._seasonal[3]
-        ar, ma = hannan_rissanen(y, np.r_[p, period * P], np.r_[q, period * Q])
-        each = ar[: len(p)], -ma[: len(q)], ar[len(p) :], -ma[len(q) :]
-        return tuple(
-            stable_partials(x) if isinstance(lags, range) else x
-            for x, lags in zip(each, self._lags.values(), strict=True)
+        ar, ma = hannan_rissanen(y, np.r_[p, self._period * P], np.r_[q, self._period * Q])
+        estimates = ar[: len(p)], -ma[: len(q)], ar[len(p) :], -ma[len(q) :]
+        # A polynomial that skips lags has no partial autocorrelations, and keeps its coefficients.
+        return _Partials._make(
+            stable_partials(coefficients) if isinstance(lags, range) else coefficients
+            for coefficients, lags in zip(estimates, self._lags.values(), strict=True)
         )
 
     def in_continuous_time(self) -> Component:
@@ -266,10 +292,10 @@ class ARIMA(Component):
     def without_noise(self) -> Component | None:
         if not (self.has_level or self.constant):
             return None
-        seasonal = self.seasonal and (0, self.seasonal[1], 0, self.seasonal[3])
+        (_, d, _), (_, D, _, period) = self.order, self._seasonal
         return ARIMA(
-            (0, self.order[1], 0),
-            seasonal,
+            (0, d, 0),
+            None if self.seasonal is None else (0, D, 0, period),
             var=0,
             constant=self.constant,
             mean=self.mean,
@@ -277,20 +303,36 @@ class ARIMA(Component):
         )
 
 
+def _polynomial_constraint(lags: Sequence[int], moving_average: bool) -> Constraint:
+    if not isinstance(lags, range):
+        return AtLags(tuple(lags), moving_average)
+    return Invertible((len(lags),)) if moving_average else Stationary((len(lags),))
+
+
+def _free_numbers(constraint: Constraint, leading: Array) -> Array:
+    """Return the free numbers of a polynomial, given its leading partial autocorrelations."""
+    partials = jnp.pad(jnp.atleast_1d(leading), (0, constraint.size))[: constraint.size]
+    if isinstance(constraint, AtLags):
+        # Its free numbers are coefficients, which are allowed if their sizes add up to under 1.
+        excess = jnp.maximum(jnp.abs(partials).sum() / 0.95, 1)
+        return (-partials if constraint.moving_average else partials) / excess
+    return jnp.arctanh(partials) if isinstance(constraint, Stationary) else partials
+
+
 def _orders(name: str, value: Sequence[Lags], fields: tuple[str, ...]) -> tuple[Lags, ...]:
     if not isinstance(value, Sequence | np.ndarray) or len(value) != len(fields):
         raise InputError(f"{name} must be ({', '.join(fields)}), got {value!r}.")
 
     def checked(field: str, given: Lags) -> Lags:
-        if field.lower() not in ("p", "q") or not isinstance(
-            given, list | tuple | range | np.ndarray
-        ):
+        may_list_lags = field in ("p", "q", "P", "Q")
+        if not (may_list_lags and isinstance(given, list | tuple | range | np.ndarray)):
             return checks.whole_number(f"{field} in {name}", given, 0)
         lags = [checks.whole_number(f"A lag of {field} in {name}", x, 1) for x in given]
         if lags != sorted(set(lags)):
             raise InputError(
                 f"The lags of {field} in {name} must rise, as [1, 4] does; got {lags}."
             )
-        return len(lags) if max(lags, default=0) == len(lags) else tuple(lags)
+        skips_none = max(lags, default=0) == len(lags)  # as [1, 2], which is just the order 2
+        return len(lags) if skips_none else tuple(lags)
 
     return tuple(map(checked, fields, value))

@@ -92,7 +92,10 @@ class Cycle(Component):
         exponent = lax.complex(2 * rate, 2 * frequency)
 
         def covariance(steady: Array, turning: Array) -> Array:
-            """Integrate T(s) diag(variances) T(s)', given those of its two exponentials."""
+            """Integrate T(s) diag(variances) T(s)' over s.
+
+            `steady` is the integral of exp(2 rate s), and `turning` that of exp(exponent s).
+            """
             half = (variances[0] - variances[1]) / 2 * turning
             rows = [[half.real, -half.imag], [-half.imag, -half.real]]
             skew = jnp.moveaxis(jnp.array(rows), (0, 1), (-2, -1))
@@ -104,8 +107,8 @@ class Cycle(Component):
         cov = covariance(steady, jnp.expm1(exponent * gap) / exponent)
         if self.discretisation == "scaled":
             cov = gap[:, None, None] * jnp.diag(variances)
-        first = covariance(-1 / (2 * rate), -1 / exponent) if self.damped else None
-        return Block(transition, eye[0], cov, initial_cov=first)
+        stationary_cov = covariance(-1 / (2 * rate), -1 / exponent) if self.damped else None
+        return Block(transition, eye[0], cov, initial_cov=stationary_cov)
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """An unknown period starts at the highest peak of the spectrum, then across its range."""

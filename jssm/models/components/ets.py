@@ -72,11 +72,12 @@ class ETS(Component):
 
     @property
     def states(self) -> int:
-        return self._seasons + (self.trend is not None) + 1
+        slopes = 0 if self.trend is None else 1
+        return self._seasons + slopes + 1
 
     @property
     def diffuse_states(self) -> int:
-        return self._seasons + (self.trend == "additive")
+        return self._seasons + 1 if self.trend == "additive" else self._seasons
 
     @property
     def has_level(self) -> bool:
@@ -87,8 +88,11 @@ class ETS(Component):
         return self.trend is not None
 
     def constraints(self) -> dict[str, Constraint]:
-        wanted = {"alpha": True, "beta": self.trend, "gamma": self.period}
-        constraints: dict[str, Constraint] = {key: Share() for key, on in wanted.items() if on}
+        constraints: dict[str, Constraint] = {"alpha": Share()}
+        if self.trend:
+            constraints["beta"] = Share()
+        if self.period:
+            constraints["gamma"] = Share()
         if self.trend == "damped":
             constraints["damping"] = _Damping(0.8, 0.98)
         return constraints | {"var": Variance(lambda units: units.scale)}
@@ -107,12 +111,14 @@ class ETS(Component):
     def block(self, params: Params, inputs: Inputs) -> Block:
         (transition, design), dtype = self._undamped(), params["var"].dtype
         damping = jnp.ones(len(design), dtype).at[-1].set(params.get("damping", 1))
+        # The season gains gamma e, whose mean over a period goes to the level instead.
         share = params.get("gamma", 0 * params["alpha"]) / self._seasons
         gains = [params["alpha"] + share, -share * np.ones(self._seasons - 1, dtype)]
-        gain = jnp.hstack([*gains, params["beta"]] if self.trend else gains)
-        whole = jnp.column_stack([transition.astype(dtype) * damping, gain])
+        if self.trend:
+            gains.append(params["beta"])
+        with_gains = jnp.column_stack([transition.astype(dtype) * damping, jnp.hstack(gains)])
         return Block(
-            transition=jnp.pad(whole, ((0, 1), (0, 0))),
+            transition=jnp.pad(with_gains, ((0, 1), (0, 0))),
             design=jnp.append(design.astype(dtype) * damping, 1),
             selection=np.eye(self.states)[:, -1:],
             state_cov=params["var"][None, None],
@@ -120,21 +126,24 @@ class ETS(Component):
 
     def unit_roots(self) -> UnitRoots:
         (transition, design), size = self._undamped(), self.diffuse_states
-        differences = [np.array([1.0, -1.0])] * (1 + (self.trend == "additive"))
+        differences = [np.array([1.0, -1.0])] * (2 if self.trend == "additive" else 1)
         polynomial = multiply(np.ones(self._seasons), *differences)
         return UnitRoots(polynomial, transition[:size, :size], design[:size])
 
     def shocks(self, params: Params) -> list[Shock]:
-        """Difference the responses to e: 1, then alpha + beta (damping + ...) + any gamma."""
+        """Difference the responses of y to e.
+
+        The response is 1 at once. After k steps it is alpha + beta (damping + ... + damping^k), and
+        gamma more if k is a multiple of the period.
+        """
         lags, alpha = np.arange(1, self.states), params["alpha"]
         damping = params.get("damping", jnp.ones_like(alpha))
         responses = alpha + params.get("beta", 0) * jnp.cumsum(damping ** lags.astype(alpha.dtype))
         responses += params.get("gamma", 0) * (lags % self._seasons == 0).astype(alpha.dtype)
         ar = damping[None] if self.trend == "damped" else np.zeros(0)
         factors = self.unit_roots().polynomial, jnp.append(1, -ar).astype(alpha.dtype)
-        return [
-            Shock(params["var"], multiply(jnp.append(1, responses), *factors)[: self.states], ar)
-        ]
+        ma = multiply(jnp.append(1, responses), *factors)[: self.states]
+        return [Shock(params["var"], ma, ar)]
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         rows = (0.6, 0.1, 0.3, 0.8), (0.25, 0.25, 0.15, 1.2), (1.1, 0.4, 0.5, 0.4)
@@ -143,4 +152,5 @@ class ETS(Component):
 
     def without_noise(self) -> Component:
         zeros = dict.fromkeys(self.constraints().keys() - {"damping"}, 0.0)
-        return ETS(self.trend and "additive", self.period, **zeros, name=self.name)
+        trend = None if self.trend is None else "additive"
+        return ETS(trend, self.period, **zeros, name=self.name)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -24,6 +23,7 @@ from jssm.typing import SINCE, ArrayLike
 
 # The most coefficients that get a start of their own, which bounds the cost of a fit.
 _MOST_ALONE = 10
+_MOST_SCATTERED_STARTS = 4
 
 
 class Coefficients(Component):
@@ -37,8 +37,10 @@ class Coefficients(Component):
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         eye, design = np.eye(self.states), jnp.stack(self.regressor_columns(inputs), axis=-1)
-        cov = jnp.diag(params["var"]) if params else 0 * eye
-        if params and inputs.gap is not None:
+        if not params:  # The coefficients are constant.
+            return Block(eye, design, np.zeros_like(eye))
+        cov = jnp.diag(params["var"])
+        if inputs.gap is not None:
             cov = inputs.gap[:, None, None] * cov
         return Block(eye, design, cov)
 
@@ -50,9 +52,12 @@ class Coefficients(Component):
         if not self.coefficients_move:
             return [{}]
         size = self.states
-        alone = np.where(np.eye(size), 2.0, 0.1)[: _MOST_ALONE * (size > 1)]
-        scattered = spread_factor(latin_hypercube(min(size - 1, 4), size))
-        return [{"var": spread} for spread in (0.1, 1.0, *alone, *scattered)]
+        spreads = [0.1, 1.0]
+        if size > 1:
+            one_large = np.where(np.eye(size), 2.0, 0.1)[:_MOST_ALONE]
+            scattered = spread_factor(latin_hypercube(min(size - 1, _MOST_SCATTERED_STARTS), size))
+            spreads += [*one_large, *scattered]
+        return [{"var": spread} for spread in spreads]
 
     def in_continuous_time(self) -> Component:
         return self
@@ -109,10 +114,15 @@ class Regression(Coefficients):
         self.__post_init__()
 
     def __repr__(self) -> str:
+        """Show the names one by one, as they are given, and not as a tuple."""
         return super().__repr__().replace(repr(self.names), ", ".join(map(repr, self.names)), 1)
 
     @property
     def regressor_names(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def linear_regressors(self) -> tuple[str, ...]:
         return self.names
 
     @property
@@ -134,10 +144,11 @@ class Regression(Coefficients):
         return [inputs.exog[name] for name in self.names]
 
     def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> "Regression":
-        """Return the regression in which some regressors give way to those of their levels."""
-        each = [indicators.get(name, [name]) for name in self.names]
-        var = self.var and np.repeat(self.var, list(map(len, each)))
-        return Regression(*itertools.chain(*each), varying=self.varying, var=var, name=self.name)
+        """Each indicator gets the variance, if one is fixed, of the regressor that it replaces."""
+        groups = [indicators.get(name, [name]) for name in self.names]
+        names = [name for group in groups for name in group]
+        var = None if self.var is None else np.repeat(self.var, [len(group) for group in groups])
+        return Regression(*names, varying=self.varying, var=var, name=self.name)
 
     def without_noise(self) -> Component:
         return Regression(*self.names, name=self.name)
@@ -182,11 +193,17 @@ class Intervention(Coefficients):
     def regressor_names(self) -> tuple[str, ...]:
         return (SINCE + self.at,) if isinstance(self.at, str) else ()
 
+    @property
+    def event_step(self) -> float | None:
+        return None if isinstance(self.at, str) else self.at
+
     def regressor_columns(self, inputs: Inputs) -> list[Array]:
         if inputs.time is None:
             raise InputError(f"{self!r} needs the length of the series: pass steps=.")
-        names = self.regressor_names
-        since = inputs.exog[names[0]] if names else inputs.time - float(self.at)
+        if isinstance(self.at, str):  # A table's dates supply the steps since that date.
+            since = inputs.exog[SINCE + self.at]
+        else:
+            since = inputs.time - float(self.at)
         shapes = {"step": since >= 0, "pulse": since == 0, "slope": jnp.maximum(since, 0)}
         return [shapes[self.kind].astype(since.dtype)]
 
@@ -194,8 +211,10 @@ class Intervention(Coefficients):
 def _date(value: object) -> str:
     """Return a date, or a time of day with it, in ISO's form."""
     text = str(value).strip()
+    if len(text) == len("2020-03"):  # A month stands for its first day.
+        text += "-01"
     try:
-        moment = datetime.datetime.fromisoformat(text + "-01" * (len(text) == 7))
+        moment = datetime.datetime.fromisoformat(text)
     except ValueError:
         raise InputError(
             f"at must be a finite number or a date like '2020-03-01', got {value!r}."

@@ -72,11 +72,9 @@ class Seasonal(Component):
     @property
     def _multiples(self) -> Sequence[int]:
         """The harmonics, in order."""
-        return (
-            range(1, self.harmonics + 1)
-            if isinstance(self.harmonics, int)
-            else self.harmonics or ()
-        )
+        if isinstance(self.harmonics, int):
+            return range(1, self.harmonics + 1)
+        return self.harmonics or ()
 
     def in_discrete_time(self) -> Component:
         if self.harmonics is not None and self._multiples[-1] > self.period / 2:
@@ -97,7 +95,9 @@ class Seasonal(Component):
     def states(self) -> int:
         if self.harmonics is None:
             return int(self.period) - 1
-        return 2 * len(self._multiples) - (2 * self._multiples[-1] == self.period)
+        if 2 * self._multiples[-1] == self.period:  # The harmonic of period 2 needs one state only.
+            return 2 * len(self._multiples) - 1
+        return 2 * len(self._multiples)
 
     def constraints(self) -> dict[str, Constraint]:
         share = 1 / self.states if self.harmonics else 0.5
@@ -110,14 +110,15 @@ class Seasonal(Component):
             transition[0] = -1
             return UnitRoots(np.ones(size + 1), transition, np.eye(1, size)[0])
         angles = 2 * np.pi * np.array(self._multiples) / self.period
-        transition = np.einsum("hij,hg->higj", rotation(angles), np.eye(len(angles))).reshape(
-            2 * len(angles), -1
-        )
+        transition = np.zeros((2 * len(angles), 2 * len(angles)))
+        for i, block in enumerate(rotation(angles)):
+            transition[2 * i : 2 * i + 2, 2 * i : 2 * i + 2] = block
         factors = [np.array([1, -2 * np.cos(angle), 1]) for angle in angles]
-        if size % 2:  # The harmonic of period 2 needs one state only.
+        if size % 2:  # The last harmonic has period 2, and so the factor 1 + B.
             factors[-1] = np.ones(2)
+        # With every harmonic, the product is known exactly: 1 + B + ... + B^(period - 1).
         polynomial = np.ones(size + 1) if size + 1 == self.period else multiply(*factors)
-        return UnitRoots(polynomial, transition[:size, :size], 1.0 - np.arange(size) % 2)
+        return UnitRoots(polynomial, transition[:size, :size], _first_of_each_pair(size))
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         _, transition, design = self.unit_roots()
@@ -137,13 +138,16 @@ class _ContinuousSeasonal(Seasonal):
         return 2 * len(self._multiples)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
-        turn, eye = (
-            2 * np.pi * inputs.gap / self.period,
-            jnp.eye(self.states, dtype=inputs.gap.dtype),
-        )
+        turn = 2 * np.pi * inputs.gap / self.period
+        eye = jnp.eye(self.states, dtype=inputs.gap.dtype)
         transition = block_diagonal([rotation(k * turn) for k in self._multiples])
         cov = params["var"] * inputs.gap[:, None, None] * eye
-        return Block(transition, 1.0 - np.arange(self.states) % 2, cov)
+        return Block(transition, _first_of_each_pair(self.states), cov)
 
     def __repr__(self) -> str:
         return repr(Seasonal(self.period, harmonics=self.harmonics, var=self.var, name=self.name))
+
+
+def _first_of_each_pair(states: int) -> np.ndarray:
+    """Return the design 1, 0, 1, 0, ..., which adds up the harmonics."""
+    return np.resize([1.0, 0.0], states)

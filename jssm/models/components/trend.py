@@ -47,7 +47,8 @@ class Polynomial(Component):
     def unit_roots(self) -> UnitRoots:
         size = self.diffuse_states
         polynomial = multiply(*[np.array([1.0, -1.0])] * size)
-        return UnitRoots(polynomial, _taylor(size)[1], np.eye(size)[0])
+        _, transition = _taylor(size)
+        return UnitRoots(polynomial, transition, np.eye(size)[0])
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         variances, eye, gap = self._variances(params), np.eye(self.states), inputs.gap
@@ -67,7 +68,8 @@ class Polynomial(Component):
 def _taylor(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the powers of the gap in T, and their coefficients 1 / k!."""
     powers = np.triu(np.arange(size) - np.arange(size)[:, None])
-    return powers, np.triu(np.cumprod(1 / np.r_[1, 1:size])[powers])
+    inverse_factorials = np.cumprod(1 / np.r_[1, 1:size])
+    return powers, np.triu(inverse_factorials[powers])
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -149,7 +151,7 @@ class Trend(Polynomial):
 
     @property
     def diffuse_states(self) -> int:
-        return self.order - self.damped
+        return 1 if self.damped else self.order  # A damped slope is stationary.
 
     def constraints(self) -> dict[str, Constraint]:
         variances: dict[str, Constraint] = {
@@ -161,9 +163,9 @@ class Trend(Polynomial):
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start with a wandering level, then a wandering slope: likelihoods often peak at both."""
-        rows = [(0.6, 0.05, 3.5), (0.15, 4.5, 0.5)] + [(0.15, 1.0, 2.5)] * (
-            self.damped or self.order > 2
-        )
+        rows = [(0.6, 0.05, 3.5), (0.15, 4.5, 0.5)]
+        if self.damped or self.order > 2:
+            rows.append((0.15, 1.0, 2.5))
         return [
             {**dict.fromkeys(self.constraints(), rest), "level_var": level, "damping": damping}
             for level, rest, damping in rows

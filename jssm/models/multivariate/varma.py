@@ -17,9 +17,10 @@ from jssm.models.model import Model, OutputMap, Parameter, Params, Start, Traits
 from jssm.models.parameters import starts
 from jssm.models.parameters.constraints import Numeric, Real
 from jssm.models.parameters.covariance import Covariance
-from jssm.models.parameters.polynomials import WALL
+from jssm.models.parameters.polynomials import LARGEST_MA_ROOT
 
-_CANCELLING = (0.8, -0.5), (-0.6, 0.5)  # an AR and an MA coefficient
+# Pairs of an AR and an MA coefficient that nearly cancel, from which searches start.
+_CANCELLING = (0.8, -0.5), (-0.6, 0.5)
 _UNIT_ROOT = 0.999  # the modulus from which an inverse root counts as on the unit circle
 
 
@@ -50,12 +51,33 @@ def companion_form(ar: Array, cov: Array) -> System:
 
 
 def _first_lag(lags: int, coefficients: Array) -> Array:
+    """Return the free numbers of lag matrices that are zero but for the first one's diagonal."""
     return jnp.pad(jnp.diag(coefficients)[None], ((0, lags - 1), (0, 0), (0, 0))).ravel()
 
 
+def _lag_matrix_unit(units: Units) -> Array:
+    """Return the size of the effect of each output on each output."""
+    return units.scale[:, None] / units.scale
+
+
+def _shock_cov_parameter(outputs: int) -> Parameter:
+    return Parameter(Covariance(free_entries(outputs, outputs), lambda units: units.scale))
+
+
+def _uncorrelated(outputs: int) -> np.ndarray:
+    """Return the free numbers of a covariance with no correlations."""
+    return np.eye(outputs)[np.tril_indices(outputs)]
+
+
+def _standardised(y: Array, units: Units, has_mean: bool) -> Array:
+    """Return the data in their units, about any mean, and with zero for what is missing."""
+    centred = y - units.level if has_mean else y
+    return jnp.nan_to_num(centred / units.scale)
+
+
 def _mapped(params: Mapping[str, Array], outputs: OutputMap) -> Params:
-    """Return the parameters of a VAR or a VARMA for other outputs."""
-    matrix, inverse, shift, _ = outputs
+    """Return the parameters of a VAR or a VARMA after a linear change of its outputs."""
+    matrix, inverse, shift = outputs.matrix, outputs.inverse, outputs.shift
     rules = {
         "ar": lambda ar: matrix @ ar @ inverse,
         "ma": lambda ma: matrix @ ma @ inverse,
@@ -123,9 +145,10 @@ class VAR(Model):
     def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
         params = _mapped(params, outputs)
         if outputs.input_shifts and params.keys() >= {"var.ar", "var.effects", "var.mean"}:
+            # The mean gives up the long-run effect of the inputs' shifts.
             shifts = jnp.stack([outputs.input_shifts[name] for name in self.inputs])
-            lasting = jnp.eye(self.outputs, dtype=shifts.dtype) - params["var.ar"].sum(0)
-            params["var.mean"] -= solve(lasting, params["var.effects"] @ shifts)
+            ar_at_one = jnp.eye(self.outputs, dtype=shifts.dtype) - params["var.ar"].sum(0)
+            params["var.mean"] -= solve(ar_at_one, params["var.effects"] @ shifts)
         return params
 
     def parameters(self) -> dict[str, Parameter]:
@@ -135,10 +158,8 @@ class VAR(Model):
             return units.scale[:, None] / jnp.stack([units.exog[name] for name in self.inputs])
 
         parameters = {
-            "var.ar": Parameter(
-                Real(free_entries(self.lags, size, size), lambda u: u.scale[:, None] / u.scale)
-            ),
-            "var.cov": Parameter(Covariance(free_entries(size, size), lambda units: units.scale)),
+            "var.ar": Parameter(Real(free_entries(self.lags, size, size), _lag_matrix_unit)),
+            "var.cov": _shock_cov_parameter(size),
         }
         if self.constant:
             parameters["var.mean"] = mean_parameter(size)
@@ -162,10 +183,11 @@ class VAR(Model):
         )
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
-        centred = jnp.nan_to_num((y - self.constant * units.level) / units.scale)
-        correlation = jnp.nan_to_num((centred[1:] * centred[:-1]).sum(0) / (centred**2).sum(0))
+        """Start with each output as an AR(1) of its own."""
+        z = _standardised(y, units, self.constant)
+        correlation = jnp.nan_to_num((z[1:] * z[:-1]).sum(0) / (z**2).sum(0))
         ar = _first_lag(self.lags, jnp.clip(correlation, -0.95, 0.95))
-        cov = np.eye(self.outputs)[np.tril_indices(self.outputs)]
+        cov = _uncorrelated(self.outputs)
         return [{"var.ar": ar, "var.cov": cov, "var.mean": 0.0, "var.effects": 0.0}]
 
 
@@ -179,7 +201,7 @@ class _InvertibleMatrices(Real):
     """The coefficients of a vector moving average. As in `AtLags`, the value is NaN outside."""
 
     def constrain(self, free: Array, units: Units) -> Array:
-        inside = _is_invertible(lax.stop_gradient(free).reshape(self.shape), WALL)
+        inside = _is_invertible(lax.stop_gradient(free).reshape(self.shape), LARGEST_MA_ROOT)
         return super().constrain(free, units) + jnp.where(inside, 0, jnp.nan)
 
 
@@ -218,12 +240,13 @@ class VARMA(Model):
         checks.state_count(self.traits.states)
 
     @property
-    def _blocks(self) -> int:
-        return max(self.order[0], self.order[1] + 1)
+    def _states_per_output(self) -> int:
+        p, q = self.order
+        return max(p, q + 1)
 
     @property
     def traits(self) -> Traits:
-        return _traits(self.outputs * self._blocks, self.outputs, self.constant)
+        return _traits(self.outputs * self._states_per_output, self.outputs, self.constant)
 
     @property
     def has_shock_per_output(self) -> bool:
@@ -234,23 +257,29 @@ class VARMA(Model):
 
     def lost_invertibility(self, params: Params) -> Array | bool:
         """An MA root on the unit circle, with an AR root to cancel it, fits any sample's noise."""
-        return all(self.order) and ~_is_invertible(params["varma.ma"], _UNIT_ROOT)
+        if 0 in self.order:
+            return False
+        return ~_is_invertible(params["varma.ma"], _UNIT_ROOT)
 
     def parameters(self) -> dict[str, Parameter]:
-        size, kinds = self.outputs, {"varma.ar": Real, "varma.ma": _InvertibleMatrices}
-        parameters = {
-            name: Parameter(
-                kind(free_entries(lags, size, size), lambda u: u.scale[:, None] / u.scale)
-            )
-            for (name, kind), lags in zip(kinds.items(), self.order, strict=True)
-            if lags
-        }
-        parameters["varma.cov"] = Parameter(Covariance(free_entries(size, size), lambda u: u.scale))
-        return parameters | ({"varma.mean": mean_parameter(size)} if self.constant else {})
+        (p, q), size = self.order, self.outputs
+        parameters = {}
+        if p:
+            parameters["varma.ar"] = Parameter(Real(free_entries(p, size, size), _lag_matrix_unit))
+        if q:
+            ma = _InvertibleMatrices(free_entries(q, size, size), _lag_matrix_unit)
+            parameters["varma.ma"] = Parameter(ma)
+        parameters["varma.cov"] = _shock_cov_parameter(size)
+        if self.constant:
+            parameters["varma.mean"] = mean_parameter(size)
+        return parameters
 
     def build(self, params: Params, inputs: Inputs) -> System:
         cov, size, states = params["varma.cov"], self.outputs, self.traits.states
-        ar, ma = (params.get(name, cov[:0]).reshape(-1, size) for name in ("varma.ar", "varma.ma"))
+        # The matrices of the lags stand one below the other. An order of zero leaves no rows.
+        no_rows = cov[:0]
+        ar = params.get("varma.ar", no_rows).reshape(-1, size)
+        ma = params.get("varma.ma", no_rows).reshape(-1, size)
         eye = jnp.eye(states, dtype=cov.dtype)
         return System(
             transition=jnp.hstack([jnp.pad(ar, ((0, states - len(ar)), (0, 0))), eye[:, :-size]]),
@@ -265,20 +294,27 @@ class VARMA(Model):
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start from a pure VAR, from Hannan and Rissanen's regression, and near cancelling."""
         (p, q), size = self.order, self.outputs
-        z = jnp.nan_to_num((y - self.constant * units.level) / units.scale)
+        z = _standardised(y, units, self.constant)
         z = jnp.pad(z, ((0, p + q), (0, 0)))  # With these zeros a VAR's estimate is stationary.
 
-        def fitted(*groups: tuple[Array, int]) -> tuple[Array, Array]:
-            past = jnp.hstack([starts.lagged(x, np.arange(1, n + 1)) for x, n in groups])
+        def lags_of(series: Array, count: int) -> Array:
+            return starts.lagged(series, np.arange(1, count + 1))
+
+        def regress_on(past: Array) -> tuple[Array, Array]:
+            """Return the matrices `(lags, size, size)` that best predict z, and the residuals."""
             coefficients = starts.regress(z, past) if past.size else z[:0]
             return coefficients.reshape(-1, size, size).mT, z - past @ coefficients
 
-        pure, both = fitted((z, p))[0], fitted((z, p), (fitted((z, 2 * (p + q) + 1))[1], q))[0]
-        rows: list[tuple[Numeric, Numeric]] = [(pure.ravel(), 0.0)]
+        pure_ar, _ = regress_on(lags_of(z, p))
+        pairs: list[tuple[Numeric, Numeric]] = [(pure_ar.ravel(), 0.0)]
         if q:
-            rows.append((both[:p].ravel(), 0.9 * both[p:].ravel()))
+            # The residuals of a long autoregression stand in for the shocks.
+            _, shocks = regress_on(lags_of(z, 2 * (p + q) + 1))
+            matrices, _ = regress_on(jnp.hstack([lags_of(z, p), lags_of(shocks, q)]))
+            pairs.append((matrices[:p].ravel(), 0.9 * matrices[p:].ravel()))
         if p and q:
             ones = jnp.ones(size, y.dtype)
-            rows += [(_first_lag(p, a * ones), _first_lag(q, b * ones)) for a, b in _CANCELLING]
-        rest: Start = {"varma.cov": np.eye(size)[np.tril_indices(size)], "varma.mean": 0.0}
-        return [{"varma.ar": ar, "varma.ma": ma, **rest} for ar, ma in rows]
+            for ar, ma in _CANCELLING:
+                pairs.append((_first_lag(p, ar * ones), _first_lag(q, ma * ones)))
+        rest: Start = {"varma.cov": _uncorrelated(size), "varma.mean": 0.0}
+        return [{"varma.ar": ar, "varma.ma": ma, **rest} for ar, ma in pairs]

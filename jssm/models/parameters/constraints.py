@@ -24,7 +24,7 @@ _SATURATED = 9.0
 
 
 class Constraint(abc.ABC):
-    """A set of allowed values."""
+    """A set of allowed values, and a map onto it from the free numbers that a search moves."""
 
     shape: tuple[int, ...] = ()
     starts: ClassVar[tuple[float, ...]] = (1.0,)  # free numbers to search from by default
@@ -48,11 +48,11 @@ class Constraint(abc.ABC):
         return jnp.full_like(free, jnp.inf)
 
     def affected(self, flags: Array) -> Array:
-        """Return the entries of a value that depend on flagged free numbers."""
+        """Tell which entries of a value depend on any of the free numbers that are flagged."""
         return flags.reshape(self.shape)
 
     def log_prior(self, value: Array) -> Array:
-        """Return the default log prior, where it is neither normal nor inverse gamma: flat."""
+        """Return the log of the default prior, if that is not conjugate. Here it is flat."""
         return jnp.zeros((), value.dtype)
 
     def fault(self, value: np.ndarray) -> str | None:
@@ -62,6 +62,7 @@ class Constraint(abc.ABC):
     def check(self, name: str, value: ArrayLike) -> Array | np.ndarray:
         """Return `value` as an array, or raise an error that names it."""
         array = checks.real_array(name, value)
+        # A number may stand for an array of one entry, or for several equal variances.
         if array.ndim == 0 and (np.prod(self.shape) == 1 or isinstance(self, Variance)):
             array = array + np.zeros(self.shape, array.dtype)
         if array.shape != self.shape:
@@ -70,7 +71,8 @@ class Constraint(abc.ABC):
                 "Use jax.vmap for many sets of parameters."
             )
         checks.finite(name, array)
-        if not checks.is_traced(array) and (fault := self.fault(np.asarray(array))):
+        fault = None if checks.is_traced(array) else self.fault(np.asarray(array))
+        if fault:
             raise InputError(f"{name} {fault}, got {np.asarray(array).tolist()}.")
         return array
 
@@ -113,7 +115,7 @@ class Variance(Constraint):
 
 
 class Dispersion(Variance):
-    """Non-negative like a variance, but no Gaussian noise."""
+    """A family's spread. It is a square, as a variance is, but does not scale with the others."""
 
     is_variance = False
     starts = (0.3,)
@@ -142,7 +144,10 @@ class Share(Constraint):
 
 @dataclasses.dataclass
 class Real(Constraint):
-    """An array that is free where `pattern` is NaN, and equal to `pattern` elsewhere."""
+    """An array that is free where `pattern` is NaN, and equal to `pattern` elsewhere.
+
+    A free entry is `centre + unit * free`.
+    """
 
     pattern: np.ndarray
     unit: Unit = lambda _: 1.0

@@ -27,14 +27,9 @@ class Covariance(Constraint):
     def __post_init__(self) -> None:
         self.shape, self.free = self.pattern.shape, np.isnan(self.pattern)
         self.eye = np.eye(len(self.pattern), dtype=bool)
-        self.lower = np.tril(self.free)
-        linked = (self.pattern != 0) | self.eye
-        sound = {
-            key: self.free[np.ix_(row, row)].all() and not linked[np.ix_(row, ~row)].any()
-            for key, row in {row.tobytes(): row for row in linked}.items()
-        }
-        whole = [sound[row.tobytes()] for row in linked]
-        self.factored = self.free & (np.outer(whole, whole) | self.eye)
+        self.lower = np.tril(self.free)  # the entries that have a free number
+        in_block = _in_free_block(self.pattern)
+        self.factored = self.free & (np.outer(in_block, in_block) | self.eye)  # those of L L'
 
     @property
     def size(self) -> int:
@@ -43,19 +38,17 @@ class Covariance(Constraint):
     @property
     def blocks(self) -> list[np.ndarray]:
         """The indices of each block that is L L'."""
-        return [
-            np.array(x)
-            for x in sorted({tuple(np.flatnonzero(row)) for row in self.factored if row.any()})
-        ]
+        distinct = {tuple(np.flatnonzero(row)) for row in self.factored if row.any()}
+        return [np.array(indices) for indices in sorted(distinct)]
 
     @property
     def is_block_diagonal(self) -> bool:
         """Whether every free entry lies in a block that is independent of the rest."""
-        touched = self.free.any(1)
-        return not ((self.pattern != 0) & ~self.factored)[touched].any()
+        outside_blocks = (self.pattern != 0) & ~self.factored
+        return not outside_blocks[self.free.any(1)].any()
 
     def start(self, spread: Numeric) -> Array | np.ndarray:
-        """Return the free numbers of uncorrelated noises."""
+        """Return the free numbers of uncorrelated noises, each of `spread` times its unit."""
         return spread * self.eye[self.lower]
 
     def _unit(self, units: Units, dtype: np.dtype) -> Array:
@@ -64,15 +57,16 @@ class Covariance(Constraint):
     def constrain(self, free: Array, units: Units) -> Array:
         entries = scatter(free, self.lower)
         factor = jnp.where(self.factored, entries, 0) * self._unit(units, free.dtype)
-        cov = jnp.where(
-            self.free, factor @ factor.T, jnp.asarray(np.nan_to_num(self.pattern), free.dtype)
-        )
-        if not ((self.pattern != 0) & ~self.factored & ~self.eye).any():
+        fixed = jnp.asarray(np.nan_to_num(self.pattern), free.dtype)
+        cov = jnp.where(self.free, factor @ factor.T, fixed)
+        covariances_outside_blocks = (self.pattern != 0) & ~self.factored & ~self.eye
+        if not covariances_outside_blocks.any():
             return cov
         spread = jnp.sqrt(diagonal(cov))
         correlated = jnp.tanh(entries + entries.T) * jnp.outer(spread, spread)
         cov = jnp.where(self.free & ~self.factored, correlated, cov)
-        return cov * jnp.where(jnp.isfinite(_whitener(cov)).all(), 1, jnp.nan)
+        is_semi_definite = jnp.isfinite(_whitener(cov)).all()
+        return cov * jnp.where(is_semi_definite, 1, jnp.nan)
 
     def unconstrain(self, value: Array, units: Units) -> Array:
         blocks = jnp.where(self.factored, value, 0)
@@ -89,10 +83,26 @@ class Covariance(Constraint):
         return self.free & (singular[:, None] | singular)
 
     def fault(self, value: np.ndarray) -> str | None:
-        return (
-            "is a covariance, and has a negative variance" if (np.diag(value) < 0).any() else None
-        )
+        if (np.diag(value) < 0).any():
+            return "is a covariance, and has a negative variance"
+        return None
+
+
+def _in_free_block(pattern: np.ndarray) -> np.ndarray:
+    """Tell which noises lie in a block that is wholly free, and independent of the rest."""
+    free = np.isnan(pattern)
+    linked = (pattern != 0) | np.eye(len(pattern), dtype=bool)
+    # The noises of a block all have the same row of links, so each such row is judged once.
+    verdicts: dict[bytes, bool] = {}
+    for members in linked:
+        if members.tobytes() not in verdicts:
+            is_free = free[np.ix_(members, members)].all()
+            is_independent = not linked[np.ix_(members, ~members)].any()
+            verdicts[members.tobytes()] = bool(is_free and is_independent)
+    return np.array([verdicts[members.tobytes()] for members in linked], bool)
 
 
 def _whitener(cov: Array) -> Array:
-    return whiten(cov, jnp.ones(len(cov), bool), negligible(cov) * diagonal(cov))[0]
+    """Return the inverse of a Cholesky factor. It is not finite if `cov` is indefinite."""
+    whitener, _, _ = whiten(cov, jnp.ones(len(cov), bool), negligible(cov) * diagonal(cov))
+    return whitener

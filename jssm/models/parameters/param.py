@@ -18,6 +18,10 @@ from jssm.typing import ArrayLike
 
 Nested: TypeAlias = "float | tuple[Nested, ...]"
 
+# The widths of the default priors, which are centred on the start.
+_PRIOR_STD_IN_STEPS = 10
+_PRIOR_LOG_STD = 5
+
 
 @dataclasses.dataclass(frozen=True)
 class Param:
@@ -56,14 +60,21 @@ def nested_tuple(value: ArrayLike) -> Nested:
 
 
 class Bounded(Squashed):
-    """The values of a `Param`. Free numbers of 1 give its start."""
+    """The values of a `Param`. A free number x stands for its start at x = 1, by these maps:
+
+    - between two bounds, lower + (upper - lower) sigmoid(x + shift);
+    - beside one bound, bound + (start - bound) x^2;
+    - with no bound, start + step (x - 1), where the step is the size of the start, or else 1.
+    """
 
     def __init__(self, param: Param) -> None:
         self.start, self.lower, self.upper = np.array(param.start), param.lower, param.upper
         self.shape = self.start.shape
-        self.bounds = [bound for bound in (self.lower, self.upper) if math.isfinite(bound)]
+        bounds = [bound for bound in (self.lower, self.upper) if math.isfinite(bound)]
+        self.has_two_bounds = len(bounds) == 2
+        self.only_bound = bounds[0] if len(bounds) == 1 else None
         self.step = np.where(self.start == 0, 1, np.abs(self.start))
-        if len(self.bounds) == 2:
+        if self.has_two_bounds:
             self.shift = np.log((self.start - self.lower) / (self.upper - self.start)) - 1
 
     def constrain(self, free: Array, units: Units) -> Array:
@@ -72,44 +83,48 @@ class Bounded(Squashed):
     def value(self, free: Array) -> Array:
         """Return what free numbers stand for, which is the same in any units."""
         x = free.reshape(self.shape)
-        if len(self.bounds) == 2:
+        if self.has_two_bounds:
             value = self.lower + (self.upper - self.lower) * jax.nn.sigmoid(x + self.shift)
-        elif self.bounds:
-            value = self.bounds[0] + (self.start - self.bounds[0]) * x**2
+        elif self.only_bound is not None:
+            value = self.only_bound + (self.start - self.only_bound) * x**2
         else:
             value = self.start + self.step * (x - 1)
         return value.astype(free.dtype)
 
     def unconstrain(self, value: Array, units: Units) -> Array:
-        if len(self.bounds) == 2:
+        if self.has_two_bounds:
             x = jnp.log((value - self.lower) / (self.upper - value)) - self.shift
-        elif self.bounds:
-            x = jnp.sqrt((value - self.bounds[0]) / (self.start - self.bounds[0]))
+        elif self.only_bound is not None:
+            x = jnp.sqrt((value - self.only_bound) / (self.start - self.only_bound))
         else:
             x = (value - self.start) / self.step + 1
         return x.ravel().astype(value.dtype)
 
     def scattered(self, shares: np.ndarray) -> np.ndarray:
-        """Map (0, 1) to free numbers around the start."""
-        if self.bounds:
-            return 4 * shares - 1 if len(self.bounds) == 2 else spread_factor(shares)
-        # Around zero, since a search rarely changes the sign of a loading, and within half a
-        # step of it, since a larger coefficient might make the system explode.
+        """Map shares in (0, 1) to free numbers from which to start further searches."""
+        if self.has_two_bounds:
+            return 4 * shares - 1  # within 2 of the start
+        if self.only_bound is not None:
+            return spread_factor(shares)
+        # These values lie on both sides of zero, since a search rarely changes a loading's sign.
+        # They stay within half a step of zero, since a larger coefficient might be explosive.
         return shares + 0.5 - np.sign(self.start).ravel()
 
     def margin(self, free: Array) -> Array:
-        if len(self.bounds) == 2:
+        if self.has_two_bounds:
             return super().margin(free + self.shift.ravel())
-        return jnp.abs(free) if self.bounds else jnp.full_like(free, jnp.inf)
+        if self.only_bound is not None:
+            return jnp.abs(free)
+        return jnp.full_like(free, jnp.inf)
 
     def log_prior(self, value: Array) -> Array:
-        """Flat between two bounds, log-normal beside one, and else normal, all wide."""
-        if len(self.bounds) == 2:
+        """The prior is flat between two bounds, log-normal beside one, and otherwise normal."""
+        if self.has_two_bounds:
             return super().log_prior(value)
-        if not self.bounds:
-            return -(((value - self.start) / (10 * self.step)) ** 2) / 2
-        log = jnp.log((value - self.bounds[0]) / (self.start - self.bounds[0]))
-        return -((log / 5) ** 2) / 2 - log
+        if self.only_bound is not None:
+            log_ratio = jnp.log((value - self.only_bound) / (self.start - self.only_bound))
+            return -((log_ratio / _PRIOR_LOG_STD) ** 2) / 2 - log_ratio
+        return -(((value - self.start) / (_PRIOR_STD_IN_STEPS * self.step)) ** 2) / 2
 
     def fault(self, value: np.ndarray) -> str | None:
         inside = ((self.lower <= value) & (value <= self.upper)).all()

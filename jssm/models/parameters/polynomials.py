@@ -12,8 +12,9 @@ from jax import Array, lax
 from jssm.models.inputs import Units
 from jssm.models.parameters.constraints import Constraint, Squashed, scatter
 
-# The modulus past which an inverse root of a moving average ends a search's step.
-WALL = 1.001
+# A search may take a moving average's inverse roots up to this modulus. It is a little over 1,
+# since an estimate often lies on the unit circle itself.
+LARGEST_MA_ROOT = 1.001
 _Array = TypeVar("_Array", Array, np.ndarray)
 
 
@@ -30,15 +31,17 @@ class Stationary(Squashed):
         return jnp.arctanh(_by_row(_to_partials, value)).ravel()
 
     def margin(self, free: Array) -> Array:
-        return super().margin(2 * free)
+        return super().margin(2 * free)  # tanh(x) is the logistic function of 2 x, rescaled.
 
     def affected(self, flags: Array) -> Array:
         return jnp.broadcast_to(flags.reshape(self.shape).any(-1, keepdims=True), self.shape)
 
     def fault(self, value: np.ndarray) -> str | None:
-        if all(np.abs(np.roots(np.r_[1, -x])).max(initial=0) < 1 for x in np.atleast_2d(value)):
-            return None
-        return "must be stationary (write a unit root as a difference)"
+        for coefficients in np.atleast_2d(value):
+            inverse_roots = np.roots(np.r_[1, -coefficients])
+            if (np.abs(inverse_roots) >= 1).any():
+                return "must be stationary (write a unit root as a difference)"
+        return None
 
 
 def _by_row(function: Callable[[Array], Array], values: Array) -> Array:
@@ -60,21 +63,24 @@ class AtLags(Constraint):
         self.shape = (len(self.lags),)
 
     def constrain(self, free: Array, units: Units) -> Array:
-        # An MA estimate may lie on the edge itself, so that wall stands a little further out.
-        own = -free / np.power(WALL, self.lags).astype(free.dtype) if self.moving_average else free
-        partials = _to_partials(spread(lax.stop_gradient(own), self.lags))
+        as_ar = free
+        if self.moving_average:  # This AR is stationary if the MA's inverse roots are allowed.
+            as_ar = -free / np.power(LARGEST_MA_ROOT, self.lags).astype(free.dtype)
+        partials = _to_partials(at_all_lags(lax.stop_gradient(as_ar), self.lags))
         return free + jnp.where((jnp.abs(partials) < 1).all(), 0, jnp.nan)
 
     def unconstrain(self, value: Array, units: Units) -> Array:
         return value
 
     def fault(self, value: np.ndarray) -> str | None:
-        whole = np.zeros(self.lags[-1])
-        whole[np.array(self.lags) - 1] = value
-        return None if self.moving_average else Stationary(whole.shape).fault(whole)
+        if self.moving_average:
+            return None
+        by_lag = np.zeros(self.lags[-1])
+        by_lag[np.array(self.lags) - 1] = value
+        return Stationary(by_lag.shape).fault(by_lag)
 
 
-def spread(values: Array, lags: Sequence[int]) -> Array:
+def at_all_lags(values: Array, lags: Sequence[int]) -> Array:
     """Return coefficients by lag from 1, with zeros between the given `lags`."""
     return scatter(values, np.isin(np.arange(1, lags[-1] + 1), lags))
 
@@ -104,18 +110,22 @@ class Invertible(Constraint):
 
 
 def _folded(free: Array) -> Array:
+    """Return a triangle wave, which is `free` from -1 to 1, and turns back at each of those."""
     return jnp.abs((free - 1) % 4 - 2) - 1
 
 
 def _edge(like: Array) -> float:
+    """Return the largest partial autocorrelation of an estimate, which is just under 1."""
     return 1 - max(1e-7, 4 * float(jnp.finfo(like.dtype).eps))
 
 
 def from_partials(partials: _Array) -> _Array:
     """Return autoregressive coefficients along the first axis, by the Durbin-Levinson method."""
-    coefficients, join = partials[:1], (np if isinstance(partials, np.ndarray) else jnp).concatenate
+    concatenate = np.concatenate if isinstance(partials, np.ndarray) else jnp.concatenate
+    coefficients = partials[:1]
     for k in range(1, len(partials)):
-        coefficients = join([coefficients - partials[k] * coefficients[::-1], partials[k : k + 1]])
+        earlier = coefficients - partials[k] * coefficients[::-1]
+        coefficients = concatenate([earlier, partials[k : k + 1]])
     return coefficients
 
 
@@ -132,6 +142,7 @@ def stable_partials(coefficients: Array) -> Array:
 
 
 def _to_partials(coefficients: Array) -> Array:
+    """Invert `from_partials`."""
     partials = []
     while len(coefficients):
         rest, last = coefficients[:-1], coefficients[-1]

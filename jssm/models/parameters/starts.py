@@ -23,10 +23,17 @@ def latin_hypercube(count: int, size: int) -> np.ndarray:
 def scattered_shares(
     constraints: Mapping[str, Constraint], most: int
 ) -> list[dict[str, np.ndarray]]:
-    """Return up to `most` points, each with a share in (0, 1) for every free number, by name."""
+    """Return up to `most` points, each with a share in (0, 1) for every free number, by name.
+
+    There are two points for each free number after the first two.
+    """
     sizes = [constraint.size for constraint in constraints.values()]
-    points = latin_hypercube(min(max(2 * sum(sizes) - 4, 0), most), sum(sizes))
-    return [dict(zip(constraints, np.split(x, np.cumsum(sizes)[:-1]), strict=True)) for x in points]
+    count = min(2 * max(sum(sizes) - 2, 0), most)
+    boundaries = np.cumsum(sizes)[:-1]
+    return [
+        dict(zip(constraints, np.split(point, boundaries), strict=True))
+        for point in latin_hypercube(count, sum(sizes))
+    ]
 
 
 def spread_factor(share: np.ndarray) -> np.ndarray:
@@ -46,17 +53,18 @@ def hannan_rissanen(y: Array, ar_lags: np.ndarray, ma_lags: np.ndarray) -> tuple
     return coefficients[: len(ar_lags)], coefficients[len(ar_lags) :]
 
 
-def principal_axes(cov: Callable[[Array], Array], like: Array, count: int) -> Array:
-    """Return leading eigenvectors as columns, by orthogonal iteration.
+def principal_axes(times_cov: Callable[[Array], Array], data: Array, count: int) -> Array:
+    """Return the leading eigenvectors of a covariance of the columns of `data`, as columns.
 
-    `cov` multiplies by a covariance of the columns of `like`, which is thus never formed.
+    Orthogonal iteration needs only products with that covariance, which `times_cov` computes.
     """
 
     def iterate(axes: Array) -> Array:
-        return orthonormal(cov(axes) + 1e-3 * axes)
+        return orthonormal(times_cov(axes) + 1e-3 * axes)  # The ridge keeps the rank full.
 
-    first = np.cos(np.outer(np.arange(like.shape[1]) + 0.7, np.arange(count)))
-    return loops.repeat(_POWER_ITERATIONS, iterate, jnp.asarray(first, like.dtype))
+    # Any independent columns will do, and cosines need no random numbers.
+    first = np.cos(np.outer(np.arange(data.shape[1]) + 0.7, np.arange(count)))
+    return loops.repeat(_POWER_ITERATIONS, iterate, jnp.asarray(first, data.dtype))
 
 
 def lower_triangular(loadings: Array) -> tuple[Array, Array]:
@@ -76,7 +84,8 @@ def lagged(y: Array, lags: np.ndarray) -> Array:
     """Return the columns of `y` at each lag, with zero for what is missing or before the start."""
     longest = int(lags.max(initial=0))
     padded = jnp.pad(jnp.nan_to_num(y).reshape(len(y), -1), ((longest, 0), (0, 0)))
-    return padded[longest + np.arange(len(y))[:, None] - lags].reshape(len(y), -1)
+    rows = longest + np.arange(len(y))[:, None] - lags  # (time, lags)
+    return padded[rows].reshape(len(y), -1)
 
 
 def regress(y: Array, columns: Array) -> Array:
