@@ -50,25 +50,34 @@ class Multivariate(Model):
         names = (self.diagonal,) if isinstance(self.diagonal, str) else tuple(self.diagonal)
         object.__setattr__(self, "diagonal", names)
         checks.state_count(self.traits.states)
-        for name in set(names) - set(self._variances):
-            raise InputError(
-                f"diagonal names {name!r}, but the variances are {list(self._variances)}."
-            )
-        for part in (part for part in self.components if not part.scales_with_variances):
-            raise InputError(f"{part!r} has no multivariate form, unless it scales_with_variances.")
+        for name in names:
+            if name not in self._variances:
+                raise InputError(
+                    f"diagonal names {name!r}, but the variances are {list(self._variances)}."
+                )
+        for part in self.components:
+            if not part.scales_with_variances:
+                raise InputError(
+                    f"{part!r} has no multivariate form, unless it scales_with_variances."
+                )
         for name, (constraint, _) in self.model.parameters().items():
             if name.endswith(".mean") or (constraint.is_variance and constraint.shape):
                 raise InputError(f"{name} has no multivariate form: use LinearGaussian or Custom.")
 
     @property
     def _variances(self) -> dict[str, Variance]:
-        known = self.model.parameters().items()
-        return {name: p.constraint for name, p in known if isinstance(p.constraint, Variance)}
+        """The parameters of one output that become covariances."""
+        return {
+            name: constraint
+            for name, (constraint, _) in self.model.parameters().items()
+            if isinstance(constraint, Variance)
+        }
 
     def parameters(self) -> dict[str, Parameter]:
         parameters, eye = self.model.parameters(), np.eye(self.outputs)
         for name, variance in self._variances.items():
-            pattern = np.where((eye == 0) & (name in self.diagonal), 0, np.nan)
+            off_diagonal = 0.0 if name in self.diagonal else np.nan
+            pattern = np.where(eye == 0, off_diagonal, np.nan)
             fixed = parameters[name].fixed
             parameters[name] = Parameter(
                 Covariance(pattern, variance.unit),
@@ -77,26 +86,35 @@ class Multivariate(Model):
         return parameters
 
     def _widen(self, matrix: Numeric | None, across: Array | None = None) -> Array:
-        """Return the Kronecker product with `across`, keeping any time axis."""
+        """Return the Kronecker product of one output's matrix with `across`, or with the identity.
+
+        Any time axis stays in front. The outputs' copies of each state lie next to each other.
+        """
         matrix = jnp.asarray(matrix)
         across = jnp.eye(self.outputs, dtype=matrix.dtype) if across is None else across
         product = matrix[..., :, None, :, None] * across[:, None, :]
-        return product.reshape(*matrix.shape[:-2], *(self.outputs * n for n in matrix.shape[-2:]))
+        *time, rows, columns = matrix.shape
+        return product.reshape(*time, rows * self.outputs, columns * self.outputs)
 
-    def _at_unit(self, params: Params, chosen: str | None) -> Params:
-        """Return scalar parameters in which the chosen variance is 1, and the others 0."""
-        return params | {n: jnp.asarray(n == chosen, params[n].dtype) for n in self._variances}
+    def _with_only(self, params: Params, chosen: str | None) -> Params:
+        """Return parameters for one output, in which the chosen variance is 1 and the others 0."""
+        return params | {
+            name: jnp.asarray(1.0 if name == chosen else 0.0, params[name].dtype)
+            for name in self._variances
+        }
 
     def build(self, params: Params, inputs: Inputs) -> System:
-        base = self.model.build(self._at_unit(params, None), inputs)
-        each = {
-            name: self.model.build(self._at_unit(params, name), inputs) for name in self._variances
+        # One output's covariances are linear in its variances, so a system with just one of those
+        # at 1 shows where that variance enters. Its covariance across the outputs goes there.
+        base = self.model.build(self._with_only(params, None), inputs)
+        by_variance = {
+            name: self.model.build(self._with_only(params, name), inputs)
+            for name in self._variances
         }
 
         def covariance(field: str) -> Array:
             get = operator.attrgetter(field)
-            # A scalar system's covariances are linear in its variances.
-            terms = (self._widen(get(system), params[name]) for name, system in each.items())
+            terms = [self._widen(get(system), params[name]) for name, system in by_variance.items()]
             return sum(terms, self._widen(get(base)))
 
         assert base.initial is not None
@@ -115,21 +133,19 @@ class Multivariate(Model):
         signals = {}
         for part in self.components:
             noise = f"{part.name}.var" if part.is_noise else None
-            design, _, obs_cov = self.model.signals(self._at_unit(params, noise), inputs)[part.name]
-            signals[part.name] = Signal(
-                self._widen(design), 0.0, self._widen(obs_cov, params[noise]) if noise else 0.0
-            )
+            one = self.model.signals(self._with_only(params, noise), inputs)[part.name]
+            obs_cov = 0.0 if noise is None else self._widen(one.obs_cov, params[noise])
+            signals[part.name] = Signal(self._widen(one.design), 0.0, obs_cov)
         return signals
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
-        first = units._replace(scale=units.scale[0], level=units.level[0])
-        guesses = self.model.starts(y[:, 0], inputs, first)
+        """Give every output the starts of the first one, with no correlation between them."""
+        first_units = units._replace(scale=units.scale[0], level=units.level[0])
+        starts = self.model.starts(y[:, 0], inputs, first_units)
         for name, (constraint, _) in self.parameters().items():
             if isinstance(constraint, Covariance):
-                guesses = [
-                    guess | {name: constraint.start(guess.get(name, 0))} for guess in guesses
-                ]
-        return guesses
+                starts = [start | {name: constraint.start(start.get(name, 0))} for start in starts]
+        return starts
 
     def with_components(self, components: tuple[Component, ...]) -> Model:
         """Every covariance of the new model is full, whatever `diagonal` says."""
@@ -140,6 +156,11 @@ class Multivariate(Model):
 
     def with_free(self, names: Collection[str]) -> Model:
         return dataclasses.replace(self, model=self.model.with_free(names))
+
+    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> Model:
+        model = self.model.with_indicators(indicators)
+        assert isinstance(model, Additive)
+        return dataclasses.replace(self, model=model)
 
     @property
     def noise_can_vanish(self) -> bool:
@@ -158,8 +179,11 @@ class Multivariate(Model):
         )
 
     def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
-        matrix = outputs.matrix
-        return {n: matrix @ x @ matrix.T if n in self._variances else x for n, x in params.items()}
+        matrix, covariances = outputs.matrix, self._variances
+        return {
+            name: matrix @ value @ matrix.T if name in covariances else value
+            for name, value in params.items()
+        }
 
     @property
     def components(self) -> tuple[Component, ...]:

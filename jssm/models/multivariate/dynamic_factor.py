@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,33 @@ from jssm.models.parameters.polynomials import Stationary
 _QUARTER = np.array([1.0, 2, 3, 2, 1])
 # From this many outputs on, it pays to collapse them.
 MANY_OUTPUTS = 16
+# How many starts take a single output for the last factor.
+_SINGLE_OUTPUT_STARTS = 6
+
+
+class _WhiteOutputs(NamedTuple):
+    """Outputs y = loadings f + e, whose noises e are independent and white."""
+
+    y: Array
+    loadings: Array
+    variances: Array
+
+    def quasi_differenced(self, ar: Array) -> "_WhiteOutputs":
+        """Return outputs that do have white noise, if these have AR(1) noise with `ar` `(n, 1)`.
+
+        Each output gives two, which load on f[t] and f[t-1]. One is y[t] - ar y[t-1]. The other is
+        y[t] where no value comes before it, and its noise has the stationary variance.
+        """
+        y, loadings, variances = self
+        before = jnp.pad(y, ((1, 0), (0, 0)), constant_values=jnp.nan)[:-1]
+        lacks_either, is_first = jnp.isnan(y + before), jnp.isnan(before)
+        differences = y - ar.T * jnp.where(is_first, 0, before)
+        differences = jnp.where(lacks_either, jnp.nan, differences)
+        return _WhiteOutputs(
+            y=jnp.hstack([differences, jnp.where(is_first, y, jnp.nan)]),
+            loadings=jnp.block([[loadings, -ar * loadings], [loadings, 0 * loadings]]),
+            variances=jnp.concatenate([variances, variances / (1 - ar[:, 0] ** 2)]),
+        )
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -73,15 +101,21 @@ class DynamicFactor(Model):
         checks.whole_number("lags", self.lags, 1)
         checks.whole_number("noise_lags", self.noise_lags, 0)
         given = self.quarterly if isinstance(self.quarterly, list | tuple) else [self.quarterly]
-        own = [x if isinstance(x, str) else checks.whole_number("quarterly", x, 0) for x in given]
-        object.__setattr__(self, "quarterly", tuple(dict.fromkeys(own)))
-        for number in (x for x in own if isinstance(x, int) and x >= self.outputs):
-            raise InputError(f"quarterly has {number}, but the outputs end at {self.outputs - 1}.")
+        quarterly = [self._checked_output(output) for output in given]
+        object.__setattr__(self, "quarterly", tuple(dict.fromkeys(quarterly)))  # each once
         if len(self.quarterly) + self.factors > self.outputs:
             raise InputError("The factors are not identified: each needs a monthly output.")
         if not self.noise and self.noise_lags:
             raise InputError("noise_lags describes the noise, but noise is False.")
         checks.state_count(self.traits.states)
+
+    def _checked_output(self, output: object) -> int | str:
+        if isinstance(output, str):
+            return output
+        number = checks.whole_number("quarterly", output, 0)
+        if number >= self.outputs:
+            raise InputError(f"quarterly has {number}, but the outputs end at {self.outputs - 1}.")
+        return number
 
     def __repr__(self) -> str:
         names = ["outputs", "factors", "lags", "constant", "noise"]
@@ -95,15 +129,18 @@ class DynamicFactor(Model):
 
     @property
     def traits(self) -> Traits:
-        states = self.factors * max(self.lags, self._months) + self.outputs * self.noise_lags
-        states += len(self.quarterly) * max(len(_QUARTER) - self.noise_lags, 0)
+        factor_states = self.factors * max(self.lags, self._months)
+        noise_states = self.outputs * self.noise_lags
+        # A quarterly output's noise needs five months, however few lags it has.
+        noise_states += len(self.quarterly) * max(len(_QUARTER) - self.noise_lags, 0)
         return Traits(
-            states,
+            factor_states + noise_states,
             self.outputs,
             has_mean=self.constant,
             needs_every_output=True,
             sampler_starts=2,
-            # Zeros above the diagonal favour the first outputs. A large model's search has none.
+            # The order matters because the first outputs' loadings have zeros above the diagonal.
+            # A large model is searched with all its loadings free, and so needs no sorting.
             sorts_outputs=self.factors > 1 and not (self.is_large or self.quarterly),
         )
 
@@ -122,13 +159,26 @@ class DynamicFactor(Model):
         return self if self.is_large else None
 
     @property
+    def quarterly_outputs(self) -> Sequence[int | str]:
+        return self.quarterly
+
+    def with_output_names(self, names: Sequence[str]) -> "DynamicFactor":
+        numbers = []
+        for output in self.quarterly:
+            if isinstance(output, str) and output not in names:
+                raise InputError(f"quarterly names {output!r}, which is not one of {names[:30]}.")
+            numbers.append(names.index(output) if isinstance(output, str) else output)
+        return dataclasses.replace(self, quarterly=numbers)
+
+    @property
     def is_quarterly(self) -> np.ndarray:
         """A flag for each output."""
-        for name in (x for x in self.quarterly if isinstance(x, str)):
-            raise InputError(
-                f"quarterly names {name!r}, which needs a table with that header. For an array, "
-                "give the number of its column."
-            )
+        for output in self.quarterly:
+            if isinstance(output, str):
+                raise InputError(
+                    f"quarterly names {output!r}, which needs a table with that header. For an "
+                    "array, give the number of its column."
+                )
         return np.isin(np.arange(self.outputs), self.quarterly)
 
     @property
@@ -147,7 +197,9 @@ class DynamicFactor(Model):
         }
         if self.noise_lags:
             parameters["noise.ar"] = Parameter(Stationary((self.outputs, self.noise_lags)))
-        return parameters | ({"factor.mean": mean_parameter(self.outputs)} if self.constant else {})
+        if self.constant:
+            parameters["factor.mean"] = mean_parameter(self.outputs)
+        return parameters
 
     def build(self, params: Params, inputs: Inputs) -> System:
         system = self._system(params, np.arange(self.outputs), self._months)
@@ -162,27 +214,33 @@ class DynamicFactor(Model):
         lags, dtype, quarterly = max(lags, self.lags), loadings.dtype, self.is_quarterly[outputs]
         ar = jnp.pad(params["factor.ar"], ((0, lags - self.lags), (0, 0), (0, 0)))
         factors = companion_form(ar, jnp.eye(self.factors, dtype=dtype))
+
+        # The weight of each month in each output: (outputs, width).
         width = max(lags, len(_QUARTER), self.noise_lags)
         quarter = np.pad(_QUARTER, (0, width - len(_QUARTER)))
         weights = np.where(quarterly[:, None], quarter, np.eye(1, width)).astype(dtype)
         design = (weights[:, :lags, None] * loadings[:, None]).reshape(-1, lags * self.factors)
-        sizes = np.maximum(self.noise_lags, quarterly * len(_QUARTER))
-        obs_cov = jnp.diag(jnp.where(sizes > 0, 0, variances))
-        if not sizes.any():
+        noise_states = np.maximum(self.noise_lags, np.where(quarterly, len(_QUARTER), 0))
+        has_states = noise_states > 0
+        obs_cov = jnp.diag(jnp.where(has_states, 0, variances))
+        if not has_states.any():
             return dataclasses.replace(factors, design=design, obs_cov=obs_cov)
 
-        owner, lag = np.nonzero(np.arange(width) < sizes[:, None])
-        same, newest = owner[:, None] == owner, lag == 0
-        transition = (same & (lag[:, None] == lag + 1)).astype(dtype)
+        # State i of the noises holds that of output[i], from lag[i] months ago.
+        output, lag = np.nonzero(np.arange(width) < noise_states[:, None])
+        same_output, is_newest = output[:, None] == output, lag == 0
+        noise_transition = (same_output & (lag[:, None] == lag + 1)).astype(dtype)
         if self.noise_lags:
-            own = jnp.pad(params["noise.ar"][outputs], ((0, 0), (0, width - self.noise_lags)))
-            transition = jnp.where(same & newest[:, None], own[owner, lag], transition)
-        reading = weights[:, lag] * (np.arange(len(outputs))[:, None] == owner)
+            noise_ar = jnp.pad(params["noise.ar"][outputs], ((0, 0), (0, width - self.noise_lags)))
+            in_ar_row = same_output & is_newest[:, None]
+            noise_transition = jnp.where(in_ar_row, noise_ar[output, lag], noise_transition)
+        noise_design = np.where(np.arange(len(outputs))[:, None] == output, weights[:, lag], 0)
+        noise_selection = np.eye(len(lag), dtype=dtype)[:, is_newest]
         return System(
-            transition=block_diagonal([factors.transition, transition]),
-            design=jnp.hstack([design, reading]),
-            selection=block_diagonal([factors.selection, np.eye(len(lag), dtype=dtype)[:, newest]]),
-            state_cov=block_diagonal([factors.state_cov, jnp.diag(variances[sizes > 0])]),
+            transition=block_diagonal([factors.transition, noise_transition]),
+            design=jnp.hstack([design, noise_design]),
+            selection=block_diagonal([factors.selection, noise_selection]),
+            state_cov=block_diagonal([factors.state_cov, jnp.diag(variances[has_states])]),
             obs_cov=obs_cov,
             initial=Initial(stationary=True),
         )
@@ -190,53 +248,56 @@ class DynamicFactor(Model):
     def collapsed(self, params: Params, y: Array, gappy: Sequence[int]) -> tuple[Observed, Terms]:
         """Return a small system, and what each step adds to its likelihood to give the model's.
 
-        AR(1) noise becomes white in y[t] - ar y[t-1]. Outputs that are `gappy`, with a gap between
-        two values, have no such form and keep their states, as quarterly ones do.
+        The outputs whose noise is white, or can be made white, are collapsed to a few. The others
+        are kept as they are. Those are the quarterly ones, those whose noise has several lags, and
+        those with AR(1) noise that are `gappy`, which is to have a gap between two values.
         """
-        kept = self.is_quarterly | (self.noise_lags > 1)
-        kept |= np.isin(np.arange(self.outputs), gappy) & (self.noise_lags > 0)
+        kept = self.is_quarterly
+        if self.noise_lags > 1:
+            kept[:] = True
+        elif self.noise_lags == 1:
+            kept |= np.isin(np.arange(self.outputs), gappy)
         mean = params.get("factor.mean", jnp.zeros_like(y[0]))
         if kept.all():
-            whole = self._system(params, np.arange(self.outputs), self._months)
-            return Observed.of(whole, y - mean), Terms._make([jnp.zeros_like(y[:, 0])] * 4)
+            system = self._system(params, np.arange(self.outputs), self._months)
+            zeros = jnp.zeros_like(y[:, 0])
+            return Observed.of(system, y - mean), Terms(zeros, zeros, zeros, zeros)
+
         # Columns are picked before the mean is taken off, since the gradient of picking is slow.
-        own, others = y[:, ~kept] - mean[~kept], y[:, kept] - mean[kept]
-        loadings, variances = params["factor.loadings"][~kept], params["noise.var"][~kept]
+        kept_y = y[:, kept] - mean[kept]
+        many = _WhiteOutputs(
+            y[:, ~kept] - mean[~kept], params["factor.loadings"][~kept], params["noise.var"][~kept]
+        )
         if self.noise_lags:
-            ar, before = (
-                params["noise.ar"][~kept],
-                jnp.pad(own, ((1, 0), (0, 0)), constant_values=jnp.nan)[:-1],
-            )
-            unseen, first = jnp.isnan(own + before), jnp.isnan(before)
-            white = own - ar.T * jnp.where(first, 0, before)
-            own = jnp.hstack([jnp.where(unseen, jnp.nan, white), jnp.where(first, own, jnp.nan)])
-            loadings = jnp.block([[loadings, -ar * loadings], [loadings, 0 * loadings]])
-            variances = jnp.concatenate([variances, variances / (1 - ar[:, 0] ** 2)])
-        few, size = collapse(own, loadings, variances), loadings.shape[1]
+            many = many.quasi_differenced(params["noise.ar"][~kept])
+        few = collapse(many.y, many.loadings, many.variances)
+
+        # The few outputs read the first states, have unit noise, and go above those that are kept.
+        size = many.loadings.shape[1]
         system = self._system(params, np.flatnonzero(kept), max(self._months, size // self.factors))
-        design = jnp.pad(few.design, ((0, 0), (0, 0), (0, system.design.shape[1] - size)))
-        rows = jnp.broadcast_to(system.design, (len(y), *system.design.shape))
+        few_design = jnp.pad(few.design, ((0, 0), (0, 0), (0, system.design.shape[1] - size)))
+        kept_design = jnp.broadcast_to(system.design, (len(y), *system.design.shape))
         system = dataclasses.replace(
             system,
-            design=jnp.concatenate([design, rows], 1),
+            design=jnp.concatenate([few_design, kept_design], 1),
             obs_cov=block_diagonal([jnp.eye(size, dtype=y.dtype), system.obs_cov]),
         )
-        return Observed.of(system, jnp.hstack([few.y, others])), few.rest
+        return Observed.of(system, jnp.hstack([few.y, kept_y])), few.rest
 
     def with_lower_loadings(self, params: Params) -> Params:
         """Return the same model, rotated so that its loadings are zero above the diagonal."""
         loadings = params["factor.loadings"]
         top = loadings[: self.factors]
         size = jnp.linalg.norm(top, axis=1, keepdims=True)
-        rotation = starts.orthonormal(
-            jnp.where(size > 0, top / size, jnp.eye(len(top), dtype=top.dtype)).T
-        )
+        directions = jnp.where(size > 0, top / size, jnp.eye(len(top), dtype=top.dtype))
+        rotation = starts.orthonormal(directions.T)
         rotated = params | {"factor.loadings": loadings @ rotation * self._lower}
         if "factor.ar" in params:  # A start may lack it.
             rotated["factor.ar"] = rotation.T @ params["factor.ar"] @ rotation
         return rotated
 
     def mapped(self, params: Mapping[str, Array], outputs: OutputMap) -> Params:
+        """Reorder the outputs. Every parameter but "factor.ar" has a row for each of them."""
         moved = {
             name: x if name == "factor.ar" else outputs.matrix @ x for name, x in params.items()
         }
@@ -252,44 +313,66 @@ class DynamicFactor(Model):
         spread = jnp.sqrt(jnp.nan_to_num(jnp.nanmean(centred**2, axis=0)))
         z = jnp.nan_to_num(centred / spread)
         steps = jnp.maximum((~jnp.isnan(y)).any(1).sum(), 1).astype(y.dtype)
-        early, late = z[:-1] / steps, z[1:]
+        choices = self._factor_weights(z, steps)
+
+        def start_from(weights: Array) -> Params:
+            return self._regressed(z, z @ weights, spread, steps)
+
+        stacked = jax.vmap(start_from)(jnp.stack(choices))
+        return [index_tree(stacked, i) | {"factor.mean": 0.0} for i in range(len(choices))]
+
+    def _factor_weights(self, z: Array, steps: Array) -> list[Array]:
+        """Return some choices of weights `(outputs, factors)` that make factors of the data z."""
+        # The principal axes, with one to spare, and those of the covariance at a lag of one step.
         axes = starts.principal_axes(lambda x: z.T @ (z @ x) / steps, z, self.factors + 1)
-        serial = starts.principal_axes(
+        early, late = z[:-1] / steps, z[1:]
+        serial_axes = starts.principal_axes(
             lambda x: late.T @ (early @ (early.T @ (late @ x))), z, self.factors
         )
-        weights = [axes[:, :-1], serial, jnp.delete(axes, self.factors - 1, axis=1)]
-        # Single outputs, first those that the other factors leave most correlated.
+        with_spare_axis = jnp.delete(axes, self.factors - 1, axis=1)
+        choices = [axes[:, :-1], serial_axes, with_spare_axis]
+
+        # The last factor may also be a single output. The best are those that the other factors
+        # leave most correlated with the rest, at the same step or at the next.
         leading = axes[:, : self.factors - 1]
         rest = z - z @ leading @ leading.T
-        shared = sum(
-            (own * jnp.linalg.multi_dot([other, other.T, own])).sum(0)
-            for own, other in ((rest, rest), (rest[:-1], rest[1:]))
-        )
-        singles = jax.nn.one_hot(jnp.argsort(-shared)[:6], self.outputs, dtype=y.dtype)
-        weights += [jnp.column_stack([leading, single]) for single in singles]
-        guesses = jax.vmap(lambda w: self._regressed(z, z @ w, spread, steps))(jnp.stack(weights))
-        return [index_tree(guesses, i) | {"factor.mean": 0.0} for i in range(len(weights))]
+        shared = _squared_covariances(rest, rest) + _squared_covariances(rest[:-1], rest[1:])
+        best = jnp.argsort(-shared)[:_SINGLE_OUTPUT_STARTS]
+        singles = jax.nn.one_hot(best, self.outputs, dtype=z.dtype)
+        return choices + [jnp.column_stack([leading, single]) for single in singles]
 
     def _regressed(self, z: Array, factors: Array, spread: Array, steps: Array) -> Params:
         """Return free numbers by least squares, as if the factors of `z * spread` were known."""
         loadings = starts.regress(z, factors).T
         residuals = z - factors @ loadings.T
-        noise = (residuals**2).sum(0) / steps
-        serial = (residuals[1:] * residuals[:-1]).sum(0) / jnp.maximum(steps * noise, 1e-3)
+        noise_var = (residuals**2).sum(0) / steps
+        noise_ar = (residuals[1:] * residuals[:-1]).sum(0) / jnp.maximum(steps * noise_var, 1e-3)
+
         # With zeros after the end this is Yule and Walker's estimate, which is stationary.
         factors = jnp.pad(factors, ((0, self.lags), (0, 0)))
         past = starts.lagged(factors, np.arange(1, self.lags + 1))
         ar = starts.regress(factors, past)
+
+        # In the model's basis the factors have unit shocks, and the loadings are lower triangular.
         shocks, eye = factors - past @ ar, jnp.eye(self.factors, dtype=z.dtype)
         root = psd_factor(shocks.T @ shocks / steps + 1e-4 * eye)
         loadings, rotation = starts.lower_triangular(spread[:, None] * loadings @ root)
         basis = root @ rotation
         ar = solve(basis, eye) @ ar.reshape(self.lags, self.factors, self.factors).mT @ basis
+
+        # Only a constant output has a spread under 0.3. A quarter adds up its months' noises, so
+        # each of those starts smaller.
+        noise_std = jnp.maximum(spread, 0.3) * jnp.sqrt(jnp.maximum(noise_var, 0.1))
+        noise_std /= np.where(self.is_quarterly, 3, 1).astype(z.dtype)
+        first_lag = jnp.eye(1, self.noise_lags, dtype=z.dtype)
         return {
             "factor.loadings": loadings[self._lower],
             "factor.ar": ar.ravel(),
-            "noise.var": jnp.maximum(spread, 0.3)  # Only a constant output has less.
-            * jnp.sqrt(jnp.maximum(noise, 0.1))
-            / (1 + 2 * self.is_quarterly).astype(z.dtype),
-            "noise.ar": (serial[:, None] * jnp.eye(1, self.noise_lags, dtype=z.dtype)).ravel(),
+            "noise.var": noise_std,
+            "noise.ar": (noise_ar[:, None] * first_lag).ravel(),
         }
+
+
+def _squared_covariances(columns: Array, others: Array) -> Array:
+    """Return for each column the sum of its squared products with all the other array's columns."""
+    return (columns * jnp.linalg.multi_dot([others, others.T, columns])).sum(0)

@@ -21,6 +21,8 @@ from jssm.typing import ArrayLike
 
 _RANKS = {name: len(axes) for name, axes in AXES.items()}
 _RANKS |= {"state_effects": 2, "obs_effects": 2, "initial_mean": 1, "initial_cov": 2}
+_LOADINGS = ("design", "selection")
+_MOST_SCATTERED_STARTS = 6
 
 
 class LinearGaussian(ByValue):
@@ -47,9 +49,9 @@ class LinearGaussian(ByValue):
         ('transition', 'state_cov')
     """
 
-    patterns: dict[str, np.ndarray]
-    masks: dict[str, np.ndarray]
-    _starts: dict[str, np.ndarray]
+    patterns: dict[str, np.ndarray]  # the arrays that were given, with NaN where they are free
+    masks: dict[str, np.ndarray]  # `diffuse` and `stationary`, if they were given
+    _starts: dict[str, np.ndarray]  # the values in `start`
     inputs: tuple[str, ...]
     prior_before: bool
 
@@ -73,7 +75,7 @@ class LinearGaussian(ByValue):
         prior_before: bool = False,
         start: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        given = locals()
+        given = locals()  # the arguments, by name
         patterns = {name: _pattern(name, given[name]) for name in _RANKS if given[name] is not None}
         masks = {
             name: np.array(given[name])
@@ -81,34 +83,42 @@ class LinearGaussian(ByValue):
             if given[name] is not None
         }
         names = column_names("inputs", inputs)
-        if bool(names) != bool({"state_effects", "obs_effects"} & patterns.keys()):
+        has_effects = state_effects is not None or obs_effects is not None
+        if bool(names) != has_effects:
             raise InputError("inputs goes with state_effects or obs_effects: give both or neither.")
-        if prior_before and (masks or not {"initial_mean", "initial_cov"} & patterns.keys()):
+        has_moments = initial_mean is not None or initial_cov is not None
+        if prior_before and (masks or not has_moments):
             raise InputError("prior_before needs initial_mean or initial_cov, and takes no mask.")
-        self.__dict__.update(
-            patterns=patterns, masks=masks, inputs=names, prior_before=bool(prior_before)
-        )
+        self._set(patterns=patterns, masks=masks, inputs=names, prior_before=bool(prior_before))
+        self._set(_starts=self._checked_starts(start or {}))
+        one_step = Inputs(None, None, dict.fromkeys(names, jnp.ones(1)), None)
+        jax.eval_shape(lambda params: self.build(params, one_step), patterns)  # checks the shapes
+
+    def _checked_starts(self, start: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
         known, starts = self.parameters(), {}
-        for name, value in (start or {}).items():
+        for name, value in start.items():
             if name not in known:
                 raise InputError(
                     f"start names the unknown parameter {name!r}; there are {list(known)}."
                 )
             starts[name] = np.array(known[name].constraint.check(f"start[{name!r}]", value), float)
-        self.__dict__.update(_starts=starts)
-        ones = Inputs(None, None, dict.fromkeys(names, jnp.ones(1)), None)
-        jax.eval_shape(lambda params: self.build(params, ones), patterns)  # checks the shapes
+        return starts
+
+    def _copy_with(self, **attributes: object) -> "LinearGaussian":
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
 
     def with_prior_on_first_step(self) -> "LinearGaussian":
-        twin = copy.copy(self)
-        twin.__dict__.update(prior_before=False)
-        return twin
+        """Return the model in which `initial_mean` and `initial_cov` describe x[1]."""
+        return self._copy_with(prior_before=False)
 
     def with_free(self, names: Collection[str]) -> "LinearGaussian":
-        twin = copy.copy(self)
-        unknown = {n: np.full_like(x, np.nan) for n, x in self.patterns.items() if n in names}
-        twin.__dict__.update(patterns=self.patterns | unknown)
-        return twin
+        patterns = {
+            name: np.full_like(pattern, np.nan) if name in names else pattern
+            for name, pattern in self.patterns.items()
+        }
+        return self._copy_with(patterns=patterns)
 
     def _key(self) -> Hashable:
         arrays = [self.patterns, self.masks, self._starts]
@@ -122,17 +132,17 @@ class LinearGaussian(ByValue):
 
     @property
     def _has_prior(self) -> bool:
-        return bool(self.masks or {"initial_mean", "initial_cov"} & self.patterns.keys())
+        """Whether anything was said of the first state. If not, all of it is diffuse."""
+        return bool(self.masks) or "initial_mean" in self.patterns or "initial_cov" in self.patterns
 
     @property
     def traits(self) -> Traits:
-        states, diffuse = len(self.patterns["transition"]), self.masks.get("diffuse")
+        states = len(self.patterns["transition"])
+        is_diffuse = self.masks.get("diffuse", not self._has_prior)  # one flag, or one a state
         return Traits(
             states=states,
             outputs=len(self.patterns["design"]),
-            diffuse_states=int(
-                np.full(states, not self._has_prior if diffuse is None else diffuse).sum()
-            ),
+            diffuse_states=int(np.full(states, is_diffuse).sum()),
             regressors=self.inputs,
             has_mean=bool(np.isnan(self.patterns.get("obs_intercept", 0)).any()),
             sampler_starts=2,
@@ -152,17 +162,23 @@ class LinearGaussian(ByValue):
         return bool(np.isnan(noises).any() and not np.nan_to_num(noises).any())
 
     def _state_scale(self, units: Units) -> Array:
-        """Size each state by an output that sees it through a fixed loading, or by all outputs."""
-        fixed, scale = np.abs(np.nan_to_num(self.patterns["design"])), jnp.atleast_1d(units.scale)
-        loading, seen_by = fixed.max(0), fixed.argmax(0)
-        typical = jnp.exp(jnp.log(scale).mean())
-        noise = np.nan_to_num(self.patterns["state_cov"].diagonal())
-        if len(noise) == self.traits.states:
-            typical = jnp.where(noise > 0, np.sqrt(noise), typical)
-        sizes = jnp.where(loading > 0, scale[seen_by] / np.where(loading > 0, loading, 1), typical)
-        return sizes.astype(scale.dtype)
+        """Return a typical size for each state.
+
+        A state with a fixed loading takes it from the output that loads most on it. Any other takes
+        that of its own noise, if that is fixed, and else the geometric mean of the outputs' sizes.
+        """
+        scale = jnp.atleast_1d(units.scale)
+        fixed_loadings = np.abs(np.nan_to_num(self.patterns["design"]))
+        loading, output = fixed_loadings.max(0), fixed_loadings.argmax(0)
+        from_output = scale[output] / np.where(loading > 0, loading, 1)
+        otherwise = jnp.exp(jnp.log(scale).mean())
+        fixed_variance = np.nan_to_num(self.patterns["state_cov"].diagonal())
+        if len(fixed_variance) == self.traits.states:
+            otherwise = jnp.where(fixed_variance > 0, np.sqrt(fixed_variance), otherwise)
+        return jnp.where(loading > 0, from_output, otherwise).astype(scale.dtype)
 
     def parameters(self) -> dict[str, Parameter]:
+        # Each of these functions gives the typical sizes along one kind of axis.
         state = self._state_scale
 
         def output(units: Units) -> Array:
@@ -171,7 +187,8 @@ class LinearGaussian(ByValue):
         def shock(units: Units) -> Array:
             if "selection" not in self.patterns:
                 return state(units)
-            return state(units)[np.abs(np.nan_to_num(self.patterns["selection"])).argmax(0)]
+            most_moved = np.abs(np.nan_to_num(self.patterns["selection"])).argmax(0)
+            return state(units)[most_moved]
 
         def known_input(units: Units) -> Array:
             return jnp.stack([units.exog[name] for name in self.inputs])
@@ -214,55 +231,63 @@ class LinearGaussian(ByValue):
 
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         """Start with persistent states, then with fleeting ones, then at scattered points."""
+        persistent = self._start(y, units, persistence=0.95, state_noise=0.6)
+        fleeting = self._start(y, units, persistence=0.4, state_noise=0.2)
+        for name, value in self._starts.items():
+            constraint = self.parameter(name).constraint
+            persistent[name] = constraint.unconstrain(jnp.asarray(value, y.dtype), units)
+            if not constraint.is_variance:  # The second start tries other variances.
+                fleeting[name] = persistent[name]
+        return [persistent, fleeting, *self._scattered([persistent, fleeting])]
+
+    def _start(self, y: Array, units: Units, persistence: float, state_noise: float) -> Start:
+        """Return a start that rests on the data alone."""
         level = jnp.atleast_1d(units.level)
-        guesses: list[Start] = []
-        for persistence, state_noise in ((0.95, 0.6), (0.4, 0.2)):
-            guess: Start = {}
-            for name, (constraint, _) in self.parameters().items():
-                if name in self._starts and not (guesses and constraint.is_variance):
-                    guess[name] = constraint.unconstrain(
-                        jnp.asarray(self._starts[name], y.dtype), units
-                    )
-                elif isinstance(constraint, Covariance):
-                    guess[name] = constraint.start(state_noise if name == "state_cov" else 0.6)
-                elif name == "transition":
-                    diagonal = np.diag(persistence * np.linspace(1, 0.8, self.traits.states))
-                    guess[name] = diagonal[np.isnan(self.patterns[name])]
-                elif name in ("design", "selection"):
-                    # Unequal, since states that start alike would stay alike.
-                    guess[name] = 0.7 + 0.3 * np.cos(np.arange(constraint.size) ** 2)
-                elif name == "obs_intercept":
-                    guess[name] = constraint.unconstrain(level, units)
-                elif name == "initial_mean":
-                    design = np.linalg.pinv(np.nan_to_num(self.patterns["design"]))
-                    first = jnp.where(jnp.isnan(y[0]), level, y[0]) - self.traits.has_mean * level
-                    guess[name] = constraint.unconstrain(
-                        jnp.asarray(design, y.dtype) @ first, units
-                    )
-                else:
-                    guess[name] = 0.0
-            guesses.append(guess)
-        return guesses + self._scattered(guesses)
+        start: Start = {}
+        for name, (constraint, _) in self.parameters().items():
+            if isinstance(constraint, Covariance):
+                start[name] = constraint.start(state_noise if name == "state_cov" else 0.6)
+            elif name == "transition":
+                diagonal = np.diag(persistence * np.linspace(1, 0.8, self.traits.states))
+                start[name] = diagonal[np.isnan(self.patterns[name])]
+            elif name in _LOADINGS:
+                # These are unequal, since states that start alike would stay alike.
+                start[name] = 0.7 + 0.3 * np.cos(np.arange(constraint.size) ** 2)
+            elif name == "obs_intercept":
+                start[name] = constraint.unconstrain(level, units)
+            elif name == "initial_mean":
+                start[name] = constraint.unconstrain(self._first_state(y, level), units)
+            else:
+                start[name] = 0.0
+        return start
 
-    def _scattered(self, guesses: list[Start]) -> list[Start]:
-        """Vary the guesses in the sizes of their noises, and the signs and sizes of loadings.
+    def _first_state(self, y: Array, level: Array) -> Array:
+        """Return the state that best explains the first observation through the fixed loadings."""
+        first = jnp.where(jnp.isnan(y[0]), level, y[0])
+        if self.traits.has_mean:
+            first -= level
+        pseudo_inverse = np.linalg.pinv(np.nan_to_num(self.patterns["design"]))
+        return jnp.asarray(pseudo_inverse, y.dtype) @ first
 
-        A loading rarely changes sign in a search: its state would be cut off on the way.
+    def _scattered(self, starts: list[Start]) -> list[Start]:
+        """Vary these starts in turn, in the sizes of noises and the signs and sizes of loadings.
+
+        A loading rarely changes sign in a search, since at zero its state would have no effect.
         """
         varied = {
             name: constraint
             for name, (constraint, fixed) in self.parameters().items()
-            if fixed is None and (constraint.is_variance or name in ("design", "selection"))
+            if fixed is None and (constraint.is_variance or name in _LOADINGS)
         }
         scattered = []
-        for index, shares in enumerate(scattered_shares(varied, 6)):
-            guess = dict(guesses[index % 2])
+        for index, shares in enumerate(scattered_shares(varied, _MOST_SCATTERED_STARTS)):
+            start = dict(starts[index % len(starts)])
             for name, constraint in varied.items():
                 if isinstance(constraint, Covariance):
-                    guess[name] = constraint.start(1.0) * spread_factor(shares[name])
+                    start[name] = constraint.start(1.0) * spread_factor(shares[name])
                 elif name not in self._starts:
-                    guess[name] = 2 * shares[name] - 1
-            scattered.append(guess)
+                    start[name] = 2 * shares[name] - 1
+            scattered.append(start)
         return scattered
 
 
