@@ -1,6 +1,5 @@
 """What a model asks of the data, and the model that a table's columns make of it."""
 
-import dataclasses
 import math
 from collections.abc import Iterable
 
@@ -12,53 +11,61 @@ from jssm.data.tables import regressors
 from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
 from jssm.errors import InputError
-from jssm.models.components.arima import ARIMA
-from jssm.models.components.component import Sum
-from jssm.models.components.regression import Intervention, Regression
 from jssm.models.model import Model
-from jssm.models.multivariate.dynamic_factor import DynamicFactor
 from jssm.typing import DTypeLike
 
 
 def of(model: Model) -> Needs:
     """Return a model's outputs, regressors and periods."""
     parts, traits = model.components, model.traits
-    own = {name for part in parts if isinstance(part, Regression) for name in part.names}
-    others = {x for p in parts if not isinstance(p, Regression) for x in p.regressor_names}
-    others |= set(model.family.regressor_names if model.family else ())
-    categorical = sorted(own - others - set(traits.positive_regressors))
-    constant = any(part.has_level or "mean" in part.constraints() for part in parts)
-    periods = [getattr(part, "period", None) for part in parts]
-    periods += [part.seasonal[3] for part in parts if isinstance(part, ARIMA) and part.seasonal]
-    periods += [math.inf for p in parts if isinstance(p, Intervention) and not p.regressor_names]
-    wanted = Wanted(traits.regressors, categorical, every_level=not constant)
-    return Needs(traits.outputs, wanted, [x for x in periods if isinstance(x, int | float)])
+    # A constant in the model stands for the first level of a category, which then needs no column.
+    has_constant = any(part.has_level or "mean" in part.constraints() for part in parts)
+    wanted = Wanted(traits.regressors, _categorical_regressors(model), every_level=not has_constant)
+    periods = [period for part in parts for period in part.calendar_periods]
+    if any(part.event_step is not None for part in parts):
+        periods.append(math.inf)  # This tells the calendar that the model counts every step.
+    return Needs(traits.outputs, wanted, periods)
+
+
+def _categorical_regressors(model: Model) -> list[str]:
+    """Return the regressors that may hold categories, since nothing needs them to be numbers."""
+    linear, numeric = set(), set(model.traits.positive_regressors)
+    for part in model.components:
+        linear |= set(part.linear_regressors)
+        numeric |= set(part.regressor_names) - set(part.linear_regressors)
+    if model.family is not None:
+        numeric |= set(model.family.regressor_names)
+    return sorted(linear - numeric)
 
 
 def check_interventions(model: Model, data: Dataset) -> None:
     """Say so if an intervention's step looks like one of the table's times, as a year does."""
-    if (labels := data.labels) is None or labels.dated or not labels.calendar.even:
+    labels = data.labels
+    if labels is None or labels.dated or not labels.calendar.even:
         return
     for part in model.components:
-        if isinstance(part, Intervention) and not isinstance(part.at, str):
-            step = labels.steps[0] + 1 + (part.at - labels.stamps[0]) / labels.calendar.step
-            if part.at > data.lengths.max() >= step >= 1:
-                note(
-                    f"{part!r} counts steps from 1, and so lies after the data. The time "
-                    f"{part.at} is step {step:.0f} of the first series."
-                )
+        at = part.event_step
+        if at is None:
+            continue
+        last_step = data.lengths.max()
+        step_if_a_time = labels.steps[0] + 1 + (at - labels.stamps[0]) / labels.calendar.step
+        if at > last_step and 1 <= step_if_a_time <= last_step:
+            note(
+                f"{part!r} counts steps from 1, and so lies after the data. The time "
+                f"{at} is step {step_if_a_time:.0f} of the first series."
+            )
 
 
 def uncentred_regressors(model: Model) -> list[str]:
     """Return the regressors whose level must be told from that of some other diffuse state."""
     if model.centring is not None or model.traits.diffuse_states < 2:
         return []
-    return [name for x in model.components if isinstance(x, Regression) for name in x.names]
+    return [name for part in model.components for name in part.linear_regressors]
 
 
 def check_far_from_zero(names: Iterable[str], data: Dataset, dtype: DTypeLike) -> None:
     """Say so if one of these regressors varies, but too little to be told from a constant."""
-    # The diffuse start passes over what differs from its other columns by under the root of eps.
+    # The diffuse start ignores a column that differs from the others by less than the root of eps.
     least_share = 4 * np.sqrt(np.finfo(dtype).eps)
     for name in names:
         low, high = data.extremes(data.columns.exog[name])
@@ -76,35 +83,33 @@ def check_far_from_zero(names: Iterable[str], data: Dataset, dtype: DTypeLike) -
 
 
 def with_quarterly_columns(model: Model, data: Dataset) -> Model:
-    """Return a factor model whose quarterly outputs are numbered as the table's columns."""
-    if not isinstance(model, DynamicFactor) or not model.quarterly or data.labels is None:
+    """Return the model with any quarterly outputs numbered as the table's columns."""
+    labels = data.labels
+    if labels is None or not model.quarterly_outputs:
         return model
-    headers = data.labels.targets
-    for name in (x for x in model.quarterly if isinstance(x, str) and x not in headers):
-        raise InputError(f"quarterly names {name!r}, which is not one of {headers[:30]}.")
-    numbers = [headers.index(x) if isinstance(x, str) else x for x in model.quarterly]
-    if data.labels.calendar.kind == "month":
-        if data.labels.calendar.step != 1:
-            raise InputError("quarterly is for outputs among monthly ones, but these are not.")
-        months = data.labels.times(*data.positions()).astype("M8[M]").astype(int)
-        for i in (i for i in numbers if (months[~np.isnan(data.columns.y[:, i])] % 3 != 2).any()):
+    model = model.with_output_names(labels.targets)
+    if labels.calendar.kind != "month":
+        return model
+    if labels.calendar.step != 1:
+        raise InputError("quarterly is for outputs among monthly ones, but these are not.")
+    months_since_1970 = labels.times(*data.positions()).astype("M8[M]").astype(int)
+    ends_a_quarter = months_since_1970 % 3 == 2
+    for output in map(int, model.quarterly_outputs):
+        has_value = ~np.isnan(data.columns.y[:, output])
+        if not ends_a_quarter[has_value].all():
             note(
-                f"{headers[i]!r} has values outside March, June, September and December. Each is "
-                "read as that of the quarter which ends in its month."
+                f"{labels.targets[output]!r} has values outside March, June, September and "
+                "December. Each is read as that of the quarter which ends in its month."
             )
-    return dataclasses.replace(model, quarterly=numbers)
+    return model
 
 
 def with_indicators(model: Model, data: Dataset) -> Model:
     """Return the model with a regressor for each of the data's indicators."""
     if not data.levels:
         return model
-    if isinstance(model, Regression):
-        each = {name: regressors.indicators(name, data.levels) for name in data.levels}
-        return model.with_indicators(
-            {k: [x for x in own if x in data.columns.exog] for k, own in each.items()}
-        )
-    if isinstance(model, Sum):
-        return Sum(tuple(x for part in model.parts for x in with_indicators(part, data).components))
-    inner = {k: with_indicators(x, data) for k, x in vars(model).items() if isinstance(x, Model)}
-    return dataclasses.replace(model, **inner) if inner else model  # type: ignore[type-var]
+    indicators = {}
+    for name in data.levels:
+        of_every_level = regressors.indicators(name, data.levels)
+        indicators[name] = [column for column in of_every_level if column in data.columns.exog]
+    return model.with_indicators(indicators)

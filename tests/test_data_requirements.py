@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jssm
+from jssm import data_requirements
 
 MODEL = jssm.Level() + jssm.Regression("x") + jssm.Noise()
 X, STEPS, NOISE = np.random.default_rng(0).normal(size=(3, 80))
@@ -37,3 +38,19 @@ def test_a_regressor_that_loses_nothing_is_not_named(caplog):
     jssm.fit(jssm.Regression("x") + jssm.Noise(), Y, exog={"x": X + 1e10})
     jssm.fit(jssm.Regression("x") + jssm.ARIMA((1, 0, 0), constant=True), Y, exog={"x": X + 1e10})
     assert "barely varies" not in caplog.text
+
+
+def test_a_regressor_may_hold_categories_unless_something_needs_its_numbers():
+    effects = jssm.Level() + jssm.Regression("day", "n", "hours")
+    for family, expected in (
+        (jssm.Binomial("n"), ["day", "hours"]),
+        (jssm.Poisson(exposure="hours"), ["day", "n"]),
+    ):
+        assert data_requirements.of(effects + family).regressors.categorical == expected
+
+
+def test_the_calendar_is_told_every_period_and_whether_steps_are_counted():
+    seasons = jssm.Seasonal(7) + jssm.ARIMA((0, 0, 0), (1, 0, 0, 12)) + jssm.Cycle()
+    assert data_requirements.of(seasons).periods == [7, 12]
+    assert data_requirements.of(seasons + jssm.Intervention("2020-03")).periods == [7, 12]
+    assert data_requirements.of(seasons + jssm.Intervention(30)).periods == [7, 12, np.inf]

@@ -39,8 +39,8 @@ class WholeSeries:
 class Units(NamedTuple):
     """Typical sizes in one series, which make its parameters' free numbers of order one."""
 
-    scale: Array  # the typical change in each output from one step to the next
-    level: Array  # the typical value of each output
+    scale: Array  # the standard deviation of each output's changes from step to step
+    level: Array  # the mean of each output
     gap: Array  # the typical time between two steps
     span: Array  # the time from the first observation to the last
     exog: dict[str, Array]  # the typical size of each regressor

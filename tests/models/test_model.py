@@ -47,6 +47,27 @@ def test_which_families_are_continuous():
 
 
 @pytest.mark.parametrize(
+    "other", [jssm.Gamma(), jssm.Trend() + jssm.Gamma()], ids=["family", "model"]
+)
+def test_a_model_takes_one_family_however_the_sum_is_bracketed(other):
+    counts = jssm.Level() + jssm.Poisson()
+    for first, second in ((counts, other), (other, counts), (jssm.Poisson(), other)):
+        with pytest.raises(jssm.InputError, match="one distribution of observations"):
+            first + second
+
+
+def test_indicators_replace_a_regressor_in_every_kind_of_sum():
+    def models(regression):
+        one = jssm.Level() + regression
+        return regression, one, one + jssm.Poisson(), jssm.Multivariate(one, 2)
+
+    before = models(jssm.Regression("price", "day", name="effects"))
+    after = models(jssm.Regression("price", "mon", "tue", name="effects"))
+    for model, expected in zip(before, after, strict=True):
+        assert model.with_indicators({"day": ["mon", "tue"]}) == expected
+
+
+@pytest.mark.parametrize(
     ("model", "expected"),
     [
         (LOCAL_LEVEL, True),

@@ -66,6 +66,15 @@ def test_a_table_names_its_quarterly_column(y, tmp_path):
         jssm.DynamicFactor(3, 2, quarterly=[1, 2])
 
 
+def test_a_family_does_not_hide_the_name_of_a_quarterly_column(y):
+    def robust(output):
+        return jssm.DynamicFactor(5, quarterly=[output]) + jssm.StudentT()
+
+    assert robust("q").with_output_names(list("abcdq")) == robust(4)
+    with pytest.raises(jssm.InputError, match="'gdp', which is not one of"):
+        jssm.fit(robust("gdp"), pd.DataFrame(y, MONTHS, list("abcdq")))
+
+
 def test_a_large_model_reaches_the_peak_of_the_general_search():
     factor = sm.tsa.arma_generate_sample([1, -0.7], [1], 60, distrvs=RNG.standard_normal)
     y = 5 + np.outer(factor, RNG.normal(size=16)) + RNG.normal(size=(60, 16))
