@@ -1,4 +1,4 @@
-"""Carrying one fitted series on past its end."""
+"""Carrying one fitted series on past its end: forecasts, paths and updates."""
 
 from typing import NamedTuple
 
@@ -22,25 +22,42 @@ class End(NamedTuple):
     """All that later steps need of a series' past."""
 
     state: FilterState
+    offset: Array  # what `centred` took off the data, and so off the state
+
+
+class Centred(NamedTuple):
+    """A series in Gaussian form, once an offset has been taken off each output."""
+
+    form: GaussianForm
     offset: Array
 
 
-def centred(model: Model, params: Params, series: Series) -> tuple[GaussianForm, Array]:
-    """Return a series less its first value, where that changes only rounding; and that value."""
-    y = series.y.reshape(len(series.y), -1)
+def centred(model: Model, params: Params, series: Series) -> Centred:
+    """Take the first value off a series if the model allows, so that a high level costs no digits.
+
+    A model allows it if it has a diffuse level. One with no level or mean allows it for a constant
+    series, which it then continues.
+    """
+    y = _with_output_axis(series.y)
     first = first_value(y)
-    # A constant series is continued even by a model that has no level.
-    constant = (model.can_collapse and not model.traits.has_mean) & (
-        (y == first) | jnp.isnan(y)
-    ).all()
-    offset = jnp.where(model.traits.absorbs_level | constant, first, 0)
-    return model.gaussian_form(params, y - offset, series.inputs, 0), offset
+    if model.traits.absorbs_level:
+        offset = first
+    elif model.noise_can_vanish and not model.traits.has_mean:
+        is_constant = ((y == first) | jnp.isnan(y)).all()
+        offset = jnp.where(is_constant, first, 0)
+    else:
+        offset = jnp.zeros_like(first)
+    return Centred(model.gaussian_form(params, y - offset, series.inputs, newton_steps=0), offset)
+
+
+def _with_output_axis(y: Array) -> Array:
+    return y.reshape(len(y), -1)
 
 
 def loglik(model: Model, params: Params, series: Series) -> Array:
     """Return the log-likelihood."""
-    data, correction, *_ = centred(model, params, series)[0]
-    return engine.likelihood(data).value + correction
+    form = centred(model, params, series).form
+    return engine.likelihood(form.data).value + form.correction
 
 
 def end(model: Model, params: Params, series: Series) -> End:
@@ -55,43 +72,58 @@ def _matrices(model: Model, params: Params, series: Series) -> Matrices:
 
 def carry_on(model: Model, params: Params, end: End, series: Series) -> tuple[End, Array]:
     """Return the end after some new steps, and the log-likelihood of the whole series."""
-    y = series.y.reshape(len(series.y), -1) - end.offset
-    _, matrices, y = model.onward(params, y, series.inputs, end.state)
-    state = engine.resume(end.state, matrices, y, series.length)
+    y = _with_output_axis(series.y) - end.offset
+    data = model.onward(params, y, series.inputs, end.state)
+    state = engine.resume(end.state, data.matrices, data.y, series.length)
     return End(state, end.offset), state.loglik
 
 
 def forecast(model: Model, params: Params, end: End, future: Series) -> tuple[Array, Array]:
     """Return means and standard deviations, each shaped like `future.y`."""
-    shape, y = future.y.shape, future.y.reshape(len(future.y), -1)
-    matrices = model.onward(params, y * jnp.nan, future.inputs, end.state).matrices
-    mean, cov = engine.project(end.state, matrices, shape[0])
+    shape, unobserved = future.y.shape, _with_output_axis(future.y) * jnp.nan
+    matrices = model.onward(params, unobserved, future.inputs, end.state).matrices
+    mean, cov = engine.project(end.state, matrices, len(future.y))
     return (mean + end.offset).reshape(shape), deviation(diagonal(cov)).reshape(shape)
 
 
 def held_out(model: Model, params: Params, end: End, later: Series, blocks: Array) -> Array:
-    """Forecast each of some equal blocks of later steps, given all the data before it.
+    """Cut the later steps into equal blocks, and forecast each from all the data before it.
 
-    Only the length of `blocks` counts. What is still diffuse at `end` is held at its mean.
+    There are `len(blocks)` blocks, and the values in `blocks` are not read. A state that is still
+    diffuse at `end` is taken to be known, at its mean.
     """
-    matrices, first = _matrices(model, params, later), end.state.ahead()
-    y = later.y.reshape(len(later.y), -1) - end.offset
+    matrices = _matrices(model, params, later)
+    y = _with_output_axis(later.y) - end.offset
 
-    def block(state: tuple[Array, Array], inputs: PyTree) -> tuple[tuple[Array, Array], Array]:
-        known = Start(state[0][None], state[1], y[:0, 0], end.state.start.state_weights)
-        data = Observed(known, matrices._replace(**inputs[0]), inputs[1])
-        mean = engine.predict_outputs(data._replace(y=data.y * jnp.nan))[0]
-        after = engine.final_state(data, jnp.int32(len(data.y))).predicted
-        return (after.mean[0], after.cov), mean
+    def forecast_block(state: tuple[Array, Array], block: PyTree) -> tuple[PyTree, Array]:
+        (mean, cov), (varying, values) = state, block
+        first = Start(
+            mean=mean[None],
+            cov=cov,
+            added_variance=y[:0, 0],  # empty, since nothing is diffuse
+            state_weights=end.state.start.state_weights,
+        )
+        data = Observed(first, matrices._replace(**varying), values)
+        forecasts, _, _ = engine.predict_outputs(data._replace(y=values * jnp.nan))
+        after = engine.final_state(data, jnp.int32(len(values))).predicted
+        return (after.mean[0], after.cov), forecasts
 
-    each = jax.tree.map(lambda x: x.reshape(len(blocks), -1, *x.shape[1:]), (matrices.varying(), y))
-    means = loops.scan(block, (first.mean, first.cov), each)[1]
-    return (means + end.offset).reshape(later.y.shape)
+    def in_blocks(array: Array) -> Array:
+        return array.reshape(len(blocks), -1, *array.shape[1:])
+
+    state = end.state.ahead()
+    each_block = jax.tree.map(in_blocks, (matrices.varying(), y))
+    _, forecasts = loops.scan(forecast_block, (state.mean, state.cov), each_block)
+    return (forecasts + end.offset).reshape(later.y.shape)
 
 
 def paths(model: Model, params: Params, end: End, future: Series, seeds: Array) -> Array:
-    """Draw a future path for each seed, as `(paths, steps, ...)`; NaN where it has no law."""
-    system, state, shape = model.build(params, future.inputs), end.state.ahead(), future.y.shape
+    """Draw a future path for each seed, as `(paths, steps, ...)`.
+
+    A value is NaN if its forecast has infinite variance.
+    """
+    system, state = model.build(params, future.inputs), end.state.ahead()
+    steps, shape = len(future.y), future.y.shape
 
     # Rounding can leave a state that is known exactly with a variance just below zero.
     state = state._replace(cov=state.cov - jnp.diag(jnp.minimum(diagonal(state.cov), 0)))
@@ -100,14 +132,13 @@ def paths(model: Model, params: Params, end: End, future: Series, seeds: Array) 
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         if isinstance(system, NonlinearSystem):
             first = linearisation.Moments(state.mean, state.cov)
-            return linearisation.draw_path(key, system, first, shape[0])[1].reshape(shape)
-        matrices = matrices_of(system, shape[0], future.y)
-        path = draw_path(key, state.mean, state.cov, matrices, shape[0])
+            _, observations = linearisation.draw_path(key, system, first, steps)
+            return observations.reshape(shape)
+        path = draw_path(key, state.mean, state.cov, matrices_of(system, steps, future.y), steps)
         return (path.observations + end.offset).reshape(shape)
 
-    return jnp.where(
-        jnp.isinf(forecast(model, params, end, future)[1]), jnp.nan, jax.vmap(draw)(seeds)
-    )
+    _, std = forecast(model, params, end, future)
+    return jnp.where(jnp.isinf(std), jnp.nan, jax.vmap(draw)(seeds))
 
 
 def _last_step(model: Model, params: Params, series: Series) -> Matrices:
@@ -130,8 +161,10 @@ def variance_shares(model: Model, params: Params, series: Series, steps: int) ->
 
 def expected(model: Model, params: Params, series: Series, steps: Array) -> Array:
     """Return the mean of every output at some steps, given all the data: `(steps, outputs)`."""
-    (data, *_), offset = centred(model, params, series)
-    states, errors = engine.smooth_means(data)[0], engine.smoothing_errors(data, ~jnp.isnan(data.y))
+    form, offset = centred(model, params, series)
+    data = form.data
+    states = engine.smooth_means(data)[0]
+    errors = engine.smoothing_errors(data, ~jnp.isnan(data.y))
 
     def mean(step: Array) -> Array:
         now = data.matrices.at(step)

@@ -9,7 +9,6 @@ the model gives that noise no variance.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,23 +21,20 @@ from jssm.kalman.engine import NoiseScore, Observed
 from jssm.kalman.linalg import diagonal, negligible
 from jssm.kalman.start import start
 from jssm.kalman.timeline import Start
-from jssm.models.components.arima import ARIMA
 from jssm.models.components.block import block_diagonal
-from jssm.models.components.component import Component
-from jssm.models.components.ets import ETS
-from jssm.models.families.student import StudentT
+from jssm.models.families.family import Family
 from jssm.models.model import Model, Params
 
 
 class Score(NamedTuple):
-    """g and v. The variance is NaN where the data say nothing of that effect."""
+    """The gradient g and its variance v, which is NaN where the data say nothing of the effect."""
 
     gradient: Array
     variance: Array
 
 
 class Effects(NamedTuple):
-    """Some outliers and breaks, an entry of each array for each."""
+    """Some outliers and breaks. Entry i of each array describes the i-th of them."""
 
     step: Array | np.ndarray  # counted from 0
     kind: Array | np.ndarray  # an index into `kinds`
@@ -53,7 +49,7 @@ class Effects(NamedTuple):
 
 
 def _jumping_states(model: Model) -> dict[str, np.ndarray]:
-    """Return the states, one for each output, in which the components name a jump."""
+    """Return the states in which a jump is a break, one for each output, by the break's name."""
     return {
         f"{part.name}.{label}": state_indices(model, part.name, state)
         for part in model.components
@@ -61,17 +57,16 @@ def _jumping_states(model: Model) -> dict[str, np.ndarray]:
     }
 
 
-def _follows_a_slope(part: Component) -> bool:
-    if isinstance(part, ARIMA):
-        return part.order[1] + (part.seasonal[1] if part.seasonal else 0) > 1
-    return isinstance(part, ETS) and part.trend is not None
-
-
 def _output_shifts(model: Model) -> tuple[str, ...]:
-    """Return the breaks that are sought in the outputs, since no state stands for a level."""
+    """Return the kinds of break that are sought in the outputs themselves.
+
+    There are none if some state is a level. Other models, such as ARIMA, have no state to jump.
+    """
     if any(part.break_names and part.has_level for part in model.components):
         return ()
-    return ("level", "slope") if any(map(_follows_a_slope, model.components)) else ("level",)
+    if any(part.follows_a_slope for part in model.components):
+        return ("level", "slope")
+    return ("level",)
 
 
 def kinds(model: Model) -> tuple[str, ...]:
@@ -85,27 +80,33 @@ def scores(model: Model, params: Params, series: Series, *removed: Array) -> dic
     `removed` holds the fields of the `Effects` that are first taken out of the data.
     """
     form, offset = centred(model, params, series)
-    data = form.data
-    if isinstance(model.family, StudentT):
-        # Its Gaussian form damps every large error, even those of a lasting shift.
+    data, family = form.data, model.family
+    if family is not None and family.damps_outliers:
+        # The Gaussian form damps every large error, even those of a lasting shift, so the data
+        # themselves take the place of its values.
         data = data._replace(y=series.y.reshape(data.y.shape) - offset)
-    data = _without(model, data, Effects(*removed))
+    data = _without_effects(model, data, Effects(*removed))
     of_outputs, of_states = engine.noise_scores(data)
-    if isinstance(model.family, StudentT) and form.mode is not None:
-        data = data._replace(y=_without_spikes(model.family, data.y, form.mode.signal))
-        of_states = engine.noise_scores(data)[1]
+    if family is not None and family.damps_outliers and form.mode is not None:
+        # An outlier that the family explains must not pass for a break.
+        data = data._replace(y=_without_spikes(family, data.y, form.mode.signal))
+        _, of_states = engine.noise_scores(data)
 
-    found = {"outlier": _known(of_outputs)}
+    found = {"outlier": _each_alone(of_outputs)}
     if jumps := tuple(_jumping_states(model)):
-        found |= _breaks(jumps, of_states)
+        found |= _break_scores(jumps, of_states)
     if shifts := _output_shifts(model):
-        widened = _with_shifts(data, len(shifts), free=not model.traits.absorbs_level)
-        found |= _breaks(shifts, engine.noise_scores(widened)[1])
+        widened = _with_shifts(data, len(shifts), diffuse_level=not model.traits.absorbs_level)
+        _, of_shifts = engine.noise_scores(widened)
+        found |= _break_scores(shifts, of_shifts)
     return found
 
 
-def _without(model: Model, data: Observed, removed: Effects) -> Observed:
-    """Take effects out of the data, and let the state noises be those of the jumping states."""
+def _without_effects(model: Model, data: Observed, removed: Effects) -> Observed:
+    """Take effects out of the data.
+
+    The result's `selection` picks the states that can jump, so that its noise scores are theirs.
+    """
     initial, matrices, y = data
     first, jumps, shifts = start(initial, matrices), _jumping_states(model), _output_shifts(model)
     sizes = {kind: removed.laid_out(i, *y.shape) for i, kind in enumerate(kinds(model))}
@@ -114,7 +115,7 @@ def _without(model: Model, data: Observed, removed: Effects) -> Observed:
         y -= sizes["level"].cumsum(0)
     if "slope" in shifts:
         slope = sizes["slope"].cumsum(0)
-        y -= slope.cumsum(0) - slope
+        y -= slope.cumsum(0) - slope  # A ramp is still zero at the step where it begins.
     if jumps:
         selection = jnp.eye(len(first.cov), dtype=y.dtype)[:, np.hstack(list(jumps.values()))]
         # The noise of one step moves the state of the next.
@@ -124,39 +125,50 @@ def _without(model: Model, data: Observed, removed: Effects) -> Observed:
     return Observed(first, matrices, y)
 
 
-def _without_spikes(family: StudentT, y: Array, signal: Array) -> Array:
+def _without_spikes(family: Family, y: Array, signal: Array) -> Array:
     """Pull in each value that stands out both from its neighbours and from the signal.
 
     The first alone would flatten a season's peak, and the second alone a shift.
     """
-    by_neighbours, by_signal = (x - family.on_signal_scale({}, x) for x in (y, y - signal))
-    return y - jnp.where(jnp.abs(by_neighbours) < jnp.abs(by_signal), by_neighbours, by_signal)
+
+    def spikes(values: Array) -> Array:
+        return values - family.on_signal_scale({}, values)
+
+    in_data, in_errors = spikes(y), spikes(y - signal)
+    return y - jnp.where(jnp.abs(in_data) < jnp.abs(in_errors), in_data, in_errors)
 
 
-def _known(score: NoiseScore) -> Score:
+def _each_alone(score: NoiseScore) -> Score:
+    """Return the score of each noise by itself, leaving out their covariances."""
     variance = diagonal(score.variance)
-    seen = variance > 100 * negligible(variance) * diagonal(score.given_b)
-    return Score(score.gradient, jnp.where(seen, variance, jnp.nan))
+    # If the diffuse states can imitate an effect, they leave it no variance but rounding error.
+    identified = variance > 100 * negligible(variance) * diagonal(score.given_b)
+    return Score(score.gradient, jnp.where(identified, variance, jnp.nan))
 
 
-def _breaks(names: tuple[str, ...], score: NoiseScore) -> dict[str, Score]:
+def _break_scores(names: tuple[str, ...], score: NoiseScore) -> dict[str, Score]:
     """Split the scores of state noises by kind, and date each by the first step that it moves."""
-    later = jax.tree.map(lambda x: jnp.roll(x, 1, axis=0).at[0].set(jnp.nan), _known(score))
-    gradients, variances = (jnp.split(x, len(names), axis=1) for x in later)
-    return dict(zip(names, map(Score, gradients, variances), strict=True))
+
+    def by_kind(array: Array) -> list[Array]:
+        one_step_later = jnp.roll(array, 1, axis=0).at[0].set(jnp.nan)
+        return jnp.split(one_step_later, len(names), axis=1)
+
+    gradient, variance = _each_alone(score)
+    return dict(zip(names, map(Score, by_kind(gradient), by_kind(variance)), strict=True))
 
 
-def _with_shifts(data: Observed, order: int, free: bool) -> Observed:
+def _with_shifts(data: Observed, order: int, diffuse_level: bool) -> Observed:
     """Add a level to each output, with a slope if `order` is 2. The noises enter only these.
 
-    They have no variance, and so stay at zero. A `free` level is diffuse instead: a model's
-    estimated mean would otherwise count as known, and hide part of a shift.
+    They have no variance, and so stay at zero. A model with no diffuse level of its own needs a
+    `diffuse_level`: its estimated mean would otherwise count as known, and hide part of a shift.
     """
     first, matrices, y = start(data.initial, data.matrices), data.matrices, data.y
     states, outputs, dtype = len(first.cov), y.shape[1], y.dtype
     added = order * outputs
 
     def wider(array: Array, axes: int) -> Array:
+        """Append zeros for the new states to so many of the last axes."""
         return jnp.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, added)] * axes)
 
     trend = np.eye(added, dtype=dtype) + np.eye(added, k=outputs, dtype=dtype)
@@ -170,7 +182,7 @@ def _with_shifts(data: Observed, order: int, free: bool) -> Observed:
         noise_cov=wider(matrices.noise_cov, 2),
         constant_stack=None,
     )
-    diffuse = outputs if free else 0
+    diffuse = outputs if diffuse_level else 0
     first = Start(
         mean=jnp.vstack([wider(first.mean, 1), levels[:diffuse]]),
         cov=wider(first.cov, 2),
@@ -182,7 +194,10 @@ def _with_shifts(data: Observed, order: int, free: bool) -> Observed:
 
 def left_out(model: Model, params: Params, series: Series) -> Moments:
     """Return the signal under a family at each observed value, given all the other values."""
-    (data, *_), offset = centred(model, params, series)
-    gradient, variance = _known(engine.noise_scores(data)[0])
-    of_family = diagonal(data.matrices.obs_cov - model.build(params, series.inputs).obs_cov)
-    return data.y + offset - gradient / variance, deviation(1 / variance - of_family)
+    form, offset = centred(model, params, series)
+    data = form.data
+    of_outputs, _ = engine.noise_scores(data)
+    # Given the other values, each one has the mean y - g / v and the variance 1 / v.
+    gradient, variance = _each_alone(of_outputs)
+    family_noise = diagonal(data.matrices.obs_cov - model.build(params, series.inputs).obs_cov)
+    return data.y + offset - gradient / variance, deviation(1 / variance - family_noise)
