@@ -1,6 +1,7 @@
 """One fitted series taken apart. Results end in an axis of outputs unless they say otherwise."""
 
 import dataclasses
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -15,11 +16,13 @@ from jssm.kalman import engine
 from jssm.kalman.diffuse import mark
 from jssm.kalman.engine import Observed
 from jssm.kalman.linalg import diagonal, negligible, whiten
-from jssm.kalman.system import Initial
+from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import Matrices, each_step
 from jssm.models.components.block import block_diagonal
 from jssm.models.components.component import first_states
+from jssm.models.inputs import Inputs
 from jssm.models.model import Model, Params, Signal
+from jssm.models.parameters.constraints import Numeric
 
 Moments = tuple[Array, Array]  # a mean and a standard deviation, usually (time, outputs)
 
@@ -27,21 +30,22 @@ Moments = tuple[Array, Array]  # a mean and a standard deviation, usually (time,
 def one_step(model: Model, params: Params, series: Series) -> Moments:
     """Return each observation given those before it, or NaN while that is diffuse.
 
-    With a family it is the signal, in the Gaussian model that matches at the mode of all the data.
+    With a family it returns the signal instead, from the Laplace approximation to the whole series.
     """
     form, offset = centred(model, params, series)
     mean, cov, unbounded = engine.predict_outputs(form.data)
-    if model.family is not None:
+    if model.family is not None:  # The noise that stands in for the family is no part of a signal.
         cov += model.build(params, series.inputs).obs_cov - form.data.matrices.obs_cov
-    if model.traits.is_nonlinear:  # An angle's prediction is then on the turn of its value.
+    if model.traits.is_nonlinear:
+        # The filter may have moved an angle by whole turns. Its prediction is moved back with it.
         mean += jnp.nan_to_num(series.y.reshape(mean.shape) - form.data.y)
-    unknown = jnp.where(unbounded, jnp.nan, 0)
-    return mean + offset + unknown, deviation(diagonal(cov)) + unknown
+    nan_if_diffuse = jnp.where(unbounded, jnp.nan, 0)
+    return mean + offset + nan_if_diffuse, deviation(diagonal(cov)) + nan_if_diffuse
 
 
 def effective_samples(model: Model, params: Params, series: Series) -> Array | None:
     """Return the effective size of a family's importance sample."""
-    return centred(model, params, series)[0].effective_samples
+    return centred(model, params, series).form.effective_samples
 
 
 def innovations(model: Model, params: Params, series: Series) -> Array:
@@ -52,80 +56,90 @@ def innovations(model: Model, params: Params, series: Series) -> Array:
         whitener, _, used = whiten(cov, seen, negligible(cov) * diagonal(cov))
         return jnp.where(used, whitener @ jnp.where(seen, error, 0), jnp.nan)
 
-    data = centred(model, params, series)[0].data
+    data = centred(model, params, series).form.data
     mean, cov, unbounded = engine.predict_outputs(data)
     return jax.vmap(whitened)(jnp.where(unbounded, jnp.nan, data.y - mean), cov)
 
 
 def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
-    """Return each signal given all the data.
-
-    Given the state, the observed part of the noise is known, and each signal's own noise is a
-    regression on it.
-    """
-    (_, matrices, y), smoothed = data, engine.smooth_states(data)
+    """Return each signal given all the data."""
+    matrices, y, smoothed = data.matrices, data.y, engine.smooth_states(data)
     (steps, outputs), states = y.shape, smoothed.mean.shape[1]
 
-    def one(
-        now: Matrices, inputs: tuple[tuple[Array, ...], Array, Array, Array]
-    ) -> tuple[Array, ...]:
-        (design, intercept, obs_cov), mean, cov, y = inputs
-        whitener = whiten(now.obs_cov, ~jnp.isnan(y), negligible(y) * diagonal(now.obs_cov))[0]
-        share = obs_cov @ whitener.T @ whitener
-        design = design - share @ now.design
-        variance = diagonal(design @ cov @ design.T + obs_cov - share @ obs_cov)
-        return intercept + design @ mean + share @ jnp.nan_to_num(y - now.obs_intercept), variance
+    def along_time(array: Numeric, *shape: int) -> Array:
+        return jnp.broadcast_to(jnp.asarray(array, y.dtype), (steps, *shape))
 
     results = {}
     for name, signal in signals.items():
-        shapes = ((steps, outputs, states), (steps, outputs), (steps, outputs, outputs))
-        arrays = tuple(
-            jnp.broadcast_to(jnp.asarray(x, y.dtype), s)
-            for x, s in zip(signal, shapes, strict=True)
-        )
-        value, variance = each_step(one, matrices, (arrays, smoothed.mean, smoothed.cov, y))
-        infinite = engine.unbounded_signals(smoothed, matrices, arrays[0])
-        results[name] = value, jnp.where(infinite, jnp.inf, deviation(variance))
+        design = along_time(signal.design, outputs, states)
+        intercept = along_time(signal.intercept, outputs)
+        obs_cov = along_time(signal.obs_cov, outputs, outputs)
+        arrays = design, intercept, obs_cov, smoothed.mean, smoothed.cov, y
+        mean, variance = each_step(_signal_at_step, matrices, arrays)
+        unbounded = engine.unbounded_signals(smoothed, matrices, design)
+        results[name] = mean, jnp.where(unbounded, jnp.inf, deviation(variance))
     return results
+
+
+def _signal_at_step(now: Matrices, arrays: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Return the mean and variance of a signal at one step, from those of the smoothed state.
+
+    Given the state x, the observed part of the whole noise is known: it is y - d - Z x. The
+    signal's own noise is a regression on that, with the coefficients `share`.
+    """
+    design, intercept, obs_cov, state_mean, state_cov, y = arrays
+    whitener, _, _ = whiten(now.obs_cov, ~jnp.isnan(y), negligible(y) * diagonal(now.obs_cov))
+    share = obs_cov @ whitener.T @ whitener
+    design = design - share @ now.design
+    mean = intercept + design @ state_mean + share @ jnp.nan_to_num(y - now.obs_intercept)
+    return mean, diagonal(design @ state_cov @ design.T + obs_cov - share @ obs_cov)
 
 
 def components(model: Model, params: Params, series: Series) -> dict[str, Moments]:
     """Return the parts that add up to the observations."""
     form, offset = centred(model, params, series)
     matrices, y = form.data.matrices, series.y.reshape(form.data.y.shape)
-    whole = Signal(matrices.design, matrices.obs_intercept, 0.0)
-    signals = {"signal": whole, "noise": Signal(0.0, 0.0, matrices.obs_cov)}
-    if not model.traits.is_nonlinear:
+    whole_signal = Signal(matrices.design, matrices.obs_intercept, 0.0)
+    if model.traits.is_nonlinear:
+        signals = {"signal": whole_signal, "noise": Signal(0.0, 0.0, matrices.obs_cov)}
+    else:
         signals = model.signals(params, series.inputs)
     parts = _smoothed(form.data, signals)
+
     if model.family is not None and model.family.is_additive:
-        std = _smoothed(form.data, {"": whole})[""][1]
-        mean = y - offset - sum(part[0] for part in parts.values())
-        parts[model.family.name] = jnp.nan_to_num(mean), jnp.where(jnp.isnan(y), jnp.nan, std)
-    name = next((part.name for part in model.components if part.has_level), next(iter(signals)))
-    return parts | {name: (parts[name][0] + offset, parts[name][1])}
+        # The family's noise is what the signal leaves of y, and is as uncertain as the signal.
+        _, std = _smoothed(form.data, {"signal": whole_signal})["signal"]
+        noise = y - offset - sum(mean for mean, _ in parts.values())
+        parts[model.family.name] = jnp.nan_to_num(noise), jnp.where(jnp.isnan(y), jnp.nan, std)
+
+    # The offset goes back into the level, or into the first part if there is none.
+    levels = [part.name for part in model.components if part.has_level]
+    level = levels[0] if levels else next(iter(signals))
+    mean, std = parts[level]
+    return parts | {level: (mean + offset, std)}
 
 
 def imputed(model: Model, params: Params, series: Series) -> Moments:
-    """Return each observation given all the data; with a family, its signal."""
-    (data, *_), offset = centred(model, params, series)
-    matrices, y = data.matrices, series.y.reshape(data.y.shape)
+    """Return each observation given all the data. With a family it returns the signal instead."""
+    form, offset = centred(model, params, series)
+    matrices, y = form.data.matrices, series.y.reshape(form.data.y.shape)
     noise = matrices.obs_cov if model.family is None else model.build(params, series.inputs).obs_cov
     whole = Signal(matrices.design, matrices.obs_intercept + offset, noise)
-    mean, std = _smoothed(data, {"y": whole})["y"]
+    mean, std = _smoothed(form.data, {"y": whole})["y"]
     if model.family is not None:
         return mean, std
     return jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), std, 0)
 
 
 def _states(data: Observed) -> tuple[Array, Array]:
+    """Return the smoothed states' mean, and a covariance that is infinite for any diffuse one."""
     smoothed = engine.smooth_states(data)
     return smoothed.mean, mark(smoothed.cov, engine.unbounded_signals(smoothed, data.matrices))
 
 
 def states(model: Model, params: Params, series: Series) -> Moments:
     """Return the smoothed states, as `(time, states)`."""
-    mean, cov = _states(model.gaussian_form(params, series.y, series.inputs, 0).data)
+    mean, cov = _states(model.gaussian_form(params, series.y, series.inputs, newton_steps=0).data)
     return mean, deviation(diagonal(cov))
 
 
@@ -138,58 +152,78 @@ def state_indices(model: Model, name: str, state: int) -> np.ndarray:
 def coefficients(
     model: Model, params: Params, series: Series, moving: bool, constants: tuple[str, ...]
 ) -> dict[str, Moments]:
-    """Return the coefficients that move, through time, or else the fixed ones. NaN if open.
+    """Return the coefficients that move, through time, or else the ones that do not.
 
-    `constants` names estimated means. They are regression coefficients in all but name, so their
-    error is included: the estimates are linear in them, and the log-likelihood is quadratic.
+    A coefficient that the data do not identify has a mean of NaN. `constants` names the parameters
+    that are estimated means. They act as regression coefficients do, so their error is included.
     """
 
-    def given(values: Array) -> Observed:
-        return centred(model, params | dict(zip(constants, values, strict=True)), series)[0].data
+    def data_at(values: Array) -> Observed:
+        with_values = params | dict(zip(constants, values, strict=True))
+        return centred(model, with_values, series).form.data
 
-    def moments(values: Array) -> tuple[Array, Array]:
+    def states_at(values: Array) -> tuple[Array, Array]:
         if moving:
-            return _states(given(values))
-        last = engine.final_state(given(values), series.length)
+            return _states(data_at(values))
+        last = engine.final_state(data_at(values), series.length)
         mean, cov, _ = last.ahead()
         return mean, mark(cov, last.unbounded(jnp.eye(len(mean), dtype=mean.dtype)))
 
-    values = jnp.array([params[name] for name in constants], series.y.dtype)
-    mean, cov = moments(values)
+    estimates = jnp.array([params[name] for name in constants], series.y.dtype)
+    mean, cov = states_at(estimates)
     variance = diagonal(cov)
     if constants:
-        slopes = jax.jacfwd(lambda values: moments(values)[0])(values)
-        information = -jax.hessian(lambda values: engine.likelihood(given(values)).value)(values)
-        terms = engine.likelihood(given(values)).terms
-        at_most = terms.observed / jnp.exp(terms.log_det / terms.observed)
-        floor = jnp.full_like(values, negligible(values) * at_most)
-        root, _, identified = whiten(information, jnp.ones(len(values), bool), floor)
-        variance += ((slopes @ root.T) ** 2).sum(-1)
-        # A constant that the diffuse states can imitate leaves open those that it would move.
-        moved = slopes**2 > negligible(floor) * floor * variance[..., None]
-        variance = jnp.where((moved & ~identified).any(-1), jnp.inf, variance)
+        slopes = jax.jacfwd(lambda values: states_at(values)[0])(estimates)
+        variance = _with_error_of_constants(variance, slopes, data_at, estimates)
     std = deviation(variance)
     mean = jnp.where(jnp.isinf(std), jnp.nan, mean)
-    return {
-        name: (mean[..., index], std[..., index])
-        for part in model.components
-        for state, name in enumerate(part.coefficient_names)
-        if part.coefficients_move == moving
-        for index in [state_indices(model, part.name, state)]
-    }
+
+    found = {}
+    for part in model.components:
+        if part.coefficients_move == moving:
+            for state, name in enumerate(part.coefficient_names):
+                index = state_indices(model, part.name, state)
+                found[name] = mean[..., index], std[..., index]
+    return found
+
+
+def _with_error_of_constants(
+    variance: Array, slopes: Array, data_at: Callable[[Array], Observed], estimates: Array
+) -> Array:
+    """Add to the states' variance what the errors in some estimated constants bring.
+
+    The delta method is exact here. The states' means are linear in the constants, with `slopes`
+    `(..., states, constants)`, and the log-likelihood is quadratic in them.
+    """
+    information = -jax.hessian(lambda values: engine.likelihood(data_at(values)).value)(estimates)
+    # The information is judged against the most that a constant could have: the number of values
+    # over the typical variance of their innovations.
+    terms = engine.likelihood(data_at(estimates)).terms
+    most_information = terms.observed / jnp.exp(terms.log_det / terms.observed)
+    floor = jnp.full_like(estimates, negligible(estimates) * most_information)
+    root, _, identified = whiten(information, jnp.ones(len(estimates), bool), floor)
+    variance += ((slopes @ root.T) ** 2).sum(-1)
+    # A constant is not identified if diffuse states can imitate it. Nor is any state that it moves.
+    moved = slopes**2 > negligible(floor) * floor * variance[..., None]
+    return jnp.where((moved & ~identified).any(-1), jnp.inf, variance)
 
 
 def cycle(model: Model, params: Params, series: Series, name: str) -> dict[str, Moments]:
     """Return A and phi in A cos(2 pi time / period - phi), with errors by the delta method."""
-    mean, cov = _states(centred(model, params, series)[0].data)
+    mean, cov = _states(centred(model, params, series).form.data)
+    # The cycle's two states are a point (x, y), and A and phi come from its polar coordinates.
     i, j = state_indices(model, name, 0), state_indices(model, name, 1)
-    x, y, xx, xy, yy = mean[:, i], mean[:, j], cov[:, i, i], cov[:, i, j], cov[:, j, j]
+    x, y = mean[:, i], mean[:, j]
+    var_x, cov_xy, var_y = cov[:, i, i], cov[:, i, j], cov[:, j, j]
     amplitude = jnp.hypot(x, y)
-    along = (x * x * xx + 2 * x * y * xy + y * y * yy) / amplitude**2
-    across = (y * y * xx - 2 * x * y * xy + x * x * yy) / amplitude**4
+    amplitude_var = (x * x * var_x + 2 * x * y * cov_xy + y * y * var_y) / amplitude**2
+    phase_var = (y * y * var_x - 2 * x * y * cov_xy + x * x * var_y) / amplitude**4
     turns = series.inputs.time[:, None] / params[f"{name}.period"] + jnp.arctan2(y, x) / (2 * np.pi)
-    phase = 2 * np.pi * ((turns + 0.5) % 1 - 0.5)
-    return {"amplitude": (amplitude, deviation(along)), "phase": (phase, deviation(across))}
+    phase = 2 * np.pi * ((turns + 0.5) % 1 - 0.5)  # from -pi to pi
+    return {
+        "amplitude": (amplitude, deviation(amplitude_var)),
+        "phase": (phase, deviation(phase_var)),
+    }
 
 
 def mean_slope(model: Model, params: Params, series: Series, span: Array, name: str) -> Moments:
@@ -197,45 +231,58 @@ def mean_slope(model: Model, params: Params, series: Series, span: Array, name: 
 
     An added state sums the slopes, so its variance includes all their correlations.
     """
-    inputs = series.inputs
-    _, matrices, y = model.gaussian_form(params, series.y, inputs, 0).data
-    inside = (
-        (jnp.arange(len(y)) < series.length) & (span[0] <= inputs.time) & (inputs.time <= span[1])
-    )
-    weights = inside.astype(y.dtype)
-    if inputs.gap is not None:  # the trapezoid rule
-        widths = inputs.gap * weights * jnp.append(weights[1:], 0)
-        weights = jnp.where(widths.any(), widths + jnp.roll(widths, 1), weights)
-    system, outputs = model.build(params, inputs), y.shape[1]
-    assert system.initial is not None
-    size, eye = system.transition.shape[-1], jnp.eye(outputs, dtype=y.dtype)
-    adding = np.zeros((size + outputs,) * 2)
-    adding[size + np.arange(outputs), state_indices(model, name, 1)] = 1
+    data = model.gaussian_form(params, series.y, series.inputs, newton_steps=0).data
+    slopes, dtype = state_indices(model, name, 1), data.y.dtype
+    weights = _weights_in_span(series.inputs, series.length, span).astype(dtype)
+    # A family's Gaussian form has its own noise in the observations.
+    system = dataclasses.replace(model.build(params, series.inputs), obs_cov=data.matrices.obs_cov)
+    summing = _with_running_sums(system, slopes, weights)
 
-    def wider(array: Array | np.ndarray | None, *axes: int) -> Any:
+    last = engine.final_state(Observed.of(summing, data.y), series.length)
+    mean, cov, _ = last.ahead()
+    sums = slice(-len(slopes), None)
+    unbounded = last.unbounded(jnp.eye(len(mean), dtype=dtype)[slopes])
+    std = jnp.where(unbounded, jnp.inf, deviation(diagonal(cov))[sums])
+    return mean[sums] / weights.sum(), std / weights.sum()
+
+
+def _weights_in_span(inputs: Inputs, length: Array, span: Array) -> Array:
+    """Return each step's weight in an average over the times from `span[0]` to `span[1]`."""
+    time = inputs.time
+    inside = (jnp.arange(len(time)) < length) & (span[0] <= time) & (time <= span[1])
+    equal = inside.astype(time.dtype)
+    if inputs.gap is None:
+        return equal
+    # By the trapezoid rule, each gap inside the span counts for the steps at both of its ends.
+    gaps_inside = inputs.gap * equal * jnp.append(equal[1:], 0)
+    return jnp.where(gaps_inside.any(), gaps_inside + jnp.roll(gaps_inside, 1), equal)
+
+
+def _with_running_sums(system: System, summed: np.ndarray, weights: Array) -> System:
+    """Append a state for each of the states `summed`, which adds it up with these weights."""
+    states, added, dtype = system.transition.shape[-1], len(summed), weights.dtype
+    adding = np.zeros((states + added, states + added), dtype)
+    adding[states + np.arange(added), summed] = 1
+    transition = block_diagonal([system.transition, jnp.eye(added, dtype=dtype)])
+
+    def wider(array: Array | np.ndarray | None, *state_axes: int) -> Any:
+        """Append zeros for the new states. A constant mask has to stay in NumPy."""
         if array is None:
             return None
+        widths = [(0, added if axis in state_axes else 0) for axis in range(-array.ndim, 0)]
         module: ModuleType = np if isinstance(array, np.ndarray) else jnp
-        return module.pad(array, [(0, outputs * (axis in axes)) for axis in range(-array.ndim, 0)])
+        return module.pad(array, widths)
 
-    initial = system.initial
-    system = dataclasses.replace(
+    assert system.initial is not None
+    return dataclasses.replace(
         system,
-        transition=block_diagonal([system.transition, eye])
-        + weights[:, None, None] * adding.astype(y.dtype),
-        obs_cov=matrices.obs_cov,
+        transition=transition + weights[:, None, None] * adding,
         design=wider(system.design, -1),
         selection=wider(system.selection, -2),
         state_intercept=wider(system.state_intercept, -1),
         initial=Initial(
-            None,
-            wider(initial.cov, -1, -2),
-            wider(initial.diffuse, -1),
-            wider(initial.stationary, -1),
+            cov=wider(system.initial.cov, -1, -2),
+            diffuse=wider(system.initial.diffuse, -1),
+            stationary=wider(system.initial.stationary, -1),
         ),
     )
-    last = engine.final_state(Observed.of(system, y), series.length)
-    mean, cov, _ = last.ahead()
-    unknown = last.unbounded(jnp.eye(len(mean), dtype=y.dtype)[state_indices(model, name, 1)])
-    std = jnp.where(unknown, jnp.inf, deviation(diagonal(cov))[size:])
-    return mean[size:] / weights.sum(), std / weights.sum()

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# SciPy holds a value for each pair of a time and a frequency, so one call gets at most so many.
+_MOST_PAIRS = 2**22
+
 
 class Spectra(NamedTuple):
     """Periodograms of the data, of the smoothed fit without its noise, and of their difference.
@@ -35,8 +38,7 @@ def periodogram(times: np.ndarray, values: np.ndarray, even: bool) -> np.ndarray
         return np.abs(np.fft.rfft(centred)[1:]) ** 2 / len(centred)
     from scipy.signal import lombscargle  # slow to import
 
-    # SciPy holds a value for each pair of a time and a frequency.
-    pieces = np.array_split(grid, 1 + len(grid) * len(centred) // 2**22)
+    pieces = np.array_split(grid, 1 + len(grid) * len(centred) // _MOST_PAIRS)
     since = times[seen] - times[0]
     return np.hstack(
         [lombscargle(since, centred, 2 * np.pi * piece) for piece in pieces if len(piece)]
