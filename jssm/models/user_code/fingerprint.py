@@ -6,6 +6,7 @@ variable that it reads has changed. Its jaxpr shows the change.
 
 import hashlib
 from collections.abc import Iterator
+from typing import TypeGuard
 
 import jax
 import numpy as np
@@ -18,13 +19,15 @@ def fingerprint(traced: ClosedJaxpr) -> str:
     for constant in _constants(traced):
         if isinstance(constant, jax.core.Tracer):
             continue
-        if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(
-            constant.dtype, jax.dtypes.prng_key
-        ):
+        if _is_random_key(constant):  # NumPy cannot hold one.
             with jax.core.eval_context():
                 constant = jax.random.key_data(constant)
         digest.update(np.asarray(constant).tobytes())
     return digest.hexdigest()
+
+
+def _is_random_key(value: object) -> TypeGuard[jax.Array]:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _constants(value: object) -> Iterator[object]:

@@ -12,9 +12,11 @@ from typing import Any
 
 import jax
 from jax import export
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jssm.typing import PyTree
+
+Shape = Sequence[Any]  # of whole numbers, and of expressions in the symbol for the number of steps
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
@@ -24,7 +26,8 @@ _ELEMENTWISE = """
     select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stage
     stop_gradient sub tan tanh xor
 """
-# Along time, each of these would drop that axis, repeat it, or change its length.
+# If one of these acted along time, it would drop that axis, repeat it, or change its length. The
+# shape of its result would show that.
 _SHOWN_BY_SHAPES = """
     argmax argmin broadcast_in_dim concatenate dot_general dynamic_slice reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum slice split squeeze stack tile transpose unstack
@@ -56,18 +59,18 @@ def is_stepwise(build: Callable[..., PyTree], arguments: Callable[[Any], Sequenc
     (steps,) = export.symbolic_shape("steps")
     try:
         traced = jax.make_jaxpr(build)(*arguments(steps))
-    except Exception:  # It needs the number itself, as `len` does. Real mistakes show later.
+    except Exception:  # It may need the number itself, as `len` does. A real mistake shows later.
         return False
     time_comes_first = all(_time_axes(aval.shape) in ([], [0]) for aval in traced.out_avals)
     return time_comes_first and _is_stepwise_jaxpr(traced.jaxpr)
 
 
-def _time_axes(shape: Sequence[Any]) -> list[int]:
+def _time_axes(shape: Shape) -> list[int]:
     return [axis for axis, size in enumerate(shape) if export.is_symbolic_dim(size)]
 
 
 def _parameter_values(value: Any) -> Iterator[Any]:
-    """Yield all that an equation's parameters hold, however deep in tuples."""
+    """Yield all that an equation's parameters hold, however deep, with closed jaxprs opened."""
     if isinstance(value, tuple | list):
         for item in value:
             yield from _parameter_values(item)
@@ -80,30 +83,35 @@ def _is_stepwise_jaxpr(jaxpr: Jaxpr) -> bool:
 
 
 def _is_stepwise_equation(equation: JaxprEqn) -> bool:
-    name, values = equation.primitive.name, list(_parameter_values([*equation.params.values()]))
-    if not all(_is_stepwise_jaxpr(value) for value in values if isinstance(value, Jaxpr)):
+    name = equation.primitive.name
+    parameters = list(_parameter_values(list(equation.params.values())))
+    inner_jaxprs = [value for value in parameters if isinstance(value, Jaxpr)]
+    if not all(map(_is_stepwise_jaxpr, inner_jaxprs)):
         return False
-    reads_length = any(map(export.is_symbolic_dim, values))
-    inputs, outputs = (
-        [getattr(variable.aval, "shape", ()) for variable in variables]
-        for variables in (equation.invars, equation.outvars)
-    )
-    if name in _CALLS or not any(map(_time_axes, inputs + outputs)):
-        return not reads_length  # as a scan over time does, or a division by the number of steps
+    inputs, outputs = _shapes(equation.invars), _shapes(equation.outvars)
+    reads_time_axis = any(_time_axes(shape) for shape in inputs)
+    writes_time_axis = any(_time_axes(shape) for shape in outputs)
+    if name in _CALLS or not (reads_time_axis or writes_time_axis):
+        # It must not use the number of steps, as a scan over time does, or a division by it.
+        return not any(map(export.is_symbolic_dim, parameters))
     if not all(map(_has_one_time_axis, outputs)):
         return False
-    if not any(map(_time_axes, inputs)) and name not in _REPEATING:
+    if not reads_time_axis and name not in _REPEATING:
         return False
     return name in _ALWAYS_STEPWISE or _leaves_time_alone(name, equation.params, inputs, outputs[0])
 
 
-def _has_one_time_axis(shape: Sequence[Any]) -> bool:
+def _shapes(variables: Sequence[Var | Literal]) -> list[Shape]:
+    return [getattr(variable.aval, "shape", ()) for variable in variables]
+
+
+def _has_one_time_axis(shape: Shape) -> bool:
     """Tell whether one axis is as long as the series, and no other depends on its length."""
     return [str(shape[axis]) for axis in _time_axes(shape)] == ["steps"]
 
 
 def _leaves_time_alone(
-    name: str, params: dict[str, Any], inputs: list[Sequence[Any]], result: Sequence[Any]
+    name: str, params: dict[str, Any], inputs: list[Shape], result: Shape
 ) -> bool:
     """Judge a primitive that can move values along time, yet return an array of the same length."""
     (time,) = _time_axes(result)
@@ -112,25 +120,35 @@ def _leaves_time_alone(
     if name == "pad":
         return bool(_time_axes(inputs[0])) and not any(params["padding_config"][time])
     if name == "reshape":
+        # Time stays in place if the axes in front of it hold as many entries as before.
         (time_before,) = _time_axes(inputs[0])
         same_place = math.prod(inputs[0][:time_before]) == math.prod(result[:time])
         return same_place and params["dimensions"] is None
     if name == "dynamic_update_slice":
-        return _time_axes(inputs[1]) == [time]
+        update = inputs[1]
+        return _time_axes(update) == [time]  # It covers every step, and so cannot be shifted.
     if name == "gather":
-        if not _time_axes(inputs[0]):
-            return True  # Each step looks up a constant table.
-        (own,) = _time_axes(inputs[0])
-        whole = export.is_symbolic_dim(params["slice_sizes"][own])
-        return whole or own in params["dimension_numbers"].operand_batching_dims
+        return _gather_is_stepwise(params, operand=inputs[0])
     if name.startswith("scatter"):
-        numbers = params["dimension_numbers"]
-        spanned = [
-            axis
-            for axis in range(len(result))
-            if axis not in (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-        ]
-        window = dict(zip(spanned, numbers.update_window_dims, strict=True))
-        whole = time in window and _time_axes(inputs[2]) == [window[time]]
-        return whole or time in numbers.operand_batching_dims
+        return _scatter_is_stepwise(params, updates=inputs[2], result=result)
     return False
+
+
+def _gather_is_stepwise(params: dict[str, Any], operand: Shape) -> bool:
+    """Tell whether indexing takes all the steps at once, or looks up within each step."""
+    if not _time_axes(operand):
+        return True  # Each step looks up a constant table.
+    (time,) = _time_axes(operand)
+    takes_all_steps = export.is_symbolic_dim(params["slice_sizes"][time])
+    return takes_all_steps or time in params["dimension_numbers"].operand_batching_dims
+
+
+def _scatter_is_stepwise(params: dict[str, Any], updates: Shape, result: Shape) -> bool:
+    """Tell whether an indexed update writes all the steps at once, or within each step."""
+    (time,), numbers = _time_axes(result), params["dimension_numbers"]
+    # Each axis of the result that is not indexed runs along one axis of the updates.
+    indexed = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    window_axes = [axis for axis in range(len(result)) if axis not in indexed]
+    axis_in_updates = dict(zip(window_axes, numbers.update_window_dims, strict=True))
+    writes_all_steps = time in axis_in_updates and _time_axes(updates) == [axis_in_updates[time]]
+    return writes_all_steps or time in numbers.operand_batching_dims

@@ -18,7 +18,8 @@ from jssm.typing import Tree
 def built_from_whole(build: Callable[[Inputs], Tree], inputs: Inputs) -> Tree:
     """Return `build` of the whole series to which some steps belong.
 
-    In a pool of several lengths it is traced for each of them, and must give the same shapes.
+    Series that are pooled share one program, though their lengths may differ. `build` is then
+    traced for each of those lengths, and its results must have the same shapes for all of them.
     """
     if inputs.whole is None:
         return build(inputs)
@@ -30,17 +31,20 @@ def built_from_whole(build: Callable[[Inputs], Tree], inputs: Inputs) -> Tree:
     branches = [functools.partial(of_length, steps) for steps in lengths]
     if len(branches) == 1:
         return branches[0]()
-    if len({jax.tree.structure(jax.eval_shape(branch)) for branch in branches[:2]}) > 1:
+    # A system's functions are part of its tree structure, so new ones make two structures differ.
+    structures = {jax.tree.structure(jax.eval_shape(branch)) for branch in branches[:2]}
+    if len(structures) > 1:
         raise InputError(
             "This nonlinear model makes new functions from a whole series of regressors, so "
             "pooled series must have one length. Define the functions outside build."
         )
-    return loops.switch((length > np.array(lengths[:-1])).sum(), branches)
+    place_among_lengths = (length > np.array(lengths[:-1])).sum()
+    return loops.switch(place_among_lengths, branches)
 
 
 def at_steps(arrays: Mapping[str, Array], time: Array) -> dict[str, Any]:
     """Return the steps `time`, counted from 1, of arrays that begin at a series' first step."""
-    # Past their end lie only steps of padding, which must be finite.
+    # Only padding lies past an array's end. It has to be finite, so it repeats the last step.
     index = time.astype(int) - 1
     return {name: jnp.take(x, index, axis=0, mode="clip") for name, x in arrays.items()}
 
