@@ -19,7 +19,7 @@ validation:
 
 markdown_extensions:
   - tables
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }  # for the style of outputs
   - pymdownx.superfences
   - pymdownx.snippets: { check_paths: true }
   - toc: { permalink: true, toc_depth: 3 }
@@ -53,14 +53,27 @@ nav:
       - tutorials/tracking.md
   - Forecasting:
       - fitting.md
-      - models.md
+      - forecasts.md
+      - updating.md
       - automatic.md
-      - tables.md
+      - auto-rules.md
+      - backtests.md
+      - plots.md
+  - Models:
+      - models.md
+      - regression.md
       - families.md
+      - multivariate.md
+      - nowcasting.md
+      - custom.md
   - Inference:
       - analysis.md
-      - econometrics.md
       - estimation.md
+  - Your data:
+      - tables.md
+      - times.md
+      - command.md
+      - files.md
   - In JAX:
       - kernels.md
       - nonlinear.md
@@ -70,8 +83,10 @@ nav:
       - ecosystem.md
       - moving.md
       - performance.md
-      - format.md
   - Reference:
+      - options.md
+      - troubleshooting.md
+      - format.md
       - reference/fitting.md
       - reference/results.md
       - reference/models.md
