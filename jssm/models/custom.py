@@ -99,14 +99,14 @@ class Custom(ByValue):
             name: (value, False) if isinstance(value, Param) else (Param(value), True)
             for name, value in params.items()
         }
-        self._set(
+        self._set_attributes(
             _build=build,
             _specs=specs,
             _exog=column_names("exog", exog),
             method=checks.choice("method", method, linearisation.METHODS),
         )
-        self._set(_traits=self._find_traits())
-        self._set(_fingerprint=self._find_fingerprint())
+        self._set_attributes(_traits=self._find_traits())
+        self._set_attributes(_fingerprint=self._find_fingerprint())
 
     def _find_traits(self) -> Traits:
         traits, array_lengths = self._outline_of_one_step()

@@ -437,7 +437,7 @@ class ByValue(Model):
     def _key(self) -> Hashable:
         """Return something hashable that holds the whole model."""
 
-    def _set(self, **attributes: object) -> None:
+    def _set_attributes(self, **attributes: object) -> None:
         """Set attributes of a model that is still being made."""
         self.__dict__.update(attributes)
 

@@ -89,8 +89,10 @@ class LinearGaussian(ByValue):
         has_moments = initial_mean is not None or initial_cov is not None
         if prior_before and (masks or not has_moments):
             raise InputError("prior_before needs initial_mean or initial_cov, and takes no mask.")
-        self._set(patterns=patterns, masks=masks, inputs=names, prior_before=bool(prior_before))
-        self._set(_starts=self._checked_starts(start or {}))
+        self._set_attributes(
+            patterns=patterns, masks=masks, inputs=names, prior_before=bool(prior_before)
+        )
+        self._set_attributes(_starts=self._checked_starts(start or {}))
         one_step = Inputs(None, None, dict.fromkeys(names, jnp.ones(1)), None)
         jax.eval_shape(lambda params: self.build(params, one_step), patterns)  # checks the shapes
 
