@@ -7,6 +7,8 @@ import numpy as np
 
 from jssm.forecasting.auto.members import Member
 
+STATUS_DTYPE = "U20"  # text that is wide enough for any status
+
 
 class Dropped(NamedTuple):
     """A model that was tried on the series `rows`, and why each of them lost it."""
@@ -26,38 +28,36 @@ class Pool(NamedTuple):
     @classmethod
     def joined(cls, parts: Iterable[tuple[np.ndarray, "Pool"]], count: int) -> "Pool":
         """Return the pool of `count` series, from the pools of some rows of them."""
-        whole = cls([], [], np.empty(count, "U20"))
+        members, dropped, status = [], [], np.empty(count, STATUS_DTYPE)
         for rows, part in parts:
-            own = part.renumbered(rows)
-            whole.members.extend(own.members)
-            whole.dropped.extend(own.dropped)
-            whole.status[rows] = own.status
-        return whole
+            renumbered = part.renumbered(rows)
+            members += renumbered.members
+            dropped += renumbered.dropped
+            status[rows] = part.status
+        return cls(members, dropped, status)
 
     def subset(self, rows: np.ndarray) -> "Pool":
         """Return the pool of some series, in their order."""
-
-        def within(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            places = np.full(len(self.status), -1)
-            places[own] = np.arange(len(own))
-            found = np.flatnonzero(places[rows] >= 0)
-            return found, places[rows[found]]
-
-        members = [
-            x.take(places, found)
-            for x in self.members
-            for found, places in [within(x.rows)]
-            if len(found)
-        ]
-        dropped = [
-            Dropped(x.name, found, x.reasons[places])
-            for x in self.dropped
-            for found, places in [within(x.rows)]
-            if len(found)
-        ]
+        members, dropped = [], []
+        for member in self.members:
+            places, new_rows = self._find(rows, among=member.rows)
+            if len(places) > 0:
+                members.append(member.take(places, new_rows))
+        for model in self.dropped:
+            places, new_rows = self._find(rows, among=model.rows)
+            if len(places) > 0:
+                dropped.append(Dropped(model.name, new_rows, model.reasons[places]))
         return Pool(members, dropped, self.status[rows])
+
+    def _find(self, rows: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the places in `among`, and those in `rows`, of the series that are in both."""
+        place_of_series = np.full(len(self.status), -1)
+        place_of_series[among] = np.arange(len(among))
+        places = place_of_series[rows]
+        return places[places >= 0], np.flatnonzero(places >= 0)
 
     def renumbered(self, rows: np.ndarray) -> "Pool":
         """Return the pool whose series are `rows` of a larger batch."""
-        members = [x._replace(rows=rows[x.rows]) for x in self.members]
-        return Pool(members, [x._replace(rows=rows[x.rows]) for x in self.dropped], self.status)
+        members = [member._replace(rows=rows[member.rows]) for member in self.members]
+        dropped = [model._replace(rows=rows[model.rows]) for model in self.dropped]
+        return Pool(members, dropped, self.status)
