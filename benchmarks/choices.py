@@ -44,18 +44,18 @@ def with_smoothing(pool):
     """Add damped exponential smoothing, with and without the season."""
     usual = getattr(candidates, pool)
 
-    def more(data, seasons, series):
-        yield from usual(data, seasons, series)
+    def more(prepared, seasons, series):
+        yield from usual(prepared, seasons, series)
         yield Candidate(jssm.ETS("damped"), series)
         if seasons.in_states > 1:
-            yield Candidate(jssm.ETS("damped", seasons.in_states), series & data.seasonal)
+            yield Candidate(jssm.ETS("damped", seasons.in_states), series & prepared.kinds.seasonal)
 
     return changed(candidates, **{pool: more})
 
 
 def counts_by(model):
-    def only(data, _):
-        return [Candidate(model, data.counts, logs=False, counts=True)]
+    def only(prepared, seasons, series):
+        return [Candidate(model, series, logs=False, counts=True)]
 
     return changed(candidates, for_counts=only)
 
@@ -67,7 +67,7 @@ ALTERNATIVES = {
     "weights go as error^-4": (changed(weighing, SHARPNESS=4), LONG),
     "weights go as error^-16": (changed(weighing, SHARPNESS=16), LONG),
     "all series count as short": (changed(preparation, LONG=10**9), LONG),
-    "no profiles": (changed(candidates, _profiles=lambda _: []), LONG),
+    "no profiles": (changed(profile_regressors, names=lambda _: []), LONG),
     "no neighbours": (changed(profile_regressors, NEIGHBOURS_UNTIL=0), LONG[1:3]),
     "a profile's cycles count alike": (changed(profiles, DECAY=1.0), LONG),
     "they decay by 0.7": (changed(profiles, DECAY=0.7), LONG),
@@ -88,7 +88,7 @@ ALTERNATIVES = {
     "counts: Gaussian models": (changed(preparation, LOW_COUNT=-1), COUNTS),
     "counts: a constant level": (counts_by(jssm.Level(0)), COUNTS),
     "counts: an AR(1)": (counts_by(jssm.ARIMA((1, 0, 0), constant=True)), COUNTS),
-    "counts: leading zeros stay": (changed(preparation, LAUNCH=0), COUNTS),
+    "counts: leading zeros stay": (changed(preparation, LAUNCH_CHANCE=0), COUNTS),
 }
 
 

@@ -1,8 +1,15 @@
-"""One ARIMA model that can stand for every order of the search."""
+"""One ARMA model that can stand for every order of the search.
+
+A lower order is the highest one with its last partial autocorrelations held at zero. One traced
+model thus serves every order, and series of different orders can share a batch.
+
+The model has nine numbers: three for AR, three for MA, one each for the seasonal AR and MA, and the
+mean. The first eight are angles, whose sines are the partial autocorrelations.
+"""
 
 import dataclasses
 from collections.abc import Collection
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,23 +24,39 @@ from jssm.models.parameters.constraints import Constraint, Real
 from jssm.models.parameters.polynomials import from_partials
 from jssm.models.reduced_form import Shock
 
-# An order is (p, q, P, Q, whether there is a mean).
-HIGHEST = np.array([3, 3, 1, 1, 1])
-_NAMES = "ar", "ma", "seasonal_ar", "seasonal_ma", "mean"
-ENDS = np.cumsum(HIGHEST)
+_Array = TypeVar("_Array", np.ndarray, Array)
+
+
+class Order(NamedTuple):
+    """How many numbers each part of a model has. An array of orders has a row for each."""
+
+    p: int
+    q: int
+    P: int
+    Q: int
+    mean: int  # 1 if there is one, and else 0
+
+
+HIGHEST = Order(p=3, q=3, P=1, Q=1, mean=1)
+NUMBER_COUNT = sum(HIGHEST)
+# The polynomials in the order of `Order`. An MA polynomial is 1 + theta B where an AR one is
+# 1 - phi B, so its coefficients change sign.
+_SIGNS = {"ar": 1, "ma": -1, "seasonal_ar": 1, "seasonal_ma": -1}
 
 
 def presence(orders: np.ndarray) -> np.ndarray:
-    """Return which of the highest order's numbers each order has."""
-    return np.hstack([np.arange(n) < orders[:, [i]] for i, n in enumerate(HIGHEST)]).astype(float)
+    """Return, for each order, 1 for the numbers that it has and 0 for the others."""
+    parts = [np.arange(most) < orders[:, i, None] for i, most in enumerate(HIGHEST)]
+    return np.hstack(parts).astype(float)
 
 
-def coefficients(numbers: Any) -> Params:
-    """Return the arrays of `ARIMA` from partial autocorrelations on a first axis, and the mean."""
-    *parts, mean = (numbers[end - n : end] for end, n in zip(ENDS, HIGHEST, strict=True))
-    signs = 1, -1, 1, -1
-    each = (sign * from_partials(x) for sign, x in zip(signs, parts, strict=True))
-    return dict(zip(_NAMES, [*each, mean[0]], strict=True))
+def coefficients(partials: _Array) -> dict[str, _Array]:
+    """Return the coefficients of `ARIMA`, from partial autocorrelations along the first axis."""
+    found, start = {}, 0
+    for (name, sign), size in zip(_SIGNS.items(), HIGHEST, strict=False):
+        found[name] = sign * from_partials(partials[start : start + size])
+        start += size
+    return found
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -41,28 +64,41 @@ class AnyOrder(ARIMA):
     """The highest order, whose `numbers` count only where they are `present`."""
 
     def constraints(self) -> dict[str, Constraint]:
-        numbers, var = np.full(ENDS[-1], np.nan), super().constraints()["var"]
-        return {"numbers": Real(numbers), "present": Real(numbers), "var": var}
+        free = Real(np.full(NUMBER_COUNT, np.nan))
+        return {"numbers": free, "present": free, "var": super().constraints()["var"]}
 
     def shocks(self, params: Params) -> list[Shock]:
-        numbers = params["numbers"] * params["present"]
-        own = coefficients(jnp.append(jnp.sin(numbers[:-1]), numbers[-1]))
-        wanted = {k: x for k, x in own.items() if self.seasonal or "seasonal" not in k}
-        return super().shocks(wanted | {"var": params["var"]})
+        angles, mean = _angles_and_mean(params)
+        usual = coefficients(jnp.sin(angles))
+        if not self.seasonal:
+            del usual["seasonal_ar"], usual["seasonal_ma"]
+        return super().shocks(usual | {"mean": mean, "var": params["var"]})
 
     def block(self, params: Params, inputs: Inputs) -> Block:
-        return super().block(params | {"mean": (params["numbers"] * params["present"])[-1]}, inputs)
+        _, mean = _angles_and_mean(params)
+        return super().block(params | {"mean": mean}, inputs)
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
         return [{"numbers": 0.0, "present": 0.0, "var": 1.0}]
 
 
-def highest_order(
-    period: int, d: int, D: int
-) -> tuple[tuple[int, int, int], tuple[int, int, int, int] | None]:
-    p, q, P, Q, _ = HIGHEST.tolist()
-    return (p, d, q), (P, D, Q, period) if period > 1 else None
+def _angles_and_mean(params: Params) -> tuple[Array, Array]:
+    numbers = params["numbers"] * params["present"]
+    return numbers[:-1], numbers[-1]
+
+
+def any_order(period: int) -> AnyOrder:
+    """Return the model that the search fits to differenced series."""
+    highest = highest_arima(period, d=0, D=0)
+    return AnyOrder(highest.order, highest.seasonal)
+
+
+def highest_arima(period: int, d: int, D: int) -> ARIMA:
+    """Return the plain model of the highest order, with these differences."""
+    seasonal = (HIGHEST.P, D, HIGHEST.Q, period) if period > 1 else None
+    return ARIMA((HIGHEST.p, d, HIGHEST.q), seasonal, constant=True)
 
 
 def with_regressors(model: ARIMA, names: Collection[str]) -> Model:
+    """Return the regression whose errors follow a model, or the model if there is no regressor."""
     return model + Regression(*names) if names else model

@@ -1,125 +1,188 @@
-"""Choosing one ARIMA model for each series: its differences, its orders, and its fit."""
+"""Choosing one ARIMA model for each series: its differences, its orders, and its fit.
+
+The differences come first, from tests. Models of one differencing then share the likelihood of the
+differenced series, so the search can compare their orders.
+
+With regressors, the model is a regression with ARIMA errors. The differences are chosen for what
+least squares leaves of a series, and are then taken of the regressors too.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jssm.batch.job import Job, Settings
 from jssm.data.dataset import Dataset, similar_lengths
-from jssm.forecasting.arima_search import differencing
-from jssm.forecasting.arima_search.any_order import (
-    ENDS,
-    HIGHEST,
-    coefficients,
-    highest_order,
-    with_regressors,
-)
-from jssm.forecasting.arima_search.stepwise_search import Search
-from jssm.forecasting.auto import aligned, candidates, inner_fits
-from jssm.forecasting.auto.fallback import last_values
+from jssm.forecasting.arima_search import any_order, differencing, stepwise_search
+from jssm.forecasting.arima_search.any_order import HIGHEST, NUMBER_COUNT, Order, with_regressors
+from jssm.forecasting.auto import aligned, fallback, inner_fits, preparation, trials
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Pool
 from jssm.models.components.arima import ARIMA
 
+# Differences that are all equal show an exact pattern if there are this many, beside one for each
+# regressor.
+_FEWEST_FOR_A_PATTERN = 3
 
-def searched(whole: Dataset, period: int, settings: Settings) -> Pool:
+
+class _Differenced(NamedTuple):
+    """Series after their d ordinary and D seasonal differences, as `(series, time)`."""
+
+    d: np.ndarray
+    D: np.ndarray
+    w: np.ndarray  # less the effects that least squares finds for the regressors
+    exog: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, y: np.ndarray, exog: dict[str, np.ndarray], period: int) -> "_Differenced":
+        """Choose the differences of some series, and take them."""
+        d, D = differencing.differences(differencing.less_regressors(y, exog.values()), period)
+        exog = {name: differencing.differenced(x, period, d, D) for name, x in exog.items()}
+        w = differencing.less_regressors(differencing.differenced(y, period, d, D), exog.values())
+        return cls(d, D, w, exog)
+
+    def subset(self, rows: np.ndarray) -> "_Differenced":
+        """Return some of the series."""
+        exog = {name: x[rows] for name, x in self.exog.items()}
+        return _Differenced(self.d[rows], self.D[rows], self.w[rows], exog)
+
+    def level_of(self, x: np.ndarray) -> np.ndarray:
+        """Return the means of `w` or of a regressor; but zero in a series that is differenced."""
+        x = aligned.with_gaps_of(self.w, x)
+        # The sum is taken from the least value, so that a constant less its mean is exactly zero.
+        least = np.fmin.reduce(x, axis=1)
+        mean = least + np.nansum(x - least[:, None], axis=1) / aligned.observed(self.w)
+        return np.where(self.d + self.D > 0, 0, mean)
+
+    def highest_orders(self, period: int) -> np.ndarray:
+        """Return the highest order that each series may have."""
+        # A seasonal part needs over two cycles, of which a seasonal difference has used one up.
+        is_seasonal = (period > 1) & (aligned.observed(self.w) > (2 - self.D) * period)
+        # After two differences, a mean would be a quadratic trend.
+        may_have_mean = self.d + self.D < 2
+        always = np.ones(len(self.w), bool)
+        allowed = np.column_stack([always, always, is_seasonal, is_seasonal, may_have_mean])
+        return np.where(allowed, HIGHEST, 0)
+
+
+class _Chosen(NamedTuple):
+    """The model that the search chose for each of the series `rows`."""
+
+    rows: np.ndarray
+    d: np.ndarray
+    D: np.ndarray
+    orders: np.ndarray
+    params: dict[str, np.ndarray]  # of the highest order, with zeros, in the data's units
+
+
+def searched(data: Dataset, period: int, settings: Settings) -> Pool:
     """Return the pool that has one model for each series of a packed dataset."""
     parts = []
-    with Job(len(whole), "auto_arima", settings) as job:
-        for chosen, names in candidates.regressor_groups(whole):
-            data = whole.with_exog({name: whole.columns.exog[name] for name in names})
-            for group in similar_lengths(whole.lengths[chosen]):
-                rows = np.flatnonzero(chosen)[group]
-                parts.append((rows, _searched(data.subset(rows).repacked(), period, settings, job)))
-    return Pool.joined(parts, len(whole))
+    with Job(len(data), "auto_arima", settings) as job:
+        for series, names in trials.regressor_groups(data):
+            with_its_regressors = data.with_exog({name: data.columns.exog[name] for name in names})
+            for group in similar_lengths(data.lengths[series]):
+                rows = np.flatnonzero(series)[group]
+                part = with_its_regressors.subset(rows).repacked()
+                parts.append((rows, _pool_of_group(part, period, settings, job)))
+    return Pool.joined(parts, len(data))
 
 
-def _searched(whole: Dataset, period: int, settings: Settings, job: Job) -> Pool:
-    """Do so for series of similar lengths, whose differences are held in a table."""
-    finite = whole.total(np.isinf(whole.columns.y)) == 0
-    y = np.where(finite[:, None], aligned.right_aligned(whole, whole.columns.y), np.nan)
-    exog = {name: aligned.right_aligned(whole, x) for name, x in whole.columns.exog.items()}
-    d, D = differencing.differences(differencing.less_regressors(y, exog.values()), period)
-    exog = {name: differencing.differenced(x, period, d, D) for name, x in exog.items()}
-    w = differencing.less_regressors(differencing.differenced(y, period, d, D), exog.values())
-    count = (~np.isnan(w)).sum(1)
-    members, found = list[Member](), np.zeros(len(whole), bool)
+def _pool_of_group(data: Dataset, period: int, settings: Settings, job: Job) -> Pool:
+    """Return the pool of series of similar lengths, which one matrix can hold."""
+    finite = preparation.are_finite(data)
+    y = np.where(finite[:, None], aligned.right_aligned(data, data.columns.y), np.nan)
+    exog = {name: aligned.right_aligned(data, x) for name, x in data.columns.exog.items()}
+    differenced = _Differenced.of(y, exog, period)
+    spare_values = aligned.observed(differenced.w) - len(exog)
+    is_random = aligned.varies(differenced.w)
 
-    rows = np.flatnonzero(aligned.varies(w) & (count > ENDS[-1] + len(exog)))
-    job.report(len(whole) - len(rows))
-    if len(rows):
-        differences = np.c_[d, D][rows]
+    members: list[Member] = []
+    rows = np.flatnonzero(is_random & (spare_values > NUMBER_COUNT))
+    job.report(len(data) - len(rows))
+    if len(rows) > 0:
+        chosen = _search(differenced, rows, period, settings, job)
+        members += _chosen_members(data, chosen, period, settings)
+    is_exact = ~is_random & aligned.varies(y) & (spare_values >= _FEWEST_FOR_A_PATTERN)
+    members += _exact_members(data, differenced, np.flatnonzero(is_exact), period, settings)
 
-        def level_of(table: np.ndarray) -> np.ndarray:
-            """Without differences a level may be far from zero, and is taken out beforehand."""
-            seen = table[rows] + 0 * w[rows]
-            # Summed from the least value, so that a constant leaves exactly zero.
-            least = np.fmin.reduce(seen, 1)
-            average = least + np.nansum(seen - least[:, None], 1) / count[rows]
-            return np.where(differences.any(1), 0, average)
+    modelled = np.zeros(len(data), bool)
+    for member in members:
+        modelled[member.rows] = True
+    members += fallback.last_values(data, finite & ~modelled, settings)
+    return Pool(members, [], fallback.statuses(data, finite, modelled, caveats={}))
 
-        level = level_of(w)
-        size = np.sqrt(np.nansum((w[rows] - level[:, None]) ** 2, 1) / count[rows])
-        seasonal = (period > 1) & (count[rows] > 2 * period - period * D[rows])
-        allowed = np.c_[np.ones((len(rows), 2), int), seasonal, seasonal, differences.sum(1) < 2]
-        search = Search(
-            (w[rows] - level[:, None]) / size[:, None],
-            {name: x[rows] - level_of(x)[:, None] for name, x in exog.items()},
-            HIGHEST * allowed,
-            period,
-            settings,
-        )
-        search.run(job)
-        sound = np.isfinite(search.aicc)
-        orders = np.c_[search.orders[:, :4], search.orders[:, 4] | ~differences.any(1), differences]
-        params = {name: x[sound] for name, x in _in_data_units(search, level, size).items()}
-        for member in _members(whole, rows[sound], orders[sound], params, period, settings):
-            found[member.rows] = member.fit.converged | (member.fit.status == "degenerate")
-            members += filter(None, [member.only(found[member.rows])])
 
-    exact = ~aligned.varies(w) & aligned.varies(y) & (count > 2 + len(exog))
-    for own_d, own_D in {*zip(d[exact].tolist(), D[exact].tolist(), strict=True)}:
-        rows = np.flatnonzero(exact & (d == own_d) & (own_D == D))
-        model = ARIMA((0, own_d, 0), (0, 1, 0, period) if own_D else None, constant=True)
-        data = whole.subset(rows).repacked()
-        fit = inner_fits.fit(with_regressors(model, exog), data, settings)
-        members, found[rows] = [*members, Member(fit, rows, np.ones(len(rows)))], True
-    naive, notes = last_values(whole, finite, found, settings)
-    return Pool(
-        members + naive, [], np.select(list(notes.values()), list(notes), "converged").astype("U20")
+def _search(
+    differenced: _Differenced, rows: np.ndarray, period: int, settings: Settings, job: Job
+) -> _Chosen:
+    """Search the orders of some series. Those with no sound model are left out of the result."""
+    part = differenced.subset(rows)
+    # The search's starts suit series of about unit size, near zero.
+    level = part.level_of(part.w)
+    centred = part.w - level[:, None]
+    size = np.sqrt(np.nansum(centred**2, axis=1) / aligned.observed(part.w))
+    exog = {name: x - part.level_of(x)[:, None] for name, x in part.exog.items()}
+    best = stepwise_search.best_orders(
+        centred / size[:, None], exog, part.highest_orders(period), period, settings, job
     )
 
+    angles, mean = best.numbers[:, :-1], best.numbers[:, -1]
+    params = {name: x.T for name, x in any_order.coefficients(np.sin(angles.T)).items()}
+    params |= {"mean": mean * size + level, "var": best.var * size**2}
+    # The level that was taken out is a mean, even if the search found no further one.
+    orders = best.orders.copy()
+    orders[part.d + part.D == 0, -1] = 1
 
-def _members(
-    whole: Dataset,
-    rows: np.ndarray,
-    orders: np.ndarray,
-    params: dict[str, np.ndarray],
-    period: int,
-    settings: Settings,
+    found = np.isfinite(best.aicc)
+    params = {f"arima.{name}": values[found] for name, values in params.items()}
+    return _Chosen(rows[found], part.d[found], part.D[found], orders[found], params)
+
+
+def _chosen_members(
+    data: Dataset, chosen: _Chosen, period: int, settings: Settings
 ) -> Iterator[Member]:
-    """Yield a member for each distinct order of some series, which is followed by its d and D."""
-    names = list(whole.columns.exog)
-    # Beside regressors the mean depends on their effects, and so is estimated with them.
-    kinds = np.c_[orders[:, 5:], orders[:, 4] * bool(names)]
-    for kind in np.unique(kinds, axis=0):
-        own, (d, D, free_mean) = np.flatnonzero((kinds == kind).all(1)), kind.tolist()
-        model = with_regressors(ARIMA(*highest_order(period, d, D), constant=True), names)
-        fixed = {name: params[name][own] for name in model.param_names}
-        if free_mean:
+    """Yield a member for each distinct model that was chosen, without the series where it fails.
+
+    All series of one differencing share a fit, of the highest order with its parameters held.
+    """
+    names = list(data.columns.exog)
+    # Beside regressors a mean depends on their effects, so it is estimated again with them.
+    estimates_mean = (chosen.orders[:, -1] > 0) & bool(names)
+    for (d, D, is_mean_free), places in _alike(chosen.d, chosen.D, estimates_mean):
+        highest = with_regressors(any_order.highest_arima(period, d, D), names)
+        fixed = {name: chosen.params[name][places] for name in highest.param_names}
+        if is_mean_free:
             del fixed["arima.mean"]
-        fit = inner_fits.fit(model, whole.subset(rows[own]).repacked(), settings, fixed=fixed)
-        for order in np.unique(orders[own], axis=0):
-            same, (p, q, P, Q, mean) = (
-                np.flatnonzero((orders[own] == order).all(1)),
-                order[:5].tolist(),
-            )
-            named = ARIMA((p, d, q), (P, D, Q, period) if P + D + Q else None, constant=mean)
-            weights = np.ones(len(same))
-            yield Member(fit.take(same), rows[own[same]], weights, with_regressors(named, names))
+        rows = chosen.rows[places]
+        fit = inner_fits.fit(highest, data.subset(rows).repacked(), settings, fixed=fixed)
+        is_sound = fit.converged | (fit.status == "degenerate")
+        for order, same in _alike(chosen.orders[places]):
+            sound = same[is_sound[same]]
+            if len(sound) > 0:
+                model = with_regressors(_arima(Order(*order), d, D, period), names)
+                yield Member(fit.take(sound), rows[sound], np.ones(len(sound)), model)
 
 
-def _in_data_units(search: Search, level: np.ndarray, size: np.ndarray) -> dict[str, np.ndarray]:
-    numbers = np.vstack([np.sin(search.numbers[:, :-1].T), search.numbers[:, -1] * size + level])
-    own = coefficients(numbers) | {"var": search.var * size**2}
-    return {f"arima.{name}": np.asarray(x).T for name, x in own.items()}
+def _exact_members(
+    data: Dataset, differenced: _Differenced, rows: np.ndarray, period: int, settings: Settings
+) -> Iterator[Member]:
+    """Yield members for series whose differences are constant, as those of a straight line are."""
+    only_a_mean = Order(p=0, q=0, P=0, Q=0, mean=1)
+    for (d, D), places in _alike(differenced.d[rows], differenced.D[rows]):
+        model = with_regressors(_arima(only_a_mean, d, D, period), data.columns.exog)
+        fit = inner_fits.fit(model, data.subset(rows[places]).repacked(), settings)
+        yield Member(fit, rows[places], np.ones(len(places)))
+
+
+def _arima(order: Order, d: int, D: int, period: int) -> ARIMA:
+    seasonal = (order.P, D, order.Q, period) if order.P + D + order.Q > 0 else None
+    return ARIMA((order.p, d, order.q), seasonal, constant=bool(order.mean))
+
+
+def _alike(*columns: np.ndarray) -> Iterator[tuple[list[int], np.ndarray]]:
+    """Yield each distinct row of some columns of whole numbers, with the places that hold it."""
+    keys = np.column_stack(columns)
+    for key in np.unique(keys, axis=0):
+        yield key.tolist(), np.flatnonzero((keys == key).all(axis=1))

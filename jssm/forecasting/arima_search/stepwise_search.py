@@ -1,38 +1,81 @@
-"""A stepwise search over ARIMA orders (Hyndman and Khandakar 2008), for all series at once.
+"""A stepwise search over ARMA orders (Hyndman and Khandakar 2008), for all series at once.
 
-Models of one differencing share the likelihood of the differenced series. A lower order is the
-highest one with its last partial autocorrelations held at zero, so one traced model serves every
-order, and each round of the search is one batch.
-
-With regressors, the model is a regression with ARIMA errors. The differences are chosen for what
-least squares leaves of a series, and are then taken of the regressors too.
+Each series tries a few first orders, and then moves to its best neighbouring order until none has a
+lower AICc. A round fits every pair of a series and an order in one batch.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Columns, Dataset
-from jssm.forecasting.arima_search.any_order import (
-    ENDS,
-    HIGHEST,
-    AnyOrder,
-    highest_order,
-    presence,
-    with_regressors,
-)
-from jssm.forecasting.auto import single_start
+from jssm.forecasting.arima_search import any_order
+from jssm.forecasting.arima_search.any_order import HIGHEST, NUMBER_COUNT, Order
+from jssm.forecasting.auto import aligned, single_start
 
-_FIRST = np.array([[2, 2, 1, 1, 1], [0, 0, 0, 0, 1], [1, 0, 1, 0, 1], [0, 1, 0, 1, 1]])
-_PAIRS = np.array([[1, 1, 0, 0, 0], [0, 0, 1, 1, 0]])
-_MOVES = np.concatenate([sign * x for sign in (1, -1) for x in (np.eye(5, dtype=int), _PAIRS)])
+_FIRST_ORDERS = np.array(
+    [
+        Order(p=2, q=2, P=1, Q=1, mean=1),
+        Order(p=0, q=0, P=0, Q=0, mean=1),
+        Order(p=1, q=0, P=1, Q=0, mean=1),
+        Order(p=0, q=1, P=0, Q=1, mean=1),
+    ]
+)
+# A move raises or lowers one part of an order, or p and q together, or P and Q together.
+_RAISES = np.vstack(
+    [
+        np.eye(len(HIGHEST), dtype=int),
+        Order(p=1, q=1, P=0, Q=0, mean=0),
+        Order(p=0, q=0, P=1, Q=1, mean=0),
+    ]
+)
+_MOVES = np.vstack([_RAISES, -_RAISES])
+# Where a number starts that the best order so far lacks. AR and MA get opposite signs, since equal
+# ones would cancel, and the likelihood is flat where they do.
+_NEW_NUMBERS = np.repeat([0.1, -0.1, 0.1, -0.1, 0], HIGHEST)
 # A model with a partial autocorrelation beyond this all but has a unit root, and is rejected.
-_EDGE = 0.99
+_LARGEST_PARTIAL = 0.99
 _MOST_ITERATIONS = 60
 
 
-class Search:
-    """The best order so far of each differenced series, in units of its own size."""
+class Estimates(NamedTuple):
+    """A model of each of some series, with the numbers and the variance of `AnyOrder`."""
+
+    orders: np.ndarray
+    numbers: np.ndarray
+    var: np.ndarray
+    aicc: np.ndarray  # infinite where there is no sound fit
+
+
+def best_orders(
+    w: np.ndarray,
+    exog: dict[str, np.ndarray],
+    highest: np.ndarray,
+    period: int,
+    settings: Settings,
+    job: Job,
+) -> Estimates:
+    """Return the best model that the search finds for each series, and report the series to `job`.
+
+    Args:
+        w, exog: differenced series of about unit size, and their regressors, as `(series, time)`.
+        highest: the highest order that each series may have.
+    """
+    search = _Search(w, exog, highest, period, settings)
+    series = np.arange(len(w))
+    orders = np.tile(_FIRST_ORDERS, (len(w), 1, 1))
+    while len(series) > 0:
+        improved = search.try_orders(series, orders)
+        job.report(len(series) - len(improved))
+        series = improved
+        orders = search.best.orders[series, None] + _MOVES
+    return search.best
+
+
+class _Search:
+    """The orders that each series has tried, and the best of them."""
 
     def __init__(
         self,
@@ -42,55 +85,67 @@ class Search:
         period: int,
         settings: Settings,
     ) -> None:
-        self.count, self.highest, self.settings = (~np.isnan(w)).sum(1), highest, settings
-        self.mean, self.effects = np.nansum(w, 1) / self.count, len(exog)
+        count, steps = w.shape
         columns = Columns(w, exog, None, None).map(np.ravel)
-        self.data = Dataset.packed(columns, np.full(len(w), w.shape[1])).trimmed().repacked()
-        self.model = with_regressors(AnyOrder(*highest_order(period, 0, 0)), exog)
-        self.tried = np.zeros((len(w), *(HIGHEST + 1)), bool)
-        self.aicc, self.var = np.full((2, len(w)), np.inf)
-        self.orders, self.numbers = np.zeros((len(w), 5), int), np.zeros((len(w), ENDS[-1]))
-
-    def round(self, series: np.ndarray, orders: np.ndarray) -> np.ndarray:
-        """Try some orders on some series, and return the series that found a better one."""
-        pairs = np.unique(np.c_[series, orders.clip(0, self.highest[series])], axis=0)
-        enough = self.count[pairs[:, 0]] > pairs[:, 1:].sum(1) + self.effects + 2
-        pairs = pairs[~self.tried[tuple(pairs.T)] & enough]
-        if len(pairs) == 0:
-            return pairs[:, 0]
-        self.tried[tuple(pairs.T)] = True
-        series, present = pairs[:, 0], presence(pairs[:, 1:])
-        # From the best so far; but equal AR and MA numbers would cancel, where nothing is learned.
-        start = np.where(
-            self.numbers[series] == 0,
-            np.repeat([0.1, -0.1, 0.1, -0.1, 0], HIGHEST),
-            self.numbers[series],
+        self._data = Dataset.packed(columns, np.full(count, steps)).trimmed().repacked()
+        self._model = any_order.with_regressors(any_order.any_order(period), exog)
+        self._highest, self._settings = highest, settings
+        self._observed = aligned.observed(w)
+        self._means = np.nansum(w, axis=1) / self._observed
+        # The first axis is for the series, and there is one more for each part of an order.
+        self._tried = np.zeros((count, *np.add(HIGHEST, 1)), bool)
+        self.best = Estimates(
+            orders=np.zeros((count, len(HIGHEST)), int),
+            numbers=np.zeros((count, NUMBER_COUNT)),
+            var=np.full(count, np.inf),
+            aicc=np.full(count, np.inf),
         )
-        start[:, -1] = self.mean[series]
+
+    def try_orders(self, series: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """Try some orders on each of some series, and return the series that found a better one.
+
+        `orders` is `(series, orders of each, parts of an order)`.
+        """
+        series, orders = self._new_pairs(series, orders)
+        if len(series) == 0:
+            return series
+        self._tried[series, *orders.T] = True
+        found = self._fit(series, orders)
+
+        by_series_then_aicc = np.lexsort((found.aicc, series))
+        _, firsts = np.unique(series[by_series_then_aicc], return_index=True)
+        winners = by_series_then_aicc[firsts]
+        winners = winners[found.aicc[winners] < self.best.aicc[series[winners]]]
+        for best, new in zip(self.best, found, strict=True):
+            best[series[winners]] = new[winners]
+        return series[winners]
+
+    def _new_pairs(self, series: np.ndarray, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distinct pairs of a series and an order that are allowed and untried."""
+        allowed = orders.clip(0, self._highest[series, None]).reshape(-1, len(HIGHEST))
+        pairs = np.unique(np.column_stack([series.repeat(orders.shape[1]), allowed]), axis=0)
+        series, orders = pairs[:, 0], pairs[:, 1:]
+        has_aicc = self._observed[series] > self._parameter_counts(orders) + 1
+        is_new = has_aicc & ~self._tried[series, *orders.T]
+        return series[is_new], orders[is_new]
+
+    def _parameter_counts(self, orders: np.ndarray) -> np.ndarray:
+        """Count each order's numbers, with the effects of the regressors and the variance."""
+        return orders.sum(axis=1) + len(self._data.columns.exog) + 1
+
+    def _fit(self, series: np.ndarray, orders: np.ndarray) -> Estimates:
+        """Fit each series at its order, starting from its best model so far."""
+        present, best = any_order.presence(orders), self.best.numbers[series]
+        start = np.where(best == 0, _NEW_NUMBERS, best)
+        start[:, -1] = self._means[series]
         options = Options({"arima.numbers": start * present}, fixed={"arima.present": present})
-        data = self.data.subset(series).repacked()
-        fit = single_start.fit(self.model, data, options, self.settings, None, _MOST_ITERATIONS)
-        numbers, size, count = (
-            fit.params["arima.numbers"] * present,
-            present.sum(1) + self.effects + 1,
-            self.count[series],
+        data = self._data.subset(series).repacked()
+        fit = single_start.fit(
+            self._model, data, options, self._settings, max_iterations=_MOST_ITERATIONS
         )
-        sound = fit.converged & (np.abs(np.sin(numbers[:, :-1])) < _EDGE).all(1)
-        aicc = np.where(sound, 2 * size * count / (count - size - 1) - 2 * fit.loglik, np.inf)
-        order = np.lexsort((aicc, series))
-        best = order[np.diff(series[order], prepend=-1) > 0]
-        best = best[aicc[best] < self.aicc[series[best]]]
-        rows = series[best]
-        self.aicc[rows], self.var[rows] = aicc[best], fit.params["arima.var"][best]
-        self.orders[rows], self.numbers[rows] = pairs[best, 1:], numbers[best]
-        return rows
-
-    def run(self, job: Job) -> None:
-        """Move each series to its best neighbouring order, until none is better."""
-        every = np.arange(len(self.count))
-        moving = self.round(np.repeat(every, len(_FIRST)), np.tile(_FIRST, (len(every), 1)))
-        job.report(len(every) - len(moving))
-        while before := len(moving):
-            orders = (self.orders[moving, None] + _MOVES).reshape(-1, 5)
-            moving = self.round(np.repeat(moving, len(_MOVES)), orders)
-            job.report(before - len(moving))
+        numbers = fit.params["arima.numbers"] * present
+        partials = np.sin(numbers[:, :-1])
+        is_sound = fit.converged & (np.abs(partials) < _LARGEST_PARTIAL).all(axis=1)
+        k, n = self._parameter_counts(orders), self._observed[series]
+        aicc = np.where(is_sound, 2 * k * n / (n - k - 1) - 2 * fit.loglik, np.inf)
+        return Estimates(orders, numbers, fit.params["arima.var"], aicc)

@@ -1,4 +1,8 @@
-"""Series as the rows of a matrix, aligned at their ends, and statistics of those rows."""
+"""Series as the rows of a matrix, aligned at their ends, and statistics of those rows.
+
+A matrix is `(series, time)`. It holds NaN where a value is missing, and before a series begins.
+Every statistic here passes over NaN.
+"""
 
 import numpy as np
 
@@ -6,54 +10,96 @@ from jssm.data.dataset import Dataset
 
 
 def right_aligned(data: Dataset, column: np.ndarray) -> np.ndarray:
-    """Return a packed column as `(series, time)`, with NaN before each series' start."""
-    table = np.full((len(data), max(data.lengths.max(), 2)), np.nan)
-    table[inside(data, table)] = column
-    return table
+    """Return a packed column as a matrix. It has two steps at least, and so has a difference."""
+    matrix = np.full((len(data), max(data.lengths.max(), 2)), np.nan)
+    matrix[_within_series(data, matrix)] = column
+    return matrix
 
 
-def inside(data: Dataset, table: np.ndarray) -> np.ndarray:
-    return np.arange(table.shape[1], 0, -1) <= data.lengths[:, None]
+def packed(data: Dataset, matrix: np.ndarray) -> np.ndarray:
+    """Return a matrix as a packed column, which undoes `right_aligned`."""
+    return matrix[_within_series(data, matrix)]
 
 
-def varies(table: np.ndarray) -> np.ndarray:
+def _within_series(data: Dataset, matrix: np.ndarray) -> np.ndarray:
+    width = matrix.shape[1]
+    return np.arange(width) >= width - data.lengths[:, None]
+
+
+def observed(y: np.ndarray) -> np.ndarray:
+    """Count the values in each row."""
+    return (~np.isnan(y)).sum(axis=1)
+
+
+def varies(y: np.ndarray) -> np.ndarray:
     """Tell which rows hold two different values."""
-    return np.fmax.reduce(table, 1) > np.fmin.reduce(table, 1)
+    return np.fmax.reduce(y, axis=1) > np.fmin.reduce(y, axis=1)
 
 
-def median(x: np.ndarray) -> np.ndarray:
-    """Return medians along the last axis, without NaN. It is much faster than NumPy's."""
-    ordered, count = np.sort(x), (~np.isnan(x)).sum(-1, keepdims=True)
-    low, high = (np.take_along_axis(ordered, k // 2, -1) for k in (np.maximum(count - 1, 0), count))
-    return np.where(count % 2, low, (low + high) / 2)[..., 0]
+def with_gaps_of(other: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return `y` with NaN wherever `other` has it."""
+    return np.where(np.isnan(other), np.nan, y)
 
 
-def centred(y: np.ndarray, axis: int = 1) -> np.ndarray:
-    count = np.maximum((~np.isnan(y)).sum(axis, keepdims=True), 1)
-    return y - np.nansum(y, axis, keepdims=True) / count
+def from_first(flags: np.ndarray) -> np.ndarray:
+    """Tell which steps lie at or after their row's first flag."""
+    return np.logical_or.accumulate(flags, axis=1)
+
+
+def up_to_last(flags: np.ndarray) -> np.ndarray:
+    """Tell which steps lie at or before their row's last flag."""
+    return from_first(flags[:, ::-1])[:, ::-1]
+
+
+def last_observed(y: np.ndarray) -> np.ndarray:
+    """Return the step of each row's last value, as `(series, 1)`."""
+    missing_at_end = np.isnan(y)[:, ::-1].argmin(axis=1, keepdims=True)
+    return y.shape[1] - 1 - missing_at_end
+
+
+def median(y: np.ndarray) -> np.ndarray:
+    """Return medians along the last axis. This is much faster than `np.nanmedian`."""
+    ordered = np.sort(y)  # NaN goes last.
+    count = (~np.isnan(y)).sum(axis=-1, keepdims=True)
+    low = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis=-1)
+    high = np.take_along_axis(ordered, count // 2, axis=-1)
+    return np.where(count % 2 == 1, low, (low + high) / 2)[..., 0]
+
+
+def centred(y: np.ndarray) -> np.ndarray:
+    """Return an array less its means along the second axis."""
+    count = (~np.isnan(y)).sum(axis=1, keepdims=True)
+    return y - np.nansum(y, axis=1, keepdims=True) / np.maximum(count, 1)
 
 
 def moving_average(y: np.ndarray, width: int) -> np.ndarray:
     """Return centred means. Near a series' ends they are those of its first or last full window."""
-    seen, steps = ~np.isnan(y), np.arange(y.shape[1])
-    first, end = seen.argmax(1)[:, None], y.shape[1] - seen[:, ::-1].argmax(1)[:, None]
-    begin = np.maximum(np.minimum(steps - width // 2, end - width), first)
-    sums, counts = (
-        np.take_along_axis(total, np.minimum(begin + width, end), 1)
-        - np.take_along_axis(total, begin, 1)
-        for x in (np.nan_to_num(y), seen)
-        for total in [np.pad(x.cumsum(1), ((0, 0), (1, 0)))]
-    )
-    return sums / np.where(counts > 0, counts, np.nan)
+    seen = ~np.isnan(y)
+    series_start, series_stop = seen.argmax(axis=1, keepdims=True), last_observed(y) + 1
+    centred_start = np.arange(y.shape[1]) - width // 2
+    start = np.maximum(np.minimum(centred_start, series_stop - width), series_start)
+    stop = np.minimum(start + width, series_stop)
+
+    def window_sums(values: np.ndarray) -> np.ndarray:
+        before = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0)))  # the sum before each step
+        return np.take_along_axis(before, stop, axis=1) - np.take_along_axis(before, start, axis=1)
+
+    counts = window_sums(seen)
+    return window_sums(np.nan_to_num(y)) / np.where(counts > 0, counts, np.nan)
+
+
+def by_cycle(y: np.ndarray, period: int) -> np.ndarray:
+    """Return a matrix as `(series, cycles, period)`. NaN fills up the last cycle."""
+    padded = np.pad(y, ((0, 0), (0, -y.shape[1] % period)), constant_values=np.nan)
+    return padded.reshape(len(y), -1, period)
 
 
 def seasonal_strength(y: np.ndarray, period: int) -> np.ndarray:
     """Return the share of each detrended series' variance that a constant season explains."""
     trend = moving_average(y, period)
-    if period % 2 == 0:  # An even window is half a step off centre.
+    if period % 2 == 0:  # An even window is half a step off centre, so it is taken both ways.
         trend = (trend + moving_average(y[:, ::-1], period)[:, ::-1]) / 2
-    cycles = np.pad(centred(y - trend), ((0, 0), (0, -y.shape[1] % period)), constant_values=np.nan)
-    cycles = cycles.reshape(len(y), -1, period)
-    whole = np.nansum(cycles**2, (1, 2))
-    left = np.nansum(centred(cycles) ** 2, (1, 2))
-    return np.where(whole > 0, 1 - left / np.where(whole > 0, whole, 1), 0)
+    cycles = by_cycle(centred(y - trend), period)
+    total = np.nansum(cycles**2, axis=(1, 2))
+    unexplained = np.nansum(centred(cycles) ** 2, axis=(1, 2))
+    return np.where(total > 0, 1 - unexplained / np.where(total > 0, total, 1), 0)

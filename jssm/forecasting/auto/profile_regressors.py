@@ -1,95 +1,157 @@
 """The profiles of a dataset's seasons, added to it as regressors."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jssm.data.dataset import Dataset, Repeating, similar_lengths
 from jssm.data.tables import holidays
 from jssm.data.time.calendar import DAY, weekday
-from jssm.forecasting.auto import profiles
-from jssm.forecasting.auto.aligned import inside, moving_average, right_aligned
+from jssm.forecasting.auto import aligned, profiles
+from jssm.forecasting.auto.profiles import Profile
 
-# The cycles that give a series a profile of its own, and those after which it needs no neighbours.
-_OWN_CYCLES, NEIGHBOURS_UNTIL = 1.25, 3
-NEIGHBOURS, AS_SUNDAY = "neighbours' profile", "holiday as Sunday"
+# The names of two regressors, beside those of a series' own profiles.
+NEIGHBOURS = "neighbours' profile"
+AS_SUNDAY = "holiday as Sunday"
+
+# A series needs this many cycles for a profile of its own.
+_CYCLES_FOR_OWN = 1.25
+# With fewer cycles than this, it gets the profile of its neighbours too.
+NEIGHBOURS_UNTIL = 3
+# A season that holds more cycles of the shorter one than this is smoothed over one of them. Within
+# a year of days, for example, a single day's deviation is mostly noise.
+_SMOOTHED_ABOVE = 20
+_DAYS_IN_WEEK = 7
+_SUNDAY = 6  # as `weekday` numbers it
 
 
-def profile_name(period: float) -> str:
-    """Return the name of the regressor that holds a series' own profile."""
+class _Regressor(NamedTuple):
+    """A profile as a dataset holds it."""
+
+    past: np.ndarray  # a packed column
+    future: Repeating
+
+    @classmethod
+    def of(
+        cls, data: Dataset, profile: Profile, period: float, used: np.ndarray, origin: np.ndarray
+    ) -> "_Regressor":
+        """Return a profile for the series in which it is `used`, and zeros for the others."""
+        past = np.where(np.repeat(used, data.lengths), profile.past, 0)
+        return cls(past, Repeating(period, np.where(used[:, None], profile.by_phase, 0), origin))
+
+
+def names(periods: Sequence[float]) -> list[str]:
+    """Return the name of every regressor that these seasons can give."""
+    if not periods:
+        return []
+    return [*map(_own_name, periods), NEIGHBOURS, AS_SUNDAY]
+
+
+def _own_name(period: float) -> str:
     return f"profile of {period:g}"
-
-
-def with_profiles(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> Dataset:
-    """Return the data with a regressor for each season, made from the transformed values `z`.
-
-    A series that is too short for one has zeros there.
-    """
-    span, z = data.with_y(z).trimmed().lengths, np.where(np.isfinite(z), z, np.nan)
-    if days_off := hourly_holidays(data):
-        z[data.columns.exog[days_off] > 0] = np.nan
-    exog, repeating = dict(data.columns.exog), dict[str, Repeating]()
-
-    def keep(name: str, found: profiles.Profile, used: np.ndarray, lead: np.ndarray | int) -> None:
-        exog[name] = found.past * np.repeat(used, data.lengths)
-        repeating[name] = Repeating(period, found.by_phase * used[:, None], data.lengths - 1 + lead)
-
-    periods = [period for period in periods if span.max() >= _OWN_CYCLES * period]
-    for shorter, period in zip([1, *periods], periods, strict=False):
-        deviation, own = _own_profiles(data.with_y(z), period, shorter, periods[-1])
-        keep(profile_name(period), own, span >= _OWN_CYCLES * period, 0)
-    if days_off and len(periods) == 2 and period == 7 * shorter:
-        change = Repeating(period, _to_sunday(data, own.by_phase), data.lengths - 1, days_off)
-        exog[AS_SUNDAY], repeating[AS_SUNDAY] = change.at(data), change
-    if periods and len(data) > 1 and (needy := span < NEIGHBOURS_UNTIL * period).any():
-        lead = _steps_to_latest_end(data)
-        deviation[np.repeat(span < period, data.lengths)] = np.nan
-        keep(NEIGHBOURS, profiles.of_neighbours(data.with_y(deviation), period, lead), needy, lead)
-    return dataclasses.replace(data.with_exog(exog), profiles=repeating)
-
-
-def _own_profiles(
-    data: Dataset, period: float, shorter: float, longest: float
-) -> tuple[np.ndarray, profiles.Profile]:
-    """Return the deviations from trend and shorter season, and their profiles, as columns."""
-    deviations, past = np.empty((2, len(data.columns.y)))
-    by_phase = np.empty((len(data), round(period)))
-    for rows in similar_lengths(data.lengths):
-        group = data.subset(rows)
-        places = group.places()
-        table = right_aligned(group, data.columns.y[places])
-        steps = np.broadcast_to(np.arange(1 - table.shape[1], 1), table.shape)
-        smooth = deviation = profiles.deviations(table, period, shorter, steps)
-        if period > 20 * shorter > 20:  # Within a year of days, one day's is mostly noise.
-            smooth = moving_average(deviation, round(shorter)) + 0 * deviation
-        own, within = profiles.own(smooth, period, steps, longest), inside(group, table)
-        deviations[places], past[places] = deviation[within], own.past[within]
-        by_phase[rows] = own.by_phase
-    return deviations, profiles.Profile(past, by_phase)
 
 
 def hourly_holidays(data: Dataset) -> str | None:
     """Return the regressor of all holidays, if there is one and the steps are parts of a day."""
-    calendar = data.labels and data.labels.calendar
-    if not calendar or calendar.kind not in ("wall", "instant") or not 0 < calendar.step < DAY:
+    if data.labels is None:
+        return None
+    calendar = data.labels.calendar
+    if calendar.kind not in ("wall", "instant") or not 0 < calendar.step < DAY:
         return None
     return next((name for name in data.columns.exog if name.startswith(holidays.PREFIX)), None)
 
 
-def _to_sunday(data: Dataset, week: np.ndarray) -> np.ndarray:
-    """Return what turns each phase of a weekly profile into the same time on Sunday."""
-    assert data.labels is not None
+def with_profiles(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> Dataset:
+    """Return the data with regressors for their seasons, made from the transformed values `z`.
+
+    A series that is too short for a profile has zeros in that regressor.
+    """
+    regressors = _regressors(data, z, periods)
+    exog = data.columns.exog | {name: one.past for name, one in regressors.items()}
+    repeating = {name: one.future for name, one in regressors.items()}
+    return dataclasses.replace(data.with_exog(exog), profiles=repeating)
+
+
+def _regressors(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> dict[str, _Regressor]:
+    span = data.with_y(z).trimmed().lengths
+    periods = [period for period in periods if span.max() >= _CYCLES_FOR_OWN * period]
+    if not periods:
+        return {}
+    is_usual = np.isfinite(z)
+    holiday = hourly_holidays(data)
+    if holiday is not None:  # A holiday would blur the profile of its day of the week.
+        is_usual &= ~(data.columns.exog[holiday] > 0)
+    usual = data.with_y(np.where(is_usual, z, np.nan))
+    longest, last_step = periods[-1], data.lengths - 1
+
+    regressors, deviations, own = {}, {}, {}
+    for shorter, period in itertools.pairwise([1, *periods]):
+        deviations[period], own[period] = _own_profiles(usual, period, shorter, longest)
+        used = span >= _CYCLES_FOR_OWN * period
+        regressors[_own_name(period)] = _Regressor.of(data, own[period], period, used, last_step)
+
+    are_day_and_week = len(periods) == 2 and longest == _DAYS_IN_WEEK * periods[0]
+    if holiday is not None and are_day_and_week:
+        change = _change_to_sunday(data, own[longest].by_phase)
+        on_holidays = Repeating(longest, change, last_step, factor=holiday)
+        regressors[AS_SUNDAY] = _Regressor(on_holidays.at(data), on_holidays)
+
+    needs_neighbours = span < NEIGHBOURS_UNTIL * longest
+    if len(data) > 1 and needs_neighbours.any():
+        # Within less than a cycle, the season cannot be told from the trend.
+        known = np.where(np.repeat(span >= longest, data.lengths), deviations[longest], np.nan)
+        lead = _steps_to_latest_end(data)
+        shared = profiles.of_neighbours(data.with_y(known), longest, lead)
+        origin = last_step + lead
+        regressors[NEIGHBOURS] = _Regressor.of(data, shared, longest, needs_neighbours, origin)
+    return regressors
+
+
+def _own_profiles(
+    data: Dataset, period: float, shorter: float, longest: float
+) -> tuple[np.ndarray, Profile]:
+    """Return the deviations from the trend and the shorter season, and each series' profile.
+
+    The deviations and the profile's past are packed columns.
+    """
+    deviations, past = np.empty(len(data.columns.y)), np.empty(len(data.columns.y))
+    by_phase = np.empty((len(data), round(period)))
+    is_smoothed = shorter > 1 and period > _SMOOTHED_ABOVE * shorter
+    for rows in similar_lengths(data.lengths):
+        group = data.subset(rows)
+        places = group.places()
+        y = aligned.right_aligned(group, data.columns.y[places])
+        steps = np.broadcast_to(np.arange(1 - y.shape[1], 1), y.shape)
+        deviation = profiles.deviations(y, period, shorter, steps)
+        deviations[places] = aligned.packed(group, deviation)
+        if is_smoothed:
+            smooth = aligned.moving_average(deviation, round(shorter))
+            deviation = aligned.with_gaps_of(deviation, smooth)
+        profile = profiles.own(deviation, period, steps, longest)
+        past[places], by_phase[rows] = aligned.packed(group, profile.past), profile.by_phase
+    return deviations, Profile(past, by_phase)
+
+
+def _change_to_sunday(data: Dataset, week: np.ndarray) -> np.ndarray:
+    """Return what to add to each phase of a weekly profile, to get the same time on Sunday."""
+    labels = data.labels
+    assert labels is not None
     series, phase = np.mgrid[: len(week), : week.shape[1]]
-    days = weekday(
-        data.labels.wall_clock(data.labels.times(series, data.lengths[:, None] - 1 + phase))
-    )
-    return week[series, (phase + (6 - days) * (week.shape[1] // 7)) % week.shape[1]] - week
+    stamps = labels.times(series, data.lengths[:, None] - 1 + phase)  # Phase 0 is the last step.
+    days_to_sunday = _SUNDAY - weekday(labels.wall_clock(stamps))
+    steps_in_week = week.shape[1]
+    phase_on_sunday = (phase + days_to_sunday * (steps_in_week // _DAYS_IN_WEEK)) % steps_in_week
+    return week[series, phase_on_sunday] - week
 
 
 def _steps_to_latest_end(data: Dataset) -> np.ndarray:
     """Return how far each series ends before the last one. Without dates, they end together."""
-    if (labels := data.labels) is None:
+    labels = data.labels
+    if labels is None:
         return np.zeros(len(data), int)
     ends = labels.calendar.coordinate(labels.times(np.arange(len(data)), data.lengths))
-    return labels.calendar.steps_between(ends, ends.max())[0]
+    steps, _ = labels.calendar.steps_between(ends, ends.max())
+    return steps

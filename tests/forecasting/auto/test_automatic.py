@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jssm
+from jssm.batch.job import Settings
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
 from jssm.forecasting.auto import weighing
@@ -83,7 +84,7 @@ def test_held_out_errors_are_those_of_forecasts_from_each_block(transform):
             model, [y[:cut]], exog={"x": x[:cut]}, fixed=fit.params, transform=transform
         )
         errors += [np.abs(part.forecast(4, exog={"x": x[cut : cut + 4]}).median - y[cut : cut + 4])]
-    assert_close(weighing.held_out_error(fit, 4, None)[0], np.mean(errors))
+    assert_close(weighing.held_out_error(fit, 4, Settings())[0], np.mean(errors))
 
 
 def test_a_dropped_model_is_named():
