@@ -159,9 +159,8 @@ def test_progress_shows_one_full_bar_or_none(entry, capsys, monkeypatch):
     (bar,) = capsys.readouterr().err.rstrip("\n").split("\n")
     assert "100%" in bar.split("\r")[-1]
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("jssm.progress._DELAY", 0)
+    monkeypatch.setattr("tqdm.tqdm", lambda **bar: pytest.fail(f"A bar was made: {bar}"))
     entry(Y, progress=False)
-    assert capsys.readouterr().err == ""
 
 
 def test_auto_arima_shows_one_bar_for_series_that_it_searches_apart(capsys):
