@@ -77,6 +77,11 @@ class Constraint(abc.ABC):
         return array
 
 
+def _step_of_random_walk(units: Units) -> Array:
+    """Return the standard deviation with which the data move in one unit of time."""
+    return units.scale / jnp.sqrt(units.gap)
+
+
 @dataclasses.dataclass
 class Variance(Constraint):
     """A variance among the `constraints()` of your own `Component`.
@@ -96,7 +101,7 @@ class Variance(Constraint):
         jssm.errors.InputError: var is a variance and cannot be negative, got -1.0.
     """
 
-    unit: Unit = lambda units: units.scale / jnp.sqrt(units.gap)
+    unit: Unit = _step_of_random_walk
     shape: tuple[int, ...] = ()
     is_variance = True
     starts: ClassVar[tuple[float, ...]] = (0.6, 0.1)
