@@ -1,5 +1,8 @@
+import contextlib
+import gc
 import os
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -7,11 +10,17 @@ import pytest
 from hypothesis import settings
 
 from jssm import cli
+from jssm.cli.cache import keeps_compiled_programs
 from tests.series import nile
 
-# Nearly all of the time goes to compiling small programs, and this halves it.
-_OLD = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLD)
+# The tests' programs are small and run once, so the time to compile them is what counts.
+_XLA_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if jax.__version_info__ < (0, 11):
+    _XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_XLA_FLAGS))
+# A trace makes many objects that last. By default, Python would walk them all again and again.
+gc.set_threshold(50_000)
+
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -21,10 +30,35 @@ jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, **__: event.endswith("backend_compile_duration") and _compiled.append(event)
 )
 
+_WEEK = 7 * 24 * 3600
+
+
+def pytest_configure(config):
+    """Let the workers, and later runs, share compiled programs through pytest's cache folder.
+
+    JAX keys a program on its whole text, its flags and JAX's version, so none is ever stale.
+    A process that a test starts does not inherit this, so tests of the command's cache start cold.
+    """
+    if not hasattr(config, "cache") or not keeps_compiled_programs():
+        return
+    folder = config.cache.mkdir("xla")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if not hasattr(config, "workerinput"):
+        for entry in folder.iterdir():
+            with contextlib.suppress(FileNotFoundError):  # Another run may delete it first.
+                if entry.stat().st_mtime < time.time() - _WEEK:
+                    entry.unlink()
+
+
+def pytest_collection_finish():
+    """Spare the collector the objects of all the imported libraries."""
+    gc.freeze()
+
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one with each compilation."""
+    """A list that grows by one with each compilation, even one that the disk's cache serves."""
     _compiled.clear()
     return _compiled
 
@@ -42,6 +76,7 @@ def _release_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_text().count("\n") > 30_000:
         jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
