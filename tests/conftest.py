@@ -13,6 +13,8 @@ from jssm import cli
 from jssm.cli.cache import keeps_compiled_programs
 from tests.series import nile
 
+pytest_plugins = ["tests.suites"]
+
 # The tests' programs are small and run once, so the time to compile them is what counts.
 _XLA_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
