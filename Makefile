@@ -1,14 +1,19 @@
-# Each target makes its own environment. Choose another interpreter with PYTHON=python3.13.
+# Each target makes the environment that it needs. Choose an interpreter with PYTHON=python3.13.
 PYTHON ?= python3
-ENVS := .venv/$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+INTERPRETER := $(shell $(PYTHON) -c 'import sys; print(sys.executable)')
+ENVS := .venv/$(VERSION)
+UV := .venv/uv/bin/python .ci/uv.py
 
-# The tests turn XLA's optimisation off to save time. These run apart, with it on, as users have it.
-CORE := tests/kalman/test_filtering.py tests/kalman/test_smoothing.py tests/estimation/methods/test_mle.py \
-	tests/models/test_reduced_form.py
+# The native kernel takes minutes to compile, so all environments share one build. A Python that
+# builds with newer headers (see pyproject.toml) has its own.
+KERNEL := .venv/kernel$(if $(filter 3.11 3.12 3.13 3.14,$(VERSION)),,-$(VERSION))
 
-# What leans on libraries other than JAX, and so runs again with their oldest versions.
-OLDEST := tests/data tests/cli tests/batch/test_executors.py tests/batch/host tests/released \
-	tests/forecasting/auto/test_businesses.py tests/test_docstrings.py tests/test_fitting.py tests/plot
+# Python must be free to keep bytecode, or each process that a test starts compiles JAX again.
+unexport PYTHONDONTWRITEBYTECODE
+
+# tests/suites.py lists the files that --only and --without name.
+PYTEST := -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 NATIVE := $(wildcard jssm/kalman/native/*.h jssm/kalman/native/*.cc)
 STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
@@ -16,20 +21,28 @@ STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
 REPLAY := tests/kalman/native/replay.cc
 REPLAYED := -m pytest -q tests/kalman/native -k 'agrees or batch_size or neighbours or schur'
 
-.PHONY: environment demo test oldest lint docs figures package bench sanitize aarch64 clean
+.PHONY: demo environment quick test oldest lint docs figures package bench sanitize aarch64 clean
 .PRECIOUS: $(ENVS)-%/ready
 
-demo: $(ENVS)-demo/ready
+demo: $(ENVS)-demo/ready $(KERNEL)/ready
 	$(<D)/bin/python examples/m3_demo.py
 
-environment: $(ENVS)-test/ready
+environment: $(ENVS)-test/ready $(KERNEL)/ready
 
-test: $(ENVS)-test/ready
-	$(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(addprefix --ignore=,$(SKIP) $(if $(ARGS),,$(CORE))) $(ARGS)
-	$(if $(ARGS),,XLA_FLAGS= $(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(CORE))
+quick: $(ENVS)-test/ready $(KERNEL)/ready
+	$(<D)/bin/python $(PYTEST) --only=quick $(ARGS)
 
-oldest: $(ENVS)-oldest/ready
-	$(<D)/bin/python -m pytest -q -n 2 --dist loadfile $(or $(ARGS),$(OLDEST))
+# The tests turn XLA's optimisation off to save time. The core runs apart, with it on, as users have it.
+test: $(ENVS)-test/ready $(KERNEL)/ready
+ifdef ARGS
+	$(<D)/bin/python $(PYTEST) $(ARGS)
+else
+	XLA_FLAGS= $(<D)/bin/python $(PYTEST) --only=core
+	$(<D)/bin/python $(PYTEST) --without=core $(addprefix --without=,$(WITHOUT))
+endif
+
+oldest: $(ENVS)-oldest/ready $(KERNEL)/ready
+	$(<D)/bin/python $(PYTEST) $(or $(ARGS),--only=oldest)
 
 lint: $(ENVS)-lint/ready
 	$(<D)/bin/ruff check .
@@ -44,38 +57,52 @@ docs: $(ENVS)-docs/ready
 	PATH="$(CURDIR)/$(<D)/bin:$$PATH" mkdocs build --strict
 
 # The tutorials' code draws their figures.
-figures: $(ENVS)-test/ready
+figures: $(ENVS)-test/ready $(KERNEL)/ready
 	cd docs/tutorials && for page in *.md; do \
 		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(CURDIR)/$(<D)/bin/python - || exit 1; done; rm *.jssm
 
-package:
-	PYTHON=$(PYTHON) .ci/package
+package: .venv/uv/ready
+	$(UV) build --quiet --clear --python $(INTERPRETER) --out-dir dist
+	PYTHON=$(PYTHON) .ci/package dist
 
-bench: $(ENVS)-bench/ready
+bench: $(ENVS)-bench/ready $(KERNEL)/ready
 	$(<D)/bin/python -m benchmarks $(ARGS)
 
-sanitize: $(ENVS)-test/ready
+sanitize: $(ENVS)-test/ready $(KERNEL)/ready
 	mkdir -p build
 	$(CXX) $(STRICT) -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all $(REPLAY) -o build/sanitized
 	JSSM_REPLAY=build/sanitized $(<D)/bin/python $(REPLAYED)
 
 # Needs Debian's g++-aarch64-linux-gnu and qemu-user.
-aarch64: $(ENVS)-test/ready
+aarch64: $(ENVS)-test/ready $(KERNEL)/ready
 	mkdir -p build
 	aarch64-linux-gnu-g++ $(STRICT) -O3 -static $(REPLAY) -o build/aarch64
 	JSSM_REPLAY='qemu-aarch64 build/aarch64' $(<D)/bin/python $(REPLAYED)
 
 clean:
-	rm -rf .venv build dist
+	rm -rf .venv .pytest_cache build dist
 
-# The native kernel takes minutes to compile, and one build serves every Python. KERNEL may name the
-# folder of such a build, which is then copied. Lint and the manual never run the kernel.
-WITHOUT_KERNEL := $(if $(KERNEL),SKBUILD_WHEEL_CMAKE=false)
-$(ENVS)-lint/ready $(ENVS)-docs/ready: WITHOUT_KERNEL := SKBUILD_WHEEL_CMAKE=false
-
-$(ENVS)-%/ready: pyproject.toml CMakeLists.txt $(NATIVE)
+.venv/uv/ready:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jssm needs Python 3.11 or newer: set PYTHON=...")'
 	$(PYTHON) -m venv $(@D)
-	$(WITHOUT_KERNEL) $(@D)/bin/python -m pip install --quiet --editable '.[$*]' $(if $(filter oldest,$*),$$($(PYTHON) .ci/oldest.py))
-	$(if $(KERNEL),cp -R $(KERNEL) $(@D)/lib/python3*/site-packages/)
+	$(@D)/bin/python -m pip install --quiet 'uv>=0.9'
+	touch $@
+
+# The kernel comes out of a wheel, which is built from the sdist. Both stay, for .ci/run to try.
+$(KERNEL)/ready: CMakeLists.txt $(NATIVE) | .venv/uv/ready
+	rm -rf $(@D)
+	mkdir -p $(@D)
+	$(UV) build --python $(INTERPRETER) --out-dir $(@D)/dist >$(@D)/build.log 2>&1 || { cat $(@D)/build.log; exit 1; }
+	$(PYTHON) -m zipfile --extract $(@D)/dist/*.whl $(@D)/site
+	rm -r $(@D)/site/jssm $(@D)/site/jssm-*
+	@test -d $(@D)/site/_jssm_native || echo "The native kernel did not compile: see $(@D)/build.log"
+	touch $@
+
+# An environment takes jssm from the checkout, and the kernel from its shared folder. uv links the
+# other packages from one cache, so each further environment costs seconds.
+$(ENVS)-%/ready: pyproject.toml | .venv/uv/ready
+	$(PYTHON) -m venv --without-pip $(@D)
+	$(UV) pip install --quiet --python $(@D) --config-settings-package jssm:wheel.cmake=false \
+		pip --editable '.[$*]' $(if $(filter oldest,$*),$$($(PYTHON) .ci/oldest.py))
+	echo "$(CURDIR)/$(KERNEL)/site" >$(@D)/lib/python$(VERSION)/site-packages/jssm_kernel.pth
 	touch $@

@@ -1,4 +1,7 @@
-"""Run the main job with an installed jssm, away from any checkout, on the named back end."""
+"""Run the main job with an installed jssm: `installed.py BACKEND [FOLDER]`.
+
+jssm must run on that back end. It must come from the folder, which by default is the environment.
+"""
 
 import subprocess
 import sys
@@ -7,8 +10,10 @@ from pathlib import Path
 
 import jssm
 
-assert "site-packages" in jssm.__file__, jssm.__file__
-assert jssm.fit(jssm.Level(), [1, 3, 2, 4]).backend == sys.argv[1]
+backend = sys.argv[1]
+home = Path(sys.argv[2] if len(sys.argv) > 2 else sys.prefix)
+assert Path(jssm.__file__).resolve().is_relative_to(home.resolve()), jssm.__file__
+assert jssm.fit(jssm.Level(), [1, 3, 2, 4]).backend == backend
 
 with tempfile.TemporaryDirectory() as folder:
     rows = [
@@ -19,6 +24,6 @@ with tempfile.TemporaryDirectory() as folder:
     Path(folder, "sales.csv").write_text("\n".join(["shop,month,sales", *rows]))
     command = [Path(sys.executable).with_name("jssm"), "forecast", "sales.csv", "--steps", "1"]
     output = subprocess.check_output([*command, "--no-cache"], cwd=folder, text=True)
-# The lines go on.
+# Each shop's sales lie on a straight line, which the forecast must continue.
 assert [round(float(row.split(",")[2])) for row in output.splitlines()[1:]] == [74, 148], output
-print(f"jssm {jssm.__version__} forecasts on the {sys.argv[1]} back end.")
+print(f"jssm {jssm.__version__} forecasts on the {backend} back end.")
