@@ -8,12 +8,14 @@ import numpy as np
 
 from jssm.data.labels import Labels
 
-Rows = np.ndarray | slice  # numbers of series
+Rows = np.ndarray | slice  # selects some series by their numbers
 ALL = slice(None)
-Levels = Mapping[str, Sequence[str]]  # of each categorical regressor
+Levels = Mapping[str, Sequence[str]]  # the levels of each categorical regressor, by its name
 
-# Series may be padded to one length if that takes few cells in all, or few for each of their steps.
-_FEW_CELLS, _CELLS_PER_STEP = 2**16, 4
+# Series are padded to one length if that takes at most so many cells in all, or at most so many
+# cells for each step that they really have.
+_FEW_CELLS = 2**16
+_CELLS_PER_STEP = 4
 
 
 class Columns(NamedTuple):
@@ -26,13 +28,15 @@ class Columns(NamedTuple):
 
     def map(self, function: Callable[..., np.ndarray], *others: "Columns") -> "Columns":
         """Apply a function to each column, and to the same column of `others`."""
-        y, exog, times, relative_var = zip(self, *others, strict=True)
-        return Columns(
-            function(*y),
-            {name: function(*(one[name] for one in exog)) for name in self.exog},
-            None if self.times is None else function(*times),
-            None if self.relative_var is None else function(*relative_var),
-        )
+        every = (self, *others)
+        y = function(*(one.y for one in every))
+        exog = {name: function(*(one.exog[name] for one in every)) for name in self.exog}
+        times = relative_var = None
+        if self.times is not None:
+            times = function(*(one.times for one in every))
+        if self.relative_var is not None:
+            relative_var = function(*(one.relative_var for one in every))
+        return Columns(y, exog, times, relative_var)
 
 
 class Repeating(NamedTuple):
@@ -56,7 +60,14 @@ class Repeating(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
-    """Series i is `lengths[i]` rows of `columns` from `first[i]` on, after `skipped[i]` steps."""
+    """A batch of series that share one set of columns.
+
+    Series `i` is the `lengths[i]` rows of `columns` from row `first[i]` on. If it continues an
+    earlier part of itself, `skipped[i]` counts the steps of that part.
+
+    A dataset is "packed" if its series fill the columns in order, with no row left over. `subset`
+    and `window` copy nothing, so their results are not packed until `repacked` is called.
+    """
 
     columns: Columns
     first: np.ndarray
@@ -65,12 +76,13 @@ class Dataset:
     single: bool = False  # whether one series was given alone, so results have no series axis
     labels: Labels | None = None  # if the series came in a table
     levels: Levels = dataclasses.field(default_factory=dict)
-    profiles: Mapping[str, Repeating] = dataclasses.field(default_factory=dict)  # by regressor
+    # The regressors whose future repeats a cycle, so that nobody has to give it.
+    profiles: Mapping[str, Repeating] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def packed(cls, columns: Columns, lengths: np.ndarray) -> "Dataset":
         """Return the dataset whose series fill `columns` in order."""
-        return cls(columns, np.cumsum(lengths) - lengths, lengths, np.zeros_like(lengths))
+        return cls(columns, packed_starts(lengths), lengths, np.zeros_like(lengths))
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -86,10 +98,15 @@ class Dataset:
 
     def subset(self, rows: np.ndarray, single: bool = False) -> "Dataset":
         """Return some of the series. It shares their columns."""
-        places = self.first[rows], self.lengths[rows], self.skipped[rows]
-        labels = self.labels and self.labels.subset(rows)
-        profiles = {name: x.subset(rows) for name, x in self.profiles.items()}
-        return Dataset(self.columns, *places, single, labels, self.levels, profiles)
+        return dataclasses.replace(
+            self,
+            first=self.first[rows],
+            lengths=self.lengths[rows],
+            skipped=self.skipped[rows],
+            single=single,
+            labels=None if self.labels is None else self.labels.subset(rows),
+            profiles={name: profile.subset(rows) for name, profile in self.profiles.items()},
+        )
 
     def window(self, start: np.ndarray | int, lengths: np.ndarray) -> "Dataset":
         """Return `lengths` steps of each series from step `start`, counted from 0."""
@@ -100,9 +117,11 @@ class Dataset:
     def tail(self, lengths: np.ndarray) -> "Dataset":
         """Return each series' last steps as a series of its own, packed."""
         start = self.lengths - lengths
-        labels = self.labels and dataclasses.replace(self.labels, steps=self.labels.steps - start)
+        labels = self.labels
+        if labels is not None:
+            labels = dataclasses.replace(labels, steps=labels.steps - start)
         part = self.window(start, lengths).repacked()
-        return dataclasses.replace(part, skipped=0 * start, labels=labels)
+        return dataclasses.replace(part, skipped=np.zeros_like(start), labels=labels)
 
     def with_exog(self, exog: Mapping[str, np.ndarray]) -> "Dataset":
         """Return the same steps with other regressors."""
@@ -114,13 +133,14 @@ class Dataset:
 
     def repacked(self) -> "Dataset":
         """Return the same series, filling columns of their own in order."""
-        first, index = np.cumsum(self.lengths) - self.lengths, self.places()
-        return dataclasses.replace(self, columns=self.columns.map(lambda x: x[index]), first=first)
+        places = self.places()
+        columns = self.columns.map(lambda column: column[places])
+        return dataclasses.replace(self, columns=columns, first=packed_starts(self.lengths))
 
     def places(self) -> np.ndarray:
         """Return the row of `columns` that holds each step, series by series."""
-        before = np.cumsum(self.lengths) - self.lengths
-        return np.arange(self.lengths.sum()) + np.repeat(self.first - before, self.lengths)
+        shifts = self.first - packed_starts(self.lengths)
+        return np.arange(self.lengths.sum()) + np.repeat(shifts, self.lengths)
 
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the series of each row of a packed dataset, and its step counted from 0."""
@@ -129,17 +149,20 @@ class Dataset:
 
     def lacks_regressors(self) -> np.ndarray:
         """Tell at which rows some regressor is missing."""
-        return np.isnan(sum(self.columns.exog.values(), np.zeros(len(self.columns.y))))
+        # A sum is NaN wherever one of its terms is.
+        total = sum(self.columns.exog.values(), np.zeros(len(self.columns.y)))
+        return np.isnan(total)
 
     def grown(self, labels: Labels) -> "Dataset":
-        """Return the dataset with an empty series for each further one of `labels`."""
-        more = 0, len(labels.stamps) - len(self)
-        first, lengths = (
-            np.pad(self.first, more, constant_values=len(self.columns.y)),
-            np.pad(self.lengths, more),
-        )
+        """Return the dataset with an empty series for each further series that `labels` has."""
+        padding = (0, len(labels.stamps) - len(self))
         return Dataset(
-            self.columns, first, lengths, np.pad(self.skipped, more), False, labels, self.levels
+            columns=self.columns,
+            first=np.pad(self.first, padding, constant_values=len(self.columns.y)),
+            lengths=np.pad(self.lengths, padding),
+            skipped=np.pad(self.skipped, padding),
+            labels=labels,
+            levels=self.levels,
         )
 
     def padded(
@@ -149,7 +172,8 @@ class Dataset:
         step, lengths = np.arange(length), self.lengths[rows, None]
         if len(column) == 0:
             return np.full((len(lengths), length, *column.shape[1:]), 1.0 if fill is None else fill)
-        block = column.take(self.first[rows, None] + np.minimum(step, lengths - 1), 0, mode="clip")
+        places = self.first[rows, None] + np.minimum(step, lengths - 1)
+        block = column.take(places, axis=0, mode="clip")
         if fill is not None:
             block[step >= lengths] = fill
         return block
@@ -172,8 +196,8 @@ class Dataset:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Add up a column of values over each series."""
-        values = values.sum(tuple(range(1, values.ndim)))
-        return self._reduced(np.add, values, 0)
+        by_step = values.sum(axis=tuple(range(1, values.ndim)))
+        return self._reduced(np.add, by_step, 0)
 
     def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each series' least and greatest entry of a column; NaN if it has none."""
@@ -185,9 +209,12 @@ class Dataset:
         return greatest > least
 
     def _reduced(self, operation: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:
+        """Reduce each series' entries of a column. A series with no steps gets `empty`."""
+        # reduceat reduces from each edge to the next, so every second result lies between two
+        # series. The appended entry makes the end of the column a valid edge.
         edges = np.column_stack([self.first, self.first + self.lengths]).ravel()
-        found = operation.reduceat(np.append(values, empty), edges)[::2]
-        return np.where(self.lengths > 0, found, empty)
+        results = operation.reduceat(np.append(values, empty), edges)[::2]
+        return np.where(self.lengths > 0, results, empty)
 
     def observed(self) -> np.ndarray:
         """Count each series' values that are not missing."""
@@ -195,11 +222,17 @@ class Dataset:
 
     def trimmed(self) -> "Dataset":
         """Return scalar series without NaN at either end."""
-        seen = np.flatnonzero(~np.isnan(self.columns.y))
-        begin, end = np.searchsorted(seen, [self.first, self.first + self.lengths])
-        seen = np.append(seen, 0)
-        lengths = np.where(end > begin, seen[end - 1] + 1 - seen[begin], 0)
-        return self.window(seen[begin] - self.first, lengths)
+        observed_rows = np.flatnonzero(~np.isnan(self.columns.y))
+        # The observed rows of series i are `observed_rows[begin[i] : end[i]]`.
+        begin, end = np.searchsorted(observed_rows, [self.first, self.first + self.lengths])
+        observed_rows = np.append(observed_rows, 0)  # A series that has none may point here.
+        first, last = observed_rows[begin], observed_rows[end - 1]
+        return self.window(first - self.first, np.where(end > begin, last + 1 - first, 0))
+
+
+def packed_starts(lengths: np.ndarray) -> np.ndarray:
+    """Return the row at which each series begins, if series of these lengths lie end to end."""
+    return np.cumsum(lengths) - lengths
 
 
 def similar_lengths(lengths: np.ndarray) -> list[np.ndarray]:
@@ -208,30 +241,33 @@ def similar_lengths(lengths: np.ndarray) -> list[np.ndarray]:
     Most batches are one group. The group of the longest series comes first.
     """
     groups: list[np.ndarray] = []
-    left = np.arange(len(lengths))
-    while len(left):
-        own = lengths[left]
-        if len(own) * own.max() <= max(_FEW_CELLS, _CELLS_PER_STEP * own.sum()):
-            return [*groups, left]
-        long = _CELLS_PER_STEP * own >= own.max()
-        groups.append(left[long])
-        left = left[~long]
+    remaining = np.arange(len(lengths))
+    while len(remaining):
+        sizes = lengths[remaining]
+        padded_cells = len(sizes) * sizes.max()
+        if padded_cells <= max(_FEW_CELLS, _CELLS_PER_STEP * sizes.sum()):
+            return [*groups, remaining]
+        is_long = _CELLS_PER_STEP * sizes >= sizes.max()
+        groups.append(remaining[is_long])
+        remaining = remaining[~is_long]
     return groups
 
 
 def joined(pieces: Sequence[Dataset]) -> Dataset:
-    """Return each series of packed datasets followed by its continuations."""
+    """Join packed datasets of the same series in time: each piece continues the one before."""
     head, *rest = pieces
     if not rest:
         return head
-    owners = np.concatenate([np.repeat(np.arange(len(piece)), piece.lengths) for piece in pieces])
-    order, lengths = np.argsort(owners, kind="stable"), np.sum([x.lengths for x in pieces], axis=0)
-    columns = head.columns.map(lambda *x: np.concatenate(x)[order], *(x.columns for x in rest))
-    return dataclasses.replace(
-        head, columns=columns, first=np.cumsum(lengths) - lengths, lengths=lengths
+    series = np.concatenate([np.repeat(np.arange(len(piece)), piece.lengths) for piece in pieces])
+    by_series = np.argsort(series, kind="stable")
+    columns = head.columns.map(
+        lambda *parts: np.concatenate(parts)[by_series], *(piece.columns for piece in rest)
     )
+    lengths = np.sum([piece.lengths for piece in pieces], axis=0)
+    return dataclasses.replace(head, columns=columns, first=packed_starts(lengths), lengths=lengths)
 
 
 def phases(steps: np.ndarray, period: float) -> np.ndarray:
     """Return which of a cycle's `round(period)` equal parts each step lies in."""
-    return np.rint(steps % period * (round(period) / period)).astype(int) % round(period)
+    parts = round(period)
+    return np.rint(steps % period * (parts / period)).astype(int) % parts

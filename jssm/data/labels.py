@@ -9,39 +9,46 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm import checks
+from jssm.data import column_types
 from jssm.data.time import decimal_years, zones
 from jssm.data.time.calendar import Calendar
 from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
-_PLAIN_TYPES = "Int8 Int16 Int32 Int64 UInt8 UInt16 UInt32 UInt64 Float32 Categorical Date"
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
-    """What turns a series' number and step back into its id and time."""
+    """What turns a series' number and step back into its id and time.
 
-    ids: Any  # None if the table held one series without an id; tuples if an id has several parts
+    A "stamp" is a time as the calendar takes it: a date in microseconds, or a number.
+    """
+
+    # An array of each series' id, which is a tuple if it has several parts. It is None if the table
+    # held one series without an id.
+    ids: Any
     id_cols: list[str]
-    header_names: list[str]  # of the further parts of the ids, if the series were columns
+    # If the series were columns, their headers are the last parts of the ids. These name them.
+    header_names: list[str]
     time_cols: list[str]
     targets: list[str]
     calendar: Calendar
-    # For each series: one stamp, its step counted from 0, and its day of the month.
+    # One known point of each series, from which the calendar gives all its other times: a stamp,
+    # its step counted from 0, and on a monthly calendar the day of the month that the series keeps.
     stamps: np.ndarray
     steps: np.ndarray
     days: np.ndarray
     variance_col: str | None = None
-    zone: str | None = None  # that the table's times named
-    # The zone that they were found to follow without naming it: local hours on an "instant"
-    # calendar, and on the others local days that are stored in UTC.
+    zone: str | None = None  # the time zone that the table's times named
+    # The zone that the times were found to follow without naming it. On an "instant" calendar they
+    # are its local hours. On the others they are its local days, stored in UTC.
     local_zone: str | None = None
-    date_order: str | None = None  # how the times were written; see `Times.order`
-    whole_days: bool = False
+    date_order: str | None = None  # how the times were written; see `Times.spelling`
+    whole_days: bool = False  # whether every time was a midnight
     library: str = ""  # of the table, such as "pandas"; empty for arrays
-    types: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  # see `type_of`
-    # The columns that might have been ids, had they held a second value.
+    # The types of the id and time columns, from `column_types.describe`.
+    types: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    # The one value of each column that might have been an id, had it held a second value.
     constants: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -50,9 +57,17 @@ class Labels:
     @classmethod
     def counting(cls, count: int, single: bool, uneven: bool, outputs: int) -> "Labels":
         """Return labels for arrays: series are numbered from 0, and steps from 1."""
-        zeros, calendar = np.zeros(count, int), Calendar("number", 0 if uneven else 1)
-        ids, targets = None if single else np.arange(count), [f"y{i}" for i in range(outputs)]
-        return cls(ids, [], [], [], targets, calendar, zeros + 1.0, zeros, zeros)
+        return cls(
+            ids=None if single else np.arange(count),
+            id_cols=[],
+            header_names=[],
+            time_cols=[],
+            targets=[f"y{i}" for i in range(outputs)],
+            calendar=Calendar("number", 0 if uneven else 1),
+            stamps=np.ones(count),
+            steps=np.zeros(count, int),
+            days=np.zeros(count, int),
+        )
 
     @property
     def dated(self) -> bool:
@@ -78,22 +93,30 @@ class Labels:
     def times(
         self, series: np.ndarray, steps: np.ndarray, uneven: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return the stamps of steps counted from 0, or of uneven times."""
+        """Return the stamps of some series' steps, which are counted from 0.
+
+        Without a grid, a step says nothing of its time. `uneven` then holds the coordinates.
+        """
         if not self.calendar.even:
             return self.calendar.from_coordinate(np.asarray(uneven))
         stamps = self.calendar.shifted(
             self.stamps[series], self.days[series], steps - self.steps[series]
         )
         stamps = decimal_years.as_written(stamps, self.date_order)
-        whole = not self.dated and self.calendar.step % 1 == 0 and not (self.stamps % 1).any()
-        return (
-            stamps.astype(np.int64) if whole and np.abs(stamps).max(initial=0) < 2**62 else stamps
-        )
+        if self._has_whole_times() and np.abs(stamps).max(initial=0) < 2**62:
+            return stamps.astype(np.int64)
+        return stamps
+
+    def _has_whole_times(self) -> bool:
+        """Tell whether all times on the grid are whole numbers, as years are."""
+        return not self.dated and self.calendar.step % 1 == 0 and not (self.stamps % 1).any()
 
     def wall_clock(self, stamps: np.ndarray) -> np.ndarray:
         """Return what the local clock shows at some stamps."""
-        zone = self.calendar.kind == "instant" and (self.local_zone or self.zone)
-        return zones.to_wall(stamps.ravel(), zone).reshape(stamps.shape) if zone else stamps
+        zone = self.local_zone or self.zone
+        if self.calendar.kind != "instant" or not zone:
+            return stamps
+        return zones.to_wall(stamps.ravel(), zone).reshape(stamps.shape)
 
     def frame(
         self,
@@ -102,40 +125,54 @@ class Labels:
         columns: dict[str, np.ndarray],
         library: str | None = None,
     ) -> Table:
-        """Return a dataframe of ids, any times, and `columns`."""
-        library, labels = library or self.library or _any_library(), {}
-        if self.ids is not None:
-            names = self.id_cols + self.header_names or ["unique_id"]
-            parts = (
-                [self.ids] if len(names) == 1 else map(object_array, zip(*self.ids, strict=True))
-            )
-            labels = {name: _of_one_type(x)[series] for name, x in zip(names, parts, strict=True)}
+        """Return a dataframe of ids, any times, and `columns`.
+
+        It is of the library that is named, or else of the one whose table was read.
+        """
+        library = library or self.library or _installed_library()
         time_col = self.time_cols[0] if len(self.time_cols) == 1 else "ds"
+        keys = self._id_columns(series)
         if times is not None:
-            labels[time_col] = self._as_given(times) if self.dated else times
-        for name in labels.keys() & columns.keys():
-            raise InputError(f"The id or time column {name!r} has the name of a result. Rename it.")
-        data = {
-            name: x.tolist() if x.dtype == object else x for name, x in (labels | columns).items()
-        }
-        frame = nw.from_dict(data, backend=library)  # type: ignore[arg-type]
-        if times is not None and self.zone:
-            frame = frame.with_columns(
-                nw.col(time_col).dt.replace_time_zone("UTC").dt.convert_time_zone(self.zone)
+            keys[time_col] = self._on_clock_of_table(times) if self.dated else times
+        if clashes := [name for name in keys if name in columns]:
+            raise InputError(
+                f"The id or time column {clashes[0]!r} has the name of a result. Rename it."
             )
-        elif times is not None and self.whole_days and library != "pandas":
-            frame = frame.with_columns(nw.col(time_col).cast(nw.Date))
+        frame = _new_frame(keys | columns, library)
+        if times is not None:
+            frame = self._with_zone_or_days(frame, time_col, library)
         if library == self.library:
-            for name in labels.keys() & self.types.keys():
-                frame = frame.with_columns(_retyped(frame[name], **self.types[name]))
+            for name in keys.keys() & self.types.keys():
+                frame = frame.with_columns(column_types.restore(frame[name], **self.types[name]))
         return frame.to_native()
 
-    def _as_given(self, stamps: np.ndarray) -> np.ndarray:
+    def _id_columns(self, series: np.ndarray) -> dict[str, np.ndarray]:
+        """Return a column for each part of the ids, with a row for each entry of `series`."""
+        if self.ids is None:
+            return {}
+        names = (self.id_cols + self.header_names) or ["unique_id"]
+        if len(names) == 1:
+            parts = [self.ids]
+        else:
+            parts = [object_array(part) for part in zip(*self.ids, strict=True)]
+        return {name: _of_one_type(part)[series] for name, part in zip(names, parts, strict=True)}
+
+    def _on_clock_of_table(self, stamps: np.ndarray) -> np.ndarray:
         """Return stamps in UTC if the table's were zoned or in UTC, and else on the wall clock."""
-        zone = self.local_zone or self.zone
         if self.calendar.kind == "instant":
             return self.wall_clock(stamps) if self.local_zone else stamps
+        zone = self.local_zone or self.zone
         return zones.to_instants(stamps, zone) if zone and len(stamps) else stamps
+
+    def _with_zone_or_days(self, frame: nw.DataFrame, time_col: str, library: str) -> nw.DataFrame:
+        """Put a frame's times in the table's zone, or make them dates if they are whole days."""
+        times = nw.col(time_col)
+        if self.zone:
+            in_utc = times.dt.replace_time_zone("UTC")
+            return frame.with_columns(in_utc.dt.convert_time_zone(self.zone))
+        if self.whole_days and library != "pandas":  # pandas has no type of its own for dates.
+            return frame.with_columns(times.cast(nw.Date))
+        return frame
 
 
 def chosen_library(library: str | None, backend: str | None) -> str | None:
@@ -161,61 +198,21 @@ def object_array(values: Sequence[Any]) -> np.ndarray:
     return np.fromiter(values, object, len(values))
 
 
-def plain(value: object) -> Any:
-    """Return part of an id as a number or as text, which a file can hold."""
-    return value if isinstance(value, int | float) else str(value)
-
-
 def _of_one_type(ids: np.ndarray) -> np.ndarray:
-    kinds = set(map(type, ids.tolist()))
-    return object_array(list(map(str, ids))) if str in kinds and len(kinds) > 1 else ids
+    """Return ids that mix text and numbers as text, since a column has one type."""
+    types = set(map(type, ids.tolist()))
+    return object_array(list(map(str, ids))) if str in types and len(types) > 1 else ids
 
 
-def type_of(column: nw.Series) -> dict[str, Any]:
-    """Describe a column's type, so that a result's column of the same name joins to it."""
-    dtype, native = column.dtype, column.to_native()
-    if column.implementation.is_pandas_like() and hasattr(native, "cat"):
-        return {
-            "name": "Enum",
-            "levels": list(map(plain, native.cat.categories.tolist())),
-            "ordered": bool(native.cat.ordered),
-        }
-    if isinstance(dtype, nw.Enum):
-        return {"name": "Enum", "levels": list(dtype.categories)}
-    if isinstance(dtype, nw.Datetime):
-        return {"name": "Datetime", "unit": dtype.time_unit}
-    return {"name": type(dtype).__name__}
+def _new_frame(columns: dict[str, np.ndarray], library: str) -> nw.DataFrame:
+    # Given a list, each library finds the type of the objects in it.
+    data = {name: x.tolist() if x.dtype == object else x for name, x in columns.items()}
+    return nw.from_dict(data, backend=library)  # type: ignore[arg-type]
 
 
-def _retyped(
-    column: nw.Series,
-    name: str,
-    levels: Sequence[Any] = (),
-    ordered: bool = False,
-    unit: Any = None,
-) -> nw.Series:
-    """Return a result's column in the type that `type_of` described, if its values allow."""
-    pandas, dtype = column.implementation.is_pandas_like(), column.dtype
-    if name == "Enum" and not dtype.is_temporal():
-        levels = list(dict.fromkeys([*levels, *column.unique(maintain_order=True).to_list()]))
-        if not pandas:
-            return column.cast(nw.Enum(levels))
-        own = nw.get_native_namespace(column).CategoricalDtype(levels, ordered)
-        return nw.from_native(column.to_native().astype(own), series_only=True)
-    if dtype.is_temporal() and name == "Datetime" and not pandas:
-        return column.cast(nw.Datetime(unit, getattr(dtype, "time_zone", None)))
-    if dtype == nw.String and name in ("Date", "Datetime"):
-        column = column.str.to_datetime()
-        return column if pandas else column.cast(nw.Date if name == "Date" else nw.Datetime(unit))
-    if "Int" in name and dtype.is_integer() and len(column):
-        limits = np.iinfo(name.lower())
-        fits = limits.min <= column.min() and column.max() <= limits.max
-    else:
-        fits = (name, type(dtype)) in (("Categorical", nw.String), ("Float32", nw.Float64))
-    return column.cast(getattr(nw, name)) if fits and name in _PLAIN_TYPES.split() else column
-
-
-def _any_library() -> str:
-    """Return a dataframe library that is installed."""
-    installed = filter(importlib.util.find_spec, ("pandas", "polars", "pyarrow"))
-    return next(installed, None) or need("polars", "cli").__name__
+def _installed_library() -> str:
+    """Return a dataframe library that is installed. If none is, the error asks for polars."""
+    for library in ("pandas", "polars", "pyarrow"):
+        if importlib.util.find_spec(library):
+            return library
+    return need("polars", "cli").__name__

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jssm import checks
-from jssm.data import labels
+from jssm.data import column_types
 from jssm.data.column_names import YEARS
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
@@ -118,7 +118,7 @@ def _spelling(found: Found, calendar: Calendar) -> dict[str, Any]:
         "date_order": order,
         "whole_days": bool(daily and not (wall.view(np.int64) % calendars.DAY).any()),
         "library": str(source.frame.implementation),
-        "types": {column: labels.type_of(source.frame[column]) for column in keys},
+        "types": {column: column_types.describe(source.frame[column]) for column in keys},
     }
 
 
@@ -213,7 +213,7 @@ def headers(
     source: Source, targets: Sequence[str]
 ) -> tuple[list[tuple[Any, ...]], list[str | None]]:
     """Return the parts of the ids that a wide table's headers give, and any names of those."""
-    parts = [tuple(map(labels.plain, source.headers.get(name, (name,)))) for name in targets]
+    parts = [tuple(map(column_types.storable, source.headers.get(name, (name,)))) for name in targets]
     if len(source.levels) < 2:
         return parts, [None]
     parts = [one + ("",) * (len(source.levels) - len(one)) for one in parts]

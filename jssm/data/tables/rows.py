@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jssm import memory
-from jssm.data.labels import object_array, plain
+from jssm.data.column_types import storable
+from jssm.data.labels import object_array
 from jssm.data.notes import note
 from jssm.data.tables import roles
 from jssm.data.tables.source import Source
@@ -75,7 +76,7 @@ def ids_in(source: Source, columns: Sequence[str]) -> tuple[list[tuple[Any, ...]
     series = roles.combined([codes for _, codes in parts], len(source))
     first = np.empty(series.max() + 1, int)
     first[series] = np.arange(len(series))
-    each = [object_array(list(map(plain, values)))[codes[first]] for values, codes in parts]
+    each = [object_array(list(map(storable, values)))[codes[first]] for values, codes in parts]
     return list(zip(*each, strict=True)) or [()], series
 
 
