@@ -12,7 +12,7 @@ from jssm.data.column_names import YEARS
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.notes import note
-from jssm.data.tables import missing_codes, regressors, roles, rows
+from jssm.data.tables import cell_numbers, missing_codes, regressors, roles, rows
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Found, Roles
 from jssm.data.tables.rows import MOST_STEPS, Rows
@@ -168,12 +168,14 @@ def _steps(
 
 def values_in(source: Source, targets: Sequence[str], variance_col: str | None) -> Columns:
     """Return each row's values, as `(rows, targets)`, and its known variance."""
-    table = source.values([*targets, variance_col] if variance_col else targets)
+    table = cell_numbers.measurements(source, [*targets, variance_col] if variance_col else targets)
     y, variances = table[:, : len(targets)], table[:, -1] if variance_col else None
     if variances is not None:
         needed = ~np.isnan(y).all(1) if targets else True
         for row in np.flatnonzero(~np.isfinite(variances) & needed)[:1]:
-            raise InputError(f"Column {variance_col!r} needs a finite value in {source.row(row)}.")
+            raise InputError(
+                f"Column {variance_col!r} needs a finite value in {source.name_row(row)}."
+            )
         variances = np.where(np.isfinite(variances), variances, 1)
         checks.column("relative_var", variances)
     return Columns(y, {}, None, variances)
@@ -213,16 +215,21 @@ def headers(
     source: Source, targets: Sequence[str]
 ) -> tuple[list[tuple[Any, ...]], list[str | None]]:
     """Return the parts of the ids that a wide table's headers give, and any names of those."""
-    parts = [tuple(map(column_types.storable, source.headers.get(name, (name,)))) for name in targets]
-    if len(source.levels) < 2:
+    parts = [
+        tuple(map(column_types.storable, source.header_parts.get(name, (name,))))
+        for name in targets
+    ]
+    if len(source.header_levels) < 2:
         return parts, [None]
-    parts = [one + ("",) * (len(source.levels) - len(one)) for one in parts]
+    parts = [one + ("",) * (len(source.header_levels) - len(one)) for one in parts]
     # A level with no name and one value, such as the "y" that pivot() leaves, is not part of the
     # id.
     kept = [
-        i for i, name in enumerate(source.levels) if name or len({one[i] for one in parts}) > 1
+        i
+        for i, name in enumerate(source.header_levels)
+        if name or len({one[i] for one in parts}) > 1
     ] or [0]
-    return [tuple(one[i] for i in kept) for one in parts], [source.levels[i] for i in kept]
+    return [tuple(one[i] for i in kept) for one in parts], [source.header_levels[i] for i in kept]
 
 
 def _by_column(data: Dataset, source: Source, ids: list[tuple[Any, ...]]) -> Dataset:

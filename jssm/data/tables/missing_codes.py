@@ -50,7 +50,7 @@ def point_out(source: Source, columns: Mapping[str, np.ndarray], ordered: Rows) 
             told.add(shown)
             remedy = f"give --missing {shown}" if source.style.has_flags else "replace it by NaN"
             note(
-                f"{shown} in column {names[column]!r}, {source.row(ordered.order[rows[0]])}, looks "
+                f"{shown} in column {names[column]!r}, {source.name_row(ordered.order[rows[0]])}, looks "
                 f"like a code for a missing value, but is read as a number. If it is one, {remedy}."
             )
 

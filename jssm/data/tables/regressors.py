@@ -10,8 +10,10 @@ from jssm import checks
 from jssm.data import arrays
 from jssm.data.dataset import Dataset, Levels
 from jssm.data.notes import note
+from jssm.data.tables import cell_numbers
+from jssm.data.tables.column_kinds import BOOLEANS
 from jssm.data.tables.date_regressors import is_from_dates
-from jssm.data.tables.source import FLAGS, Source
+from jssm.data.tables.source import Source
 from jssm.data.text import marks, numerals
 from jssm.errors import InputError
 from jssm.typing import ArrayLike
@@ -61,7 +63,7 @@ def with_named_levels(source: Source, wanted: Wanted) -> Wanted:
     for name in (x for x in wanted.given if source.lookup(x) is None):
         owner, _, level = name.partition("=")
         if level and owner not in wanted.names and (column := source.lookup(owner)):
-            seen = levels.get(owner) or filter(None, map(_level, source.coded(column)[0]))
+            seen = levels.get(owner) or filter(None, map(_level, source.distinct(column)[0]))
             levels[owner] = _ordered(owner, {*seen, level})
     return wanted._replace(levels=levels)
 
@@ -75,10 +77,10 @@ def from_table(source: Source, wanted: Wanted) -> tuple[dict[str, np.ndarray], L
         if name in wanted.levels or (
             name in wanted.categorical and (category or _holds_words(source, column))
         ):
-            levels, codes = source.coded(column)
+            levels, codes = source.distinct(column)
             named = source.style.missing_texts
             return [None if str(_level(x)).casefold() in named else x for x in levels], codes
-        return source.values([column])[:, 0]
+        return cell_numbers.measurements(source, [column])[:, 0]
 
     return _coded(read, wanted)
 
@@ -87,7 +89,7 @@ def _holds_words(source: Source, column: str) -> bool:
     """Tell levels such as 2, 3 and XL from numbers with a stray word among them."""
     if not source.is_text(column) or source.kind(column) != "number":
         return source.kind(column) == "word"
-    values, codes = source.coded(column)
+    values, codes = source.distinct(column)
     if len(values) > MOST_LEVELS:
         return False
     marks_are_levels, named = source.has_few_levels(column), source.style.missing_texts
@@ -154,7 +156,7 @@ def _coded(
             columns[name] = np.where(np.isinf(values), np.nan, values)
             continue
         texts, codes = list(map(_level, values[0])), values[1]
-        seen, flags = {x for x in texts if x is not None}, FLAGS | {"0": 0, "1": 1}
+        seen, flags = {x for x in texts if x is not None}, BOOLEANS | {"0": 0, "1": 1}
         if name not in levels and all(x.lower() in flags for x in seen):
             columns[name] = np.array([flags.get(str(x).lower(), np.nan) for x in texts])[codes]
             continue

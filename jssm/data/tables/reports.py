@@ -10,6 +10,7 @@ import numpy as np
 
 from jssm.data.column_names import TIME_NAMES, key
 from jssm.data.notes import note
+from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_parts import PART_OF
 from jssm.data.text import dates, marks, numerals, year_parts
@@ -64,7 +65,7 @@ def without_totals(source: Source, time_col: str | None) -> Source:
             dropped[row] = texts
     if said := [row for row, texts in dropped.items() if texts]:
         note(
-            f"Leaving out {len(said):,} row(s) of totals or notes, such as {source.row(said[0])}: "
+            f"Leaving out {len(said):,} row(s) of totals or notes, such as {source.name_row(said[0])}: "
             f"{' '.join(dropped[said[0]])[:60]!r}."
         )
     return source.take(np.delete(np.arange(len(source)), list(dropped))) if dropped else source
@@ -79,7 +80,7 @@ def of_one_frequency(source: Source, time_cols: Sequence[str], months: float | N
         source = _without_thirteenth_months(source, time_cols[0])
     if not time_cols or not source.is_text(time_cols[-1]):
         return source
-    labels, codes = source.coded(time_cols[-1])
+    labels, codes = source.distinct(time_cols[-1])
     lengths = np.array(list(itertools.takewhile(bool, map(_months_in, map(str, labels)))))
     if not 0 < len(labels) == len(lengths):
         return source
@@ -103,7 +104,7 @@ def _without_thirteenth_months(source: Source, column: str) -> Source:
     """Drop the rows of whole years, such as 202013, from a column whose header says months."""
     if not _MONTH_HEADER.fullmatch(key(column)) or source.kind(column) != "number":
         return source
-    labels, codes = source.coded(column)
+    labels, codes = source.distinct(column)
     texts = [str(label).removesuffix(".0") for label in labels]
     is_year = np.array([text.endswith("13") for text in texts])[codes]
     if not is_year.any() or not all(map(_MONTH_OR_YEAR.fullmatch, texts)):
@@ -111,7 +112,7 @@ def _without_thirteenth_months(source: Source, column: str) -> Source:
     row = is_year.argmax()
     note(
         f"Leaving out {is_year.sum():,} row(s) of a thirteenth month, which stands for a whole "
-        f"year, such as {source.row(row)}: {texts[codes[row]]}."
+        f"year, such as {source.name_row(row)}: {texts[codes[row]]}."
     )
     return source.take(np.flatnonzero(~is_year))
 
@@ -133,7 +134,9 @@ def _months_in(label: str) -> int:
 
 def _adds_up(source: Source, row: int) -> bool:
     """Tell whether a row's numbers are the sums of those above."""
-    values = source.values([c for c in source.types if source.kind(c) == "number"], noting=False)
+    values = cell_numbers.measurements(
+        source, [c for c in source.types if source.kind(c) == "number"], quiet=True
+    )
     given = ~np.isnan(values[row])
     return bool(
         given.any() and np.allclose(np.nansum(values[:row], 0)[given], values[row, given], 1e-3)
@@ -163,7 +166,7 @@ def _months_across(source: Source, monthly: bool) -> dict[str, int]:
     """
     names = list(source.types)
     months = {name: month for name in names if (month := dates.month(name))}
-    if not months and (monthly or [PART_OF.get(key(x)) for x in source.levels] == ["month"]):
+    if not months and (monthly or [PART_OF.get(key(x)) for x in source.header_levels] == ["month"]):
         months = {name: int(name) for name in names if re.fullmatch("0?[1-9]|1[012]", name)}
     if not months:
         seasons = {name: month for name in names if (month := year_parts.month(name))}
@@ -185,7 +188,7 @@ def _column_of_years(source: Source, months: dict[str, int], timed: list[str]) -
     for name in others if len(timed) < 2 else []:
         if source.kind(name) not in ("number", "date", "word"):
             continue
-        cells = (marks.split_time(str(cell))[0] for cell in source.coded(name)[0])
+        cells = (marks.split_time(str(cell))[0] for cell in source.distinct(name)[0])
         labels = [cell for cell in cells if re.search(r"\d", cell)]
         if labels and all(map(dates.fiscal_year, labels)):
             # From January, or from a fiscal first quarter, the headers do not tell the two apart.
@@ -198,7 +201,7 @@ def _column_of_years(source: Source, months: dict[str, int], timed: list[str]) -
 def _years_across(source: Source, year_col: str, months: dict[str, int]) -> np.ndarray:
     """Return the calendar's year of each cell, where a row's year begins after January."""
     start, header = _first_month(months), next(iter(months))
-    cells, codes = source.distinct(year_col)
+    cells, codes = source.distinct_without_gaps(year_col)
     labels = [marks.split_time(str(cell))[0] for cell in cells]
     years = [dates.fiscal_year(label) for label in labels]
     if all(years):
@@ -219,13 +222,17 @@ def _years_across(source: Source, year_col: str, months: dict[str, int]) -> np.n
 
 def _under_their_dates(source: Source) -> Source:
     """Name columns by their dates, if those are the lowest level under a single header."""
-    parts = {name: own for name, own in source.headers.items() if len(own) > 1 and own[-1] != ""}
+    parts = {
+        name: own for name, own in source.header_parts.items() if len(own) > 1 and own[-1] != ""
+    }
     days = {name: str(own[-1]) for name, own in parts.items()}
     if len({own[:-1] for own in parts.values()}) != 1 or not days.keys() <= source.types.keys():
         return source
     if any(numerals.is_number(day) or not dates.is_date(day) for day in days.values()):
         return source
-    return dataclasses.replace(source, frame=source.frame.rename(days), headers={}, levels=())
+    return dataclasses.replace(
+        source, frame=source.frame.rename(days), header_parts={}, header_levels=()
+    )
 
 
 def with_times_down(source: Source, fewest: int = 2, monthly: bool = False) -> Source:
@@ -233,7 +240,7 @@ def with_times_down(source: Source, fewest: int = 2, monthly: bool = False) -> S
 
     If the series are known to be `monthly`, the headers 1 to 12 are months.
     """
-    if len(source.levels) > 1 and not source.has_times:
+    if len(source.header_levels) > 1 and not source.has_times:
         source = _under_their_dates(source)
     names = list(source.types)
     timed = [name for name in names if key(name) in TIME_NAMES or key(name) in PART_OF]
@@ -256,7 +263,7 @@ def with_times_down(source: Source, fewest: int = 2, monthly: bool = False) -> S
         return source
     source = without_totals(source, timed[0] if timed else None)
     keys = [name for name in others if name in timed or not _TOTAL.search(name)]
-    values, count = source.values(across), len(source)
+    values, count = cell_numbers.measurements(source, across), len(source)
     rows, place = np.divmod(np.arange(values.size), len(across))
     # A series runs from its first value to its last.
     seen = ~np.isnan(values)
@@ -273,4 +280,4 @@ def with_times_down(source: Source, fewest: int = 2, monthly: bool = False) -> S
     frame = long.frame.with_columns(*columns).drop([] if keys else across[:1])
     if year_col and PART_OF.get(key(year_col)) != "year":
         frame = frame.rename({year_col: "year"})
-    return dataclasses.replace(long, frame=frame, headers={}, levels=())
+    return dataclasses.replace(long, frame=frame, header_parts={}, header_levels=())

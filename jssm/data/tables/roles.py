@@ -113,7 +113,7 @@ def _flags_in(source: Source, column: str) -> list[str]:
     """Return a column's flags, if it has the name and the values of a column of flags."""
     if not re.search(_FLAG_NAMES, column) or not source.is_text(column):
         return []
-    flags = [str(value) for value in source.coded(column)[0] if value is not None]
+    flags = [str(value) for value in source.distinct(column)[0] if value is not None]
     are_flags = all(re.fullmatch(r"[a-z]{1,3}|[A-Z]([: ,]+\w{1,3})*|\.{2,3}", x) for x in flags)
     return flags if are_flags and not {"yes", "no", "ok"} & set(flags) else []
 
@@ -149,7 +149,9 @@ def constant_ids(source: Source, used: Collection[str]) -> dict[str, str]:
     """Return the one value of each further column that has the name of an id."""
     like = [c for c in source.types if c not in used and re.search(_ID_LIKE, key(c))][:5]
     like = [column for column in like if not clock_changes.names_zones(source, column)]
-    values = {c: source.coded(c)[0] for c in like if source.kind(c) in ("number", "word", "flag")}
+    values = {
+        c: source.distinct(c)[0] for c in like if source.kind(c) in ("number", "word", "boolean")
+    }
     return {column: str(own[0]) for column, own in values.items() if len(own) == 1}
 
 
@@ -175,7 +177,7 @@ def _values(source: Source, columns: list[str], long: bool, named: list[str]) ->
     else:
         kept = set(numbers)
         chosen = [c for c in columns if c in kept or source.kind(c) == "empty"]
-    chosen = chosen or [c for c in columns if source.kind(c) == "flag"] or columns
+    chosen = chosen or [c for c in columns if source.kind(c) == "boolean"] or columns
     if 1 < len(chosen) < len(columns) and not long:
         note(f"These columns are not read as series: {sorted(set(columns) - set(chosen))[:30]}.")
     return chosen
@@ -202,11 +204,13 @@ def _ids(
     """Return the fewest columns, with the usual `ids`, that give each series a time only once."""
     if not columns:
         return ids
-    count, known = len(source), {column: source.distinct(column)[1] for column in ids}
+    count, known = len(source), {column: source.distinct_without_gaps(column)[1] for column in ids}
     # Distinct spellings are distinct times, and have been counted already.
     spelled = len(time_cols) == 1 and source.is_text(time_cols[0])
     distinct, moments = (
-        source.coded(time_cols[0]) if spelled else np.unique(stamps.instants, return_inverse=True)
+        source.distinct(time_cols[0])
+        if spelled
+        else np.unique(stamps.instants, return_inverse=True)
     )
 
     def repeats(names: Sequence[str]) -> int:
@@ -222,18 +226,18 @@ def _ids(
     left = repeats(ids)
     if ids and left < _REPEATS * count:
         return ids
-    words = [c for c in columns if source.kind(c) in ("word", "flag") and source.is_text(c)]
+    words = [c for c in columns if source.kind(c) in ("word", "boolean") and source.is_text(c)]
     numbers, chosen = [c for c in columns if source.kind(c) == "number"], list(ids)
     if left == 0:
         # Beside several columns of numbers, one repeated word needs the name of an id.
-        if numbers and all(len(source.coded(column)[0]) == 1 for column in words):
+        if numbers and all(len(source.distinct(column)[0]) == 1 for column in words):
             words = [column for column in words if re.search(_ID_LIKE, key(column))]
         return _label(source, words, stamps, bool(time_cols))
     words += [c for c in columns if source.kind(c) == "empty" and source.is_text(c)]  # as : and ..
     candidates = sorted(words + numbers[:20], key=lambda c: not re.search(_ID_LIKE, key(c)))
     candidates.sort(key=lambda column: clock_changes.names_zones(source, column))
     for column in candidates:
-        values, known[column] = source.coded(column)
+        values, known[column] = source.distinct(column)
         whole = column in words or not any(
             re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", str(x)) for x in values
         )
@@ -264,7 +268,7 @@ def _label(source: Source, words: list[str], stamps: Times, timed: bool) -> list
     """Return the column of ids in a table whose times do not repeat, unless its words are notes."""
     words = [c for c in words if key(c) == "symbol" or not _flags_in(source, c)]
     words = [column for column in words if not clock_changes.names_zones(source, column)]
-    full = {c: values for c in words if None not in (values := source.coded(c)[0])}
+    full = {c: values for c in words if None not in (values := source.distinct(c)[0])}
     full = {c: values for c, values in full.items() if len(values) <= max(len(source) / 2, 1)}
     like = [column for column in full if re.search(_ID_LIKE, key(column))]
     if len(candidates := like or list(full)) != 1:

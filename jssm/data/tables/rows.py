@@ -52,7 +52,9 @@ class Rows(NamedTuple):
 
     def where(self, source: Source, *rows: int) -> str:
         """Name some rows by their times and places."""
-        return " and ".join(f"{shown(self.wall[i])} in {source.row(self.order[i])}" for i in rows)
+        return " and ".join(
+            f"{shown(self.wall[i])} in {source.name_row(self.order[i])}" for i in rows
+        )
 
     def refuse_repeats(self, source: Source, jumps: np.ndarray) -> None:
         """Refuse two rows of one series that are no step apart."""
@@ -72,7 +74,7 @@ def shown(stamp: Any) -> str:
 
 def ids_in(source: Source, columns: Sequence[str]) -> tuple[list[tuple[Any, ...]], np.ndarray]:
     """Return the distinct ids in order of appearance, each as its parts, and each row's index."""
-    parts = [source.distinct(column) for column in columns]
+    parts = [source.distinct_without_gaps(column) for column in columns]
     series = roles.combined([codes for _, codes in parts], len(source))
     first = np.empty(series.max() + 1, int)
     first[series] = np.arange(len(series))

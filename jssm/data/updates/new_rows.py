@@ -93,7 +93,7 @@ def _targets(source: Source, labels: Labels, used: set[str], wide: bool) -> list
 
 def _refuse_other_constants(source: Source, labels: Labels) -> None:
     for name, value in labels.constants.items():
-        values = source.coded(column)[0] if (column := source.lookup(name)) else []
+        values = source.distinct(column)[0] if (column := source.lookup(name)) else []
         for other in (x for x in values if x is not None and value not in (str(x), *_key(x))):
             raise InputError(
                 f"Column {name!r} holds {other}, but was {value} in all the fitted rows, and so is "
@@ -128,7 +128,7 @@ def read(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str]) -
         known = {source.lookup(name): name for name in labels.targets}
         headers = layout.headers(source, targets)[0]
         headers = [
-            (known.get(x, x),) if len(source.levels) < 2 and x in known else one
+            (known.get(x, x),) if len(source.header_levels) < 2 and x in known else one
             for x, one in zip(targets, headers, strict=True)
         ]
         series = (np.arange(len(targets))[:, None] * len(ids) + series).ravel()

@@ -19,7 +19,7 @@ def names_zones(source: Source, column: str) -> bool:
         return True
     if not source.is_text(column) or not _ZONE.fullmatch(str(source.frame[column][0]).strip()):
         return False
-    labels = source.coded(column)[0]
+    labels = source.distinct(column)[0]
     # Alone, EST may be Estonia.
     return len(labels) > 1 and all(_ZONE.fullmatch(str(label)) for label in labels)
 

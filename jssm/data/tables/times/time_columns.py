@@ -7,6 +7,7 @@ import numpy as np
 
 from jssm.data.column_names import TIME_NAMES, key
 from jssm.data.notes import note
+from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day
 from jssm.data.tables.times.time_parts import COMPOSITES, PART_OF, parts_named
@@ -73,7 +74,7 @@ def _column_of_months(source: Source, among: Sequence[str]) -> str | None:
         first = str(source.frame[column][0]).strip()
         if not (year_parts.month(first) or year_parts.WHOLE_YEAR.fullmatch(first)):
             continue
-        labels = [str(label) for label in source.coded(column)[0] if label is not None]
+        labels = [str(label) for label in source.distinct(column)[0] if label is not None]
         if re.fullmatch(_PERIOD_NAMES, key(column)) or year_parts.are_months(labels):
             return column
     return None
@@ -128,7 +129,7 @@ def _column_of_days_of_year(source: Source, parts: dict[str, str]) -> str | None
 
 def _counts_in(source: Source, column: str) -> np.ndarray:
     """Return a column's whole numbers, and NaN for whatever else it holds."""
-    distinct, codes = source.coded(column)
+    distinct, codes = source.distinct(column)
     texts = [str(value).removesuffix(".0") for value in distinct]
     return np.array([float(text) if text.isdecimal() else np.nan for text in texts])[codes]
 
@@ -136,7 +137,7 @@ def _counts_in(source: Source, column: str) -> np.ndarray:
 def _column_of_fiscal_years(source: Source, among: Sequence[str]) -> list[str]:
     """Return a column of labels such as 2012/13, unless they may as well be ids."""
     for column in (c for c in among[:30] if source.kind(c) == "word"):
-        labels = source.coded(column)[0]
+        labels = source.distinct(column)[0]
         is_time = len(labels) == len(source) or re.search("year|^fy$", key(column))
         if is_time and all(dates.fiscal_year(marks.split_time(str(x))[0]) for x in labels):
             return [column]
@@ -163,7 +164,7 @@ def _by_content(source: Source, among: Sequence[str]) -> list[str]:
     for column in numbers[: 3 * (len(numbers) > 1)]:
         if not _is_large(source, column) or source.absent(column).any():
             continue
-        values = np.unique(source.numbers([column]))
+        values = np.unique(cell_numbers.as_written(source, column))
         if len(values) < 4 or (values % 1).any() or not values.max() < 1e12:
             continue
         years = values[0] >= 1700 and values[-1] <= 2100 and (np.diff(values) == 1).all()

@@ -17,7 +17,7 @@ _SCALES = {"hh": 10_000, "hhmm": 100, "hhmmss": 1}
 
 def form_of(source: Source, column: str) -> str:
     """Return how a column of numbers writes its times, by their size and any leading zeros."""
-    values = [value for value in source.coded(column)[0] if value is not None]
+    values = [value for value in source.distinct(column)[0] if value is not None]
     digits = max((len(str(value).partition(".")[0]) for value in values), default=0)
     return "hh" if digits <= 2 else "hhmm" if digits <= 4 else "hhmmss"
 
@@ -44,7 +44,7 @@ def _holds_clock_numbers(source: Source, column: str) -> bool:
     later = list(source.types)[list(source.types).index(column) + 1 :]
     if not any(source.kind(other) == "number" for other in later):
         return False
-    texts = [str(value) for value in source.coded(column)[0]]
+    texts = [str(value) for value in source.distinct(column)[0]]
     if len(texts) < 2 or not all(re.fullmatch(r"\d{1,6}(\.0)?", text) for text in texts):
         return False
     form = form_of(source, column)

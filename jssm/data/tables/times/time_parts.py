@@ -9,6 +9,7 @@ import numpy as np
 
 from jssm.data.column_names import key
 from jssm.data.notes import note
+from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day
 from jssm.data.text import dates, numeric_dates, year_parts
@@ -61,12 +62,12 @@ def clock_numbers(source: Source, column: str, form: str) -> np.ndarray:
     """Return the time since midnight, from numbers such as 15 or 1530."""
     if form == "hh":
         return whole_numbers(source, column, 0, 24).astype("m8[h]")
-    numbers = source.numbers([column])[:, 0]
+    numbers = cell_numbers.as_written(source, column)
     seconds = time_of_day.seconds(numbers, form)
     if np.isnan(seconds).any():
         row = np.isnan(seconds).argmax()
         raise InputError(
-            f"Column {column!r} needs a time of day as {form} in {source.row(row)}, but has "
+            f"Column {column!r} needs a time of day as {form} in {source.name_row(row)}, but has "
             f"{numbers[row]:g}."
         )
     return seconds.astype(np.int64).astype("m8[s]")
@@ -74,23 +75,23 @@ def clock_numbers(source: Source, column: str, form: str) -> np.ndarray:
 
 def clock_times(source: Source, column: str) -> np.ndarray:
     """Return the time since midnight, from text such as 15:30."""
-    distinct, codes = source.distinct(column)
+    distinct, codes = source.distinct_without_gaps(column)
     clocks = [dates.clock(str(x)) for x in distinct]
     for code in (code for code, (rest, *_) in enumerate(clocks) if rest):
         raise InputError(
-            f"{distinct[code]!r} in {source.placer(column, codes)(code)} is not a time of day."
+            f"{distinct[code]!r} in {source.cell_namer(column, codes)(code)} is not a time of day."
         )
     return np.array([time for _, time, _ in clocks], "m8[us]")[codes]
 
 
 def whole_numbers(source: Source, column: str, least: int, most: int) -> np.ndarray:
     """Return a column of whole numbers, each of which must lie in a range."""
-    values = source.numbers([column])[:, 0]
+    values = cell_numbers.as_written(source, column)
     for row in np.flatnonzero(
         ~((least <= values) & (values <= most) & (np.floor(values) == values))
     )[:1]:
         raise InputError(
-            f"Column {column!r} needs a whole number from {least} to {most} in {source.row(row)}, "
+            f"Column {column!r} needs a whole number from {least} to {most} in {source.name_row(row)}, "
             f"but has {values[row]:g}."
         )
     return values.astype(np.int64)
@@ -126,7 +127,7 @@ def days_of_parts(source: Source, parts: dict[str, str]) -> np.ndarray:
     if column := parts.get("week"):
         weeks, place = (
             whole_numbers(source, column, 0, 54),
-            source.placer(column, np.arange(len(source))),
+            source.cell_namer(column, np.arange(len(source))),
         )
         return numeric_dates.of_weeks(
             numeric_dates.years_of_weeks(years, weeks, place), weeks, place
@@ -146,12 +147,12 @@ def _months(source: Source, column: str) -> np.ndarray:
         if PART_OF.get(key(column)) == "quarter":
             return 3 * whole_numbers(source, column, 1, 4) - 2
         return whole_numbers(source, column, 1, 12)
-    distinct, codes = source.distinct(column)
+    distinct, codes = source.distinct_without_gaps(column)
     labels = list(map(str, distinct))
     numbers = list(map(year_parts.month, labels))
     if None in numbers:
         code = numbers.index(None)
-        place = source.placer(column, codes)(code)
+        place = source.cell_namer(column, codes)(code)
         raise InputError(f"{labels[code]!r} in {place} is not a month.")
     year_parts.note_seasons(labels)
     return np.array(numbers)[codes]
@@ -164,11 +165,11 @@ def fiscal_months(
 
     For later rows, that is known already.
     """
-    labels, codes = source.distinct(year_col)
+    labels, codes = source.distinct_without_gaps(year_col)
     years = [dates.fiscal_year(str(label)) for label in labels]
     if None in years:
         code = years.index(None)
-        place = source.placer(year_col, codes)(code)
+        place = source.cell_namer(year_col, codes)(code)
         raise InputError(f"{labels[code]!r} in {place} is not a year such as 2020-21.")
     first_years, months = np.array(years)[codes], _months(source, month_col)
     if order.startswith("fiscal"):
@@ -194,5 +195,5 @@ def _within(source: Source, days: np.ndarray, periods: np.ndarray) -> np.ndarray
     outside = days.astype(periods.dtype) != periods
     if outside.any():
         row = outside.argmax()
-        raise InputError(f"The day in {source.row(row)} lies past the end of {periods[row]}.")
+        raise InputError(f"The day in {source.name_row(row)} lies past the end of {periods[row]}.")
     return days

@@ -48,7 +48,7 @@ def holds_fiscal_years(source: Source, column: str) -> bool:
         return False
     if not dates.fiscal_year(str(source.frame[column][0]).strip()):
         return False
-    labels = [str(label) for label in source.coded(column)[0]]
+    labels = [str(label) for label in source.distinct(column)[0]]
     return all(dates.fiscal_year(label) for label in labels if re.search(r"\d", label))
 
 
@@ -102,8 +102,8 @@ def read(
 def _of_column(source: Source, column: str, dated: bool | None, order: str | None) -> Times:
     if not source.is_text(column) and source.kind(column) == "date":
         return _of_dates(source, column)
-    distinct, codes = source.distinct(column)
-    texts, place = list(map(str, distinct)), source.placer(column, codes)
+    distinct, codes = source.distinct_without_gaps(column)
+    texts, place = list(map(str, distinct)), source.cell_namer(column, codes)
     if source.is_text(column) and all(map(_DURATION.fullmatch, texts)):
         return Times.plain(np.array(list(map(_seconds, texts)))[codes])
     texts = _without_flags(texts, place)
@@ -168,7 +168,7 @@ def _without_flags(texts: list[str], place: Place) -> list[str]:
 def _of_dates(source: Source, column: str) -> Times:
     values = source.frame[column]
     for row in np.flatnonzero(source.absent(column))[:1]:
-        raise InputError(f"Column {column!r} is empty in {source.row(row)}.")
+        raise InputError(f"Column {column!r} is empty in {source.name_row(row)}.")
     zone = getattr(values.dtype, "time_zone", None)
     both = (
         [
