@@ -59,7 +59,7 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
     exact = decimal_years.unrounded(stamps, calendar)
     if exact and (given.freq is None or exact.calendar == calendar):  # The user's step stays.
         stamps, calendar = exact.stamps, exact.calendar
-        found = found._replace(times=found.times._replace(order=exact.form))
+        found = found._replace(times=found.times._replace(spelling=exact.form))
     coordinates = calendar.coordinate(stamps)
     steps = _steps(source, ordered, calendar, coordinates, ties=str(given.freq) == "uneven")
     last = ordered.starts + ordered.counts - 1

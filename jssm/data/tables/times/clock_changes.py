@@ -17,9 +17,11 @@ def names_zones(source: Source, column: str) -> bool:
     """Tell whether a column holds time zones, by its header or by values such as EDT and EST."""
     if _ZONE_HEADER.fullmatch(key(column)):
         return True
-    if not source.is_text(column) or not _ZONE.fullmatch(str(source.frame[column][0]).strip()):
+    if not source.is_text(column):
         return False
-    labels = source.distinct(column)[0]
+    if not _ZONE.fullmatch(str(source.frame[column][0]).strip()):
+        return False
+    labels = source.distinct(column).values
     # Alone, EST may be Estonia.
     return len(labels) > 1 and all(_ZONE.fullmatch(str(label)) for label in labels)
 
@@ -28,9 +30,9 @@ def explain_repeats(wall: np.ndarray, series: np.ndarray) -> bool:
     """Tell whether series repeat only the times that the clocks of some zone show twice."""
     order = np.lexsort((wall, series))
     wall, series = wall[order], series[order]
-    within, gaps = np.diff(series) == 0, np.diff(wall).astype(np.int64)
-    repeats, apart = within & (gaps == 0), gaps[within & (gaps > 0)]
-    thrice = (repeats[1:] & repeats[:-1]).any()
-    if thrice or not 0 < repeats.sum() < len(apart) or apart.min() > HOUR:
+    continues, gaps = np.diff(series) == 0, np.diff(wall).astype(np.int64)
+    is_repeat, true_gaps = continues & (gaps == 0), gaps[continues & (gaps > 0)]
+    comes_thrice = (is_repeat[1:] & is_repeat[:-1]).any()
+    if comes_thrice or not 0 < is_repeat.sum() < len(true_gaps) or true_gaps.min() > HOUR:
         return False
-    return zones.repeating(wall[1:][repeats], wall) is not None
+    return zones.repeating(wall[1:][is_repeat], wall) is not None

@@ -5,175 +5,312 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.data.column_names import TIME_NAMES, key
+from jssm.data.column_names import TIME_NAMES, YEARS, key
 from jssm.data.notes import note
 from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
-from jssm.data.tables.times import time_of_day
-from jssm.data.tables.times.time_parts import COMPOSITES, PART_OF, parts_named
-from jssm.data.tables.times.time_values import (
-    DATE_NAMES,
-    holds_fiscal_years,
-    holds_packed_days,
-    read,
-)
+from jssm.data.tables.times import time_of_day, time_parts, time_values
+from jssm.data.tables.times.time_parts import COMPOSITES, PART_OF
 from jssm.data.text import dates, marks, numeric_dates, year_parts
 from jssm.data.time.calendar import DAY
 
-_PERIOD_NAMES = "period|half|halfyear|semester|semestre|halbjahr"
-_DAY_NAMES = "date|datum|fecha|yyyymmdd|^(ds|day)$"
+_NAMES_A_PERIOD = re.compile("period|half|halfyear|semester|semestre|halbjahr")
+_NAMES_A_DAY = re.compile("date|datum|fecha|yyyymmdd|^(ds|day)$")
+_NAMES_THE_TIME_OF_A_ROW = re.compile("date|day|week|month|period")
+_FIRST_COLUMNS = 30  # Only these are searched for a time that has no telling header or type.
+_FIRST_ROWS = 50  # These show whether dates have a time of day of their own.
+
+ColumnOf = dict[str, str]  # the column of each part of a time, such as {"year": "Jahr"}
 
 
-def find(source: Source, among: Sequence[str], named: str | None = None) -> list[str]:
-    """Return the columns that make the time, or none. If one is `named`, it is one of them."""
-    usual = [column for column in among if key(column) in TIME_NAMES]
-    usual.sort(key=lambda column: TIME_NAMES.index(key(column)))
-    # As the last column, mm holds the values: millimetres.
-    part_of = parts_named(list(source.types)) | parts_named(list(source.types)[-1:])
-    parts = {part_of[c]: c for c in [*among[::-1], named] if c and c in part_of}
-    # Beside a column that is named as the time, a date that never changes is that of the release.
-    others = [c for c in among if not (usual and _is_one_date(source, c))]
-    if not named and "month" in parts and (found := _fiscal_months(source, among, parts["month"])):
-        return found
-    dated = _column_of_dates(source, [named] if named else [*usual, *others])
-    if dated is not None:
-        hours = [c for c in among if source.kind(c) == "clock" or c == parts.get("hour")]
-        hours = hours or _dividing_days(source, [dated], among)
-        if hours and source.frame[dated].n_unique() < len(source):
-            wall = read(source.take(np.arange(min(len(source) - 1, 50))), [dated]).wall
-            if not (wall.view(np.int64) % DAY).any():
-                return [dated, hours[0]]
-        return [dated]
-    # A part that is too large is a whole time, as 202001 is for a month.
-    small = {p: c for p, c in parts.items() if p == "year" or not _is_large(source, c)}
-    if "year" in small and "month" not in small and (column := _column_of_months(source, among)):
-        # Under another header, it may tell of a year's value, as the month of its peak does.
-        others = [small[part] for part in ("year", "quarter", "week") if part in small]
-        if key(column) == "period" or time_of_day.subdivides(source, others, column):
-            small["month"] = column
-    small.pop("day of year", None)
-    if column := _column_of_days_of_year(source, parts):
-        small["day of year"] = column
-    for composite in COMPOSITES:
-        if small.keys() >= set(composite) and named in (None, *map(small.get, composite)):
-            found = [small[part] for part in composite]
-            daily = composite[-1] in ("day", "day of year")
-            return found + _dividing_days(source, found, among) if daily else found
-    days = [named] if named else [c for c in among if re.search(_DAY_NAMES, key(c))]
-    for column in (c for c in days if holds_packed_days(source, c)):
-        if hours := _dividing_days(source, [column], among, parts.get("hour")):
-            return [column, *hours]
-    like = [c for c in among if key(c) in PART_OF or re.search(DATE_NAMES + "|^year", key(c))]
-    found = [named] if named else (usual + [c for c in like if _is_large(source, c)])[:1]
-    return found or _by_content(source, among) or _column_of_fiscal_years(source, among)
+def find(source: Source, candidates: Sequence[str], named: str | None = None) -> list[str]:
+    """Return the columns that make the time, or none. If one is `named`, it is one of them.
+
+    The first of these rules that finds columns settles it.
+
+    | rule | example |
+    |---|---|
+    | a fiscal year and its month | 2020-21, Apr |
+    | dates, and any time of day | 2020-01-31, 15:30 |
+    | the parts of a time | 2020, 1, 31 under year, month, day |
+    | a day as a number, and its time of day | 20200131, 1530 |
+    | a telling header | t, or yearmonth |
+    | numbers that run like years or dates | 1990, 1991, 1992 |
+    | fiscal years alone | 2012/13 |
+    """
+    column_of = _columns_named_as_parts(source, candidates, named)
+    return (
+        _fiscal_years_and_months(source, candidates, named, column_of)
+        or _dates_and_clock(source, candidates, named, column_of)
+        or _parts_of_a_time(source, candidates, named, column_of)
+        or _numeric_days_and_clock(source, candidates, named, column_of)
+        or _with_telling_header(source, candidates, named)
+        or _running_numbers(source, candidates)
+        or _fiscal_years(source, candidates)
+    )
 
 
-def _column_of_months(source: Source, among: Sequence[str]) -> str | None:
-    """Return a column of labels such as M01, S02, Jan or DJF, under a header other than month."""
-    for column in (c for c in among[:30] if source.kind(c) == "word"):
-        first = str(source.frame[column][0]).strip()
-        if not (year_parts.month(first) or year_parts.WHOLE_YEAR.fullmatch(first)):
-            continue
-        labels = [str(label) for label in source.distinct(column)[0] if label is not None]
-        if re.fullmatch(_PERIOD_NAMES, key(column)) or year_parts.are_months(labels):
-            return column
-    return None
+def _columns_named_as_parts(
+    source: Source, candidates: Sequence[str], named: str | None
+) -> ColumnOf:
+    """Return the column of each part that a header names: the `named` one, or else the first."""
+    headers = list(source.types)
+    # The last column is judged without its neighbour. There, mm after hh is millimetres.
+    part_of = time_parts.parts_named(headers) | time_parts.parts_named(headers[-1:])
+    column_of: ColumnOf = {}
+    for column in [named, *candidates]:
+        if column and column in part_of:
+            column_of.setdefault(part_of[column], column)
+    return column_of
 
 
-def _fiscal_months(source: Source, among: Sequence[str], month_col: str) -> list[str]:
+def _fiscal_years_and_months(
+    source: Source, candidates: Sequence[str], named: str | None, column_of: ColumnOf
+) -> list[str]:
     """Return a column of years such as 2020-21 and that of their months, if no other has dates."""
-    fiscal = [column for column in among[:30] if holds_fiscal_years(source, column)][:1]
-    if not fiscal or fiscal == [month_col] or _is_large(source, month_col):
+    if named or "month" not in column_of:
         return []
-    others = [column for column in among if column not in fiscal]
+    month_col = column_of["month"]
+    fiscal = [c for c in candidates[:_FIRST_COLUMNS] if time_values.holds_fiscal_years(source, c)]
+    if not fiscal or fiscal[0] == month_col or _begins_with_long_number(source, month_col):
+        return []
+    others = [column for column in candidates if column != fiscal[0]]
     if any(source.kind(c) == "date" or _holds_calendar_years(source, c) for c in others):
         return []
-    return [*fiscal, month_col]
+    return [fiscal[0], month_col]
 
 
 def _holds_calendar_years(source: Source, column: str) -> bool:
     return PART_OF.get(key(column)) == "year" and source.kind(column) == "number"
 
 
-def _dividing_days(
-    source: Source, day_cols: Sequence[str], among: Sequence[str], hour_col: str | None = None
+def _dates_and_clock(
+    source: Source, candidates: Sequence[str], named: str | None, column_of: ColumnOf
 ) -> list[str]:
-    """Return the column with the time of day, if the rows of one day need it."""
-    others = [column for column in among if column not in day_cols]
-    clocks = time_of_day.candidates(source, others) + ([hour_col] if hour_col else [])
-    return [c for c in clocks[:1] if time_of_day.subdivides(source, day_cols, c)]
+    """Return the column of dates, and that of the time of day if whole days repeat beside one."""
+    date_col = _column_of_dates(source, [named] if named else _likely_first(source, candidates))
+    if date_col is None:
+        return []
+    clocks = [c for c in candidates if source.kind(c) == "clock" or c == column_of.get("hour")]
+    clocks = clocks or _clock_that_divides(source, [date_col], candidates)
+    dates_repeat = bool(clocks) and source.frame[date_col].n_unique() < len(source)
+    if dates_repeat and _holds_whole_days(source, date_col):
+        return [date_col, clocks[0]]
+    return [date_col]
 
 
-def _column_of_days_of_year(source: Source, parts: dict[str, str]) -> str | None:
-    """Return the column that counts days from the New Year, if it gives the years their steps."""
-    column = parts.get("day of year") or (None if "month" in parts else parts.get("day"))
-    if column is None or "year" not in parts or parts.keys() >= {"month", "day"}:
+def _with_usual_names(columns: Sequence[str]) -> list[str]:
+    """Return the columns with a name such as "ds" or "date", the most usual first."""
+    usual = [column for column in columns if key(column) in TIME_NAMES]
+    return sorted(usual, key=lambda column: TIME_NAMES.index(key(column)))
+
+
+def _likely_first(source: Source, candidates: Sequence[str]) -> list[str]:
+    """Return the columns in which to look for dates, those with a usual name first."""
+    usual = _with_usual_names(candidates)
+    if not usual:
+        return list(candidates)
+    # Beside a column that is named as the time, a date that never changes is that of the release.
+    return usual + [column for column in candidates if not _is_constant_date(source, column)]
+
+
+def _is_constant_date(source: Source, column: str) -> bool:
+    if source.kind(column) != "date" or len(source) < 2:
+        return False
+    return source.frame[column].n_unique() == 1
+
+
+def _column_of_dates(source: Source, columns: Sequence[str]) -> str | None:
+    """Return the column of dates. Of "loaded_at" and "month_start", that is the latter."""
+    dated = [column for column in dict.fromkeys(columns) if source.kind(column) == "date"]
+    if not dated:
         return None
-    if not source.kind(column) == source.kind(parts["year"]) == "number":
-        return None
-    years, days = _counts_in(source, parts["year"]), _counts_in(source, column)
-    known = ~np.isnan(years + days)  # Totals have neither.
-    years, days = years[known], days[known]
-    if not known.any() or years.min() < 1000 or days.min() < 1 or days.max() > 366:
-        return None
-    # Under the plain header "day", they may count from anything unless they begin again each year.
-    if "day of year" not in parts and (days.max() <= 31 or np.ptp(years) == 0):
-        return None
-    gaps = np.diff(np.unique(1000 * years + days))
-    gaps = gaps[gaps < 366]
-    if len(gaps) == 0:
-        return None
-    step = np.median(gaps)
-    return column if step < (7 if "week" in parts else 28) and (gaps == step).mean() > 0.5 else None
-
-
-def _counts_in(source: Source, column: str) -> np.ndarray:
-    """Return a column's whole numbers, and NaN for whatever else it holds."""
-    distinct, codes = source.distinct(column)
-    texts = [str(value).removesuffix(".0") for value in distinct]
-    return np.array([float(text) if text.isdecimal() else np.nan for text in texts])[codes]
-
-
-def _column_of_fiscal_years(source: Source, among: Sequence[str]) -> list[str]:
-    """Return a column of labels such as 2012/13, unless they may as well be ids."""
-    for column in (c for c in among[:30] if source.kind(c) == "word"):
-        labels = source.distinct(column)[0]
-        is_time = len(labels) == len(source) or re.search("year|^fy$", key(column))
-        if is_time and all(dates.fiscal_year(marks.split_time(str(x))[0]) for x in labels):
-            return [column]
-    return []
-
-
-def _is_one_date(source: Source, column: str) -> bool:
-    return source.kind(column) == "date" and len(source) > 1 == source.frame[column].n_unique()
-
-
-def _column_of_dates(source: Source, among: Sequence[str]) -> str | None:
-    """Return the column of dates. Of several without a usual name, one with a likely name."""
-    dated = [column for column in dict.fromkeys(among) if source.kind(column) == "date"]
-    if len(dated) < 2 or key(dated[0]) in TIME_NAMES:
-        return next(iter(dated), None)
-    chosen = min(dated, key=lambda c: not re.search("date|day|week|month|period", key(c)))
+    if len(dated) == 1 or key(dated[0]) in TIME_NAMES:
+        return dated[0]
+    likely = [column for column in dated if _NAMES_THE_TIME_OF_A_ROW.search(key(column))]
+    chosen = likely[0] if likely else dated[0]
     note(f"Of the dates in {dated}, {chosen!r} is the time. For another, give time_col or --time.")
     return chosen
 
 
-def _by_content(source: Source, among: Sequence[str]) -> list[str]:
-    """Return one of the first columns of numbers, if it holds successive years or packed dates."""
-    numbers = [column for column in among[:30] if source.kind(column) == "number"]
-    for column in numbers[: 3 * (len(numbers) > 1)]:
-        if not _is_large(source, column) or source.absent(column).any():
+def _holds_whole_days(source: Source, date_col: str) -> bool:
+    # The last row is left out, since it may be a total.
+    first_rows = source.take(np.arange(min(len(source) - 1, _FIRST_ROWS)))
+    wall = time_values.read(first_rows, [date_col]).wall
+    return not (wall.view(np.int64) % DAY).any()
+
+
+def _clock_that_divides(
+    source: Source, day_cols: Sequence[str], candidates: Sequence[str], hour_col: str | None = None
+) -> list[str]:
+    """Return the column with the time of day if the rows of one day need it, or none."""
+    clocks = time_of_day.candidates(source, [c for c in candidates if c not in day_cols])
+    clock = clocks[0] if clocks else hour_col
+    if clock is None or not time_parts.subdivides(source, day_cols, clock):
+        return []
+    return [clock]
+
+
+def _parts_of_a_time(
+    source: Source, candidates: Sequence[str], named: str | None, by_header: ColumnOf
+) -> list[str]:
+    """Return columns such as year and month, or year and week."""
+    # Under the header "month", 202001 is a whole time and not a part.
+    column_of = {
+        part: column
+        for part, column in by_header.items()
+        if part == "year" or not _begins_with_long_number(source, column)
+    }
+    if "year" in column_of and "month" not in column_of:
+        month_col = _months_under_other_header(source, candidates, column_of)
+        if month_col:
+            column_of["month"] = month_col
+    column_of.pop("day of year", None)  # Its header is not enough; its values must show it.
+    if day_col := _column_of_days_of_year(source, by_header):
+        column_of["day of year"] = day_col
+    for composite in COMPOSITES:
+        if not column_of.keys() >= set(composite):
             continue
-        values = np.unique(cell_numbers.as_written(source, column))
-        if len(values) < 4 or (values % 1).any() or not values.max() < 1e12:
+        columns = [column_of[part] for part in composite]
+        if named is not None and named not in columns:
             continue
-        years = values[0] >= 1700 and values[-1] <= 2100 and (np.diff(values) == 1).all()
-        if years or (np.median(np.diff(values)) in (1, 7) and numeric_dates.form_of(values, None)):
+        if composite[-1] in ("day", "day of year"):
+            return columns + _clock_that_divides(source, columns, candidates)
+        return columns
+    return []
+
+
+def _months_under_other_header(
+    source: Source, candidates: Sequence[str], column_of: ColumnOf
+) -> str | None:
+    """Return a column of labels such as M01, S02, Jan or DJF that divides the years.
+
+    One that does not divide them may describe a year's value, as the month of its peak does.
+    """
+    column = next((c for c in candidates[:_FIRST_COLUMNS] if _holds_month_labels(source, c)), None)
+    if not column:
+        return None
+    coarser = [column_of[part] for part in ("year", "quarter", "week") if part in column_of]
+    is_part = key(column) == "period" or time_parts.subdivides(source, coarser, column)
+    return column if is_part else None
+
+
+def _holds_month_labels(source: Source, column: str) -> bool:
+    if source.kind(column) != "word":
+        return False
+    first = str(source.frame[column][0]).strip()
+    if not (year_parts.month(first) or year_parts.WHOLE_YEAR.fullmatch(first)):
+        return False
+    labels = [str(label) for label in source.distinct(column).values if label is not None]
+    return bool(_NAMES_A_PERIOD.fullmatch(key(column))) or year_parts.are_months(labels)
+
+
+def _column_of_days_of_year(source: Source, column_of: ColumnOf) -> str | None:
+    """Return the column that counts days from the New Year, if it gives the years their steps."""
+    if "year" not in column_of or ("month" in column_of and "day" in column_of):
+        return None
+    column = column_of.get("day of year") or column_of.get("day")
+    if column is None or not source.kind(column) == source.kind(column_of["year"]) == "number":
+        return None
+    years, days = _counts_in(source, column_of["year"]), _counts_in(source, column)
+    has_both = ~np.isnan(years + days)  # Totals have neither.
+    years, days = years[has_both], days[has_both]
+    if not has_both.any() or years.min() < 1000 or days.min() < 1 or days.max() > 366:
+        return None
+    # Under the plain header "day", they may count from anything unless they begin again each year.
+    if "day of year" not in column_of and (days.max() <= 31 or np.ptp(years) == 0):
+        return None
+    # If the steps are as long as weeks or months, the columns of those are the better parts.
+    shorter_than = 7 if "week" in column_of else 28
+    return column if _have_regular_step(years, days, shorter_than) else None
+
+
+def _have_regular_step(years: np.ndarray, days: np.ndarray, shorter_than: int) -> bool:
+    """Tell whether most days within a year are one short step apart."""
+    gaps = np.diff(np.unique(1000 * years + days))
+    gaps = gaps[gaps < 366]  # The others lead into the next year.
+    if len(gaps) == 0:
+        return False
+    step = np.median(gaps)
+    return bool(step < shorter_than and (gaps == step).mean() > 0.5)
+
+
+def _counts_in(source: Source, column: str) -> np.ndarray:
+    """Return a column's whole numbers, and NaN for whatever else it holds."""
+    values, indices = source.distinct(column)
+    texts = [str(value).removesuffix(".0") for value in values]
+    return np.array([float(text) if text.isdecimal() else np.nan for text in texts])[indices]
+
+
+def _numeric_days_and_clock(
+    source: Source, candidates: Sequence[str], named: str | None, column_of: ColumnOf
+) -> list[str]:
+    """Return a column of days such as 20200131 and that of their time of day, if there are both."""
+    for column in [named] if named else [c for c in candidates if _NAMES_A_DAY.search(key(c))]:
+        if not time_values.holds_numeric_days(source, column):
+            continue
+        if clock := _clock_that_divides(source, [column], candidates, column_of.get("hour")):
+            return [column, *clock]
+    return []
+
+
+def _with_telling_header(source: Source, candidates: Sequence[str], named: str | None) -> list[str]:
+    """Return the named column, one with a usual name, or one such as "yearmonth" of 202001."""
+    if named:
+        return [named]
+    if usual := _with_usual_names(candidates):
+        return usual[:1]
+    for column in candidates:
+        name = key(column)
+        is_telling = name in PART_OF or time_values.NAMES_A_DATE.search(name)
+        if (is_telling or name.startswith("year")) and _begins_with_long_number(source, column):
+            return [column]
+    return []
+
+
+def _running_numbers(source: Source, candidates: Sequence[str]) -> list[str]:
+    """Return one of the first three columns of numbers, if it runs like years or dates."""
+    numbers = [column for column in candidates[:_FIRST_COLUMNS] if source.kind(column) == "number"]
+    if len(numbers) < 2:  # The only column of numbers holds the values.
+        return []
+    for column in numbers[:3]:
+        if _runs_like_times(source, column):
             note(f"Column {column!r} is the time. For another, give time_col or --time.")
             return [column]
     return []
 
 
-def _is_large(source: Source, column: str) -> bool:
+def _runs_like_times(source: Source, column: str) -> bool:
+    """Tell whether a column holds successive years, or numbers such as 202001, 202002."""
+    if not _begins_with_long_number(source, column) or source.absent(column).any():
+        return False
+    values = np.unique(cell_numbers.as_written(source, column))
+    if len(values) < 4 or (values % 1).any() or not values.max() < 1e12:
+        return False
+    gaps = np.diff(values)
+    if YEARS[0] <= values[0] and values[-1] <= YEARS[1] and (gaps == 1).all():
+        return True
+    return np.median(gaps) in (1, 7) and numeric_dates.form_of(values, None) is not None
+
+
+def _fiscal_years(source: Source, candidates: Sequence[str]) -> list[str]:
+    """Return a column of labels such as 2012/13, unless they may as well be ids."""
+    for column in candidates[:_FIRST_COLUMNS]:
+        if source.kind(column) != "word":
+            continue
+        labels = source.distinct(column).values
+        is_no_id = len(labels) == len(source) or re.search("year|^fy$", key(column))
+        if is_no_id and all(map(_is_fiscal_year, labels)):
+            return [column]
+    return []
+
+
+def _is_fiscal_year(cell: object) -> bool:
+    label, _ = marks.split_time(str(cell))
+    return dates.fiscal_year(label) is not None
+
+
+def _begins_with_long_number(source: Source, column: str) -> bool:
+    """Tell whether the first value has the digits of a year or a date, as 2020 and 202001 do."""
     first = source.frame[column].drop_nulls().head(1).to_list()
     return bool(first and re.fullmatch(r"\d{4,12}(\.\d*)?", str(first[0])))

@@ -17,34 +17,37 @@ _SCALES = {"hh": 10_000, "hhmm": 100, "hhmmss": 1}
 
 def form_of(source: Source, column: str) -> str:
     """Return how a column of numbers writes its times, by their size and any leading zeros."""
-    values = [value for value in source.distinct(column)[0] if value is not None]
+    values = [value for value in source.distinct(column).values if value is not None]
     digits = max((len(str(value).partition(".")[0]) for value in values), default=0)
-    return "hh" if digits <= 2 else "hhmm" if digits <= 4 else "hhmmss"
+    if digits <= 2:
+        return "hh"
+    return "hhmm" if digits <= 4 else "hhmmss"
 
 
 def seconds(numbers: np.ndarray, form: str) -> np.ndarray:
     """Return the seconds since midnight; NaN for a number that is no time of day."""
     numbers = np.where(np.abs(numbers) < 1e6, numbers, np.nan)
-    hours, rest = np.divmod(numbers * _SCALES[form], 10_000)
-    minutes, rest = np.divmod(rest, 100)
-    total = 3600 * hours + 60 * minutes + rest
-    valid = (numbers % 1 == 0) & (numbers >= 0) & (minutes < 60) & (rest < 60) & (total <= 86_400)
-    return np.where(valid, total, np.nan)
+    hours, mmss = np.divmod(numbers * _SCALES[form], 10_000)
+    minutes, ss = np.divmod(mmss, 100)
+    total = 3600 * hours + 60 * minutes + ss
+    is_whole = (numbers % 1 == 0) & (numbers >= 0)
+    return np.where(is_whole & (minutes < 60) & (ss < 60) & (total <= 86_400), total, np.nan)
 
 
-def candidates(source: Source, among: Sequence[str]) -> list[str]:
+def candidates(source: Source, columns: Sequence[str]) -> list[str]:
     """Return the columns that hold clock times, or numbers under a header such as Time."""
-    return [c for c in among if source.kind(c) == "clock" or _holds_clock_numbers(source, c)]
+    return [c for c in columns if source.kind(c) == "clock" or _holds_clock_numbers(source, c)]
 
 
 def _holds_clock_numbers(source: Source, column: str) -> bool:
     if not _HEADER.fullmatch(re.sub(r"\W", "", key(column))) or source.kind(column) != "number":
         return False
     # With no numbers after them, they are the values: how long something took.
-    later = list(source.types)[list(source.types).index(column) + 1 :]
-    if not any(source.kind(other) == "number" for other in later):
+    columns = list(source.types)
+    later_columns = columns[columns.index(column) + 1 :]
+    if not any(source.kind(other) == "number" for other in later_columns):
         return False
-    texts = [str(value) for value in source.distinct(column)[0]]
+    texts = [str(value) for value in source.distinct(column).values]
     if len(texts) < 2 or not all(re.fullmatch(r"\d{1,6}(\.0)?", text) for text in texts):
         return False
     form = form_of(source, column)
@@ -53,18 +56,3 @@ def _holds_clock_numbers(source: Source, column: str) -> bool:
         return False
     # Any small numbers could be hours, so those must be evenly spaced.
     return form != "hh" or len(set(np.diff(times))) == 1
-
-
-def subdivides(source: Source, time_cols: Sequence[str], column: str) -> bool:
-    """Tell whether a finer part is needed: times repeat, and no column of names explains that."""
-    if source.frame[column].n_unique() < 2:
-        return False
-
-    def count(*others: str) -> int:
-        return len(source.frame.select(*time_cols, *others).unique())
-
-    if count(column) == count():
-        return False
-    words = [c for c in source.types if c not in (*time_cols, column) and source.kind(c) == "word"]
-    names = [c for c in words if source.frame[c].n_unique() <= len(source) / 2]
-    return all(count(name) < len(source) for name in names)

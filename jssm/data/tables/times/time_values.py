@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.data.column_names import key
@@ -15,31 +16,45 @@ from jssm.data.text.numerals import Place
 from jssm.data.time import zones
 from jssm.errors import InputError
 
+NAMES_A_DATE = re.compile("date|datum|fecha|^(ds|day|week|month|period|timestamp)$")
 _DURATION = re.compile(r"\d{1,6} days( \d\d:\d\d:\d\d(\.\d+)?)?")  # as pandas writes one
-DATE_NAMES = "date|datum|fecha|^(ds|day|week|month|period|timestamp)$"
+_FISCAL = "fiscal"
 
 
 class Times(NamedTuple):
-    """Each row's time: on the wall clock and in UTC, or a number twice."""
+    """Each row's time, on the wall clock and in UTC. For times that are numbers, both are those.
+
+    `spelling` says how the times were written. A fit keeps it, since a few later rows may not show
+    it: 01/02/2020 alone could be in January or in February.
+
+    | spelling | times such as |
+    |---|---|
+    | "dmy", "mdy" | 31/01/2020, 01/31/2020 |
+    | "quarters" | 1/2020 |
+    | "yyyymm", or another form of `numeric_dates` | 202001 |
+    | "fiscal4" | 2020-21 beside Apr, where the years begin in month 4 |
+    | "decimal4" | 2020.0833, with 4 decimals |
+    | "dmy hhmm" | 31/01/2020 beside 1530; the form of the time of day follows a space |
+    """
 
     wall: np.ndarray
     instants: np.ndarray
     zone: str | None = None
-    # How they were written, which a few later rows may not show. First comes the order of day,
-    # month and year in text, "quarters" for 1/2020, or the form of `packed` numbers. After a space
-    # may follow the form of a time of day, as in "dmy hhmm". Fiscal years give their first month,
-    # as in "fiscal4", and decimal years their number of decimals, as in "decimal4".
-    order: str | None = None
+    spelling: str | None = None
 
     @classmethod
-    def plain(cls, times: np.ndarray) -> "Times":
+    def without_zone(cls, times: np.ndarray, spelling: str | None = None) -> "Times":
         """Return times that have no zone."""
-        return cls(times, times)
+        return cls(times, times, None, spelling)
 
     @property
     def dated(self) -> bool:
         """Whether they are dates."""
         return self.wall.dtype.kind == "M"
+
+    def take(self, rows: np.ndarray) -> "Times":
+        """Return the times of some rows."""
+        return self._replace(wall=self.wall[rows], instants=self.instants[rows])
 
 
 def holds_fiscal_years(source: Source, column: str) -> bool:
@@ -48,11 +63,11 @@ def holds_fiscal_years(source: Source, column: str) -> bool:
         return False
     if not dates.fiscal_year(str(source.frame[column][0]).strip()):
         return False
-    labels = [str(label) for label in source.distinct(column)[0]]
+    labels = [str(label) for label in source.distinct(column).values]
     return all(dates.fiscal_year(label) for label in labels if re.search(r"\d", label))
 
 
-def holds_packed_days(source: Source, column: str) -> bool:
+def holds_numeric_days(source: Source, column: str) -> bool:
     """Tell whether a column begins with a day such as 20240102."""
     if source.kind(column) != "number" or len(source) == 0:
         return False
@@ -61,80 +76,127 @@ def holds_packed_days(source: Source, column: str) -> bool:
 
 
 def read(
-    source: Source, names: Sequence[str], dated: bool | None = None, order: str | None = None
+    source: Source, columns: Sequence[str], dated: bool | None = None, spelling: str | None = None
 ) -> Times:
-    """Return the times in some columns; in none, the rows' numbers.
+    """Return the times in some columns. With no columns, the rows are counted from 1.
 
-    For later rows, `dated` and `order` are those of the fitted table.
+    `dated` says whether the times are dates or numbers, if that is known. For later rows, it and
+    `spelling` are those of the fitted table.
     """
     if len(source) == 0:
         raise InputError("The table has no rows.")
-    if not names:
-        return Times.plain(np.arange(1.0, len(source) + 1))
-    order, _, clock_form = (order or "").partition(" ")
-    if len(names) == 1:
-        return _of_column(source, names[0], dated, order or None)
-    if len(names) == 2 and holds_fiscal_years(source, names[0]):
-        months, order = time_parts.fiscal_months(source, names[0], names[1], order)
-        return Times.plain(months)._replace(order=order)
-    if source.kind(names[0]) == "date" or holds_packed_days(source, names[0]):
-        days, parts = _of_column(source, names[0], True, order or None), {"hour": names[1]}
-    else:
-        parts = time_parts.columns_by_part(names)
-        days = Times.plain(time_parts.days_of_parts(source, parts))
-    if "hour" not in parts:
+    if not columns:
+        return Times.without_zone(np.arange(1.0, len(source) + 1))
+    day_spelling, _, clock_form = (spelling or "").partition(" ")
+    if len(columns) == 1:
+        return _of_one_column(source, columns[0], dated, day_spelling or None)
+    first, second = columns[:2]
+    if len(columns) == 2 and holds_fiscal_years(source, first):
+        return _of_fiscal_months(source, first, second, day_spelling)
+    if source.kind(first) == "date" or holds_numeric_days(source, first):
+        days = _of_one_column(source, first, True, day_spelling or None)
+        return _with_time_of_day(days, source, second, None, clock_form)
+    column_of = time_parts.columns_by_part(columns)
+    days = Times.without_zone(time_parts.days_of_parts(source, column_of))
+    if "hour" not in column_of:
         return days
-    if source.kind(parts["hour"]) == "clock":
-        time = time_parts.clock_times(source, parts["hour"])
+    return _with_time_of_day(days, source, column_of["hour"], column_of.get("minute"), clock_form)
+
+
+def _of_fiscal_months(source: Source, year_col: str, month_col: str, spelling: str) -> Times:
+    known_start = int(spelling.removeprefix(_FISCAL)) if spelling.startswith(_FISCAL) else None
+    months, start = time_parts.fiscal_months(source, year_col, month_col, known_start)
+    return Times.without_zone(months, f"{_FISCAL}{start}")
+
+
+def _with_time_of_day(
+    days: Times, source: Source, hour_col: str, minute_col: str | None, clock_form: str
+) -> Times:
+    """Add a column such as "15:30", 1530 or 15 to some days, and any column of minutes."""
+    spelling = days.spelling
+    if source.kind(hour_col) == "clock":
+        wall = days.wall + time_parts.clock_times(source, hour_col)
     else:
-        clock_form = clock_form or time_of_day.form_of(source, parts["hour"])
-        time = time_parts.clock_numbers(source, parts["hour"], clock_form)
+        clock_form = clock_form or time_of_day.form_of(source, hour_col)
+        wall = days.wall + time_parts.clock_numbers(source, hour_col, clock_form)
         if clock_form != "hh":
-            days = days._replace(order=f"{days.order or ''} {clock_form}")
-    wall = days.wall + time
-    if "minute" in parts:
-        wall += time_parts.whole_numbers(source, parts["minute"], 0, 59).astype("m8[m]")
-    return days._replace(
-        wall=wall, instants=zones.to_instants(wall, days.zone) if days.zone else wall
-    )
+            spelling = f"{spelling or ''} {clock_form}"
+    if minute_col is not None:
+        wall += time_parts.whole_numbers(source, minute_col, 0, 59).astype("m8[m]")
+    instants = zones.to_instants(wall, days.zone) if days.zone else wall
+    return Times(wall, instants, days.zone, spelling)
 
 
-def _of_column(source: Source, column: str, dated: bool | None, order: str | None) -> Times:
-    if not source.is_text(column) and source.kind(column) == "date":
-        return _of_dates(source, column)
-    distinct, codes = source.distinct_without_gaps(column)
-    texts, place = list(map(str, distinct)), source.cell_namer(column, codes)
-    if source.is_text(column) and all(map(_DURATION.fullmatch, texts)):
-        return Times.plain(np.array(list(map(_seconds, texts)))[codes])
-    texts = _without_flags(texts, place)
-    if order is None and _are_fiscal_years(texts, dated):
-        label, texts = texts[0], [str(dates.fiscal_year(text)) for text in texts]
-        note(f"Column {column!r} holds years that span two: {label} is read as {texts[0]}.")
-    if source.is_text(column) and source.kind(column) != "number" and not _are_years(texts):
-        wall, offsets, order = date_columns.read(texts, source.style, place, order)
-        instants = wall if offsets is None else wall - offsets
-        return Times(wall[codes], instants[codes], None if offsets is None else "UTC", order)
-    own = source.is_text(column)
-    numbers = numerals.numbers(texts, source.style, place) if own else np.array(distinct, float)
-    for code in np.flatnonzero(~(np.abs(numbers) < 1e300))[:1]:
-        raise InputError(f"{texts[code]!r} in {place(code)} is not a time.")
+def _of_one_column(source: Source, column: str, dated: bool | None, spelling: str | None) -> Times:
+    """Read a column of dates, of text or of numbers. Each distinct value is read once."""
+    is_text = source.is_text(column)
+    if not is_text and source.kind(column) == "date":
+        return _of_typed_dates(source, column)
+    values, indices = source.distinct_without_gaps(column)
+    texts, name_cell = list(map(str, values)), source.cell_namer(column, indices)
+    if is_text and all(map(_DURATION.fullmatch, texts)):
+        return Times.without_zone(np.array(list(map(_seconds_in, texts)))[indices])
+    texts = _without_flags(texts, name_cell)
+    if spelling is None and _are_fiscal_years(texts, dated):
+        texts = _as_first_years(texts, column)
+    if is_text and source.kind(column) != "number" and not _are_years(texts):
+        wall, offsets, spelling = date_columns.read(texts, source.style, name_cell, spelling)
+        if offsets is None:
+            return Times(wall, wall, None, spelling).take(indices)
+        return Times(wall, wall - offsets, "UTC", spelling).take(indices)
+    if is_text:
+        numbers = numerals.numbers(texts, source.style, name_cell)
+    else:
+        numbers = np.array(values, float)
+    is_finite = np.abs(numbers) < 1e300  # Larger ones would overflow in the gaps between them.
+    if not is_finite.all():
+        index = int(is_finite.argmin())
+        raise InputError(f"{texts[index]!r} in {name_cell(index)} is not a time.")
     if dated is False:
-        return Times.plain(numbers[codes])
+        return Times.without_zone(numbers[indices])
+    times = _of_numbers(numbers, column, name_cell, dated, spelling)
+    return Times.without_zone(times.wall[indices], times.spelling)
+
+
+def _of_numbers(
+    numbers: np.ndarray, column: str, name_cell: Place, dated: bool | None, spelling: str | None
+) -> Times:
+    """Read distinct numbers as dates if they are like 202001, or a spreadsheet's 43831."""
     part = time_parts.last_part_named(column)
     form = numeric_dates.form_of(numbers, part)
-    if order and order.startswith("yyyy") and numbers.min() >= 1600:
-        form = order
+    if spelling and spelling.startswith("yyyy") and numbers.min() >= 1600:
+        form = spelling
     elif form == "yyyyww" and part != "week" and numeric_dates.has_years_of_thirteen(numbers):
         raise InputError(
             f"Each year in column {column!r} ends at 13, so it may hold weeks, periods of four "
             "weeks, or months and a total. Name the column 'week' or 'month', or give dates."
         )
     if form is not None:
-        return Times.plain(numeric_dates.read(numbers, form, place)[codes])._replace(order=form)
-    found = numeric_dates.serial_days(
-        numbers, column, bool(dated or re.search(DATE_NAMES, key(column)))
-    )
-    return Times.plain((numbers if found is None else found)[codes])
+        return Times.without_zone(numeric_dates.read(numbers, form, name_cell), form)
+    expects_dates = bool(dated or NAMES_A_DATE.search(key(column)))
+    days = numeric_dates.serial_days(numbers, column, expects_dates)
+    return Times.without_zone(numbers if days is None else days)
+
+
+def _of_typed_dates(source: Source, column: str) -> Times:
+    is_empty = source.absent(column)
+    if is_empty.any():
+        raise InputError(f"Column {column!r} is empty in {source.name_row(is_empty.argmax())}.")
+    values = source.frame[column]
+    zone = getattr(values.dtype, "time_zone", None)
+    if not zone:
+        return Times.without_zone(_in_microseconds(values))
+    wall = _in_microseconds(values.dt.replace_time_zone(None))
+    instants = _in_microseconds(values.dt.convert_time_zone("UTC").dt.replace_time_zone(None))
+    # pandas keeps a zone as an object, whose text may be no zone's name.
+    native_type = getattr(values.to_native(), "dtype", None)
+    if zone_object := getattr(native_type, "tz", None):
+        zone = zones.name_of(zone_object, wall, instants)
+    return Times(wall, instants, zone)
+
+
+def _in_microseconds(naive_dates: nw.Series) -> np.ndarray:
+    return naive_dates.to_numpy().astype("M8[us]", copy=False)
 
 
 def _are_years(texts: Sequence[str]) -> bool:
@@ -147,38 +209,27 @@ def _are_fiscal_years(texts: Sequence[str], dated: bool | None) -> bool:
     return not is_month and all(map(dates.fiscal_year, texts))
 
 
-def _seconds(duration: str) -> float:
+def _as_first_years(fiscal_years: list[str], column: str) -> list[str]:
+    """Return 2020 for 2020-21, with a note."""
+    years = [str(dates.fiscal_year(text)) for text in fiscal_years]
+    note(f"Column {column!r} holds years that span two: {fiscal_years[0]} is read as {years[0]}.")
+    return years
+
+
+def _seconds_in(duration: str) -> float:
     days, _, clock = duration.partition(" days")
-    return 86_400 * int(days) + dates.clock(clock)[1].total_seconds()
+    _, time, _ = dates.clock(clock)
+    return 86_400 * int(days) + time.total_seconds()
 
 
-def _without_flags(texts: list[str], place: Place) -> list[str]:
+def _without_flags(texts: list[str], name_cell: Place) -> list[str]:
     """Return times such as 2024 [p] as plain ones, with a note."""
-    split = list(map(marks.split_time, texts))
-    for code, (label, flag) in enumerate(split):
-        if flag and label not in flag:  # The World Bank writes 1990 [YR1990].
+    labels_and_flags = list(map(marks.split_time, texts))
+    for index, (label, flag) in enumerate(labels_and_flags):
+        if flag and label not in flag:  # The World Bank writes 1990 [YR1990], which is no flag.
             note(
-                f"The time {label} in {place(code)} has the flag {marks.explained(flag)}. Its "
+                f"The time {label} in {name_cell(index)} has the flag {marks.explained(flag)}. Its "
                 "values, and those of any like it, are used as they stand."
             )
             break
-    return [label for label, _ in split]
-
-
-def _of_dates(source: Source, column: str) -> Times:
-    values = source.frame[column]
-    for row in np.flatnonzero(source.absent(column))[:1]:
-        raise InputError(f"Column {column!r} is empty in {source.name_row(row)}.")
-    zone = getattr(values.dtype, "time_zone", None)
-    both = (
-        [
-            values.dt.replace_time_zone(None),
-            values.dt.convert_time_zone("UTC").dt.replace_time_zone(None),
-        ]
-        if zone
-        else [values]
-    )
-    wall, instants = (both[i].to_numpy().astype("M8[us]", copy=False) for i in (0, -1))
-    if zone and (own := getattr(getattr(values.to_native(), "dtype", None), "tz", None)):
-        zone = zones.name_of(own, wall, instants)
-    return Times(wall, instants, zone)
+    return [label for label, _ in labels_and_flags]
