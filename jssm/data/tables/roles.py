@@ -8,7 +8,7 @@ import numpy as np
 
 from jssm.data.column_names import key
 from jssm.data.notes import note
-from jssm.data.tables import reports
+from jssm.data.tables.reports import mixed_frequencies, time_headers, totals
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import clock_changes, drift, time_columns, time_parts, time_values
 from jssm.data.tables.times.time_values import Times
@@ -57,7 +57,7 @@ def listed(names: Any) -> list[Any]:
 def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None = None) -> Found:
     """Return the roles of the columns, of which those `taken` are regressors or variances."""
     if roles.time_col is None and roles.target_col is None:
-        source = reports.with_times_down(source, monthly=_months_in_step(roles.freq) == 1)
+        source = time_headers.to_long(source, monthly=_months_in_step(roles.freq) == 1)
     ids, time_cols, targets = (
         list(dict.fromkeys(c for name in listed(names) for c in source.find_all(name, role)))
         for names, role in zip(roles, ("id column", "time column", "target column"), strict=False)
@@ -75,8 +75,8 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
     if len(time_cols) < 2:
         among = rest(*(name for name in taken if key(name) not in time_parts.PART_OF))
         time_cols = time_columns.find(source, among, *time_cols)
-    source = reports.without_totals(source, time_cols[0] if time_cols else None)
-    source = reports.of_one_frequency(source, time_cols, _months_in_step(roles.freq))
+    source = totals.without_totals(source, time_cols[0] if time_cols else None)
+    source = mixed_frequencies.keep_one(source, time_cols, _months_in_step(roles.freq))
     stamps = time_values.read(source, time_cols, dated)
     if str(roles.freq) != "uneven":
         stamps = drift.removed(stamps)

@@ -8,8 +8,9 @@ import numpy as np
 
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
-from jssm.data.tables import layout, regressors, reports, rows
+from jssm.data.tables import layout, regressors, rows
 from jssm.data.tables.regressors import Wanted
+from jssm.data.tables.reports import mixed_frequencies, time_headers, totals
 from jssm.data.tables.rows import Rows
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import drift, time_columns, time_values
@@ -43,9 +44,9 @@ def _timed(source: Source, labels: Labels, taken: Sequence[str]) -> tuple[Source
         used = set(map(source.lookup, [*labels.id_cols, *labels.targets, *taken]))
         names = time_columns.find(source, [column for column in source.types if column not in used])
         names = names or [source.find(name, "time column") for name in labels.time_cols]
-    source = reports.without_totals(source, names[0] if names else None)
+    source = totals.without_totals(source, names[0] if names else None)
     months = labels.calendar.step if labels.calendar.kind == "month" else None
-    source = reports.of_one_frequency(source, names, months if labels.dated else 12)
+    source = mixed_frequencies.keep_one(source, names, months if labels.dated else 12)
     own = time_values.read(source, names, labels.dated, labels.date_order)
     if own.dated != labels.dated:
         raise InputError(f"Column {names[0]!r} must hold times of the kind that was fitted.")
@@ -110,7 +111,9 @@ def read(source: Source, past: Dataset, lengths: np.ndarray, apart: list[str]) -
     assert labels is not None
     # A table whose columns were fitted as series stays so, though their headers may be months.
     if not (labels.header_names and any(map(source.lookup, labels.targets))):
-        source = reports.with_times_down(source, 1, monthly=labels.time_cols[-1:] == ["month"])
+        source = time_headers.to_long(
+            source, allows_one_date=True, monthly=labels.time_cols[-1:] == ["month"]
+        )
     source, time_cols, own = _timed(source, labels, wanted.given)
     _refuse_other_constants(source, labels)
     wide = not all(map(source.lookup, labels.header_names))
