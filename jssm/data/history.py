@@ -161,7 +161,7 @@ class History:
             past, data, actions[:-1] = revision.revised(history.whole, data, counts)
             if (actions == revision.REVISED).any():
                 cut = history.pieces[0].lengths + past.lengths - history.lengths
-                history = History.split(regressors.masked(past), cut)
+                history = History.split(regressors.mask_incomplete_steps(past), cut)
         actions[-1] = revision.BEFORE_START
         revised = new.data.total(actions[:-1] == revision.REVISED) > 0
         actions = np.where(new.series < len(self), actions[new.places], revision.NEW_SERIES)
@@ -169,7 +169,7 @@ class History:
         notable = revision.NEW_SERIES, revision.REVISED, revision.BEFORE_START
         if np.isin(actions, notable).any() and not quiet:
             note(f"{changes} update_table() has each.")
-        return Update(history, regressors.masked(data), revised, changes)
+        return Update(history, regressors.mask_incomplete_steps(data), revised, changes)
 
     @classmethod
     def split(cls, whole: Dataset, lengths: np.ndarray) -> "History":

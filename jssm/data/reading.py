@@ -63,7 +63,9 @@ def read(
     if isinstance(exog, Mapping):
         _note_unused(exog, needs.regressors, source)
     data = constant_regressors.steadied(data)
-    return regressors.masked(date_regressors.added(data, needs.regressors.names, data.labels))
+    return regressors.mask_incomplete_steps(
+        date_regressors.added(data, needs.regressors.names, data.labels)
+    )
 
 
 def _note_unused(exog: Mapping[str, object], wanted: Wanted, table: Source | None) -> None:

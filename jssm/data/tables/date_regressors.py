@@ -1,4 +1,8 @@
-"""Regressors that follow from the dates."""
+"""Regressors that follow from the dates, so that nobody has to give them.
+
+A name says how to make one. "since 2022-01-12" counts the steps from that date, for an
+intervention. `holidays` lists the names of its own.
+"""
 
 import datetime
 from collections.abc import Sequence
@@ -14,20 +18,13 @@ from jssm.typing import SINCE
 
 
 def is_from_dates(name: str) -> bool:
-    """Tell whether a regressor follows from the dates, so that nobody has to give it."""
+    """Tell whether a regressor follows from the dates."""
     return name.startswith(holidays.PREFIX) or _date_in(name) is not None
-
-
-def _date_in(name: str) -> datetime.datetime | None:
-    try:
-        return datetime.datetime.fromisoformat(name[len(SINCE) :] * name.startswith(SINCE))
-    except ValueError:
-        return None
 
 
 def added(data: Dataset, names: Sequence[str], labels: Labels | None) -> Dataset:
     """Return a packed dataset with those of the named regressors that its dates give."""
-    columns, wanted = dict(data.columns.exog), list(filter(is_from_dates, names))
+    wanted = [name for name in names if is_from_dates(name)]
     if not wanted:
         return data
     if labels is None or not labels.dated:
@@ -35,24 +32,42 @@ def added(data: Dataset, names: Sequence[str], labels: Labels | None) -> Dataset
             f"The model has the date {wanted[0].removeprefix(SINCE)}, but the data have no dates. "
             "Give a table with dates, or the number of the step."
         )
-    for name, date in {name: x for name in wanted if (x := _date_in(name))}.items():
-        columns[name] = _steps_since(data, labels, date)
-    if days_off := [name for name in wanted if name.startswith(holidays.PREFIX)]:
-        columns |= holidays.columns(days_off, labels, *data.positions(), data.columns.times)
-    return data.with_exog(columns)
+    exog = dict(data.columns.exog)
+    for name in wanted:
+        if (date := _date_in(name)) is not None:
+            exog[name] = _steps_since(data, labels, date)
+    if of_holidays := [name for name in wanted if name.startswith(holidays.PREFIX)]:
+        series, steps = data.positions()
+        exog |= holidays.columns(of_holidays, labels, series, steps, data.columns.times)
+    return data.with_exog(exog)
+
+
+def _date_in(name: str) -> datetime.datetime | None:
+    """Return the date in a name such as "since 2022-01-12", and None for any other name."""
+    if not name.startswith(SINCE):
+        return None
+    try:
+        return datetime.datetime.fromisoformat(name.removeprefix(SINCE))
+    except ValueError:
+        return None
 
 
 def _steps_since(data: Dataset, labels: Labels, date: datetime.datetime) -> np.ndarray:
     """Count from the first step on or after a date, or for months from the step in its month."""
-    calendar, zone = labels.calendar, labels.local_zone or labels.zone or "UTC"
-    stamp = np.array([date.replace(tzinfo=None)], "M8[us]")
-    if (offset := date.utcoffset()) is not None:
-        stamp = zones.to_wall(stamp - np.timedelta64(offset), zone)
-    at = calendar.coordinate(
-        zones.to_instants(stamp, zone) if calendar.kind == "instant" else stamp
-    )
+    calendar = labels.calendar
+    origin = calendar.coordinate(_as_stamp(date, labels))
     if data.columns.times is not None:
-        return data.columns.times - at
-    first = labels.steps + np.ceil((at - calendar.coordinate(labels.stamps)) / calendar.step)
+        return data.columns.times - origin
+    ahead = np.ceil((origin - calendar.coordinate(labels.stamps)) / calendar.step)
+    step_of_date = labels.steps + ahead  # in each series
     series, steps = data.positions()
-    return steps - first[series]
+    return steps - step_of_date[series]
+
+
+def _as_stamp(date: datetime.datetime, labels: Labels) -> np.ndarray:
+    """Return a date as the calendar takes it. Without an offset, it is on the data's own clock."""
+    zone = labels.local_zone or labels.zone or "UTC"
+    wall = np.array([date.replace(tzinfo=None)], "M8[us]")
+    if (offset := date.utcoffset()) is not None:
+        wall = zones.to_wall(wall - np.timedelta64(offset), zone)
+    return zones.to_instants(wall, zone) if labels.calendar.kind == "instant" else wall
