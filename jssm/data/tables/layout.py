@@ -12,7 +12,7 @@ from jssm.data.column_names import YEARS
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
 from jssm.data.notes import note
-from jssm.data.tables import cell_numbers, missing_codes, regressors, roles, rows
+from jssm.data.tables import cell_numbers, id_columns, missing_codes, regressors, roles, rows
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Found, Roles
 from jssm.data.tables.rows import MOST_STEPS, Rows
@@ -82,7 +82,7 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
         days=calendars.days_of_month(stamps, ordered.starts) if monthly else 0 * last,
         variance_col=variance_col,
         local_zone=local_zone,
-        constants=roles.constant_ids(source, {*found.ids, *found.targets, *taken}),
+        constants=id_columns.constants(source, {*found.ids, *found.targets, *taken}),
         **_spelling(found, calendar),
     )
     data = dataclasses.replace(data, labels=own, levels=levels, single=not (found.ids or wide))

@@ -10,7 +10,7 @@ from jssm import memory
 from jssm.data.column_types import storable
 from jssm.data.labels import object_array
 from jssm.data.notes import note
-from jssm.data.tables import roles
+from jssm.data.tables.ids import number_combinations
 from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_values import Times
 from jssm.data.time import zones
@@ -75,7 +75,7 @@ def shown(stamp: Any) -> str:
 def ids_in(source: Source, columns: Sequence[str]) -> tuple[list[tuple[Any, ...]], np.ndarray]:
     """Return the distinct ids in order of appearance, each as its parts, and each row's index."""
     parts = [source.distinct_without_gaps(column) for column in columns]
-    series = roles.combined([codes for _, codes in parts], len(source))
+    series = number_combinations([codes for _, codes in parts], len(source))
     first = np.empty(series.max() + 1, int)
     first[series] = np.arange(len(series))
     each = [object_array(list(map(storable, values)))[codes[first]] for values, codes in parts]
