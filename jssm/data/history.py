@@ -17,7 +17,8 @@ from jssm.data.tables import constant_regressors, date_regressors, regressors, r
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.source import Source
 from jssm.data.updates import new_rows, revision
-from jssm.data.updates.new_rows import Lookup, NewRows
+from jssm.data.updates.new_rows import NewRows
+from jssm.data.updates.regressor_table import RegressorTable
 from jssm.errors import InputError
 from jssm.typing import ArrayLike, Table
 
@@ -155,10 +156,12 @@ class History:
             history = History.of(*(piece.grown(labels) for piece in self.pieces))
         elif labels is not None and labels.local_zone != self.labels.local_zone:
             history = History.of(*(dataclasses.replace(x, labels=labels) for x in self.pieces))
-        counts = revision.overlap(data, history.lengths, history.last_times, lambda: history.whole)
+        counts = revision.count_overlap(
+            data, history.lengths, history.last_times, lambda: history.whole
+        )
         actions = np.full(data.lengths.sum() + 1, revision.APPENDED)
         if counts.any():
-            past, data, actions[:-1] = revision.revised(history.whole, data, counts)
+            past, data, actions[:-1] = revision.revise(history.whole, data, counts)
             if (actions == revision.REVISED).any():
                 cut = history.pieces[0].lengths + past.lengths - history.lengths
                 history = History.split(regressors.mask_incomplete_steps(past), cut)
@@ -192,7 +195,7 @@ class History:
             and (source.has_times or source.lookup(first.labels.time_cols[0]))
         ):
             _refuse_beside_table(extras, first.labels)
-            lookup = Lookup(source, first.labels, self.lengths, Wanted.of(first))
+            lookup = RegressorTable(source, first.labels, self.lengths, Wanted.of(first))
             return self._from_table(steps, lookup)
         if steps is None and times is not None:
             steps = int(arrays.series("times", times)[1][0])
@@ -222,18 +225,18 @@ class History:
         unseen = np.full((len(self) * steps, *first.columns.y.shape[1:]), np.nan)
         return unseen, np.full(len(self), steps)
 
-    def _from_table(self, steps: int | None, table: Lookup) -> Dataset:
+    def _from_table(self, steps: int | None, table: RegressorTable) -> Dataset:
         """Return the future whose regressors, and any uneven times, a table holds."""
         labels, every = table.labels, np.arange(len(self))
         if self.last_times is None:
             begins = labels.calendar.coordinate(labels.times(every, self.lengths)) - table.slack
         else:  # A table that holds the past too does not mean its last row again.
             again = (
-                table.span(every, self.last_times)[1]
-                < table.span(every, np.full(len(self), -np.inf))[1]
+                table.rows_from(every, self.last_times)[1]
+                < table.rows_from(every, np.full(len(self), -np.inf))[1]
             )
             begins = np.where(again, np.nextafter(self.last_times, np.inf), self.last_times)
-        first, counts = table.span(every, begins)
+        first, counts = table.rows_from(every, begins)
         unseen, lengths = self._unseen(max(counts.max(), 1) if steps is None else steps)
         series, ahead = np.divmod(np.arange(len(unseen)), lengths[0])
         if self.last_times is None:
@@ -248,7 +251,7 @@ class History:
             columns = table.take(np.where(lacking, 0, first[series] + ahead))
         for i in np.flatnonzero(lacking)[:1]:
             which = "" if labels.ids is None else f" for the series {self.ids[series[i]]!r}"
-            when = "" if self.last_times is not None else f", at {rows.shown(stamps[i])}"
+            when = "" if self.last_times is not None else f", at {rows.time_as_text(stamps[i])}"
             raise InputError(
                 f"The future's table has no row{which} at step {ahead[i] + 1} of "
                 f"{lengths[0]}{when}."

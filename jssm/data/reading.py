@@ -17,7 +17,7 @@ from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles
 from jssm.data.tables.source import Source
-from jssm.data.updates.new_rows import Lookup
+from jssm.data.updates.regressor_table import RegressorTable
 from jssm.errors import InputError
 from jssm.typing import ArrayLike, Regressors, Table
 
@@ -122,7 +122,7 @@ def with_matched(
     for name, source in tables.items():
         assert labels is not None
         own = wanted.without([other for other in wanted.given if other != name])
-        lookup = Lookup(source, labels, data.skipped + data.lengths, own)
+        lookup = RegressorTable(source, labels, data.skipped + data.lengths, own)
         series, steps = data.positions()
         coordinates = data.columns.times
         if coordinates is None:

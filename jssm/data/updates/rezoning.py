@@ -1,76 +1,97 @@
-"""A zone that fitted times followed unseen, until further rows crossed one of its clock changes."""
+"""A zone that fitted times followed unseen, until further rows crossed one of its clock changes.
+
+Hours from May to September look like plain hours. When an update brings 02:00 twice in October,
+they turn out to be local ones. `local_zones` describes the two kinds of such times.
+"""
 
 import dataclasses
 
 import numpy as np
 
+from jssm.data.dataset import packed_starts
 from jssm.data.labels import Labels
-from jssm.data.tables import rows
+from jssm.data.tables.rows import SortedRows, time_as_text
+from jssm.data.tables.times import local_zones
 from jssm.data.tables.times.time_values import Times
 from jssm.data.time import calendar as calendars
 from jssm.data.time import zones
-from jssm.data.time.calendar import DAY, HOUR
+from jssm.data.time.calendar import DAY, HOUR, Calendar
 from jssm.errors import InputError
 
 
-def rezoned(labels: Labels, lengths: np.ndarray, own: Times, series: np.ndarray) -> Labels:
-    """Return the labels that a fit of the past and the rows `own` together would have had."""
+def rezoned(labels: Labels, lengths: np.ndarray, new: Times, series: np.ndarray) -> Labels:
+    """Return the labels that a fit of the past and the `new` times together would have had."""
     calendar = labels.calendar
-    unzoned = {labels.zone, own.zone} <= {None, "UTC"} and labels.local_zone is None
-    if not (unzoned and labels.dated and calendar.even and labels.time_cols):
+    has_no_zone = {labels.zone, new.zone} <= {None, "UTC"} and labels.local_zone is None
+    if not (has_no_zone and labels.dated and calendar.even and labels.time_cols):
         return labels
-    hourly = calendar.kind == "instant" and calendar.step <= HOUR and not (labels.zone or own.zone)
-    telling = _repeated(own, series) if hourly else _at_another_hour(own, labels)
-    if len(telling) == 0:
+    are_naive = not labels.zone and not new.zone
+    hourly = are_naive and calendar.kind == "instant" and calendar.step <= HOUR
+    evidence = _repeated(new, series) if hourly else _at_another_hour(new, labels)
+    if len(evidence) == 0:
         return labels
-    starts, owners = np.cumsum(lengths) - lengths, np.repeat(np.arange(len(lengths)), lengths)
-    places = owners, np.arange(len(owners)) - starts[owners]
-    past = labels.times(*places)
+    past = _all_stamps(labels, lengths)
     if hourly:
-        zone = zones.repeating(telling, own.wall)
+        zone = zones.repeating(evidence, new.wall)
     else:
-        zone = zones.of_one_clock_time(np.concatenate([past, own.instants]))
+        zone = zones.of_one_clock_time(np.concatenate([past, new.instants]))
     if zone is None:
         return labels
+
     if hourly:
-        stamps = zones.to_instants(labels.stamps, zone)
-        labels = dataclasses.replace(labels, stamps=stamps, local_zone=zone)
+        past_wall, labels = past, _on_local_hours(labels, zone)
     else:
-        past = zones.to_wall(past, zone)
-        labels = _on_local_days(labels, zone, past, starts)
-    if (labels.wall_clock(labels.times(*places)) != past).any():
+        past_wall = zones.to_wall(past, zone)
+        labels = _on_local_days(labels, zone, past_wall, lengths)
+    if (labels.wall_clock(_all_stamps(labels, lengths)) != past_wall).any():
         raise InputError(
-            f"The time {rows.shown(telling[0])} follows a clock change of {zone}, which the fitted "
-            "steps did not allow for. Fit again with these rows."
+            f"The time {time_as_text(evidence[0])} follows a clock change of {zone}, which the "
+            "fitted steps did not allow for. Fit again with these rows."
         )
-    rows.note_zone(zone, hourly)
+    local_zones.note_zone(zone, hourly)
     return labels
 
 
-def _repeated(own: Times, series: np.ndarray) -> np.ndarray:
+def _all_stamps(labels: Labels, lengths: np.ndarray) -> np.ndarray:
+    """Return the stamp of each step of each series, end to end."""
+    series = np.repeat(np.arange(len(lengths)), lengths)
+    return labels.times(series, np.arange(len(series)) - packed_starts(lengths)[series])
+
+
+def _repeated(times: Times, series: np.ndarray) -> np.ndarray:
     """Return the times that a series has twice."""
-    ordered = rows.Rows.of(series, own)
-    return ordered.wall[1:][
-        (ordered.wall[1:] == ordered.wall[:-1]) & (np.diff(ordered.series) == 0)
-    ]
+    ordered = SortedRows.of(series, times)
+    is_repeat = ordered.continues & (ordered.wall[1:] == ordered.wall[:-1])
+    return ordered.wall[1:][is_repeat]
 
 
-def _at_another_hour(own: Times, labels: Labels) -> np.ndarray:
+def _at_another_hour(times: Times, labels: Labels) -> np.ndarray:
     """Return the times that a clock change may have moved, if steps are whole days."""
-    kind, step = labels.calendar.kind, labels.calendar.step
-    off = (own.instants - labels.stamps[0]).astype(np.int64) % DAY
-    daily = step % DAY == 0 if kind == "wall" else kind not in ("instant", "opening")
-    return own.instants[(off > 0) & daily & np.isin(off, rows.CLOCK_SHIFTS).all()]
+    shifts = (times.instants - labels.stamps[0]).astype(np.int64) % DAY
+    if _steps_by_days(labels.calendar) and np.isin(shifts, local_zones.CLOCK_SHIFTS).all():
+        return times.instants[shifts > 0]
+    return times.instants[:0]
 
 
-def _on_local_days(labels: Labels, zone: str, past: np.ndarray, starts: np.ndarray) -> Labels:
-    """Return labels on a zone's wall clock, where the date may be another than in UTC."""
+def _steps_by_days(calendar: Calendar) -> bool:
+    if calendar.kind == "wall":
+        return calendar.step % DAY == 0
+    return calendar.kind not in ("instant", "opening")
+
+
+def _on_local_hours(labels: Labels, zone: str) -> Labels:
+    stamps = zones.to_instants(labels.stamps, zone)
+    return dataclasses.replace(labels, stamps=stamps, local_zone=zone)
+
+
+def _on_local_days(labels: Labels, zone: str, past_wall: np.ndarray, lengths: np.ndarray) -> Labels:
+    """Return labels on a zone's wall clock, where Sunday at 23:00 in UTC may be a Monday."""
     calendar, stamps, days = labels.calendar, zones.to_wall(labels.stamps, zone), labels.days
-    later = stamps[0].astype("M8[D]") - labels.stamps[0].astype("M8[D]")
     if calendar.kind == "business":
-        slots = np.sort((np.array(calendar.slots) + later.astype(int)) % 7)
-        holidays = (np.array(calendar.holidays, "M8[D]") + later).astype(str)
-        calendar = dataclasses.replace(calendar, slots=tuple(slots), holidays=holidays.tolist())
+        shift = stamps[0].astype("M8[D]") - labels.stamps[0].astype("M8[D]")
+        weekdays = np.sort((np.array(calendar.slots) + shift.astype(int)) % 7)
+        holidays = (np.array(calendar.holidays, "M8[D]") + shift).astype(str)
+        calendar = dataclasses.replace(calendar, slots=tuple(weekdays), holidays=holidays.tolist())
     elif calendar.kind == "month":
-        days = calendars.days_of_month(past, starts)
+        days = calendars.days_of_month(past_wall, packed_starts(lengths))
     return dataclasses.replace(labels, calendar=calendar, stamps=stamps, days=days, local_zone=zone)
