@@ -36,9 +36,12 @@ def ahead(data, steps):
 def assert_reads_as(data, clean):
     """Hold a dataset to that of a clean table: values, ids as text, and the dates to come."""
     expected = read(clean)
-    ours, theirs = (
-        ahead(x, 2).astype(str).to_numpy().reshape(len(x), 2, -1) for x in (data, expected)
-    )
-    assert sorted(ours.tolist()) == sorted(theirs.tolist())
-    order = [ours.tolist().index(one) for one in theirs.tolist()]
+    ours, theirs = _labels_ahead(data), _labels_ahead(expected)
+    assert sorted(ours) == sorted(theirs)
+    order = [ours.index(labels) for labels in theirs]
     np.testing.assert_allclose(data.values()[order], expected.values(), rtol=1e-13)
+
+
+def _labels_ahead(data):
+    """Return for each series the id and the time of its next two steps, as text."""
+    return ahead(data, 2).astype(str).to_numpy().reshape(len(data), 2, -1).tolist()

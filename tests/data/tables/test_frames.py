@@ -75,11 +75,8 @@ def test_years_and_lists_of_series_run_forwards_and_row_numbers_are_left_alone()
 def test_weeks_run_through_a_53rd(packed):
     weeks = pd.date_range("2020-10-05", periods=31, freq="W-MON")
     year, week, _ = weeks[:30].isocalendar().to_numpy(int).T
-    data = read(
-        pd.DataFrame(
-            ({"week": 100 * year + week} if packed else {"year": year, "week": week}) | {"y": Y}
-        )
-    )
+    times = {"week": 100 * year + week} if packed else {"year": year, "week": week}
+    data = read(pd.DataFrame(times | {"y": Y}))
     assert (data.columns.y == Y).all() and ahead(data, 1).iloc[0, 0] == weeks[30]
     with pytest.raises(ValueError, match="row 1, is not an ISO week: 2019 has no week 53"):
         read(pd.DataFrame({"year": 2019, "week": [52, 53], "y": 1.0}))

@@ -1,5 +1,6 @@
+"""Long and wide tables become series on the right calendar."""
+
 import datetime
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,7 @@ LEVEL = jssm.Level() + jssm.Noise()
 
 
 def arrange(table, freq=None, regressors=()):
-    data = reading.read(table, Needs(1, Wanted(regressors)), roles=Roles(freq=freq))
-    return SimpleNamespace(
-        values=data.columns.y, lengths=data.lengths, **data.columns._asdict()
-    ), data.labels
+    return reading.read(table, Needs(1, Wanted(regressors)), roles=Roles(freq=freq))
 
 
 @pytest.mark.parametrize(
@@ -50,28 +48,26 @@ def arrange(table, freq=None, regressors=()):
 def test_absent_dates_become_gaps_and_later_dates_are_right(start, freq, zone, library):
     dates = pd.date_range(start, periods=30, freq=freq, tz=zone)
     table = pd.DataFrame({"unique_id": "007", "ds": dates[:14], "y": np.arange(14.0)}).drop(3)
-    found, labels = arrange(library(table.sample(frac=1, random_state=0).reset_index(drop=True)))
-    np.testing.assert_array_equal(found.values, np.where(np.arange(14) == 3, np.nan, np.arange(14)))
+    data = arrange(library(table.sample(frac=1, random_state=0).reset_index(drop=True)))
+    np.testing.assert_array_equal(data.columns.y, [0, 1, 2, np.nan, *range(4, 14)])
+    labels = data.labels
     series = np.zeros(16, int)
     later = labels.frame(series, labels.times(series, np.arange(14, 30)), {})
     assert type(later) is type(library(table))
     later = later if isinstance(later, pd.DataFrame) else later.to_pandas()
-    assert pd.to_datetime(later["ds"]).tolist() == dates[14:].tolist() and set(
-        later["unique_id"]
-    ) == {"007"}
+    assert pd.to_datetime(later["ds"]).tolist() == dates[14:].tolist()
+    assert set(later["unique_id"]) == {"007"}
 
 
 def test_decimal_years_packed_months_and_uneven_times():
     years = np.round(2003 + np.array([0, 1, 2, 4, 5, 6]) / 12, 3)
     for times in (years, [200311, 200312, 200401, 200403, 200404, 200405]):
-        found, labels = arrange(pd.DataFrame({"time": times, "y": 1.0}))
-        assert (
-            np.isnan(found.values).tolist() == [0, 0, 0, 1, 0, 0, 0]
-            and labels.calendar.period == 12
-        )
+        data = arrange(pd.DataFrame({"time": times, "y": 1.0}))
+        assert np.isnan(data.columns.y).tolist() == [0, 0, 0, 1, 0, 0, 0]
+        assert data.labels.calendar.period == 12
     dates = pd.to_datetime("2020-01-01") + pd.to_timedelta([0, 3, 10, 12, 29, 40], "D")
-    assert np.diff(arrange(pd.Series(1.0, dates))[0].times).tolist() == [3, 7, 2, 17, 11]
-    assert arrange(pd.Series(1.0, dates), "day")[0].lengths == [41]
+    assert np.diff(arrange(pd.Series(1.0, dates)).columns.times).tolist() == [3, 7, 2, 17, 11]
+    assert arrange(pd.Series(1.0, dates), "day").lengths == [41]
 
 
 @pytest.mark.parametrize(
@@ -100,14 +96,10 @@ def test_a_bad_row_is_named(change, message):
 
 
 def test_long_wide_and_dated_series_give_the_fit_of_the_arrays():
-    y, dates = (
-        np.stack([seasonal_series(seed, 24) for seed in range(2)]),
-        pd.date_range("2020-01-31", periods=26, freq="ME"),
-    )
-    wide = pd.DataFrame(y.T, dates[:24], ["b", "a"])
-    long = pl.from_pandas(
-        wide.reset_index(names="month").melt("month", var_name="shop", value_name="sales")
-    ).with_columns(pl.col("month").cast(pl.Date))
+    y = np.stack([seasonal_series(seed, 24) for seed in range(2)])
+    wide = pd.DataFrame(y.T, pd.date_range("2020-01-31", periods=24, freq="ME"), ["b", "a"])
+    long = wide.reset_index(names="month").melt("month", var_name="shop", value_name="sales")
+    long = pl.from_pandas(long).with_columns(pl.col("month").cast(pl.Date))
     expected = jssm.fit(LEVEL, y).forecast(2)
     for fit in (
         jssm.fit(LEVEL, wide),
@@ -122,10 +114,8 @@ def test_long_wide_and_dated_series_give_the_fit_of_the_arrays():
             "upper_95",
         ]
         assert_close(np.array(table["upper_80"]), expected.interval(0.8)[1].ravel())
-        assert (
-            fit.ids.tolist() == ["b", "a"]
-            and list(fit.params_table()["status"]) == ["converged"] * 2
-        )
+        assert fit.ids.tolist() == ["b", "a"]
+        assert list(fit.params_table()["status"]) == ["converged"] * 2
     assert table.row(3)[:2] == ("a", datetime.date(2022, 2, 28))
     assert_close(jssm.fit(LEVEL, wide["a"].to_period()).forecast(2).mean, expected.mean[1], 1e-6)
     parts = fit.components_table()
