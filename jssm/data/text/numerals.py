@@ -1,4 +1,8 @@
-"""Numbers as people write them. Each function takes a column's distinct spellings."""
+"""Numbers as people write them: 1,234.5, 1.234,5, (12), 5%, $3 or NA.
+
+"1.234" alone does not show whether its point is a decimal one. So `numbers` takes all the distinct
+spellings in a column, and reads them under one convention.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,122 +12,184 @@ import numpy as np
 
 from jssm.errors import InputError
 
-MISSING = "|na|n/a|#n/a|#na|<na>|n.a.|nan|null|none|nat|nil|missing|-|--|.|..|?".split("|")  # noqa: SIM905
-MISSING += ["\N{EN DASH}", "\N{EM DASH}"]
-# What a spreadsheet shows where a formula has failed.
-MISSING += ["#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"]
-_SIMPLE = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
-_CURRENCY = "[$€£¥₹]"
+# The spellings of a missing value, in lower case.
+_MISSING_WORDS = {"na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "nat"}
+_MISSING_WORDS |= {"null", "none", "nil", "missing"}
+_MISSING_SIGNS = {"", "-", "--", ".", "..", "?", "\N{EN DASH}", "\N{EM DASH}"}
+_FAILED_FORMULAS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"}
+MISSING = frozenset(_MISSING_WORDS | _MISSING_SIGNS | _FAILED_FORMULAS)
 
-# Says where a spelling, given by its position in the list, first stands.
+# For `str.translate`: typographic spaces and signs, and the full-width forms of East Asian text.
+_FULL_WIDTH_OFFSET = 0xFEE0
+PLAIN = str.maketrans(
+    {
+        "\N{NO-BREAK SPACE}": " ",
+        "\N{NARROW NO-BREAK SPACE}": " ",
+        "\N{THIN SPACE}": " ",
+        "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+        "\N{MINUS SIGN}": "-",
+    }
+    | {chr(_FULL_WIDTH_OFFSET + code): chr(code) for code in range(ord("!"), ord("~") + 1)}
+)
+
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
+_CURRENCY_SIGN = re.compile("^(?P<minus>-?)[$€£¥₹] ?|[$€£¥₹]$")  # as in -$5 or 5€
+_LONGEST = 400  # characters
+
+# Given the position of a spelling in a list, this says where it first stands in the table. An
+# example is "column 'y', line 2,".
 Place = Callable[[int], str]
 
 
 class Style(NamedTuple):
-    """How a table's text is to be read. None leaves it to the evidence."""
+    """How a table's text is to be read. What is None is decided from the text itself."""
 
-    decimal: str | None = None
-    date_order: str | None = None
+    decimal: str | None = None  # "." or ","
+    date_order: str | None = None  # "ymd", "dmy" or "mdy"
     delimiter: str = ","
-    has_flags: bool = False  # whether it came through the command, which has options for these
+    has_flags: bool = False  # whether the command reads the table, so messages can name its options
     missing: tuple[str, ...] = ()  # the user's codes for a missing value: numbers or text
 
     @property
     def missing_texts(self) -> set[str]:
-        """Those codes, to compare with a cell in any case."""
+        """The codes for a missing value, to compare with a cell's `casefold()`."""
         return {code.strip().casefold() for code in self.missing}
 
     def is_missing(self, values: np.ndarray) -> np.ndarray:
-        """Tell which numbers are among those codes, in double or in single precision."""
-        found = np.zeros(values.shape, bool)
+        """Tell which values equal a code for a missing value, in double or in single precision."""
+        is_code = np.zeros(values.shape, bool)
         for code in self.missing:
-            readings = (_number(code, mark) for mark in (self.decimal or ".", ".", ","))
-            if (number := next((x for x in readings if x is not None), None)) is not None:
+            number = self._read_code(code)
+            if number is not None:
                 with np.errstate(over="ignore"):
-                    found |= (values == number) | (values == float(np.float32(number)))
-        return found
+                    is_code |= (values == number) | (values == float(np.float32(number)))
+        return is_code
 
-    def remedy(self, flags: str) -> str:
-        """Say how to settle an ambiguity."""
-        return f"Settle it with {flags}" if self.has_flags else "Convert that column first."
+    def _read_code(self, code: str) -> float | None:
+        """Read a code as the table's numbers are written, or else in either way."""
+        for decimal in (self.decimal or ".", ".", ","):
+            number = _read_number(code, decimal)
+            if number is not None:
+                return number
+        return None
+
+    def remedy(self, options: str) -> str:
+        """Say how to settle an ambiguity, given the command's options that do so."""
+        return f"Settle it with {options}" if self.has_flags else "Convert that column first."
 
 
-def _grammar(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of numbers with these separators. The examples have a decimal point."""
     return re.compile(
-        rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?"
+        rf"""
+        [-+]?
+        (?:
+            (?:
+                \d+                                                 # 1234567
+              | [1-9]\d{{0,2}} (?:[{thousands} ']\d{{3}})+          # 1,234,567 or 1'234'567
+              | [1-9]\d? (?:[{thousands}]\d\d)+ [{thousands}]\d{{3}}  # 12,34,567, as in India
+            )
+            (?:[{decimal}]\d*)?
+          | [{decimal}]\d+                                          # .5
+        )
+        (?:e[-+]?\d+)?
+        | [-+]? inf(?:inity)?
+        """,
+        re.VERBOSE,
     )
 
 
-_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", r"\.")}
-PLAIN = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u2212": "-"})
-PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # the full-width forms
+# Both of these go by the decimal separator.
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_THOUSANDS_SEPARATOR = {".": re.compile("[ ',]"), ",": re.compile("[ '.]")}
 
 
-def _number(text: str, mark: str) -> float | None:
-    if mark == "." and _SIMPLE.fullmatch(text):  # as most are
+def _read_number(text: str, decimal: str) -> float | None:
+    """Read text under one decimal separator. A missing value is NaN, and other text is None."""
+    if decimal == "." and _PLAIN_NUMBER.fullmatch(text):  # Most are, and this is quicker.
         return float(text)
     text = text.translate(PLAIN).strip().lower()
     if text in MISSING:
         return np.nan
+    text = _with_minus_first(text)
+    if len(text) > _LONGEST:
+        return None
+    is_percent = text.endswith("%")
+    text = text.removesuffix("%") if is_percent else _CURRENCY_SIGN.sub(r"\g<minus>", text)
+    text = text.rstrip()
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    number = float(_THOUSANDS_SEPARATOR[decimal].sub("", text).replace(",", "."))
+    return number / 100 if is_percent else number
+
+
+def _with_minus_first(text: str) -> str:
+    """Rewrite the negative numbers of accounts, (12) and 12-, as -12."""
     if text.startswith("(") and text.endswith(")"):
-        text = "-" + text[1:-1]
-    elif text.endswith("-"):  # as accounting programs write it
-        text = "-" + text[:-1]
-    if len(text) > 400:
-        return None
-    scale, text = (
-        (100, text[:-1])
-        if text.endswith("%")
-        else (1, re.sub(f"^(-?){_CURRENCY} ?|{_CURRENCY}$", r"\1", text))
-    )
-    if not _GRAMMARS[mark].fullmatch(text := text.rstrip()):
-        return None
-    return float(re.sub("[ ',]" if mark == "." else "[ '.]", "", text).replace(",", ".")) / scale
+        return "-" + text[1:-1]
+    if text.endswith("-"):
+        return "-" + text[:-1]
+    return text
 
 
 def unambiguous(number: float) -> str:
-    """Write a number so that it reads the same under either decimal mark."""
+    """Write a number so that it reads the same under either decimal separator: 1.25 as 125e-2."""
     whole, _, fraction = np.format_float_positional(number, trim="-").partition(".")
     return f"{whole}{fraction}e-{len(fraction)}" if fraction else whole
 
 
 def is_plain(text: str) -> bool:
     """Tell whether `text` is digits, with at most a minus and a decimal point."""
-    return bool(_SIMPLE.fullmatch(text))
+    return bool(_PLAIN_NUMBER.fullmatch(text))
 
 
 def is_number(text: str) -> bool:
     """Tell whether some convention reads `text` as a number or as missing."""
-    return any(_number(text, mark) is not None for mark in _GRAMMARS)
+    return _read_number(text, ".") is not None or _read_number(text, ",") is not None
 
 
 def numbers(texts: Sequence[str], style: Style, place: Place) -> np.ndarray:
-    """Read numbers under the one decimal mark that suits them all."""
-    readings = {mark: [_number(text, mark) for text in texts] for mark in style.decimal or ".,"}
-    whole = {
-        mark: np.array(reading, float) for mark, reading in readings.items() if None not in reading
-    }
-    if not whole:
-        nearest = min(readings.values(), key=lambda reading: reading.count(None))
-        i = nearest.index(None)
-        cell = f"{texts[i]!r} in {place(i)}"
-        if is_number(texts[i]):
-            raise InputError(f"{cell} has another decimal mark than the rest. Write all with one.")
-        remedy = (
-            "If it stands for a missing value, name it with --missing."
-            if style.has_flags
-            else "Leave a missing value empty, or write NA."
-        )
-        raise InputError(f"{cell} is not a number. {remedy}")
-    first, last = next(iter(whole.values())), list(whole.values())[-1]
-    differing = np.flatnonzero((first != last) & ~np.isnan(first)).tolist()
-    if any(
-        style.delimiter == ";" or ("," in texts[i] and style.delimiter != ",") for i in differing
-    ):
-        i = differing[0]
+    """Read a column's distinct spellings under the one decimal separator that suits them all."""
+    decimals = [style.decimal] if style.decimal else [".", ","]
+    readings = [[_read_number(text, decimal) for text in texts] for decimal in decimals]
+    complete = [np.array(reading, float) for reading in readings if None not in reading]
+    if not complete:
+        best = min(readings, key=lambda reading: reading.count(None))
+        i = best.index(None)
+        raise _unreadable(texts[i], place(i), style)
+    if len(complete) == 2:
+        with_point, with_comma = complete
+        _refuse_ambiguous(texts, with_point, with_comma, style, place)
+    return complete[0]
+
+
+def _unreadable(text: str, where: str, style: Style) -> InputError:
+    cell = f"{text!r} in {where}"
+    if is_number(text):
+        return InputError(f"{cell} has another decimal mark than the rest. Write all with one.")
+    if style.has_flags:
+        remedy = "If it stands for a missing value, name it with --missing."
+    else:
+        remedy = "Leave a missing value empty, or write NA."
+    return InputError(f"{cell} is not a number. {remedy}")
+
+
+def _refuse_ambiguous(
+    texts: Sequence[str], with_point: np.ndarray, with_comma: np.ndarray, style: Style, place: Place
+) -> None:
+    """Refuse numbers that differ under the two separators, unless the point is the likely one."""
+    ambiguous = np.flatnonzero((with_point != with_comma) & ~np.isnan(with_point)).tolist()
+    if any(_may_have_decimal_comma(texts[i], style.delimiter) for i in ambiguous):
+        i = ambiguous[0]
         raise InputError(
-            f"{texts[i]!r} in {place(i)} could be {first[i]:g} or {last[i]:g}, and no other value "
-            f"tells which. {style.remedy('--decimal . or --decimal ,')}"
+            f"{texts[i]!r} in {place(i)} could be {with_point[i]:g} or {with_comma[i]:g}, and no "
+            f"other value tells which. {style.remedy('--decimal . or --decimal ,')}"
         )
-    return first
+
+
+def _may_have_decimal_comma(text: str, delimiter: str) -> bool:
+    """Tell whether a cell such as 1.234 or 1,234 may well come from a file with decimal commas.
+
+    Such files usually have semicolons between their cells, and hardly ever commas.
+    """
+    return delimiter == ";" or (delimiter != "," and "," in text)
