@@ -1,135 +1,92 @@
-"""Dates as people write them. Each function takes a column's distinct spellings."""
+"""One date as people write it, perhaps with a time of day.
+
+"01/02/2020" alone does not show whether its day or its month comes first. The functions here are
+told the order, or try each. `date_columns` settles it for a whole column.
+"""
 
 import datetime
 import functools
 import re
+from typing import NamedTuple
 
 from jssm.data.text.numerals import PLAIN
 from jssm.errors import InputError
 
-_CLOCK = re.compile(
-    r"(?:^|[t ])\s*(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
-    r"\s*(am|pm)?\s*(z|utc|[-+]\d\d:?(?:\d\d)?)?$"
+ORDERS = ("ymd", "dmy", "mdy")
+_LONGEST = 60  # characters
+
+# These patterns are for text in lower case.
+_TIME_OF_DAY = re.compile(
+    r"""
+    (?:^|[t ]) \s*
+    (?P<hour>\d{1,2}) : (?P<minute>\d\d) (?: : (?P<second>\d\d (?:[.,]\d+)? ) )?
+    \s* (?P<half>am|pm)?
+    \s* (?P<zone> z | utc | [-+]\d\d :? (?:\d\d)? )?
+    $
+    """,
+    re.VERBOSE,
 )
+# pandas writes a week as 2020-01-06/2020-01-12.
+_RANGE_OF_DAYS = re.compile(r"(?P<first>\d{4}-\d\d-\d\d)(?:/| - )\d{4}-\d\d-\d\d")
+_YEAR_QUARTER = re.compile(r"(?P<year>\d{4})[-/ ]?q(?P<quarter>[1-4])")  # 2020-q1
+_QUARTER_YEAR = re.compile(r"q(?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})")  # q1 2020
+_YEAR_HALF = re.compile(r"(?P<year>\d{4})[-/ ]?[sh](?P<half>[12])")  # 2020-s1 or 2020h2
+_YEAR_WEEK = re.compile(r"(?P<year>\d{4})[-/ ]?w(?P<week>\d\d?)")  # 2020-w05
+_YEAR_MONTH = re.compile(r"(?P<year>\d{4})m(?P<month>\d)")  # 2020m1
+_RUN_TOGETHER = re.compile(  # 20200131, 202001 or 2020m01
+    r"(?P<year>1[6-9]\d\d|2[01]\d\d)m?(?P<month>\d\d)(?P<day>\d\d)?"
+)
+_EAST_ASIAN = re.compile(  # 2020年1月31日 or 2020년 1월
+    r"(?P<year>\d{4}) ?[年년] ?(?P<month>\d\d?) ?[月월](?: ?(?P<day>\d\d?) ?[日일])?"
+)
+_MONTH_SHORT_YEAR = re.compile(r"(?P<month>[a-z]+)[-/.' ]*(?P<year>\d\d)")  # jan-20
+_LEADING_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?")
+_WORD = re.compile(r"(?P<letters>[^\W\d]+)\.?")
+_FOREIGN_TO_DATES = re.compile(r"[^-/.,'\sa-z\d]")  # a character that no date has
+
+# These are for text in any case.
+_FISCAL_YEAR = re.compile(  # 2012/13, 2012-2013 or FY2012/13
+    r"(?:fy ?)?(?P<first>[12]\d{3}) ?[-/\N{EN DASH}] ?(?P<second>\d\d|\d{4})", re.IGNORECASE
+)
+_MONTH_CODE = re.compile(r"m(?P<month>0[1-9]|1[012])", re.IGNORECASE)  # M03
+_QUARTER_CODE = re.compile(r"q0(?P<quarter>[1-4])", re.IGNORECASE)  # Q02
+_GERMAN_QUARTER = re.compile(r"(?P<quarter>[1-4])\. quartal", re.IGNORECASE)  # 2. Quartal
+_MONTH_WORD_OR_QUARTER = re.compile(r"[a-z]{3,9}\.?|q[1-4]", re.IGNORECASE)  # Sept. or Q2
+
+_ENGLISH_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _FOREIGN_MONTHS = {
     name: number
-    for names in (
+    for language in (
         "januar februar märz april mai juni juli august september oktober november dezember",
         "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
         "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
     )
-    for number, name in enumerate(names.split(), 1)
+    for number, name in enumerate(language.split(), 1)
 }
-_ENGLISH_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-ORDERS = ("ymd", "dmy", "mdy")
-_LONGEST = 60  # characters
+_NO_TIME = datetime.timedelta()
 
 
-def of_week(year: int, week: int, from_sunday: bool = False) -> datetime.date:
-    """Return a week's first day. Week 1 holds 4 January, as in ISO's weeks and America's."""
+class Clock(NamedTuple):
+    """Text such as "2020-01-31 09:30+01:00", with its time of day taken off."""
 
-    def first(year: int) -> datetime.date:
-        fourth = datetime.date(year, 1, 4)
-        return fourth - datetime.timedelta((fourth.weekday() + from_sunday) % 7)
-
-    if not 1 <= week <= (first(year + 1) - first(year)).days // 7:
-        raise InputError(f"{year} has no week {week}")
-    return first(year) + datetime.timedelta(weeks=week - 1)
+    rest: str  # in lower case. It is empty if the text was a time of day alone.
+    since_midnight: datetime.timedelta
+    utc_offset: int | None  # the minutes by which the clock is ahead of UTC, if the text says
 
 
-def _year(text: str) -> int:
-    if len(text) not in (2, 4):
-        raise InputError(text)
-    return int(text) if len(text) == 4 else int(text) + (2000 if int(text) < 69 else 1900)
+class Moment(NamedTuple):
+    """A time as a wall clock shows it."""
+
+    wall: datetime.datetime
+    utc_offset: int | None  # as in `Clock`
 
 
-def _foreign_month(word: str) -> int | None:
-    """Return the month that a word of three letters or more begins, if there is just one."""
-    months = {number for name, number in _FOREIGN_MONTHS.items() if name.startswith(word)}
-    return months.pop() if len(word) >= 3 and len(months) == 1 else None
-
-
-def _with_english_month(text: str) -> str:
-    """Translate the month of a date such as "févr. 2020" or "3 de enero de 2020"."""
-
-    def translated(word: re.Match[str]) -> str:
-        number = _foreign_month(word[1])
-        return word[0] if number is None else _ENGLISH_MONTHS[number - 1]
-
-    return re.sub(r"([^\W\d]+)\.?", translated, text.replace(" de ", " "))
-
-
-def _in_words(text: str) -> datetime.date:
-    """Read a date whose month is named. It must have a year."""
-    from dateutil import parser
-
-    if match := re.fullmatch(r"([a-z]+)[-/.' ]*(\d\d)", text):  # Jan-20, as spreadsheets show
-        text = f"{match[1]} {_year(match[2])}"
-    one, other = (
-        parser.parse(text, default=datetime.datetime(y, m, 1), ignoretz=True)
-        for y, m in ((4, 1), (8, 3))
-    )
-    if one != other or one.year < 100:
-        raise InputError(text)
-    return one.date()
-
-
-@functools.lru_cache(maxsize=4096)
-def _day(text: str, order: str) -> datetime.date:
-    """Read a date. `order` matters only where the text does not settle it."""
-    if match := re.fullmatch(r"(\d{4}-\d\d-\d\d)(/| - )\d{4}-\d\d-\d\d", text):  # a week
-        text = match[1]
-    if match := re.fullmatch(r"(\d{4})[-/ ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", text):
-        return datetime.date(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
-    if match := re.fullmatch(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?", text):
-        return datetime.date(int(match[1]), int(match[2]), int(match[3] or 1))
-    if match := re.fullmatch(r"(\d{4})[-/ ]?[sh]([12])", text):  # half a year
-        return datetime.date(int(match[1]), 6 * int(match[2]) - 5, 1)
-    if match := re.fullmatch(r"(\d{4})[-/ ]?w(\d\d?)", text):
-        return of_week(int(match[1]), int(match[2]))
-    if match := re.fullmatch(r"(1[6-9]\d\d|2[01]\d\d)m?(\d\d)(\d\d)?|(\d{4})m(\d)", text):
-        return datetime.date(
-            int(match[1] or match[4]), int(match[2] or match[5]), int(match[3] or 1)
-        )
-    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,?", "", text).strip()
-    text = _with_english_month(text)
-    digits = re.findall(r"\d+", text)
-    if not digits or re.search(r"[^-/.,'\sa-z\d]", text):
-        raise InputError(text)
-    if re.search("[a-z]", text):
-        return _in_words(text)
-    if len(digits) == 2:
-        year, month = sorted(digits, key=len, reverse=True)
-        return datetime.date(_year(year * (len(year) == 4)), int(month), 1)
-    parts = dict(zip("ymd" if len(digits[0]) == 4 else order, digits, strict=True))
-    return datetime.date(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
-
-
-def clock(text: str) -> tuple[str, datetime.timedelta, int | None]:
-    """Split off any time of day, and the minutes by which it is ahead of UTC if they are given."""
-    text = text.translate(PLAIN).strip().lower()
-    if len(text) > _LONGEST or not (match := _CLOCK.search(text)):
-        return text, datetime.timedelta(), None
-    hour, minute, second, half, zone = match.groups()
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-    if hours > 24 or int(minute) > 59:
-        return text, datetime.timedelta(), None
-    seconds, size = (
-        float((second or "0").replace(",", ".")),
-        re.sub(r"\D", "", zone or "").ljust(4, "0"),
-    )
-    offset = (60 * int(size[:2]) + int(size[2:])) * (-1 if zone[0] == "-" else 1) if zone else None
-    time = datetime.timedelta(hours=hours, minutes=int(minute), seconds=seconds)
-    return text[: match.start()].strip(" ,"), time, offset
-
-
-def moment(text: str, order: str) -> tuple[datetime.datetime, int | None] | None:
-    """Return the wall-clock time and any offset, or None."""
-    day, time, offset = clock(text)
+def moment(text: str, order: str) -> Moment | None:
+    """Read a date and any time of day, or return None. `order` is one of `ORDERS`."""
+    day, since_midnight, utc_offset = clock(text)
     try:
-        return datetime.datetime.combine(
-            _day(day[:_LONGEST], order), datetime.time()
-        ) + time, offset
+        midnight = datetime.datetime.combine(_read_day(day[:_LONGEST], order), datetime.time())
+        return Moment(midnight + since_midnight, utc_offset)
     except (ValueError, ArithmeticError):
         return None
 
@@ -141,8 +98,11 @@ def is_date(text: str) -> bool:
 
 def fiscal_year(text: str) -> int | None:
     """Return the first of the two successive years in a label such as 2012/13 or 2012-2013."""
-    match = re.fullmatch(r"(?i)(?:fy ?)?([12]\d{3}) ?[-/\N{EN DASH}] ?(\d\d|\d{4})", text)
-    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else None
+    match = _FISCAL_YEAR.fullmatch(text)
+    if match is None:
+        return None
+    first = int(match["first"])
+    return first if str(first + 1).endswith(match["second"]) else None
 
 
 def is_period(text: str) -> bool:
@@ -151,12 +111,152 @@ def is_period(text: str) -> bool:
 
 
 def month(text: str) -> int | None:
-    """Return the number of a month's name or code, or of a quarter's first month."""
-    if match := re.fullmatch(r"(?i)m(0[1-9]|1[012])|q0([1-4])|([1-4])\. quartal", text):
-        return int(match[1]) if match[1] else 3 * int(match[2] or match[3]) - 2
+    """Return the number of a month such as "Apr", "avril" or "M04". "Q2" gives its first month."""
+    if match := _MONTH_CODE.fullmatch(text):
+        return int(match["month"])
+    if match := _QUARTER_CODE.fullmatch(text) or _GERMAN_QUARTER.fullmatch(text):
+        return _first_month_of_quarter(int(match["quarter"]))
     if text.lower() in _FOREIGN_MONTHS:
         return _FOREIGN_MONTHS[text.lower()]
-    found = (
-        moment(f"{text} 2000", "ymd") if re.fullmatch(r"(?i)[a-z]{3,9}\.?|q[1-4]", text) else None
+    if not _MONTH_WORD_OR_QUARTER.fullmatch(text):
+        return None
+    in_some_year = moment(f"{text} 2000", "ymd")
+    return None if in_some_year is None else in_some_year.wall.month
+
+
+def of_week(year: int, week: int, from_sunday: bool = False) -> datetime.date:
+    """Return a week's first day. ISO's weeks begin on Monday, and America's on Sunday."""
+    start = _start_of_first_week(year, from_sunday)
+    weeks_in_year = (_start_of_first_week(year + 1, from_sunday) - start).days // 7
+    if not 1 <= week <= weeks_in_year:
+        raise InputError(f"{year} has no week {week}")
+    return start + datetime.timedelta(weeks=week - 1)
+
+
+def _start_of_first_week(year: int, from_sunday: bool) -> datetime.date:
+    """Return the first day of week 1, which is the week that holds 4 January."""
+    fourth = datetime.date(year, 1, 4)
+    days_into_week = fourth.isoweekday() % 7 if from_sunday else fourth.weekday()
+    return fourth - datetime.timedelta(days_into_week)
+
+
+def clock(text: str) -> Clock:
+    """Split off the time of day at the end of some text. Without one, the time is midnight."""
+    text = text.translate(PLAIN).strip().lower()
+    match = _TIME_OF_DAY.search(text) if len(text) <= _LONGEST else None
+    if match is None:
+        return Clock(text, _NO_TIME, None)
+    hours, minutes = int(match["hour"]), int(match["minute"])
+    if match["half"] == "am":
+        hours = hours % 12
+    elif match["half"] == "pm":
+        hours = hours % 12 + 12
+    if hours > 24 or minutes > 59:
+        return Clock(text, _NO_TIME, None)
+    seconds = float(match["second"].replace(",", ".")) if match["second"] else 0.0
+    return Clock(
+        text[: match.start()].strip(" ,"),
+        datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds),
+        _minutes_ahead_of_utc(match["zone"]) if match["zone"] else None,
     )
-    return found[0].month if found else None
+
+
+def _minutes_ahead_of_utc(zone: str) -> int:
+    """Read "z", "utc", "+01", "+0530" or "-03:00"."""
+    if zone in ("z", "utc"):
+        return 0
+    digits = zone[1:].replace(":", "")
+    minutes = 60 * int(digits[:2]) + int(digits[2:] or 0)
+    return -minutes if zone.startswith("-") else minutes
+
+
+@functools.lru_cache(maxsize=4096)
+def _read_day(text: str, order: str) -> datetime.date:
+    """Read a date in lower case, or raise a `ValueError`. A longer period gives its first day."""
+    if match := _RANGE_OF_DAYS.fullmatch(text):
+        text = match["first"]
+    coded = _read_code(text)
+    if coded is not None:
+        return coded
+    text = _with_english_month(_LEADING_WEEKDAY.sub("", text).strip())
+    numbers = re.findall(r"\d+", text)
+    if not numbers or _FOREIGN_TO_DATES.search(text):
+        raise InputError(text)
+    if re.search("[a-z]", text):
+        return _read_with_named_month(text)
+    return _read_numbers(numbers, order)
+
+
+def _read_code(text: str) -> datetime.date | None:
+    """Read the forms that show which part is which, such as 2020q1, 2020-w05 or 20200131."""
+    if match := _YEAR_QUARTER.fullmatch(text) or _QUARTER_YEAR.fullmatch(text):
+        return datetime.date(int(match["year"]), _first_month_of_quarter(int(match["quarter"])), 1)
+    if match := _YEAR_HALF.fullmatch(text):
+        return datetime.date(int(match["year"]), 1 if match["half"] == "1" else 7, 1)
+    if match := _YEAR_WEEK.fullmatch(text):
+        return of_week(int(match["year"]), int(match["week"]))
+    if match := _YEAR_MONTH.fullmatch(text):
+        return datetime.date(int(match["year"]), int(match["month"]), 1)
+    if match := _RUN_TOGETHER.fullmatch(text) or _EAST_ASIAN.fullmatch(text):
+        return datetime.date(int(match["year"]), int(match["month"]), int(match["day"] or 1))
+    return None
+
+
+def _first_month_of_quarter(quarter: int) -> int:
+    return 3 * quarter - 2
+
+
+def _read_numbers(numbers: list[str], order: str) -> datetime.date:
+    """Read the numbers of a date such as 31/01/20, or of a month such as 1/2020 or 2020-01."""
+    if len(numbers) == 2:
+        year, month = sorted(numbers, key=len, reverse=True)
+        if len(year) != 4:
+            raise InputError(year)
+        return datetime.date(int(year), int(month), 1)
+    if len(numbers) != 3:
+        raise InputError(" ".join(numbers))
+    if len(numbers[0]) == 4:
+        order = "ymd"
+    parts = dict(zip(order, numbers, strict=True))
+    return datetime.date(_full_year(parts["y"]), int(parts["m"]), int(parts["d"]))
+
+
+def _full_year(digits: str) -> int:
+    """Read a year of four digits, or one of two as a year from 1969 to 2068, as POSIX does."""
+    if len(digits) not in (2, 4):
+        raise InputError(digits)
+    year = int(digits)
+    if len(digits) == 4:
+        return year
+    return 2000 + year if year < 69 else 1900 + year
+
+
+def _read_with_named_month(text: str) -> datetime.date:
+    """Read a date such as "31 january 2020" or "jan-20". It must have a year and a month."""
+    from dateutil import parser
+
+    if match := _MONTH_SHORT_YEAR.fullmatch(text):  # dateutil would take the year for a day.
+        text = f"{match['month']} {_full_year(match['year'])}"
+    # dateutil takes what the text lacks from a default. If two defaults give two dates, the text
+    # lacks its year or its month. Both are in leap years, so that 29 February is valid.
+    date = parser.parse(text, default=datetime.datetime(4, 1, 1), ignoretz=True)
+    other = parser.parse(text, default=datetime.datetime(8, 3, 1), ignoretz=True)
+    if date != other or date.year < 100:
+        raise InputError(text)
+    return date.date()
+
+
+def _with_english_month(text: str) -> str:
+    """Translate the month of a date such as "févr. 2020" or "3 de enero de 2020"."""
+
+    def translated(word: re.Match[str]) -> str:
+        number = _foreign_month(word["letters"])
+        return word.group() if number is None else _ENGLISH_MONTHS[number - 1]
+
+    return _WORD.sub(translated, text.replace(" de ", " "))
+
+
+def _foreign_month(word: str) -> int | None:
+    """Return the month whose name begins with a word of three letters or more, if just one does."""
+    months = {number for name, number in _FOREIGN_MONTHS.items() if name.startswith(word)}
+    return months.pop() if len(word) >= 3 and len(months) == 1 else None
