@@ -39,7 +39,7 @@ def replacing(path: str | os.PathLike[str], durable: bool = True) -> Iterator[IO
         if not target.parent.is_dir():
             raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}.")
         _remove_abandoned(target.parent)
-        with _nameless_draft(target) or _named_draft(target) as file:
+        with _draft(target) as file:
             yield file
             file.flush()
             if durable:
@@ -59,26 +59,27 @@ def naming_failures(what: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """Yield a private temporary folder. If its user is killed, the next one removes it."""
+    """Yield a private temporary folder. If the process is killed, the next one removes it."""
     parent = Path(tempfile.gettempdir())
     _remove_abandoned(parent)
     with _reserved(parent, lambda path: path.mkdir(mode=0o700)) as folder:
         yield folder
 
 
-def _nameless_draft(target: Path) -> contextlib.AbstractContextManager[IO[bytes]] | None:
-    """Return a draft that has no name yet; or None, if the file system has no such files."""
+def _draft(target: Path) -> contextlib.AbstractContextManager[IO[bytes]]:
+    """Return a file that replaces `target` when its block ends. If it can, it has no name yet."""
     if not hasattr(os, "O_TMPFILE") or not os.path.isdir("/proc/self/fd"):
-        return None
+        return _named_draft(target)
     try:
         descriptor = os.open(target.parent, os.O_TMPFILE | os.O_RDWR, 0o666)
-    except OSError:
-        return None
-    return _linked_when_whole(descriptor, target)
+    except OSError:  # This file system has no nameless files.
+        return _named_draft(target)
+    return _nameless_draft(descriptor, target)
 
 
 @contextlib.contextmanager
-def _linked_when_whole(descriptor: int, target: Path) -> Iterator[IO[bytes]]:
+def _nameless_draft(descriptor: int, target: Path) -> Iterator[IO[bytes]]:
+    """Yield an open file that has no name. Once it is whole, give it that of `target`."""
     with open(descriptor, "wb") as file:
         yield file
         _lock(descriptor)
@@ -88,11 +89,7 @@ def _linked_when_whole(descriptor: int, target: Path) -> Iterator[IO[bytes]]:
             # path is absolute, so any descriptor will do.
             os.link(f"/proc/self/fd/{descriptor}", draft, src_dir_fd=descriptor)
         except OSError:  # Some file systems have no links.
-            with open(descriptor, "rb", closefd=False) as whole, _named_draft(target) as copy:
-                whole.seek(0)
-                shutil.copyfileobj(whole, copy)
-                copy.flush()
-                os.fsync(copy.fileno())
+            _replace_by_copy(descriptor, target)
             return
         try:
             _copy_mode(target, draft)
@@ -101,8 +98,17 @@ def _linked_when_whole(descriptor: int, target: Path) -> Iterator[IO[bytes]]:
             _remove(draft)
 
 
+def _replace_by_copy(descriptor: int, target: Path) -> None:
+    with open(descriptor, "rb", closefd=False) as whole, _named_draft(target) as copy:
+        whole.seek(0)
+        shutil.copyfileobj(whole, copy)
+        copy.flush()
+        os.fsync(copy.fileno())
+
+
 @contextlib.contextmanager
 def _named_draft(target: Path) -> Iterator[IO[bytes]]:
+    """Yield a hidden file beside `target`. Once it is whole, rename it to `target`."""
     with _reserved(target.parent, lambda path: path.touch(exist_ok=False)) as draft:
         with open(draft, "wb") as file:
             _copy_mode(target, draft)
@@ -129,7 +135,8 @@ def _reserved(folder: Path, create: Callable[[Path], None]) -> Iterator[Path]:
             stack.callback(_remove, path)
             if sys.platform == "win32":
                 break
-            # Until it is locked, another writer may take it for abandoned.
+            # Until it is locked, another writer may take it for abandoned, and remove it. The
+            # loop then makes another.
             with contextlib.suppress(FileNotFoundError):
                 descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
                 stack.callback(os.close, descriptor)

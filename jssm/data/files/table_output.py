@@ -1,47 +1,57 @@
 """Writing a table as CSV or Parquet, to a file or to standard output."""
 
-import functools
+from __future__ import annotations
+
 import io
 import re
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from jssm.data.files.atomic import naming_failures, replacing
 from jssm.extras import need
-from jssm.typing import Table
 
-# A spreadsheet runs a cell that begins with one of these as a formula.
-_FORMULA = r"^[=+\-@\t\r]"
+if TYPE_CHECKING:
+    from polars import DataFrame
 
-
-def _midnights(frame: Table) -> set[str]:
-    """Return the columns of unzoned times that are all whole days."""
-    unzoned = (x for x in frame if getattr(x.dtype, "time_zone", "") is None)
-    return {x.name for x in unzoned if (x == x.dt.truncate("1d")).all()}
+# A spreadsheet runs a cell that begins with one of these as a formula, unless a ' comes first.
+_FORMULA_START = r"^[=+\-@\t\r]"
+_TIME_FORMAT = "%Y-%m-%dT%H:%M:%S%.f"
 
 
-def write(frame: Table, path: Path | None) -> None:
+def write(frame: DataFrame, path: Path | None) -> None:
     """Write a polars frame as Parquet or CSV, by the name's ending; with no name, print CSV."""
     if path is not None and _is_parquet(path):
         _write_parquet(frame.write_parquet, path)
     else:
-        _write_text([frame], _midnights(frame), path)
+        _write_text([frame], _columns_of_whole_days(frame), path)
 
 
 def write_joined(parts: Sequence[Path], path: Path | None) -> None:
-    """Write the tables of some Parquet files as one, without holding them all."""
+    """Write the tables of some Parquet files as one, without holding them all in memory."""
     pl = need("polars", "cli")
     if path is not None and _is_parquet(path):
         _write_parquet(pl.scan_parquet(parts, glob=False).sink_parquet, path)
-    else:
-        read = functools.partial(pl.read_parquet, glob=False)
-        _write_text(map(read, parts), set.intersection(*map(_midnights, map(read, parts))), path)
+        return
+
+    def frames() -> Iterator[DataFrame]:
+        return (pl.read_parquet(part, glob=False) for part in parts)
+
+    # A column is written as dates only if it has whole days in every part.
+    date_columns = set.intersection(*map(_columns_of_whole_days, frames()))
+    _write_text(frames(), date_columns, path)
 
 
 def _is_parquet(path: Path) -> bool:
     return path.suffix.lower() in (".parquet", ".pq")
+
+
+def _columns_of_whole_days(frame: DataFrame) -> set[str]:
+    """Return the columns of times that have no zone and are all at midnight."""
+    pl = need("polars", "cli")
+    unzoned = frame.select(pl.selectors.datetime(time_zone=None))
+    return {column.name for column in unzoned if (column == column.dt.truncate("1d")).all()}
 
 
 class _Sink(io.RawIOBase):
@@ -60,16 +70,20 @@ class _Sink(io.RawIOBase):
         return len(content)
 
 
-def _write_parquet(write_to: Callable[[_Sink], object], path: Path) -> None:
+def _write_parquet(write_to: Callable[..., object], path: Path) -> None:
     with replacing(path) as file:
-        write_to(sink := _Sink(file))
+        sink = _Sink(file)
+        write_to(sink)
         if sink.error is not None:
             raise sink.error
 
 
-def _write_text(frames: Iterable[Table], days: set[str], path: Path | None) -> None:
+def _write_text(frames: Iterable[DataFrame], date_columns: set[str], path: Path | None) -> None:
     separator = "\t" if path is not None and path.suffix.lower() == ".tsv" else ","
-    texts = (_as_text(frame, days, separator, i == 0) for i, frame in enumerate(frames))
+    texts = (
+        _as_text(frame, date_columns, separator, with_header=i == 0)
+        for i, frame in enumerate(frames)
+    )
     if path is not None and str(path) != "-":
         with replacing(path) as file:
             file.writelines(text.encode() for text in texts)
@@ -85,20 +99,28 @@ def _print(text: str) -> None:
     if binary is None:
         sys.stdout.write(text)
         return
+    # On a full disk, an unbuffered stream takes what fits, and fails only at the next write.
     rest = memoryview(text.encode())
-    while rest:  # If it is unbuffered, it takes only what fits, and fails the next time.
-        rest = rest[binary.write(rest) :]
+    while rest:
+        written = binary.write(rest)
+        rest = rest[written:]
 
 
-def _as_text(frame: Table, days: set[str], separator: str, with_header: bool) -> str:
+def _as_text(frame: DataFrame, date_columns: set[str], separator: str, with_header: bool) -> str:
     pl = need("polars", "cli")
-    words = pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String)
-    frame = frame.fill_nan(None).with_columns(words.str.replace(f"({_FORMULA})", "'$1"))
-    frame = frame.cast(dict.fromkeys(days, pl.Date))
-    frame = frame.rename(lambda name: "'" * bool(re.match(_FORMULA, name)) + name)
-    zoned = any(getattr(kind, "time_zone", None) for kind in frame.dtypes)
+    frame = frame.fill_nan(None).cast(dict.fromkeys(date_columns, pl.Date))
+    frame = _without_formulas(frame)
+    has_zone = any(getattr(dtype, "time_zone", None) for dtype in frame.dtypes)
     return frame.write_csv(
         separator=separator,
         include_header=with_header,
-        datetime_format="%Y-%m-%dT%H:%M:%S%.f" + "%:z" * zoned,
+        datetime_format=_TIME_FORMAT + "%:z" if has_zone else _TIME_FORMAT,
     )
+
+
+def _without_formulas(frame: DataFrame) -> DataFrame:
+    """Put a ' before any cell or name that a spreadsheet would run, such as "=1+1"."""
+    pl = need("polars", "cli")
+    texts = pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String)
+    frame = frame.with_columns(texts.str.replace(f"({_FORMULA_START})", "'$1"))
+    return frame.rename(lambda name: "'" + name if re.match(_FORMULA_START, name) else name)
