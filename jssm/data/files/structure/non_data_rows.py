@@ -1,177 +1,87 @@
 """Rows of a file that lie among or below its data, and are no part of them."""
 
-import itertools
-import re
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jssm.data.files.structure.cells import Cells, is_comment, is_data, is_year
+from jssm.data.files.structure import table_end
+from jssm.data.files.structure.cells import Cells, cells_of_row, has_data, non_empty
 from jssm.data.notes import note
-from jssm.data.text import dates, marks, numerals
 from jssm.extras import need
-from jssm.typing import Table
 
-_LONGEST_FOOTER = 300  # rows
-_LONGEST_CAPTION = 10  # rows above a second table, with its header
-_MOST_BREAKS = 200  # blank rows, after which another table is looked for
-_CELLS_SEEN = 50  # of a row
-_PROSE = re.compile(r"\S+\s+\S+\s+\S")
-# A footnote's sign, a label with its colon, or a line that is drawn.
-_NOTE = re.compile(r"^([*†©]+|\(?\w\)|\[[\w ]+\]) ?[^\W\d]|\w:( |$)|^[-_=`]{3,}$")
+if TYPE_CHECKING:
+    from polars import DataFrame
+
+# A first cell that is "# a comment", or that holds only the delimiters of another kind of file.
+_COMMENT_OR_DELIMITERS = r"^(#( |$)|[,;|]+$)"
 
 
-def removed(frame: Table, names: Cells, lines: np.ndarray, unit: str) -> tuple[Table, np.ndarray]:
-    """Return the rows of a polars frame that hold data, and their lines."""
-    kept = _rows_of_data(frame, names, lines, unit)
-    return frame if kept.all() else frame.filter(kept), lines[kept]
+def drop(
+    frame: DataFrame, names: Cells, lines: np.ndarray, unit: str
+) -> tuple[DataFrame, np.ndarray]:
+    """Drop blank rows, repeated headers, comments, footers and any further table.
 
-
-def _rows_of_data(frame: Table, names: Cells, lines: np.ndarray, unit: str) -> np.ndarray:
-    """Tell which rows of a polars frame are not blank, a repeated header, a comment or a footer."""
-    pl = need("polars", "cli")
-    kept = ~frame.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
-    if len(names) == 1 and not kept[: np.flatnonzero(kept).max(initial=0)].all():
+    `frame` holds the rows below the header, whose `names` are given. `lines` has the number by
+    which a message calls each row, and `unit` is "line" or "row". Both `frame` and `lines` are
+    returned without the dropped rows.
+    """
+    is_kept = ~_are_blank(frame)
+    if len(names) == 1 and _has_inner_blank(is_kept):
         note("Blank lines are left out. If one stands for a missing value, write NA in it.")
-    if (end := _second_table(frame, names, kept)) is not None:
+
+    second_table = table_end.start_of_second_table(frame, names, is_kept)
+    if second_table is not None:
         note(
-            f"Another table begins in {unit} {lines[end]}, and only the first is read. To read "
-            "another, save it as a file of its own."
+            f"Another table begins in {unit} {lines[second_table]}, and only the first is read. To "
+            "read another, save it as a file of its own."
         )
-        kept[end:] = False
-    aside, first = np.zeros(len(frame), bool), frame.to_series()
-    if first.dtype == pl.String:
-        suspect = (first == names[0]) | first.str.contains(r"^(#( |$)|[,;|]+$)")
-        if len(names) > 1 and not names[0] and frame.dtypes[1] == pl.String:
-            suspect |= first.is_null() & (frame.to_series(1) == names[1])
-        for row in suspect.arg_true():
-            cells = _cells(frame, row)
-            is_header = cells[: len(names)] == names and names != ["0"]  # which may be a value
-            aside[row] = is_header or (cells[0] != names[0] and not any(map(is_data, cells)))
-    rows = np.flatnonzero(kept & ~aside)
-    aside[min(_footer(frame, rows), _trailer(frame, rows)) :] = True
-    if (aside := aside & kept).any():
-        row = int(aside.argmax())
+        is_kept[second_table:] = False
+
+    is_remark = _are_comments_or_headers(frame, names)
+    footer = table_end.start_of_footer(frame, np.flatnonzero(is_kept & ~is_remark))
+    is_remark[footer:] = True
+    remarks = np.flatnonzero(is_remark & is_kept)
+    if len(remarks) > 0:
+        example = " ".join(non_empty(cells_of_row(frame, int(remarks[0]))))
         note(
-            f"Leaving out {aside.sum():,} row(s) of notes or repeated headers, such as {unit} "
-            f"{lines[row]}: {' '.join(filter(None, _cells(frame, row)))[:60]!r}."
+            f"Leaving out {len(remarks):,} row(s) of notes or repeated headers, such as {unit} "
+            f"{lines[remarks[0]]}: {example[:60]!r}."
         )
-    return kept & ~aside
+        is_kept[remarks] = False
+
+    if not is_kept.all():
+        frame = frame.filter(is_kept)
+    return frame, lines[is_kept]
 
 
-def _cells(frame: Table, row: int) -> Cells:
-    return ["" if cell is None else str(cell) for cell in frame.row(row)]
+def _are_blank(frame: DataFrame) -> np.ndarray:
+    pl = need("polars", "cli")
+    return frame.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
 
 
-def _footer(frame: Table, rows: np.ndarray) -> int:
-    """Return where the notes below a table begin, given its `rows` that are not blank."""
-    begin = len(frame)
-    if len(rows) < 3:
-        return begin
-    top = _cells(frame, rows[0])
-    for row in rows[:0:-1][:_LONGEST_FOOTER].tolist():
-        cells = _cells(frame, row)
-        texts = list(filter(None, cells))
-        # A footnote's number stands beside prose, in a column that otherwise has values.
-        numbered = bool(
-            re.fullmatch(r"\d\d?", cells[0])
-            and not re.fullmatch(r"\d\d?", top[0])
-            and len(texts) == 2
-            and _PROSE.search(cells[1])
-            and (is_data(top[1]) or marks.of(top[1]))
-        )
-        if not numbered and _may_be_footnote(cells, top):
-            continue  # It is one if a caption or another note stands above it.
-        if not numbered and not texts[0].endswith(":") and any(map(_is_value, texts)):
-            break
-        if len(texts) > 1 and marks.of(texts[-1]):  # a series whose values are all withheld
-            break
-        few = len(texts) <= 2
-        if numbered or _NOTE.search(texts[0]) or (few and _PROSE.search(texts[0])):
-            begin = row
-        elif few and len(cells) > 2 and row - 1 not in rows[-_LONGEST_FOOTER - 1 :]:
-            begin = row  # It follows a blank row.
-    return begin
+def _has_inner_blank(is_filled: np.ndarray) -> bool:
+    """Tell whether a blank row comes before the last row that is filled."""
+    last_filled = np.flatnonzero(is_filled).max(initial=0)
+    return not is_filled[:last_filled].all()
 
 
-def _may_be_footnote(cells: Cells, top: Cells) -> bool:
-    """Tell whether a row is a small number and words, where the `top` row has several values."""
-    if len(cells) < 3 or not re.fullmatch(r"\d\d?", cells[0]) or any(cells[2:]):
-        return False
-    return _is_word(cells[1]) and sum(map(bool, top)) > 2
-
-
-def _trailer(frame: Table, rows: np.ndarray) -> int:
-    """Return where the lines begin that follow the last time, if they are too short to be data.
-
-    They may hold numbers, such as the code for a missing value.
-    """
-    top = _cells(frame, rows[0]) if len(rows) else [""]
-    if not _is_time(top[0]):
-        return len(frame)
-    usual, begin = sum(map(_is_value, top[1:_CELLS_SEEN])), len(frame)
-    for row in rows[::-1][:_LONGEST_FOOTER].tolist():
-        label, *cells = _cells(frame, row)[:_CELLS_SEEN]
-        if _is_time(label):
-            return begin
-        texts = list(filter(None, cells))
-        is_code = not texts and begin < len(frame)  # a lone number, above other notes
-        is_mistyped = label[:1].isdigit() and not is_code and not any(map(_is_word, texts))
-        if not label or is_mistyped or 2 * sum(map(_is_value, texts)) >= usual or usual < 3:
-            break
-        begin = row
-    return len(frame)
-
-
-def _second_table(frame: Table, names: Cells, filled: np.ndarray) -> int | None:
-    """Return the row on which another table begins, below a first whose first column has times.
-
-    It follows a blank row and has a caption or a header of its own, and its times do not go on
-    from those above: they begin again, or they are of another kind.
-    """
-    if filled.all() or len(names) < 2 or not filled.any():
-        return None
-    rows = np.flatnonzero(filled)
-    top = _cells(frame, rows[0])[0]
-    if not _is_time(top):
-        return None
-    labels = frame.to_series().cast(str).fill_null("")
-    after_blank = np.flatnonzero(np.diff(rows) > 1) + 1
-    is_numbered = labels.gather(rows[after_blank]).str.contains(r"^\d").to_numpy()
-    for place in after_blank[~is_numbered][:_MOST_BREAKS].tolist():
-        block = [_cells(frame, row) for row in rows[place : place + _LONGEST_CAPTION]]
-        heading = list(itertools.takewhile(lambda cells: not _is_time(cells[0]), block))
-        if not 0 < len(heading) < len(block):
-            continue
-        time, header = block[len(heading)][0], heading[-1]
-        is_header = any(header[1:]) and all(map(_is_word, filter(None, header)))
-        is_own = any(cells[: len(names)] != names and not is_comment(cells) for cells in heading)
-        if not is_header or not is_own:
-            continue
-        above = labels.head(rows[place])
-        if not above.filter(above != "").is_unique().all():  # a panel, whose times repeat anyway
-            return None
-        if time in above or _form(time) != _form(top):
-            return int(rows[place])
-    return None
-
-
-def _is_time(cell: str) -> bool:
-    """Tell whether a cell holds a date, or a number that begins with a year."""
-    label = marks.split_time(cell)[0]
-    return is_year(label[:4]) if numerals.is_number(label) else dates.is_period(label)
-
-
-def _form(time: str) -> str:
-    """Return what times of one kind share: 202001 and 2020 differ, but not 1/9 and 1/10."""
-    if time.isdecimal():
-        return "0" * len(time)
-    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", time))
-
-
-def _is_word(cell: str) -> bool:
-    return any(map(str.isalpha, cell)) and not is_data(cell) and marks.of(cell) is None
-
-
-def _is_value(cell: str) -> bool:
-    mark = marks.of(cell)
-    return is_data(cell) or (mark is not None and mark.treatment in ("flagged", "censored"))
+def _are_comments_or_headers(frame: DataFrame, names: Cells) -> np.ndarray:
+    """Tell which rows are comments, or repeat the header as where two files were joined."""
+    pl = need("polars", "cli")
+    found = np.zeros(len(frame), bool)
+    first_column = frame.to_series(0)
+    if first_column.dtype != pl.String:
+        return found
+    # A quick test of whole columns leaves only a few rows to be looked at one by one.
+    is_suspect = (first_column == names[0]) | first_column.str.contains(_COMMENT_OR_DELIMITERS)
+    if len(names) > 1 and not names[0] and frame.dtypes[1] == pl.String:  # as in ",sales"
+        is_suspect |= first_column.is_null() & (frame.to_series(1) == names[1])
+    for row in is_suspect.arg_true():
+        cells = cells_of_row(frame, row)
+        # Under pandas' default header for one column, a 0 is a value.
+        is_header = cells[: len(names)] == names and names != ["0"]
+        is_comment = cells[0] != names[0] and not has_data(cells)
+        found[row] = is_header or is_comment
+    return found
