@@ -1,6 +1,7 @@
 """A fit's outliers and breaks."""
 
 import numbers
+from collections.abc import Iterator
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -12,16 +13,16 @@ from jssm.batch.mapping import Mapper
 from jssm.batch.padding import Values
 from jssm.data.notes import note
 from jssm.distributions.compound import Compound
-from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
-from jssm.models.families.student import StudentT
+from jssm.models.families.family import Continuous
 from jssm.results.fitted import Fitted
 
 # An event with a t statistic above this is taken out of the data, to see which others then remain.
 _CLEAR = 3.5
 # The most that are taken out of one series. Each costs a pass of the smoother.
 _MOST_REMOVED = 32
-_LEAST_DF = 6  # of the Student's t by which an outlier is judged
+# An outlier is judged by a Student's t that has at least these degrees of freedom.
+_LEAST_DF = 6
 
 
 class Event(NamedTuple):
@@ -41,6 +42,93 @@ class _Scores(NamedTuple):
     statistic: np.ndarray
 
 
+def auxiliary_residuals(fit: Fitted) -> dict[str, np.ndarray]:
+    """Return the t statistics of each kind of event."""
+    statistics = _statistics(fit, _scores(fit.mapper, _no_effects(fit.mapper)))
+    kinds = surprises.kinds(fit.problem.model)
+    by_kind = {kind: statistics[:, :, index] for index, kind in enumerate(kinds)}
+    return fit.drop_series_axis(fit.drop_output_axis(by_kind))
+
+
+def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
+    """List the breaks, or else the outliers, whose auxiliary residuals exceed a threshold."""
+    if not (isinstance(threshold, numbers.Real) and threshold > 0):
+        raise InputError(f"threshold must be positive, got {threshold!r}.")
+    failed = fit.estimate.failed.sum()
+    if failed:
+        note(f"{failed:,} series could not be fitted, and so are not searched. See fit.reason.")
+    found = []
+    for rows, part in fit.by_length():
+        for event in _events_of_group(part, threshold, breaks):
+            found.append(event._replace(series=int(rows[event.series])))
+    return sorted(found)
+
+
+def _events_of_group(fit: Fitted, threshold: float, breaks: bool) -> Iterator[Event]:
+    """Yield the events of series of similar lengths."""
+    kinds = surprises.kinds(fit.problem.model)
+    is_break = np.array(kinds)[:, None] != "outlier"  # (kinds, 1), for all the outputs
+    wanted = is_break if breaks else ~is_break
+    scores = _scores(fit.mapper, _no_effects(fit.mapper))
+    statistics = _statistics(fit, scores)
+    found = _without_echoes(fit.mapper, scores, np.abs(statistics), threshold, wanted)
+    if breaks:  # The statistics of a break at adjacent steps are alike, so only a peak counts.
+        found &= _peaks(np.where(found, np.abs(statistics), 0))
+    times = fit.history.whole.times()
+    for series, step, kind, output in np.argwhere(found & wanted).tolist():
+        score = float(statistics[series, step, kind, output])
+        yield Event(series, float(times[series, step]), kinds[kind], score, output)
+
+
+def _peaks(strengths: np.ndarray) -> np.ndarray:
+    """Tell which steps are above the one before, and not below the one after."""
+    padded = np.pad(strengths, ((0, 0), (1, 1), (0, 0), (0, 0)))
+    return (strengths > padded[:, :-2]) & (strengths >= padded[:, 2:])
+
+
+def _without_echoes(
+    mapper: Mapper, scores: _Scores, strengths: np.ndarray, threshold: float, wanted: np.ndarray
+) -> np.ndarray:
+    """Tell which absolute statistics exceed the threshold, and not because of a larger event.
+
+    One event also raises the statistics of its neighbours, of other kinds and of other outputs. So
+    the largest is taken out of the data, and all are scored again (Chen and Liu 1993). An event
+    whose size was misjudged beside another can be taken out a second time.
+    """
+    taken_out, removed = np.zeros(strengths.shape, bool), _no_effects(mapper)
+    current, remaining = scores, np.nan_to_num(strengths)
+    tie = np.finfo(mapper.settings.dtype).eps ** 0.5
+    for turn in range(_MOST_REMOVED):
+        candidates = np.where(remaining > max(threshold, _CLEAR), current.statistic, 0)
+        place = _strongest(np.abs(np.nan_to_num(candidates)), wanted, tie)
+        series, step, kind, output = place
+        taken_out[place] = True
+        removed.step[series, turn], removed.kind[series, turn] = step, kind
+        removed.output[series, turn], removed.size[series, turn] = output, current.size[place]
+
+        undecided = (remaining > threshold) & wanted & ~taken_out
+        goes_on = np.isin(np.arange(len(strengths)), series) & undecided.any((1, 2, 3))
+        if not goes_on.any():
+            break
+        current = _scores(mapper._replace(failed=~goes_on), removed)  # The others get NaN.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share_left = np.minimum(np.abs(current.statistic / scores.statistic), 1)
+        remaining[goes_on] = np.nan_to_num(strengths * share_left)[goes_on]
+    return taken_out | (remaining > threshold)
+
+
+def _strongest(strengths: np.ndarray, wanted: np.ndarray, tie: float) -> tuple[np.ndarray, ...]:
+    """Return the series that have a strength above 0, and the step, kind and output of their most.
+
+    Strengths within a share `tie` of each other belong to effects that the data cannot tell apart.
+    Of those, the first of a `wanted` kind is taken.
+    """
+    favoured = np.where(wanted, (1 + 2 * tie) * strengths, strengths).reshape(len(strengths), -1)
+    series = np.flatnonzero(favoured.any(1))
+    tied_for_most = favoured >= (1 - tie) * favoured.max(1, keepdims=True)
+    return series, *np.unravel_index(tied_for_most.argmax(1)[series], strengths.shape[1:])
+
+
 def _no_effects(mapper: Mapper) -> Effects:
     """Return room for the effects that are removed from each series."""
     shape = len(mapper.history), _MOST_REMOVED
@@ -49,109 +137,41 @@ def _no_effects(mapper: Mapper) -> Effects:
 
 
 def _scores(mapper: Mapper, removed: Effects) -> _Scores:
-    """Return the scores in the model's Gaussian form."""
-    found = mapper.over_past(surprises.scores, *map(np.asarray, removed))
-    gradient, variance = np.stack([found[kind] for kind in surprises.kinds(mapper.model)], axis=3)
+    """Return the scores in the model's Gaussian form, with some effects taken out of the data."""
+    by_kind = mapper.over_past(surprises.scores, *map(np.asarray, removed))
+    in_order = [by_kind[kind] for kind in surprises.kinds(mapper.model)]
+    gradient = np.stack([score.gradient for score in in_order], axis=2)
+    variance = np.stack([score.variance for score in in_order], axis=2)
     return _Scores(gradient / variance, gradient / np.sqrt(variance))
+
+
+def _statistics(fit: Fitted, scores: _Scores) -> np.ndarray:
+    """Return the auxiliary residuals. A family judges its outliers by its own distribution."""
+    statistics = scores.statistic.copy()
+    if fit.model.family is not None:
+        of_outliers = statistics[:, :, surprises.kinds(fit.problem.model).index("outlier")]
+        of_outliers[...] = _outliers_of_family(fit).reshape(of_outliers.shape)
+    return statistics
 
 
 def _outliers_of_family(fit: Fitted) -> np.ndarray:
     """Return the normal quantile of each value's place in its distribution given all the others."""
     family, data = fit.model.family, fit.history.whole
     assert family is not None
-    signal = Gaussian(
-        *fit.drop_series_axis(fit.drop_output_axis(fit.mapper.over_past(surprises.left_out)))
-    )
+    signal = fit.as_gaussian(fit.mapper.over_past(surprises.left_out))
     params = fit.family_params(data, int(data.lengths.max()))
-    if isinstance(family, StudentT):
-        params = _with_lighter_tails(family, params)
-    predicted = Compound.of(signal, family, params)
-    return predicted.normal_scores(fit.drop_series_axis(data.values()))
+    has_params_of_t = {"df", "var"} <= params.keys()
+    if family.damps_outliers and has_params_of_t and family.continuous is not None:
+        params = _with_lighter_tails(family.continuous, params)
+    return Compound.of(signal, family, params).normal_scores(fit.drop_series_axis(data.values()))
 
 
-def _with_lighter_tails(family: StudentT, params: Values) -> Values:
+def _with_lighter_tails(family: Continuous, params: Values) -> Values:
     """Return the t distribution that has the same central 68%, and enough degrees of freedom.
 
     A few outliers make the fitted tails so heavy that each of them would look ordinary.
     """
     lighter = params | {"df": np.maximum(params["df"], _LEAST_DF)}
-    old, new = (family.noise_quantile(x, NormalDist().cdf(1)) for x in (params, lighter))
-    return lighter | {"var": params["var"] * (old / new) ** 2}
-
-
-def _statistics(fit: Fitted, scores: _Scores) -> np.ndarray:
-    """Return the auxiliary residuals."""
-    statistics = scores.statistic.copy()
-    if fit.model.family is not None:
-        statistics[:, :, 0] = _outliers_of_family(fit).reshape(statistics[:, :, 0].shape)
-    return statistics
-
-
-def auxiliary_residuals(fit: Fitted) -> dict[str, np.ndarray]:
-    """Return the t statistics of each kind of event."""
-    each = np.moveaxis(_statistics(fit, _scores(fit.mapper, _no_effects(fit.mapper))), 2, 0)
-    return fit.drop_series_axis(
-        fit.drop_output_axis(dict(zip(surprises.kinds(fit.problem.model), each, strict=True)))
-    )
-
-
-def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
-    """List the breaks, or else the outliers, whose auxiliary residuals exceed a threshold."""
-    if not (isinstance(threshold, numbers.Real) and threshold > 0):
-        raise InputError(f"threshold must be positive, got {threshold!r}.")
-    if failed := int(fit.estimate.failed.sum()):
-        note(f"{failed:,} series could not be fitted, and so are not searched. See fit.reason.")
-    return sorted(
-        event._replace(series=int(rows[event.series]))
-        for rows, part in fit.by_length()
-        for event in _events(part, threshold, breaks)
-    )
-
-
-def _events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
-    """Do so for series of similar lengths."""
-    kinds, scores = surprises.kinds(fit.problem.model), _scores(fit.mapper, _no_effects(fit.mapper))
-    wanted = np.array([[breaks != (kind == "outlier")] for kind in kinds])
-    statistics = _statistics(fit, scores)
-    found = _without_echoes(fit.mapper, scores, np.abs(statistics), threshold, wanted)
-    if breaks:  # The statistics of a break at adjacent steps are alike, so only a peak counts.
-        sizes = np.pad(np.where(found, np.abs(statistics), 0), ((0, 0), (1, 1), (0, 0), (0, 0)))
-        found &= (sizes[:, 1:-1] > sizes[:, :-2]) & (sizes[:, 1:-1] >= sizes[:, 2:])
-    listed, times = [], fit.history.whole.times()
-    for series, step, kind, output in np.argwhere(found & wanted).tolist():
-        score = float(statistics[series, step, kind, output])
-        listed.append(Event(series, float(times[series, step]), kinds[kind], score, output))
-    return listed
-
-
-def _without_echoes(
-    mapper: Mapper, scores: _Scores, sizes: np.ndarray, threshold: float, wanted: np.ndarray
-) -> np.ndarray:
-    """Tell which statistics have `sizes` above the threshold, and not because of a larger event.
-
-    One event also raises the statistics of its neighbours, of other kinds and of other outputs. So
-    the largest is taken out of the data, and all are scored again (Chen and Liu 1993). One that
-    was misjudged beside another is taken again. Of effects that the data cannot tell apart, the
-    first of a `wanted` kind is taken.
-    """
-    clear, removed = np.zeros(sizes.shape, bool), _no_effects(mapper)
-    now, left = scores, np.nan_to_num(sizes)
-    tie = np.finfo(mapper.settings.dtype).eps ** 0.5
-    for index in range(_MOST_REMOVED):
-        strength = np.abs(np.nan_to_num(now.statistic)) * (1 + 2 * tie * wanted)
-        strength = np.where(left > max(threshold, _CLEAR), strength, 0).reshape(len(left), -1)
-        largest = (strength >= (1 - tie) * strength.max(1, keepdims=True)).argmax(1)
-        found = strength.any(1)
-        place = np.flatnonzero(found), *np.unravel_index(largest[found], left.shape[1:])
-        clear[place] = True
-        for column, values in zip(removed, (*place[1:], now.size[place]), strict=True):
-            column[found, index] = values
-
-        unsettled = found & ((left > threshold) & wanted & ~clear).any((1, 2, 3))
-        if not unsettled.any():
-            break
-        now = _scores(mapper._replace(failed=~unsettled), removed)  # The others get NaN.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share = np.minimum(np.abs(now.statistic / scores.statistic), 1)
-        left[unsettled] = np.nan_to_num(sizes * share)[unsettled]
-    return clear | (left > threshold)
+    upper_end = NormalDist().cdf(1)
+    ratio = family.noise_quantile(params, upper_end) / family.noise_quantile(lighter, upper_end)
+    return lighter | {"var": params["var"] * ratio**2}
