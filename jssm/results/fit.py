@@ -26,8 +26,10 @@ from jssm.results import (
     explosions,
     future,
     inference,
+    least_squares,
     news,
     past,
+    periodograms,
     records,
     shocks,
     tables,
@@ -49,6 +51,9 @@ class Fit(Result[Distribution]):
     Results are NumPy arrays with the series on the first axis; a single series has no such axis.
     Those through time are `(series, time)`, with NaN after a series' end and a last axis for
     several outputs. Under a transform, forecasts, `fitted` and `impute` return to the data's units.
+
+    `forecast`, `update`, `select`, `save` and the tables come from `Result`, which it shares with
+    `AutoFit`.
 
     Example:
         >>> fit = jssm.fit(jssm.Level() + jssm.Noise(), [[1, 3, 2, 4, 6, 5], [2.0]])
@@ -250,14 +255,14 @@ class Fit(Result[Distribution]):
 
     def periodogram(self) -> Spectra:
         """Return the spectra of data, fit and residual, each `(series, frequencies)`."""
-        return past.periodogram(self._fitted)
+        return periodograms.periodogram(self._fitted)
 
     def least_squares(self) -> "Fit":
         """Fit the same components without their state noise, which is ordinary least squares.
 
         Stationary ARMA terms are left to the noise, and `relative_var` gives weights.
         """
-        return Fit(past.least_squares(self._fitted))
+        return Fit(least_squares.least_squares(self._fitted))
 
     def auxiliary_residuals(self) -> dict[str, np.ndarray]:
         """Return t statistics through time: for an "outlier", and for each kind of break."""

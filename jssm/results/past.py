@@ -1,30 +1,18 @@
 """A fit within the span of its data: its predictions, components and coefficients."""
 
-import functools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from jssm import checks
-from jssm.analysis import decomposition, spectra
-from jssm.analysis.baseline import deterministic
-from jssm.analysis.spectra import Spectra
-from jssm.batch.padding import Options
+from jssm.analysis import decomposition
 from jssm.data.notes import note
 from jssm.distributions.compound import Compound
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
-from jssm.estimation.methods.mle import maximum_likelihood
-from jssm.estimation.status import Status
-from jssm.models.components.component import Component
-from jssm.models.components.cycle import Cycle
-from jssm.models.components.trend import Trend
-from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fitted import Fitted
 from jssm.typing import ArrayLike
-
-_Part = TypeVar("_Part", bound=Component)
 
 
 class Oscillation(NamedTuple):
@@ -97,17 +85,12 @@ def coefficients(fit: Fitted, constant_only: bool = False) -> dict[str, Gaussian
     return {name: fit.as_gaussian(moments[name]) for name in names}
 
 
-def _part(fit: Fitted, kind: type[_Part], name: str | None) -> _Part:
-    parts = {part.name: part for part in fit.model.components if isinstance(part, kind)}
-    if not parts:
-        raise InputError(f"The model has no {kind.__name__}.")
-    only = next(iter(parts)) if len(parts) == 1 else None
-    return parts[checks.choice("name", only if name is None else name, parts)]
-
-
 def cycle(fit: Fitted, name: str | None) -> Oscillation:
     """Return the amplitude and phase of a cycle."""
-    moments = fit.mapper.over_past(decomposition.cycle, static=(_part(fit, Cycle, name).name,))
+    names = [part.name for part in fit.model.components if part.is_cycle]
+    if not names:
+        raise InputError("The model has no Cycle.")
+    moments = fit.mapper.over_past(decomposition.cycle, static=(_chosen(name, names),))
     return Oscillation(fit.as_gaussian(moments["amplitude"]), fit.as_gaussian(moments["phase"]))
 
 
@@ -115,58 +98,35 @@ def mean_slope(
     fit: Fitted, start: ArrayLike | None, end: ArrayLike | None, name: str | None
 ) -> Gaussian:
     """Return the mean slope of a trend over a span."""
-    trend = _part(fit, Trend, name)
-    if trend.order < 2:
-        raise InputError(f"{trend!r} has no slope.")
+    names = [part.name for part in fit.model.components if "slope" in part.break_names]
+    if not names:
+        raise InputError("The model has no Trend of order 2 or more, so it has no slope.")
+    static = (_chosen(name, names),)
     span = np.empty((len(fit.history), 2), fit.settings.dtype)
-    for i, (label, given, whole) in enumerate([("start", start, -np.inf), ("end", end, np.inf)]):
-        times = checks.real_array(label, whole if given is None else given)
-        if times.shape not in ((), (1,), (len(span),)):
-            raise InputError(
-                f"{label} must be one time, or one for each of the {len(span):,} series; got the "
-                f"shape {times.shape}."
-            )
-        span[:, i] = times
+    span[:, 0] = _time_of_each("start", -np.inf if start is None else start, len(span))
+    span[:, 1] = _time_of_each("end", np.inf if end is None else end, len(span))
     if not (span[:, 0] <= span[:, 1]).all():
         raise InputError(f"start must not lie after end, got {start!r} and {end!r}.")
-    slope = fit.mapper.over_past(decomposition.mean_slope, span, static=(trend.name,), timed=False)
-    if empty := int((np.isnan(slope[0]).all(1) & ~fit.estimate.failed).sum()):
+    mean, std = fit.mapper.over_past(decomposition.mean_slope, span, static=static, timed=False)
+    empty = (np.isnan(mean).all(1) & ~fit.estimate.failed).sum()
+    if empty:
         note(f"{empty:,} series have no step from start to end, so their mean slope is NaN.")
-    return Gaussian(*fit.drop_series_axis(fit.drop_output_axis(slope)))
+    return fit.as_gaussian((mean, std))
 
 
-def periodogram(fit: Fitted) -> Spectra:
-    """Return the spectra of data, fit and residual."""
-    fit.require_gaussian("periodogram()")
-    data, parts = (
-        fit.history.whole,
-        fit.drop_output_axis(fit.mapper.over_past(decomposition.components)),
-    )
-    y, components = data.values(), fit.model.components
-    noises = [part.name for part in components if part.is_noise] if components else ["noise"]
-    residual = sum((parts[name][0] for name in noises), 0 * y)
-    residual[fit.estimate.failed] = np.nan
-    grid = np.full((len(y), y.shape[1] // 2), np.nan)
-    power = np.full((3, *grid.shape, *y.shape[2:]), np.nan)
-    for i, (length, times) in enumerate(zip(data.lengths, data.times(), strict=True)):
-        own = spectra.frequencies(times[:length])
-        grid[i, : len(own)] = own
-        columns = np.stack([y[i], y[i] - residual[i], residual[i]])[:, :length]
-        find = functools.partial(
-            spectra.periodogram, times[:length], even=data.columns.times is None
+def _chosen(name: str | None, names: list[str]) -> str:
+    """Return the name of a component, which may be left out if there is only one."""
+    if name is None and len(names) == 1:
+        return names[0]
+    return checks.choice("name", name, names)
+
+
+def _time_of_each(argument: str, given: ArrayLike, count: int) -> np.ndarray:
+    """Return one time for all the series, or one for each."""
+    times = checks.real_array(argument, given)
+    if times.shape not in ((), (1,), (count,)):
+        raise InputError(
+            f"{argument} must be one time, or one for each of the {count:,} series; got the shape "
+            f"{times.shape}."
         )
-        power[:, i, : len(own)] = np.apply_along_axis(find, 1, columns)
-    used = np.isfinite(grid).any(0)
-    return fit.drop_series_axis(Spectra(grid[:, used], *power[:, :, used]))
-
-
-def least_squares(fit: Fitted) -> Fitted:
-    """Return the fit of the same components without their state noise."""
-    fit.require_gaussian("least_squares()")
-    model, data = deterministic(fit.model), fit.history.whole
-    suited = model.suited_to(data.columns.times is not None, data.columns.relative_var is not None)
-    not_positive = fit.estimate.status == Status.NOT_POSITIVE
-    rescaled = Rescaled(data, fit.transform, fit.jacobian, not_positive)
-    return estimated(
-        model, maximum_likelihood(suited, None, None), rescaled, Options(), fit.settings
-    )
+    return times
