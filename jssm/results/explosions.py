@@ -17,7 +17,8 @@ _MULTIPLE = 1000
 def report(fit: Fitted, forecast: Distribution) -> None:
     """Warn if a transform or a log link has made some mean explode."""
     family = fit.model.family
-    if fit.transform is None and (family is None or not family.has_log_link):
+    has_log_link = family is not None and family.has_log_link
+    if fit.transform is None and not has_log_link:
         return
     means = forecast.mean[None] if fit.history.single else forecast.mean
     means = means.reshape(*means.shape[:2], -1)  # (series, steps, outputs)
@@ -25,10 +26,12 @@ def report(fit: Fitted, forecast: Distribution) -> None:
     rows = np.flatnonzero(explodes.any(1))
     if len(rows) == 0:
         return
-    which = f" in {len(rows):,} series, such as {fit.history.ids[rows[0]]}"
+    example = rows[0]
+    where = f"at step {explodes[example].argmax() + 1}"
+    if not fit.history.single:
+        where = f"in {len(rows):,} series, such as {fit.history.ids[example]} {where}"
     note(
-        f"The forecast's mean is over {_MULTIPLE:,} times the largest value"
-        f"{'' if fit.history.single else which} at step {explodes[rows[0]].argmax() + 1}. "
+        f"The forecast's mean is over {_MULTIPLE:,} times the largest value {where}. "
         "The model turns a wide interval, a trend or an unusual regressor into a factor. Use the "
         "median, fewer steps, or jssm.auto, which limits its forecasts."
     )
@@ -39,7 +42,8 @@ def _largest_values(fit: Fitted) -> np.ndarray:
     largest = np.full(len(fit.history), np.nan)
     for piece in fit.history.pieces:
         of_steps = np.fmax.reduce(piece.columns.y.reshape(-1, piece.outputs), axis=1)
-        largest = np.fmax(largest, piece.extremes(of_steps)[1])
+        _, of_piece = piece.extremes(of_steps)
+        largest = np.fmax(largest, of_piece)
     if fit.transform is not None:
         largest = fit.transform.undo(largest)
     return np.where(largest > 0, largest, np.nan)

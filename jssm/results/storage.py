@@ -16,8 +16,16 @@ from jssm.typing import PyTree
 
 VERSION = 4
 _INDEX = "jssm.json"
-# `write` does not compress, so a sound file is as large as its content.
+# `write` does not compress, so a sound file is as large as its content. A file whose content is
+# larger by over so many bytes is refused, since a small one could otherwise fill the memory.
 _MOST_GROWTH = 2**28
+# A zip archive begins with this signature, and the name of its first member lies at this offset.
+_ZIP_SIGNATURE, _NAME_OFFSET = b"PK\x03\x04", 30
+_FIRST_MEMBER = b"0.npy"
+
+
+class RefusedError(InputError):
+    """A file that may be sound, but is not read."""
 
 
 def write(path: str | os.PathLike[str], content: dict[str, PyTree]) -> None:
@@ -33,21 +41,20 @@ def write(path: str | os.PathLike[str], content: dict[str, PyTree]) -> None:
                 np.save(member, array, allow_pickle=False)
             return {"$array": name}
 
-        archive.writestr(
-            _INDEX, json.dumps({"version": VERSION, **content}, default=store, allow_nan=False)
-        )
+        index = json.dumps({"version": VERSION, **content}, default=store, allow_nan=False)
+        archive.writestr(_INDEX, index)
 
 
 def is_saved_fit(path: str | os.PathLike[str]) -> bool:
-    """Tell whether a file begins as `write` begins one, however it ends."""
+    """Tell whether a file begins as a saved fit does, even if the rest is damaged."""
     with open(path, "rb") as file:
-        start = file.read(40)
-    return start.startswith(b"PK\x03\x04") and start[30:35] == b"0.npy"
+        start = file.read(_NAME_OFFSET + len(_FIRST_MEMBER))
+    return start.startswith(_ZIP_SIGNATURE) and start[_NAME_OFFSET:] == _FIRST_MEMBER
 
 
 @contextlib.contextmanager
 def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Turn whatever a reader makes of bad bytes into the one error that says so."""
+    """Turn any error that bad bytes cause into an `InputError` that calls the file damaged."""
     try:
         yield
     except (RefusedError, description.ModelNeededError, MemoryError):
@@ -56,10 +63,6 @@ def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
         raise InputError(
             f"{path} is not a saved jssm fit, or it is truncated or damaged."
         ) from error
-
-
-class RefusedError(InputError):
-    """A file that may be sound, but is not read."""
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, PyTree]:
@@ -76,12 +79,14 @@ def read(path: str | os.PathLike[str]) -> dict[str, PyTree]:
         def fetch(node: dict[str, PyTree]) -> PyTree:
             if node.keys() != {"$array"}:
                 return node
-            unread.remove(node["$array"])  # Each is read once, or the limit would not hold.
+            # This fails if a member is named twice, by which a file could get past the limit.
+            unread.remove(node["$array"])
             return _array(archive, node["$array"])
 
         with archive.open(_INDEX) as member:
             index = member.read(archive.getinfo(_INDEX).file_size)
-        if (version := json.loads(index)["version"]) > VERSION:
+        version = json.loads(index)["version"]
+        if version > VERSION:
             raise RefusedError(
                 f"{path} has format version {version}, which is newer than this jssm's {VERSION}. "
                 "Upgrade jssm."

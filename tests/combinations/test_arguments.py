@@ -43,7 +43,7 @@ def ahead(**more):
 
 
 # For each method: its usual arguments, then the case, the name and another value of each argument.
-TABLES = [("arima", "backend", "polars")]
+TABLES = [("arima", "library", "polars"), ("arima", "backend", "polars")]
 METHODS = {
     "select": ({"series": 0}, [("arima", "series", 1)]),
     "take": ({"rows": [0]}, [("arima", "rows", [1]), ("arima", "single", True)]),
@@ -54,7 +54,7 @@ METHODS = {
         ahead(steps=2, level=0.5, alias="a", parameter_error=True) + TABLES,
     ),
     "update": ({"y": NEW}, ahead(y=NEW + 1)),
-    "update_table": ({}, [("updated", "backend", "polars")]),
+    "update_table": ({}, [("updated", name, value) for _, name, value in TABLES]),
     "news": (
         {"y": NEW},
         [
