@@ -7,10 +7,12 @@ import time
 
 import dask
 import distributed
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jssm
 from tests.judge import assert_close
@@ -103,6 +105,24 @@ def test_closures_reach_a_process_pool():
         fit = jssm.fit(LEVEL, Y[:2], executor=pool, **options)
     assert fit.converged.all()
     assert_close(fit.params, jssm.fit(LEVEL, Y[:2], **options).params, 1e-6)
+
+
+def test_a_pool_and_tuning_run_on_dask(client):
+    executor, y = client.get_executor(), Y[:8]
+    pooled = jssm.fit(LEVEL, y, pooled=True, executor=executor)
+    assert_close(pooled.params, jssm.fit(LEVEL, y, pooled=True).params, 1e-9)
+
+    def setup(log_var):
+        return {"fixed": {"noise.var": jnp.exp(log_var)}}
+
+    # In logs, the first loss is that of each series' own fit and forecast.
+    tuned = jssm.tune(
+        LEVEL, np.exp(y[:1]), setup, 0.0, horizon=3, steps=0, transform="log", executor=executor
+    )
+    forecast = jssm.fit(LEVEL, y[0, :-3], fixed={"noise.var": 1.0}).forecast(3)
+    unit = np.diff(y[0, :-3]).std()
+    densities = stats.norm.logpdf(y[0, -3:] / unit, forecast.mean / unit, forecast.std / unit)
+    assert tuned.losses[0] == pytest.approx(-densities.mean(), rel=1e-4)
 
 
 def test_the_command_works_on_the_cluster_at_an_address(client, run):

@@ -60,10 +60,44 @@ def test_nile_posterior_and_forecast_equal_the_grid(grid):
 
 
 def test_conjugate_draws_alone_have_the_same_posterior(grid, monkeypatch):
-    monkeypatch.setattr("jssm.estimation.sampling.gibbs._FEW_PARAMETERS", 0)
+    monkeypatch.setattr("jssm.estimation.sampling.sweeps._FEW_PARAMETERS", 0)
     found = jssm.gibbs(jax.random.key(0), LEVEL, nile(), priors=PRIORS, draws=2000, warmup=200)
     for name, values in grid[1].items():
         assert_drawn_from(np.log(found.draws[name]), found.ess[name], grid[0], np.log(values))
+
+
+def test_a_fixed_variance_gives_the_grids_conditional_posterior(grid):
+    weights, values = grid[:2]
+    rows, priors = [70, 100], {"level.var": PRIORS["level.var"]}
+    noise = values["noise.var"][rows, 0]
+    options = {"priors": priors, "fixed": {"noise.var": noise}, "chains": 2, "warmup": 200}
+    fit = jssm.fit(LEVEL, [nile(), nile()], method="gibbs", **options)
+    assert fit.converged.all() and list(fit.draws) == ["level.var"]
+    np.testing.assert_array_equal(fit.params["noise.var"], noise)
+    for draws, ess, row in zip(fit.draws["level.var"], fit.ess["level.var"], rows, strict=True):
+        given = weights[row] / weights[row].sum()
+        assert_drawn_from(np.log(draws), ess, given, np.log(values["level.var"][row]))
+
+    target = jssm.posterior(LEVEL, nile(), priors=priors, fixed={"noise.var": noise[0]})
+    positions = jax.vmap(target.position)({"level.var": values["level.var"][70, 60:100:13]})
+    found, expected = jax.jit(jax.vmap(target.log_density))(positions), weights[70, 60:100:13]
+    assert_close(found - found[0], np.log(expected / expected[0]))
+
+
+def test_a_fixed_coefficient_leaves_the_others_their_exact_posterior():
+    # With the slope known, the intercept of an observed AR(1) is the mean of a normal sample.
+    rng, y = np.random.default_rng(0), np.zeros(40)
+    for t in range(1, 40):
+        y[t] = 2 + 0.5 * y[t - 1] + rng.normal()
+    model = jssm.LinearGaussian(
+        transition=[[FREE]], state_intercept=[FREE], design=[[1]], state_cov=[[1]], obs_cov=[[0]]
+    )
+    options = {"priors": {"state_intercept": jssm.Normal(0, 1e3)}, "fixed": {"transition": [[0.5]]}}
+    found = jssm.gibbs(jax.random.key(0), model, y, chains=2, warmup=200, **options)
+    assert found.converged and found.params["transition"].item() == 0.5
+    draws, ess, std = found.draws["state_intercept"], found.ess["state_intercept"][0], 39**-0.5
+    assert abs(draws.mean() - (y[1:] - 0.5 * y[:-1]).mean()) < 4 * std / np.sqrt(ess)
+    assert draws.std() == pytest.approx(std, rel=5 / np.sqrt(ess))
 
 
 def test_coefficients_and_a_covariance_equal_their_exact_posterior():
@@ -118,5 +152,9 @@ def test_bad_requests():
         jssm.fit(jssm.Level() + jssm.Poisson(), [1, 2, 3], method="gibbs")
     with pytest.raises(ValueError, match="Unknown parameter 'level'"):
         jssm.posterior(LEVEL, nile(), priors={"level": jssm.Normal(0, 1)})
+    with pytest.raises(jssm.InputError, match="no free parameter to draw"):
+        jssm.fit(jssm.Noise(), [1, 2, 3], method="gibbs", fixed={"noise.var": 9.0})
+    with pytest.raises(jssm.InputError, match="which is held fixed"):
+        jssm.gibbs(jax.random.key(0), LEVEL, nile(), priors=PRIORS, fixed={"noise.var": 9.0})
     with pytest.raises(ValueError, match="scale must be positive"):
         jssm.InverseGamma(1, 0)
