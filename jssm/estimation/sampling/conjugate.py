@@ -1,7 +1,7 @@
 """Draws of variances and coefficients given a path of the states."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,18 +23,23 @@ from jssm.kalman.sampling import draw_states
 from jssm.kalman.start import prior
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Observed, each_step, matrices_of
-from jssm.models.model import Params
+from jssm.models.model import Model, Params
 from jssm.models.parameters.constraints import scatter
 from jssm.models.parameters.covariance import Covariance
+
+# A path takes two keys, and each of the three equations at most two.
+_KEYS_BESIDE_VARIANCES = 8
 
 
 def names(problem: Problem, priors: Mapping[str, Prior], uneven: bool) -> list[str]:
     """Return the parameters whose distribution given the states is of their prior's family."""
     model = problem.model
     candidates = list(model.separate_variances(uneven))
+    general = model.equations_form
+    starts_stationary = general is not None and "stationary" in general.masks
     for kind, equation in equations(model).items():
-        if kind == "state" and "stationary" in getattr(model, "masks", ()):
-            continue  # the first state's distribution depends on this equation too
+        if kind == "state" and starts_stationary:
+            continue  # The first state's distribution depends on this equation too.
         # Coefficients are drawn all together, and only in rows that are known to have noise.
         is_partly_held = not set(problem.held).isdisjoint([*equation.solved, equation.cov])
         if not is_partly_held and all(isinstance(priors[x], Normal) for x in equation.solved):
@@ -42,10 +47,20 @@ def names(problem: Problem, priors: Mapping[str, Prior], uneven: bool) -> list[s
         constraint = problem.free.get(equation.cov)
         if isinstance(constraint, Covariance) and constraint.is_block_diagonal:
             candidates.append(equation.cov)
-    wanted = {name: InverseGamma if c.is_variance else Normal for name, c in problem.free.items()}
-    return [
-        name for name in candidates if name in wanted and isinstance(priors[name], wanted[name])
-    ]
+
+    def has_conjugate_prior(name: str) -> bool:
+        family = InverseGamma if problem.free[name].is_variance else Normal
+        return isinstance(priors[name], family)
+
+    return [name for name in candidates if name in problem.free and has_conjugate_prior(name)]
+
+
+class _Path(NamedTuple):
+    """A draw of the states. The dicts have an entry each for "state", "obs" and "initial"."""
+
+    states: Array
+    noises: dict[str, Array]  # zero at the steps that an equation does not cover
+    covered: dict[str, Array]
 
 
 def draw(
@@ -54,59 +69,88 @@ def draw(
     """Draw a path of the states, and then the conjugate parameters given it."""
     wanted = names(problem, priors, series.inputs.gap is not None)
     model, series, lead = from_the_prior(problem.model, series)
-    keys = iter(jax.random.split(key, 8 + len(wanted)))
-    y, time = series.y.reshape(len(series.y), -1), jnp.arange(len(series.y))[:, None]
+    keys = iter(jax.random.split(key, _KEYS_BESIDE_VARIANCES + len(wanted)))
+    path = _drawn_path(next(keys), next(keys), model, params, series, lead)
 
-    def laid_out(params: Params) -> tuple[Initial | None, Matrices]:
-        system = model.build(params, series.inputs)
-        return system.initial, matrices_of(system, len(y), y)
+    new: Params = {}
+    for kind, equation in equations(model).items():
+        rows, noise = regressors(model, series, path.states, lead)[kind], path.noises[kind]
+        if equation.solved and equation.solved[0] in wanted:
+            change = _coefficients(next(keys), equation, priors, params, rows, noise)
+            new |= equation.unstack(equation.stack(params, rows) + change, params)
+            noise -= rows @ change.T
+        constraint = problem.free.get(equation.cov)
+        if equation.cov in wanted and isinstance(constraint, Covariance):
+            shocks = noise @ np.linalg.pinv(equation.selection).T.astype(noise.dtype)
+            new[equation.cov] = _covariance(
+                next(keys),
+                constraint,
+                priors[equation.cov],
+                params[equation.cov],
+                squares=shocks.T @ shocks,
+                count=path.covered[kind].sum(),
+            )
+    for name in wanted:
+        if name not in new:
+            new[name] = _variance(next(keys), name, priors[name], model, params, series, path)
+    return params | new
 
-    initial, matrices = laid_out(params)
-    states = draw_states(next(keys), Observed(initial, matrices, y))
-    white = jax.random.normal(next(keys), y.shape, y.dtype)
-    obs, state = each_step(_noises, matrices, (states, jnp.roll(states, -1, axis=0), y, white))
+
+def _laid_out(model: Model, params: Params, series: Series) -> tuple[Initial | None, Matrices]:
+    system, y = model.build(params, series.inputs), series.y.reshape(len(series.y), -1)
+    return system.initial, matrices_of(system, len(y), y)
+
+
+def _drawn_path(
+    states_key: Array, missing_key: Array, model: Model, params: Params, series: Series, lead: int
+) -> _Path:
+    """Draw the states, and the noise of any missing observations, given the data."""
+    initial, matrices = _laid_out(model, params, series)
+    y = series.y.reshape(len(series.y), -1)
+    states = draw_states(states_key, Observed(initial, matrices, y))
+    white = jax.random.normal(missing_key, y.shape, y.dtype)
+    next_states = jnp.roll(states, -1, axis=0)
+    obs_noise, state_noise = each_step(_noises, matrices, (states, next_states, y, white))
+    first_mean = prior(initial, matrices)[0]
+    noises = {"state": state_noise, "obs": obs_noise, "initial": states[:1] - first_mean}
+
+    time = jnp.arange(len(y))[:, None]
     covered = {
         "state": time < series.length - 1,
         "obs": (time >= lead) & (time < series.length),
         "initial": time[:1] == 0,
     }
-    noises = {"state": state, "obs": obs, "initial": states[:1] - prior(initial, matrices)[0]}
     noises = {kind: jnp.where(covered[kind], noise, 0) for kind, noise in noises.items()}
+    return _Path(states, noises, covered)
+
+
+def _variance(
+    key: Array,
+    name: str,
+    belief: InverseGamma,
+    model: Model,
+    params: Params,
+    series: Series,
+    path: _Path,
+) -> Array:
+    """Draw a variance in which the covariances are linear, and whose noises no other shares."""
 
     def covariances(params: Params) -> dict[str, Array]:
-        initial, matrices = laid_out(params)
-        return {
-            "state": matrices.noise_cov,
-            "obs": matrices.obs_cov,
-            "initial": prior(initial, matrices)[1],
-        }
+        initial, matrices = _laid_out(model, params, series)
+        first_cov = prior(initial, matrices)[1]
+        return {"state": matrices.noise_cov, "obs": matrices.obs_cov, "initial": first_cov}
 
-    new: Params = {}
-    for kind, equation in equations(model).items():
-        rows, noise = regressors(model, series, states, lead)[kind], noises[kind]
-        if equation.solved and equation.solved[0] in wanted:
-            change = _coefficients(next(keys), equation, priors, params, rows, noise)
-            new |= equation.unstack(equation.stack(params, y) + change, params)
-            noise -= rows @ change.T
-        constraint = problem.free.get(equation.cov)
-        if equation.cov in wanted and isinstance(constraint, Covariance):
-            shocks = noise @ np.linalg.pinv(equation.selection).T.astype(y.dtype)
-            arguments = constraint, priors[equation.cov], params[equation.cov]
-            new[equation.cov] = _covariance(
-                next(keys), *arguments, shocks.T @ shocks, covered[kind].sum()
-            )
-    for name in wanted:
-        if name not in new:
-            tangent = jax.tree.map(jnp.zeros_like, params) | {name: jnp.ones_like(params[name])}
-            squares = count = jnp.zeros((), y.dtype)
-            # The covariances are linear in this variance, and no other shares its noises.
-            for kind, unit in jax.jvp(covariances, (params,), (tangent,))[1].items():
-                root = jnp.vectorize(root_precision, signature="(n,n)->(n,n)")(unit)
-                squares += ((root @ noises[kind][..., None]) ** 2).sum()
-                count += (covered[kind] & (diagonal(root) != 0)).sum()
-            gamma = jax.random.gamma(next(keys), priors[name].shape + count / 2, dtype=y.dtype)
-            new[name] = ((priors[name].scale + squares / 2) / gamma).astype(y.dtype)
-    return params | new
+    # Their derivatives in the variance are what they would be if it were 1, and alone.
+    tangent = jax.tree.map(jnp.zeros_like, params) | {name: jnp.ones_like(params[name])}
+    _, unit_covariances = jax.jvp(covariances, (params,), (tangent,))
+    dtype = series.y.dtype
+    squares = count = jnp.zeros((), dtype)
+    for kind, unit_cov in unit_covariances.items():
+        root = jnp.vectorize(root_precision, signature="(n,n)->(n,n)")(unit_cov)
+        squares += ((root @ path.noises[kind][..., None]) ** 2).sum()
+        count += (path.covered[kind] & (diagonal(root) != 0)).sum()
+    gamma = jax.random.gamma(key, belief.shape + count / 2, dtype=dtype)
+    return ((belief.scale + squares / 2) / gamma).astype(dtype)
 
 
 def _noises(now: Matrices, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -129,12 +173,15 @@ def _coefficients(
 ) -> Array:
     """Draw the change in an equation's free coefficients."""
     solved, free = equation.solved, equation.free
-    offset = equation.stack({name: priors[name].mean - params[name] for name in solved}, rows)[free]
-    weight = equation.stack(
-        {name: priors[name].std ** -2 + 0 * params[name] for name in solved}, rows
-    )[free]
-    root = root_precision(equation.noise(params))
-    slope = (root.T @ root @ noise.T @ rows)[free] + weight * offset
+    to_prior_mean = {name: priors[name].mean - params[name] for name in solved}
+    prior_precision = {
+        name: priors[name].std ** -2 + jnp.zeros_like(params[name]) for name in solved
+    }
+    offset = equation.stack(to_prior_mean, rows)[free]
+    weight = equation.stack(prior_precision, rows)[free]
+    whitener = root_precision(equation.noise(params))
+    slope = (whitener.T @ whitener @ noise.T @ rows)[free] + weight * offset
+    # G' G is the posterior covariance, so the change is G' (G slope + white noise).
     root = root_precision(equation.information(params, rows.T @ rows) + jnp.diag(weight))
     return scatter(root.T @ (root @ slope + jax.random.normal(key, slope.shape, slope.dtype)), free)
 
@@ -149,9 +196,8 @@ def _covariance(
 ) -> Array:
     """Draw each free block from its inverse Wishart distribution, by Bartlett's decomposition."""
     scale = squares + 2 * jnp.diag(jnp.broadcast_to(belief.scale, len(value))).astype(value.dtype)
-    for block, keys in zip(
-        constraint.blocks, jax.random.split(key, (len(constraint.blocks), 2)), strict=True
-    ):
+    key_pairs = jax.random.split(key, (len(constraint.blocks), 2))
+    for block, keys in zip(constraint.blocks, key_pairs, strict=True):
         size, place = len(block), np.ix_(block, block)
         degrees = 2 * belief.shape + size - 1 + count - jnp.arange(size)
         lower = jnp.tril(jax.random.normal(keys[0], (size, size), value.dtype), -1)

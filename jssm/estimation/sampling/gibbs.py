@@ -1,9 +1,4 @@
-"""A Gibbs sampler with Metropolis-Hastings steps.
-
-A sweep first takes random-walk steps with the states integrated out, then draws a path of the
-states, then the conjugate parameters given that path. Conjugate draws alone crawl when a variance
-is small, so a model with few parameters gives the random walk those too.
-"""
+"""Gibbs sampling as an estimator: its arguments, its chains, and the summary of their draws."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -23,19 +18,16 @@ from jssm.estimation.estimator import Estimate, Estimator, Search
 from jssm.estimation.penalties import with_fixed
 from jssm.estimation.priors import Prior, Priors, entries
 from jssm.estimation.problem import Problem
-from jssm.estimation.sampling import conjugate, convergence
+from jssm.estimation.sampling import convergence
 from jssm.estimation.sampling.posterior import Posterior
+from jssm.estimation.sampling.sweeps import Sweeps
 from jssm.estimation.series import Prepared, Series, Survey
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
-from jssm.kalman.linalg import psd_factor
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
 from jssm.typing import ArrayLike, Table
 
-_FEW_PARAMETERS = 8
-_WALKS_A_SWEEP = 4
-_ACCEPTANCE = 0.3
 _HIGHEST_RHAT = 1.05
 
 
@@ -123,15 +115,6 @@ class GibbsData(NamedTuple):
     starts: Array  # (starts, free numbers)
 
 
-class Chain(NamedTuple):
-    """A position, and what the warm-up has learned of the random walk's steps."""
-
-    position: Array
-    mean: Array
-    cov: Array
-    log_size: Array
-
-
 @dataclasses.dataclass(frozen=True)
 class Gibbs(Estimator):
     """All the chains of a series, as a search of one step."""
@@ -154,133 +137,78 @@ class Gibbs(Estimator):
         return self.chains * (self.warmup + self.draws) * (2 + self.problem.size)
 
     def init(self, series: Series) -> tuple[GibbsData, Search]:
-        centring = self.problem.model.centring
+        problem, centring = self.problem, self.problem.model.centring
         if centring is not None and centring.mean in dict(self.priors):
-            data = self.problem.prepare(series)
+            data = problem.prepare(series)  # The prior speaks of the mean at regressors of zero.
         else:
-            series, data = intercept.prepared(self.problem, series)
-        starts = self.problem.starts(series, data)[: self.problem.model.traits.sampler_starts]
-        positions = jnp.full((1, self.chains, self.draws, self.problem.size), jnp.nan, starts.dtype)
-        search = Search(
-            data.status[None],
-            jnp.zeros(1, starts.dtype),
-            jnp.zeros(1, jnp.int32),
-            positions,
-        )
-        return GibbsData(data, series, starts), search
+            series, data = intercept.prepared(problem, series)
+        starts = problem.starts(series, data)[: problem.model.traits.sampler_starts]
+        positions = jnp.full((self.chains, self.draws, problem.size), jnp.nan, starts.dtype)
+        search = Search(data.status, jnp.zeros((), starts.dtype), jnp.int32(0), positions)
+        return GibbsData(data, series, starts), jax.tree.map(lambda x: x[None], search)
 
     def step(self, prepared: GibbsData, search: Search) -> Search:
         data, series, starts = prepared
-        problem = self.problem
-        assert series.seed is not None
-        target = Posterior.of(problem, data, starts[0], self.priors)
-        drawn = conjugate.names(problem, target.priors, series.inputs.gap is not None)
-        is_drawn = np.repeat(
-            [name in drawn for name in problem.free], [c.size for c in problem.free.values()]
-        )
-        walked = np.flatnonzero(~is_drawn | (problem.size <= _FEW_PARAMETERS))
+        target = Posterior.of(self.problem, data, starts[0], self.priors)
+        sweeps = Sweeps.of(self.problem, target, series)
 
-        def walk(chain: Chain, key: Array) -> tuple[Array, Array]:
-            factor = jnp.exp(chain.log_size) * psd_factor(chain.cov)
+        def run_chain(key: Array, start: Array) -> Array:
+            position = Posterior.of(self.problem, data, start, self.priors).initial
+            return sweeps.run(key, position, data.observed, self.warmup, self.draws)
 
-            def propose(
-                carry: tuple[Array, Array], key: Array
-            ) -> tuple[tuple[Array, Array], Array]:
-                (position, density), (move_key, test_key) = carry, jax.random.split(key)
-                move = factor @ jax.random.normal(move_key, walked.shape, position.dtype)
-                # The first proposal stays put, and only finds the density there.
-                trial = position.at[walked].add(jnp.where(jnp.isnan(density), 0, move))
-                proposed = target.log_density(trial)
-                accept = ~(
-                    jnp.log(jax.random.uniform(test_key, dtype=proposed.dtype))
-                    >= proposed - density
-                )
-                return where_tree(accept, (trial, proposed), carry), accept
-
-            first = chain.position, jnp.full_like(chain.log_size, jnp.nan)
-            (position, _), accepted = loops.scan(
-                propose, first, jax.random.split(key, 1 + _WALKS_A_SWEEP)
-            )
-            return position, accepted[1:].mean(dtype=position.dtype)
-
-        def sweep(chain: Chain, inputs: tuple[Array, Array]) -> tuple[Chain, Array]:
-            key, index = inputs
-            walk_key, draw_key = jax.random.split(key)
-            position, rate = walk(chain, walk_key) if len(walked) else (chain.position, _ACCEPTANCE)
-            if drawn:
-                params = conjugate.draw(
-                    draw_key, problem, target.priors, target.params(position), series
-                )
-                position = jnp.where(is_drawn, target.position(params), position)
-            weight = jnp.where(index < self.warmup, 3 / (index + 30 + 3 * len(walked)), 0).astype(
-                position.dtype
-            )
-            offset = position[walked] - chain.mean
-            cov = chain.cov + weight * (jnp.outer(offset, offset) - chain.cov)
-            log_size = chain.log_size + 2 * jnp.sqrt(weight) * (rate - _ACCEPTANCE)
-            return Chain(position, chain.mean + weight * offset, cov, log_size), position
-
-        def run(key: Array, start: Array) -> Array:
-            keys, total = jax.random.split(key), self.warmup + self.draws
-            position = Posterior.of(problem, data, start, self.priors).initial
-            # Chains that start apart give R-hat something to detect.
-            position += jnp.where(problem.positive, 0.5, 0.02) * jax.random.normal(
-                keys[0], start.shape, start.dtype
-            )
-            cov = jnp.diag(jnp.where(problem.positive[walked], 0.1, 1 / data.observed))
-            chain = Chain(position, position[walked], cov, jnp.zeros_like(data.observed))
-            inputs = jax.random.split(keys[1], total), jnp.arange(total)
-            return loops.scan(sweep, chain, inputs)[1][self.warmup :]
-
-        seed = loops.varying_alike(series).seed
-        assert seed is not None
-        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), self.chains)
-        positions = jax.vmap(run)(keys, starts[np.arange(self.chains) % len(starts)])
+        keys = jax.random.split(_key_of(series), self.chains)
+        positions = jax.vmap(run_chain)(keys, starts[np.arange(self.chains) % len(starts)])
         return search._replace(status=jnp.int32(Status.CONVERGED), inner=positions)
+
+    def finish(self, prepared: GibbsData, search: Search) -> tuple[Estimate, Array]:
+        problem, (data, series, starts) = self.problem, prepared
+        target = Posterior.of(problem, data, starts[0], self.priors)
+        all_params = jax.vmap(jax.vmap(target.params))(search.inner)
+        draws = {name: all_params[name] for name in problem.free}
+        if data.centred is not None:
+            draws |= self._intercepts(all_params, series)
+
+        rhat, ess, mixed = {}, {}, jnp.array(True)
+        for name, constraint in problem.free.items():
+            rhat[name], ess[name] = convergence.diagnose(all_params[name])
+            mixed &= jnp.where(entries(constraint), rhat[name] < _HIGHEST_RHAT, True).all()
+        was_sampled = data.status == RUNNING
+        status = jnp.where(mixed, Status.CONVERGED, Status.NOT_MIXED)
+        status = jnp.where(jnp.isfinite(search.inner).all(), status, Status.NOT_FINITE)
+        status = jnp.where(was_sampled, status, data.status).astype(jnp.int32)
+
+        means = target.params(target.initial) | {name: x.mean((0, 1)) for name, x in draws.items()}
+        loglik = problem.likelihood(means, data).value
+        estimate = self.report(data, search._replace(status=status), starts[0], loglik)
+        # A series that was not sampled has the parameters that its status implies, in every draw.
+        params = where_tree(was_sampled, means, estimate.params)
+        estimate = estimate._replace(
+            params=params,
+            iterations=jnp.where(was_sampled, self.warmup + self.draws, 0),
+            draws={name: jnp.where(was_sampled, x, params[name]) for name, x in draws.items()},
+            rhat=rhat,
+            ess=ess,
+        )
+        return estimate, jnp.array(True)
 
     def _intercepts(self, draws: Params, series: Series) -> Params:
         """Return draws of the intercept and the offset, given those of the mean at the centre."""
         model, centring = self.problem.model, self.problem.model.centring
-        seed = loops.varying_alike(series).seed
-        assert centring is not None and seed is not None
+        assert centring is not None
 
-        def effects(params: Params) -> tuple[Array, Array]:
+        def effect(params: Params) -> tuple[Array, Array]:
             return intercept.effect_of_centre(model, params, series)
 
-        mean, variance = jax.vmap(lambda chain: jax.lax.map(effects, chain))(draws)
-        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), self.chains)
-        noise = jnp.sqrt(jnp.nan_to_num(variance).clip(0)) * jax.random.normal(
-            key, mean.shape, mean.dtype
-        )
-        moved = intercept.with_offset(centring, draws, mean + noise)
+        mean, variance = jax.vmap(lambda chain: jax.lax.map(effect, chain))(draws)
+        key = jax.random.fold_in(_key_of(series), self.chains)
+        std = jnp.sqrt(jnp.nan_to_num(variance).clip(0))
+        offsets = mean + std * jax.random.normal(key, mean.shape, mean.dtype)
+        moved = intercept.with_offset(centring, draws, offsets)
         return {name: moved[name] for name in (centring.mean, centring.offset)}
 
-    def finish(self, prepared: GibbsData, search: Search) -> tuple[Estimate, Array]:
-        data, starts, problem = prepared.data, prepared.starts, self.problem
-        target = Posterior.of(problem, data, starts[0], self.priors)
-        every = jax.vmap(jax.vmap(target.params))(search.inner)
-        draws = {name: every[name] for name in problem.free}
-        if data.centred is not None:
-            draws |= self._intercepts(every, prepared.series)
-        rhat, ess, mixed = {}, {}, jnp.array(True)
-        for name, constraint in problem.free.items():
-            rhat[name], ess[name] = convergence.diagnose(every[name])
-            mixed &= jnp.where(entries(constraint), rhat[name] < _HIGHEST_RHAT, True).all()
-        status = jnp.where(
-            jnp.isfinite(search.inner).all(),
-            jnp.where(mixed, Status.CONVERGED, Status.NOT_MIXED),
-            Status.NOT_FINITE,
-        )
-        status = jnp.where(data.status == RUNNING, status, data.status).astype(jnp.int32)
 
-        params = target.params(target.initial) | {name: x.mean((0, 1)) for name, x in draws.items()}
-        loglik = problem.likelihood(params, data).value
-        result = self.report(data, search._replace(status=status), starts[0], loglik)
-        params = where_tree(data.status == RUNNING, params, result.params)
-        # A series that was not sampled is forecast from `params`.
-        draws = {
-            name: jnp.where(data.status == RUNNING, x, params[name]) for name, x in draws.items()
-        }
-        sweeps = jnp.where(data.status == RUNNING, self.warmup + self.draws, 0)
-        result = result._replace(params=params, iterations=sweeps, draws=draws, rhat=rhat, ess=ess)
-        return result, jnp.array(True)
+def _key_of(series: Series) -> Array:
+    """Return the series' key. Under shard_map, it varies wherever the data do."""
+    seed = loops.varying_alike(series).seed
+    assert seed is not None
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")

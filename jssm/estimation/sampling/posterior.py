@@ -38,6 +38,7 @@ class Posterior:
     def of(
         cls, problem: Problem, data: Prepared, start: Array, priors: priors_module.Priors
     ) -> "Posterior":
+        """Return the posterior of a prepared series, given a search's start."""
         resolved = priors_module.resolve(problem, priors, data, problem.params(start, data))
         target = cls(_unconstrained(problem, start), problem, data, resolved)
         initial = loops.varying_as(lambda: target.log_density(target.initial), target.initial)
@@ -58,43 +59,51 @@ class Posterior:
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def _log_jacobian(self, position: Array) -> Array:
+        """Return the log of the volume that the parameters have for a unit volume of positions."""
         total, problem = jnp.zeros((), position.dtype), self._problem
         free, slopes = jax.jvp(lambda x: _free(problem, x), (position,), (jnp.ones_like(position),))
         for _, constraint, part in problem.split(free):
-            where = priors_module.entries(constraint).ravel()
-            jacobian = jax.jacfwd(constraint.constrain)(part, self._data.units).reshape(
-                -1, len(part)
-            )[where]
-            sizes = jnp.abs(jacobian).max(1, keepdims=True)
-            gram = (jacobian / sizes) @ (jacobian / sizes).T
-            total += (
-                jnp.log(sizes).sum()
-                + whiten(gram, jnp.ones(len(part), bool), -jnp.ones_like(part))[1] / 2
-            )
+            jacobian = jax.jacfwd(constraint.constrain)(part, self._data.units)
+            distinct_entries = priors_module.entries(constraint).ravel()
+            total += _log_determinant(jacobian.reshape(-1, len(part))[distinct_entries])
         return total + jnp.log(slopes).sum()
 
     def position(self, params: Params) -> Array:
+        """Invert `params`."""
         return _unconstrained(self._problem, self._problem.position(params, self._data))
 
 
+def _log_determinant(matrix: Array) -> Array:
+    """Return log |det| of a square matrix, whose rows may be of very different sizes."""
+    sizes = jnp.abs(matrix).max(1, keepdims=True)
+    gram = (matrix / sizes) @ (matrix / sizes).T
+    no_floor = -jnp.ones(len(gram), gram.dtype)
+    _, log_det, _ = whiten(gram, jnp.ones(len(gram), bool), no_floor)
+    return jnp.log(sizes).sum() + log_det / 2
+
+
 def _folded(problem: Problem) -> np.ndarray:
-    return np.array(
-        [isinstance(c, Invertible) for c in problem.free.values() for _ in range(c.size)], bool
-    )
+    """Tell which of a search's free numbers fold back at -1 and 1."""
+    constraints = problem.free.values()
+    folds = np.array([isinstance(constraint, Invertible) for constraint in constraints], bool)
+    return np.repeat(folds, [constraint.size for constraint in constraints])
 
 
 def _free(problem: Problem, position: Array) -> Array:
-    """Return the optimiser's free numbers. Those fold at an edge, so a sampler needs its own."""
-    positive = jnp.exp(jnp.where(problem.positive, position, 0))
-    return jnp.where(
-        problem.positive, positive, jnp.where(_folded(problem), jnp.tanh(position), position)
-    )
+    """Return a search's free numbers at a sampler's position.
+
+    A search's numbers fold back at an edge, as a root does at zero. A sampler needs a map that is
+    one to one, so it keeps to one side of each fold.
+    """
+    above_zero = jnp.exp(jnp.where(problem.positive, position, 0))
+    others = jnp.where(_folded(problem), jnp.tanh(position), position)
+    return jnp.where(problem.positive, above_zero, others)
 
 
 def _unconstrained(problem: Problem, free: Array) -> Array:
-    return jnp.where(
-        problem.positive, jnp.log(free), jnp.where(_folded(problem), jnp.arctanh(free), free)
-    )
+    """Invert `_free`."""
+    others = jnp.where(_folded(problem), jnp.arctanh(free), free)
+    return jnp.where(problem.positive, jnp.log(free), others)
 
 
 @precise
