@@ -6,6 +6,7 @@ no closed form moves along its gradient. No step is kept that lowers the likelih
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -40,6 +41,8 @@ from jssm.typing import ArrayLike, Table
 # With a gradient finish, EM hands over once a step gains less than this, or after so many steps.
 _HANDOVER_GAIN, _HANDOVER_STEPS = 1e-2, 50
 _TYPICAL_STEPS = 125  # of accelerated EM
+_DEFAULT_STEPS = 1000
+_HALVINGS = 40  # the most trials that a single step of EM may take
 
 
 def em(
@@ -111,21 +114,25 @@ def em_step(
         {'level.var': 1.08, 'noise.var': 0.9}
     """
     model, series = one_series(model, y, exog, times, relative_var, params)
-    estimator = EM(Problem(model), 40, accelerate=False, then_gradient=False, once=True)
-    if model.centring is not None:  # The likelihood that must not fall is that at these values.
-        known, given = model.centring.parameters().items(), series.start or {}
-        held = {name: given.get(name, np.zeros(p.constraint.shape)) for name, p in known}
-        return pure.estimate_once(*with_objective(estimator, series, held, None, None)).params
-    return pure.estimate_once(estimator, loops.varying_alike(series)).params
+    estimator = EM(Problem(model), _HALVINGS, accelerate=False, then_gradient=False, once=True)
+    if model.centring is None:
+        return pure.estimate_once(estimator, loops.varying_alike(series)).params
+    # The likelihood that must not fall is that at the centre and offset given, so they are held.
+    start = series.start or {}
+    held = {
+        name: start.get(name, np.zeros(parameter.constraint.shape))
+        for name, parameter in model.centring.parameters().items()
+    }
+    return pure.estimate_once(*with_objective(estimator, series, held, None, None)).params
 
 
 def expectation_maximisation(
     model: Model, accelerate: bool, finish: bool, max_iterations: int | None, pooled: bool = False
 ) -> Estimator:
     """Return the estimator for the arguments of `em`."""
-    limit = checks.whole_number(
-        "max_iterations", 1000 if max_iterations is None else max_iterations, 1
-    )
+    if max_iterations is None:
+        max_iterations = _DEFAULT_STEPS
+    limit = checks.whole_number("max_iterations", max_iterations, 1)
     # Evaluating the start counts as a step.
     return EM(Problem.of(model, pooled), limit + 1, bool(accelerate), bool(finish))
 
@@ -144,7 +151,7 @@ class EMPoint(NamedTuple):
     loglik: Array
     gradient: Array
     step: Array  # of plain EM
-    sensitivity: Array
+    sensitivity: Array  # of `loglik` to rounding
 
 
 class EMState(NamedTuple):
@@ -153,13 +160,27 @@ class EMState(NamedTuple):
     best: EMPoint
     trial: Array
     learned: Array  # S
-    handed_over: Array
+    handed_over: Array  # whether the gradient has taken the place of EM's step
     trace: Array
+
+
+class _Trial(NamedTuple):
+    """How an evaluated trial compares with the best point before it."""
+
+    move: Array
+    slope: Array  # the gain that the old gradient foretold
+    gain: Array
+    accepted: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class EM(Estimator):
-    """One E step and one M step for each step of the search."""
+    """One E step and one M step for each step of the search.
+
+    Attributes:
+        then_gradient: whether to hand over to BFGS once EM slows down.
+        once: whether to stop at the first step that does not lower the likelihood.
+    """
 
     accelerate: bool
     then_gradient: bool
@@ -170,9 +191,12 @@ class EM(Estimator):
             raise InputError("EM needs a linear system. Fit a nonlinear one by 'mle'.")
 
     @property
+    def _is_plain(self) -> bool:
+        return not (self.accelerate or self.then_gradient)
+
+    @property
     def typical_steps(self) -> float:
-        crawls = not (self.accelerate or self.then_gradient)
-        return self.max_iterations if crawls else min(self.max_iterations, _TYPICAL_STEPS)
+        return self.max_iterations if self._is_plain else min(self.max_iterations, _TYPICAL_STEPS)
 
     @property
     def result_size(self) -> int:
@@ -181,26 +205,65 @@ class EM(Estimator):
     def init(self, series: Series) -> tuple[EMData, Search]:
         problem = self.problem
         series, data, starts = self.opening(series)
-        params = problem.params(starts[0], data)
-        counts = problem.form.total(
-            lambda one: m_step.disturbance_counts(problem, params, one),
-            data.series if problem.pooled else series,
+        count = functools.partial(
+            m_step.disturbance_counts, problem, problem.params(starts[0], data)
         )
+        # A prepared pool has lost its bad series, which must not be counted.
+        counts = problem.form.total(count, data.series if problem.pooled else series)
 
         def begin(position: Array) -> Search:
             lowest, zeros = jnp.array(-jnp.inf, position.dtype), jnp.zeros_like(position)
-            trace = jnp.full(self.max_iterations, jnp.nan, position.dtype)
-            best = EMPoint(position, lowest, zeros, zeros, lowest * jnp.nan)
-            state = EMState(best, position, jnp.outer(zeros, zeros), jnp.array(False), trace)
+            state = EMState(
+                best=EMPoint(position, lowest, zeros, zeros, sensitivity=lowest * jnp.nan),
+                trial=position,
+                learned=jnp.outer(zeros, zeros),
+                handed_over=jnp.array(False),
+                trace=jnp.full(self.max_iterations, jnp.nan, position.dtype),
+            )
             return Search(problem.form.opening_status(data), -lowest, jnp.int32(0), state)
 
         return EMData(data, counts), jax.vmap(begin)(starts)
 
-    def _evaluate(
-        self, data: Prepared, counts: Params, position: Array
-    ) -> tuple[EMPoint, Likelihood, Array]:
+    def step(self, prepared: EMData, search: Search) -> Search:
+        data, steps, state = prepared.data, search.iterations, search.inner
+        old = state.best
+        # Fused into several places, a value can round differently in each.
+        new, likelihood, collapsed = lax.optimization_barrier(self._evaluate(prepared, state.trial))
+        collapsed &= (steps > 0) & ~(new.loglik < old.loglik) & jnp.isfinite(new.loglik)
+        move, gain = state.trial - old.position, new.loglik - old.loglik
+        accepted = jnp.isfinite(new.loglik + new.gradient.sum()) & (gain >= 0) & ~collapsed
+        trial = _Trial(move, move @ old.gradient, gain, accepted)
+
+        has_slowed = (gain < _HANDOVER_GAIN) | (steps >= _HANDOVER_STEPS)
+        hands_over = self.then_gradient & accepted & ~state.handed_over & has_slowed
+        handed_over = state.handed_over | hands_over
+        new = new._replace(step=jnp.where(handed_over, new.gradient / data.observed, new.step))
+        best = where_tree(accepted, new, old)
+
+        learns = accepted & (self.accelerate | handed_over)
+        learned = jnp.where(learns, _updated(state.learned, old, new, trial), state.learned)
+        # S starts afresh at the handover, and whenever its step would go downhill.
+        goes_uphill = (best.step + learned @ best.gradient) @ best.gradient > 0
+        learned = jnp.where(goes_uphill & ~hands_over, learned, 0)
+        accelerated = best.step + learned @ best.gradient
+        onward = jnp.where(learned.any() | handed_over, self._bounded(accelerated, best), best.step)
+
+        status = self._status(data, best, trial, accelerated @ best.gradient, steps)
+        status = self.problem.verdict(status, likelihood, data)
+        status = jnp.where(collapsed, Status.COLLAPSED, status)
+        status = jnp.where(jnp.isinf(best.loglik), Status.NOT_FINITE, status).astype(jnp.int32)
+        state = EMState(
+            best=best,
+            trial=best.position + jnp.where(accepted, onward, move / 2),
+            learned=learned,
+            handed_over=handed_over,
+            trace=jnp.where(jnp.arange(len(state.trace)) >= steps, best.loglik, state.trace),
+        )
+        return Search(status, -best.loglik, steps, state)
+
+    def _evaluate(self, prepared: EMData, position: Array) -> tuple[EMPoint, Likelihood, Array]:
         """Return a point, its likelihood, and whether the noise has collapsed there."""
-        problem = self.problem
+        problem, data = self.problem, prepared.data
         params, to_position = jax.vjp(lambda x: problem.params(x, data), position)
 
         def loglik(free: Params, added_noise: Array) -> tuple[Array, Likelihood]:
@@ -210,105 +273,82 @@ class EM(Estimator):
             return result.value - problem.penalty(params | free, data), result
 
         evaluate = jax.value_and_grad(loglik, (0, 1), has_aux=True)
-        (value, likelihood), (slopes, sensitivity) = evaluate(
-            {n: params[n] for n in problem.free}, jnp.zeros_like(data.observed)
+        free, no_noise = (
+            {name: params[name] for name in problem.free},
+            jnp.zeros_like(data.observed),
         )
+        (value, likelihood), (slopes, sensitivity) = evaluate(free, no_noise)
         (gradient,) = to_position(jax.tree.map(jnp.zeros_like, params) | slopes)
         moments = problem.form.total(
-            lambda one: m_step.smoothed_moments(problem.model, params, one), data.series
+            functools.partial(m_step.smoothed_moments, problem.model, params), data.series
         )
-        new = m_step.maximise(problem, params, slopes, counts, moments)
-        plain = within_trust_region(gradient / data.observed, position)
-        parts = [
-            constraint.unconstrain(new[name], data.units) - here if name in new else otherwise
-            for (name, constraint, here), (_, _, otherwise) in zip(
-                problem.split(position), problem.split(plain), strict=True
-            )
-        ]
-        step = jnp.concatenate([position[:0], *parts])
+        maximised = m_step.maximise(problem, params, slopes, prepared.counts, moments)
+        step = self._step_toward(maximised, position, gradient, data)
+        point = EMPoint(position, value, gradient, step, sensitivity)
+        return point, likelihood, self._has_vanished(likelihood, data) | likelihood.collinear
 
-        # A variance that has gone to zero takes the likelihood to infinity, and ends in rounding.
+    def _step_toward(
+        self, maximised: Params, position: Array, gradient: Array, data: Prepared
+    ) -> Array:
+        """Return the move to the M step's values. A parameter without one follows its gradient."""
+        along_gradient = within_trust_region(gradient / data.observed, position)
+        gradient_parts = {name: part for name, _, part in self.problem.split(along_gradient)}
+        parts = [position[:0]]
+        for name, constraint, here in self.problem.split(position):
+            if name in maximised:
+                parts.append(constraint.unconstrain(maximised[name], data.units) - here)
+            else:
+                parts.append(gradient_parts[name])
+        step = jnp.concatenate(parts)
+        return jnp.where(step @ gradient > 0, step, along_gradient)
+
+    def _has_vanished(self, likelihood: Likelihood, data: Prepared) -> Array:
+        """Tell whether the noise has shrunk to the data's rounding, where no maximum lies."""
         terms = likelihood.terms
         variance = jnp.exp(terms.log_det / terms.observed - 2 * jnp.log(data.units.scale).mean())
-        vanished = (
-            problem.noise_can_vanish(data.fixed)
-            & (variance < (100 * data.resolution) ** 2)
-            & (terms.squares < 2 * terms.observed)
-        )
-        step = jnp.where(step @ gradient > 0, step, plain)
-        point = EMPoint(position, value, gradient, step, sensitivity)
-        return point, likelihood, vanished | likelihood.collinear
+        is_tiny = variance < (100 * data.resolution) ** 2
+        suits_the_errors = terms.squares < 2 * terms.observed
+        return self.problem.noise_can_vanish(data.fixed) & is_tiny & suits_the_errors
 
-    def step(self, prepared: EMData, search: Search) -> Search:
-        (data, counts), steps = prepared, search.iterations
-        old, trial, learned, handed_over, trace = search.inner
-        # Fused into several places, a value can round differently in each.
-        new, likelihood, collapsed = lax.optimization_barrier(self._evaluate(data, counts, trial))
-        collapsed &= (steps > 0) & ~(new.loglik < old.loglik) & jnp.isfinite(new.loglik)
-        gain, move = new.loglik - old.loglik, trial - old.position
-        slope = move @ old.gradient
-        accept = jnp.isfinite(new.loglik + new.gradient.sum()) & (gain >= 0) & ~collapsed
-
-        switch = (
-            self.then_gradient
-            & accept
-            & ~handed_over
-            & ((gain < _HANDOVER_GAIN) | (steps >= _HANDOVER_STEPS))
-        )
-        handed_over |= switch
-        new = new._replace(step=jnp.where(handed_over, new.gradient / data.observed, new.step))
-        best = where_tree(accept, new, old)
-        # The update is that of the whole inverse Hessian, of which only the part S is held.
-        change = old.gradient - new.gradient
-        update = secant_update(move, change, old.step - new.step + learned @ change, -slope)
-        learned = jnp.where(accept & (self.accelerate | handed_over), learned + update, learned)
-        onward = best.step + learned @ best.gradient
-        learned = jnp.where(~switch & (onward @ best.gradient > 0), learned, 0)
-        onward = best.step + learned @ best.gradient
-        promise = onward @ best.gradient
+    def _bounded(self, accelerated: Array, best: EMPoint) -> Array:
+        """Return an accelerated step cut to a safe size, or EM's own if that spoils it."""
         # Variances stay on their side of zero, where the M step expects them.
         lowest = jnp.where(self.problem.positive, -0.9 * best.position, -jnp.inf)
-        bold = jnp.maximum(within_trust_region(onward, best.position), lowest)
-        onward = jnp.where(
-            learned.any() | handed_over,
-            jnp.where(bold @ best.gradient > 0, bold, best.step),
-            best.step,
-        )
+        bounded = jnp.maximum(within_trust_region(accelerated, best.position), lowest)
+        return jnp.where(bounded @ best.gradient > 0, bounded, best.step)
 
-        loose = slack(steps.astype(gain.dtype), len(move))
-        promise = jnp.maximum(
-            promise, 1e-3 * (best.gradient @ best.gradient) / (data.observed * loose)
-        )
-        limits = Tolerances.of(loose, jnp.maximum(data.observed, jnp.abs(best.loglik)), gain.dtype)
-        if not (self.accelerate or self.then_gradient):
+    def _status(
+        self, data: Prepared, best: EMPoint, trial: _Trial, promise: Array, steps: Array
+    ) -> Array:
+        """Return CONVERGED, STALLED or RUNNING, given the gain that the next step promises."""
+        dtype, size = trial.gain.dtype, len(trial.move)
+        loose = slack(steps.astype(dtype), size)
+        squared_gradient = best.gradient @ best.gradient
+        promise = jnp.maximum(promise, 1e-3 * squared_gradient / (data.observed * loose))
+        limits = Tolerances.of(loose, jnp.maximum(data.observed, jnp.abs(best.loglik)), dtype)
+        if self._is_plain:
             # Plain EM can crawl with far to go, so only the gradient can tell that it has arrived.
-            promise = jnp.maximum(promise, best.gradient @ best.gradient / data.observed)
+            promise = jnp.maximum(promise, squared_gradient / data.observed)
             limits = limits._replace(promise=jnp.maximum(10 * TOLERANCE, limits.rounding))
-        stuck = ~accept & (steps > 0) & (slope < limits.slope)
-        settled = accept & (
-            ((gain < limits.gain) & (promise < limits.promise)) | (self.once & (steps > 0))
-        )
-        converged = (
-            settled | (stuck & (promise < limits.stuck_promise)) | (accept & (len(move) == 0))
-        )
-        status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
-        status = jnp.where(
-            collapsed, Status.COLLAPSED, self.problem.verdict(status, likelihood, data)
-        )
-        status = jnp.where(jnp.isinf(best.loglik), Status.NOT_FINITE, status).astype(jnp.int32)
-        trace = jnp.where(jnp.arange(len(trace)) >= steps, best.loglik, trace)
-        trial = best.position + jnp.where(accept, onward, move / 2)
-        return Search(
-            status, -best.loglik, steps, EMState(best, trial, learned, handed_over, trace)
-        )
+
+        has_arrived = (trial.gain < limits.gain) & (promise < limits.promise)
+        is_done = has_arrived | (self.once & (steps > 0)) | (size == 0)
+        stuck = ~trial.accepted & (steps > 0) & (trial.slope < limits.slope)
+        converged = (trial.accepted & is_done) | (stuck & (promise < limits.stuck_promise))
+        return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
 
     def finish(self, prepared: EMData, search: Search) -> tuple[Estimate, Array]:
-        data, best = prepared.data, search.inner.best
-        penalty = self.problem.penalty(self.problem.params(best.position, data), data)
-        result = self.report(data, search, best.position, best.loglik + penalty)
-        result = result._replace(
-            iterations=jnp.maximum(result.iterations - 1, 0), trace=search.inner.trace
-        )
-        return result, self.problem.form.is_accurate(best.sensitivity, data) | (
-            data.status != RUNNING
-        )
+        problem, data, best = self.problem, prepared.data, search.inner.best
+        penalty = problem.penalty(problem.params(best.position, data), data)
+        estimate = self.report(data, search, best.position, best.loglik + penalty)
+        steps_after_start = jnp.maximum(estimate.iterations - 1, 0)
+        estimate = estimate._replace(iterations=steps_after_start, trace=search.inner.trace)
+        is_accurate = problem.form.is_accurate(best.sensitivity, data)
+        return estimate, is_accurate | (data.status != RUNNING)
+
+
+def _updated(learned: Array, old: EMPoint, new: EMPoint, trial: _Trial) -> Array:
+    """Return S after the secant update of the whole inverse Hessian, of which it is a part."""
+    change = old.gradient - new.gradient
+    inverse_hessian_times_change = old.step - new.step + learned @ change
+    return learned + secant_update(trial.move, change, inverse_hessian_times_change, -trial.slope)

@@ -1,6 +1,7 @@
 """Maximum likelihood by gradient."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
@@ -32,6 +33,8 @@ from jssm.typing import ArrayLike, PyTree, Table
 # The likelihood is flat in the common size of the variances once that is concentrated out, and a
 # search would drift along it without end. This penalty has about one observation's curvature.
 _TETHER = 0.1
+# The least free number of a variance at a user's start.
+_LEAST_START = 1e-3
 
 
 class Optimizer(Protocol):
@@ -141,7 +144,7 @@ class Point(NamedTuple):
     """What the evaluation of a position showed."""
 
     position: Array
-    factor: Array  # the concentrated scale, by which its variances are to be multiplied
+    scale: Array  # the concentrated one, by which its variances are to be multiplied
     loglik: Array
     sensitivity: Array  # of `loglik` to rounding
     collinear: Array  # whether some output is all but fixed by the others
@@ -185,9 +188,11 @@ class MaximumLikelihood(Estimator):
 
         def begin(position: Array) -> Search:
             if series.start is not None:  # A variance of exactly zero has no gradient.
-                position = jnp.where(problem.positive, jnp.maximum(position, 1e-3), position)
-            scaled = problem.variances & problem.scalable(data)
-            position *= jnp.where(scaled, lax.rsqrt(self._size(position)), 1)
+                position = jnp.where(
+                    problem.positive, jnp.maximum(position, _LEAST_START), position
+                )
+            is_scaled = problem.variances & problem.scalable(data)
+            position *= jnp.where(is_scaled, lax.rsqrt(self._total_variance(position)), 1)
             state = self.minimiser.init(position, data.observed)
             unknown = jnp.full_like(data.observed, jnp.nan)
             point = Point(position, unknown, unknown, unknown, jnp.array(True), mode)
@@ -195,65 +200,65 @@ class MaximumLikelihood(Estimator):
 
         return data, jax.vmap(begin)(starts)
 
-    def _size(self, position: Array) -> Array:
+    def _total_variance(self, position: Array) -> Array:
+        """Return the sum of the variances, in the series' units. Free numbers are their roots."""
         return (self.problem.variances * position**2).sum()
+
+    def _objective(
+        self, data: Prepared, near: Mode | None, position: Array, added_noise: Array | float = 0.0
+    ) -> tuple[Array, Likelihood]:
+        """Return what the search minimises, and the likelihood that is part of it."""
+        problem = self.problem
+        params = problem.params(position, data)
+        likelihood = problem.likelihood(
+            params, data, concentrate=True, added_noise=added_noise, newton_steps=1, near=near
+        )
+        # The data's units are taken out, so that the value is small and keeps its digits.
+        of_units = data.observed * jnp.log(data.units.scale).mean()
+        value = problem.penalty(params, data) - likelihood.value - of_units
+        total_variance = jnp.where(problem.scalable(data), self._total_variance(position), 1)
+        return value + _TETHER * data.observed * jnp.log(total_variance) ** 2, likelihood
 
     def step(self, data: Prepared, search: Search) -> Search:
         problem, state, best = self.problem, search.inner.minimiser, search.inner.best
-        scalable = problem.scalable(data)
-
-        def objective(
-            position: Array, added_noise: Array | float = 0.0
-        ) -> tuple[Array, Likelihood]:
-            params = problem.params(position, data)
-            result = problem.likelihood(
-                params,
-                data,
-                concentrate=True,
-                added_noise=added_noise,
-                newton_steps=1,
-                near=best.mode,
-            )
-            # Units are taken out, so that the value is small and keeps its digits.
-            value = (
-                problem.penalty(params, data)
-                - result.value
-                - data.observed * jnp.log(data.units.scale).mean()
-            )
-            size = jnp.where(scalable, self._size(position), 1)
-            value += _TETHER * data.observed * jnp.log(size) ** 2
-            return value, result
-
+        objective = functools.partial(self._objective, data, best.mode)
         evaluate = jax.value_and_grad(objective, argnums=(0, 1), has_aux=True)
-        (value, result), (gradient, sensitivity) = evaluate(
-            state.trial, jnp.zeros_like(data.observed)
-        )
+        no_noise = jnp.zeros_like(data.observed)
+        (value, likelihood), (gradient, sensitivity) = evaluate(state.trial, no_noise)
+        # Fused into several places, a value can round differently in each.
         value, gradient = lax.optimization_barrier((value, gradient))
-        mode = None if best.mode is None else result.mode
-        point = Point(state.trial, result.scale, result.value, sensitivity, result.collinear, mode)
+        point = Point(
+            position=state.trial,
+            scale=likelihood.scale,
+            loglik=likelihood.value,
+            sensitivity=sensitivity,
+            collinear=likelihood.collinear,
+            mode=None if best.mode is None else likelihood.mode,
+        )
         state, status, won = self.minimiser.tell(
-            state, value, gradient, data.observed, lambda x: objective(x)[0]
+            state, value, gradient, data.observed, lambda position: objective(position)[0]
         )
-        # Innovations no larger than the data's rounding: the likelihood has no maximum.
-        exact = scalable & (jnp.abs(result.scale) <= data.resolution**2)
-        status = jnp.where(exact, Status.DEGENERATE, problem.verdict(status, result, data))
+
+        # If the innovations are no larger than the data's rounding, there is no maximum.
+        fits_exactly = problem.scalable(data) & (jnp.abs(likelihood.scale) <= data.resolution**2)
+        status = problem.verdict(status, likelihood, data)
+        status = jnp.where(fits_exactly, Status.DEGENERATE, status)
         if problem.model.traits.outputs > 1:
-            # Past this point the likelihood rests on rounding. Outputs that are collinear from
-            # the start are so by the model's design.
-            collapsed = won & result.collinear & ~best.collinear & ~exact
-            status, won = (
-                jnp.where(collapsed, jnp.int32(Status.COLLAPSED), status),
-                won & ~collapsed,
-            )
-        value = jnp.where(exact, -jnp.inf, state.value)
-        return Search(
-            status, value, search.iterations, MLEState(state, where_tree(won | exact, point, best))
-        )
+            # Once outputs become collinear, the likelihood rests on rounding. Those that are
+            # collinear from the start are so by the model's design.
+            collapsed = won & likelihood.collinear & ~best.collinear & ~fits_exactly
+            status = jnp.where(collapsed, jnp.int32(Status.COLLAPSED), status)
+            won &= ~collapsed
+        value = jnp.where(fits_exactly, -jnp.inf, state.value)
+        best = where_tree(won | fits_exactly, point, best)
+        return Search(status, value, search.iterations, MLEState(state, best))
 
     def finish(self, data: Prepared, search: Search) -> tuple[Estimate, Array]:
         problem, best = self.problem, search.inner.best
-        position = best.position * jnp.where(problem.variances, jnp.sqrt(best.factor), 1)
-        position = jnp.where(search.status == Status.DEGENERATE, best.position, position)
+        is_degenerate = search.status == Status.DEGENERATE
+        at_best_scale = best.position * jnp.where(problem.variances, jnp.sqrt(best.scale), 1)
+        position = jnp.where(is_degenerate, best.position, at_best_scale)
         estimate = self.report(data, search, position, best.loglik)
-        settled = (search.status == Status.DEGENERATE) | (data.status != RUNNING)
-        return estimate, problem.form.is_accurate(best.sensitivity, data) | settled
+        # No other form would change the verdict on a series that has no maximum to find.
+        is_settled = is_degenerate | (data.status != RUNNING)
+        return estimate, problem.form.is_accurate(best.sensitivity, data) | is_settled
