@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.estimation import intercept
-from jssm.estimation.problem import Problem
+from jssm.estimation.problem import Problem, finite_position
 from jssm.estimation.series import Series
 from jssm.kalman.linalg import diagonal, symmetric, triangle, whiten
 from jssm.models.inputs import Units
@@ -42,7 +42,8 @@ def standard_errors(
     Those get none, and the others are taken with them held fixed. Where the Hessian is not
     negative definite, as on a ridge, there is none at all.
     """
-    return profile(problem, (params, None), series, kind)[:2]
+    found = profile(problem, (params, None), series, kind)
+    return found.errors, found.on_boundary
 
 
 def directions(problem: Problem, params: Params, series: Series, kind: str) -> Params:
@@ -68,48 +69,59 @@ def profile(
     problem: Problem, point: tuple[Params, Units | None], series: Series, kind: str = "hessian"
 ) -> Profile:
     """Return a series' `Profile`, at its estimates and in the units of the pool."""
-    (params, units), size = point, problem.size
+    params, pool_units = point
     data = problem.prepare(intercept.as_fitted(problem.model, series, params))
+    pool_data = data._replace(units=pool_units or data.units)
     centring = intercept.centring_of(problem, series)
-    pool = data._replace(units=units or data.units)
-    position = jnp.append(problem.position(params, data), problem.pool.position(params, pool))
+    # The position holds the series' own `size` free numbers, and then the shared ones.
+    size = problem.size
+    position = jnp.append(problem.position(params, data), problem.pool.position(params, pool_data))
     margins = problem.margins(position[:size])
-    position = jnp.where(jnp.isinf(position), 30 * jnp.sign(position), position)
+    position = finite_position(position)
 
-    def natural(position: Array) -> Params:
-        shared = problem.pool.split(position[size:])
+    def params_at(position: Array) -> Params:
         own = problem.params(position[:size], data)
-        return own | {name: c.constrain(part, pool.units) for name, c, part in shared}
+        return own | problem.pool.free_params(position[size:], pool_data.units)
 
     def reported(position: Array) -> Params:
-        params = natural(position)
+        params = params_at(position)
         return params if centring is None else intercept.reported(problem.model, params, series)
 
     def loglik(position: Array) -> Array:
-        params = natural(position)
+        params = params_at(position)
         return problem.likelihood(params, data).value - problem.penalty(params, data)
 
-    def change(direction: Array) -> Params:
+    def step_logliks(position: Array) -> Array:
+        return problem.form.step_logliks(problem, params_at(position), data)
+
+    @jax.vmap
+    def changes_along(direction: Array) -> Params:
         return jax.jvp(reported, (position,), (direction,))[1]
 
-    eye = jnp.eye(len(position), dtype=position.dtype)
     if kind != "hessian":
-        scores = _jacobian(lambda x: problem.form.step_logliks(problem, natural(x), data), position)
+        scores = _jacobian(step_logliks, position)
     information = scores @ scores.T if kind == "opg" else -_jacobian(jax.grad(loglik), position)
     information = symmetric(information)
-    root, edge, definite = _inverse_root(information[:size, :size], margins)
+    root, at_edge, is_definite = _inverse_root(information[:size, :size], margins)
     if kind == "sandwich":
         root = triangle(scores.T) @ root.T @ root
-    changes = jax.vmap(change)(root @ eye[:size])
-    flags = {name: constraint.affected(part) for name, constraint, part in problem.split(edge)}
+
+    eye = jnp.eye(len(position), dtype=position.dtype)
+    own_axes, shared_axes = eye[:size], eye[size:]
+    changes = changes_along(root @ own_axes)
+    flags = {name: constraint.affected(part) for name, constraint, part in problem.split(at_edge)}
     variances = {name: (changes[name] ** 2).sum(0) for name in flags}
     if centring is not None:  # The intercept has the coefficients' own error too.
         variances[centring.mean] += intercept.effect_of_centre(problem.model, params, series)[1]
-    errors = {name: _error(variances[name], definite & ~flags[name]) for name in flags}
-    following = eye[size:] - information[size:, :size] @ root.T @ root @ eye[:size]
-    slopes, shared = jax.vmap(change)(following), following @ information[:, size:]
-    changes = jax.tree.map(lambda x: jnp.where(definite, x, jnp.nan), changes)
-    return Profile(errors, flags, slopes, shared, changes)
+    # Each row moves one shared free number, and the own ones so that they stay at their best.
+    ridges = shared_axes - information[size:, :size] @ root.T @ root @ own_axes
+    return Profile(
+        errors={name: _error(variances[name], is_definite & ~flags[name]) for name in flags},
+        on_boundary=flags,
+        slopes=changes_along(ridges),
+        information=ridges @ information[:, size:],
+        directions=jax.tree.map(lambda x: jnp.where(is_definite, x, jnp.nan), changes),
+    )
 
 
 def with_shared_error(
@@ -118,15 +130,15 @@ def with_shared_error(
     """Return errors and flags for a batch of profiles, whose `information` has been added up."""
     pool = problem.pool
     position = jnp.concatenate(
-        [c.unconstrain(params[name], units) for name, c in pool.free.items()]
+        [constraint.unconstrain(params[name], units) for name, constraint in pool.free.items()]
     )
-    root, edge, definite = _inverse_root(symmetric(each.information), pool.margins(position))
+    root, at_edge, is_definite = _inverse_root(symmetric(each.information), pool.margins(position))
     errors, flags = dict(each.errors), dict(each.on_boundary)
-    for name, constraint, part in pool.split(edge):
+    for name, constraint, part in pool.split(at_edge):
         flags[name] = jnp.broadcast_to(constraint.affected(part), each.slopes[name][:, 0].shape)
     for name in flags:
-        added = (jnp.tensordot(root, each.slopes[name], (1, 1)) ** 2).sum(0)
-        errors[name] = _error(errors.get(name, 0) ** 2 + added, definite & ~flags[name])
+        from_shared = (jnp.tensordot(root, each.slopes[name], (1, 1)) ** 2).sum(0)
+        errors[name] = _error(errors.get(name, 0) ** 2 + from_shared, is_definite & ~flags[name])
     return errors, flags
 
 

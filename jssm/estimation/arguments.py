@@ -1,5 +1,6 @@
 """Checking the model and the data that a pure estimator is given."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -32,7 +33,7 @@ def one_series(
     start: Mapping[str, ArrayLike] | None = None,
     pooled: bool = False,
 ) -> tuple[Model, Series]:
-    """Check the arguments of a pure estimator."""
+    """Return the model as it suits the data, and the checked data as a series or a pool."""
     suited = checked_model(model).suited_to(times is not None, relative_var is not None)
     if pooled not in (True, False, None):
         raise InputTypeError(
@@ -40,36 +41,40 @@ def one_series(
             "parameters, use jssm.fit."
         )
     values = checks.real_array("y", y)
-    given_start = None if start is None else suited.check_params(start)
-
-    def one(
-        y: Array,
-        exog: Mapping[str, ArrayLike] | Table | None,
-        times: ArrayLike | None,
-        relative_var: ArrayLike | None,
-    ) -> Series:
-        y = jnp.asarray(model.check_series(y), float_type(y))
-        inputs = model.bind(exog, times, relative_var, len(y), y.dtype)[1]
-        # The kernels need one step more than differencing uses up.
-        extra = max(suited.traits.diffuse_states + 1 - len(y), 0)
-        padded = jnp.pad(y, [(0, extra)] + [(0, 0)] * (y.ndim - 1), constant_values=jnp.nan)
-        inputs = jax.tree.map(lambda x: jnp.pad(x, (0, extra), constant_values=1), inputs)
-        return Series(padded, jnp.int32(len(y)), inputs)
-
+    checked_start = None if start is None else suited.check_params(start)
+    # The kernels need one step more than differencing uses up.
+    as_series = functools.partial(_series, model, suited.traits.diffuse_states + 1)
     if not pooled:
-        return suited, one(values, exog, times, relative_var)._replace(start=given_start)
+        return suited, as_series(values, exog, times, relative_var)._replace(start=checked_start)
+
     if values.ndim < 2:
         raise InputError(
             f"With pooled=True, y must have a leading axis of series; got {values.shape}."
         )
-    given = {
-        name: checks.real_array(name, x)
-        for name, x in checks.regressors(exog, model.traits.regressors).items()
-    }
-    times, relative_var = (
-        None if x is None else checks.real_array("times or relative_var", x)
-        for x in (times, relative_var)
+    regressors = checks.regressors(exog, model.traits.regressors)
+    extras = (
+        {name: checks.real_array(name, column) for name, column in regressors.items()},
+        None if times is None else checks.real_array("times", times),
+        None if relative_var is None else checks.real_array("relative_var", relative_var),
     )
-    columns = given, times, relative_var
-    axes = jax.tree.map(lambda x: 0 if x.ndim == 2 else None, columns)
-    return suited, jax.vmap(one, (0, *axes))(values, *columns)._replace(start=given_start)
+    # An extra is given for each series, or once for all.
+    axes = jax.tree.map(lambda x: 0 if x.ndim == 2 else None, extras)
+    pool = jax.vmap(as_series, (0, *axes))(values, *extras)
+    return suited, pool._replace(start=checked_start)
+
+
+def _series(
+    model: Model,
+    fewest_steps: int,
+    y: Array,
+    exog: Mapping[str, ArrayLike] | Table | None,
+    times: ArrayLike | None,
+    relative_var: ArrayLike | None,
+) -> Series:
+    """Return one series with its inputs, padded to `fewest_steps` if it is shorter."""
+    y = jnp.asarray(model.check_series(y), float_type(y))
+    _, inputs = model.bind(exog, times, relative_var, len(y), y.dtype)
+    extra = max(fewest_steps - len(y), 0)
+    padding = jnp.full((extra, *y.shape[1:]), jnp.nan, y.dtype)
+    inputs = jax.tree.map(lambda x: jnp.pad(x, (0, extra), constant_values=1), inputs)
+    return Series(jnp.concatenate([y, padding]) if extra else y, jnp.int32(len(y)), inputs)

@@ -1,7 +1,7 @@
 """Estimating a mean at the centre of the regressors, and reporting it as the intercept.
 
-`models.centring` says why. A search runs with an offset of zero, so it takes the same steps
-wherever the regressors' zero lies.
+`models.components.centring` says why. A search runs with an offset of zero, so it takes the same
+steps wherever the regressors' zero lies.
 """
 
 from collections.abc import Callable
@@ -27,8 +27,10 @@ def centring_of(problem: Problem, series: Series) -> Centring | None:
         return None
     if centring.parameters().keys() & problem.held:
         return None
-    known = problem.model.parameters().items()
-    shapes = {name: jax.ShapeDtypeStruct(p.constraint.shape, series.y.dtype) for name, p in known}
+    shapes = {
+        name: jax.ShapeDtypeStruct(parameter.constraint.shape, series.y.dtype)
+        for name, parameter in problem.model.parameters().items()
+    }
     is_penalised = any(_reads(term, shapes, centring.mean) for term in series.penalty or ())
     return None if is_penalised else centring
 
@@ -37,11 +39,13 @@ def _reads(
     function: Callable[..., Array], shapes: dict[str, jax.ShapeDtypeStruct], name: str
 ) -> bool:
     """Tell whether a function of the parameters does anything with one of them."""
-    jaxpr = jax.make_jaxpr(lambda one, rest: function(rest | {name: one}))(
-        shapes[name], shapes
-    ).jaxpr
-    used = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]
-    return any(x is jaxpr.invars[0] for x in used)
+
+    def with_it_first(value: Array, others: Params) -> Array:
+        return function(others | {name: value})
+
+    jaxpr = jax.make_jaxpr(with_it_first)(shapes[name], shapes).jaxpr
+    operands = [operand for equation in jaxpr.eqns for operand in equation.invars]
+    return any(variable is jaxpr.invars[0] for variable in (*operands, *jaxpr.outvars))
 
 
 def prepared(problem: Problem, series: Series) -> tuple[Series, Prepared]:
@@ -86,8 +90,8 @@ def as_fitted(model: Model, series: Series, params: Params) -> Series:
 def effect_of_centre(model: Model, params: Params, series: Series) -> tuple[Array, Array]:
     """Return the mean and the variance of b'c given the data, for the coefficients b."""
     assert model.centring is not None
-    form = model.gaussian_form(params, series.y, series.inputs, 0)
-    last, row = engine.final_state(form.data, series.length), -model.centring.design(params)
+    gaussian = model.gaussian_form(params, series.y, series.inputs, newton_steps=0)
+    last, row = engine.final_state(gaussian.data, series.length), -model.centring.design(params)
     mean, cov, _ = last.ahead()
     return row @ mean, jnp.where(last.unbounded(row[None])[0], jnp.nan, row @ cov @ row)
 

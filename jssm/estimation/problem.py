@@ -23,6 +23,9 @@ from jssm.models.inputs import Units
 from jssm.models.model import Model, Params, Start
 from jssm.models.parameters.constraints import Constraint
 
+# A free number of this size gives a parameter that is within rounding of its bound.
+_FAR_OUT = 30
+
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -255,3 +258,8 @@ class Problem:
             at_rest = (status == Status.CONVERGED) | (status == Status.STALLED)
             status = jnp.where(at_rest & separated, Status.SEPARATED, status)
         return status.astype(jnp.int32)
+
+
+def finite_position(position: Array) -> Array:
+    """Return a position at which derivatives exist, though an estimate lies at an open edge."""
+    return jnp.where(jnp.isinf(position), _FAR_OUT * jnp.sign(position), position)
