@@ -11,6 +11,7 @@ from jssm.batch import applying, chunks, padding
 from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Values
 from jssm.batch.runners import Work
+from jssm.batch.scheduler import Arguments
 from jssm.data.dataset import Dataset, joined, similar_lengths
 from jssm.data.history import History
 from jssm.estimation.series import Series
@@ -58,9 +59,12 @@ class Mapper(NamedTuple):
             series = padding.series(data, rows, length, self.settings.dtype)
             return index_tree(self.params, rows), series, *index_tree(arrays, rows)
 
+        def floats(length: int) -> int:
+            return 8 * length * size**2
+
         buckets = padding.buckets(data, np.arange(len(data)), self.model, shortest)
         work = Work(function, self.model, static)
-        return self._gather(work, buckets, arguments, lambda length: 8 * length * size**2, timed)
+        return self._gather(work, buckets, arguments, floats, function.__name__, timed)
 
     def onward(
         self,
@@ -73,38 +77,44 @@ class Mapper(NamedTuple):
     ) -> PyTree:
         """Apply `function(model, params, end, later series, *extra(rows))` to every series.
 
-        Without `ends`, the past is filtered first.
+        Args:
+            ends: where each series' filter stands. Without them, the past is filtered first.
+            later: the steps that follow, which are padded to `length`.
+            copies: how many results for each later step the function makes, as paths are.
         """
         history, dtype, traits = self.history, self.settings.dtype, self.model.traits
-        size, varying = traits.states + traits.outputs, later.columns.times is not None
-        ahead = 4 * length * (copies * traits.outputs + varying * size**2) + 16 * size**2
-        both = joined([history.whole, later]) if traits.reads_history else None
-        if both is not None:
-            padding.note_filled_regressors(self.model, both)
+        all_steps = joined([history.whole, later]) if traits.reads_history else None
+        if all_steps is not None:
+            padding.note_filled_regressors(self.model, all_steps)
 
-        def arguments(rows: np.ndarray, steps: int) -> tuple[PyTree, ...]:
-            params, series = (
-                index_tree(self.params, rows),
-                padding.series(later, rows, length, dtype),
-            )
+        def arguments(rows: np.ndarray, past_length: int) -> tuple[PyTree, ...]:
+            params = index_tree(self.params, rows)
+            series = padding.series(later, rows, length, dtype)
             if ends is not None:
                 return params, index_tree(ends, rows), series, *extra(rows)
-            if both is None:
-                past = padding.series(history.whole, rows, steps, dtype)
-            else:
-                past = padding.series(both, rows, steps + length, dtype)
-                whole = WholeSeries(past.inputs, past.length, (steps + length,))
-                past = past._replace(length=history.lengths[rows].astype(np.int32))
+            if all_steps is None:
+                past = padding.series(history.whole, rows, past_length, dtype)
+            else:  # The model builds its matrices from past and later inputs together.
+                both = padding.series(all_steps, rows, past_length + length, dtype)
+                whole = WholeSeries(both.inputs, both.length, (past_length + length,))
+                past = both._replace(length=history.lengths[rows].astype(np.int32))
                 series = series._replace(inputs=series.inputs._replace(whole=whole))
             return params, past, (series, *extra(rows))
 
-        rows, spare = np.arange(len(later)), padding.spare_steps(self.model, history.pieces[0])
+        def floats(past_length: int) -> int:
+            size = traits.states + traits.outputs
+            # At uneven times, every step has square matrices of its own.
+            matrices = 0 if later.columns.times is None else size**2
+            of_past = 4 * past_length * (size * traits.outputs + matrices)
+            return of_past + 4 * length * (copies * traits.outputs + matrices) + 16 * size**2
+
+        rows, label = np.arange(len(later)), function.__name__
+        if ends is not None:
+            return self._gather(Work(function, self.model), [(0, rows)], arguments, floats, label)
+        spare = padding.spare_steps(self.model, history.pieces[0])
+        buckets = padding.buckets(history.whole, rows, self.model, spare=spare)
         return self._gather(
-            Work(function, self.model) if ends else Work(_after, self.model, (function,)),
-            [(0, rows)] if ends else padding.buckets(history.whole, rows, self.model, spare=spare),
-            arguments,
-            lambda steps: 4 * steps * size * (traits.outputs + varying * size) + ahead,
-            label=function.__name__,
+            Work(_after, self.model, (function,)), buckets, arguments, floats, label
         )
 
     def carried_on(
@@ -113,7 +123,8 @@ class Mapper(NamedTuple):
         """Return `prediction.carry_on` for every series, however many later steps each has."""
         groups, results = similar_lengths(later.lengths), None
         for rows in groups:
-            mapper, own = self if len(groups) == 1 else self.subset(rows), later.subset(rows)
+            mapper = self if len(groups) == 1 else self.subset(rows)
+            own = later.subset(rows)
             length = int(padding.padded_length(own.lengths.max()))
             part = mapper.onward(prediction.carry_on, index_tree(ends, rows), own, length)
             results = chunks.stored(results, len(later), rows, part)
@@ -129,25 +140,29 @@ class Mapper(NamedTuple):
         self,
         work: Work,
         buckets: Iterable[tuple[int, np.ndarray]],
-        arguments: Callable[[np.ndarray, int], tuple[PyTree, ...]],
-        numbers: Callable[[int], int],
+        arguments: Arguments,
+        floats: Callable[[int], int],
+        label: str,
         timed: bool = False,
-        label: str | None = None,
     ) -> PyTree:
-        """Collect the results of `applying.over_buckets` for all series."""
+        """Collect a work's results for all series. Failed ones, and padded steps, stay blank."""
         results, lengths = None, self.history.lengths
 
-        def blank(x: np.ndarray) -> np.ndarray:
-            shape = (lengths.max(), *x.shape[2:]) if timed else x.shape[1:]
-            return np.full((len(lengths), *shape), np.nan if x.dtype.kind == "f" else 0, x.dtype)
+        def blank(like: np.ndarray) -> np.ndarray:
+            shape = (lengths.max(), *like.shape[2:]) if timed else like.shape[1:]
+            nothing = np.nan if like.dtype.kind == "f" else 0
+            return np.full((len(lengths), *shape), nothing, like.dtype)
 
-        with Job(len(lengths), label or work.function.__name__, self.settings.afterwards()) as job:
-            parts = applying.over_buckets(job, work, buckets, arguments, numbers, self.failed)
-            for (rows, length, *_), part in parts:
-                results = jax.tree.map(blank, part) if results is None else results
-                good = ~self.failed[rows]
+        with Job(len(lengths), label, self.settings.afterwards()) as job:
+            parts = applying.over_buckets(job, work, buckets, arguments, floats, self.failed)
+            for block, part in parts:
+                if results is None:
+                    results = jax.tree.map(blank, part)
+                is_kept = ~self.failed[block.rows]
                 if timed:
-                    good = good[:, None] & (np.arange(length) < lengths[rows, None])
-                place = np.nonzero(good)
-                chunks.put(results, (rows[place[0]], *place[1:]), index_tree(part, place))
+                    is_real_step = np.arange(block.length) < lengths[block.rows, None]
+                    is_kept = is_kept[:, None] & is_real_step
+                in_block, *steps = np.nonzero(is_kept)
+                kept = index_tree(part, (in_block, *steps))
+                chunks.put(results, (block.rows[in_block], *steps), kept)
         return results

@@ -18,11 +18,14 @@ from jssm.typing import PyTree, Seed
 
 Values = dict[str, np.ndarray]  # of parameters by name, with a series axis
 
+# Shorter series are padded to this length, so that they all share one compiled program.
 SHORTEST_BUCKET = 128
-# Where padding costs little, all shorter series get this length, and horizons this one.
+# Where padding costs little, shorter series get this length, and shorter horizons this one.
 _USUAL_BUCKET, _USUAL_HORIZON = 512, 64
 # So many padded steps of a constant system cost less than to trace another shape.
 _SPARE_STEPS = 2**17
+# Up to this length, series are padded to a power of two.
+_LONG = 1024
 
 
 class Options(NamedTuple):
@@ -56,29 +59,38 @@ def series(
     data: Dataset, rows: np.ndarray, length: int, dtype: np.dtype, options: Options | None = None
 ) -> Series:
     """Return some series, padded to `length`. Regressors repeat their last, valid value."""
-    y, exog, times, relative_var = data.columns
-    time = data.times(rows, length)
-    inputs = Inputs(
-        time if times is None else np.nan_to_num(time),
-        None if times is None else np.nan_to_num(np.diff(time, append=np.nan)),
-        {name: _filled(data.padded(x, rows, length, None)) for name, x in exog.items()},  # type: ignore[misc]
-        None if relative_var is None else data.padded(relative_var, rows, length, 1.0),  # type: ignore[arg-type]
-    )
-    lengths = data.lengths[rows].astype(np.int32)
-    own: PyTree = index_tree(options or Options(), rows)
-    fields: PyTree = data.padded(y, rows, length), lengths, inputs, *own
+    columns, time = data.columns, data.times(rows, length)
+    gap, relative_var = None, None
+    if columns.times is not None:
+        time, gap = np.nan_to_num(time), np.nan_to_num(np.diff(time, append=np.nan))
+    if columns.relative_var is not None:
+        relative_var = data.padded(columns.relative_var, rows, length, 1.0)
+    exog = {
+        name: _filled(data.padded(column, rows, length, None))
+        for name, column in columns.exog.items()
+    }
+
+    def in_precision(array: np.ndarray) -> np.ndarray:
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    # `Series` and `Inputs` are declared for JAX arrays, and take NumPy's just as well.
+    inputs: PyTree = time, gap, exog, relative_var
+    values: PyTree = data.padded(columns.y, rows, length), data.lengths[rows].astype(np.int32)
+    own_options: PyTree = index_tree(options or Options(), rows)
+    fields: PyTree = *values, Inputs(*inputs), *own_options
     with np.errstate(over="ignore"):
-        return jax.tree.map(
-            lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, Series(*fields)
-        )
+        return jax.tree.map(in_precision, Series(*fields))
 
 
 def _filled(block: np.ndarray) -> np.ndarray:
     """Give a missing regressor the latest value of its own series, or else its first, or 1."""
-    if not (missing := np.isnan(block)).any():
+    missing = np.isnan(block)
+    if not missing.any():
         return block
-    steps = np.where(missing, missing.argmin(1)[:, None], np.arange(block.shape[1]))
-    return np.nan_to_num(np.take_along_axis(block, np.maximum.accumulate(steps, 1), 1), nan=1)
+    first_known = missing.argmin(1)[:, None]
+    known_steps = np.where(missing, first_known, np.arange(block.shape[1]))
+    latest_known = np.maximum.accumulate(known_steps, 1)
+    return np.nan_to_num(np.take_along_axis(block, latest_known, 1), nan=1)
 
 
 def note_filled_regressors(model: Model, data: Dataset) -> None:
@@ -99,50 +111,64 @@ def note_filled_regressors(model: Model, data: Dataset) -> None:
 def buckets(
     data: Dataset, rows: np.ndarray, model: Model, shortest: int = SHORTEST_BUCKET, spare: int = 0
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Group series by a padded length, longest first: a chunk costs as much as its longest.
+    """Yield each padded length with its rows, which are sorted from the longest series down.
 
-    There are few such lengths, so that few shapes are compiled. One long series does not
-    lengthen the others' beyond `shortest`, unless that takes no more than `spare` further steps
-    in all and so saves a shape.
+    A chunk costs as much as its longest series, so series of like lengths go together. There are
+    few padded lengths, so that few shapes are compiled.
+
+    Args:
+        shortest: the least padded length. If no series is over half as long, half of it is enough.
+        spare: a bucket joins a longer one if that adds no more padded steps than this.
     """
     rows = rows[np.argsort(-data.lengths[rows], kind="stable")]
     lengths = np.maximum(data.lengths[rows], model.traits.diffuse_states + 1)
-    if not model.traits.reads_history:
-        # A batch of short series is spared half of the padding.
-        shortest //= 1 + (2 * data.lengths.max() <= shortest)
-        lengths = padded_length(np.maximum(lengths, shortest))
-        kept = [_USUAL_BUCKET]
-        for length in np.unique(lengths)[::-1]:
-            own, longer = lengths == length, min((n for n in kept if n >= length), default=length)
-            lengths[own] = longer if (longer - length) * own.sum() <= spare else length
-            kept.append(lengths[own][0])
+    if not model.traits.reads_history:  # Such a model would read the padding too.
+        if 2 * data.lengths.max() <= shortest:
+            shortest //= 2
+        lengths = _merged(padded_length(np.maximum(lengths, shortest)), spare)
     for length in np.unique(lengths):
         yield int(length), rows[lengths == length]
+
+
+def _merged(lengths: np.ndarray, spare: int) -> np.ndarray:
+    """Raise each length to the next that is in use, if that adds at most `spare` steps in all."""
+    merged, in_use = lengths.copy(), [_USUAL_BUCKET]
+    for length in np.unique(lengths)[::-1]:
+        members = lengths == length
+        longer = min((other for other in in_use if other >= length), default=length)
+        chosen = longer if (longer - length) * members.sum() <= spare else length
+        merged[members] = chosen
+        in_use.append(chosen)
+    return merged
 
 
 def spare_steps(model: Model, data: Dataset) -> int:
     """Return the `spare` of `buckets`, for work whose loops over time are all the kernel's."""
     if devices.backend() != "native":
         return 0
-    _, exog, times, relative_var = data.columns
-    constant = model.components and not exog and times is None and relative_var is None
-    cost = 1 if constant and model.family is None else 4 * model.traits.states + 16
-    return _SPARE_STEPS // (cost * model.traits.outputs)
+    columns, traits = data.columns, model.traits
+    has_inputs = bool(columns.exog) or columns.times is not None or columns.relative_var is not None
+    is_constant = bool(model.components) and model.family is None and not has_inputs
+    relative_cost = 1 if is_constant else 4 * traits.states + 16  # of a step
+    return _SPARE_STEPS // (relative_cost * traits.outputs)
 
 
 def horizon(model: Model, future: Dataset) -> int:
-    """Return the steps to which a forecast is padded."""
+    """Return the steps to which a forecast is padded, so that other horizons share its program."""
     steps, traits = int(future.lengths[0]), model.traits
-    length = int(padded_length(np.maximum(steps, _USUAL_HORIZON)))
-    cheap = (length - steps) * len(future) * traits.states**2 <= 64 * _SPARE_STEPS
-    return length if cheap and not traits.reads_history and traits.max_steps is None else steps
+    if traits.reads_history or traits.max_steps is not None:
+        return steps
+    padded = int(padded_length(np.maximum(steps, _USUAL_HORIZON)))
+    added_work = (padded - steps) * len(future) * traits.states**2
+    return padded if added_work <= 64 * _SPARE_STEPS else steps
 
 
 def padded_length(needed: np.ndarray) -> np.ndarray:
-    """Round up to a power of two, or for long series to an eighth of one."""
-    octave = 2 ** np.ceil(np.log2(np.maximum(needed, 1))).astype(int)
-    grain = np.where(octave > 1024, octave // 8, octave)
-    return -(-np.maximum(needed, 1) // grain) * grain
+    """Round up to a power of two. Round a long series up to a multiple of an eighth of that."""
+    needed = np.maximum(needed, 1)
+    power_of_two = 2 ** np.ceil(np.log2(needed)).astype(int)
+    unit = np.where(power_of_two > _LONG, power_of_two // 8, power_of_two)
+    return (needed + unit - 1) // unit * unit
 
 
 def outside_support(model: Model, data: Dataset) -> np.ndarray:
