@@ -325,7 +325,7 @@ class Forecaster(BaseForecaster):
         rows = self._regressors_ahead(X, all_instances, all_ahead, times)
 
         is_lacking = is_needed & rows.isna().any(axis=1)
-        if is_lacking.sum() == is_needed.sum():  # If only some lack, those get NaN predictions.
+        if is_lacking.sum() == is_needed.sum():  # `forecast` judges any lesser gaps.
             first = self._index(all_instances, times)[is_lacking][0]
             raise InputError(f"X must hold the regressors for fh, but has none at {first}.")
         rows = rows.where(pd.Series(is_needed), rows.bfill().ffill(), axis=0)
