@@ -2,6 +2,7 @@
 
 import enum
 
+# The code of a search that has not ended. No finished fit has it.
 RUNNING = -1
 
 

@@ -2,6 +2,8 @@
 
 A line search inside a step would make every series of a vmapped batch wait for the slowest. Here
 a rejected trial only shortens that series' next step.
+
+The caller evaluates the objective at `state.trial`, and hands the value and gradient to `tell`.
 """
 
 import dataclasses
@@ -11,11 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm.estimation.minimisers import line_search
 from jssm.estimation.status import RUNNING, Status
 from jssm.typing import DTypeLike
 
+# No coordinate moves by more than this share of the largest, or of 1 if that is larger.
 _LONGEST_MOVE = 0.5
-_SUFFICIENT_DECREASE = 1e-4
 # In units of log-likelihood: the gain at which a search stops, and the most that may be left
 # when rounding hides any further gain or the search is creeping along a ridge.
 TOLERANCE = 1e-9
@@ -23,17 +26,29 @@ NEAR_ENOUGH = 1e-5
 
 
 class Tolerances(NamedTuple):
-    """The changes in log-likelihood below which a search ends."""
+    """The changes in log-likelihood below which a search ends.
+
+    A search has converged once both its last `gain` and its `promise` are under their tolerances.
+    It is stuck once even a move whose `slope` is under the tolerance fails. That counts as
+    convergence too, if the promise is under `stuck_promise`.
+
+    Attributes:
+        rounding: the rounding error of the log-likelihood. The others are never far below it.
+        gain: for what the last step gained.
+        promise: for what a quadratic model says is left to gain.
+        slope: for the gain that the gradient predicted of a rejected move.
+        stuck_promise: for what is left to gain when the search is stuck.
+    """
 
     rounding: Array
-    gain: Array  # of the last step
-    promise: Array  # what is left to gain
-    slope: Array  # along a rejected move, for the search to be stuck
-    stuck_promise: Array  # what may be left to gain then
+    gain: Array
+    promise: Array
+    slope: Array
+    stuck_promise: Array
 
     @classmethod
     def of(cls, loose: Array, size: Array, dtype: DTypeLike) -> "Tolerances":
-        """Return those of a log-likelihood of about `size`, given the search's `slack`."""
+        """Return the tolerances for a log-likelihood of about `size`. `loose` is from `slack`."""
         rounding = 8 * jnp.finfo(dtype).eps * size
         return cls(
             rounding=rounding,
@@ -45,7 +60,7 @@ class Tolerances(NamedTuple):
 
 
 class BFGSState(NamedTuple):
-    """The best point so far, and the next one to evaluate."""
+    """The best point so far, with its value and gradient, and the next point to evaluate."""
 
     position: Array
     value: Array
@@ -57,7 +72,7 @@ class BFGSState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BFGS:
-    """A minimiser of a negative log-likelihood of `count` values."""
+    """A minimiser of a negative log-likelihood. `count` is the number of observed values."""
 
     def patience(self, size: int) -> int:
         """Return the default limit on steps for `size` parameters."""
@@ -68,7 +83,12 @@ class BFGS:
         value = jnp.array(jnp.inf, position.dtype)
         eye = jnp.eye(len(position), dtype=position.dtype)
         return BFGSState(
-            position, value, position, jnp.zeros_like(position), eye / count, jnp.zeros_like(value)
+            position=position,
+            value=value,
+            trial=position,
+            gradient=jnp.zeros_like(position),
+            inverse_hessian=eye / count,
+            steps=jnp.zeros_like(value),
         )
 
     def refine(self, inverse: Array, position: Array, objective: Callable[[Array], Array]) -> Array:
@@ -83,18 +103,20 @@ class BFGS:
         count: Array,
         objective: Callable[[Array], Array],
     ) -> tuple[BFGSState, Array, Array]:
-        """Take in the trial's value and gradient. Return the state, the status, and if it won."""
+        """Take in the trial's value and gradient.
+
+        Return the new state, the status, and whether the trial became the best point.
+        """
         move = state.trial - state.position
-        slope, change = _dot(state.gradient, move), gradient - state.gradient
-        finite = jnp.isfinite(value + gradient.sum())
-        accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
+        slope = _dot(state.gradient, move)
+        change = gradient - state.gradient
+        finite = line_search.is_finite(value, gradient)
+        accept = finite & line_search.decreases_enough(value, state.value, slope)
+
         image = _dot(state.inverse_hessian, change)
-        learned = state.inverse_hessian + secant_update(move, change, image, slope)
-        inverse = jnp.where(
-            accept,
-            self.refine(learned, state.trial, objective),
-            state.inverse_hessian,
-        )
+        updated = state.inverse_hessian + secant_update(move, change, image, slope)
+        refined = self.refine(updated, state.trial, objective)
+        inverse = jnp.where(accept, refined, state.inverse_hessian)
         position = jnp.where(accept, state.trial, state.position)
         gradient = jnp.where(accept, gradient, state.gradient)
         # Left alone, XLA recomputes all of the above for each result, and compiles it as often.
@@ -102,27 +124,38 @@ class BFGS:
             (accept, inverse, position, gradient)
         )
 
-        newton = -_dot(inverse, gradient)
-        onward = within_trust_region(newton, position)
-        parabola = -slope / (2 * (value - state.value - slope))
-        back = move * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
+        newton_move = -_dot(inverse, gradient)
+        move_if_accepted = within_trust_region(newton_move, position)
+        move_if_rejected = line_search.shortened(move, value, state.value, slope, finite)
 
-        # What is left to gain by the quadratic model, or by a short gradient step if that is off.
+        # The promise is what is left to gain by the quadratic model. That model may be wrong, so
+        # the promise is at least the gain of a short step down the gradient.
         loose = slack(state.steps, len(position))
         promise = jnp.maximum(
-            -_dot(gradient, newton), 1e-3 * _dot(gradient, gradient) / (count * loose)
+            -_dot(gradient, newton_move), 1e-3 * _dot(gradient, gradient) / (count * loose)
         )
-        limits = Tolerances.of(loose, count, value.dtype)
-        settled = (state.value - value < limits.gain) | (promise == 0)
-        stuck = ~accept & (-slope < limits.slope)
-        converged = jnp.where(
-            accept, settled & (promise < limits.promise), stuck & (promise < limits.stuck_promise)
-        )
-        value = jnp.where(accept, value, state.value)
-        status = jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
-        status = jnp.where(jnp.isinf(value), Status.NOT_FINITE, status)
-        trial = position + jnp.where(accept, onward, back)
-        return BFGSState(position, value, trial, gradient, inverse, state.steps + 1), status, accept
+        tolerances = Tolerances.of(loose, count, value.dtype)
+        status = _status(accept, state.value - value, promise, slope, tolerances)
+        best_value = jnp.where(accept, value, state.value)
+        status = jnp.where(jnp.isinf(best_value), Status.NOT_FINITE, status)
+
+        trial = position + jnp.where(accept, move_if_accepted, move_if_rejected)
+        new_state = BFGSState(position, best_value, trial, gradient, inverse, state.steps + 1)
+        return new_state, status, accept
+
+
+def _status(
+    accept: Array, gain: Array, promise: Array, slope: Array, tolerances: Tolerances
+) -> Array:
+    """Return the status after a trial, by the rules that `Tolerances` gives."""
+    settled = (gain < tolerances.gain) | (promise == 0)
+    stuck = ~accept & (-slope < tolerances.slope)
+    converged = jnp.where(
+        accept,
+        settled & (promise < tolerances.promise),
+        stuck & (promise < tolerances.stuck_promise),
+    )
+    return jnp.where(converged, Status.CONVERGED, jnp.where(stuck, Status.STALLED, RUNNING))
 
 
 def within_trust_region(move: Array, position: Array) -> Array:
@@ -132,9 +165,11 @@ def within_trust_region(move: Array, position: Array) -> Array:
 
 
 def slack(steps: Array, size: int) -> Array:
-    """Return the factor by which to ask less of a search that goes on for long.
+    """Return the factor by which to loosen the tolerance of a long search over `size` parameters.
 
-    It is nearing a supremum on the edge, such as a damping of 1, where the gradient stays large.
+    Such a search is usually nearing a supremum on the edge, such as a damping of 1, where the
+    gradient stays large. The factor is 1 for 40 + 4 `size` steps, and then grows tenfold every ten
+    steps, up to 1e12.
     """
     return 10 ** jnp.clip((steps - 40 - 4 * size) / 10, 0, 12)
 
@@ -145,13 +180,16 @@ def _dot(left: Array, vector: Array) -> Array:
 
 
 def secant_update(move: Array, change: Array, image: Array, slope: Array) -> Array:
-    """Return what BFGS adds to an inverse Hessian after a move that began with `slope`.
+    """Return what BFGS adds to an inverse Hessian H, after a move s that began with `slope`.
 
-    `change` is that of the gradient, and `image` is the inverse Hessian times it.
+    With y the `change` in the gradient, and H y its `image`, that is
+
+        ((1 + y' H y / s' y) s s' - H y s' - s y' H) / s' y
     """
     curvature = _dot(move, change)
     cross, square = jnp.outer(image, move), jnp.outer(move, move)
     secant = ((1 + _dot(change, image) / curvature) * square - cross - cross.T) / curvature
-    # With no curvature to learn from, the function falls faster than modelled: stride out.
-    stride = 2 * square / jnp.where(slope < 0, -slope, 1)
-    return jnp.where(curvature > -0.01 * slope, secant, stride)
+    # If the move shows no curvature, the function falls faster than the model says. H then grows
+    # along the move, so that the next step is longer.
+    lengthening = 2 * square / jnp.where(slope < 0, -slope, 1)
+    return jnp.where(line_search.shows_curvature(curvature, slope), secant, lengthening)

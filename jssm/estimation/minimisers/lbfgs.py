@@ -12,17 +12,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jssm.estimation.minimisers import line_search
 from jssm.estimation.minimisers.bfgs import NEAR_ENOUGH, Tolerances
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.linalg import diagonal, solve
 from jssm.kalman.timeline import where_tree
 
-_MEMORY = 40
-_SUFFICIENT_DECREASE = 1e-4
+_MEMORY = 40  # steps
 
 
 class LBFGSState(NamedTuple):
-    """The best point so far, the next one to evaluate, and the latest steps, the newest last."""
+    """The best point so far, the next one to evaluate, and the memory of the latest steps.
+
+    `moves` and `changes` have a row for each step, the newest last. Unused rows are zero.
+    """
 
     position: Array
     value: Array
@@ -34,22 +37,27 @@ class LBFGSState(NamedTuple):
 
 def init(position: Array) -> LBFGSState:
     """Return a state whose first trial is `position` itself."""
-    none, value = (
-        jnp.zeros((_MEMORY, len(position)), position.dtype),
-        jnp.full_like(position[0], jnp.inf),
+    empty_memory = jnp.zeros((_MEMORY, len(position)), position.dtype)
+    return LBFGSState(
+        position=position,
+        value=jnp.full_like(position[0], jnp.inf),
+        gradient=empty_memory[0],
+        trial=position,
+        moves=empty_memory,
+        changes=empty_memory,
     )
-    return LBFGSState(position, value, none[0], position, none, none)
 
 
-def _newton(
+def _newton_move(
     moves: Array, changes: Array, gradient: Array, guess: Callable[[Array], Array]
 ) -> Array:
-    products = jnp.triu(moves @ changes.T)
-    curvatures = diagonal(products)
-    products += jnp.diag(curvatures == 0)
-    q = solve(products, moves @ gradient)
+    """Return -H g, by the equations above."""
+    R = jnp.triu(moves @ changes.T)
+    D = diagonal(R)
+    R += jnp.diag(D == 0)  # An unused row gets a 1, which keeps R invertible.
+    q = solve(R, moves @ gradient)
     w = guess(gradient - q @ changes)
-    return -w - solve(products.T, curvatures * q - changes @ w) @ moves
+    return -w - solve(R.T, D * q - changes @ w) @ moves
 
 
 def tell(
@@ -61,29 +69,38 @@ def tell(
     shorten: Callable[[Array], Array],
     learning: Array,
 ) -> tuple[LBFGSState, Array]:
-    """Take in the trial's value and gradient, and return the state and the status.
+    """Take in the trial's value and gradient, and return the new state and the status.
 
-    `guess` multiplies by H0 at the trial, and `shorten` cuts a move that is too bold. Until it is
-    `learning`, the search steps by H0 alone.
+    Args:
+        count: the number of observed values.
+        guess: multiplies a vector by H0 at the trial.
+        shorten: cuts a move that is too long to be trusted.
+        learning: whether to remember this step. Until it does, the search steps by H0 alone.
     """
-    move, change = state.trial - state.position, gradient - state.gradient
-    slope, finite = state.gradient @ move, jnp.isfinite(value + gradient.sum())
-    accept = finite & (value <= state.value + _SUFFICIENT_DECREASE * slope)
-    old = state.moves, state.changes
-    new = jnp.vstack([state.moves[1:], move]), jnp.vstack([state.changes[1:], change])
-    moves, changes = where_tree(learning & accept & (move @ change > -0.01 * slope), new, old)
-    onward = _newton(moves, changes, gradient, guess)
-    parabola = -slope / (2 * (value - state.value - slope))
-    back = move * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
+    move = state.trial - state.position
+    change = gradient - state.gradient
+    slope = state.gradient @ move
+    finite = line_search.is_finite(value, gradient)
+    accept = finite & line_search.decreases_enough(value, state.value, slope)
 
-    # In hundreds of dimensions the model sees only part of what is left, so ask it for little.
-    limits = Tolerances.of(jnp.asarray(jnp.inf, value.dtype), count, value.dtype)
-    settled = (state.value - value < limits.gain) & (-gradient @ onward < 3 * limits.promise)
-    stuck = ~accept & (-slope < jnp.maximum(limits.rounding, NEAR_ENOUGH / 1e4))
-    status = jnp.where(accept & settled, Status.CONVERGED, RUNNING)
-    near = state.gradient @ guess(state.gradient) < 10 * limits.stuck_promise
-    status = jnp.where(stuck, jnp.where(near, Status.CONVERGED, Status.STALLED), status)
-    best = where_tree(accept, (state.trial, value, gradient), state[:3])
-    status = jnp.where(jnp.isinf(best[1]), Status.NOT_FINITE, status)
-    trial = best[0] + jnp.where(accept, shorten(onward), back)
-    return LBFGSState(*best, trial, moves, changes), status
+    with_this_step = jnp.vstack([state.moves[1:], move]), jnp.vstack([state.changes[1:], change])
+    remembers = learning & accept & line_search.shows_curvature(move @ change, slope)
+    moves, changes = where_tree(remembers, with_this_step, (state.moves, state.changes))
+    newton_move = _newton_move(moves, changes, gradient, guess)
+    move_if_rejected = line_search.shortened(move, value, state.value, slope, finite)
+
+    # In hundreds of dimensions a search nears its end slowly, so it has all the slack at once.
+    tolerances = Tolerances.of(jnp.asarray(jnp.inf, value.dtype), count, value.dtype)
+    gained_little = state.value - value < tolerances.gain
+    promises_little = -gradient @ newton_move < 3 * tolerances.promise
+    status = jnp.where(accept & (gained_little & promises_little), Status.CONVERGED, RUNNING)
+    stuck = ~accept & (-slope < jnp.maximum(tolerances.rounding, NEAR_ENOUGH / 1e4))
+    near_enough = state.gradient @ guess(state.gradient) < 10 * tolerances.stuck_promise
+    status = jnp.where(stuck, jnp.where(near_enough, Status.CONVERGED, Status.STALLED), status)
+
+    best_position, best_value, best_gradient = where_tree(
+        accept, (state.trial, value, gradient), (state.position, state.value, state.gradient)
+    )
+    status = jnp.where(jnp.isinf(best_value), Status.NOT_FINITE, status)
+    trial = best_position + jnp.where(accept, shorten(newton_move), move_if_rejected)
+    return LBFGSState(best_position, best_value, best_gradient, trial, moves, changes), status

@@ -16,8 +16,11 @@ class Newton(BFGS):
     """Newton steps, with the secant estimate wherever the Hessian is not positive definite."""
 
     def refine(self, inverse: Array, position: Array, objective: Callable[[Array], Array]) -> Array:
+        """Return the exact inverse Hessian if it is positive definite, and else `inverse`."""
         if len(position) == 0:
             return inverse
         hessian = symmetric(jax.hessian(objective)(position))
-        whitener = whiten(hessian, jnp.ones(len(position), bool), -jnp.ones_like(position))[0]
+        # Under a negative floor `whiten` drops no row, so an indefinite matrix gives it NaN.
+        every_row, no_floor = jnp.ones(len(position), bool), -jnp.ones_like(position)
+        whitener, _, _ = whiten(hessian, every_row, no_floor)
         return jnp.where(jnp.isfinite(whitener).all(), whitener.T @ whitener, inverse)

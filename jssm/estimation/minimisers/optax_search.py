@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jssm.estimation.minimisers import line_search
 from jssm.estimation.status import RUNNING, Status
 
 
 class OptaxState(NamedTuple):
-    """The best point so far, and the optimiser's own iterate."""
+    """The best point so far. `trial` is the optimiser's own iterate, and `inner` its state."""
 
     position: Array
     value: Array
@@ -23,7 +24,11 @@ class OptaxState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class OptaxSearch:
-    """A minimiser that gives the optimiser the objective per observation, so one rate suits all."""
+    """A minimiser that takes its steps from an optax optimiser.
+
+    The optimiser sees the objective divided by the number of observations, so that one learning
+    rate suits series of any length.
+    """
 
     optimizer: optax.GradientTransformation
 
@@ -53,7 +58,7 @@ class OptaxSearch:
             grad=gradient / count,
             value_fn=lambda position: objective(position) / count,
         )
-        finite = jnp.isfinite(value + gradient.sum())
+        finite = line_search.is_finite(value, gradient)
         usable = finite & jnp.isfinite(updates).all()
         inner = jax.tree.map(
             lambda new, old: jnp.where(usable, new, old).astype(old.dtype), inner, state.inner
@@ -62,12 +67,9 @@ class OptaxSearch:
 
         tolerance = jnp.maximum(1e-8, 100 * jnp.finfo(value.dtype).eps * count)
         accept = finite & (value <= state.value + tolerance)
-        position, value = (
-            jnp.where(accept, state.trial, state.position),
-            jnp.where(accept, value, state.value),
-        )
-        status = jnp.where(
-            accept & (gradient @ gradient < tolerance * count), Status.CONVERGED, RUNNING
-        )
-        status = jnp.where(jnp.isinf(value), Status.NOT_FINITE, status)
-        return OptaxState(position, value, trial.astype(position.dtype), inner), status, accept
+        position = jnp.where(accept, state.trial, state.position)
+        best_value = jnp.where(accept, value, state.value)
+        is_flat = gradient @ gradient < tolerance * count
+        status = jnp.where(accept & is_flat, Status.CONVERGED, RUNNING)
+        status = jnp.where(jnp.isinf(best_value), Status.NOT_FINITE, status)
+        return OptaxState(position, best_value, trial.astype(position.dtype), inner), status, accept
