@@ -1,4 +1,8 @@
-"""A `LinearGaussian` model as regressions on its states, which EM and Gibbs sampling both solve."""
+"""A `LinearGaussian` model as regressions on its states, which EM and Gibbs sampling both solve.
+
+There are up to three kinds: "state" explains the next state, "obs" the observation, and "initial"
+the first state. The last has only an intercept.
+"""
 
 from typing import NamedTuple
 
@@ -12,44 +16,61 @@ from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.models.model import Model, Params
 from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
+# For each kind of equation, the parameters that multiply the state, the constant 1, and the inputs.
+_Names = tuple[str | None, str, str | None]
+_COEFFICIENT_NAMES: dict[str, _Names] = {
+    "state": ("transition", "state_intercept", "state_effects"),
+    "obs": ("design", "obs_intercept", "obs_effects"),
+    "initial": (None, "initial_mean", None),
+}
+
 
 class Equation(NamedTuple):
     """target = coefficients @ regressors + selection @ noise, where the noise has covariance `cov`.
 
-    The regressors are [state, 1, inputs]. `names` says which parameter multiplies each group.
+    The regressors come in three groups: the state, the constant 1, and the inputs. The matrix of
+    coefficients holds the parameters of those groups side by side.
+
+    Attributes:
+        names: the parameter of each group, or None if the equation has no such group.
+        cov: the name of the parameter that is the covariance of the noise.
+        selection: the matrix that maps the noise to the target.
+        free: a mask of the coefficients that the regression can estimate.
+        widths: the number of regressors in each group.
     """
 
-    names: tuple[str | None, str, str | None]
+    names: _Names
     cov: str
     selection: np.ndarray
-    free: np.ndarray  # the coefficients that the regression can estimate
+    free: np.ndarray
     widths: tuple[int, int, int]
 
     def stack(self, values: Params, like: Array) -> Array:
-        """Return the groups side by side, with zeros for those that `values` lacks."""
-        shapes = [(len(self.free), width) for width in self.widths]
-        groups = zip(self.names, shapes, strict=True)
-        return jnp.hstack(
-            [values[n].reshape(s) if n in values else jnp.zeros(s, like.dtype) for n, s in groups]
-        )
+        """Return the matrix of coefficients, with zeros of `like`'s type for any not given."""
+        groups = []
+        for name, width in zip(self.names, self.widths, strict=True):
+            shape = (len(self.free), width)
+            if name in values:
+                groups.append(values[name].reshape(shape))
+            else:
+                groups.append(jnp.zeros(shape, like.dtype))
+        return jnp.hstack(groups)
 
     def unstack(self, matrix: Array, like: Params) -> Params:
-        """Invert `stack`, for the groups that have something to estimate."""
-        cuts = np.cumsum(self.widths[:-1])
-        groups = zip(
-            self.names, jnp.split(matrix, cuts, 1), np.split(self.free, cuts, 1), strict=True
-        )
-        return {
-            name: part.reshape(like[name].shape)
-            for name, part, free in groups
-            if name and free.any()
-        }
+        """Invert `stack`, for the parameters in `solved`. They get the shapes that `like` has."""
+        groups = dict(zip(self.names, jnp.split(matrix, self._cuts, axis=1), strict=True))
+        return {name: groups[name].reshape(like[name].shape) for name in self.solved}
 
     @property
     def solved(self) -> list[str]:
         """The parameters that the regression estimates."""
-        groups = zip(self.names, np.split(self.free, np.cumsum(self.widths[:-1]), 1), strict=True)
-        return [name for name, free in groups if name and free.any()]
+        groups = zip(self.names, np.split(self.free, self._cuts, axis=1), strict=True)
+        return [name for name, free in groups if name is not None and free.any()]
+
+    @property
+    def _cuts(self) -> np.ndarray:
+        """The columns at which the second and the third group start."""
+        return np.cumsum(self.widths[:-1])
 
     def noise(self, params: Params) -> Array:
         """Return the covariance of the regression's errors."""
@@ -64,7 +85,8 @@ class Equation(NamedTuple):
 
 def root_precision(cov: Array) -> Array:
     """Return a G for which G' G is a generalised inverse of `cov`."""
-    return whiten(cov, jnp.ones(len(cov), bool), negligible(cov) * diagonal(cov))[0]
+    root, _, _ = whiten(cov, jnp.ones(len(cov), bool), negligible(cov) * diagonal(cov))
+    return root
 
 
 def precision(cov: Array) -> Array:
@@ -74,66 +96,80 @@ def precision(cov: Array) -> Array:
 
 
 def equations(model: Model) -> dict[str, Equation]:
-    """Return the "state", "obs" and "initial" equations that a model has."""
-    general = getattr(model, "latent", model)
-    if not isinstance(general, LinearGaussian):
+    """Return the equations of a model that are regressions, by kind. Most models have none."""
+    form = model.equations_form
+    if form is None:
         return {}
-    patterns, states, inputs = general.patterns, general.traits.states, len(general.inputs)
-    layouts: dict[str, tuple[tuple[str | None, str, str | None], np.ndarray]] = {
-        "state": (
-            ("transition", "state_intercept", "state_effects"),
-            patterns.get("selection", np.eye(states)),
-        ),
-        "obs": (("design", "obs_intercept", "obs_effects"), np.eye(general.traits.outputs)),
-        "initial": ((None, "initial_mean", None), np.eye(states)),
-    }
-    by_kind = {}
-    for kind, (names, selection) in layouts.items():
-        pattern = patterns.get(f"{kind}_cov")
-        if pattern is None or np.isnan(selection).any() or (kind == "obs" and model.family):
-            continue
-        if np.linalg.matrix_rank(selection) < selection.shape[1] or (
-            kind == "initial" and general.masks
-        ):
-            continue
-        widths = (0, 1, 0) if kind == "initial" else (states, 1, inputs)
-        shapes = [(len(selection), width) for width in widths]
-        groups = [
-            np.isnan(patterns.get(n or "", np.zeros(s))).reshape(s)
-            for n, s in zip(names, shapes, strict=True)
-        ]
-        # Where a row has no noise of its own, the states fix its coefficients and they cannot move.
-        noisy = selection[:, pattern.diagonal() != 0]
-        own_noise = np.isclose((noisy @ np.linalg.pinv(noisy)).diagonal(), 1)
-        free = np.hstack([group & own_noise[group.any(1)].all() for group in groups])
-        by_kind[kind] = Equation(names, f"{kind}_cov", selection, free, widths)
-    return by_kind
+    kinds = ["state"]
+    if model.family is None:  # Under a family, an observation has no Gaussian noise.
+        kinds.append("obs")
+    if not form.masks:  # A diffuse or stationary start has no mean and covariance to estimate.
+        kinds.append("initial")
+    candidates = {kind: _equation(form, kind) for kind in kinds}
+    return {kind: equation for kind, equation in candidates.items() if equation is not None}
+
+
+def _equation(form: LinearGaussian, kind: str) -> Equation | None:
+    """Return one kind of equation, or None if its noise cannot be read off its residuals."""
+    patterns, states = form.patterns, form.traits.states  # A pattern is NaN where it is free.
+    cov_name = f"{kind}_cov"
+    if kind == "state":
+        selection = patterns.get("selection", np.eye(states))
+    else:
+        selection = np.eye(form.traits.outputs if kind == "obs" else states)
+    if cov_name not in patterns or np.isnan(selection).any():
+        return None
+    if np.linalg.matrix_rank(selection) < selection.shape[1]:
+        return None
+
+    # Where a row has no noise of its own, the states fix its coefficients, and the regression
+    # cannot move them. A parameter that is free in such a row is left out as a whole.
+    noisy_columns = selection[:, patterns[cov_name].diagonal() != 0]
+    projection = noisy_columns @ np.linalg.pinv(noisy_columns)
+    has_own_noise = np.isclose(projection.diagonal(), 1)
+
+    names = _COEFFICIENT_NAMES[kind]
+    widths = (0, 1, 0) if kind == "initial" else (states, 1, len(form.inputs))
+    masks = []
+    for name, width in zip(names, widths, strict=True):
+        free = np.zeros((len(selection), width), bool)
+        if name in patterns:
+            unknown = np.isnan(patterns[name]).reshape(free.shape)
+            if has_own_noise[unknown.any(axis=1)].all():
+                free = unknown
+        masks.append(free)
+    return Equation(names, cov_name, selection, np.hstack(masks), widths)
 
 
 def from_the_prior(model: Model, series: Series) -> tuple[Model, Series, int]:
-    """Return a model whose first state is the one with the prior, and the steps that adds."""
-    general = getattr(model, "latent", model)
-    if not isinstance(general, LinearGaussian) or not general.prior_before:
+    """Return a model and a series that start at the state which has the prior.
+
+    With `prior_before`, that state lies one step before the data, so the series gains a missing
+    first step. The third result is the number of steps that were added: 0 or 1.
+    """
+    form = model.equations_form
+    if form is None or not form.prior_before:
         return model, series, 0
-    shifted = general.with_prior_on_first_step()
-    inputs = jax.tree.map(lambda x: jnp.pad(x, (1, 0)), series.inputs)
+    signal_model = form.with_prior_on_first_step()
+    shifted_model = signal_model if model.family is None else signal_model + model.family
+    inputs = jax.tree.map(lambda values: jnp.pad(values, (1, 0)), series.inputs)
     y = jnp.concatenate([jnp.full_like(series.y[:1], jnp.nan), series.y])
-    return (
-        shifted if model.family is None else shifted + model.family,
-        Series(y, series.length + 1, inputs),
-        1,
-    )
+    return shifted_model, Series(y, series.length + 1, inputs), 1
 
 
 def regressors(model: Model, series: Series, states: Array, lead: int) -> dict[str, Array]:
-    """Return each equation's regressors, with rows of zeros at the steps that it does not cover."""
-    time, general = jnp.arange(len(states))[:, None], getattr(model, "latent", model)
-    one = jnp.ones_like(states[:, :1])
-    rows = jnp.column_stack(
-        [states, one, *(series.inputs.exog[name] for name in general.traits.regressors)]
-    )
+    """Return each equation's regressors, with rows of zeros at the steps that it does not cover.
+
+    `lead` is the number of steps that `from_the_prior` added.
+    """
+    form = model.equations_form
+    assert form is not None
+    time = jnp.arange(len(states))[:, None]
+    ones = jnp.ones_like(states[:, :1])
+    inputs = [series.inputs.exog[name] for name in form.traits.regressors]
+    rows = jnp.column_stack([states, ones, *inputs])
     return {
         "state": jnp.where(time < series.length - 1, rows, 0),
         "obs": jnp.where((time >= lead) & (time < series.length), rows, 0),
-        "initial": one[:1],
+        "initial": ones[:1],
     }
