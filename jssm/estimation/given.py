@@ -1,7 +1,7 @@
 """The arguments `start` and `fixed`: values that a user gives for some of the parameters."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,40 +14,32 @@ from jssm.typing import ArrayLike
 _NUDGE = 1e-6  # relative; it moves a value off the edge of its range
 
 
+class _Given(NamedTuple):
+    """The value that `start` or `fixed` gives for one parameter."""
+
+    argument: str  # "start" or "fixed"
+    name: str
+    constraint: Constraint
+    array: Any  # a NumPy array, or a JAX array that may be traced
+
+
 def for_one(
     argument: str, model: Model, values: Mapping[str, ArrayLike] | None
 ) -> dict[str, Any] | None:
-    """Return checked values, which may be traced, or None if there are none."""
-    return {
-        name: _checked(argument, label, constraint, array)
-        for name, label, constraint, array in _entries(argument, model, values)
-    } or None
+    """Return one series' checked values, which may be traced, or None if there are none."""
+    checked = {given.name: _checked(given) for given in _read(argument, model, values)}
+    return checked or None
 
 
 def for_each(
     argument: str, model: Model, values: Mapping[str, ArrayLike] | None, count: int
 ) -> dict[str, np.ndarray] | None:
-    """Return values that are shared by `count` series, or given for each, with a series axis."""
-    arrays = {}
-    for name, label, constraint, given in _entries(argument, model, values):
-        array, shape = np.asarray(given, float), constraint.shape
-        if array.shape == (count, *shape):
-            # NaN is what a failed fit leaves, and concerns only its own series.
-            for row in np.flatnonzero(np.isfinite(array).reshape(count, -1).all(1)):
-                if (fault := constraint.fault(array[row])) and not _may_start(
-                    argument, constraint, array[row]
-                ):
-                    raise InputError(f"{label} {fault}, got {array[row]} for series {row}.")
-        elif array.shape == shape or (array.ndim == 0 and _takes_a_number(constraint)):
-            array = _checked(argument, label, constraint, array)
-        else:
-            raise InputError(
-                f"{label} has the shape {array.shape}, but there are {count:,} series. Give one "
-                f"value of shape {shape} for all, or one for each in their order: "
-                f"{(count, *shape)}." + " NaN starts a new series afresh." * (argument == "start")
-            )
-        arrays[name] = np.broadcast_to(array, (count, *shape))
-    return arrays or None
+    """Return checked values with a first axis of `count` series, or None if there are none.
+
+    The user may give one value for all series, or one for each.
+    """
+    checked = {given.name: _for_batch(given, count) for given in _read(argument, model, values)}
+    return checked or None
 
 
 def refuse_idle(
@@ -58,7 +50,7 @@ def refuse_idle(
 ) -> None:
     """Refuse a start or a prior that can have no effect, since its parameters are held fixed.
 
-    Beside free ones, a start may name fixed parameters, as an earlier fit's `params` do.
+    A start that names some free parameter may name fixed ones too, as an earlier fit's `params` do.
     """
     free = [name for name in model.param_names if name not in (fixed or ())]
     if start and free and not set(start) & set(free):
@@ -69,10 +61,8 @@ def refuse_idle(
         raise InputError(f"priors names {both[0]!r}, which is held fixed.")
 
 
-def _entries(
-    argument: str, model: Model, values: Mapping[str, ArrayLike] | None
-) -> list[tuple[str, str, Constraint, Any]]:
-    """Return each value's name, how an error refers to it, its constraint, and its array."""
+def _read(argument: str, model: Model, values: Mapping[str, ArrayLike] | None) -> list[_Given]:
+    """Return the entries of an argument, refusing unknown names and values that are no numbers."""
     if not isinstance(values, Mapping | None):
         raise InputTypeError(
             f"{argument} must be a dict from names to values, as fit.params is; got a "
@@ -80,31 +70,77 @@ def _entries(
         )
     entries = []
     for name, value in (values or {}).items():
-        label = f"{argument}[{name!r}]"
         try:
             constraint = model.parameter(name).constraint
         except InputError as error:
             raise InputError(f"{argument} does not suit the model. {error}") from None
-        entries.append((name, label, constraint, checks.real_array(label, value)))
+        array = checks.real_array(_label(argument, name), value)
+        entries.append(_Given(argument, name, constraint, array))
     return entries
 
 
-def _takes_a_number(constraint: Constraint) -> bool:
-    return bool(np.prod(constraint.shape) == 1) or isinstance(constraint, Variance)
+def _label(argument: str, name: str) -> str:
+    """Return how an error refers to a value, such as "start['level.var']"."""
+    return f"{argument}[{name!r}]"
 
 
-def _checked(argument: str, label: str, constraint: Constraint, array: Any) -> Any:
-    if array.ndim == 0 and _takes_a_number(constraint):
+def _for_batch(given: _Given, count: int) -> np.ndarray:
+    given = given._replace(array=np.asarray(given.array, float))
+    shape = given.constraint.shape
+    batch_shape = (count, *shape)
+    if given.array.shape == batch_shape:
+        _check_each_series(given)
+        return np.broadcast_to(given.array, batch_shape)
+    if given.array.shape == shape or _is_one_number_for_all_entries(given):
+        return np.broadcast_to(_checked(given), batch_shape)
+    message = (
+        f"{_label(given.argument, given.name)} has the shape {given.array.shape}, but there are "
+        f"{count:,} series. Give one value of shape {shape} for all, or one for each in their "
+        f"order: {batch_shape}."
+    )
+    if given.argument == "start":
+        message += " NaN starts a new series afresh."
+    raise InputError(message)
+
+
+def _check_each_series(given: _Given) -> None:
+    """Check a value for each series. NaN passes, since a failed fit leaves it."""
+    is_finite = np.isfinite(given.array).reshape(len(given.array), -1).all(axis=1)
+    for series in np.flatnonzero(is_finite):
+        value = given.array[series]
+        fault = given.constraint.fault(value)
+        if fault and not _is_tolerated(given, value):
+            label = _label(given.argument, given.name)
+            raise InputError(f"{label} {fault}, got {value} for series {series}.")
+
+
+def _is_one_number_for_all_entries(given: _Given) -> bool:
+    """Tell whether a scalar was given for variances, or for a parameter of one entry."""
+    constraint = given.constraint
+    takes_a_number = np.prod(constraint.shape) == 1 or isinstance(constraint, Variance)
+    return bool(given.array.ndim == 0 and takes_a_number)
+
+
+def _checked(given: _Given) -> Any:
+    """Return one series' value in the shape of its parameter."""
+    array, constraint = given.array, given.constraint
+    if _is_one_number_for_all_entries(given):
         array = array + np.zeros(constraint.shape, array.dtype)
-    known = array.shape == constraint.shape and not checks.is_traced(array)
-    if known and _may_start(argument, constraint, np.asarray(array, float)):
+    can_be_judged = array.shape == constraint.shape and not checks.is_traced(array)
+    if can_be_judged and _is_tolerated(given, np.asarray(array, float)):
         return array
-    return constraint.check(label, array)
+    return constraint.check(_label(given.argument, given.name), array)
 
 
-def _may_start(argument: str, constraint: Constraint, value: np.ndarray) -> bool:
-    """Tell whether a start is what a fit may leave: not finite, or in its range or on the edge."""
-    if argument != "start":
+def _is_tolerated(given: _Given, value: np.ndarray) -> bool:
+    """Tell whether a value is let through whatever its constraint says.
+
+    That holds for any start that an earlier fit may have left: one that is not finite, or lies in
+    its range or on the edge of it. It never holds for a fixed value.
+    """
+    if given.argument != "start":
         return False
-    near = value, value * (1 - _NUDGE), np.nextafter(value, np.inf)
-    return not np.isfinite(value).all() or not all(map(constraint.fault, near))
+    if not np.isfinite(value).all():
+        return True
+    nearby = value, value * (1 - _NUDGE), np.nextafter(value, np.inf)
+    return any(not given.constraint.fault(candidate) for candidate in nearby)

@@ -17,6 +17,11 @@ from jssm.models.model import Params
 from jssm.models.parameters.constraints import Constraint, Real, Variance
 from jssm.models.parameters.covariance import Covariance
 
+# The default priors. A parameter's unit is its typical size in the data, as a standard deviation.
+_DEFAULT_SHAPE = 0.1
+_DEFAULT_SCALE_IN_SQUARED_UNITS = 1e-3
+_DEFAULT_STD_IN_UNITS = 10
+
 
 @pytree
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +78,7 @@ Priors = tuple[tuple[str, Prior], ...]
 
 
 def _check_positive(prior: InverseGamma | Normal, *fields: str) -> None:
+    """Check the fields that are plain numbers. Others may be arrays that are traced."""
     for field in fields:
         value = getattr(prior, field)
         if type(value) in (int, float, np.float64) and not 0 < value < math.inf:
@@ -80,24 +86,31 @@ def _check_positive(prior: InverseGamma | Normal, *fields: str) -> None:
 
 
 def checked(problem: Problem, priors: Mapping[str, Prior] | None) -> Priors:
-    """Return the user's priors as pairs."""
-    if not isinstance(priors, Mapping | None):
+    """Return the user's priors as pairs of a name and a prior, sorted by name."""
+    if priors is None:
+        return ()
+    if not isinstance(priors, Mapping):
         raise InputTypeError(f"priors must be a dict from names to priors, got {priors!r:.60}.")
-    for name, prior in (priors or {}).items():
-        if problem.model.parameter(name).fixed is not None:
+    for name, prior in priors.items():
+        parameter = problem.model.parameter(name)
+        if parameter.fixed is not None:
             raise InputError(f"priors names {name!r}, which is held fixed.")
-        if not (isinstance(prior, InverseGamma | Normal) or callable(prior)):
+        if isinstance(prior, InverseGamma | Normal):
+            _check_size(name, prior, parameter.constraint.shape)
+        elif not callable(prior):
             raise InputTypeError(
                 f"The prior of {name} must be an InverseGamma, a Normal or a log-density function."
             )
-        shape = problem.model.parameter(name).constraint.shape
-        sizes = [] if callable(prior) else [np.size(x) for x in vars(prior).values()]
-        if max(sizes, default=1) > math.prod(shape):
-            raise InputError(
-                f"The prior of {name} holds {max(sizes)} values, but that parameter has the shape "
-                f"{shape}. All series have the same priors."
-            )
-    return tuple(sorted((priors or {}).items()))
+    return tuple(sorted(priors.items()))
+
+
+def _check_size(name: str, prior: InverseGamma | Normal, shape: tuple[int, ...]) -> None:
+    size = max(np.size(value) for value in vars(prior).values())
+    if size > math.prod(shape):
+        raise InputError(
+            f"The prior of {name} holds {size} values, but that parameter has the shape "
+            f"{shape}. All series have the same priors."
+        )
 
 
 def resolve(problem: Problem, priors: Priors, data: Prepared, start: Params) -> dict[str, Prior]:
@@ -105,34 +118,47 @@ def resolve(problem: Problem, priors: Priors, data: Prepared, start: Params) -> 
 
     def default(name: str, constraint: Constraint) -> Prior:
         if isinstance(constraint, Variance | Covariance):
-            return InverseGamma(0.1, 1e-3 * jnp.asarray(constraint.unit(data.units)) ** 2)
+            unit = jnp.asarray(constraint.unit(data.units))
+            return InverseGamma(_DEFAULT_SHAPE, _DEFAULT_SCALE_IN_SQUARED_UNITS * unit**2)
         if isinstance(constraint, Real):
-            return Normal(start[name], 10 * jnp.asarray(constraint.unit(data.units)))
+            unit = jnp.asarray(constraint.unit(data.units))
+            return Normal(start[name], _DEFAULT_STD_IN_UNITS * unit)
         return constraint.log_prior
 
-    return {name: default(name, c) for name, c in problem.free.items()} | dict(priors)
+    defaults = {name: default(name, constraint) for name, constraint in problem.free.items()}
+    return defaults | dict(priors)
 
 
 def log_density(prior: Prior, constraint: Constraint, value: Array) -> Array:
     """Return the log prior of one parameter, up to a constant."""
     if isinstance(prior, Normal):
-        return -(jnp.where(entries(constraint), (value - prior.mean) / prior.std, 0) ** 2).sum() / 2
-    if not isinstance(prior, InverseGamma):
-        return jnp.sum(prior(value))
-    if not isinstance(constraint, Covariance):
+        scores = jnp.where(entries(constraint), (value - prior.mean) / prior.std, 0)
+        return -(scores**2).sum() / 2
+    if isinstance(prior, InverseGamma):
+        if isinstance(constraint, Covariance):
+            return _inverse_wishart_log_density(prior, constraint, value)
         return -((prior.shape + 1) * jnp.log(value) + prior.scale / value).sum()
-    total, scale = jnp.zeros((), value.dtype), jnp.broadcast_to(prior.scale, len(value))
-    for block in constraint.blocks:
-        part = value[np.ix_(block, block)]
-        whitener, log_det, _ = whiten(part, jnp.ones(len(block), bool), -jnp.ones_like(part[0]))
-        total -= (prior.shape + len(block)) * log_det + (
-            scale[block] * diagonal(whitener.T @ whitener)
-        ).sum()
+    return jnp.sum(prior(value))
+
+
+def _inverse_wishart_log_density(prior: InverseGamma, constraint: Covariance, cov: Array) -> Array:
+    """Return the sum of -(shape + size) log det C - trace(scale C^-1) over the free blocks C."""
+    total = jnp.zeros((), cov.dtype)
+    scale = jnp.broadcast_to(prior.scale, len(cov))
+    for indices in constraint.blocks:
+        block, size = cov[np.ix_(indices, indices)], len(indices)
+        every_row, no_floor = jnp.ones(size, bool), -jnp.ones_like(block[0])
+        whitener, log_det, _ = whiten(block, every_row, no_floor)
+        determinant_term = (prior.shape + size) * log_det
+        trace_term = (scale[indices] * diagonal(whitener.T @ whitener)).sum()
+        total -= determinant_term + trace_term
     return total
 
 
 def entries(constraint: Constraint) -> np.ndarray:
-    """Return the entries of a value that its free numbers stand for, one each."""
+    """Return a mask of the entries that are estimated. In a covariance, each pair counts once."""
     if isinstance(constraint, Covariance):
         return constraint.lower
-    return constraint.free if isinstance(constraint, Real) else np.ones(constraint.shape, bool)
+    if isinstance(constraint, Real):
+        return constraint.free
+    return np.ones(constraint.shape, bool)
