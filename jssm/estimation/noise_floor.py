@@ -1,4 +1,7 @@
-"""Holding a continuous family's estimated noise to the floor that `models.ties` describes."""
+"""Holding a continuous family's estimated noise to the floor that `ties.py` describes.
+
+The noise of one step is that of the family plus what the signal gains in that step.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -19,61 +22,74 @@ if TYPE_CHECKING:
 
 def of(problem: "Problem", y: Array, units: Units) -> Floor | None:
     """Return a series' floor, if the problem estimates the noise of a continuous family."""
-    if _spread_name(problem) is None:
+    family = _family_with_estimated_noise(problem)
+    if family is None:
         return None
-    assert isinstance(problem.model.family, Continuous)
     columns = lax.stop_gradient(y).reshape(len(y), -1)
-    exact, rounded = problem.model.family.least_spread(columns, units)
-    variance = jnp.exp(jnp.log(jnp.maximum(exact, rounded)).mean())
-    return Floor(variance, (rounded > exact).any())
+    of_floating_point, of_ties = family.least_spread(columns, units)
+    geometric_mean = jnp.exp(jnp.log(jnp.maximum(of_floating_point, of_ties)).mean())
+    return Floor(variance=geometric_mean, of_ties=(of_ties > of_floating_point).any())
 
 
 def share(problem: "Problem", params: Params, data: "Prepared") -> Array:
-    """Return the noise of one step, the family's and the signal's, over `data.floor`."""
-    name = _spread_name(problem)
-    assert data.floor is not None and name is not None
+    """Return the variance of the noise of one step, divided by `data.floor`."""
+    family = _family_with_estimated_noise(problem)
+    assert data.floor is not None and family is not None
 
-    def of_signal(one: "Series") -> Array:
-        matrices = matrices_of(problem.model.build(params, one.inputs), len(one.y), one.y)
-        return ties.signal_variance(matrices, ~jnp.isnan(one.y).reshape(len(one.y), -1))
+    def summed_signal_variance(series: "Series") -> Array:
+        steps = len(series.y)
+        matrices = matrices_of(problem.model.build(params, series.inputs), steps, series.y)
+        return ties.signal_variance(matrices, ~jnp.isnan(series.y).reshape(steps, -1))
 
-    noise = params[name] + problem.form.total(of_signal, data.series) / data.observed
-    return noise / data.floor.variance
+    signal_variance = problem.form.total(summed_signal_variance, data.series) / data.observed
+    return (params[_spread_name(family)] + signal_variance) / data.floor.variance
 
 
 def shrank_onto_ties(problem: "Problem", params: Params, data: "Prepared", share: Array) -> Array:
-    """Tell whether noise of this share of `data.floor` is nothing beside some of the errors."""
+    """Tell whether the estimated noise is negligible beside some of the fit's errors.
+
+    The noise has then shrunk onto the values that the model fits exactly, and takes the others for
+    outliers. `share` is the result of the function of that name.
+    """
     model = problem.model
     assert data.floor is not None and model.family is not None
     if not model.family.is_additive:
         return jnp.array(False)
+    # Noise under the floor of floating point claims an exact fit, which one large error disproves.
     seems_exact = (share < 1) & ~data.floor.of_ties
-    noise = jnp.sqrt(share * data.floor.variance)
-    far = noise * jnp.where(seems_exact, ties.INEXACT, ties.FAR_MISS)
+    noise_std = jnp.sqrt(share * data.floor.variance)
+    large_error = noise_std * jnp.where(seems_exact, ties.INEXACT, ties.FAR_MISS)
 
-    def misses(one: "Series") -> Array:
-        form = model.gaussian_form(params, one.y, one.inputs, newton_steps=1)
+    def count_large_errors(series: "Series") -> Array:
+        form = model.gaussian_form(params, series.y, series.inputs, newton_steps=1)
         assert form.mode is not None
-        errors = jnp.abs(one.y.reshape(len(one.y), -1) - form.mode.signal)
-        return ((errors > far) & jnp.isfinite(form.correction)).sum()
+        errors = jnp.abs(series.y.reshape(len(series.y), -1) - form.mode.signal)
+        return ((errors > large_error) & jnp.isfinite(form.correction)).sum()
 
-    def by_errors() -> Array:
-        count = problem.form.total(misses, data.series)
+    def judge_by_errors() -> Array:
+        count = problem.form.total(count_large_errors, data.series)
         return jnp.where(seems_exact, count > 0, ties.are_many(count, data.observed))
 
-    # Ordinary noise is too large beside the data's range to need the search for a mode.
-    reach = problem.form.total(lambda one: jnp.nan_to_num(_range(one.y)), data.series)
-    return if_needed(far < reach, by_errors, jnp.array(False))
+    # With ordinary noise, a large error would exceed the whole range of the data. There can then
+    # be none, which spares the search for a mode.
+    data_range = problem.form.total(_range_of, data.series)
+    return if_needed(large_error < data_range, judge_by_errors, jnp.array(False))
 
 
-def _spread_name(problem: "Problem") -> str | None:
-    """Return the parameter that sets the noise of a continuous family, if it is estimated."""
-    family = problem.model.family
-    if not isinstance(family, Continuous):
+def _family_with_estimated_noise(problem: "Problem") -> Continuous | None:
+    """Return the model's family, if it is continuous and the size of its noise is estimated."""
+    if problem.model.family is None:
         return None
-    name = f"{family.name}.{family.spread_name}"
-    return name if name in problem.estimated else None
+    family = problem.model.family.continuous
+    if family is None or _spread_name(family) not in problem.estimated:
+        return None
+    return family
 
 
-def _range(y: Array) -> Array:
-    return jnp.nanmax(y) - jnp.nanmin(y)
+def _spread_name(family: Continuous) -> str:
+    """Return the full name of the parameter that sets the size of a family's noise."""
+    return f"{family.name}.{family.spread_name}"
+
+
+def _range_of(series: "Series") -> Array:
+    return jnp.nan_to_num(jnp.nanmax(series.y) - jnp.nanmin(series.y))

@@ -1,4 +1,9 @@
-"""Fixed values, priors and penalties, in a form that derivatives can reach."""
+"""Fixed values, priors and penalties, in a form that derivatives can reach.
+
+A user's penalty may close over a traced value, such as a weight that is being tuned. The derivative
+of an estimate can only follow that value if it is an argument of the search. So each function
+becomes a `Partial`, a pytree whose leaves are those values, and travels in the `Series`.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -6,6 +11,7 @@ from collections.abc import Callable, Mapping
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jssm.errors import InputError, InputTypeError
@@ -31,7 +37,9 @@ def with_objective(
     series = with_fixed(model, series, fixed, priors)
     terms = objective(model, priors, penalty, dtype)
     series = loops.varying_as(lambda: (series, terms), series)
-    if loops.varies(series.y):  # Under shard_map, a closure holds the types that it was traced at.
+    if loops.varies(series.y):
+        # Under shard_map, a traced closure only takes arguments that vary over the same shards as
+        # its example did. The parameters will vary as the data do, so it is traced again.
         terms = objective(model, priors, penalty, dtype, varying_as=series.y)
     return estimator.holding(series.fixed or ()), series._replace(penalty=terms)
 
@@ -55,44 +63,52 @@ def objective(
     penalty: Callable[[Params], Array] | None,
     dtype: DTypeLike,
     varying_as: Array | None = None,
-) -> tuple[jax.tree_util.Partial, ...]:
-    """Return priors and a penalty as pytrees, whose leaves are the traced values that they use."""
-    shapes = (
-        {name: jnp.ones(p.constraint.shape, dtype) for name, p in model.parameters().items()}
-        if priors or penalty
-        else {}
-    )
-    shapes = loops.varying_as(lambda: varying_as, shapes)
+) -> tuple[Partial, ...]:
+    """Return a term for each prior and for the penalty, to take off the log-likelihood.
 
-    def exposed(function: Callable[..., Array], example: Array | Params) -> jax.tree_util.Partial:
-        if isinstance(function, jax.tree_util.Partial):
-            return function
-        converted, constants = jax.closure_convert(function, example)
-        return (
-            jax.tree_util.Partial(_Reordered(converted), constants)
-            if constants
-            else jax.tree_util.Partial(function)
-        )
+    Each term is a function of the parameters. Under shard_map, those vary as `varying_as` does.
+    """
+    examples = {}
+    if priors or penalty:
+        for name, parameter in model.parameters().items():
+            examples[name] = jnp.ones(parameter.constraint.shape, dtype)
+    examples = loops.varying_as(lambda: varying_as, examples)
 
     terms = []
     for name, prior in checked(Problem(model), priors):
-        prior = (
-            exposed(prior, shapes[name])
-            if callable(prior)
-            else jax.tree.map(lambda x: jnp.asarray(x, dtype), prior)
-        )
-        terms.append(jax.tree_util.Partial(_PriorTerm(model, name), prior))
+        if callable(prior):
+            prior = _as_pytree(prior, examples[name])
+        else:
+            prior = jax.tree.map(lambda value: jnp.asarray(value, dtype), prior)
+        terms.append(Partial(_PriorTerm(model, name), prior))
     if penalty is not None:
-        if not callable(penalty):
-            raise InputTypeError(f"penalty must be a function of the parameters, got {penalty!r}.")
-        if shape := jax.eval_shape(lambda params: jnp.asarray(penalty(params)), shapes).shape:
-            raise InputError(f"penalty must return one number, but returns the shape {shape}.")
-        terms.append(exposed(penalty, shapes))
+        _check_penalty(penalty, examples)
+        terms.append(_as_pytree(penalty, examples))
     return tuple(terms)
+
+
+def _check_penalty(penalty: Callable[[Params], Array], examples: Params) -> None:
+    if not callable(penalty):
+        raise InputTypeError(f"penalty must be a function of the parameters, got {penalty!r}.")
+    shape = jax.eval_shape(lambda params: jnp.asarray(penalty(params)), examples).shape
+    if shape != ():
+        raise InputError(f"penalty must return one number, but returns the shape {shape}.")
+
+
+def _as_pytree(function: Callable[..., Array], example: Array | Params) -> Partial:
+    """Return a function of one argument as a pytree of the traced values that it closes over."""
+    if isinstance(function, Partial):
+        return function
+    converted, traced_values = jax.closure_convert(function, example)
+    if not traced_values:
+        return Partial(function)
+    return Partial(_Reordered(converted), traced_values)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Reordered:
+    """A function from `closure_convert`, with its constants first, where `Partial` puts them."""
+
     function: Callable[..., Array]
 
     def __call__(self, constants: list[Array], value: Array | Params) -> Array:
@@ -101,6 +117,8 @@ class _Reordered:
 
 @dataclasses.dataclass(frozen=True)
 class _PriorTerm:
+    """The negative log prior of one parameter. Unlike closures, equal terms compare equal."""
+
     model: Model
     name: str
 
