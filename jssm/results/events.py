@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +9,15 @@ import numpy as np
 from jssm.analysis import surprises
 from jssm.analysis.surprises import Effects
 from jssm.batch.mapping import Mapper
-from jssm.batch.padding import Values
 from jssm.data.notes import note
 from jssm.distributions.compound import Compound
 from jssm.errors import InputError
-from jssm.models.families.family import Continuous
 from jssm.results.fitted import Fitted
 
 # An event with a t statistic above this is taken out of the data, to see which others then remain.
 _CLEAR = 3.5
 # The most that are taken out of one series. Each costs a pass of the smoother.
 _MOST_REMOVED = 32
-# An outlier is judged by a Student's t that has at least these degrees of freedom.
-_LEAST_DF = 6
 
 
 class Event(NamedTuple):
@@ -159,19 +154,5 @@ def _outliers_of_family(fit: Fitted) -> np.ndarray:
     family, data = fit.model.family, fit.history.whole
     assert family is not None
     signal = fit.as_gaussian(fit.mapper.over_past(surprises.left_out))
-    params = fit.family_params(data, int(data.lengths.max()))
-    has_params_of_t = {"df", "var"} <= params.keys()
-    if family.damps_outliers and has_params_of_t and family.continuous is not None:
-        params = _with_lighter_tails(family.continuous, params)
+    params = family.params_for_outliers(fit.family_params(data, int(data.lengths.max())))
     return Compound.of(signal, family, params).normal_scores(fit.drop_series_axis(data.values()))
-
-
-def _with_lighter_tails(family: Continuous, params: Values) -> Values:
-    """Return the t distribution that has the same central 68%, and enough degrees of freedom.
-
-    A few outliers make the fitted tails so heavy that each of them would look ordinary.
-    """
-    lighter = params | {"df": np.maximum(params["df"], _LEAST_DF)}
-    upper_end = NormalDist().cdf(1)
-    ratio = family.noise_quantile(params, upper_end) / family.noise_quantile(lighter, upper_end)
-    return lighter | {"var": params["var"] * ratio**2}

@@ -117,6 +117,10 @@ class Family(Term):
         """
         return None
 
+    def params_for_outliers(self, params: Values) -> Values:
+        """Return the parameters by which to judge whether a value is an outlier."""
+        return params
+
     @abc.abstractmethod
     def moments(
         self, params: Values, mean: np.ndarray, std: np.ndarray

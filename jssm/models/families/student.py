@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from jssm.models.parameters.constraints import Constraint, Dispersion, Share
 
 _NEIGHBOURS = 5  # in the running median that a search starts from
 _SPIKE = 4  # A value is a spike if it lies this many usual changes from the running median.
+_LEAST_DF_FOR_OUTLIERS = 6
 
 
 class _DegreesOfFreedom(Share):
@@ -113,6 +115,16 @@ class StudentT(Continuous):
         precision_of_same_peak = 2 * np.pi * jnp.exp(2 * _log_peak(params))  # that of a normal
         fisher_information = (df + 1) / (df + 3) / params["var"]
         return precision_of_same_peak, fisher_information
+
+    def params_for_outliers(self, params: Values) -> Values:
+        """Return the t distribution that has the same central 68%, and enough degrees of freedom.
+
+        A few outliers make the fitted tails so heavy that each of them would look ordinary.
+        """
+        lighter = {**params, "df": np.maximum(params["df"], _LEAST_DF_FOR_OUTLIERS)}
+        upper_end = NormalDist().cdf(1)
+        ratio = self.noise_quantile(params, upper_end) / self.noise_quantile(lighter, upper_end)
+        return lighter | {"var": params["var"] * ratio**2}
 
     def moments(
         self, params: Values, mean: np.ndarray, std: np.ndarray
