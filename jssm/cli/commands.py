@@ -12,17 +12,17 @@ from typer import Exit, Option, Typer
 
 import jssm
 from jssm import checks
-from jssm.cli import in_parts, running
-from jssm.cli.options import (
+from jssm.cli import fits, future_table, in_parts, outputs, reports
+from jssm.cli.flags import (
     LARGEST_SEED,
     Data,
+    Flags,
     Levels,
     ModelText,
     Output,
     Plot,
-    Reading,
     probabilities,
-    with_reading,
+    with_shared_flags,
 )
 from jssm.data.files import table_output
 from jssm.data.files.parquet_parts import Parquet
@@ -48,9 +48,9 @@ app = Typer(
 
 
 @app.command()
-@with_reading
+@with_shared_flags
 def fit(
-    reading: Reading,
+    flags: Flags,
     file: Data,
     model: ModelText = None,
     output: Output = None,
@@ -65,20 +65,20 @@ def fit(
     """
     if output is not None and output.suffix == ".jssm":
         output, save = None, output
-    running.check_outputs(output, save, plot=plot)
-    result = running.fitted(reading, file, model)
+    outputs.check_outputs(output, save, plot=plot)
+    result = fits.fitted(flags, file, model)
     if save is not None and not np.all(result.failed):
         result.save(save)
     draw = jssm.plot.diagnostics if result.history.single else jssm.plot.overview
-    running.finish(
+    outputs.finish(
         result, lambda: result.params_table(library="polars"), output, plot, lambda: draw(result)
     )
 
 
 @app.command()
-@with_reading
+@with_shared_flags
 def forecast(
-    reading: Reading,
+    flags: Flags,
     file: Data,
     model: ModelText = None,
     steps: Annotated[
@@ -103,32 +103,32 @@ def forecast(
 
     `jssm forecast sales.jssm --new-rows january.csv --steps 6`
     """
-    running.check_outputs(output, plot=plot)
+    outputs.check_outputs(output, plot=plot)
     if steps is None and future is None:
         raise InputError("Give --steps, the number of steps to forecast.")
     steps = None if steps is None else checks.horizon(steps)
     levels = probabilities(level)
-    ahead = None if future is None else reading.source(future)
+    ahead = None if future is None else flags.source(future)
 
     def table(fit: "jssm.Fit | jssm.AutoFit") -> Table:
-        running.require_future(fit, ahead)
+        future_table.require_future(fit, ahead)
         if ahead is not None:
-            running.note_unused(fit, ahead)
+            future_table.note_unused(fit, ahead)
         return fit.forecast_table(
-            steps, level=levels, exog=ahead, executor=reading.executor, library="polars"
+            steps, level=levels, exog=ahead, executor=flags.executor, library="polars"
         )
 
-    large = None if new_rows or plot else Parquet.of(file, reading.style)
+    large = None if new_rows or plot else Parquet.of(file, flags.style)
     if large is not None and large.rows > part_rows:
-        parsed = running.model_of(reading, model)
-        if in_parts.forecast(reading, large, parsed, part_rows, table, output):
+        parsed = fits.model_of(flags, model)
+        if in_parts.forecast(flags, large, parsed, part_rows, table, output):
             return
-    result = running.fitted(reading, file, model, new_rows)
-    running.require_future(result, ahead)
+    result = fits.fitted(flags, file, model, new_rows)
+    future_table.require_future(result, ahead)
     draw: Callable[..., Figure] = (
         jssm.plot.forecast if result.history.single else jssm.plot.overview
     )
-    running.finish(
+    outputs.finish(
         result,
         lambda: table(result),
         output,
@@ -138,23 +138,21 @@ def forecast(
 
 
 @app.command()
-@with_reading
+@with_shared_flags
 def decompose(
-    reading: Reading, file: Data, model: ModelText = None, output: Output = None, plot: Plot = None
+    flags: Flags, file: Data, model: ModelText = None, output: Output = None, plot: Plot = None
 ) -> None:
     """Write each component through time. The figure shows the first series.
 
     `jssm decompose co2.csv --model "trend + seasonal(52.18, harmonics=3) + noise" --plot co2.png`
     """
-    running.check_outputs(output, plot=plot)
+    outputs.check_outputs(output, plot=plot)
     result = (
-        None
-        if model is None and not running.is_saved_fit(file)
-        else running.fitted(reading, file, model)
+        None if model is None and not fits.is_saved_fit(file) else fits.fitted(flags, file, model)
     )
     if not isinstance(result, jssm.Fit):
         raise InputError('Give the components, such as --model "trend + seasonal(12) + noise".')
-    running.finish(
+    outputs.finish(
         result,
         lambda: result.components_table(library="polars"),
         output,
@@ -164,9 +162,9 @@ def decompose(
 
 
 @app.command()
-@with_reading
+@with_shared_flags
 def backtest(
-    reading: Reading,
+    flags: Flags,
     file: Data,
     steps: Annotated[int, Option("--steps", "--horizon", "-n", help="How far each forecast goes.")],
     model: ModelText = None,
@@ -181,21 +179,21 @@ def backtest(
 
     `jssm backtest sales.csv --steps 12 --origins 3`
     """
-    running.check_outputs(output)
+    outputs.check_outputs(output)
     levels = probabilities(level)
     result = jssm.backtest(
-        running.model_of(reading, model),
-        reading.source(file),
+        fits.model_of(flags, model),
+        flags.source(file),
         steps,
         origins=origins,
         step=step,
         level=levels if len(levels) > 1 else levels[0],
-        period=reading.period or None,
-        **reading.arguments,
+        period=flags.period or None,
+        **flags.arguments,
     )
     tell(repr(result))
     if not np.any(result.scored):
-        raise Exit(running.NOTHING_FITTED)
+        raise Exit(reports.NOTHING_FITTED)
     with hidden():
         table_output.write(result.table(library="polars"), output)
 
@@ -218,7 +216,7 @@ def simulate(
     from jssm.cli import model_text
     from jssm.distributions import compound
 
-    running.check_outputs(output, plot=plot)
+    outputs.check_outputs(output, plot=plot)
     parsed = model_text.parse(model)
     if parsed.param_names:
         raise InputError(
@@ -255,4 +253,4 @@ def simulate(
         )
         axis.plot(times[0], y[:10].T, linewidth=1)
         axis.set(xlabel="step", title=str(parsed))
-        running.save_figure(figure, plot)
+        outputs.save_figure(figure, plot)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jssm
-from jssm.cli import running
-from jssm.cli.options import Reading
+from jssm.cli import fits, reports
+from jssm.cli.flags import Flags
 from jssm.data.files import table_output
 from jssm.data.files.atomic import scratch_folder
 from jssm.data.files.parquet_parts import Parquet
@@ -25,7 +25,7 @@ _SAME = "calendar", "local_zone", "date_order", "whole_days"
 
 
 def forecast(
-    reading: Reading,
+    flags: Flags,
     file: Parquet,
     model: "jssm.Model | str",
     size: int,
@@ -33,11 +33,11 @@ def forecast(
     output: Path | None,
 ) -> bool:
     """Write the `table` of each part's fit. If the parts cannot stand alone, return False."""
-    tally, damage = running.Tally(), need("polars", "cli").exceptions.PolarsError
+    tally, damage = reports.Tally(), need("polars", "cli").exceptions.PolarsError
     paths: list[Path] = []
     with scratch_folder() as folder:
         try:
-            for fit in _fits(reading, file, model, size):
+            for fit in _fits(flags, file, model, size):
                 paths.append(folder / f"{len(paths)}.parquet")
                 table_output.write(table(fit), paths[-1])
                 tally.add(fit)
@@ -53,28 +53,28 @@ def forecast(
 
 
 def _fits(
-    reading: Reading, file: Parquet, model: "jssm.Model | str", size: int
+    flags: Flags, file: Parquet, model: "jssm.Model | str", size: int
 ) -> "Iterator[jssm.Fit | jssm.AutoFit]":
     """Yield the fit of each part; or none, if the table has no column of ids."""
-    taken = list(reading.exog or ())
+    taken = list(flags.exog or ())
     if not isinstance(model, str):
         taken += model.traits.regressors
-    if reading.relative_var is not None:
-        taken.append(reading.relative_var)
-    if not (ids := roles.find(file.head(size), Roles(**reading.columns), taken).ids):
+    if flags.relative_var is not None:
+        taken.append(flags.relative_var)
+    if not (ids := roles.find(file.head(size), Roles(**flags.columns), taken).ids):
         return
     first = None
-    with Bar("parts", file.rows, " rows", reading.progress) as bar:
-        reading = dataclasses.replace(reading, progress=False)
+    with Bar("parts", file.rows, " rows", flags.progress) as bar:
+        flags = dataclasses.replace(flags, progress=False)
         for source in file.parts(ids, size):
-            fit = running.estimate(reading, model, source)
+            fit = fits.estimate(flags, model, source)
             labels = fit.history.labels
             _refuse_spellings(source, [*labels.targets, *taken], labels.time_cols)
             if first is None:
-                tell(running.understood(source, fit.history.pieces[0], file.rows))
+                tell(reports.understood(source, fit.history.pieces[0], file.rows))
                 first, names = labels, {"id_col": labels.id_cols, "time_col": labels.time_cols}
                 names |= {"target_col": labels.targets} if not labels.header_names else {}
-                reading = dataclasses.replace(reading, **names)  # type: ignore[arg-type]
+                flags = dataclasses.replace(flags, **names)  # type: ignore[arg-type]
             if not set(ids) <= set(labels.id_cols):
                 raise InputError("Its ids are not those of the first rows. Name them, with --id.")
             if any(getattr(labels, x) != getattr(first, x) for x in _SAME):

@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 from matplotlib.figure import Figure
 
-from jssm.cli import cache, running
+from jssm.cli import cache, outputs
 from jssm.data.files import atomic, table_output
 from jssm.results import storage
 
@@ -66,7 +66,7 @@ def test_a_full_disk_is_an_error_that_names_the_file(name, tmp_path, drafts):
         elif path.suffix == ".jssm":
             storage.write(path, {"y": TABLE.to_numpy()})
         elif path.suffix in (".pdf", ".png"):
-            running.save_figure(Figure(figsize=(1, 1)), path)
+            outputs.save_figure(Figure(figsize=(1, 1)), path)
         else:
             table_output.write(TABLE, path)
 

@@ -54,7 +54,7 @@ Plot = Annotated[Path | None, Option(help="Also draw a figure: .png, .svg or .pd
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class Flags:
     """How to read and fit a table."""
 
     id_col: Annotated[
@@ -242,19 +242,19 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         yield client.get_executor(pure=False)
 
 
-def with_reading(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options of `Reading`, which it receives as its first argument."""
-    shared = {k: x for k, x in inspect.signature(Reading).parameters.items() if k != "executor"}
+def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `Flags`, which it receives as its first argument."""
+    shared = {k: x for k, x in inspect.signature(Flags).parameters.items() if k != "executor"}
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        reading = Reading(**{name: arguments.pop(name) for name in shared})
+        flags = Flags(**{name: arguments.pop(name) for name in shared})
         # A clock shows that the command is alive. It gives way to a bar that was asked for.
-        clock = Bar(f"jssm {command.__name__}", wanted=None if reading.progress is None else False)
-        with clock, _cluster(reading.dask) as executor:
-            if not reading.no_cache:
+        clock = Bar(f"jssm {command.__name__}", wanted=None if flags.progress is None else False)
+        with clock, _cluster(flags.dask) as executor:
+            if not flags.no_cache:
                 cache.enable()
-            command(dataclasses.replace(reading, executor=executor), **arguments)
+            command(dataclasses.replace(flags, executor=executor), **arguments)
 
     own = list(inspect.signature(command).parameters.values())[1:]
     run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
