@@ -1,16 +1,18 @@
 """The command's cache on disk: of plans for NumPy, and of the programs that XLA compiles.
 
 A plan is keyed on jssm's whole source and on the versions of what it runs on. JAX keys a program on
-its whole text and on its own version. So neither is ever stale.
+its whole text and on its own version. Neither can therefore be stale.
 """
 
 import contextlib
 import errno
 import functools
 import hashlib
+import importlib
 import io
 import os
 import pickle
+import stat
 import sys
 import warnings
 import zlib
@@ -24,18 +26,13 @@ from jssm.data.notes import note
 _Value = TypeVar("_Value")
 
 _MOST_BYTES = 2**28  # for each of the two kinds
+_LEAST_COMPILE_SECONDS = 0.05  # A program that compiles faster is not kept.
 
 
 def enable() -> None:
-    """Use a folder that only this user can write, since its files are code."""
-    try:
-        base = Path(os.environ.get("XDG_CACHE_HOME", ""))  # A relative one is to be ignored.
-        folder = (base if base.is_absolute() else Path.home() / ".cache") / "jssm"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except (OSError, RuntimeError):
-        return
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
+    """Keep plans and programs on disk from here on, if there is a safe folder for them."""
+    folder = _private_folder()
+    if folder is None:
         return
     import jax  # slow to import
 
@@ -45,8 +42,25 @@ def enable() -> None:
     if os.access(folder, os.W_OK) and keeps_compiled_programs():
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_COMPILE_SECONDS)
         _empty_on_damage(folder)
+
+
+def _private_folder() -> Path | None:
+    """Return the cache's folder, unless another user has access to it. Its files are code."""
+    try:
+        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
+        if not base.is_absolute():  # The XDG standard says to ignore a relative path.
+            base = Path.home() / ".cache"
+        folder = base / "jssm"
+        folder.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):  # The second means that the user has no home.
+        return None
+    if not hasattr(os, "getuid"):  # Windows has no such owners and modes.
+        return folder
+    is_open_to_others = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+    return folder if status.st_uid == os.getuid() and not is_open_to_others else None
 
 
 def keeps_compiled_programs() -> bool:
@@ -61,38 +75,49 @@ def keeps_compiled_programs() -> bool:
 
 
 class Plans:
-    """A file for each key. One that cannot be read is made again, and one not written is missed."""
+    """Values on disk, with a file for each key. A file that fails only costs its value's making."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
         """Return the value for a key, from its file if there is one."""
-        import cloudpickle
-
-        pickler = pickle.Pickler(text := io.BytesIO())
-        pickler.fast = True  # Equal keys then give equal bytes, whichever objects they share.
-        pickler.dump(key)
-        path = self._folder / f"{hashlib.sha256(_release() + text.getvalue()).hexdigest()}.plan"
-        with contextlib.suppress(OSError, zlib.error):  # zlib holds a checksum.
+        path = self._path(key)
+        # The checksum of zlib reveals a torn file.
+        with contextlib.suppress(OSError, zlib.error):
             value = pickle.loads(zlib.decompress(path.read_bytes()))
             with contextlib.suppress(OSError):
-                path.touch()
+                path.touch()  # It then counts as recently used.
             return value
         value = make()
+        self._write(path, value)
+        return value
+
+    def _path(self, key: Hashable) -> Path:
+        pickled = io.BytesIO()
+        pickler = pickle.Pickler(pickled)
+        pickler.fast = True  # Equal keys then give equal bytes, whichever objects they share.
+        pickler.dump(key)
+        digest = hashlib.sha256(_release() + pickled.getvalue())
+        return self._folder / f"{digest.hexdigest()}.plan"
+
+    def _write(self, path: Path, value: object) -> None:
+        import cloudpickle
+
         try:
             with replacing(path, durable=False) as file:
-                file.write(zlib.compress(cloudpickle.dumps(value), 1))
+                file.write(zlib.compress(cloudpickle.dumps(value), level=zlib.Z_BEST_SPEED))
             self._trim()
         except OSError as error:
             _note_if_full(self._folder, str(error))
-        return value
 
     def _trim(self) -> None:
-        """Keep the files that were used last."""
-        files, room = [(path.stat(), path) for path in self._folder.glob("*.plan")], _MOST_BYTES
-        for status, path in sorted(files, key=lambda pair: -pair[0].st_mtime):
-            if (room := room - status.st_size) < 0:
+        """Keep the files that were used last, up to `_MOST_BYTES` of them."""
+        statuses = {path: path.stat() for path in self._folder.glob("*.plan")}
+        total = 0
+        for path in sorted(statuses, key=lambda path: statuses[path].st_mtime, reverse=True):
+            total += statuses[path].st_size
+            if total > _MOST_BYTES:
                 path.unlink(missing_ok=True)
 
 
@@ -106,7 +131,8 @@ def _note_if_full(folder: Path, failure: str) -> None:
 @functools.cache
 def _release() -> bytes:
     """Return a digest of all the code that a plan depends on."""
-    versions = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy", "cloudpickle")]
+    packages = "jax", "jaxlib", "numpy", "cloudpickle"
+    versions = [importlib.import_module(name).__version__ for name in packages]
     digest = hashlib.sha256(repr([sys.version, *versions]).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
@@ -114,7 +140,10 @@ def _release() -> bytes:
 
 
 def _empty_on_damage(folder: Path) -> None:
-    """JAX only warns of a torn entry, and never replaces it. The warning does not name the file."""
+    """Delete all of XLA's programs from the cache whenever JAX warns of one of them.
+
+    JAX never replaces a torn entry, and its warning does not name the file.
+    """
     show = warnings.showwarning
 
     def handle(message: Warning | str, *details: object, **more: object) -> None:
