@@ -1,11 +1,10 @@
-"""fit, forecast, decompose, backtest and simulate.
+"""The subcommands: fit, forecast, decompose, backtest and simulate.
 
 Whatever needs JAX is imported when a command runs, so that help and usage errors come at once.
 """
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from typer import Exit, Option, Typer
@@ -24,13 +23,13 @@ from jssm.cli.flags import (
     probabilities,
     with_shared_flags,
 )
-from jssm.data.files import table_output
 from jssm.data.files.parquet_parts import Parquet
-from jssm.data.tables.rows import MOST_STEPS
 from jssm.errors import InputError
-from jssm.extras import need
-from jssm.progress import hidden, tell
-from jssm.typing import Figure, Table
+from jssm.progress import tell
+from jssm.typing import Table
+
+if TYPE_CHECKING:
+    from jssm.results.result import Result
 
 app = Typer(
     add_completion=False,
@@ -63,16 +62,18 @@ def fit(
 
     `jssm fit sales.csv --model "arima(0,1,1)(0,1,1,12)" --save sales.jssm`
     """
-    if output is not None and output.suffix == ".jssm":
+    if output is not None and output.suffix == fits.SAVED_SUFFIX:
         output, save = None, output
-    outputs.check_outputs(output, save, plot=plot)
-    result = fits.fitted(flags, file, model)
-    if save is not None and not np.all(result.failed):
+    outputs.check_paths(output, save, plot=plot)
+    result = fits.of_file(flags, file, model)
+    reports.tell_statuses(result)
+    if save is not None:
         result.save(save)
-    draw = jssm.plot.diagnostics if result.history.single else jssm.plot.overview
-    outputs.finish(
-        result, lambda: result.params_table(library="polars"), output, plot, lambda: draw(result)
-    )
+    table, figure = result.params_table(library="polars"), None
+    if plot is not None:
+        draw = jssm.plot.diagnostics if result.history.single else jssm.plot.overview
+        figure = draw(result)
+    outputs.write(table, output, figure, plot)
 
 
 @app.command()
@@ -103,38 +104,42 @@ def forecast(
 
     `jssm forecast sales.jssm --new-rows january.csv --steps 6`
     """
-    outputs.check_outputs(output, plot=plot)
+    outputs.check_paths(output, plot=plot)
     if steps is None and future is None:
         raise InputError("Give --steps, the number of steps to forecast.")
     steps = None if steps is None else checks.horizon(steps)
     levels = probabilities(level)
-    ahead = None if future is None else flags.source(future)
+    exog: Table = None if future is None else flags.read(future)
 
-    def table(fit: "jssm.Fit | jssm.AutoFit") -> Table:
-        future_table.require_future(fit, ahead)
-        if ahead is not None:
-            future_table.note_unused(fit, ahead)
+    def forecast_table(fit: "Result") -> Table:
+        future_table.require_if_needed(fit, exog)
+        if exog is not None:
+            future_table.note_unused(fit, exog)
         return fit.forecast_table(
-            steps, level=levels, exog=ahead, executor=flags.executor, library="polars"
+            steps, level=levels, exog=exog, executor=flags.executor, library="polars"
         )
 
-    large = None if new_rows or plot else Parquet.of(file, flags.style)
-    if large is not None and large.rows > part_rows:
+    needs_whole_fit = new_rows is not None or plot is not None
+    parquet = None if needs_whole_fit else Parquet.of(file, flags.style)
+    if parquet is not None and parquet.rows > part_rows:
         parsed = fits.model_of(flags, model)
-        if in_parts.forecast(flags, large, parsed, part_rows, table, output):
+        is_done = in_parts.forecast(flags, parquet, parsed, part_rows, forecast_table, output)
+        if is_done:
             return
-    result = fits.fitted(flags, file, model, new_rows)
-    future_table.require_future(result, ahead)
-    draw: Callable[..., Figure] = (
-        jssm.plot.forecast if result.history.single else jssm.plot.overview
-    )
-    outputs.finish(
-        result,
-        lambda: table(result),
-        output,
-        plot,
-        lambda: draw(result, steps, level=levels[0], exog=ahead),
-    )
+
+    result = fits.of_file(flags, file, model)
+    if new_rows is not None:
+        result = result.update(flags.read(new_rows))
+        reports.tell_update(result, new_rows)
+    # Bad input comes before the statuses, which may end the command with another code.
+    future_table.require_if_needed(result, exog)
+    reports.tell_statuses(result)
+    table, figure = forecast_table(result), None
+    if plot is not None and result.history.single:
+        figure = jssm.plot.forecast(result, steps, level=levels[0], exog=exog)
+    elif plot is not None:
+        figure = jssm.plot.overview(result, steps, level=levels[0], exog=exog)
+    outputs.write(table, output, figure, plot)
 
 
 @app.command()
@@ -146,19 +151,15 @@ def decompose(
 
     `jssm decompose co2.csv --model "trend + seasonal(52.18, harmonics=3) + noise" --plot co2.png`
     """
-    outputs.check_outputs(output, plot=plot)
-    result = (
-        None if model is None and not fits.is_saved_fit(file) else fits.fitted(flags, file, model)
-    )
-    if not isinstance(result, jssm.Fit):
+    outputs.check_paths(output, plot=plot)
+    has_a_model = model is not None or fits.is_saved_fit(file)
+    result = fits.of_file(flags, file, model) if has_a_model else None
+    if not isinstance(result, jssm.Fit):  # An automatic fit has no components either.
         raise InputError('Give the components, such as --model "trend + seasonal(12) + noise".')
-    outputs.finish(
-        result,
-        lambda: result.components_table(library="polars"),
-        output,
-        plot,
-        lambda: jssm.plot.components(result),
-    )
+    reports.tell_statuses(result)
+    table = result.components_table(library="polars")
+    figure = None if plot is None else jssm.plot.components(result)
+    outputs.write(table, output, figure, plot)
 
 
 @app.command()
@@ -179,11 +180,11 @@ def backtest(
 
     `jssm backtest sales.csv --steps 12 --origins 3`
     """
-    outputs.check_outputs(output)
+    outputs.check_paths(output)
     levels = probabilities(level)
     result = jssm.backtest(
         fits.model_of(flags, model),
-        flags.source(file),
+        flags.read(file),
         steps,
         origins=origins,
         step=step,
@@ -194,16 +195,15 @@ def backtest(
     tell(repr(result))
     if not np.any(result.scored):
         raise Exit(reports.NOTHING_FITTED)
-    with hidden():
-        table_output.write(result.table(library="polars"), output)
+    outputs.write(result.table(library="polars"), output)
 
 
 @app.command()
 def simulate(
     model: Annotated[str, Option("--model", "-m", help="A model whose parameters are all given.")],
-    steps: Annotated[int, Option("--steps", "-n", min=1)] = 100,
-    series: Annotated[int, Option(min=1)] = 1,
-    seed: Annotated[int, Option(min=0, max=LARGEST_SEED)] = 0,
+    steps: Annotated[int, Option("--steps", "-n", min=1, help="The length of each series.")] = 100,
+    series: Annotated[int, Option(min=1, help="How many series to draw.")] = 1,
+    seed: Annotated[int, Option(min=0, max=LARGEST_SEED, help="For the random draws.")] = 0,
     output: Output = None,
     plot: Plot = None,
 ) -> None:
@@ -211,46 +211,10 @@ def simulate(
 
     `jssm simulate --model "level(0.5) + noise(2)" --steps 100 --series 3 -o simulated.csv`
     """
-    import jax
+    from jssm.cli import model_text, simulation
 
-    from jssm.cli import model_text
-    from jssm.distributions import compound
-
-    outputs.check_outputs(output, plot=plot)
+    outputs.check_paths(output, plot=plot)
     parsed = model_text.parse(model)
-    if parsed.param_names:
-        raise InputError(
-            f'Give values for {", ".join(parsed.param_names)}, as in "level(0.5) + noise(2)".'
-        )
-    if parsed.traits.outputs > 1 or parsed.traits.regressors:
-        raise InputError("simulate takes a model of one output, with no regressor.")
-    if steps * series > MOST_STEPS:
-        raise InputError(
-            f"That is {steps * series:,} values, over the limit of {MOST_STEPS:,}. Ask for fewer."
-        )
-    with jax.enable_x64(True):
-        system, keys = parsed.system(steps=steps), jax.random.split(jax.random.key(seed), series)
-        y = np.asarray(
-            jax.jit(jax.vmap(lambda key: jssm.simulate(key, system, steps).observations[:, 0]))(
-                keys
-            )
-        )
-        if parsed.family is not None:
-            params = jax.device_get(parsed.family.own_params(parsed.complete_params({})))
-            y = compound.draw(
-                np.random.default_rng(seed), y, parsed.family, params | parsed.family.known({})
-            )
-    ids, times = np.mgrid[1 : series + 1, 1 : steps + 1]
-    table_output.write(
-        need("polars", "cli").DataFrame(
-            {"unique_id": ids.ravel(), "ds": times.ravel(), "y": y.ravel()}
-        ),
-        output,
-    )
-    if plot is not None:
-        figure, axis = need("matplotlib.pyplot", "plot").subplots(
-            figsize=(8, 3.8), layout="constrained"
-        )
-        axis.plot(times[0], y[:10].T, linewidth=1)
-        axis.set(xlabel="step", title=str(parsed))
-        outputs.save_figure(figure, plot)
+    y = simulation.draw(parsed, series, steps, seed)
+    figure = None if plot is None else simulation.figure(y, parsed)
+    outputs.write(simulation.table(y), output, figure, plot)

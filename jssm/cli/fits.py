@@ -1,21 +1,42 @@
 """From a file and the flags to a fit."""
 
-import collections
 from pathlib import Path
 
 import jssm
+from jssm.cli import reports
 from jssm.cli.flags import Flags
-from jssm.cli.reports import understood
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.errors import InputError
 from jssm.forecasting import refusals
-from jssm.progress import tell
+
+SAVED_SUFFIX = ".jssm"
+
+
+def of_file(flags: Flags, path: Path, model_text: str | None) -> "jssm.Fit | jssm.AutoFit":
+    """Return the fit that a file holds, or else that of its table."""
+    if is_saved_fit(path):
+        return _loaded(flags, path, model_text)
+    model = model_of(flags, model_text)
+    source = flags.read(path)
+    fit = of_table(flags, source, model)
+    reports.tell_columns(source, fit, len(source))
+    return fit
+
+
+def of_table(flags: Flags, source: Source, model: "jssm.Model | str") -> "jssm.Fit | jssm.AutoFit":
+    """Return the fit of a table by a model, or by "auto" or "auto_arima"."""
+    if isinstance(model, str):
+        forecaster = jssm.auto if model == "auto" else jssm.auto_arima
+        return forecaster(source, flags.period or None, **flags.arguments)
+    if flags.period:
+        note("--period is not used: give the model its own seasons, as in seasonal(12).")
+    return jssm.fit(model, source, **flags.arguments)
 
 
 def model_of(flags: Flags, text: str | None) -> "jssm.Model | str":
     """Return the model of `--model`, or "auto" or "auto_arima", if it suits the other flags."""
-    from jssm.cli import model_text
+    from jssm.cli import model_text  # imports JAX
 
     text = "auto" if text is None else text
     is_automatic = text in ("auto", "auto_arima")
@@ -27,43 +48,23 @@ def model_of(flags: Flags, text: str | None) -> "jssm.Model | str":
 
 
 def is_saved_fit(path: Path) -> bool:
-    from jssm.results import storage
+    """Tell by its name or its content whether a file is a saved fit. Standard input never is."""
+    from jssm.results import storage  # imports JAX
 
-    return storage.is_saved_fit(path)
-
-
-def fitted(
-    flags: Flags, path: Path, model: str | None, new_rows: Path | None = None
-) -> "jssm.Fit | jssm.AutoFit":
-    """Return the fit of a table, or a saved fit; carried on through any new rows."""
-    if str(path) != "-" and path.is_file() and (path.suffix == ".jssm" or is_saved_fit(path)):
-        if model is not None or flags.fit_options:
-            raise InputError(
-                f"{path} is a saved fit, which has its model. Leave out --model and the other "
-                "options of a fit."
-            )
-        if flags.period or any(flags.columns.values()):
-            note(
-                f"--id, --time, --target, --freq and --period are not used: {path} is a saved "
-                "fit, which has its columns, calendar and seasons."
-            )
-        fit = jssm.load(path)
-    else:
-        parsed, source = model_of(flags, model), flags.source(path)
-        fit = estimate(flags, parsed, source)
-        tell(understood(source, fit.history.pieces[0]))
-    if new_rows is not None:
-        fit = fit.update(flags.source(new_rows))
-        counts = collections.Counter(fit.update_table(library="polars")["action"]).items()
-        tell(f"Rows of {new_rows}: {', '.join(f'{n:,} {action}' for action, n in counts)}.")
-    return fit
+    if str(path) == "-" or not path.is_file():
+        return False
+    return path.suffix == SAVED_SUFFIX or storage.is_saved_fit(path)
 
 
-def estimate(flags: Flags, model: "jssm.Model | str", source: Source) -> "jssm.Fit | jssm.AutoFit":
-    """Return the fit of a table."""
-    if isinstance(model, str):
-        forecaster = jssm.auto if model == "auto" else jssm.auto_arima
-        return forecaster(source, flags.period or None, **flags.arguments)
-    if flags.period:
-        note("--period is not used: give the model its own seasons, as in seasonal(12).")
-    return jssm.fit(model, source, **flags.arguments)
+def _loaded(flags: Flags, path: Path, model_text: str | None) -> "jssm.Fit | jssm.AutoFit":
+    if model_text is not None or flags.fit_options:
+        raise InputError(
+            f"{path} is a saved fit, which has its model. Leave out --model and the other "
+            "options of a fit."
+        )
+    if flags.period or any(flags.columns.values()):
+        note(
+            f"--id, --time, --target, --freq and --period are not used: {path} is a saved "
+            "fit, which has its columns, calendar and seasons."
+        )
+    return jssm.load(path)

@@ -1,4 +1,4 @@
-"""The arguments that the commands share."""
+"""The flags that the commands share, and the arguments of the library that they give."""
 
 import contextlib
 import dataclasses
@@ -23,7 +23,8 @@ from jssm.progress import Bar, tell
 LARGEST_SEED = 2**32 - 1
 
 
-def _in(panel: str, text: str, *names: str, **options: Any) -> Any:
+def _flag(panel: str, text: str, *names: str, **options: Any) -> Any:
+    """Return an option whose help `text` is shown under the heading `panel`."""
     return Option(*names, help=text, rich_help_panel=panel, show_default=False, **options)
 
 
@@ -55,15 +56,15 @@ Plot = Annotated[Path | None, Option(help="Also draw a figure: .png, .svg or .pd
 
 @dataclasses.dataclass(frozen=True)
 class Flags:
-    """How to read and fit a table."""
+    """How to read and fit a table. Each field is a flag of every command that reads one."""
 
     id_col: Annotated[
         list[str] | None,
-        _in("Columns", "The column of series ids; repeat it for several.", "--id", "--id-col"),
+        _flag("Columns", "The column of series ids; repeat it for several.", "--id", "--id-col"),
     ] = None
     time_col: Annotated[
         list[str] | None,
-        _in(
+        _flag(
             "Columns",
             "The column of times; repeat it for a year and a month.",
             "--time",
@@ -72,7 +73,7 @@ class Flags:
     ] = None
     target_col: Annotated[
         list[str] | None,
-        _in(
+        _flag(
             "Columns",
             "The column of values; repeat it for several series.",
             "--target",
@@ -80,59 +81,59 @@ class Flags:
         ),
     ] = None
     exog: Annotated[
-        list[str] | None, _in("Columns", "A column that is a regressor; repeat it for several.")
+        list[str] | None, _flag("Columns", "A column that is a regressor; repeat it for several.")
     ] = None
     relative_var: Annotated[
-        str | None, _in("Columns", "A column of known factors on the variance of the noise.")
+        str | None, _flag("Columns", "A column of known factors on the variance of the noise.")
     ] = None
     freq: Annotated[
         str | None,
-        _in(
+        _flag(
             "Columns",
             "day, business, week, month, quarter, year, hour, 15min, a number, or uneven.",
         ),
     ] = None
-    decimal: Annotated[str | None, _in("Text", "The decimal mark: . or ,")] = None
-    date_order: Annotated[str | None, _in("Text", "dmy, mdy or ymd.")] = None
+    decimal: Annotated[str | None, _flag("Text", "The decimal mark: . or ,")] = None
+    date_order: Annotated[str | None, _flag("Text", "dmy, mdy or ymd.")] = None
     missing: Annotated[
         list[str] | None,
-        _in("Text", "A code for a missing value, such as -99999; repeat it for several."),
+        _flag("Text", "A code for a missing value, such as -99999; repeat it for several."),
     ] = None
-    encoding: Annotated[str | None, _in("Text", "Such as cp1250.")] = None
-    sheet: Annotated[str | None, _in("Text", "The sheet of a workbook.")] = None
+    encoding: Annotated[str | None, _flag("Text", "Such as cp1250.")] = None
+    sheet: Annotated[str | None, _flag("Text", "The sheet of a workbook.")] = None
     period: Annotated[
         list[float] | None,
-        _in("Automatic", "A season in steps; repeat it for several. Else from the dates."),
+        _flag("Automatic", "A season in steps; repeat it for several. Else from the dates."),
     ] = None
     holidays: Annotated[
-        str | None, _in("Automatic", "Whose public holidays matter, such as US or AU-VIC.")
+        str | None, _flag("Automatic", "Whose public holidays matter, such as US or AU-VIC.")
     ] = None
     allow_negative: Annotated[
         bool | None,
-        _in(
+        _flag(
             "Automatic",
             "Whether a series that never was negative may get a negative forecast. Left out, it "
             "may under auto_arima, and may not under auto.",
             "--allow-negative/--nonnegative",
         ),
     ] = None
-    transform: Annotated[str | None, _in("Fitting", "log, log1p, or a Box-Cox power.")] = None
-    method: Annotated[str | None, _in("Fitting", "mle (the default), em or gibbs.")] = None
+    transform: Annotated[str | None, _flag("Fitting", "log, log1p, or a Box-Cox power.")] = None
+    method: Annotated[str | None, _flag("Fitting", "mle (the default), em or gibbs.")] = None
     fixed: Annotated[
         list[str] | None,
-        _in(
+        _flag(
             "Fitting",
             "A parameter to hold, such as noise.var=9; repeat it for several.",
             metavar="NAME=VALUE",
         ),
     ] = None
     seed: Annotated[
-        int | None, _in("Fitting", "For the draws of --method gibbs.", min=0, max=LARGEST_SEED)
+        int | None, _flag("Fitting", "For the draws of --method gibbs.", min=0, max=LARGEST_SEED)
     ] = None
-    dtype: Annotated[str | None, _in("Fitting", "float64 (the default) or float32.")] = None
+    dtype: Annotated[str | None, _flag("Fitting", "float64 (the default) or float32.")] = None
     progress: Annotated[
         bool | None,
-        _in(
+        _flag(
             "Fitting",
             "Whether to show a bar. Left out, one appears on long work in a terminal.",
             "--progress/--no-progress",
@@ -140,11 +141,11 @@ class Flags:
     ] = None
     dask: Annotated[
         str | None,
-        _in("Fitting", "A Dask scheduler whose workers do the work.", metavar="ADDRESS"),
+        _flag("Fitting", "A Dask scheduler whose workers do the work.", metavar="ADDRESS"),
     ] = None
     no_cache: Annotated[
         bool,
-        _in("Fitting", "Keep no programs on disk.", "--no-cache", envvar="JSSM_NO_CACHE"),
+        _flag("Fitting", "Keep no programs on disk.", "--no-cache", envvar="JSSM_NO_CACHE"),
     ] = False
 
     executor: Executor | None = None  # the cluster's, once it has been reached; not a flag
@@ -154,16 +155,18 @@ class Flags:
         """How the files spell numbers and dates."""
         return Style(self.decimal, self.date_order, missing=tuple(self.missing or ()))
 
-    def source(self, path: Path) -> Source:
-        """Read a file."""
+    def read(self, path: Path) -> Source:
+        """Return the table in a file."""
         return table_files.read(path, self.style, self.encoding, self.sheet)
 
     @property
     def columns(self) -> dict[str, Any]:
         """The arguments of `jssm.fit` that describe the table."""
         return {
-            name: getattr(self, name) or None
-            for name in ("id_col", "time_col", "target_col", "freq")
+            "id_col": self.id_col or None,
+            "time_col": self.time_col or None,
+            "target_col": self.target_col or None,
+            "freq": self.freq or None,
         }
 
     @property
@@ -228,6 +231,7 @@ def probabilities(percentages: list[float] | None) -> list[float]:
 
 @contextlib.contextmanager
 def _cluster(address: str | None) -> Iterator[Executor | None]:
+    """Give the executor of the Dask scheduler at an address, if there is an address."""
     if address is None:
         yield None
         return
@@ -243,20 +247,23 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
 
 
 def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options of `Flags`, which it receives as its first argument."""
-    shared = {k: x for k, x in inspect.signature(Flags).parameters.items() if k != "executor"}
+    """Give a command the fields of `Flags` as options. It gets them as its first argument."""
+    shared = dict(inspect.signature(Flags).parameters)
+    del shared["executor"]
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         flags = Flags(**{name: arguments.pop(name) for name in shared})
-        # A clock shows that the command is alive. It gives way to a bar that was asked for.
+        # A clock in the terminal shows that the command is alive, unless a flag asks otherwise.
         clock = Bar(f"jssm {command.__name__}", wanted=None if flags.progress is None else False)
         with clock, _cluster(flags.dask) as executor:
             if not flags.no_cache:
                 cache.enable()
             command(dataclasses.replace(flags, executor=executor), **arguments)
 
-    own = list(inspect.signature(command).parameters.values())[1:]
-    run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in (*own, *shared.values())}
+    # Typer makes the options from a function's signature and its annotations.
+    _, *own = inspect.signature(command).parameters.values()
+    parameters = [*own, *shared.values()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

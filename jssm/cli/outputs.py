@@ -1,12 +1,9 @@
 """The tables and figures that a command writes."""
 
 import io
-from collections.abc import Callable
 from pathlib import Path
 
-import jssm
 from jssm import checks
-from jssm.cli.reports import Tally
 from jssm.data.files import table_output
 from jssm.data.files.atomic import replacing
 from jssm.errors import InputError
@@ -14,38 +11,40 @@ from jssm.extras import need
 from jssm.progress import hidden
 from jssm.typing import Figure, Table
 
+_DOTS_PER_INCH = 130
 
-def check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
-    """Refuse before the work what could not be written after it."""
-    for path in (*paths, plot):
-        if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
-            raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+
+def check_paths(*paths: Path | None, plot: Path | None = None) -> None:
+    """Refuse, before the work, the files that could not be written after it."""
     for path in paths:
-        if path is not None and path.suffix.lower() in (".xlsx", ".xls"):
-            raise InputError(f"Cannot write {path}: tables are written as .csv or .parquet.")
+        if path is not None:
+            _check_folder(path)
+            if path.suffix.lower() in (".xlsx", ".xls"):
+                raise InputError(f"Cannot write {path}: tables are written as .csv or .parquet.")
     if plot is not None:
-        need("matplotlib", "plot").use("agg")
+        _check_folder(plot)
+        need("matplotlib", "plot").use("agg")  # which needs no screen
         checks.choice("The ending of --plot", plot.suffix.lower(), (".png", ".svg", ".pdf"))
 
 
-def finish(
-    fit: "jssm.Fit | jssm.AutoFit",
-    table: Callable[[], Table],
-    output: Path | None,
-    plot: Path | None,
-    draw: Callable[[], Figure],
+def _check_folder(path: Path) -> None:
+    if path.is_dir() or not path.resolve().parent.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+
+
+def write(
+    table: Table, output: Path | None, figure: Figure | None = None, plot: Path | None = None
 ) -> None:
-    """Count the statuses, and write the results unless there are none."""
-    Tally().add(fit).report()
-    frame, figure = table(), plot and draw()
+    """Write a table to the file `output`, or to standard output; and any figure to `plot`."""
     with hidden():
-        table_output.write(frame, output)
+        table_output.write(table, output)
     if plot is not None:
         save_figure(figure, plot)
 
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write a figure. It is drawn in memory, since matplotlib may hide why a write failed."""
-    figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:].lower(), dpi=130)
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format=path.suffix.removeprefix(".").lower(), dpi=_DOTS_PER_INCH)
     with replacing(path) as file:
         file.write(drawn.getvalue())

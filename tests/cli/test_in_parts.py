@@ -51,10 +51,11 @@ def test_parts_give_the_forecasts_of_the_whole(run, sizes, order):
     assert err == told
 
 
-def test_parts_take_regressors_and_write_parquet(run, sizes):
+@pytest.mark.parametrize("model", ["level+regression(price)+noise", "level+noise --exog price"])
+def test_parts_take_regressors_and_write_parquet(run, sizes, model):
     SALES[SALES["date"] < MONTHS[-2]].to_parquet("sales.parquet")
     SALES.drop(columns="y").to_csv("future.csv", index=False)
-    line = "forecast sales.parquet -m level+regression(price)+noise --future future.csv"
+    line = f"forecast sales.parquet -m {model} --future future.csv"
     assert run(line + " --part-rows 170 -o parts.parquet")[0] == 0 and len(sizes) == 2
     run(line + " -o whole.parquet")
     pd.testing.assert_frame_equal(*map(pd.read_parquet, ("parts.parquet", "whole.parquet")))
