@@ -12,22 +12,21 @@ from jssm import checks, fitting
 from jssm.data.dataset import ALL, Dataset
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
-from jssm.distributions.gaussian import normal_quantile
+from jssm.distributions.distribution import check_level
 from jssm.errors import InputError, InputTypeError
 from jssm.forecasting import automatic_data, backtest_result, backtest_scores, periods, refusals
-from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.automatic import auto
 from jssm.forecasting.backtest_result import Backtest, KeptForecast, Origin
 from jssm.forecasting.order_search import auto_arima
 from jssm.forecasting.periods import Periods
 from jssm.models.model import Model
 from jssm.progress import Bar
-from jssm.results.fit import Fit
+from jssm.results.result import Result
 from jssm.typing import ArrayLike, DTypeLike, Regressors, Table
 
 # `fit` with a model, `auto` or `auto_arima`. It is called with the data, and with the options that
 # say how to run: `dtype`, `progress` and `executor`.
-_Forecaster = Callable[..., Fit | AutoFit]
+_Forecaster = Callable[..., Result]
 
 
 def backtest(
@@ -111,11 +110,11 @@ def backtest(
 def _checked_level(level: Any) -> float | list[float]:
     """Return one probability, or a list of different ones."""
     if np.ndim(level) == 0:
-        normal_quantile(level)
+        check_level(level)
         return level
     levels = list(level)
     for one in levels:
-        normal_quantile(one)
+        check_level(one)
     if not levels or len(set(levels)) < len(levels):
         raise InputError(f"level must be a probability, or a list of different ones; got {level}.")
     return levels

@@ -34,7 +34,8 @@ _REASONS = {
     },
     "auto_arima": {
         **_AUTOMATIC,
-        "transform": f"it searches among models of the values as they are. {_GIVE_A_MODEL}",
+        "transform": "it searches among models of the values as they are. Give it transformed "
+        "values, and then give the model that it chose as a model of your own, with the transform.",
         "relative_var": f"an ARIMA model has no observation noise to scale. {_GIVE_A_MODEL}",
         "times": "ARIMA needs even steps. For uneven times, use auto.",
     },

@@ -6,7 +6,6 @@ import io
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,10 +39,6 @@ ROLES = {"id_col": "shop", "time_col": "when", "target_col": "sold", "freq": "mo
 FLAGS = "--id-col shop --time-col when --target-col sold --freq month"
 
 
-def hold_noise(log_var):
-    return {"fixed": {"noise.var": jnp.exp(log_var)}}
-
-
 def fit(y, model=LEVEL, **options):
     return jssm.fit(model, y, **options).loglik
 
@@ -63,11 +58,8 @@ def backtest_of(name, y, model=None, **options):
     return backtest(y, name, **options)
 
 
-def tune(y, model=LEVEL, **options):
-    return jssm.tune(model, y, hold_noise, 0.0, horizon=HORIZON, steps=0, **options).losses
-
-
 # Each gives some numbers that depend on all the data. The automatic ones ignore `model`.
+# `tune` compiles at every call, so only its signature is checked here.
 ENTRIES = {
     "fit": fit,
     "auto": functools.partial(automatic, jssm.auto),
@@ -84,7 +76,7 @@ def each_entry(*left_out):
     return pytest.mark.parametrize("entry", [ENTRIES[name] for name in names], ids=names)
 
 
-@pytest.mark.parametrize("function", [jssm.auto, jssm.auto_arima, jssm.backtest])
+@pytest.mark.parametrize("function", [jssm.auto, jssm.auto_arima, jssm.backtest, jssm.tune])
 def test_shared_options_have_the_names_and_defaults_of_fit(function):
     expected, found = (inspect.signature(x).parameters for x in (jssm.fit, function))
     for name in SHARED:
@@ -197,7 +189,7 @@ def test_a_backtest_takes_several_levels_as_a_table_of_forecasts_does():
     ("name", "value", "reason"),
     [
         ("relative_var", np.ones(STEPS), "no observation noise"),
-        ("transform", "log", "give a model of your own"),
+        ("transform", "log", "a model of your own"),
         ("fixed", {"noise.var": 1.0}, "its own model"),
         ("method", "em", "its own search"),
         ("seed", 1, "nothing at random"),
