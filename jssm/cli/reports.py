@@ -29,14 +29,8 @@ def tell_columns(source: Source, fit: "Result", rows: int) -> None:
     else:
         times = _listed(labels.time_cols) or "the order of the rows"
         values = _listed(labels.targets)
-        regressors = map(source.lookup, given_regressors(fit))
-        used = {
-            *labels.id_cols,
-            *labels.time_cols,
-            *labels.targets,
-            labels.variance_col,
-            *regressors,
-        }
+        used = {*labels.id_cols, *labels.time_cols, *labels.targets, labels.variance_col}
+        used.update(map(source.lookup, given_regressors(fit)))
         unused = [name for name in source.types if name not in used]
     text = f"Read {rows:,} rows. Id: {ids}. Time: {times}, {labels.calendar}. Values: {values}."
     tell(f"{text} Not used: {_listed(unused)}." if unused else text)

@@ -82,9 +82,8 @@ def test_tune_reads_named_columns_and_checks_its_setup():
     options = {"horizon": 6, "steps": 0, "time_col": "when", "target_col": "sold"}
     with pytest.raises(ValueError, match=r"setup must return .*got \['start'\]"):
         jssm.tune(REGRESSION, table, lambda h: {"start": h}, 0.0, **options)
-    tuned = jssm.tune(
-        REGRESSION, table, lambda h: {"fixed": {"noise.var": jnp.exp(h)}}, 0.0, **options
-    )
+    model, options = jssm.Level() + jssm.Noise(), options | {"exog": "x"}
+    tuned = jssm.tune(model, table, lambda h: {"fixed": {"noise.var": jnp.exp(h)}}, 0.0, **options)
     fit = jssm.fit(REGRESSION, Y[:-6], exog={"x": X[:-6]}, fixed={"noise.var": 1.0})
     forecast, unit = fit.forecast(6, exog={"x": X[-6:]}), np.diff(Y[:-6]).std()
     squares = ((Y[-6:] - forecast.mean) / forecast.std) ** 2
