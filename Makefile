@@ -62,7 +62,7 @@ figures: $(ENVS)-test/ready $(KERNEL)/ready
 		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(CURDIR)/$(<D)/bin/python - || exit 1; done; rm *.jssm
 
 package: .venv/uv/ready
-	$(UV) build --quiet --clear --python $(INTERPRETER) --out-dir dist
+	$(UV) build --quiet --clear --python "$(INTERPRETER)" --out-dir dist
 	PYTHON=$(PYTHON) .ci/package dist
 
 bench: $(ENVS)-bench/ready $(KERNEL)/ready
@@ -92,7 +92,7 @@ clean:
 $(KERNEL)/ready: CMakeLists.txt $(NATIVE) | .venv/uv/ready
 	rm -rf $(@D)
 	mkdir -p $(@D)
-	$(UV) build --python $(INTERPRETER) --out-dir $(@D)/dist >$(@D)/build.log 2>&1 || { cat $(@D)/build.log; exit 1; }
+	$(UV) build --python "$(INTERPRETER)" --out-dir $(@D)/dist >$(@D)/build.log 2>&1 || { cat $(@D)/build.log; exit 1; }
 	$(PYTHON) -m zipfile --extract $(@D)/dist/*.whl $(@D)/site
 	rm -r $(@D)/site/jssm $(@D)/site/jssm-*
 	@test -d $(@D)/site/_jssm_native || echo "The native kernel did not compile: see $(@D)/build.log"
