@@ -55,7 +55,6 @@ SUITES = {
     ],
     # These start first, and `.ci/run` runs them on one Python only.
     "slow": [
-        "batch/test_memory.py",
         "batch/searches/test_sharing.py",
         "combinations",
         "estimation/sampling/test_gibbs.py",
