@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 from jssm.data.column_names import TIME_NAMES, key
 from jssm.data.files.structure.cells import is_data
 from jssm.data.notes import note
-from jssm.data.tables import reports
+from jssm.data.tables.reports import time_headers
 from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_parts import PART_OF
 
@@ -53,7 +53,7 @@ def fill_in_report(source: Source) -> Source:
     names = list(itertools.islice(source.types, _MOST_LABELS_IN_REPORT + _TIMES_SEEN))
     labels = list(itertools.takewhile(lambda name: not is_data(name), names))
     times = names[len(labels) : len(labels) + _TIMES_SEEN]
-    if len(labels) < 2 or len(source) < 2 or not reports.is_time_header(times):
+    if len(labels) < 2 or len(source) < 2 or not time_headers.are_times(times):
         return source
     *outer, innermost = labels
     gappy = [name for name in outer if source.absent(name).any()]

@@ -16,7 +16,7 @@ from jssm.data.files.structure.cells import (
 from jssm.data.files.structure.header import Header, ends_in_index_names, note_units
 from jssm.data.files.structure.opening_rows import OpeningRows
 from jssm.data.notes import note
-from jssm.data.tables import reports
+from jssm.data.tables.reports import time_headers
 from jssm.data.text import dates, marks, numerals
 
 _TIMES_SEEN = 5  # in a row, which show whether it holds times
@@ -45,10 +45,10 @@ def _has_times_across(opening: OpeningRows, i: int) -> bool:
         return False
     labels = [marks.split_time(cell).value for cell in opening.contents[i]]
     times = [label for label in labels if is_data(label)][:_TIMES_SEEN]
-    if not reports.is_time_header(times):
+    if not time_headers.are_times(times):
         return False
     below = [cell for cell in opening.contents[i + 1] if is_data(cell)][:_TIMES_SEEN]
-    return not reports.is_time_header(below) and all(map(numerals.is_number, below))
+    return not time_headers.are_times(below) and all(map(numerals.is_number, below))
 
 
 def _with_row_below(opening: OpeningRows, header: Header) -> Header:

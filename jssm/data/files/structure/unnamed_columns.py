@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from jssm.data.column_names import YEARS
 from jssm.data.files.structure.cells import Cells, has_data, is_data, is_time_name, is_year
 from jssm.data.notes import note
-from jssm.data.tables import reports
+from jssm.data.tables.reports import time_headers
 from jssm.data.text import dates, marks, numerals
 from jssm.extras import need
 
@@ -76,7 +76,7 @@ def _has_other_time_column(frame: DataFrame, given: Cells) -> bool:
 
 
 def _has_times_in_header(given: Cells) -> bool:
-    return reports.is_time_header(given[1:4])
+    return time_headers.are_times(given[1:4])
 
 
 def _is_date_and_no_number(cell: str) -> bool:
