@@ -109,7 +109,6 @@ def _of_cell(text: str) -> Kind:
         return "number"
     if text in BOOLEANS:
         return "boolean"
-    beside_the_clock, _, _ = dates.clock(text)
-    if not beside_the_clock:
+    if not dates.clock(text).rest:
         return "clock"
     return "date" if dates.is_date(text) else "word"

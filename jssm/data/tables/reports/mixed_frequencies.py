@@ -78,7 +78,7 @@ def _months_in_each(labels: Sequence[object]) -> list[int]:
 
 def _months_in(label: str) -> int | None:
     """Return how many months a time lasts, if it is a year, a half-year, a quarter or a month."""
-    label, _ = marks.split_time(label)
+    label = marks.split_time(label).value
     if YEAR.fullmatch(label.removesuffix(" Annual")) or year_parts.WHOLE_YEAR.fullmatch(label):
         return 12
     if year_parts.is_half_year(label):

@@ -116,8 +116,7 @@ def _is_period_or_year(label: str) -> bool:
 
 
 def _without_flag(time: object) -> str:
-    label, _ = marks.split_time(str(time))
-    return label
+    return marks.split_time(str(time)).value
 
 
 def _month_headers(source: Source, time_named: list[str], monthly: bool) -> _TimeHeaders | None:

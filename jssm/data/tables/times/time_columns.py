@@ -306,8 +306,7 @@ def _fiscal_years(source: Source, candidates: Sequence[str]) -> list[str]:
 
 
 def _is_fiscal_year(cell: object) -> bool:
-    label, _ = marks.split_time(str(cell))
-    return dates.fiscal_year(label) is not None
+    return dates.fiscal_year(marks.split_time(str(cell)).value) is not None
 
 
 def _begins_with_long_number(source: Source, column: str) -> bool:

@@ -99,11 +99,11 @@ def clock_times(source: Source, column: str) -> np.ndarray:
     values, indices = source.distinct_without_gaps(column)
     times = []
     for index, value in enumerate(values):
-        beside_the_clock, time, _ = dates.clock(str(value))
-        if beside_the_clock:
+        clock = dates.clock(str(value))
+        if clock.rest:
             cell = source.cell_namer(column, indices)(index)
             raise InputError(f"{value!r} in {cell} is not a time of day.")
-        times.append(time)
+        times.append(clock.since_midnight)
     return np.array(times, "m8[us]")[indices]
 
 

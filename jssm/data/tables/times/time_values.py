@@ -218,8 +218,7 @@ def _as_first_years(fiscal_years: list[str], column: str) -> list[str]:
 
 def _seconds_in(duration: str) -> float:
     days, _, clock = duration.partition(" days")
-    _, time, _ = dates.clock(clock)
-    return 86_400 * int(days) + time.total_seconds()
+    return 86_400 * int(days) + dates.clock(clock).since_midnight.total_seconds()
 
 
 def _without_flags(texts: list[str], name_cell: Place) -> list[str]:
