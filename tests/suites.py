@@ -18,7 +18,7 @@ SUITES = {
         "analysis/test_tails.py",
         "batch/host/test_translation.py",
         "cli/test_commands.py",
-        "data/tables/test_frames.py",
+        "data/test_reading.py",
         "data/time",
         "distributions/test_mixture.py",
         "estimation/methods/test_mle.py",
