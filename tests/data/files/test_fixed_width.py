@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from jssm.data.files import delimited
+from jssm.data.tables import cell_numbers
 from jssm.data.text.numerals import Style
 
 nan = np.nan
@@ -42,7 +43,7 @@ BLANKS = {
 
 def values(text):
     source = delimited.read(text, Style())
-    return source.values(source.frame.columns[1:])
+    return cell_numbers.measurements(source, source.frame.columns[1:])
 
 
 @pytest.mark.parametrize("writer", WRITERS)
