@@ -1,6 +1,7 @@
 """Judging a fit: standard errors, information criteria and tests."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,35 +22,40 @@ from jssm.results import past
 from jssm.results.fitted import Fitted
 from jssm.typing import PyTree
 
-_SERIES_AT_ONCE = 256  # that the delta method makes by repeating a small batch
+# The delta method repeats a small batch, so that one call covers up to about so many series.
+_SERIES_AT_ONCE = 256
 
 
 def standard_errors(fit: Fitted) -> tuple[Values, Values]:
     """Return the standard errors of the estimated parameters, and which lie on a boundary."""
-    problem, estimate, data, options = fit.problem, fit.estimate, fit.history.pieces[0], fit.options
-    names = [name for name in fit.model.parameters() if name in problem.estimated]
     if fit.pool_errors is not None:
         return fit.pool_errors()
-    if not names or estimate.draws is not None or estimate.failed.all():
-        errors = {
-            n: estimate.draws[n].std((1, 2), ddof=1)
-            if estimate.draws
-            else estimate.params[n] * np.nan
-            for n in names
-        }
-        return errors, {name: np.zeros(x.shape, bool) for name, x in errors.items()}
+    estimate = fit.estimate
+    names = [name for name in fit.model.parameters() if name in fit.problem.estimated]
+    if estimate.draws is not None:
+        errors = {name: estimate.draws[name].std((1, 2), ddof=1) for name in names}
+    elif not names or estimate.failed.all():
+        errors = {name: np.full_like(estimate.params[name], np.nan) for name in names}
+    else:
+        return _errors_at_maximum(fit, names)
+    return errors, {name: np.zeros(x.shape, bool) for name, x in errors.items()}
+
+
+def _errors_at_maximum(fit: Fitted, names: list[str]) -> tuple[Values, Values]:
     _require_penalty(fit)
+    problem, estimate, data = fit.problem, fit.estimate, fit.history.pieces[0]
     with Job(len(data), "standard errors", fit.settings.afterwards()) as job:
         if problem.pooled:
             errors, flags = pooling.standard_errors(
-                problem, data, options, estimate.params, job.dtype
+                problem, data, fit.options, estimate.params, job.dtype
             )
         elif problem.shared:
             errors, flags = sharing.standard_errors(_fitted_series(fit), estimate, job)
         else:
             errors, flags = _of_each(uncertainty.standard_errors, fit, job)
     for name in names:
-        errors[name][~estimate.converged], flags[name][estimate.failed] = np.nan, False
+        errors[name][~estimate.converged] = np.nan
+        flags[name][estimate.failed] = False
     return {name: errors[name] for name in names}, {name: flags[name] for name in names}
 
 
@@ -92,49 +98,63 @@ def variance_from_parameters(
 ) -> np.ndarray:
     """Return the variance that the estimates' errors give a result, by the delta method.
 
-    `result` takes a fit of repeated series, and which series each is. It is NaN where a fit has no
-    standard errors.
+    `result` takes a fit of copies of the series, and the number of the series that each copy is.
+    The variance is NaN for a series that has no standard errors.
     """
     count, size = len(fit.history), fit.problem.size
     if size == 0 or fit.estimate.failed.all():
-        return 0 * result(fit, np.arange(count))
+        return 0 * result(fit, np.arange(count))  # zeros, but NaN where the result is
     _require_penalty(fit)
     with Job(count, "standard errors", fit.settings.afterwards()) as job:
+        # Each series has `size` directions, whose outer products add up to the covariance.
         directions = _of_each(uncertainty.directions, fit, job)
-    known = fit.estimate.converged.copy()
-    for own in directions.values():
-        known &= np.isfinite(own).reshape(count, -1).all(1)
-    step, total = float(np.finfo(fit.settings.dtype).eps) ** 0.25, 0
-    for part in np.array_split(np.arange(size), -(-size // max(_SERIES_AT_ONCE // count, 1))):
-        sign, index, rows = (
-            x.ravel() for x in np.meshgrid([1, -1], part, range(count), indexing="ij")
-        )
-        copies, params = fit.subset(rows), {}
-        for name, value in copies.estimate.params.items():
-            change = np.nan_to_num(directions[name][rows, index]).T * sign * known[rows]
-            params[name] = (value + step * change.T).astype(value.dtype)
-        copies = dataclasses.replace(
-            copies, estimate=copies.estimate._replace(params=params), ends=None
-        )
+    has_errors = fit.estimate.converged.copy()
+    for of_parameter in directions.values():
+        has_errors &= np.isfinite(of_parameter).reshape(count, -1).all(1)
+
+    step = float(np.finfo(fit.settings.dtype).eps) ** 0.25
+    directions_at_once = max(_SERIES_AT_ONCE // count, 1)
+    squares = []
+    for chosen in np.array_split(np.arange(size), math.ceil(size / directions_at_once)):
+        # Each series is copied twice for each direction, to take a step to either side.
+        grid = np.meshgrid([step, -step], chosen, np.arange(count), indexing="ij")
+        steps, direction, rows = (x.ravel() for x in grid)
+        changes = {name: x[rows, direction] for name, x in directions.items()}
+        copies = _moved(fit.subset(rows), changes, np.where(has_errors[rows], steps, 0))
         values = result(copies, rows)
-        up, down = values.reshape(2, len(part), count, *values.shape[1:])
-        total = total + (((up - down) / (2 * step)) ** 2).sum(0)
-    return np.where(known, np.transpose(total), np.nan).T
+        up, down = values.reshape(2, len(chosen), count, *values.shape[1:])
+        squares.append((((up - down) / (2 * step)) ** 2).sum(0))
+    variance = np.sum(squares, axis=0)
+    variance[~has_errors] = np.nan
+    return variance
+
+
+def _moved(fit: Fitted, directions: Values, steps: np.ndarray) -> Fitted:
+    """Return the fit in which each series' parameters have taken a step in a direction."""
+    params = {}
+    for name, value in fit.estimate.params.items():
+        step = steps.reshape(-1, *[1] * (value.ndim - 1))
+        params[name] = (value + step * np.nan_to_num(directions[name])).astype(value.dtype)
+    return dataclasses.replace(fit, estimate=fit.estimate._replace(params=params), ends=None)
 
 
 def intervals(fit: Fitted, errors: Values, level: float) -> dict[str, tuple[np.ndarray, ...]]:
     """Return each estimated parameter's interval."""
-    quantile, draws, ends = normal_quantile(level), fit.estimate.draws, {}
+    quantile, draws = normal_quantile(level), fit.estimate.draws
+    ends: dict[str, tuple[np.ndarray, ...]] = {}
     for name, error in errors.items():
-        value, half = fit.estimate.params[name], quantile * error
+        value, half_width = fit.estimate.params[name], quantile * error
         if draws is not None:
-            ends[name] = tuple(np.quantile(draws[name], [(1 - level) / 2, (1 + level) / 2], (1, 2)))
-        elif isinstance(fit.problem.estimated[name], Variance):
+            tails = [(1 - level) / 2, (1 + level) / 2]
+            lower, upper = np.quantile(draws[name], tails, axis=(1, 2))
+        elif isinstance(fit.problem.estimated[name], Variance):  # The interval is that of its log.
             with np.errstate(over="ignore"):
-                ends[name] = value * np.exp(-half / value), value * np.exp(half / value)
+                lower = value * np.exp(-half_width / value)
+                upper = value * np.exp(half_width / value)
         else:
-            ends[name] = value - half, value + half
-    return {name: fit.drop_series_axis(pair) for name, pair in ends.items()}
+            lower, upper = value - half_width, value + half_width
+        ends[name] = fit.drop_series_axis((lower, upper))
+    return ends
 
 
 class Criteria(NamedTuple):
@@ -147,29 +167,42 @@ class Criteria(NamedTuple):
 
 def criteria(fit: Fitted) -> Criteria:
     """Return the criteria, which count diffuse states as parameters."""
-    problem, data, deviance = fit.problem, fit.history.whole, -2 * fit.estimate.loglik
-    size, values = (
-        problem.size + problem.pool.size + problem.model.traits.diffuse_states,
-        data.observed(),
-    )
-    steps = data.total(~np.isnan(data.columns.y).reshape(-1, data.outputs).all(1))
+    data, deviance = fit.history.whole, -2 * fit.estimate.loglik
+    size = _estimated_numbers(fit) + fit.problem.model.traits.diffuse_states
+    values = data.observed()
+    steps_with_values = data.total(~np.isnan(data.columns.y).reshape(-1, data.outputs).all(1))
     with np.errstate(divide="ignore", invalid="ignore"):
-        corrected = 2 * size * values / np.maximum(values - size - 1, 0)
-    penalties = 2 * size, corrected, size * np.log(np.maximum(steps, 1))
-    return fit.drop_series_axis(Criteria._make(deviance + penalty for penalty in penalties))
+        corrected_penalty = 2 * size * values / np.maximum(values - size - 1, 0)
+    found = Criteria(
+        aic=deviance + 2 * size,
+        aicc=deviance + corrected_penalty,
+        bic=deviance + size * np.log(np.maximum(steps_with_values, 1)),
+    )
+    return fit.drop_series_axis(found)
 
 
 def residual_tests(fit: Fitted, lags: int) -> Diagnostics:
     """Test the whitened one-step errors."""
-    lags, size = checks.whole_number("lags", lags, 1), fit.problem.size + fit.problem.pool.size
+    lags = checks.whole_number("lags", lags, 1)
+    # With several outputs, no one output's test can be charged with the parameters.
+    fitted_numbers = _estimated_numbers(fit) if fit.model.traits.outputs == 1 else 0
     tests = None
     for rows, part in fit.by_length():
-        if fit.model.family is None:
-            residuals = part.drop_output_axis(part.mapper.over_past(decomposition.innovations))
-        else:
-            residuals = past.residuals(part, True)[None if fit.history.single else ...]
-        residuals = np.moveaxis(residuals, 1, -1)
-        own = diagnostics.diagnose(residuals, lags, size * (fit.model.traits.outputs == 1))
-        tests = chunks.stored(tests, len(fit.history), rows, own)
+        time_last = np.moveaxis(_whitened_errors(part), 1, -1)
+        of_part = diagnostics.diagnose(time_last, lags, fitted_numbers)
+        tests = chunks.stored(tests, len(fit.history), rows, of_part)
     assert tests is not None
     return fit.drop_series_axis(tests)
+
+
+def _whitened_errors(fit: Fitted) -> np.ndarray:
+    """Return `(series, time, ...)`, even for a single series."""
+    if fit.model.family is None:
+        return fit.drop_output_axis(fit.mapper.over_past(decomposition.innovations))
+    scores = past.residuals(fit, standardised=True)
+    return scores[None] if fit.history.single else scores
+
+
+def _estimated_numbers(fit: Fitted) -> int:
+    """Count the numbers that were estimated for a series: its own, and those that it shares."""
+    return fit.problem.size + fit.problem.pool.size

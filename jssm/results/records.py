@@ -28,7 +28,7 @@ from jssm.typing import PyTree
 
 def describe_history(history: History) -> PyTree:
     """Return the entries that hold the data."""
-    first, *later = history.pieces
+    first, *later = history.pieces  # The data that were fitted stay apart from the updates.
     pieces = [first, joined(later)] if later else [first]
     return {
         "data": [piece.columns._asdict() | {"lengths": piece.lengths} for piece in pieces],
@@ -47,32 +47,47 @@ def _describe_labels(labels: Labels) -> PyTree:
 
 def rebuild_history(record: PyTree) -> History:
     """Invert `describe_history`."""
-    labels, pieces, count = record["labels"], [], len(record["data"][0]["lengths"])
-    if labels is not None:
-        fields, ids = with_library_field(_upgraded(labels)), labels["ids"]
-        if ids is not None:
-            ids = object_array([tuple(x) if isinstance(x, list) else x for x in list(ids)])
-        fields |= {"calendar": Calendar(**fields["calendar"]), "ids": ids}
-        labels = Labels(**fields)
-        for array in (
-            labels.stamps,
-            labels.steps,
-            labels.days,
-            labels.days if ids is None else ids,
-        ):
-            _check_shape(array, count)
-    profiles = {name: Repeating(*x) for name, x in record.get("profiles", ())}
-    for period, by_phase, origin, _ in profiles.values():
-        _check_shape(by_phase, count, round(period))
-        _check_shape(origin, count)
-    for piece in record["data"]:
-        columns, lengths = Columns(*(piece[name] for name in Columns._fields)), piece["lengths"]
-        _check_shape(lengths[lengths >= 0], count)
-        columns.map(functools.partial(_check_rows, sum(lengths.tolist())))
-        data = Dataset.packed(columns, lengths)
-        extras = record["single"], labels, dict(record.get("levels", ())), profiles
-        pieces.append(Dataset(columns, data.first, lengths, data.skipped, *extras))
+    count = len(record["data"][0]["lengths"])
+    labels = None if record["labels"] is None else _rebuild_labels(record["labels"], count)
+    levels = dict(record.get("levels", ()))
+    profiles = {name: Repeating(*fields) for name, fields in record.get("profiles", ())}
+    for profile in profiles.values():
+        _check_shape(profile.by_phase, count, round(profile.period))
+        _check_shape(profile.origin, count)
+    pieces = [
+        dataclasses.replace(
+            _rebuild_piece(piece, count),
+            single=record["single"],
+            labels=labels,
+            levels=levels,
+            profiles=profiles,
+        )
+        for piece in record["data"]
+    ]
     return History.of(*pieces)
+
+
+def _rebuild_piece(record: PyTree, count: int) -> Dataset:
+    lengths = record["lengths"]
+    _check_shape(lengths, count)
+    if not (lengths >= 0).all():
+        raise InputError("A series has a negative length.")
+    columns = Columns(*(record[name] for name in Columns._fields))
+    rows = sum(lengths.tolist())  # Python's integers cannot overflow.
+    return Dataset.packed(columns.map(functools.partial(_with_rows, rows)), lengths)
+
+
+def _rebuild_labels(record: PyTree, count: int) -> Labels:
+    fields, ids = with_library_field(_upgraded(record)), record["ids"]
+    if ids is not None:
+        # An id of several columns is a tuple, which JSON holds as a list.
+        ids = object_array([tuple(x) if isinstance(x, list) else x for x in list(ids)])
+        _check_shape(ids, count)
+    fields |= {"calendar": Calendar(**fields["calendar"]), "ids": ids}
+    labels = Labels(**fields)
+    for array in (labels.stamps, labels.steps, labels.days):
+        _check_shape(array, count)
+    return labels
 
 
 def _upgraded(labels: PyTree) -> PyTree:
@@ -85,12 +100,12 @@ def _upgraded(labels: PyTree) -> PyTree:
     return labels | {
         "id_cols": listed(id_col),
         "time_cols": listed(time_col),
-        "header_names": ["unique_id"] * wide,
+        "header_names": ["unique_id"] if wide else [],
     }
 
 
 def describe(fit: Fitted) -> PyTree:
-    """Return a whole fit. The filter's state is left to be found again."""
+    """Return a whole fit. The filter's last state is left out, since it can be found again."""
     estimate, problem = fit.estimate._asdict(), fit.problem
     estimate["status"] = np.array([status.label for status in Status])[fit.estimate.status]
     del estimate["by_shortcut"]
@@ -101,10 +116,10 @@ def describe(fit: Fitted) -> PyTree:
         "pooled": problem.pooled,
         "shared": problem.shared,
         "penalised": bool(fit.options.penalty) or fit.lost_penalty,
-        "pool_errors": fit.pool_errors and fit.pool_errors(),
+        "pool_errors": None if fit.pool_errors is None else fit.pool_errors(),
         "dtype": fit.settings.dtype.name,
-        "power": fit.transform and fit.transform.power,
-        "shift": fit.transform and fit.transform.shift,
+        "power": None if fit.transform is None else fit.transform.power,
+        "shift": None if fit.transform is None else fit.transform.shift,
         "jacobian": fit.jacobian,
         "backend": fit.backend,
         "errors": fit.errors,
@@ -114,29 +129,28 @@ def describe(fit: Fitted) -> PyTree:
 def rebuild(record: PyTree, given: Model | None) -> Fitted:
     """Invert `describe`, with the model given if it is code."""
     model = description.rebuild(record["model"]) if given is None else given
-    history, codes = rebuild_history(record), {status.label: status for status in Status}
-    status = np.array([codes[label] for label in record["estimate"]["status"]], np.int32)
-    estimate = BatchEstimate(
-        **record["estimate"] | {"status": status, "by_shortcut": np.zeros(len(status), bool)}
+    history = rebuild_history(record)
+    first, estimate = history.pieces[0], _rebuild_estimate(record, model)
+    suits_model = (
+        estimate.params.keys() == model.parameters().keys()
+        and first.outputs == model.traits.outputs
+        and first.columns.exog.keys() == set(model.traits.regressors)
     )
-    first, parameters = history.pieces[0], model.parameters()
-    if model.centring is not None:  # A file that has no centre was fitted without one.
-        for name, (constraint, _) in model.centring.parameters().items():
-            zeros = np.zeros((len(status), *constraint.shape), record["dtype"])
-            estimate.params.setdefault(name, zeros)
-    expected = parameters.keys(), model.traits.outputs, set(model.traits.regressors)
-    if (estimate.params.keys(), first.outputs, first.columns.exog.keys()) != expected:
-        raise (InputError if given is None else description.ModelNeededError)(
+    if not suits_model:
+        # The file is damaged if it gave the model itself. Otherwise the user gave a wrong one.
+        error = InputError if given is None else description.ModelNeededError
+        raise error(
             f"The file has the parameters {list(estimate.params)}, and is not a fit of {model!r}."
         )
-    for array in (status, estimate.loglik, estimate.iterations, record["jacobian"]):
+    for array in (estimate.status, estimate.loglik, estimate.iterations, record["jacobian"]):
         _check_shape(array, len(history))
-    for name, parameter in parameters.items():
+    for name, parameter in model.parameters().items():
         _check_shape(estimate.params[name], len(history), *parameter.constraint.shape)
+
     suited = model.suited_to(
         first.columns.times is not None, first.columns.relative_var is not None
     )
-    held, errors = tuple(record["held"]), record.get("pool_errors")
+    held, pool_errors = tuple(record["held"]), record.get("pool_errors")
     problem = Problem.of(suited, record["pooled"]).holding(held, tuple(record.get("shared", ())))
     collapsed = CollapsedForm.suited_to(problem, survey(first, record["penalised"]))
     return Fitted(
@@ -150,9 +164,22 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
         settings=Settings(np.dtype(record["dtype"])),
         backend=str(record.get("backend", "scan")),
         errors=checks.choice("errors", record.get("errors", "hessian"), KINDS),
-        pool_errors=errors and functools.partial(tuple, errors),
+        # A partial, unlike a lambda, can be pickled.
+        pool_errors=None if pool_errors is None else functools.partial(tuple, pool_errors),
         lost_penalty=record["penalised"],
     )
+
+
+def _rebuild_estimate(record: PyTree, model: Model) -> BatchEstimate:
+    codes = {status.label: status for status in Status}
+    status = np.array([codes[label] for label in record["estimate"]["status"]], np.int32)
+    by_shortcut = np.zeros(len(status), bool)
+    estimate = BatchEstimate(**record["estimate"] | {"status": status, "by_shortcut": by_shortcut})
+    if model.centring is not None:  # A file that has no centre was fitted without one.
+        for name, parameter in model.centring.parameters().items():
+            zeros = np.zeros((len(status), *parameter.constraint.shape), record["dtype"])
+            estimate.params.setdefault(name, zeros)
+    return estimate
 
 
 def _check_shape(array: np.ndarray, *shape: int) -> None:
@@ -160,6 +187,7 @@ def _check_shape(array: np.ndarray, *shape: int) -> None:
         raise InputError(f"An array has the shape {array.shape}, not {shape}.")
 
 
-def _check_rows(count: int, column: np.ndarray) -> np.ndarray:
+def _with_rows(count: int, column: np.ndarray) -> np.ndarray:
+    """Return a column, once it is known to have so many rows."""
     _check_shape(column, count, *column.shape[1:])
     return column
