@@ -417,8 +417,3 @@ class Fit(Result[Distribution]):
 def record_of(fit: Fit) -> Fitted:
     """Return all that a fit knows, for the code that builds on fits."""
     return fit._fitted  # noqa: SLF001 (this module's own class)
-
-
-def unreported_forecast(fit: Fit, steps: Dataset, executor: Executor | None) -> Distribution:
-    """Return a fit's forecast at some future steps, for a caller that deals with explosions."""
-    return future.forecast(record_of(fit).with_executor(executor), steps)

@@ -9,7 +9,8 @@ from jssm.data.history import History
 from jssm.data.tables.regressors import Wanted
 from jssm.distributions.compound import Compound
 from jssm.forecasting.auto.preparation import Seasons
-from jssm.results.fit import Fit, unreported_forecast
+from jssm.results import future
+from jssm.results.fit import Fit, record_of
 
 # A forecast is checked over this many cycles of the shortest season, within these bounds in steps.
 _CYCLES_AHEAD = 1.5
@@ -39,7 +40,8 @@ def reasons(
 def _explodes(fit: Fit, seasons: Seasons, executor: Executor | None) -> np.ndarray:
     """Tell whose forecasts soon go far beyond their data."""
     steps = int(np.clip(_CYCLES_AHEAD * seasons.shortest, _FEWEST_STEPS_AHEAD, _MOST_STEPS_AHEAD))
-    forecast = unreported_forecast(fit, _uneventful_future(fit.history, steps), executor)
+    record = record_of(fit).with_executor(executor)  # `Fit.forecast` would warn of explosions.
+    forecast = future.forecast(record, _uneventful_future(fit.history, steps))
     data = fit.history.whole
     y = data.columns.y if fit.transform is None else fit.transform.undo(data.columns.y)
     low, high = (extreme[:, None] for extreme in data.extremes(y))
