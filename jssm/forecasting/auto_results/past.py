@@ -11,7 +11,8 @@ Arrays are `(series, time)` over the whole history, unless they say otherwise.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from jssm.forecasting.auto_results.combination import (
     SLIGHT_WEIGHT,
     Combination,
     Normals,
+    Place,
     normalised,
 )
 from jssm.forecasting.auto_results.limits import Limits
@@ -65,44 +67,60 @@ def _predicted(member: Member, data: Dataset) -> Gaussian:
     return predicted
 
 
+class _Given(NamedTuple):
+    """The whole history of a batch, made ready for its members."""
+
+    data: Dataset  # at today's level, and missing before a launch
+    moves: Moves | None  # what took them to that level, if any series had a shift
+    before_launch: np.ndarray
+
+    @classmethod
+    def of(cls, whole: Dataset, members: Sequence[tuple[Member, Place]]) -> "_Given":
+        values = whole.values()
+        steps = values.shape[1]
+        cleaned = np.full(values.shape, np.nan)
+        cut_off, of_counts = np.zeros(len(whole), int), np.zeros(len(whole), bool)
+        # All the members of a series hold the same steps and values, so its first speaks for them.
+        for member, place in members:
+            if (place.slots == 0).any():
+                cut_off[member.rows] = whole.lengths[member.rows] - member.fit.history.lengths
+                cleaned[member.rows] = _cleaned_values(member, cut_off[member.rows], steps)
+                of_counts[member.rows] = member.fit.model.family is not None
+
+        before_launch = _before_launch(values, cut_off)
+        moves = Moves.find(values, cleaned, of_counts) if members else None
+        if moves is not None:
+            values = moves.scale * values + moves.offset
+        values = np.where(before_launch, np.nan, values)
+        return cls(whole.with_y(values[_inside(whole.lengths, steps)]), moves, before_launch)
+
+
 def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | float) -> Combined:
     """Return the mixture of what the members say, at the steps whose value is not `known`."""
     whole = pool.history.whole
     steps = int(whole.lengths.max())
     pool.require_memory("The predictions", "Take fewer series at a time, with take().", steps)
-    members, given = list(pool.placed_members()), whole.values()
-
-    # All the members of a series hold the same steps and values, so its first speaks for them.
-    cleaned, of_counts = np.full(given.shape, np.nan), np.zeros(len(whole), bool)
-    cut_off = np.zeros(len(whole), int)
-    for member, place in members:
-        if (place.slots == 0).any():
-            cut_off[member.rows] = whole.lengths[member.rows] - member.fit.history.lengths
-            cleaned[member.rows] = _cleaned_values(member, cut_off[member.rows], steps)
-            of_counts[member.rows] = member.fit.model.family is not None
-    moves = Moves.find(given, cleaned, of_counts) if steps else None
-    unlaunched = _before_launch(given, cut_off)
-    at_todays_level = given if moves is None else moves.scale * given + moves.offset
-    at_todays_level = np.where(unlaunched, np.nan, at_todays_level)
-    source = whole.with_y(at_todays_level[_inside(whole.lengths, steps)])
+    members = list(pool.placed_members())
+    given = _Given.of(whole, members)
 
     limits, normals = Limits.within(whole), Normals.blank(pool.slots, len(whole), steps)
     weights = np.zeros((pool.slots, len(whole), 1))
-    speaks, explodes = np.zeros((2, *normals.means.shape), bool)
+    bounded, explodes = np.zeros((2, *normals.means.shape), bool)
     for member, place in members:
-        normal = _over_whole_history(member, source, estimator)
+        normal = _over_whole_history(member, given.data, estimator)
         limited = limits.subset(member.rows).applied(member.fit, normal)
         normals.put(place, member.fit, limited.normal)
         weights[place] = member.weights[:, None]
-        speaks[place], explodes[place] = _is_bounded(normal), limited.explodes
-    if moves is not None:
-        normals = _moved_back(normals, moves)
+        bounded[place], explodes[place] = _is_bounded(normal), limited.explodes
+    if given.moves is not None:
+        normals = _moved_back(normals, given.moves)
 
     # As in a forecast, a member that explodes is set aside, unless all of them do.
-    sound = speaks & ~explodes
-    in_use = np.where(sound.any(0), sound, speaks)
-    all_speak = speaks.any(0) & (speaks | (weights <= SLIGHT_WEIGHT)).all(0)
-    modelled = all_speak & ~unlaunched & np.isnan(known)
+    sound = bounded & ~explodes
+    in_use = np.where(sound.any(0), sound, bounded)
+    # A step needs every member that counts. Those that can predict earlier may be far worse.
+    all_bounded = bounded.any(0) & (bounded | (weights <= SLIGHT_WEIGHT)).all(0)
+    modelled = all_bounded & ~given.before_launch & np.isnan(known)
     return pool.distribution(normals, normalised(np.where(in_use, weights, 0)), modelled, known)
 
 
