@@ -13,7 +13,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,12 +31,9 @@ PROVISIONAL = " Provisional"
 _CELL = re.compile(r'"[^"]*"(?= |$)|[^ ]+')  # text in quotes, or else up to the next space
 _FULL_ROWS_SEEN = 1000  # which show where the columns lie
 
-
-class _Span(NamedTuple):
-    """The characters of a line that a cell or a column takes up."""
-
-    start: int
-    end: int
+# Where a cell or a column starts in a line, and where it ends. There is one for every cell of a
+# short row, and a named tuple would be slower to make.
+_Span = tuple[int, int]
 
 
 def pad_first_rows(rows: list[Cells], width: int) -> list[Cells]:
@@ -128,12 +125,22 @@ def _rearranged(frame: DataFrame, origins: np.ndarray) -> DataFrame:
 
 def _spans(line: str) -> list[_Span]:
     text = line.expandtabs().rstrip().removesuffix(PROVISIONAL)
-    return [_Span(*match.span()) for match in _CELL.finditer(text)]
+    return [match.span() for match in _CELL.finditer(text)]
 
 
 def _gaps(spans: Sequence[_Span]) -> set[int]:
     """Return the distinct numbers of spaces between neighbours."""
-    return {after.start - before.end for before, after in itertools.pairwise(spans)}
+    return {start - end for (_, end), (start, _) in itertools.pairwise(spans)}
+
+
+def _lies_after(cell: _Span, column: _Span) -> bool:
+    (start, _), (_, right) = cell, column
+    return start >= right
+
+
+def _share_an_edge(cell: _Span, column: _Span) -> bool:
+    (start, end), (left, right) = cell, column
+    return start == left or end == right
 
 
 class _Layout:
@@ -147,7 +154,7 @@ class _Layout:
         self._width = width
         self._gaps = {gap for spans in guides for gap in _gaps(spans)}
         self._columns = [
-            _Span(min(cell.start for cell in cells), max(cell.end for cell in cells))
+            (min(start for start, _ in cells), max(end for _, end in cells))
             for cells in zip(*guides, strict=True)
         ]
         self._columns_overlap = any(gap < 0 for gap in _gaps(self._columns))
@@ -162,7 +169,7 @@ class _Layout:
         if not self._columns:
             return from_left
         gaps = _gaps(spans)
-        skips_first_column = bool(spans) and spans[0].start >= self._columns[0].end
+        skips_first_column = bool(spans) and _lies_after(spans[0], self._columns[0])
         has_the_one_usual_gap = len(self._gaps) == 1 and gaps <= self._gaps
         if has_the_one_usual_gap and not skips_first_column:  # The row just ends early.
             return from_left
@@ -189,4 +196,4 @@ class _Layout:
         if self._has_full_rows:
             return above
         # A header may be set in any way, so only a shared edge ties a cell to one of its names.
-        return [i for i in above if start == self._columns[i].start or end == self._columns[i].end]
+        return [i for i in above if _share_an_edge(cell, self._columns[i])]
