@@ -100,7 +100,7 @@ def test_a_text_file(text, freq):
 @given(st.floats(allow_nan=False, allow_infinity=False, width=32), st.sampled_from(".,"))
 def test_numbers_survive_their_spellings(number, mark):
     grouped = f"{number:,.3f}".translate(str.maketrans(".,", mark + ".,".strip(mark)))
-    found = numerals.numbers([grouped, numerals.unambiguous(number)], Style(mark), str)
+    found = numerals.read_numbers([grouped, numerals.unambiguous(number)], Style(mark), str)
     assert found.tolist() == [float(f"{number:.3f}"), number]
 
 

@@ -59,7 +59,7 @@ def pad_first_rows(rows: list[Cells], width: int) -> list[Cells]:
 
 def _holds_values(row: Cells) -> bool:
     """Tell whether a row has numbers or dates, and past its first cell hardly anything else."""
-    words = [cell for cell in row[1:CELLS_SEEN] if not is_data(cell) and not marks.of(cell)]
+    words = [cell for cell in row[1:CELLS_SEEN] if not is_data(cell) and not marks.mark_in(cell)]
     most_words = 1 if len(row) > 2 else 0
     return len(words) <= most_words and has_data(row[:CELLS_SEEN])
 

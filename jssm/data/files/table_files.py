@@ -42,7 +42,7 @@ def style_for_command(style: Style) -> Style:
     for code in style.missing:
         if not numerals.is_number(code) and _LIST_OF_NUMBERS.fullmatch(code):
             raise InputError(f"--missing takes one code, but got {code!r}. Repeat it for each.")
-    return style._replace(has_flags=True)
+    return style._replace(from_command=True)
 
 
 def _read_by_kind(path: Path, style: Style, encoding: str | None, sheet: str | None) -> Source:

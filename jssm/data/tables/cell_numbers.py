@@ -115,7 +115,7 @@ def _parse(source: Source, columns: list[str], style: Style, quiet: bool) -> dic
         return f"column {columns[position]!r}, {source.name_row(row)},"
 
     counts = None if quiet else np.bincount(spellings.ravel())
-    numbers = marks.numbers(list(index_of), style, name_cell, counts)
+    numbers = marks.read_numbers(list(index_of), style, name_cell, counts)
     return dict(zip(columns, numbers[spellings], strict=True))
 
 

@@ -84,7 +84,7 @@ def _tally(sample: Sequence[object], style: Style) -> _Tally:
         if is_missing_word or marks.is_blank(text):
             continue
         kind = _of_cell(text)
-        if kind in ("word", "boolean") and marks.of(text):
+        if kind in ("word", "boolean") and marks.mark_in(text):
             tally.marked.append(text)
             continue
         tally.votes[kind] += 1
@@ -109,6 +109,6 @@ def _of_cell(text: str) -> Kind:
         return "number"
     if text in BOOLEANS:
         return "boolean"
-    if not dates.clock(text).rest:
+    if not dates.split_clock(text).rest:
         return "clock"
     return "date" if dates.is_date(text) else "word"

@@ -42,7 +42,7 @@ def point_out(source: Source, columns: Mapping[str, np.ndarray], ordered: Sorted
 
     `columns` holds each row's number, in the table's order.
     """
-    remedy = "give --missing {}" if source.style.has_flags else "replace it by NaN"
+    remedy = "give --missing {}" if source.style.from_command else "replace it by NaN"
     noted: set[str] = set()
     for code, column, row in _suspect_cells(columns, ordered):
         if code in noted:

@@ -153,7 +153,7 @@ def _has_many_words(source: Source, column: str) -> bool:
     def is_word(text: str) -> bool:
         if numerals.is_number(text) or marks.is_blank(text) or text.casefold() in missing_texts:
             return False
-        return marks_are_levels or marks.of(text) is None
+        return marks_are_levels or marks.mark_in(text) is None
 
     are_words = np.array([is_word(value or "") for value in values])
     most_strays = max(1, len(indices) // 20)

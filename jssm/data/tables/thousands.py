@@ -98,5 +98,5 @@ def _first_doubtful(texts: Sequence[str], style: Style) -> int | None:
 
 
 def _without_mark(text: str) -> str:
-    mark = marks.of(text)
+    mark = marks.mark_in(text)
     return text if mark is None else mark.number

@@ -54,7 +54,7 @@ def read(texts: Sequence[str], style: Style, place: Place, usual: str | None = N
         order: np.array([moment.wall for moment in reading], "M8[us]")
         for order, reading in readings.items()
     }
-    has_full_year = any(re.search(r"\d{4}", dates.clock(text).rest) for text in texts)
+    has_full_year = any(re.search(r"\d{4}", dates.split_clock(text).rest) for text in texts)
     if not has_full_year:
         walls = {order: _in_one_century(wall) for order, wall in walls.items()}
 

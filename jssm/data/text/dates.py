@@ -9,7 +9,7 @@ import functools
 import re
 from typing import NamedTuple
 
-from jssm.data.text.numerals import PLAIN
+from jssm.data.text.numerals import TO_ASCII
 from jssm.errors import InputError
 
 ORDERS = ("ymd", "dmy", "mdy")
@@ -83,7 +83,7 @@ class Moment(NamedTuple):
 
 def moment(text: str, order: str) -> Moment | None:
     """Read a date and any time of day, or return None. `order` is one of `ORDERS`."""
-    day, since_midnight, utc_offset = clock(text)
+    day, since_midnight, utc_offset = split_clock(text)
     try:
         midnight = datetime.datetime.combine(_read_day(day[:_LONGEST], order), datetime.time())
         return Moment(midnight + since_midnight, utc_offset)
@@ -110,7 +110,7 @@ def is_period(text: str) -> bool:
     return is_date(text) or fiscal_year(text) is not None
 
 
-def month(text: str) -> int | None:
+def month_number(text: str) -> int | None:
     """Return the number of a month such as "Apr", "avril" or "M04". "Q2" gives its first month."""
     if match := _MONTH_CODE.fullmatch(text):
         return int(match["month"])
@@ -124,7 +124,7 @@ def month(text: str) -> int | None:
     return None if in_some_year is None else in_some_year.wall.month
 
 
-def of_week(year: int, week: int, from_sunday: bool = False) -> datetime.date:
+def week_start(year: int, week: int, from_sunday: bool = False) -> datetime.date:
     """Return a week's first day. ISO's weeks begin on Monday, and America's on Sunday."""
     start = _start_of_first_week(year, from_sunday)
     weeks_in_year = (_start_of_first_week(year + 1, from_sunday) - start).days // 7
@@ -140,9 +140,9 @@ def _start_of_first_week(year: int, from_sunday: bool) -> datetime.date:
     return fourth - datetime.timedelta(days_into_week)
 
 
-def clock(text: str) -> Clock:
+def split_clock(text: str) -> Clock:
     """Split off the time of day at the end of some text. Without one, the time is midnight."""
-    text = text.translate(PLAIN).strip().lower()
+    text = text.translate(TO_ASCII).strip().lower()
     match = _TIME_OF_DAY.search(text) if len(text) <= _LONGEST else None
     if match is None:
         return Clock(text, _NO_TIME, None)
@@ -194,7 +194,7 @@ def _read_code(text: str) -> datetime.date | None:
     if match := _YEAR_HALF.fullmatch(text):
         return datetime.date(int(match["year"]), 1 if match["half"] == "1" else 7, 1)
     if match := _YEAR_WEEK.fullmatch(text):
-        return of_week(int(match["year"]), int(match["week"]))
+        return week_start(int(match["year"]), int(match["week"]))
     if match := _YEAR_MONTH.fullmatch(text):
         return datetime.date(int(match["year"]), int(match["month"]), 1)
     if match := _RUN_TOGETHER.fullmatch(text) or _EAST_ASIAN.fullmatch(text):

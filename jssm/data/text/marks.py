@@ -106,11 +106,11 @@ class Flagged(NamedTuple):
     flag: str  # empty if there is none
 
 
-def of(text: str) -> Mark | None:
+def mark_in(text: str) -> Mark | None:
     """Return a cell's mark; or None if it is empty, a plain number, or other text."""
     if not text or len(text) > _LONGEST or _UNMARKED_NUMBER.fullmatch(text):
         return None
-    tidy = " ".join(text.translate(numerals.PLAIN).split())
+    tidy = " ".join(text.translate(numerals.TO_ASCII).split())
     lower = tidy.lower()
     if lower == "nan":  # That needs no note.
         return None
@@ -192,7 +192,7 @@ def note_mixed_percent(column: str, texts: Sequence[str]) -> None:
         )
 
 
-def numbers(
+def read_numbers(
     texts: Sequence[str], style: Style, place: Place, counts: np.ndarray | None = None
 ) -> np.ndarray:
     """Read the distinct spellings in a column of values, which may have marks.
@@ -203,7 +203,7 @@ def numbers(
     unmarked = list(texts)
     for i, mark in marks.items():
         unmarked[i] = mark.number
-    values = numerals.numbers(unmarked, style, place)
+    values = numerals.read_numbers(unmarked, style, place)
 
     censored = {i for i, mark in marks.items() if mark.treatment == "censored"}
     for i in censored:
@@ -227,7 +227,7 @@ def numbers(
 def _marks_by_position(texts: Sequence[str], style: Style) -> dict[int, Mark]:
     """Return the mark of each spelling that has one."""
     codes = style.missing_texts
-    marks = [Mark("missing", text) if text.casefold() in codes else of(text) for text in texts]
+    marks = [Mark("missing", text) if text.casefold() in codes else mark_in(text) for text in texts]
     # 1.2B may mean billions. But beside values that are graded A, C or D, the B is a grade too.
     if any(mark and mark.text in ("A", "C", "D") for mark in marks):
         for i, text in enumerate(texts):
@@ -262,7 +262,7 @@ def _note_treatment(
     if len(cells) > most:
         listed.append("and others")
     message = f"{_NOTE_OPENINGS[treatment]}: {', '.join(listed)}. An example is {example}."
-    if treatment == "censored" and style.has_flags:
+    if treatment == "censored" and style.from_command:
         message += " To read such a mark as missing, name it with --missing."
     if repr("-") in cells:
         message += " If '-' stands for zero, as in some offices' tables, write 0."

@@ -1,7 +1,7 @@
 """Numbers as people write them: 1,234.5, 1.234,5, (12), 5%, $3 or NA.
 
-"1.234" alone does not show whether its point is a decimal one. So `numbers` takes all the distinct
-spellings in a column, and reads them under one convention.
+"1.234" alone does not show whether its point is a decimal one. So `read_numbers` takes all the
+distinct spellings in a column, and reads them under one convention.
 """
 
 import re
@@ -21,7 +21,7 @@ MISSING = frozenset(_MISSING_WORDS | _MISSING_SIGNS | _FAILED_FORMULAS)
 
 # For `str.translate`: typographic spaces and signs, and the full-width forms of East Asian text.
 _FULL_WIDTH_OFFSET = 0xFEE0
-PLAIN = str.maketrans(
+TO_ASCII = str.maketrans(
     {
         "\N{NO-BREAK SPACE}": " ",
         "\N{NARROW NO-BREAK SPACE}": " ",
@@ -47,7 +47,7 @@ class Style(NamedTuple):
     decimal: str | None = None  # "." or ","
     date_order: str | None = None  # "ymd", "dmy" or "mdy"
     delimiter: str = ","
-    has_flags: bool = False  # whether the command reads the table, so messages can name its options
+    from_command: bool = False  # If so, messages name the command's options.
     missing: tuple[str, ...] = ()  # the user's codes for a missing value: numbers or text
 
     @property
@@ -75,7 +75,7 @@ class Style(NamedTuple):
 
     def remedy(self, options: str) -> str:
         """Say how to settle an ambiguity, given the command's options that do so."""
-        return f"Settle it with {options}" if self.has_flags else "Convert that column first."
+        return f"Settle it with {options}" if self.from_command else "Convert that column first."
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -108,7 +108,7 @@ def _read_number(text: str, decimal: str) -> float | None:
     """Read text under one decimal separator. A missing value is NaN, and other text is None."""
     if decimal == "." and _PLAIN_NUMBER.fullmatch(text):  # Most are, and this is quicker.
         return float(text)
-    text = text.translate(PLAIN).strip().lower()
+    text = text.translate(TO_ASCII).strip().lower()
     if text in MISSING:
         return np.nan
     text = _with_minus_first(text)
@@ -148,7 +148,7 @@ def is_number(text: str) -> bool:
     return _read_number(text, ".") is not None or _read_number(text, ",") is not None
 
 
-def numbers(texts: Sequence[str], style: Style, place: Place) -> np.ndarray:
+def read_numbers(texts: Sequence[str], style: Style, place: Place) -> np.ndarray:
     """Read a column's distinct spellings under the one decimal separator that suits them all."""
     decimals = [style.decimal] if style.decimal else [".", ","]
     readings = [[_read_number(text, decimal) for text in texts] for decimal in decimals]
@@ -167,7 +167,7 @@ def _unreadable(text: str, where: str, style: Style) -> InputError:
     cell = f"{text!r} in {where}"
     if is_number(text):
         return InputError(f"{cell} has another decimal mark than the rest. Write all with one.")
-    if style.has_flags:
+    if style.from_command:
         remedy = "If it stands for a missing value, name it with --missing."
     else:
         remedy = "Leave a missing value empty, or write NA."

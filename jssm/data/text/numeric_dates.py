@@ -93,7 +93,7 @@ def read(numbers: np.ndarray, form: str, place: Place) -> np.ndarray:
     """Return the dates that numbers of some form stand for."""
     if form == "yyyyww":
         years, weeks = _split_year(numbers, digits_after=2)
-        return of_weeks(years, weeks, place)
+        return week_starts(years, weeks, place)
     if form == "yyyy.mm":
         texts = [f"{number:.2f}" for number in numbers]
     elif form == "yyyy.q":
@@ -136,7 +136,7 @@ def _are_a_month_apart(days: np.ndarray, wall: np.ndarray) -> bool:
     return bool(len(gaps) > 2 and (np.diff(months) == 1).all() and 0 < np.ptp(gaps) <= 3)
 
 
-def of_weeks(years: np.ndarray, weeks: np.ndarray, place: Place) -> np.ndarray:
+def week_starts(years: np.ndarray, weeks: np.ndarray, place: Place) -> np.ndarray:
     """Return the first day of each numbered week.
 
     The weeks are ISO's. If one of them does not exist there, they are America's, which begin on
@@ -150,7 +150,7 @@ def of_weeks(years: np.ndarray, weeks: np.ndarray, place: Place) -> np.ndarray:
         first_days = []
         for (year, week), row in zip(pairs.tolist(), first_rows, strict=True):
             try:
-                first_days.append(dates.of_week(year, week, from_sunday))
+                first_days.append(dates.week_start(year, week, from_sunday))
             except ValueError as error:
                 problems.append(f"The week in {place(row)} is not an ISO week: {error}.")
                 break

@@ -28,19 +28,19 @@ def is_half_year(label: str) -> bool:
     return bool(_HALF_YEAR.fullmatch(label))
 
 
-def month(label: str) -> int | None:
+def month_number(label: str) -> int | None:
     """Return the month by which a part of the year is dated: 3 for "Mar", "FMA" or "M03".
 
     A quarter or a half-year is dated by its first month, and a season by its middle one.
     """
     if match := _HALF_YEAR.fullmatch(label):
         return 1 if match["half"] == "1" else 7
-    return _MIDDLE_MONTH_OF_SEASON.get(label) or dates.month(label)
+    return _MIDDLE_MONTH_OF_SEASON.get(label) or dates.month_number(label)
 
 
 def are_months(labels: Sequence[str]) -> bool:
     """Tell whether labels are months or overlapping seasons, and too many to be anything else."""
-    months = [month(label) for label in labels if not WHOLE_YEAR.fullmatch(label)]
+    months = [month_number(label) for label in labels if not WHOLE_YEAR.fullmatch(label)]
     return None not in months and len(set(months)) > 4
 
 
@@ -59,7 +59,7 @@ def note_series_that_may_be_parts(names: Sequence[object]) -> None:
         # Numbers that go on past 12 are ids.
         parts = labels if len(labels) == 12 else []
     else:
-        parts = [label for label in labels if month(label) or label.lower() in _SEASON_WORDS]
+        parts = [label for label in labels if month_number(label) or label.lower() in _SEASON_WORDS]
     if len(parts) > len(labels) / 2:
         note(
             f"Each of {parts[0]!r} to {parts[-1]!r} is read as a yearly series. If they are parts "

@@ -107,7 +107,7 @@ def _offsets(
     return np.array(offsets, "m8[us]")[positions]
 
 
-def of_one_clock_time(instants: np.ndarray) -> str | None:
+def find_with_one_time_of_day(instants: np.ndarray) -> str | None:
     """Return a zone in which times in UTC all show one time of day: midnight, if there is one.
 
     For example, days that begin at 23:00 in winter and at 22:00 in summer are those of Berlin.
@@ -133,7 +133,7 @@ def _times_of_day(instants: np.ndarray, zone: str) -> np.ndarray:
     return np.where(begins_day, 0, (wall - midnights).astype(np.int64))
 
 
-def repeating(repeated: np.ndarray, wall: np.ndarray) -> str | None:
+def find_with_repeated_times(repeated: np.ndarray, wall: np.ndarray) -> str | None:
     """Return a zone whose clocks show each `repeated` time twice, and skip none of `wall`."""
     distinct_repeated = np.unique(repeated)
     distinct_wall = np.unique(wall)

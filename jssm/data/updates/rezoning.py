@@ -32,9 +32,9 @@ def rezoned(labels: Labels, lengths: np.ndarray, new: Times, series: np.ndarray)
         return labels
     past = _all_stamps(labels, lengths)
     if hourly:
-        zone = zones.repeating(evidence, new.wall)
+        zone = zones.find_with_repeated_times(evidence, new.wall)
     else:
-        zone = zones.of_one_clock_time(np.concatenate([past, new.instants]))
+        zone = zones.find_with_one_time_of_day(np.concatenate([past, new.instants]))
     if zone is None:
         return labels
 

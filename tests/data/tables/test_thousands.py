@@ -11,7 +11,7 @@ from tests.data.samples import read
 def values(cells, delimiter=",", **style):
     rows = [("t", "y"), *enumerate(cells.split("|"), 2001)]
     text = "".join(f'"{time}"{delimiter}"{cell}"\n' for time, cell in rows)
-    return read(delimited.read(text, Style(has_flags=True, **style))).columns.y.tolist()
+    return read(delimited.read(text, Style(from_command=True, **style))).columns.y.tolist()
 
 
 @pytest.mark.parametrize("delimiter", [",", "\t"])

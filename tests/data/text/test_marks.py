@@ -25,7 +25,7 @@ def with_cells(cells, first=0, **style):
     """Return one series as text, in which some cells replace its values."""
     table = ONE.astype({"sales": object})
     table.loc[first : first + len(cells) - 1, "sales"] = cells
-    return delimited.read(table.to_csv(index=False), Style(has_flags=True, **style))
+    return delimited.read(table.to_csv(index=False), Style(from_command=True, **style))
 
 
 @pytest.mark.parametrize("first", [0, 7])

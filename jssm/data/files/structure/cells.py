@@ -29,7 +29,7 @@ def is_data(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """Tell whether a cell has letters, and is neither data nor a mark such as "ND"."""
-    return any(map(str.isalpha, cell)) and not is_data(cell) and marks.of(cell) is None
+    return any(map(str.isalpha, cell)) and not is_data(cell) and marks.mark_in(cell) is None
 
 
 def is_year(cell: str) -> bool:

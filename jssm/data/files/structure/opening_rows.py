@@ -122,7 +122,7 @@ class OpeningRows:
     def _is_mostly_words(self, i: int) -> bool:
         """Tell whether a row has more words than values, or is too short to be a row of data."""
         contents = self.contents[i]
-        values = [cell for cell in contents if is_data(cell) or marks.of(cell) is not None]
+        values = [cell for cell in contents if is_data(cell) or marks.mark_in(cell) is not None]
         return 2 * len(values) < len(contents) or len(self.rows[i]) < self.width
 
     def _has_values_below(self, header: int) -> bool:

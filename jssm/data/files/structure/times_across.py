@@ -106,7 +106,7 @@ def _times_of_columns(columns: list[tuple[str, str]]) -> Cells | None:
             times.append("")
             continue
         year = above or year  # A merged cell has its text in its first column.
-        month = dates.month(period)
+        month = dates.month_number(period)
         if not is_year(year) or month is None:
             return None
         as_written = f"{year} {period}"

@@ -125,7 +125,7 @@ def _parts_of_date(frame: DataFrame, given: Cells) -> list[str]:
 
 
 def _are_months(texts: list[str]) -> bool:
-    if texts and all(map(dates.month, set(texts))):
+    if texts and all(map(dates.month_number, set(texts))):
         return True
     # Numbers that stop short of December may as well be quarters, or ids.
     return _are_between(texts, 1, 12) and "12" in texts

@@ -83,7 +83,7 @@ def _months_in(label: str) -> int | None:
         return 12
     if year_parts.is_half_year(label):
         return 6
-    is_part_of_year = dates.month(label) or _is_date_without_day(label)
+    is_part_of_year = dates.month_number(label) or _is_date_without_day(label)
     if not is_part_of_year or numerals.is_number(label):  # 2000.5 is a decimal year, and not May.
         return None
     if _HALF_YEAR.search(label):

@@ -137,14 +137,14 @@ def _month_headers(source: Source, time_named: list[str], monthly: bool) -> _Tim
 
 def _months_of_headers(source: Source, monthly: bool) -> dict[str, int]:
     """Return the month of each header that names one: Jan or Q1; else 1 to 12; else DJF."""
-    if by_name := {name: month for name in source.types if (month := dates.month(name))}:
+    if by_name := {name: month for name in source.types if (month := dates.month_number(name))}:
         return by_name
     # Numbers are months only under that name, or if the series are known to be monthly.
     if monthly or [PART_OF.get(key(level)) for level in source.header_levels] == ["month"]:
         numbers = [name for name in source.types if re.fullmatch("0?[1-9]|1[012]", name)]
         if numbers:
             return {name: int(name) for name in numbers}
-    by_season = {name: month for name in source.types if (month := year_parts.month(name))}
+    by_season = {name: month for name in source.types if (month := year_parts.month_number(name))}
     return by_season if len(set(by_season.values())) == 12 else {}
 
 

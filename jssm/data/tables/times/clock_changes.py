@@ -35,4 +35,4 @@ def explain_repeats(wall: np.ndarray, series: np.ndarray) -> bool:
     comes_thrice = (is_repeat[1:] & is_repeat[:-1]).any()
     if comes_thrice or not 0 < is_repeat.sum() < len(true_gaps) or true_gaps.min() > HOUR:
         return False
-    return zones.repeating(wall[1:][is_repeat], wall) is not None
+    return zones.find_with_repeated_times(wall[1:][is_repeat], wall) is not None

@@ -36,9 +36,9 @@ def detect(
     zone, hourly = None, true_gaps.min() <= HOUR
     if len(repeated):
         if hourly and times.zone is None and len(repeated) < len(true_gaps):
-            zone = zones.repeating(repeated, times.wall)
+            zone = zones.find_with_repeated_times(repeated, times.wall)
     elif _are_days_with_clock_changes(true_gaps):
-        zone = zones.of_one_clock_time(times.instants)
+        zone = zones.find_with_one_time_of_day(times.instants)
     if zone is None:
         return times, None
     note_zone(zone, hourly)

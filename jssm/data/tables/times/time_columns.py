@@ -199,7 +199,7 @@ def _holds_month_labels(source: Source, column: str) -> bool:
     if source.kind(column) != "word":
         return False
     first = str(source.frame[column][0]).strip()
-    if not (year_parts.month(first) or year_parts.WHOLE_YEAR.fullmatch(first)):
+    if not (year_parts.month_number(first) or year_parts.WHOLE_YEAR.fullmatch(first)):
         return False
     labels = [str(label) for label in source.distinct(column).values if label is not None]
     return bool(_NAMES_A_PERIOD.fullmatch(key(column))) or year_parts.are_months(labels)

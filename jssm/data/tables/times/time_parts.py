@@ -99,7 +99,7 @@ def clock_times(source: Source, column: str) -> np.ndarray:
     values, indices = source.distinct_without_gaps(column)
     times = []
     for index, value in enumerate(values):
-        clock = dates.clock(str(value))
+        clock = dates.split_clock(str(value))
         if clock.rest:
             cell = source.cell_namer(column, indices)(index)
             raise InputError(f"{value!r} in {cell} is not a time of day.")
@@ -152,7 +152,7 @@ def days_of_parts(source: Source, column_of: dict[str, str]) -> np.ndarray:
         weeks = whole_numbers(source, column, 0, 54)
         name_cell = source.cell_namer(column, np.arange(len(source)))
         iso_years = numeric_dates.years_of_weeks(years, weeks, name_cell)
-        return numeric_dates.of_weeks(iso_years, weeks, name_cell)
+        return numeric_dates.week_starts(iso_years, weeks, name_cell)
     month_col = column_of.get("month") or column_of["quarter"]
     months = _as_months(years, _month_numbers(source, month_col))
     if column := column_of.get("day"):
@@ -198,7 +198,7 @@ def _month_numbers(source: Source, column: str) -> np.ndarray:
         return whole_numbers(source, column, 1, 12)
     values, indices = source.distinct_without_gaps(column)
     labels = list(map(str, values))
-    numbers = list(map(year_parts.month, labels))
+    numbers = list(map(year_parts.month_number, labels))
     if None in numbers:
         index = numbers.index(None)
         cell = source.cell_namer(column, indices)(index)

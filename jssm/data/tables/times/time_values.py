@@ -145,7 +145,7 @@ def _of_one_column(source: Source, column: str, dated: bool | None, spelling: st
             return Times(wall, wall, None, spelling).take(indices)
         return Times(wall, wall - offsets, "UTC", spelling).take(indices)
     if is_text:
-        numbers = numerals.numbers(texts, source.style, name_cell)
+        numbers = numerals.read_numbers(texts, source.style, name_cell)
     else:
         numbers = np.array(values, float)
     is_finite = np.abs(numbers) < 1e300  # Larger ones would overflow in the gaps between them.
@@ -218,7 +218,7 @@ def _as_first_years(fiscal_years: list[str], column: str) -> list[str]:
 
 def _seconds_in(duration: str) -> float:
     days, _, clock = duration.partition(" days")
-    return 86_400 * int(days) + dates.clock(clock).since_midnight.total_seconds()
+    return 86_400 * int(days) + dates.split_clock(clock).since_midnight.total_seconds()
 
 
 def _without_flags(texts: list[str], name_cell: Place) -> list[str]:
