@@ -18,7 +18,7 @@ from jssm.data.files import fixed_width
 from jssm.data.files.structure import assembly, non_data_rows, opening_rows, table_start
 from jssm.data.files.structure.cells import CELLS_SEEN, Cells, is_comment, is_data
 from jssm.data.tables.source import Source
-from jssm.data.text import marks
+from jssm.data.text import publisher_marks
 from jssm.data.text.numerals import Style
 from jssm.errors import InputError
 from jssm.extras import need
@@ -136,7 +136,7 @@ def _count_data_cells(rows: list[Cells], width: int) -> int:
 def _is_one_column_with_decimal_commas(lines: list[str]) -> bool:
     """Tell whether lines such as "y", "1,5" and "2,5" are one column, whose header has no comma."""
     header = _split_records(lines, ",").rows[0]
-    values = (line.strip() for line in lines[1:] if not marks.is_blank(line))
+    values = (line.strip() for line in lines[1:] if not publisher_marks.is_blank(line))
     return len(header) == 1 and all(map(_NUMBER_WITH_DECIMAL_COMMA.fullmatch, values))
 
 

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jssm.data.files.structure.cells import CELLS_SEEN, Cells, has_data, is_comment, is_data
-from jssm.data.text import marks
+from jssm.data.text import publisher_marks
 from jssm.errors import InputError
 from jssm.extras import need
 
@@ -59,7 +59,11 @@ def pad_first_rows(rows: list[Cells], width: int) -> list[Cells]:
 
 def _holds_values(row: Cells) -> bool:
     """Tell whether a row has numbers or dates, and past its first cell hardly anything else."""
-    words = [cell for cell in row[1:CELLS_SEEN] if not is_data(cell) and not marks.mark_in(cell)]
+    words = [
+        cell
+        for cell in row[1:CELLS_SEEN]
+        if not is_data(cell) and not publisher_marks.mark_in(cell)
+    ]
     most_words = 1 if len(row) > 2 else 0
     return len(words) <= most_words and has_data(row[:CELLS_SEEN])
 

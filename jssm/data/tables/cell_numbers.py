@@ -11,7 +11,7 @@ from jssm.data.notes import note
 from jssm.data.tables import thousands
 from jssm.data.tables.column_kinds import BOOLEANS
 from jssm.data.tables.source import Source
-from jssm.data.text import marks
+from jssm.data.text import publisher_marks
 from jssm.data.text.numerals import Style
 from jssm.errors import InputError
 
@@ -102,7 +102,7 @@ def _parse(source: Source, columns: list[str], style: Style, quiet: bool) -> dic
         values, indices = source.distinct(column)
         texts = ["" if value is None else str(value) for value in values]
         if not quiet:
-            marks.note_mixed_percent(column, texts)
+            publisher_marks.note_mixed_percent(column, texts)
         is_mark = len(columns) > 1 and _is_lone_f_or_t(texts)
         if source.kind(column) == "boolean" and not is_mark:
             texts = [str(BOOLEANS.get(text.lower(), text)) for text in texts]
@@ -115,7 +115,7 @@ def _parse(source: Source, columns: list[str], style: Style, quiet: bool) -> dic
         return f"column {columns[position]!r}, {source.name_row(row)},"
 
     counts = None if quiet else np.bincount(spellings.ravel())
-    numbers = marks.read_numbers(list(index_of), style, name_cell, counts)
+    numbers = publisher_marks.read_numbers(list(index_of), style, name_cell, counts)
     return dict(zip(columns, numbers[spellings], strict=True))
 
 
@@ -124,6 +124,6 @@ def _is_lone_f_or_t(texts: Sequence[str]) -> bool:
 
     Among other columns of values, that letter is a mark, such as T for a trace of rain.
     """
-    filled = (text for text in texts if not marks.is_blank(text))
+    filled = (text for text in texts if not publisher_marks.is_blank(text))
     first = next(filled, None)
     return first in ("F", "T") and all(text == first for text in filled)

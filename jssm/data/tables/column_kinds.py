@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import narwhals.stable.v2 as nw
 from narwhals.dtypes import DType
 
-from jssm.data.text import dates, marks, numerals
+from jssm.data.text import dates, numerals, publisher_marks
 from jssm.data.text.numerals import Style
 
 Kind = Literal["number", "date", "clock", "boolean", "word", "empty", "other"]
@@ -81,10 +81,10 @@ def _tally(sample: Sequence[object], style: Style) -> _Tally:
     tally, missing_texts = _Tally(collections.Counter(), []), style.missing_texts
     for text in (str(cell).strip() for cell in sample if cell is not None):
         is_missing_word = text.casefold() in missing_texts and not numerals.is_number(text)
-        if is_missing_word or marks.is_blank(text):
+        if is_missing_word or publisher_marks.is_blank(text):
             continue
         kind = _of_cell(text)
-        if kind in ("word", "boolean") and marks.mark_in(text):
+        if kind in ("word", "boolean") and publisher_marks.mark_in(text):
             tally.marked.append(text)
             continue
         tally.votes[kind] += 1

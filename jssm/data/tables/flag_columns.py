@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
-from jssm.data.text import marks
+from jssm.data.text import publisher_marks
 
 _HEADER = re.compile(
     r"(?i)((flag|footnote)s?(.?codes)?|status|symbol|qualifiers?|_cd)$|^column\d+$"
@@ -30,5 +30,5 @@ def note_unused(source: Source, unused: Sequence[str]) -> None:
         every_flag = list(dict.fromkeys(flag for flags in by_column.values() for flag in flags))
         note(
             f"The flags in the column(s) {list(by_column)[:6]} change no value: "
-            f"{', '.join(map(marks.explained, every_flag[:8]))}."
+            f"{', '.join(map(publisher_marks.explained, every_flag[:8]))}."
         )

@@ -18,7 +18,7 @@ from jssm.data.tables import cell_numbers
 from jssm.data.tables.column_kinds import BOOLEANS
 from jssm.data.tables.date_regressors import is_from_dates
 from jssm.data.tables.source import Distinct, Source
-from jssm.data.text import marks, numerals
+from jssm.data.text import numerals, publisher_marks
 from jssm.errors import InputError
 from jssm.typing import ArrayLike, PyTree
 
@@ -151,9 +151,13 @@ def _has_many_words(source: Source, column: str) -> bool:
     marks_are_levels, missing_texts = source.has_few_levels(column), source.style.missing_texts
 
     def is_word(text: str) -> bool:
-        if numerals.is_number(text) or marks.is_blank(text) or text.casefold() in missing_texts:
+        if (
+            numerals.is_number(text)
+            or publisher_marks.is_blank(text)
+            or text.casefold() in missing_texts
+        ):
             return False
-        return marks_are_levels or marks.mark_in(text) is None
+        return marks_are_levels or publisher_marks.mark_in(text) is None
 
     are_words = np.array([is_word(value or "") for value in values])
     most_strays = max(1, len(indices) // 20)

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.data.tables.source import Source
-from jssm.data.text import marks, numerals
+from jssm.data.text import numerals, publisher_marks
 from jssm.data.text.numerals import Style
 from jssm.errors import InputError
 from jssm.extras import need
@@ -98,5 +98,5 @@ def _first_doubtful(texts: Sequence[str], style: Style) -> int | None:
 
 
 def _without_mark(text: str) -> str:
-    mark = marks.mark_in(text)
+    mark = publisher_marks.mark_in(text)
     return text if mark is None else mark.number

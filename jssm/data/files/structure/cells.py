@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from jssm.data.column_names import TIME_NAMES, YEARS, key
 from jssm.data.tables.times.time_parts import PART_OF
-from jssm.data.text import dates, marks, numerals
+from jssm.data.text import dates, numerals, publisher_marks
 
 if TYPE_CHECKING:
     from polars import DataFrame
@@ -29,7 +29,9 @@ def is_data(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """Tell whether a cell has letters, and is neither data nor a mark such as "ND"."""
-    return any(map(str.isalpha, cell)) and not is_data(cell) and marks.mark_in(cell) is None
+    return (
+        any(map(str.isalpha, cell)) and not is_data(cell) and publisher_marks.mark_in(cell) is None
+    )
 
 
 def is_year(cell: str) -> bool:

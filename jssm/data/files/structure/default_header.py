@@ -4,7 +4,7 @@ import re
 
 from jssm.data.files.structure.cells import CELLS_SEEN, Cells
 from jssm.data.notes import note
-from jssm.data.text import marks, numerals
+from jssm.data.text import numerals, publisher_marks
 
 _FEWEST_ROWS = 3  # below the first, to show what that is
 _MOST_SHOWN = 4  # cells in a note
@@ -47,7 +47,11 @@ def _quoted(names: Cells) -> str:
 
 
 def _values_in_column(rows: list[Cells], column: int) -> Cells:
-    return [row[column] for row in rows if column < len(row) and not marks.is_blank(row[column])]
+    return [
+        row[column]
+        for row in rows
+        if column < len(row) and not publisher_marks.is_blank(row[column])
+    ]
 
 
 def _continues_from_zero(cells: Cells) -> bool:

@@ -13,7 +13,7 @@ from jssm.data.files.structure.cells import (
     is_data,
     non_empty,
 )
-from jssm.data.text import marks
+from jssm.data.text import publisher_marks
 
 _Row = TypeVar("_Row")
 
@@ -91,7 +91,7 @@ class OpeningRows:
     def may_be_data(self, i: int) -> bool:
         """Tell whether a row has the table's shape, and a number, a date or only missing values."""
         contents = self.contents[i]
-        present = [cell for cell in contents if not marks.is_blank(cell)]
+        present = [cell for cell in contents if not publisher_marks.is_blank(cell)]
         if not present:
             is_drawn_line = any(map(_DRAWN_LINE.fullmatch, contents))
             return len(self.rows[i]) >= self.width and not is_drawn_line
@@ -122,7 +122,9 @@ class OpeningRows:
     def _is_mostly_words(self, i: int) -> bool:
         """Tell whether a row has more words than values, or is too short to be a row of data."""
         contents = self.contents[i]
-        values = [cell for cell in contents if is_data(cell) or marks.mark_in(cell) is not None]
+        values = [
+            cell for cell in contents if is_data(cell) or publisher_marks.mark_in(cell) is not None
+        ]
         return 2 * len(values) < len(contents) or len(self.rows[i]) < self.width
 
     def _has_values_below(self, header: int) -> bool:

@@ -18,7 +18,7 @@ from jssm.data.files.structure.cells import (
     is_year,
     non_empty,
 )
-from jssm.data.text import dates, marks, numerals
+from jssm.data.text import dates, numerals, publisher_marks
 
 if TYPE_CHECKING:
     from polars import DataFrame
@@ -68,7 +68,9 @@ def _start_of_worded_notes(frame: DataFrame, rows: np.ndarray) -> int:
             is_caption = texts[0].endswith(":")  # as in "Updated:,2024-06-28"
             if not is_caption and any(map(_is_value, texts)):
                 break
-        is_withheld_series = len(texts) > 1 and marks.mark_in(texts[-1])  # as in "Atlantis,..,.."
+        is_withheld_series = len(texts) > 1 and publisher_marks.mark_in(
+            texts[-1]
+        )  # as in "Atlantis,..,.."
         if is_withheld_series:
             break
         is_short = len(texts) <= 2
@@ -85,7 +87,7 @@ def _is_numbered_footnote(cells: Cells, first_row: Cells) -> bool:
         return False
     if len(non_empty(cells)) != 2 or not _THREE_WORDS.search(cells[1]):
         return False
-    return is_data(first_row[1]) or marks.mark_in(first_row[1]) is not None
+    return is_data(first_row[1]) or publisher_marks.mark_in(first_row[1]) is not None
 
 
 def _may_be_numbered_footnote(cells: Cells, first_row: Cells) -> bool:
@@ -179,7 +181,7 @@ def _pattern_of(time: str) -> str:
 
 def _is_time(cell: str) -> bool:
     """Tell whether a cell holds a date, or a number that begins with a year."""
-    label = marks.split_time(cell).value
+    label = publisher_marks.split_time(cell).value
     return is_year(label[:4]) if numerals.is_number(label) else dates.is_period(label)
 
 
@@ -187,7 +189,7 @@ def _is_value(cell: str) -> bool:
     """Tell whether a cell holds a date or a number, which may be marked as in "12.3 p" or "<1"."""
     if is_data(cell):
         return True
-    mark = marks.mark_in(cell)
+    mark = publisher_marks.mark_in(cell)
     return mark is not None and mark.treatment in ("flagged", "censored")
 
 

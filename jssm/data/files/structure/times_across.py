@@ -17,7 +17,7 @@ from jssm.data.files.structure.header import Header, ends_in_index_names, note_u
 from jssm.data.files.structure.opening_rows import OpeningRows
 from jssm.data.notes import note
 from jssm.data.tables.reports import time_headers
-from jssm.data.text import dates, marks, numerals
+from jssm.data.text import dates, numerals, publisher_marks
 
 _TIMES_SEEN = 5  # in a row, which show whether it holds times
 _ROWS_TRIED_FOR_YEARS = 4
@@ -43,7 +43,7 @@ def _has_times_across(opening: OpeningRows, i: int) -> bool:
     """Tell whether a row's cells are times, and those of the next row are other numbers."""
     if i + 1 == len(opening) or not opening.has_table_shape(i):
         return False
-    labels = [marks.split_time(cell).value for cell in opening.contents[i]]
+    labels = [publisher_marks.split_time(cell).value for cell in opening.contents[i]]
     times = [label for label in labels if is_data(label)][:_TIMES_SEEN]
     if not time_headers.are_times(times):
         return False

@@ -24,7 +24,7 @@ from jssm.data.files.structure.cells import (
 )
 from jssm.data.files.structure.header import ends_in_index_names
 from jssm.data.files.structure.opening_rows import LONGEST_HEADER, OpeningRows
-from jssm.data.text import dates, marks, numerals
+from jssm.data.text import dates, numerals, publisher_marks
 
 _RUN = 4  # rows of times, which show that a column holds them
 _COLUMNS_SEEN = 4
@@ -51,7 +51,7 @@ def find(opening: OpeningRows, first: int) -> TimeColumn | None:
         # A last row such as "Updated:,2024-06-28" is a footer, though it has a date.
         may_be_footer = len(run) == 1 and start > first
         for column in columns[:1] if may_be_footer else columns:
-            cells = [marks.split_time(opening.cell(i, column)).value for i in run]
+            cells = [publisher_marks.split_time(opening.cell(i, column)).value for i in run]
             if _are_times(cells, is_first_column=column == 0):
                 return TimeColumn(column, start)
     return None
@@ -110,7 +110,9 @@ def _have_own_header(opening: OpeningRows, first: int, times: TimeColumn) -> boo
 
 def _may_be_bad_time(label: str) -> bool:
     """Tell whether text in a column of times is a time, a mistyped one or a missing one."""
-    return bool(_BEGINS_WITH_DIGIT.match(label)) or is_data(label) or marks.is_blank(label)
+    return (
+        bool(_BEGINS_WITH_DIGIT.match(label)) or is_data(label) or publisher_marks.is_blank(label)
+    )
 
 
 def _is_arbitrary_number(first_time: str) -> bool:

@@ -9,7 +9,7 @@ from jssm.data.column_names import YEARS
 from jssm.data.files.structure.cells import Cells, has_data, is_data, is_time_name, is_year
 from jssm.data.notes import note
 from jssm.data.tables.reports import time_headers
-from jssm.data.text import dates, marks, numerals
+from jssm.data.text import dates, numerals, publisher_marks
 from jssm.extras import need
 
 if TYPE_CHECKING:
@@ -148,7 +148,7 @@ def _numeric_dates_after_ids(frame: DataFrame, width: int) -> int | None:
 
 
 def _is_time_or_number(cell: str) -> bool:
-    return is_data(marks.split_time(cell).value) or dates.is_period(cell)
+    return is_data(publisher_marks.split_time(cell).value) or dates.is_period(cell)
 
 
 def _is_numeric_date(cell: str) -> bool:

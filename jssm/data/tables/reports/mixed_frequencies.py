@@ -8,7 +8,7 @@ import numpy as np
 from jssm.data.column_names import key
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
-from jssm.data.text import dates, marks, numerals, year_parts
+from jssm.data.text import dates, numerals, publisher_marks, year_parts
 
 YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
 _MONTH_HEADER = re.compile(r"yyyymm|(year)?month")
@@ -78,7 +78,7 @@ def _months_in_each(labels: Sequence[object]) -> list[int]:
 
 def _months_in(label: str) -> int | None:
     """Return how many months a time lasts, if it is a year, a half-year, a quarter or a month."""
-    label = marks.split_time(label).value
+    label = publisher_marks.split_time(label).value
     if YEAR.fullmatch(label.removesuffix(" Annual")) or year_parts.WHOLE_YEAR.fullmatch(label):
         return 12
     if year_parts.is_half_year(label):

@@ -23,7 +23,7 @@ from jssm.data.tables.reports import totals
 from jssm.data.tables.reports.mixed_frequencies import YEAR
 from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_parts import PART_OF
-from jssm.data.text import dates, marks, numerals, year_parts
+from jssm.data.text import dates, numerals, publisher_marks, year_parts
 from jssm.errors import InputError
 
 _YEAR_AS_HEADER = re.compile(r"1[7-9]\d\d|20\d\d")
@@ -116,7 +116,7 @@ def _is_period_or_year(label: str) -> bool:
 
 
 def _without_flag(time: object) -> str:
-    return marks.split_time(str(time)).value
+    return publisher_marks.split_time(str(time)).value
 
 
 def _month_headers(source: Source, time_named: list[str], monthly: bool) -> _TimeHeaders | None:

@@ -8,7 +8,7 @@ import numpy as np
 from jssm.data.notes import note
 from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
-from jssm.data.text import dates, marks, numerals
+from jssm.data.text import dates, numerals, publisher_marks
 
 _TOTAL_WORD = r"\b((sub|grand)?totals?|sum|summe|gesamt\w*|totale|all|average|mean)\b"
 _MENTIONS_TOTAL = re.compile(_TOTAL_WORD, re.IGNORECASE)
@@ -39,7 +39,7 @@ def without_totals(source: Source, time_col: str | None) -> Source:
     last_of_data = np.flatnonzero(~is_suspect)[-1]
     dropped: dict[int, list[str]] = {}
     for row, cells in zip(suspects.tolist(), source.frame[suspects].rows(), strict=True):
-        texts = [text for text in map(str, cells) if not marks.is_blank(text)]
+        texts = [text for text in map(str, cells) if not publisher_marks.is_blank(text)]
         if (
             not texts
             or _is_total(source, row, texts, lacks_time=bool(time_col))

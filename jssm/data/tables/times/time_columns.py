@@ -11,7 +11,7 @@ from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day, time_parts, time_values
 from jssm.data.tables.times.time_parts import COMPOSITES, PART_OF
-from jssm.data.text import dates, marks, numeric_dates, year_parts
+from jssm.data.text import dates, numeric_dates, publisher_marks, year_parts
 from jssm.data.time.calendar import DAY
 
 _NAMES_A_PERIOD = re.compile("period|half|halfyear|semester|semestre|halbjahr")
@@ -306,7 +306,7 @@ def _fiscal_years(source: Source, candidates: Sequence[str]) -> list[str]:
 
 
 def _is_fiscal_year(cell: object) -> bool:
-    return dates.fiscal_year(marks.split_time(str(cell)).value) is not None
+    return dates.fiscal_year(publisher_marks.split_time(str(cell)).value) is not None
 
 
 def _begins_with_long_number(source: Source, column: str) -> bool:

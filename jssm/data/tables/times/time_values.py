@@ -11,7 +11,7 @@ from jssm.data.column_names import key
 from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day, time_parts
-from jssm.data.text import date_columns, dates, marks, numerals, numeric_dates
+from jssm.data.text import date_columns, dates, numerals, numeric_dates, publisher_marks
 from jssm.data.text.numerals import Place
 from jssm.data.time import zones
 from jssm.errors import InputError
@@ -223,12 +223,13 @@ def _seconds_in(duration: str) -> float:
 
 def _without_flags(texts: list[str], name_cell: Place) -> list[str]:
     """Return times such as 2024 [p] as plain ones, with a note."""
-    labels_and_flags = list(map(marks.split_time, texts))
+    labels_and_flags = list(map(publisher_marks.split_time, texts))
     for index, (label, flag) in enumerate(labels_and_flags):
         if flag and label not in flag:  # The World Bank writes 1990 [YR1990], which is no flag.
             note(
-                f"The time {label} in {name_cell(index)} has the flag {marks.explained(flag)}. Its "
-                "values, and those of any like it, are used as they stand."
+                f"The time {label} in {name_cell(index)} has the flag "
+                f"{publisher_marks.explained(flag)}. Its values, and those of any like it, "
+                "are used as they stand."
             )
             break
     return [label for label, _ in labels_and_flags]
