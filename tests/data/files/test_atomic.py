@@ -141,3 +141,11 @@ def test_a_scratch_folder_takes_the_place_of_an_abandoned_one(tmp_path, monkeypa
     with atomic.scratch_folder() as first, atomic.scratch_folder() as second:
         assert set(tmp_path.iterdir()) == {first, second}
     assert not os.listdir(tmp_path)
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "out").write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic.replacing(tmp_path / "out") as file:
+        file.write(b"new")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

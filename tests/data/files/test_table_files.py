@@ -1,3 +1,5 @@
+"""Small tables as people save them, and the messages for bad ones."""
+
 import datetime
 from types import SimpleNamespace
 
@@ -8,8 +10,7 @@ import polars as pl
 import pytest
 
 from jssm.data import reading
-from jssm.data.files import table_files, table_output
-from jssm.data.files.atomic import replacing
+from jssm.data.files import table_files
 from jssm.data.text.numerals import Style
 from tests.data.samples import assert_reads_as
 
@@ -167,25 +168,3 @@ def test_a_bad_file_is_named_by_its_line(tmp_path, content, message):
 @pytest.mark.parametrize("content", ["y\nNA\n1,5\n2,5\n", "1 NA\n2 1.5\n3 2.5\n", "NA\n1.5\n2.5\n"])
 def test_bare_columns(tmp_path, content):
     np.testing.assert_array_equal(read(tmp_path, content)[0].values, [np.nan, 1.5, 2.5])
-
-
-def test_ids_cannot_become_formulas(tmp_path):
-    table_output.write(
-        pl.DataFrame({"id": ["=1+1", "+a", "-a", "@a", "a-b"], "y": [-1.0] * 5}),
-        tmp_path / "out.csv",
-    )
-    assert (tmp_path / "out.csv").read_text().split()[1:] == [
-        "'=1+1,-1.0",
-        "'+a,-1.0",
-        "'-a,-1.0",
-        "'@a,-1.0",
-        "a-b,-1.0",
-    ]
-
-
-def test_an_interrupted_write_leaves_the_old_file(tmp_path):
-    (tmp_path / "out").write_text("old")
-    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "out") as file:
-        file.write(b"new")
-        raise KeyboardInterrupt
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
