@@ -310,9 +310,9 @@ def assert_holds(data, series, following):
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_published_file_is_read_and_a_note_says_how(name, tmp_path, caplog):
-    content, series, following, said = FILES[name]
+    content, series, following, note = FILES[name]
     assert_holds(load(content, tmp_path), series, following)
-    assert said in caplog.text
+    assert note in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Tables as the command writes them."""
 
-
 import polars as pl
 
 from jssm.data.files import table_output
