@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jssm import moved
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree, Tree
 
@@ -50,3 +51,6 @@ def stored(results: Tree | None, count: int, rows: np.ndarray, part: Tree) -> Tr
         results = index_tree(part, np.zeros(count, int))
     put(results, rows, part)
     return results
+
+
+__getattr__ = moved.finder_of_classes(__name__)

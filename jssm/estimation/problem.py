@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm.estimation import noise_floor
+from jssm.estimation.forms.collapsed import CollapsedForm
 from jssm.estimation.forms.filtering import FilterForm
 from jssm.estimation.forms.form import LikelihoodForm, Request
 from jssm.estimation.forms.pooled import PooledForm
@@ -43,6 +44,12 @@ class Problem:
     form: LikelihoodForm = dataclasses.field(default=FilterForm())
     held: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "form" not in state:  # An older pickle has flags in its place.
+            form: LikelihoodForm = PooledForm() if state.pop("pooled") else FilterForm()
+            state["form"] = form if state["gappy"] is None else CollapsedForm(state["gappy"])
+        self.__dict__.update(state)
 
     @classmethod
     def of(cls, model: Model, pooled: bool) -> Self:

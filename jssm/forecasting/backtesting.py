@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jssm import checks, fitting
+from jssm import checks, fitting, moved
 from jssm.data.dataset import ALL, Dataset
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
@@ -190,3 +190,6 @@ def _future(later: Dataset, horizon: int) -> Dataset:
     columns = columns._replace(y=np.full_like(columns.y, np.nan), exog=exog)
     future = Dataset.packed(columns, np.full(len(later), horizon))
     return dataclasses.replace(future, skipped=later.skipped)
+
+
+__getattr__ = moved.finder_of_classes(__name__)

@@ -108,6 +108,11 @@ class Custom(ByValue):
         self._set_attributes(_traits=self._find_traits())
         self._set_attributes(_fingerprint=self._find_fingerprint())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set_attributes(**state)
+        if "_fingerprint" not in state:  # an older pickle
+            self._set_attributes(_fingerprint=self._find_fingerprint())
+
     def _find_traits(self) -> Traits:
         traits, array_lengths = self._outline_of_one_step()
         reads_history = bool(self._exog) and not is_stepwise(

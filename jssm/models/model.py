@@ -86,11 +86,12 @@ class Traits(NamedTuple):
         needs_every_output: whether each output has parameters that only its own data can fix.
         sampler_starts: how many of the first starts a sampler may use, or None for all. Unlike a
             search, a sampler cannot discard a poor start.
+        is_nonlinear: whether its system is a `NonlinearSystem`.
         sorts_outputs: whether `Model.mapped` can reorder the outputs.
         combines_outputs: whether `Model.mapped` can also take linear combinations of them.
-        is_nonlinear: whether its system is a `NonlinearSystem`.
     """
 
+    # A pickle holds the fields in order, so a new one goes last.
     states: int
     outputs: int = 1
     diffuse_states: int = 0
@@ -102,9 +103,9 @@ class Traits(NamedTuple):
     has_mean: bool = False
     needs_every_output: bool = False
     sampler_starts: int | None = None
+    is_nonlinear: bool = False
     sorts_outputs: bool = False
     combines_outputs: bool = False
-    is_nonlinear: bool = False
 
 
 class Model(abc.ABC):

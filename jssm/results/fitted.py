@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,6 +49,13 @@ class Fitted:
     errors: str = "hessian"  # the kind of standard errors
     # Whether it was fitted with priors or a penalty, which are code and so not in its file.
     lost_penalty: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "lost_penalty" not in state:  # an older pickle, whose problem knew of any penalty
+            was_penalised = vars(state["problem"])["penalised"]
+            state["lost_penalty"] = was_penalised and not state["options"].penalty
+            state["estimate"] = with_centre(state["model"], state["estimate"])
+        self.__dict__.update(state)
 
     def __post_init__(self) -> None:
         for array in jax.tree.leaves(self.estimate):
@@ -171,3 +179,16 @@ def _check_trials(exog: Values) -> None:
     for name, trials in exog.items():
         if ((trials < 0) | (np.nan_to_num(trials) % 1 != 0)).any():
             raise InputError(f"exog[{name!r}] counts trials, so it must be whole and not negative.")
+
+
+def with_centre(model: Model, estimate: BatchEstimate) -> BatchEstimate:
+    """Return an estimate that has the model's centre. An older one was fitted at a centre of 0."""
+    if model.centring is None:
+        return estimate
+    count, dtype = len(estimate.loglik), estimate.loglik.dtype
+    zeros = {
+        name: np.zeros((count, *parameter.constraint.shape), dtype)
+        for name, parameter in model.centring.parameters().items()
+        if name not in estimate.params
+    }
+    return estimate._replace(params=estimate.params | zeros)

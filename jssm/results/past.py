@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm import checks
+from jssm import checks, moved
 from jssm.analysis import decomposition
 from jssm.data.notes import note
 from jssm.distributions.compound import Compound
@@ -130,3 +130,6 @@ def _time_of_each(argument: str, given: ArrayLike, count: int) -> np.ndarray:
             f"{times.shape}."
         )
     return times
+
+
+__getattr__ = moved.finder_of_classes(__name__)

@@ -19,6 +19,7 @@ from jssm.distributions.distribution import Distribution
 from jssm.errors import InputError, InputTypeError
 from jssm.forecasting.periods import Periods
 from jssm.models.model import Model
+from jssm.sktime import older_pickles
 from jssm.sktime.indexes import instances_of, times_of, with_level_order
 from jssm.sktime.timeline import Timeline
 
@@ -76,6 +77,13 @@ class Forecaster(BaseForecaster):
         self.period = period
         self.transform = transform
         super().__init__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if older_pickles.is_older(state):
+            note("This forecaster was saved by an earlier jssm, and is fitted again to its data.")
+            del self.__dict__["_origin"]
+            self._fit(*older_pickles.data_of(state), fh=None)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -25,6 +25,16 @@ def walk(params):
     return jssm.System(transition=[[1]], design=[[1]], state_cov=[[params["q"]]], obs_cov=[[1]])
 
 
+def drift(params):
+    return jssm.NonlinearSystem(
+        transition=jax.numpy.sin,
+        observation=jax.numpy.tanh,
+        state_cov=[[params["q"]]],
+        obs_cov=[[1]],
+        initial=jssm.Initial(mean=[0.0], cov=[[1.0]]),
+    )
+
+
 CUSTOM = jssm.Custom(walk, {"q": jssm.Param(1.0, lower=0)})
 DAYS = pd.date_range("2023-11-01", periods=62)
 SHOPS = pd.DataFrame(
