@@ -125,13 +125,24 @@ def _gaps_by_kind(
     if (wall_gaps % DAY).any():
         return {"instant": instant_gaps, "wall": wall_gaps}
     shortest, longest = wall_gaps.min(), wall_gaps.max()
-    # Stamps that are four weeks apart may all be first Mondays for a while, and are no months.
-    are_weeks = shortest == longest and shortest % WEEK == 0 and len(wall_gaps) > 1
-    if shortest >= 26 * DAY and not are_weeks and not _distance_from_usual_day(wall, starts).any():
+    if shortest >= 26 * DAY and _are_months(wall, starts, wall_gaps):
         return {"month": _gaps(_MONTHS.coordinate(wall), starts)}
     if shortest == DAY and longest >= 3 * DAY and weekday(wall).max() < 5:
         return {"business": _gaps(_BUSINESS_DAYS.coordinate(wall), starts)}
     return {"wall": wall_gaps, "instant": instant_gaps}
+
+
+def _are_months(wall: np.ndarray, starts: np.ndarray, gaps: np.ndarray) -> bool:
+    """Tell whether dates that are about a month or more apart keep to a day of the month."""
+    if _distance_from_usual_day(wall, starts).any():
+        return False
+    may_be_weeks = len(gaps) > 1 and (gaps == gaps[0]).all() and gaps[0] % WEEK == 0
+    if not may_be_weeks:
+        return True
+    # Stamps that are four weeks apart may all be first Mondays for a while, and are no months.
+    # But 1 January, 1 April and 1 July of a leap year are quarters, though 13 weeks apart.
+    days = days_of_month(wall, starts)
+    return bool(((days >= 1) & (days <= 31)).all())
 
 
 def _distance_from_usual_day(wall: np.ndarray, starts: np.ndarray) -> np.ndarray:

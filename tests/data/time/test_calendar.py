@@ -152,3 +152,16 @@ def test_closed_days_are_steps_only_for_a_period_that_counts_them(period, steps)
     fit = jssm.fit(jssm.Level(0) + jssm.Seasonal(period, var=0) + jssm.Noise(1), series)
     table = fit.forecast_table(7).set_index("ds")["forecast"]
     assert fit.lengths == steps and table["2023-02-03"] == pytest.approx(9)
+
+
+@pytest.mark.parametrize(
+    ("dates", "following"),
+    [
+        (["2020-01-01", "2020-04-01", "2020-07-01"], "2020-10-01"),
+        (["2019-12-31", "2020-03-31", "2020-06-30"], "2020-09-30"),
+        (["2021-01-04", "2021-02-01", "2021-03-01"], "2021-03-29"),
+    ],
+)
+def test_whole_weeks_apart_are_months_only_on_one_numbered_day(dates, following):
+    series = pd.Series([1.0, 2.0, 4.0], pd.DatetimeIndex(dates, name="ds"))
+    assert jssm.fit(jssm.Level(1.0), series).forecast_table(1)["ds"][0] == pd.Timestamp(following)
