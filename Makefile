@@ -56,10 +56,11 @@ lint: $(ENVS)-lint/ready
 docs: $(ENVS)-docs/ready
 	PATH="$(CURDIR)/$(<D)/bin:$$PATH" mkdocs build --strict
 
-# The tutorials' code draws their figures.
+# The code of these pages draws their figures.
 figures: $(ENVS)-test/ready $(KERNEL)/ready
-	cd docs/tutorials && for page in *.md; do \
-		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | $(CURDIR)/$(<D)/bin/python - || exit 1; done; rm *.jssm
+	for page in docs/plots.md docs/tutorials/*.md; do \
+		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | (cd $$(dirname $$page) && $(CURDIR)/$(<D)/bin/python -) || exit 1; \
+	done; rm -f docs/tutorials/*.jssm
 
 package: .venv/uv/ready
 	$(UV) build --quiet --clear --python "$(INTERPRETER)" --out-dir dist
