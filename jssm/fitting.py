@@ -46,6 +46,7 @@ def fit(
     """Fit a model to each series, with its own parameters.
 
     A series that cannot be fitted gets a status that says why, and does not affect the others.
+    A mistake in the input as a whole, such as two rows for one time, raises an `InputError`.
 
     Args:
         model: what to fit, such as `Trend() + Seasonal(12) + Noise()`.

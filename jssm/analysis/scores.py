@@ -23,7 +23,7 @@ from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.timeline import kernel, where_tree
 from jssm.models.model import Model, Params
-from jssm.typing import ArrayLike, Table
+from jssm.typing import ArrayLike, Regressors
 
 
 def crps(error: Array, std: Array) -> Array:
@@ -72,7 +72,7 @@ def holdout_loss(
     *,
     origins: int = 1,
     loss: str = "log_score",
-    exog: Mapping[str, ArrayLike] | Table | None = None,
+    exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,

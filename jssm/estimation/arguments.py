@@ -12,7 +12,7 @@ from jssm.errors import InputError, InputTypeError
 from jssm.estimation.series import Series
 from jssm.kalman.timeline import float_type
 from jssm.models.model import Model
-from jssm.typing import ArrayLike, Table
+from jssm.typing import ArrayLike, Regressors
 
 
 def checked_model(model: object) -> Model:
@@ -27,7 +27,7 @@ def checked_model(model: object) -> Model:
 def one_series(
     model: Model,
     y: ArrayLike,
-    exog: Mapping[str, ArrayLike] | Table | None,
+    exog: Regressors | None,
     times: ArrayLike | None,
     relative_var: ArrayLike | None,
     start: Mapping[str, ArrayLike] | None = None,
@@ -67,7 +67,7 @@ def _series(
     model: Model,
     fewest_steps: int,
     y: Array,
-    exog: Mapping[str, ArrayLike] | Table | None,
+    exog: Regressors | None,
     times: ArrayLike | None,
     relative_var: ArrayLike | None,
 ) -> Series:

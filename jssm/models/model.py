@@ -25,7 +25,7 @@ from jssm.kalman.timeline import Observed, float_type
 from jssm.models.inputs import Inputs, Units, checked_inputs
 from jssm.models.parameters.constraints import Constraint, Numeric
 from jssm.models.reduced_form import ReducedForm
-from jssm.typing import ArrayLike, DTypeLike, Table
+from jssm.typing import ArrayLike, DTypeLike, Regressors
 
 if TYPE_CHECKING:
     from jssm.models.components.centring import Centring
@@ -146,7 +146,7 @@ class Model(abc.ABC):
         self,
         params: Mapping[str, ArrayLike] | None = None,
         *,
-        exog: Mapping[str, ArrayLike] | Table | None = None,
+        exog: Regressors | None = None,
         times: ArrayLike | None = None,
         relative_var: ArrayLike | None = None,
         steps: int | None = None,
@@ -172,7 +172,7 @@ class Model(abc.ABC):
         params: Mapping[str, ArrayLike] | None,
         y: ArrayLike,
         *,
-        exog: Mapping[str, ArrayLike] | Table | None = None,
+        exog: Regressors | None = None,
         times: ArrayLike | None = None,
         relative_var: ArrayLike | None = None,
         method: str = "standard",
@@ -258,7 +258,7 @@ class Model(abc.ABC):
 
     def bind(
         self,
-        exog: Mapping[str, ArrayLike] | Table | None,
+        exog: Regressors | None,
         times: ArrayLike | None,
         relative_var: ArrayLike | None,
         steps: int | None,

@@ -36,7 +36,7 @@ from jssm.kalman import loops
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
-from jssm.typing import ArrayLike, Table
+from jssm.typing import ArrayLike, Regressors
 
 # With a gradient finish, EM hands over once a step gains less than this, or after so many steps.
 _HANDOVER_GAIN, _HANDOVER_STEPS = 1e-2, 50
@@ -49,7 +49,7 @@ def em(
     model: Model,
     y: ArrayLike,
     *,
-    exog: Mapping[str, ArrayLike] | Table | None = None,
+    exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
     start: Mapping[str, ArrayLike] | None = None,
@@ -91,7 +91,7 @@ def em_step(
     params: Mapping[str, ArrayLike],
     y: ArrayLike,
     *,
-    exog: Mapping[str, ArrayLike] | Table | None = None,
+    exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
 ) -> Params:

@@ -28,7 +28,7 @@ from jssm.kalman.engine import Likelihood
 from jssm.kalman.laplace import Mode
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
-from jssm.typing import ArrayLike, PyTree, Table
+from jssm.typing import ArrayLike, PyTree, Regressors
 
 # The likelihood is flat in the common size of the variances once that is concentrated out, and a
 # search would drift along it without end. This penalty has about one observation's curvature.
@@ -68,7 +68,7 @@ def mle(
     model: Model,
     y: ArrayLike,
     *,
-    exog: Mapping[str, ArrayLike] | Table | None = None,
+    exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
     start: Mapping[str, ArrayLike] | None = None,

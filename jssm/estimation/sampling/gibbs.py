@@ -26,7 +26,7 @@ from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
 from jssm.kalman.timeline import where_tree
 from jssm.models.model import Model, Params
-from jssm.typing import ArrayLike, Table
+from jssm.typing import ArrayLike, Regressors
 
 _HIGHEST_RHAT = 1.05
 
@@ -36,7 +36,7 @@ def gibbs(
     model: Model,
     y: ArrayLike,
     *,
-    exog: Mapping[str, ArrayLike] | Table | None = None,
+    exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,

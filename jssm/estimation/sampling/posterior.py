@@ -18,7 +18,7 @@ from jssm.kalman import loops
 from jssm.kalman.linalg import precise, whiten
 from jssm.models.model import Model, Params
 from jssm.models.parameters.polynomials import Invertible
-from jssm.typing import ArrayLike, Table
+from jssm.typing import ArrayLike, Regressors
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ def posterior(
     model: Model,
     y: ArrayLike,
     *,
-    exog: Mapping[str, ArrayLike] | Table | None = None,
+    exog: Regressors | None = None,
     times: ArrayLike | None = None,
     relative_var: ArrayLike | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
