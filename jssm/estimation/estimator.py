@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jssm import memory
-from jssm.estimation import arrangement, intercept, noise_floor
+from jssm.estimation import arrangement, dither, intercept, noise_floor
 from jssm.estimation.forms import choice
 from jssm.estimation.forms.form import LikelihoodForm
 from jssm.estimation.problem import Problem
@@ -180,7 +180,7 @@ class Estimator(abc.ABC):
             # The status stands, since a hidden output is not a missing one.
             data = problem.prepare(series)._replace(status=data.status, outputs=outputs)
         starts = problem.starts(series, data)
-        return series, arrangement.dithered(problem, data, starts[0]), starts
+        return series, dither.dithered(problem, data, starts[0]), starts
 
     def report(self, data: Prepared, search: Search, position: Array, loglik: Array) -> Estimate:
         """Return the estimate at `position`, with what its status implies."""
@@ -196,7 +196,7 @@ class Estimator(abc.ABC):
         position *= jnp.where(degenerate & problem.variances, data.resolution, 1)
         params = problem.params(position, data)
         if data.dither is not None:
-            params = arrangement.definite(problem, data, params)
+            params = dither.definite(problem, data, params)
         verdict, loglik = _judged(problem, data, params, status, loglik)
         status = jnp.where(failed | degenerate, status, verdict)
 
@@ -248,7 +248,7 @@ def _judged(
         status = jnp.where(hid_an_output, Status.COLLAPSED, status)
         loglik = jnp.where(hid_an_output, jnp.nan, loglik)
     if data.dither is not None:
-        loglik, collapsed = arrangement.without_dither(problem, data, params, loglik)
+        loglik, collapsed = dither.without_dither(problem, data, params, loglik)
         status = jnp.where(collapsed, Status.COLLAPSED, status)
     return status, loglik
 
