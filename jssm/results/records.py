@@ -22,7 +22,7 @@ from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
 from jssm.models import description
 from jssm.models.model import Model
-from jssm.results.fitted import Fitted
+from jssm.results.fitted import Fitted, with_centre
 from jssm.typing import PyTree
 
 
@@ -175,11 +175,7 @@ def _rebuild_estimate(record: PyTree, model: Model) -> BatchEstimate:
     status = np.array([codes[label] for label in record["estimate"]["status"]], np.int32)
     by_shortcut = np.zeros(len(status), bool)
     estimate = BatchEstimate(**record["estimate"] | {"status": status, "by_shortcut": by_shortcut})
-    if model.centring is not None:  # A file that has no centre was fitted without one.
-        for name, parameter in model.centring.parameters().items():
-            zeros = np.zeros((len(status), *parameter.constraint.shape), record["dtype"])
-            estimate.params.setdefault(name, zeros)
-    return estimate
+    return with_centre(model, estimate)
 
 
 def _check_shape(array: np.ndarray, *shape: int) -> None:
