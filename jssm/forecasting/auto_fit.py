@@ -167,9 +167,11 @@ class AutoFit(Result[AutoForecast]):
 
     def _fresh_pool(self, data: Dataset) -> Pool:
         """Fit some series from the start, as the others were fitted."""
+        members = self._pool.members
+        settings = Settings(members[0].fit.loglik.dtype) if members else Settings()
         if self._by_orders:
-            return selection.searched(data, int(min(self.periods, default=1)), Settings())
-        return pool_fitting.weighed(data, self._seasons, Settings())
+            return selection.searched(data, int(min(self.periods, default=1)), settings)
+        return pool_fitting.weighed(data, self._seasons, settings)
 
     # The rest is what `Result` asks of a subclass.
 

@@ -112,6 +112,14 @@ def test_dtype_sets_the_precision_of_every_fit(entry, jobs):
     assert_allclose(found, entry(Y), rtol=0.01)
 
 
+@pytest.mark.parametrize("forecaster", [jssm.auto, jssm.auto_arima])
+def test_an_automatic_result_keeps_its_precision_when_it_fits_again(forecaster, jobs):
+    result = forecaster([Y[0], Y[1, :1]], dtype="float32")
+    jobs.clear()
+    assert result.update([[], Y[1, 1:]]).best(1).converged
+    assert {job.dtype for job in jobs} == {np.dtype("float32")}
+
+
 @pytest.fixture
 def jobs(monkeypatch):
     """The job of each fit that is made."""

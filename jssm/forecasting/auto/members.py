@@ -58,7 +58,7 @@ class Member(NamedTuple):
         for name, parameter in self.model.parameters().items():
             value, shape = fit.params[name], parameter.constraint.shape
             start[name] = value[: shape[0]] if shape else value  # without the trailing zeros
-        return fitting.fit(self.model, fit.history.whole, start=start)
+        return fitting.fit(self.model, fit.history.whole, start=start, dtype=fit.loglik.dtype)
 
     def own_steps(self, later: Dataset) -> Dataset:
         """Return the steps that follow the whole batch, as this member takes them."""
