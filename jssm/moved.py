@@ -38,6 +38,7 @@ _MODULES = {
     "models.student": "models.families.student",
     "models.trend": "models.components.trend",
     "models.vector": "models.multivariate.varma",
+    "results.news": "results.analyses.news",
 }
 # The classes that have moved on their own.
 _CLASSES = {
@@ -49,7 +50,7 @@ _CLASSES = {
     "forecasting.backtesting._Kept": "forecasting.backtest_result.KeptForecast",
     "forecasting.backtesting._Origin": "forecasting.backtest_result.Origin",
     "models.multivariate.Multivariate": "models.multivariate.correlated_components.Multivariate",
-    "results.past.Event": "results.events.Event",
+    "results.past.Event": "results.analyses.events.Event",
 }
 
 

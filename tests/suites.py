@@ -58,7 +58,7 @@ SUITES = {
         "batch/searches/test_sharing.py",
         "combinations",
         "estimation/sampling/test_gibbs.py",
-        "estimation/test_arrangement.py",
+        "estimation/outputs/test_arrangement.py",
         "estimation/test_intercept.py",
         "estimation/test_optima.py",
         "estimation/test_restart.py",

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jssm import memory
-from jssm.estimation import arrangement, dither, intercept, noise_floor
+from jssm.estimation import intercept, noise_floor
 from jssm.estimation.forms import choice
 from jssm.estimation.forms.form import LikelihoodForm
+from jssm.estimation.outputs import arrangement, dither
 from jssm.estimation.problem import Problem
 from jssm.estimation.series import Prepared, Series, Survey
 from jssm.estimation.status import NO_ESTIMATE, RUNNING, Status

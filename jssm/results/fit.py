@@ -21,24 +21,11 @@ from jssm.distributions.transformed import BoxCox
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
-from jssm.results import (
-    events,
-    explosions,
-    future,
-    inference,
-    least_squares,
-    news,
-    past,
-    periodograms,
-    records,
-    shocks,
-    tables,
-    text,
-    updating,
-)
-from jssm.results.events import Event
+from jssm.results import explosions, future, past, records, tables, text, updating
+from jssm.results.analyses import events, inference, least_squares, news, periodograms, shocks
+from jssm.results.analyses.events import Event
+from jssm.results.analyses.news import News
 from jssm.results.fitted import Fitted
-from jssm.results.news import News
 from jssm.results.past import Oscillation
 from jssm.results.result import Result
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table, Tree

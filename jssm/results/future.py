@@ -15,7 +15,7 @@ from jssm.distributions import compound
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
-from jssm.results import inference
+from jssm.results.analyses import inference
 from jssm.results.fitted import Fitted
 from jssm.typing import Seed
 

@@ -10,7 +10,7 @@ from jssm.analysis.diagnostics import Diagnostics
 from jssm.batch.padding import Values
 from jssm.distributions.gaussian import Gaussian
 from jssm.estimation.status import Status
-from jssm.results import inference
+from jssm.results.analyses import inference
 from jssm.results.fitted import Fitted
 
 LAGS = 10  # of the Ljung-Box test in a summary

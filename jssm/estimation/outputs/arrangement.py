@@ -12,8 +12,8 @@ model it gets a slight noise, as `dither.py` describes.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm.estimation.outputs.repeated_outputs import average, regress
 from jssm.estimation.problem import Problem
-from jssm.estimation.repeated_outputs import average, regress
 from jssm.estimation.series import Prepared, Series
 from jssm.kalman.linalg import solve
 from jssm.models.model import OutputMap

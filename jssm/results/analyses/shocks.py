@@ -9,7 +9,7 @@ from jssm import checks, memory
 from jssm.analysis import prediction
 from jssm.batch.mapping import Mapper
 from jssm.distributions.gaussian import Gaussian
-from jssm.results import inference
+from jssm.results.analyses import inference
 from jssm.results.fitted import Fitted
 
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.estimation.arrangement import all_steps, can_arrange
+from jssm.estimation.outputs.arrangement import all_steps, can_arrange
+from jssm.estimation.outputs.repeated_outputs import regress
 from jssm.estimation.problem import Problem
-from jssm.estimation.repeated_outputs import regress
 from jssm.estimation.series import Prepared
 from jssm.kalman.linalg import whiten
 from jssm.kalman.timeline import matrices_of

@@ -1,0 +1,1 @@
+"""Several outputs, in the arrangement in which a search takes them."""
