@@ -1,5 +1,7 @@
 """`python -m jssm`."""
 
+from __future__ import annotations
+
 from jssm.cli import main
 
 main()

@@ -3,6 +3,8 @@
 Under `jax.jit` the values of an array are not known yet, so only its shape and type are checked.
 """
 
+from __future__ import annotations
+
 import operator
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -84,7 +86,7 @@ def _at_position(index: tuple[int, ...]) -> str:
     return f" at position {', '.join(map(str, index))}"
 
 
-def finite(name: str, array: "jax.Array | np.ndarray") -> None:
+def finite(name: str, array: jax.Array | np.ndarray) -> None:
     """Refuse NaN and infinity, unless the values are not known yet."""
     if is_traced(array):
         return
@@ -151,7 +153,7 @@ def regressors(exog: Regressors | None, names: Sequence[str]) -> dict[str, Array
     return {} if exog is None else {name: exog[name] for name in names}
 
 
-def column(name: str, values: "jax.Array | np.ndarray") -> None:
+def column(name: str, values: jax.Array | np.ndarray) -> None:
     """Check the values of a regressor, of `times` or of `relative_var` for one series."""
     finite(name, values)
     if is_traced(values):
@@ -173,7 +175,7 @@ def _check_sorted(name: str, times: np.ndarray) -> None:
         )
 
 
-def exposure(name: str, values: "jax.Array | np.ndarray") -> None:
+def exposure(name: str, values: jax.Array | np.ndarray) -> None:
     """Refuse an exposure that has no logarithm."""
     if not is_traced(values) and (np.asarray(values) <= 0).any():
         raise InputError(

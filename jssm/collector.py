@@ -4,6 +4,8 @@ Importing JAX or tracing a function makes so many objects that the collector sta
 Each time it walks through JAX's objects, and frees next to nothing.
 """
 
+from __future__ import annotations
+
 import contextlib
 import gc
 import sys

@@ -1,5 +1,7 @@
 """What a model asks of the data, and the model that a table's columns make of it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

@@ -1,5 +1,7 @@
 """The errors that jssm raises on purpose."""
 
+from __future__ import annotations
+
 
 class InputError(ValueError):
     """An argument, a table or a file that jssm cannot use. The message says why, and what to do.

@@ -1,5 +1,7 @@
 """Optional dependencies."""
 
+from __future__ import annotations
+
 import importlib
 from typing import Any
 

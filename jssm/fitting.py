@@ -1,5 +1,7 @@
 """`jssm.fit`."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Sequence
 from concurrent.futures import Executor

@@ -1,5 +1,7 @@
 """`jssm.load`."""
 
+from __future__ import annotations
+
 import os
 
 from jssm.data.notes import note

@@ -1,5 +1,7 @@
 """Refusing, before any work, a request that memory cannot hold."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import os

@@ -1,5 +1,7 @@
 """The options of `fit` that belong to its method: checked, and made into an estimator."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 

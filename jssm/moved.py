@@ -4,6 +4,8 @@ A pickle holds each class's module and name. Whoever moves a class that users ca
 here. A class whose fields have changed takes the old ones in its `__setstate__`.
 """
 
+from __future__ import annotations
+
 import importlib
 import importlib.machinery
 import sys

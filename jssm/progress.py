@@ -1,5 +1,7 @@
 """A progress bar whose clock runs on while the work reports nothing, as during compilation."""
 
+from __future__ import annotations
+
 import sys
 import threading
 from contextlib import AbstractContextManager

@@ -1,5 +1,7 @@
 """The deterministic counterpart of a model, whose fit is ordinary least squares."""
 
+from __future__ import annotations
+
 from jssm.errors import InputError
 from jssm.models.components.noise import Noise
 from jssm.models.model import Model

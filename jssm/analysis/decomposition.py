@@ -1,5 +1,7 @@
 """One fitted series taken apart. Results end in an axis of outputs unless they say otherwise."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType

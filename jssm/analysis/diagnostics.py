@@ -1,5 +1,7 @@
 """Tests of standardised residuals. Time is the last axis, and NaN are left out."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

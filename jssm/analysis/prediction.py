@@ -1,5 +1,7 @@
 """Carrying one fitted series on past its end: forecasts, paths and updates."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

@@ -1,5 +1,7 @@
 """Losses of normal forecasts, and a model's loss on the end of a series that it has not seen."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -47,7 +49,7 @@ class Scoring(NamedTuple):
     loss: str
 
     @classmethod
-    def checked(cls, model: Model, horizon: int, origins: int, loss: str) -> "Scoring":
+    def checked(cls, model: Model, horizon: int, origins: int, loss: str) -> Scoring:
         """Return these arguments, checked."""
         if model.family is not None:
             raise InputError(f"These losses are for Gaussian forecasts, not for {model.family!r}.")

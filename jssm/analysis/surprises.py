@@ -7,6 +7,8 @@ all steps, as the scores of a noise that enters where the regressor begins. They
 the model gives that noise no variance.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

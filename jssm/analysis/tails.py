@@ -3,6 +3,8 @@
 SciPy has them too, but importing it takes longer than all else in the summary of one series.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -4,6 +4,8 @@ With H minus the Hessian of the log-likelihood, and B the sum over steps of the 
 their gradients, the covariance is H^-1 ("hessian"), B^-1 ("opg") or H^-1 B H^-1 ("sandwich").
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """Applying a function of one series, once, to each series of a batch."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator

@@ -1,5 +1,7 @@
 """Cutting a batch of series into chunks of one shape, and putting their results together."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

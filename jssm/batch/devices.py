@@ -1,5 +1,7 @@
 """Where chunks run: on every local device, in sizes that suit its memory."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 

@@ -1,5 +1,7 @@
 """Sending calls to a user's executor, whose workers may be other processes or machines."""
 
+from __future__ import annotations
+
 import collections
 import contextlib
 import functools

@@ -4,6 +4,8 @@ A fork copies XLA's pools of threads without the threads, so the child waits for
 compiles or runs a program. Work that stays in NumPy and the native kernel does survive a fork.
 """
 
+from __future__ import annotations
+
 import os
 import sys
 import types

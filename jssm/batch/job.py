@@ -1,5 +1,7 @@
 """One call's work on a batch: its precision, its threads or executor, and its progress bar."""
 
+from __future__ import annotations
+
 import collections
 import concurrent.futures
 import copy
@@ -30,14 +32,14 @@ class Settings(NamedTuple):
     progress: bool | None = None
     executor: concurrent.futures.Executor | None = None
 
-    def afterwards(self) -> "Settings":
+    def afterwards(self) -> Settings:
         """Return the settings for work that follows a fit.
 
         A bar that was asked for is the fit's own. Later work shows one only if it takes long.
         """
         return self._replace(progress=None) if self.progress else self
 
-    def with_executor(self, executor: concurrent.futures.Executor | None) -> "Settings":
+    def with_executor(self, executor: concurrent.futures.Executor | None) -> Settings:
         """Return the settings with the executor that a user gave."""
         if executor is not None and not hasattr(executor, "submit"):
             raise InputTypeError(
@@ -96,7 +98,7 @@ class Job:
         """Take back the count of some finished series, which are to be worked on again."""
         self._bar.advance(-count)
 
-    def uncounted(self) -> "Job":
+    def uncounted(self) -> Job:
         """Return the same job for a side task, whose series the bar does not count."""
         side = copy.copy(self)
         side._bar = Bar("", wanted=False)  # noqa: SLF001

@@ -1,5 +1,7 @@
 """Applying a function of one fitted series to every series of a batch."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
@@ -131,7 +133,7 @@ class Mapper(NamedTuple):
         assert results is not None
         return results
 
-    def subset(self, rows: np.ndarray) -> "Mapper":
+    def subset(self, rows: np.ndarray) -> Mapper:
         """Return the mapper of some series."""
         params, history = index_tree(self.params, rows), self.history.subset(rows)
         return Mapper(self.model, params, self.failed[rows], history, self.settings)

@@ -1,5 +1,7 @@
 """A dataset as the kernels take it: series padded to a few lengths, each with its own options."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import NamedTuple
 

@@ -5,6 +5,8 @@ shape that it has met. So each shape gets a jit of its own here, and the least r
 released. The caches of the user's own JAX code are never touched.
 """
 
+from __future__ import annotations
+
 import collections
 import functools
 import operator

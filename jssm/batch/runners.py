@@ -3,6 +3,8 @@
 The choice rests on the size of the work alone, so the same call always gives the same digits.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -135,7 +137,7 @@ class Runner:
     @classmethod
     def of(
         cls, work: Work, arguments: tuple[PyTree, ...], width: int, count: int, repeats: float = 1
-    ) -> "Runner":
+    ) -> Runner:
         """Return the quicker way to run a work `repeats` times on each of `count` series.
 
         That is NumPy if it would be done before XLA had compiled the work. `arguments` are those

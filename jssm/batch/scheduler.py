@@ -4,6 +4,8 @@ All work on a batch passes through here. A block is what one thread or one worke
 nothing but its own arrays, so it can run anywhere. A runner then takes it a chunk at a time.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 

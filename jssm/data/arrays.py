@@ -1,5 +1,7 @@
 """The user's arrays, checked and laid end to end."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -3,6 +3,8 @@
 The result then joins to the user's table without a cast.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Literal
 

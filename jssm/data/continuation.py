@@ -1,5 +1,7 @@
 """The steps that follow fitted series: further observations, or a future to be forecast."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 

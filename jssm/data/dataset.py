@@ -1,5 +1,7 @@
 """Series of any lengths, stored end to end."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -26,7 +28,7 @@ class Columns(NamedTuple):
     times: np.ndarray | None
     relative_var: np.ndarray | None
 
-    def map(self, function: Callable[..., np.ndarray], *others: "Columns") -> "Columns":
+    def map(self, function: Callable[..., np.ndarray], *others: Columns) -> Columns:
         """Apply a function to each column, and to the same column of `others`."""
         every = (self, *others)
         y = function(*(one.y for one in every))
@@ -47,11 +49,11 @@ class Repeating(NamedTuple):
     origin: np.ndarray  # each series' step of phase 0
     factor: str | None = None  # another regressor, by which the values are multiplied
 
-    def subset(self, rows: np.ndarray) -> "Repeating":
+    def subset(self, rows: np.ndarray) -> Repeating:
         """Return those of some series."""
         return self._replace(by_phase=self.by_phase[rows], origin=self.origin[rows])
 
-    def at(self, data: "Dataset") -> np.ndarray:
+    def at(self, data: Dataset) -> np.ndarray:
         """Return the values at the steps of a packed dataset."""
         series, steps = data.positions()
         values = self.by_phase[series, phases(steps - self.origin[series], self.period)]
@@ -80,7 +82,7 @@ class Dataset:
     profiles: Mapping[str, Repeating] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def packed(cls, columns: Columns, lengths: np.ndarray) -> "Dataset":
+    def packed(cls, columns: Columns, lengths: np.ndarray) -> Dataset:
         """Return the dataset whose series fill `columns` in order."""
         return cls(columns, packed_starts(lengths), lengths, np.zeros_like(lengths))
 
@@ -92,11 +94,11 @@ class Dataset:
         """The number of values in a step."""
         return self.columns.y.shape[1] if self.columns.y.ndim == 2 else 1
 
-    def with_y(self, y: np.ndarray) -> "Dataset":
+    def with_y(self, y: np.ndarray) -> Dataset:
         """Return the same steps with other values."""
         return dataclasses.replace(self, columns=self.columns._replace(y=y))
 
-    def subset(self, rows: np.ndarray, single: bool = False) -> "Dataset":
+    def subset(self, rows: np.ndarray, single: bool = False) -> Dataset:
         """Return some of the series. It shares their columns."""
         return dataclasses.replace(
             self,
@@ -108,13 +110,13 @@ class Dataset:
             profiles={name: profile.subset(rows) for name, profile in self.profiles.items()},
         )
 
-    def window(self, start: np.ndarray | int, lengths: np.ndarray) -> "Dataset":
+    def window(self, start: np.ndarray | int, lengths: np.ndarray) -> Dataset:
         """Return `lengths` steps of each series from step `start`, counted from 0."""
         return dataclasses.replace(
             self, first=self.first + start, lengths=lengths, skipped=self.skipped + start
         )
 
-    def tail(self, lengths: np.ndarray) -> "Dataset":
+    def tail(self, lengths: np.ndarray) -> Dataset:
         """Return each series' last steps as a series of its own, packed."""
         start = self.lengths - lengths
         labels = self.labels
@@ -123,15 +125,15 @@ class Dataset:
         part = self.window(start, lengths).repacked()
         return dataclasses.replace(part, skipped=np.zeros_like(start), labels=labels)
 
-    def with_exog(self, exog: Mapping[str, np.ndarray]) -> "Dataset":
+    def with_exog(self, exog: Mapping[str, np.ndarray]) -> Dataset:
         """Return the same steps with other regressors."""
         return dataclasses.replace(self, columns=self.columns._replace(exog=dict(exog)))
 
-    def with_times(self, times: np.ndarray) -> "Dataset":
+    def with_times(self, times: np.ndarray) -> Dataset:
         """Return the same steps at uneven times."""
         return dataclasses.replace(self, columns=self.columns._replace(times=times))
 
-    def repacked(self) -> "Dataset":
+    def repacked(self) -> Dataset:
         """Return the same series, filling columns of their own in order."""
         places = self.places()
         columns = self.columns.map(lambda column: column[places])
@@ -153,7 +155,7 @@ class Dataset:
         total = sum(self.columns.exog.values(), np.zeros(len(self.columns.y)))
         return np.isnan(total)
 
-    def grown(self, labels: Labels) -> "Dataset":
+    def grown(self, labels: Labels) -> Dataset:
         """Return the dataset with an empty series for each further series that `labels` has."""
         padding = (0, len(labels.stamps) - len(self))
         return Dataset(
@@ -220,7 +222,7 @@ class Dataset:
         """Count each series' values that are not missing."""
         return self.total(~np.isnan(self.columns.y))
 
-    def trimmed(self) -> "Dataset":
+    def trimmed(self) -> Dataset:
         """Return scalar series without NaN at either end."""
         observed_rows = np.flatnonzero(~np.isnan(self.columns.y))
         # The observed rows of series i are `observed_rows[begin[i] : end[i]]`.

@@ -1,5 +1,7 @@
 """The data that was fitted and each update of it."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import NamedTuple
@@ -39,7 +41,7 @@ class Changes(NamedTuple):
 class Update(NamedTuple):
     """A history with any revisions and new series, and the steps that follow it."""
 
-    history: "History"
+    history: History
     appended: Dataset
     revised: np.ndarray  # for each series, whether its past has changed
     changes: Changes
@@ -58,7 +60,7 @@ class History:
     last_times: np.ndarray | None  # None if time is even
 
     @classmethod
-    def of(cls, first: Dataset, *rest: Dataset) -> "History":
+    def of(cls, first: Dataset, *rest: Dataset) -> History:
         """Return the history that these pieces make."""
         last_times = None if first.columns.times is None else np.full(len(first), np.nan)
         history: History = cls((), np.zeros_like(first.lengths), last_times)
@@ -67,12 +69,12 @@ class History:
         return history
 
     @classmethod
-    def split(cls, whole: Dataset, lengths: np.ndarray) -> "History":
+    def split(cls, whole: Dataset, lengths: np.ndarray) -> History:
         """Return the history of these steps, whose first piece has these lengths."""
         first, rest = whole.window(0, lengths), whole.window(lengths, whole.lengths - lengths)
         return cls.of(first.repacked(), rest.repacked())
 
-    def extended(self, new: Dataset) -> "History":
+    def extended(self, new: Dataset) -> History:
         """Return the history with one more piece."""
         last_times, lengths = self.last_times, self.lengths + new.lengths
         if last_times is not None:
@@ -81,7 +83,7 @@ class History:
         lengths.flags.writeable = False  # Users get this very array as `fit.lengths`.
         return History((*self.pieces, new), lengths, last_times)
 
-    def subset(self, rows: np.ndarray, single: bool = False) -> "History":
+    def subset(self, rows: np.ndarray, single: bool = False) -> History:
         """Return the history of some series."""
         return History.of(*(piece.subset(rows, single).repacked() for piece in self.pieces))
 

@@ -1,5 +1,7 @@
 """Results, labelled with the ids and times of the table that they came from."""
 
+from __future__ import annotations
+
 import dataclasses
 import importlib.util
 from collections.abc import Sequence
@@ -55,7 +57,7 @@ class Labels:
         self.__dict__.update(with_library_field(state))
 
     @classmethod
-    def counting(cls, count: int, single: bool, uneven: bool, outputs: int) -> "Labels":
+    def counting(cls, count: int, single: bool, uneven: bool, outputs: int) -> Labels:
         """Return labels for arrays: series are numbered from 0, and steps from 1."""
         return cls(
             ids=None if single else np.arange(count),
@@ -83,7 +85,7 @@ class Labels:
             raise InputError(f"{argument} counts the {count} output(s) from 0, but is {output}.")
         return output % count
 
-    def subset(self, rows: np.ndarray) -> "Labels":
+    def subset(self, rows: np.ndarray) -> Labels:
         """Return the labels of some series."""
         ids = None if self.ids is None else self.ids[rows]
         return dataclasses.replace(

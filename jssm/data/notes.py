@@ -1,5 +1,7 @@
 """Saying what was made of the data, wherever that is more than the plain reading."""
 
+from __future__ import annotations
+
 import logging
 
 

@@ -3,6 +3,8 @@
 pandas is never imported here. Whoever passes one of its frames has imported it already.
 """
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Hashable
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """Whatever the user gives as data, read into a `Dataset`."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple

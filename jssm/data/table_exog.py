@@ -1,5 +1,7 @@
 """An `exog` that comes beside a table: its values are matched by row, or by id and date."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 

@@ -1,5 +1,7 @@
 """The distributions of an automatic fit, in which only some series are modelled as counts."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 
@@ -44,7 +46,7 @@ class Combined(Distribution):
     _layout: Layout
 
     @classmethod
-    def of(cls, mixture: Mixture, counts: Compound, layout: Layout) -> "Combined":
+    def of(cls, mixture: Mixture, counts: Compound, layout: Layout) -> Combined:
         """Return the distribution of a batch, from those of its two kinds of series."""
         std_of_known = np.where(np.isnan(layout.known), np.nan, 0)
         mean = layout.finished(layout.merged(mixture.mean, counts.mean), layout.known)

@@ -4,6 +4,8 @@ Their distribution is the family's, averaged over the signal. The average is tak
 since with little noise the integrand is nearly a step, which defeats Gauss's rule.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -42,7 +44,7 @@ class _Member(NamedTuple):
     signal_std: np.ndarray
     weight: np.ndarray
 
-    def subset(self, chosen: np.ndarray) -> "_Member":
+    def subset(self, chosen: np.ndarray) -> _Member:
         """Return some of the elements."""
         params = {name: values[chosen] for name, values in self.params.items()}
         mean, std = self.signal_mean[chosen], self.signal_std[chosen]
@@ -130,7 +132,7 @@ class Compound(Distribution):
         params: Values,
         known: np.ndarray | float = np.nan,
         weights: np.ndarray | None = None,
-    ) -> "Compound":
+    ) -> Compound:
         """Return the distribution of observations, which is a point where they are `known`.
 
         With `weights`, it is a mixture along the first axis, and the family must be discrete.

@@ -1,5 +1,7 @@
 """What every forecast offers, whatever model it comes from."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 import numbers

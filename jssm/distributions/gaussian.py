@@ -1,5 +1,7 @@
 """Normal distributions."""
 
+from __future__ import annotations
+
 import dataclasses
 import statistics
 

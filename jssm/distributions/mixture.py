@@ -1,5 +1,7 @@
 """Mixtures of normal and lognormal distributions: over models, or over draws of parameters."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 
@@ -27,7 +29,7 @@ class _Members(NamedTuple):
     weights: np.ndarray
     shifts: np.ndarray | float
 
-    def subset(self, mask: np.ndarray) -> "_Members":
+    def subset(self, mask: np.ndarray) -> _Members:
         """Return the members of some of the mixtures."""
         return _Members._make(field[:, mask] for field in np.broadcast_arrays(*self))
 
@@ -89,7 +91,7 @@ class Mixture(Distribution):
     _floor: np.ndarray | float = -np.inf
 
     @classmethod
-    def of_draws(cls, normals: Gaussian, transform: BoxCox | None) -> "Mixture":
+    def of_draws(cls, normals: Gaussian, transform: BoxCox | None) -> Mixture:
         """Return the equal mixture along the first axis, in the units before `transform`."""
         draws = normals if transform is None else transform.distribution(normals)
         variance = (draws.std**2).mean(0) + draws.mean.var(0)
@@ -105,7 +107,7 @@ class Mixture(Distribution):
         weights: np.ndarray,
         shifts: np.ndarray,
         floor: np.ndarray | float = -np.inf,
-    ) -> "Mixture":
+    ) -> Mixture:
         """Return a weighted mixture along the first axis, with what is under `floor` moved up.
 
         A member describes log(y + shift), or y itself where its shift is NaN. `mean` and `std` come

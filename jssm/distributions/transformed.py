@@ -1,5 +1,7 @@
 """Box-Cox transforms, and distributions that are normal after one."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import numbers
@@ -27,7 +29,7 @@ class BoxCox:
     shift: float = 0.0
 
     @classmethod
-    def read(cls, transform: str | float | None) -> "BoxCox | None":
+    def read(cls, transform: str | float | None) -> BoxCox | None:
         """Return the transform that the argument of `fit` names."""
         if transform is None:
             return None
@@ -70,7 +72,7 @@ class BoxCox:
             return -z
         return (self.power - 1) * np.log(self.undo(z))
 
-    def distribution(self, normal: Gaussian) -> "Transformed":
+    def distribution(self, normal: Gaussian) -> Transformed:
         """Return the distribution in the data's units, given that of the transformed values."""
         with np.errstate(over="ignore", invalid="ignore"):
             if self.power == 0:

@@ -1,5 +1,7 @@
 """Checking the model and the data that a pure estimator is given."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Mapping
 

@@ -1,5 +1,7 @@
 """What every estimator is: an `init`, a `step` and a `finish`, for one series."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Iterable
@@ -66,7 +68,7 @@ class Search(NamedTuple):
     iterations: Array
     inner: PyTree  # the estimator's own state
 
-    def counted(self, max_iterations: int) -> "Search":
+    def counted(self, max_iterations: int) -> Search:
         """Return the search with one more step to its name. The last that is allowed ends it."""
         iterations = self.iterations + 1
         is_spent = (self.status == RUNNING) & (iterations >= max_iterations)
@@ -116,11 +118,11 @@ class Estimator(abc.ABC):
         """Return the same estimator on another form of the likelihood."""
         return dataclasses.replace(self, problem=self.problem.in_form(form))
 
-    def quickest(self, survey: Survey) -> "Estimator":
+    def quickest(self, survey: Survey) -> Estimator:
         """Return the quickest estimator that does the same for some series."""
         return self.in_form(choice.quickest(self.problem, survey))
 
-    def suited_to(self, survey: Survey) -> "Estimator":
+    def suited_to(self, survey: Survey) -> Estimator:
         """Return the estimator to run on some series, or raise an error if memory is short.
 
         A large model that no series can support gets one that only gives the statuses.

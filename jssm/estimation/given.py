@@ -1,5 +1,7 @@
 """The arguments `start` and `fixed`: values that a user gives for some of the parameters."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 

@@ -4,6 +4,8 @@ The objective's gradient g(x, data) is zero at the optimum x, so dx = -H^-1 (dg/
 Variances are squares of entries of x, so one that ends at zero is no special case: it stays there.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 

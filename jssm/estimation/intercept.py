@@ -4,6 +4,8 @@
 steps wherever the regressors' zero lies.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

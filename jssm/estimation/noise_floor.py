@@ -3,6 +3,8 @@
 The noise of one step is that of the family plus what the signal gains in that step.
 """
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from jssm.estimation.series import Prepared, Series
 
 
-def of(problem: "Problem", y: Array, units: Units) -> Floor | None:
+def of(problem: Problem, y: Array, units: Units) -> Floor | None:
     """Return a series' floor, if the problem estimates the noise of a continuous family."""
     family = _family_with_estimated_noise(problem)
     if family is None:
@@ -31,12 +33,12 @@ def of(problem: "Problem", y: Array, units: Units) -> Floor | None:
     return Floor(variance=geometric_mean, of_ties=(of_ties > of_floating_point).any())
 
 
-def share(problem: "Problem", params: Params, data: "Prepared") -> Array:
+def share(problem: Problem, params: Params, data: Prepared) -> Array:
     """Return the variance of the noise of one step, divided by `data.floor`."""
     family = _family_with_estimated_noise(problem)
     assert data.floor is not None and family is not None
 
-    def summed_signal_variance(series: "Series") -> Array:
+    def summed_signal_variance(series: Series) -> Array:
         steps = len(series.y)
         matrices = matrices_of(problem.model.build(params, series.inputs), steps, series.y)
         return ties.signal_variance(matrices, ~jnp.isnan(series.y).reshape(steps, -1))
@@ -45,7 +47,7 @@ def share(problem: "Problem", params: Params, data: "Prepared") -> Array:
     return (params[_spread_name(family)] + signal_variance) / data.floor.variance
 
 
-def shrank_onto_ties(problem: "Problem", params: Params, data: "Prepared", share: Array) -> Array:
+def shrank_onto_ties(problem: Problem, params: Params, data: Prepared, share: Array) -> Array:
     """Tell whether the estimated noise is negligible beside some of the fit's errors.
 
     The noise has then shrunk onto the values that the model fits exactly, and takes the others for
@@ -60,7 +62,7 @@ def shrank_onto_ties(problem: "Problem", params: Params, data: "Prepared", share
     noise_std = jnp.sqrt(share * data.floor.variance)
     large_error = noise_std * jnp.where(seems_exact, ties.INEXACT, ties.FAR_MISS)
 
-    def count_large_errors(series: "Series") -> Array:
+    def count_large_errors(series: Series) -> Array:
         form = model.gaussian_form(params, series.y, series.inputs, newton_steps=1)
         assert form.mode is not None
         errors = jnp.abs(series.y.reshape(len(series.y), -1) - form.mode.signal)
@@ -76,7 +78,7 @@ def shrank_onto_ties(problem: "Problem", params: Params, data: "Prepared", share
     return if_needed(large_error < data_range, judge_by_errors, jnp.array(False))
 
 
-def _family_with_estimated_noise(problem: "Problem") -> Continuous | None:
+def _family_with_estimated_noise(problem: Problem) -> Continuous | None:
     """Return the model's family, if it is continuous and the size of its noise is estimated."""
     if problem.model.family is None:
         return None
@@ -91,5 +93,5 @@ def _spread_name(family: Continuous) -> str:
     return f"{family.name}.{family.spread_name}"
 
 
-def _range_of(series: "Series") -> Array:
+def _range_of(series: Series) -> Array:
     return jnp.nan_to_num(jnp.nanmax(series.y) - jnp.nanmin(series.y))

@@ -5,6 +5,8 @@ of an estimate can only follow that value if it is an argument of the search. So
 becomes a `Partial`, a pytree whose leaves are those values, and travels in the `Series`.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Mapping
 

@@ -1,5 +1,7 @@
 """Screening a series, and measuring the units in which a search takes its parameters."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     from jssm.estimation.problem import Problem
 
 
-def prepared(problem: "Problem", series: Series) -> Prepared:
+def prepared(problem: Problem, series: Series) -> Prepared:
     """Return one series as the filter takes it, with its units and its status."""
     model, seen = problem.model, jnp.isfinite(series.y)
     y = jnp.where(seen, series.y, jnp.nan)
@@ -42,7 +44,7 @@ def prepared(problem: "Problem", series: Series) -> Prepared:
     )
 
 
-def _screened(problem: "Problem", series: Series, seen: Array) -> Array:
+def _screened(problem: Problem, series: Series, seen: Array) -> Array:
     """Return RUNNING, or why a series cannot be fitted. A later reason overrides an earlier one."""
     model, y, count = problem.model, series.y, seen.sum()
     highest = y.max(0, where=seen, initial=-jnp.inf)

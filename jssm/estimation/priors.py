@@ -1,5 +1,7 @@
 """Priors on parameters in their natural units."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Mapping

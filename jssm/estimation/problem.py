@@ -1,5 +1,7 @@
 """A model's likelihood as a function of a vector of free numbers, which a search can move."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
@@ -75,7 +77,7 @@ class Problem:
         return self.form.is_pooled
 
     @property
-    def pool(self) -> "Problem":
+    def pool(self) -> Problem:
         """The problem of the shared parameters alone."""
         others = tuple(name for name in self.model.param_names if name not in self.shared)
         return Problem(self.model, PooledForm(), held=others)

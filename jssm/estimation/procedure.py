@@ -8,6 +8,8 @@
 A `Searcher` knows how to run a search on its own kind of data, and nothing of these rules.
 """
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeAlias, TypeVar

@@ -1,5 +1,7 @@
 """Fitting one series, or one pool, as a pure function that works under jit and vmap."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Self

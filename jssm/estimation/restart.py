@@ -4,6 +4,8 @@ A start is often an earlier estimate. It may be NaN, or lie on the edge of its r
 gradient is zero and a search stays put. From far away a search can also end on a plateau.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -39,7 +41,7 @@ class Outcome(NamedTuple):
     status: Array
 
     @classmethod
-    def of(cls, estimate: PyTree) -> "Outcome":
+    def of(cls, estimate: PyTree) -> Outcome:
         """Return that of an estimate, or of a batch of them."""
         return cls(estimate.params, estimate.loglik, estimate.status)
 

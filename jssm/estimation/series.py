@@ -1,5 +1,7 @@
 """A series as the estimators take it, before and after it is measured and screened."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -31,21 +33,21 @@ class Series(NamedTuple):
     seed: Array | None = None
     fixed: Params | None = None
     penalty: PyTree = None
-    shorter: tuple["Series", ...] = ()
+    shorter: tuple[Series, ...] = ()
 
     @property
-    def groups(self) -> list["Series"]:
+    def groups(self) -> list[Series]:
         """The data of a pool in groups of one padded length, or those of the one series."""
         return [Series(group.y, group.length, group.inputs) for group in (self, *self.shorter)]
 
-    def with_groups(self, groups: Sequence["Series"]) -> "Series":
+    def with_groups(self, groups: Sequence[Series]) -> Series:
         """Return the same options with other data, whose longest group comes first."""
         longest, *shorter = groups
         return self._replace(
             y=longest.y, length=longest.length, inputs=longest.inputs, shorter=tuple(shorter)
         )
 
-    def with_values(self, change: Callable[[Array], Array]) -> "Series":
+    def with_values(self, change: Callable[[Array], Array]) -> Series:
         """Return the series, or all groups of a pool, with changed values."""
         shorter = tuple(group.with_values(change) for group in self.shorter)
         return self._replace(y=change(self.y), shorter=shorter)

@@ -1,5 +1,7 @@
 """How a fit can end."""
 
+from __future__ import annotations
+
 import enum
 
 # The code of a search that has not ended. No finished fit has it.

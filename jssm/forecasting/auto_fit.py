@@ -1,5 +1,7 @@
 """`AutoFit`: the result of `auto` or `auto_arima`. Its methods call those of `auto_results`."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from concurrent.futures import Executor
@@ -181,7 +183,7 @@ class AutoFit(Result[AutoForecast]):
         refusals.without_refused(self._function_name, {"relative_var": relative_var})
         return Extras(exog, times)
 
-    def _subset(self, rows: np.ndarray, single: bool) -> "AutoFit":
+    def _subset(self, rows: np.ndarray, single: bool) -> AutoFit:
         history, pool = self.history.subset(rows, single), self._pool.subset(rows)
         return dataclasses.replace(self, history=history, _pool=pool, _changes=None)
 
@@ -201,7 +203,7 @@ class AutoFit(Result[AutoForecast]):
     ) -> np.ndarray:
         return future.paths(self._combination, steps, count, seed, _checked(executor))
 
-    def _updated(self, new: NewRows) -> "AutoFit":
+    def _updated(self, new: NewRows) -> AutoFit:
         history, pool, changes = updating.updated(self.history, self._pool, new, self._fresh_pool)
         return dataclasses.replace(self, history=history, _pool=pool, _changes=changes)
 

@@ -1,5 +1,7 @@
 """`jssm.auto`: a weighted pool of models for each series."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from concurrent.futures import Executor
 

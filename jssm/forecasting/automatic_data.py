@@ -1,5 +1,7 @@
 """Reading the data of `auto` and `auto_arima`, where no model names the regressors."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 from jssm.data import reading

@@ -1,5 +1,7 @@
 """The result of `jssm.backtest`."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 from collections.abc import Sequence
@@ -44,7 +46,7 @@ class _Rows(NamedTuple):
     columns: dict[str, np.ndarray]
 
     @classmethod
-    def joined(cls, parts: Sequence["_Rows"]) -> "_Rows":
+    def joined(cls, parts: Sequence[_Rows]) -> _Rows:
         """Return the rows of some parts, one after another."""
         return cls(
             np.concatenate([part.series for part in parts]),
@@ -53,7 +55,7 @@ class _Rows(NamedTuple):
             {name: np.concatenate([x.columns[name] for x in parts]) for name in parts[0].columns},
         )
 
-    def take(self, index: np.ndarray) -> "_Rows":
+    def take(self, index: np.ndarray) -> _Rows:
         """Return some of the rows."""
         columns = {name: values[index] for name, values in self.columns.items()}
         return _Rows(self.series[index], self.stamps[index], self.cutoffs[index], columns)

@@ -3,6 +3,8 @@
 Arrays are `(series, steps)`. A model of several outputs adds a last axis for them.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """`jssm.backtest`: rolling-origin evaluation of forecasts."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """`jssm.auto_arima`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from concurrent.futures import Executor
 

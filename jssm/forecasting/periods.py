@@ -1,5 +1,7 @@
 """The argument `period`, and the seasons that each forecaster makes of it."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Sequence

@@ -3,6 +3,8 @@
 The command shares these reasons, so this module imports nothing that is slow.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar

@@ -1,5 +1,7 @@
 """Hyperparameters that a batch shares, tuned by gradient on held-out forecasts."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -61,7 +63,7 @@ def tune(
     horizon: int,
     origins: int = 1,
     loss: str = "log_score",
-    optimizer: "optax.GradientTransformation | None" = None,
+    optimizer: optax.GradientTransformation | None = None,
     steps: int = 30,
     batch_size: int | None = None,
     seed: Seed = 0,

@@ -7,6 +7,8 @@ It inverts no state covariance, so singular ones need no care. Like the forward 
 the diffuse part b.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -8,6 +8,8 @@ y* = Z* x + N(0, I) says all that y does of x. The rest of the likelihood is tha
 of a regression of y on Z, so the work of a step is linear in the number of outputs.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

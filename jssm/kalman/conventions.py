@@ -1,5 +1,7 @@
 """Two other ways to write a model, turned into the one that the kernels use."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import jax.numpy as jnp

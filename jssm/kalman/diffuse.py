@@ -5,6 +5,8 @@ prior N(0, k I), k -> infinity, this is least squares whose rank may be short: l
 late regressor leave directions of b open for any length of time, or for ever.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

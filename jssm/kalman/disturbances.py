@@ -4,6 +4,8 @@ E(e[t] | y) = H u[t]        Var(E(e[t] | y)) = H (F^-1 + F^-1 Z P T' N[t] T P Z'
 E(w[t] | y) = Q R' r[t]     Var(E(w[t] | y)) = Q R' N[t] R Q
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -3,6 +3,8 @@
 Each takes a system laid out in time with its data, as `Observed`, or a `FilterState`.
 """
 
+from __future__ import annotations
+
 from jssm.kalman.disturbances import NoiseScore, noise_scores
 from jssm.kalman.filtering import filter_states, predict_outputs
 from jssm.kalman.forecasting import project

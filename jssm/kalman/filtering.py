@@ -1,5 +1,7 @@
 """The Kalman filter."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

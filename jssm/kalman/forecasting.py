@@ -1,5 +1,7 @@
 """Forecasts of the observations."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """The forward pass that every filter, smoother and forecast is built on."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

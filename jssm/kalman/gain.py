@@ -5,6 +5,8 @@
 T P T', Z P T' and Z P Z' are blocks of one product, so that a step makes two passes over P.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

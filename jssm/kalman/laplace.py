@@ -14,6 +14,8 @@ zeros, or only successes, and leave the other steps alone. There is then no mode
 observation is added for each such direction, which is Firth's (1993) remedy with equal weights.
 """
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable
 from typing import NamedTuple

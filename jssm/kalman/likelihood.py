@@ -1,5 +1,7 @@
 """The log-likelihood."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -31,9 +33,7 @@ class Likelihood(NamedTuple):
     mode: PyTree = None  # a `laplace.Mode`, for observations that are not Gaussian
 
     @classmethod
-    def of(
-        cls, terms: Terms, scale: Array | float, collinear: Array | bool = False
-    ) -> "Likelihood":
+    def of(cls, terms: Terms, scale: Array | float, collinear: Array | bool = False) -> Likelihood:
         """Return the likelihood at `scale`, or at the best scale if that is 0."""
         best = jnp.equal(scale, 0)
         scale = jnp.where(best, terms.best_scale(best), scale)

@@ -6,6 +6,8 @@ calls hang, where one thread alone does not. These routines end in both cases. T
 at sizes 1 and 4, but not at 13. `benchmarks/lapack.py` shows the hang and the times.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar

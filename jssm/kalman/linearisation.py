@@ -9,6 +9,8 @@ The steps' matrices make a linear system. Its smoother is the extended or unscen
 Svensson 2023), and linearising again about the smoothed states iterates it.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

@@ -5,6 +5,8 @@ carry with the type that it was given. A carry that starts from constants varies
 the data that enter it do. These functions mark it beforehand. Elsewhere they are JAX's own.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 

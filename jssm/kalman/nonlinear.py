@@ -1,5 +1,7 @@
 """A state-space model whose means are any functions of the state."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -115,13 +117,13 @@ class NonlinearSystem:
         arrays = {name: getattr(self, name) for name in _RANKS}
         return {k: x for k, x in arrays.items() if x is not None and x.ndim > _RANKS[k]}
 
-    def with_arrays(self, **arrays: Array | None) -> "NonlinearSystem":
+    def with_arrays(self, **arrays: Array | None) -> NonlinearSystem:
         """Return the system with other arrays, unchecked, as one step of it needs."""
         other = object.__new__(NonlinearSystem)
         other.__dict__.update(self.__dict__ | arrays)
         return other
 
-    def at(self, time: Array | slice | int) -> "NonlinearSystem":
+    def at(self, time: Array | slice | int) -> NonlinearSystem:
         """Return the system of one step, or of a span of steps."""
         return self.with_arrays(**{name: x[time] for name, x in self.varying().items()})
 

@@ -9,6 +9,8 @@ Garcia-Fernandez 2021). A reference that is positive definite makes them exist w
 Given the covariances, the means and the smoother are affine recursions, which compose too.
 """
 
+from __future__ import annotations
+
 from typing import TypeVar
 
 import jax

@@ -1,5 +1,7 @@
 """Smoothers that use only part of the later data."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

@@ -1,5 +1,7 @@
 """How the observations respond to each shock: Z T^k R after k steps."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 

@@ -1,5 +1,7 @@
 """Draws of the state path given the data."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 

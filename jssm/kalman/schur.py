@@ -9,6 +9,8 @@ factor a column at a time from two short vectors. It is the Chandrasekhar form o
 Here a starts as the autocovariances from lag 0, b as those from lag 1, and s holds predictions.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax

@@ -1,5 +1,7 @@
 """Draws from a system."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

@@ -1,5 +1,7 @@
 """Fixed-interval state smoothing."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -87,7 +89,7 @@ def smooth(
 
 @kernel("method", "iterations")
 def _nonlinear(system: NonlinearSystem, y: Array, method: str, iterations: int) -> Smoothed:
-    def again(states: "SmoothedMoments", _: None) -> tuple["SmoothedMoments", None]:
+    def again(states: SmoothedMoments, _: None) -> tuple[SmoothedMoments, None]:
         about = linearisation.Moments(states.mean, states.cov)
         return smooth_states(linearisation.linear_about(system, y, about, method)), None
 

@@ -8,6 +8,8 @@ A factor has no derivative where its rank is short, but the covariance has. So v
 factors, and derivatives from the covariance equations, evaluated at those values.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 

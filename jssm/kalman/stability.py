@@ -1,5 +1,7 @@
 """Whether a transition matrix damps, keeps or amplifies the state."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

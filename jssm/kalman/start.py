@@ -8,6 +8,8 @@ system's own noise is added there. It keeps the innovation variance positive whe
 no large number ever enters the recursion.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

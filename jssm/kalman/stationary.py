@@ -1,5 +1,7 @@
 """The covariance of a stationary state."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 

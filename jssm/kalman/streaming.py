@@ -1,5 +1,7 @@
 """The filter, one observation at a time."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast

@@ -1,5 +1,7 @@
 """The matrices of a linear Gaussian state-space model, as pytrees."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable
 from typing import Any, TypeVar

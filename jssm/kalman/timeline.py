@@ -1,5 +1,7 @@
 """A system laid out along time, and the scan over its steps."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import math
@@ -49,7 +51,7 @@ class Matrices(NamedTuple):
             return self.constant_stack
         return jnp.concatenate([self.transition, self.design]).T
 
-    def with_constant_stack(self) -> "Matrices":
+    def with_constant_stack(self) -> Matrices:
         """Return the matrices with [T', Z'] made once, if it is the same at every step."""
         varies = self.varying().keys() & {"transition", "design"}
         return self if varies else self._replace(constant_stack=self.stacked())
@@ -62,7 +64,7 @@ class Matrices(NamedTuple):
             if (array := getattr(self, name)).ndim > rank
         }
 
-    def at(self, time: int | slice | Array) -> "Matrices":
+    def at(self, time: int | slice | Array) -> Matrices:
         """Return the matrices of one step, or of a span of steps."""
         return self._replace(**{name: array[time] for name, array in self.varying().items()})
 
@@ -84,7 +86,7 @@ class Observed(NamedTuple):
     y: Array
 
     @classmethod
-    def of(cls, system: System, y: Array) -> "Observed":
+    def of(cls, system: System, y: Array) -> Observed:
         """Return `system` over the steps of `y`, both in one dtype."""
         matrices = matrices_of(system, len(y), y)
         y = y.reshape(len(y), matrices.obs_cov.shape[-1])

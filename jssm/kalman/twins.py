@@ -1,5 +1,7 @@
 """What the twins of the filter and smoothers share: a system as the native kernel takes it."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
@@ -36,7 +38,7 @@ class Started(NamedTuple):
     noiseless: Array  # which the kernel finds for itself
 
     @classmethod
-    def of(cls, data: Observed) -> "Started":
+    def of(cls, data: Observed) -> Started:
         """Return the arrays of a system whose first state has been worked out."""
         matrices = (getattr(data.matrices, name) for name in cls._fields[4:-2])
         return cls._make((*start(*data[:2]), *matrices, data.y, data.matrices.noiseless))

@@ -1,5 +1,7 @@
 """Marking the operations that a user's own function adds to a traced program."""
 
+from __future__ import annotations
+
 import contextlib
 
 import jax

@@ -4,6 +4,8 @@ A new file in one of those folders is listed nowhere. Saved fits and model text 
 here, by name, so a class may also move to another file.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import importlib

@@ -1,5 +1,7 @@
 """A user's own model: named parameters, and a function from them to a `System`."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence

@@ -7,6 +7,8 @@ A description is a dict whose entry "class" says what the other entries are:
     "Custom"                   only its text, since the model is code and a file holds no code
 """
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 from collections.abc import Iterator

@@ -1,5 +1,7 @@
 """What a model may need at each step besides its parameters: times, regressors, error variances."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -22,7 +24,7 @@ class Inputs(NamedTuple):
     exog: dict[str, Array]
     relative_var: Array | None  # None for ones
     # For a model that `reads_history`, if these steps are not exactly those of a whole series.
-    whole: "WholeSeries | None" = None
+    whole: WholeSeries | None = None
 
 
 @jax.tree_util.register_dataclass

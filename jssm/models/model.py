@@ -5,6 +5,8 @@ A search moves free numbers instead, which may be any reals, and each parameter'
 those to an allowed value.
 """
 
+from __future__ import annotations
+
 import abc
 import difflib
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -63,7 +65,7 @@ class OutputMap(NamedTuple):
     shift: Array
     input_shifts: dict[str, Array]  # what is added to some regressors along with it, by name
 
-    def inverted(self) -> "OutputMap":
+    def inverted(self) -> OutputMap:
         """Return the map from y to z."""
         input_shifts = {name: -x for name, x in self.input_shifts.items()}
         return OutputMap(self.inverse, self.matrix, -self.inverse @ self.shift, input_shifts)
@@ -124,7 +126,7 @@ class Model(abc.ABC):
         -3.79
     """
 
-    family: "Family | None" = None  # the distribution of the observations; None if it is Gaussian
+    family: Family | None = None  # the distribution of the observations; None if it is Gaussian
 
     def __init_subclass__(cls, **options: object) -> None:
         """Let a subclass override `noise_can_vanish` under that name or as `can_collapse`."""
@@ -263,7 +265,7 @@ class Model(abc.ABC):
         relative_var: ArrayLike | None,
         steps: int | None,
         dtype: DTypeLike,
-    ) -> tuple["Model", Inputs]:
+    ) -> tuple[Model, Inputs]:
         """Return the model that suits these inputs, and the inputs, checked."""
         model = self.suited_to(times is not None, relative_var is not None)
         columns = checks.regressors(exog, self.traits.regressors)
@@ -326,22 +328,22 @@ class Model(abc.ABC):
         return []
 
     @property
-    def components(self) -> tuple["Component", ...]:
+    def components(self) -> tuple[Component, ...]:
         """The components, if it has any. With several outputs, each output has its own states."""
         return ()
 
     @property
-    def centring(self) -> "Centring | None":
+    def centring(self) -> Centring | None:
         """How regressors are centred, if they stand beside a mean that is a parameter."""
         return None
 
     @property
-    def factor_structure(self) -> "DynamicFactor | None":
+    def factor_structure(self) -> DynamicFactor | None:
         """The model itself, if it is a factor model whose outputs are worth collapsing."""
         return None
 
     @property
-    def equations_form(self) -> "LinearGaussian | None":
+    def equations_form(self) -> LinearGaussian | None:
         """The model of the signal, if its parameters are the entries of its own matrices.
 
         Each of its equations is then a regression, which EM and Gibbs sampling solve exactly.
@@ -353,11 +355,11 @@ class Model(abc.ABC):
         """Whether state noise i is the shock to output i, and can go by that output's name."""
         return False
 
-    def with_components(self, components: tuple["Component", ...]) -> "Model":
+    def with_components(self, components: tuple[Component, ...]) -> Model:
         """Return a Gaussian model of as many outputs, which is the sum of these components."""
         raise InputTypeError(f"{self!r} is not made of components.")
 
-    def suited_to(self, uneven: bool, weighted: bool) -> "Model":
+    def suited_to(self, uneven: bool, weighted: bool) -> Model:
         """Return the form of the model that suits the data, or raise an error if it has none.
 
         The data are `uneven` if they come with times, and `weighted` if with `relative_var`.
@@ -369,7 +371,7 @@ class Model(abc.ABC):
             )
         return self
 
-    def with_free(self, names: Collection[str]) -> "Model":
+    def with_free(self, names: Collection[str]) -> Model:
         """Return the model with these parameters no longer fixed, since the caller sets them.
 
         The model then takes no shortcut that rests on their values. For example, `Cycle(12)` works
@@ -377,11 +379,11 @@ class Model(abc.ABC):
         """
         return self
 
-    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> "Model":
+    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> Model:
         """Return the model with each categorical regressor replaced by its levels' indicators."""
         return self
 
-    def with_output_names(self, names: Sequence[str]) -> "Model":
+    def with_output_names(self, names: Sequence[str]) -> Model:
         """Return the model with a number in place of each output that it knows by one of these."""
         return self
 

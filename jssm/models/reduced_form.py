@@ -6,6 +6,8 @@ diffuse states to the first observations. Regressors with fixed coefficients are
 same way, and the recursion takes them as further columns beside the series.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """What components and families share: a name, and parameters that are fields."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Mapping

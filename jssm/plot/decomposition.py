@@ -1,5 +1,7 @@
 """A series above the components that add up to it."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.distributions.gaussian import Gaussian

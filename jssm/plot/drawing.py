@@ -4,6 +4,8 @@ Matplotlib reads text between dollar signs as a formula. A user's names are ther
 with `parse_math=False`.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +28,11 @@ class Band(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def at(self, index: tuple[int | slice, ...]) -> "Band":
+    def at(self, index: tuple[int | slice, ...]) -> Band:
         """Return the same part of all three arrays."""
         return Band(self.mean[index], self.lower[index], self.upper[index])
 
-    def reshaped(self, *shape: int) -> "Band":
+    def reshaped(self, *shape: int) -> Band:
         """Return all three arrays in this shape."""
         return Band(*(values.reshape(shape) for values in self))
 

@@ -1,5 +1,7 @@
 """The climb of the log-likelihood under EM."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.errors import InputError

@@ -1,5 +1,7 @@
 """The data and its forecast: of one series, or of a few from a batch."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

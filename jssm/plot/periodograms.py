@@ -1,5 +1,7 @@
 """The power of a series, its fit and its residual at each frequency."""
 
+from __future__ import annotations
+
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.plot import drawing, selection
 from jssm.plot.drawing import BACKGROUND_COLOUR, MODEL_COLOUR, RESIDUAL_COLOUR

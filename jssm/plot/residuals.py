@@ -1,5 +1,7 @@
 """Four views of a fit's residuals, which should look like independent standard normal draws."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm import checks

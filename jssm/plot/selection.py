@@ -1,5 +1,7 @@
 """Picking the series and the output that a figure shows, and naming them."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.data.history import History

@@ -1,5 +1,7 @@
 """What each shock does to each output: the responses, and the shares of variance."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """The eigenvalues of a transition, against the unit circle."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.kalman.stability import stability

@@ -1,5 +1,7 @@
 """Running an estimator over a dataset, to a `Fitted` record."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +33,7 @@ class Rescaled(NamedTuple):
     not_positive: np.ndarray  # the series that it cannot take
 
     @classmethod
-    def of(cls, data: Dataset, transform: BoxCox | None) -> "Rescaled":
+    def of(cls, data: Dataset, transform: BoxCox | None) -> Rescaled:
         """Return `data` after any transform. A value that it cannot take becomes infinite."""
         if transform is None:
             return cls(data, None, np.zeros(len(data)), np.zeros(len(data), bool))

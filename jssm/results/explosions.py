@@ -4,6 +4,8 @@ Back from logs, a mean is exp(m + V / 2), and so grows with the variance V even 
 stays. That is the exact forecast of the model that the user chose, so it is not changed.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.data.notes import note

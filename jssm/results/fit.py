@@ -1,5 +1,7 @@
 """`Fit`: the result of fitting one model. Each method is a short call of a plain function."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from concurrent.futures import Executor
@@ -244,7 +246,7 @@ class Fit(Result[Distribution]):
         """Return the spectra of data, fit and residual, each `(series, frequencies)`."""
         return periodograms.periodogram(self._fitted)
 
-    def least_squares(self) -> "Fit":
+    def least_squares(self) -> Fit:
         """Fit the same components without their state noise, which is ordinary least squares.
 
         Stationary ARMA terms are left to the noise, and `relative_var` gives weights.
@@ -280,7 +282,7 @@ class Fit(Result[Distribution]):
         errors, on_boundary = self._errors
         return {name: x[rows] for name, x in errors.items()}, index_tree(on_boundary, rows)
 
-    def with_errors(self, kind: str) -> "Fit":
+    def with_errors(self, kind: str) -> Fit:
         """Return the same fit with another kind of standard errors, in all that rests on them.
 
         That is "hessian"; "opg", the outer product of the steps' gradients; or "sandwich", which
@@ -360,7 +362,7 @@ class Fit(Result[Distribution]):
 
     # The rest is what `Result` asks of a subclass.
 
-    def _subset(self, rows: np.ndarray, single: bool) -> "Fit":
+    def _subset(self, rows: np.ndarray, single: bool) -> Fit:
         part, problem = self._fitted.subset(rows, single), self._fitted.problem
         if problem.pooled or problem.shared:
             # The errors of shared parameters rest on all the series, so the whole fit finds them.
@@ -379,7 +381,7 @@ class Fit(Result[Distribution]):
     ) -> np.ndarray:
         return future.sample_paths(self._fitted.with_executor(executor), steps, count, seed)
 
-    def _updated(self, new: NewRows) -> "Fit":
+    def _updated(self, new: NewRows) -> Fit:
         return Fit(updating.updated(self._fitted, new))
 
     def _latest_changes(self) -> Changes | None:

@@ -1,5 +1,7 @@
 """What a fit holds."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -69,11 +71,11 @@ class Fitted:
             self.problem.model, estimate.params, estimate.failed, self.history, self.settings
         )
 
-    def with_executor(self, executor: Executor | None) -> "Fitted":
+    def with_executor(self, executor: Executor | None) -> Fitted:
         """Return the fit whose further work goes to an executor."""
         return dataclasses.replace(self, settings=self.settings.with_executor(executor))
 
-    def with_data(self, data: Dataset) -> "Fitted":
+    def with_data(self, data: Dataset) -> Fitted:
         """Return the same estimates over other values of the same series, on the model's scale."""
         return dataclasses.replace(self, history=History.of(data), ends=None, changes=None)
 
@@ -89,7 +91,7 @@ class Fitted:
         chosen = np.linspace(0, total - 1, count, dtype=int)
         return [self.estimate.params | index_tree(draws, np.s_[:, i]) for i in chosen]
 
-    def subset(self, rows: np.ndarray, single: bool = False) -> "Fitted":
+    def subset(self, rows: np.ndarray, single: bool = False) -> Fitted:
         """Return the fit of some series."""
         return dataclasses.replace(
             self,
@@ -101,7 +103,7 @@ class Fitted:
             changes=None,
         )
 
-    def by_length(self) -> Iterator[tuple[np.ndarray, "Fitted"]]:
+    def by_length(self) -> Iterator[tuple[np.ndarray, Fitted]]:
         """Yield the rows of each group of series of similar lengths, and their fit.
 
         Results through time are padded to the longest series. Taken by groups, they need little

@@ -1,5 +1,7 @@
 """Forecasts and future paths of a fit."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -27,7 +29,7 @@ class _Horizon(NamedTuple):
     wanted: int  # how many of the last of them were asked for
 
     @classmethod
-    def of(cls, fit: Fitted, future: Dataset) -> "_Horizon":
+    def of(cls, fit: Fitted, future: Dataset) -> _Horizon:
         count = int(future.lengths[0])
         fit.model.check_data(int(fit.history.lengths.max()) + count, future.columns.exog)
         return cls(fit.history.with_leading_step(future), count)

@@ -1,5 +1,7 @@
 """A fit within the span of its data: its predictions, components and coefficients."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

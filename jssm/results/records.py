@@ -1,5 +1,7 @@
 """A fit as the plain data and arrays of docs/format.md, and back."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 

@@ -1,5 +1,7 @@
 """`Result`: the interface that `Fit` and `AutoFit` share."""
 
+from __future__ import annotations
+
 import abc
 import os
 from concurrent.futures import Executor

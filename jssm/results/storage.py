@@ -1,5 +1,7 @@
 """Fits in files: a zip archive of JSON and NumPy arrays, which docs/format.md describes."""
 
+from __future__ import annotations
+
 import contextlib
 import json
 import math

@@ -1,5 +1,7 @@
 """Results as dataframes. The functions that take `self` are methods of `Result`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
@@ -23,7 +25,7 @@ Columns = dict[str, np.ndarray]
 
 
 def forecast_table(
-    self: "Result",
+    self: Result,
     steps: int | None = None,
     *,
     level: float | Sequence[float] = 0.95,
@@ -48,7 +50,7 @@ def forecast_table(
 
 
 def fitted_table(
-    self: "Result",
+    self: Result,
     *,
     level: float | Sequence[float] = (),
     alias: str | None = None,
@@ -58,7 +60,7 @@ def fitted_table(
     """Return ids, times, the data, and their one-step predictions as `fitted` or `alias`."""
     labels, naming = self.history.labels, Naming(level, alias)
 
-    def columns_of(self: "Result") -> Columns:
+    def columns_of(self: Result) -> Columns:
         return beside(labels, self._observed(), naming.columns(self.fitted(), "fitted"))
 
     rows = past_rows(self, columns_of)
@@ -68,9 +70,7 @@ def fitted_table(
     return table.with_columns(table[name].fill_nan(None) for name in numbers).to_native()
 
 
-def params_table(
-    self: "Result", *, library: str | None = None, backend: str | None = None
-) -> Table:
+def params_table(self: Result, *, library: str | None = None, backend: str | None = None) -> Table:
     """Return a row for each series, with its status and what was estimated.
 
     For a `Fit` that is the log-likelihood and the parameters. For an `AutoFit` it is the chosen
@@ -83,9 +83,7 @@ def params_table(
     return self.history.labels.frame(series, None, columns, chosen_library(library, backend))
 
 
-def update_table(
-    self: "Result", *, library: str | None = None, backend: str | None = None
-) -> Table:
+def update_table(self: Result, *, library: str | None = None, backend: str | None = None) -> Table:
     """Return the id and time of each row of the latest `update`, and its `action`.
 
     That is "appended", "revised", "unchanged", "new_series", or "before_start" if left out.

@@ -1,5 +1,7 @@
 """A fit as text."""
 
+from __future__ import annotations
+
 import collections
 import itertools
 from collections.abc import Iterator, Sequence

@@ -1,5 +1,7 @@
 """Carrying a fit on through new observations."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 

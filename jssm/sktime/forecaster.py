@@ -5,6 +5,8 @@ series. They are numbered by instance and then by column: with two columns, inst
 series 6 and 7. An argument `instances` holds such numbers of instances, one for each time.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 

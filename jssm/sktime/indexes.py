@@ -1,5 +1,7 @@
 """The parts of an sktime index. Its last level holds the times, and the others name an instance."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """An index of whole numbers that stand for dates, such as 202001 or 20200131."""
 
+from __future__ import annotations
+
 import contextlib
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The data of a forecaster that was pickled when it numbered its steps from its first cutoff."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 

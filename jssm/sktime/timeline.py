@@ -1,5 +1,7 @@
 """Converting between the times of a pandas index, those that jssm reads, and steps."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np
@@ -32,7 +34,7 @@ class Timeline:
     packed_form: str | None = None
 
     @classmethod
-    def of(cls, index: pd.Index) -> "Timeline":
+    def of(cls, index: pd.Index) -> Timeline:
         """Return the timeline of a series, a panel or a hierarchy."""
         times = times_of(index)
         first = times[:1]

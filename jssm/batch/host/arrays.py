@@ -4,6 +4,8 @@ A rule is called once, when a plan is made, and returns the operation that the p
 takes the arguments' `shapes`, the shape of the first `result`, and the primitive's parameters.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math

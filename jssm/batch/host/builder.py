@@ -1,5 +1,7 @@
 """Collecting the steps of a plan. A step whose inputs are all constant is done at once."""
 
+from __future__ import annotations
+
 import math
 import operator
 from collections.abc import Hashable, Sequence

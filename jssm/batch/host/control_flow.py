@@ -1,5 +1,7 @@
 """JAX's loops and branches, whose bodies are plans. Each lane takes its own way through them."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 

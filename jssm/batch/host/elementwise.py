@@ -1,5 +1,7 @@
 """JAX's elementwise primitives in NumPy. Their arguments broadcast."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Mapping

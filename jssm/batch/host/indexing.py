@@ -4,6 +4,8 @@ A gather reads windows of its operand, and a scatter writes them. Each row of th
 one window starts. Here, each element of a window gets a position: its index in the flat operand.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """Arrays whose last axis holds the lanes. A `Shape` is that of the axes before it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

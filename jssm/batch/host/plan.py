@@ -1,5 +1,7 @@
 """A plan: a list of NumPy operations, ready to run."""
 
+from __future__ import annotations
+
 import dataclasses
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -32,12 +34,12 @@ class Cost(NamedTuple):
     elements: float = 0
     held: float = 0
 
-    def __add__(self, other: Any) -> "Cost":
+    def __add__(self, other: Any) -> Cost:
         return Cost(
             self.calls + other.calls, self.elements + other.elements, max(self.held, other.held)
         )
 
-    def __mul__(self, times: Any) -> "Cost":
+    def __mul__(self, times: Any) -> Cost:
         return Cost(self.calls * times, self.elements * times, self.held)
 
 
@@ -76,7 +78,7 @@ class Plan:
         steps: Sequence[Step],
         results: Sequence[Variable],
         sizes: Sequence[float],
-    ) -> "Plan":
+    ) -> Plan:
         """Return the plan of those steps that the results need.
 
         Once a variable has been read for the last time, its slot goes to a later one, which frees

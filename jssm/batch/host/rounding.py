@@ -10,6 +10,8 @@ NumPy and XLA can disagree in three ways:
 jssm's own code is written to give the same result either way.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -6,6 +6,8 @@ the plan is made, on the numbers 1, 2, 3, ..., and its result then says where ea
 For example, padding and reversing [1, 2, 3] gives [0, 3, 2, 1]: a constant, then the third entry.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -41,7 +43,7 @@ class Selection(NamedTuple):
     passes: int = 0
 
     @classmethod
-    def of(cls, source: Variable, shape: Shape, dtype: np.dtype) -> "Selection":
+    def of(cls, source: Variable, shape: Shape, dtype: np.dtype) -> Selection:
         """Return the selection that is the variable itself."""
         origins = np.arange(1, 1 + math.prod(shape)).reshape(*shape, 1)
         return cls(source, origins, np.zeros(origins.shape, dtype))

@@ -4,6 +4,8 @@ An equation with any other primitive, type, parameter or value of one sends its 
 XLA, so a new JAX cannot change a result. `tests/batch/host/` compares all that is listed with XLA.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 

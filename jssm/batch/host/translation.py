@@ -4,6 +4,8 @@ On the way, calls are inlined, constants are folded, an operation that is repeat
 and a broadcast is put off until something needs the whole array.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math

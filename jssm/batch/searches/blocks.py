@@ -1,5 +1,7 @@
 """Searches of separate series, dealt into blocks, with a runner for each of their stages."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import NamedTuple
@@ -79,7 +81,7 @@ class Runners(NamedTuple):
     finish: Runner
 
     @classmethod
-    def of(cls, estimator: Estimator, series: Series, width: int, total: int) -> "Runners":
+    def of(cls, estimator: Estimator, series: Series, width: int, total: int) -> Runners:
         """Return the runners for `total` such series, which XLA would take `width` at a time."""
         device_count = len(devices.local())
         width = math.ceil(width / device_count) * device_count

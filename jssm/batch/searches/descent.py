@@ -1,5 +1,7 @@
 """Steps of an optax optimiser on numbers that all series share, each step on a sample of them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -26,7 +28,7 @@ Objective = Callable[[PyTree, np.ndarray], Evaluation]
 
 def descend(
     objective: Objective,
-    optimizer: "optax.GradientTransformation",
+    optimizer: optax.GradientTransformation,
     position: PyTree,
     samples: Iterable[np.ndarray],
 ) -> Iterator[tuple[PyTree, Evaluation]]:

@@ -1,5 +1,7 @@
 """The estimates of a batch of series."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Applying a function of the likelihood to each series, in the form in which it was fitted."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple

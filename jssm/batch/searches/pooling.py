@@ -1,5 +1,7 @@
 """One set of parameters for a whole batch."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Self

@@ -4,6 +4,8 @@ Between rounds, finished searches give up their places in the chunk to waiting o
 and an interrupted job stops.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar

@@ -1,5 +1,7 @@
 """Estimating each series of a batch on its own."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable

@@ -4,6 +4,8 @@ The shared ones maximise the sum of the series' own maxima. At those maxima the 
 have no gradient, so the sum's gradient is that of the likelihoods with them held still.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import NamedTuple, Self

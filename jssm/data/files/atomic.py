@@ -5,6 +5,8 @@ A draft that has a name is locked for as long as its writer lives. Each writer r
 in its folder that nobody has locked.
 """
 
+from __future__ import annotations
+
 import contextlib
 import os
 import re

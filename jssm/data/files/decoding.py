@@ -1,5 +1,7 @@
 """The text that a file's bytes stand for."""
 
+from __future__ import annotations
+
 import codecs
 import re
 

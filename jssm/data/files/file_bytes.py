@@ -1,5 +1,7 @@
 """The bytes of a file or a pipe, unpacked if they are compressed."""
 
+from __future__ import annotations
+
 import bz2
 import gzip
 import io

@@ -1,5 +1,7 @@
 """Reading the table in a file of any kind. The first bytes, and not the name, show the kind."""
 
+from __future__ import annotations
+
 import csv
 import re
 from pathlib import Path

@@ -1,5 +1,7 @@
 """A table's columns as floats, whether its cells hold numbers or text."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 from collections.abc import Sequence

@@ -1,5 +1,7 @@
 """What a column holds: numbers, dates, times of day, true and false, or words."""
 
+from __future__ import annotations
+
 import collections
 import re
 from collections.abc import Callable, Sequence

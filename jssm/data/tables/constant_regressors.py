@@ -5,6 +5,8 @@ in single precision. Beside a mean, a fit would take that for the price's whole 
 an enormous effect.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.data.dataset import Dataset

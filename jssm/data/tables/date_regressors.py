@@ -4,6 +4,8 @@ A name says how to make one. "since 2022-01-12" counts the steps from that date,
 intervention. `holidays` lists the names of its own.
 """
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Sequence
 

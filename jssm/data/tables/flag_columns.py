@@ -1,5 +1,7 @@
 """Columns of flags beside the values, such as an OBS_STATUS that holds p for provisional."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

@@ -9,6 +9,8 @@ A regressor's name says how to make it, so the future needs no table:
 | `holidays in US: Labor Day` | 1 on that holiday, or on the day it is observed |
 """
 
+from __future__ import annotations
+
 import collections
 import re
 from collections.abc import Sequence

@@ -3,6 +3,8 @@
 A series has each time once. So the ids are the fewest columns that tell apart the rows of one time.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Collection, Sequence
 

@@ -1,5 +1,7 @@
 """The ids of a table's series, from its id columns or from its headers."""
 
+from __future__ import annotations
+
 import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple

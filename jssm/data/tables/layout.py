@@ -1,5 +1,7 @@
 """A long or a wide table, arranged into series on a calendar."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -1,5 +1,7 @@
 """Pointing out numbers that probably stand for a missing value, such as -99999."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 
 import numpy as np

@@ -4,6 +4,8 @@ A regressor of text or categories becomes indicators: "weather" with the levels 
 gives "weather=snow" and "weather=sun", each of which is 0 or 1.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -37,7 +39,7 @@ class Wanted(NamedTuple):
     levels: Levels = {}  # noqa: RUF012 (never changed); those that are known already
 
     @classmethod
-    def of(cls, data: Dataset) -> "Wanted":
+    def of(cls, data: Dataset) -> Wanted:
         """Return the regressors of a dataset that has been read."""
         names = [name for name in data.columns.exog if name not in data.profiles]
         return cls(names, levels=data.levels)
@@ -51,7 +53,7 @@ class Wanted(NamedTuple):
         columns = [column_of.get(name, name) for name in self.names if not is_from_dates(name)]
         return list(dict.fromkeys(columns))
 
-    def without(self, columns: Collection[str]) -> "Wanted":
+    def without(self, columns: Collection[str]) -> Wanted:
         """Return the regressors that do not come from these columns."""
         dropped = set()
         for column in columns:

@@ -1,5 +1,7 @@
 """Which of a table's columns hold the ids, the times and the values."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple

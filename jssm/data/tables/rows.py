@@ -1,5 +1,7 @@
 """A table's rows in order of series and time."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +27,7 @@ class SortedRows(NamedTuple):
     instants: np.ndarray
 
     @classmethod
-    def of(cls, series: np.ndarray, times: Times, rows: np.ndarray | None = None) -> "SortedRows":
+    def of(cls, series: np.ndarray, times: Times, rows: np.ndarray | None = None) -> SortedRows:
         """Sort some `rows` of a table, or all. `series` has an entry for each of those."""
         if rows is None:
             order, wall, instants = np.arange(len(series)), times.wall, times.instants

@@ -1,5 +1,7 @@
 """A dataframe of any library: its columns by name, what each holds, and where its rows are."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import re
@@ -45,7 +47,7 @@ class Source:
     header_levels: Sequence[str | None] = ()
 
     @classmethod
-    def of(cls, table: Table) -> "Source | None":
+    def of(cls, table: Table) -> Source | None:
         """Return a dataframe, or a Series with times, as a source; and None for anything else."""
         if isinstance(table, Source):
             return table
@@ -78,7 +80,7 @@ class Source:
         """Return a function that names the first cell with one of a column's distinct values."""
         return lambda index: f"column {column!r}, {self.name_row((indices == index).argmax())},"
 
-    def take(self, rows: np.ndarray, columns: Sequence[str] | None = None) -> "Source":
+    def take(self, rows: np.ndarray, columns: Sequence[str] | None = None) -> Source:
         """Return some rows, which keep their numbers."""
         frame = self.frame if columns is None else self.frame.select(list(columns))
         lines = rows if self.lines is None else self.lines[rows]

@@ -1,5 +1,7 @@
 """Points that may part thousands, as in 999, 1.000, 1.001, although they read as decimal points."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

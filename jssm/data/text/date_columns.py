@@ -4,6 +4,8 @@ That is the order of day and month in 01/02/2020, the century of 01/02/65, and w
 month or a quarter. Each function takes the column's distinct spellings.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -4,6 +4,8 @@
 told the order, or try each. `date_columns` settles it for a whole column.
 """
 
+from __future__ import annotations
+
 import datetime
 import functools
 import re

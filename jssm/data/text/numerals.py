@@ -4,6 +4,8 @@
 distinct spellings in a column, and reads them under one convention.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -13,6 +13,8 @@ A column's form says how its digits make dates. It is kept with a fit, to read l
 A spreadsheet's count of days, such as 43861, has no form. `serial_days` reads it.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.data.notes import note

@@ -9,6 +9,8 @@
 | "minus_last" | `12-` | -12 |
 """
 
+from __future__ import annotations
+
 import collections
 import re
 from collections.abc import Mapping, Sequence

@@ -1,5 +1,7 @@
 """Labels for the parts of a year, and the year in which each part of a fiscal year falls."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

@@ -3,6 +3,8 @@
 A stamp is one time of a series: a `datetime64` in microseconds, or a plain number.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import datetime
 from collections.abc import Callable

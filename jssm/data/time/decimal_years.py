@@ -1,5 +1,7 @@
 """Years with a rounded fraction, such as 2020.0417 for the middle of January."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

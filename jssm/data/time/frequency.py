@@ -1,5 +1,7 @@
 """The calendar that `freq` names."""
 
+from __future__ import annotations
+
 import datetime
 import math
 import numbers

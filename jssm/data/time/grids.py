@@ -5,6 +5,8 @@ which each begins. `wall` has the stamps as a local clock shows them, and `insta
 UTC. Without a time zone the two are the same.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 

@@ -3,6 +3,8 @@
 `wall` stands for times as a zone's clocks show them, and `instants` for times in UTC.
 """
 
+from __future__ import annotations
+
 import datetime
 import re
 import zoneinfo

@@ -1,5 +1,7 @@
 """A further table's ids and times, in the terms of the series that were fitted."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """A table of new or revised rows for series that have been read."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple

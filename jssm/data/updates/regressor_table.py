@@ -1,5 +1,7 @@
 """A table of regressors, whose rows are matched to steps by their ids and times."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """New steps that overlap the past: what they change there, and what is left to append."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple

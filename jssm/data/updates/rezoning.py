@@ -4,6 +4,8 @@ Hours from May to September look like plain hours. When an update brings 02:00 t
 they turn out to be local ones. `local_zones` describes the two kinds of such times.
 """
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np

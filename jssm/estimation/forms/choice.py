@@ -1,5 +1,7 @@
 """Choosing the form of the likelihood for a search."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 from jssm.estimation.forms.form import LikelihoodForm
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
 QUICKER_FORMS: tuple[type[LikelihoodForm], ...] = (SchurForm,)
 
 
-def quickest(problem: "Problem", survey: Survey) -> LikelihoodForm:
+def quickest(problem: Problem, survey: Survey) -> LikelihoodForm:
     """Return the quickest form for a problem and its series."""
     if not problem.pooled:
         for kind in QUICKER_FORMS:

@@ -1,5 +1,7 @@
 """The likelihood of a large factor model, with its many outputs collapsed to a few."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING, Self
 
@@ -31,7 +33,7 @@ class CollapsedForm(FilterForm):
     gappy: tuple[int, ...]
 
     @classmethod
-    def suited_to(cls, problem: "Problem", survey: Survey) -> Self | None:
+    def suited_to(cls, problem: Problem, survey: Survey) -> Self | None:
         factors = problem.model.factor_structure
         if factors is None or problem.pooled or problem.held:
             return None
@@ -40,18 +42,18 @@ class CollapsedForm(FilterForm):
         return cls(tuple(gappy.tolist()))
 
     def likelihood(
-        self, problem: "Problem", params: Params, data: Prepared, request: Request
+        self, problem: Problem, params: Params, data: Prepared, request: Request
     ) -> Likelihood:
         few, rest = self._collapsed(problem, params, data)
         result = engine.likelihood(few)
         return result._replace(value=result.value + rest.loglik().sum())
 
-    def step_logliks(self, problem: "Problem", params: Params, data: Prepared) -> Array:
+    def step_logliks(self, problem: Problem, params: Params, data: Prepared) -> Array:
         few, rest = self._collapsed(problem, params, data)
         return step_logliks(few) + rest.loglik()
 
     def _collapsed(
-        self, problem: "Problem", params: Params, data: Prepared
+        self, problem: Problem, params: Params, data: Prepared
     ) -> tuple[Observed, Terms]:
         """Return the small system, and what each step adds to its likelihood."""
         factors = problem.model.factor_structure

@@ -1,5 +1,7 @@
 """The likelihood by the Kalman filter, which serves every model and every series."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import TYPE_CHECKING
@@ -27,28 +29,28 @@ _KEPT_COVARIANCES = 2**18
 class FilterForm(LikelihoodForm):
     """The filter, run on the linear and Gaussian form of the model."""
 
-    def prepare(self, problem: "Problem", series: Series) -> Prepared:
+    def prepare(self, problem: Problem, series: Series) -> Prepared:
         return preparation.prepared(problem, series)
 
     def likelihood(
-        self, problem: "Problem", params: Params, data: Prepared, request: Request
+        self, problem: Problem, params: Params, data: Prepared, request: Request
     ) -> Likelihood:
         return filtered(problem.model, params, data.series, request)
 
-    def scan_memory(self, problem: "Problem", length: int) -> int:
+    def scan_memory(self, problem: Problem, length: int) -> int:
         outputs = problem.model.traits.outputs
         size = problem.model.traits.states + outputs
         covariances = min(length, max(_KEPT_COVARIANCES // size**2, 2 * math.isqrt(length)))
         return 6 * length * size * outputs + 8 * covariances * size**2 + 4 * problem.size**2
 
-    def native_memory(self, problem: "Problem", length: int, uneven: bool) -> int:
+    def native_memory(self, problem: Problem, length: int, uneven: bool) -> int:
         states, outputs = problem.model.traits.states, problem.model.traits.outputs
         # Only sums of components on even steps are known to have constant square matrices.
         matrices = length if uneven or not problem.model.components else 8
         floats = length * states * outputs + matrices * (states + outputs) ** 2 + problem.size**2
         return 4 * floats
 
-    def step_logliks(self, problem: "Problem", params: Params, data: Prepared) -> Array:
+    def step_logliks(self, problem: Problem, params: Params, data: Prepared) -> Array:
         series = data.series
         return step_logliks(problem.model.gaussian_form(params, series.y, series.inputs).data)
 

@@ -1,5 +1,7 @@
 """What every form of the likelihood offers."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
@@ -49,31 +51,31 @@ class LikelihoodForm(abc.ABC):
     takes_gaps: ClassVar[bool] = True
 
     @classmethod
-    def suited_to(cls, problem: "Problem", survey: Survey) -> Self | None:
+    def suited_to(cls, problem: Problem, survey: Survey) -> Self | None:
         """Return this form, if it is quicker than the filter for a problem and its series."""
         return None
 
     @property
-    def fallback(self) -> "LikelihoodForm | None":
+    def fallback(self) -> LikelihoodForm | None:
         """The form for the series on which this one fails. That form has no fallback itself."""
         return None
 
     @abc.abstractmethod
-    def prepare(self, problem: "Problem", series: Series) -> Prepared:
+    def prepare(self, problem: Problem, series: Series) -> Prepared:
         """Do once, before a search, all that does not depend on the parameters."""
 
     @abc.abstractmethod
     def likelihood(
-        self, problem: "Problem", params: Params, data: Prepared, request: Request
+        self, problem: Problem, params: Params, data: Prepared, request: Request
     ) -> Likelihood:
         """Return the likelihood. The derivative of its `value` is the score."""
 
     @abc.abstractmethod
-    def scan_memory(self, problem: "Problem", length: int) -> int:
+    def scan_memory(self, problem: Problem, length: int) -> int:
         """Return about how many floats the gradient of a series of `length` steps needs."""
 
     @abc.abstractmethod
-    def native_memory(self, problem: "Problem", length: int, uneven: bool) -> int:
+    def native_memory(self, problem: Problem, length: int, uneven: bool) -> int:
         """Return how many of those XLA holds, when the native kernel finds the gradient."""
 
     def opening_status(self, data: Prepared) -> Array:
@@ -92,6 +94,6 @@ class LikelihoodForm(abc.ABC):
         """Return a single series: this one, or the one that stands for a pool."""
         return series
 
-    def step_logliks(self, problem: "Problem", params: Params, data: Prepared) -> Array:
+    def step_logliks(self, problem: Problem, params: Params, data: Prepared) -> Array:
         """Return each step's log-density given the earlier ones, less constants and the diffuse."""
         raise NotImplementedError(f"{type(self).__name__} gives only the whole likelihood.")

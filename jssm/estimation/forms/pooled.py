@@ -1,5 +1,7 @@
 """The likelihood of a pool: the sum over series that share all their parameters."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -30,7 +32,7 @@ class PooledForm(FilterForm):
 
     is_pooled = True
 
-    def prepare(self, problem: "Problem", series: Series) -> Prepared:
+    def prepare(self, problem: Problem, series: Series) -> Prepared:
         bad_statuses = jnp.array([Status.EMPTY, Status.INFINITE_DATA, problem.outside_status])
 
         def prepare_one(one: Series) -> Prepared:
@@ -51,7 +53,7 @@ class PooledForm(FilterForm):
         )
 
     def likelihood(
-        self, problem: "Problem", params: Params, data: Prepared, request: Request
+        self, problem: Problem, params: Params, data: Prepared, request: Request
     ) -> Likelihood:
         def summed(params: Params, scale: Array) -> Likelihood:
             def of_one(series: Series) -> Likelihood:
@@ -90,7 +92,7 @@ def _of_good(good: Array, values: Array, otherwise: float = 0.0) -> Array:
     return jnp.where(jnp.expand_dims(good, tuple(range(1, values.ndim))), values, otherwise)
 
 
-def _combined(problem: "Problem", each: Prepared, good: Array) -> Prepared:
+def _combined(problem: Problem, each: Prepared, good: Array) -> Prepared:
     """Return the measures and the status of a pool, from those of each of its series."""
     observed = jnp.maximum((good * each.observed).sum(), 1)
 

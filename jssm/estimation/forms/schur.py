@@ -1,5 +1,7 @@
 """The likelihood of a sum of constant components, by the Schur recursion on its differences."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING, Self
 
@@ -26,7 +28,7 @@ class SchurForm(LikelihoodForm):
     takes_gaps = False
 
     @classmethod
-    def suited_to(cls, problem: "Problem", survey: Survey) -> Self | None:
+    def suited_to(cls, problem: Problem, survey: Survey) -> Self | None:
         if survey.uneven or survey.weighted or problem.model.reduced_form is None:
             return None
         return cls()
@@ -35,7 +37,7 @@ class SchurForm(LikelihoodForm):
     def fallback(self) -> LikelihoodForm:
         return FilterForm()
 
-    def prepare(self, problem: "Problem", series: Series) -> Prepared:
+    def prepare(self, problem: Problem, series: Series) -> Prepared:
         model, data = problem.model, preparation.prepared(problem, series)
         assert model.reduced_form is not None
         centre = None if model.centring is None else model.centring.in_differences(series.fixed)
@@ -45,16 +47,16 @@ class SchurForm(LikelihoodForm):
         return data._replace(series=differenced)
 
     def likelihood(
-        self, problem: "Problem", params: Params, data: Prepared, request: Request
+        self, problem: Problem, params: Params, data: Prepared, request: Request
     ) -> Likelihood:
         reduced_form = problem.model.reduced_form
         assert reduced_form is not None
         return reduced_form.likelihood(params, data.series, request.scale, request.added_noise)
 
-    def scan_memory(self, problem: "Problem", length: int) -> int:
+    def scan_memory(self, problem: Problem, length: int) -> int:
         return 3 * length * (problem.model.traits.states + problem.model.traits.outputs)
 
-    def native_memory(self, problem: "Problem", length: int, uneven: bool) -> int:
+    def native_memory(self, problem: Problem, length: int, uneven: bool) -> int:
         stationary = problem.model.traits.states - problem.model.traits.diffuse_states
         return 20 * length + 6 * stationary**2 + 4 * problem.size**2
 

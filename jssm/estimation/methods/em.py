@@ -5,6 +5,8 @@ where S learns from each step what that matrix lacks to be the inverse Hessian. 
 no closed form moves along its gradient. No step is kept that lowers the likelihood: it is halved.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Mapping

@@ -4,6 +4,8 @@ There are up to three kinds: "state" explains the next state, "obs" the observat
 the first state. The last has only an intercept.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

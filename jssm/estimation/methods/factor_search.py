@@ -7,6 +7,8 @@ quasi-Newton. The loadings are left free to rotate until the end: held at zero a
 they would make its pace depend on which outputs come first.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 

@@ -9,6 +9,8 @@ and that of coefficients is a Newton step with the smoothed states' moments. Wri
 variance updates hold for every start, gap and time step, and suit the Schur recursion too.
 """
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,5 +1,7 @@
 """Maximum likelihood by gradient."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping

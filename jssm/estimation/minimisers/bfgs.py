@@ -6,6 +6,8 @@ a rejected trial only shortens that series' next step.
 The caller evaluates the objective at `state.trial`, and hands the value and gradient to `tell`.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
@@ -47,7 +49,7 @@ class Tolerances(NamedTuple):
     stuck_promise: Array
 
     @classmethod
-    def of(cls, loose: Array, size: Array, dtype: DTypeLike) -> "Tolerances":
+    def of(cls, loose: Array, size: Array, dtype: DTypeLike) -> Tolerances:
         """Return the tolerances for a log-likelihood of about `size`. `loose` is from `slack`."""
         rounding = 8 * jnp.finfo(dtype).eps * size
         return cls(

@@ -6,6 +6,8 @@ diagonal, the two loops of Nocedal's recursion are two triangular systems:
     q = R^-1 S g    w = H0 (g - Y' q)    H g = w + S' R^-T (D q - Y w)
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -4,6 +4,8 @@ In all of these, `slope` is the gradient at the best point times the move from t
 It is the change that a linear model predicts, and so is negative.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 

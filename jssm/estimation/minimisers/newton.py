@@ -1,5 +1,7 @@
 """Newton's method on the exact Hessian."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 

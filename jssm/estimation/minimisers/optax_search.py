@@ -1,5 +1,7 @@
 """Any optax optimiser, behind the interface of `BFGS`."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple

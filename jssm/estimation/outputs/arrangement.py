@@ -9,6 +9,8 @@ output is hidden from the search, and its parameters follow from the combination
 model it gets a slight noise, as `dither.py` describes.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array, lax
 

@@ -1,5 +1,7 @@
 """A slight and fixed noise on outputs that repeat others, which gives the likelihood a maximum."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

@@ -3,6 +3,8 @@
 An output "repeats" others if they give it exactly, as a total does its parts.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """Draws of variances and coefficients given a path of the states."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 

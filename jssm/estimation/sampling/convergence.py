@@ -1,5 +1,7 @@
 """Rank-normalised split R-hat and bulk effective sample size (Vehtari and others 2021)."""
 
+from __future__ import annotations
+
 import math
 
 import jax

@@ -1,5 +1,7 @@
 """Gibbs sampling as an estimator: its arguments, its chains, and the summary of their draws."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """The posterior density of a model's parameters, over unconstrained numbers."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 
@@ -37,7 +39,7 @@ class Posterior:
     @classmethod
     def of(
         cls, problem: Problem, data: Prepared, start: Array, priors: priors_module.Priors
-    ) -> "Posterior":
+    ) -> Posterior:
         """Return the posterior of a prepared series, given a search's start."""
         resolved = priors_module.resolve(problem, priors, data, problem.params(start, data))
         target = cls(_unconstrained(problem, start), problem, data, resolved)

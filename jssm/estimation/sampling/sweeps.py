@@ -5,6 +5,8 @@ states, then the conjugate parameters given that path. Conjugate draws alone cra
 is small, so a model with few parameters gives the random walk those too.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple, Self
 

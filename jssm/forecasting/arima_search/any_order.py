@@ -7,6 +7,8 @@ The model has nine numbers: three for AR, three for MA, one each for the seasona
 mean. The first eight are angles, whose sines are the partial autocorrelations.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Collection
 from typing import NamedTuple, TypeVar

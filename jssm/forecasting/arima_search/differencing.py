@@ -1,5 +1,7 @@
 """How often to difference each series. Arrays are `(series, time)`, with NaN where missing."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
 
 import numpy as np

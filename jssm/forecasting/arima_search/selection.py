@@ -7,6 +7,8 @@ With regressors, the model is a regression with ARIMA errors. The differences ar
 least squares leaves of a series, and are then taken of the regressors too.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -35,14 +37,14 @@ class _Differenced(NamedTuple):
     exog: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, y: np.ndarray, exog: dict[str, np.ndarray], period: int) -> "_Differenced":
+    def of(cls, y: np.ndarray, exog: dict[str, np.ndarray], period: int) -> _Differenced:
         """Choose the differences of some series, and take them."""
         d, D = differencing.differences(differencing.less_regressors(y, exog.values()), period)
         exog = {name: differencing.differenced(x, period, d, D) for name, x in exog.items()}
         w = differencing.less_regressors(differencing.differenced(y, period, d, D), exog.values())
         return cls(d, D, w, exog)
 
-    def subset(self, rows: np.ndarray) -> "_Differenced":
+    def subset(self, rows: np.ndarray) -> _Differenced:
         """Return some of the series."""
         exog = {name: x[rows] for name, x in self.exog.items()}
         return _Differenced(self.d[rows], self.D[rows], self.w[rows], exog)

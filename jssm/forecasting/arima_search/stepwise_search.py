@@ -4,6 +4,8 @@ Each series tries a few first orders, and then moves to its best neighbouring or
 lower AICc. A round fits every pair of a series and an order in one batch.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

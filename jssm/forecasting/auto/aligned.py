@@ -4,6 +4,8 @@ A matrix is `(series, time)`. It holds NaN where a value is missing, and before 
 Every statistic here passes over NaN.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.data.dataset import Dataset

@@ -1,5 +1,7 @@
 """The models that `auto` tries, and the series that each is for."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Iterator, Sequence

@@ -7,6 +7,8 @@ Arrays are `(series, time)`, with NaN where a value is missing. A score is a siz
 deviations of its own series, and has a sign.
 """
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Sequence
@@ -76,7 +78,7 @@ class _View(NamedTuple):
     changes: np.ndarray  # of `adjusted`, since the step before
 
     @classmethod
-    def of(cls, y: np.ndarray, periods: Sequence[float]) -> "_View":
+    def of(cls, y: np.ndarray, periods: Sequence[float]) -> _View:
         """Return the view of some series. Only seasons of whole steps are taken out."""
         season = np.zeros_like(y)
         for period in periods:

@@ -1,5 +1,7 @@
 """Why a fitted model is dropped from a series' pool before it is weighed."""
 
+from __future__ import annotations
+
 from concurrent.futures import Executor
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What a series gets if no other model suits it: its last value, and a status that says why."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 

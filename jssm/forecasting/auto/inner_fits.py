@@ -1,5 +1,7 @@
 """The fits within an automatic forecaster, which take the precision and executor of its call."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,5 +1,7 @@
 """One model of an automatic fit, fitted to the recent steps of some of the series."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 
@@ -37,7 +39,7 @@ class Member(NamedTuple):
             return name_of(model, None)
         return name_of(model, "log1p" if self.fit.transform.shift else "log")
 
-    def only(self, kept: np.ndarray) -> "Member | None":
+    def only(self, kept: np.ndarray) -> Member | None:
         """Return the member for those of its series that are `kept`, or None if none is."""
         if not kept.any():
             return None
@@ -45,7 +47,7 @@ class Member(NamedTuple):
             return self
         return self.take(np.flatnonzero(kept), self.rows[kept])
 
-    def take(self, places: np.ndarray, rows: np.ndarray) -> "Member":
+    def take(self, places: np.ndarray, rows: np.ndarray) -> Member:
         """Return the member for the series at some of its own places, which become `rows`."""
         return Member(self.fit.take(places), rows, self.weights[places], self.model)
 
@@ -90,7 +92,7 @@ class Member(NamedTuple):
         steps = dataclasses.replace(steps.with_exog(exog), skipped=start, labels=None)
         return self.fit.history.with_profiles(steps)
 
-    def extended(self, later: Dataset) -> "Member":
+    def extended(self, later: Dataset) -> Member:
         """Return the member carried on through the steps that follow the whole batch."""
         no_rows = np.zeros(0, int)  # The whole result lists the rows for `update_table`.
         new = NewRows(self.own_steps(later), no_rows, no_rows, no_rows)

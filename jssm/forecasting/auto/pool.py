@@ -1,5 +1,7 @@
 """The pool of an automatic result: which models each series kept, and which it lost."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -26,7 +28,7 @@ class Pool(NamedTuple):
     status: np.ndarray
 
     @classmethod
-    def joined(cls, parts: Iterable[tuple[np.ndarray, "Pool"]], count: int) -> "Pool":
+    def joined(cls, parts: Iterable[tuple[np.ndarray, Pool]], count: int) -> Pool:
         """Return the pool of `count` series, from the pools of some rows of them."""
         members, dropped, status = [], [], np.empty(count, STATUS_DTYPE)
         for rows, part in parts:
@@ -36,7 +38,7 @@ class Pool(NamedTuple):
             status[rows] = part.status
         return cls(members, dropped, status)
 
-    def subset(self, rows: np.ndarray) -> "Pool":
+    def subset(self, rows: np.ndarray) -> Pool:
         """Return the pool of some series, in their order."""
         members, dropped = [], []
         for member in self.members:
@@ -56,7 +58,7 @@ class Pool(NamedTuple):
         places = place_of_series[rows]
         return places[places >= 0], np.flatnonzero(places >= 0)
 
-    def renumbered(self, rows: np.ndarray) -> "Pool":
+    def renumbered(self, rows: np.ndarray) -> Pool:
         """Return the pool whose series are `rows` of a larger batch."""
         members = [member._replace(rows=rows[member.rows]) for member in self.members]
         dropped = [model._replace(rows=rows[model.rows]) for model in self.dropped]

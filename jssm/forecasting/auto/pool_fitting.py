@@ -1,5 +1,7 @@
 """Fitting and weighing the pool of models for each series: the steps of `auto`, in their order."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

@@ -1,5 +1,7 @@
 """The part of each series that `auto` fits, and what it knows of that part before any fit."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

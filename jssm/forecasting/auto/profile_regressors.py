@@ -1,5 +1,7 @@
 """The profiles of a dataset's seasons, added to it as regressors."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 from collections.abc import Sequence
@@ -37,7 +39,7 @@ class _Regressor(NamedTuple):
     @classmethod
     def of(
         cls, data: Dataset, profile: Profile, period: float, used: np.ndarray, origin: np.ndarray
-    ) -> "_Regressor":
+    ) -> _Regressor:
         """Return a profile for the series in which it is `used`, and zeros for the others."""
         past = np.where(np.repeat(used, data.lengths), profile.past, 0)
         return cls(past, Repeating(period, np.where(used[:, None], profile.by_phase, 0), origin))

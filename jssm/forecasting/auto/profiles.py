@@ -8,6 +8,8 @@ Arrays are `(series, time)`, with NaN where a value is missing. `steps` numbers 
 ends at 0.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Fits from a single start, of which the automatic forecasters make many."""
 
+from __future__ import annotations
+
 from jssm import fitting
 from jssm.batch.job import Settings
 from jssm.batch.padding import Options

@@ -1,5 +1,7 @@
 """From candidates to trials: each model with its transform, its regressors and its series."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple

@@ -3,6 +3,8 @@
 A model has a score in each series, and its weight there is in proportion to exp(score).
 """
 
+from __future__ import annotations
+
 import enum
 from collections.abc import Sequence
 

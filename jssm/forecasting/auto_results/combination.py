@@ -4,6 +4,8 @@ A batch can have hundreds of members, of which each series has only a few. Those
 first *slots*, so that arrays are `(slots, series, steps)`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -53,7 +55,7 @@ class Normals(NamedTuple):
     of_counts: np.ndarray  # (series,): whether the scale is the log rate of negative binomials
 
     @classmethod
-    def blank(cls, slots: int, series: int, steps: int) -> "Normals":
+    def blank(cls, slots: int, series: int, steps: int) -> Normals:
         """Return arrays for `put` to fill."""
         means, stds = np.zeros((2, slots, series, steps))
         shifts, dispersions = np.zeros((2, slots, series, 1))

@@ -5,6 +5,8 @@ The members that last longest stay, and are held within the limits. No step depe
 so a longer forecast begins with the shorter.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from concurrent.futures import Executor
 from typing import NamedTuple
@@ -204,7 +206,7 @@ class _Explosions(NamedTuple):
     history: History
 
     @classmethod
-    def of(cls, history: History, plan: _Plan) -> "_Explosions":
+    def of(cls, history: History, plan: _Plan) -> _Explosions:
         """Return those of a plan. A member that stays in reserve is not mentioned."""
         explosions = cls({}, {}, plan.steps, history)
 

@@ -5,6 +5,8 @@ can have any size. Each limit is a multiple of the data's own size, so none depe
 Arrays are `(series, steps)`.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -45,18 +47,18 @@ class Limits(NamedTuple):
     average: np.ndarray  # the mean absolute value so far
 
     @classmethod
-    def ahead(cls, past: Dataset, future: Dataset) -> "Limits":
+    def ahead(cls, past: Dataset, future: Dataset) -> Limits:
         """Return the limits at the steps of `future`."""
         seen = _finite_part(past)
         return cls._at_distance(seen, _distance(seen, future))
 
     @classmethod
-    def within(cls, past: Dataset) -> "Limits":
+    def within(cls, past: Dataset) -> Limits:
         """Return the limits at the steps of the data themselves."""
         return cls._at_distance(_finite_part(past), 0.0)
 
     @classmethod
-    def _at_distance(cls, seen: Dataset, distance: np.ndarray | float) -> "Limits":
+    def _at_distance(cls, seen: Dataset, distance: np.ndarray | float) -> Limits:
         """Return the limits at some distance after the data, in multiples of the data's span."""
         low, high = (np.nan_to_num(x)[:, None] for x in seen.extremes(seen.columns.y))
         largest = np.maximum(high, -low)
@@ -67,7 +69,7 @@ class Limits(NamedTuple):
         # Zeros have no size to go by, and their forecast is zero but for rounding.
         return cls(np.where(largest > 0, reach, np.inf), largest, _mean_size(seen))
 
-    def subset(self, rows: np.ndarray) -> "Limits":
+    def subset(self, rows: np.ndarray) -> Limits:
         """Return the limits of some series."""
         return Limits._make(field[rows] for field in self)
 

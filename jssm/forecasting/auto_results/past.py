@@ -10,6 +10,8 @@ series as it was given, so this module undoes the differences:
 Arrays are `(series, time)` over the whole history, unless they say otherwise.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -75,7 +77,7 @@ class _Given(NamedTuple):
     before_launch: np.ndarray
 
     @classmethod
-    def of(cls, whole: Dataset, members: Sequence[tuple[Member, Place]]) -> "_Given":
+    def of(cls, whole: Dataset, members: Sequence[tuple[Member, Place]]) -> _Given:
         values = whole.values()
         steps = values.shape[1]
         cleaned = np.full(values.shape, np.nan)

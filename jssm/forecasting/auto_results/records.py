@@ -1,5 +1,7 @@
 """An automatic fit as the plain data and arrays of docs/format.md, and back."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 

@@ -5,6 +5,8 @@ two shifts, the cleaned values are thus a linear function of the given ones, but
 A fit holds both kinds of values, so it needs no other record of its shifts.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +31,7 @@ class Moves(NamedTuple):
     offset: np.ndarray
 
     @classmethod
-    def find(cls, given: np.ndarray, cleaned: np.ndarray, rounded: np.ndarray) -> "Moves | None":
+    def find(cls, given: np.ndarray, cleaned: np.ndarray, rounded: np.ndarray) -> Moves | None:
         """Return the moves, or None if no series had a shift.
 
         `cleaned` is NaN at the steps that were not fitted. `rounded` flags the series of counts,

@@ -4,6 +4,8 @@ A pool keeps the statuses and weights of the time when it was weighed. Later dat
 member, as a zero does one in logs, and the others then share its weight.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +40,7 @@ class Standing(NamedTuple):
     dropped: list[Dropped]
 
     @classmethod
-    def of(cls, pool: Pool) -> "Standing":
+    def of(cls, pool: Pool) -> Standing:
         """Return how a pool stands."""
         status, dropped = pool.status.copy(), list(pool.dropped)
         weighed = ~np.isin(pool.status, _NOT_WEIGHED)

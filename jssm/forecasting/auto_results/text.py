@@ -1,5 +1,7 @@
 """An automatic fit as text."""
 
+from __future__ import annotations
+
 import collections
 from typing import TYPE_CHECKING
 
@@ -31,7 +33,7 @@ def brief(standing: Standing) -> str:
     return "\n".join(lines + _dropped(standing))
 
 
-def full(fit: "AutoFit", standing: Standing, function_name: str) -> Text:
+def full(fit: AutoFit, standing: Standing, function_name: str) -> Text:
     """Return the models with their weights, and how well they predict one step together."""
     single = fit.history.single
     heading = [f"Fit by {function_name} to {text.series_and_steps(fit.history.lengths)}"]
@@ -79,7 +81,7 @@ def _models(standing: Standing, single: bool) -> list[str]:
     return lines
 
 
-def _errors_and_tests(fit: "AutoFit", standing: Standing) -> list[list[str]]:
+def _errors_and_tests(fit: AutoFit, standing: Standing) -> list[list[str]]:
     """Return a section on the sizes of the one-step errors, and one on their tests."""
     single, count = fit.history.single, len(fit.history)
     # The tests are for continuous values, so the summary of a `Fit` of counts has none either.

@@ -1,5 +1,7 @@
 """Carrying a pool on through new observations."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 
 import numpy as np

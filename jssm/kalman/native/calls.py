@@ -1,5 +1,7 @@
 """Calling the compiled kernel for one series. Under vmap, the series go into its lanes."""
 
+from __future__ import annotations
+
 import array
 import dataclasses
 import math
@@ -34,7 +36,7 @@ class Spec(NamedTuple):
     wanted: bool = True
 
     @classmethod
-    def like(cls, values: Array, rank: int, wanted: bool = True) -> "Spec":
+    def like(cls, values: Array, rank: int, wanted: bool = True) -> Spec:
         """Describe an array that has `rank` axes, and one more in front if it varies in time."""
         varies = values.ndim > rank
         return cls(values.shape[varies:], len(values) if varies else None, wanted)
@@ -74,7 +76,7 @@ class DirectCall:
     @classmethod
     def of(
         cls, name: str, sizes: Sizes, dtype: np.dtype, arguments: list[Shape], results: list[Shape]
-    ) -> "DirectCall":
+    ) -> DirectCall:
         """Return the call for one series' arrays of these shapes."""
         counts = dtype.itemsize, len(arguments), len(results), len(results[0])
         lengths = (length for shape in arguments + results for length in shape)

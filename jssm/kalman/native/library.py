@@ -1,5 +1,7 @@
 """Finding the compiled kernel, and choosing between it and the scan."""
 
+from __future__ import annotations
+
 import contextlib
 import ctypes
 import functools

@@ -5,6 +5,8 @@ only where it is used: on another device, in an export, and for derivatives that
 The rules belong to the primitive, since JAX can drop a `custom_jvp` on a second derivative.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """Seasonal ARIMA."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """The AR(1) process in continuous time."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 

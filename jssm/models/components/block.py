@@ -1,5 +1,7 @@
 """The matrices of components, and the system that they make together."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -53,7 +55,7 @@ class Block(NamedTuple):
     state_intercept: ArrayLike | None = None
     initial_cov: ArrayLike | None = None
 
-    def checked(self, name: str, states: int) -> "Block":
+    def checked(self, name: str, states: int) -> Block:
         """Return the block as arrays, having checked them against the number of states."""
         if not isinstance(self, Block):
             raise InputTypeError(f"{name}'s block must return a jssm.Block, got {self!r:.60}.")

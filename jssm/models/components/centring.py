@@ -11,6 +11,8 @@ A fit takes the regressors' average for c, and its estimate of b'c for the offse
 the intercept. Both are zero unless given. With differences, m, c and the offset are differenced.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -41,15 +43,15 @@ class Mean(NamedTuple):
 class Centring:
     """The component of a sum that has the mean, and the coefficients beside it."""
 
-    owner: "Component"  # the one that has the mean
+    owner: Component  # the one that has the mean
     lags: tuple[int, ...]  # as in `Mean`
     entry: np.ndarray  # as in `Mean`, but among the states of the whole sum
-    regressions: tuple["Component", ...]
+    regressions: tuple[Component, ...]
     selection: np.ndarray  # (coefficients, states): picks the coefficients out of the state
-    others: tuple["Component", ...]  # all components but the owner
+    others: tuple[Component, ...]  # all components but the owner
 
     @classmethod
-    def of(cls, parts: Sequence["Component"]) -> "Centring | None":
+    def of(cls, parts: Sequence[Component]) -> Centring | None:
         """Return the centring of a sum's components, if they need one."""
         built_in = [part for part in parts if not users_block.is_users(part)]
         means = {part: part.own_mean for part in built_in if part.own_mean is not None}

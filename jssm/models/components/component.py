@@ -1,5 +1,7 @@
 """Components, and the sums that `+` makes of them."""
 
+from __future__ import annotations
+
 import abc
 import collections
 import copy
@@ -42,7 +44,7 @@ class Additive(Model):
             reads_history=any(map(users_block.reads_history, parts)),
         )
 
-    def __add__(self, other: "Additive") -> "Additive":
+    def __add__(self, other: Additive) -> Additive:
         if not isinstance(other, Additive):
             if isinstance(other, type) and issubclass(other, Component):
                 raise InputTypeError(f"Add a component, not its class: write {other.__name__}().")
@@ -101,10 +103,10 @@ class Additive(Model):
             starts.append(start)
         return starts
 
-    def with_components(self, components: tuple["Component", ...]) -> "Additive":
+    def with_components(self, components: tuple[Component, ...]) -> Additive:
         return Sum(components)
 
-    def suited_to(self, uneven: bool, weighted: bool) -> "Additive":
+    def suited_to(self, uneven: bool, weighted: bool) -> Additive:
         if weighted and not any(part.is_noise for part in self.components):
             raise InputError("relative_var scales the observation noise: add Noise() to the model.")
         if uneven and self.traits.reads_history:
@@ -115,7 +117,7 @@ class Additive(Model):
         )
         return self if parts == self.components else Sum(parts)
 
-    def with_free(self, names: Collection[str]) -> "Additive":
+    def with_free(self, names: Collection[str]) -> Additive:
         # The fields of copies are set directly, since a user's class may have its own `__init__`.
         parts = tuple(map(copy.copy, self.components))
         for part in parts:
@@ -206,7 +208,7 @@ def _refuse_repeats(kind: str, names: Iterable[str]) -> None:
 class Sum(Additive):
     """Two or more components."""
 
-    parts: tuple["Component", ...]
+    parts: tuple[Component, ...]
 
     def __post_init__(self) -> None:
         _refuse_repeats("components", [part.name for part in self.parts])
@@ -215,10 +217,10 @@ class Sum(Additive):
         checks.state_count(self.traits.states)
 
     @property
-    def components(self) -> tuple["Component", ...]:
+    def components(self) -> tuple[Component, ...]:
         return self.parts
 
-    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> "Sum":
+    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> Sum:
         models = [part.with_indicators(indicators) for part in self.parts]
         return Sum(tuple(part for model in models for part in model.components))
 
@@ -282,7 +284,7 @@ class Component(Term, Additive):
                 raise InputError(f"{self.name}.{key} is given, but {self!r} has no such term.")
 
     @property
-    def components(self) -> tuple["Component", ...]:
+    def components(self) -> tuple[Component, ...]:
         if not dataclasses.is_dataclass(self) or self.__hash__ is None:
             raise InputTypeError(
                 f"Put @dataclasses.dataclass(frozen=True) on {type(self).__name__}."
@@ -374,18 +376,18 @@ class Component(Term, Additive):
         """Whether it can follow a lasting slope in the data, with no state that is that slope."""
         return False
 
-    def in_discrete_time(self) -> "Component":
+    def in_discrete_time(self) -> Component:
         """Return the component for even steps, or raise an error if it makes no sense on them."""
         return self
 
-    def in_continuous_time(self) -> "Component":
+    def in_continuous_time(self) -> Component:
         """Return the component for uneven times, whose block follows `inputs.gap`."""
         raise InputError(
             f"{self!r} cannot take uneven times. These can: Level, an undamped Trend, Cycle, "
             "Seasonal with harmonics=, ARIMA((1, 0, 0)), Regression, Intervention and Noise."
         )
 
-    def without_noise(self) -> "Component | None":
+    def without_noise(self) -> Component | None:
         """Return the component with its state variances fixed at zero, if anything is left."""
         zeros = {key: 0.0 for key, p in self.own_parameters().items() if p.constraint.is_variance}
         return dataclasses.replace(self, **zeros)  # type: ignore[type-var]

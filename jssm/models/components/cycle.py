@@ -1,5 +1,7 @@
 """Stochastic cycles."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from types import ModuleType

@@ -1,5 +1,7 @@
 """Additive exponential smoothing, with a single source of error (Hyndman et al. 2008)."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import jax.numpy as jnp

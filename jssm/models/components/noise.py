@@ -1,5 +1,7 @@
 """Observation noise."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Regressors, and interventions at known times."""
 
+from __future__ import annotations
+
 import dataclasses
 import datetime
 import math
@@ -143,7 +145,7 @@ class Regression(Coefficients):
     def regressor_columns(self, inputs: Inputs) -> list[Array]:
         return [inputs.exog[name] for name in self.names]
 
-    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> "Regression":
+    def with_indicators(self, indicators: Mapping[str, Sequence[str]]) -> Regression:
         """Each indicator gets the variance, if one is fixed, of the regressor that it replaces."""
         groups = [indicators.get(name, [name]) for name in self.names]
         names = [name for group in groups for name in group]

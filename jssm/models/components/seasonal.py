@@ -1,5 +1,7 @@
 """Seasonal patterns."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import numbers

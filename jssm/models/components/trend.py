@@ -1,5 +1,7 @@
 """Levels and polynomial trends."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 

@@ -4,6 +4,8 @@ A built-in block computes each step from that step's inputs. A user's block may 
 as a lag does. Unless `is_stepwise` proves that it does not, it is built from the whole series.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import TYPE_CHECKING
 
@@ -22,12 +24,12 @@ if TYPE_CHECKING:
     from jssm.models.components.component import Component
 
 
-def is_users(part: "Component") -> bool:
+def is_users(part: Component) -> bool:
     """Tell whether a component's `block` was written outside the package."""
     return not type(part).block.__module__.startswith("jssm.")
 
 
-def build(part: "Component", params: Params, inputs: Inputs) -> Block:
+def build(part: Component, params: Params, inputs: Inputs) -> Block:
     """Return a component's checked block at some steps, given its own parameters."""
     if not is_users(part):
         return part.block(params, inputs).checked(part.name, part.states)
@@ -42,18 +44,18 @@ def build(part: "Component", params: Params, inputs: Inputs) -> Block:
     return built_from_whole(wanted_steps, inputs)
 
 
-def reads_history(part: "Component") -> bool:
+def reads_history(part: Component) -> bool:
     """Tell whether a step of a component's block may depend on other steps' inputs."""
     return is_users(part) and not _is_stepwise(part)
 
 
-def check(part: "Component") -> None:
+def check(part: Component) -> None:
     """Raise any error that a block has at its first use, such as a wrong shape."""
     params, inputs = _argument_shapes(part, optional_inputs=False, steps=2)
     jax.eval_shape(functools.partial(_call_block, part), params, inputs)
 
 
-def _call_block(part: "Component", params: Params, inputs: Inputs) -> Block:
+def _call_block(part: Component, params: Params, inputs: Inputs) -> Block:
     with users_code.marked():
         block = part.block(params, inputs)
     # It may be no `Block` at all, which `checked` reports.
@@ -61,7 +63,7 @@ def _call_block(part: "Component", params: Params, inputs: Inputs) -> Block:
 
 
 @functools.lru_cache(maxsize=256)
-def _is_stepwise(part: "Component") -> bool:
+def _is_stepwise(part: Component) -> bool:
     call = functools.partial(_call_block, part)
     return all(
         is_stepwise(call, functools.partial(_argument_shapes, part, optional_inputs))
@@ -69,7 +71,7 @@ def _is_stepwise(part: "Component") -> bool:
     )
 
 
-def _argument_shapes(part: "Component", optional_inputs: bool, steps: int) -> tuple[PyTree, Inputs]:
+def _argument_shapes(part: Component, optional_inputs: bool, steps: int) -> tuple[PyTree, Inputs]:
     """Describe a block's parameters and inputs, with or without gaps and relative variances."""
     dtype = jnp.result_type(float)
     params = {

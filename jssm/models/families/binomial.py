@@ -1,5 +1,7 @@
 """Successes among known trials."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 

@@ -1,5 +1,7 @@
 """What the distributions of counts with a log link share."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 

@@ -1,5 +1,7 @@
 """The form that every distribution of observations takes, given a Gaussian signal."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar, TypeAlias
@@ -59,7 +61,7 @@ class Family(Term):
     __radd__ = __add__
 
     @property
-    def continuous(self) -> "Continuous | None":
+    def continuous(self) -> Continuous | None:
         """The family itself, if `link(y)` is the signal plus an independent noise."""
         return None
 
@@ -146,7 +148,7 @@ class Continuous(Family):
     spread_name: ClassVar[str]  # the parameter that is about the variance of that noise
 
     @property
-    def continuous(self) -> "Continuous":
+    def continuous(self) -> Continuous:
         return self
 
     @abc.abstractmethod

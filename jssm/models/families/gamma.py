@@ -1,5 +1,7 @@
 """Positive values whose spread grows with their mean."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 

@@ -1,5 +1,7 @@
 """A Gaussian model of a signal, and a family of observations about it."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import operator
@@ -39,7 +41,7 @@ class Generalised(Model):
     """A model with a family added to it. Its likelihood is the Laplace approximation."""
 
     latent: Model  # the Gaussian model of the signal
-    family: "Family" = dataclasses.field()  # with no default, though `Model.family` is None
+    family: Family = dataclasses.field()  # with no default, though `Model.family` is None
 
     def __post_init__(self) -> None:
         if self.latent.family is not None:
@@ -47,30 +49,30 @@ class Generalised(Model):
         if self.latent.traits.is_nonlinear:
             raise InputError(f"{self.family!r} needs a linear model of its signal.")
 
-    def __add__(self, other: Model) -> "Generalised":
+    def __add__(self, other: Model) -> Generalised:
         if not isinstance(other, Model):
             return NotImplemented
         return Generalised(operator.add(self.latent, other), self.family)
 
-    def __radd__(self, other: Model) -> "Generalised":
+    def __radd__(self, other: Model) -> Generalised:
         return Generalised(operator.add(other, self.latent), self.family)
 
     def __repr__(self) -> str:
         return f"{self.latent!r} + {self.family!r}"
 
     @property
-    def components(self) -> tuple["Component", ...]:
+    def components(self) -> tuple[Component, ...]:
         return self.latent.components
 
     @property
-    def centring(self) -> "Centring | None":
+    def centring(self) -> Centring | None:
         return self.latent.centring
 
     @property
-    def equations_form(self) -> "LinearGaussian | None":
+    def equations_form(self) -> LinearGaussian | None:
         return self.latent.equations_form
 
-    def with_components(self, components: tuple["Component", ...]) -> Model:
+    def with_components(self, components: tuple[Component, ...]) -> Model:
         return self.latent.with_components(components)
 
     @property
@@ -188,7 +190,7 @@ class Generalised(Model):
         constant = jnp.where(self.outside_support(y, inputs), -jnp.inf, constant)
         return form._replace(correction=form.correction + constant)
 
-    def _with_free_mean(self) -> "Generalised | None":
+    def _with_free_mean(self) -> Generalised | None:
         """Return the model with a diffuse constant added, if its mean could help to separate data.
 
         The Laplace approximation looks for separation among the diffuse states only. A mean that is
@@ -246,7 +248,7 @@ class Generalised(Model):
             raise InputError(f"y must hold {self.family.support.format(refused[0])}.")
 
 
-def _extremes(family: "Family", params: Params, y: Array, seen: Array) -> laplace.Extremes | None:
+def _extremes(family: Family, params: Params, y: Array, seen: Array) -> laplace.Extremes | None:
     """Return the values that could be separated, if the family has any such."""
     side = family.extreme_side(params, y)
     if side is None:
@@ -260,7 +262,7 @@ def _extremes(family: "Family", params: Params, y: Array, seen: Array) -> laplac
 
 
 def _density_with_pseudo_counts(
-    family: "Family", params: Params, y: Array, leverage: Array, signal: Array
+    family: Family, params: Params, y: Array, leverage: Array, signal: Array
 ) -> Array:
     params, y = family.with_pseudo_counts(params, y, leverage)
     return family.log_density(params, y, signal)

@@ -1,5 +1,7 @@
 """Counts that vary more than Poisson's."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 

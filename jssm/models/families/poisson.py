@@ -1,5 +1,7 @@
 """Poisson counts."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import jax.numpy as jnp

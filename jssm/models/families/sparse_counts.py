@@ -9,6 +9,8 @@ the end, plus the k / n that a dispersion k leaves in it after n counts.
 The log prior is flat up to V = 2, and falls by log(V / 2)^2 for each zero beyond that.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike

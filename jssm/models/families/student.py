@@ -1,5 +1,7 @@
 """Noise with heavy tails."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 from statistics import NormalDist

@@ -10,6 +10,8 @@ out. The scale still shrinks towards zero on those. That is detected after the s
 the errors are far larger than the estimated noise.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 

@@ -1,5 +1,7 @@
 """The same components in several outputs, with correlated noises."""
 
+from __future__ import annotations
+
 import dataclasses
 import operator
 from collections.abc import Collection, Mapping, Sequence

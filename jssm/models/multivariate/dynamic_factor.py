@@ -1,5 +1,7 @@
 """Dynamic factor models."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -39,7 +41,7 @@ class _WhiteOutputs(NamedTuple):
     loadings: Array
     variances: Array
 
-    def quasi_differenced(self, ar: Array) -> "_WhiteOutputs":
+    def quasi_differenced(self, ar: Array) -> _WhiteOutputs:
         """Return outputs that do have white noise, if these have AR(1) noise with `ar` `(n, 1)`.
 
         Each output gives two, which load on f[t] and f[t-1]. One is y[t] - ar y[t-1]. The other is
@@ -155,14 +157,14 @@ class DynamicFactor(Model):
         return self.noise and large
 
     @property
-    def factor_structure(self) -> "DynamicFactor | None":
+    def factor_structure(self) -> DynamicFactor | None:
         return self if self.is_large else None
 
     @property
     def quarterly_outputs(self) -> Sequence[int | str]:
         return self.quarterly
 
-    def with_output_names(self, names: Sequence[str]) -> "DynamicFactor":
+    def with_output_names(self, names: Sequence[str]) -> DynamicFactor:
         numbers = []
         for output in self.quarterly:
             if isinstance(output, str) and output not in names:

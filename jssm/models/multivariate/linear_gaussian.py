@@ -1,5 +1,7 @@
 """A linear Gaussian model in which any entry of any matrix is free or fixed."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 
@@ -106,16 +108,16 @@ class LinearGaussian(ByValue):
             starts[name] = np.array(known[name].constraint.check(f"start[{name!r}]", value), float)
         return starts
 
-    def _copy_with(self, **attributes: object) -> "LinearGaussian":
+    def _copy_with(self, **attributes: object) -> LinearGaussian:
         changed = copy.copy(self)
         vars(changed).update(attributes)
         return changed
 
-    def with_prior_on_first_step(self) -> "LinearGaussian":
+    def with_prior_on_first_step(self) -> LinearGaussian:
         """Return the model in which `initial_mean` and `initial_cov` describe x[1]."""
         return self._copy_with(prior_before=False)
 
-    def with_free(self, names: Collection[str]) -> "LinearGaussian":
+    def with_free(self, names: Collection[str]) -> LinearGaussian:
         patterns = {
             name: np.full_like(pattern, np.nan) if name in names else pattern
             for name, pattern in self.patterns.items()
@@ -151,7 +153,7 @@ class LinearGaussian(ByValue):
         )
 
     @property
-    def equations_form(self) -> "LinearGaussian":
+    def equations_form(self) -> LinearGaussian:
         return self
 
     @property

@@ -1,5 +1,7 @@
 """Vector autoregressions, with or without moving averages."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping, Sequence
 

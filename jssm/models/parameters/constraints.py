@@ -1,5 +1,7 @@
 """The sets that parameters live in, and smooth maps onto them from free real numbers."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Covariance matrices in which any entries are free."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """A parameter that a user describes by its start and its bounds."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import TypeAlias

@@ -1,5 +1,7 @@
 """Stationary and invertible lag polynomials, through partial autocorrelations."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TypeVar

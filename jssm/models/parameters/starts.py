@@ -1,5 +1,7 @@
 """Rough estimates and scattered points, from which to search a likelihood with several peaks."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp

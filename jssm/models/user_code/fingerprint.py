@@ -4,6 +4,8 @@ Traced programs are cached by their model, and a function equals itself even aft
 variable that it reads has changed. Its jaxpr shows the change.
 """
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Iterator
 from typing import TypeGuard

@@ -6,6 +6,8 @@ which axis is time. It holds if every operation carries that axis through, and a
 place along it. Whatever is not known to do so counts as reading other steps.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """Building the steps of a model that reads other steps: from the whole series, never padded."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -1,5 +1,7 @@
 """A fit's outliers and breaks."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Iterator
 from typing import NamedTuple

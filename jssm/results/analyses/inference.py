@@ -1,5 +1,7 @@
 """Judging a fit: standard errors, information criteria and tests."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable

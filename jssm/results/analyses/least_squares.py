@@ -1,5 +1,7 @@
 """The fit of a model's components without their state noise, which is ordinary least squares."""
 
+from __future__ import annotations
+
 from jssm.analysis.baseline import deterministic
 from jssm.batch.padding import Options
 from jssm.estimation.methods.mle import maximum_likelihood

@@ -5,6 +5,8 @@ times the revision. A new value moves it by its weight in the later forecast tim
 which is measured given the revised data. Each product is found as a difference of two forecasts.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """The spectra of a fit's data, of what the model makes of them, and of what is left."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A fit's impulse responses, and the shares of its shocks in its forecast errors."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 

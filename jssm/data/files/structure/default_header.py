@@ -1,5 +1,7 @@
 """The header 0, 1, 2 that pandas writes for columns with no names, and which looks like data."""
 
+from __future__ import annotations
+
 import re
 
 from jssm.data.files.structure.cells import CELLS_SEEN, Cells

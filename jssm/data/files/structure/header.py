@@ -1,5 +1,7 @@
 """The header that is found for a table, and the rules that several kinds of header share."""
 
+from __future__ import annotations
+
 import itertools
 import types
 from collections.abc import Mapping, Sequence

@@ -8,6 +8,8 @@ The series here are "Close ABC", "Close XYZ" and "Open ABC". The columns before 
 ids, are called keys. pandas names those in a last row of its own, but other programs do not.
 """
 
+from __future__ import annotations
+
 from jssm.data.files.structure.cells import Cells, has_repeats, is_time_name, non_empty, tidied
 from jssm.data.files.structure.header import Header, ends_in_index_names
 from jssm.data.notes import note

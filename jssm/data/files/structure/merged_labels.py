@@ -1,5 +1,7 @@
 """Labels that stand only on the first of their rows, as a spreadsheet's merged cells leave them."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 

@@ -1,5 +1,7 @@
 """The first rows of a file, and what each of them looks like: a title, prose, a header or data."""
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Callable, Iterable

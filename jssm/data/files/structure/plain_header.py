@@ -1,5 +1,7 @@
 """A header of one row, and names for a table that has no header."""
 
+from __future__ import annotations
+
 import re
 
 from jssm.data.files.structure.cells import Cells, is_year, non_empty, tidied

@@ -5,6 +5,8 @@ UTC,degree_C        Units,Index,Index           Ticker,ABC,ABC
                     Series ID,G01,G02           Date,,
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

@@ -12,6 +12,8 @@ The search begins at the first row that may be data, and tries the kinds in this
 The last two lie above the data. `times_down` helps to find where those begin.
 """
 
+from __future__ import annotations
+
 from jssm.data.files.structure import (
     default_header,
     plain_header,

@@ -1,5 +1,7 @@
 """Headers that hold the times, as in a report with a row for each series."""
 
+from __future__ import annotations
+
 import itertools
 
 from jssm.data.files.structure import plain_header

@@ -7,6 +7,8 @@ That matters where the header has numbers in it, and so looks like data:
     1/1/2022,100.5,7.5
 """
 
+from __future__ import annotations
+
 import re
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """Tables that list years, quarters and months in one column, as statistical offices publish."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

@@ -8,6 +8,8 @@ There are two forms:
 | `year, Jan, Feb, ..., Dec` | a year of a series |
 """
 
+from __future__ import annotations
+
 import dataclasses
 import re
 from collections.abc import Sequence

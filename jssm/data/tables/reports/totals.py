@@ -1,5 +1,7 @@
 """A report's rows of totals and its footnotes, which are no steps of a series."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """What a clock change leaves in a table, which must not be taken for a sign of several series."""
 
+from __future__ import annotations
+
 import re
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Times that drift from their grid, as when a spreadsheet adds 1/24 to the cell above."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.data.labels import Labels

@@ -8,6 +8,8 @@ There are two such kinds:
 | local days, stored in UTC | 23:00 each day in winter, 22:00 in summer | the time of day jumps |
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from jssm.data.notes import note

@@ -1,5 +1,7 @@
 """Finding the columns that hold a table's times."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """A time of day in a column of its own: 15:30, or a number such as 15, 1530 or 153000."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """Columns that each hold one part of a time, such as its year, its month or its hour."""
 
+from __future__ import annotations
+
 import datetime
 import itertools
 import re

@@ -1,5 +1,7 @@
 """Reading the times that one or more of a table's columns hold."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -43,7 +45,7 @@ class Times(NamedTuple):
     spelling: str | None = None
 
     @classmethod
-    def without_zone(cls, times: np.ndarray, spelling: str | None = None) -> "Times":
+    def without_zone(cls, times: np.ndarray, spelling: str | None = None) -> Times:
         """Return times that have no zone."""
         return cls(times, times, None, spelling)
 
@@ -52,7 +54,7 @@ class Times(NamedTuple):
         """Whether they are dates."""
         return self.wall.dtype.kind == "M"
 
-    def take(self, rows: np.ndarray) -> "Times":
+    def take(self, rows: np.ndarray) -> Times:
         """Return the times of some rows."""
         return self._replace(wall=self.wall[rows], instants=self.instants[rows])
 
