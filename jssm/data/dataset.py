@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -183,6 +183,15 @@ class Dataset:
     def values(self) -> np.ndarray:
         """Return y as `(series, time, ...)`, with NaN after each series' end."""
         return self.padded(self.columns.y, ALL, int(self.lengths.max()))
+
+    def steps_without_regressors(self, names: Iterable[str] | None = None) -> np.ndarray:
+        """Tell at which steps one of these regressors, or of all, is missing: `(series, time)`."""
+        exog, steps = self.columns.exog, int(self.lengths.max())
+        lacking = np.zeros((len(self), steps), bool)
+        for name in exog if names is None else names:
+            if np.isnan(exog[name]).any():
+                lacking |= np.isnan(self.padded(exog[name], ALL, steps, fill=0.0))
+        return lacking
 
     def values_by_length(self) -> Iterator[np.ndarray]:
         """Yield `values` for each group of series of similar lengths."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jssm import checks, moved
 from jssm.analysis import decomposition
+from jssm.data.dataset import Dataset
 from jssm.data.notes import note
 from jssm.distributions.compound import Compound
 from jssm.distributions.distribution import Distribution
@@ -29,7 +31,29 @@ def components(fit: Fitted) -> dict[str, Gaussian]:
     moments = fit.mapper.over_past(decomposition.components)
     names = [part.name for part in fit.model.components] or ["signal", "noise"]
     names += [name for name in moments if name not in names]
-    return {name: fit.as_gaussian(moments[name]) for name in names}
+    parts = {name: fit.as_gaussian(moments[name]) for name in names}
+    regressors = {part.name: part.regressor_names for part in fit.model.components}
+    for name, own in (regressors or {"signal": fit.model.traits.regressors}).items():
+        parts[name] = _where_regressors_are_known(fit, parts[name], own)
+    return parts
+
+
+def _where_regressors_are_known(
+    fit: Fitted, normal: Gaussian, names: Iterable[str] | None = None
+) -> Gaussian:
+    """Return NaN at the steps that lack a regressor, where the filter ran on a stand-in."""
+    lacking = fit.drop_series_axis(fit.history.whole.steps_without_regressors(names))
+    if not lacking.any():
+        return normal
+    lacking = np.expand_dims(lacking, tuple(range(lacking.ndim, normal.mean.ndim)))
+    return Gaussian(np.where(lacking, np.nan, normal.mean), np.where(lacking, np.nan, normal.std))
+
+
+def note_steps_not_imputed(data: Dataset) -> None:
+    """Say so if some steps cannot be filled in."""
+    count = int(data.steps_without_regressors().sum())
+    if count:
+        note(f"A regressor is missing at {count:,} step(s), so those are not imputed and stay NaN.")
 
 
 def states(fit: Fitted) -> Gaussian:
@@ -44,7 +68,8 @@ def normal_predictions(fit: Fitted) -> Gaussian:
 
 def predictions(fit: Fitted) -> Distribution:
     """Return each observation given those before it, in the data's units."""
-    return fit.in_data_units(normal_predictions(fit), fit.history.whole)
+    normal = _where_regressors_are_known(fit, normal_predictions(fit))
+    return fit.in_data_units(normal, fit.history.whole)
 
 
 def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
@@ -69,7 +94,9 @@ def normal_imputed(fit: Fitted) -> Gaussian:
 def imputed(fit: Fitted) -> Distribution:
     """Return each observation given all the data, in the data's units."""
     data = fit.history.whole
-    return fit.in_data_units(normal_imputed(fit), data, known=fit.drop_series_axis(data.values()))
+    note_steps_not_imputed(data)
+    normal = _where_regressors_are_known(fit, normal_imputed(fit))
+    return fit.in_data_units(normal, data, known=fit.drop_series_axis(data.values()))
 
 
 def coefficients(fit: Fitted, constant_only: bool = False) -> dict[str, Gaussian]:

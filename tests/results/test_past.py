@@ -81,3 +81,20 @@ def test_periodogram_on_even_times():
     spectra = jssm.fit(jssm.Level(1) + jssm.Noise(1), y).periodogram()
     frequency, density = signal.periodogram(y)
     assert_close((spectra.frequency, spectra.data), (frequency[1:], density[1:] / 2))
+
+
+@pytest.mark.parametrize("automatic", [False, True])
+def test_nothing_is_said_of_a_step_that_lacks_a_regressor(automatic, caplog):
+    price = np.resize([4.0, 6.0], 60)
+    sales = 400 - 30 * price + np.random.default_rng(0).normal(size=60)
+    y, exog = sales.copy(), {"price": price.copy()}
+    y[[30, 40]], exog["price"][30] = np.nan, np.nan
+    model = jssm.Level() + jssm.Regression("price") + jssm.Noise()
+    result = jssm.auto(y, exog=exog) if automatic else jssm.fit(model, y, exog=exog)
+    for found in (result.impute(), result.fitted()):
+        assert np.isnan([found.mean[30], found.std[30], found.quantile(0.9)[30]]).all()
+        assert abs(found.mean[40] - sales[40]) < 3 * found.std[40] < 6
+    assert "missing at 1 step(s)" in caplog.text
+    if not automatic:
+        parts = result.components()
+        assert np.isnan(parts["regression"].mean[30]) and np.isfinite(parts["level"].mean[30])

@@ -47,6 +47,7 @@ def predictions(pool: Combination) -> Combined:
 
 def imputed(pool: Combination) -> Combined:
     """Return each missing value given all the data, and each other as it was given."""
+    past.note_steps_not_imputed(pool.history.whole)
     has_model = pool.weights.sum(0) > 0
     known = np.where(has_model[:, None], pool.history.whole.values(), np.nan)
     return _combined(pool, _smoothed, known)
@@ -122,7 +123,9 @@ def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | floa
     in_use = np.where(sound.any(0), sound, bounded)
     # A step needs every member that counts. Those that can predict earlier may be far worse.
     all_bounded = bounded.any(0) & (bounded | (weights <= SLIGHT_WEIGHT)).all(0)
-    modelled = all_bounded & ~given.before_launch & np.isnan(known)
+    modelled = (
+        all_bounded & ~given.before_launch & ~whole.steps_without_regressors() & np.isnan(known)
+    )
     return pool.distribution(normals, normalised(np.where(in_use, weights, 0)), modelled, known)
 
 
