@@ -34,7 +34,7 @@ from jssm.estimation.problem import Problem
 from jssm.estimation.procedure import Mask, Searcher
 from jssm.estimation.restart import Outcome, Review
 from jssm.estimation.series import Series
-from jssm.estimation.status import RUNNING
+from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Units
@@ -57,7 +57,16 @@ def estimate_all(
     shared_start = {name: value for name, value in start.items() if name in shared}
     options = options._replace(start=own_start or None)
     passes = _Passes(estimator, data, options, job)
-    estimate = procedure.estimate(_SharedParameters(passes, shared_start or None, batch_size))
+    searcher = _SharedParameters(passes, shared_start or None, batch_size)
+    is_constant = ~data.varies(data.columns.y).reshape(len(data), -1).any(1)
+    passes.set_aside_degenerate(np.flatnonzero(is_constant))
+    estimate = procedure.estimate(searcher)
+    # Other series that the model fits exactly take a whole pass to find, so they are sought only
+    # if the search has failed.
+    if not estimate.converged.any() and passes.set_aside_degenerate(np.arange(len(data))):
+        estimate = procedure.estimate(searcher)
+    estimate.status[passes.set_aside] = Status.DEGENERATE
+    estimate.loglik[passes.set_aside] = np.nan
     values = {name: estimate.params[name] for name in shared}
     return estimate, options._replace(fixed=(options.fixed or {}) | values)
 
@@ -88,7 +97,24 @@ class _Passes:
 
     def __init__(self, estimator: Estimator, data: Dataset, options: Options, job: Job) -> None:
         self.estimator, self.data, self.options, self.job = estimator, data, options, job
+        self.set_aside = np.zeros(len(data), bool)  # the series that have no say
         self._counted = 0
+
+    def set_aside_degenerate(self, rows: np.ndarray) -> bool:
+        """Set aside those of some rows that have no maximum, and tell whether any is new.
+
+        The likelihood of such a series grows without bound as a shared variance goes to zero, so
+        it would overrule all the others.
+        """
+        problem = self.estimator.problem
+        if len(rows) == 0 or not problem.pool.variances.any():
+            return False
+        all_free = self.estimator.holding(self.options.fixed or ())
+        data, options = self.data.subset(rows), index_tree(self.options, rows)
+        alone = procedure.estimate(SeparateSeries.of(all_free, data, options, self.job.uncounted()))
+        found = rows[(alone.status == Status.DEGENERATE) & ~self.set_aside[rows]]
+        self.set_aside[found] = True
+        return len(found) > 0
 
     def at(self, position: Array, units: Units, rows: np.ndarray) -> _Pass:
         """Fit some rows at a vector of the shared parameters' free numbers."""
@@ -103,7 +129,8 @@ class _Passes:
 
         fitted = FittedSeries(problem, data, options, estimate.by_shortcut)
         own_losses, slopes = fitted.apply(_loss_and_slopes, estimate.params, self.job.uncounted())
-        scored, losses = np.isfinite(estimate.loglik), np.full(len(self.data), np.nan)
+        scored = np.isfinite(estimate.loglik) & ~self.set_aside[rows]
+        losses = np.full(len(self.data), np.nan)
         losses[rows] = np.where(scored, own_losses, np.inf)
         (gradient,) = pull_back({name: slopes[name][scored].sum(0) for name in problem.shared})
         return _Pass(Evaluation(losses, gradient), estimate)

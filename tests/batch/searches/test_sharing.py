@@ -102,3 +102,15 @@ def test_shared_parameters_have_the_errors_of_the_joint_likelihood(tmp_path):
     for one in (fit.select(1), jssm.load(tmp_path / "one")):
         assert_close((one.std_errors["noise.var"], one.aic), (expected[-1], fit.aic[1]), 1e-4)
         assert "shared" in one.summary() and "fixed" not in one.summary()
+
+
+@pytest.mark.parametrize("slope", [0, 1], ids=["constant", "line"])
+def test_series_that_the_model_fits_exactly_have_no_say_in_a_shared_variance(slope):
+    model = jssm.Trend(slope_var=0) + jssm.Noise()
+    exact = np.tile(5.0 + slope * np.arange(30), (4, 1))
+    alone = jssm.fit(model, Y, pooled=["noise.var"])
+    fit = jssm.fit(model, np.vstack([Y, exact]), pooled=["noise.var"])
+    assert fit.status.tolist() == 24 * ["converged"] + 4 * ["degenerate"]
+    assert_close(fit.params["noise.var"][:24], alone.params["noise.var"], 1e-4)
+    assert_close(fit.std_errors["noise.var"][:24], alone.std_errors["noise.var"], 1e-3)
+    assert_close(fit.forecast(1).mean[24:, 0], np.full(4, 5.0 + 30 * slope))
