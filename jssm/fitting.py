@@ -89,7 +89,7 @@ def fit(
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
     data, model, suited = read_for(model, y, extras, roles, settings.dtype)
     estimator, per_series, batch_size = method_options.read(
-        suited, method, options, len(data), settings.dtype
+        suited, method, options, data, settings.dtype
     )
     rescaled = Rescaled.of(data, box_cox)
     return Fit(estimated(model, estimator, rescaled, per_series, settings, batch_size))

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from narwhals.dependencies import is_pandas_series
 
 from jssm import checks
 from jssm.batch import padding
 from jssm.batch.padding import Options, Values, differs_by_series
+from jssm.data.dataset import Dataset
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation import given
 from jssm.estimation.estimator import Estimator
@@ -52,18 +54,19 @@ class _Pooling(NamedTuple):
 
 
 def read(
-    model: Model, method: str, asked: Mapping[str, Any], count: int, dtype: np.dtype
+    model: Model, method: str, asked: Mapping[str, Any], data: Dataset, dtype: np.dtype
 ) -> Method:
-    """Return the method that a user asked for, ready for `count` series."""
+    """Return the method that a user asked for, ready for some series."""
     defaults = _DEFAULTS[checks.choice("method", method, _DEFAULTS)]
     for name in asked:
         if name not in defaults:
             raise InputTypeError(
                 f"method={method!r} takes the options {list(defaults)}, but not {name!r}."
             )
-    options = {**defaults, **asked}
-    start = given.for_each("start", model, options.get("start"), count)
-    fixed = given.for_each("fixed", model, options["fixed"], count)
+    options, count = {**defaults, **asked}, len(data)
+    ids = None if data.labels is None else data.labels.ids
+    start = given.for_each("start", model, _matched_by_id(options.get("start"), ids), count)
+    fixed = given.for_each("fixed", model, _matched_by_id(options["fixed"], ids), count)
     batch_size = options.get("batch_size")
     pooling = _pooling(model, options.get("pooled"), batch_size, fixed)
     given.refuse_idle(model, fixed, start, options.get("priors"))
@@ -94,6 +97,23 @@ def read(
         )
     estimator = estimator.holding(fixed or (), pooling.shared)
     return Method(estimator, Options(start, seed, fixed, penalty), batch_size)
+
+
+def _matched_by_id(values: Any, ids: np.ndarray | None) -> Any:
+    """Put each pandas Series whose labels are a table's ids into the order of that table's series.
+
+    A plain range from 0 is no label, and stays an order by position.
+    """
+    if ids is None or not isinstance(values, Mapping):
+        return values
+    matched, wanted = dict(values), ids.tolist()
+    for name, value in values.items():
+        if not is_pandas_series(value) or type(value.index).__name__ == "RangeIndex":
+            continue
+        by_label = dict(value.items())
+        if all(one in by_label for one in wanted):
+            matched[name] = [by_label[one] for one in wanted]
+    return matched
 
 
 def _penalty(

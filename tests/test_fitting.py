@@ -286,3 +286,11 @@ def test_exog_may_name_columns_whether_or_not_the_model_does(model, names):
 def test_columns_that_exog_cannot_name(model, y, names, words):
     with pytest.raises(jssm.InputError, match=words):
         jssm.fit(model, y, exog=names)
+
+
+def test_a_pandas_series_of_fixed_values_is_matched_by_id():
+    table = pd.concat([shop_table()[["ds", "y"]].assign(id=name) for name in "ab"])
+    fit = jssm.fit(LEVEL, table, fixed={"noise.var": pd.Series({"c": 4.0, "b": 9.0, "a": 1.0})})
+    assert dict(zip(fit.ids, fit.params["noise.var"], strict=True)) == {"a": 1.0, "b": 9.0}
+    by_position = jssm.fit(LEVEL, table, fixed={"noise.var": pd.Series([9.0, 1.0])})
+    assert by_position.params["noise.var"].tolist() == [9.0, 1.0]
