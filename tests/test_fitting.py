@@ -1,3 +1,4 @@
+import concurrent.futures
 import subprocess
 import sys
 
@@ -279,6 +280,7 @@ def test_exog_may_name_columns_whether_or_not_the_model_does(model, names):
     [
         (LEVEL, np.ones(9), ["price"], "y is no table"),
         (LEVEL, shop_table(), ["cost"], "cost"),
+        (LEVEL, shop_table()[["ds", "y"]], ["y"], "a regressor cannot hold them"),
         (LEVEL, shop_table(), [1.0, 2.0], "must name its regressors"),
         (jssm.VARMA(2), shop_table(), ["price"], "name the regressors in the model"),
     ],
@@ -294,3 +296,12 @@ def test_a_pandas_series_of_fixed_values_is_matched_by_id():
     assert dict(zip(fit.ids, fit.params["noise.var"], strict=True)) == {"a": 1.0, "b": 9.0}
     by_position = jssm.fit(LEVEL, table, fixed={"noise.var": pd.Series([9.0, 1.0])})
     assert by_position.params["noise.var"].tolist() == [9.0, 1.0]
+
+
+def test_mistaken_options_are_named():
+    with pytest.raises(jssm.InputError, match="what it is to predict"):
+        jssm.fit(LEVEL, shop_table(), exog=["y"], target_col="y")
+    with pytest.raises(jssm.InputError, match="executor must be"):
+        jssm.fit(LEVEL, nile(), executor=concurrent.futures.ThreadPoolExecutor)
+    with pytest.raises(jssm.InputError, match="got 'arrow'"):
+        jssm.fit(LEVEL, nile()).forecast_table(1, library="arrow")

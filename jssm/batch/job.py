@@ -41,7 +41,7 @@ class Settings(NamedTuple):
 
     def with_executor(self, executor: concurrent.futures.Executor | None) -> Settings:
         """Return the settings with the executor that a user gave."""
-        if executor is not None and not hasattr(executor, "submit"):
+        if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
             raise InputTypeError(
                 "executor must be a concurrent.futures executor, such as a ProcessPoolExecutor "
                 f'with the "spawn" context; got {executor!r}.'

@@ -18,6 +18,9 @@ from jssm.errors import InputError
 from jssm.extras import need
 from jssm.typing import Table
 
+# The dataframe libraries that narwhals can make a table of.
+_LIBRARIES = ("pandas", "polars", "pyarrow", "modin", "cudf")
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
@@ -187,7 +190,12 @@ def chosen_library(library: str | None, backend: str | None) -> str | None:
             f"backend is another name for library, but they are {backend!r} and {library!r}. "
             "Give library alone."
         )
-    return backend if library is None else library
+    chosen = backend if library is None else library
+    if isinstance(chosen, str) and chosen and chosen not in _LIBRARIES:
+        raise InputError(
+            f'library must be such as "pandas", "polars" or "pyarrow"; got {chosen!r}.'
+        )
+    return chosen
 
 
 def with_library_field(fields: dict[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,8 @@ def split(source: Source, exog: Regressors | None, wanted: Wanted) -> tuple[Sour
     names = [name for name in wanted.given if source.lookup(name) is None]
     if not names:
         raise InputError(
-            "exog is given, but the model needs no regressor beyond the table's columns."
+            "exog is given, but the model needs no regressor beyond the table's columns. To "
+            "use what exog holds, add a Regression that names it."
         )
     dated = dated_tables(exog, names)
     if by_row := [name for name in names if name not in dated]:

@@ -70,6 +70,12 @@ def find(source: Source, roles: Roles, taken: Sequence[str], dated: bool | None 
     named_ids = _named_columns(source, roles.id_col, "id column")
     time_cols = _named_columns(source, roles.time_col, "time column")
     targets = _named_columns(source, roles.target_col, "target column")
+    for column in targets:
+        if column in taken:
+            raise InputError(
+                f"The column {column!r} holds the values, so it cannot also be a regressor or "
+                "their variances: the model would be given what it is to predict."
+            )
     ids = named_ids or _with_usual_name(
         _other_columns(source, time_cols, targets, taken), _USUAL_ID_NAMES
     )
@@ -155,7 +161,10 @@ def _find_targets(
     if usual_target and (is_long or key(usual_target[0]) in _SURE_TARGET_NAMES):
         return usual_target
     if not columns:
-        raise InputError(f"There is no column of values among {source.frame.columns[:30]}.")
+        raise InputError(
+            f"There is no column of values among {source.frame.columns[:30]}. An id, a time or a "
+            "regressor cannot hold them."
+        )
     numbers = _measured_columns(source, columns, usual_target)
     # An empty column is a series only among many others, as for a product that is not yet sold.
     if is_long or len(numbers) < 3:
