@@ -106,7 +106,7 @@ class Fit(Result[Distribution]):
     @property
     def reason(self) -> np.ndarray:
         """A sentence on each status, with the remedy."""
-        return self._drop_series_axis(self._by_status([status.reason for status in Status]))
+        return self._drop_series_axis(self._by_status(list(map(self._fitted.reason, Status))))
 
     def _by_status(self, texts: list[str]) -> np.ndarray:
         return np.array(texts, object)[self._fitted.estimate.status]

@@ -23,6 +23,7 @@ from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.transformed import BoxCox
 from jssm.errors import InputError
 from jssm.estimation.problem import Problem
+from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
 from jssm.typing import Tree
@@ -70,6 +71,12 @@ class Fitted:
         return Mapper(
             self.problem.model, estimate.params, estimate.failed, self.history, self.settings
         )
+
+    def reason(self, status: Status) -> str:
+        """Return what a status means for this kind of fit."""
+        if status == Status.CONVERGED and self.estimate.draws is not None:
+            return "The chains agree: every R-hat is below 1.05."
+        return status.reason
 
     def with_executor(self, executor: Executor | None) -> Fitted:
         """Return the fit whose further work goes to an executor."""

@@ -130,7 +130,7 @@ def _heading(fit: Fitted) -> list[str]:
             title += ", in logs of 1 + y" if fit.transform.shift else ", in logs"
     statuses = [Status(code) for code in fit.estimate.status.tolist()]
     if fit.history.single:
-        return [title, f"Status: {statuses[0].label}. {statuses[0].reason}"]
+        return [title, f"Status: {statuses[0].label}. {fit.reason(statuses[0])}"]
     line = f"Status: {counted([status.label for status in statuses])}."
     return [title, line if fit.estimate.failed.all() else f"{line} Medians:"]
 

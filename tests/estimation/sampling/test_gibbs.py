@@ -73,6 +73,7 @@ def test_a_fixed_variance_gives_the_grids_conditional_posterior(grid):
     options = {"priors": priors, "fixed": {"noise.var": noise}, "chains": 2, "warmup": 200}
     fit = jssm.fit(LEVEL, [nile(), nile()], method="gibbs", **options)
     assert fit.converged.all() and list(fit.draws) == ["level.var"]
+    assert fit.reason[0].startswith("The chains agree") and "maximum" not in fit.select(0).summary()
     np.testing.assert_array_equal(fit.params["noise.var"], noise)
     for draws, ess, row in zip(fit.draws["level.var"], fit.ess["level.var"], rows, strict=True):
         given = weights[row] / weights[row].sum()
