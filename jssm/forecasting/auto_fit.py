@@ -131,7 +131,8 @@ class AutoFit(Result[AutoForecast]):
 
         It is NaN until every model that has weight can predict, and before a series' launch.
         Spikes and outages count as their replacements in later predictions. Before a great shift,
-        the predictions are at the level that the series had then.
+        the predictions are at the level that the series had then. The weights, the parameters and
+        the profiles of long seasons come from all the data, so the errors flatter the forecasts.
         """
         return past.predictions(self._combination)
 
