@@ -23,7 +23,7 @@ from jssm.kalman.engine import Likelihood
 from jssm.kalman.laplace import Mode
 from jssm.models.families import ties
 from jssm.models.inputs import Units
-from jssm.models.model import Model, Params, Start
+from jssm.models.model import Model, Params, StartValues
 from jssm.models.parameters.constraints import Constraint
 
 # A free number of this size gives a parameter that is within rounding of its bound.
@@ -162,7 +162,7 @@ class Problem:
         if self.size == 0:
             return jnp.zeros((1, 0), dtype)
 
-        def position_of(start: Start) -> Array:
+        def position_of(start: StartValues) -> Array:
             parts = [
                 jnp.broadcast_to(jnp.asarray(start[name], dtype), constraint.size)
                 for name, constraint in self.free.items()
@@ -172,8 +172,12 @@ class Problem:
         return jnp.stack([position_of(start) for start in starts])
 
     def _completed(
-        self, given: Mapping[str, Array | np.ndarray], usual: Start, units: Units, dtype: np.dtype
-    ) -> Start:
+        self,
+        given: Mapping[str, Array | np.ndarray],
+        usual: StartValues,
+        units: Units,
+        dtype: np.dtype,
+    ) -> StartValues:
         """Return the free numbers of a user's start, with the usual ones for what it leaves out."""
         own = {
             name: constraint.unconstrain(jnp.asarray(given[name], dtype), units)

@@ -20,7 +20,7 @@ from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import Initial, System, check_sizes, varying
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import ByValue, Parameter, Params, Start, Traits
+from jssm.models.model import ByValue, Parameter, Params, StartValues, Traits
 from jssm.models.parameters.param import Bounded, Param
 from jssm.models.parameters.starts import scattered_shares
 from jssm.models.user_code.fingerprint import fingerprint
@@ -277,10 +277,11 @@ class Custom(ByValue):
         first = linearisation.Moments(state.mean, state.cov)
         return linearisation.linear(linearisation.run(system, y, self.method, first))
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start where the user says, then at points scattered around there."""
         free = {name: Bounded(param) for name, (param, fixed) in self._specs.items() if not fixed}
-        users_start: Start = dict.fromkeys(self._specs, 1.0)  # as `Bounded` defines free numbers
+        # `Bounded` defines the free numbers so that they are 1 at the user's start.
+        users_start: StartValues = dict.fromkeys(self._specs, 1.0)
         starts = [users_start]
         for shares in scattered_shares(free, _MOST_SCATTERED_STARTS):
             scattered = {name: free[name].scattered(share) for name, share in shares.items()}

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 Params = dict[str, Array]  # values by name, in natural units
 # Where a search begins: each parameter's free numbers, `(size,)`, or one number for all of them.
-Start = dict[str, Numeric]
+StartValues = dict[str, Numeric]
 
 
 class Parameter(NamedTuple):
@@ -312,7 +312,7 @@ class Model(abc.ABC):
         """Return the system, given checked values for all parameters."""
 
     @abc.abstractmethod
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Return the free numbers of each parameter at each start, the most promising first."""
 
     @property

@@ -21,7 +21,7 @@ from jssm.models.components.arima import ARIMA
 from jssm.models.components.block import Block
 from jssm.models.components.regression import Regression
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Params, Start
+from jssm.models.model import Model, Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Real
 from jssm.models.parameters.polynomials import from_partials
 from jssm.models.reduced_form import Shock
@@ -80,7 +80,7 @@ class AnyOrder(ARIMA):
         _, mean = _angles_and_mean(params)
         return super().block(params | {"mean": mean}, inputs)
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         return [{"numbers": 0.0, "present": 0.0, "var": 1.0}]
 
 

@@ -17,7 +17,7 @@ from jssm.models.components.block import Block
 from jssm.models.components.centring import Mean
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Numeric, Real, Variance
 from jssm.models.parameters.polynomials import (
     AtLags,
@@ -228,7 +228,7 @@ class ARIMA(Component):
             state_intercept=mean * jnp.asarray(np.pad(entry, (0, size - first)), dtype),
         )
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start from the sample autocorrelation, then near the edges, where peaks are common."""
         for lag in self._difference_lags:
             y = y - jnp.pad(y, (lag, 0), constant_values=jnp.nan)[: len(y)]
@@ -236,7 +236,7 @@ class ARIMA(Component):
         standardised = (y - mean) / units.scale
         constraints, starts = self.constraints(), []
         for partials in self._starting_partials(standardised):
-            start: Start = {"var": 1.0, "mean": mean / units.scale if self.has_level else 0.0}
+            start: StartValues = {"var": 1.0, "mean": mean / units.scale if self.has_level else 0.0}
             for key, leading in partials._asdict().items():
                 if key in constraints:
                     start[key] = _free_numbers(constraints[key], jnp.array(leading, y.dtype))

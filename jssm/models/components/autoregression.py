@@ -13,7 +13,7 @@ from jssm.models.components.block import Block
 from jssm.models.components.centring import Mean
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Decay, Real, Variance
 
 
@@ -61,7 +61,7 @@ class ContinuousAR(Component):
             initial_cov=steady[None, None],
         )
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         return [{"ar": ar, "var": 0.7, "mean": 0.0} for ar in (0.0, 2.5)]
 
     def in_continuous_time(self) -> Component:

@@ -23,7 +23,7 @@ from jssm.models.components import users_block
 from jssm.models.components.block import Block, dtype_of, join
 from jssm.models.components.centring import Centring, Mean
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
+from jssm.models.model import Model, Parameter, Params, Signal, StartValues, Traits
 from jssm.models.reduced_form import ReducedForm, Shock, UnitRoots
 from jssm.models.term import Term
 
@@ -92,12 +92,12 @@ class Additive(Model):
             )
         return signals
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Join the components' first starts, then their second ones, until all have been used."""
         offered = [part.start_values(y, inputs, units) for part in self.components]
         starts = []
         for index in range(max(map(len, offered))):
-            start: Start = {}
+            start: StartValues = {}
             for part, choices in zip(self.components, offered, strict=True):
                 start |= part.qualified(choices[index % len(choices)])
             starts.append(start)
@@ -304,14 +304,14 @@ class Component(Term, Additive):
         steps from 1, each `(time,)`. A block that reads other steps gets the whole series.
         """
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Return some starts for a search, each with free numbers by the names of the fields.
 
         The i-th start of a sum joins the i-th start of each component, and a shorter list repeats.
         """
         usual = {key: p.constraint.starts for key, p in self.own_parameters().items()}
-        first: Start = {key: values[0] for key, values in usual.items()}
-        last: Start = {key: values[-1] for key, values in usual.items()}
+        first: StartValues = {key: values[0] for key, values in usual.items()}
+        last: StartValues = {key: values[-1] for key, values in usual.items()}
         return [first, last]
 
     @property

@@ -16,7 +16,7 @@ from jssm.errors import InputError
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Decay, Numeric, Period, Variance
 from jssm.models.reduced_form import NO_ROOTS, Shock, UnitRoots
 
@@ -112,7 +112,7 @@ class Cycle(Component):
         stationary_cov = covariance(-1 / (2 * rate), -1 / exponent) if self.damped else None
         return Block(transition, eye[0], cov, initial_cov=stationary_cov)
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """An unknown period starts at the highest peak of the spectrum, then across its range."""
         if self.period is not None:
             return [{"var": 0.5, "damping": 2.0}, {"var": 0.1, "damping": 3.0}]

@@ -12,7 +12,7 @@ from jssm import checks
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Share, Variance
 from jssm.models.reduced_form import Shock, UnitRoots, multiply
 
@@ -147,7 +147,7 @@ class ETS(Component):
         ma = multiply(jnp.append(1, responses), *factors)[: self.states]
         return [Shock(params["var"], ma, ar)]
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         rows = (0.6, 0.1, 0.3, 0.8), (0.25, 0.25, 0.15, 1.2), (1.1, 0.4, 0.5, 0.4)
         names = "alpha", "beta", "gamma", "damping"
         return [{"var": 1.0, **dict(zip(names, row, strict=True))} for row in rows]

@@ -10,7 +10,7 @@ from jax import Array
 from jssm.models.components.block import NO_STATES, Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Variance
 from jssm.models.reduced_form import NO_ROOTS, Shock, UnitRoots
 
@@ -46,7 +46,7 @@ class Noise(Component):
         var = params["var"] * (1 if inputs.relative_var is None else inputs.relative_var)
         return Block(NO_STATES, np.zeros(0), NO_STATES, obs_var=var)
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         return [{"var": 0.7}, {"var": 0.3}]
 
     def in_continuous_time(self) -> Component:

@@ -17,7 +17,7 @@ from jssm.errors import InputError, InputTypeError
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Variance
 from jssm.models.parameters.starts import latin_hypercube, spread_factor
 from jssm.models.reduced_form import NO_ROOTS, Shock, UnitRoots
@@ -46,7 +46,7 @@ class Coefficients(Component):
             cov = inputs.gap[:, None, None] * cov
         return Block(eye, design, cov)
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start with all variances small, all large, each large in turn, and then scattered.
 
         Peaks differ in which coefficients take up the movement.

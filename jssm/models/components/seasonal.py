@@ -17,7 +17,7 @@ from jssm.models.components.block import Block, block_diagonal
 from jssm.models.components.component import Component
 from jssm.models.components.cycle import rotation
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Variance
 from jssm.models.reduced_form import UnitRoots, multiply
 
@@ -128,7 +128,7 @@ class Seasonal(Component):
         cov = params["var"] * jnp.eye(shocks, dtype=params["var"].dtype)
         return Block(transition, design, cov, np.eye(self.states, shocks))
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         return [{"var": var if self.harmonics else 2 * var} for var in (0.3, 0.1)]
 
 

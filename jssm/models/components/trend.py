@@ -14,7 +14,7 @@ from jssm.errors import InputError
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Params, Start
+from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Decay, Variance
 from jssm.models.reduced_form import Shock, UnitRoots, multiply
 
@@ -100,7 +100,7 @@ class Level(Polynomial):
     def constraints(self) -> dict[str, Constraint]:
         return {"var": self._variance(0)}
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         return [{"var": 0.6}, {"var": 0.02}]
 
 
@@ -163,7 +163,7 @@ class Trend(Polynomial):
             variances["higher_var"] = self._variance(np.arange(len(_NAMED), self.order))
         return variances | ({"damping": Decay()} if self.damped else {})
 
-    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start with a wandering level, then a wandering slope: likelihoods often peak at both."""
         rows = [(0.6, 0.05, 3.5), (0.15, 4.5, 0.5)]
         if self.damped or self.order > 2:

@@ -23,7 +23,7 @@ from jssm.kalman.timeline import float_type, if_needed, kernel, matrices_of
 from jssm.models.components.component import Sum
 from jssm.models.components.trend import Level
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, Parameter, Params, Signal, Start, Traits
+from jssm.models.model import Model, Parameter, Params, Signal, StartValues, Traits
 
 if TYPE_CHECKING:
     from jssm.models.components.centring import Centring
@@ -152,7 +152,7 @@ class Generalised(Model):
         seen = ~jnp.isnan(self.family.guess(known, y))
         return (side * (signal - self._log_exposure(inputs)) > 0).all(where=seen)
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Join each start of the signal's model to the family's first one."""
         parameters = self.family.own_parameters()
         of_family = self.family.qualified(

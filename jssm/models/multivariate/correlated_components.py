@@ -16,7 +16,7 @@ from jssm.errors import InputError, InputTypeError
 from jssm.kalman.system import Initial, System
 from jssm.models.components.component import Additive, Component
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, OutputMap, Parameter, Params, Signal, Start, Traits
+from jssm.models.model import Model, OutputMap, Parameter, Params, Signal, StartValues, Traits
 from jssm.models.parameters.constraints import Numeric, Variance
 from jssm.models.parameters.covariance import Covariance
 
@@ -140,7 +140,7 @@ class Multivariate(Model):
             signals[part.name] = Signal(self._widen(one.design), 0.0, obs_cov)
         return signals
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Give every output the starts of the first one, with no correlation between them."""
         first_units = units._replace(scale=units.scale[0], level=units.level[0])
         starts = self.model.starts(y[:, 0], inputs, first_units)

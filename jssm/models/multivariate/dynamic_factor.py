@@ -20,7 +20,7 @@ from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import index_tree
 from jssm.models.components.block import block_diagonal
 from jssm.models.inputs import Inputs, Units
-from jssm.models.model import Model, OutputMap, Parameter, Params, Start, Traits
+from jssm.models.model import Model, OutputMap, Parameter, Params, StartValues, Traits
 from jssm.models.multivariate.varma import companion_form, free_entries, mean_parameter
 from jssm.models.parameters import starts
 from jssm.models.parameters.constraints import Real, Variance
@@ -305,7 +305,7 @@ class DynamicFactor(Model):
         }
         return self.with_lower_loadings(moved) if "factor.loadings" in moved else moved
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start from principal components, then with other series in place of the last of them.
 
         Peaks differ in which outputs the weakest factor follows. No choice here depends on the

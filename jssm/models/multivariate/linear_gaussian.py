@@ -15,7 +15,7 @@ from jssm.errors import InputError
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.system import AXES, Initial, System
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import ByValue, Parameter, Params, Start, Traits
+from jssm.models.model import ByValue, Parameter, Params, StartValues, Traits
 from jssm.models.parameters.constraints import Real, Unit
 from jssm.models.parameters.covariance import Covariance
 from jssm.models.parameters.starts import scattered_shares, spread_factor
@@ -233,7 +233,7 @@ class LinearGaussian(ByValue):
             )
         return system
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start with persistent states, then with fleeting ones, then at scattered points."""
         persistent = self._start(y, units, persistence=0.95, state_noise=0.6)
         fleeting = self._start(y, units, persistence=0.4, state_noise=0.2)
@@ -244,10 +244,10 @@ class LinearGaussian(ByValue):
                 fleeting[name] = persistent[name]
         return [persistent, fleeting, *self._scattered([persistent, fleeting])]
 
-    def _start(self, y: Array, units: Units, persistence: float, state_noise: float) -> Start:
+    def _start(self, y: Array, units: Units, persistence: float, state_noise: float) -> StartValues:
         """Return a start that rests on the data alone."""
         level = jnp.atleast_1d(units.level)
-        start: Start = {}
+        start: StartValues = {}
         for name, (constraint, _) in self.parameters().items():
             if isinstance(constraint, Covariance):
                 start[name] = constraint.start(state_noise if name == "state_cov" else 0.6)
@@ -273,7 +273,7 @@ class LinearGaussian(ByValue):
         pseudo_inverse = np.linalg.pinv(np.nan_to_num(self.patterns["design"]))
         return jnp.asarray(pseudo_inverse, y.dtype) @ first
 
-    def _scattered(self, starts: list[Start]) -> list[Start]:
+    def _scattered(self, starts: list[StartValues]) -> list[StartValues]:
         """Vary these starts in turn, in the sizes of noises and the signs and sizes of loadings.
 
         A loading rarely changes sign in a search, since at zero its state would have no effect.

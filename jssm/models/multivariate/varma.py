@@ -15,7 +15,7 @@ from jssm.kalman.linalg import solve
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial, System
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import Model, OutputMap, Parameter, Params, Start, Traits
+from jssm.models.model import Model, OutputMap, Parameter, Params, StartValues, Traits
 from jssm.models.parameters import starts
 from jssm.models.parameters.constraints import Numeric, Real
 from jssm.models.parameters.covariance import Covariance
@@ -184,7 +184,7 @@ class VAR(Model):
             obs_intercept=effect + params.get("var.mean", 0),
         )
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start with each output as an AR(1) of its own."""
         z = _standardised(y, units, self.constant)
         correlation = jnp.nan_to_num((z[1:] * z[:-1]).sum(0) / (z**2).sum(0))
@@ -293,7 +293,7 @@ class VARMA(Model):
             initial=Initial(stationary=True),
         )
 
-    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[Start]:
+    def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start from a pure VAR, from Hannan and Rissanen's regression, and near cancelling."""
         (p, q), size = self.order, self.outputs
         z = _standardised(y, units, self.constant)
@@ -318,5 +318,5 @@ class VARMA(Model):
             ones = jnp.ones(size, y.dtype)
             for ar, ma in _CANCELLING:
                 pairs.append((_first_lag(p, ar * ones), _first_lag(q, ma * ones)))
-        rest: Start = {"varma.cov": _uncorrelated(size), "varma.mean": 0.0}
+        rest: StartValues = {"varma.cov": _uncorrelated(size), "varma.mean": 0.0}
         return [{"varma.ar": ar, "varma.ma": ma, **rest} for ar, ma in pairs]
