@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import gc
 import os
 import sys
@@ -56,6 +57,22 @@ def pytest_configure(config):
 def pytest_collection_finish():
     """Spare the collector the objects of all the imported libraries."""
     gc.freeze()
+
+
+def _call_from_a_large_frame(function):
+    return function()
+
+
+_call_from_a_large_frame.__code__ = _call_from_a_large_frame.__code__.replace(co_stacksize=2**18)
+
+
+def pytest_runtest_setup(item):
+    """Give each test room for JAX's deep calls, which saves a tenth of the time of a trace.
+
+    CPython keeps frames in pieces of 16 kB, and maps and unmaps a piece whenever calls cross its
+    edge. A frame of 2 MB gets a piece of 4 MB, whose rest then holds all the frames below it.
+    """
+    item.runtest = functools.partial(_call_from_a_large_frame, item.runtest)
 
 
 @pytest.fixture

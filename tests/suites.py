@@ -64,6 +64,7 @@ SUITES = {
         "estimation/test_restart.py",
         "forecasting/auto/test_businesses.py",
         "forecasting/auto_results/test_limits.py",
+        "forecasting/test_even_options.py",
         "forecasting/test_options.py",
         "models/families/test_counts.py",
         "models/multivariate/test_dynamic_factor.py",
