@@ -31,8 +31,13 @@ def descend(
     optimizer: optax.GradientTransformation,
     position: PyTree,
     samples: Iterable[np.ndarray],
+    may_search_lines: bool = True,
 ) -> Iterator[tuple[PyTree, Evaluation]]:
-    """Yield a position and its evaluation for each sample of rows, with a step between each two."""
+    """Yield a position and its evaluation for each sample of rows, with a step between each two.
+
+    A line search must call the objective with plain numbers, so an optimiser that may have one
+    runs with `jit` off, which is slower.
+    """
     import optax  # slow to import
 
     optimizer = optax.with_extra_args_support(optimizer)
@@ -40,7 +45,7 @@ def descend(
     for rows in samples:
         if last is not None and _is_finite(last.evaluation.gradient):
             losses, gradient = last.evaluation
-            with jax.disable_jit():  # A line search then calls `value_fn` with plain numbers.
+            with jax.disable_jit(may_search_lines):
                 updates, state = optimizer.update(
                     gradient,
                     state,

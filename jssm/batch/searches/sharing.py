@@ -119,7 +119,7 @@ class _Passes:
     def at(self, position: Array, units: Units, rows: np.ndarray) -> _Pass:
         """Fit some rows at a vector of the shared parameters' free numbers."""
         problem = self.estimator.problem
-        values, pull_back = jax.vjp(lambda x: problem.pool.free_params(x, units), position)
+        values = _values_at(problem.pool, position, units)
         data, options = self.data.subset(rows), index_tree(self.options, rows)
         fixed = (options.fixed or {}) | padding.repeated(values, len(rows))
         options = options._replace(fixed=fixed)
@@ -132,7 +132,8 @@ class _Passes:
         scored = np.isfinite(estimate.loglik) & ~self.set_aside[rows]
         losses = np.full(len(self.data), np.nan)
         losses[rows] = np.where(scored, own_losses, np.inf)
-        (gradient,) = pull_back({name: slopes[name][scored].sum(0) for name in problem.shared})
+        total_slopes = {name: slopes[name][scored].sum(0) for name in problem.shared}
+        gradient = _in_free_numbers(problem.pool, position, units, total_slopes)
         return _Pass(Evaluation(losses, gradient), estimate)
 
 
@@ -180,7 +181,8 @@ class _SharedParameters(Searcher[BatchEstimate]):
         optimizer = optax.adam(optax.cosine_decay_schedule(_MINIBATCH_RATE, _MINIBATCH_STEPS))
         generator = np.random.default_rng(0)
         samples = descent.samples(len(self.passes.data), size, _MINIBATCH_STEPS, generator)
-        *_, (last_position, _) = descent.descend(objective, optimizer, position, samples)
+        visits = descent.descend(objective, optimizer, position, samples, may_search_lines=False)
+        *_, (last_position, _) = visits
         return last_position
 
     def review(self, result: BatchEstimate, wanted: Mask) -> Review:
@@ -245,6 +247,19 @@ def _units_and_start(problem: Problem, sample: Series) -> tuple[Units, Array]:
     """Return the units of a pool, and the free numbers at which its parameters start."""
     prepared = problem.prepare(sample)
     return prepared.units, problem.starts(sample, prepared)[0]
+
+
+@program(static=1)
+def _values_at(pool: Problem, position: Array, units: Units) -> Params:
+    """Return the shared parameters at a vector of their free numbers."""
+    return pool.free_params(position, units)
+
+
+@program(static=1)
+def _in_free_numbers(pool: Problem, position: Array, units: Units, slopes: Params) -> Array:
+    """Turn a gradient in the shared parameters into one in their free numbers."""
+    _, pull_back = jax.vjp(lambda x: pool.free_params(x, units), position)
+    return pull_back(slopes)[0]
 
 
 _with_shared_error = program(static=1)(uncertainty.with_shared_error)
