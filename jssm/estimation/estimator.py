@@ -95,7 +95,7 @@ class Estimator(abc.ABC):
     def finish(self, data: PyTree, search: Search) -> tuple[Estimate, Array]:
         """Return the estimate, and whether the likelihood was accurate enough to trust it."""
 
-    def advance(self, data: PyTree, search: Search, limit: int) -> Search:
+    def advance(self, data: PyTree, search: Search, limit: int | Array) -> Search:
         """Take steps until the search ends, but at most `limit`."""
 
         def goes_on(carry: tuple[Array, Search]) -> Array:

@@ -69,10 +69,7 @@ class _OneSeries(Searcher[Estimate]):
         return ~(missing & (jnp.arange(len(y)) < self.series.length)).any()
 
     def search(self, form: LikelihoodForm, wanted: Mask) -> tuple[Estimate, Mask]:
-        series = self.series
-        if checks.is_traced(wanted):  # A search of a series with no values ends at once.
-            series = series.with_values(lambda y: jnp.where(wanted, y, jnp.nan))
-        return _search(self.estimator.in_form(form), series)
+        return _search(self.estimator.in_form(form), self.series, wanted)
 
     def review(self, result: Estimate, wanted: Mask) -> Review:
         return _review(self.estimator.problem.without_shortcut(), Outcome.of(result), self.series)
@@ -87,10 +84,10 @@ _review = kernel("problem")(restart.review)
 
 
 @kernel("estimator")
-def _search(estimator: Estimator, series: Series) -> tuple[Estimate, Array]:
+def _search(estimator: Estimator, series: Series, wanted: Mask) -> tuple[Estimate, Array]:
     """Take the searches from all starts to their end, side by side, and finish the best."""
     data, searches = estimator.init(series)
-    limit = estimator.max_iterations
+    limit = jnp.where(wanted, estimator.max_iterations, 0)
     searches = jax.vmap(lambda search: estimator.advance(data, search, limit))(searches)
     best = best_start(searches.value, searches.status)
     return estimator.finish(data, index_tree(searches, best))
