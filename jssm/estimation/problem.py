@@ -114,7 +114,9 @@ class Problem:
     def positive(self) -> np.ndarray:
         """Which free numbers have an edge at zero, as the root of a variance does."""
         with jax.ensure_compile_time_eval():
-            return np.asarray(self.margins(jnp.zeros(self.size))) == 0
+            at_zero = [each.margin(jnp.zeros(each.size)) for each in self.free.values()]
+        # NumPy joins them, since JAX would compile a program to do that.
+        return np.concatenate([np.zeros(0), *at_zero]) == 0
 
     def split(self, vector: Array) -> Iterator[tuple[str, Constraint, Array]]:
         """Yield each free parameter with its stretch of a vector of free numbers."""
