@@ -15,6 +15,7 @@ find_package(Threads REQUIRED)
 function(add_kernel name)
   add_library(${name} MODULE jssm/kalman/native/handler.cc)
   target_compile_features(${name} PRIVATE cxx_std_17)
+  target_include_directories(${name} PRIVATE jssm/kalman/native)
   target_include_directories(${name} SYSTEM PRIVATE "${jaxlib}/include")
   target_link_libraries(${name} PRIVATE Threads::Threads)
   target_compile_options(${name} PRIVATE ${ARGN} -fno-math-errno -fno-trapping-math

@@ -15,7 +15,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # tests/suites.py lists the files that --only and --without name.
 PYTEST := -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-NATIVE := $(wildcard jssm/kalman/native/*.h jssm/kalman/native/*.cc)
+NATIVE := $(wildcard jssm/kalman/native/*.h jssm/kalman/native/*/*.h jssm/kalman/native/*.cc)
 STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
 # Runs the native kernel outside Python. These tests then hold that build of it to the scan.
 REPLAY := tests/kalman/native/replay.cc

@@ -22,7 +22,7 @@ _Rest = ParamSpec("_Rest")
 
 
 class Started(NamedTuple):
-    """The arrays that a pass reads, in the order of `System` in native/system.h."""
+    """The arrays that a pass reads, in the order of `System` in native/passes/system.h."""
 
     first_mean: Array
     first_cov: Array

@@ -3,12 +3,12 @@
 
 #include <string_view>
 
-#include "filtering.h"
-#include "likelihood.h"
-#include "linear.h"
-#include "schur.h"
-#include "smoothing.h"
-#include "stationary.h"
+#include "results/filtering.h"
+#include "results/likelihood.h"
+#include "results/linear.h"
+#include "results/schur.h"
+#include "results/smoothing.h"
+#include "results/stationary.h"
 
 namespace jssm {
 

@@ -2,7 +2,7 @@
 // innovations are rows [v, V] with v + V b ~ N(0, 1), and their rank may be short.
 #pragma once
 
-#include "matrices.h"
+#include "algebra/matrices.h"
 
 namespace jssm {
 

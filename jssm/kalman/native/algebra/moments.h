@@ -1,7 +1,7 @@
 // A symmetric matrix beside some columns, X = [P, A], and the map to [T P T', T A].
 #pragma once
 
-#include "matrices.h"
+#include "algebra/matrices.h"
 
 namespace jssm {
 

@@ -7,7 +7,7 @@
 // recursion. The score runs the steps backwards. It keeps each a, and rebuilds b and s from them.
 #pragma once
 
-#include "diffuse.h"
+#include "passes/diffuse.h"
 
 namespace jssm {
 

@@ -1,7 +1,7 @@
 // Dense and sparse matrices whose entries are lanes.
 #pragma once
 
-#include "arrays.h"
+#include "algebra/arrays.h"
 
 namespace jssm {
 

@@ -6,7 +6,7 @@
 
 #include <optional>
 
-#include "matrices.h"
+#include "algebra/matrices.h"
 
 namespace jssm {
 

@@ -8,9 +8,9 @@
 // so that w is minus the innovation. After the last output, X <- [T P T' + W, T A + c e'].
 #pragma once
 
-#include "diffuse.h"
-#include "moments.h"
-#include "system.h"
+#include "algebra/moments.h"
+#include "passes/diffuse.h"
+#include "passes/system.h"
 
 namespace jssm {
 

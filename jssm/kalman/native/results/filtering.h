@@ -1,7 +1,7 @@
 // Each state and output given the data so far, as in filtering.py. With no data, it is a forecast.
 #pragma once
 
-#include "forward.h"
+#include "passes/forward.h"
 
 namespace jssm {
 

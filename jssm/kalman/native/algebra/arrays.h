@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "lanes.h"
+#include "algebra/lanes.h"
 
 namespace jssm {
 

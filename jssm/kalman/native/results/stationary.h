@@ -2,7 +2,7 @@
 // It is NaN unless T is stable.
 #pragma once
 
-#include "matrices.h"
+#include "algebra/matrices.h"
 
 namespace jssm {
 

@@ -11,7 +11,7 @@
 // dP = (r r' - N) / 2. Only the gradients in T and Z need the states themselves.
 #pragma once
 
-#include "forward.h"
+#include "passes/forward.h"
 
 namespace jssm {
 

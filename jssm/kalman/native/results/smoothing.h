@@ -9,7 +9,7 @@
 // and a transition Y <- [T' N T, T' R]. Given b, the smoothed state is [P - P N P, A + P R].
 #pragma once
 
-#include "forward.h"
+#include "passes/forward.h"
 
 namespace jssm {
 

@@ -1,7 +1,7 @@
 // The linear systems of linalg.py and schur.py.
 #pragma once
 
-#include "matrices.h"
+#include "algebra/matrices.h"
 
 namespace jssm {
 
