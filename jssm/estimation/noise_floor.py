@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.estimation.series import Floor
-from jssm.kalman.timeline import if_needed, matrices_of
+from jssm.kalman import loops
+from jssm.kalman.timeline import matrices_of
 from jssm.models.families import ties
 from jssm.models.families.family import Continuous
 from jssm.models.inputs import Units
@@ -75,7 +76,7 @@ def shrank_onto_ties(problem: Problem, params: Params, data: Prepared, share: Ar
     # With ordinary noise, a large error would exceed the whole range of the data. There can then
     # be none, which spares the search for a mode.
     data_range = problem.form.total(_range_of, data.series)
-    return if_needed(large_error < data_range, judge_by_errors, jnp.array(False))
+    return loops.if_needed(large_error < data_range, judge_by_errors, jnp.array(False))
 
 
 def _family_with_estimated_noise(problem: Problem) -> Continuous | None:

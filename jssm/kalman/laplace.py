@@ -30,7 +30,7 @@ from jssm.kalman.linalg import diagonal, whiten, with_derivatives_of
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior, start
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, Observed, Start, if_needed, where_tree
+from jssm.kalman.timeline import Matrices, Observed, Start, where_tree
 
 Density = Callable[[Array], Array]  # a pytree, from the signal to each value's log-density
 
@@ -202,7 +202,7 @@ def _separable_mode(
         density = extremes.density_at(leverage)
         signal = _mode(first, matrices, density, None, guess.signal, seen)
         adds = may_add & jnp.isnan(signal).any()
-        leverage = if_needed(
+        leverage = loops.if_needed(
             adds, lambda: _leverage(first, matrices, extremes.where, seen), leverage
         )
         return Mode(signal, leverage), jnp.array(False), adds & leverage.any()

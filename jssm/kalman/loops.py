@@ -70,6 +70,16 @@ def switch(index: Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
     return lax.switch(index, [lambda b=branch: _varying_over(axes, b()) for branch in branches])
 
 
+def if_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Return `compute()` if `needed`. There is no derivative.
+
+    Unlike `lax.cond`, this skips the work under vmap too, when no series needs it.
+    """
+    return while_loop(
+        lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (needed, otherwise)
+    )[1]
+
+
 def varying_alike(tree: Tree) -> Tree:
     """Return a pytree whose arrays all vary wherever any of them does."""
     return varying_as(lambda: tree, tree)

@@ -26,7 +26,6 @@ from jssm.kalman.timeline import (
     Matrices,
     Start,
     each_step,
-    if_needed,
     index_tree,
     prepend,
     scan_steps,
@@ -108,7 +107,7 @@ def _covariances(first: Array, matrices: Matrices, observed: Array, state_weight
     def step(cov: Array, now: Matrices, observed: Array) -> tuple[Array, Array]:
         return (gain.step(cov, now, observed, state_weights)[0],) * 2
 
-    return if_needed(
+    return loops.if_needed(
         ~consistent, lambda: prepend(first, scan_steps(step, first, matrices, observed)[1]), covs
     )
 

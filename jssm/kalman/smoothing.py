@@ -23,7 +23,6 @@ from jssm.kalman.timeline import (
     Matrices,
     Observed,
     each_step,
-    if_needed,
     kernel,
     observations,
     scan_steps,
@@ -311,4 +310,4 @@ def unbounded_signals(
     def follow() -> Array:
         return scan_steps(step, first, lax.stop_gradient(matrices), jnp.arange(steps))[1]
 
-    return if_needed((first != 0).any(), follow, jnp.zeros((steps, rows.shape[-2]), bool))
+    return loops.if_needed((first != 0).any(), follow, jnp.zeros((steps, rows.shape[-2]), bool))

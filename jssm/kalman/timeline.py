@@ -239,16 +239,6 @@ def each_step(
     )
 
 
-def if_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Return `compute()` if `needed`. There is no derivative.
-
-    Unlike `lax.cond`, this skips the work under vmap too, when no series needs it.
-    """
-    return loops.while_loop(
-        lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (needed, otherwise)
-    )[1]
-
-
 def prepend(tree: Tree, rest: Tree) -> Tree:
     """Put one step in front of others, in each array of a pytree."""
     return jax.tree.map(lambda first, later: jnp.concatenate([first[None], later]), tree, rest)

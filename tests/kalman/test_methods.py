@@ -104,7 +104,7 @@ def test_float32_diffuse_walk_seen_once(method, x64_off):
 
 def test_parallel_form_on_a_longer_series_without_its_fallback(monkeypatch):
     monkeypatch.setattr(
-        "jssm.kalman.parallel.if_needed",
+        "jssm.kalman.loops.if_needed",
         lambda needed, _, covs: covs + jax.numpy.where(needed, np.nan, 0),
     )
     system, y = (jssm.Trend(0, 0.1) + jssm.Seasonal(4, var=0)).system(), seasonal_series(0, 31)

@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputError
-from jssm.kalman import laplace
+from jssm.kalman import laplace, loops
 from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.likelihood import METHODS, likelihood
 from jssm.kalman.system import System
-from jssm.kalman.timeline import float_type, if_needed, kernel, matrices_of
+from jssm.kalman.timeline import float_type, kernel, matrices_of
 from jssm.models.components.component import Sum
 from jssm.models.components.trend import Level
 from jssm.models.inputs import Inputs, Units
@@ -222,7 +222,7 @@ class Generalised(Model):
         if near is None:
             near = Mode(signal=y * jnp.nan, leverage=y * jnp.nan)
         is_unknown = jnp.isnan(near.leverage).any()
-        return near._replace(leverage=if_needed(is_unknown, find_leverage, near.leverage))
+        return near._replace(leverage=loops.if_needed(is_unknown, find_leverage, near.leverage))
 
     def penalty(self, params: Params, y: Array, inputs: Inputs, length: Array) -> Array:
         if not self.family.prior:
