@@ -15,6 +15,13 @@ namespace jssm {
 template <class V>
 using Kernel = void (*)(Group<V>&);
 
+// Runs a kernel on lanes that carry tangents.
+template <class V, Kernel<Dual<V>> kKernel>
+void with_tangents(Group<V>& group) {
+  Group<Dual<V>> dual(group);
+  kKernel(dual);
+}
+
 template <class V>
 Kernel<V> kernel_named(std::string_view name) {
   if (name == "likelihood") return likelihood<false, V>;
@@ -28,6 +35,10 @@ Kernel<V> kernel_named(std::string_view name) {
   if (name == "stationary_sum") return stationary_sum<V>;
   if (name == "solve") return solve<V>;
   if (name == "autoregress") return autoregress<V>;
+  if (name == "likelihood_score_tangent") return with_tangents<V, likelihood<true, Dual<V>>>;
+  if (name == "schur_score_tangent") return with_tangents<V, schur<true, Dual<V>>>;
+  if (name == "filter_tangent") return with_tangents<V, filter<Dual<V>>>;
+  if (name == "smooth_states_tangent") return with_tangents<V, smooth_states<Dual<V>>>;
   throw std::invalid_argument("there is no kernel of that name");
 }
 

@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "algebra/lanes.h"
+#include "algebra/dual.h"
 
 namespace jssm {
 
@@ -60,6 +60,38 @@ struct Port {
   void clear_from(int64_t t) const {
     for (int64_t i = t * size; i < steps * size; i++) store(0, i, V{});
   }
+
+  // Sets found[i] if entry i is other than zero in any lane, at any step.
+  void mark_nonzero(int* found) const {
+    for (int l = 0; l < kLanes<V>; l++) {
+      if (l > 0 && series[l] == series[l - 1]) continue;
+      for (int64_t t = 0; t < steps; t++) {
+        const Scalar<V>* step = series[l] + t * size * stride;
+        for (int64_t i = 0; i < size; i++) found[i] |= step[i * stride] != 0;
+      }
+    }
+  }
+};
+
+// On lanes with tangents, each argument is followed by its tangent, which is empty if it is zero.
+// A result is only its tangent.
+template <class R>
+struct Port<Dual<R>> : Port<R> {
+  Port<R> tangents;
+
+  Dual<R> load(int64_t t, int64_t i) const {
+    return {Port<R>::load(t, i), tangents.wanted() ? tangents.load(t, i) : R{}};
+  }
+
+  void store(int64_t t, int64_t i, Dual<R> x) const { Port<R>::store(t, i, x.tangent); }
+
+  void store(int64_t t, const Dual<R>* values) const {
+    for (int64_t i = 0; i < this->size; i++) store(t, i, values[i]);
+  }
+
+  void mark_nonzero(int* found) const {
+    Port<R>::mark_nonzero(found), tangents.mark_nonzero(found);
+  }
 };
 
 // The series that share the lanes. Spare lanes repeat the last series.
@@ -69,28 +101,45 @@ class Group {
   Group(const Call& call, int64_t first, int64_t count)
       : call(call), first_(first), count_(count) {}
 
+  // The same series in another kind of lanes.
+  template <class Other>
+  explicit Group(const Group<Other>& other) : Group(other.call, other.first_, other.count_) {}
+
   // The next argument, which has `size` numbers at each of `steps` steps, or the same at all.
   Port<V> argument(int64_t size, int64_t steps = 1) {
-    Port<V> port = open(call.arguments.at(arguments_++), true);
-    require(port.size == size && (port.steps == steps || port.steps == 1));
-    return port;
+    const Port<Real<V>> values = open(call.arguments.at(arguments_++), true);
+    require(values.size == size && (values.steps == steps || values.steps == 1));
+    if constexpr (kIsDual<V>) {
+      const Port<Real<V>> tangents = open(call.arguments.at(arguments_++), true);
+      require(!tangents.wanted() || (tangents.size == size && tangents.steps == values.steps));
+      return {values, tangents};
+    } else {
+      return values;
+    }
   }
 
   Port<V> result(int64_t size, int64_t steps = 1) {
-    Port<V> port = open(call.results.at(results_++), false);
+    const Port<Real<V>> port = open(call.results.at(results_++), false);
     require(!port.wanted() || (port.size == size && port.steps == steps));
-    return port;
+    if constexpr (kIsDual<V>) {
+      return {port, {}};
+    } else {
+      return port;
+    }
   }
 
   const Call& call;
 
  private:
-  Port<V> open(const Array& array, bool may_share) const {
+  template <class>
+  friend class Group;
+
+  Port<Real<V>> open(const Array& array, bool may_share) const {
     const Array& all = call.results.at(0);
     require(array.shape.size() == all.shape.size() && all.shape.size() >= 2);
     require(array.interleaved == all.interleaved || (array.interleaved == 1 && may_share));
     const size_t axes = all.shape.size() - 2;
-    Port<V> port{{}, array.shape[axes], array.shape[axes + 1], array.interleaved};
+    Port<Real<V>> port{{}, array.shape[axes], array.shape[axes + 1], array.interleaved};
     for (int l = 0; l < kLanes<V>; l++) {
       int64_t rest = std::min(first_ + l, count_ - 1), offset = 0;
       int64_t stride = port.steps * port.size * port.stride;

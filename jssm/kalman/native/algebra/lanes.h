@@ -1,5 +1,6 @@
 // One series in each SIMD lane. Every kernel is written once, for a type V that is a vector of
-// floats or a single one. Lanes never mix, and a choice within a series is `mask ? a : b`.
+// floats, a single one, or a `Dual` of either. Lanes never mix, and a choice within a series is
+// made by `where`.
 #pragma once
 
 #include <algorithm>
@@ -27,6 +28,7 @@ struct Vector {
 
 template <class V, bool = std::is_floating_point_v<V>>
 struct Traits {
+  using Real = V;
   using Scalar = V;
   using Word = std::conditional_t<sizeof(V) == 8, uint64_t, uint32_t>;
   using Bits = Word;
@@ -34,28 +36,32 @@ struct Traits {
 
 template <class V>
 struct Traits<V, false> {
+  using Real = V;
   using Scalar = std::decay_t<decltype(V{}[0])>;
   using Word = typename Traits<Scalar>::Word;
   using Bits = typename Vector<Word>::type;
 };
 
+// The lanes without any tangent.
+template <class V>
+using Real = typename Traits<V>::Real;
 template <class V>
 using Scalar = typename Traits<V>::Scalar;
 template <class V>
 using Limits = std::numeric_limits<Scalar<V>>;
 template <class V>
-using Mask = decltype(V{} < V{});
+using Mask = decltype(Real<V>{} < Real<V>{});
 template <class V>
-constexpr int kLanes = sizeof(V) / sizeof(Scalar<V>);
+constexpr int kLanes = sizeof(Real<V>) / sizeof(Scalar<V>);
 
 template <class V>
-V constant(double value) {
-  return V{} + static_cast<Scalar<V>>(value);
+Real<V> constant(double value) {
+  return Real<V>{} + static_cast<Scalar<V>>(value);
 }
 
 // The machine epsilon to a power, which is how every tolerance is stated.
 template <class V>
-V epsilon_to(double power) {
+Real<V> epsilon_to(double power) {
   return constant<V>(std::pow(Limits<V>::epsilon(), power));
 }
 
@@ -88,8 +94,18 @@ bool any(const M& mask) {
 }
 
 template <class V>
-V one_if(Mask<V> mask) {
-  return mask ? constant<V>(1) : V{};
+V where(Mask<V> mask, V a, V b) {
+  return mask ? a : b;
+}
+
+template <class V>
+V zero_unless(Mask<V> mask, V x) {
+  return where(mask, x, V{});
+}
+
+template <class V>
+Real<V> one_if(Mask<V> mask) {
+  return mask ? constant<V>(1) : Real<V>{};
 }
 
 template <class V>

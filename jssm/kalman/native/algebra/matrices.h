@@ -55,8 +55,8 @@ template <class V>
 }
 
 // to += factor * from
-template <class V>
-void add_multiple(V* __restrict to, V factor, const V* __restrict from, int size) {
+template <class V, class Factor>
+void add_multiple(V* __restrict to, Factor factor, const V* __restrict from, int size) {
   for (int i = 0; i < size; i++) to[i] += factor * from[i];
 }
 
@@ -147,13 +147,7 @@ class Sparse {
  private:
   static std::vector<int> present(const Port<V>& port, bool all) {
     std::vector<int> found(port.size, all || port.size == 1);
-    for (int l = 0; port.size > 1 && l < kLanes<V>; l++) {
-      if (l > 0 && port.series[l] == port.series[l - 1]) continue;
-      for (int64_t t = 0; t < port.steps; t++) {
-        const Scalar<V>* step = port.series[l] + t * port.size * port.stride;
-        for (int64_t i = 0; i < port.size; i++) found[i] |= step[i * port.stride] != 0;
-      }
-    }
+    if (port.size > 1) port.mark_nonzero(found.data());
     return found;
   }
 

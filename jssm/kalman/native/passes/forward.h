@@ -16,6 +16,8 @@ namespace jssm {
 
 template <class V>
 class Forward {
+  using R = Real<V>;
+
  public:
   // With `taped`, each step's records are kept for a backward pass; else only the latest.
   Forward(System<V>& system, int64_t steps, bool taped)
@@ -35,7 +37,7 @@ class Forward {
     for (int i = 0; i < s_.m; i++) {
       for (int j = 0; j < s_.m; j++) X[i][j] = s_.first_cov.load(0, i * s_.m + j);
       for (int j = 0; j < s_.k; j++) X[i][s_.m + j] = s_.first_mean.load(0, j * s_.m + i);
-      weights_[i] = s_.state_weights.load(0, i);
+      weights_[i] = value(s_.state_weights.load(0, i));
     }
   }
 
@@ -52,7 +54,7 @@ class Forward {
     for (int i = 0; i < s_.p; i++) exact = exact || (s_.observed[i] && s_.noiseless[i]);
     const bool careful = any(exact);
     if (careful || s_.p > 1) measure_outputs();
-    if (careful) std::fill_n(explained_.data(), m, V{}), exact = Mask<V>{};
+    if (careful) std::fill_n(explained_.data(), m, R{}), exact = Mask<V>{};
 
     V* row = nullptr;
     for (int i = 0; i < s_.p; i++) {
@@ -60,12 +62,12 @@ class Forward {
       row = record(t, i);
       Z.multiply_row(i, X, 0, width, [=](int j, V x) { row[j] = x; });
       row[m] -= s_.y[i];
-      const V F = Z.dot(i, row) + s_.h[i];
-      const Mask<V> used = s_.observed[i] && !(s_.noiseless[i] && abs(F) <= floor_[i]);
-      row[width] = used ? 1 / F : V{};
+      const V F = checked_variance(i, Z.dot(i, row) + s_.h[i]);
+      const Mask<V> used = s_.observed[i] && !(s_.noiseless[i] && abs(value(F)) <= floor_[i]);
+      row[width] = zero_unless(used, constant<V>(1) / F);
       for (int j = 0; careful && j < m; j++) {
-        const V moved = s_.T.dot(j, row);
-        explained_[j] += moved * row[width] * moved;
+        const R moved = value(s_.T.dot(j, row));
+        explained_[j] += moved * value(row[width]) * moved;
       }
       exact = exact || (used && s_.noiseless[i]);
     }
@@ -90,16 +92,19 @@ class Forward {
     const V one = constant<V>(1);
     for (int i = 0; i < s_.p; i++) {
       const V *w = record(t, i) + s_.m, f = precision(t, i);
-      const Mask<V> used = f != 0, fixed = s_.observed[i] && !used;
+      const Mask<V> used = value(f) != 0, fixed = s_.observed[i] && !used;
       terms.observed += one_if<V>(used);
-      precisions_.add(used ? f : one);
+      precisions_.add(where(used, f, one));
       size[i] = max(size[i], s_.size[i]);
-      if (any(fixed)) excess_[i] = max(excess_[i], fixed ? abs(w[0]) - 10 * sqrt(floor_[i]) : V{});
-      collinear = collinear || fixed || f * joint_variance_[i] > most_inflation_;
+      if (any(fixed)) {
+        const R miss = abs(value(w[0])) - 10 * sqrt(floor_[i]);
+        excess_[i] = max(excess_[i], zero_unless(fixed, miss));
+      }
+      collinear = collinear || fixed || value(f) * joint_variance_[i] > most_inflation_;
       // A response to b that is only rounding error has cancelled from the step before.
       for (int j = 1; j < s_.k; j++) {
-        const V square = w[j] * w[j];
-        scale[j - 1] += max(square, earlier_[i][j]) * f;
+        const R square = value(w[j]) * value(w[j]);
+        scale[j - 1] += max(square, earlier_[i][j]) * value(f);
         earlier_[i][j] = square;
       }
       use(i, w, sqrt(f));
@@ -116,29 +121,36 @@ class Forward {
       add_up(t, [&](int, const V* w, V weight) { rows.add(w, weight); });
     }
     before(steps);
-    Row<V> roots(s_.k);
+    Row<R> roots(s_.k);
     for (int j = 0; j + 1 < s_.k; j++) roots[j] = sqrt(scale[j]);
     rows.solve(roots, posterior, terms);
     terms.log_det.subtract(precisions_);
     for (int i = 0; i < s_.p; i++) {
       const Mask<V> impossible = excess_[i] > s_.negligible * size[i];
-      terms.squares += impossible ? constant<V>(Limits<V>::infinity()) : V{};
+      terms.squares += zero_unless(impossible, constant<V>(Limits<V>::infinity()));
     }
   }
 
   Moments<V> X;
   Terms<V> terms;
-  Row<V> scale, size;   // the squared terms behind each column of b; the largest |y| + |d|
+  Row<R> scale, size;   // the squared terms behind each column of b; the largest |y| + |d|
   Mask<V> collinear{};  // whether some output is all but fixed by the others
 
  private:
+  // Taking a noise out of the later ones divides by its variance. If that is tiny beside F, the
+  // tangent of their covariance loses its digits. NaN then tells Python to ask the scan.
+  V checked_variance(int i, V F) const {
+    const Mask<V> lost = s_.begins_to_covary[i] && value(F) > most_magnified_ * value(s_.h[i]);
+    return with_tangent<V>(value(F), where(lost, constant<V>(Limits<V>::quiet_NaN()), tangent(F)));
+  }
+
   // Finds each given output's innovation variance, and the one that rounding alone could produce.
   void measure_outputs() {
     for (int i = 0; i < s_.p; i++) {
-      V terms_size = s_.own_variance[i], variance = s_.own_variance[i];
+      R terms_size = s_.own_variance[i], variance = s_.own_variance[i];
       for (const auto& z : s_.Z[i]) {
-        terms_size += z.value * z.value * abs(X[z.column][z.column]);
-        variance += z.value * s_.Z.dot(i, X[z.column]);
+        terms_size += value(z.value * z.value) * abs(value(X[z.column][z.column]));
+        variance += value(z.value * s_.Z.dot(i, X[z.column]));
       }
       floor_[i] = s_.negligible * terms_size, joint_variance_[i] = variance;
     }
@@ -147,28 +159,31 @@ class Forward {
   // Zeroes what an exact observation leaves of P as rounding error, or later steps would take it
   // for real noise. When all the states are known, each is judged against the largest.
   void clear_residue(Mask<V> exact) {
-    V whole{}, left{}, *noise = explained_;
+    R whole{}, left{}, *noise = explained_;
     for (int i = 0; i < s_.m; i++) {
-      noise[i] = s_.negligible * abs(X[i][i] + explained_[i]);
-      whole += weights_[i] * weights_[i] * noise[i], left += weights_[i] * weights_[i] * X[i][i];
+      const R variance = value(X[i][i]);
+      noise[i] = s_.negligible * abs(variance + explained_[i]);
+      whole += weights_[i] * weights_[i] * noise[i], left += weights_[i] * weights_[i] * variance;
     }
     const Mask<V> all_known = exact && left <= whole;
     for (int i = 0; any(all_known) && i < s_.m; i++) {
       noise[i] = all_known && weights_[i] > 0 ? whole / (weights_[i] * weights_[i]) : noise[i];
     }
-    for (int i = 0; i < s_.m; i++) noise[i] = exact ? sqrt(noise[i]) : V{};
+    for (int i = 0; i < s_.m; i++) noise[i] = zero_unless(exact, sqrt(noise[i]));
     for (int i = 0; i < s_.m; i++) {
       V* P = X[i];
-      for (int j = 0; j < s_.m; j++) P[j] = abs(P[j]) <= noise[i] * noise[j] ? V{} : P[j];
+      for (int j = 0; j < s_.m; j++)
+        P[j] = cleared_if(abs(value(P[j])) <= noise[i] * noise[j], P[j]);
     }
   }
 
   System<V>& s_;
   const bool taped_;
-  const V most_inflation_ = epsilon_to<V>(-0.6);
+  const R most_inflation_ = epsilon_to<V>(-0.6), most_magnified_ = epsilon_to<V>(-0.4);
   Matrix<V> tape_;
-  Row<V> gain_, explained_, weights_, floor_, joint_variance_, excess_;
-  Matrix<V> earlier_;
+  Row<V> gain_;
+  Row<R> explained_, weights_, floor_, joint_variance_, excess_;
+  Matrix<R> earlier_;
   LogSum<V> precisions_;
 };
 

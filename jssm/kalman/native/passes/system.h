@@ -40,7 +40,8 @@ class System {
         own_variance(p),
         size(p),
         observed(p),
-        noiseless(p) {
+        noiseless(p),
+        begins_to_covary(p) {
     for (int i = 0; i < p && !independent_; i++) {
       for (const auto& entry : H[i]) {
         if (entry.column != i) independent_.emplace(design, p, m);
@@ -68,16 +69,16 @@ class System {
   void move_to(int64_t t) {
     for (Sparse<V>* matrix : {&T, &Z, &W, &H, &c, &d}) matrix->move_to(t);
     for (int i = 0; i < p; i++) {
-      const V value = data.load(t, i), offset = intercept(i);
-      observed[i] = value == value;
-      y[i] = observed[i] ? value - offset : V{};
-      size[i] = observed[i] ? abs(value) + abs(offset) : V{};
-      own_variance[i] = V{};
+      const V given = data.load(t, i), offset = intercept(i);
+      observed[i] = value(given) == value(given);
+      y[i] = zero_unless(observed[i], given - offset);
+      size[i] = zero_unless(observed[i], abs(value(given)) + abs(value(offset)));
+      h[i] = V{};
       for (const auto& entry : H[i]) {
-        if (entry.column == i) own_variance[i] = entry.value;
+        if (entry.column == i) h[i] = entry.value;
       }
-      h[i] = own_variance[i];
-      noiseless[i] = h[i] == 0;
+      own_variance[i] = value(h[i]);
+      noiseless[i] = own_variance[i] == 0;
     }
     if (independent_) decorrelate();
   }
@@ -107,11 +108,12 @@ class System {
   const int m, p, k;  // states, outputs, and columns of the mean: one more than the diffuse states
   const Port<V> first_mean, first_cov, added_variance, state_weights;
   const Port<V> transition, design, noise_cov, obs_cov, state_intercept, obs_intercept, data;
-  const V negligible = epsilon_to<V>(0.75);
+  const Real<V> negligible = epsilon_to<V>(0.75);
   Sparse<V> T, Z, W, H, c, d;
-  Row<V> y, h;                // of the independent outputs, less d; y is 0 where it is missing
-  Row<V> own_variance, size;  // of the given outputs: H's diagonal, and |y| + |d|
+  Row<V> y, h;  // of the independent outputs, less d; y is 0 where it is missing
+  Row<Real<V>> own_variance, size;  // of the given outputs: H's diagonal, and |y| + |d|
   Row<Mask<V>> observed, noiseless;
+  Row<Mask<V>> begins_to_covary;  // whether its covariance with a later noise has a tangent
 
  private:
   struct Independent {
@@ -129,11 +131,13 @@ class System {
       for (const auto& entry : H[i]) rest[i][entry.column] = entry.value;
     }
     for (int i = 0; i < p; i++) {
-      noiseless[i] = abs(rest[i][i]) <= negligible * own_variance[i];
-      h[i] = noiseless[i] ? V{} : rest[i][i];
+      noiseless[i] = abs(value(rest[i][i])) <= negligible * own_variance[i];
+      h[i] = cleared_if(noiseless[i], rest[i][i]);
+      begins_to_covary[i] = Mask<V>{};
       const Mask<V> explains = observed[i] && !noiseless[i];
       for (int j = i + 1; j < p; j++) {
-        const V ratio = explains ? -rest[i][j] / h[i] : V{};
+        const V ratio = zero_unless(explains, -rest[i][j] / h[i]);
+        begins_to_covary[i] = begins_to_covary[i] || tangent(rest[i][j]) != 0;
         add_multiple(rest[j] + j, ratio, rest[i] + j, p - j);
         add_multiple(inverse[j], ratio, inverse[i], i + 1);
         y[j] += ratio * y[i];

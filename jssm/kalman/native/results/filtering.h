@@ -11,20 +11,23 @@ void store_unbounded(System<V>& s, const Posterior<V>& b, const Marginal<V>& sta
                      const Port<V>& port, int64_t t) {
   for (int i = 0; i < s.p; i++) port.store(t, i, V{});
   if (!b.any_open()) return;
-  Row<V> weights(s.m), column(s.m);
+  using R = Real<V>;
+  Row<R> weights(s.m);
+  Row<V> column(s.m);
   Row<Mask<V>> unbounded(s.p);
-  for (int i = 0; i < s.m; i++) weights[i] = s.state_weights.load(0, i);
+  for (int i = 0; i < s.m; i++) weights[i] = value(s.state_weights.load(0, i));
   for (int j = 0; j < b.d; j++) {
-    V largest{};
-    for (int i = 0; i < s.m; i++) largest = max(largest, weights[i] * abs(state.loading(i, j)));
+    R largest{};
+    for (int i = 0; i < s.m; i++)
+      largest = max(largest, weights[i] * abs(value(state.loading(i, j))));
     for (int i = 0; i < s.m; i++) {
-      const V x = state.loading(i, j);
-      column[i] = weights[i] > 0 && weights[i] * abs(x) <= b.tolerance * largest ? V{} : x;
+      const R x = value(state.loading(i, j));
+      column[i] = weights[i] > 0 && weights[i] * abs(x) <= b.tolerance * largest ? R{} : x;
     }
     for (int i = 0; i < s.p; i++) {
-      V size{};
-      for (const auto& z : s.Z[i]) size += abs(z.value * column[z.column]);
-      unbounded[i] = unbounded[i] || abs(s.Z.dot(i, column)) > b.tolerance * size;
+      R size{};
+      for (const auto& z : s.Z[i]) size += abs(value(z.value * column[z.column]));
+      unbounded[i] = unbounded[i] || abs(value(s.Z.dot(i, column))) > b.tolerance * size;
     }
   }
   for (int i = 0; i < s.p; i++) port.store(t, i, one_if<V>(unbounded[i]));
@@ -47,7 +50,8 @@ void filter(Group<V>& group) {
   Forward<V> forward(s, n, false);
   Marginal<V> state(m, b, s.added_variance), output(p, b, s.added_variance);
   Matrix<V> Y(p, p + k), X(m, m + k);
-  Row<V> row(k), scale(k);
+  Row<V> row(k);
+  Row<Real<V>> scale(k);
   for (int64_t t = 0; t < n; t++) {
     s.move_to(t);
     forward.X.transform_into(Y, s.Z);
@@ -69,7 +73,8 @@ void filter(Group<V>& group) {
     for (int i = 0; i < p; i++) {
       const V *record = forward.record(t, i), weight = sqrt(forward.precision(t, i));
       for (int j = 0; j < k; j++) row[j] = weight * record[m + j];
-      const Mask<V> closes = any(weight != 0) ? b.absorb(row, scale, forward.terms) : Mask<V>{};
+      const Mask<V> closes =
+          any(value(weight) != 0) ? b.absorb(row, scale, forward.terms) : Mask<V>{};
       if (closed.wanted()) closed.store(t, i, one_if<V>(closes));
       if (mean.wanted()) forward.update(X, record);
     }

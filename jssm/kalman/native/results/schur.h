@@ -19,8 +19,10 @@ void schur(Group<V>& group) {
   const int64_t n = group.call.steps;
   const Port<V> autocov = group.argument(lags), coefficients = group.argument(order);
   const Port<V> columns = group.argument(k, n);
-  const V length = group.argument(1).load(0, 0), degrees = group.argument(1).load(0, 0);
-  const V scale = group.argument(1).load(0, 0), one = constant<V>(1), half = constant<V>(0.5);
+  const Real<V> length = value(group.argument(1).load(0, 0));
+  const V degrees = group.argument(1).load(0, 0);
+  const V scale = group.argument(1).load(0, 0), one = constant<V>(1);
+  const Real<V> half = constant<V>(0.5);
   if (order >= lags) throw std::invalid_argument("there must be more lags than AR coefficients");
   int steps = 0;
   for (int l = 0; l < kLanes<V>; l++) {
@@ -30,7 +32,8 @@ void schur(Group<V>& group) {
 
   // Row 0 of `windows` is b, and the others are s. Row t of `tape` is a, then 1 / F, k and v.
   Matrix<V> windows(1 + k, steps + lags + 1), tape(kScore ? steps + 1 : 2, lags + 2 + k, false);
-  Row<V> ar(order), column_scale(k);  // `ar` has the longest lag first.
+  Row<V> ar(order);  // The longest lag comes first.
+  Row<Real<V>> column_scale(k);
   for (int j = 0; j < order; j++) ar[j] = coefficients.load(0, order - 1 - j);
   const auto extend = [&](V* next) { *next = dot(ar.data(), next - order, order); };
   for (int j = 0; j < lags; j++) tape[0][j] = windows[0][j] = autocov.load(0, j);
@@ -38,14 +41,14 @@ void schur(Group<V>& group) {
 
   Terms<V> terms;
   Triangle<V> rows(k);
-  V time{};
-  for (int t = 0; t < steps; t++, time += one) {
+  Real<V> time{};
+  for (int t = 0; t < steps; t++, time += 1) {
     V* __restrict a = tape[kScore ? t : t % 2], * __restrict next =
                                                     tape[kScore ? t + 1 : 1 - t % 2];
     V* __restrict b = windows[0] + t + 1, *v = a + lags + 2;
     const Mask<V> inside = time < length;
-    const V f = a[lags] = inside ? one / a[0] : V{}, reflection = a[lags + 1] = b[0] * f;
-    terms.log_det.add(inside ? a[0] : one);
+    const V f = a[lags] = zero_unless(inside, one / a[0]), reflection = a[lags + 1] = b[0] * f;
+    terms.log_det.add(where(inside, a[0], one));
     for (int j = 0; j < lags; j++) {
       const V own = a[j], other = b[j];
       next[j] = own - reflection * other, b[j] = other - reflection * own;
@@ -53,10 +56,10 @@ void schur(Group<V>& group) {
     extend(b + lags);
     for (int c = 0; c < k; c++) {
       V* s = windows[1 + c] + t;
-      v[c] = inside ? columns.load(t, c) - s[0] : V{};
+      v[c] = zero_unless(inside, columns.load(t, c) - s[0]);
       add_multiple(s, v[c] * f, a, lags);
       extend(s + lags);
-      column_scale[c] += v[c] * f * v[c];
+      column_scale[c] += value(v[c] * f * v[c]);
     }
     rows.add(v, sqrt(f));
   }
