@@ -100,7 +100,7 @@ def filter_states(data: Observed, method: str = "standard") -> Filtered:
 def native_filter(
     system: Started, states: bool, posterior: diffuse.DiffusePosterior | None = None
 ) -> list[Array]:
-    """Return the results of `filter` in native/results/filtering.h: of the outputs, and perhaps states."""
+    """Return the results of the kernel `filter`: of the outputs, and perhaps of the states."""
     (steps, p), m = system.y.shape, len(system.first_cov)
     first = posterior or diffuse.flat(len(system.added_variance), system.y)
     results = [Spec((p,), steps), Spec((p, p), steps), Spec((p,), steps, not states)]

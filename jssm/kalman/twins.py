@@ -75,8 +75,15 @@ def posterior(mean: Array, basis: Array, is_open: Array) -> DiffusePosterior:
     return DiffusePosterior(mean, basis, is_open > 0)
 
 
+def _may_lose_tangents(arguments: PyTree, moving: PyTree) -> bool:
+    """Tell whether noises may begin to covary, which the kernel's `checked_variance` can refuse."""
+    return moving[0].obs_cov and arguments[0].y.shape[1] > 1
+
+
 def twinned(
-    native: Callable[..., _Result], score: Callable[[PyTree, PyTree], PyTree] | None = None
+    native: Callable[..., _Result],
+    score: Callable[[PyTree, PyTree], PyTree] | None = None,
+    pullback: Callable[[PyTree, PyTree, Array, PyTree], PyTree] | None = None,
 ) -> Callable[
     [Callable[Concatenate[Observed, _Rest], _Result]],
     Callable[Concatenate[Observed, _Rest], _Result],
@@ -84,7 +91,10 @@ def twinned(
     """Give a function of `Observed` and further arrays a native twin, which takes `Started`."""
 
     def decorate(scan: Callable[..., _Result]) -> Callable[..., _Result]:
-        twin = Twin(lambda system, *rest: scan(system.observed(), *rest), native, score)
+        def by_scan(system: Started, *rest: PyTree) -> _Result:
+            return scan(system.observed(), *rest)
+
+        twin = Twin(by_scan, native, score, pullback, _may_lose_tangents)
 
         @functools.wraps(scan)
         def either(data: Observed, *rest: PyTree) -> _Result:

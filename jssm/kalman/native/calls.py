@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import array
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jssm.kalman.native import library
 
@@ -19,7 +21,7 @@ Shape = tuple[int, ...]
 
 
 class Sizes(NamedTuple):
-    """What `Call` in arrays.h holds."""
+    """What `Call` in algebra/arrays.h holds."""
 
     steps: int
     states: int
@@ -52,17 +54,41 @@ def call(
 ) -> list[Array]:
     """Run a kernel on arrays, each with its rank at one step. A result not wanted is empty.
 
-    Everything is passed and returned in the float type of the first argument.
+    Everything is passed and returned in the float type of the first argument. `jax.jvp` runs the
+    kernel of the same name with "_tangent" added, which kernels.h must list.
     """
     dtype = arguments[0][0].dtype
     flat = [jnp.asarray(x, dtype).reshape(Spec.like(x, rank).flat) for x, rank in arguments]
-    shapes = [jax.ShapeDtypeStruct(spec.flat, dtype) for spec in results]
-    run = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")
-    arrays = run(*flat, name=name, **{k: np.int64(n) for k, n in sizes._asdict().items()})
+    arrays = _differentiable(name, sizes, tuple(spec.flat for spec in results), *flat)
     return [
         x.reshape(((spec.steps,) if spec.steps else ()) + spec.shape) if spec.wanted else x
         for x, spec in zip(arrays, results, strict=True)
     ]
+
+
+def _run(name: str, sizes: Sizes, results: Sequence[Shape], *arguments: Array) -> list[Array]:
+    shapes = [jax.ShapeDtypeStruct(shape, arguments[0].dtype) for shape in results]
+    run = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")
+    return list(run(*arguments, name=name, **{k: np.int64(n) for k, n in sizes._asdict().items()}))
+
+
+_differentiable = jax.custom_jvp(_run, nondiff_argnums=(0, 1, 2))
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _run_with_tangents(
+    name: str,
+    sizes: Sizes,
+    results: Sequence[Shape],
+    arguments: Sequence[Array],
+    tangents: Sequence[Array | SymbolicZero],
+) -> tuple[list[Array], list[Array]]:
+    """Pass each argument with its tangent, as `Port` in algebra/arrays.h takes them."""
+    pairs = []
+    for argument, tangent in zip(arguments, tangents, strict=True):
+        is_zero = isinstance(tangent, SymbolicZero)
+        pairs += [argument, np.zeros((1, 0), argument.dtype) if is_zero else tangent]
+    return _run(name, sizes, results, *arguments), _run(f"{name}_tangent", sizes, results, *pairs)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,47 +10,45 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jssm.kalman.native import library
+from jssm.kalman.native.functions import (
+    Bodies,
+    Curvature,
+    Function,
+    Indices,
+    Linear,
+    Results,
+    Scored,
+    Tangent,
+    chosen,
+    replaced,
+)
 from jssm.typing import PyTree
 
 _Result = TypeVar("_Result")
 _Flat = Callable[..., list[Array]]
 
 
-@dataclasses.dataclass(frozen=True)
-class Twin(Generic[_Result]):
-    """Both bodies of a function of pytrees of arrays, written for one series.
-
-    Attributes:
-        scan: the definition.
-        native: the same through the kernel.
-        score: for a function whose only derivative is that of its first result, a scalar. It takes
-            the arguments, and their like with True at the leaves whose gradient is wanted. It
-            returns the results, and the arguments' like with those gradients.
-    """
-
-    scan: Callable[..., _Result]
-    native: Callable[..., _Result]
-    score: Callable[[PyTree, PyTree], tuple[_Result, PyTree]] | None = None
+class Twin(Bodies[_Result]):
+    """A function that runs by whichever of its bodies suits the back end."""
 
     def __call__(self, *arguments: PyTree) -> _Result:
         leaves, structure = jax.tree.flatten(arguments)
         if library.current() == "scan" or _sharded(leaves):
             return self.scan(*arguments)
-        leaves = list(map(jnp.asarray, leaves))
-        results = primitive.bind(*leaves, call=_Call(self, structure))
-        shapes = jax.eval_shape(self.native, *jax.tree.unflatten(structure, leaves))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        leaves, function = list(map(jnp.asarray, leaves)), Results(self, structure)
+        results = _Call(function)(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(function.shapes(leaves)), results)
 
 
 def _sharded(leaves: Sequence[Array]) -> bool:
@@ -61,45 +59,24 @@ def _sharded(leaves: Sequence[Array]) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """A twin as a function of leaves, under any number of vmaps."""
+    """A function of one series, under any number of vmaps."""
 
-    twin: Twin[PyTree]
-    structure: jax.tree_util.PyTreeDef
+    function: Function
     vmaps: tuple[tuple[int | None, ...], ...] = ()  # the mapped axes, innermost first
-    scored: tuple[int, ...] = ()  # the leaves whose gradients follow the results
 
-    def mapped(self, function: _Flat, leaves: Sequence[int] | None = None) -> _Flat:
-        """Apply the vmaps to a function of all leaves; or of some, then as many mapped arrays."""
-        for axes in self.vmaps:
-            some = None if leaves is None else (*(axes[i] for i in leaves), *[0] * len(leaves))
-            function = jax.vmap(function, some or axes)
-        return function
+    def __call__(self, *operands: Array) -> list[Array]:
+        return primitive.bind(*operands, call=self)
 
     def body(self, native: bool) -> _Flat:
         """Return the function that one back end runs."""
-        unflatten = functools.partial(jax.tree.unflatten, self.structure)
 
-        def results(*leaves: Array) -> list[Array]:
-            function = self.twin.native if native else self.twin.scan
-            return jax.tree.leaves(function(*unflatten(leaves)))
+        # This is traced late, outside the settings of the kernel that called.
+        @jax.numpy_rank_promotion("allow")
+        @jax.default_matmul_precision("highest")
+        def of_one_series(*operands: Array) -> list[Array]:
+            return self.function(operands, native)
 
-        def with_score(*leaves: Array) -> list[Array]:
-            if native and self.twin.score:
-                wanted = unflatten([i in self.scored for i in range(len(leaves))])
-                values, gradients = self.twin.score(unflatten(leaves), wanted)
-                return jax.tree.leaves(values) + [
-                    jax.tree.leaves(gradients)[i] for i in self.scored
-                ]
-
-            def first(*leaves: Array) -> tuple[Array, list[Array]]:
-                return (values := results(*leaves))[0], values
-
-            gradients, values = jax.grad(first, self.scored, has_aux=True)(*leaves)
-            return [*values, *gradients]
-
-        # These are traced late, outside the settings of the kernel that called.
-        exact = jax.default_matmul_precision("highest")(with_score if self.scored else results)
-        return self.mapped(jax.numpy_rank_promotion("allow")(exact))
+        return functools.reduce(jax.vmap, self.vmaps, of_one_series)
 
 
 primitive = Primitive("jssm_twin")
@@ -137,46 +114,105 @@ def _lower(context: mlir.LoweringRuleContext, *leaves: PyTree, call: _Call) -> P
 
 
 def _batch(
-    leaves: Sequence[Array], axes: Sequence[int | None], call: _Call
+    operands: Sequence[Array], axes: Sequence[int | None], call: _Call
 ) -> tuple[list[Array], list[int]]:
-    call = dataclasses.replace(call, vmaps=(*call.vmaps, tuple(axes)))
-    results = primitive.bind(*leaves, call=call)
+    operands, axes = list(operands), list(axes)
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    # Linear operands are mapped as results are, so that a transpose can swap the two.
+    for i in range(len(operands) - call.function.linear_count, len(operands)):
+        x, axis, axes[i] = operands[i], axes[i], 0
+        operands[i] = lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
+    results = _Call(call.function, (*call.vmaps, tuple(axes)))(*operands)
     return results, [0] * len(results)
 
 
 def _differentiate(
-    leaves: Sequence[Array], tangents: Sequence[Array], call: _Call
+    operands: Sequence[Array], tangents: Sequence[Array], call: _Call
 ) -> tuple[list[Array], list[Array | ad.Zero]]:
-    def zero(x: Array) -> ad.Zero:
-        return ad.Zero(jax.typeof(x).to_tangent_aval())
-
     moving = tuple(
         i for i, x in enumerate(tangents) if type(x) is not ad.Zero and x.dtype != jax.float0
     )
-    changes = [tangents[i] for i in moving]
-    if not moving:
-        results = primitive.bind(*leaves, call=call)
-        return results, list(map(zero, results))
-    if call.twin.score and not call.scored:
 
-        def along(*arrays: Array) -> list[Array]:
-            pairs = zip(arrays[: len(moving)], arrays[len(moving) :], strict=True)
-            return [functools.reduce(jnp.add, [(change * slope).sum() for change, slope in pairs])]
+    def of_one_series(*arrays: Array) -> tuple[list[Array], dict[int, Array]]:
+        return _with_tangents(
+            call.function, arrays[: len(operands)], moving, arrays[len(operands) :]
+        )
 
-        both = primitive.bind(*leaves, call=dataclasses.replace(call, scored=moving))
-        results, gradients = both[: -len(moving)], both[-len(moving) :]
-        return results, [*call.mapped(along, moving)(*changes, *gradients), *map(zero, results[1:])]
-
-    def scan(*moved: Array) -> list[Array]:
-        given = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
-        return call.body(False)(*given.values())
-
-    results, slopes = jax.jvp(scan, [leaves[i] for i in moving], changes)
+    vmaps = [(*axes, *chosen(axes, moving)) for axes in call.vmaps]
+    mapped = functools.reduce(jax.vmap, vmaps, of_one_series)
+    results, slopes = mapped(*operands, *chosen(tangents, moving))
     return results, [
-        zero(x) if dx.dtype == jax.float0 else dx for x, dx in zip(results, slopes, strict=True)
+        slopes[i] if i in slopes else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for i, x in enumerate(results)
+    ]
+
+
+def _with_tangents(
+    function: Function, operands: Sequence[Array], moving: Indices, changes: Sequence[Array]
+) -> tuple[list[Array], dict[int, Array]]:
+    """Return one series' results, and by their numbers the tangents that may be other than zero."""
+    if not moving:
+        return _Call(function)(*operands), {}
+    if isinstance(function, Scored):
+        return _with_tangents_of_scalar(
+            function.results, function.scored, operands, moving, changes
+        )
+    if isinstance(function, Results) and function.bodies.score:
+        return _with_tangents_of_scalar(function, (), operands, moving, changes)
+    if isinstance(function, Results) and function.bodies.pullback:
+        results = _Call(function)(*operands)
+        moved = _floats(results)
+        # No derivative comes through this operand: the scan, which gives further ones, ignores it.
+        first = lax.stop_gradient(results[0])
+        slopes = _Call(Tangent(function, moving, moved))(*operands, first, *changes)
+        return results, dict(zip(moved, slopes, strict=True))
+
+    def by_scan(own: list[Array]) -> list[Array]:
+        return _Call(function).body(native=False)(*replaced(operands, moving, own))
+
+    results, slopes = jax.jvp(by_scan, (chosen(operands, moving),), (list(changes),))
+    return results, {i: slopes[i] for i in _floats(results)}
+
+
+def _with_tangents_of_scalar(
+    results: Results,
+    scored: Indices,
+    operands: Sequence[Array],
+    moving: Indices,
+    changes: Sequence[Array],
+) -> tuple[list[Array], dict[int, Array]]:
+    """Do as `_with_tangents` does, for results with a score and any gradients that follow them."""
+    both = tuple(sorted({*scored, *moving}))
+    found = _Call(Scored(results, both))(*operands)
+    values, gradients = found[: -len(both)], dict(zip(both, found[-len(both) :], strict=True))
+    along = [(change * gradients[i]).sum() for i, change in zip(moving, changes, strict=True)]
+    slopes = {0: functools.reduce(jnp.add, along)}
+    if scored:
+        products = _Call(Curvature(results, scored, moving))(*operands, *changes)
+        slopes |= dict(enumerate(products, len(values)))
+    return values + [gradients[i] for i in scored], slopes
+
+
+def _floats(arrays: Sequence[Array]) -> Indices:
+    return tuple(i for i, x in enumerate(arrays) if jnp.issubdtype(x.dtype, jnp.floating))
+
+
+def _transpose(cotangents: Sequence[Array], *operands: Array, call: _Call) -> list[Array | None]:
+    function = call.function
+    assert isinstance(function, Linear)
+    seeded = tuple(i for i, x in enumerate(cotangents) if type(x) is not ad.Zero)
+    if not seeded:
+        return [None] * len(operands)
+    known = len(operands) - function.linear_count
+    vmaps = tuple((*axes[:known], *[0] * len(seeded)) for axes in call.vmaps)
+    transposed = _Call(function.transposed(seeded), vmaps)
+    found = [None] * known + transposed(*operands[:known], *chosen(cotangents, seeded))
+    return [
+        x if ad.is_undefined_primal(own) else None for x, own in zip(found, operands, strict=True)
     ]
 
 
 mlir.register_lowering(primitive, _lower)
 batching.primitive_batchers[primitive] = _batch
 ad.primitive_jvps[primitive] = _differentiate
+ad.primitive_transposes[primitive] = _transpose
