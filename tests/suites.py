@@ -66,6 +66,7 @@ SUITES = {
         "forecasting/auto_results/test_limits.py",
         "forecasting/test_even_options.py",
         "forecasting/test_options.py",
+        "forecasting/test_tuning.py",
         "models/families/test_counts.py",
         "models/multivariate/test_dynamic_factor.py",
         "models/multivariate/test_several_outputs.py",
