@@ -95,8 +95,14 @@ class Estimator(abc.ABC):
     def finish(self, data: PyTree, search: Search) -> tuple[Estimate, Array]:
         """Return the estimate, and whether the likelihood was accurate enough to trust it."""
 
-    def advance(self, data: PyTree, search: Search, limit: int | Array) -> Search:
-        """Take steps until the search ends, but at most `limit`."""
+    def advance(
+        self, data: PyTree, search: Search, limit: int | Array, may_wait_long: bool = False
+    ) -> Search:
+        """Take steps until the search ends, but at most `limit`.
+
+        Under vmap, a search that has ended goes through the steps of the slowest, and their
+        results are dropped. If it `may_wait_long`, those steps are made cheap.
+        """
 
         def goes_on(carry: tuple[Array, Search]) -> Array:
             taken, search = carry
@@ -104,9 +110,14 @@ class Estimator(abc.ABC):
 
         def take_step(carry: tuple[Array, Search]) -> tuple[Array, Search]:
             taken, search = carry
-            return taken + 1, self.step(data, search).counted(self.max_iterations)
+            own_data = self.emptied(data, ~goes_on(carry)) if may_wait_long else data
+            return taken + 1, self.step(own_data, search).counted(self.max_iterations)
 
         return loops.while_loop(goes_on, take_step, (jnp.int32(0), search))[1]
+
+    def emptied(self, data: PyTree, where: Array) -> PyTree:
+        """Return the data, or if `where` is true, any on which a step costs less."""
+        return data
 
     # Variants of an estimator.
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +22,35 @@ from jssm.kalman import loops
 from jssm.kalman.timeline import index_tree, kernel
 
 
-def estimate(estimator: Estimator, series: Series) -> Estimate:
-    """Return the estimate. If a search from the series' start is in doubt, another follows."""
+class Found(NamedTuple):
+    """An estimate, and whether it comes from a form of the likelihood that has a fallback."""
+
+    estimate: Estimate
+    by_shortcut: Array
+
+
+def find(estimator: Estimator, series: Series) -> Found:
+    """Fit the series. If a search from its start is in doubt, another follows."""
     return procedure.estimate(_OneSeries.of(estimator, series))
+
+
+def estimate(estimator: Estimator, series: Series) -> Estimate:
+    """Return the estimate that `find` gives."""
+    return find(estimator, series).estimate
 
 
 def estimate_once(estimator: Estimator, series: Series) -> Estimate:
     """Return the estimate, with the series' start taken on trust."""
-    return procedure.in_best_form(_OneSeries.of(estimator, series))
+    return procedure.in_best_form(_OneSeries.of(estimator, series)).estimate
+
+
+def first_form(estimator: Estimator, series: Series) -> LikelihoodForm:
+    """Return the form of the likelihood that is tried first."""
+    return _OneSeries.of(estimator, series).form
 
 
 @dataclasses.dataclass(frozen=True)
-class _OneSeries(Searcher[Estimate]):
+class _OneSeries(Searcher[Found]):
     """Under vmap every search runs for every series, but one that is not wanted takes no steps."""
 
     estimator: Estimator
@@ -64,17 +82,16 @@ class _OneSeries(Searcher[Estimate]):
         return dataclasses.replace(self, series=self.series._replace(start=None))
 
     def gapless(self) -> Mask:
-        y = self.series.y
-        missing = jnp.isnan(y).reshape(len(y), -1).any(1)
-        return ~(missing & (jnp.arange(len(y)) < self.series.length)).any()
+        return _has_no_inner_gap(self.series.y)
 
-    def search(self, form: LikelihoodForm, wanted: Mask) -> tuple[Estimate, Mask]:
+    def search(self, form: LikelihoodForm, wanted: Mask) -> tuple[Found, Mask]:
         return _search(self.estimator.in_form(form), self.series, wanted)
 
-    def review(self, result: Estimate, wanted: Mask) -> Review:
-        return _review(self.estimator.problem.without_shortcut(), Outcome.of(result), self.series)
+    def review(self, result: Found, wanted: Mask) -> Review:
+        problem = self.estimator.problem.without_shortcut()
+        return _review(problem, Outcome.of(result.estimate), self.series)
 
-    def replaced(self, old: Estimate, where: Mask, new: Callable[[], Estimate]) -> Estimate:
+    def replaced(self, old: Found, where: Mask, new: Callable[[], Found]) -> Found:
         if not checks.is_traced(where):
             return new()
         return loops.switch(where.astype(jnp.int32), [lambda: old, new])
@@ -83,11 +100,23 @@ class _OneSeries(Searcher[Estimate]):
 _review = kernel("problem")(restart.review)
 
 
+@kernel()
+def _has_no_inner_gap(y: Array) -> Array:
+    """Tell whether the steps that have all their values lie in one run, and no other has any."""
+    missing = jnp.isnan(y).reshape(len(y), -1)
+    complete = ~missing.any(1)
+    runs = complete[0] + (complete[1:] & ~complete[:-1]).sum()
+    return (runs <= 1) & (complete | missing.all(1)).all()
+
+
 @kernel("estimator")
-def _search(estimator: Estimator, series: Series, wanted: Mask) -> tuple[Estimate, Array]:
+def _search(estimator: Estimator, series: Series, wanted: Mask) -> tuple[Found, Array]:
     """Take the searches from all starts to their end, side by side, and finish the best."""
-    data, searches = estimator.init(series)
+    form = estimator.problem.form
+    data, searches = estimator.init(form.trimmed(series))
     limit = jnp.where(wanted, estimator.max_iterations, 0)
-    searches = jax.vmap(lambda search: estimator.advance(data, search, limit))(searches)
+    advance = functools.partial(estimator.advance, data, limit=limit, may_wait_long=True)
+    searches = jax.vmap(advance)(searches)
     best = best_start(searches.value, searches.status)
-    return estimator.finish(data, index_tree(searches, best))
+    estimate, accurate = estimator.finish(data, index_tree(searches, best))
+    return Found(estimate, jnp.asarray(form.fallback is not None)), accurate

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -51,6 +52,18 @@ class Series(NamedTuple):
         """Return the series, or all groups of a pool, with changed values."""
         shorter = tuple(group.with_values(change) for group in self.shorter)
         return self._replace(y=change(self.y), shorter=shorter)
+
+    def trimmed(self) -> Series:
+        """Return one series without missing steps at either end. They become padding."""
+        steps = jnp.arange(len(self.y), dtype=self.length.dtype)
+        seen = ~jnp.isnan(self.y).reshape(len(steps), -1).all(1)
+        end = jnp.where(seen, steps + 1, 0).max()
+        first = jnp.where(seen, steps, end).min()
+        # The inputs of the padding are those of the last step, which are known to be valid.
+        places = jnp.minimum(first + steps, jnp.maximum(end - 1, 0))
+        inputs = jax.tree.map(lambda column: column[places], self.inputs)
+        y = jnp.roll(self.y, -first, axis=0)
+        return self._replace(y=y, length=end - first, inputs=inputs)
 
 
 class Survey(NamedTuple):

@@ -46,8 +46,8 @@ class LikelihoodForm(abc.ABC):
 
     # Whether its series has a leading axis of series, which share the parameters.
     is_pooled: ClassVar[bool] = False
-    # Whether it takes missing values. If it does not, a batch first cuts off those at either end
-    # of a series, so they must have no effect on the likelihood.
+    # Whether it takes missing values. If it does not, those at either end of a series are first
+    # cut off, so they must have no effect on the likelihood.
     takes_gaps: ClassVar[bool] = True
 
     @classmethod
@@ -77,6 +77,19 @@ class LikelihoodForm(abc.ABC):
     @abc.abstractmethod
     def native_memory(self, problem: Problem, length: int, uneven: bool) -> int:
         """Return how many of those XLA holds, when the native kernel finds the gradient."""
+
+    def trimmed(self, series: Series) -> Series:
+        """Return the series without the missing values at its ends, if the form takes none."""
+        return series if self.takes_gaps else series.trimmed()
+
+    def emptied(self, data: Prepared, where: Array) -> Prepared:
+        """Return the data, but with no values if `where` is true.
+
+        Under vmap, work that one series needs is done for all. The native kernel skips those that
+        are empty. This default suits any form whose prepared series is still a `Series`.
+        """
+        series = data.series.with_values(lambda y: jnp.where(where, jnp.nan, y))
+        return data._replace(series=series)
 
     def opening_status(self, data: Prepared) -> Array:
         """Return the status in which a search begins. STALLED sends it to the fallback at once."""

@@ -71,6 +71,9 @@ class PooledForm(FilterForm):
         total = summed(params, scale)
         return total._replace(scale=scale, collinear=total.collinear > 0)
 
+    def emptied(self, data: Prepared, where: Array) -> Prepared:
+        return data  # A pool is too large to be copied for each start.
+
     def total(self, function: Callable[[Series], Tree], series: Series) -> Tree:
         def of_each(group: Series) -> Tree:
             if len(group.y) <= _SERIES_AT_ONCE:

@@ -60,6 +60,10 @@ class SchurForm(LikelihoodForm):
         stationary = problem.model.traits.states - problem.model.traits.diffuse_states
         return 20 * length + 6 * stationary**2 + 4 * problem.size**2
 
+    def emptied(self, data: Prepared, where: Array) -> Prepared:
+        steps = jnp.where(where, 0, data.series.steps)
+        return data._replace(series=data.series._replace(steps=steps))
+
     def opening_status(self, data: Prepared) -> Array:
         is_unusable = (data.status == RUNNING) & ~data.series.usable
         return jnp.where(is_unusable, jnp.int32(Status.STALLED), data.status)

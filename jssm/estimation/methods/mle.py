@@ -255,6 +255,9 @@ class MaximumLikelihood(Estimator):
         best = where_tree(won | fits_exactly, point, best)
         return Search(status, value, search.iterations, MLEState(state, best))
 
+    def emptied(self, data: Prepared, where: Array) -> Prepared:
+        return self.problem.form.emptied(data, where)
+
     def finish(self, data: Prepared, search: Search) -> tuple[Estimate, Array]:
         problem, best = self.problem, search.inner.best
         is_degenerate = search.status == Status.DEGENERATE
