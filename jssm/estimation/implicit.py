@@ -14,37 +14,47 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jssm.estimation import intercept
+from jssm import checks
+from jssm.estimation import intercept, pure
 from jssm.estimation.estimator import Estimate, Estimator
 from jssm.estimation.problem import Problem, finite_position
-from jssm.estimation.pure import estimate
+from jssm.estimation.pure import Found
 from jssm.estimation.series import Prepared, Series
 from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, precise, symmetric, whiten
 from jssm.kalman.timeline import kernel
 from jssm.models.model import Params
+from jssm.typing import PyTree
+
+# The derivatives in each moving input: of each parameter, and of the log-likelihood.
+_Slopes = tuple[dict[str, list[Array]], list[Array]]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(estimator: Estimator, series: Series) -> Estimate:
-    """Return `estimate(estimator, series)`.
+    """Return `pure.estimate(estimator, series)`, with derivatives.
 
     A fit that did not converge has zero derivatives, and one that cannot be computed is NaN.
     """
-    fit = estimate(estimator, series)
+    return _found(estimator, series).estimate
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _found(estimator: Estimator, series: Series) -> Found:
+    fit, by_shortcut = pure.find(estimator, series)
     # Under vmap a value must be batched if its derivative is, and every derivative reads the
     # status. So the fixed parameters are made to read it too.
     params = {name: jnp.where(fit.converged, value, value) for name, value in fit.params.items()}
-    return fit._replace(params=params)
+    return Found(fit._replace(params=params), by_shortcut)
 
 
-@functools.partial(optimum.defjvp, symbolic_zeros=True)
+@functools.partial(_found.defjvp, symbolic_zeros=True)
 @precise
-def _optimum_jvp(
+def _found_jvp(
     estimator: Estimator, primals: tuple[Series], tangents: tuple[Series]
-) -> tuple[Estimate, Estimate]:
+) -> tuple[Found, Found]:
     (series,), (series_tangent,) = primals, tangents
-    fit, leaves = optimum(estimator, series), jax.tree.leaves(series_tangent)
+    found, leaves = _found(estimator, series), jax.tree.leaves(series_tangent)
+    fit, problem = found.estimate, estimator.problem
     # Only what truly moves is differentiated, so that no other input's NaN can reach the result.
     moving = tuple(i for i, leaf in enumerate(leaves) if _moves(leaf))
     changes = [jnp.asarray(leaves[i]) for i in moving]
@@ -55,13 +65,19 @@ def _optimum_jvp(
         # Selected, not multiplied, so that a NaN which comes back for a failed fit is dropped.
         return jnp.where(fit.converged, total, jnp.zeros_like(value)).astype(value.dtype)
 
-    slopes = _slopes(estimator.problem, moving, series, fit)
+    form = pure.first_form(estimator, series)
+    if form.fallback is None or _moves_regressors(problem, series_tangent):
+        slopes = _slopes(problem, moving, series, fit, fit.converged)
+    else:
+        slopes = _slopes_as_fitted(problem.in_form(form), moving, series, found)
     params, loglik = jax.tree.map(change, (fit.params, fit.loglik), slopes)
     for name, tangent in (series_tangent.fixed or {}).items():
         if not isinstance(tangent, SymbolicZero):
             params[name] = jnp.where(fit.converged, tangent, 0).astype(params[name].dtype)
-    status, iterations = zero_from_primal((fit.status, fit.iterations), symbolic_zeros=True)
-    return fit, Estimate(params, loglik, status, iterations)
+    status, iterations, by_shortcut = zero_from_primal(
+        (fit.status, fit.iterations, found.by_shortcut), symbolic_zeros=True
+    )
+    return found, Found(Estimate(params, loglik, status, iterations), by_shortcut)
 
 
 def _moves(tangent: Array | SymbolicZero) -> bool:
@@ -69,65 +85,140 @@ def _moves(tangent: Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
+def _moves_regressors(problem: Problem, tangent: Series) -> bool:
+    """Tell whether the inputs move, or their centre. A shortcut may take those as constants."""
+    centring = problem.model.centring
+    centre = None if centring is None else (tangent.fixed or {}).get(centring.centre)
+    return any(map(_moves, jax.tree.leaves((tangent.inputs, centre))))
+
+
+def pull_back(
+    problem: Problem, series: Series, params: Params, gradient: Params
+) -> tuple[Params, PyTree]:
+    """Turn a gradient in the estimates `params` into one in the series' `fixed` and `penalty`."""
+    leaves, structure = jax.tree.flatten(series)
+    numbers = jax.tree.unflatten(structure, range(len(leaves)))
+    moving, moving_structure = jax.tree.flatten((numbers.fixed, numbers.penalty))
+
+    def prepare(series: Series) -> Prepared:
+        return intercept.prepared(problem, series)[1]
+
+    slopes = _Neighbourhood(problem, prepare, tuple(moving), series, params).params_slopes()
+
+    def total(i: int) -> Array:
+        terms = [jnp.tensordot(x, slopes[name][i], x.ndim) for name, x in gradient.items()]
+        return functools.reduce(jnp.add, terms)
+
+    in_fixed, in_penalty = jax.tree.unflatten(moving_structure, map(total, range(len(moving))))
+    # A held parameter is its fixed value, whatever else that value does to the others.
+    return {name: slope + gradient[name] for name, slope in in_fixed.items()}, in_penalty
+
+
+def _slopes_as_fitted(
+    problem: Problem, moving: tuple[int, ...], series: Series, found: Found
+) -> _Slopes:
+    """Return `_slopes` in the problem's shortcut if that found the estimate, or in its fallback."""
+    fit, by_shortcut = found
+
+    def in_fallback() -> _Slopes:
+        wanted = fit.converged & ~by_shortcut
+        return _slopes(problem.without_shortcut(), moving, series, fit, wanted)
+
+    def in_shortcut() -> _Slopes:
+        return _slopes(problem, moving, series, fit, fit.converged & by_shortcut)
+
+    if checks.is_traced(by_shortcut):
+        return loops.switch(by_shortcut.astype(jnp.int32), [in_fallback, in_shortcut])
+    return in_shortcut() if by_shortcut else in_fallback()
+
+
 @kernel("problem", "moving")
 def _slopes(
-    problem: Problem, moving: tuple[int, ...], series: Series, fit: Estimate
-) -> tuple[dict[str, list[Array]], list[Array]]:
-    """Return the derivative of each parameter, and of the log-likelihood, in each input.
+    problem: Problem, moving: tuple[int, ...], series: Series, fit: Estimate, wanted: Array
+) -> _Slopes:
+    """Return the derivatives in each moving input, or cheap zeros if they are not `wanted`."""
+
+    def prepare(series: Series) -> Prepared:
+        _, data = intercept.prepared(
+            problem, series if problem.form.takes_gaps else series.trimmed()
+        )
+        return problem.form.emptied(data, ~wanted)
+
+    near = _Neighbourhood(problem, prepare, moving, series, fit.params)
+    slopes = near.params_slopes(), near.loglik_slopes()
+    return jax.tree.map(lambda x: jnp.where(wanted, x, 0), slopes)
+
+
+class _Neighbourhood:
+    """A fit near its optimum, as a function of the position and of some inputs.
 
     The inputs are the leaves of `series` whose numbers are in `moving`.
     """
-    leaves, structure = jax.tree.flatten(series)
-    inputs = [jnp.asarray(leaves[i]) for i in moving]
-    _, data = intercept.prepared(problem, series)
-    position = finite_position(intercept.position(problem, fit.params, data))
 
-    def prepared(inputs: list[Array]) -> Prepared:
-        changed = dict(zip(moving, inputs, strict=True))
+    def __init__(
+        self,
+        problem: Problem,
+        prepare: Callable[[Series], Prepared],
+        moving: tuple[int, ...],
+        series: Series,
+        params: Params,
+    ) -> None:
+        self._problem, self._prepare, self._moving, self._series = problem, prepare, moving, series
+        leaves = jax.tree.leaves(series)
+        self._inputs = [jnp.asarray(leaves[i]) for i in moving]
+        data = self._prepared(self._inputs)
+        self._position = finite_position(intercept.position(problem, params, data))
+        self._moves = _moves_of_optimum(self._objective, self._position, self._inputs)
+
+    def params_slopes(self) -> dict[str, list[Array]]:
+        """Return the derivative of each parameter in each input. It is zero for a held one."""
+        centring = intercept.centring_of(self._problem, self._series)
+        centred_names = [] if centring is None else [centring.mean, *centring.parameters()]
+        slopes = {}
+        for name, jacobian in jax.jacfwd(self._reported)(self._position, self._inputs).items():
+            is_estimated = name in self._problem.free or name in centred_names
+            moves = self._moves if is_estimated else map(jnp.zeros_like, self._moves)
+            slopes[name] = [jnp.tensordot(jacobian, move, 1) for move in moves]
+        if centred_names:  # These depend on the inputs directly too.
+
+            def centred(inputs: list[Array]) -> Params:
+                params = self._reported(self._position, inputs)
+                return {name: params[name] for name in centred_names}
+
+            for name, direct in jax.jacrev(centred)(self._inputs).items():
+                slopes[name] = jax.tree.map(jnp.add, direct, slopes[name])
+        return slopes
+
+    def loglik_slopes(self) -> list[Array]:
+        """Return the derivative of the log-likelihood in each input."""
+        # Under a penalty the likelihood itself is not at a maximum, so it changes with the optimum.
+        in_position, in_inputs = jax.grad(self._loglik, (0, 1))(self._position, self._inputs)
+        return [
+            direct + jnp.tensordot(in_position, move, 1)
+            for direct, move in zip(in_inputs, self._moves, strict=True)
+        ]
+
+    def _prepared(self, inputs: list[Array]) -> Prepared:
+        leaves, structure = jax.tree.flatten(self._series)
+        changed = dict(zip(self._moving, inputs, strict=True))
         own_leaves = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return intercept.prepared(problem, jax.tree.unflatten(structure, own_leaves))[1]
+        return self._prepare(jax.tree.unflatten(structure, own_leaves))
 
-    def reported(position: Array, inputs: list[Array]) -> Params:
-        data = prepared(inputs)
-        params = problem.params(position, data)
+    def _reported(self, position: Array, inputs: list[Array]) -> Params:
+        data = self._prepared(inputs)
+        params = self._problem.params(position, data)
         if data.centred is None:
             return params
-        return intercept.reported(problem.model, params, data.centred)
+        return intercept.reported(self._problem.model, params, data.centred)
 
-    def loglik(position: Array, inputs: list[Array]) -> Array:
-        data = prepared(inputs)
-        return problem.likelihood(problem.params(position, data), data).value
+    def _loglik(self, position: Array, inputs: list[Array]) -> Array:
+        data = self._prepared(inputs)
+        return self._problem.likelihood(self._problem.params(position, data), data).value
 
-    def objective(position: Array, inputs: list[Array]) -> Array:
-        data = prepared(inputs)
-        params = problem.params(position, data)
-        value = problem.likelihood(params, data).value
-        return problem.penalty(params, data) - value
-
-    moves = _moves_of_optimum(objective, position, inputs)
-    centring = intercept.centring_of(problem, series)
-    centred_names = [] if centring is None else [centring.mean, *centring.parameters()]
-    params_slopes = {}
-    for name, jacobian in jax.jacfwd(reported)(position, inputs).items():
-        is_estimated = name in problem.free or name in centred_names
-        own_moves = moves if is_estimated else [jnp.zeros_like(move) for move in moves]
-        params_slopes[name] = [jnp.tensordot(jacobian, move, 1) for move in own_moves]
-    if centred_names:  # These depend on the inputs directly too.
-
-        def centred(inputs: list[Array]) -> Params:
-            params = reported(position, inputs)
-            return {name: params[name] for name in centred_names}
-
-        for name, direct in jax.jacrev(centred)(inputs).items():
-            params_slopes[name] = jax.tree.map(jnp.add, direct, params_slopes[name])
-
-    # Under a penalty the likelihood itself is not at a maximum, so it changes with the optimum.
-    in_position, in_inputs = jax.grad(loglik, (0, 1))(position, inputs)
-    loglik_slopes = [
-        direct + jnp.tensordot(in_position, move, 1)
-        for direct, move in zip(in_inputs, moves, strict=True)
-    ]
-    return jax.tree.map(lambda x: jnp.where(fit.converged, x, 0), (params_slopes, loglik_slopes))
+    def _objective(self, position: Array, inputs: list[Array]) -> Array:
+        data = self._prepared(inputs)
+        params = self._problem.params(position, data)
+        return self._problem.penalty(params, data) - self._problem.likelihood(params, data).value
 
 
 def _moves_of_optimum(
