@@ -59,6 +59,17 @@ class Scoring(NamedTuple):
             checks.choice("loss", loss, LOSSES),
         )
 
+    def within(self, steps: int) -> Scoring:
+        """Return the same without the origins that lie before the start of so many steps."""
+        return self._replace(origins=min(self.origins, max(math.ceil(steps / self.horizon), 1)))
+
+
+class Losses(NamedTuple):
+    """The sum of the losses of one forecast, and how many values were scored."""
+
+    total: Array
+    scored: Array
+
 
 class Holdout(NamedTuple):
     """A mean loss, and whether there is one. If a fit failed, `loss` and its gradient are zero."""
@@ -104,54 +115,52 @@ def holdout_loss(
     """
     model, series = one_series(model, y, exog, times, relative_var)
     scoring = Scoring.checked(model, horizon, origins, loss)
-    return held_out(model, series, scoring, fixed=fixed, priors=priors, penalty=penalty)
-
-
-def held_out(
-    model: Model,
-    series: Series,
-    scoring: Scoring,
-    *,
-    fixed: Mapping[str, ArrayLike] | None = None,
-    priors: Mapping[str, Prior] | None = None,
-    penalty: Callable[[Params], Array] | None = None,
-) -> Holdout:
-    """Return `holdout_loss` for a series that may be padded."""
     estimator = maximum_likelihood(model, None, None)
     estimator, series = with_objective(estimator, series, fixed, priors, penalty)
-    # Origins further back than these would have no data before them.
-    origins = min(scoring.origins, math.ceil(len(series.y) / scoring.horizon))
-    return _held_out(estimator, series, scoring._replace(origins=origins))
+    return _held_out(estimator, series, scoring.within(len(series.y)))
 
 
 @kernel("estimator", "scoring")
 def _held_out(estimator: Estimator, series: Series, scoring: Scoring) -> Holdout:
-    problem, y = estimator.problem, series.y.reshape(len(series.y), -1)
-    time = jnp.arange(len(y))[:, None]
+    problem = estimator.problem
 
-    def from_origin(origin: Array) -> tuple[Array, Array, Array]:
-        """Return the sum of the losses, their number, and whether the fit failed."""
-        past_values = jnp.where(time < origin, y, jnp.nan).reshape(series.y.shape)
-        past = series._replace(y=past_values, length=jnp.maximum(origin, 0))
+    def from_origin(origin: Array) -> tuple[Losses, Array]:
+        """Return the losses, and whether the fit failed."""
+        past = before(series, origin)
         estimate, data = optimum(estimator, past), problem.prepare(past)
-
         # A failed fit is scored at harmless values, then left out: NaN would reach the gradient.
         harmless = jax.lax.stop_gradient(problem.params(problem.starts(past, data)[0], data))
         params = where_tree(estimate.converged, estimate.params, harmless)
-        known = jnp.where(estimate.converged & jnp.isfinite(past.y), past.y, jnp.nan)
-        gaussian = problem.model.gaussian_form(params, known, series.inputs)
-        mean, cov, unbounded = engine.predict_outputs(gaussian.data)
-
-        variance = diagonal(cov)
-        is_held_out = (time >= origin) & (time < origin + scoring.horizon) & jnp.isfinite(y)
-        scored = is_held_out & estimate.converged & ~unbounded & (variance > 0)
-        error, std = jnp.where(scored, y - mean, 0), jnp.sqrt(jnp.where(scored, variance, 1))
-        losses = LOSSES[scoring.loss](error / data.units.scale, std / data.units.scale)
+        scored = series.with_values(lambda y: jnp.where(estimate.converged, y, jnp.nan))
+        losses = forecast_losses(problem.model, params, scored, origin, data.units.scale, scoring)
         # Whether a series can be fitted at all does not depend on what is being tuned.
-        failed = (data.status == RUNNING) & ~estimate.converged
-        return jnp.where(scored, losses, 0).sum(), scored.sum(), failed
+        return losses, (data.status == RUNNING) & ~estimate.converged
 
     steps_back = scoring.horizon * jnp.arange(1, scoring.origins + 1, dtype=jnp.int32)
-    totals, counts, failed = jax.vmap(from_origin)(series.length - steps_back)
+    (totals, counts), failed = jax.vmap(from_origin)(series.length - steps_back)
     valid = (counts.sum() > 0) & ~failed.any()
     return Holdout(jnp.where(valid, totals.sum() / jnp.maximum(counts.sum(), 1), 0), valid)
+
+
+def before(series: Series, origin: Array) -> Series:
+    """Return the series with only its first `origin` values. Its inputs stay whole."""
+    y = series.y.reshape(len(series.y), -1)
+    past = jnp.where(jnp.arange(len(y))[:, None] < origin, y, jnp.nan)
+    return series._replace(y=past.reshape(series.y.shape), length=jnp.maximum(origin, 0))
+
+
+def forecast_losses(
+    model: Model, params: Params, series: Series, origin: Array, unit: Array, scoring: Scoring
+) -> Losses:
+    """Score the forecast from the first `origin` values, with each output in its own `unit`."""
+    y, past = series.y.reshape(len(series.y), -1), before(series, origin).y
+    known = jnp.where(jnp.isfinite(past), past, jnp.nan)
+    gaussian = model.gaussian_form(params, known, series.inputs)
+    mean, cov, unbounded = engine.predict_outputs(gaussian.data)
+
+    time, variance = jnp.arange(len(y))[:, None], diagonal(cov)
+    is_held_out = (time >= origin) & (time < origin + scoring.horizon) & jnp.isfinite(y)
+    scored = is_held_out & ~unbounded & (variance > 0)
+    error, std = jnp.where(scored, y - mean, 0), jnp.sqrt(jnp.where(scored, variance, 1))
+    losses = LOSSES[scoring.loss](error / unit, std / unit)
+    return Losses(jnp.where(scored, losses, 0).sum(), scored.sum())

@@ -8,7 +8,7 @@ becomes a `Partial`, a pytree whose leaves are those values, and travels in the 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -53,10 +53,21 @@ def with_fixed(
     priors: Mapping[str, Prior] | None,
 ) -> Series:
     """Return a series that carries the checked values of `fixed`, which can have no priors."""
-    values = given.for_one("fixed", model, fixed) or {}
-    given.refuse_idle(model, values, series.start, priors if isinstance(priors, Mapping) else None)
-    held = {name: jnp.asarray(value, series.y.dtype) for name, value in values.items()}
+    held = held_values(model, fixed, series.start, priors, series.y.dtype)
     return loops.varying_alike(series._replace(fixed=held))
+
+
+def held_values(
+    model: Model,
+    fixed: Mapping[str, ArrayLike] | None,
+    start: Collection[str] | None,
+    priors: Mapping[str, Prior] | None,
+    dtype: DTypeLike,
+) -> Params:
+    """Return the values of `fixed`, checked against the model, the start and the priors."""
+    values = given.for_one("fixed", model, fixed) or {}
+    given.refuse_idle(model, values, start, priors if isinstance(priors, Mapping) else None)
+    return {name: jnp.asarray(value, dtype) for name, value in values.items()}
 
 
 def objective(

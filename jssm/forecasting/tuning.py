@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,18 +11,14 @@ import numpy as np
 
 from jssm import checks, fitting
 from jssm.analysis import scores
-from jssm.batch import applying, padding
+from jssm.batch import padding
 from jssm.batch.job import Job
-from jssm.batch.runners import Work
 from jssm.batch.searches import descent
-from jssm.batch.searches.descent import Evaluation
-from jssm.data.dataset import Dataset
+from jssm.batch.searches.holdout import HeldOut
 from jssm.data.reading import Extras
 from jssm.data.tables.roles import Roles
 from jssm.errors import InputError
-from jssm.estimation.problem import Problem
-from jssm.estimation.series import Series
-from jssm.kalman.timeline import index_tree
+from jssm.estimation.hyperparameters import Setup
 from jssm.models.model import Model
 from jssm.results.estimating import Rescaled
 from jssm.typing import ArrayLike, DTypeLike, PyTree, Regressors, Seed, Table
@@ -34,8 +28,8 @@ if TYPE_CHECKING:
 
 # A setting may fail on this share of a batch more than the soundest one does, and still be chosen.
 _SHARE_LOST = 0.01
-# A step is so costly that even short series are worth a shape of their own.
-_SHORTEST_BUCKET = 32
+# A search from the last optimum stays on that peak of the likelihood, even once another is higher.
+_STEPS_BETWEEN_FRESH_FITS = 5
 
 
 class Tuning(NamedTuple):
@@ -81,6 +75,9 @@ def tune(
 ) -> Tuning:
     """Minimise the mean of `holdout_loss` over a batch, by gradients through each series' fit.
 
+    Most steps start each fit from its last optimum. The loss at the `hyper` that is returned is
+    always that of new fits, as `holdout_loss` gives it.
+
     Args:
         model, y, exog, times, relative_var, dtype, progress, executor: as in `fit`.
         transform: as in `fit`. The losses are then those of the transformed values.
@@ -111,9 +108,7 @@ def tune(
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
     data, _, suited = fitting.read_for(model, y, extras, roles, settings.dtype)
     data = Rescaled.of(data, box_cox).data
-    loss_of_series = _SeriesLoss(
-        suited, setup, scores.Scoring.checked(suited, horizon, origins, loss)
-    )
+    scoring = scores.Scoring.checked(suited, horizon, origins, loss)
     steps, size = checks.whole_number("steps", steps, 0), len(data)
     if batch_size is not None:
         size = min(checks.whole_number("batch_size", batch_size, 1), size)
@@ -121,72 +116,47 @@ def tune(
 
     with Job((steps + 1) * size, "tune", settings) as job:
         start = jax.tree.map(lambda x: np.asarray(checks.real_array("hyper", x), job.dtype), hyper)
-        tried, losses = [], []
-        for position, evaluation in descent.descend(
-            functools.partial(_evaluated, loss_of_series, data, job.uncounted()),
+        traced = Setup.of(suited, setup, start, job.dtype)
+        held_out = HeldOut(suited, data, traced, scoring, job.uncounted())
+        samples = descent.samples(len(data), size, steps, generator)
+        visits = descent.descend(
+            held_out.evaluate,
             optax.adam(0.2) if optimizer is None else optimizer,
             start,
-            descent.samples(len(data), size, steps, generator),
-        ):
+            samples,
+            may_search_lines=optimizer is not None,
+        )
+        # These steps search from the usual starts. The others go on from the last optima.
+        afresh = {*range(0, steps, _STEPS_BETWEEN_FRESH_FITS), steps}
+        tried, table = [], np.empty((steps + 1, len(data)))
+        for step, (position, evaluation) in enumerate(visits):
             job.report(size)
             tried.append(position)
-            losses.append(evaluation.losses)
+            table[step] = evaluation.losses
+            if step + 1 in afresh:
+                held_out.forget()
+            else:
+                held_out.remember()
 
-    table = np.array(losses)  # (steps + 1, series)
-    if not np.isfinite(table).any():
-        raise InputError(
-            f"No series could be fitted without its last {horizon} steps, and then scored."
-        )
-    means = descent.mean_losses(table)
+        if not np.isfinite(table).any():
+            raise InputError(
+                f"No series could be fitted without its last {horizon} steps, and then scored."
+            )
+        # A step may only win by the loss that a new fit has there.
+        held_out.forget()
+        while (best := _best_step(table, size)) not in afresh:
+            table[best] = held_out.evaluate(tried[best], np.flatnonzero(~np.isnan(table[best])))[0]
+            afresh.add(best)
+    failed = np.asarray(np.isinf(table).any(0))
+    return Tuning(tried[best], descent.mean_losses(table), failed)
+
+
+def _best_step(table: np.ndarray, size: int) -> int:
+    """Return the step to choose, from the losses `(steps, series)` of `size` series a step."""
     sound = _sound_steps(table, size)
-    # The losses of different minibatches cannot be compared, so then the last step is taken.
-    best = sound[means[sound].argmin()] if size == len(data) else sound[-1]
-    return Tuning(tried[best], means, failed=np.isinf(table).any(0))
-
-
-# It equals only itself, so each call of `tune` traces `setup` afresh, with what that now reads.
-@dataclasses.dataclass(frozen=True, eq=False)
-class _SeriesLoss:
-    """The held-out loss of one series, as a function of the hyperparameters."""
-
-    model: Model
-    setup: Callable[[PyTree], Mapping[str, PyTree]]
-    scoring: scores.Scoring
-
-    def __call__(self, hyper: PyTree, series: Series) -> scores.Holdout:
-        return scores.held_out(self.model, series, self.scoring, **_checked(self.setup(hyper)))
-
-
-def _with_gradient(
-    loss: _SeriesLoss, hyper: PyTree, series: Series
-) -> tuple[scores.Holdout, PyTree]:
-    (value, valid), gradient = jax.value_and_grad(loss, has_aux=True)(hyper, series)
-    return scores.Holdout(value, valid), gradient
-
-
-def _evaluated(
-    loss: _SeriesLoss, data: Dataset, job: Job, hyper: PyTree, rows: np.ndarray
-) -> Evaluation:
-    """Return the loss of each of these rows, and the mean gradient of those that have one."""
-
-    def arguments(rows: np.ndarray, length: int) -> tuple[PyTree, Series]:
-        return padding.repeated(hyper, len(rows)), padding.series(data, rows, length, job.dtype)
-
-    problem = Problem(loss.model)
-    losses, sums = np.full(len(data), np.nan), []
-    for block, ((values, valid), gradients) in applying.over_buckets(
-        job,
-        Work(_with_gradient, loss, may_translate=False),
-        padding.buckets(data, rows, loss.model, _SHORTEST_BUCKET),
-        arguments,
-        functools.partial(problem.scan_memory, loss.scoring.origins * (1 + problem.size)),
-    ):
-        for array in (values, *jax.tree.leaves(gradients)):
-            valid &= np.isfinite(array).reshape(len(valid), -1).all(1)
-        losses[block.rows] = np.where(valid, values, np.inf)
-        sums.append(jax.tree.map(functools.partial(np.sum, axis=0), index_tree(gradients, valid)))
-    scored = max(int(np.isfinite(losses).sum()), 1)
-    return Evaluation(losses, jax.tree.map(lambda *parts: np.sum(parts, axis=0) / scored, *sums))
+    if size < table.shape[1]:  # The losses of different minibatches cannot be compared.
+        return int(sound[-1])
+    return int(sound[descent.mean_losses(table)[sound].argmin()])
 
 
 def _sound_steps(table: np.ndarray, size: int) -> np.ndarray:
@@ -196,12 +166,3 @@ def _sound_steps(table: np.ndarray, size: int) -> np.ndarray:
     """
     failures = (np.isinf(table) & np.isfinite(table).any(0)).sum(1)
     return np.flatnonzero(failures <= failures.min() + _SHARE_LOST * size)
-
-
-def _checked(given: object) -> Mapping[str, PyTree]:
-    """Return what `setup` returned, which must set something that a fit takes."""
-    keys = {"fixed", "priors", "penalty"}
-    if not isinstance(given, Mapping) or not given or given.keys() - keys:
-        came = list(given) if isinstance(given, Mapping) else f"a {type(given).__name__}"
-        raise InputError(f"setup must return a dict with some of {sorted(keys)}; got {came}.")
-    return given

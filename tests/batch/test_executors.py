@@ -100,9 +100,14 @@ def test_what_is_no_executor_is_refused():
 
 
 def test_closures_reach_a_process_pool():
+    def setup(log_weight):
+        return {"penalty": lambda params: jnp.exp(log_weight) * params["level.var"]}
+
     options = {"optimizer": optax.adam(0.1), "penalty": lambda params: params["level.var"]}
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         fit = jssm.fit(LEVEL, Y[:2], executor=pool, **options)
+        tuned = jssm.tune(LEVEL, Y[:2], setup, 0.0, horizon=3, steps=1, executor=pool)
+    assert_close(tuned.losses, jssm.tune(LEVEL, Y[:2], setup, 0.0, horizon=3, steps=1).losses)
     assert fit.converged.all()
     assert_close(fit.params, jssm.fit(LEVEL, Y[:2], **options).params, 1e-6)
 

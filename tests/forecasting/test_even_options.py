@@ -59,7 +59,7 @@ def backtest_of(name, y, model=None, **options):
 
 
 # Each gives some numbers that depend on all the data. The automatic ones ignore `model`.
-# `tune` compiles at every call, so only its signature is checked here.
+# `tune` takes other arguments, so only its signature is checked here.
 ENTRIES = {
     "fit": fit,
     "auto": functools.partial(automatic, jssm.auto),
