@@ -36,25 +36,61 @@ struct Call {
 // One array for the series of a group.
 template <class V>
 struct Port {
-  Scalar<V>* series[kLanes<V>];
+  static constexpr int kAll = kLanes<V>;
+  // Where the series keep one entry: all in one place, side by side, or anywhere.
+  enum Layout { kShared, kAdjacent, kApart };
+
+  Scalar<V>* series[kAll];
   int64_t steps, size, stride;
+  Layout layout = kApart;
+
+  void find_layout() {
+    bool shared = true, adjacent = true;
+    for (int l = 1; l < kAll; l++) {
+      shared &= series[l] == series[0], adjacent &= series[l] - series[0] == l;
+    }
+    layout = adjacent ? kAdjacent : shared ? kShared : kApart;
+  }
 
   bool wanted() const { return size > 0; }
   bool varies() const { return steps > 1; }
 
   V load(int64_t t, int64_t i) const {
     const int64_t at = ((varies() ? t * size : 0) + i) * stride;
+    if (layout == kAdjacent) return read(series[0] + at);
+    if (layout == kShared) return by_lane<V>([x = series[0][at]](int) { return x; });
     return by_lane<V>([&](int l) { return series[l][at]; });
   }
 
   void store(int64_t t, int64_t i, V value) const {
+    const int64_t at = (t * size + i) * stride;
+    if (layout == kAdjacent) return write(series[0] + at, value);
 #pragma GCC unroll 16
-    for (int l = 0; l < kLanes<V>; l++) series[l][(t * size + i) * stride] = lane(value, l);
+    for (int l = 0; l < kAll; l++) series[l][at] = lane(value, l);
+  }
+
+  // Loads a whole step.
+  [[gnu::noinline]] void load_step(int64_t t, V* values) const {
+    const int64_t first = varies() ? t * size : 0, squared = in_squares();
+    for (int64_t i = 0; i < squared; i += kAll) {
+      V square[kAll];
+      for (int l = 0; l < kAll; l++) square[l] = read(series[l] + first + i);
+      transpose(square);
+      for (int l = 0; l < kAll; l++) values[i + l] = square[l];
+    }
+    for (int64_t i = squared; i < size; i++) values[i] = load(t, i);
   }
 
   // Stores a whole step, if it is wanted.
-  void store(int64_t t, const V* values) const {
-    for (int64_t i = 0; i < size; i++) store(t, i, values[i]);
+  [[gnu::noinline]] void store(int64_t t, const V* values) const {
+    const int64_t first = t * size, squared = in_squares();
+    for (int64_t i = 0; i < squared; i += kAll) {
+      V square[kAll];
+      for (int l = 0; l < kAll; l++) square[l] = values[i + l];
+      transpose(square);
+      for (int l = 0; l < kAll; l++) write(series[l] + first + i, square[l]);
+    }
+    for (int64_t i = squared; i < size; i++) store(t, i, values[i]);
   }
 
   void clear_from(int64_t t) const {
@@ -62,15 +98,30 @@ struct Port {
   }
 
   // Sets found[i] if entry i is other than zero in any lane, at any step.
-  void mark_nonzero(int* found) const {
-    for (int l = 0; l < kLanes<V>; l++) {
-      if (l > 0 && series[l] == series[l - 1]) continue;
-      for (int64_t t = 0; t < steps; t++) {
+  [[gnu::noinline]] void mark_nonzero(int* found) const {
+    for (int64_t t = 0; t < steps; t++) {
+      if (layout == kAdjacent) {
+        for (int64_t i = 0; i < size; i++) found[i] |= any(load(t, i) != 0);
+        continue;
+      }
+      for (int l = 0; l < (layout == kShared ? 1 : kAll); l++) {
         const Scalar<V>* step = series[l] + t * size * stride;
         for (int64_t i = 0; i < size; i++) found[i] |= step[i * stride] != 0;
       }
     }
   }
+
+ private:
+  // How many of a step's entries move in squares: a vector of each series' entries, transposed.
+  int64_t in_squares() const { return layout == kApart && stride == 1 ? size - size % kAll : 0; }
+
+  static V read(const Scalar<V>* from) {
+    V value;
+    std::memcpy(&value, from, sizeof(V));
+    return value;
+  }
+
+  static void write(Scalar<V>* to, V value) { std::memcpy(to, &value, sizeof(V)); }
 };
 
 // On lanes with tangents, each argument is followed by its tangent, which is empty if it is zero.
@@ -83,9 +134,13 @@ struct Port<Dual<R>> : Port<R> {
     return {Port<R>::load(t, i), tangents.wanted() ? tangents.load(t, i) : R{}};
   }
 
+  void load_step(int64_t t, Dual<R>* values) const {
+    for (int64_t i = 0; i < this->size; i++) values[i] = load(t, i);
+  }
+
   void store(int64_t t, int64_t i, Dual<R> x) const { Port<R>::store(t, i, x.tangent); }
 
-  void store(int64_t t, const Dual<R>* values) const {
+  [[gnu::noinline]] void store(int64_t t, const Dual<R>* values) const {
     for (int64_t i = 0; i < this->size; i++) store(t, i, values[i]);
   }
 
@@ -134,7 +189,7 @@ class Group {
   template <class>
   friend class Group;
 
-  Port<Real<V>> open(const Array& array, bool may_share) const {
+  [[gnu::noinline]] Port<Real<V>> open(const Array& array, bool may_share) const {
     const Array& all = call.results.at(0);
     require(array.shape.size() == all.shape.size() && all.shape.size() >= 2);
     require(array.interleaved == all.interleaved || (array.interleaved == 1 && may_share));
@@ -156,10 +211,11 @@ class Group {
       }
       port.series[l] = static_cast<Scalar<V>*>(array.data) + offset;
     }
-    return port;
-  }
+    port.find_layout();
+return port;
+}
 
-  void require(bool sound) const {
+void require(bool sound) const {
     if (sound) return;
     throw std::invalid_argument("an array has the wrong shape, after " +
                                 std::to_string(arguments_) + " arguments and " +

@@ -10,6 +10,7 @@
 #include <limits>
 #include <memory>
 #include <type_traits>
+#include <utility>
 
 namespace jssm {
 
@@ -87,10 +88,43 @@ V by_lane(Function function) {
   }
 }
 
+// Swaps the odd blocks of a's lanes with the even blocks of b's.
+template <int kBlock, class V, int... kLane>
+[[gnu::always_inline]] inline void swap_blocks(V& a, V& b, std::integer_sequence<int, kLane...>) {
+  constexpr int kAll = kLanes<V>;
+#if defined(__clang__)
+#define JSSM_SHUFFLE(index) __builtin_shufflevector(a, b, (index)...)
+#else
+#define JSSM_SHUFFLE(index) __builtin_shuffle(a, b, typename Traits<V>::Bits{(index)...})
+#endif
+  const V even = JSSM_SHUFFLE(kLane & kBlock ? kAll + kLane - kBlock : kLane);
+  b = JSSM_SHUFFLE(kLane & kBlock ? kAll + kLane : kLane + kBlock);
+  a = even;
+#undef JSSM_SHUFFLE
+}
+
+// Transposes as many vectors as there are lanes.
+template <int kBlock = 1, class V>
+[[gnu::always_inline]] inline void transpose(V* square) {
+  if constexpr (kBlock < kLanes<V>) {
+#pragma GCC unroll 16
+    for (int i = 0; i < kLanes<V>; i++) {
+      if (i & kBlock) continue;
+      swap_blocks<kBlock>(square[i], square[i + kBlock], std::make_integer_sequence<int, kLanes<V>>{});
+    }
+    transpose<2 * kBlock>(square);
+  }
+}
+
 template <class M>
 bool any(const M& mask) {
   constexpr M none{};
   return std::memcmp(&mask, &none, sizeof(M)) != 0;
+}
+
+template <class M>
+bool all(const M& mask) {
+  return !any(!mask);
 }
 
 template <class V>
