@@ -27,7 +27,7 @@ class Forward {
         s_(system),
         taped_(taped),
         tape_((taped ? steps : 1) * system.p, X.columns + 1, false),
-        gain_(s_.m),
+        gain_(X.columns),
         explained_(s_.m),
         weights_(s_.m),
         floor_(s_.p),
@@ -71,8 +71,9 @@ class Forward {
       }
       exact = exact || (used && s_.noiseless[i]);
     }
-    for (int j = 0; j < m; j++) gain_[j] = row[j] * row[width];
-    X.template transform<true>(s_.T, gain_, row);
+    const V weight = sqrt(row[width]);
+for (int j = 0; j < width; j++) gain_[j] = row[j] * weight;
+X.template transform<true>(s_.T, gain_);
     if (careful) clear_residue(exact);
     for (int i = 0; i < m; i++) {
       for (const auto& entry : s_.W[i]) X[i][entry.column] += entry.value;

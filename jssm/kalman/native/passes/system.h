@@ -6,7 +6,7 @@
 
 #include <optional>
 
-#include "algebra/matrices.h"
+#include "algebra/sparse.h"
 
 namespace jssm {
 
