@@ -12,10 +12,12 @@ from jssm.kalman.likelihood import Likelihood, Terms, likelihood
 from jssm.kalman.smoothing import smooth_means, smooth_states, smoothing_errors, unbounded_signals
 from jssm.kalman.streaming import FilterState, final_state, resume
 from jssm.kalman.timeline import Observed
+from jssm.kalman.twins import Movable
 
 __all__ = [
     "FilterState",
     "Likelihood",
+    "Movable",
     "NoiseScore",
     "Observed",
     "Terms",

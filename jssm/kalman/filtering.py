@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
-from jssm.kalman import diffuse, forward, linearisation, parallel, twins
-from jssm.kalman.forward import Terms
-from jssm.kalman.likelihood import METHODS
+from jssm.kalman import diffuse, filter_kernel, forward, linearisation, parallel, twins
+from jssm.kalman.filter_kernel import FilterArrays
+from jssm.kalman.likelihood import METHODS, native_loglik, native_score
 from jssm.kalman.linalg import symmetric
-from jssm.kalman.native.calls import Spec
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
@@ -26,7 +25,7 @@ from jssm.kalman.timeline import (
     prepend,
 )
 from jssm.kalman.twins import Started, twinned
-from jssm.typing import ArrayLike
+from jssm.typing import ArrayLike, PyTree
 
 
 class Filtered(NamedTuple):
@@ -97,27 +96,50 @@ def filter_states(data: Observed, method: str = "standard") -> Filtered:
     return _standard(data) if method == "standard" else _scan(data, method)
 
 
-def native_filter(
-    system: Started, states: bool, posterior: diffuse.DiffusePosterior | None = None
-) -> list[Array]:
-    """Return the results of the kernel `filter`: of the outputs, and perhaps of the states."""
-    (steps, p), m = system.y.shape, len(system.first_cov)
-    first = posterior or diffuse.flat(len(system.added_variance), system.y)
-    results = [Spec((p,), steps), Spec((p, p), steps), Spec((p,), steps, not states)]
-    results += [Spec(shape, steps, states) for shape in ((p,), (m,), (m, m), (m,), (m, m), (m, m))]
-    return system.call("filter", results, (first.mean, 1), (first.basis, 2), (first.open, 1))
-
-
 def _native_states(system: Started) -> Filtered:
-    output, output_cov, _, closed, *predicted, mean, cov, diffuse_cov = native_filter(system, True)
-    terms = Terms(*system.call("likelihood", [twins.TERMS, Spec(())], (jnp.ones(()), 0))[0])
-    fields = mean, cov, *predicted, system.y - output, output_cov, diffuse_cov, closed > 0
-    return Filtered._make((*fields, terms.loglik()))
+    small = "output_mean", "output_cov", "predicted_mean", "mean", "closed"
+    found = filter_kernel.run(system, small)
+    # Each large result has a call of its own, which XLA drops if that result is not used.
+    cov = filter_kernel.run(system, ["cov"]).cov
+    is_diffuse = len(system.added_variance) > 0
+    return Filtered(
+        mean=found.mean,
+        cov=cov,
+        predicted_mean=found.predicted_mean,
+        predicted_cov=filter_kernel.run(system, ["predicted_cov"]).predicted_cov,
+        innovation=system.y - found.output_mean,
+        innovation_cov=found.output_cov,
+        diffuse_cov=(
+            filter_kernel.run(system, ["diffuse_cov"]).diffuse_cov
+            if is_diffuse
+            else jnp.zeros_like(cov)
+        ),
+        diffuse=found.closed > 0,
+        loglik=native_loglik(system),
+    )
 
 
-def _native_outputs(system: Started) -> tuple[Array, Array, Array]:
-    mean, cov, unbounded, *_ = native_filter(system, False)
-    return mean, cov, unbounded > 0
+def _pull_back_states(arguments: PyTree, wanted: PyTree, _: Array, seeds: Filtered) -> PyTree:
+    (system,) = arguments
+    on_arrays = FilterArrays(
+        output_mean=None if seeds.innovation is None else -seeds.innovation,
+        output_cov=seeds.innovation_cov,
+        predicted_mean=seeds.predicted_mean,
+        predicted_cov=seeds.predicted_cov,
+        mean=seeds.mean,
+        cov=seeds.cov,
+        diffuse_cov=seeds.diffuse_cov,
+    )
+    gradients = filter_kernel.pull_back(system, wanted[0], on_arrays)[0]
+    if seeds.innovation is not None:
+        gradients = gradients._replace(y=gradients.y + seeds.innovation)
+    if seeds.loglik is not None:
+        gradients = twins.added(gradients, native_score(system, wanted[0]), seeds.loglik)
+    return (gradients,)
+
+
+def _pull_back_outputs(arguments: PyTree, wanted: PyTree, _: Array, seeds: PyTree) -> PyTree:
+    return filter_kernel.pull_back(arguments[0], wanted[0], FilterArrays(*seeds[:2]))[:1]
 
 
 def _scan(data: Observed, method: str = "standard") -> Filtered:
@@ -148,10 +170,10 @@ def _scan(data: Observed, method: str = "standard") -> Filtered:
     return Filtered._make((*fields, closed, forward_pass.terms.loglik()))
 
 
-_standard = twinned(_native_states)(_scan)
+_standard = twinned(_native_states, pullback=_pull_back_states)(_scan)
 
 
-@twinned(_native_outputs)
+@twinned(filter_kernel.outputs, pullback=_pull_back_outputs)
 def predict_outputs(data: Observed) -> tuple[Array, Array, Array]:
     """Return each y's mean and finite covariance given the earlier ones, and which are diffuse."""
     forward_pass = forward.run(*data)

@@ -9,13 +9,14 @@ from jax import Array
 
 from jssm import checks, memory
 from jssm.errors import InputTypeError
-from jssm.kalman import diffuse, linearisation
-from jssm.kalman.filtering import native_filter
+from jssm.kalman import diffuse, filter_kernel, linearisation
+from jssm.kalman.diffuse import DiffusePosterior
+from jssm.kalman.filter_kernel import FilterArrays
 from jssm.kalman.linalg import symmetric
 from jssm.kalman.linearisation import NonlinearState
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import start
-from jssm.kalman.streaming import FilterState, final_state, matrices_from
+from jssm.kalman.streaming import FilterState, matrices_from, scan_final_state
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
@@ -27,7 +28,7 @@ from jssm.kalman.timeline import (
     sizes_of,
 )
 from jssm.kalman.twins import Started, twinned
-from jssm.typing import ArrayLike
+from jssm.typing import ArrayLike, PyTree
 
 
 class Prediction(NamedTuple):
@@ -101,8 +102,30 @@ def _nonlinear(
 @kernel("steps")
 def _forecast(system: System, y: Array, steps: int) -> Prediction:
     matrices = matrices_of(system, len(y) + steps, y, span="y and the forecast have")
-    past = Observed(system.initial, matrices.at(slice(len(y))), y.astype(matrices.design.dtype))
-    return project(final_state(past, jnp.int32(len(y))), matrices.at(slice(len(y), None)), steps)
+    first = start(system.initial, matrices.at(slice(len(y))))
+    unseen = jnp.full((steps, y.shape[1]), jnp.nan, matrices.design.dtype)
+    values = jnp.concatenate([y.astype(unseen.dtype), unseen])
+    return _marked(*_last_outputs(Observed(first, matrices, values), unseen))
+
+
+def _native_last(system: Started, unseen: Array) -> tuple[Array, Array, Array]:
+    return filter_kernel.outputs(system, unreported=len(system.y) - len(unseen))
+
+
+def _pull_back_last(arguments: PyTree, wanted: PyTree, _: Array, seeds: PyTree) -> PyTree:
+    system, unseen = arguments
+    on_outputs, past = FilterArrays(*seeds[:2]), len(system.y) - len(unseen)
+    gradients = filter_kernel.pull_back(system, wanted[0], on_outputs, unreported=past)[0]
+    return gradients, jnp.zeros_like(unseen)
+
+
+@twinned(_native_last, pullback=_pull_back_last)
+def _last_outputs(data: Observed, unseen: Array) -> tuple[Array, Array, Array]:
+    """Do as `_scan_ahead` does, for the steps at the end of the data that are `unseen`."""
+    length = len(data.y) - len(unseen)
+    past = Observed(data.initial, data.matrices.at(slice(length)), data.y[:length])
+    last = scan_final_state(past, jnp.int32(length))
+    return _scan_ahead(*_ahead(last, data.matrices.at(slice(length, None)), len(unseen)))
 
 
 @kernel("steps")
@@ -113,32 +136,44 @@ def _forecast_from(system: System, state: FilterState, steps: int) -> Prediction
 
 def project(last: FilterState, matrices: Matrices, steps: int) -> Prediction:
     """Carry the filter through `steps` steps without data."""
+    return _marked(*_outputs_ahead(*_ahead(last, matrices, steps)))
+
+
+def _marked(mean: Array, cov: Array, unbounded: Array) -> Prediction:
+    return Prediction(mean, diffuse.mark(cov, unbounded))
+
+
+def _ahead(last: FilterState, matrices: Matrices, steps: int) -> tuple[Observed, DiffusePosterior]:
+    """Return the steps without data that follow a state, and its posterior of b."""
     unseen = jnp.full((steps, matrices.obs_cov.shape[-1]), jnp.nan, matrices.obs_cov.dtype)
     first = last.start._replace(mean=last.predicted.mean, cov=last.predicted.cov)
-    return _project(Observed(first, matrices, unseen), last.posterior)
+    return Observed(first, matrices, unseen), last.posterior
 
 
-def _native(system: Started, posterior: diffuse.DiffusePosterior) -> Prediction:
-    mean, cov, unbounded, *_ = native_filter(system, False, posterior)
-    return Prediction(mean, diffuse.mark(cov, unbounded > 0))
+def _pull_back_ahead(arguments: PyTree, wanted: PyTree, _: Array, seeds: PyTree) -> PyTree:
+    system, posterior = arguments
+    return filter_kernel.pull_back(system, wanted[0], FilterArrays(*seeds[:2]), posterior)
 
 
-@twinned(_native)
-def _project(data: Observed, posterior: diffuse.DiffusePosterior) -> Prediction:
+def _scan_ahead(data: Observed, posterior: DiffusePosterior) -> tuple[Array, Array, Array]:
+    """Return the outputs' means and finite covariances, and which have infinite variance."""
     first = start(*data[:2])
 
     def step(
         state: diffuse.StateMoments, now: Matrices, _: Array
-    ) -> tuple[diffuse.StateMoments, Prediction]:
+    ) -> tuple[diffuse.StateMoments, tuple[Array, Array, Array]]:
         Z, T = now.design, now.transition
-        cov = Z @ state.cov @ Z.T + now.obs_cov
-        cov = diffuse.mark(cov, diffuse.unbounded(Z, state.diffuse, first.state_weights))
         moved = diffuse.StateMoments(
             now.state_intercept + T @ state.mean,
             symmetric(T @ state.cov @ T.T) + now.noise_cov,
             T @ state.diffuse,
         )
-        return moved, Prediction(now.obs_intercept + Z @ state.mean, cov)
+        unbounded = diffuse.unbounded(Z, state.diffuse, first.state_weights)
+        cov = Z @ state.cov @ Z.T + now.obs_cov
+        return moved, (now.obs_intercept + Z @ state.mean, cov, unbounded)
 
     state = diffuse.marginal(posterior, first, first.mean, first.cov)
     return scan_steps(step, state, data.matrices, data.y)[1]
+
+
+_outputs_ahead = twinned(filter_kernel.outputs, pullback=_pull_back_ahead)(_scan_ahead)

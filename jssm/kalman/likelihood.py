@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,7 +16,7 @@ from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import lacks_stationary_start
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, as_outputs, kernel
-from jssm.kalman.twins import Started, twinned
+from jssm.kalman.twins import Movable, Started, twinned
 from jssm.typing import ArrayLike, PyTree
 
 METHODS = {"standard": forward.run, "sqrt": square_root.run, "parallel": parallel.run}
@@ -40,10 +39,15 @@ class Likelihood(NamedTuple):
         return cls(terms.loglik(scale), *lax.stop_gradient((scale, terms, jnp.asarray(collinear))))
 
 
-def likelihood(data: Observed, scale: Array | float = 1.0, method: str = "standard") -> Likelihood:
+def likelihood(
+    data: Observed,
+    scale: Array | float = 1.0,
+    method: str = "standard",
+    movable: Movable = twins.ANY_ENTRY,
+) -> Likelihood:
     """Return the log-likelihood. A `scale` of 0 concentrates the scale out."""
     scale = lax.stop_gradient(jnp.asarray(scale, data.y.dtype))
-    return _standard(data, scale) if method == "standard" else _scan(data, scale, method)
+    return _standard(data, scale, movable) if method == "standard" else _scan(data, scale, method)
 
 
 def _scan(data: Observed, scale: Array, method: str = "standard") -> Likelihood:
@@ -54,25 +58,33 @@ def _scan(data: Observed, scale: Array, method: str = "standard") -> Likelihood:
     return Likelihood.of(forward_pass.terms, scale, (fixed & ~jnp.isnan(data.y)).any())
 
 
-def _native(system: Started, scale: Array) -> Likelihood:
+def _native(system: Started, scale: Array, _: Movable) -> Likelihood:
     terms, collinear = system.call("likelihood", [twins.TERMS, Spec(())], (scale, 0))
     return Likelihood.of(Terms(*terms), scale, collinear > 0)
 
 
-def native_score(arguments: tuple[Started, Array], wanted: PyTree) -> tuple[Likelihood, PyTree]:
-    """Return the likelihood, and its gradient in the arrays that are wanted."""
-    system, scale = arguments
-    specs = dict(zip(system._fields, map(Spec.like, system, twins.RANKS, wanted[0]), strict=False))
-    del specs["added_variance"], specs["state_weights"]  # No result depends on them.
-    results = [twins.TERMS, Spec(()), *specs.values()]
-    terms, collinear, *slopes = system.call("likelihood_score", results, (scale, 0))
-    gradients = jax.tree.map(jnp.zeros_like, system)._replace(
-        **dict(zip(specs, slopes, strict=True))
+def _native_score(arguments: PyTree, wanted: PyTree) -> tuple[Likelihood, PyTree]:
+    system, scale, movable = arguments
+    gradients, (terms, collinear) = system.call_adjoint(
+        "likelihood_score", wanted[0], (scale, 0), movable=movable, before=[twins.TERMS, Spec(())]
     )
-    return Likelihood.of(Terms(*terms), scale, collinear > 0), (gradients, jnp.zeros_like(scale))
+    result = Likelihood.of(Terms(*terms), scale, collinear > 0)
+    return result, (gradients, jnp.zeros_like(scale), movable)
 
 
-_standard = twinned(_native, native_score)(_scan)
+@twinned(_native, _native_score)
+def _standard(data: Observed, scale: Array, _: Movable) -> Likelihood:
+    return _scan(data, scale)
+
+
+def native_loglik(system: Started) -> Array:
+    """Return the log-likelihood, for the native body of another twin."""
+    return _native(system, jnp.ones((), system.y.dtype), twins.ANY_ENTRY).value
+
+
+def native_score(system: Started, wanted: PyTree) -> Started:
+    """Return its gradient in the arrays that are wanted, for the same use."""
+    return _native_score((system, jnp.ones((), system.y.dtype), twins.ANY_ENTRY), [wanted])[1][0]
 
 
 def loglik(system: System | NonlinearSystem, y: ArrayLike, *, method: str = "standard") -> Array:
@@ -98,14 +110,19 @@ def loglik(system: System | NonlinearSystem, y: ArrayLike, *, method: str = "sta
     if isinstance(system, NonlinearSystem):
         y, method = linearisation.observations(system, y), linearisation.method_of(method)
         return _nonlinear(system, y, method)
-    return _loglik(system, as_outputs(system, y), checks.choice("method", method, METHODS))
+    return linear_loglik(system, y, method, twins.ANY_ENTRY)
+
+
+def linear_loglik(system: System, y: ArrayLike, method: str, movable: Movable) -> Array:
+    """Return `loglik` of a linear system."""
+    return _loglik(system, as_outputs(system, y), checks.choice("method", method, METHODS), movable)
 
 
 @kernel("method")
-def _loglik(system: System, y: Array, method: str) -> Array:
+def _loglik(system: System, y: Array, method: str, movable: Movable) -> Array:
     data = Observed.of(system, y)
     unstable = lacks_stationary_start(data.initial, data.matrices)
-    return jnp.where(unstable, -jnp.inf, likelihood(data, method=method).value)
+    return jnp.where(unstable, -jnp.inf, likelihood(data, 1.0, method, movable).value)
 
 
 @kernel("method")

@@ -10,7 +10,16 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputError
-from jssm.kalman import backward, diffuse, forward, linearisation, loops, square_root, twins
+from jssm.kalman import (
+    backward,
+    diffuse,
+    forward,
+    linearisation,
+    loops,
+    smoother_gradient,
+    square_root,
+    twins,
+)
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord, Terms
 from jssm.kalman.gain import Gain, closed_loop
@@ -28,7 +37,7 @@ from jssm.kalman.timeline import (
     scan_steps,
 )
 from jssm.kalman.twins import Started, twinned
-from jssm.typing import ArrayLike
+from jssm.typing import ArrayLike, PyTree
 
 
 class Smoothed(NamedTuple):
@@ -138,9 +147,16 @@ def _native_states(system: Started) -> SmoothedMoments:
 
     # The lag covariances have a call of their own, which XLA drops if they are not used.
     terms, _, basis, is_open, mean, cov, _ = call(True, True, False)
-    loading = system.first_mean[1:].T @ (basis * is_open)
+    loading = lax.stop_gradient(system.first_mean[1:].T @ (basis * is_open))
     lag_cov, loglik = call(False, False, True)[-1], Terms(*terms).loglik()
     return SmoothedMoments(mean, cov, lag_cov, loglik, loading, system.state_weights)
+
+
+def _pull_back_states(
+    arguments: PyTree, wanted: PyTree, means: Array, seeds: SmoothedMoments
+) -> PyTree:
+    on_moments = smoother_gradient.Seeds(*seeds[:4])
+    return (smoother_gradient.pull_back(arguments[0], wanted[0], means, on_moments),)
 
 
 def _scan(data: Observed, method: str = "standard") -> SmoothedMoments:
@@ -161,7 +177,7 @@ def _scan(data: Observed, method: str = "standard") -> SmoothedMoments:
     return SmoothedMoments(*smoothed, forward_pass.terms.loglik(), loading, first.state_weights)
 
 
-_standard = twinned(_native_states)(_scan)
+_standard = twinned(_native_states, pullback=_pull_back_states)(_scan)
 
 
 def _moments(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
@@ -253,7 +269,7 @@ def _scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array
 
 def _native_errors(system: Started, observed: Array) -> Array:
     wanted = Started._make(name == "y" for name in system._fields)
-    return -native_score((system, jnp.ones((), system.y.dtype)), [wanted])[1][0].y
+    return -native_score(system, wanted).y
 
 
 @twinned(_native_errors)
@@ -270,7 +286,13 @@ def _native_means(system: Started, observed: Array | None = None) -> tuple[Array
     return mean, Terms(*terms).loglik()
 
 
-@twinned(_native_means)
+def _pull_back_means(arguments: PyTree, wanted: PyTree, means: Array, seeds: PyTree) -> PyTree:
+    system, *observed = arguments
+    on_moments = smoother_gradient.Seeds(mean=seeds[0], loglik=seeds[1])
+    return smoother_gradient.pull_back(system, wanted[0], means, on_moments), *observed
+
+
+@twinned(_native_means, pullback=_pull_back_means)
 def smooth_means(data: Observed, observed: Array | None = None) -> tuple[Array, Array]:
     """Return the smoothed means and the log-likelihood, keeping no covariance.
 

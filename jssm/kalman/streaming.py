@@ -254,8 +254,7 @@ def _native_final_state(system: Started, length: Array) -> FilterState:
     return FilterState(length, first, state, None, belief, Terms(*terms), innovation, scale, size)
 
 
-@twinned(_native_final_state)
-def final_state(data: Observed, length: Array) -> FilterState:
+def scan_final_state(data: Observed, length: Array) -> FilterState:
     """Return the filter's state after `length` steps, without the filtered moments.
 
     Later steps are padding, and hold NaN.
@@ -273,6 +272,9 @@ def final_state(data: Observed, length: Array) -> FilterState:
         scale=forward_pass.whitened.scale.sum(0),
         size=forward_pass.whitened.size.max(0, initial=0),
     )
+
+
+final_state = twinned(_native_final_state)(scan_final_state)
 
 
 def matrices_from(system: System, state: FilterState, steps: int) -> Matrices:

@@ -6,12 +6,14 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jssm.kalman.diffuse import DiffusePosterior
 from jssm.kalman.native import calls
-from jssm.kalman.native.calls import Sizes, Spec
+from jssm.kalman.native.calls import Argument, Sizes, Spec
 from jssm.kalman.native.twin import Twin
 from jssm.kalman.start import start
 from jssm.kalman.timeline import Matrices, Observed, Start
@@ -19,6 +21,22 @@ from jssm.typing import PyTree
 
 _Result = TypeVar("_Result")
 _Rest = ParamSpec("_Rest")
+
+
+class Movable(NamedTuple):
+    """The entries of a system that may have derivatives, as flags. None stands for all.
+
+    It is a promise, with which the native kernel spares itself the gradient in the other entries.
+    """
+
+    rows: np.ndarray | None = None  # (states,): of T
+    columns: np.ndarray | None = None  # (states,): of T and of Z
+    noisy: np.ndarray | None = None  # (states,): the rows and columns of R Q R'
+    obs_covariances: np.ndarray | None = None  # (1,): whether H has entries off its diagonal
+
+
+ANY_ENTRY = Movable()
+INDEPENDENT_NOISES = Movable(obs_covariances=np.zeros(1, bool))
 
 
 class Started(NamedTuple):
@@ -51,12 +69,36 @@ class Started(NamedTuple):
         return Observed(Start(*self[:4]), matrices.with_constant_stack(), self.y)
 
     def call(
-        self, name: str, results: Sequence[Spec], *more: tuple[Array, int], shocks: int = 0
+        self, name: str, results: Sequence[Spec], *more: Argument, **sizes: int
     ) -> list[Array]:
         """Run a native kernel on these arrays, and `more`."""
         (columns, states), (steps, outputs) = self.first_mean.shape, self.y.shape
-        sizes = Sizes(steps, states, outputs, columns, shocks)
-        return calls.call(name, sizes, [*zip(self, RANKS, strict=False), *more], results)
+        all_sizes = Sizes(steps, states, outputs, columns, **sizes)
+        return calls.call(name, all_sizes, [*zip(self, RANKS, strict=False), *more], results)
+
+    def call_adjoint(
+        self,
+        name: str,
+        wanted: PyTree,
+        *more: Argument,
+        movable: Movable = ANY_ENTRY,
+        before: Sequence[Spec] = (),
+        after: Sequence[Spec] = (),
+        **sizes: int,
+    ) -> tuple[Started, list[Array]]:
+        """Run a kernel that has an `Adjoint`. Return its gradients, and any results around them.
+
+        `wanted` is the system's like, with True at the arrays whose gradient is to be found. The
+        others get zeros.
+        """
+        specs = dict(zip(self._fields, map(Spec.like, self, RANKS, wanted), strict=False))
+        del specs["added_variance"], specs["state_weights"]  # No result depends on them.
+        flags = [(flag, 1) for flag in movable]
+        found = self.call(name, [*before, *specs.values(), *after], *more, *flags, **sizes)
+        slopes = zip(specs.items(), found[len(before) :], strict=False)
+        gradients = {name: slope for (name, spec), slope in slopes if spec.wanted}
+        others = found[: len(before)] + found[len(before) + len(specs) :]
+        return jax.tree.map(jnp.zeros_like, self)._replace(**gradients), others
 
     @property
     def posterior_specs(self) -> list[Spec]:
@@ -75,9 +117,17 @@ def posterior(mean: Array, basis: Array, is_open: Array) -> DiffusePosterior:
     return DiffusePosterior(mean, basis, is_open > 0)
 
 
+def added(gradients: Started, more: Started, weight: Array) -> Started:
+    """Return `gradients + weight * more`."""
+    floats = [a + weight * b for a, b in zip(gradients[:-1], more[:-1], strict=True)]
+    return Started._make([*floats, gradients.noiseless])
+
+
 def _may_lose_tangents(arguments: PyTree, moving: PyTree) -> bool:
     """Tell whether noises may begin to covary, which the kernel's `checked_variance` can refuse."""
-    return moving[0].obs_cov and arguments[0].y.shape[1] > 1
+    promises = [x.obs_covariances for x in arguments if isinstance(x, Movable)]
+    may_covary = all(promise is None for promise in promises)
+    return moving[0].obs_cov and may_covary and arguments[0].y.shape[1] > 1
 
 
 def twinned(

@@ -18,6 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from jssm.kalman.native import library
 
 Shape = tuple[int, ...]
+# An array, or None if it is left out, and its rank at one step.
+Argument = tuple[Array | np.ndarray | None, int]
 
 
 class Sizes(NamedTuple):
@@ -28,6 +30,7 @@ class Sizes(NamedTuple):
     outputs: int = 1
     columns: int = 1
     shocks: int = 0
+    unreported: int = 0
 
 
 class Spec(NamedTuple):
@@ -38,7 +41,7 @@ class Spec(NamedTuple):
     wanted: bool = True
 
     @classmethod
-    def like(cls, values: Array, rank: int, wanted: bool = True) -> Spec:
+    def like(cls, values: Array | np.ndarray, rank: int, wanted: bool = True) -> Spec:
         """Describe an array that has `rank` axes, and one more in front if it varies in time."""
         varies = values.ndim > rank
         return cls(values.shape[varies:], len(values) if varies else None, wanted)
@@ -50,15 +53,18 @@ class Spec(NamedTuple):
 
 
 def call(
-    name: str, sizes: Sizes, arguments: Sequence[tuple[Array, int]], results: Sequence[Spec]
+    name: str, sizes: Sizes, arguments: Sequence[Argument], results: Sequence[Spec]
 ) -> list[Array]:
-    """Run a kernel on arrays, each with its rank at one step. A result not wanted is empty.
+    """Run a kernel. A result that is not wanted is empty.
 
     Everything is passed and returned in the float type of the first argument. `jax.jvp` runs the
     kernel of the same name with "_tangent" added, which kernels.h must list.
     """
-    dtype = arguments[0][0].dtype
-    flat = [jnp.asarray(x, dtype).reshape(Spec.like(x, rank).flat) for x, rank in arguments]
+    dtype = jnp.result_type(arguments[0][0])
+    flat = [
+        _nothing(dtype) if x is None else jnp.asarray(x, dtype).reshape(Spec.like(x, rank).flat)
+        for x, rank in arguments
+    ]
     arrays = _differentiable(name, sizes, tuple(spec.flat for spec in results), *flat)
     return [
         x.reshape(((spec.steps,) if spec.steps else ()) + spec.shape) if spec.wanted else x
@@ -66,7 +72,13 @@ def call(
     ]
 
 
-def _run(name: str, sizes: Sizes, results: Sequence[Shape], *arguments: Array) -> list[Array]:
+def _nothing(dtype: np.dtype) -> np.ndarray:
+    return np.zeros((1, 0), dtype)
+
+
+def _run(
+    name: str, sizes: Sizes, results: Sequence[Shape], *arguments: Array | np.ndarray
+) -> list[Array]:
     shapes = [jax.ShapeDtypeStruct(shape, arguments[0].dtype) for shape in results]
     run = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")
     return list(run(*arguments, name=name, **{k: np.int64(n) for k, n in sizes._asdict().items()}))
@@ -87,7 +99,7 @@ def _run_with_tangents(
     pairs = []
     for argument, tangent in zip(arguments, tangents, strict=True):
         is_zero = isinstance(tangent, SymbolicZero)
-        pairs += [argument, np.zeros((1, 0), argument.dtype) if is_zero else tangent]
+        pairs += [argument, _nothing(argument.dtype) if is_zero else tangent]
     return _run(name, sizes, results, *arguments), _run(f"{name}_tangent", sizes, results, *pairs)
 
 

@@ -9,7 +9,8 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-Call sized(int64_t steps, int64_t states, int64_t outputs, int64_t columns, int64_t shocks) {
+Call sized(int64_t steps, int64_t states, int64_t outputs, int64_t columns, int64_t shocks,
+           int64_t unreported) {
   constexpr int kMostSteps = 1 << 30, kMost = 1 << 15;
   const auto size = [](int64_t value, int64_t least, int64_t most) {
     if (value < least || value > most) throw std::invalid_argument("a size is out of range");
@@ -20,14 +21,15 @@ Call sized(int64_t steps, int64_t states, int64_t outputs, int64_t columns, int6
           size(outputs, 1, kMost),
           size(columns, 1, kMost),
           size(shocks, 0, kMost),
+          size(unreported, 0, steps - 1),
           {},
           {}};
 }
 
 ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                   std::string_view name, int64_t steps, int64_t states, int64_t outputs,
-                  int64_t columns, int64_t shocks) try {
-  Call call = sized(steps, states, outputs, columns, shocks);
+                  int64_t columns, int64_t shocks, int64_t unreported) try {
+  Call call = sized(steps, states, outputs, columns, shocks, unreported);
   std::optional<ffi::DataType> type;
   const auto add = [&](std::vector<Array>& arrays, const ffi::AnyBuffer& buffer) {
     if (buffer.element_type() != type.value_or(buffer.element_type()) ||
@@ -72,16 +74,17 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jssm_kernel, jssm::handle,
                                   .Attr<int64_t>("states")
                                   .Attr<int64_t>("outputs")
                                   .Attr<int64_t>("columns")
-                                  .Attr<int64_t>("shocks"));
+                                  .Attr<int64_t>("shocks")
+                                  .Attr<int64_t>("unreported"));
 
-// Runs a kernel on NumPy's arrays. `layout` holds the five sizes, the bytes of a float, the numbers
+// Runs a kernel on NumPy's arrays. `layout` holds the six sizes, the bytes of a float, the numbers
 // of arguments, results and axes, and each array's shape without the last axis. `arrays` holds
 // each one's address and the length of that axis. Returns 0, or 1 for lack of memory, or 2.
 extern "C" int jssm_run(const char* name, const int64_t* layout, const int64_t* arrays) try {
-  jssm::Call call = jssm::sized(layout[0], layout[1], layout[2], layout[3], layout[4]);
-  const int64_t bytes = layout[5], arguments = layout[6], results = layout[7], axes = layout[8];
+  jssm::Call call = jssm::sized(layout[0], layout[1], layout[2], layout[3], layout[4], layout[5]);
+  const int64_t bytes = layout[6], arguments = layout[7], results = layout[8], axes = layout[9];
   for (int64_t i = 0; i < arguments + results; i++) {
-    const int64_t* shape = layout + 9 + i * axes;
+    const int64_t* shape = layout + 10 + i * axes;
     (i < arguments ? call.arguments : call.results)
         .push_back(
             {reinterpret_cast<void*>(arrays[2 * i]), {shape, shape + axes}, arrays[2 * i + 1]});

@@ -3,10 +3,12 @@
 
 #include <string_view>
 
-#include "results/filtering.h"
+#include "results/filter_gradient.h"
+#include "results/final_state.h"
 #include "results/likelihood.h"
 #include "results/linear.h"
 #include "results/schur.h"
+#include "results/smoother_gradient.h"
 #include "results/smoothing.h"
 #include "results/stationary.h"
 
@@ -15,10 +17,10 @@ namespace jssm {
 template <class V>
 using Kernel = void (*)(Group<V>&);
 
-// Runs a kernel on lanes that carry tangents.
-template <class V, Kernel<Dual<V>> kKernel>
+// Runs a kernel on lanes that carry tangents. Unless kPaired, its arguments bring none.
+template <class V, Kernel<Dual<V>> kKernel, bool kPaired = true>
 void with_tangents(Group<V>& group) {
-  Group<Dual<V>> dual(group);
+  Group<Dual<V>> dual(group, kPaired);
   kKernel(dual);
 }
 
@@ -35,6 +37,9 @@ Kernel<V> kernel_named(std::string_view name) {
   if (name == "stationary_sum") return stationary_sum<V>;
   if (name == "solve") return solve<V>;
   if (name == "autoregress") return autoregress<V>;
+  if (name == "filter_gradient") return filter_gradient<V>;
+  if (name == "smoother_gradient") return with_tangents<V, smoother_gradient<V>, false>;
+  if (name == "likelihood_tangent") return with_tangents<V, likelihood<false, Dual<V>>>;
   if (name == "likelihood_score_tangent") return with_tangents<V, likelihood<true, Dual<V>>>;
   if (name == "schur_score_tangent") return with_tangents<V, schur<true, Dual<V>>>;
   if (name == "filter_tangent") return with_tangents<V, filter<Dual<V>>>;

@@ -1,7 +1,7 @@
 // Runs one kernel without XLA, so that it can be tested under sanitizers and on other processors.
 //
 // The arguments are the kernel's name and the bytes of a float. Standard input holds, in 64-bit
-// integers, the five sizes and the numbers of arguments, results and axes; then each array's
+// integers, the six sizes and the numbers of arguments, results and axes; then each array's
 // shape, followed by its data if it is an argument. The results go to standard output.
 
 #include <iostream>
@@ -26,7 +26,7 @@ void run(std::string_view name, const jssm::Call& call, int64_t count) {
 
 template <class S>
 void replay(std::string_view name) {
-  jssm::Call call{next(), int(next()), int(next()), int(next()), int(next()), {}, {}};
+  jssm::Call call{next(), int(next()), int(next()), int(next()), int(next()), next(), {}, {}};
   const int64_t arguments = next(), results = next(), axes = next();
   std::vector<std::vector<S>> buffers;
   for (int64_t i = 0; i < arguments + results; i++) {

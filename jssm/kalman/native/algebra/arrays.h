@@ -22,6 +22,7 @@ struct Array {
 struct Call {
   int64_t steps;
   int states, outputs, columns, shocks;
+  int64_t unreported;  // the first steps, for which the filter has no results
   std::vector<Array> arguments, results;
 
   // The number of series, which no result shares.
@@ -124,8 +125,8 @@ struct Port {
   static void write(Scalar<V>* to, V value) { std::memcpy(to, &value, sizeof(V)); }
 };
 
-// On lanes with tangents, each argument is followed by its tangent, which is empty if it is zero.
-// A result is only its tangent.
+// On lanes with tangents, an argument's tangent is empty if it is zero. A result is only its
+// tangent.
 template <class R>
 struct Port<Dual<R>> : Port<R> {
   Port<R> tangents;
@@ -156,17 +157,29 @@ class Group {
   Group(const Call& call, int64_t first, int64_t count)
       : call(call), first_(first), count_(count) {}
 
-  // The same series in another kind of lanes.
-  template <class Other>
-  explicit Group(const Group<Other>& other) : Group(other.call, other.first_, other.count_) {}
+  // The same series on lanes that carry tangents. If `paired`, each argument is followed by its
+  // own.
+  Group(const Group<Real<V>>& other, bool paired) : Group(other.call, other.first_, other.count_) {
+    paired_ = paired;
+  }
 
   // The next argument, which has `size` numbers at each of `steps` steps, or the same at all.
   Port<V> argument(int64_t size, int64_t steps = 1) {
+    const Port<V> port = optional_argument(size, steps);
+    require(port.size == size);
+    return port;
+  }
+
+  // The same, if it may be left out as an empty array.
+  [[gnu::noinline]] Port<V> optional_argument(int64_t size, int64_t steps = 1) {
     const Port<Real<V>> values = open(call.arguments.at(arguments_++), true);
-    require(values.size == size && (values.steps == steps || values.steps == 1));
+    require(!values.wanted() ||
+            (values.size == size && (values.steps == steps || values.steps == 1)));
     if constexpr (kIsDual<V>) {
+      if (!paired_) return {values, {}};
       const Port<Real<V>> tangents = open(call.arguments.at(arguments_++), true);
-      require(!tangents.wanted() || (tangents.size == size && tangents.steps == values.steps));
+      require(!tangents.wanted() ||
+              (tangents.size == values.size && tangents.steps == values.steps));
       return {values, tangents};
     } else {
       return values;
@@ -212,10 +225,10 @@ class Group {
       port.series[l] = static_cast<Scalar<V>*>(array.data) + offset;
     }
     port.find_layout();
-return port;
-}
+    return port;
+  }
 
-void require(bool sound) const {
+  void require(bool sound) const {
     if (sound) return;
     throw std::invalid_argument("an array has the wrong shape, after " +
                                 std::to_string(arguments_) + " arguments and " +
@@ -224,6 +237,7 @@ void require(bool sound) const {
 
   int64_t first_, count_;
   size_t arguments_ = 0, results_ = 0;
+  bool paired_ = false;
 };
 
 }  // namespace jssm

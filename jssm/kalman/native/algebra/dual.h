@@ -55,6 +55,11 @@ Real<V> tangent([[maybe_unused]] V x) {
   }
 }
 
+template <class V>
+bool is_zero(V x) {
+  return all(value(x) == 0 && tangent(x) == 0);
+}
+
 // Lanes that carry no tangent drop the one given.
 template <class V>
 V with_tangent(Real<V> value, [[maybe_unused]] Real<V> tangent) {

@@ -110,7 +110,8 @@ template <int kBlock = 1, class V>
 #pragma GCC unroll 16
     for (int i = 0; i < kLanes<V>; i++) {
       if (i & kBlock) continue;
-      swap_blocks<kBlock>(square[i], square[i + kBlock], std::make_integer_sequence<int, kLanes<V>>{});
+      swap_blocks<kBlock>(square[i], square[i + kBlock],
+                          std::make_integer_sequence<int, kLanes<V>>{});
     }
     transpose<2 * kBlock>(square);
   }

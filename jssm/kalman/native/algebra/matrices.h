@@ -33,7 +33,9 @@ struct View {
   View t() const { return {data, columns, rows, across, down}; }
 
   // `count` of its columns, from `first` on.
-  View part(int first, int count) const { return {data + first * across, rows, count, down, across}; }
+  View part(int first, int count) const {
+    return {data + first * across, rows, count, down, across};
+  }
   View top(int count) const { return t().part(0, count).t(); }
 };
 

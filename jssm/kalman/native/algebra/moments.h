@@ -10,8 +10,9 @@ namespace jssm {
 // Makes one row of T X. If kUpdate, `gain` times `update` is taken off it. The part that is T P
 // goes to `square`, and the rest to `right`.
 template <bool kUpdate, class V, class Rows>
-[[gnu::always_inline]] inline void move_row(Sparse<V>& T, int i, const Rows& X, V* __restrict square,
-                                            V* __restrict right, V gain, const V* update) {
+[[gnu::always_inline]] inline void move_row(Sparse<V>& T, int i, const Rows& X,
+                                            V* __restrict square, V* __restrict right, V gain,
+                                            const V* update) {
   const int m = T.columns;
   const auto updated = [=](int j, V x) { return kUpdate ? x - gain * update[j] : x; };
   T.multiply_row(i, X, 0, m, [=](int j, V x) { square[j] = updated(j, x); });
@@ -39,7 +40,8 @@ class Moments {
 
   // Drops the last columns, or brings them back as zeros.
   void resize(int width) {
-    for (int i = 0; i < rows && width > columns; i++) std::fill(rows_[i] + columns, rows_[i] + width, V{});
+    for (int i = 0; i < rows && width > columns; i++)
+      std::fill(rows_[i] + columns, rows_[i] + width, V{});
     columns = width;
   }
 

@@ -12,7 +12,8 @@ namespace jssm {
 template <class V>
 struct Shifts {
   // Columns beyond T's, up to `width`, are their own sources.
-  [[gnu::noinline]] Shifts(Sparse<V>& T, int width) : hub(find_hub(T)), source(width), on_hub(width) {
+  [[gnu::noinline]] Shifts(Sparse<V>& T, int width)
+      : hub(find_hub(T)), source(width), on_hub(width) {
     std::vector<int> shifted;
     for (int j = 0; j < width; j++) source[j] = j;
     for (int i = 0; i < T.rows; i++) {

@@ -25,12 +25,11 @@ class Sparse {
       : Sparse(port, rows, columns, layout, present(port, layout == kDense)) {}
 
   void move_to(int64_t t) {
-    if (!port_.varies()) return;
-    for (Entry* e = starts_[0]; e < starts_[rows]; e++) e->value = port_.load(t, e->place);
+    if (port_.varies()) load(t);
   }
 
   bool varies() const { return port_.varies(); }
-Entries operator[](int row) { return {starts_[row], starts_[row + 1]}; }
+  Entries operator[](int row) { return {starts_[row], starts_[row + 1]}; }
 
   [[gnu::always_inline]] V dot(int row, const V* x) {
     auto [entry, end] = (*this)[row];
@@ -65,20 +64,25 @@ Entries operator[](int row) { return {starts_[row], starts_[row + 1]}; }
       int j = first;
       while (j + 4 <= last) j += block(j, std::integral_constant<int, 4>{});
       if (j + 2 <= last) j += block(j, std::integral_constant<int, 2>{});
-if (j < last) block(j, std::integral_constant<int, 1>{});
+      if (j < last) block(j, std::integral_constant<int, 1>{});
     }
   }
 
   const int rows, columns;
 
  private:
+  [[gnu::noinline]] void load(int64_t t) {
+    for (Entry* e = starts_[0]; e < starts_[rows]; e++) e->value = port_.load(t, e->place);
+  }
+
   static std::vector<int> present(const Port<V>& port, bool all) {
     std::vector<int> found(port.size, all || port.size == 1);
     if (port.size > 1) port.mark_nonzero(found.data());
     return found;
   }
 
-  [[gnu::noinline]] Sparse(const Port<V>& port, int rows, int columns, Layout layout, const std::vector<int>& present)
+  [[gnu::noinline]] Sparse(const Port<V>& port, int rows, int columns, Layout layout,
+                           const std::vector<int>& present)
       : rows(rows),
         columns(columns),
         port_(port),

@@ -8,11 +8,22 @@
 // so that w is minus the innovation. After the last output, X <- [T P T' + W, T A + c e'].
 #pragma once
 
-#include "algebra/moments.h"
-#include "passes/diffuse.h"
+#include <list>
+
+#include "passes/fold.h"
 #include "passes/system.h"
 
 namespace jssm {
+
+// What one output leaves for a backward pass.
+template <class V>
+struct Record {
+  V* row;     // [M', w']
+  int width;  // of the row, which is shorter once b has been folded in
+
+  V& precision() const { return row[-1]; }  // 1 / F, or 0 if the value was not used
+  V& weight() const { return row[-2]; }     // its root
+};
 
 template <class V>
 class Forward {
@@ -23,30 +34,35 @@ class Forward {
   Forward(System<V>& system, int64_t steps, bool taped)
       : X(system.m, system.k),
         scale(system.k),
-        size(system.p),
+        floor(system.p),
+        joint_variance(system.p),
         s_(system),
         taped_(taped),
-        tape_((taped ? steps : 1) * system.p, X.columns + 1, false),
-        gain_(X.columns),
+        tape_((taped ? steps : 1) * system.p, 2 + X.columns, false),
+        update_(X.columns),
         explained_(s_.m),
         weights_(s_.m),
-        floor_(s_.p),
-        joint_variance_(s_.p),
-        excess_(s_.p),
+        roots_(s_.k),
         earlier_(s_.p, s_.k) {
-    for (int i = 0; i < s_.m; i++) {
-      for (int j = 0; j < s_.m; j++) X[i][j] = s_.first_cov.load(0, i * s_.m + j);
-      for (int j = 0; j < s_.k; j++) X[i][s_.m + j] = s_.first_mean.load(0, j * s_.m + i);
+    const int m = s_.m;
+    Matrix<V> first(m + s_.k, m, false);
+    s_.first_cov.load_step(0, first[0]), s_.first_mean.load_step(0, first[m]);
+    for (int i = 0; i < m; i++) {
+      copy(X[i], first[i], m);
+      for (int j = m; j < X.columns; j++) X[i][j] = first[j][i];
       weights_[i] = value(s_.state_weights.load(0, i));
     }
   }
 
-  // An output's record: [M', w'], and then 1 / F, which is 0 if the value was not used.
-  V* record(int64_t t, int i) const { return tape_[(taped_ ? t * s_.p : 0) + i]; }
-  V precision(int64_t t, int i) const { return record(t, i)[X.columns]; }
+  // The columns of X at step t.
+  int width(int64_t t) const { return s_.m + (t < narrow_from_ ? s_.k : 1); }
+
+  Record<V> record(int64_t t, int i) const {
+    return {tape_[(taped_ ? t * s_.p : 0) + i] + 2, width(t)};
+  }
 
   // Takes X from its prediction for step t to that for the next.
-  void step(int64_t t) {
+  [[gnu::noinline]] void step(int64_t t) {
     s_.move_to(t);
     const int m = s_.m, width = X.columns;
     Sparse<V>& Z = s_.rows();
@@ -56,86 +72,97 @@ class Forward {
     if (careful || s_.p > 1) measure_outputs();
     if (careful) std::fill_n(explained_.data(), m, R{}), exact = Mask<V>{};
 
-    V* row = nullptr;
     for (int i = 0; i < s_.p; i++) {
-      if (row) update(X, row);
-      row = record(t, i);
+      if (i > 0) update(X, record(t, i - 1));
+      const Record<V> own = record(t, i);
+      V* row = own.row;
       Z.multiply_row(i, X, 0, width, [=](int j, V x) { row[j] = x; });
       row[m] -= s_.y[i];
       const V F = checked_variance(i, Z.dot(i, row) + s_.h[i]);
-      const Mask<V> used = s_.observed[i] && !(s_.noiseless[i] && abs(value(F)) <= floor_[i]);
-      row[width] = zero_unless(used, constant<V>(1) / F);
+      const Mask<V> used = s_.observed[i] && !(s_.noiseless[i] && abs(value(F)) <= floor[i]);
+      own.precision() = zero_unless(used, constant<V>(1) / F);
+      own.weight() = sqrt(own.precision());
       for (int j = 0; careful && j < m; j++) {
         const R moved = value(s_.T.dot(j, row));
-        explained_[j] += moved * value(row[width]) * moved;
+        explained_[j] += moved * value(own.precision()) * moved;
       }
       exact = exact || (used && s_.noiseless[i]);
     }
-    const V weight = sqrt(row[width]);
-for (int j = 0; j < width; j++) gain_[j] = row[j] * weight;
-X.template transform<true>(s_.T, gain_);
+    // The last output's update is made with the transition, in one pass over X.
+    const Record<V> last = record(t, s_.p - 1);
+    const V weight = last.weight();
+    for (int j = 0; j < width; j++) update_[j] = last.row[j] * weight;
+    X.template transform<true>(s_.T, update_);
     if (careful) clear_residue(exact);
-    for (int i = 0; i < m; i++) {
-      for (const auto& entry : s_.W[i]) X[i][entry.column] += entry.value;
-      for (const auto& entry : s_.c[i]) X[i][m] += entry.value;
+    for (const auto& [i, entry] : s_.noise_entries) X[i][entry->column] += entry->value;
+    for (const auto& [i, entry] : s_.intercept_entries) X[i][m] += entry->value;
+  }
+
+  // Conditions a state on the output that made a record, in its columns from `first` on.
+  template <class Rows>
+  void update(Rows& state, Record<V> record, int first = 0) const {
+    for (int j = 0; j < s_.m; j++) {
+      add_multiple(state[j] + first, -record.row[j] * record.precision(), record.row + first,
+                   record.width - first);
     }
   }
 
-  // Conditions a state on the output that made `row`.
-  template <class Rows>
-  void update(Rows& state, const V* row) const {
-    for (int j = 0; j < s_.m; j++) add_multiple(state[j], -row[j] * row[X.columns], row, X.columns);
-  }
-
-  // Adds the step just taken to the sums, and calls use(output, w, 1 / sqrt(F)) for each output.
-  template <class Use>
-  void add_up(int64_t t, Use use) {
-    const V one = constant<V>(1);
-    for (int i = 0; i < s_.p; i++) {
-      const V *w = record(t, i) + s_.m, f = precision(t, i);
-      const Mask<V> used = value(f) != 0, fixed = s_.observed[i] && !used;
-      terms.observed += one_if<V>(used);
-      precisions_.add(where(used, f, one));
-      size[i] = max(size[i], s_.size[i]);
-      if (any(fixed)) {
-        const R miss = abs(value(w[0])) - 10 * sqrt(floor_[i]);
-        excess_[i] = max(excess_[i], zero_unless(fixed, miss));
-      }
-      collinear = collinear || fixed || value(f) * joint_variance_[i] > most_inflation_;
+  // Adds the step just taken to `scale`.
+  void measure_responses(int64_t t) {
+    for (int i = 0; i < s_.p && t < narrow_from_; i++) {
+      const Record<V> own = record(t, i);
       // A response to b that is only rounding error has cancelled from the step before.
       for (int j = 1; j < s_.k; j++) {
-        const R square = value(w[j]) * value(w[j]);
-        scale[j - 1] += max(square, earlier_[i][j]) * value(f);
+        const R response = value(own.row[s_.m + j]), square = response * response;
+        scale[j - 1] += max(square, earlier_[i][j]) * value(own.precision());
         earlier_[i][j] = square;
       }
-      use(i, w, sqrt(f));
     }
   }
 
-  // Runs `steps` steps and settles b. `before(t)` is called ahead of each step, and after the last.
-  template <class Visit>
-  void run(int64_t steps, Posterior<V>& posterior, Visit before) {
-    Triangle<V> rows(s_.k);
-    for (int64_t t = 0; t < steps; t++) {
-      before(t);
-      step(t);
-      add_up(t, [&](int, const V* w, V weight) { rows.add(w, weight); });
+  const R* roots_of_scale() {
+    for (int j = 0; j + 1 < s_.k; j++) roots_[j] = sqrt(scale[j]);
+    return roots_;
+  }
+
+  bool is_narrow() const { return X.columns == s_.m + 1; }
+
+  // Begins a fold before step t, for which the caller finds the posterior and chooses the lanes.
+  Fold<V>& begin_fold(int64_t t) { return folds_.emplace_back(t, s_.m, s_.k, s_.added_variance); }
+
+  // Makes that fold. The columns for b are dropped if all other lanes are `idle` from here on.
+  void end_fold(Mask<V> idle) {
+    Fold<V>& fold = folds_.back();
+    const int64_t t = fold.step;
+    folded = folded || fold.lanes;
+    if (any(fold.lanes)) {
+      fold.prepare(X);
+    } else {
+      folds_.pop_back();
     }
-    before(steps);
-    Row<R> roots(s_.k);
-    for (int j = 0; j + 1 < s_.k; j++) roots[j] = sqrt(scale[j]);
-    rows.solve(roots, posterior, terms);
-    terms.log_det.subtract(precisions_);
-    for (int i = 0; i < s_.p; i++) {
-      const Mask<V> impossible = excess_[i] > s_.negligible * size[i];
-      terms.squares += zero_unless(impossible, constant<V>(Limits<V>::infinity()));
+    if (all(folded || idle)) narrow_from_ = t;
+    repeat_fold(t);
+  }
+
+  const Fold<V>* fold_before(int64_t t) const {
+    for (const Fold<V>& fold : folds_) {
+      if (fold.step == t) return &fold;
     }
+    return nullptr;
+  }
+
+  // Does again whatever was done to X before step t.
+  void repeat_fold(int64_t t) {
+    if (const Fold<V>* fold = fold_before(t)) fold->repeat(X);
+    X.resize(width(t));
   }
 
   Moments<V> X;
-  Terms<V> terms;
-  Row<R> scale, size;   // the squared terms behind each column of b; the largest |y| + |d|
-  Mask<V> collinear{};  // whether some output is all but fixed by the others
+  Mask<V> folded{};  // the lanes in which X no longer depends on b
+  Row<R> scale;      // the squared terms behind each column of b
+  // Of each given output: the innovation variance that rounding alone could produce, and the true
+  // one. They are found only at steps with several outputs, or with an exact one.
+  Row<R> floor, joint_variance;
 
  private:
   // Taking a noise out of the later ones divides by its variance. If that is tiny beside F, the
@@ -146,20 +173,20 @@ X.template transform<true>(s_.T, gain_);
   }
 
   // Finds each given output's innovation variance, and the one that rounding alone could produce.
-  void measure_outputs() {
+  [[gnu::noinline]] void measure_outputs() {
     for (int i = 0; i < s_.p; i++) {
       R terms_size = s_.own_variance[i], variance = s_.own_variance[i];
       for (const auto& z : s_.Z[i]) {
         terms_size += value(z.value * z.value) * abs(value(X[z.column][z.column]));
         variance += value(z.value * s_.Z.dot(i, X[z.column]));
       }
-      floor_[i] = s_.negligible * terms_size, joint_variance_[i] = variance;
+      floor[i] = s_.negligible * terms_size, joint_variance[i] = variance;
     }
   }
 
   // Zeroes what an exact observation leaves of P as rounding error, or later steps would take it
   // for real noise. When all the states are known, each is judged against the largest.
-  void clear_residue(Mask<V> exact) {
+  [[gnu::noinline]] void clear_residue(Mask<V> exact) {
     R whole{}, left{}, *noise = explained_;
     for (int i = 0; i < s_.m; i++) {
       const R variance = value(X[i][i]);
@@ -180,46 +207,13 @@ X.template transform<true>(s_.T, gain_);
 
   System<V>& s_;
   const bool taped_;
-  const R most_inflation_ = epsilon_to<V>(-0.6), most_magnified_ = epsilon_to<V>(-0.4);
+  const R most_magnified_ = epsilon_to<V>(-0.4);
   Matrix<V> tape_;
-  Row<V> gain_;
-  Row<R> explained_, weights_, floor_, joint_variance_, excess_;
+  Row<V> update_;
+  Row<R> explained_, weights_, roots_;
   Matrix<R> earlier_;
-  LogSum<V> precisions_;
-};
-
-// The predicted states in reverse order, from checkpoints: memory grows as the root of the length.
-template <class V>
-class Checkpoints {
- public:
-  Checkpoints(Forward<V>& forward, int64_t steps, bool needed)
-      : forward_(forward),
-        span_(needed ? 1 + static_cast<int64_t>(std::sqrt(static_cast<double>(steps))) : 0),
-        kept_(span_ + needed, forward.X.rows * forward.X.columns, false),
-        recent_(span_, kept_.columns, false) {}
-
-  // To be called before each step of the forward pass.
-  void keep(int64_t t) {
-    if (span_ && t % span_ == 0) forward_.X.copy_to(kept_[t / span_]);
-  }
-
-  // Returns X at step t, for t in falling order. It may move the system to other steps.
-  const V* predicted(int64_t t) {
-    if (t < first_) {
-      first_ = t - t % span_;
-      forward_.X.assign(kept_[t / span_]);
-      for (int64_t i = first_; i <= t; i++) {
-        forward_.X.copy_to(recent_[i - first_]);
-        if (i < t) forward_.step(i);
-      }
-    }
-    return recent_[t - first_];
-  }
-
- private:
-  Forward<V>& forward_;
-  int64_t span_, first_ = std::numeric_limits<int64_t>::max();
-  Matrix<V> kept_, recent_;
+  std::list<Fold<V>> folds_;
+  int64_t narrow_from_ = std::numeric_limits<int64_t>::max();
 };
 
 }  // namespace jssm

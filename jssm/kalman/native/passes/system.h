@@ -13,7 +13,7 @@ namespace jssm {
 template <class V>
 class System {
  public:
-  explicit System(Group<V>& group)
+  [[gnu::noinline]] explicit System(Group<V>& group)
       : n(group.call.steps),
         m(group.call.states),
         p(group.call.outputs),
@@ -42,6 +42,12 @@ class System {
         observed(p),
         noiseless(p),
         begins_to_covary(p) {
+    for (int i = 0; i < m; i++) {
+      for (const auto& entry : W[i]) {
+        if (W.varies() || !is_zero(entry.value)) noise_entries.emplace_back(i, &entry);
+      }
+      if (c.varies() || !is_zero(c[i].first->value)) intercept_entries.emplace_back(i, c[i].first);
+    }
     for (int i = 0; i < p && !independent_; i++) {
       for (const auto& entry : H[i]) {
         if (entry.column != i) independent_.emplace(design, p, m);
@@ -49,15 +55,11 @@ class System {
     }
   }
 
-  // The steps up to the last at which any lane has a value.
-  int64_t observed_steps() const {
-    int64_t last = 0;
-    for (const Scalar<V>* series : data.series) {
-      int64_t end = data.steps * p;
-      while (end > last * p && std::isnan(series[(end - 1) * data.stride])) end--;
-      last = (end + p - 1) / p;
-    }
-    return data.varies() || last == 0 ? last : n;
+  // The steps up to the last at which a lane has a value.
+  int64_t observed_steps(int lane) const {
+    int64_t end = data.steps * p;
+    while (end > 0 && std::isnan(data.series[lane][(end - 1) * data.stride])) end--;
+    return data.varies() || end == 0 ? (end + p - 1) / p : n;
   }
 
   // Loads what a pass over stored gains needs of step t: T and `rows()`.
@@ -66,8 +68,8 @@ class System {
     T.move_to(t), Z.move_to(t);
   }
 
-  void move_to(int64_t t) {
-    for (Sparse<V>* matrix : {&T, &Z, &W, &H, &c, &d}) matrix->move_to(t);
+  [[gnu::noinline]] void move_to(int64_t t) {
+    T.move_to(t), Z.move_to(t), W.move_to(t), H.move_to(t), c.move_to(t), d.move_to(t);
     for (int i = 0; i < p; i++) {
       const V given = data.load(t, i), offset = intercept(i);
       observed[i] = value(given) == value(given);
@@ -84,6 +86,8 @@ class System {
   }
 
   V intercept(int output) { return d[output].first->value; }
+
+  bool noises_covary() const { return independent_.has_value(); }
 
   // The design of the independent outputs.
   Sparse<V>& rows() { return independent_ ? independent_->design : Z; }
@@ -110,6 +114,8 @@ class System {
   const Port<V> transition, design, noise_cov, obs_cov, state_intercept, obs_intercept, data;
   const Real<V> negligible = epsilon_to<V>(0.75);
   Sparse<V> T, Z, W, H, c, d;
+  // The entries of W and of c with their rows, less the zeros that stand in for an empty row.
+  std::vector<std::pair<int, const typename Sparse<V>::Entry*>> noise_entries, intercept_entries;
   Row<V> y, h;  // of the independent outputs, less d; y is 0 where it is missing
   Row<Real<V>> own_variance, size;  // of the given outputs: H's diagonal, and |y| + |d|
   Row<Mask<V>> observed, noiseless;
@@ -123,7 +129,7 @@ class System {
     Matrix<V> inverse, rest;  // L^-1, and the covariance that is left to factor
   };
 
-  void decorrelate() {
+  [[gnu::noinline]] void decorrelate() {
     auto& [rows, inverse, rest] = *independent_;
     inverse.clear(), rest.clear();
     for (int i = 0; i < p; i++) {

@@ -9,8 +9,6 @@ namespace jssm {
 template <class V>
 void store_unbounded(System<V>& s, const Posterior<V>& b, const Marginal<V>& state,
                      const Port<V>& port, int64_t t) {
-  for (int i = 0; i < s.p; i++) port.store(t, i, V{});
-  if (!b.any_open()) return;
   using R = Real<V>;
   Row<R> weights(s.m);
   Row<V> column(s.m);
@@ -33,60 +31,121 @@ void store_unbounded(System<V>& s, const Posterior<V>& b, const Marginal<V>& sta
   for (int i = 0; i < s.p; i++) port.store(t, i, one_if<V>(unbounded[i]));
 }
 
+// The forward pass, with the posterior of b after each output. Argument: that before any.
+template <class V>
+class Filter {
+ public:
+  Filter(Group<V>& group, System<V>& s, bool taped)
+      : forward(s, s.n, taped), b(s.k - 1), absorption(b.d), s_(s), row_(s.k) {
+    b.load(group);
+  }
+
+  // To be called before each step.
+  [[gnu::noinline]] void try_fold(int64_t t) {
+    if (forward.is_narrow() || !Fold<V>::is_due(t, s_.k)) return;
+    Fold<V>& fold = forward.begin_fold(t);
+    const Mask<V> candidates = !forward.folded && !b.is_open();
+    if (any(candidates)) {
+      Row<V> copy(b.size());
+      b.copy_to(copy), fold.b.assign(copy);
+      fold.choose(candidates, forward.X);
+    }
+    forward.end_fold(Mask<V>{});
+  }
+
+  // Conditions b on output i of the step just taken, and tells whether that closed a direction.
+  Mask<V> absorb(int64_t t, int i) {
+    const Record<V> record = forward.record(t, i);
+    if (forward.is_narrow() || !any(value(record.weight()) != 0)) return Mask<V>{};
+    return absorption.absorb(b, whitened(record), b.any_open() ? forward.roots_of_scale() : nullptr,
+                             terms_);
+  }
+
+  const V* whitened(Record<V> record) {
+    for (int j = 0; j < s_.k; j++) row_[j] = record.weight() * record.row[s_.m + j];
+    return row_;
+  }
+
+  Forward<V> forward;
+  Posterior<V> b;
+  Absorption<V> absorption;
+
+ private:
+  System<V>& s_;
+  Row<V> row_;
+  Terms<V> terms_;
+};
+
+// Stores the D D' in an infinite covariance.
+template <class V>
+void store_infinite_cov(const Marginal<V>& state, const Port<V>& port, int64_t t) {
+  const int m = static_cast<int>(state.left.rows), d = state.any_open() ? state.left.columns : 0;
+  Matrix<V> D(m, d, false), cov(m, m, false);
+  for (int i = 0; i < m; i++) {
+    for (int j = 0; j < d; j++) D[i][j] = state.loading(i, j);
+  }
+  multiply<V>(cov, Into::kReplace, D, D.t());
+  port.store(t, cov[0]);
+}
+
 // Arguments: a system, and the posterior of b to start from.
+// Results: the fields of `FilterArrays` in filtering.py, at the steps that are reported.
 template <class V>
 void filter(Group<V>& group) {
   System<V> s(group);
-  const int64_t n = s.n;
-  const int m = s.m, k = s.k, p = s.p;
-  Posterior<V> b(k - 1);
-  b.load(group);
+  const int64_t first = group.call.unreported, n = s.n - first;
+  const int m = s.m, p = s.p;
+  Filter<V> pass(group, s, false);
   const Port<V> output_mean = group.result(p, n), output_cov = group.result(p * p, n);
-  const Port<V> unbounded = group.result(p, n), closed = group.result(p, n);
   const Port<V> predicted_mean = group.result(m, n), predicted_cov = group.result(m * m, n);
   const Port<V> mean = group.result(m, n), cov = group.result(m * m, n);
   const Port<V> diffuse_cov = group.result(m * m, n);
+  const Port<V> unbounded = group.result(p, n), closed = group.result(p, n);
+  unbounded.clear_from(0);
 
-  Forward<V> forward(s, n, false);
-  Marginal<V> state(m, b, s.added_variance), output(p, b, s.added_variance);
-  Matrix<V> Y(p, p + k), X(m, m + k);
-  Row<V> row(k);
-  Row<Real<V>> scale(k);
-  for (int64_t t = 0; t < n; t++) {
-    s.move_to(t);
-    forward.X.transform_into(Y, s.Z);
-    for (int i = 0; i < p; i++) {
-      Y[i][p] += s.intercept(i);
-      for (const auto& entry : s.H[i]) Y[i][entry.column] += entry.value;
-    }
-    output.of(Y);
-    output_mean.store(t, output.mean), output.store_cov(Y, output_cov, t);
-    if (predicted_mean.wanted() || b.any_open()) state.of(forward.X);
-    predicted_mean.store(t, state.mean), state.store_cov(forward.X, predicted_cov, t);
-    if (unbounded.wanted()) store_unbounded(s, b, state, unbounded, t);
+  Forward<V>& forward = pass.forward;
+  Marginal<V> state(m, pass.b, s.added_variance), output(p, pass.b, s.added_variance);
+  Matrix<V> Y(p, p + s.k), X(m, m + s.k);
+  for (int64_t t = 0; t < s.n; t++) {
+    pass.try_fold(t);
+    const int64_t at = t - first;
+    const int k = forward.X.columns - m;
+    const bool is_reported = at >= 0, is_open = k > 1 && pass.b.any_open();
+    const bool of_predicted = is_reported && (predicted_mean.wanted() || predicted_cov.wanted() ||
+                                              (unbounded.wanted() && is_open));
+    const bool of_filtered = is_reported && (mean.wanted() || cov.wanted() || diffuse_cov.wanted());
+    // Only the covariances need P, which is most of X.
+    const int from = predicted_cov.wanted() || cov.wanted() ? 0 : m;
+    for (int i = 0; (of_predicted || of_filtered) && i < m; i++)
+      copy(X[i] + from, forward.X[i] + from, m + k - from);
 
-    if (mean.wanted()) forward.X.copy_to(X[0]);
-    forward.step(t);
-    forward.add_up(t, [](int, const V*, V) {});
-    const bool any_open = b.any_open();
-    for (int j = 0; any_open && j + 1 < k; j++) scale[j] = sqrt(forward.scale[j]);
+    if (is_reported && output_mean.wanted()) {
+      s.move_to(t);
+      forward.X.transform_into(Y, s.Z);
+      for (int i = 0; i < p; i++) {
+        Y[i][p] += s.intercept(i);
+        for (const auto& entry : s.H[i]) Y[i][entry.column] += entry.value;
+      }
+      output.of(Y.part(p, k));
+      output_mean.store(at, output.mean), output.store_cov(Y, output_cov, at);
+    }
+    if (of_predicted) {
+      state.of(X.part(m, k));
+      predicted_mean.store(at, state.mean), state.store_cov(X, predicted_cov, at);
+      if (unbounded.wanted() && is_open)
+        s.revisit(t), store_unbounded(s, pass.b, state, unbounded, at);
+    }
+
+    forward.step(t), forward.measure_responses(t);
     for (int i = 0; i < p; i++) {
-      const V *record = forward.record(t, i), weight = sqrt(forward.precision(t, i));
-      for (int j = 0; j < k; j++) row[j] = weight * record[m + j];
-      const Mask<V> closes =
-          any(value(weight) != 0) ? b.absorb(row, scale, forward.terms) : Mask<V>{};
-      if (closed.wanted()) closed.store(t, i, one_if<V>(closes));
-      if (mean.wanted()) forward.update(X, record);
+      const Mask<V> closes = pass.absorb(t, i);
+      if (is_reported && closed.wanted()) closed.store(at, i, one_if<V>(closes));
+      if (of_filtered) forward.update(X, forward.record(t, i), from);
     }
-    if (!mean.wanted()) continue;
-    state.of(X);
-    mean.store(t, state.mean), state.store_cov(X, cov, t);
-    for (int i = 0; diffuse_cov.wanted() && i < m * m; i++) {
-      V sum{};
-      for (int j = 0; any_open && j < b.d; j++)
-        sum += state.loading(i / m, j) * state.loading(i % m, j);
-      diffuse_cov.store(t, i, sum);
-    }
+    if (!of_filtered) continue;
+    state.of(X.part(m, k));
+    mean.store(at, state.mean), state.store_cov(X, cov, at);
+    if (diffuse_cov.wanted()) store_infinite_cov(state, diffuse_cov, at);
   }
 }
 

@@ -7,7 +7,7 @@
 // recursion. The score runs the steps backwards. It keeps each a, and rebuilds b and s from them.
 #pragma once
 
-#include "passes/diffuse.h"
+#include "passes/triangle.h"
 
 namespace jssm {
 
@@ -91,7 +91,7 @@ void schur(Group<V>& group) {
     }
     const V dk = -(through_a + through_b);
     db[0] += dk * f;
-    V df = dk * b[0] - half * weights.apply(v, weighted);
+    V df = dk * b[0] - half * weights.apply(v, k, weighted);
     for (int c = 0; c < k; c++) {
       V *s = windows[1 + c] + t, *ds = adjoints[1 + c] + t;
       if (order > 0) retract(s + lags, ds + lags), add_multiple(s, -v[c] * f, a, lags);

@@ -9,7 +9,8 @@
 // and a transition Y <- [T' N T, T' R]. Given b, the smoothed state is [P - P N P, A + P R].
 #pragma once
 
-#include "passes/forward.h"
+#include "passes/checkpoints.h"
+#include "passes/evidence.h"
 
 namespace jssm {
 
@@ -24,12 +25,12 @@ class Backward {
         later_(s.p, Y.columns) {}
 
   // Takes Y from the score of x[t+1] to that of x[t].
-  void step(const Forward<V>& forward, int64_t t) {
+  [[gnu::noinline]] void step(const Forward<V>& forward, int64_t t) {
     const int m = s_.m, p = s_.p, k = s_.k, width = Y.columns;
     back_.move_to(t);
     Y.transform(back_);
     for (int i = p - 1; i >= 0; i--) {
-      const V *M = forward.record(t, i), *w = M + m, f = forward.precision(t, i);
+      const V *M = forward.record(t, i).row, *w = M + m, f = forward.record(t, i).precision();
       const auto z = s_.rows()[i];
       V *q = later_[i], *u = errors[i] + p;
       combine_rows(q, M, m, Y, width);
@@ -68,41 +69,46 @@ void smooth_states(Group<V>& group) {
   const int64_t n = s.n;
   const int m = s.m, k = s.k, width = m + k;
   Forward<V> forward(s, n, true);
-  Checkpoints<V> states(forward, n, true);
-  Posterior<V> b(k - 1);
-  forward.run(n, b, [&](int64_t t) { states.keep(t); });
-  forward.terms.store(group.result(4));
+  Checkpoints<V> checkpoints(forward, n, m * width);
+  Matrix<V> predicted(checkpoints.span, m * width, false);
+  const auto note = [&](int64_t t) {
+    if (checkpoints.holds(t)) forward.X.copy_to(predicted[checkpoints.slot(t)]);
+  };
+  Evidence<V> evidence(s, forward);
+  evidence.run(n, [&](int64_t t) { checkpoints.keep(t), note(t); });
+  const Posterior<V>& b = evidence.b;
+  evidence.terms.store(group.result(4));
   b.store(group);
   const Port<V> mean = group.result(m, n), cov = group.result(m * m, n);
   const Port<V> lag_cov = group.result(m * m, n);
 
   Backward<V> backward(s);
   Marginal<V> marginal(m, b, s.added_variance);
-  Matrix<V> X(m, width), smoothed(m, width), moved(m, m), later_shrink(m, m), later_left(m, b.d);
-  Row<V> row(width);
+  Matrix<V> X(m, width), Y(m, width), shrink(m, m), square(m, m);
+  Matrix<V> moved(m, m), later_shrink(m, m), later_left(m, b.d);
+  Row<V> r(m), means(m);
   for (int64_t t = n - 1; t >= 0; t--) {
-    X.assign(states.predicted(t));
+    checkpoints.recall(t, [&](int64_t i) { note(i), forward.step(i); });
+    X.assign(predicted[checkpoints.slot(t)]);
     s.revisit(t);
     backward.step(forward, t);
     if (!cov.wanted() && !lag_cov.wanted()) {
-      for (int i = 0; i < m; i++) row[i] = b.expected(backward.Y[i] + m);
-      for (int i = 0; mean.wanted() && i < m; i++) {
-        mean.store(t, i, b.expected(X[i] + m) + dot(X[i], row.data(), m));
-      }
+      for (int i = 0; i < m; i++) r[i] = b.expected(backward.Y[i] + m);
+      for (int i = 0; i < m; i++) means[i] = b.expected(X[i] + m) + dot(X[i], r.data(), m);
+      mean.store(t, means);
       continue;
     }
-    for (int i = 0; i < m; i++) {  // [P N, A + P R]
-      combine_rows(smoothed[i], X[i], m, backward.Y, width);
-      for (int j = m; j < width; j++) smoothed[i][j] += X[i][j];
-    }
-    marginal.of(smoothed);
+    const View<V> P = X.part(0, m), A = X.part(m, k);
+    backward.Y.copy_to(Y[0]);
+    multiply<V>(shrink, Into::kReplace, P, Y.part(0, m));
+    multiply<V>(A, Into::kAdd, P, Y.part(m, k));
+    marginal.of(A);
     mean.store(t, marginal.mean);
     if (cov.wanted()) {
-      for (int i = 0; i < m; i++) {
-        combine_rows(moved[i], smoothed[i], m, X, i + 1);
-        for (int j = 0; j <= i; j++) moved[i][j] = X[i][j] - moved[i][j];
-      }
-      marginal.store_cov(moved, cov, t);
+      for (int i = 0; i < m; i++) copy(square[i], X[i], i + 1);
+      multiply<V>(square, Into::kSubtract, shrink, P, Part::kLower);
+      marginal.add_cov(square);
+      cov.store(t, square[0]);
     }
     if (!lag_cov.wanted()) continue;
     // Given b, Cov(x[t+1], x[t]) = (I - P[t+1] N[t]) T P[t|t].
@@ -110,15 +116,11 @@ void smooth_states(Group<V>& group) {
     for (int i = 0; i < m; i++) {
       s.T.multiply_row(i, X, 0, m, [to = moved[i]](int j, V x) { to[j] = x; });
     }
-    for (int i = 0; i < m; i++) {
-      combine_rows(row.data(), later_shrink[i], m, moved, m);
-      for (int j = 0; j < m; j++) {
-        lag_cov.store(t, i * m + j,
-                      moved[i][j] - row[j] + dot(later_left[i], marginal.right[j], b.d));
-      }
-      std::copy_n(smoothed[i], m, later_shrink[i]);
-    }
-    later_left.assign(marginal.left[0]);
+    square.assign(moved[0]);
+    multiply<V>(square, Into::kSubtract, later_shrink, moved);
+    if (b.d > 0) multiply<V>(square, Into::kAdd, later_left, marginal.right.t());
+    lag_cov.store(t, square[0]);
+    later_shrink.assign(shrink[0]), later_left.assign(marginal.left[0]);
   }
 }
 
@@ -134,8 +136,8 @@ class NoiseScore {
         marginal_(size, b, s.added_variance) {}
 
   void store(int64_t t, const Matrix<V>& score) {
-    marginal_.of(score);
-    gradient_.store(t, marginal_.mean), marginal_.store_cov(score, variance_, t, -1);
+    marginal_.of(score.part(size_, score.columns - size_));
+    gradient_.store(t, marginal_.mean), marginal_.store_cov(score, variance_, t, Into::kSubtract);
     for (int i = 0; given_b_.wanted() && i < size_; i++) {
       for (int j = 0; j < size_; j++) given_b_.store(t, i * size_ + j, score[i][j]);
     }
@@ -154,8 +156,9 @@ void noise_scores(Group<V>& group) {
   const int shocks = group.call.shocks;
   Sparse<V> selected(group.argument(s.m * shocks, s.n), shocks, s.m, Sparse<V>::kTransposed);
   Forward<V> forward(s, s.n, true);
-  Posterior<V> b(s.k - 1);
-  forward.run(s.n, b, [](int64_t) {});
+  Evidence<V> evidence(s, forward);
+  evidence.run(s.n, [](int64_t) {});
+  const Posterior<V>& b = evidence.b;
   NoiseScore<V> on_obs(group, s.p, s, b), on_state(group, shocks, s, b);
   Backward<V> backward(s);
   Matrix<V> score(shocks, shocks + s.k), &errors = backward.errors;
