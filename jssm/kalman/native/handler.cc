@@ -1,6 +1,10 @@
 // The entries from XLA and from NumPy.
 // This file is built once for each instruction set, and library.py loads the best.
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include "threads.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -26,6 +30,19 @@ Call sized(int64_t steps, int64_t states, int64_t outputs, int64_t columns, int6
           {}};
 }
 
+// XLA's large buffers are new at each call, and to fault one in by small pages takes longer than
+// to filter. NumPy gives its own arrays the same advice.
+void ask_for_huge_pages([[maybe_unused]] const ffi::AnyBuffer& buffer) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kHugePage = 2 << 20;
+  if (buffer.size_bytes() < 2 * kHugePage) return;
+  const auto start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+  const uintptr_t first = (start + kHugePage - 1) & -kHugePage;
+  const uintptr_t end = (start + buffer.size_bytes()) & -kHugePage;
+  madvise(reinterpret_cast<void*>(first), end - first, MADV_HUGEPAGE);
+#endif
+}
+
 ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                   std::string_view name, int64_t steps, int64_t states, int64_t outputs,
                   int64_t columns, int64_t shocks, int64_t unreported) try {
@@ -42,8 +59,10 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
   };
   for (size_t i = 0; i < arguments.size(); i++)
     add(call.arguments, arguments.get<ffi::AnyBuffer>(i).value());
-  for (size_t i = 0; i < results.size(); i++)
-    add(call.results, *results.get<ffi::AnyBuffer>(i).value());
+  for (size_t i = 0; i < results.size(); i++) {
+    const ffi::AnyBuffer buffer = *results.get<ffi::AnyBuffer>(i).value();
+    add(call.results, buffer), ask_for_huge_pages(buffer);
+  }
   if (type == ffi::F64) {
     run_in_lanes<double>(name, call, pool);
   } else if (type == ffi::F32) {
