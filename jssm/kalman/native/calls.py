@@ -95,7 +95,7 @@ def _run_with_tangents(
     arguments: Sequence[Array],
     tangents: Sequence[Array | SymbolicZero],
 ) -> tuple[list[Array], list[Array]]:
-    """Pass each argument with its tangent, as `Port` in algebra/arrays.h takes them."""
+    """Pass each argument with its tangent, as `Group` in algebra/arrays.h takes them."""
     pairs = []
     for argument, tangent in zip(arguments, tangents, strict=True):
         is_zero = isinstance(tangent, SymbolicZero)

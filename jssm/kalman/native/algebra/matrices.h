@@ -49,6 +49,7 @@ class Matrix : Storage<V> {
   }
 
   V* operator[](int64_t row) const { return this->data() + row * columns; }
+  int64_t stride() const { return columns; }
   operator View<V>() const { return view(); }
   View<V> view() const { return {this->data(), static_cast<int>(rows), columns, columns, 1}; }
   View<V> part(int first, int count) const { return view().part(first, count); }
@@ -87,24 +88,45 @@ void add_multiple(V* __restrict to, Factor factor, const V* __restrict from, int
   for (int i = 0; i < size; i++) to[i] += factor * from[i];
 }
 
+template <int kWidth, class Tile>
+[[gnu::always_inline]] inline void in_last_tiles(int first, int size, const Tile& tile) {
+  if constexpr (kWidth > 0) {
+    if (first + kWidth <= size) tile(first, std::integral_constant<int, kWidth>{}), first += kWidth;
+    in_last_tiles<kWidth / 2>(first, size, tile);
+  }
+}
+
+// Covers `size` columns by calls of tile(first, width), where the width is a constant of its type:
+// kWidest, which is a power of two, or a lower one.
+template <int kWidest, class Tile>
+[[gnu::always_inline]] inline void in_tiles(int size, const Tile& tile) {
+  int first = 0;
+  for (; first + kWidest <= size; first += kWidest)
+    tile(first, std::integral_constant<int, kWidest>{});
+  in_last_tiles<kWidest / 2>(first, size, tile);
+}
+
+// How many of a tile's numbers fit in registers.
+template <class V>
+constexpr int kInRegisters = kIsDual<V> ? 4 : 8;
+
 // out = weights' B, for the first `count` rows and `size` columns of B.
-template <class V, class Rows>
-[[gnu::always_inline]] inline void combine_rows(V* __restrict out, const V* weights, int count,
-                                                const Rows& B, int size) {
-  const auto block = [&](int j, auto width) __attribute__((always_inline)) {
+template <class V>
+[[gnu::noinline]] void combine_rows(V* __restrict out, const V* weights, int count, const V* B,
+                                    int64_t stride, int size) {
+  in_tiles<kInRegisters<V>>(size, [&](int j, auto width) __attribute__((always_inline)) {
     V sums[width()] = {};
-    for (int i = 0; i < count; i++) {
-      const V* row = B[i] + j;
+    const V* row = B + j;
+    for (int i = 0; i < count; i++, row += stride) {
       for (int k = 0; k < width(); k++) sums[k] += weights[i] * row[k];
     }
     for (int k = 0; k < width(); k++) out[j + k] = sums[k];
-    return width();
-  };
-  int j = 0;
-  while (j + 8 <= size) j += block(j, std::integral_constant<int, 8>{});
-  if (j + 4 <= size) j += block(j, std::integral_constant<int, 4>{});
-  if (j + 2 <= size) j += block(j, std::integral_constant<int, 2>{});
-  if (j < size) block(j, std::integral_constant<int, 1>{});
+  });
+}
+
+template <class V, class Rows>
+void combine_rows(V* out, const V* weights, int count, const Rows& B, int size) {
+  combine_rows(out, weights, count, B[0], B.stride(), size);
 }
 
 }  // namespace jssm

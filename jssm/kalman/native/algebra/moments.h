@@ -7,93 +7,79 @@
 
 namespace jssm {
 
-// Makes one row of T X. If kUpdate, `gain` times `update` is taken off it. The part that is T P
-// goes to `square`, and the rest to `right`.
-template <bool kUpdate, class V, class Rows>
-[[gnu::always_inline]] inline void move_row(Sparse<V>& T, int i, const Rows& X,
-                                            V* __restrict square, V* __restrict right, V gain,
-                                            const V* update) {
-  const int m = T.columns;
-  const auto updated = [=](int j, V x) { return kUpdate ? x - gain * update[j] : x; };
-  T.multiply_row(i, X, 0, m, [=](int j, V x) { square[j] = updated(j, x); });
-  T.multiply_row(i, X, m, X.columns, [=](int j, V x) { right[j - m] = updated(j, x); });
-}
-
-// X is transformed all but in place, to stay in the fastest cache: each new row takes the memory
-// of an old one that is no longer needed.
 template <class V>
 class Moments {
  public:
   Moments(int size, int more)
       : rows(size),
         columns(size + more),
-        memory_(2 * size, columns, false),
-        work_(3, columns),
-        rows_(size),
-        next_(size),
-        spare_(2 * size) {
-    for (int i = 0; i < size; i++) rows_[i] = memory_[i], spare_[i] = memory_[size + i];
-    std::fill_n(memory_[0], size * columns, V{});
+        stride_(columns),
+        memory_(2 * size + 3, columns, false),
+        now_(memory_[0]),
+        next_(memory_[size]),
+        work_(memory_[2 * size]),
+        moved_(work_ + stride_),
+        from_hub_(moved_ + stride_) {
+    std::fill_n(now_, size * columns, V{});
   }
 
-  V* operator[](int row) const { return rows_[row]; }
+  V* operator[](int row) const { return now_ + row * stride_; }
+  int64_t stride() const { return stride_; }
+  View<V> part(int first, int count) const { return {now_ + first, rows, count, stride_, 1}; }
 
   // Drops the last columns, or brings them back as zeros.
   void resize(int width) {
     for (int i = 0; i < rows && width > columns; i++)
-      std::fill(rows_[i] + columns, rows_[i] + width, V{});
+      std::fill((*this)[i] + columns, (*this)[i] + width, V{});
     columns = width;
   }
 
   // These two take a matrix with room for all columns, whether or not some have been dropped.
   [[gnu::noinline]] void assign(const V* values) {
-    for (int i = 0; i < rows; i++) copy(rows_[i], values + i * memory_.columns, columns);
+    for (int i = 0; i < rows; i++) copy((*this)[i], values + i * stride_, columns);
   }
 
   [[gnu::noinline]] void copy_to(V* values) const {
-    for (int i = 0; i < rows; i++) copy(values + i * memory_.columns, rows_[i], columns);
+    for (int i = 0; i < rows; i++) copy(values + i * stride_, (*this)[i], columns);
   }
 
   // T must be the same matrix at every call, though it may move in time. If kUpdate, X first loses
   // the outer product of `update`, which is as long as a row, with its own first entries.
   template <bool kUpdate = false>
   [[gnu::noinline]] void transform(Sparse<V>& T, const V* update = nullptr) {
-    if (!plan_) plan_.emplace(T, memory_.columns);
+    if (!plan_) plan_.emplace(T);
     const Shifts<V>& plan = *plan_;
-    const int mixed = plan.mixed, *order = plan.order.data();
-    V *work = work_[0], *moved = work_[1], *from_hub = work_[2];
+    const int m = rows, hub = std::max(plan.hub, 0);
+    V* __restrict moved = moved_, * __restrict work = work_;
     if constexpr (kUpdate) {
-      plan.shift(update, moved, columns);
-      for (int a = 0; a < mixed; a++) moved[order[a]] = T.dot(order[a], update);
+      plan.shift(update, update[hub], [=](int j, V x) { moved[j] = x; });
+      for (const int j : plan.mixed) moved[j] = T.dot(j, update);
+      copy(moved + m, update + m, columns - m);
     }
-    if (plan.has_hub()) {
-      const V *hub = rows_[plan.hub], half = constant<V>(0.5) * hub[plan.hub];
-      for (int j = 0; j < columns; j++) from_hub[j] = hub[plan.source[j]] + plan.on_hub[j] * half;
-    }
+    plan.has_hub() ? shift_all<kUpdate, true>() : shift_all<kUpdate, false>();
 
-    V** spare = spare_.data() + rows;
-    auto old = plan.by_last_reader.begin();
-    for (int a = 0; a < rows; a++) {
-      const int i = order[a];
-      V* out = next_[i] = *--spare;
-      if (a < mixed) {
-        move_row<kUpdate>(T, i, *this, work, out + rows, moved[i], update);
-        if (mixed < rows) plan.shift(work, out, rows);
-        for (int b = 0; b <= a; b++) out[order[b]] = next_[order[b]][i] = T.dot(order[b], work);
-      } else {
-        plan.has_hub() ? shift_row<kUpdate, true>(i, out) : shift_row<kUpdate, false>(i, out);
-        for (int b = 0; b < mixed; b++) out[order[b]] = next_[order[b]][i];
-      }
-      while (old != plan.by_last_reader.end() && old->first == a) *spare++ = rows_[old++->second];
+    V* const next = next_;
+    const int64_t stride = stride_;
+    for (const int i : plan.mixed) {
+      T.multiply_row(i, *this, columns, work);
+      V* out = next + i * stride;
+      const V gain = kUpdate ? moved[i] : V{};
+      const auto updated = [=](int j, V x) { return kUpdate ? x - gain * moved[j] : x; };
+      const auto put = [=](int j, V x) { out[j] = next[j * stride + i] = updated(j, x); };
+      plan.shift(work, work[hub], put);
+      for (auto j = plan.mixed.begin(); *j < i; ++j) put(*j, T.dot(*j, work));
+      put(i, T.dot(i, work));
+      for (int j = m, end = columns; j < end; j++) out[j] = updated(j, work[j]);
     }
-    rows_.swap(next_);
+    std::swap(now_, next_);
   }
 
   // The same into another matrix, for a T that need not be square.
   [[gnu::noinline]] void transform_into(Matrix<V>& out, Sparse<V>& T) const {
     for (int i = 0; i < T.rows; i++) {
-      move_row<false, V>(T, i, *this, work_[0], out[i] + T.rows, V{}, nullptr);
-      for (int j = 0; j <= i; j++) out[i][j] = out[j][i] = T.dot(j, work_[0]);
+      T.multiply_row(i, *this, columns, work_);
+      for (int j = 0; j <= i; j++) out[i][j] = out[j][i] = T.dot(j, work_);
+      copy(out[i] + T.rows, work_ + rows, columns - rows);
     }
   }
 
@@ -101,27 +87,64 @@ class Moments {
   int columns;
 
  private:
-  // Makes a shifted row, which is right in all but the columns of mixed rows. With s its source,
-  // a the entries in the hub c, and h[j] = X[c][s[j]] + a[j] X[c][c] / 2, that is
+  using Run = typename Shifts<V>::Run;
+
+  // Makes the shifted rows, but for the columns of mixed ones. With s a row's source, a its entry
+  // in the hub c, and h[j] = X[c][s[j]] + a[j] X[c][c] / 2, that is
   //
   //     out[i][j] = X[s[i]][s[j]] + a[i] h[j] + h[i] a[j]
+  //
+  // A column of A is its own source, and has no entry in the hub.
   template <bool kUpdate, bool kHub>
-  [[gnu::always_inline]] void shift_row(int i, V* __restrict out) const {
-    const int *source = plan_->source.data(), width = columns;
-    const V *x = rows_[source[i]], *moved = work_[1], *h = work_[2], *a = plan_->on_hub;
-    const V moved_i = moved[i], h_i = h[i], a_i = a[i];
-#pragma GCC unroll 2
-    for (int j = 0; j < width; j++) {
-      V sum = x[source[j]];
-      if constexpr (kHub) sum = sum + a_i * h[j] + h_i * a[j];
-      if constexpr (kUpdate) sum -= moved_i * moved[j];
-      out[j] = sum;
+  [[gnu::always_inline]] void shift_all() {
+    const Shifts<V>& plan = *plan_;
+    if (plan.runs.empty()) return;
+    if constexpr (kHub) {
+      const V* x = (*this)[plan.hub];
+      plan.shift(x, constant<V>(0.5) * x[plan.hub], [h = from_hub_](int j, V sum) { h[j] = sum; });
+      copy(from_hub_ + rows, x + rows, columns - rows);
     }
+    for (const Run& run : plan.runs) shift_columns<kUpdate, kHub, kHub>(run);
+    shift_columns<kUpdate, kHub, false>({rows, rows, columns - rows});
   }
 
+  // Takes a few columns at a time, whose own numbers stay in registers while the rows go by.
+  template <bool kUpdate, bool kRowsOnHub, bool kColumnsOnHub>
+  [[gnu::noinline]] void shift_columns(Run own) {
+    const int64_t stride = stride_;
+    const V *const moved = moved_, *const h = from_hub_, *const a = plan_->on_hub;
+    const auto tile = [&](int done, auto width) __attribute__((always_inline)) {
+      const int j = own.first + done;
+      V moved_j[width()], h_j[width()], a_j[width()];
+      for (int l = 0; l < width(); l++) {
+        if constexpr (kUpdate) moved_j[l] = moved[j + l];
+        if constexpr (kRowsOnHub) h_j[l] = h[j + l];
+        if constexpr (kColumnsOnHub) a_j[l] = a[j + l];
+      }
+      for (const auto [first, source, count] : plan_->runs) {
+        const V* __restrict x = now_ + source * stride + own.source + done;
+        V* __restrict out = next_ + first * stride + j;
+        for (int64_t i = first; i < first + count; i++, x += stride, out += stride) {
+          const V moved_i = kUpdate ? moved[i] : V{};
+          const V a_i = kRowsOnHub ? a[i] : V{}, h_i = kColumnsOnHub ? h[i] : V{};
+          for (int l = 0; l < width(); l++) {
+            V sum = x[l];
+            if constexpr (kRowsOnHub) sum += a_i * h_j[l];
+            if constexpr (kColumnsOnHub) sum += h_i * a_j[l];
+            if constexpr (kUpdate) sum -= moved_i * moved_j[l];
+            out[l] = sum;
+          }
+        }
+      }
+    };
+    constexpr int kPerColumn = kUpdate + kRowsOnHub + kColumnsOnHub;
+    in_tiles<kInRegisters<V> / (kPerColumn > 1 ? 2 : 1)>(own.count, tile);
+  }
+
+  const int64_t stride_;
+  Matrix<V> memory_;
+  V *now_, *next_, *const work_, *const moved_, *const from_hub_;
   std::optional<Shifts<V>> plan_;
-  Matrix<V> memory_, work_;
-  std::vector<V*> rows_, next_, spare_;
 };
 
 }  // namespace jssm

@@ -38,11 +38,9 @@ template <int kRows, int kColumns, class V>
 template <int kRows, class V>
 [[gnu::always_inline]] inline void multiply_rows(const View<V>& out, Into into, const View<V>& A,
                                                  const View<V>& B, int i, int columns) {
-  constexpr int kWidest = kIsDual<V> ? 2 : 4;
-  int j = 0;
-  for (; j + kWidest <= columns; j += kWidest) multiply_tile<kRows, kWidest>(out, into, A, B, i, j);
-  if (kWidest > 2 && j + 2 <= columns) multiply_tile<kRows, 2>(out, into, A, B, i, j), j += 2;
-  if (j < columns) multiply_tile<kRows, 1>(out, into, A, B, i, j);
+  in_tiles<kInRegisters<V> / 2>(columns, [&](int j, auto width) __attribute__((always_inline)) {
+    multiply_tile<kRows, width()>(out, into, A, B, i, j);
+  });
 }
 
 // Puts A B into `out`, which must overlap neither.

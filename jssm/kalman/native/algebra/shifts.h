@@ -11,50 +11,50 @@ namespace jssm {
 
 template <class V>
 struct Shifts {
-  // Columns beyond T's, up to `width`, are their own sources.
-  [[gnu::noinline]] Shifts(Sparse<V>& T, int width)
-      : hub(find_hub(T)), source(width), on_hub(width) {
-    std::vector<int> shifted;
-    for (int j = 0; j < width; j++) source[j] = j;
+  // Rows that follow each other, as their sources do.
+  struct Run {
+    int first, source, count;
+  };
+
+  [[gnu::noinline]] explicit Shifts(Sparse<V>& T) : hub(find_hub(T)), on_hub(T.rows) {
     for (int i = 0; i < T.rows; i++) {
-      int ones = 0, others = 0;
+      int ones = 0, others = 0, source = 0;
       for (const auto& entry : T[i]) {
         if (entry.column == hub) {
           on_hub[i] = entry.value;
         } else {
-          (is_one(entry.value) ? ones : others)++, source[i] = entry.column;
+          (is_one(entry.value) ? ones : others)++, source = entry.column;
         }
       }
-      (ones == 1 && others == 0 && !T.varies() ? shifted : order).push_back(i);
+      if (ones != 1 || others != 0 || T.varies()) {
+        mixed.push_back(i);
+      } else if (Run* last = runs.empty() ? nullptr : &runs.back();
+                 last && last->first + last->count == i && last->source + last->count == source) {
+        last->count++;
+      } else {
+        runs.push_back({i, source, 1});
+      }
     }
-    mixed = static_cast<int>(order.size());
-    order.insert(order.end(), shifted.begin(), shifted.end());
-
-    for (int j = 0; j < T.rows; j++) by_last_reader.emplace_back(0, j);
-    for (int a = 0; a < T.rows; a++) {
-      for (const auto& entry : T[order[a]]) by_last_reader[entry.column].first = a;
-    }
-    std::sort(by_last_reader.begin(), by_last_reader.end());
   }
 
   bool has_hub() const { return hub >= 0; }
 
-  // Makes the first `size` entries of T x, but for those of mixed rows.
-  [[gnu::always_inline]] void shift(const V* x, V* __restrict out, int size) const {
-    if (has_hub()) {
-      for (int j = 0; j < size; j++) out[j] = x[source[j]] + on_hub[j] * x[hub];
-    } else {
-      for (int j = 0; j < size; j++) out[j] = x[source[j]];
+  // Calls put(i, x[source] + its entry in the hub * `of_hub`) for each shifted row i.
+  template <class Put>
+  [[gnu::always_inline]] void shift(const V* x, V of_hub, Put put) const {
+    for (const auto [first, source, count] : runs) {
+      if (has_hub()) {
+        for (int l = 0; l < count; l++) put(first + l, x[source + l] + on_hub[first + l] * of_hub);
+      } else {
+        for (int l = 0; l < count; l++) put(first + l, x[source + l]);
+      }
     }
   }
 
   const int hub;
-  std::vector<int> source;
   Row<V> on_hub;
-  std::vector<int> order;  // of the rows, with the mixed ones first
-  int mixed;
-  // For each column, the place in that order of the last row that reads it, and then the column.
-  std::vector<std::pair<int, int>> by_last_reader;
+  std::vector<Run> runs;
+  std::vector<int> mixed;
 
  private:
   static bool is_one(V x) { return all(value(x) == 1 && tangent(x) == 0); }

@@ -38,39 +38,30 @@ class Sparse {
     return sum;
   }
 
-  // For each j in [first, last), calls put(j, entry j of one row of this matrix times B).
-  template <class Rows, class Put>
-  [[gnu::always_inline]] void multiply_row(int row, const Rows& B, int first, int last, Put put) {
-    const auto [begin, end] = (*this)[row];
-    const V a = begin->value, *x = B[begin->column];
-    if (end - begin == 1) {  // Most rows are shifts, or halves of a rotation.
-      for (int j = first; j < last; j++) put(j, a * x[j]);
-    } else if (end - begin == 2) {
-      const V b = begin[1].value, *y = B[begin[1].column];
-      for (int j = first; j < last; j++) {
-        const V sum = a * x[j];
-        put(j, sum + b * y[j]);
-      }
-    } else {
-      const auto block = [&, begin = begin, end = end](int j, auto width) {
-        V sums[width()] = {};
-        for (const Entry* entry = begin; entry < end; entry++) {
-          const V* y = B[entry->column] + j;
-          for (int k = 0; k < width(); k++) sums[k] += entry->value * y[k];
-        }
-        for (int k = 0; k < width(); k++) put(j + k, sums[k]);
-        return width();
-      };
-      int j = first;
-      while (j + 4 <= last) j += block(j, std::integral_constant<int, 4>{});
-      if (j + 2 <= last) j += block(j, std::integral_constant<int, 2>{});
-      if (j < last) block(j, std::integral_constant<int, 1>{});
-    }
+  // Multiplies one row by the first `size` columns of B.
+  template <class Rows>
+  [[gnu::always_inline]] void multiply_row(int row, const Rows& B, int size, V* out) {
+    multiply_entries((*this)[row], B[0], B.stride(), size, out);
   }
 
   const int rows, columns;
 
  private:
+  [[gnu::noinline]] static void multiply_entries(Entries entries, const V* B, int64_t stride,
+                                                 int size, V* __restrict out) {
+    in_tiles<kInRegisters<V>>(size, [&](int j, auto width) __attribute__((always_inline)) {
+      V sums[width()];
+      const Entry* entry = entries.first;
+      const V* x = B + entry->column * stride + j;
+      for (int k = 0; k < width(); k++) sums[k] = entry->value * x[k];
+      while (++entry < entries.last) {
+        x = B + entry->column * stride + j;
+        for (int k = 0; k < width(); k++) sums[k] += entry->value * x[k];
+      }
+      for (int k = 0; k < width(); k++) out[j + k] = sums[k];
+    });
+  }
+
   [[gnu::noinline]] void load(int64_t t) {
     for (Entry* e = starts_[0]; e < starts_[rows]; e++) e->value = port_.load(t, e->place);
   }

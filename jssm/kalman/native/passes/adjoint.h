@@ -230,9 +230,8 @@ class Adjoint {
 
   [[gnu::noinline]] void add_to_transition() {
     const int m = s_.m, width = G.columns, rows = static_cast<int>(own_rows_.rows);
-    for (int i = 0; i < m; i++) {
-      s_.T.multiply_row(i, X_, 0, count_, [row = moved_[i]](int j, V x) { row[j] = x + x; });
-    }
+    for (int i = 0; i < m; i++) s_.T.multiply_row(i, X_, count_, moved_[i]);
+    for (int i = 0; i < m * count_; i++) moved_[0][i] += moved_[0][i];
     copy(moved_[m], X_[m], (width - m) * count_);
     for (int a = 0; a < rows; a++) copy(own_rows_[a], G[movable_.rows[a]], width);
     multiply<V>(on_transition_, Into::kReplace, own_rows_.part(0, width), moved_.view().top(width));

@@ -76,7 +76,7 @@ class Forward {
       if (i > 0) update(X, record(t, i - 1));
       const Record<V> own = record(t, i);
       V* row = own.row;
-      Z.multiply_row(i, X, 0, width, [=](int j, V x) { row[j] = x; });
+      Z.multiply_row(i, X, width, row);
       row[m] -= s_.y[i];
       const V F = checked_variance(i, Z.dot(i, row) + s_.h[i]);
       const Mask<V> used = s_.observed[i] && !(s_.noiseless[i] && abs(value(F)) <= floor[i]);

@@ -159,9 +159,7 @@ class FilterGradient {
     if (k > 1) A_.assign(mean_in(slot));
     if (of_predicted_.is_at(t)) of_predicted_.add(t, A_.part(0, k), G, on_b_);
     if (of_output_.is_at(t)) {
-      for (int i = 0; k > 1 && i < p; i++) {
-        s_.Z.multiply_row(i, A_, 0, k, [row = of_outputs_[i]](int j, V x) { row[j] = x; });
-      }
+      for (int i = 0; k > 1 && i < p; i++) s_.Z.multiply_row(i, A_, k, of_outputs_[i]);
       on_Y_.clear();
       of_output_.add(t, of_outputs_.part(0, k), on_Y_, on_b_);
       adjoint_.prediction(on_Y_);

@@ -84,7 +84,7 @@ void smooth_states(Group<V>& group) {
 
   Backward<V> backward(s);
   Marginal<V> marginal(m, b, s.added_variance);
-  Matrix<V> X(m, width), Y(m, width), shrink(m, m), square(m, m);
+  Matrix<V> X(m, width), shrink(m, m), square(m, m);
   Matrix<V> moved(m, m), later_shrink(m, m), later_left(m, b.d);
   Row<V> r(m), means(m);
   for (int64_t t = n - 1; t >= 0; t--) {
@@ -99,7 +99,7 @@ void smooth_states(Group<V>& group) {
       continue;
     }
     const View<V> P = X.part(0, m), A = X.part(m, k);
-    backward.Y.copy_to(Y[0]);
+    const Moments<V>& Y = backward.Y;
     multiply<V>(shrink, Into::kReplace, P, Y.part(0, m));
     multiply<V>(A, Into::kAdd, P, Y.part(m, k));
     marginal.of(A);
@@ -113,9 +113,7 @@ void smooth_states(Group<V>& group) {
     if (!lag_cov.wanted()) continue;
     // Given b, Cov(x[t+1], x[t]) = (I - P[t+1] N[t]) T P[t|t].
     for (int i = 0; i < s.p; i++) forward.update(X, forward.record(t, i));
-    for (int i = 0; i < m; i++) {
-      s.T.multiply_row(i, X, 0, m, [to = moved[i]](int j, V x) { to[j] = x; });
-    }
+    for (int i = 0; i < m; i++) s.T.multiply_row(i, X, m, moved[i]);
     square.assign(moved[0]);
     multiply<V>(square, Into::kSubtract, later_shrink, moved);
     if (b.d > 0) multiply<V>(square, Into::kAdd, later_left, marginal.right.t());
