@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
@@ -23,20 +24,28 @@ _Result = TypeVar("_Result")
 _Rest = ParamSpec("_Rest")
 
 
-class Movable(NamedTuple):
-    """The entries of a system that may have derivatives, as flags. None stands for all.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Movable:
+    """A promise that only some entries of a system have derivatives.
 
-    It is a promise, with which the native kernel spares itself the gradient in the other entries.
+    The native kernel then spares itself the gradient in the others. Each array has a flag for each
+    state, and None stands for all states.
     """
 
-    rows: np.ndarray | None = None  # (states,): of T
-    columns: np.ndarray | None = None  # (states,): of T and of Z
-    noisy: np.ndarray | None = None  # (states,): the rows and columns of R Q R'
-    obs_covariances: np.ndarray | None = None  # (1,): whether H has entries off its diagonal
+    rows: np.ndarray | None = None  # of T
+    columns: np.ndarray | None = None  # of T and of Z
+    noisy: np.ndarray | None = None  # the rows and columns of R Q R'
+    has_diagonal_obs_cov: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def arguments(self) -> list[Argument]:
+        """The arguments that `Movable` in native/passes/adjoint.h reads."""
+        covariances = np.zeros(1) if self.has_diagonal_obs_cov else None
+        return [(flags, 1) for flags in (self.rows, self.columns, self.noisy, covariances)]
 
 
 ANY_ENTRY = Movable()
-INDEPENDENT_NOISES = Movable(obs_covariances=np.zeros(1, bool))
 
 
 class Started(NamedTuple):
@@ -93,7 +102,7 @@ class Started(NamedTuple):
         """
         specs = dict(zip(self._fields, map(Spec.like, self, RANKS, wanted), strict=False))
         del specs["added_variance"], specs["state_weights"]  # No result depends on them.
-        flags = [(flag, 1) for flag in movable]
+        flags = movable.arguments
         found = self.call(name, [*before, *specs.values(), *after], *more, *flags, **sizes)
         slopes = zip(specs.items(), found[len(before) :], strict=False)
         gradients = {name: slope for (name, spec), slope in slopes if spec.wanted}
@@ -125,9 +134,8 @@ def added(gradients: Started, more: Started, weight: Array) -> Started:
 
 def _may_lose_tangents(arguments: PyTree, moving: PyTree) -> bool:
     """Tell whether noises may begin to covary, which the kernel's `checked_variance` can refuse."""
-    promises = [x.obs_covariances for x in arguments if isinstance(x, Movable)]
-    may_covary = all(promise is None for promise in promises)
-    return moving[0].obs_cov and may_covary and arguments[0].y.shape[1] > 1
+    is_diagonal = any(isinstance(x, Movable) and x.has_diagonal_obs_cov for x in arguments)
+    return moving[0].obs_cov and not is_diagonal and arguments[0].y.shape[1] > 1
 
 
 def twinned(

@@ -19,7 +19,7 @@ from jax import Array
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
 from jssm.kalman import likelihood
-from jssm.kalman.engine import FilterState
+from jssm.kalman.engine import FilterState, Movable
 from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
@@ -208,6 +208,10 @@ class Model(abc.ABC):
         approximation: `laplace.approximate` says what `newton_steps` and `near` mean for that.
         """
         return GaussianForm(Observed.of(self.build(params, inputs), y))
+
+    def movable(self, inputs: Inputs) -> Movable:
+        """Return the entries of the Gaussian form that a search, or the inputs, can move."""
+        return Movable()
 
     def onward(self, params: Params, y: Array, inputs: Inputs, last: FilterState) -> Observed:
         """Return new values `(time, outputs)` with a linear system that goes on from `last`."""

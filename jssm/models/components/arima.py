@@ -12,6 +12,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError
+from jssm.kalman.engine import Movable
 from jssm.models.components.autoregression import ContinuousAR
 from jssm.models.components.block import Block
 from jssm.models.components.centring import Mean
@@ -209,6 +210,10 @@ class ARIMA(Component):
         factors = [np.r_[1, np.zeros(lag - 1), -1] for lag in self._difference_lags]
         integration = self._integration()
         return UnitRoots(multiply(*factors), integration.transition, integration.design)
+
+    def own_movable(self) -> Movable:
+        position = np.arange(self.states) - self.diffuse_states  # within the stationary part
+        return Movable(rows=position >= 0, columns=position == 0, noisy=position >= 0)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         (shock,) = self.shocks(params)

@@ -16,6 +16,8 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
+from jssm.kalman.engine import Movable
+from jssm.kalman.likelihood import linear_loglik
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.system import System
 from jssm.models import reduced_form
@@ -76,6 +78,24 @@ class Additive(Model):
         diffuse = [part.diffuse_states for part in self.components]
         system = join(self._blocks(params, inputs), diffuse, dtype_of(params, inputs))
         return system if self.centring is None else self.centring.applied(system, params)
+
+    def movable(self, inputs: Inputs) -> Movable:
+        parts = self.components
+        if inputs.gap is not None or self.centring is not None or self.traits.states == 0:
+            return Movable()
+        own = [Movable() if users_block.is_users(part) else part.own_movable() for part in parts]
+
+        def joined(field: str) -> np.ndarray:
+            flags = [getattr(movable, field) for movable in own]
+            pairs = zip(parts, flags, strict=True)
+            return np.concatenate([np.ones(p.states, bool) if x is None else x for p, x in pairs])
+
+        return Movable(joined("rows"), joined("columns"), joined("noisy"))
+
+    def bound_loglik(
+        self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
+    ) -> Array:
+        return linear_loglik(self.build(params, inputs), y, method, self.movable(inputs))
 
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:
         all_states = max(self.traits.states, 1)  # `join` gives noise alone an idle state.
@@ -303,6 +323,10 @@ class Component(Term, Additive):
         `inputs.exog` holds the regressors that `regressor_names` asks for, and `inputs.time` the
         steps from 1, each `(time,)`. A block that reads other steps gets the whole series.
         """
+
+    def own_movable(self) -> Movable:
+        """Return the entries of its block on even steps that any parameter or input can move."""
+        return Movable()
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Return some starts for a search, each with free numbers by the names of the fields.

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.kalman.engine import Movable
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
@@ -109,6 +110,10 @@ class ETS(Component):
         if self.trend:
             transition[0, -1] = design[-1] = 1
         return transition, design
+
+    def own_movable(self) -> Movable:
+        from_last = np.arange(self.states)[::-1]  # The last state is e, and any slope comes before.
+        return Movable(columns=from_last < 2, noisy=from_last == 0)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         (transition, design), dtype = self._undamped(), params["var"].dtype

@@ -14,6 +14,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
+from jssm.kalman.engine import Movable
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
@@ -36,6 +37,9 @@ class Coefficients(Component):
     @property
     def states(self) -> int:
         return len(self.coefficient_names)
+
+    def own_movable(self) -> Movable:
+        return Movable(rows=np.zeros(self.states, bool))
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         eye, design = np.eye(self.states), jnp.stack(self.regressor_columns(inputs), axis=-1)

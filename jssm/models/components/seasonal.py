@@ -13,6 +13,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
+from jssm.kalman.engine import Movable
 from jssm.models.components.block import Block, block_diagonal
 from jssm.models.components.component import Component
 from jssm.models.components.cycle import rotation
@@ -121,6 +122,10 @@ class Seasonal(Component):
         # With every harmonic, the product is known exactly: 1 + B + ... + B^(period - 1).
         polynomial = np.ones(size + 1) if size + 1 == self.period else multiply(*factors)
         return UnitRoots(polynomial, transition[:size, :size], _first_of_each_pair(size))
+
+    def own_movable(self) -> Movable:
+        none = np.zeros(self.states, bool)
+        return Movable(none, none, noisy=None if self.harmonics else np.arange(self.states) == 0)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         _, transition, design = self.unit_roots()

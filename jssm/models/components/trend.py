@@ -11,6 +11,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError
+from jssm.kalman.engine import Movable
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
@@ -51,6 +52,10 @@ class Polynomial(Component):
         polynomial = multiply(*[np.array([1.0, -1.0])] * size)
         _, transition = _taylor(size)
         return UnitRoots(polynomial, transition, np.eye(size)[0])
+
+    def own_movable(self) -> Movable:
+        none = np.zeros(self.states, bool)
+        return Movable(rows=none, columns=none)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         variances, eye, gap = self._variances(params), np.eye(self.states), inputs.gap
@@ -178,6 +183,10 @@ class Trend(Polynomial):
 
     def without_noise(self) -> Component | None:
         return Component.without_noise(dataclasses.replace(self, damped=False, damping=None))
+
+    def own_movable(self) -> Movable:
+        is_damped_slope = np.array([False, self.damped])
+        return Movable(rows=is_damped_slope, columns=is_damped_slope)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         block = super().block(params, inputs)

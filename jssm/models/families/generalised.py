@@ -16,6 +16,7 @@ from jax import Array, lax
 from jssm import checks
 from jssm.errors import InputError
 from jssm.kalman import laplace, loops
+from jssm.kalman.engine import Movable
 from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.likelihood import METHODS, likelihood
 from jssm.kalman.system import System
@@ -122,6 +123,9 @@ class Generalised(Model):
             return 0.0
         exposure = inputs.exog[self.family.exposure][:, None]
         return jnp.log(jnp.where(exposure == 0, 1, exposure))  # Only padding is zero.
+
+    def movable(self, inputs: Inputs) -> Movable:
+        return self.latent.movable(inputs)
 
     def build(self, params: Params, inputs: Inputs) -> System:
         latent_params = {name: params[name] for name in self.latent.parameters()}

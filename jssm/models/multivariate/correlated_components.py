@@ -13,7 +13,9 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
+from jssm.kalman.engine import Movable
 from jssm.kalman.system import Initial, System
+from jssm.models.components import users_block
 from jssm.models.components.component import Additive, Component
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, OutputMap, Parameter, Params, Signal, StartValues, Traits
@@ -104,6 +106,16 @@ class Multivariate(Model):
             name: jnp.asarray(1.0 if name == chosen else 0.0, params[name].dtype)
             for name in self._variances
         }
+
+    def movable(self, inputs: Inputs) -> Movable:
+        own = jax.tree.map(lambda flags: np.repeat(flags, self.outputs), self.model.movable(inputs))
+        parts = self.model.components
+        noises = [f"{part.name}.var" for part in parts if part.is_noise]
+        # A user's block may add to H without being a noise.
+        is_diagonal = set(noises) <= set(self.diagonal) and not any(
+            map(users_block.is_users, parts)
+        )
+        return dataclasses.replace(own, has_diagonal_obs_cov=is_diagonal)
 
     def build(self, params: Params, inputs: Inputs) -> System:
         # One output's covariances are linear in its variances, so a system with just one of those

@@ -14,7 +14,7 @@ from jax import Array
 from jssm import checks
 from jssm.errors import InputError
 from jssm.kalman.collapse import collapse
-from jssm.kalman.engine import Observed, Terms
+from jssm.kalman.engine import Movable, Observed, Terms
 from jssm.kalman.linalg import psd_factor, solve
 from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import index_tree
@@ -202,6 +202,9 @@ class DynamicFactor(Model):
         if self.constant:
             parameters["factor.mean"] = mean_parameter(self.outputs)
         return parameters
+
+    def movable(self, inputs: Inputs) -> Movable:
+        return Movable(has_diagonal_obs_cov=True)
 
     def build(self, params: Params, inputs: Inputs) -> System:
         system = self._system(params, np.arange(self.outputs), self._months)

@@ -13,6 +13,7 @@ from jax import Array
 from jssm import checks
 from jssm.errors import InputError
 from jssm.kalman.conventions import with_inputs, with_prior_before
+from jssm.kalman.engine import Movable
 from jssm.kalman.system import AXES, Initial, System
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, StartValues, Traits
@@ -216,6 +217,11 @@ class LinearGaussian(ByValue):
             constraint = Covariance(pattern, unit) if name.endswith("cov") else Real(pattern, unit)
             parameters[name] = Parameter(constraint, None if np.isnan(pattern).any() else pattern)
         return parameters
+
+    def movable(self, inputs: Inputs) -> Movable:
+        # EM reads the gradient in the fixed entries of T and Z too.
+        off_diagonal = self.patterns["obs_cov"][~np.eye(self.traits.outputs, dtype=bool)]
+        return Movable(has_diagonal_obs_cov=not off_diagonal.any())
 
     def build(self, params: Params, inputs: Inputs) -> System:
         mean, cov = params.get("initial_mean"), params.get("initial_cov")

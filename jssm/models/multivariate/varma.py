@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputError
+from jssm.kalman.engine import Movable
 from jssm.kalman.linalg import solve
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial, System
@@ -171,6 +172,10 @@ class VAR(Model):
             )
         return parameters
 
+    def movable(self, inputs: Inputs) -> Movable:
+        is_latest = np.arange(self.traits.states) < self.outputs
+        return Movable(rows=is_latest, noisy=is_latest, has_diagonal_obs_cov=True)
+
     def build(self, params: Params, inputs: Inputs) -> System:
         system = companion_form(params["var.ar"], params["var.cov"])
         effect = jnp.zeros_like(params["var.cov"][0])
@@ -275,6 +280,11 @@ class VARMA(Model):
         if self.constant:
             parameters["varma.mean"] = mean_parameter(size)
         return parameters
+
+    def movable(self, inputs: Inputs) -> Movable:
+        return Movable(
+            columns=np.arange(self.traits.states) < self.outputs, has_diagonal_obs_cov=True
+        )
 
     def build(self, params: Params, inputs: Inputs) -> System:
         cov, size, states = params["varma.cov"], self.outputs, self.traits.states
