@@ -56,7 +56,7 @@ def start(initial: Initial | Start | None, matrices: Matrices) -> Start:
     state_noise = variances + diagonal(_typical(frozen.noise_cov))
     noise = diagonal(_typical(frozen.obs_cov)) + state_weights**2 @ state_noise
     added_variance = _matching(noise, state_weights, True) @ loading
-    cov += (loading * added_variance) @ loading.T
+    cov += jnp.diag(loading @ added_variance)  # A's columns are unit vectors, or zero.
     return Start(jnp.vstack([mean, loading.T]), cov, added_variance, state_weights.max(0))
 
 

@@ -234,7 +234,10 @@ def _product(
         left = left.transpose(left_order).reshape(matrices, inner, rows, left.shape[-1])
         right = right.transpose(right_order).reshape(matrices, inner, columns, right.shape[-1])
         if is_small:
-            product = np.einsum("bki...,bkj...->bij...", left, right, order="C")
+            # Given its result's memory, einsum takes the lanes in its innermost loop.
+            lanes = max(left.shape[-1], right.shape[-1])
+            product = np.empty((matrices, rows, columns, lanes), np.result_type(left, right))
+            np.einsum("bki...,bkj...->bij...", left, right, out=product)
         else:  # BLAS needs each matrix in one piece of memory, so the lanes go first.
             left = left.transpose(3, 0, 2, 1).copy()  # (lanes, matrices, rows, inner)
             right = right.transpose(3, 0, 1, 2).copy()  # (lanes, matrices, inner, columns)
