@@ -40,14 +40,14 @@ def over_buckets(
         apply = functools.partial(_apply, work, floats(length), len(rows))
         if job.executor is None:
             runner = Runner.of(work, arguments(rows[:1], length), width, len(rows))
-            size, on_host = runner.width, runner.on_host
+            size, holds_python = runner.width, runner.holds_python
         else:
             even_share = math.ceil(len(rows) / job.workers)
-            size, on_host = max(min(even_share, _BLOCK_FLOATS // floats(length)), width), False
+            size, holds_python = max(min(even_share, _BLOCK_FLOATS // floats(length)), width), False
         for part in chunks.split(rows, size):
             is_idle = unwanted is not None and unwanted[part].all()
             function = functools.partial(_zeros, work) if is_idle else apply
-            blocks.append(Block(part, length, function, on_host))
+            blocks.append(Block(part, length, function, holds_python))
     return scheduler.run(job, blocks, arguments)
 
 

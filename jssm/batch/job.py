@@ -105,12 +105,12 @@ class Job:
         return side
 
     def map(
-        self, work: Callable[[_Task], PyTree], tasks: Sequence[_Task], on_host: bool = False
+        self, work: Callable[[_Task], PyTree], tasks: Sequence[_Task], holds_python: bool = False
     ) -> Iterator[PyTree]:
         """Yield the result of each task in order, from the job's own threads.
 
-        XLA does not spread operations this small over cores, so each core gets a thread. Work
-        `on_host`, in NumPy, gets a single thread, since more would only wait for Python's lock.
+        XLA does not spread operations this small over cores, so each core gets a thread. Work that
+        `holds_python`, in NumPy, gets a single thread, since more would only wait for the lock.
         The caller does nothing but wait, so Ctrl-C reaches it at once, and the threads stop at
         their next report.
         """
@@ -122,7 +122,9 @@ class Job:
             with precision, jax.default_device(device), library.forced(backend):
                 return work(task)
 
-        threads = concurrent.futures.ThreadPoolExecutor(1 if on_host else self._threads, "jssm")
+        threads = concurrent.futures.ThreadPoolExecutor(
+            1 if holds_python else self._threads, "jssm"
+        )
         try:
             pending = collections.deque(threads.submit(run, task) for task in tasks)
             while pending:

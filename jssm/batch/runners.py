@@ -149,7 +149,7 @@ class Runner:
         traced = _traced(work, arguments)
         if traced.plan is None:
             return by_xla
-        calls, elements, elements_at_once = traced.plan.cost
+        calls, elements, elements_at_once, _ = traced.plan.cost
         affordable = int(_ELEMENTS / max(elements_at_once, 1)) // _WIDTH_STEP * _WIDTH_STEP
         host_width = max(width, min(affordable, _WIDEST))
         seconds = calls * _CALL * math.ceil(count / host_width) + elements * _ELEMENT * count
@@ -163,6 +163,17 @@ class Runner:
     def on_host(self) -> bool:
         """Whether NumPy does the work."""
         return self.traced is not None
+
+    @property
+    def holds_python(self) -> bool:
+        """Whether most of the work holds Python's lock, so that more threads would only wait.
+
+        Where the native kernel has most of it, one thread's NumPy runs beside another's kernel.
+        """
+        if self.traced is None or self.traced.plan is None:
+            return False
+        cost = self.traced.plan.cost
+        return cost.native < cost.elements + cost.calls * _CALL / _ELEMENT / self.width
 
     def is_ready(self, *arguments: PyTree) -> bool:
         """Tell whether a call would compile nothing."""

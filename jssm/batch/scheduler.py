@@ -27,7 +27,7 @@ class Block(NamedTuple):
     rows: np.ndarray
     length: int
     function: Callable[[tuple[PyTree, ...], Report], PyTree]  # of the block's arrays
-    on_host: bool = False  # whether NumPy does the work
+    holds_python: bool = False  # as in `Runner`
 
 
 def run(job: Job, blocks: Sequence[Block], arguments: Arguments) -> Iterator[tuple[Block, PyTree]]:
@@ -36,8 +36,8 @@ def run(job: Job, blocks: Sequence[Block], arguments: Arguments) -> Iterator[tup
     A block's arrays are made only when its turn comes.
     """
     if job.executor is None:
-        on_host = all(block.on_host for block in blocks)
-        results = job.map(lambda block: _run_here(job, block, arguments), blocks, on_host)
+        holds_python = all(block.holds_python for block in blocks)
+        results = job.map(lambda block: _run_here(job, block, arguments), blocks, holds_python)
         yield from zip(blocks, results, strict=True)
         return
     calls = ((block.function, (arguments(block.rows, block.length), _ignore)) for block in blocks)

@@ -28,19 +28,24 @@ class Cost(NamedTuple):
         calls: the number of NumPy calls, whose overhead all lanes share.
         elements: the number of elements that are written, for each lane.
         held: the most elements that are in memory at once, for each lane.
+        native: the native kernel's work for each lane, counted as elements.
     """
 
     calls: float = 0
     elements: float = 0
     held: float = 0
+    native: float = 0
 
     def __add__(self, other: Any) -> Cost:
         return Cost(
-            self.calls + other.calls, self.elements + other.elements, max(self.held, other.held)
+            self.calls + other.calls,
+            self.elements + other.elements,
+            max(self.held, other.held),
+            self.native + other.native,
         )
 
     def __mul__(self, times: Any) -> Cost:
-        return Cost(self.calls * times, self.elements * times, self.held)
+        return Cost(self.calls * times, self.elements * times, self.held, self.native * times)
 
 
 class Step(NamedTuple):

@@ -303,8 +303,9 @@ def _operation_and_cost(
     if name == "ffi_call":
         attributes = dict(params["attributes"])
         kernel = attributes.pop("name")
-        call = calls.DirectCall.of(kernel, calls.Sizes(**attributes), dtype, shapes, result_shapes)
-        return call, _KERNEL_COST
+        sizes = calls.Sizes(**attributes)
+        call = calls.DirectCall.of(kernel, sizes, dtype, shapes, result_shapes)
+        return call, _KERNEL_COST._replace(native=sizes.work(kernel))
     if name == "scan":
         return _scan(params, known)
     if name == "while":

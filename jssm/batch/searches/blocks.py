@@ -34,16 +34,18 @@ def blocks_of(
     spare = padding.spare_steps(model, data) if estimator.needs_only_scores else 0
     for length, bucket in padding.buckets(data, rows, model, spare=spare):
         width = _width(estimator, data, length, len(bucket), job.workers)
-        on_host = False
+        holds_python = False
         if job.executor is None:
             (example,) = arguments(bucket[:1], length)
             own_runners = Runners.of(estimator, example, width, len(bucket))
             own_runners.compile(example, job)
-            on_host = own_runners.advance.on_host
-        count = _block_count(estimator, len(bucket), length, width, 1 if on_host else job.workers)
+            holds_python = own_runners.advance.holds_python
+        count = _block_count(
+            estimator, len(bucket), length, width, 1 if holds_python else job.workers
+        )
         function = functools.partial(_search, estimator, width, len(bucket))
         # The rows are dealt in turn, so that every block gets its share of the hard series.
-        blocks += [Block(bucket[i::count], length, function, on_host) for i in range(count)]
+        blocks += [Block(bucket[i::count], length, function, holds_python) for i in range(count)]
     return blocks
 
 

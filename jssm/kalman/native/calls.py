@@ -32,6 +32,11 @@ class Sizes(NamedTuple):
     shocks: int = 0
     unreported: int = 0
 
+    def work(self, kernel: str) -> int:
+        """Return how many numbers a kernel's passes move, roughly, for one series."""
+        has_covariances = not kernel.startswith(("schur", "autoregress"))
+        return self.steps * self.states * (self.columns + (self.states if has_covariances else 0))
+
 
 class Spec(NamedTuple):
     """A result: its shape at one step, and its number of steps if it has a time axis."""
