@@ -31,14 +31,32 @@ def pull_back(system: Started, wanted: PyTree, means: Array, seeds: Seeds) -> St
     """Return the loss's gradient in the arrays that are wanted, given the smoothed means."""
     if seeds.lag_cov is not None:
         gradients = _through_pairs(system, wanted, means, seeds)
-    elif seeds.mean is not None or seeds.cov is not None:
+    elif seeds.mean is not None:
         arguments = (means, 1), (seeds.mean, 1), (seeds.cov, 2)
         gradients = system.call_adjoint("smoother_gradient", wanted, *arguments)[0]
+    elif seeds.cov is not None:
+        gradients = _of_covariances(system, wanted, seeds.cov)
     else:
         gradients = jax.tree.map(jnp.zeros_like, system)
     if seeds.loglik is None:
         return gradients
     return twins.added(gradients, native_score(system, wanted), seeds.loglik)
+
+
+def _of_covariances(system: Started, wanted: PyTree, on_cov: Array) -> Started:
+    """Return the gradient of a loss on covariances alone.
+
+    Those do not depend on the values. The values' terms would only cancel, and leave their rounding
+    errors, so all means and data are set to zero.
+    """
+    centred = system._replace(
+        first_mean=system.first_mean.at[0].set(0),
+        state_intercept=jnp.zeros_like(system.state_intercept),
+        obs_intercept=jnp.zeros_like(system.obs_intercept),
+        y=jnp.where(jnp.isnan(system.y), system.y, 0),
+    )
+    arguments = (jnp.zeros_like(system.state_weights), 1), (None, 1), (on_cov, 2)
+    return centred.call_adjoint("smoother_gradient", wanted, *arguments)[0]
 
 
 def _through_pairs(system: Started, wanted: PyTree, means: Array, seeds: Seeds) -> Started:

@@ -117,11 +117,10 @@ def _batch(
     operands: Sequence[Array], axes: Sequence[int | None], call: _Call
 ) -> tuple[list[Array], list[int]]:
     operands, axes = list(operands), list(axes)
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    # Linear operands are mapped as results are, so that a transpose can swap the two.
+    # Linear operands are mapped on their first axis, as results are, for a transpose swaps the two.
     for i in range(len(operands) - call.function.linear_count, len(operands)):
-        x, axis, axes[i] = operands[i], axes[i], 0
-        operands[i] = lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
+        if (axis := axes[i]) is not None:
+            operands[i], axes[i] = jnp.moveaxis(operands[i], axis, 0), 0
     results = _Call(call.function, (*call.vmaps, tuple(axes)))(*operands)
     return results, [0] * len(results)
 
@@ -206,10 +205,14 @@ def _transpose(cotangents: Sequence[Array], *operands: Array, call: _Call) -> li
     known = len(operands) - function.linear_count
     vmaps = tuple((*axes[:known], *[0] * len(seeded)) for axes in call.vmaps)
     transposed = _Call(function.transposed(seeded), vmaps)
-    found = [None] * known + transposed(*operands[:known], *chosen(cotangents, seeded))
-    return [
-        x if ad.is_undefined_primal(own) else None for x, own in zip(found, operands, strict=True)
-    ]
+    found = transposed(*operands[:known], *chosen(cotangents, seeded))
+    gradients: list[Array | None] = [None] * len(operands)
+    for i, gradient in enumerate(found, known):
+        if ad.is_undefined_primal(operands[i]):
+            # An operand that a vmap's series share gets the sum of their gradients.
+            shared = [level for level, axes in enumerate(call.vmaps[::-1]) if axes[i] is None]
+            gradients[i] = gradient.sum(shared)
+    return gradients
 
 
 mlir.register_lowering(primitive, _lower)

@@ -82,6 +82,15 @@ struct Port {
     for (int64_t i = squared; i < size; i++) values[i] = load(t, i);
   }
 
+  // Starts to fetch a step. A processor does not foresee steps that come in falling order.
+  void foresee(int64_t t) const {
+    if (t < 0 || !varies() || in_squares() == 0) return;
+    constexpr int kCacheLine = 64 / sizeof(Scalar<V>);
+    for (const Scalar<V>* own : series) {
+      for (int64_t i = 0; i < size; i += kCacheLine) __builtin_prefetch(own + t * size + i, 0, 2);
+    }
+  }
+
   // Stores a whole step, if it is wanted.
   [[gnu::noinline]] void store(int64_t t, const V* values) const {
     const int64_t first = t * size, squared = in_squares();

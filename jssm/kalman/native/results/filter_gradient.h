@@ -40,7 +40,7 @@ class MarginalGradient {
   void add(int64_t t, View<V> A, const Rows& on_X, PosteriorGradient<V>& on_b) {
     const Real<V> half = constant<V>(0.5);
     means_.load_step(t - first_, on_mean_);
-    if (covs_.wanted()) covs_.load_step(t - first_, on_cov_[0]);
+    if (covs_.wanted()) covs_.load_step(t - first_, on_cov_[0]), covs_.foresee(t - first_ - 1);
     for (int i = 0; covs_.wanted() && i < size_; i++) {
       V* __restrict row = on_X[i];
       for (int j = 0; j < size_; j++) row[j] += half * (on_cov_[i][j] + on_cov_[j][i]);
