@@ -198,10 +198,7 @@ def dense_smooth(system, y):
 
 
 def hold_to_the_judge(function, dense):
-    """Compare every output, and the gradient of a random combination of them all.
-
-    Alone, the outputs come from the native kernel; beside their gradient, most come from the scan.
-    """
+    """Compare every output, and the gradient of a random combination of them all."""
     alone = jax.jit(function)
 
     @jax.jit

@@ -19,9 +19,8 @@ from jssm.kalman import schur
 from jssm.kalman.forward import Terms
 from jssm.kalman.native import calls, library
 from tests.judge import Judge, assert_close, random_case
+from tests.kalman.native.cases import batch, needs_kernel, on_both
 from tests.series import local_level, seasonal_series
-
-needs_kernel = pytest.mark.skipif(bool(library.why_missing()), reason="no native kernel")
 
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="no compiler")
@@ -40,25 +39,6 @@ def everything(system, y):
         results,
         means,
         jssm.forecast(system, future, 2),
-    )
-
-
-def on_both(function, *arguments):
-    results = []
-    for name in ("native", "scan"):
-        with jssm.backend(name):
-            results.append(jax.device_get(function(*arguments)))
-    return results
-
-
-def stacked(cases):
-    return jax.tree.map(lambda *x: np.stack(x), *cases)
-
-
-def batch(seed, count, **options):
-    starts = "known", "diffuse", "mixed", "stationary"
-    return stacked(
-        [random_case(seed + i, starts[i % 4], i % 3 == 0, **options) for i in range(count)]
     )
 
 
