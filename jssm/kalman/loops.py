@@ -75,9 +75,17 @@ def if_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tr
 
     Unlike `lax.cond`, this skips the work under vmap too, when no series needs it.
     """
-    return while_loop(
-        lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (needed, otherwise)
-    )[1]
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+
+    def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        inputs = traced.consts
+        if not varies(carry[0]):  # Under shard_map, a barrier would make all its arrays vary.
+            # Work that does not depend on the carry would be moved ahead of the loop, by XLA.
+            inputs, _ = lax.optimization_barrier((inputs, carry[0]))
+        results = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        return jnp.array(False), jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
 
 
 def varying_alike(tree: Tree) -> Tree:

@@ -1,0 +1,20 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jssm.kalman import loops
+
+
+def test_work_that_is_not_needed_stays_inside_its_loop():
+    @jax.jit
+    @jax.vmap
+    def maybe_summed(needed, x):
+        def running_sum():
+            return loops.scan(lambda total, value: (total + value, total + value), 0.0, x)[1]
+
+        return loops.if_needed(needed, running_sum, x)
+
+    arguments = np.array([True, False]), jnp.ones((2, 3))
+    np.testing.assert_array_equal(maybe_summed(*arguments), [[1, 2, 3], [1, 1, 1]])
+    program = maybe_summed.lower(*arguments).compile().as_text()
+    assert program.count(" while(") == 2 and program.split("ENTRY")[1].count(" while(") == 1
