@@ -47,9 +47,25 @@ def likelihood(
     return _twin(autocov, jnp.asarray(ar, autocov.dtype), columns, length, known, scale)
 
 
-def _scan(
-    autocov: Array, ar: Array, columns: Array, length: Array, known: Terms, scale: Array
-) -> Likelihood:
+def innovations(
+    autocov: Array, ar: Array | np.ndarray, columns: Array, length: Array
+) -> tuple[Array, Array]:
+    """Return each step's F, and its v for each column. Beyond `length` they are 1 and 0."""
+    return _innovations_twin(autocov, jnp.asarray(ar, autocov.dtype), columns, length)
+
+
+def _scan_innovations(
+    autocov: Array, ar: Array, columns: Array, length: Array
+) -> tuple[Array, Array]:
+    F, v, unit = _recurse(autocov, ar, columns, length)
+    return jnp.where(jnp.arange(len(F)) < length, F * unit, 1), v * jnp.sqrt(unit)
+
+
+def _recurse(
+    autocov: Array, ar: Array, columns: Array, length: Array
+) -> tuple[Array, Array, Array]:
+    """Return each F and v for the series scaled to unit variance, and the variance that it had."""
+
     def shift(x: Array) -> Array:
         if len(ar) == 0:
             return lax.pad(x, np.zeros((), x.dtype), [(0, 0, 0)] * (x.ndim - 1) + [(-1, 1, 0)])
@@ -69,7 +85,13 @@ def _scan(
     autocov, predictions = autocov / unit, jnp.zeros((columns.shape[1], len(autocov)), unit.dtype)
     steps = loops.scan(step, (autocov, shift(autocov), predictions), columns * lax.rsqrt(unit))[1]
     used = jnp.arange(len(columns)) < length
-    F, v = jnp.where(used, steps[0], 1), jnp.where(used[:, None], steps[1], 0)
+    return jnp.where(used, steps[0], 1), jnp.where(used[:, None], steps[1], 0), unit
+
+
+def _scan(
+    autocov: Array, ar: Array, columns: Array, length: Array, known: Terms, scale: Array
+) -> Likelihood:
+    F, v, unit = _recurse(autocov, ar, columns, length)
     gram, log_det = matmul(v.T / F, v), known.log_det + jnp.log(F).sum() + length * jnp.log(unit)
     squares, zeros = gram[0, 0], jnp.zeros_like(gram[0, 1:])
     if len(zeros):
@@ -79,22 +101,35 @@ def _scan(
     return Likelihood.of(known._replace(log_det=log_det, squares=squares), scale)
 
 
-def _native(arguments: PyTree, wanted: PyTree = None) -> tuple[Likelihood, PyTree]:
-    autocov, ar, columns, length, known, scale = arguments
-    arrays = [(x, 1) for x in (autocov, ar, columns)]
-    scalars = [(x, 0) for x in (length, known.observed - known.diffuse, scale)]
-    specs = [Spec.like(*array, own) for array, own in zip(arrays, wanted or (), strict=False)]
+def _call(name: str, arguments: PyTree, degrees: Array, scale: Array, *more: Spec) -> list[Array]:
+    """Run a kernel of native/results/schur.h. Its results are the terms, and `more`."""
+    autocov, ar, columns, length = arguments[:4]
+    given = [(autocov, 1), (ar, 1), (columns, 1), (length, 0), (degrees, 0), (scale, 0)]
     sizes = Sizes(len(columns), len(autocov), columns=columns.shape[1], shocks=len(ar))
-    terms, *slopes = call(
-        "schur_score" if wanted else "schur", sizes, arrays + scalars, [Spec((4,)), *specs]
-    )
+    return call(name, sizes, given, [Spec((4,)), *more])
+
+
+def _native(arguments: PyTree, wanted: PyTree = None) -> tuple[Likelihood, PyTree]:
+    *_, known, scale = arguments
+    if wanted:
+        name, specs = "schur_score", [Spec.like(arguments[i], 1, wanted[i]) for i in range(3)]
+    else:
+        name, specs = "schur", [Spec((), wanted=False)] * 2
+    terms, *slopes = _call(name, arguments, known.observed - known.diffuse, scale, *specs)
     result = Likelihood.of(
         known._replace(log_det=known.log_det + terms[2], squares=terms[3]), scale
     )
     return result, (*slopes, *jax.tree.map(jnp.zeros_like, arguments[3:]))
 
 
+def _native_innovations(*arguments: Array) -> tuple[Array, Array]:
+    (steps, columns), one = arguments[2].shape, jnp.ones((), arguments[0].dtype)
+    _, F, v = _call("schur", arguments, one, one, Spec((), steps), Spec((columns,), steps))
+    return F, v
+
+
 _twin = Twin(_scan, lambda *arguments: _native(arguments)[0], _native)
+_innovations_twin = Twin(_scan_innovations, _native_innovations, has_tangents=True)
 
 
 def arma_autocov(ar: Array | np.ndarray, ma: Array | np.ndarray, count: int) -> Any:
@@ -116,7 +151,7 @@ def arma_autocov(ar: Array | np.ndarray, ma: Array | np.ndarray, count: int) -> 
     head = solve(matrix, right[: order + 1])
     if count == order + 1:
         return head
-    return _autoregress(ar, jnp.concatenate([_innovations(ar, head), right[order + 1 :]]))
+    return _autoregress(ar, jnp.concatenate([_undo_autoregression(ar, head), right[order + 1 :]]))
 
 
 def shifted(vector: Array | np.ndarray, rows: int, columns: int) -> Array:
@@ -129,18 +164,18 @@ def shifted(vector: Array | np.ndarray, rows: int, columns: int) -> Array:
     return padded[: rows * width].reshape(rows, width)[:, :columns]
 
 
-def _innovations(ar: Array | np.ndarray, x: Array) -> Array:
+def _undo_autoregression(ar: Array | np.ndarray, x: Array) -> Array:
     """Return w[t] = x[t] - ar[0] x[t-1] - ..., with zeros before the start."""
     return x - (ar[:, None] * shifted(x, len(ar) + 1, len(x))[1:]).sum(0)
 
 
 def _autoregress(ar: Array | np.ndarray, w: Array) -> Array:
-    """Invert `_innovations`."""
+    """Invert `_undo_autoregression`."""
     if len(w) == 1:
         return w
     ar, w = loops.varying_alike((ar, w))
     return lax.custom_linear_solve(
-        lambda x: _innovations(ar, x),
+        lambda x: _undo_autoregression(ar, x),
         w,
         solve=lambda _, w: _recursion(ar, w),
         transpose_solve=lambda _, w: _recursion(ar, w[::-1])[::-1],

@@ -152,7 +152,7 @@ def twinned(
         def by_scan(system: Started, *rest: PyTree) -> _Result:
             return scan(system.observed(), *rest)
 
-        twin = Twin(by_scan, native, score, pullback, _may_lose_tangents)
+        twin = Twin(by_scan, native, score, pullback, may_lose_tangents=_may_lose_tangents)
 
         @functools.wraps(scan)
         def either(data: Observed, *rest: PyTree) -> _Result:

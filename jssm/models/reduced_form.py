@@ -155,6 +155,18 @@ class ReducedForm:
         errors act like a share of eps, so the derivative in `added_noise` shows when this form has
         lost too many digits. That happens on long series with a fixed trend, and near a unit root.
         """
+        autocov, ar, columns = self._stationary(params, data)
+        autocov *= jnp.where(jnp.arange(len(autocov)) == 0, 1 + added_noise, 1)
+        return schur.likelihood(autocov, ar, columns, data.steps, data.known, scale)
+
+    def innovations(self, params: dict[str, Array], data: Differenced) -> tuple[Array, Array]:
+        """Return the variance of each step's prediction error, and that error in each column."""
+        return schur.innovations(*self._stationary(params, data), data.steps)
+
+    def _stationary(
+        self, params: dict[str, Array], data: Differenced
+    ) -> tuple[Array, Array | np.ndarray, Array]:
+        """Return the autocovariances, the AR coefficients, and the columns less their mean."""
         shocks, columns = [], data.columns
         series_column = np.eye(1, columns.shape[1], dtype=columns.dtype)
         for i, component_shocks in enumerate(self.shocks(params)):
@@ -164,9 +176,7 @@ class ReducedForm:
                 shocks.append(shock._replace(ma=multiply(shock.ma, others)))
                 if shock.mean is not None:
                     columns -= shock.mean * float(others.sum()) * series_column
-        autocov, ar = _autocov(shocks)
-        autocov *= jnp.where(jnp.arange(len(autocov)) == 0, 1 + added_noise, 1)
-        return schur.likelihood(autocov, ar, columns, data.steps, data.known, scale)
+        return *_autocov(shocks), columns
 
 
 def _autocov(shocks: list[Shock]) -> tuple[Array, Array | np.ndarray]:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.estimation import preparation
-from jssm.estimation.forms.filtering import FilterForm
+from jssm.estimation.forms.filtering import FilterForm, step_logliks
 from jssm.estimation.forms.form import LikelihoodForm, Request
 from jssm.estimation.series import Prepared, Series, Survey
 from jssm.estimation.status import RUNNING, Status
-from jssm.kalman.engine import Likelihood
+from jssm.kalman.engine import Likelihood, Observed
+from jssm.kalman.system import System
 from jssm.models.model import Params
 
 if TYPE_CHECKING:
@@ -52,6 +53,23 @@ class SchurForm(LikelihoodForm):
         reduced_form = problem.model.reduced_form
         assert reduced_form is not None
         return reduced_form.likelihood(params, data.series, request.scale, request.added_noise)
+
+    def step_logliks(self, problem: Problem, params: Params, data: Prepared) -> Array:
+        reduced_form = problem.model.reduced_form
+        assert reduced_form is not None
+        variance, errors = reduced_form.innovations(params, data.series)
+        y, regressors = errors[:, 0], errors[:, 1:]
+        if regressors.size == 0:
+            return -(jnp.log(variance) + y**2 / variance) / 2
+        # What is left is a regression with independent errors, whose coefficients are diffuse.
+        count = regressors.shape[1]
+        regression = System(
+            transition=jnp.eye(count, dtype=y.dtype),
+            design=regressors[:, None],
+            state_cov=jnp.zeros((count, count), y.dtype),
+            obs_cov=variance[:, None, None],
+        )
+        return step_logliks(Observed.of(regression, y))
 
     def scan_memory(self, problem: Problem, length: int) -> int:
         return 3 * length * (problem.model.traits.states + problem.model.traits.outputs)

@@ -29,8 +29,8 @@ Indices = tuple[int, ...]
 class Bodies(Generic[_Result]):
     """The ways to compute a function of pytrees of arrays, written for one series.
 
-    In the last three, "flags" are the arguments' like, with True at the leaves that move. With
-    neither a `score` nor a `pullback`, all derivatives come from the scan.
+    Below, "flags" are the arguments' like, with True at the leaves that move. A derivative for
+    which there is no native way comes from the scan.
 
     Attributes:
         scan: the definition.
@@ -40,6 +40,7 @@ class Bodies(Generic[_Result]):
         pullback: for any other function. From the arguments, flags, the first array of the results
             and the results' like with cotangents, it returns the arguments' like with gradients.
             A cotangent that is known to be zero is None.
+        has_tangents: whether `jax.jvp` can go through `native`. A `pullback` implies that.
         may_lose_tangents: tells from the arguments and flags whether the kernel may give up on a
             tangent. It then gives NaN, and the scan is asked.
     """
@@ -48,6 +49,7 @@ class Bodies(Generic[_Result]):
     native: Callable[..., _Result]
     score: Callable[[PyTree, PyTree], tuple[_Result, PyTree]] | None = None
     pullback: Callable[[PyTree, PyTree, Array, PyTree], PyTree] | None = None
+    has_tangents: bool = False
     may_lose_tangents: Callable[[PyTree, PyTree], bool] | None = None
 
 

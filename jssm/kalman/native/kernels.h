@@ -41,6 +41,7 @@ Kernel<V> kernel_named(std::string_view name) {
   if (name == "smoother_gradient") return with_tangents<V, smoother_gradient<V>, false>;
   if (name == "likelihood_tangent") return with_tangents<V, likelihood<false, Dual<V>>>;
   if (name == "likelihood_score_tangent") return with_tangents<V, likelihood<true, Dual<V>>>;
+  if (name == "schur_tangent") return with_tangents<V, schur<false, Dual<V>>>;
   if (name == "schur_score_tangent") return with_tangents<V, schur<true, Dual<V>>>;
   if (name == "filter_tangent") return with_tangents<V, filter<Dual<V>>>;
   if (name == "smooth_states_tangent") return with_tangents<V, smooth_states<Dual<V>>>;

@@ -158,7 +158,7 @@ def _with_tangents(
         )
     if isinstance(function, Results) and function.bodies.score:
         return _with_tangents_of_scalar(function, (), operands, moving, changes)
-    if isinstance(function, Results) and function.bodies.pullback:
+    if isinstance(function, Results) and (function.bodies.pullback or function.bodies.has_tangents):
         results = _Call(function)(*operands)
         moved = _floats(results)
         # No derivative comes through this operand: the scan, which gives further ones, ignores it.

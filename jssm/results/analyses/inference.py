@@ -69,8 +69,8 @@ def _require_penalty(fit: Fitted) -> None:
 
 
 def _fitted_series(fit: Fitted) -> FittedSeries:
-    """Return the series as they were fitted. A shortcut serves only for the Hessian."""
-    by_shortcut = fit.estimate.by_shortcut & (fit.errors == "hessian")
+    """Return the series as they were fitted."""
+    by_shortcut = fit.estimate.by_shortcut
     return FittedSeries(fit.problem, fit.history.pieces[0], fit.options, by_shortcut)
 
 

@@ -12,7 +12,8 @@
 namespace jssm {
 
 // Arguments: autocovariances, AR coefficients, the columns w, their length, the degrees of freedom
-// and the scale. Results: the terms, and if kScore the gradients in the first three.
+// and the scale. Results: the terms, and then if kScore the gradients in the first three, and else
+// each step's F and v, which are 1 and 0 beyond the length.
 template <bool kScore, class V>
 void schur(Group<V>& group) {
   const int lags = group.call.states, order = group.call.shocks, k = group.call.columns;
@@ -39,6 +40,12 @@ void schur(Group<V>& group) {
   for (int j = 0; j < lags; j++) tape[0][j] = windows[0][j] = autocov.load(0, j);
   extend(windows[0] + lags);
 
+  const Port<V> sums = group.result(4);
+  const Port<V> variances = kScore ? Port<V>{} : group.result(1, n);
+  const Port<V> innovations = kScore ? Port<V>{} : group.result(k, n);
+  for (int64_t t = steps; t < n; t++) variances.store(t, &one);
+  innovations.clear_from(steps);
+
   Terms<V> terms;
   Triangle<V> rows(k);
   Real<V> time{};
@@ -48,7 +55,8 @@ void schur(Group<V>& group) {
     V* __restrict b = windows[0] + t + 1, *v = a + lags + 2;
     const Mask<V> inside = time < length;
     const V f = a[lags] = zero_unless(inside, one / a[0]), reflection = a[lags + 1] = b[0] * f;
-    terms.log_det.add(where(inside, a[0], one));
+    const V F = where(inside, a[0], one);
+    terms.log_det.add(F);
     for (int j = 0; j < lags; j++) {
       const V own = a[j], other = b[j];
       next[j] = own - reflection * other, b[j] = other - reflection * own;
@@ -62,11 +70,12 @@ void schur(Group<V>& group) {
       column_scale[c] += value(v[c] * f * v[c]);
     }
     rows.add(v, sqrt(f));
+    if constexpr (!kScore) variances.store(t, &F), innovations.store(t, v);
   }
   Posterior<V> regression(k - 1);
   for (int c = 0; c < k; c++) column_scale[c] = sqrt(column_scale[c]);
   rows.solve(column_scale + 1, regression, terms);
-  terms.store(group.result(4));
+  terms.store(sums);
   if constexpr (!kScore) return;
 
   const Port<V> on_autocov = group.result(lags), on_coefficients = group.result(order);
