@@ -22,54 +22,58 @@ def problem(series=SERIES, steps=STEPS):
     )
 
 
-def jssm(task, diffuse=False, series=SERIES, steps=STEPS):
-    import jax
+def jssm_system(variances, diffuse):
     import jax.numpy as jnp
 
     import jssm
 
-    transition, design, variances, y = problem(series, steps)
+    transition, design = problem(1, 1)[:2]
+    return jssm.System(
+        transition=transition,
+        design=design,
+        state_cov=jnp.diag(jnp.pad(variances[:3], (0, STATES - 3))),
+        obs_cov=variances[3:, None],
+        initial=None if diffuse else jssm.Initial(cov=100 * np.eye(STATES)),
+    )
 
-    def system(v):
-        return jssm.System(
-            transition=transition,
-            design=design,
-            state_cov=jnp.diag(jnp.pad(v[:3], (0, STATES - 3))),
-            obs_cov=v[3:, None],
-            initial=None if diffuse else jssm.Initial(cov=100 * np.eye(STATES)),
-        )
 
+def dynamax_params(variances):
+    import jax.numpy as jnp
+    from dynamax.linear_gaussian_ssm import inference
+
+    transition, design = map(jnp.array, problem(1, 1)[:2])
+    noise = jnp.diag(jnp.pad(variances[:3], (0, STATES - 3)))
+    first = jnp.zeros(STATES), 100 * jnp.eye(STATES)
+    return inference.make_lgssm_params(*first, transition, noise, design, variances[3:, None])
+
+
+def jssm(task, diffuse=False, series=SERIES, steps=STEPS):
+    import jax
+
+    import jssm
+
+    arrays = problem(series, steps)[2:]
     if task == "smooth":
         # Means and covariances, which is all that simdkalman gives.
-        return batched_in_jax(lambda v, y: jssm.smooth(system(v), y)[:2], variances, y)
-    gradient = jax.value_and_grad(lambda v, y: jssm.loglik(system(v), y))
-    return batched_in_jax(lambda v, y: gradient(v, y)[::-1], variances, y)
+        return batched_in_jax(lambda v, y: jssm.smooth(jssm_system(v, diffuse), y)[:2], *arrays)
+    gradient = jax.value_and_grad(lambda v, y: jssm.loglik(jssm_system(v, diffuse), y))
+    return batched_in_jax(lambda v, y: gradient(v, y)[::-1], *arrays)
 
 
 def dynamax(task, share):
     import jax
-    import jax.numpy as jnp
     from dynamax.linear_gaussian_ssm import inference
 
-    transition, design, variances, y = problem()
-
-    def params(v):
-        noise = jnp.diag(jnp.pad(v[:3], (0, STATES - 3)))
-        first = jnp.zeros(STATES), 100 * jnp.eye(STATES)
-        return inference.make_lgssm_params(
-            *first, jnp.array(transition), noise, jnp.array(design), v[3:, None]
-        )
-
     def smooth(v, y):
-        found = inference.lgssm_smoother(params(v), y[:, None])
+        found = inference.lgssm_smoother(dynamax_params(v), y[:, None])
         return found.smoothed_means, found.smoothed_covariances
 
     gradient = jax.value_and_grad(
-        lambda v, y: inference.lgssm_filter(params(v), y[:, None]).marginal_loglik
+        lambda v, y: inference.lgssm_filter(dynamax_params(v), y[:, None]).marginal_loglik
     )
     return batched_in_jax(
         smooth if task == "smooth" else lambda v, y: gradient(v, y)[::-1],
-        *share.of(variances, y),
+        *share.of(*problem()[2:]),
     )
 
 

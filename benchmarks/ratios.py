@@ -1,5 +1,6 @@
 """jssm beside a peer: warm and cold, on both back ends. Each result is kept for the chart."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -14,11 +15,11 @@ def header(title, *more):
     harness.header(title, "work", "warm, cold s", "peer", *KINDS, *more)
 
 
-def measure(prepare, *arguments, repeats=3, scan=True):
+def measure(prepare, *arguments, repeats=3, scan=True, core=None):
     """Return jssm's timings on the native kernel and on the scan."""
-    native = harness.measure(prepare, *arguments, repeats=repeats, backend="native")
-    fewer = max(repeats // 3, 1)
-    return native, scan and harness.measure(prepare, *arguments, repeats=fewer, backend="scan")
+    on = functools.partial(harness.measure, prepare, *arguments, core=core)
+    native = on(repeats=repeats, backend="native")
+    return native, scan and on(repeats=max(repeats // 3, 1), backend="scan")
 
 
 def fastest(prepare, *arguments, repeats):

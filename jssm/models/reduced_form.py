@@ -84,6 +84,7 @@ class Differenced(NamedTuple):
     # (time, 1 + regressors): the series less its least-squares fit on the regressors, and then the
     # regressors made orthonormal.
     columns: Array
+    regressors: Array  # only differenced, so that one which begins late has exact zeros before
     known: Terms  # the part of the likelihood that no parameter changes
     steps: Array  # how many rows are not padding
     usable: Array  # false if the regressors and unit roots are collinear
@@ -132,6 +133,7 @@ class ReducedForm:
         )
         return Differenced(
             columns=jnp.column_stack([residual, orthonormal]),
+            regressors=columns[:, 1:],
             known=known,
             steps=length - self.order,
             usable=row_terms.diffuse == (regressor_norms > 0).sum(),
@@ -160,7 +162,8 @@ class ReducedForm:
         return schur.likelihood(autocov, ar, columns, data.steps, data.known, scale)
 
     def innovations(self, params: dict[str, Array], data: Differenced) -> tuple[Array, Array]:
-        """Return the variance of each step's prediction error, and that error in each column."""
+        """Return each step's innovation variance, and the innovations of y and each regressor."""
+        data = data._replace(columns=jnp.column_stack([data.columns[:, 0], data.regressors]))
         return schur.innovations(*self._stationary(params, data), data.steps)
 
     def _stationary(

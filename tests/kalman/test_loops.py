@@ -17,4 +17,5 @@ def test_work_that_is_not_needed_stays_inside_its_loop():
     arguments = np.array([True, False]), jnp.ones((2, 3))
     np.testing.assert_array_equal(maybe_summed(*arguments), [[1, 2, 3], [1, 1, 1]])
     program = maybe_summed.lower(*arguments).compile().as_text()
-    assert program.count(" while(") == 2 and program.split("ENTRY")[1].count(" while(") == 1
+    loops_by_computation = [text.count(" while(") for text in program.split("\n\n")]
+    assert sum(loops_by_computation) == 2 and max(loops_by_computation) == 1
