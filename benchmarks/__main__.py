@@ -13,6 +13,7 @@ from benchmarks.harness import CORES
 NAMES = [
     "fitting",
     "kernels",
+    "derivatives",
     "em",
     "scale",
     "cold",

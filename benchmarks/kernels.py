@@ -37,13 +37,13 @@ def jssm_system(variances, diffuse):
     )
 
 
-def dynamax_params(variances):
+def dynamax_params(variances, first_variance=100):
     import jax.numpy as jnp
     from dynamax.linear_gaussian_ssm import inference
 
     transition, design = map(jnp.array, problem(1, 1)[:2])
     noise = jnp.diag(jnp.pad(variances[:3], (0, STATES - 3)))
-    first = jnp.zeros(STATES), 100 * jnp.eye(STATES)
+    first = jnp.zeros(STATES), first_variance * jnp.eye(STATES)
     return inference.make_lgssm_params(*first, transition, noise, design, variances[3:, None])
 
 

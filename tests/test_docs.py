@@ -33,6 +33,7 @@ EXAMPLES = {
     "flax_regression.py": "whose high is 2",
     "numpyro_hierarchy.py": "holds the true 0.5",
     "reconciliation.py": "shrink: the regions miss their total by at most 0.00",
+    "forecast_loss.py": "fell from",
     "m3_demo.py": "1,428 converged",
     "nile_with_gaps.py": "-380.927",
     "neural_variances.py": "correlation of 1.0",
