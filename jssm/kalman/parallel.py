@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import diffuse, forward, gain
+from jssm.kalman import diffuse, forward, gain, loops
 from jssm.kalman.forward import AugmentedState, ForwardPass
 from jssm.kalman.linalg import diagonal, negligible, precise, solve, symmetric, triangle
 from jssm.kalman.start import reference_variances, start
@@ -52,9 +52,9 @@ def run(initial: Initial | Start | None, matrices: Matrices, y: Array) -> Forwar
         )
         return gain.closed_loop(record.gain, now)[0], moved.mean
 
-    loops, offsets = each_step(from_zero, matrices, (covs[:-1], y))
-    offsets = offsets.at[0].add(first.mean @ loops[0].T)
-    states = AugmentedState(prepend(first.mean, accumulate(loops, offsets, None)[0]), covs)
+    closed_loops, offsets = each_step(from_zero, matrices, (covs[:-1], y))
+    offsets = offsets.at[0].add(first.mean @ closed_loops[0].T)
+    states = AugmentedState(prepend(first.mean, accumulate(closed_loops, offsets, None)[0]), covs)
 
     def record(now: Matrices, inputs: tuple[AugmentedState, Array]) -> forward.StepRecord:
         return forward.step(inputs[0], now, inputs[1], first.state_weights)[1]
@@ -64,7 +64,7 @@ def run(initial: Initial | Start | None, matrices: Matrices, y: Array) -> Forwar
 
 
 def accumulate(
-    loops: Array, rows: _Rows, squares: _Squares, reverse: bool = False
+    closed_loops: Array, rows: _Rows, squares: _Squares, reverse: bool = False
 ) -> tuple[_Rows, _Squares]:
     """Run r <- r L' + rows[t] and N <- L N L' + squares[t] from zero. Either may be None."""
 
@@ -73,7 +73,7 @@ def accumulate(
         r = None if rows is None else early[1] @ L.mT + late[1]
         return L @ early[0], r, None if squares is None else L @ early[2] @ L.mT + late[2]
 
-    return lax.associative_scan(compose, (loops, rows, squares), reverse=reverse)[1:]
+    return lax.associative_scan(compose, (closed_loops, rows, squares), reverse=reverse)[1:]
 
 
 def _steps(
@@ -93,8 +93,8 @@ def _covariances(first: Array, matrices: Matrices, observed: Array, state_weight
     """Return the predicted covariances, that of the step after the last included."""
     later = matrices.noise_cov + jnp.diag(reference_variances(matrices))
     reference = prepend(first, jnp.broadcast_to(later, (len(observed), *first.shape)))
-    moved, loops, designs = _steps(reference[:-1], matrices, observed, state_weights)
-    maps = loops, moved - reference[1:], designs.mT @ designs
+    moved, closed_loops, designs = _steps(reference[:-1], matrices, observed, state_weights)
+    maps = closed_loops, moved - reference[1:], designs.mT @ designs
     covs = prepend(first, reference[1:] + lax.associative_scan(jax.vmap(_compose), maps)[1])
 
     # An output with no noise at all can make the maps singular. The plain scan then takes over.
@@ -120,12 +120,12 @@ def _covariances_jvp(
     """Differentiate the recursion itself: dP[t+1] = L dP[t] L' + the step's own change."""
     _, matrices, observed, state_weights = primals
     covs = _covariances(*primals)
-    (_, loops, _), (own, _, _) = jax.jvp(
+    (_, closed_loops, _), (own, _, _) = jax.jvp(
         lambda matrices: _steps(covs[:-1], matrices, observed, state_weights),
         (matrices,),
         (tangents[1],),
     )
-    changes = accumulate(prepend(loops[0], loops), None, prepend(tangents[0], own))[1]
+    changes = accumulate(prepend(closed_loops[0], closed_loops), None, prepend(tangents[0], own))[1]
     return covs, changes
 
 
