@@ -165,8 +165,8 @@ class Forward {
   Row<R> floor, joint_variance;
 
  private:
-  // Taking a noise out of the later ones divides by its variance. If that is tiny beside F, the
-  // tangent of their covariance loses its digits. NaN then tells Python to ask the scan.
+  // Taking a noise out of the later ones divides by its variance. A tangent of their covariance
+  // then has errors of up to eps (F / h)^2. Past half the digits, NaN tells Python to ask the scan.
   V checked_variance(int i, V F) const {
     const Mask<V> lost = s_.begins_to_covary[i] && value(F) > most_magnified_ * value(s_.h[i]);
     return with_tangent<V>(value(F), where(lost, constant<V>(Limits<V>::quiet_NaN()), tangent(F)));
@@ -207,7 +207,7 @@ class Forward {
 
   System<V>& s_;
   const bool taped_;
-  const R most_magnified_ = epsilon_to<V>(-0.4);
+  const R most_magnified_ = epsilon_to<V>(-0.25);
   Matrix<V> tape_;
   Row<V> update_;
   Row<R> explained_, weights_, roots_;
