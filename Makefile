@@ -19,7 +19,7 @@ NATIVE := $(wildcard jssm/kalman/native/*.h jssm/kalman/native/*/*.h jssm/kalman
 STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
 # Runs the native kernel outside Python. These tests then hold that build of it to the scan.
 REPLAY := tests/kalman/native/replay.cc
-REPLAYED := -m pytest -q tests/kalman/native -k 'agrees or batch_size or neighbours or schur'
+REPLAYED := -m pytest -q tests/kalman/native -k 'agree or batch_size or neighbours or schur'
 
 .PHONY: demo environment quick test oldest lint docs figures package bench sanitize aarch64 clean
 .PRECIOUS: $(ENVS)-%/ready
