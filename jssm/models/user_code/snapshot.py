@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import jax
-from jax.extend.core import jaxpr_as_fun
+import numpy as np
 
 from jssm.models.user_code.fingerprint import fingerprint
 from jssm.typing import PyTree
@@ -26,13 +26,16 @@ class Snapshot:
         self._function, self._shapes = function, shapes
         # JAX keeps the trace of a function that it has met, so it is given a new one.
         trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
-        self._traced, self.result_shapes = trace(*shapes)
+        traced, self.result_shapes = trace(*shapes)
+        self._jaxpr = traced.jaxpr
+        # The user may later write into a NumPy array that the function read.
+        self._constants = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
         # The derivative also shows any rules of the user's own, which the function's jaxpr hides.
         derivative = jax.make_jaxpr(self._with_derivative)(*shapes)
         self._key = fingerprint(derivative), jax.tree.structure((shapes, self.result_shapes))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        results = jaxpr_as_fun(self._traced)(*jax.tree.leaves(arguments))
+        results = jax.core.eval_jaxpr(self._jaxpr, self._constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.result_shapes), results)
 
     def _with_derivative(self, *arguments: PyTree) -> PyTree:

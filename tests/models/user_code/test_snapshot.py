@@ -20,7 +20,7 @@ def test_snapshots_are_equal_if_they_compute_the_same_and_keep_what_they_read():
     assert len({first, Snapshot(lambda x: weighted(x), VECTOR)}) == 1
     assert first == pickle.loads(cloudpickle.dumps(first))
     assert first != Snapshot(lambda x: {"other": weighted(x)["total"]}, VECTOR)
-    outside["weights"] = np.array([1.0, 3.0])
+    outside["weights"][1] = 3
     assert first != Snapshot(weighted, VECTOR)
     assert first(np.ones(2)) == {"total": 3}
 
