@@ -38,13 +38,11 @@ class Work(NamedTuple):
 
     Attributes:
         subject: the model, problem or estimator that the function is about.
-        may_translate: False spares the attempt to translate work that is known to be for XLA.
     """
 
     function: Callable[..., PyTree]
     subject: Hashable
     static: tuple[Hashable, ...] = ()
-    may_translate: bool = True
 
     def __call__(self, *arrays: PyTree) -> PyTree:
         return self.function(self.subject, *arrays, *self.static)
@@ -144,7 +142,7 @@ class Runner:
         of some of the series, and `width` is that of XLA's chunks.
         """
         by_xla = cls(work, width, fewest=width)
-        if devices.backend() != "native" or not work.may_translate:
+        if devices.backend() != "native":
             return by_xla
         traced = _traced(work, arguments)
         if traced.plan is None:
