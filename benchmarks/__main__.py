@@ -15,6 +15,8 @@ NAMES = [
     "kernels",
     "derivatives",
     "em",
+    "tuning",
+    "hyperparameters",
     "scale",
     "cold",
     "soak",
