@@ -50,6 +50,7 @@ nav:
   - Tutorials:
       - tutorials/catalogue.md
       - tutorials/training.md
+      - tutorials/tuning.md
       - tutorials/tracking.md
   - Forecasting:
       - fitting.md

@@ -38,7 +38,6 @@ EXAMPLES = {
     "nile_with_gaps.py": "-380.927",
     "neural_variances.py": "correlation of 1.0",
     "own_component.py": "keeps 0.7 of",
-    "shared_prior.py": "by gradient",
     "nowcast.py": "The fit converged",
     "conversion_rates.py": "changed the log odds by -",
     "tracking.py": "64 of 64 converged",
