@@ -20,6 +20,8 @@ MODELS = [
     jssm.ARIMA((1, 1, 0), constant=True) + jssm.Regression("x"),
     jssm.ETS(trend="damped", period=3),
     jssm.ETS(period=3),
+    jssm.ETS(),
+    jssm.Trend(order=3) + jssm.Regression("x", varying=True) + jssm.Noise(),
     jssm.Multivariate(jssm.Trend(damped=True) + jssm.Noise(), 2, diagonal=["noise.var"]),
     jssm.Multivariate(jssm.Level() + jssm.Noise(), 2),
     jssm.VAR(2, 2),
@@ -55,6 +57,7 @@ def test_no_other_entry_moves(model):
         everywhere if flags is None else flags
         for flags in (promise.rows, promise.columns, promise.noisy)
     )
+    assert rows.shape == columns.shape == noisy.shape == everywhere.shape
     assert not np.any(moves.transition * ~np.outer(rows, columns))
     assert not np.any(moves.design * ~columns)
     assert not np.any(moves.noise_cov * ~np.outer(noisy, noisy))

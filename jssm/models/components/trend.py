@@ -185,7 +185,7 @@ class Trend(Polynomial):
         return Component.without_noise(dataclasses.replace(self, damped=False, damping=None))
 
     def own_movable(self) -> Movable:
-        is_damped_slope = np.array([False, self.damped])
+        is_damped_slope = (np.arange(self.states) == 1) & self.damped
         return Movable(rows=is_damped_slope, columns=is_damped_slope)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
