@@ -101,10 +101,10 @@ def _run_with_tangents(
     tangents: Sequence[Array | SymbolicZero],
 ) -> tuple[list[Array], list[Array]]:
     """Pass each argument with its tangent, as `Group` in algebra/arrays.h takes them."""
-    pairs = []
+    pairs: list[Array | np.ndarray] = []
     for argument, tangent in zip(arguments, tangents, strict=True):
-        is_zero = isinstance(tangent, SymbolicZero)
-        pairs += [argument, _nothing(argument.dtype) if is_zero else tangent]
+        pairs.append(argument)
+        pairs.append(_nothing(argument.dtype) if isinstance(tangent, SymbolicZero) else tangent)
     return _run(name, sizes, results, *arguments), _run(f"{name}_tangent", sizes, results, *pairs)
 
 

@@ -77,13 +77,18 @@ class Results(Function):
         body = self.bodies.native if native else self.bodies.scan
         return jax.tree.leaves(body(*self.arguments(operands)))
 
+    @property
+    def leaf_count(self) -> int:
+        """How many arrays the twin's arguments hold."""
+        return self.structure.num_leaves
+
     def arguments(self, operands: Sequence[Array]) -> PyTree:
         """Return the twin's arguments, whose leaves are the first operands."""
-        return jax.tree.unflatten(self.structure, operands[: self.structure.num_leaves])
+        return jax.tree.unflatten(self.structure, operands[: self.leaf_count])
 
     def flags(self, moving: Indices) -> PyTree:
         """Return the arguments' like, with True at some leaves."""
-        return self.structure.unflatten(i in moving for i in range(self.structure.num_leaves))
+        return jax.tree.unflatten(self.structure, [i in moving for i in range(self.leaf_count)])
 
     def shapes(self, operands: Sequence[Array]) -> PyTree:
         """Return the results' like, with the shape and type of each."""
@@ -183,10 +188,9 @@ class Pullback(Linear):
         *leaves, first_result = operands[: -self.linear_count]
         cotangents = list(operands[-self.linear_count :])
         if native and pullback:
-            structure = jax.tree.structure(results.shapes(leaves))
-            seeds = structure.unflatten(
-                replaced([None] * structure.num_leaves, self.moved, cotangents)
-            )
+            shapes, structure = jax.tree.flatten(results.shapes(leaves))
+            nothing = [None] * len(shapes)
+            seeds = jax.tree.unflatten(structure, replaced(nothing, self.moved, cotangents))
             flags = results.flags(self.moving)
             gradients = pullback(results.arguments(leaves), flags, first_result, seeds)
             return chosen(jax.tree.leaves(gradients), self.moving)
@@ -208,7 +212,7 @@ def _tangents(
     native: bool,
 ) -> list[Array]:
     """Return the tangents of a function of a twin's leaves. The last operands are the leaves'."""
-    leaves, changes = operands[: results.structure.num_leaves], list(operands[-len(moving) :])
+    leaves, changes = operands[: results.leaf_count], list(operands[-len(moving) :])
 
     def by(native: bool) -> list[Array]:
         def moved(own: list[Array]) -> list[Array]:
