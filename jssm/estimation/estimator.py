@@ -253,7 +253,7 @@ def _judged(
         status = jnp.where(lost, Status.NOT_INVERTIBLE, status)
     if data.floor is not None:
         reason = jnp.where(data.floor.of_ties, Status.TIED, Status.DEGENERATE)
-        share = noise_floor.share(problem, params, data)
+        share = noise_floor.final_share(problem, params, data, status == Status.STALLED)
         status = jnp.where(share < 1, reason, status)
         shrank = noise_floor.shrank_onto_ties(problem, params, data, share)
         status = jnp.where(shrank, Status.COLLAPSED, status)

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from jssm.estimation.problem import Problem
     from jssm.estimation.series import Prepared, Series
 
+# A variance of this many floors has twice the floor's standard deviation.
+_JUST_SHORT = 4
+
 
 def of(problem: Problem, y: Array, units: Units) -> Floor | None:
     """Return a series' floor, if the problem estimates the noise of a continuous family."""
@@ -48,11 +51,23 @@ def share(problem: Problem, params: Params, data: Prepared) -> Array:
     return (params[_spread_name(family)] + signal_variance) / data.floor.variance
 
 
+def final_share(problem: Problem, params: Params, data: Prepared, stalled: Array) -> Array:
+    """Return the `share` by which to judge a search that has ended.
+
+    Near the floor of floating point, the likelihood is so rough with rounding that a search can
+    stall just short of it. Such a search counts as having arrived.
+    """
+    assert data.floor is not None
+    own = share(problem, params, data)
+    is_just_short = stalled & ~data.floor.of_ties & (own < _JUST_SHORT)
+    return jnp.where(is_just_short, own / _JUST_SHORT, own)
+
+
 def shrank_onto_ties(problem: Problem, params: Params, data: Prepared, share: Array) -> Array:
     """Tell whether the estimated noise is negligible beside some of the fit's errors.
 
     The noise has then shrunk onto the values that the model fits exactly, and takes the others for
-    outliers. `share` is the result of the function of that name.
+    outliers. `share` is from `final_share`.
     """
     model = problem.model
     assert data.floor is not None and model.family is not None

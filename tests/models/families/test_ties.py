@@ -38,6 +38,12 @@ def test_students_scale_stops_at_the_rounding():
     assert_close(ahead.median[4:, 0], np.array([160.0, 5.0]), 1e-6)
 
 
+def test_an_exact_fit_is_degenerate_however_it_is_rounded():
+    sizes = 1 + 0.37 * np.arange(12)[:, None]
+    y = np.concatenate([sizes * (5 + 0 * STEPS), sizes * 2 * STEPS])
+    assert set(jssm.fit(jssm.Trend() + jssm.StudentT(), y).status) == {"degenerate"}
+
+
 def test_a_scale_that_shrinks_onto_near_ties_has_collapsed():
     x, off = np.random.default_rng(1).normal(size=80), 10.0 + (STEPS % 20 == 7)
     collapsed = [off + 1e-9 * NOISE, off + 1e-6 * NOISE, off + 2 * x, 10 + (STEPS == 7) + 2 * x]
