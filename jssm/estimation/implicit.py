@@ -139,9 +139,7 @@ def _slopes(
     """Return the derivatives in each moving input, or cheap zeros if they are not `wanted`."""
 
     def prepare(series: Series) -> Prepared:
-        _, data = intercept.prepared(
-            problem, series if problem.form.takes_gaps else series.trimmed()
-        )
+        _, data = intercept.prepared(problem, problem.form.trimmed(series))
         return problem.form.emptied(data, ~wanted)
 
     near = _Neighbourhood(problem, prepare, moving, series, fit.params)
