@@ -21,7 +21,11 @@ STRICT := -std=c++17 -Wall -Wextra -Wno-psabi -Werror -Ijssm/kalman/native
 REPLAY := tests/kalman/native/replay.cc
 REPLAYED := -m pytest -q tests/kalman/native -k 'agree or batch_size or neighbours or schur'
 
-.PHONY: demo environment quick test oldest lint docs figures package bench sanitize aarch64 clean
+# The extra that suits this machine's NVIDIA card and driver, if there are any.
+CUDA := $(if $(filter gpu,$(MAKECMDGOALS)),$(shell $(PYTHON) -m benchmarks.gpu.nvidia))
+COMMA := ,
+
+.PHONY: demo environment quick test oldest lint docs figures package bench gpu sanitize aarch64 clean
 .PRECIOUS: $(ENVS)-%/ready
 
 demo: $(ENVS)-demo/ready $(KERNEL)/ready
@@ -69,6 +73,9 @@ package: .venv/uv/ready
 bench: $(ENVS)-bench/ready $(KERNEL)/ready
 	$(<D)/bin/python -m benchmarks $(ARGS)
 
+gpu: $(ENVS)-compare$(addprefix +,$(CUDA))/ready $(KERNEL)/ready
+	@$(<D)/bin/python -m benchmarks.gpu $(ARGS)
+
 sanitize: $(ENVS)-test/ready $(KERNEL)/ready
 	mkdir -p build
 	$(CXX) $(STRICT) -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all $(REPLAY) -o build/sanitized
@@ -100,10 +107,11 @@ $(KERNEL)/ready: CMakeLists.txt $(NATIVE) | .venv/uv/ready
 	touch $@
 
 # An environment takes jssm from the checkout, and the kernel from its shared folder. uv links the
-# other packages from one cache, so each further environment costs seconds.
+# other packages from one cache, so each further environment costs seconds. Its name lists its
+# extras, joined by "+".
 $(ENVS)-%/ready: pyproject.toml | .venv/uv/ready
 	$(PYTHON) -m venv --without-pip $(@D)
 	$(UV) pip install --quiet --python $(@D) --config-settings-package jssm:wheel.cmake=false \
-		pip --editable '.[$*]' $(if $(filter oldest,$*),$$($(PYTHON) .ci/oldest.py))
+		pip --editable '.[$(subst +,$(COMMA),$*)]' $(if $(filter oldest,$*),$$($(PYTHON) .ci/oldest.py))
 	echo "$(CURDIR)/$(KERNEL)/site" >$(@D)/lib/python$(VERSION)/site-packages/jssm_kernel.pth
 	touch $@
