@@ -10,7 +10,7 @@ import numpy as np
 from narwhals.dependencies import is_pandas_series
 
 from jssm import checks
-from jssm.batch import padding
+from jssm.batch import padding, transfers
 from jssm.batch.padding import Options, Values, differs_by_series
 from jssm.data.dataset import Dataset
 from jssm.errors import InputError, InputTypeError
@@ -120,8 +120,8 @@ def _penalty(
     model: Model, priors: Any, penalty: Callable[..., Any] | None, count: int, dtype: np.dtype
 ) -> PyTree:
     """Return the terms that priors and a penalty add to the objective, once for each series."""
-    with jax.enable_x64(True):
-        terms = objective(model, priors, penalty, dtype)
+    with jax.enable_x64(True), transfers.on_host():
+        terms = jax.device_get(objective(model, priors, penalty, dtype))
     return jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), terms)
 
 

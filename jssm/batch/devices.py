@@ -13,6 +13,8 @@ from jssm.kalman.native import library
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree, Tree
 
+AXIS = "series"  # the one axis of the mesh of devices
+
 # A chunk's width is its number of series. Each width is compiled apart, so there are few of them.
 # On a CPU, a chunk wider than these would not fit in the cache.
 _CPU_WIDTHS = (1, 4, 16, 64, 128)
@@ -43,18 +45,17 @@ def backend() -> str:
     return library.current() if len(local()) == 1 else "scan"
 
 
-def _mesh() -> Mesh:
-    return Mesh(np.array(local()), "series")
+def mesh() -> Mesh:
+    """Return the devices in one row."""
+    return Mesh(np.array(local()), AXIS)
 
 
-def over_series(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Map a function over the first axis, of which each device takes its own share."""
+def on_each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Have each device apply a function to its own share of the first axis of every array."""
     if len(local()) == 1:
-        return jax.vmap(function)
-    split = PartitionSpec("series")
-    return jax.shard_map(
-        jax.vmap(function), mesh=_mesh(), in_specs=split, out_specs=split, check_vma=False
-    )
+        return function
+    split = PartitionSpec(AXIS)
+    return jax.shard_map(function, mesh=mesh(), in_specs=split, out_specs=split, check_vma=False)
 
 
 def width(count: int, numbers_each: int, inner_search: bool = False) -> int:
@@ -102,7 +103,7 @@ def resident(tree: Tree) -> Callable[[np.ndarray], Tree]:
     count = len(jax.tree.leaves(tree)[0])
     power_of_two = 2 ** (count - 1).bit_length()
     padded = index_tree(tree, np.resize(np.arange(count), power_of_two))
-    on_every_device = NamedSharding(_mesh(), PartitionSpec())
+    on_every_device = NamedSharding(mesh(), PartitionSpec())
     return functools.partial(_gather, jax.device_put(padded, on_every_device))
 
 
@@ -113,4 +114,4 @@ def sharded(tree: Tree) -> Tree:
     """Split the first axis of each array over the devices, whose number must divide its length."""
     if len(local()) == 1:
         return tree
-    return jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec("series")))
+    return jax.device_put(tree, NamedSharding(mesh(), PartitionSpec("series")))

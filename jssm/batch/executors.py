@@ -12,6 +12,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 import jax
 import numpy as np
 
+from jssm.batch.transfers import Guard
 from jssm.kalman.native import library
 from jssm.typing import PyTree
 
@@ -24,13 +25,13 @@ _IN_FLIGHT = 256
 
 def run(executor: Executor, calls: Iterable[Call], dtype: np.dtype) -> Iterator[PyTree]:
     """Yield the result of each call, in order. To retry a lost call is the executor's business."""
-    backend = library.forced.value
+    settings = library.forced.value, dtype, Guard.current()
     pending: collections.deque[Future[PyTree]] = collections.deque()
     try:
         for call in calls:
             is_local = isinstance(executor, ThreadPoolExecutor)
             function, arguments = call if is_local else _portable(*call)
-            pending.append(executor.submit(_with_settings, backend, dtype, function, arguments))
+            pending.append(executor.submit(_with_settings, *settings, function, arguments))
             if len(pending) >= _IN_FLIGHT:
                 yield result(pending.popleft())
         while pending:
@@ -51,12 +52,13 @@ def result(future: Future[PyTree]) -> PyTree:
 def _with_settings(
     backend: str | None,
     dtype: np.dtype,
+    guard: Guard,
     function: Callable[..., PyTree],
     arguments: tuple[PyTree, ...],
 ) -> PyTree:
-    """Make a call on a worker, in the precision and on the back end that the caller has."""
+    """Make a call on a worker, with the caller's back end, precision and transfer guard."""
     on_backend = contextlib.nullcontext() if backend is None else library.backend(backend)
-    with on_backend, jax.enable_x64(dtype == np.float64):
+    with on_backend, jax.enable_x64(dtype == np.float64), guard.applied():
         return function(*arguments)
 
 

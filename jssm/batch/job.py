@@ -13,7 +13,7 @@ from typing import NamedTuple, Self, TypeVar
 import jax
 import numpy as np
 
-from jssm.batch import devices, executors, forks
+from jssm.batch import devices, executors, forks, transfers
 from jssm.errors import InputTypeError
 from jssm.kalman.native import library
 from jssm.progress import Bar
@@ -115,11 +115,12 @@ class Job:
         their next report.
         """
         device, backend = jax.default_device.value, library.forced.value
+        guard = transfers.Guard.current()
 
         def run(task: _Task) -> PyTree:
             # JAX's settings are local to a thread.
             precision = jax.enable_x64(self.dtype == np.float64)
-            with precision, jax.default_device(device), library.forced(backend):
+            with precision, jax.default_device(device), library.forced(backend), guard.applied():
                 return work(task)
 
         threads = concurrent.futures.ThreadPoolExecutor(

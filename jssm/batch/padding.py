@@ -192,7 +192,7 @@ def entropy(seed: Seed) -> list[int]:
     if isinstance(seed, jax.Array):
         is_key = seed.ndim > 0 or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
         if is_key:
-            return np.ravel(jax.random.key_data(seed)).tolist()
+            return jax.device_get(jax.random.key_data(seed)).ravel().tolist()
     return [checks.whole_number("seed", seed, 0)]
 
 

@@ -15,8 +15,9 @@ from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 import jax
+import numpy as np
 
-from jssm.batch import forks
+from jssm.batch import devices, forks, transfers
 from jssm.kalman.linalg import precise
 from jssm.kalman.native import library
 from jssm.typing import PyTree
@@ -66,16 +67,27 @@ _caches: dict[str, Cache[jax.stages.Wrapped]] = {
 
 
 class Program(Generic[_Result]):
-    """A function to jit, whose first `static` arguments are hashable and the rest arrays."""
+    """A function to jit, whose first `static` arguments are hashable and the rest arrays.
 
-    def __init__(self, function: Callable[..., _Result], static: int) -> None:
+    NumPy's arrays among them go whole to every device. `donated` counts from the first array
+    argument, and names those whose memory the results take over.
+    """
+
+    def __init__(
+        self, function: Callable[..., _Result], static: int, donated: tuple[int, ...] = ()
+    ) -> None:
         self.__name__ = function.__name__
         self._function = precise(function)
-        self._static = static
+        self._static, self._donated = static, donated
 
     def __call__(self, *arguments: PyTree) -> _Result:
         forks.require_threads()
-        return self._jitted(arguments)(*arguments[self._static :])
+        jitted, arrays = self._jitted(arguments), arguments[self._static :]
+        if devices.backend() == "native":
+            # The host is the device. To hand each array over explicitly would only cost time.
+            with jax.transfer_guard_host_to_device("allow"):
+                return jitted(*arrays)
+        return jitted(*jax.tree.map(_on_devices, arrays))
 
     def trace(self, *arguments: PyTree) -> jax.stages.Traced:
         """Return the program for these arguments, not yet compiled."""
@@ -88,15 +100,22 @@ class Program(Generic[_Result]):
     def _key(self, arguments: tuple[PyTree, ...]) -> Hashable:
         leaves, structure = jax.tree.flatten(arguments[self._static :])
         shapes = tuple((x.shape, x.dtype) for x in leaves)
-        return self, arguments[: self._static], structure, shapes
+        return self, arguments[: self._static], structure, shapes, tuple(devices.local())
 
     def _jitted(self, arguments: tuple[PyTree, ...]) -> jax.stages.Wrapped:
-        bound = functools.partial(self._function, *arguments[: self._static])
-        return _caches[library.current()].get(
-            self._key(arguments), lambda: jax.jit(bound, compiler_options=_COMPILER_OPTIONS)
-        )
+        def make() -> jax.stages.Wrapped:
+            bound = functools.partial(self._function, *arguments[: self._static])
+            return jax.jit(bound, donate_argnums=self._donated, compiler_options=_COMPILER_OPTIONS)
+
+        return _caches[library.current()].get(self._key(arguments), make)
 
 
-def program(static: int) -> Callable[[Callable[..., _Result]], Program[_Result]]:
+def _on_devices(array: PyTree) -> PyTree:
+    return transfers.replicated(array) if isinstance(array, np.ndarray | np.generic) else array
+
+
+def program(
+    static: int, donated: tuple[int, ...] = ()
+) -> Callable[[Callable[..., _Result]], Program[_Result]]:
     """Return a decorator that makes a `Program` of a function."""
-    return functools.partial(Program, static=static)
+    return functools.partial(Program, static=static, donated=donated)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jssm import collector
-from jssm.batch import chunks, devices
+from jssm.batch import chunks, devices, transfers
 from jssm.batch.host.plan import Plan
 from jssm.batch.host.support import UnsupportedError
 from jssm.batch.host.translation import translate
@@ -99,7 +99,7 @@ def zeros(work: Work, *arguments: PyTree) -> PyTree:
 @program(static=1)
 def compiled(work: Work, *arguments: PyTree) -> PyTree:
     """Return a work's results for each series of a chunk."""
-    return devices.over_series(work.__call__)(*arguments)
+    return devices.on_each(jax.vmap(work.__call__))(*arguments)
 
 
 @functools.cache
@@ -180,10 +180,10 @@ class Runner:
         return compiled.is_known(self.work, *index_tree(arguments, np.zeros(self.width, int)))
 
     def chunk(self, *arguments: PyTree) -> PyTree:
-        """Return the results of one chunk."""
-        if self.traced is None:
-            return compiled(self.work, *arguments)
-        return _on_host(self.traced, *arguments)
+        """Return the results of one chunk, as NumPy arrays."""
+        if self.traced is not None:
+            return _on_host(self.traced, *arguments)
+        return transfers.fetched(compiled(self.work, *transfers.sharded(arguments)))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         """Return the results of any number of series."""

@@ -113,10 +113,11 @@ class Problem:
     @property
     def positive(self) -> np.ndarray:
         """Which free numbers have an edge at zero, as the root of a variance does."""
-        with jax.ensure_compile_time_eval():
+        # These are constants of the model, so no data pass the guard.
+        with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
             at_zero = [each.margin(jnp.zeros(each.size)) for each in self.free.values()]
         # NumPy joins them, since JAX would compile a program to do that.
-        return np.concatenate([np.zeros(0), *at_zero]) == 0
+        return np.concatenate([np.zeros(0), *jax.device_get(at_zero)]) == 0
 
     def split(self, vector: Array) -> Iterator[tuple[str, Constraint, Array]]:
         """Yield each free parameter with its stretch of a vector of free numbers."""

@@ -1,4 +1,7 @@
-"""Steps of an optax optimiser on numbers that all series share, each step on a sample of them."""
+"""Steps of an optax optimiser on numbers that all series share, each step on a sample of them.
+
+Those numbers are few, so the optimiser runs on the host, whichever devices evaluate them.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jssm.batch import transfers
 from jssm.typing import PyTree
 
 if TYPE_CHECKING:
@@ -41,20 +45,22 @@ def descend(
     import optax  # slow to import
 
     optimizer = optax.with_extra_args_support(optimizer)
-    state, last = optimizer.init(position), None
+    with transfers.on_host():
+        state, last = optimizer.init(position), None
     for rows in samples:
         if last is not None and _is_finite(last.evaluation.gradient):
             losses, gradient = last.evaluation
-            with jax.disable_jit(may_search_lines):
+            mean_loss = _mean_loss_near(objective, last)
+            with transfers.on_host(), jax.disable_jit(may_search_lines):
                 updates, state = optimizer.update(
                     gradient,
                     state,
                     position,
                     value=mean_losses(losses[None])[0],
                     grad=gradient,
-                    value_fn=_mean_loss_near(objective, last),
+                    value_fn=mean_loss,
                 )
-            position = jax.device_get(optax.apply_updates(position, updates))
+                position = jax.device_get(optax.apply_updates(position, updates))
         last = _Visit(rows, objective(position, rows))
         yield position, last.evaluation
 
@@ -91,10 +97,12 @@ def _is_finite(tree: PyTree) -> bool:
 def _mean_loss_near(objective: Objective, visit: _Visit) -> Callable[[PyTree], PyTree]:
     """Return the mean loss of the series that a visit scored, as a line search wants it."""
     current = visit.evaluation.losses
+    device, guard = jax.default_device.value, transfers.Guard.current()
 
     def value_and_gradient(position: PyTree) -> tuple[PyTree, PyTree]:
-        with jax.disable_jit(False):
-            losses, gradient = objective(position, visit.rows)
+        # The optimiser runs under settings of its own, and the objective under the caller's.
+        with jax.disable_jit(False), jax.default_device(device), guard.applied():
+            losses, gradient = objective(jax.device_get(position), visit.rows)
         losses = np.where(np.isinf(current), np.nan, losses)
         return jnp.asarray(mean_losses(np.array([current, losses]))[1]), gradient
 

@@ -17,7 +17,7 @@ from jax import Array
 
 from jssm.analysis import scores
 from jssm.analysis.scores import Losses, Scoring
-from jssm.batch import chunks, padding
+from jssm.batch import chunks, padding, transfers
 from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
@@ -75,16 +75,16 @@ class HeldOut:
     def evaluate(self, hyper: PyTree, rows: np.ndarray) -> Evaluation:
         """Return the loss of each of these rows, and the mean gradient of those that have one."""
         hyper = jax.tree.map(np.asarray, hyper)
-        shared = _fixed(self._setup.fixed, hyper), self._setup.terms(hyper)
+        shared = transfers.fetched(_fixed(self._setup.fixed, hyper)), self._setup.terms(hyper)
         losses = np.full(len(self._data), np.nan)
         total = [np.zeros_like(array) for array in jax.tree.leaves(shared)]
         self._latest = []
         for part in self._parts(rows, sum(array.size for array in total)):
             losses[part], gradient = self._evaluate_part(part, *shared)
             total = jax.tree.map(np.add, total, gradient)
-        gradient = _in_hyperparameters(self._setup, hyper, total)
+        gradient = transfers.fetched(_in_hyperparameters(self._setup, hyper, total))
         scored = max(int(np.isfinite(losses).sum()), 1)
-        return Evaluation(losses, jax.tree.map(lambda x: np.asarray(x) / scored, gradient))
+        return Evaluation(losses, jax.tree.map(lambda x: x / scored, gradient))
 
     def _parts(self, rows: np.ndarray, shared_size: int) -> list[np.ndarray]:
         values = (self._data.lengths[rows] * self._data.outputs + shared_size).sum()
