@@ -22,11 +22,6 @@ def filled(rows: np.ndarray, fewest: int) -> np.ndarray:
     return np.resize(rows, max(len(rows), fewest))
 
 
-def first(tree: Tree, count: int) -> Tree:
-    """Return the results of the first `count` series of a chunk, as NumPy arrays."""
-    return jax.tree.map(lambda x: np.asarray(x)[:count], tree)
-
-
 def count_of(tree: PyTree) -> int:
     """Return the length of the first axis, which all arrays of a pytree share."""
     return len(jax.tree.leaves(tree)[0])
@@ -37,7 +32,7 @@ def call_all(function: Callable[..., PyTree], arguments: PyTree, width: int, few
     parts = []
     for rows in split(np.arange(count_of(arguments)), width):
         results = function(*index_tree(arguments, filled(rows, fewest)))
-        parts.append(first(results, len(rows)))
+        parts.append(index_tree(results, slice(len(rows))))
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 

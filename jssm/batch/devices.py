@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from jssm.kalman.native import library
-from jssm.kalman.timeline import index_tree
-from jssm.typing import PyTree, Tree
+from jssm.typing import PyTree
 
 AXIS = "series"  # the one axis of the mesh of devices
 
@@ -93,25 +91,3 @@ def _cpu_widths(numbers_each: int, inner_search: bool) -> tuple[int, ...]:
 def _memory_bytes(device: jax.Device) -> int:
     statistics = device.memory_stats() or {}
     return statistics.get("bytes_limit", _ASSUMED_MEMORY_BYTES)
-
-
-def resident(tree: Tree) -> Callable[[np.ndarray], Tree]:
-    """Put arrays on the devices once, and return a function that takes rows of them there."""
-    if len(local()) == 1 and local()[0].platform == "cpu":
-        return functools.partial(index_tree, tree)
-    # Rows are repeated up to a power of two, so that the gather is compiled for few sizes.
-    count = len(jax.tree.leaves(tree)[0])
-    power_of_two = 2 ** (count - 1).bit_length()
-    padded = index_tree(tree, np.resize(np.arange(count), power_of_two))
-    on_every_device = NamedSharding(mesh(), PartitionSpec())
-    return functools.partial(_gather, jax.device_put(padded, on_every_device))
-
-
-_gather = jax.jit(index_tree)
-
-
-def sharded(tree: Tree) -> Tree:
-    """Split the first axis of each array over the devices, whose number must divide its length."""
-    if len(local()) == 1:
-        return tree
-    return jax.device_put(tree, NamedSharding(mesh(), PartitionSpec("series")))

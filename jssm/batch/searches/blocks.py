@@ -6,6 +6,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jssm.batch import chunks, devices, padding, runners
@@ -14,8 +15,9 @@ from jssm.batch.runners import Runner, Work
 from jssm.batch.scheduler import Arguments, Block, Report
 from jssm.batch.searches import rounds
 from jssm.data.dataset import Dataset
-from jssm.estimation.estimator import Estimate, Estimator, Search
+from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.series import Series
+from jssm.estimation.status import RUNNING
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
 
@@ -118,27 +120,42 @@ class Runners(NamedTuple):
 
 
 class _BlockStages:
-    """The `rounds.Stages` of one block."""
+    """The `rounds.Stages` of one block, whose data and searches are NumPy's arrays."""
+
+    _data: PyTree
+    _searches: Search  # of all series, along one axis
 
     def __init__(self, own_runners: Runners, series: Series) -> None:
-        self.width = own_runners.advance.width
-        self._runners = own_runners
-        self._data, self._searches = own_runners.init(series)
-        self._data_of = devices.resident(self._data)
+        self.count = len(series.y)
+        self._runners, self._series = own_runners, series
 
-    def init(self) -> Search:
-        return self._searches
+    def init(self) -> int:
+        self._data, searches = self._runners.init(self._series)
+        total = searches.status.size
+        self._searches = jax.tree.map(lambda x: x.reshape(total, *x.shape[2:]), searches)
+        return self._unfinished()
 
-    def advance(self, searches: Search, owners: np.ndarray) -> Search:
-        runner, count = self._runners.advance, len(owners)
-        if count < runner.fewest:
-            searches, owners = index_tree(
-                (searches, owners), chunks.filled(np.arange(count), runner.fewest)
-            )
-        return chunks.first(runner.chunk(self._data_of(owners), searches), count)
+    def advance(self) -> int:
+        runner, status = self._runners.advance, self._searches.status
+        chosen = np.flatnonzero(status == RUNNING)[: runner.width]
+        places = chunks.filled(chosen, runner.fewest)
+        owners = places // self._starts
+        advanced = runner.chunk(index_tree(self._data, owners), index_tree(self._searches, places))
+        chunks.put(self._searches, chosen, index_tree(advanced, slice(len(chosen))))
+        return self._unfinished()
 
-    def finish(self, winners: Search) -> tuple[Estimate, np.ndarray]:
+    def finish(self) -> tuple[Estimate, np.ndarray]:
+        searches, shape = self._searches, (self.count, self._starts)
+        best = best_start(searches.value.reshape(shape), searches.status.reshape(shape))
+        winners = index_tree(searches, self._starts * np.arange(self.count) + best)
         return self._runners.finish(self._data, winners)
+
+    @property
+    def _starts(self) -> int:
+        return len(self._searches.status) // self.count
+
+    def _unfinished(self) -> int:
+        return int((self._searches.status == RUNNING).reshape(self.count, -1).any(1).sum())
 
 
 def _search(

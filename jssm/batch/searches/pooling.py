@@ -7,10 +7,12 @@ import functools
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jssm.analysis import uncertainty
-from jssm.batch import devices, padding, scheduler
+from jssm.batch import devices, padding, scheduler, transfers
 from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
@@ -19,22 +21,19 @@ from jssm.batch.searches import rounds
 from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.estimation import procedure, restart
-from jssm.estimation.estimator import Estimate, Estimator
+from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
 from jssm.estimation.forms.form import LikelihoodForm
 from jssm.estimation.problem import Problem
 from jssm.estimation.procedure import Mask, Searcher
 from jssm.estimation.restart import Outcome, Review
 from jssm.estimation.series import Series
-from jssm.estimation.status import Status
+from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import WholeSeries
 from jssm.models.model import Model
 from jssm.typing import PyTree
 
 # A pool is one program for XLA, whose series are spread over the devices.
-_init = program(static=1)(rounds.init)
-_advance = program(static=1)(rounds.advance)
-_finish = program(static=1)(rounds.finish)
 _review = program(static=1)(restart.review)
 _errors = program(static=1)(uncertainty.standard_errors)
 
@@ -56,12 +55,13 @@ def standard_errors(
 ) -> tuple[Values, Values]:
     """Return the pool's standard errors and boundary flags, repeated for each series."""
     pool = on_devices(pool_of(problem.model, data, options, dtype))
-    return padding.repeated(_errors(problem, index_tree(params, 0), pool), len(data))
+    errors = transfers.fetched(_errors(problem, index_tree(params, 0), pool))
+    return padding.repeated(errors, len(data))
 
 
 def review(problem: Problem, outcome: Outcome, pool: Series) -> Review:
     """Return `restart.review` for a pool."""
-    return jax.device_get(_review(problem, outcome, on_devices(pool)))
+    return transfers.fetched(_review(problem, outcome, on_devices(pool)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,13 +101,50 @@ def _search(
     estimator: Estimator, arguments: tuple[PyTree, ...], report: Report
 ) -> tuple[Estimate, np.ndarray]:
     (pool,) = arguments
-    data, searches = _init(estimator, on_devices(pool))
-    stages = rounds.JointStages(
-        begin=lambda: searches,
-        move=functools.partial(_advance, estimator, data),
-        end=functools.partial(_finish, estimator, data),
-    )
-    return jax.device_get(rounds.search(stages, report))
+    return rounds.search(_PoolStages(estimator, pool), report)
+
+
+class _PoolStages:
+    """The `rounds.Stages` of a pool, whose data and searches stay on the devices."""
+
+    count = 1
+    _data: PyTree
+    _searches: Search  # along an axis of starts, which take turns
+
+    def __init__(self, estimator: Estimator, pool: Series) -> None:
+        self._estimator, self._pool = estimator, pool
+
+    def init(self) -> int:
+        self._data, self._searches, unfinished = _init(self._estimator, on_devices(self._pool))
+        return int(transfers.fetched(unfinished))
+
+    def advance(self) -> int:
+        self._searches, unfinished = _advance(self._estimator, self._data, self._searches)
+        return int(transfers.fetched(unfinished))
+
+    def finish(self) -> tuple[Estimate, np.ndarray]:
+        return transfers.fetched(_finish(self._estimator, self._data, self._searches))
+
+
+@program(static=1)
+def _init(estimator: Estimator, pool: Series) -> tuple[PyTree, Search, Array]:
+    data, searches = estimator.init(pool)
+    return data, searches, (searches.status == RUNNING).any()
+
+
+@program(static=1, donated=(1,))
+def _advance(estimator: Estimator, data: PyTree, searches: Search) -> tuple[Search, Array]:
+    """Take the first running search through a round, and tell whether any is still running."""
+    start = jnp.argmax(searches.status == RUNNING)
+    advanced = rounds.advance(estimator, data, index_tree(searches, start))
+    searches = jax.tree.map(lambda of_all, one: of_all.at[start].set(one), searches, advanced)
+    return searches, (searches.status == RUNNING).any()
+
+
+@program(static=1)
+def _finish(estimator: Estimator, data: PyTree, searches: Search) -> PyTree:
+    best = best_start(searches.value, searches.status)
+    return estimator.finish(data, index_tree(searches, best))
 
 
 def pool_of(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Series:
@@ -148,6 +185,6 @@ def on_devices(pool: Series) -> Series:
         count = len(group.y)
         evened = index_tree(group, np.resize(np.arange(count), count + -count % device_count))
         evened.y[count:], evened.length[count:] = np.nan, 0
-        return devices.sharded(evened)
+        return transfers.sharded(evened)
 
     return pool.with_groups([split(group) for group in pool.groups])

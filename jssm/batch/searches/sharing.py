@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jssm.analysis import uncertainty
-from jssm.batch import padding
+from jssm.batch import padding, transfers
 from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
@@ -29,7 +29,7 @@ from jssm.data.dataset import Dataset
 from jssm.estimation import intercept, procedure
 from jssm.estimation.estimator import Estimator, Search
 from jssm.estimation.forms.form import LikelihoodForm
-from jssm.estimation.minimisers.bfgs import BFGS, BFGSState
+from jssm.estimation.minimisers.bfgs import BFGS
 from jssm.estimation.problem import Problem
 from jssm.estimation.procedure import Mask, Searcher
 from jssm.estimation.restart import Outcome, Review
@@ -76,13 +76,14 @@ def standard_errors(
 ) -> tuple[Values, Values]:
     """Return standard errors and boundary flags that allow for the shared parameters' error."""
     problem, data = fitted.problem, fitted.data
-    units, _ = _units_and_start(problem.pool, pooling.on_devices(_sample(problem, data, job)))
+    sample = pooling.on_devices(_sample(problem, data, job))
+    units, _ = transfers.fetched(_units_and_start(problem.pool, sample))
     point = estimate.params, padding.repeated(units, len(data))
     copies = 1 + problem.size + problem.pool.size
     each = fitted.apply(uncertainty.profile, point, job, copies=copies)
     each = each._replace(information=each.information[estimate.converged].sum(0))
     combined = _with_shared_error(problem, each, index_tree(estimate.params, 0), units)
-    return jax.tree.map(np.array, combined)
+    return jax.tree.map(np.array, transfers.fetched(combined))
 
 
 class _Pass(NamedTuple):
@@ -119,7 +120,7 @@ class _Passes:
     def at(self, position: Array, units: Units, rows: np.ndarray) -> _Pass:
         """Fit some rows at a vector of the shared parameters' free numbers."""
         problem = self.estimator.problem
-        values = _values_at(problem.pool, position, units)
+        values = transfers.fetched(_values_at(problem.pool, position, units))
         data, options = self.data.subset(rows), index_tree(self.options, rows)
         fixed = (options.fixed or {}) | padding.repeated(values, len(rows))
         options = options._replace(fixed=fixed)
@@ -168,20 +169,20 @@ class _SharedParameters(Searcher[BatchEstimate]):
         units, position = _units_and_start(self._problem.pool, pooling.on_devices(self._sample))
         if self.batch_size is not None and self.batch_size < len(self.passes.data):
             position = self._after_minibatches(position, units, self.batch_size)
-        steps = _QuasiNewton(self.passes, units)
-        stages = rounds.JointStages(lambda: steps.begin(position), steps.move, steps.end)
+        stages = _QuasiNewton(self.passes, units, position)
         return rounds.search(stages, self.passes.job.uncounted().report), np.True_
 
     def _after_minibatches(self, position: Array, units: Units, size: int) -> Array:
         import optax  # slow to import
 
         def objective(position: Array, rows: np.ndarray) -> Evaluation:
-            return self.passes.at(position, units, rows).evaluation
+            return transfers.fetched(self.passes.at(position, units, rows).evaluation)
 
         optimizer = optax.adam(optax.cosine_decay_schedule(_MINIBATCH_RATE, _MINIBATCH_STEPS))
         generator = np.random.default_rng(0)
         samples = descent.samples(len(self.passes.data), size, _MINIBATCH_STEPS, generator)
-        visits = descent.descend(objective, optimizer, position, samples, may_search_lines=False)
+        start = transfers.fetched(position)
+        visits = descent.descend(objective, optimizer, start, samples, may_search_lines=False)
         *_, (last_position, _) = visits
         return last_position
 
@@ -194,46 +195,57 @@ class _SharedParameters(Searcher[BatchEstimate]):
 
 
 class _QuasiNewton:
-    """BFGS on the shared parameters, with one pass over all series in each round."""
+    """The `rounds.Stages` of BFGS on the shared parameters. A round is a pass over all series."""
 
-    def __init__(self, passes: _Passes, units: Units) -> None:
+    count = 1
+    _search: Search  # on the devices
+
+    def __init__(self, passes: _Passes, units: Units, start: Array) -> None:
         data = passes.data
-        self._passes, self._units = passes, units
+        self._passes, self._units, self._start = passes, units, start
         self._observed = np.asarray(max(np.isfinite(data.columns.y).sum(), 1), passes.job.dtype)
-        self._limit = BFGS().patience(passes.estimator.problem.pool.size)
         self._ever_scored = np.zeros(len(data), bool)
         self._best: BatchEstimate | None = None
+        self._status = RUNNING
 
-    def begin(self, position: Array) -> Search:
-        state = BFGS().init(jnp.asarray(position), jnp.asarray(self._observed))
-        search = Search(jnp.int32(RUNNING), state.value, jnp.int32(0), state)
-        return jax.tree.map(lambda x: x[None], search)
+    def init(self) -> int:
+        self._search = _begin(self._start, self._observed)
+        return 1
 
-    def move(self, search: Search) -> Search:
+    def advance(self) -> int:
         rows = np.arange(len(self._passes.data))
-        (losses, gradient), estimate = self._passes.at(search.inner.trial, self._units, rows)
+        (losses, gradient), estimate = self._passes.at(self._search.inner.trial, self._units, rows)
         scored = ~np.isinf(losses)
         # A series that drops out must not pass for a gain.
         total = np.inf if (self._ever_scored & ~scored).any() else losses[scored].sum()
         self._ever_scored |= scored
         value = np.asarray(total, self._observed.dtype)
-        state, status, won = _tell(search.inner, value, gradient, self._observed)
+        self._search, won = _tell(self._search, value, gradient, self._observed)
+        status, won = transfers.fetched((self._search.status, won))
+        self._status = int(status)
         if won or self._best is None:
             self._best = estimate
-        return Search(status, state.value, search.iterations, state).counted(self._limit)
+        return int(self._status == RUNNING)
 
-    def end(self, search: Search) -> BatchEstimate:
+    def finish(self) -> BatchEstimate:
         assert self._best is not None
-        self._best.status[self._best.converged] = search.status
+        self._best.status[self._best.converged] = self._status
         return self._best
 
 
 @program(static=0)
-def _tell(
-    state: BFGSState, value: Array, gradient: Array, observed: Array
-) -> tuple[BFGSState, Array, Array]:
+def _begin(position: Array, observed: Array) -> Search:
+    state = BFGS().init(position, observed)
+    return Search(jnp.int32(RUNNING), state.value, jnp.int32(0), state)
+
+
+@program(static=0)
+def _tell(search: Search, value: Array, gradient: Array, observed: Array) -> tuple[Search, Array]:
+    """Return the search after it is told of its trial, and whether that is now its best point."""
     # BFGS never calls the objective that it is given, so any function stands in for it.
-    return BFGS().tell(state, value, gradient, observed, jnp.sum)
+    state, status, won = BFGS().tell(search.inner, value, gradient, observed, jnp.sum)
+    search = Search(status.astype(jnp.int32), state.value, search.iterations, state)
+    return search.counted(BFGS().patience(len(gradient))), won
 
 
 def _sample(problem: Problem, data: Dataset, job: Job, start: Values | None = None) -> Series:
