@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from jssm.batch import chunks, devices, runners, scheduler
+from jssm.batch import chunks, devices, runners, scheduler, shortage
 from jssm.batch.job import Job
 from jssm.batch.runners import Runner, Work
 from jssm.batch.scheduler import Arguments, Block, Report
@@ -53,7 +53,13 @@ def over_buckets(
 
 def _apply(work: Work, floats: int, total: int, arguments: tuple[PyTree, ...], _: Report) -> PyTree:
     """Return the results of one block of `total` series, by the runner that suits them all."""
-    return Runner.of(work, arguments, devices.width(total, floats), total)(*arguments)
+
+    def attempt(width: int) -> PyTree:
+        runner = Runner.of(work, arguments, width, total)
+        runner.require_room(*arguments)
+        return runner(*arguments)
+
+    return shortage.narrowing(shortage.Task(work, arguments), devices.width(total, floats), attempt)
 
 
 def _zeros(work: Work, arguments: tuple[PyTree, ...], _: Report) -> PyTree:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -33,6 +33,11 @@ def call_all(function: Callable[..., PyTree], arguments: PyTree, width: int, few
     for rows in split(np.arange(count_of(arguments)), width):
         results = function(*index_tree(arguments, filled(rows, fewest)))
         parts.append(index_tree(results, slice(len(rows))))
+    return joined(parts)
+
+
+def joined(parts: Iterable[Tree]) -> Tree:
+    """Return the results of some parts of a batch, one after another."""
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 

@@ -70,9 +70,10 @@ class Job:
         forks.note_start()
         self.dtype, self.executor = settings.dtype, settings.executor
         self._precision = jax.enable_x64(self.dtype == np.float64)
-        # One thread prepares an accelerator's next chunk while another waits for the last.
-        self._threads = cores() if devices.local()[0].platform == "cpu" else 2
-        self.workers = self._threads
+        self._threads = self.workers = cores()
+        if not devices.is_host():
+            # One thread prepares the next block, while the other's has the devices to itself.
+            self._threads, self.workers = 2, 1
         if self.executor is not None:
             self.workers = max(_REMOTE_WORKERS, self._threads)
         self._cancelled = threading.Event()

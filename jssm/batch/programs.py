@@ -83,8 +83,8 @@ class Program(Generic[_Result]):
     def __call__(self, *arguments: PyTree) -> _Result:
         forks.require_threads()
         jitted, arrays = self._jitted(arguments), arguments[self._static :]
-        if devices.backend() == "native":
-            # The host is the device. To hand each array over explicitly would only cost time.
+        if devices.is_host():
+            # No array leaves the host, and to hand each over explicitly would only cost time.
             with jax.transfer_guard_host_to_device("allow"):
                 return jitted(*arrays)
         return jitted(*jax.tree.map(_on_devices, arrays))
@@ -92,6 +92,11 @@ class Program(Generic[_Result]):
     def trace(self, *arguments: PyTree) -> jax.stages.Traced:
         """Return the program for these arguments, not yet compiled."""
         return self._jitted(arguments).trace(*arguments[self._static :])
+
+    def compile(self, *arguments: PyTree) -> jax.stages.Compiled:
+        """Return the program for these arguments or their shapes. Later calls use the same one."""
+        forks.require_threads()
+        return self.trace(*arguments).lower().compile()
 
     def is_known(self, *arguments: PyTree) -> bool:
         """Tell whether the cache holds the program for these arguments."""

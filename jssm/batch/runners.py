@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jssm import collector
-from jssm.batch import chunks, devices, transfers
+from jssm.batch import chunks, devices, shortage, transfers
 from jssm.batch.host.plan import Plan
 from jssm.batch.host.support import UnsupportedError
 from jssm.batch.host.translation import translate
@@ -139,8 +139,9 @@ class Runner:
         """Return the quicker way to run a work `repeats` times on each of `count` series.
 
         That is NumPy if it would be done before XLA had compiled the work. `arguments` are those
-        of some of the series, and `width` is that of XLA's chunks.
+        of some of the series, and `width` is that of XLA's chunks on each device.
         """
+        width *= len(devices.local())
         by_xla = cls(work, width, fewest=width)
         if devices.backend() != "native":
             return by_xla
@@ -178,6 +179,12 @@ class Runner:
         if self.on_host:
             return True
         return compiled.is_known(self.work, *index_tree(arguments, np.zeros(self.width, int)))
+
+    def require_room(self, *arguments: PyTree) -> None:
+        """Do as `shortage.require_room` does, for chunks of such series."""
+        if devices.are_accelerators():
+            chunk = transfers.as_if_sharded(arguments, self.width)
+            shortage.require_room(compiled.compile(self.work, *chunk))
 
     def chunk(self, *arguments: PyTree) -> PyTree:
         """Return the results of one chunk, as NumPy arrays."""

@@ -10,7 +10,7 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from jssm.batch import devices
-from jssm.typing import Tree
+from jssm.typing import PyTree, Tree
 
 
 def sharded(tree: Tree) -> Tree:
@@ -23,7 +23,7 @@ def replicated(tree: Tree) -> Tree:
     return _put(tree, PartitionSpec())
 
 
-def fetched(tree: Tree) -> Tree:
+def fetched(tree: PyTree) -> PyTree:
     """Wait for some results, and return them as NumPy arrays, which may be read-only."""
     return jax.device_get(jax.block_until_ready(tree))
 
@@ -37,9 +37,7 @@ def as_if_sharded(tree: Tree, count: int) -> Tree:
 
 
 def _put(tree: Tree, layout: PartitionSpec) -> Tree:
-    if devices.backend() == "native":
-        return tree  # The host is the device, and a program reads NumPy's arrays in place.
-    return jax.device_put(tree, _sharding(layout))
+    return tree if devices.is_host() else jax.device_put(tree, _sharding(layout))
 
 
 def _sharding(layout: PartitionSpec) -> Sharding:
