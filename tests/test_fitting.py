@@ -12,7 +12,7 @@ import jssm
 from jssm.analysis import prediction
 from jssm.batch import runners
 from jssm.batch.runners import Work
-from jssm.batch.searches import blocks
+from jssm.batch.searches import blocks, hosted
 from jssm.estimation.forms.filtering import FilterForm
 from jssm.estimation.forms.schur import SchurForm
 from jssm.estimation.methods.mle import maximum_likelihood
@@ -161,7 +161,7 @@ def test_fitting_and_forecasting_keep_no_covariance_history():
     programs = [runners.compiled.trace(Work(prediction.end, model), params, series)]
     for form in (SchurForm(), FilterForm()):
         estimator = maximum_likelihood(model, None, None).in_form(form)
-        stages = blocks.Runners.of(estimator, series, 1, 1)
+        stages = hosted.Runners.of(estimator, series, 1, 1)
         data, searches = runners.zeros(stages.init.work, series)
         search = jax.tree.map(lambda x: x[:, 0], searches)
         programs.append(runners.compiled.trace(stages.advance.work, data, search))

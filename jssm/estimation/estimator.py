@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Iterable
 from typing import NamedTuple, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -118,6 +119,11 @@ class Estimator(abc.ABC):
     def emptied(self, data: PyTree, where: Array) -> PyTree:
         """Return the data, or if `where` is true, any on which a step costs less."""
         return data
+
+    def usual_search_count(self, series: Series) -> int:
+        """Return how many searches `init` gives such a series, if it brings no start of its own."""
+        _, _, starts = jax.eval_shape(self.opening, series._replace(start=None))
+        return starts.shape[0]
 
     # Variants of an estimator.
 

@@ -1,4 +1,4 @@
-"""Searches on the native kernel, whose data and state are NumPy's arrays.
+"""Searches on a single CPU, whose data and state are NumPy's arrays.
 
 Each stage has a runner of its own, so a large block may take its rounds in XLA and yet begin and
 finish in NumPy.
@@ -7,14 +7,13 @@ finish in NumPy.
 from __future__ import annotations
 
 import functools
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jssm.batch import chunks, devices, runners
-from jssm.batch.job import Job
+from jssm.batch import chunks, runners
 from jssm.batch.runners import Runner, Work
 from jssm.batch.searches import rounds
 from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
@@ -34,8 +33,6 @@ class Runners(NamedTuple):
     @classmethod
     def of(cls, estimator: Estimator, series: Series, width: int, total: int) -> Runners:
         """Return the runners for `total` such series, which XLA would take `width` at a time."""
-        device_count = len(devices.local())
-        width = math.ceil(width / device_count) * device_count
         init = Work(rounds.init, estimator)
         data, searches = runners.zeros(init, index_tree(series, slice(1)))
         example = data, index_tree(searches, np.s_[:, 0])
@@ -47,10 +44,8 @@ class Runners(NamedTuple):
             Runner.of(Work(rounds.finish, estimator), example, width, total),
         )
 
-    def compile(self, series: Series, job: Job) -> None:
-        """Compile side by side the programs that a search would compile one after another."""
-        if len(devices.local()) > 1:
-            return
+    def first_calls(self, series: Series) -> list[Callable[[], object]]:
+        """Return a call for each of the programs that is yet to be compiled, which compiles it."""
         data, searches = runners.zeros(self.init.work, series)
         ended = index_tree(searches, np.s_[:, 0])  # A status of zero is CONVERGED.
         calls = [
@@ -58,12 +53,11 @@ class Runners(NamedTuple):
             (self.init, (series,)),
             (self.finish, (data, ended)),
         ]
-        first_calls = [
+        return [
             functools.partial(runner, *arguments)
             for runner, arguments in calls
             if not runner.is_ready(*arguments)
         ]
-        list(job.map(lambda call: call(), first_calls))
 
 
 class HostedStages:

@@ -9,8 +9,14 @@ from __future__ import annotations
 
 from typing import Protocol, TypeVar
 
+import jax
+import jax.numpy as jnp
+
 from jssm.batch.scheduler import Report
-from jssm.estimation.estimator import Estimator, Search
+from jssm.estimation.estimator import Estimator, Search, best_start
+from jssm.estimation.series import Series
+from jssm.estimation.status import Status
+from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
 
 _Result = TypeVar("_Result", covariant=True)
@@ -54,6 +60,23 @@ def init(estimator: Estimator, series: PyTree) -> tuple[PyTree, Search]:
     return estimator.init(series)
 
 
+def init_padded(estimator: Estimator, series: Series) -> tuple[PyTree, Search]:
+    """Return `Estimator.init`, with as many searches from a user's start as from the usual ones.
+
+    Both kinds then share their later programs. The added searches have ended, and cannot win.
+    """
+    data, searches = estimator.init(series)
+    if series.start is None:
+        return data, searches
+    count = estimator.usual_search_count(series)
+    padded = jax.tree.map(lambda x: x.repeat(count, axis=0), searches)
+    is_added = jnp.arange(count) > 0
+    return data, padded._replace(
+        status=jnp.where(is_added, jnp.int32(Status.EMPTY), padded.status),
+        value=jnp.where(is_added, jnp.inf, padded.value),
+    )
+
+
 def advance(estimator: Estimator, data: PyTree, search: Search) -> Search:
     """Return a search after one round."""
     return estimator.advance(data, search, STEPS)
@@ -62,3 +85,9 @@ def advance(estimator: Estimator, data: PyTree, search: Search) -> Search:
 def finish(estimator: Estimator, data: PyTree, search: Search) -> PyTree:
     """Return `Estimator.finish`."""
     return estimator.finish(data, search)
+
+
+def finish_best(estimator: Estimator, data: PyTree, searches: Search) -> PyTree:
+    """Return `Estimator.finish` for the best of a series' searches."""
+    best = best_start(searches.value, searches.status)
+    return estimator.finish(data, index_tree(searches, best))

@@ -106,6 +106,9 @@ class FactorSearch(Estimator):
         searches = jax.lax.map(begin, starts)
         return data, index_tree(searches, best_start(searches.value, searches.status)[None])
 
+    def usual_search_count(self, series: Series) -> int:
+        return 1
+
     def _of_units(self, data: Prepared) -> Array:
         """Return what the units of the data take off the log-likelihood."""
         return (~jnp.isnan(data.series.y)).sum(0) @ jnp.log(data.units.scale)
