@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 
 from jssm.analysis import uncertainty
-from jssm.batch import devices, padding, scheduler, transfers
+from jssm.batch import devices, padding, scheduler, shortage, transfers
 from jssm.batch.job import Job
 from jssm.batch.padding import Options, Values
 from jssm.batch.programs import program
 from jssm.batch.scheduler import Block, Report
-from jssm.batch.searches import rounds
+from jssm.batch.searches import pool_chunks, rounds
 from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.estimation import procedure, restart
-from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
+from jssm.estimation.estimator import Estimate, Estimator, Search
 from jssm.estimation.forms.form import LikelihoodForm
 from jssm.estimation.problem import Problem
 from jssm.estimation.procedure import Mask, Searcher
@@ -34,6 +34,7 @@ from jssm.models.model import Model
 from jssm.typing import PyTree
 
 # A pool is one program for XLA, whose series are spread over the devices.
+_finish = program(static=1)(rounds.finish_best)
 _review = program(static=1)(restart.review)
 _errors = program(static=1)(uncertainty.standard_errors)
 
@@ -54,8 +55,14 @@ def standard_errors(
     problem: Problem, data: Dataset, options: Options, params: Values, dtype: np.dtype
 ) -> tuple[Values, Values]:
     """Return the pool's standard errors and boundary flags, repeated for each series."""
-    pool = on_devices(pool_of(problem.model, data, options, dtype))
-    errors = transfers.fetched(_errors(problem, index_tree(params, 0), pool))
+    pool = pool_of(problem.model, data, options, dtype)
+
+    def attempt(form: LikelihoodForm) -> tuple[Values, Values]:
+        return transfers.fetched(
+            _errors(problem.in_form(form), index_tree(params, 0), on_devices(pool))
+        )
+
+    errors = pool_chunks.within_memory(problem, pool, 1 + problem.size, attempt)
     return padding.repeated(errors, len(data))
 
 
@@ -101,7 +108,11 @@ def _search(
     estimator: Estimator, arguments: tuple[PyTree, ...], report: Report
 ) -> tuple[Estimate, np.ndarray]:
     (pool,) = arguments
-    return rounds.search(_PoolStages(estimator, pool), report)
+
+    def attempt(form: LikelihoodForm) -> tuple[Estimate, np.ndarray]:
+        return rounds.search(_PoolStages(estimator.in_form(form), pool), report)
+
+    return pool_chunks.within_memory(estimator.problem, pool, estimator.copies, attempt)
 
 
 class _PoolStages:
@@ -116,6 +127,8 @@ class _PoolStages:
 
     def init(self) -> int:
         self._data, self._searches, unfinished = _init(self._estimator, on_devices(self._pool))
+        if devices.are_accelerators():
+            shortage.require_room(_advance.compile(self._estimator, self._data, self._searches))
         return int(transfers.fetched(unfinished))
 
     def advance(self) -> int:
@@ -128,7 +141,7 @@ class _PoolStages:
 
 @program(static=1)
 def _init(estimator: Estimator, pool: Series) -> tuple[PyTree, Search, Array]:
-    data, searches = estimator.init(pool)
+    data, searches = rounds.init_padded(estimator, pool)
     return data, searches, (searches.status == RUNNING).any()
 
 
@@ -139,12 +152,6 @@ def _advance(estimator: Estimator, data: PyTree, searches: Search) -> tuple[Sear
     advanced = rounds.advance(estimator, data, index_tree(searches, start))
     searches = jax.tree.map(lambda of_all, one: of_all.at[start].set(one), searches, advanced)
     return searches, (searches.status == RUNNING).any()
-
-
-@program(static=1)
-def _finish(estimator: Estimator, data: PyTree, searches: Search) -> PyTree:
-    best = best_start(searches.value, searches.status)
-    return estimator.finish(data, index_tree(searches, best))
 
 
 def pool_of(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> Series:
