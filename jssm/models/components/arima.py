@@ -12,6 +12,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError
+from jssm.kalman.constants import promise
 from jssm.kalman.engine import Movable
 from jssm.models.components.autoregression import ContinuousAR
 from jssm.models.components.block import Block
@@ -224,8 +225,11 @@ class ARIMA(Component):
         undo, design, entry = self._integration()
         transition, mean = np.eye(size, k=1), params.get("mean", 0.0)
         transition[:first] = np.hstack([undo, np.outer(entry, np.eye(1, size - first))])
+        with_ar = jnp.asarray(transition, dtype).at[first:, first].set(ar)
+        constants = transition.copy()
+        constants[first:, first] = np.nan
         return Block(
-            transition=jnp.asarray(transition, dtype).at[first:, first].set(ar),
+            transition=promise(with_ar, constants),
             design=np.append(design, np.eye(1, size - first)),
             selection=jnp.pad(ma, (first, 0))[:, None],
             state_cov=shock.variance[None, None],

@@ -11,10 +11,11 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
+from jssm.kalman.constants import constants_of, promise
 from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import float_type
 from jssm.models.inputs import Inputs
-from jssm.typing import ArrayLike
+from jssm.typing import ArrayLike, PyTree
 
 NO_STATES = np.zeros((0, 0))
 # How many axes each array has, besides the time axis that it has if it varies.
@@ -105,6 +106,16 @@ def block_diagonal(matrices: Sequence[Array | np.ndarray]) -> Array:
     return jnp.concatenate(rows, axis=-2)
 
 
+def joined_transition(matrices: Sequence[Array | np.ndarray], dtype: np.dtype) -> Array:
+    """Return the `block_diagonal` of some transitions, with a promise of its constant entries."""
+    size = sum(matrix.shape[-1] for matrix in matrices)
+    constants, first = np.zeros((size, size)), 0
+    for matrix in matrices:
+        own = slice(first, first + matrix.shape[-1])
+        constants[own, own], first = constants_of(matrix), own.stop
+    return promise(block_diagonal([jnp.asarray(matrix, dtype) for matrix in matrices]), constants)
+
+
 def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> System:
     """Return the system whose output is the sum of the blocks' outputs."""
     if not any(np.shape(block.design)[-1] for block in blocks):
@@ -131,9 +142,12 @@ def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> Syst
         [np.arange(size) < count for size, count in zip(sizes, diffuse_sizes, strict=True)]
     )
     stationary = ~diffuse & np.repeat([block.initial_cov is None for block in blocks], sizes)
+    transitions: list[PyTree] = [block.transition for block in blocks]
+    designs: list[PyTree] = [block.design for block in blocks]
+    constant_design = np.concatenate([constants_of(design, rank=1) for design in designs])
     return System(
-        transition=block_diagonal(of_each("transition")),
-        design=end_to_end("design")[..., None, :],
+        transition=joined_transition(transitions, dtype),
+        design=promise(end_to_end("design")[..., None, :], constant_design[None]),
         selection=block_diagonal(of_each("selection")),
         state_cov=block_diagonal(of_each("state_cov")),
         obs_cov=jnp.asarray(sum(of_each("obs_var")))[..., None, None],

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jssm.kalman.constants import constants_of, promise
 from jssm.kalman.system import System
 from jssm.models.components import users_block
 from jssm.models.inputs import Inputs
@@ -103,10 +104,14 @@ class Centring:
 
     def applied(self, system: System, params: Params) -> System:
         """Return a sum's system, with b'c taken off wherever the mean enters."""
-        row, transition = self.design(params), system.transition
+        row, transition, is_moved = self.design(params), system.transition, self.selection.any(0)
         if self.lags:
-            transition += jnp.outer(self.entry.astype(row.dtype), row)
-        return dataclasses.replace(system, design=system.design + row, transition=transition)
+            constants = np.where(np.outer(self.entry, is_moved), np.nan, constants_of(transition))
+            on_lags = jnp.outer(self.entry.astype(row.dtype), row)
+            transition = promise(transition + on_lags, constants)
+        constants = np.where(is_moved, np.nan, constants_of(system.design))
+        design = promise(system.design + row, constants)
+        return dataclasses.replace(system, design=design, transition=transition)
 
     def in_differences(self, params: Params | None) -> Array | float:
         """Return the centre once the other components' unit roots are differenced away too."""

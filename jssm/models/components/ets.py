@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
+from jssm.kalman.constants import promise
 from jssm.kalman.engine import Movable
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
@@ -124,9 +125,14 @@ class ETS(Component):
         if self.trend:
             gains.append(params["beta"])
         with_gains = jnp.column_stack([transition.astype(dtype) * damping, jnp.hstack(gains)])
+        known_damping = np.append(np.ones(len(design) - 1), np.nan if "damping" in params else 1)
+        constants = np.column_stack([transition * known_damping, np.full(len(design), np.nan)])
+        no_row = (0, 1), (0, 0)
         return Block(
-            transition=jnp.pad(with_gains, ((0, 1), (0, 0))),
-            design=jnp.append(design.astype(dtype) * damping, 1),
+            transition=promise(jnp.pad(with_gains, no_row), np.pad(constants, no_row)),
+            design=promise(
+                jnp.append(design.astype(dtype) * damping, 1), np.append(design * known_damping, 1)
+            ),
             selection=np.eye(self.states)[:, -1:],
             state_cov=params["var"][None, None],
         )

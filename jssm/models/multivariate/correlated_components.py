@@ -13,6 +13,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
+from jssm.kalman.constants import constants_of, promise
 from jssm.kalman.engine import Movable
 from jssm.kalman.system import Initial, System
 from jssm.models.components import users_block
@@ -108,14 +109,18 @@ class Multivariate(Model):
         }
 
     def movable(self, inputs: Inputs) -> Movable:
-        own = jax.tree.map(lambda flags: np.repeat(flags, self.outputs), self.model.movable(inputs))
+        one = self.model.movable(inputs)
+        rows, columns, noisy = (
+            None if x is None else x.repeat(self.outputs)
+            for x in (one.rows, one.columns, one.noisy)
+        )
         parts = self.model.components
         noises = [f"{part.name}.var" for part in parts if part.is_noise]
         # A user's block may add to H without being a noise.
         is_diagonal = set(noises) <= set(self.diagonal) and not any(
             map(users_block.is_users, parts)
         )
-        return dataclasses.replace(own, has_diagonal_obs_cov=is_diagonal)
+        return Movable(rows, columns, noisy, has_diagonal_obs_cov=is_diagonal)
 
     def build(self, params: Params, inputs: Inputs) -> System:
         # One output's covariances are linear in its variances, so a system with just one of those
@@ -131,12 +136,16 @@ class Multivariate(Model):
             terms = [self._widen(get(system), params[name]) for name, system in by_variance.items()]
             return sum(terms, self._widen(get(base)))
 
+        def widened(matrix: Array) -> Array:
+            of_pairs = np.where(np.eye(self.outputs), constants_of(matrix)[..., None, None], 0)
+            return promise(self._widen(matrix), np.block([list(row) for row in of_pairs]))
+
         assert base.initial is not None
         masks = base.initial.diffuse, base.initial.stationary
         diffuse, stationary = jax.tree.map(lambda mask: np.repeat(mask, self.outputs), masks)
         return System(
-            transition=self._widen(base.transition),
-            design=self._widen(base.design),
+            transition=widened(base.transition),
+            design=widened(base.design),
             selection=self._widen(base.selection),
             state_cov=covariance("state_cov"),
             obs_cov=covariance("obs_cov"),

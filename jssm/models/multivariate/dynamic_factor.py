@@ -14,11 +14,12 @@ from jax import Array
 from jssm import checks
 from jssm.errors import InputError
 from jssm.kalman.collapse import collapse
+from jssm.kalman.constants import promise
 from jssm.kalman.engine import Movable, Observed, Terms
 from jssm.kalman.linalg import psd_factor, solve
 from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import index_tree
-from jssm.models.components.block import block_diagonal
+from jssm.models.components.block import block_diagonal, joined_transition
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, OutputMap, Parameter, Params, StartValues, Traits
 from jssm.models.multivariate.varma import companion_form, free_entries, mean_parameter
@@ -238,11 +239,12 @@ class DynamicFactor(Model):
         if self.noise_lags:
             noise_ar = jnp.pad(params["noise.ar"][outputs], ((0, 0), (0, width - self.noise_lags)))
             in_ar_row = same_output & is_newest[:, None]
-            noise_transition = jnp.where(in_ar_row, noise_ar[output, lag], noise_transition)
+            with_ar = jnp.where(in_ar_row, noise_ar[output, lag], noise_transition)
+            noise_transition = promise(with_ar, np.where(in_ar_row, np.nan, noise_transition))
         noise_design = np.where(np.arange(len(outputs))[:, None] == output, weights[:, lag], 0)
         noise_selection = np.eye(len(lag), dtype=dtype)[:, is_newest]
         return System(
-            transition=block_diagonal([factors.transition, noise_transition]),
+            transition=joined_transition([factors.transition, noise_transition], dtype),
             design=jnp.hstack([design, noise_design]),
             selection=block_diagonal([factors.selection, noise_selection]),
             state_cov=block_diagonal([factors.state_cov, jnp.diag(variances[has_states])]),

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputError
+from jssm.kalman.constants import promise
 from jssm.kalman.engine import Movable
 from jssm.kalman.linalg import solve
 from jssm.kalman.stationary import stationary_cov
@@ -43,9 +44,11 @@ def companion_form(ar: Array, cov: Array) -> System:
     """Return a stationary VAR in companion form, observed exactly. `ar` is `(lags, size, size)`."""
     lags, size, _ = ar.shape
     eye = jnp.eye(lags * size, dtype=ar.dtype)
+    constants = np.eye(len(eye), k=-size)
+    constants[:size] = np.nan
     return System(
-        transition=jnp.vstack([jnp.hstack(list(ar)), eye[:-size]]),
-        design=eye[:size],
+        transition=promise(jnp.vstack([jnp.hstack(list(ar)), eye[:-size]]), constants),
+        design=promise(eye[:size], np.eye(size, len(eye))),
         selection=eye[:, :size],
         state_cov=cov,
         obs_cov=jnp.zeros_like(cov),
@@ -293,9 +296,11 @@ class VARMA(Model):
         ar = params.get("varma.ar", no_rows).reshape(-1, size)
         ma = params.get("varma.ma", no_rows).reshape(-1, size)
         eye = jnp.eye(states, dtype=cov.dtype)
+        transition = jnp.hstack([jnp.pad(ar, ((0, states - len(ar)), (0, 0))), eye[:, :-size]])
+        constants = np.hstack([np.full((states, size), np.nan), np.eye(states, states - size)])
         return System(
-            transition=jnp.hstack([jnp.pad(ar, ((0, states - len(ar)), (0, 0))), eye[:, :-size]]),
-            design=eye[:size],
+            transition=promise(transition, constants),
+            design=promise(eye[:size], np.eye(size, states)),
             selection=eye[:, :size] + jnp.pad(ma, ((size, states - size - len(ma)), (0, 0))),
             state_cov=cov,
             obs_cov=jnp.zeros_like(cov),
