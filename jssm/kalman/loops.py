@@ -7,8 +7,8 @@ the data that enter it do. These functions mark it beforehand. Elsewhere they ar
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ def scan(
     *,
     length: int | None = None,
     reverse: bool = False,
+    unroll: int = 1,
 ) -> tuple[_Carry, _Outputs]:
     """Do as `lax.scan` does."""
 
@@ -41,7 +42,15 @@ def scan(
         return _varying_over(axes, carry), outputs
 
     body = varying_step if axes else step
-    return lax.scan(body, _varying_over(axes, carry), inputs, length, reverse)
+    return lax.scan(body, _varying_over(axes, carry), inputs, length, reverse, unroll)
+
+
+def scan_sizes(params: Mapping[str, Any]) -> tuple[int, int]:
+    """Return how many operands of a scan's equation are constants, and how many its carry."""
+    if "ft_in" in params:  # JAX 0.12
+        constants, carry, _ = params["ft_in"].unpack()
+        return len(constants), len(carry)
+    return params["num_consts"], params["num_carry"]
 
 
 def while_loop(

@@ -23,11 +23,11 @@ from jssm.batch.host.plan import Cost, Operation, Plan, Variable
 from jssm.batch.host.rounding import RoundingWatch
 from jssm.batch.host.selections import Selection
 from jssm.batch.host.support import UnsupportedError, dtype_of
-from jssm.kalman import users_code
+from jssm.kalman import loops, users_code
 from jssm.kalman.native import calls, twin
 
 # Primitives that return their arguments, and primitives that call a jaxpr on them.
-_IDENTITIES = {"copy", "name", "optimization_barrier", "stop_gradient"}
+_IDENTITIES = {"copy", "jssm_mark", "name", "optimization_barrier", "stop_gradient"}
 _CALLS = {"custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _RULES = arrays.RULES | indexing.RULES
 
@@ -331,10 +331,7 @@ def _cost_of_rule(
 
 def _scan(params: Mapping[str, Any], known: _Known) -> tuple[Operation, Cost]:
     body, length = params["jaxpr"], params["length"]
-    if "ft_in" in params:  # JAX 0.12
-        constant_count, carry_count = map(len, tuple(params["ft_in"].unpack())[:2])
-    else:
-        constant_count, carry_count = params["num_consts"], params["num_carry"]
+    constant_count, carry_count = loops.scan_sizes(params)
 
     if length == 0:
         no_rows = [np.empty((0, *x.shape, 1), dtype_of(x)) for x in body.out_avals[carry_count:]]

@@ -1,0 +1,1 @@
+"""Running a scan of one series on many, in a form that XLA compiles to few and dense kernels."""
