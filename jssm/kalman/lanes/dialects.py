@@ -1,0 +1,125 @@
+"""What XLA must be told, on a CPU and on an accelerator, to compile a step in lanes well.
+
+A CPU is bound by the work in its kernels, and an accelerator by their number. Nothing here changes
+a result, but for the order of a sum. `make launches` holds the accelerator's counts to a budget.
+"""
+
+from __future__ import annotations
+
+import abc
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.experimental.layout import Layout, with_layout_constraint
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jssm.kalman.lanes.packing import Packing
+
+
+class Loop(NamedTuple):
+    """The size of a scan."""
+
+    length: int
+    operations: int  # of one step
+    stages: int  # of one step
+
+
+class Dialect(abc.ABC):
+    """The choices that differ between kinds of device. All arrays here have lanes."""
+
+    # A reduction of at most so many terms is written out term by term.
+    most_terms = 0
+    # Whether a loop's carry is one array, and its small outputs another.
+    packs_loops = False
+
+    @abc.abstractmethod
+    def stored(self, arrays: Sequence[Array]) -> list[Array]:
+        """Return the arrays of a stage, which XLA is not to fuse into their uses."""
+
+    @abc.abstractmethod
+    def concatenated(self, parts: Sequence[Array], axis: int) -> Array:
+        """Do as `lax.concatenate` does."""
+
+    def in_order(self, array: Array) -> Array:
+        """Return an array whose lanes lie next to each other in memory."""
+        return array
+
+    def steps_in_a_turn(self, loop: Loop) -> int:
+        """Return how far a scan is unrolled."""
+        return 1
+
+
+class Cpu(Dialect):
+    """Each kernel is to be a plain loop along the lanes, which LLVM turns into vector code.
+
+    A reduction would not be one. And XLA would fuse a sum or a concatenation into its uses, where
+    the first is repeated and the second branches.
+    """
+
+    most_terms = 16
+
+    def stored(self, arrays: Sequence[Array]) -> list[Array]:
+        return [_behind_barrier(array) for array in arrays]
+
+    def concatenated(self, parts: Sequence[Array], axis: int) -> Array:
+        return _behind_barrier(lax.concatenate(parts, axis))
+
+
+def _behind_barrier(array: Array) -> Array:
+    if jax.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(array)
+    # Older versions drop a barrier before they fuse, but they keep a call that may not be inlined.
+    return set_xla_metadata(_identity(array), inlineable="false")
+
+
+@jax.jit
+def _identity(array: Array) -> Array:
+    return array[::-1][::-1]  # JAX would drop a call that only hands its argument back.
+
+
+# A shorter loop is not worth the time that it takes to compile more steps.
+_SHORTEST_UNROLLED = 16
+# A step of fewer operations takes a kernel or two.
+_SMALL_STEP = 60
+# A turn of a loop has about this many stages. Its own counting and stacking take a few more.
+_STAGES_IN_A_TURN = 16
+
+
+class Accelerator(Dialect):
+    """Each stage of a step is to be one kernel, and the loop's own kernels are to be few."""
+
+    packs_loops = True
+
+    def stored(self, arrays: Sequence[Array]) -> list[Array]:
+        types = [ShapedArray(x.shape[:-1], x.dtype) for x in arrays]
+        packing = Packing.of(types, [True] * len(arrays))
+        packed = jax.tree.map(self.in_order, packing.pack(arrays))
+        return packing.unpack(lax.optimization_barrier(packed))
+
+    def concatenated(self, parts: Sequence[Array], axis: int) -> Array:
+        """Add up the padded parts, since XLA gives a concatenation a kernel of its own."""
+        total, before, padded = sum(part.shape[axis] for part in parts), 0, []
+        for part in parts:
+            widths = [(0, 0, 0)] * part.ndim
+            widths[axis] = before, total - before - part.shape[axis], 0
+            padded.append(lax.pad(part, jnp.zeros((), part.dtype), widths))
+            before += part.shape[axis]
+        return functools.reduce(jnp.add, padded)
+
+    def in_order(self, array: Array) -> Array:
+        # XLA would otherwise take the layout from the caller's arrays, whose series come first.
+        return with_layout_constraint(array, Layout(tuple(range(array.ndim))))
+
+    def steps_in_a_turn(self, loop: Loop) -> int:
+        if loop.length < _SHORTEST_UNROLLED:
+            return 1
+        if loop.operations < _SMALL_STEP:
+            return 8
+        if loop.stages == 0:  # Such a step takes many kernels, beside which the loop's are few.
+            return 1
+        return min(max(_STAGES_IN_A_TURN // loop.stages, 1), 4)
