@@ -34,7 +34,7 @@ class Bodies(Generic[_Result]):
 
     Attributes:
         scan: the definition.
-        native: the same through the kernel.
+        native: the same through the kernel, if that has it.
         score: for a function whose only derivative is that of its first result, a scalar. From
             the arguments and flags, it returns the results and the arguments' like with gradients.
         pullback: for any other function. From the arguments, flags, the first array of the results
@@ -43,14 +43,20 @@ class Bodies(Generic[_Result]):
         has_tangents: whether `jax.jvp` can go through `native`. A `pullback` implies that.
         may_lose_tangents: tells from the arguments and flags whether the kernel may give up on a
             tangent. It then gives NaN, and the scan is asked.
+        scan_score: does as `score` does, by scans. It stands in for reverse-mode autodiff.
     """
 
     scan: Callable[..., _Result]
-    native: Callable[..., _Result]
+    native: Callable[..., _Result] | None = None
     score: Callable[[PyTree, PyTree], tuple[_Result, PyTree]] | None = None
     pullback: Callable[[PyTree, PyTree, Array, PyTree], PyTree] | None = None
     has_tangents: bool = False
     may_lose_tangents: Callable[[PyTree, PyTree], bool] | None = None
+    scan_score: Callable[[PyTree, PyTree], tuple[_Result, PyTree]] | None = None
+
+    def chosen(self, native: bool) -> Callable[..., _Result]:
+        """Return the body that a back end runs."""
+        return self.native if native and self.native else self.scan
 
 
 class Function(abc.ABC):
@@ -74,15 +80,14 @@ class Results(Function):
     structure: jax.tree_util.PyTreeDef
 
     def __call__(self, operands: Sequence[Array], native: bool) -> list[Array]:
-        body = self.bodies.native if native else self.bodies.scan
-        return jax.tree.leaves(body(*self.arguments(operands)))
+        return jax.tree.leaves(self.bodies.chosen(native)(*self.arguments(operands)))
 
     @property
     def leaf_count(self) -> int:
         """How many arrays the twin's arguments hold."""
         return self.structure.num_leaves
 
-    def arguments(self, operands: Sequence[Array]) -> PyTree:
+    def arguments(self, operands: Sequence[Array | jax.ShapeDtypeStruct]) -> PyTree:
         """Return the twin's arguments, whose leaves are the first operands."""
         return jax.tree.unflatten(self.structure, operands[: self.leaf_count])
 
@@ -92,7 +97,8 @@ class Results(Function):
 
     def shapes(self, operands: Sequence[Array]) -> PyTree:
         """Return the results' like, with the shape and type of each."""
-        return jax.eval_shape(self.bodies.native, *self.arguments(operands))
+        plain = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands]
+        return jax.eval_shape(self.bodies.chosen(native=True), *self.arguments(plain))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,8 +109,9 @@ class Scored(Function):
     scored: Indices
 
     def __call__(self, operands: Sequence[Array], native: bool) -> list[Array]:
-        results, score = self.results, self.results.bodies.score
-        if native and score:
+        results = self.results
+        score = results.bodies.score if native else results.bodies.scan_score
+        if score:
             values, gradients = score(results.arguments(operands), results.flags(self.scored))
             return jax.tree.leaves(values) + chosen(jax.tree.leaves(gradients), self.scored)
 

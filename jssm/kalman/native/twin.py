@@ -1,8 +1,9 @@
 """A function with two bodies: a scan, and a call of the native kernel that must agree with it.
 
-One JAX primitive stands for both, and the choice is made when it is lowered. So the scan is traced
-only where it is used: on another device, in an export, and for derivatives that the kernel lacks.
-The rules belong to the primitive, since JAX can drop a `custom_jvp` on a second derivative.
+One JAX primitive stands for both. It collects the vmaps around it, and its body is made only when
+it is lowered. By then the device is known, and so is the number of series, which either body takes
+in lanes. The derivatives are rules of the primitive, since JAX can drop a `custom_jvp` when it
+differentiates twice.
 """
 
 from __future__ import annotations
@@ -19,7 +20,10 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
+from jssm.kalman import loops
+from jssm.kalman.lanes.mapping import Axes, Target, mapped
 from jssm.kalman.native import library
 from jssm.kalman.native.functions import (
     Bodies,
@@ -44,17 +48,15 @@ class Twin(Bodies[_Result]):
 
     def __call__(self, *arguments: PyTree) -> _Result:
         leaves, structure = jax.tree.flatten(arguments)
-        if library.current() == "scan" or _sharded(leaves):
-            return self.scan(*arguments)
-        leaves, function = list(map(jnp.asarray, leaves)), Results(self, structure)
-        results = _Call(function)(*leaves)
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
+        if any(mesh.explicit_axes for mesh in meshes):
+            return self.scan(*arguments)  # The types of its results must say how they are split.
+        # Only the scan can be spread over devices.
+        may_be_native = library.current() == "native" and all(mesh.empty for mesh in meshes)
+        leaves = loops.varying_alike(list(map(jnp.asarray, leaves)))
+        function = Results(self, structure)
+        results = _Call(function, may_be_native)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(function.shapes(leaves)), results)
-
-
-def _sharded(leaves: Sequence[Array]) -> bool:
-    """Tell whether the work is spread over devices, which XLA can do only with the scan."""
-    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)
-    return not all(mesh.empty for mesh in meshes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,21 +64,30 @@ class _Call:
     """A function of one series, under any number of vmaps."""
 
     function: Function
-    vmaps: tuple[tuple[int | None, ...], ...] = ()  # the mapped axes, innermost first
+    may_be_native: bool
+    vmaps: tuple[Axes, ...] = ()  # the mapped axes, innermost first
 
     def __call__(self, *operands: Array) -> list[Array]:
         return primitive.bind(*operands, call=self)
 
+    def of(self, function: Function, vmaps: tuple[Axes, ...] = ()) -> _Call:
+        """Return the call of another function, on the same back end."""
+        return _Call(function, self.may_be_native, vmaps)
+
     def body(self, native: bool) -> _Flat:
         """Return the function that one back end runs."""
+        return functools.reduce(jax.vmap, self.vmaps, self.of_one_series(native))
+
+    def of_one_series(self, native: bool) -> _Flat:
+        """Return that function without its vmaps."""
 
         # This is traced late, outside the settings of the kernel that called.
         @jax.numpy_rank_promotion("allow")
         @jax.default_matmul_precision("highest")
-        def of_one_series(*operands: Array) -> list[Array]:
+        def function(*operands: Array) -> list[Array]:
             return self.function(operands, native)
 
-        return functools.reduce(jax.vmap, self.vmaps, of_one_series)
+        return function
 
 
 primitive = Primitive("jssm_twin")
@@ -104,13 +115,30 @@ def native_body(equation: JaxprEqn) -> ClosedJaxpr:
 @primitive.def_abstract_eval
 def _shapes(*leaves: ShapedArray, call: _Call) -> list[ShapedArray]:
     results = _traced(tuple((x.shape, x.dtype) for x in leaves), call).out_avals
-    return [ShapedArray(x.shape, x.dtype) for x in results]
+    # Under shard_map, all operands vary over the same axes, and so do the results.
+    whole = NamedSharding(leaves[0].sharding.mesh, PartitionSpec())
+    place = {"sharding": whole, "manual_axis_type": leaves[0].manual_axis_type}
+    return [ShapedArray(x.shape, x.dtype, **place) for x in results]
 
 
 def _lower(context: mlir.LoweringRuleContext, *leaves: PyTree, call: _Call) -> PyTree:
     module = context.module_context
-    native = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
-    return mlir.lower_fun(call.body(native), multiple_results=True)(context, *leaves)
+    on_cpu = tuple(module.platforms) == ("cpu",)
+    if module.lowering_parameters.for_export:  # An export may hold no hint for one version of XLA.
+        body = call.body(native=False)
+    elif call.may_be_native and on_cpu:
+        body = call.body(native=True)
+    else:
+        is_sharded = getattr(module.axis_context, "num_devices", 1) > 1
+        target = Target(is_accelerator=not on_cpu, is_sharded=is_sharded)
+        body = functools.partial(mapped, call.of_one_series(native=False), call.vmaps, target)
+    # The body is that of one shard, in which nothing needs to be marked as varying.
+    plain = context.replace(avals_in=_plain(context.avals_in), avals_out=_plain(context.avals_out))
+    return mlir.lower_fun(body, multiple_results=True)(plain, *leaves)
+
+
+def _plain(types: Sequence[PyTree]) -> list[ShapedArray]:
+    return [ShapedArray(x.shape, x.dtype, x.weak_type) for x in types]
 
 
 def _batch(
@@ -121,7 +149,7 @@ def _batch(
     for i in range(len(operands) - call.function.linear_count, len(operands)):
         if (axis := axes[i]) is not None:
             operands[i], axes[i] = jnp.moveaxis(operands[i], axis, 0), 0
-    results = _Call(call.function, (*call.vmaps, tuple(axes)))(*operands)
+    results = call.of(call.function, (*call.vmaps, tuple(axes)))(*operands)
     return results, [0] * len(results)
 
 
@@ -134,12 +162,12 @@ def _differentiate(
 
     def of_one_series(*arrays: Array) -> tuple[list[Array], dict[int, Array]]:
         return _with_tangents(
-            call.function, arrays[: len(operands)], moving, arrays[len(operands) :]
+            call.of(call.function), arrays[: len(operands)], moving, arrays[len(operands) :]
         )
 
     vmaps = [(*axes, *chosen(axes, moving)) for axes in call.vmaps]
-    mapped = functools.reduce(jax.vmap, vmaps, of_one_series)
-    results, slopes = mapped(*operands, *chosen(tangents, moving))
+    of_all_series = functools.reduce(jax.vmap, vmaps, of_one_series)
+    results, slopes = of_all_series(*operands, *chosen(tangents, moving))
     return results, [
         slopes[i] if i in slopes else ad.Zero(jax.typeof(x).to_tangent_aval())
         for i, x in enumerate(results)
@@ -147,33 +175,35 @@ def _differentiate(
 
 
 def _with_tangents(
-    function: Function, operands: Sequence[Array], moving: Indices, changes: Sequence[Array]
+    call: _Call, operands: Sequence[Array], moving: Indices, changes: Sequence[Array]
 ) -> tuple[list[Array], dict[int, Array]]:
     """Return one series' results, and by their numbers the tangents that may be other than zero."""
+    function = call.function
     if not moving:
-        return _Call(function)(*operands), {}
+        return call(*operands), {}
     if isinstance(function, Scored):
         return _with_tangents_of_scalar(
-            function.results, function.scored, operands, moving, changes
+            call, function.results, function.scored, operands, moving, changes
         )
     if isinstance(function, Results) and function.bodies.score:
-        return _with_tangents_of_scalar(function, (), operands, moving, changes)
+        return _with_tangents_of_scalar(call, function, (), operands, moving, changes)
     if isinstance(function, Results) and (function.bodies.pullback or function.bodies.has_tangents):
-        results = _Call(function)(*operands)
+        results = call(*operands)
         moved = _floats(results)
         # No derivative comes through this operand: the scan, which gives further ones, ignores it.
         first = lax.stop_gradient(results[0])
-        slopes = _Call(Tangent(function, moving, moved))(*operands, first, *changes)
+        slopes = call.of(Tangent(function, moving, moved))(*operands, first, *changes)
         return results, dict(zip(moved, slopes, strict=True))
 
     def by_scan(own: list[Array]) -> list[Array]:
-        return _Call(function).body(native=False)(*replaced(operands, moving, own))
+        return call.body(native=False)(*replaced(operands, moving, own))
 
     results, slopes = jax.jvp(by_scan, (chosen(operands, moving),), (list(changes),))
     return results, {i: slopes[i] for i in _floats(results)}
 
 
 def _with_tangents_of_scalar(
+    call: _Call,
     results: Results,
     scored: Indices,
     operands: Sequence[Array],
@@ -182,12 +212,12 @@ def _with_tangents_of_scalar(
 ) -> tuple[list[Array], dict[int, Array]]:
     """Do as `_with_tangents` does, for results with a score and any gradients that follow them."""
     both = tuple(sorted({*scored, *moving}))
-    found = _Call(Scored(results, both))(*operands)
+    found = call.of(Scored(results, both))(*operands)
     values, gradients = found[: -len(both)], dict(zip(both, found[-len(both) :], strict=True))
     along = [(change * gradients[i]).sum() for i, change in zip(moving, changes, strict=True)]
     slopes = {0: functools.reduce(jnp.add, along)}
     if scored:
-        products = _Call(Curvature(results, scored, moving))(*operands, *changes)
+        products = call.of(Curvature(results, scored, moving))(*operands, *changes)
         slopes |= dict(enumerate(products, len(values)))
     return values + [gradients[i] for i in scored], slopes
 
@@ -204,7 +234,7 @@ def _transpose(cotangents: Sequence[Array], *operands: Array, call: _Call) -> li
         return [None] * len(operands)
     known = len(operands) - function.linear_count
     vmaps = tuple((*axes[:known], *[0] * len(seeded)) for axes in call.vmaps)
-    transposed = _Call(function.transposed(seeded), vmaps)
+    transposed = call.of(function.transposed(seeded), vmaps)
     found = transposed(*operands[:known], *chosen(cotangents, seeded))
     gradients: list[Array | None] = [None] * len(operands)
     for i, gradient in enumerate(found, known):
