@@ -126,6 +126,16 @@ def test_kernels_lower_for_cuda_under_strict_ranks_in_full_precision_with_no_cal
         text = jax.export.export(function, platforms=["cuda"])(np.ones(5)).mlir_module()
     assert not any("callback" in line for line in text.splitlines() if "custom_call" in line)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_large_states_keep_their_matrix_products_in_full_precision():
+    def loglik(transition, y):
+        return jssm.loglik(jssm.System(transition=transition, **rest), y)
+
+    rest = {"design": np.ones((1, 20)), "state_cov": np.eye(20), "obs_cov": np.eye(1)}
+    text = jax.export.export(jax.jit(loglik), platforms=["cuda"])(np.eye(20), np.ones(5))
+    products = [line for line in text.mlir_module().splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 
 

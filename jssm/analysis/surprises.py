@@ -21,6 +21,7 @@ from jssm.estimation.series import Series
 from jssm.kalman import engine
 from jssm.kalman.engine import NoiseScore, Observed
 from jssm.kalman.linalg import diagonal, negligible
+from jssm.kalman.sparsity import Sparsity
 from jssm.kalman.start import start
 from jssm.kalman.timeline import Start
 from jssm.models.components.block import block_diagonal
@@ -182,7 +183,7 @@ def _with_shifts(data: Observed, order: int, diffuse_level: bool) -> Observed:
         state_cov=jnp.zeros((added, added), dtype),
         state_intercept=wider(matrices.state_intercept, 1),
         noise_cov=wider(matrices.noise_cov, 2),
-        constant_stack=None,
+        sparsity=Sparsity(),
     )
     diffuse = outputs if diffuse_level else 0
     first = Start(

@@ -13,11 +13,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jssm.kalman import parallel
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord
 from jssm.kalman.gain import closed_loop
+from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.linalg import matmul
 from jssm.kalman.timeline import Matrices, each_step, scan_steps
 from jssm.typing import Tree
@@ -44,10 +45,14 @@ def own(now: Matrices, record: StepRecord) -> tuple[Array, Score]:
 
 def step(after: Score, now: Matrices, record: StepRecord) -> Score:
     """Return the score of x[t], from that of x[t+1]."""
-    L, score = own(now, record)
-    # Made on its own, since XLA's product with a transposed left factor takes twice as long.
-    back = lax.optimization_barrier(L.T)
-    return Score(score.r + matmul(after.r, L), score.N + back @ (after.N @ L))
+    G, K = record.gain.whitener, record.gain.gain
+    design = matmul(G, now.design)
+    u = matmul(record.innovation, G.T) - matmul(after.r, K.T)
+    u, NK, design = at_once((u, matmul(after.N, K.T), design))
+    # L = T - K' G Z is applied in its two parts, which keeps the sparsity of T.
+    NL = after.N @ now.T - matmul(NK, design)
+    N = now.T.T @ NL + matmul(design.T, design - matmul(K, NL))
+    return at_once(Score(after.r @ now.T + matmul(u, design), N))
 
 
 def sweep(
@@ -72,8 +77,8 @@ def parallel_scores(forward_pass: ForwardPass, matrices: Matrices) -> Score:
 def smoothed(predicted: AugmentedState, score: Score) -> tuple[AugmentedState, Array]:
     """Return a state given all the data, and P N."""
     mean, P = predicted
-    shrink = P @ score.N
-    return AugmentedState(mean + matmul(score.r, P), P - shrink @ P), shrink
+    mean, shrink = at_once((mean + matmul(score.r, P), matmul(P, score.N)))
+    return AugmentedState(mean, P - matmul(shrink, P)), shrink
 
 
 def smoothing_error(record: StepRecord, after_r: Array, innovation: Array) -> Array:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import loops
-from jssm.kalman.linalg import triangle, whiten, with_derivatives_of
+from jssm.kalman.linalg import matmul, orthogonalise, whiten
+from jssm.kalman.substitution import with_derivatives_of
 from jssm.kalman.timeline import Start
 
 
@@ -62,21 +63,21 @@ def absorb(
     shrink U by Potter's square-root update.
     """
     mean, basis, is_open = posterior
-    error = row[0] + row[1:] @ mean
+    error = row[0] + matmul(row[1:], mean)
     if len(mean) == 0:
         return posterior, RowTerms(jnp.zeros_like(error), error**2, jnp.array(False))
-    seen = row[1:] @ basis
-    closes = (is_open & (jnp.abs(seen) > _tolerance(row) * (scale @ jnp.abs(basis)))).any()
+    seen, terms = matmul(row[1:], basis), matmul(scale, jnp.abs(basis))
+    closes = (is_open & (jnp.abs(seen) > _tolerance(row) * terms)).any()
     finite = jnp.where(is_open, 0, seen)
     active = jnp.where(is_open == closes, seen, 0)
-    variance = active @ active + ~closes
+    variance = (active**2).sum() + ~closes
     root = jnp.sqrt(variance)
-    gain = basis @ active / variance
+    gain = matmul(basis, active) / variance
 
     pivot = closes & (jnp.arange(len(mean)) == jnp.argmax(jnp.abs(active)))
     top = jnp.where(pivot, seen, 0).sum()
     mirror = jnp.where(closes, active, 0) + jnp.where(pivot, jnp.where(top < 0, -root, root), 0)
-    basis -= jnp.outer(basis @ mirror, mirror / (root * (root + jnp.abs(top))))
+    basis -= jnp.outer(matmul(basis, mirror), mirror / (root * (root + jnp.abs(top))))
     basis -= jnp.outer(gain, finite * jnp.where(closes, 1, root / (1 + root)))
     basis = jnp.where(pivot, gain[:, None], basis)
     row_terms = RowTerms(jnp.log(variance), jnp.where(closes, 0, error**2 / variance), closes)
@@ -95,41 +96,58 @@ def solve(
 ) -> tuple[DiffusePosterior, RowTerms]:
     """Condition on all rows at once, and return the sums of their terms.
 
-    The rank and a whitening basis come from the QR factor of V, outside the derivative. In that
-    basis the normal equations are the identity but for rounding, so they are safe to solve, and
-    they carry the derivatives. If `rows` has none, `products`, equal to rows' rows, supplies them.
+    Their QR factor says all that they do, in few rows, and gives the values. It has no derivative.
+    In the basis that it finds, the normal equations are the identity but for rounding. So they are
+    safe to solve, and they give the derivatives. If `rows` has none, `products`, equal to
+    rows' rows, supplies them.
     """
     values, columns = rows[:, 0], rows[:, 1:]
     size = columns.shape[1]
     if size == 0 or len(rows) == 0:
-        return flat(size, rows), RowTerms(jnp.zeros((), rows.dtype), values @ values, jnp.int32(0))
-    rough, all_terms = absorb_all(
-        flat(size, rows), jnp.pad(triangle(columns), ((0, 0), (1, 0))), lax.stop_gradient(scale)
-    )
-    closed = jnp.where(rough.open, 0, rough.basis)
-    white = columns @ closed
+        return flat(size, rows), RowTerms(
+            jnp.zeros((), rows.dtype), (values**2).sum(), jnp.int32(0)
+        )
+    lower, unexplained = orthogonalise(jnp.roll(rows, -1, axis=1).T, size)
+    factor = jnp.roll(lower.T, 1, axis=1)
+    found, terms = absorb_all(flat(size, rows), factor, lax.stop_gradient(scale))
+    log_det, square = terms.log_det.sum(), terms.square.sum() + (unexplained**2).sum()
+
+    closed = jnp.where(found.open, 0, found.basis)
+    white = matmul(columns, closed)
     gram, cross = white.T @ white, values @ white
     if products is not None:
         gram = with_derivatives_of(gram, closed.T @ products[1:, 1:] @ closed)
         cross = with_derivatives_of(cross, products[0, 1:] @ closed)
-    gram += jnp.diag(rough.open.astype(rows.dtype))
-    inverse, log_det, _ = whiten(gram, jnp.ones(size, bool), jnp.zeros(size, rows.dtype))
+    gram += jnp.diag(found.open.astype(rows.dtype))
+    inverse, of_gram, _ = whiten(gram, jnp.ones(size, bool), jnp.zeros(size, rows.dtype))
     weights = -(inverse @ cross) @ inverse
     residuals = values + white @ weights
-    log_det += all_terms.log_det.sum()
-    posterior = DiffusePosterior(closed @ weights, rough.basis @ inverse.T, rough.open)
-    return posterior, RowTerms(log_det, residuals @ residuals, all_terms.diffuse.sum())
+    posterior = found._replace(
+        mean=with_derivatives_of(found.mean, closed @ weights),
+        basis=with_derivatives_of(found.basis, matmul(found.basis, inverse.T)),
+    )
+    square = with_derivatives_of(square, residuals @ residuals)
+    return posterior, RowTerms(with_derivatives_of(log_det, of_gram), square, terms.diffuse.sum())
+
+
+def change_of_basis(posterior: DiffusePosterior) -> Array:
+    """Return the C with which `[1, b] @ mean` is `[1, e] @ C @ mean`, for b = E(b) + basis @ e."""
+    rest = jnp.pad(posterior.basis.T, ((0, 0), (1, 0)))
+    return jnp.vstack([jnp.append(1, posterior.mean), rest])
+
+
+def spread_weights(posterior: DiffusePosterior, start: Start) -> Array:
+    """Return the finite part of the covariance of e, for b = E(b) + basis @ e."""
+    null = jnp.where(posterior.open, posterior.basis, 0)
+    closed = jnp.diag((~posterior.open).astype(null.dtype))
+    # The data have not replaced the added variance in open directions, so it is taken off again.
+    return closed - matmul(null.T * start.added_variance, null)
 
 
 def spread(posterior: DiffusePosterior, start: Start, mean: Array) -> tuple[Array, Array]:
     """Return factors of the finite covariance that b gives `[1, b] @ mean`: it is left' right."""
-    null = jnp.where(posterior.open, posterior.basis, 0)
-    # The data have not replaced the added variance in open directions, so it is taken off again.
-    weights = (
-        jnp.diag((~posterior.open).astype(mean.dtype)) - (null.T * start.added_variance) @ null
-    )
-    left = posterior.basis.T @ mean[1:]
-    return left, weights @ left
+    left = matmul(posterior.basis.T, mean[1:])
+    return left, matmul(spread_weights(posterior, start), left)
 
 
 def expected(posterior: DiffusePosterior, mean: Array) -> Array:
@@ -141,16 +159,19 @@ def marginal(posterior: DiffusePosterior, start: Start, mean: Array, cov: Array)
     """Integrate b out of N([1, b] @ mean, cov)."""
     left, right = spread(posterior, start, mean)
     diffuse = jnp.where(posterior.open, left.T, 0)
-    return StateMoments(expected(posterior, mean), cov + left.T @ right, diffuse)
+    return StateMoments(expected(posterior, mean), cov + matmul(left.T, right), diffuse)
 
 
-def unbounded(design: Array, diffuse: Array, state_weights: Array) -> Array:
-    """Tell which elements of `design @ x` have infinite variance, given the D of x."""
+def unbounded(design: Array | None, diffuse: Array, state_weights: Array) -> Array:
+    """Tell which elements of `design @ x`, or of x, have infinite variance, given the D of x."""
     diffuse, state_weights = lax.stop_gradient(diffuse), state_weights[:, None]
     tolerance = _tolerance(diffuse)
     size = state_weights * jnp.abs(diffuse)
     diffuse = jnp.where((state_weights > 0) & (size <= tolerance * size.max(0)), 0, diffuse)
-    return (jnp.abs(design @ diffuse) > tolerance * (jnp.abs(design) @ jnp.abs(diffuse))).any(1)
+    if design is None:
+        return (diffuse != 0).any(1)
+    terms = matmul(jnp.abs(design), jnp.abs(diffuse))
+    return (jnp.abs(matmul(design, diffuse)) > tolerance * terms).any(1)
 
 
 def mark(cov: Array, infinite: Array) -> Array:

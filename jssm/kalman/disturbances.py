@@ -97,14 +97,14 @@ def _noise_scores(data: Observed, selection: Array) -> tuple[NoiseScore, NoiseSc
     def integrated(gradient: Array, variance: Array) -> NoiseScore:
         left, right = diffuse.spread(forward_pass.posterior, forward_pass.start, gradient)
         mean = diffuse.expected(forward_pass.posterior, gradient)
-        return NoiseScore(mean, variance - left.T @ right, variance)
+        return NoiseScore(mean, variance - matmul(left.T, right), variance)
 
     def visit(now: Matrices, record: StepRecord, after: Score) -> tuple[NoiseScore, NoiseScore]:
         G, R = record.gain.whitener, now.selection
         K = matmul(G.T, record.gain.gain)
         u = backward.smoothing_error(record, after.r, record.innovation)
         on_obs = integrated(u, matmul(G.T, G) + matmul(matmul(K, after.N), K.T))
-        return on_obs, integrated(after.r @ R, R.T @ after.N @ R)
+        return on_obs, integrated(matmul(after.r, R), matmul(matmul(R.T, after.N), R))
 
     return backward.sweep(visit, forward_pass, data.matrices._replace(selection=selection))
 

@@ -9,10 +9,10 @@ from jssm.kalman.disturbances import NoiseScore, noise_scores
 from jssm.kalman.filtering import filter_states, predict_outputs
 from jssm.kalman.forecasting import project
 from jssm.kalman.likelihood import Likelihood, Terms, likelihood
+from jssm.kalman.movable import Movable
 from jssm.kalman.smoothing import smooth_means, smooth_states, smoothing_errors, unbounded_signals
 from jssm.kalman.streaming import FilterState, final_state, resume
 from jssm.kalman.timeline import Observed
-from jssm.kalman.twins import Movable
 
 __all__ = [
     "FilterState",

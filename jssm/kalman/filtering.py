@@ -12,7 +12,7 @@ from jssm import checks
 from jssm.kalman import diffuse, filter_kernel, forward, linearisation, parallel, twins
 from jssm.kalman.filter_kernel import FilterArrays
 from jssm.kalman.likelihood import METHODS, native_loglik, native_score
-from jssm.kalman.linalg import symmetric
+from jssm.kalman.linalg import matmul, symmetric
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
@@ -160,9 +160,9 @@ def _scan(data: Observed, method: str = "standard") -> Filtered:
             symmetric(filtered.cov),
             predicted.mean,
             symmetric(predicted.cov),
-            y - now.obs_intercept - now.design @ predicted.mean,
-            now.design @ predicted.cov @ now.design.T + now.obs_cov,
-            filtered.diffuse @ filtered.diffuse.T,
+            y - now.obs_intercept - matmul(now.design, predicted.mean),
+            now.Z @ predicted.cov @ now.Z.T + now.obs_cov,
+            matmul(filtered.diffuse, filtered.diffuse.T),
         )
 
     inputs = forward_pass.records.filtered, predicted, after, data.y
@@ -181,7 +181,8 @@ def predict_outputs(data: Observed) -> tuple[Array, Array, Array]:
     def predict(now: Matrices, state: diffuse.StateMoments) -> tuple[Array, Array, Array]:
         Z = now.design
         unbounded = diffuse.unbounded(Z, state.diffuse, forward_pass.start.state_weights)
-        return now.obs_intercept + Z @ state.mean, Z @ state.cov @ Z.T + now.obs_cov, unbounded
+        cov = now.Z @ state.cov @ now.Z.T + now.obs_cov
+        return now.obs_intercept + matmul(Z, state.mean), cov, unbounded
 
     states = _predicted_states(forward_pass, forward.posterior_path(forward_pass)[0])
     return each_step(predict, data.matrices, states)

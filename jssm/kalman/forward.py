@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,10 +11,12 @@ from jax import Array, lax
 
 from jssm.kalman import diffuse, gain, loops
 from jssm.kalman.gain import Gain
+from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.linalg import matmul, negligible
 from jssm.kalman.start import start
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Start, each_step, scan_steps, where_tree
+from jssm.typing import PyTree
 
 
 class Terms(NamedTuple):
@@ -33,6 +36,11 @@ class Terms(NamedTuple):
         """Return the `scale` that maximises `loglik` if it is `free`, and else 1."""
         count = jnp.where(free, self.observed - self.diffuse, 1)
         return jnp.where(free, self.squares, 1) / count
+
+    def scale_or_best(self, scale: Array | float) -> Array:
+        """Return `scale`, or the best one if that is 0."""
+        is_free = jnp.equal(scale, 0)
+        return jnp.where(is_free, self.best_scale(is_free), scale)
 
 
 class AugmentedState(NamedTuple):
@@ -81,22 +89,28 @@ class ForwardPass(NamedTuple):
     roots: Roots | None = None  # what the square-root form adds
 
 
-def move_mean(mean: Array, gain: Gain, now: Matrices, y: Array) -> tuple[Array, Array]:
-    """Return the next predicted mean c + T a + K' G v, and the innovation v = y - d - Z a."""
-    states, first = mean.shape[1], (jnp.arange(len(mean)) == 0)[:, None]
-    image = mean @ now.stacked()
-    innovation = jnp.where(first & ~jnp.isnan(y), y - now.obs_intercept, 0) - image[:, states:]
-    moved = image[:, :states] + matmul(matmul(innovation, gain.whitener.T), gain.gain)
-    return moved + jnp.where(first, now.state_intercept, 0), innovation
+def innovation_of(mean: Array, now: Matrices, y: Array) -> Array:
+    """Return v = y - d - Z a."""
+    return _in_first_row(jnp.where(jnp.isnan(y), 0, y - now.obs_intercept), mean) - mean @ now.Z.T
+
+
+def move_mean(mean: Array, gain: Gain, now: Matrices, errors: Array) -> Array:
+    """Return the next predicted mean c + T a + K' G v, given the whitened innovation G v."""
+    moved = mean @ now.T.T + matmul(errors, gain.gain)
+    return moved + _in_first_row(now.state_intercept, mean)
+
+
+def _in_first_row(vector: Array, mean: Array) -> Array:
+    """Return a vector that does not depend on b as a function of [1, b], which `mean` is too."""
+    return jnp.pad(vector[None], ((0, len(mean) - 1), (0, 0)))
 
 
 def condition(
-    predicted: AugmentedState, whitener: Array, innovation: Array, design: Array
+    predicted: AugmentedState, whitener: Array, own: Array, innovation: Array
 ) -> AugmentedState:
-    """Return the state given its own step's observation."""
-    own = matmul(whitener, matmul(design, predicted.cov))
+    """Return the state given its own step's observation. `own` is as in `Gain`."""
     mean = predicted.mean + matmul(matmul(innovation, whitener.T), own)
-    return AugmentedState(mean, predicted.cov - matmul(own.T, own))
+    return AugmentedState(mean, gain.conditioned(predicted.cov, own))
 
 
 def step(
@@ -107,13 +121,15 @@ def step(
     observed: Array | None = None,
 ) -> tuple[AugmentedState, StepRecord]:
     """Take in one observation, and predict the next state."""
-    cov, step_gain = gain.step(
-        state.cov, now, ~jnp.isnan(y) if observed is None else observed, state_weights
-    )
-    mean, innovation = move_mean(state.mean, step_gain, now, y)
-    return AugmentedState(mean, cov), StepRecord(
-        state, condition(state, step_gain.whitener, innovation, now.design), step_gain, innovation
-    )
+    observed = ~jnp.isnan(y) if observed is None else observed
+    step_gain, moved_cov = gain.of(state.cov, now, observed, state_weights)
+    innovation = innovation_of(state.mean, now, y)
+    errors = matmul(innovation, step_gain.whitener.T)
+    step_gain, innovation, errors = at_once((step_gain, innovation, errors))
+    mean = move_mean(state.mean, step_gain, now, errors)
+    moved = at_once(AugmentedState(mean, gain.next_cov(step_gain, moved_cov, now)))
+    filtered = condition(state, step_gain.whitener, step_gain.own, innovation)
+    return moved, StepRecord(state, filtered, step_gain, innovation)
 
 
 def whiten_innovations(now: Matrices, inputs: tuple[StepRecord, Array, Array]) -> Whitened:
@@ -148,11 +164,13 @@ def run(
     y: Array,
     length: Array | None = None,
     observed: Array | None = None,
+    keep: Callable[[AugmentedState], PyTree] = lambda state: state,
 ) -> ForwardPass:
     """Filter `y`.
 
     Steps from `length` on are padding: they hold NaN and do not move the state. `observed` is
     where `y` is not NaN; given apart, it lets vmap share the covariances among many `y`.
+    `keep` gives what the records hold of each predicted state, which is most of their size.
     """
     first = start(initial, matrices)
     y = y.astype(first.mean.dtype)
@@ -162,6 +180,7 @@ def run(
     ) -> tuple[AugmentedState, StepRecord]:
         y, observed, time = inputs
         moved, record = step(state, now, y, first.state_weights, observed)
+        record = record._replace(predicted=keep(state))
         return moved if length is None else where_tree(time < length, moved, state), record
 
     inputs = y, ~jnp.isnan(y) if observed is None else observed, jnp.arange(len(y))
@@ -179,6 +198,13 @@ def complete_pass(
     posterior, row_terms = diffuse.solve(rows, jnp.sqrt(whitened.scale.sum(0)))
     terms = loglik_terms(records.gain, row_terms, whitened.excess, whitened.size.max(0, initial=0))
     return ForwardPass(first, records, whitened, end, posterior, terms)
+
+
+def in_basis(basis: Array, innovations: Array) -> Array:
+    """Return `basis @ innovation` for each step."""
+    steps, size, outputs = innovations.shape
+    rows = innovations.mT.reshape(steps * outputs, size)
+    return matmul(rows, basis.T).reshape(steps, outputs, size).mT
 
 
 def posterior_path(forward_pass: ForwardPass) -> tuple[diffuse.DiffusePosterior, Array]:

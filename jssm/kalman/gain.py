@@ -1,27 +1,19 @@
 """The covariance half of a filter step, which does not depend on the observed values.
 
-    F = Z P Z' + H    G F G' = I    K = G Z P T'    P <- T P T' - K' K + R Q R'
-
-T P T', Z P T' and Z P Z' are blocks of one product, so that a step makes two passes over P.
+F = Z P Z' + H    G F G' = I    M = G Z P    K = M T'    P <- T P T' - K' K + R Q R'
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman.linalg import (
-    diagonal,
-    matmul,
-    negligible,
-    precise,
-    symmetric,
-    whiten,
-    with_derivatives_of,
-)
+from jssm.kalman.lanes.stages import at_once
+from jssm.kalman.linalg import diagonal, matmul, negligible, symmetric, whiten
+from jssm.kalman.sparsity import Sparse
+from jssm.kalman.substitution import with_derivatives_of
 from jssm.kalman.timeline import Matrices
 
 
@@ -32,18 +24,19 @@ class Gain(NamedTuple):
     """
 
     whitener: Array  # G, which is zero outside the used elements
+    own: Array  # M: (outputs, states), which moves the step's own state as K does the next
     gain: Array  # K: (outputs, states)
     log_det: Array  # of F, on the used elements
     used: Array
     variance: Array  # F
     floor: Array  # the variances that rounding alone could produce
+    residue: Array  # (states,): the roots of those that it could leave in the next P
 
 
-def joint(cov: Array, now: Matrices) -> tuple[Array, Array, Array]:
-    """Return T P T', Z P T' and F."""
-    states, both = len(cov), now.stacked()
-    whole = (cov @ both).T @ both
-    return whole[:states, :states], whole[states:, :states], whole[states:, states:] + now.obs_cov
+def joint(cov: Array, now: Matrices) -> tuple[Array, Array]:
+    """Return Z P and F."""
+    cross = now.Z @ cov
+    return cross, cross @ now.Z.T + now.obs_cov
 
 
 def closed_loop(gain: Gain, now: Matrices) -> tuple[Array, Array]:
@@ -52,36 +45,40 @@ def closed_loop(gain: Gain, now: Matrices) -> tuple[Array, Array]:
     return now.transition - matmul(gain.gain.T, design), design
 
 
+def conditioned(cov: Array, own: Array) -> Array:
+    """Return P - M' M."""
+    return cov - matmul(own.T, own)
+
+
+def of(cov: Array, now: Matrices, observed: Array, state_weights: Array) -> tuple[Gain, Array]:
+    """Return the gain of a step, and T P T'."""
+    T, (cross, F) = now.T, joint(cov, now)
+    floor = rounding_floor(diagonal(cov), now)
+    whitening = whiten(F, observed, jnp.where(now.noiseless, floor, -1))
+    TP, cross, F, floor, (whitener, log_det, used) = at_once((T @ cov, cross, F, floor, whitening))
+    own, gain, moved = matmul(whitener, cross), matmul(whitener, cross @ T.T), TP @ T.T
+    before, is_exact = diagonal(moved), (now.noiseless & used).any()
+    noise = jnp.sqrt(residue(before, before - (gain**2).sum(0), state_weights) * is_exact)
+    return Gain(whitener, own, gain, log_det, used, F, floor, noise), moved
+
+
+def next_cov(gain: Gain, moved: Array, now: Matrices) -> Array:
+    """Return the next predicted covariance, given T P T'."""
+    cov = symmetric(moved) - matmul(gain.gain.T, gain.gain)
+    is_rounding = jnp.abs(cov) <= jnp.outer(gain.residue, gain.residue)
+    return with_derivatives_of(jnp.where(is_rounding, 0, cov), cov) + now.noise_cov
+
+
 def step(cov: Array, now: Matrices, observed: Array, state_weights: Array) -> tuple[Array, Gain]:
     """Return the next predicted covariance, and the gain."""
-    moved, cross, F = joint(cov, now)
-    floor = rounding_floor(diagonal(cov), now)
-    whitener, log_det, used = whiten(F, observed, jnp.where(now.noiseless, floor, -1))
-    gain = matmul(whitener, cross)
-    cov = symmetric(moved - _square(gain))
-    before = diagonal(moved)
-    noise = jnp.sqrt(
-        residue(before, before - (gain**2).sum(0), state_weights) * (now.noiseless & used).any()
-    )
-    cov = with_derivatives_of(jnp.where(jnp.abs(cov) <= jnp.outer(noise, noise), 0, cov), cov)
-    return cov + now.noise_cov, Gain(whitener, gain, log_det, used, F, floor)
-
-
-@jax.custom_jvp
-def _square(gain: Array) -> Array:
-    """Return K' K, with a derivative that is right once it is made symmetric, at half the cost."""
-    return matmul(gain.T, gain)
-
-
-@_square.defjvp
-@precise
-def _square_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _square(*primals), matmul(tangents[0].T, 2 * primals[0])
+    gain, moved = of(cov, now, observed, state_weights)
+    return next_cov(gain, moved, now), gain
 
 
 def rounding_floor(variances: Array, now: Matrices) -> Array:
     """Return the innovation variances that rounding alone could produce."""
-    terms = (now.design**2 * jnp.abs(variances)).sum(1) + diagonal(now.obs_cov)
+    squares = Sparse(now.design**2, now.sparsity.design)
+    terms = (squares @ jnp.abs(variances)[:, None])[:, 0] + diagonal(now.obs_cov)
     return lax.stop_gradient(negligible(terms) * terms)
 
 
@@ -92,6 +89,7 @@ def residue(before: Array, after: Array, state_weights: Array) -> Array:
     the states are known, each is judged against the largest.
     """
     before, after = lax.stop_gradient((jnp.abs(before), after))
-    whole = negligible(before) * (state_weights**2 * before).sum()
-    all_known = ((state_weights**2 * after).sum() <= whole) & (state_weights > 0)
+    total, left = at_once([(state_weights**2 * x).sum() for x in (before, after)])
+    whole = negligible(before) * total
+    all_known = (left <= whole) & (state_weights > 0)
     return jnp.where(all_known, whole / state_weights**2, negligible(before) * before)

@@ -26,9 +26,10 @@ from jax import Array, lax
 
 from jssm.kalman import diffuse, loops, smoothing
 from jssm.kalman.likelihood import likelihood
-from jssm.kalman.linalg import diagonal, whiten, with_derivatives_of
+from jssm.kalman.linalg import diagonal, whiten
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior, start
+from jssm.kalman.substitution import with_derivatives_of
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Observed, Start, where_tree
 
@@ -165,7 +166,7 @@ def _diffuse_effects(first: Start, matrices: Matrices, seen: Array) -> Array:
     """
 
     def advance(loading: Array, varying: dict[str, Array]) -> tuple[Array, tuple[Array, Array]]:
-        now = matrices._replace(**varying)
+        now = matrices.with_arrays(varying)
         size = jnp.abs(loading) @ first.state_weights
         return loading @ now.transition.T, (now.design @ loading.T, size)
 

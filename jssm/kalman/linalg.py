@@ -25,6 +25,9 @@ from jssm.kalman.native.twin import Twin
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+# The most rows and columns of a small matrix.
+_SMALL = 16
+
 
 def precise(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Run a function under the settings that it is written for, whatever the caller's are.
@@ -58,19 +61,16 @@ def diagonal(matrix: Array) -> Array:
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """Return `left @ right`. A thin product is written so that XLA fuses it with its neighbours."""
-    if min(*left.shape, *right.shape) > 2:
-        return left @ right
-    return (left[:, :, None] * right).sum(1)
+    """Return `left @ right`. A small product is a sum, which XLA fuses with its neighbours.
 
-
-def with_derivatives_of(value: Array, twin: Array) -> Array:
-    """Return `value` with the derivatives, of every order, of `twin`.
-
-    The two are equal but for rounding: one formula is the more accurate, the other is smooth.
-    This is no `custom_jvp`, because JAX drops those from a scan when it differentiates twice.
+    It is small if one factor is a small matrix, or is little more than a vector.
     """
-    return lax.stop_gradient(value) + (twin - lax.stop_gradient(twin))
+    if left.ndim == 1 or right.ndim == 1:
+        return (left * right).sum(-1) if right.ndim == 1 else (left[:, None] * right).sum(0)
+    is_thin = min(*left.shape, *right.shape) <= 2
+    if is_thin or min(max(left.shape), max(right.shape)) <= _SMALL:
+        return (left[:, :, None] * right).sum(1)
+    return left @ right
 
 
 @jax.custom_jvp

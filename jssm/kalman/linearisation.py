@@ -145,7 +145,8 @@ def step(now: NonlinearSystem, predicted: Moments, y: Array, method: str) -> tup
         jnp.where(seen, y - output.mean, 0),
         AugmentedState(predicted.mean[None], predicted.cov),
     )
-    mean, cov = forward.condition(state, whitener, innovation[None], observation.slope)
+    own = matmul(whitener, matmul(observation.slope, state.cov))
+    mean, cov = forward.condition(state, whitener, own, innovation[None])
     squares, count = ((whitener * innovation).sum(1) ** 2).sum(), used.sum().astype(y.dtype)
     filtered, loglik = (
         Moments(mean[0], cov),

@@ -127,5 +127,5 @@ def _estimate(
     posterior: diffuse.DiffusePosterior, start: Start, state: AugmentedState
 ) -> SmoothedStates:
     mean, cov, loading = diffuse.marginal(posterior, start, *state)
-    infinite = diffuse.unbounded(jnp.eye(len(mean), dtype=mean.dtype), loading, start.state_weights)
+    infinite = diffuse.unbounded(None, loading, start.state_weights)
     return SmoothedStates(mean, diffuse.mark(cov, infinite))

@@ -73,7 +73,9 @@ def _through_pairs(system: Started, wanted: PyTree, means: Array, seeds: Seeds) 
     def delayed(array: Array) -> Array:
         return jnp.concatenate([jnp.zeros_like(array[:1]), array[:-1]])
 
-    arrays = {name: doubled(getattr(system, name), axes) for name, axes in state_axes.items()}
+    arrays: dict[str, PyTree] = {
+        name: doubled(getattr(system, name), axes) for name, axes in state_axes.items()
+    }
     arrays["transition"] += jnp.eye(2 * m, k=-m, dtype=means.dtype)
     on_cov = jnp.zeros_like(seeds.lag_cov) if seeds.cov is None else seeds.cov
     on_pairs = Seeds(

@@ -16,17 +16,21 @@ from jssm.kalman import (
     forward,
     linearisation,
     loops,
+    parallel,
     smoother_gradient,
     square_root,
     twins,
 )
 from jssm.kalman.backward import Score
 from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord, Terms
-from jssm.kalman.gain import Gain, closed_loop
+from jssm.kalman.gain import Gain
+from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.likelihood import METHODS, native_score
-from jssm.kalman.linalg import diagonal, negligible, symmetric, whiten, with_derivatives_of
+from jssm.kalman.linalg import diagonal, matmul, negligible, symmetric, whiten
 from jssm.kalman.native.calls import Spec
+from jssm.kalman.native.twin import Twin
 from jssm.kalman.nonlinear import NonlinearSystem
+from jssm.kalman.substitution import with_derivatives_of
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
@@ -160,9 +164,17 @@ def _pull_back_states(
 
 
 def _scan(data: Observed, method: str = "standard") -> SmoothedMoments:
-    forward_pass, matrices = METHODS.get(method, forward.run)(*data), data.matrices
-    smoothed = (_parallel if method == "parallel" else _moments)(forward_pass, matrices)
-    if method in ("sqrt", "rts"):
+    matrices = data.matrices
+    if method == "standard":
+        forward_pass = forward.run(*data, keep=_Pieces.of)
+        smoothed = _moments(forward_pass, matrices, forward_pass.records.predicted)
+    elif method == "parallel":
+        forward_pass = parallel.run(*data)
+        smoothed = _parallel(forward_pass, matrices)
+    else:
+        forward_pass = (square_root if method == "sqrt" else forward).run(*data)
+        history = jax.vmap(_Pieces.of)(forward_pass.records.predicted)
+        smoothed = _moments(forward_pass, matrices, history)
         given_b = (
             square_root.smooth(forward_pass)
             if method == "sqrt"
@@ -173,37 +185,74 @@ def _scan(data: Observed, method: str = "standard") -> SmoothedMoments:
             with_derivatives_of, _integrate_all(forward_pass, *given_b), smoothed
         )
     posterior, first = lax.stop_gradient((forward_pass.posterior, forward_pass.start))
-    loading = first.mean[1:].T @ jnp.where(posterior.open, posterior.basis, 0)
+    loading = matmul(first.mean[1:].T, jnp.where(posterior.open, posterior.basis, 0))
     return SmoothedMoments(*smoothed, forward_pass.terms.loglik(), loading, first.state_weights)
 
 
 _standard = twinned(_native_states, pullback=_pull_back_states)(_scan)
 
 
-def _moments(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
+class _Pieces(NamedTuple):
+    """A state as the history of all steps holds it, which is most of the smoother's memory.
+
+    No piece is larger than a covariance, so XLA can keep it where a result will be written later.
+    """
+
+    mean: Array
+    responses: Array  # the mean's other rows
+    upper: Array  # half of the covariance's rows
+    corner: Array  # the part of the other half that symmetry does not give
+
+    @classmethod
+    def of(cls, state: AugmentedState) -> _Pieces:
+        half = (len(state.cov) + 1) // 2
+        return cls(state.mean[:1], state.mean[1:], state.cov[:half], state.cov[half:, half:])
+
+    def state(self) -> AugmentedState:
+        lower = jnp.hstack([self.upper[:, len(self.upper) :].T, self.corner])
+        return AugmentedState(jnp.vstack(self[:2]), jnp.vstack([self.upper, lower]))
+
+
+def _moments(
+    forward_pass: ForwardPass, matrices: Matrices, history: PyTree
+) -> tuple[Array, Array, Array]:
     """Return means, finite covariances, and Cov(x[t+1], x[t]) with a last entry of no meaning."""
 
+    records, posterior = forward_pass.records, forward_pass.posterior
+    # In this basis, the first row of a mean is its expectation, and the others are `left`.
+    basis = diffuse.change_of_basis(posterior)
+    weights = diffuse.spread_weights(posterior, forward_pass.start)
+
     def step(
-        carry: tuple[Score, Array, Array], now: Matrices, record: StepRecord
+        carry: tuple[Score, Array, Array], now: Matrices, inputs: tuple[StepRecord, _Pieces]
     ) -> tuple[tuple[Score, Array, Array], tuple[Array, Array, Array]]:
-        after, later_shrink, later_left = carry
+        record, pieces = inputs
+        (after, later_shrink, later_left), (mean, P) = carry, pieces.state()
         score = backward.step(after, now, record)
-        state, shrink = backward.smoothed(record.predicted, score)
-        left, right = diffuse.spread(forward_pass.posterior, forward_pass.start, state.mean)
-        lag_cov = _lag_cov(now, record, later_shrink) + later_left.T @ right
-        mean = diffuse.expected(forward_pass.posterior, state.mean)
-        return (score, shrink, left), (mean, symmetric(state.cov + left.T @ right), lag_cov)
+        mean, shrink = at_once((matmul(basis, mean) + matmul(score.r, P), matmul(P, score.N)))
+        left = mean[1:]
+        right, carried = at_once((matmul(weights, left), _carried(P, record.gain, now)))
+        cov = P - matmul(shrink, P) + matmul(left.T, right)
+        lag_cov = carried - matmul(later_shrink, carried) + matmul(later_left.T, right)
+        cov, lag_cov = at_once((cov, lag_cov))
+        return (score, shrink, left), (mean[0], symmetric(cov), lag_cov)
 
     zero = backward.zero(forward_pass)
-    return scan_steps(
-        step, (zero, zero.N, zero.r[1:]), matrices, forward_pass.records, reverse=True
-    )[1]
+    records = records._replace(innovation=forward.in_basis(basis, records.innovation))
+    return scan_steps(step, (zero, zero.N, zero.r[1:]), matrices, (records, history), reverse=True)[
+        1
+    ]
+
+
+def _carried(P: Array, step_gain: Gain, now: Matrices) -> Array:
+    """Return L P."""
+    return now.T @ P - matmul(step_gain.gain.T, matmul(step_gain.whitener, now.Z @ P))
 
 
 def _lag_cov(now: Matrices, record: StepRecord, later_shrink: Array) -> Array:
     """Return (I - P[t+1] N[t]) L P[t]."""
-    carried = closed_loop(record.gain, now)[0] @ record.predicted.cov
-    return carried - later_shrink @ carried
+    carried = _carried(record.predicted.cov, record.gain, now)
+    return carried - matmul(later_shrink, carried)
 
 
 def _parallel(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
@@ -260,7 +309,7 @@ def _scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array
 
     def back(r: Array, now: Matrices, record: StepRecord) -> tuple[Array, tuple[Array, Array]]:
         u = backward.smoothing_error(record, r, record.innovation)
-        return u @ now.design + r @ now.transition, (r, u)
+        return matmul(u, now.design) + r @ now.T, (r, u)
 
     last = jnp.zeros_like(forward_pass.end.mean[:1])
     first, later = scan_steps(back, last, matrices, records, reverse=True)
@@ -304,15 +353,15 @@ def smooth_means(data: Observed, observed: Array | None = None) -> tuple[Array, 
     def on(
         state: Array, now: Matrices, inputs: tuple[Gain, Array, Array, Array]
     ) -> tuple[Array, Array]:
-        gain, r, u, y = inputs
+        step_gain, r, u, y = inputs
         # Against y less its smoothed noise the innovation is zero in exact arithmetic. Feeding it
         # back keeps rounding errors from growing under an unstable T.
-        moved = forward.move_mean(state, gain, now, y - (u @ now.obs_cov)[0])[0]
-        return moved + r @ now.noise_cov, state[0]
+        innovation = forward.innovation_of(state, now, y - matmul(u[0], now.obs_cov))
+        moved = forward.move_mean(state, step_gain, now, matmul(innovation, step_gain.whitener.T))
+        return moved + matmul(r, now.noise_cov), state[0]
 
-    first = (
-        diffuse.expected(forward_pass.posterior, forward_pass.start.mean)
-        + first_r @ forward_pass.start.cov
+    first = diffuse.expected(forward_pass.posterior, forward_pass.start.mean) + matmul(
+        first_r, forward_pass.start.cov
     )
     means = scan_steps(on, first, data.matrices, (forward_pass.records.gain, r, u, data.y))[1]
     return means, forward_pass.terms.loglik()
@@ -322,14 +371,19 @@ def unbounded_signals(
     states: SmoothedMoments, matrices: Matrices, design: Array | None = None
 ) -> Array:
     """Tell, for each step, which elements of `design @ x`, or of x, keep an infinite variance."""
-    (steps, size), first = states.mean.shape, lax.stop_gradient(states.open_loading)
-    rows = jnp.eye(size, dtype=first.dtype) if design is None else lax.stop_gradient(design)
+    steps, size = states.mean.shape
+    first, matrices, design = lax.stop_gradient((states.open_loading, matrices, design))
+    none = jnp.zeros((steps, size if design is None else design.shape[-2]), bool)
+    arguments = first, states.state_weights, matrices, design, jnp.arange(steps)
+    return loops.if_needed((first != 0).any(), lambda: _follow_open_directions(*arguments), none)
 
+
+@Twin
+def _follow_open_directions(
+    first: Array, state_weights: Array, matrices: Matrices, design: Array | None, times: Array
+) -> Array:
     def step(loading: Array, now: Matrices, t: Array) -> tuple[Array, Array]:
-        own = rows[t] if rows.ndim == 3 else rows
-        return now.transition @ loading, diffuse.unbounded(own, loading, states.state_weights)
+        rows = design[t] if design is not None and design.ndim == 3 else design
+        return now.T @ loading, diffuse.unbounded(rows, loading, state_weights)
 
-    def follow() -> Array:
-        return scan_steps(step, first, lax.stop_gradient(matrices), jnp.arange(steps))[1]
-
-    return loops.if_needed((first != 0).any(), follow, jnp.zeros((steps, rows.shape[-2]), bool))
+    return scan_steps(step, first, matrices, times)[1]

@@ -16,15 +16,16 @@ from jax import Array, lax
 from jssm.kalman import forward, gain, loops
 from jssm.kalman.forward import AugmentedState, ForwardPass, Roots, StepRecord
 from jssm.kalman.linalg import (
+    matmul,
     negligible,
     orthogonalise,
     psd_factor,
     symmetric,
     triangle,
     whiten,
-    with_derivatives_of,
 )
 from jssm.kalman.start import start
+from jssm.kalman.substitution import with_derivatives_of
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Start, scan_steps
 
@@ -48,24 +49,21 @@ def run(initial: Initial | Start | None, matrices: Matrices, y: Array) -> Forwar
         step_gain, filtered, next_factor, roots = lax.stop_gradient(
             _factor_step(factor, factors.at(time), now, y, first.state_weights)
         )
-        moved, cross, F = gain.joint(state.cov, now)
+        cross, F = gain.joint(state.cov, now)
         eye = jnp.eye(len(F), dtype=F.dtype)
         unit = with_derivatives_of(eye, step_gain.whitener @ F @ step_gain.whitener.T)
         correction, log_det, _ = whiten(unit, step_gain.used, jnp.zeros_like(y))
         whitener, log_det = correction @ step_gain.whitener, step_gain.log_det + log_det
-        K = with_derivatives_of(step_gain.gain, whitener @ cross)
-        step_gain = step_gain._replace(whitener=whitener, log_det=log_det, gain=K)
-        cov = with_derivatives_of(
-            next_factor @ next_factor.T, symmetric(moved) - K.T @ K + now.noise_cov
-        )
+        own = with_derivatives_of(step_gain.own, whitener @ cross)
+        K = with_derivatives_of(step_gain.gain, own @ now.T.T)
+        step_gain = step_gain._replace(whitener=whitener, log_det=log_det, own=own, gain=K)
+        twin_cov = symmetric(now.T @ state.cov @ now.T.T) - matmul(K.T, K) + now.noise_cov
+        cov = with_derivatives_of(next_factor @ next_factor.T, twin_cov)
 
-        mean, innovation = forward.move_mean(state.mean, step_gain, now, y)
-        twin = forward.condition(state, step_gain.whitener, innovation, now.design)
-        shift = innovation @ whitener.T @ (factor @ roots.on_innovation).T
-        given = AugmentedState(
-            with_derivatives_of(state.mean + shift, twin.mean),
-            with_derivatives_of(filtered @ filtered.T, twin.cov),
-        )
+        innovation = forward.innovation_of(state.mean, now, y)
+        mean = forward.move_mean(state.mean, step_gain, now, matmul(innovation, whitener.T))
+        given = forward.condition(state, whitener, own, innovation)
+        given = given._replace(cov=with_derivatives_of(filtered @ filtered.T, given.cov))
         return (AugmentedState(mean, cov), next_factor), (
             StepRecord(state, given, step_gain, innovation),
             roots,
@@ -111,7 +109,8 @@ def _factor_step(
     noise = factors.selection @ factors.state_cov
     rows = jnp.block([[moved * left[:, None], noise], [unexplained, jnp.zeros_like(noise)]])
     lower, remainder = orthogonalise(rows, states)
-    step_gain = gain.Gain(whitener, A @ TS.T, log_dets.sum(), used, loadings @ loadings.T, floor)
+    F = loadings @ loadings.T
+    step_gain = gain.Gain(whitener, A @ S.T, A @ TS.T, log_dets.sum(), used, F, floor, 0 * before)
     return step_gain, S @ unexplained, lower[:states], Roots(S, A.T, lower[states:], remainder)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jssm.kalman import loops
-from jssm.kalman.linalg import diagonal, solve, symmetric
+from jssm.kalman.linalg import diagonal, matmul, solve, symmetric
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Start
@@ -54,9 +54,9 @@ def start(initial: Initial | Start | None, matrices: Matrices) -> Start:
     frozen, variances = lax.stop_gradient((matrices, diagonal(cov)))
     state_weights = _state_weights(frozen)
     state_noise = variances + diagonal(_typical(frozen.noise_cov))
-    noise = diagonal(_typical(frozen.obs_cov)) + state_weights**2 @ state_noise
-    added_variance = _matching(noise, state_weights, True) @ loading
-    cov += jnp.diag(loading @ added_variance)  # A's columns are unit vectors, or zero.
+    noise = diagonal(_typical(frozen.obs_cov)) + matmul(state_weights**2, state_noise)
+    added_variance = matmul(_matching(noise, state_weights, True), loading)
+    cov += jnp.diag(matmul(loading, added_variance))  # A's columns are unit vectors, or zero.
     return Start(jnp.vstack([mean, loading.T]), cov, added_variance, state_weights.max(0))
 
 
@@ -98,7 +98,7 @@ def _state_weights(matrices: Matrices) -> Array:
     transition = _typical(matrices.transition, np.eye(states, dtype=bool))
 
     def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = carry[0] @ transition
+        row = matmul(carry[0], transition)
         return row, jnp.maximum(carry[1], jnp.abs(row))
 
     return loops.repeat(states - 1, advance, (design, jnp.abs(design)))[1]

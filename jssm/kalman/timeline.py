@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -16,7 +16,8 @@ from jax import Array, lax
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
 from jssm.kalman import loops
-from jssm.kalman.linalg import diagonal, negligible, precise, symmetric, whiten
+from jssm.kalman.linalg import diagonal, matmul, negligible, precise, symmetric, whiten
+from jssm.kalman.sparsity import Sparse, Sparsity
 from jssm.kalman.system import AXES, INITIAL_AXES, Initial, System, check_sizes, check_stationary
 from jssm.typing import ArrayLike, PyTree, Tree
 
@@ -43,18 +44,17 @@ class Matrices(NamedTuple):
     obs_intercept: Array  # d: (outputs,)
     noise_cov: Array  # (states, states): R Q R'
     noiseless: Array  # the outputs that have no noise of their own, given the earlier ones
-    constant_stack: Array | None = None
+    sparsity: Sparsity = Sparsity()  # It must be replaced along with T or Z.
 
-    def stacked(self) -> Array:
-        """Return [T', Z'] for one step. If it is constant, it was made once, outside the scan."""
-        if self.constant_stack is not None:
-            return self.constant_stack
-        return jnp.concatenate([self.transition, self.design]).T
+    @property
+    def T(self) -> Sparse:
+        """The transition of one step, for products."""
+        return Sparse(self.transition, self.sparsity.transition)
 
-    def with_constant_stack(self) -> Matrices:
-        """Return the matrices with [T', Z'] made once, if it is the same at every step."""
-        varies = self.varying().keys() & {"transition", "design"}
-        return self if varies else self._replace(constant_stack=self.stacked())
+    @property
+    def Z(self) -> Sparse:
+        """The design of one step, for products."""
+        return Sparse(self.design, self.sparsity.design)
 
     def varying(self) -> dict[str, Array]:
         """Return the arrays that have a time axis."""
@@ -66,7 +66,11 @@ class Matrices(NamedTuple):
 
     def at(self, time: int | slice | Array) -> Matrices:
         """Return the matrices of one step, or of a span of steps."""
-        return self._replace(**{name: array[time] for name, array in self.varying().items()})
+        return self.with_arrays({name: array[time] for name, array in self.varying().items()})
+
+    def with_arrays(self, arrays: Mapping[str, PyTree]) -> Matrices:
+        """Return the matrices with some arrays replaced by those of other steps."""
+        return self._replace(**arrays)
 
 
 class Start(NamedTuple):
@@ -93,16 +97,34 @@ class Observed(NamedTuple):
         return cls(system.initial, matrices, y.astype(matrices.design.dtype))
 
 
-def kernel(*static: str) -> Callable[[_Function], _Function]:
-    """Jit a function, with full-precision matrix products. `static` names its static arguments.
+class _Key(NamedTuple):
+    """What a kernel's program depends on, besides the shapes of its arguments.
 
-    JAX calls two tree structures equal if they differ only in the class of a registered dataclass,
-    and now and then runs one's program for the other. A user's `Partial` may hold such classes.
-    The structures' hashes do differ, so the hash is one more static argument.
+    Attributes:
+        structure_hash: JAX calls two tree structures equal if they differ only in the class of a
+            registered dataclass, and now and then runs one's program for the other. A user's
+            `Partial` may hold such classes. The structures' hashes do differ.
+        sparsities: of each system among the arguments, by its position. Inside the kernel its
+            arrays are traced, and show no zeros.
     """
 
+    structure_hash: int
+    sparsities: tuple[tuple[int, Sparsity], ...]
+
+    @classmethod
+    def of(cls, args: tuple[PyTree, ...], kwargs: dict[str, PyTree]) -> _Key:
+        """Return the key of a call."""
+        sparsities = [(i, Sparsity.of(x)) for i, x in enumerate(args) if isinstance(x, System)]
+        return cls(hash(jax.tree.structure((args, kwargs))), tuple(sparsities))
+
+
+def kernel(*static: str) -> Callable[[_Function], _Function]:
+    """Jit a function, with full-precision matrix products. `static` names its static arguments."""
+
     def decorate(function: _Function) -> _Function:
-        def keyed(_structure_hash: int, *args: PyTree, **kwargs: PyTree) -> object:
+        def keyed(key: _Key, *args: PyTree, **kwargs: PyTree) -> object:
+            for position, sparsity in key.sparsities:
+                sparsity.promise_for(args[position])
             return precise(function)(*args, **kwargs)
 
         keyed.__name__ = function.__name__  # for profiles and errors
@@ -112,7 +134,7 @@ def kernel(*static: str) -> Callable[[_Function], _Function]:
 
         @functools.wraps(function)
         def call(*args: PyTree, **kwargs: PyTree) -> object:
-            return jitted(hash(jax.tree.structure((args, kwargs))), *args, **kwargs)
+            return jitted(_Key.of(args, kwargs), *args, **kwargs)
 
         return cast(_Function, call)
 
@@ -186,15 +208,28 @@ def matrices_of(system: System, length: int, *data: PyTree, span: str = "y has")
         arrays[name] = symmetric(array) if name.endswith("cov") else array
     noise_cov = arrays["state_cov"]
     if system.selection is not None:
-        noise_cov = arrays["selection"] @ noise_cov @ arrays["selection"].mT
+        noise_cov = _spread(arrays["selection"], noise_cov)
     noiseless = jnp.vectorize(_noiseless, signature="(p,p)->(p)")(arrays["obs_cov"])
-    return Matrices(**arrays, noise_cov=noise_cov, noiseless=noiseless).with_constant_stack()
+    return Matrices(
+        **arrays, noise_cov=noise_cov, noiseless=noiseless, sparsity=Sparsity.of(system)
+    )
+
+
+@functools.partial(jnp.vectorize, signature="(m,r),(r,r)->(m,m)")
+def _spread(selection: Array, state_cov: Array) -> Array:
+    """Return R Q R'."""
+    return matmul(matmul(selection, state_cov), selection.T)
 
 
 def _noiseless(obs_cov: Array) -> Array:
     obs_cov = lax.stop_gradient(obs_cov)
     floor = negligible(obs_cov) * diagonal(obs_cov)
     return ~whiten(obs_cov, jnp.ones(len(obs_cov), bool), floor)[2]
+
+
+def is_affordable(history: int) -> bool:
+    """Tell whether a gradient may keep a history of so many numbers, and need not find it again."""
+    return history <= _HISTORY_LIMIT
 
 
 def scan_steps(
@@ -210,14 +245,14 @@ def scan_steps(
     """
 
     def body(carry: _Carry, slices: tuple[dict[str, Array], _Inputs]) -> tuple[_Carry, _Outputs]:
-        return step(carry, matrices._replace(**slices[0]), slices[1])
+        return step(carry, matrices.with_arrays(slices[0]), slices[1])
 
     def scan(carry: _Carry, slices: tuple[dict[str, Array], _Inputs]) -> tuple[_Carry, _Outputs]:
         return loops.scan(body, carry, slices, reverse=reverse)
 
     slices = matrices.varying(), inputs
     length = len(jax.tree.leaves(slices)[0])
-    if reverse or length * sum(jnp.size(x) for x in jax.tree.leaves(carry)) <= _HISTORY_LIMIT:
+    if reverse or is_affordable(length * sum(jnp.size(x) for x in jax.tree.leaves(carry))):
         return scan(carry, slices)
     width = math.isqrt(length)
     whole = length - length % width
@@ -234,7 +269,7 @@ def each_step(
     function: Callable[[Matrices, _Inputs], _Outputs], matrices: Matrices, inputs: _Inputs
 ) -> _Outputs:
     """Apply `function(the step's matrices, the step's inputs)` to all steps at once."""
-    return jax.vmap(lambda varying, x: function(matrices._replace(**varying), x))(
+    return jax.vmap(lambda varying, x: function(matrices.with_arrays(varying), x))(
         matrices.varying(), inputs
     )
 

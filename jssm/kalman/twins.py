@@ -2,50 +2,26 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jssm.kalman.diffuse import DiffusePosterior
+from jssm.kalman.movable import ANY_ENTRY, Movable
 from jssm.kalman.native import calls
 from jssm.kalman.native.calls import Argument, Sizes, Spec
 from jssm.kalman.native.twin import Twin
+from jssm.kalman.sparsity import Sparsity
 from jssm.kalman.start import start
 from jssm.kalman.timeline import Matrices, Observed, Start
 from jssm.typing import PyTree
 
 _Result = TypeVar("_Result")
 _Rest = ParamSpec("_Rest")
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Movable:
-    """A promise that only some entries of a system have derivatives.
-
-    The native kernel then spares itself the gradient in the others. Each array has a flag for each
-    state, and None stands for all states.
-    """
-
-    rows: np.ndarray | None = None  # of T
-    columns: np.ndarray | None = None  # of T and of Z
-    noisy: np.ndarray | None = None  # the rows and columns of R Q R'
-    has_diagonal_obs_cov: bool = dataclasses.field(default=False, metadata={"static": True})
-
-    @property
-    def arguments(self) -> list[Argument]:
-        """The arguments that `Movable` in native/passes/adjoint.h reads."""
-        covariances = np.zeros(1) if self.has_diagonal_obs_cov else None
-        return [(flags, 1) for flags in (self.rows, self.columns, self.noisy, covariances)]
-
-
-ANY_ENTRY = Movable()
 
 
 class Started(NamedTuple):
@@ -62,20 +38,26 @@ class Started(NamedTuple):
     state_intercept: Array
     obs_intercept: Array
     y: Array
-    noiseless: Array  # which the kernel finds for itself
+    noiseless: Array  # which the kernel finds for itself, as it does the zeros
+    sparsity: Sparsity
 
     @classmethod
     def of(cls, data: Observed) -> Started:
         """Return the arrays of a system whose first state has been worked out."""
-        matrices = (getattr(data.matrices, name) for name in cls._fields[4:-2])
-        return cls._make((*start(*data[:2]), *matrices, data.y, data.matrices.noiseless))
+        matrices = {name: getattr(data.matrices, name) for name in _OF_MATRICES}
+        return cls(*start(*data[:2]), y=data.y, **matrices)
 
     def observed(self) -> Observed:
         """Invert `of`, with R Q R' as Q."""
-        named = {name: getattr(self, name) for name in (*self._fields[4:-2], "noiseless")}
+        named = {name: getattr(self, name) for name in _OF_MATRICES}
         selection = jnp.eye(len(self.first_cov), dtype=self.first_cov.dtype)
         matrices = Matrices(**named, selection=selection, state_cov=self.noise_cov)
-        return Observed(Start(*self[:4]), matrices.with_constant_stack(), self.y)
+        return Observed(Start(*self[:4]), matrices, self.y)
+
+    @property
+    def arrays(self) -> list[Array]:
+        """The arrays that the kernel reads."""
+        return [getattr(self, name) for name in self._fields[: len(RANKS)]]
 
     def call(
         self, name: str, results: Sequence[Spec], *more: Argument, **sizes: int
@@ -83,7 +65,7 @@ class Started(NamedTuple):
         """Run a native kernel on these arrays, and `more`."""
         (columns, states), (steps, outputs) = self.first_mean.shape, self.y.shape
         all_sizes = Sizes(steps, states, outputs, columns, **sizes)
-        return calls.call(name, all_sizes, [*zip(self, RANKS, strict=False), *more], results)
+        return calls.call(name, all_sizes, [*zip(self.arrays, RANKS, strict=True), *more], results)
 
     def call_adjoint(
         self,
@@ -100,7 +82,7 @@ class Started(NamedTuple):
         `wanted` is the system's like, with True at the arrays whose gradient is to be found. The
         others get zeros.
         """
-        specs = dict(zip(self._fields, map(Spec.like, self, RANKS, wanted), strict=False))
+        specs = dict(zip(self._fields, map(Spec.like, self.arrays, RANKS, wanted), strict=False))
         del specs["added_variance"], specs["state_weights"]  # No result depends on them.
         flags = movable.arguments
         found = self.call(name, [*before, *specs.values(), *after], *more, *flags, **sizes)
@@ -116,6 +98,7 @@ class Started(NamedTuple):
         return [Spec((size,)), Spec((size, size)), Spec((size,))]
 
 
+_OF_MATRICES = [name for name in Started._fields if name in Matrices._fields]
 # The axes of each array of `Started` that the kernel takes, at one step.
 RANKS = (2, 2, 1, 1, 2, 2, 2, 2, 1, 1, 1)
 TERMS = Spec((4,))
@@ -128,8 +111,8 @@ def posterior(mean: Array, basis: Array, is_open: Array) -> DiffusePosterior:
 
 def added(gradients: Started, more: Started, weight: Array) -> Started:
     """Return `gradients + weight * more`."""
-    floats = [a + weight * b for a, b in zip(gradients[:-1], more[:-1], strict=True)]
-    return Started._make([*floats, gradients.noiseless])
+    floats = [a + weight * b for a, b in zip(gradients.arrays, more.arrays, strict=True)]
+    return Started._make([*floats, gradients.noiseless, gradients.sparsity])
 
 
 def _may_lose_tangents(arguments: PyTree, moving: PyTree) -> bool:
@@ -142,6 +125,7 @@ def twinned(
     native: Callable[..., _Result],
     score: Callable[[PyTree, PyTree], PyTree] | None = None,
     pullback: Callable[[PyTree, PyTree, Array, PyTree], PyTree] | None = None,
+    scan_score: Callable[[PyTree, PyTree], PyTree] | None = None,
 ) -> Callable[
     [Callable[Concatenate[Observed, _Rest], _Result]],
     Callable[Concatenate[Observed, _Rest], _Result],
@@ -152,7 +136,14 @@ def twinned(
         def by_scan(system: Started, *rest: PyTree) -> _Result:
             return scan(system.observed(), *rest)
 
-        twin = Twin(by_scan, native, score, pullback, may_lose_tangents=_may_lose_tangents)
+        twin = Twin(
+            by_scan,
+            native,
+            score,
+            pullback,
+            may_lose_tangents=_may_lose_tangents,
+            scan_score=scan_score,
+        )
 
         @functools.wraps(scan)
         def either(data: Observed, *rest: PyTree) -> _Result:

@@ -1,4 +1,4 @@
-"""What a model promises of its entries holds, so the native gradient leaves nothing out."""
+"""What a model promises of its entries holds, so no product or gradient leaves anything out."""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jssm.estimation.problem import Problem
 from jssm.estimation.series import Series
 from jssm.kalman.engine import Observed
 from tests.judge import assert_close
+from tests.kalman.native.cases import needs_kernel
 
 STEPS = 20
 MODELS = [
@@ -27,6 +28,7 @@ MODELS = [
     jssm.VAR(2, 2),
     jssm.VARMA(2, (1, 1)),
     jssm.DynamicFactor(3),
+    jssm.DynamicFactor(3, noise_lags=2),
     jssm.LinearGaussian(
         transition=[[np.nan]],
         design=[[1], [np.nan]],
@@ -50,7 +52,14 @@ def test_no_other_entry_moves(model):
 
     point = rng.uniform(0.2, 0.8, problem.size), inputs.exog
     direction = jax.tree.map(lambda x: rng.normal(size=x.shape), point)
-    values, moves = jax.jit(lambda: jax.jvp(matrices, point, direction))()
+    with jssm.backend("scan"):
+        values, moves = jax.jit(lambda: jax.jvp(matrices, point, direction))()
+
+    for name, pattern in values.sparsity._asdict().items():
+        is_known = ~np.isnan(pattern.constants)
+        assert np.all((getattr(values, name) == pattern.constants) | ~is_known)
+        assert not np.any(getattr(moves, name) * is_known)
+        assert is_known.any() or isinstance(model, jssm.LinearGaussian | jssm.DynamicFactor)
 
     promise, everywhere = model.movable(inputs), np.ones(model.traits.states, bool)
     rows, columns, noisy = (
@@ -65,7 +74,8 @@ def test_no_other_entry_moves(model):
         assert not np.any(np.array([values.obs_cov, moves.obs_cov]) * (1 - np.eye(outputs)))
 
 
-def test_the_gradient_under_a_promise_is_the_whole_one():
+@pytest.mark.parametrize("backend", ["scan", pytest.param("native", marks=needs_kernel)])
+def test_the_gradient_under_a_promise_is_the_whole_one(backend):
     model = (
         jssm.Trend(damped=True) + jssm.ARIMA((1, 0, 0)) + jssm.Seasonal(4) + jssm.Regression("x")
     )
@@ -77,6 +87,9 @@ def test_the_gradient_under_a_promise_is_the_whole_one():
         return model.loglik(params, y, exog={"x": x})
 
     def whole(params, x):
-        return jssm.loglik(model.system(params, exog={"x": x}), y)
+        system = jax.tree.map(lambda array: array + 0, model.system(params, exog={"x": x}))
+        return jssm.loglik(system, y)
 
-    assert_close(*(jax.jit(jax.grad(f, (0, 1)))(params, x) for f in (promised, whole)))
+    with jssm.backend(backend):
+        found = jax.jit(jax.grad(promised, (0, 1)))(params, x)
+    assert_close(found, jax.jit(jax.grad(whole, (0, 1)))(params, x))
