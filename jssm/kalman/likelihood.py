@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
-from jssm.kalman import forward, linearisation, parallel, square_root, twins
-from jssm.kalman.forward import Terms
+from jssm.kalman import forward, linearisation, parallel, score, square_root, twins
+from jssm.kalman.forward import ForwardPass, Terms
 from jssm.kalman.linalg import diagonal
+from jssm.kalman.movable import ANY_ENTRY, Movable
 from jssm.kalman.native.calls import Spec
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import lacks_stationary_start
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, as_outputs, kernel
-from jssm.kalman.twins import Movable, Started, twinned
+from jssm.kalman.twins import Started, twinned
 from jssm.typing import ArrayLike, PyTree
 
 METHODS = {"standard": forward.run, "sqrt": square_root.run, "parallel": parallel.run}
@@ -34,8 +36,7 @@ class Likelihood(NamedTuple):
     @classmethod
     def of(cls, terms: Terms, scale: Array | float, collinear: Array | bool = False) -> Likelihood:
         """Return the likelihood at `scale`, or at the best scale if that is 0."""
-        best = jnp.equal(scale, 0)
-        scale = jnp.where(best, terms.best_scale(best), scale)
+        scale = terms.scale_or_best(scale)
         return cls(terms.loglik(scale), *lax.stop_gradient((scale, terms, jnp.asarray(collinear))))
 
 
@@ -43,7 +44,7 @@ def likelihood(
     data: Observed,
     scale: Array | float = 1.0,
     method: str = "standard",
-    movable: Movable = twins.ANY_ENTRY,
+    movable: Movable = ANY_ENTRY,
 ) -> Likelihood:
     """Return the log-likelihood. A `scale` of 0 concentrates the scale out."""
     scale = lax.stop_gradient(jnp.asarray(scale, data.y.dtype))
@@ -51,11 +52,22 @@ def likelihood(
 
 
 def _scan(data: Observed, scale: Array, method: str = "standard") -> Likelihood:
-    forward_pass = METHODS[method](*data)
+    return _of_pass(METHODS[method](*data), data.y, scale)
+
+
+def _of_pass(forward_pass: ForwardPass, y: Array, scale: Array) -> Likelihood:
     gain = lax.stop_gradient(forward_pass.records.gain)
     inflation = diagonal(gain.whitener) ** 2 * diagonal(gain.variance)
     fixed = ~gain.used | (inflation > float(jnp.finfo(inflation.dtype).eps) ** -0.6)
-    return Likelihood.of(forward_pass.terms, scale, (fixed & ~jnp.isnan(data.y)).any())
+    return Likelihood.of(forward_pass.terms, scale, (fixed & ~jnp.isnan(y)).any())
+
+
+def _scan_score(arguments: PyTree, wanted: PyTree) -> tuple[Likelihood, PyTree]:
+    system, scale, movable = arguments
+    names = {name for name, flag in wanted[0]._asdict().items() if flag is True}
+    forward_pass, found = score.run(system.observed(), scale, names, movable)
+    gradients = jax.tree.map(jnp.zeros_like, system)._replace(**found)
+    return _of_pass(forward_pass, system.y, scale), (gradients, jnp.zeros_like(scale), movable)
 
 
 def _native(system: Started, scale: Array, _: Movable) -> Likelihood:
@@ -72,19 +84,19 @@ def _native_score(arguments: PyTree, wanted: PyTree) -> tuple[Likelihood, PyTree
     return result, (gradients, jnp.zeros_like(scale), movable)
 
 
-@twinned(_native, _native_score)
+@twinned(_native, _native_score, scan_score=_scan_score)
 def _standard(data: Observed, scale: Array, _: Movable) -> Likelihood:
     return _scan(data, scale)
 
 
 def native_loglik(system: Started) -> Array:
     """Return the log-likelihood, for the native body of another twin."""
-    return _native(system, jnp.ones((), system.y.dtype), twins.ANY_ENTRY).value
+    return _native(system, jnp.ones((), system.y.dtype), ANY_ENTRY).value
 
 
 def native_score(system: Started, wanted: PyTree) -> Started:
     """Return its gradient in the arrays that are wanted, for the same use."""
-    return _native_score((system, jnp.ones((), system.y.dtype), twins.ANY_ENTRY), [wanted])[1][0]
+    return _native_score((system, jnp.ones((), system.y.dtype), ANY_ENTRY), [wanted])[1][0]
 
 
 def loglik(system: System | NonlinearSystem, y: ArrayLike, *, method: str = "standard") -> Array:
@@ -110,7 +122,7 @@ def loglik(system: System | NonlinearSystem, y: ArrayLike, *, method: str = "sta
     if isinstance(system, NonlinearSystem):
         y, method = linearisation.observations(system, y), linearisation.method_of(method)
         return _nonlinear(system, y, method)
-    return linear_loglik(system, y, method, twins.ANY_ENTRY)
+    return linear_loglik(system, y, method, ANY_ENTRY)
 
 
 def linear_loglik(system: System, y: ArrayLike, method: str, movable: Movable) -> Array:

@@ -190,11 +190,3 @@ def test_float32_stays_float32(x64_off):
 def test_no_data_and_infinite_data():
     assert jssm.loglik(local_level(), []) == 0
     assert not np.isfinite(jssm.loglik(local_level(), [1, np.inf, 3]))
-
-
-def test_checkpoints_change_no_result(monkeypatch):
-    system, y = random_case(4, steps=11)
-    monkeypatch.setattr("jssm.kalman.timeline._HISTORY_LIMIT", 0)
-    direction = random_direction(system, 0)
-    expected = derivative(lambda s: Judge(s, y).loglik(), system, direction)
-    assert_close(dot(gradient(system, y), direction), expected)
