@@ -25,7 +25,7 @@ REPLAYED := -m pytest -q tests/kalman/native -k 'agree or batch_size or neighbou
 CUDA := $(if $(filter gpu,$(MAKECMDGOALS)),$(shell $(PYTHON) -m benchmarks.gpu.nvidia))
 COMMA := ,
 
-.PHONY: demo environment quick test oldest lint docs figures package bench gpu sanitize aarch64 clean
+.PHONY: demo environment quick test oldest lint docs figures package bench gpu launches budgets sanitize aarch64 clean
 .PRECIOUS: $(ENVS)-%/ready
 
 demo: $(ENVS)-demo/ready $(KERNEL)/ready
@@ -75,6 +75,13 @@ bench: $(ENVS)-bench/ready $(KERNEL)/ready
 
 gpu: $(ENVS)-compare$(addprefix +,$(CUDA))/ready $(KERNEL)/ready
 	@$(<D)/bin/python -m benchmarks.gpu $(ARGS)
+
+# These two need neither a GPU nor the native kernel.
+launches: $(ENVS)-launches/ready
+	$(<D)/bin/python -m benchmarks.launches $(ARGS)
+
+budgets: $(ENVS)-launches/ready
+	$(<D)/bin/python -m benchmarks.launches.refresh
 
 sanitize: $(ENVS)-test/ready $(KERNEL)/ready
 	mkdir -p build
