@@ -81,6 +81,7 @@ nav:
       - pipelines.md
   - At work:
       - scaling.md
+      - gpu.md
       - ecosystem.md
       - moving.md
       - performance.md
