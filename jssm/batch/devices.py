@@ -60,8 +60,8 @@ def memory_bytes() -> int | None:
 
 
 def reserved() -> contextlib.AbstractContextManager[object]:
-    """Keep jssm's other threads off the devices, so that one block has all their memory."""
-    if is_host():
+    """Keep jssm's other threads off the accelerators, so that one block has all their memory."""
+    if not are_accelerators():
         return contextlib.nullcontext()
     return _reservations.setdefault(tuple(local()), threading.RLock())
 

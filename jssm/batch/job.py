@@ -71,7 +71,7 @@ class Job:
         self.dtype, self.executor = settings.dtype, settings.executor
         self._precision = jax.enable_x64(self.dtype == np.float64)
         self._threads = self.workers = cores()
-        if not devices.is_host():
+        if devices.are_accelerators():
             # One thread prepares the next block, while the other's has the devices to itself.
             self._threads, self.workers = 2, 1
         if self.executor is not None:

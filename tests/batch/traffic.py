@@ -3,7 +3,9 @@
 On a CPU, JAX's transfer guard sees what goes to a device, but not what is read from it.
 """
 
+import collections
 import contextlib
+import threading
 
 import jax
 import numpy as np
@@ -17,11 +19,12 @@ _READS = ("__array__", "__bool__", "__int__", "__float__", "__index__", "item", 
 @contextlib.contextmanager
 def of_rounds():
     """Yield a list that gets, for each round, how many numbers were sent and how many read."""
-    log, crossed = [], {"sent": 0, "read": 0}
+    log, of_thread = [], collections.defaultdict(collections.Counter)
     array_type, search = type(jax.device_put(0)), rounds.search
 
     def counting(direction, function):
         def counted(arrays, *arguments, **options):
+            crossed = of_thread[threading.get_ident()]
             crossed[direction] += sum(map(np.size, jax.tree.leaves(arrays)))
             return function(arrays, *arguments, **options)
 
@@ -31,7 +34,8 @@ def of_rounds():
         advance = stages.advance
 
         def logged_advance():
-            crossed.update(sent=0, read=0)
+            crossed = of_thread[threading.get_ident()]
+            crossed.clear()
             unfinished = advance()
             log.append((crossed["sent"], crossed["read"]))
             return unfinished
