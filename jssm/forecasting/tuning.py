@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, NamedTuple
@@ -115,7 +116,8 @@ def tune(
     generator = np.random.default_rng(None if seed is None else padding.entropy(seed))
 
     with Job((steps + 1) * size, "tune", settings) as job:
-        start = jax.tree.map(lambda x: np.asarray(checks.real_array("hyper", x), job.dtype), hyper)
+        start = jax.device_get(jax.tree.map(functools.partial(checks.real_array, "hyper"), hyper))
+        start = jax.tree.map(lambda x: np.asarray(x, job.dtype), start)
         traced = Setup.of(suited, setup, start, job.dtype)
         held_out = HeldOut(suited, data, traced, scoring, job.uncounted())
         samples = descent.samples(len(data), size, steps, generator)
