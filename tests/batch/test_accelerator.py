@@ -12,7 +12,7 @@ import jssm
 from jssm.batch import applying, devices, programs, shortage, transfers
 from jssm.batch.job import Job, Settings
 from jssm.batch.runners import Work
-from jssm.batch.searches import resident
+from jssm.batch.searches import pooling, resident
 from tests.batch import traffic
 from tests.judge import assert_close
 
@@ -156,6 +156,24 @@ def test_tune_goes_on_in_narrower_chunks(monkeypatch):
     with accelerator():
         assert_close(jssm.tune(LEVEL, Y, fix_noise, 0.0, horizon=2, steps=2), expected, 1e-8)
     assert set(failures) == {"_advance", "compiled"}
+
+
+def test_a_pool_goes_on_in_narrower_chunks(monkeypatch):
+    widths, advance = [], pooling._advance
+
+    def failing(estimator, *arrays):
+        widths.append(estimator.problem.form.width)
+        result = advance(estimator, *arrays)
+        if widths[-1] > 16:
+            raise jax.errors.JaxRuntimeError(NO_MEMORY)
+        return result
+
+    with accelerator():
+        expected = jssm.fit(LEVEL, Y, pooled=True).params
+        failing.compile = advance.compile
+        monkeypatch.setattr(pooling, "_advance", failing)
+        assert_close(jssm.fit(LEVEL, Y, pooled=True).params, expected, 1e-8)
+    assert widths[0] == 40 and set(widths[1:]) == {4}
 
 
 def enormous(_, x):
