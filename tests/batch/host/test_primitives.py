@@ -15,7 +15,9 @@ from jax.extend.core import primitives
 
 from jssm.batch.host import support
 from jssm.batch.host.support import SUPPORTED
+from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.linalg import solve
+from jssm.kalman.substitution import with_derivatives_of
 from tests.batch.host import operations
 from tests.batch.host.differential import (
     LANES,
@@ -241,6 +243,8 @@ def passing_on(x):
         checkpoint_name(x, "kept"),
         lax.optimization_barrier(x),
         lax.stop_gradient(x),
+        at_once(x),
+        with_derivatives_of(x, 2 * x),
         lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
         jax.checkpoint(jnp.sin)(x),
         lax.scan(lambda total, one: (total + one, total), 0.0, x),
