@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,8 +33,6 @@ class Loop(NamedTuple):
 class Dialect(abc.ABC):
     """The choices that differ between kinds of device. All arrays here have lanes."""
 
-    # A reduction of at most so many terms is written out term by term.
-    most_terms = 0
     # Whether a loop's carry is one array, and its small outputs another.
     packs_loops = False
 
@@ -44,6 +43,10 @@ class Dialect(abc.ABC):
     @abc.abstractmethod
     def concatenated(self, parts: Sequence[Array], axis: int) -> Array:
         """Do as `lax.concatenate` does."""
+
+    def summed(self, array: Array, axes: tuple[int, ...]) -> Array:
+        """Do as `jnp.sum` does."""
+        return lax.reduce_sum(array, axes)
 
     def in_order(self, array: Array) -> Array:
         """Return an array whose lanes lie next to each other in memory."""
@@ -57,11 +60,17 @@ class Dialect(abc.ABC):
 class Cpu(Dialect):
     """Each kernel is to be a plain loop along the lanes, which LLVM turns into vector code.
 
-    A reduction would not be one. And XLA would fuse a sum or a concatenation into its uses, where
-    the first is repeated and the second branches.
+    XLA would fuse a sum or a concatenation into its uses, where the first is repeated and the
+    second branches. So both are stored.
     """
 
-    most_terms = 16
+    def summed(self, array: Array, axes: tuple[int, ...]) -> Array:
+        terms = math.prod(array.shape[axis] for axis in axes)
+        if terms < 2:
+            return super().summed(array, axes)
+        # XLA would hand a sum that it recognises to a library, for which every term is stored.
+        total = lax.reduce(array, array.dtype.type(0), lambda a, b: a - (-b), axes)
+        return _behind_barrier(total) if terms > 2 else total
 
     def stored(self, arrays: Sequence[Array]) -> list[Array]:
         return [_behind_barrier(array) for array in arrays]

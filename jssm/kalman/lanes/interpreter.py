@@ -7,11 +7,10 @@ Every operation of a step then runs along the series, where it has no branch and
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, cast
 
-from jax import Array, lax
+from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
@@ -26,12 +25,6 @@ _CALLS = {"closed_call", "custom_jvp_call", "jit", "remat2"}
 # An output of a step is packed with the others if it has at most so many numbers. XLA can drop a
 # larger one, which stays apart, if nobody reads it.
 _SMALL_OUTPUT = 32
-_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
-    "reduce_and": lax.bitwise_and,
-    "reduce_max": lax.max,
-    "reduce_or": lax.bitwise_or,
-    "reduce_sum": lax.add,
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,20 +40,12 @@ class Interpreter:
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         for var, constant in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True):
             values[var] = Value(constant, False)
-        factors: dict[int, list[Value]] = {}  # of each product, by the identity of its variable
 
         def read(atom: Var | Literal) -> Value:
             return Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
 
         for equation in _with_whole_stages(jaxpr.eqns):
-            operands = list(map(read, equation.invars))
-            if self._is_written_out(equation, operands):
-                own_factors = factors.get(id(equation.invars[0]), operands)
-                results = [self._written_out(equation, own_factors)]
-            else:
-                results = self._results(equation, operands)
-            if equation.primitive.name == "mul":
-                factors[id(equation.outvars[0])] = operands
+            results = self._results(equation, list(map(read, equation.invars)))
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
@@ -75,28 +60,12 @@ class Interpreter:
         if equation.primitive is mark:
             stored = iter(self.dialect.stored([x.array for x in operands if x.has_lanes]))
             return [Value(next(stored), True) if x.has_lanes else x for x in operands]
+        if name == "reduce_sum":
+            return [Value(self.dialect.summed(operands[0].array, equation.params["axes"]), True)]
         if name == "concatenate":
             parts = [operand.in_lanes(self.lanes) for operand in operands]
             return [Value(self.dialect.concatenated(parts, equation.params["dimension"]), True)]
         return [Value(x, True) for x in rules.apply(equation, operands, self.lanes)]
-
-    def _is_written_out(self, equation: JaxprEqn, operands: Sequence[Value]) -> bool:
-        if equation.primitive.name not in _REDUCTIONS or len(equation.params["axes"]) != 1:
-            return False
-        (axis,), (whole,) = equation.params["axes"], operands
-        terms = _type(equation.invars[0]).shape[axis]
-        return whole.has_lanes and 0 < terms <= self.dialect.most_terms
-
-    def _written_out(self, equation: JaxprEqn, factors: Sequence[Value]) -> Value:
-        """Return the reduction of a product, which is itself never formed."""
-        (axis,), shape = equation.params["axes"], _type(equation.invars[0]).shape
-        arrays = [factor.in_lanes(self.lanes, shape) for factor in factors]
-        terms = [
-            functools.reduce(lax.mul, [lax.slice_in_dim(x, i, i + 1, axis=axis) for x in arrays])
-            for i in range(shape[axis])
-        ]
-        total = lax.squeeze(functools.reduce(_REDUCTIONS[equation.primitive.name], terms), (axis,))
-        return Value(self.dialect.stored([total])[0] if len(terms) > 2 else total, True)
 
     def _scan(self, equation: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
         body, length = equation.params["jaxpr"], equation.params["length"]

@@ -25,7 +25,7 @@ Axes = tuple[int | None, ...]  # the axis of each operand that one vmap maps
 # Fewer series than this would not fill a CPU's vectors.
 _FEWEST_LANES = 8
 # A CPU takes the lanes in groups, whose carries hold about this many numbers and stay in its cache.
-_CACHED_NUMBERS = 24_000
+_CACHED_NUMBERS = 36_000
 
 
 class Target(NamedTuple):
