@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from jssm.batch import devices
@@ -25,6 +26,8 @@ def replicated(tree: Tree) -> Tree:
 
 def fetched(tree: PyTree) -> PyTree:
     """Wait for some results, and return them as NumPy arrays, which may be read-only."""
+    if devices.is_host():  # There, `device_get` would take longer over an array than a view does.
+        return jax.tree.map(np.asarray, tree)
     return jax.device_get(jax.block_until_ready(tree))
 
 
