@@ -10,7 +10,6 @@ from jax import Array, lax
 from jssm.estimation import noise_floor
 from jssm.estimation.series import Prepared, Series, first_value
 from jssm.estimation.status import RUNNING, Status
-from jssm.kalman import loops
 from jssm.kalman.linalg import negligible
 from jssm.models.inputs import Inputs, Units
 
@@ -70,18 +69,23 @@ def _or_one(value: Array) -> Array:
     return jnp.where((value > 0) & jnp.isfinite(value), value, 1)
 
 
+def _changes_since_last_value(y: Array) -> Array:
+    """Return each value less the last one that was observed before it, or else NaN."""
+    earlier = jnp.concatenate([jnp.full_like(y[:1], jnp.nan), y[:-1]])
+    steps = lax.broadcasted_iota(jnp.int32, y.shape, 0)
+    last_seen = lax.cummax(jnp.where(jnp.isnan(earlier), 0, steps))
+    return y - jnp.take_along_axis(earlier, last_seen, axis=0, mode="clip")
+
+
 def _units(values: Array, inputs: Inputs, largest: Array) -> Units:
     """Return typical sizes. Only observed steps count, so that NaN at the ends change nothing."""
     y = values / largest  # so that no square overflows
     seen, one = ~jnp.isnan(y).reshape(len(y), -1).all(1), jnp.ones((), y.dtype)
 
-    def change_since_last_value(last: Array, value: Array) -> tuple[Array, Array]:
-        return jnp.where(jnp.isnan(value), last, value), value - last
-
     def root_mean_square(column: Array) -> Array:
         return _or_one(jnp.sqrt((column**2).mean(where=seen)))
 
-    changes = loops.scan(change_since_last_value, jnp.full_like(y[0], jnp.nan), y)[1]
+    changes = _changes_since_last_value(y)
     first_time = inputs.time.min(where=seen, initial=jnp.inf)
     last_time = inputs.time.max(where=seen, initial=-jnp.inf)
     gap, error = one, one
