@@ -93,10 +93,9 @@ def _identity(array: Array) -> Array:
 
 # A shorter loop is not worth the time that it takes to compile more steps.
 _SHORTEST_UNROLLED = 16
-# A step of fewer operations takes a kernel or two.
-_SMALL_STEP = 60
-# A turn of a loop has about this many stages. Its own counting and stacking take a few more.
-_STAGES_IN_A_TURN = 16
+# A loop's own counting and stacking take a few kernels. So a turn has about this many stages,
+# or if a step marks none, this many operations. More would take too long to compile.
+_STAGES_IN_A_TURN, _OPERATIONS_IN_A_TURN = 16, 400
 
 
 class Accelerator(Dialect):
@@ -127,8 +126,10 @@ class Accelerator(Dialect):
     def steps_in_a_turn(self, loop: Loop) -> int:
         if loop.length < _SHORTEST_UNROLLED:
             return 1
-        if loop.operations < _SMALL_STEP:
-            return 8
-        if loop.stages == 0:  # Such a step takes many kernels, beside which the loop's are few.
-            return 1
-        return min(max(_STAGES_IN_A_TURN // loop.stages, 1), 4)
+        if loop.stages > 1:
+            most = min(_STAGES_IN_A_TURN // loop.stages, 4)
+        else:
+            most = min(_OPERATIONS_IN_A_TURN // max(loop.operations, 1), 8)
+        # Steps that are left over are compiled once more, and all outputs are copied to join them.
+        divisors = [count for count in range(most, most // 2, -1) if loop.length % count == 0]
+        return divisors[0] if divisors else max(most, 1)
