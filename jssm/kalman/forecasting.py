@@ -12,7 +12,7 @@ from jssm.errors import InputTypeError
 from jssm.kalman import diffuse, filter_kernel, linearisation
 from jssm.kalman.diffuse import DiffusePosterior
 from jssm.kalman.filter_kernel import FilterArrays
-from jssm.kalman.linalg import matmul, symmetric
+from jssm.kalman.linalg import symmetric
 from jssm.kalman.linearisation import NonlinearState
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import start
@@ -164,13 +164,13 @@ def _scan_ahead(data: Observed, posterior: DiffusePosterior) -> tuple[Array, Arr
     ) -> tuple[diffuse.StateMoments, tuple[Array, Array, Array]]:
         Z, T = now.Z, now.T
         moved = diffuse.StateMoments(
-            now.state_intercept + matmul(T.values, state.mean),
+            now.state_intercept + T @ state.mean,
             symmetric(T @ state.cov @ T.T) + now.noise_cov,
             T @ state.diffuse,
         )
-        unbounded = diffuse.unbounded(Z.values, state.diffuse, first.state_weights)
+        unbounded = diffuse.unbounded(now.design, state.diffuse, first.state_weights)
         cov = Z @ state.cov @ Z.T + now.obs_cov
-        return moved, (now.obs_intercept + matmul(Z.values, state.mean), cov, unbounded)
+        return moved, (now.obs_intercept + Z @ state.mean, cov, unbounded)
 
     state = diffuse.marginal(posterior, first, first.mean, first.cov)
     return scan_steps(step, state, data.matrices, data.y)[1]

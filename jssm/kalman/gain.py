@@ -78,7 +78,7 @@ def step(cov: Array, now: Matrices, observed: Array, state_weights: Array) -> tu
 def rounding_floor(variances: Array, now: Matrices) -> Array:
     """Return the innovation variances that rounding alone could produce."""
     squares = Sparse(now.design**2, now.sparsity.design)
-    terms = (squares @ jnp.abs(variances)[:, None])[:, 0] + diagonal(now.obs_cov)
+    terms = squares @ jnp.abs(variances) + diagonal(now.obs_cov)
     return lax.stop_gradient(negligible(terms) * terms)
 
 

@@ -9,7 +9,8 @@ from jax import Array
 
 from jssm import checks, memory
 from jssm.kalman import linearisation
-from jssm.kalman.linalg import psd_factor
+from jssm.kalman.linalg import matmul, psd_factor
+from jssm.kalman.native.twin import Twin
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import prior
 from jssm.kalman.system import System, check_stationary
@@ -72,11 +73,18 @@ def draw_path(key: Array, mean: Array, cov: Array, matrices: Matrices, steps: in
         white = jax.random.normal(key, (count, cov.shape[-1], 1), cov.dtype)
         return (psd_factor(cov) @ white)[..., 0]
 
-    def step(state: Array, now: Matrices, noises: tuple[Array, Array]) -> tuple[Array, Simulation]:
-        y = now.obs_intercept + now.design @ state + noises[0]
-        moved = now.state_intercept + now.transition @ state + now.selection @ noises[1]
-        return moved, Simulation(state, y)
-
     first_key, obs_key, state_key = jax.random.split(key, 3)
     noises = noise(obs_key, matrices.obs_cov, steps), noise(state_key, matrices.state_cov, steps)
-    return scan_steps(step, mean + noise(first_key, cov, 1)[0], matrices, noises)[1]
+    return _driven(mean + noise(first_key, cov, 1)[0], matrices, noises)
+
+
+@Twin
+def _driven(first: Array, matrices: Matrices, noises: tuple[Array, Array]) -> Simulation:
+    """Return the path that some noises drive."""
+
+    def step(state: Array, now: Matrices, noises: tuple[Array, Array]) -> tuple[Array, Simulation]:
+        y = now.obs_intercept + now.Z @ state + noises[0]
+        moved = now.state_intercept + now.T @ state + matmul(now.selection, noises[1])
+        return moved, Simulation(state, y)
+
+    return scan_steps(step, first, matrices, noises)[1]

@@ -92,6 +92,8 @@ class Sparse:
         return Sparse(self.values.T, None if self.pattern is None else self.pattern.T)
 
     def __matmul__(self, right: Array) -> Array:
+        if right.ndim == 1:
+            return (self @ right[:, None])[:, 0]
         return self._applied(right, axis=0)
 
     def __rmatmul__(self, left: Array) -> Array:
