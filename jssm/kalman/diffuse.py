@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import loops
+from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.linalg import matmul, orthogonalise, whiten
 from jssm.kalman.substitution import with_derivatives_of
 from jssm.kalman.timeline import Start
@@ -141,13 +142,13 @@ def spread_weights(posterior: DiffusePosterior, start: Start) -> Array:
     null = jnp.where(posterior.open, posterior.basis, 0)
     closed = jnp.diag((~posterior.open).astype(null.dtype))
     # The data have not replaced the added variance in open directions, so it is taken off again.
-    return closed - matmul(null.T * start.added_variance, null)
+    return closed - matmul(*at_once((null.T * start.added_variance, null)))
 
 
 def spread(posterior: DiffusePosterior, start: Start, mean: Array) -> tuple[Array, Array]:
     """Return factors of the finite covariance that b gives `[1, b] @ mean`: it is left' right."""
-    left = matmul(posterior.basis.T, mean[1:])
-    return left, matmul(spread_weights(posterior, start), left)
+    left, weights = at_once((matmul(posterior.basis.T, mean[1:]), spread_weights(posterior, start)))
+    return left, matmul(weights, left)
 
 
 def expected(posterior: DiffusePosterior, mean: Array) -> Array:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
 from jssm.kalman import diffuse, filter_kernel, forward, linearisation, parallel, twins
 from jssm.kalman.filter_kernel import FilterArrays
+from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.likelihood import METHODS, native_loglik, native_score
 from jssm.kalman.linalg import matmul, symmetric
 from jssm.kalman.nonlinear import NonlinearSystem
@@ -18,11 +18,8 @@ from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
     Observed,
-    each_step,
-    index_tree,
     kernel,
     observations,
-    prepend,
 )
 from jssm.kalman.twins import Started, twinned
 from jssm.typing import ArrayLike, PyTree
@@ -144,30 +141,33 @@ def _pull_back_outputs(arguments: PyTree, wanted: PyTree, _: Array, seeds: PyTre
 
 def _scan(data: Observed, method: str = "standard") -> Filtered:
     forward_pass = METHODS[method](*data)
-    after, closed = (parallel if method == "parallel" else forward).posterior_path(forward_pass)
-    predicted = _predicted_states(forward_pass, after)
+    first = forward_pass.start
 
     def moments(
-        now: Matrices,
-        inputs: tuple[
-            forward.AugmentedState, diffuse.StateMoments, diffuse.DiffusePosterior, Array
-        ],
+        now: Matrices, learning: forward.Learning, inputs: tuple[forward.StepRecord, Array]
     ) -> tuple[Array, ...]:
-        state, predicted, after, y = inputs
-        filtered = diffuse.marginal(after, forward_pass.start, *state)
+        record, y = inputs
+        state = record.filtered
+        if method == "standard":  # Found again, it needs no history of its own.
+            G, M = record.gain.whitener, record.gain.own
+            state = forward.condition(record.predicted, G, M, record.innovation)
+        state, after = at_once((state, learning.after))
+        predicted = diffuse.marginal(learning.before, first, *record.predicted)
+        filtered = diffuse.marginal(after, first, *state)
         return (
             filtered.mean,
             symmetric(filtered.cov),
             predicted.mean,
             symmetric(predicted.cov),
-            y - now.obs_intercept - matmul(now.design, predicted.mean),
+            y - now.obs_intercept - now.Z @ predicted.mean,
             now.Z @ predicted.cov @ now.Z.T + now.obs_cov,
             matmul(filtered.diffuse, filtered.diffuse.T),
+            learning.closed,
         )
 
-    inputs = forward_pass.records.filtered, predicted, after, data.y
-    fields = each_step(moments, data.matrices, inputs)
-    return Filtered._make((*fields, closed, forward_pass.terms.loglik()))
+    along = (parallel if method == "parallel" else forward).along_posterior
+    fields = along(moments, forward_pass, data.matrices, (forward_pass.records, data.y))
+    return Filtered._make((*fields, forward_pass.terms.loglik()))
 
 
 _standard = twinned(_native_states, pullback=_pull_back_states)(_scan)
@@ -177,23 +177,15 @@ _standard = twinned(_native_states, pullback=_pull_back_states)(_scan)
 def predict_outputs(data: Observed) -> tuple[Array, Array, Array]:
     """Return each y's mean and finite covariance given the earlier ones, and which are diffuse."""
     forward_pass = forward.run(*data)
+    first = forward_pass.start
 
-    def predict(now: Matrices, state: diffuse.StateMoments) -> tuple[Array, Array, Array]:
-        Z = now.design
-        unbounded = diffuse.unbounded(Z, state.diffuse, forward_pass.start.state_weights)
+    def predict(
+        now: Matrices, learning: forward.Learning, predicted: forward.AugmentedState
+    ) -> tuple[Array, Array, Array]:
+        state = diffuse.marginal(learning.before, first, *predicted)
+        unbounded = diffuse.unbounded(now.design, state.diffuse, first.state_weights)
         cov = now.Z @ state.cov @ now.Z.T + now.obs_cov
-        return now.obs_intercept + matmul(Z, state.mean), cov, unbounded
+        return now.obs_intercept + now.Z @ state.mean, cov, unbounded
 
-    states = _predicted_states(forward_pass, forward.posterior_path(forward_pass)[0])
-    return each_step(predict, data.matrices, states)
-
-
-def _predicted_states(
-    forward_pass: forward.ForwardPass, after: diffuse.DiffusePosterior
-) -> diffuse.StateMoments:
-    """Return each state given the data before it, from the posterior of b after each step."""
-    flat = diffuse.flat(len(forward_pass.start.added_variance), forward_pass.start.added_variance)
-    before = index_tree(prepend(flat, after), slice(-1))
-    return jax.vmap(diffuse.marginal, (0, None, 0, 0))(
-        before, forward_pass.start, *forward_pass.records.predicted
-    )
+    history = forward_pass.records.predicted
+    return forward.along_posterior(predict, forward_pass, data.matrices, history)

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jssm.kalman import diffuse, gain, loops
+from jssm.kalman import diffuse, gain
 from jssm.kalman.gain import Gain
 from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.linalg import matmul, negligible
 from jssm.kalman.start import start
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Start, each_step, scan_steps, where_tree
-from jssm.typing import PyTree
+from jssm.typing import PyTree, Tree
+
+_Inputs = TypeVar("_Inputs")
 
 
 class Terms(NamedTuple):
@@ -207,15 +209,34 @@ def in_basis(basis: Array, innovations: Array) -> Array:
     return matmul(rows, basis.T).reshape(steps, outputs, size).mT
 
 
-def posterior_path(forward_pass: ForwardPass) -> tuple[diffuse.DiffusePosterior, Array]:
-    """Return the posterior of b after each step, and the values that closed a direction of it."""
+class Learning(NamedTuple):
+    """What one step's observation does to the posterior of b."""
+
+    before: diffuse.DiffusePosterior
+    after: diffuse.DiffusePosterior
+    closed: Array  # which of its values closed a direction of b
+
+
+def along_posterior(
+    visit: Callable[[Matrices, Learning, _Inputs], Tree],
+    forward_pass: ForwardPass,
+    matrices: Matrices,
+    inputs: _Inputs,
+) -> Tree:
+    """Return `visit(the step's matrices, its learning, its inputs)` for each step."""
 
     def absorb(
-        before: diffuse.DiffusePosterior, inputs: tuple[Array, Array]
-    ) -> tuple[diffuse.DiffusePosterior, tuple[diffuse.DiffusePosterior, Array]]:
-        after, row_terms = diffuse.absorb_all(before, *inputs)
-        return after, (after, row_terms.diffuse)
+        before: diffuse.DiffusePosterior, now: Matrices, own: tuple[Array, Array, _Inputs]
+    ) -> tuple[diffuse.DiffusePosterior, Tree]:
+        rows, scale, own_inputs = own
+        after, row_terms = diffuse.absorb_all(before, rows, scale)
+        return after, visit(now, Learning(before, after, row_terms.diffuse), own_inputs)
 
     scales = jnp.sqrt(jnp.cumsum(forward_pass.whitened.scale, axis=0))
     flat = diffuse.flat(len(forward_pass.start.added_variance), scales)
-    return loops.scan(absorb, flat, (forward_pass.whitened.rows, scales))[1]
+    return scan_steps(absorb, flat, matrices, (forward_pass.whitened.rows, scales, inputs))[1]
+
+
+def posterior_path(forward_pass: ForwardPass, matrices: Matrices) -> Learning:
+    """Return the learning of each step."""
+    return along_posterior(lambda _, learning, __: learning, forward_pass, matrices, None)

@@ -11,6 +11,7 @@ Given the covariances, the means and the smoother are affine recursions, which c
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import diffuse, forward, gain, loops
-from jssm.kalman.forward import AugmentedState, ForwardPass
+from jssm.kalman.forward import AugmentedState, ForwardPass, Learning
 from jssm.kalman.linalg import diagonal, negligible, precise, solve, symmetric, triangle
 from jssm.kalman.start import reference_variances, start
 from jssm.kalman.system import Initial
@@ -30,7 +31,9 @@ from jssm.kalman.timeline import (
     prepend,
     scan_steps,
 )
+from jssm.typing import Tree
 
+_Inputs = TypeVar("_Inputs")
 _Rows = TypeVar("_Rows", Array, None)
 _Squares = TypeVar("_Squares", Array, None)
 
@@ -136,11 +139,16 @@ def _compose(early: tuple[Array, ...], late: tuple[Array, ...]) -> tuple[Array, 
     return L2 @ L, symmetric(L2 @ C @ L2.T) + C2, symmetric(L1.T @ J2 @ L) + J1
 
 
-def posterior_path(forward_pass: ForwardPass) -> tuple[diffuse.DiffusePosterior, Array]:
-    """Return what `forward.posterior_path` does, from QR factors of all the rows up to each."""
+def along_posterior(
+    visit: Callable[[Matrices, Learning, _Inputs], Tree],
+    forward_pass: ForwardPass,
+    matrices: Matrices,
+    inputs: _Inputs,
+) -> Tree:
+    """Do as `forward.along_posterior` does, from QR factors of all the rows up to each."""
     steps, outputs, width = forward_pass.whitened.rows.shape
     if width == 1 or steps == 0:
-        return forward.posterior_path(forward_pass)
+        return forward.along_posterior(visit, forward_pass, matrices, inputs)
     rows = forward_pass.whitened.rows.reshape(steps * outputs, 1, width)
     merge = jax.vmap(lambda early, late: triangle(jnp.vstack([early, late])))
     factors = lax.associative_scan(
@@ -149,4 +157,7 @@ def posterior_path(forward_pass: ForwardPass) -> tuple[diffuse.DiffusePosterior,
     scales = jnp.repeat(jnp.sqrt(jnp.cumsum(forward_pass.whitened.scale, axis=0)), outputs, axis=0)
     after, row_terms = jax.vmap(diffuse.solve)(factors, scales, jnp.cumsum(rows.mT @ rows, axis=0))
     closed = jnp.diff(row_terms.diffuse, prepend=0) > 0
-    return index_tree(after, slice(outputs - 1, None, outputs)), closed.reshape(steps, outputs)
+    after = index_tree(after, slice(outputs - 1, None, outputs))
+    before = index_tree(prepend(diffuse.flat(width - 1, rows), after), slice(-1))
+    learning = Learning(before, after, closed.reshape(steps, outputs))
+    return each_step(lambda now, own: visit(now, *own), matrices, (learning, inputs))

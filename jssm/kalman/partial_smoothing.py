@@ -61,7 +61,7 @@ def smooth_fixed_lag(system: System, y: ArrayLike, lag: int) -> SmoothedStates:
 def _fixed_lag(system: System, y: Array, lag: int) -> SmoothedStates:
     matrices, last = matrices_of(system, len(y), y), len(y) - 1
     forward_pass = forward.run(system.initial, matrices, y)
-    path = forward.posterior_path(forward_pass)[0]
+    path = forward.posterior_path(forward_pass, matrices).after
 
     def window(time: Array) -> SmoothedStates:
         def step(after: Score, later: Array) -> tuple[Score, None]:
@@ -119,7 +119,8 @@ def _fixed_point(system: System, y: Array, index: int) -> SmoothedStates:
         return (state, L @ cross), _estimate(posterior, forward_pass.start, state)
 
     first, rest = index_tree(forward_pass.records.predicted, index), slice(index, None)
-    inputs = index_tree((forward_pass.records, forward.posterior_path(forward_pass)[0]), rest)
+    posteriors = forward.posterior_path(forward_pass, matrices).after
+    inputs = index_tree((forward_pass.records, posteriors), rest)
     return scan_steps(step, (first, first.cov), matrices.at(rest), inputs)[1]
 
 
