@@ -124,10 +124,9 @@ def orthogonalise(rows: Array, count: int) -> tuple[Array, Array]:
     """
 
     def eliminate(rows: Array, i: Array) -> tuple[Array, Array]:
-        length = jnp.linalg.norm(rows[i])
-        direction = rows[i] / jnp.where(length == 0, 1, length)
-        column = jnp.where(jnp.arange(len(rows)) >= i, (rows * direction).sum(1), 0)
-        return rows - jnp.outer(column, direction), column
+        products = jnp.where(jnp.arange(len(rows)) >= i, matmul(rows, rows[i]), 0)
+        square = jnp.where(products[i] == 0, jnp.inf, products[i])
+        return rows - jnp.outer(products / square, rows[i]), products * lax.rsqrt(square)
 
     rest, columns = loops.scan(eliminate, lax.stop_gradient(rows), jnp.arange(count))
     return columns.T, rest[count:]
