@@ -21,7 +21,7 @@ from jssm.models.model import Model, Params
 if TYPE_CHECKING:
     from jssm.estimation.problem import Problem
 
-# The scan's gradient keeps covariances of about this many floats, and recomputes the rest.
+# The scan's gradient keeps covariances of at most about this many floats, and recomputes the rest.
 _KEPT_COVARIANCES = 2**18
 
 
@@ -41,7 +41,7 @@ class FilterForm(LikelihoodForm):
         outputs = problem.model.traits.outputs
         size = problem.model.traits.states + outputs
         covariances = min(length, max(_KEPT_COVARIANCES // size**2, 2 * math.isqrt(length)))
-        return 6 * length * size * outputs + 8 * covariances * size**2 + 4 * problem.size**2
+        return 12 * length * size * outputs + 3 * covariances * size**2 + 4 * problem.size**2
 
     def native_memory(self, problem: Problem, length: int, uneven: bool) -> int:
         states, outputs = problem.model.traits.states, problem.model.traits.outputs
