@@ -95,7 +95,7 @@ def _identity(array: Array) -> Array:
 _SHORTEST_UNROLLED = 16
 # A loop's own counting and stacking take a few kernels. So a turn has about this many stages,
 # or if a step marks none, this many operations. More would take too long to compile.
-_STAGES_IN_A_TURN, _OPERATIONS_IN_A_TURN = 16, 400
+_STAGES_IN_A_TURN, _OPERATIONS_IN_A_TURN = 16, 200
 
 
 class Accelerator(Dialect):
