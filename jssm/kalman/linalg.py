@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jssm.kalman import loops
+from jssm.kalman.native import library
 from jssm.kalman.native.calls import Sizes, Spec, call
 from jssm.kalman.native.twin import Twin
 
@@ -63,12 +64,15 @@ def diagonal(matrix: Array) -> Array:
 def matmul(left: Array, right: Array) -> Array:
     """Return `left @ right`. A small product is a sum, which XLA fuses with its neighbours.
 
-    It is small if one factor is a small matrix, or is little more than a vector.
+    It is small if one factor is little more than a vector. On the scan back end, it also is if one
+    factor is a small matrix. Beside the native kernel there are no lanes, and a CPU's own product
+    of such matrices is the quicker.
     """
     if left.ndim == 1 or right.ndim == 1:
         return (left * right).sum(-1) if right.ndim == 1 else (left[:, None] * right).sum(0)
     is_thin = min(*left.shape, *right.shape) <= 2
-    if is_thin or min(max(left.shape), max(right.shape)) <= _SMALL:
+    has_small_factor = min(max(left.shape), max(right.shape)) <= _SMALL
+    if is_thin or (has_small_factor and library.current() == "scan"):
         return (left[:, :, None] * right).sum(1)
     return left @ right
 

@@ -51,8 +51,8 @@ class Twin(Bodies[_Result]):
         meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
         if any(mesh.explicit_axes for mesh in meshes):
             return self.scan(*arguments)  # The types of its results must say how they are split.
-        # Only the scan can be spread over devices.
-        may_be_native = library.current() == "native" and all(mesh.empty for mesh in meshes)
+        is_spread = not all(mesh.empty for mesh in meshes)  # XLA can do that only with the scan.
+        may_be_native = self.native is not None and library.current() == "native" and not is_spread
         leaves = loops.varying_alike(list(map(jnp.asarray, leaves)))
         function = Results(self, structure)
         results = _Call(function, may_be_native)(*leaves)
@@ -85,7 +85,8 @@ class _Call:
         @jax.numpy_rank_promotion("allow")
         @jax.default_matmul_precision("highest")
         def function(*operands: Array) -> list[Array]:
-            return self.function(operands, native)
+            with library.forced("native" if native else "scan"):
+                return self.function(operands, native)
 
         return function
 
