@@ -217,7 +217,6 @@ def _moments(
     forward_pass: ForwardPass, matrices: Matrices, history: PyTree
 ) -> tuple[Array, Array, Array]:
     """Return means, finite covariances, and Cov(x[t+1], x[t]) with a last entry of no meaning."""
-
     records, posterior = forward_pass.records, forward_pass.posterior
     # In this basis, the first row of a mean is its expectation, and the others are `left`.
     basis = diffuse.change_of_basis(posterior)
@@ -239,9 +238,8 @@ def _moments(
 
     zero = backward.zero(forward_pass)
     records = records._replace(innovation=forward.in_basis(basis, records.innovation))
-    return scan_steps(step, (zero, zero.N, zero.r[1:]), matrices, (records, history), reverse=True)[
-        1
-    ]
+    last = zero, zero.N, zero.r[1:]
+    return scan_steps(step, last, matrices, (records, history), reverse=True)[1]
 
 
 def _carried(P: Array, step_gain: Gain, now: Matrices) -> Array:

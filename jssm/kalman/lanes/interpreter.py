@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any
 
 from jax import Array
 from jax.core import ShapedArray
@@ -55,11 +55,11 @@ class Interpreter:
             return self.run(_callee(equation), operands)
         if name == "scan":
             return self._scan(equation, operands)
-        if equation.primitive is not mark and not any(x.has_lanes for x in operands):
-            return [Value(x, False) for x in rules.bind(equation, *(x.array for x in operands))]
         if equation.primitive is mark:
             stored = iter(self.dialect.stored([x.array for x in operands if x.has_lanes]))
             return [Value(next(stored), True) if x.has_lanes else x for x in operands]
+        if not any(operand.has_lanes for operand in operands):
+            return [Value(x, False) for x in rules.bind(equation, *(x.array for x in operands))]
         if name == "reduce_sum":
             return [Value(self.dialect.summed(operands[0].array, equation.params["axes"]), True)]
         if name == "concatenate":
@@ -139,10 +139,6 @@ def _with_whole_stages(given: Sequence[JaxprEqn]) -> list[JaxprEqn]:
                 continue
         merged.append(equation)
     return merged
-
-
-def _type(atom: Var | Literal) -> ShapedArray:
-    return cast(ShapedArray, atom.aval)
 
 
 def _callee(equation: JaxprEqn) -> Any:
