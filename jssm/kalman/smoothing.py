@@ -17,16 +17,15 @@ from jssm.kalman import (
     linearisation,
     loops,
     parallel,
+    smoothed_moments,
     smoother_gradient,
     square_root,
     twins,
 )
-from jssm.kalman.backward import Score
-from jssm.kalman.forward import AugmentedState, ForwardPass, StepRecord, Terms
+from jssm.kalman.forward import ForwardPass, StepRecord, Terms
 from jssm.kalman.gain import Gain
-from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.likelihood import METHODS, native_score
-from jssm.kalman.linalg import diagonal, matmul, negligible, symmetric, whiten
+from jssm.kalman.linalg import matmul
 from jssm.kalman.native.calls import Spec
 from jssm.kalman.native.twin import Twin
 from jssm.kalman.nonlinear import NonlinearSystem
@@ -35,7 +34,6 @@ from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
     Observed,
-    each_step,
     kernel,
     observations,
     scan_steps,
@@ -166,23 +164,24 @@ def _pull_back_states(
 def _scan(data: Observed, method: str = "standard") -> SmoothedMoments:
     matrices = data.matrices
     if method == "standard":
-        forward_pass = forward.run(*data, keep=_Pieces.of)
-        smoothed = _moments(forward_pass, matrices, forward_pass.records.predicted)
+        forward_pass = forward.run(*data, keep=smoothed_moments.Pieces.of)
+        history = forward_pass.records.predicted
+        smoothed = smoothed_moments.sequential(forward_pass, matrices, history)
     elif method == "parallel":
         forward_pass = parallel.run(*data)
-        smoothed = _parallel(forward_pass, matrices)
+        smoothed = smoothed_moments.parallel(forward_pass, matrices)
     else:
         forward_pass = (square_root if method == "sqrt" else forward).run(*data)
-        history = jax.vmap(_Pieces.of)(forward_pass.records.predicted)
-        smoothed = _moments(forward_pass, matrices, history)
+        history = jax.vmap(smoothed_moments.Pieces.of)(forward_pass.records.predicted)
+        smoothed = smoothed_moments.sequential(forward_pass, matrices, history)
         given_b = (
             square_root.smooth(forward_pass)
             if method == "sqrt"
-            else _rts(*lax.stop_gradient((forward_pass, matrices)))
+            else smoothed_moments.rts(*lax.stop_gradient((forward_pass, matrices)))
         )
         # These forms are not smooth where a covariance is singular, but the first one is.
         smoothed = jax.tree.map(
-            with_derivatives_of, _integrate_all(forward_pass, *given_b), smoothed
+            with_derivatives_of, smoothed_moments.integrate_all(forward_pass, *given_b), smoothed
         )
     posterior, first = lax.stop_gradient((forward_pass.posterior, forward_pass.start))
     loading = matmul(first.mean[1:].T, jnp.where(posterior.open, posterior.basis, 0))
@@ -190,112 +189,6 @@ def _scan(data: Observed, method: str = "standard") -> SmoothedMoments:
 
 
 _standard = twinned(_native_states, pullback=_pull_back_states)(_scan)
-
-
-class _Pieces(NamedTuple):
-    """A state as the history of all steps holds it, which is most of the smoother's memory.
-
-    No piece is larger than a covariance, so XLA can keep it where a result will be written later.
-    """
-
-    mean: Array
-    responses: Array  # the mean's other rows
-    upper: Array  # half of the covariance's rows
-    corner: Array  # the part of the other half that symmetry does not give
-
-    @classmethod
-    def of(cls, state: AugmentedState) -> _Pieces:
-        half = (len(state.cov) + 1) // 2
-        return cls(state.mean[:1], state.mean[1:], state.cov[:half], state.cov[half:, half:])
-
-    def state(self) -> AugmentedState:
-        lower = jnp.hstack([self.upper[:, len(self.upper) :].T, self.corner])
-        return AugmentedState(jnp.vstack(self[:2]), jnp.vstack([self.upper, lower]))
-
-
-def _moments(
-    forward_pass: ForwardPass, matrices: Matrices, history: PyTree
-) -> tuple[Array, Array, Array]:
-    """Return means, finite covariances, and Cov(x[t+1], x[t]) with a last entry of no meaning."""
-    records, posterior = forward_pass.records, forward_pass.posterior
-    # In this basis, the first row of a mean is its expectation, and the others are `left`.
-    basis = diffuse.change_of_basis(posterior)
-    weights = diffuse.spread_weights(posterior, forward_pass.start)
-
-    def step(
-        carry: tuple[Score, Array, Array], now: Matrices, inputs: tuple[StepRecord, _Pieces]
-    ) -> tuple[tuple[Score, Array, Array], tuple[Array, Array, Array]]:
-        record, pieces = inputs
-        (after, later_shrink, later_left), (mean, P) = carry, pieces.state()
-        score = backward.step(after, now, record)
-        mean, shrink = at_once((matmul(basis, mean) + matmul(score.r, P), matmul(P, score.N)))
-        left = mean[1:]
-        right, carried = at_once((matmul(weights, left), _carried(P, record.gain, now)))
-        cov = P - matmul(shrink, P) + matmul(left.T, right)
-        lag_cov = carried - matmul(later_shrink, carried) + matmul(later_left.T, right)
-        cov, lag_cov = at_once((cov, lag_cov))
-        return (score, shrink, left), (mean[0], symmetric(cov), lag_cov)
-
-    zero = backward.zero(forward_pass)
-    records = records._replace(innovation=forward.in_basis(basis, records.innovation))
-    last = zero, zero.N, zero.r[1:]
-    return scan_steps(step, last, matrices, (records, history), reverse=True)[1]
-
-
-def _carried(P: Array, step_gain: Gain, now: Matrices) -> Array:
-    """Return L P."""
-    return now.T @ P - matmul(step_gain.gain.T, matmul(step_gain.whitener, now.Z @ P))
-
-
-def _lag_cov(now: Matrices, record: StepRecord, later_shrink: Array) -> Array:
-    """Return (I - P[t+1] N[t]) L P[t]."""
-    carried = _carried(record.predicted.cov, record.gain, now)
-    return carried - matmul(later_shrink, carried)
-
-
-def _parallel(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
-    scores = backward.parallel_scores(forward_pass, matrices)
-    states, shrink = jax.vmap(backward.smoothed)(forward_pass.records.predicted, scores)
-    inputs = forward_pass.records, jnp.roll(shrink, -1, axis=0)
-    return _integrate_all(
-        forward_pass, states, each_step(lambda now, x: _lag_cov(now, *x), matrices, inputs)
-    )
-
-
-def _rts(forward_pass: ForwardPass, matrices: Matrices) -> tuple[AugmentedState, Array]:
-    """x[t] | y = filtered + J (x[t+1] | y - predicted), with J = P[t|t] T' P[t+1]^-."""
-
-    def step(
-        carry: tuple[AugmentedState, AugmentedState], now: Matrices, record: StepRecord
-    ) -> tuple[tuple[AugmentedState, AugmentedState], tuple[AugmentedState, Array]]:
-        (later, predicted), filtered = carry, record.filtered
-        # Rounding leaves a state that is known exactly with a share of its earlier variance.
-        earlier = now.transition**2 @ diagonal(record.predicted.cov)
-        floor = negligible(earlier) * (diagonal(predicted.cov) + earlier)
-        whitener = whiten(predicted.cov, jnp.ones(len(floor), bool), floor)[0]
-        J = (filtered.cov @ now.transition.T @ whitener.T) @ whitener
-        mean = filtered.mean + (later.mean - predicted.mean) @ J.T
-        state = AugmentedState(mean, filtered.cov + J @ (later.cov - predicted.cov) @ J.T)
-        return (state, record.predicted), (state, later.cov @ J.T)
-
-    return scan_steps(
-        step, (forward_pass.end, forward_pass.end), matrices, forward_pass.records, reverse=True
-    )[1]
-
-
-def _integrate_all(
-    forward_pass: ForwardPass, states: AugmentedState, lag_cov: Array
-) -> tuple[Array, Array, Array]:
-    """Integrate b out of smoothed moments."""
-    left, right = jax.vmap(diffuse.spread, (None, None, 0))(
-        forward_pass.posterior, forward_pass.start, states.mean
-    )
-    mean = jax.vmap(diffuse.expected, (None, 0))(forward_pass.posterior, states.mean)
-    return (
-        mean,
-        symmetric(states.cov + left.mT @ right),
-        lag_cov + jnp.roll(left, -1, axis=0).mT @ right,
-    )
 
 
 def _scores(forward_pass: ForwardPass, matrices: Matrices) -> tuple[Array, Array, Array]:
