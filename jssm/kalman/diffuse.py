@@ -134,7 +134,7 @@ def solve(
 def change_of_basis(posterior: DiffusePosterior) -> Array:
     """Return the C with which `[1, b] @ mean` is `[1, e] @ C @ mean`, for b = E(b) + basis @ e."""
     rest = jnp.pad(posterior.basis.T, ((0, 0), (1, 0)))
-    return jnp.vstack([jnp.append(1, posterior.mean), rest])
+    return jnp.vstack([jnp.pad(posterior.mean, (1, 0), constant_values=1), rest])
 
 
 def spread_weights(posterior: DiffusePosterior, start: Start) -> Array:

@@ -1,5 +1,6 @@
 import os
 import pickle
+import re
 import subprocess
 import sys
 
@@ -28,10 +29,13 @@ def sharded_logliks():
         jax.make_mesh((jax.device_count(),), ("series",), (kind,))
         for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit)
     )
-    by_compiler = jax.jit(each)(jax.device_put(Y[:8], jax.NamedSharding(auto, split)))
+    spread = jax.device_put(Y[:8], jax.NamedSharding(auto, split))
+    program = jax.jit(each).lower(spread).compile()
+    assert not re.search("collective-permute|all-to-all|all-gather", program.as_text())
+    by_compiler = program(spread)
     with jax.set_mesh(explicit):  # without it, JAX maps no scan over an explicit axis
         y = jax.device_put(Y[:8], split)
-        by_type = jax.jit(each)(y)
+        by_type = jax.jit(jax.vmap(lambda y: jssm.smooth(local_level(), y).loglik))(y)
         by_hand = jax.jit(jax.shard_map(each, in_specs=split, out_specs=split))(y)
     return [np.asarray(logliks) for logliks in (by_compiler, by_type, by_hand)]
 

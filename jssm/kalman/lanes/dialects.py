@@ -88,7 +88,7 @@ def _behind_barrier(array: Array) -> Array:
 
 @jax.jit
 def _identity(array: Array) -> Array:
-    return array[::-1][::-1]  # JAX would drop a call that only hands its argument back.
+    return array[None][0]  # JAX would drop a call that only hands its argument back.
 
 
 # A shorter loop is not worth the time that it takes to compile more steps.
