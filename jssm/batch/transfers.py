@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from jssm.batch import devices
 from jssm.typing import PyTree, Tree
@@ -45,7 +45,7 @@ def _put(tree: Tree, layout: PartitionSpec) -> Tree:
 
 def _sharding(layout: PartitionSpec) -> Sharding:
     first, *others = devices.local()
-    return NamedSharding(devices.mesh(), layout) if others else SingleDeviceSharding(first)
+    return NamedSharding(devices.mesh(), layout) if others else make_single_device_sharding(first)
 
 
 @contextlib.contextmanager
