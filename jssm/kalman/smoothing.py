@@ -165,7 +165,7 @@ def _scan(data: Observed, method: str = "standard") -> SmoothedMoments:
     matrices = data.matrices
     if method == "standard":
         forward_pass = forward.run(*data, keep=smoothed_moments.Pieces.of)
-        history = forward_pass.records.predicted
+        history: PyTree = forward_pass.records.predicted
         smoothed = smoothed_moments.sequential(forward_pass, matrices, history)
     elif method == "parallel":
         forward_pass = parallel.run(*data)
