@@ -112,7 +112,7 @@ def condition(
 ) -> AugmentedState:
     """Return the state given its own step's observation. `own` is as in `Gain`."""
     mean = predicted.mean + matmul(matmul(innovation, whitener.T), own)
-    return AugmentedState(mean, gain.conditioned(predicted.cov, own))
+    return AugmentedState(mean, predicted.cov - matmul(own.T, own))
 
 
 def step(

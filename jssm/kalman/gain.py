@@ -45,11 +45,6 @@ def closed_loop(gain: Gain, now: Matrices) -> tuple[Array, Array]:
     return now.transition - matmul(gain.gain.T, design), design
 
 
-def conditioned(cov: Array, own: Array) -> Array:
-    """Return P - M' M."""
-    return cov - matmul(own.T, own)
-
-
 def of(cov: Array, now: Matrices, observed: Array, state_weights: Array) -> tuple[Gain, Array]:
     """Return the gain of a step, and T P T'."""
     T, (cross, F) = now.T, joint(cov, now)
