@@ -9,7 +9,8 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
@@ -55,19 +56,15 @@ def mapped(function: Flat, vmaps: Sequence[Axes], target: Target, *operands: Arr
         sum(outer[i] for outer in flags[:level]) if is_mapped else None
         for i, is_mapped in enumerate(flags[level])
     ]
-    values = [
-        Value(x, False) if axis is None else Value(jnp.moveaxis(x, axis, -1), True)
-        for x, axis in zip(arrays, axes, strict=True)
-    ]
     of_one_lane = [
-        jax.ShapeDtypeStruct(x.array.shape[: x.array.ndim - x.has_lanes], x.array.dtype)
-        for x in values
+        jax.ShapeDtypeStruct(tuple(n for i, n in enumerate(x.shape) if i != axis), x.dtype)
+        for x, axis in zip(arrays, axes, strict=True)
     ]
     jaxpr = _traced(_vmapped(function, flags[:level] + flags[level + 1 :]), of_one_lane)
     if _has_matrix_products_in_a_loop(jaxpr.jaxpr):  # Those want the series in front.
         evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr.jaxpr, jaxpr.consts)
         return jax.vmap(evaluate, tuple(axes), level)(*arrays)
-    results = _in_groups(jaxpr, values, sizes[level], target)
+    results = _in_groups(jaxpr, arrays, axes, sizes[level], target)
     return [jnp.moveaxis(x, 0, level) for x in results]
 
 
@@ -110,42 +107,53 @@ def _has_matrix_products_in_a_loop(jaxpr: Jaxpr) -> bool:
 
 
 def _in_groups(
-    jaxpr: ClosedJaxpr, values: Sequence[Value], lanes: int, target: Target
+    jaxpr: ClosedJaxpr,
+    arrays: Sequence[Array],
+    axes: Sequence[int | None],
+    lanes: int,
+    target: Target,
 ) -> list[Array]:
     """Return the results of all lanes, which are then on the first axis."""
 
-    def of_group(width: int, arrays: Sequence[Array]) -> list[Array]:
-        own = iter(arrays)
-        arguments = [Value(next(own), True) if x.has_lanes else x for x in values]
+    def of_group(width: int, own: Sequence[Array]) -> list[Array]:
+        arguments = [
+            Value(x, False) if axis is None else Value(jnp.moveaxis(x, axis, -1), True)
+            for x, axis in zip(own, axes, strict=True)
+        ]
         results = Interpreter(width, target.dialect).run(jaxpr, arguments)
         return [jnp.moveaxis(x.in_lanes(width), -1, 0) for x in results]
 
-    arrays = [x.array for x in values if x.has_lanes]
-    count = math.ceil(lanes / _lanes_in_cache(jaxpr.jaxpr))
-    if count == 1 or target.is_accelerator or target.is_sharded:
+    count = round(lanes / _lanes_in_cache(jaxpr.jaxpr))
+    if count <= 1 or target.is_accelerator or target.is_sharded:
         return of_group(lanes, arrays)
     width = _FEWEST_LANES * math.ceil(lanes / count / _FEWEST_LANES)
-    count = math.ceil(lanes / width)
 
-    def grouped(array: Array) -> Array:
-        padding = [(0, 0)] * (array.ndim - 1) + [(0, count * width - lanes)]
-        padded = jnp.pad(array, padding, mode="edge")
-        return jnp.moveaxis(padded.reshape(*array.shape[:-1], count, width), -2, 0)
+    def add_group(results: list[Array], first: Array) -> tuple[list[Array], None]:
+        own = [
+            x if axis is None else lax.dynamic_slice_in_dim(x, first, width, axis)
+            for x, axis in zip(arrays, axes, strict=True)
+        ]
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return list(map(put, results, of_group(width, own))), None
 
-    _, results = loops.scan(
-        lambda _, group: (None, of_group(width, group)), None, list(map(grouped, arrays))
-    )
-    return [x.reshape(count * width, *x.shape[2:])[:lanes] for x in results]
+    # A slice that would pass the end is moved back, so the last group repeats some lanes.
+    firsts = np.arange(0, lanes, width, dtype=np.uint32)
+    empty = [jnp.zeros((lanes, *x.shape), x.dtype) for x in jaxpr.out_avals]
+    return loops.scan(add_group, empty, firsts)[0]
 
 
 def _lanes_in_cache(jaxpr: Jaxpr) -> int:
-    """Return for how many lanes the carries of the longest scans fit in a CPU's cache."""
-    sizes = [(0, 1)]
-    for equation in _scans(jaxpr):
-        carry = equation.outvars[: loops.scan_sizes(equation.params)[1]]
+    """Return for about how many lanes the carry of the filter fits in a CPU's cache.
+
+    The filter is the first of the longest scans. A function and its gradient then get groups of
+    one width, and XLA compiles the kernels that they have in common only once.
+    """
+    size = 0
+    if scans := _scans(jaxpr):
+        longest = max(scans, key=lambda equation: equation.params["length"])
+        carry = longest.outvars[: loops.scan_sizes(longest.params)[1]]
         size = sum(cast(ShapedArray, var.aval).size for var in carry)
-        sizes.append((equation.params["length"], max(size, 1)))
-    return max(_CACHED_NUMBERS // max(sizes)[1], 2 * _FEWEST_LANES)
+    return max(_CACHED_NUMBERS // max(size, 1), 2 * _FEWEST_LANES)
 
 
 def _scans(jaxpr: Jaxpr) -> list[JaxprEqn]:
