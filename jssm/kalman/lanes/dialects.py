@@ -57,6 +57,10 @@ class Dialect(abc.ABC):
         return 1
 
 
+# XLA stores every term of a longer sum. So such a sum is taken in parts, if their size divides it.
+_LONGEST_FUSED_SUM, _SIZES_OF_PARTS = 32, range(16, 3, -1)
+
+
 class Cpu(Dialect):
     """Each kernel is to be a plain loop along the lanes, which LLVM turns into vector code.
 
@@ -68,6 +72,13 @@ class Cpu(Dialect):
         terms = math.prod(array.shape[axis] for axis in axes)
         if terms < 2:
             return super().summed(array, axes)
+        longest = max(axes, key=array.shape.__getitem__)
+        if (length := array.shape[longest]) > _LONGEST_FUSED_SUM:
+            parts = [count for count in _SIZES_OF_PARTS if length % count == 0]
+            if parts:
+                sizes = length // parts[0], parts[0]
+                cut = array.reshape(*array.shape[:longest], *sizes, *array.shape[longest + 1 :])
+                return self.summed(self.summed(cut, (longest + 1,)), axes)
         # XLA would hand a sum that it recognises to a library, for which every term is stored.
         total = lax.reduce(array, array.dtype.type(0), lambda a, b: a - (-b), axes)
         return _behind_barrier(total) if terms > 2 else total

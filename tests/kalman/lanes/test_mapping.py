@@ -70,6 +70,17 @@ def test_any_nesting_of_vmaps_equals_jaxs_own(monkeypatch, is_accelerator, vmaps
     assert_close(*jax.tree.map(lambda x: 1.0 * x, (found, expected)), 1e-12)
 
 
+@pytest.mark.parametrize("steps", [33, 37, 600], ids=["in parts", "prime", "parts of parts"])
+def test_a_long_sum_takes_every_term_once(steps):
+    def sums(x):
+        return [x.sum(1), x.sum(), (x > 0).sum((0, 1))]
+
+    x = np.random.default_rng(0).integers(-9, 9, size=(8, 2, steps, 3)).astype(float)
+    found = jax.jit(functools.partial(mapping.mapped, sums, [(0,)], Target(False, False)))(x)
+    for own, expected in zip(found, zip(*map(sums, x), strict=True), strict=True):
+        np.testing.assert_array_equal(own, expected)
+
+
 @ON_EITHER
 @pytest.mark.usefixtures("on_device")
 def test_several_outputs_equal_the_dense_calculation(is_accelerator):
