@@ -44,6 +44,7 @@ class Bodies(Generic[_Result]):
         may_lose_tangents: tells from the arguments and flags whether the kernel may give up on a
             tangent. It then gives NaN, and the scan is asked.
         scan_score: does as `score` does, by scans. It stands in for reverse-mode autodiff.
+        suits_lanes: False if each series picks its own rows of an array, which is slow in lanes.
     """
 
     scan: Callable[..., _Result]
@@ -53,6 +54,7 @@ class Bodies(Generic[_Result]):
     has_tangents: bool = False
     may_lose_tangents: Callable[[PyTree, PyTree], bool] | None = None
     scan_score: Callable[[PyTree, PyTree], tuple[_Result, PyTree]] | None = None
+    suits_lanes: bool = True
 
     def chosen(self, native: bool) -> Callable[..., _Result]:
         """Return the body that a back end runs."""
@@ -71,6 +73,11 @@ class Function(abc.ABC):
         """In how many of its last operands it is linear, if it is a derivative along them."""
         return 0
 
+    @property
+    def suits_lanes(self) -> bool:
+        """Whether its scan is to run in lanes, and not under plain vmaps."""
+        return True
+
 
 @dataclasses.dataclass(frozen=True)
 class Results(Function):
@@ -81,6 +88,10 @@ class Results(Function):
 
     def __call__(self, operands: Sequence[Array], native: bool) -> list[Array]:
         return jax.tree.leaves(self.bodies.chosen(native)(*self.arguments(operands)))
+
+    @property
+    def suits_lanes(self) -> bool:
+        return self.bodies.suits_lanes
 
     @property
     def leaf_count(self) -> int:

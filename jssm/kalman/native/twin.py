@@ -129,6 +129,8 @@ def _lower(context: mlir.LoweringRuleContext, *leaves: PyTree, call: _Call) -> P
         body = call.body(native=False)
     elif call.may_be_native and on_cpu:
         body = call.body(native=True)
+    elif not call.function.suits_lanes:
+        body = call.body(native=False)
     else:
         is_sharded = getattr(module.axis_context, "num_devices", 1) > 1
         target = Target(is_accelerator=not on_cpu, is_sharded=is_sharded)
