@@ -62,7 +62,7 @@ def fits():
     """Fit in chunks so narrow that each device refills its own, and sums a pool in turns."""
     with pytest.MonkeyPatch.context() as patch, traffic.of_rounds() as crossed:
         patch.setattr(devices, "_cpu_widths", lambda *_: (1, 16))
-        patch.setattr(pool_chunks, "_CPU_WIDTH", 2)
+        patch.setattr(pool_chunks.PooledForm, "width", 2)
         with jax.transfer_guard("disallow"):
             fit, pooled = jssm.fit(LEVEL, Y), jssm.fit(LEVEL, Y[:14], pooled=True)
             found = fit.loglik, fit.params, fit.forecast(2).mean, pooled.params

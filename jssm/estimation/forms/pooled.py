@@ -23,12 +23,18 @@ from jssm.typing import Tree
 if TYPE_CHECKING:
     from jssm.estimation.problem import Problem
 
-_SERIES_AT_ONCE = 256  # bounds the memory of a sum and of its gradient
-
 
 @dataclasses.dataclass(frozen=True)
 class PooledForm(FilterForm):
-    """The filter on each series. One that is empty, or holds an impossible value, is left out."""
+    """The filter on each series. One that is empty, or holds an impossible value, is left out.
+
+    Attributes:
+        width: how many series a device takes at once, which bounds the memory of a gradient.
+        shares: over how many devices the series are split.
+    """
+
+    width: int = 256
+    shares: int = 1
 
     is_pooled = True
 
@@ -75,13 +81,20 @@ class PooledForm(FilterForm):
         return data  # A pool is too large to be copied for each start.
 
     def total(self, function: Callable[[Series], Tree], series: Series) -> Tree:
-        def of_each(group: Series) -> Tree:
-            if len(group.y) <= _SERIES_AT_ONCE:
-                return jax.vmap(function)(group)
-            return lax.map(jax.checkpoint(function), group, batch_size=_SERIES_AT_ONCE)
-
-        parts = [of_each(group) for group in series.groups]
+        parts = [self._of_each(function, group) for group in series.groups]
         return jax.tree.map(lambda *each: jnp.concatenate(each).sum(0), *parts)
+
+    def _of_each(self, function: Callable[[Series], Tree], group: Series) -> Tree:
+        count = len(group.y)
+        if count <= self.width * self.shares:
+            return jax.vmap(function)(group)
+        if self.shares == 1:
+            return lax.map(jax.checkpoint(function), group, batch_size=self.width)
+        # Each chunk takes series from every share, so that none has to change its device.
+        shape = self.shares, count // self.shares
+        turns = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]).swapaxes(0, 1), group)
+        results = lax.map(jax.checkpoint(jax.vmap(function)), turns, batch_size=self.width)
+        return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
     def example(self, series: Series) -> Series:
         """Return the series that has the most values, among the longest."""
