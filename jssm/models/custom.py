@@ -107,13 +107,15 @@ class Custom(ByValue):
             _exog=column_names("exog", exog),
             method=checks.choice("method", method, linearisation.METHODS),
         )
-        self._set_attributes(_traits=self._find_traits())
-        self._set_attributes(_fingerprint=self._find_fingerprint())
+        with jax.transfer_guard("allow"):  # Only the model's own constants go to the device.
+            self._set_attributes(_traits=self._find_traits())
+            self._set_attributes(_fingerprint=self._find_fingerprint())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set_attributes(**state)
         if "_fingerprint" not in state:  # an older pickle
-            self._set_attributes(_fingerprint=self._find_fingerprint())
+            with jax.transfer_guard("allow"):
+                self._set_attributes(_fingerprint=self._find_fingerprint())
 
     def _find_traits(self) -> Traits:
         traits, array_lengths = self._outline_of_one_step()

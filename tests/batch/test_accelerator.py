@@ -218,6 +218,22 @@ def test_no_call_computes_with_jax_outside_its_programs():
         assert np.isfinite(jssm.auto(Y[:3]).forecast(2).mean).all()
 
 
+def test_a_model_that_is_made_under_the_guard_is_the_same():
+    def build(p):
+        return jssm.System(transition=[[1]], design=[[1]], state_cov=[[p["q"]]], obs_cov=[[1]])
+
+    def models():
+        arrays = {"transition": [[1]], "design": [[1]], "state_cov": [[np.nan]], "obs_cov": [[1]]}
+        return (
+            jssm.Custom(build, {"q": jssm.Param(1.0, lower=0)}),
+            jssm.LinearGaussian(**arrays, inputs=["x"], obs_effects=[[np.nan]]),
+        )
+
+    with jax.transfer_guard("disallow"):
+        guarded = models()
+    assert guarded == models()
+
+
 def test_first_widths_follow_an_accelerators_memory(monkeypatch):
     class Device:
         platform = "gpu"

@@ -96,8 +96,11 @@ class LinearGaussian(ByValue):
             patterns=patterns, masks=masks, inputs=names, prior_before=bool(prior_before)
         )
         self._set_attributes(_starts=self._checked_starts(start or {}))
-        one_step = Inputs(None, None, dict.fromkeys(names, jnp.ones(1)), None)
-        jax.eval_shape(lambda params: self.build(params, one_step), patterns)  # checks the shapes
+
+        def of_one_step(params: Params) -> System:
+            return self.build(params, Inputs(None, None, dict.fromkeys(names, jnp.ones(1)), None))
+
+        jax.eval_shape(of_one_step, patterns)  # checks the shapes
 
     def _checked_starts(self, start: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
         known, starts = self.parameters(), {}
