@@ -172,7 +172,7 @@ def _solve_natively(matrix: Array, right: Array) -> Array:
     return call("solve", sizes, [(matrix, 2), (right, right.ndim)], [Spec(right.shape)])[0]
 
 
-_solution = Twin(_gauss_jordan, _solve_natively, suits_lanes=False)
+_solution = Twin(_gauss_jordan, _solve_natively, suits_cpu_lanes=False)
 
 
 @functools.partial(jnp.vectorize, signature="(n,n)->(n,n)")

@@ -44,7 +44,7 @@ class Bodies(Generic[_Result]):
         may_lose_tangents: tells from the arguments and flags whether the kernel may give up on a
             tangent. It then gives NaN, and the scan is asked.
         scan_score: does as `score` does, by scans. It stands in for reverse-mode autodiff.
-        suits_lanes: False if each series picks its own rows of an array, which is slow in lanes.
+        suits_cpu_lanes: False if each series picks its own rows, which a CPU does slowly in lanes.
     """
 
     scan: Callable[..., _Result]
@@ -54,7 +54,7 @@ class Bodies(Generic[_Result]):
     has_tangents: bool = False
     may_lose_tangents: Callable[[PyTree, PyTree], bool] | None = None
     scan_score: Callable[[PyTree, PyTree], tuple[_Result, PyTree]] | None = None
-    suits_lanes: bool = True
+    suits_cpu_lanes: bool = True
 
     def chosen(self, native: bool) -> Callable[..., _Result]:
         """Return the body that a back end runs."""
@@ -74,8 +74,8 @@ class Function(abc.ABC):
         return 0
 
     @property
-    def suits_lanes(self) -> bool:
-        """Whether its scan is to run in lanes, and not under plain vmaps."""
+    def suits_cpu_lanes(self) -> bool:
+        """Whether a CPU is to run its scan in lanes, and not under plain vmaps."""
         return True
 
 
@@ -90,8 +90,8 @@ class Results(Function):
         return jax.tree.leaves(self.bodies.chosen(native)(*self.arguments(operands)))
 
     @property
-    def suits_lanes(self) -> bool:
-        return self.bodies.suits_lanes
+    def suits_cpu_lanes(self) -> bool:
+        return self.bodies.suits_cpu_lanes
 
     @property
     def leaf_count(self) -> int:

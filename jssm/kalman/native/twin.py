@@ -129,7 +129,7 @@ def _lower(context: mlir.LoweringRuleContext, *leaves: PyTree, call: _Call) -> P
         body = call.body(native=False)
     elif call.may_be_native and on_cpu:
         body = call.body(native=True)
-    elif not call.function.suits_lanes:
+    elif on_cpu and not call.function.suits_cpu_lanes:
         body = call.body(native=False)
     else:
         is_sharded = getattr(module.axis_context, "num_devices", 1) > 1
