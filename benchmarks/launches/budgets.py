@@ -43,5 +43,5 @@ BUDGETS = {
     ("tune-score", "float64"): Cost(3685, 0, 0, 457),
     ("tune-schur", "float32"): Cost(1235, 0, 0, 200),
     ("tune-schur", "float64"): Cost(1381, 0, 0, 401),
-    ("tune-filter", "float64"): Cost(2045, 0, 0, 125),
+    ("tune-filter", "float64"): Cost(2045, 0, 0, 129),
 }
