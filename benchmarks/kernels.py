@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import ratios
-from benchmarks.harness import CORES, SAMPLE, batched_in_jax, header, measure, row
+from benchmarks.harness import CORES, SAMPLE, Share, batched_in_jax, header, measure, row
 
 SERIES, STEPS, STATES = 512, 120, 13
 
@@ -101,6 +101,15 @@ def compare(task, label, *peers):
         ratios.row(label, ours, peer.__name__, theirs, difference, diffuse.warm)
 
 
+def one_core():
+    """The scan does not spread a batch over cores, so this gives dynamax only one as well."""
+    header("The scan's likelihood and gradient, on one core", "start", "seconds", "dynamax, ratio")
+    theirs = measure(dynamax, "gradient", Share(), repeats=15, core=0)
+    for diffuse in (False, True):
+        ours = measure(jssm, "gradient", diffuse, repeats=15, backend="scan", core=0)
+        row("diffuse" if diffuse else "known", ours.warm, theirs.warm / ours.warm)
+
+
 def length():
     header(
         f"One series of {STATES} states, from a diffuse start", "task", "steps", "seconds", "GiB"
@@ -133,6 +142,7 @@ CASES = {
     "inner": inner,
     "smooth": lambda: compare("smooth", "smoother", dynamax, simdkalman),
     "gradient": lambda: compare("gradient", "likelihood and gradient", dynamax),
+    "core": one_core,
     "length": length,
 }
 
