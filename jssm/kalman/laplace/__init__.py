@@ -1,0 +1,8 @@
+"""The Laplace approximation for observations that are not Gaussian given a Gaussian signal."""
+
+from jssm.kalman.laplace.approximation import GaussianForm, approximate
+from jssm.kalman.laplace.matching import Weights
+from jssm.kalman.laplace.mode import Mode
+from jssm.kalman.laplace.separation import Extremes
+
+__all__ = ["Extremes", "GaussianForm", "Mode", "Weights", "approximate"]
