@@ -11,12 +11,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jssm import checks
-from jssm.models.families.family import AnyArray, Family, Values
+from jssm.models.families import variates
+from jssm.models.families.averages import moments_over_normal
+from jssm.models.families.family import AnyArray, Family, Values, library_of
 from jssm.models.model import Params
-
-# An even grid of standard normal values, and their weights in an average.
-_NODES = np.linspace(-6, 6, 49)
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -77,17 +75,22 @@ class Binomial(Family):
     def with_pseudo_counts(self, params: Params, y: Array, leverage: Array) -> tuple[Params, Array]:
         return {"trials": params["trials"] + leverage}, y + leverage / 2
 
-    def moments(
-        self, params: Values, mean: np.ndarray, std: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """With the chance p, the mean is n E[p], and the variance n E[p (1 - p)] + n^2 Var[p]."""
-        mean_chance, mean_square = np.zeros(mean.shape), np.zeros(mean.shape)
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            chance = _chance(mean + node * std)
-            mean_chance = mean_chance + weight * chance
-            mean_square = mean_square + weight * chance**2
-        n, chance_variance = params["trials"], np.maximum(mean_square - mean_chance**2, 0)
-        return n * mean_chance, n * (mean_chance - mean_square) + n**2 * chance_variance
+    def mean_and_variance(
+        self, params: Mapping[str, AnyArray], mean: AnyArray, variance: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        xp = library_of(params, mean, variance)
+
+        def chance(signal: AnyArray) -> AnyArray:
+            return xp.exp(-xp.logaddexp(0, -signal))
+
+        def given(signal: AnyArray) -> tuple[AnyArray, AnyArray]:
+            successes = params["trials"] * chance(signal)
+            return successes, successes * chance(-signal)
+
+        return moments_over_normal(given, mean, variance)
+
+    def sample(self, params: Params, key: Array, signal: Array) -> Array:
+        return variates.binomial(key, params["trials"], signal)
 
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
         return np.minimum(1 / (params["trials"] * _chance(signal) * _chance(-signal)), 1)

@@ -11,8 +11,8 @@ from jax import Array
 
 from jssm.errors import InputTypeError
 from jssm.kalman.timeline import Matrices
-from jssm.models.families import sparse_counts
-from jssm.models.families.family import AnyArray, Family, Values
+from jssm.models.families import sparse_counts, variates
+from jssm.models.families.family import AnyArray, Family, Values, library_of
 from jssm.models.model import Params
 
 # NumPy cannot draw at every rate. Past this one the noise is negligible, so a draw is the rate.
@@ -59,11 +59,15 @@ class Counts(Family):
     def prior_penalty(self, params: Params, signal: Matrices, y: Array, length: Array) -> Array:
         return sparse_counts.penalty(signal, y, length, self.overdispersion(params))
 
-    def moments(
-        self, params: Values, mean: np.ndarray, std: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        rate = np.exp(mean + std**2 / 2)
-        return rate, rate + rate**2 * ((1 + self.overdispersion(params)) * np.exp(std**2) - 1)
+    def mean_and_variance(
+        self, params: Mapping[str, AnyArray], mean: AnyArray, variance: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        xp = library_of(params, mean, variance)
+        rate = xp.exp(mean + variance / 2)
+        return rate, rate + rate**2 * ((1 + self.overdispersion(params)) * xp.exp(variance) - 1)
+
+    def sample(self, params: Params, key: Array, signal: Array) -> Array:
+        return variates.poisson(key, jnp.exp(signal))
 
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
         return self.overdispersion(params) + np.exp(-signal)

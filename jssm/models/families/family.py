@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, ClassVar, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +23,11 @@ from jssm.models.term import Term
 Values = Mapping[str, np.ndarray]  # what `Params` is, for the methods that run in NumPy
 # An array of NumPy or of JAX, or a number, for the methods that run in either.
 AnyArray: TypeAlias = Any
+
+
+def library_of(*arrays: object) -> ModuleType:
+    """Return `jax.numpy` if any of these arrays is JAX's, and else `numpy`."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(arrays)) else np
 
 
 class Family(Term):
@@ -124,10 +131,17 @@ class Family(Term):
         return params
 
     @abc.abstractmethod
-    def moments(
-        self, params: Values, mean: np.ndarray, std: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance of y, for a normal signal."""
+    def mean_and_variance(
+        self, params: Mapping[str, AnyArray], mean: AnyArray, variance: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        """Return the mean and variance of y, for a normal signal of this mean and variance.
+
+        It takes the arrays of JAX or of NumPy, and compiles nothing for the latter.
+        """
+
+    @abc.abstractmethod
+    def sample(self, params: Params, key: Array, signal: Array) -> Array:
+        """Return a value for each signal, as a float. It is NaN where the signal is."""
 
     @abc.abstractmethod
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:

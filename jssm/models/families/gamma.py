@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jssm.models.families.family import AnyArray, Continuous, Values
+from jssm.models.families import variates
+from jssm.models.families.family import AnyArray, Continuous, Values, library_of
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 from jssm.models.parameters.constraints import Constraint, Dispersion
@@ -71,11 +72,15 @@ class Gamma(Continuous):
         exact = shape * jnp.log(shape) - shape - gammaln(shape)
         return jnp.where(shape > _LARGE_SHAPE, stirling, exact) - jnp.log(y)
 
-    def moments(
-        self, params: Values, mean: np.ndarray, std: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        level = np.exp(mean + std**2 / 2)
-        return level, level**2 * ((1 + 1 / _shape(params)) * np.exp(std**2) - 1)
+    def mean_and_variance(
+        self, params: Mapping[str, AnyArray], mean: AnyArray, variance: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        xp = library_of(params, mean, variance)
+        level = xp.exp(mean + variance / 2)
+        return level, level**2 * ((1 + 1 / _shape(params)) * xp.exp(variance) - 1)
+
+    def sample(self, params: Params, key: Array, signal: Array) -> Array:
+        return jnp.exp(signal) * variates.gamma_of_mean_one(key, _shape(params), signal)
 
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
         return np.minimum(1 / _shape(params), 1)

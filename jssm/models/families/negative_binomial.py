@@ -5,11 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betaln
 
+from jssm.models.families import variates
 from jssm.models.families.counts import Counts
 from jssm.models.families.family import Values
 from jssm.models.model import Params
@@ -55,6 +57,12 @@ class NegativeBinomial(Counts):
     def log_constant(self, params: Params, y: Array) -> Array:
         size = 1 / self.overdispersion(params)
         return -betaln(y + 1, size) - jnp.log(y + size)
+
+    def sample(self, params: Params, key: Array, signal: Array) -> Array:
+        """A negative binomial count is Poisson at a rate with a gamma distribution."""
+        rate_key, count_key = jax.random.split(key)
+        factor = variates.gamma_of_mean_one(rate_key, 1 / self.overdispersion(params), signal)
+        return variates.poisson(count_key, factor * jnp.exp(signal))
 
     def cdf(self, params: Values, y: np.ndarray, signal: np.ndarray) -> np.ndarray:
         from scipy.special import betainc  # slow to import

@@ -6,13 +6,14 @@ import dataclasses
 from collections.abc import Mapping
 from statistics import NormalDist
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jssm.models.families import ties
-from jssm.models.families.family import AnyArray, Continuous, Values
+from jssm.models.families import ties, variates
+from jssm.models.families.family import AnyArray, Continuous, Values, library_of
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 from jssm.models.parameters.constraints import Constraint, Dispersion, Share
@@ -128,10 +129,19 @@ class StudentT(Continuous):
         ratio = self.noise_quantile(params, upper_end) / self.noise_quantile(lighter, upper_end)
         return lighter | {"var": params["var"] * ratio**2}
 
-    def moments(
-        self, params: Values, mean: np.ndarray, std: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return mean, std**2 + params["var"] * params["df"] / np.maximum(params["df"] - 2, 0)
+    def mean_and_variance(
+        self, params: Mapping[str, AnyArray], mean: AnyArray, variance: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        xp, df = library_of(params, mean, variance), params["df"]
+        inflation = df / xp.where(df > 2, df - 2, 1)
+        return mean, variance + xp.where(df <= 2, np.inf, params["var"] * inflation)
+
+    def sample(self, params: Params, key: Array, signal: Array) -> Array:
+        """Student's t is a normal whose precision has a gamma distribution."""
+        normal_key, precision_key = jax.random.split(key)
+        normal = jax.random.normal(normal_key, signal.shape, signal.dtype)
+        precision = variates.gamma_of_mean_one(precision_key, params["df"] / 2, signal)
+        return signal + normal * jnp.sqrt(params["var"] / precision)
 
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
         return params["var"] / 2
