@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import loops
+from jssm.kalman.laplace.implicit import after_newton_steps
 from jssm.kalman.laplace.importance import importance_sample
 from jssm.kalman.laplace.matching import (
     Density,
     Weights,
     log_weight,
     match,
-    smoothed_signal,
     with_noise,
 )
 from jssm.kalman.laplace.mode import Mode, find_mode
@@ -23,10 +23,9 @@ from jssm.kalman.laplace.score import through_the_mode
 from jssm.kalman.laplace.separation import Extremes, separable_mode
 from jssm.kalman.likelihood import likelihood
 from jssm.kalman.start import start
+from jssm.kalman.substitution import with_derivatives_of
 from jssm.kalman.system import Initial
 from jssm.kalman.timeline import Matrices, Observed
-
-_WEIGHTED_PER_NEWTON_STEP = 10  # Steps with other weights than the curvature converge linearly.
 
 
 class GaussianForm(NamedTuple):
@@ -57,7 +56,8 @@ def approximate(
         samples: the size of an importance sample that corrects the approximation, or 0.
         newton_steps: how many differentiable Newton steps follow the search. One makes the
             likelihood's first derivatives exact, and two the first three. With none the form is for
-            the states, and any importance sample corrects their means too.
+            the states, and any importance sample corrects their means too. It then has exact first
+            and second derivatives, which cost nothing unless they are taken.
         weights: for a density that is not log-concave.
         extremes: for data that can be separated.
         near: the mode of the same data at other parameters, which then replaces the guess.
@@ -83,17 +83,16 @@ def approximate(
     has_mode, correction = ~jnp.isnan(signal).any(), jnp.zeros((), guess.dtype)
     signal, effective = jnp.where(has_mode, signal, jnp.nan_to_num(guess)), None
 
-    def newton(signal: Array, _: None) -> tuple[Array, None]:
-        return smoothed_signal(first, matrices, *match(density, signal, seen, weights), seen)[
-            0
-        ], None
+    def refined(count: int) -> Array:
+        return after_newton_steps(first, matrices, density, weights, signal, seen, count)
 
     def observed(y: Array, variance: Array) -> Observed:
         return Observed(first, with_noise(matrices, variance), y)
 
-    if newton_steps != 1 or samples:
-        count = newton_steps * (1 if weights is None else _WEIGHTED_PER_NEWTON_STEP)
-        signal = loops.scan(newton, signal, length=count)[0]
+    if newton_steps == 0:
+        signal = with_derivatives_of(signal, refined(2))
+    elif newton_steps > 1 or samples:
+        signal = refined(newton_steps)
     elif weights is None:
         correction = through_the_mode(first, matrices, density, signal, seen)
     weight = None if weights is None else weights.for_likelihood

@@ -1,0 +1,33 @@
+"""The derivatives of the states under a family, against finite differences."""
+
+import jax
+import numpy as np
+import pytest
+
+import jssm
+from jssm.kalman import engine
+from jssm.models.inputs import Inputs
+from tests.judge import assert_close
+
+Y = np.array([1.0, 2, np.nan, 0, 9, 2, 3, 6])
+
+
+@pytest.mark.parametrize("family", [jssm.NegativeBinomial(), jssm.StudentT()], ids=repr)
+def test_the_states_have_two_exact_derivatives(family):
+    model = jssm.Level() + family
+
+    def level(x):
+        params = {
+            "level.var": x,
+            "counts.dispersion": x**2,
+            "student.var": x**2,
+            "student.df": 5 * x,
+        }
+        form = model.gaussian_form(params, Y, Inputs(None, None, {}, None), newton_steps=0)
+        return engine.smooth_means(form.data)[0][4, 0]
+
+    expansion = jax.jit(lambda x: jax.jvp(jax.value_and_grad(level), (x,), (1.0,)))
+    low, middle, high = (np.array(expansion(0.6 + step)[0]) for step in (-1e-3, 0, 1e-3))
+    differences = (high - low) / 2e-3
+    assert_close(middle[1], differences[0], 1e-4)
+    assert_close(expansion(0.6)[1][1], differences[1], 1e-4)
