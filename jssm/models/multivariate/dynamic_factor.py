@@ -13,10 +13,10 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError
-from jssm.kalman.collapse import collapse
 from jssm.kalman.constants import promise
 from jssm.kalman.engine import Movable, Observed, Terms
 from jssm.kalman.linalg import psd_factor, solve
+from jssm.kalman.many_outputs.collapse import collapse
 from jssm.kalman.system import Initial, System
 from jssm.kalman.timeline import index_tree
 from jssm.models.components.block import block_diagonal, joined_transition

@@ -1,0 +1,1 @@
+"""Systems with far more outputs than states, at a cost that is linear in the outputs."""
