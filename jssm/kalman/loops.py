@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jssm.typing import PyTree, Tree
 
@@ -77,6 +79,25 @@ def switch(index: Array, branches: Sequence[Callable[[], Tree]]) -> Tree:
         return jax.tree.map(lambda *cases: lax.select_n(index, *cases), *results)
     axes = _axes_of_results(lambda: (index, [branch() for branch in branches]))
     return lax.switch(index, [lambda b=branch: _varying_over(axes, b()) for branch in branches])
+
+
+def unless_needed(needed: Array, quick: Callable[[], Tree], general: Callable[[], Tree]) -> Tree:
+    """Return `quick()`, or `general()` if that is `needed`. Both have derivatives.
+
+    Under vmap only one of them runs: the general one, if any series needs it.
+    """
+    return switch(in_any_series.bind(needed).astype(jnp.int32), [quick, general])
+
+
+# A flag as it is, but under vmap whether any of the flags is set.
+in_any_series = Primitive("jssm_in_any_series")
+in_any_series.def_impl(lambda flag: flag)
+in_any_series.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(in_any_series, lambda _, flag: [flag])
+batching.primitive_batchers[in_any_series] = lambda flags, axes: (
+    in_any_series.bind(flags[0].any(axes[0])),
+    None,
+)
 
 
 def if_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:

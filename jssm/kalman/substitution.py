@@ -1,7 +1,8 @@
-"""Taking a value from one formula, and its derivatives from another."""
+"""Using one formula for a value, and another where its derivatives are taken."""
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -25,3 +26,22 @@ moving_zero.def_abstract_eval(lambda x: x)
 mlir.register_lowering(moving_zero, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
 batching.defvectorized(moving_zero)
 ad.primitive_jvps[moving_zero] = lambda values, tangents: (moving_zero.bind(*values), tangents[0])
+
+
+def is_differentiated(array: Array) -> Array:
+    """Tell whether a derivative in an array is being taken.
+
+    It may only choose between formulas of the same value, one of which lacks that derivative.
+    """
+    return _one_if_moving.bind(array.sum()) > 0
+
+
+_one_if_moving = Primitive("jssm_one_if_moving")
+_one_if_moving.def_impl(jnp.zeros_like)
+_one_if_moving.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_one_if_moving, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+batching.defvectorized(_one_if_moving)
+ad.primitive_jvps[_one_if_moving] = lambda values, _: (
+    jnp.ones_like(values[0]),
+    ad.Zero(jax.typeof(values[0]).to_tangent_aval()),
+)

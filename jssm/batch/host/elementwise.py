@@ -157,6 +157,7 @@ _PLAIN: dict[str, Operation] = {
     "gt": np.greater,
     "is_finite": np.isfinite,
     "jssm_moving_zero": np.zeros_like,
+    "jssm_one_if_moving": np.zeros_like,
     "le": np.less_equal,
     "lgamma": _log_gamma,
     "log": np.log,

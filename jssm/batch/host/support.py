@@ -142,7 +142,7 @@ _ELEMENTWISE = {
         lgamma log log1p logistic one_minus_square polygamma rsqrt sin sinh sinpi sqrt tan tanh""",
         Support(FLOATS, {"accuracy": _is_full_accuracy}),
     ),
-    **_each("ceil floor jssm_moving_zero", Support(FLOATS)),
+    **_each("ceil floor jssm_moving_zero jssm_one_if_moving", Support(FLOATS)),
     **_each("add add_any clamp div neg rem sign square sub", Support(NUMBERS)),
     **_each("and not or xor", Support(INTEGERS | BOOL)),
     **_each("eq ge gt le lt ne", Support(ALL, results=BOOL)),
@@ -212,6 +212,7 @@ _AT_INDICES = {
 # These hand their arguments on: unchanged, to jaxprs of their own, or to the native kernel.
 _PASSING_PARAMETERS: dict[str, dict[str, Accepts]] = {
     "copy": {},
+    "jssm_in_any_series": {},
     "jssm_mark": {},
     "name": _any_value("name"),
     "optimization_barrier": {},

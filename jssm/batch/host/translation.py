@@ -27,7 +27,8 @@ from jssm.kalman import loops, users_code
 from jssm.kalman.native import calls, twin
 
 # Primitives that return their arguments, and primitives that call a jaxpr on them.
-_IDENTITIES = {"copy", "jssm_mark", "name", "optimization_barrier", "stop_gradient"}
+_IDENTITIES = {"copy", "name", "optimization_barrier", "stop_gradient"}
+_IDENTITIES |= {"jssm_in_any_series", "jssm_mark"}
 _CALLS = {"custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 _RULES = arrays.RULES | indexing.RULES
 
