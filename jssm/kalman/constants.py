@@ -10,8 +10,11 @@ from __future__ import annotations
 import weakref
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jssm import checks
 
 # By the identity of the array, for as long as it lives.
 _promises: dict[int, tuple[weakref.ref[Array], np.ndarray]] = {}
@@ -23,6 +26,19 @@ def promise(array: Array, constants: np.ndarray) -> Array:
         key = id(array)
         _promises[key] = weakref.ref(array, lambda _: _promises.pop(key, None)), constants
     return array
+
+
+def with_zeros(array: Array, zeros: np.ndarray) -> Array:
+    """Return an array with a promise of the zeros that it should have. They get no derivative.
+
+    One that is seen to lack them is returned as it is. One that is traced cannot be seen, so it
+    turns into NaN if it lacks them.
+    """
+    if not zeros.any() or (not checks.is_traced(array) and np.asarray(array)[zeros].any()):
+        return array
+    is_kept = ~jnp.where(zeros, array, 0).any()
+    checked = jnp.where(zeros, 0, jnp.where(is_kept, array, jnp.nan))
+    return promise(checked, np.where(zeros, 0, np.nan))
 
 
 def constants_of(array: Array | np.ndarray, rank: int = 2) -> np.ndarray:

@@ -21,6 +21,7 @@ from jssm.kalman.constants import constants_of, promise
 from jssm.kalman.linalg import diagonal, matmul
 from jssm.kalman.native import library
 from jssm.kalman.system import System
+from jssm.kalman.width import ManyOutputs
 
 # The kinds of entry.
 _ZERO, _ONE, _ANY = 0, 1, 2
@@ -59,22 +60,30 @@ class Pattern:
 
 
 class Sparsity(NamedTuple):
-    """The patterns of T and Z, or None where nothing is known."""
+    """The patterns of T and Z, or None where nothing is known.
+
+    Attributes:
+        many_outputs: None unless the outputs are so many that they are to be collapsed.
+    """
 
     transition: Pattern | None = None
     design: Pattern | None = None
+    many_outputs: ManyOutputs | None = None
 
     @classmethod
     def of(cls, system: System) -> Sparsity:
         """Return what is known of a system."""
+        many_outputs = ManyOutputs.of(system)
         if library.current() == "native":  # The kernel finds the zeros as it runs.
-            return cls()
-        matrices = system.transition, system.design
-        return cls._make(Pattern.of(constants_of(matrix)) for matrix in matrices)
+            return cls(many_outputs=many_outputs)
+        T, Z = (Pattern.of(constants_of(x)) for x in (system.transition, system.design))
+        return cls(T, Z, many_outputs)
 
     def promise_for(self, system: System) -> None:
         """Promise these patterns for the arrays of a system."""
-        for matrix, pattern in zip((system.transition, system.design), self, strict=True):
+        if self.many_outputs is not None:
+            self.many_outputs.promise_for(system)
+        for matrix, pattern in (system.transition, self.transition), (system.design, self.design):
             if pattern is not None:
                 promise(matrix, pattern.constants)
 

@@ -18,7 +18,7 @@ from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, matmul, solve, symmetric
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, Start
+from jssm.kalman.timeline import Matrices, Start, typical
 
 
 def prior(initial: Initial | None, matrices: Matrices) -> tuple[Array, Array]:
@@ -53,8 +53,8 @@ def start(initial: Initial | Start | None, matrices: Matrices) -> Start:
     loading = jnp.asarray(_loading(initial, len(mean)), mean.dtype)
     frozen, variances = lax.stop_gradient((matrices, diagonal(cov)))
     state_weights = _state_weights(frozen)
-    state_noise = variances + diagonal(_typical(frozen.noise_cov))
-    noise = diagonal(_typical(frozen.obs_cov)) + matmul(state_weights**2, state_noise)
+    state_noise = variances + diagonal(typical(frozen.noise_cov))
+    noise = frozen.typical_obs_variances() + matmul(state_weights**2, state_noise)
     added_variance = matmul(_matching(noise, state_weights, True), loading)
     cov += jnp.diag(matmul(loading, added_variance))  # A's columns are unit vectors, or zero.
     return Start(jnp.vstack([mean, loading.T]), cov, added_variance, state_weights.max(0))
@@ -79,23 +79,13 @@ def _loading(initial: Initial | None, states: int) -> Array | np.ndarray:
     return jnp.diag(jnp.broadcast_to(initial.diffuse > 0, (states,)))
 
 
-def _typical(matrix: Array, ignored: np.ndarray | bool = False) -> Array:
-    """Return, of the steps at which a matrix is not zero, the one of median size."""
-    if matrix.ndim == 2:
-        return matrix
-    if len(matrix) == 0:
-        return matrix.sum(0)
-    size = jnp.where(ignored, 0, jnp.abs(matrix)).sum((1, 2))
-    return matrix[jnp.argsort(size)[len(size) - 1 - jnp.count_nonzero(size) // 2]]
-
-
 def _state_weights(matrices: Matrices) -> Array:
     """Return the largest |Z T^k|, which gives each state a size in the units of the data."""
     design, states = matrices.design, matrices.design.shape[-1]
     if design.ndim == 3:
         high, low = design.max(0, initial=0), design.min(0, initial=0)
         design = jnp.where(high >= -low, high, low)
-    transition = _typical(matrices.transition, np.eye(states, dtype=bool))
+    transition = typical(matrices.transition, np.eye(states, dtype=bool))
 
     def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         row = matmul(carry[0], transition)
@@ -107,7 +97,7 @@ def _state_weights(matrices: Matrices) -> Array:
 def reference_variances(matrices: Matrices) -> Array:
     """Return state variances of the size of the state noise that make every output uncertain."""
     state_weights = _state_weights(matrices)
-    noise = state_weights**2 @ diagonal(_typical(matrices.noise_cov))
+    noise = state_weights**2 @ diagonal(typical(matrices.noise_cov))
     return _matching(noise, state_weights, matrices.noiseless.any())
 
 

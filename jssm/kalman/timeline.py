@@ -29,7 +29,8 @@ _Outputs = TypeVar("_Outputs")
 
 # A gradient may keep this many numbers of the carry's history before the scan is checkpointed.
 _HISTORY_LIMIT = 2**19
-_RANKS = {name: len(axes) for name, axes in AXES.items()} | {"noise_cov": 2, "noiseless": 1}
+_RANKS = {name: len(axes) for name, axes in AXES.items()}
+_RANKS |= {"noise_cov": 2, "noiseless": 1, "obs_variances": 1, "obs_covariances": 2}
 
 
 class Matrices(NamedTuple):
@@ -45,6 +46,10 @@ class Matrices(NamedTuple):
     noise_cov: Array  # (states, states): R Q R'
     noiseless: Array  # the outputs that have no noise of their own, given the earlier ones
     sparsity: Sparsity = Sparsity()  # It must be replaced along with T or Z.
+    # With many outputs, H is also kept in two parts: its diagonal, and the rest unless that is
+    # known to be zero. A program that reads only those never forms an H for each step.
+    obs_variances: Array | None = None
+    obs_covariances: Array | None = None
 
     @property
     def T(self) -> Sparse:
@@ -61,8 +66,32 @@ class Matrices(NamedTuple):
         return {
             name: array
             for name, rank in _RANKS.items()
-            if (array := getattr(self, name)).ndim > rank
+            if (array := getattr(self, name)) is not None and array.ndim > rank
         }
+
+    def with_obs_cov(self, obs_cov: Array) -> Matrices:
+        """Return the matrices with another H, which is diagonal if theirs is known to be."""
+        many_outputs, matrices = self.sparsity.many_outputs, self._replace(obs_cov=obs_cov)
+        if many_outputs is None:
+            return matrices
+        is_diagonal = jnp.eye(obs_cov.shape[-1], dtype=bool)
+        rest = None if many_outputs.has_diagonal_obs_cov else jnp.where(is_diagonal, 0, obs_cov)
+        return matrices._replace(obs_variances=diagonal(obs_cov), obs_covariances=rest)
+
+    def with_added_noise(self, variances: Array) -> Matrices:
+        """Return the matrices with positive variances, `(..., outputs)`, added to H's diagonal."""
+        eye = jnp.eye(variances.shape[-1], dtype=variances.dtype)
+        return self._replace(
+            obs_cov=self.obs_cov + variances[..., None] * eye,
+            obs_variances=None if self.obs_variances is None else self.obs_variances + variances,
+            noiseless=jnp.zeros(len(eye), bool),
+        )
+
+    def typical_obs_variances(self) -> Array:
+        """Return the diagonal of H, at a step where it is of typical size."""
+        if self.obs_variances is None:
+            return diagonal(typical(self.obs_cov))
+        return typical(self.obs_variances[..., None])[:, 0]
 
     def at(self, time: int | slice | Array) -> Matrices:
         """Return the matrices of one step, or of a span of steps."""
@@ -209,10 +238,23 @@ def matrices_of(system: System, length: int, *data: PyTree, span: str = "y has")
     noise_cov = arrays["state_cov"]
     if system.selection is not None:
         noise_cov = _spread(arrays["selection"], noise_cov)
-    noiseless = jnp.vectorize(_noiseless, signature="(p,p)->(p)")(arrays["obs_cov"])
-    return Matrices(
-        **arrays, noise_cov=noise_cov, noiseless=noiseless, sparsity=Sparsity.of(system)
-    )
+    sparsity, obs_cov = Sparsity.of(system), arrays["obs_cov"]
+    if sparsity.many_outputs is not None and sparsity.many_outputs.has_diagonal_obs_cov:
+        noiseless = diagonal(obs_cov) == 0
+    else:
+        noiseless = noiseless_outputs(obs_cov)
+    matrices = Matrices(**arrays, noise_cov=noise_cov, noiseless=noiseless, sparsity=sparsity)
+    return matrices.with_obs_cov(obs_cov)
+
+
+def typical(matrix: Array, ignored: np.ndarray | bool = False) -> Array:
+    """Return, of the steps at which a matrix is not zero, the one of median size."""
+    if matrix.ndim == 2:
+        return matrix
+    if len(matrix) == 0:
+        return matrix.sum(0)
+    size = jnp.where(ignored, 0, jnp.abs(matrix)).sum((1, 2))
+    return matrix[jnp.argsort(size)[len(size) - 1 - jnp.count_nonzero(size) // 2]]
 
 
 @functools.partial(jnp.vectorize, signature="(m,r),(r,r)->(m,m)")
@@ -221,7 +263,9 @@ def _spread(selection: Array, state_cov: Array) -> Array:
     return matmul(matmul(selection, state_cov), selection.T)
 
 
-def _noiseless(obs_cov: Array) -> Array:
+@functools.partial(jnp.vectorize, signature="(p,p)->(p)")
+def noiseless_outputs(obs_cov: Array) -> Array:
+    """Return `Matrices.noiseless`."""
     obs_cov = lax.stop_gradient(obs_cov)
     floor = negligible(obs_cov) * diagonal(obs_cov)
     return ~whiten(obs_cov, jnp.ones(len(obs_cov), bool), floor)[2]

@@ -55,10 +55,7 @@ def match(
 
 
 def with_noise(matrices: Matrices, variance: Array) -> Matrices:
-    eye = jnp.eye(variance.shape[-1], dtype=variance.dtype)
-    return matrices._replace(
-        obs_cov=matrices.obs_cov + variance[..., None] * eye, noiseless=jnp.zeros(len(eye), bool)
-    )
+    return matrices.with_added_noise(variance)
 
 
 def smoothed_signal(

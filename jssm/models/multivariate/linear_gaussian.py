@@ -12,9 +12,11 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError
+from jssm.kalman.constants import with_zeros
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.engine import Movable
 from jssm.kalman.system import AXES, Initial, System
+from jssm.kalman.width import are_many
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, StartValues, Traits
 from jssm.models.parameters.constraints import Real, Unit
@@ -223,13 +225,28 @@ class LinearGaussian(ByValue):
 
     def movable(self, inputs: Inputs) -> Movable:
         # EM reads the gradient in the fixed entries of T and Z too.
-        off_diagonal = self.patterns["obs_cov"][~np.eye(self.traits.outputs, dtype=bool)]
-        return Movable(has_diagonal_obs_cov=not off_diagonal.any())
+        return Movable(has_diagonal_obs_cov=self._has_diagonal_obs_cov)
+
+    @property
+    def _has_diagonal_obs_cov(self) -> bool:
+        return not self.patterns["obs_cov"][~np.eye(self.traits.outputs, dtype=bool)].any()
+
+    def _promised(self, params: Params) -> Params:
+        """Return Z and H with a promise of the zeros that a collapse of many outputs counts on."""
+        design, obs_cov = self.patterns["design"], self.patterns["obs_cov"]
+        is_loaded = (design != 0).any(0)
+        if not are_many(len(design), is_loaded.sum()):
+            return {}
+        zeros = {"design": np.broadcast_to(~is_loaded, design.shape)}
+        if self._has_diagonal_obs_cov:
+            zeros["obs_cov"] = ~np.eye(len(obs_cov), dtype=bool)
+        return {name: with_zeros(params[name], where) for name, where in zeros.items()}
 
     def build(self, params: Params, inputs: Inputs) -> System:
         mean, cov = params.get("initial_mean"), params.get("initial_cov")
         initial = Initial(mean, cov, **self.masks) if self._has_prior else None
-        system = System(**{name: params.get(name) for name in AXES}, initial=initial)
+        arrays = {name: params.get(name) for name in AXES} | self._promised(params)
+        system = System(**arrays, initial=initial)
         if self.prior_before:
             zeros = jnp.zeros_like(system.transition)
             system = with_prior_before(
