@@ -34,6 +34,10 @@ class Terms(NamedTuple):
         log_det = self.log_det + (self.observed - self.diffuse) * jnp.log(scale)
         return -(self.observed * math.log(2 * math.pi) + log_det + self.squares / scale) / 2
 
+    def plus(self, other: Terms) -> Terms:
+        """Return the sums over the values of both."""
+        return Terms._make(map(jnp.add, self, other))
+
     def best_scale(self, free: Array) -> Array:
         """Return the `scale` that maximises `loglik` if it is `free`, and else 1."""
         count = jnp.where(free, self.observed - self.diffuse, 1)

@@ -49,6 +49,11 @@ def negligible(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.75
 
 
+def collinear_share(like: Array) -> float:
+    """Return the share of its variance below which an output is all but fixed by the others."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.6
+
+
 def symmetric(matrix: Array) -> Array:
     """Return the symmetric part."""
     return (matrix + matrix.mT) / 2

@@ -17,31 +17,70 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.kalman.forward import Terms
-from jssm.kalman.linalg import diagonal, negligible, whiten
+from jssm.kalman.linalg import diagonal, matmul, negligible, whiten
 
 
 class Collapsed(NamedTuple):
     """Observations with unit noise. Each field has a time axis."""
 
     y: Array
+    seen: Array  # where y is not NaN
     design: Array
     rest: Terms  # what the likelihood of the whole has beyond theirs
+    is_accurate: Array  # whether J is as far from singular as the number of values lets it be
 
 
-def collapse(y: Array, design: Array, variances: Array) -> Collapsed:
-    """Collapse `(time, outputs)`, NaN where missing, to as many outputs as there are states."""
-    seen, (outputs, states) = ~jnp.isnan(y), design.shape
-    weights, y = seen / variances, jnp.where(seen, y, 0)
-    squares = (design[:, :, None] * design[:, None]).reshape(outputs, -1)
-    information = (weights @ squares).reshape(-1, states, states)
-    floor = negligible(y) * diagonal(information)
-    whitener, _, used = jax.vmap(whiten)(information, floor >= 0, floor)
-    few = (whitener * ((weights * y) @ design)[:, None]).sum(2)
-    residuals = y - (whitener * few[:, :, None]).sum(1) @ design.T
+def collapse(y: Array, design: Array, variances: Array, seen: Array | None = None) -> Collapsed:
+    """Collapse `(time, outputs)`, NaN where missing, to as many outputs as there are states.
+
+    The design and the positive variances may vary in time. `seen` is what `forward.run` calls
+    `observed`.
+    """
+    seen = ~jnp.isnan(y) if seen is None else seen
+    weights, y = jnp.where(seen, 1 / variances, 0), jnp.where(seen, y, 0)
+    J = information(design, weights)
+    whitener, used = _factored(J)
+    few = jax.vmap(matmul)(whitener, times_design(weights * y, design))
+    residuals = y - times_design(jax.vmap(matmul)(few, whitener), design.mT)
+    count = seen.sum(1)
     rest = Terms(
-        observed=(seen.sum(1) - used.sum(1)).astype(y.dtype),
+        observed=(count - used.sum(1)).astype(y.dtype),
         diffuse=jnp.zeros_like(y[:, 0]),
-        log_det=seen.astype(y.dtype) @ jnp.log(variances),
+        log_det=jnp.where(seen, jnp.log(variances), 0).sum(1),
         squares=(weights * residuals**2).sum(1),
     )
-    return Collapsed(jnp.where(used, few, jnp.nan), whitener @ information, rest)
+    # A direction whose information is mostly that of earlier ones has lost digits in J. One that
+    # was left out for having none still has a derivative in Z, which the collapse would miss.
+    inflation = diagonal(whitener) ** 2 * diagonal(J)
+    is_sound = inflation < float(jnp.finfo(y.dtype).eps) ** (-1 / 3)
+    has_full_rank = used.sum(1) == jnp.minimum(count, design.shape[-1])
+    # A J that is not finite gives NaN, as any other way would.
+    is_accurate = (has_full_rank & is_sound.all(1)) | jnp.isnan(diagonal(J)).any(1)
+    few_design = jax.vmap(matmul)(whitener, J)
+    return Collapsed(jnp.where(used, few, jnp.nan), used, few_design, rest, is_accurate)
+
+
+def information(design: Array, weights: Array) -> Array:
+    """Return Z' W Z for each step."""
+    if design.ndim == 3:
+        return (design * weights[..., None]).mT @ design
+    outputs, states = design.shape
+    squares = (design[:, :, None] * design[:, None]).reshape(outputs, states**2)
+    return (weights @ squares).reshape(len(weights), states, states)
+
+
+def rank(matrices: Array) -> Array:
+    """Return the rank of each step's J."""
+    return _factored(matrices)[1].sum(1)
+
+
+def _factored(J: Array) -> tuple[Array, Array]:
+    """Return each step's G, and which of its rows are used."""
+    floor = negligible(J) * diagonal(J)
+    whitener, _, used = jax.vmap(whiten, (0, None, 0))(J, jnp.ones(J.shape[-1], bool), floor)
+    return whitener, used
+
+
+def times_design(rows: Array, matrix: Array) -> Array:
+    """Return each step's row times a matrix, which may vary in time."""
+    return rows @ matrix if matrix.ndim == 2 else (rows[:, :, None] * matrix).sum(1)
