@@ -11,7 +11,8 @@ from jax import Array, lax
 from jssm import checks
 from jssm.kalman import forward, linearisation, parallel, score, square_root, twins
 from jssm.kalman.forward import ForwardPass, Terms
-from jssm.kalman.linalg import diagonal
+from jssm.kalman.linalg import collinear_share, diagonal
+from jssm.kalman.many_outputs.reduction import Reduced, by_fewer_outputs, has_many_outputs
 from jssm.kalman.movable import ANY_ENTRY, Movable
 from jssm.kalman.native.calls import Spec
 from jssm.kalman.nonlinear import NonlinearSystem
@@ -47,8 +48,32 @@ def likelihood(
     movable: Movable = ANY_ENTRY,
 ) -> Likelihood:
     """Return the log-likelihood. A `scale` of 0 concentrates the scale out."""
+    may_concentrate = not isinstance(scale, float) or scale == 0
     scale = lax.stop_gradient(jnp.asarray(scale, data.y.dtype))
-    return _standard(data, scale, movable) if method == "standard" else _scan(data, scale, method)
+    if method != "standard":
+        return _scan(data, scale, method)
+    if not has_many_outputs(data):
+        return _standard(data, scale, movable)
+
+    promised = Movable(
+        rows=movable.rows,  # A collapse moves all columns of Z.
+        noisy=movable.noisy,
+        has_diagonal_obs_cov=movable.has_diagonal_obs_cov or data.matrices.obs_covariances is None,
+    )
+
+    def of_reduced(reduced: Reduced) -> Likelihood:
+        own_scale = scale
+        if may_concentrate:  # The best scale depends on the rest too, so a first pass finds it.
+            first = _standard(lax.stop_gradient(reduced.data), jnp.ones_like(scale), ANY_ENTRY)
+            own_scale = lax.stop_gradient(first.terms.plus(reduced.rest).scale_or_best(scale))
+        few = _standard(reduced.data, own_scale, promised)
+        return few._replace(
+            value=few.value + reduced.rest.loglik(own_scale),
+            terms=few.terms.plus(lax.stop_gradient(reduced.rest)),
+            collinear=few.collinear | reduced.collinear,
+        )
+
+    return by_fewer_outputs(of_reduced, data)
 
 
 def _scan(data: Observed, scale: Array, method: str = "standard") -> Likelihood:
@@ -58,7 +83,7 @@ def _scan(data: Observed, scale: Array, method: str = "standard") -> Likelihood:
 def _of_pass(forward_pass: ForwardPass, y: Array, scale: Array) -> Likelihood:
     gain = lax.stop_gradient(forward_pass.records.gain)
     inflation = diagonal(gain.whitener) ** 2 * diagonal(gain.variance)
-    fixed = ~gain.used | (inflation > float(jnp.finfo(inflation.dtype).eps) ** -0.6)
+    fixed = ~gain.used | (inflation > 1 / collinear_share(inflation))
     return Likelihood.of(forward_pass.terms, scale, (fixed & ~jnp.isnan(y)).any())
 
 

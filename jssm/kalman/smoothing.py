@@ -26,6 +26,8 @@ from jssm.kalman.forward import ForwardPass, StepRecord, Terms
 from jssm.kalman.gain import Gain
 from jssm.kalman.likelihood import METHODS, native_score
 from jssm.kalman.linalg import matmul
+from jssm.kalman.many_outputs import turns
+from jssm.kalman.many_outputs.reduction import Reduced, by_fewer_outputs, has_many_outputs
 from jssm.kalman.native.calls import Spec
 from jssm.kalman.native.twin import Twin
 from jssm.kalman.nonlinear import NonlinearSystem
@@ -137,7 +139,21 @@ class SmoothedMoments(NamedTuple):
 
 def smooth_states(data: Observed, method: str = "standard") -> SmoothedMoments:
     """Return the states given all the data."""
-    return _standard(data) if method == "standard" else _scan(data, method)
+    if method != "standard":
+        return _scan(data, method)
+    if not has_many_outputs(data):
+        return _standard(data)
+
+    def of_reduced(reduced: Reduced) -> SmoothedMoments:
+        few, last_turns = _standard(reduced.data), reduced.last_turns
+        return few._replace(
+            mean=few.mean[last_turns],
+            cov=few.cov[last_turns],
+            lag_cov=few.lag_cov[last_turns],
+            loglik=few.loglik + reduced.rest.loglik(),
+        )
+
+    return by_fewer_outputs(of_reduced, data)
 
 
 def _native_states(system: Started) -> SmoothedMoments:
@@ -212,9 +228,21 @@ def _native_errors(system: Started, observed: Array) -> Array:
     return -native_score(system, wanted).y
 
 
-@twinned(_native_errors)
 def smoothing_errors(data: Observed, observed: Array) -> Array:
     """Return each u[t], for which E(e[t] | y) = H u[t]. `observed` is as in `forward.run`."""
+    if not has_many_outputs(data):
+        return _errors(data, observed)
+
+    def of_reduced(reduced: Reduced) -> Array:
+        if reduced.errors is not None:
+            return reduced.errors(_means(reduced.data, reduced.seen)[0])
+        return turns.joined(_errors(reduced.data, reduced.seen), reduced.turns, data.y.shape[1])
+
+    return by_fewer_outputs(of_reduced, data, observed)
+
+
+@twinned(_native_errors)
+def _errors(data: Observed, observed: Array) -> Array:
     return _scores(forward.run(*data, None, observed), data.matrices)[2][:, 0]
 
 
@@ -232,12 +260,21 @@ def _pull_back_means(arguments: PyTree, wanted: PyTree, means: Array, seeds: PyT
     return smoother_gradient.pull_back(system, wanted[0], means, on_moments), *observed
 
 
-@twinned(_native_means, pullback=_pull_back_means)
 def smooth_means(data: Observed, observed: Array | None = None) -> tuple[Array, Array]:
-    """Return the smoothed means and the log-likelihood, keeping no covariance.
+    """Return the smoothed means and the log-likelihood, keeping no covariance."""
+    if not has_many_outputs(data):
+        return _means(data, observed)
 
-    They come from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t].
-    """
+    def of_reduced(reduced: Reduced) -> tuple[Array, Array]:
+        means, loglik = _means(reduced.data, reduced.seen)
+        return means[reduced.last_turns], loglik + reduced.rest.loglik()
+
+    return by_fewer_outputs(of_reduced, data, observed)
+
+
+@twinned(_native_means, pullback=_pull_back_means)
+def _means(data: Observed, observed: Array | None) -> tuple[Array, Array]:
+    """Find the means from the gains alone: x[t+1] = c + T x[t] + R Q R' r[t]."""
     forward_pass = forward.run(*data, None, observed)
     first_r, r, u = _scores(forward_pass, data.matrices)
 
@@ -264,6 +301,7 @@ def unbounded_signals(
     """Tell, for each step, which elements of `design @ x`, or of x, keep an infinite variance."""
     steps, size = states.mean.shape
     first, matrices, design = lax.stop_gradient((states.open_loading, matrices, design))
+    matrices = matrices.at(0)._replace(transition=matrices.transition)  # Only T is read.
     none = jnp.zeros((steps, size if design is None else design.shape[-2]), bool)
     arguments = first, states.state_weights, matrices, design, jnp.arange(steps)
     return loops.if_needed((first != 0).any(), lambda: _follow_open_directions(*arguments), none)

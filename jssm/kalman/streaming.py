@@ -8,13 +8,14 @@ from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
 from jssm.kalman import diffuse, forward, linearisation, twins
 from jssm.kalman.forward import AugmentedState, Terms
 from jssm.kalman.linearisation import NonlinearState
+from jssm.kalman.many_outputs.reduction import Reduced, by_fewer_outputs, has_many_outputs
 from jssm.kalman.native.calls import Spec
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import start
@@ -223,7 +224,7 @@ def _advance(state: FilterState, now: Matrices, y: Array) -> FilterState:
         predicted=predicted,
         filtered=None if state.filtered is None else record.filtered,
         posterior=posterior,
-        terms=jax.tree.map(jnp.add, state.terms, added),
+        terms=state.terms.plus(added),
         innovation=record.innovation,
         scale=scale,
         size=size,
@@ -274,7 +275,26 @@ def scan_final_state(data: Observed, length: Array) -> FilterState:
     )
 
 
-final_state = twinned(_native_final_state)(scan_final_state)
+_final_state = twinned(_native_final_state)(scan_final_state)
+
+
+def final_state(data: Observed, length: Array) -> FilterState:
+    """Return what `scan_final_state` does, in the quickest way."""
+    if not has_many_outputs(data):
+        return _final_state(data, length)
+    size = jnp.abs(data.y) + jnp.abs(data.matrices.obs_intercept)
+
+    def of_reduced(reduced: Reduced) -> FilterState:
+        few = _final_state(reduced.data, length * reduced.turns)
+        return few._replace(
+            time=length,
+            terms=few.terms.plus(reduced.rest),
+            # These two serve only to tell rounding errors at later steps.
+            innovation=jnp.zeros((len(few.innovation), size.shape[1]), size.dtype),
+            size=lax.stop_gradient(size).max(0, where=~jnp.isnan(size), initial=0),
+        )
+
+    return by_fewer_outputs(of_reduced, data)
 
 
 def matrices_from(system: System, state: FilterState, steps: int) -> Matrices:

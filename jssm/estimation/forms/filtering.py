@@ -60,7 +60,8 @@ def filtered(model: Model, params: Params, series: Series, request: Request) -> 
     gaussian = model.gaussian_form(
         params, series.y, series.inputs, request.newton_steps, request.near
     )
-    result = engine.likelihood(gaussian.data, request.scale, movable=model.movable(series.inputs))
+    scale = request.scale if model.scalable else 1.0
+    result = engine.likelihood(gaussian.data, scale, movable=model.movable(series.inputs))
     return result._replace(value=result.value + gaussian.correction, mode=gaussian.mode)
 
 

@@ -229,6 +229,9 @@ class DynamicFactor(Model):
         noise_states = np.maximum(self.noise_lags, np.where(quarterly, len(_QUARTER), 0))
         has_states = noise_states > 0
         obs_cov = jnp.diag(jnp.where(has_states, 0, variances))
+        promise(obs_cov, np.diag(np.full(len(outputs), np.nan)))
+        is_loaded = np.repeat(weights[:, :lags].any(0), self.factors)
+        promise(design, np.broadcast_to(np.where(is_loaded, np.nan, 0), design.shape))
         if not has_states.any():
             return dataclasses.replace(factors, design=design, obs_cov=obs_cov)
 
