@@ -127,7 +127,8 @@ def solve(
         mean=with_derivatives_of(found.mean, closed @ weights),
         basis=with_derivatives_of(found.basis, matmul(found.basis, inverse.T)),
     )
-    square = with_derivatives_of(square, residuals @ residuals)
+    squares = residuals @ residuals if products is None else products[0, 0] + weights @ cross
+    square = with_derivatives_of(square, squares)
     return posterior, RowTerms(with_derivatives_of(log_det, of_gram), square, terms.diffuse.sum())
 
 

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jssm import checks
-from jssm.kalman import diffuse, filter_kernel, forward, linearisation, parallel, twins
+from jssm.kalman import (
+    diffuse,
+    filter_kernel,
+    forward,
+    linearisation,
+    parallel,
+    step_likelihood,
+    twins,
+)
 from jssm.kalman.filter_kernel import FilterArrays
 from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.likelihood import METHODS, native_loglik, native_score
@@ -25,7 +35,20 @@ from jssm.kalman.twins import Started, twinned
 from jssm.typing import ArrayLike, PyTree
 
 
-class Filtered(NamedTuple):
+class _FilteredFields(NamedTuple):
+    mean: Array
+    cov: Array
+    predicted_mean: Array
+    predicted_cov: Array
+    innovation: Array
+    innovation_cov: Array
+    diffuse_cov: Array
+    diffuse: Array
+    loglik: Array
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Filtered(_FilteredFields):
     """The output of `filter`. All but `loglik` have a leading time axis.
 
     While the start is still diffuse a covariance is P + k Pinf with k -> infinity, and the
@@ -39,17 +62,32 @@ class Filtered(NamedTuple):
         diffuse_cov: the Pinf that goes with `cov`; zero once the data have fixed the start.
         diffuse: `(time, outputs)`, true for the values that went to fixing the start.
         loglik: the log-likelihood.
+        step_loglik: `(time,)`, what each step adds to the log-likelihood of the steps before it.
+            It is a leaf of the pytree, but no element of the tuple, which unpacks to nine arrays.
     """
 
-    mean: Array
-    cov: Array
-    predicted_mean: Array
-    predicted_cov: Array
-    innovation: Array
-    innovation_cov: Array
-    diffuse_cov: Array
-    diffuse: Array
-    loglik: Array
+    step_loglik: Array = None  # type: ignore[assignment]  # if made of the nine fields alone
+
+    def _replace(self, **changes: PyTree) -> Filtered:
+        step_loglik = changes.pop("step_loglik", self.step_loglik)
+        return _filtered(super()._replace(**changes), step_loglik)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Array]], None]:
+        """Return the arrays by name, for JAX."""
+        names = *self._fields, "step_loglik"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: Iterable[Array]) -> Filtered:
+        """Invert `tree_flatten_with_keys`."""
+        *fields, step_loglik = arrays
+        return _filtered(fields, step_loglik)
+
+
+def _filtered(fields: Iterable[Array], step_loglik: Array) -> Filtered:
+    result = Filtered(*fields)
+    result.step_loglik = step_loglik
+    return result
 
 
 def filter(system: System | NonlinearSystem, y: ArrayLike, *, method: str = "standard") -> Filtered:
@@ -62,7 +100,7 @@ def filter(system: System | NonlinearSystem, y: ArrayLike, *, method: str = "sta
 
     Returns:
         A `Filtered`: `mean`, `(time, states)`, and `cov`, `(time, states, states)`, with the
-        predicted moments, the innovations and the log-likelihood.
+        predicted moments, the innovations, and the log-likelihood with its terms, `step_loglik`.
 
     Example:
         >>> level = jssm.System(transition=[[1]], design=[[1]], state_cov=[[1]], obs_cov=[[1]])
@@ -85,7 +123,8 @@ def _filter(system: System, y: Array, method: str) -> Filtered:
 def _nonlinear(system: NonlinearSystem, y: Array, method: str) -> Filtered:
     predicted, filtered, output, near, logliks, *_ = linearisation.run(system, y, method)
     none = jnp.zeros_like(filtered.cov), jnp.zeros(y.shape, bool)
-    return Filtered(*filtered, *predicted, near - output.mean, output.cov, *none, logliks.sum())
+    fields = *filtered, *predicted, near - output.mean, output.cov, *none, logliks.sum()
+    return _filtered(fields, logliks)
 
 
 def filter_states(data: Observed, method: str = "standard") -> Filtered:
@@ -99,7 +138,7 @@ def _native_states(system: Started) -> Filtered:
     # Each large result has a call of its own, which XLA drops if that result is not used.
     cov = filter_kernel.run(system, ["cov"]).cov
     is_diffuse = len(system.added_variance) > 0
-    return Filtered(
+    fields = Filtered(
         mean=found.mean,
         cov=cov,
         predicted_mean=found.predicted_mean,
@@ -114,6 +153,8 @@ def _native_states(system: Started) -> Filtered:
         diffuse=found.closed > 0,
         loglik=native_loglik(system),
     )
+    found = found._replace(predicted_cov=fields.predicted_cov)
+    return _filtered(fields, step_likelihood.from_predictions(system, found, fields.loglik))
 
 
 def _pull_back_states(arguments: PyTree, wanted: PyTree, _: Array, seeds: Filtered) -> PyTree:
@@ -132,7 +173,19 @@ def _pull_back_states(arguments: PyTree, wanted: PyTree, _: Array, seeds: Filter
         gradients = gradients._replace(y=gradients.y + seeds.innovation)
     if seeds.loglik is not None:
         gradients = twins.added(gradients, native_score(system, wanted[0]), seeds.loglik)
+    if seeds.step_loglik is not None:
+        of_steps = _pull_back_steps(system, seeds.step_loglik)
+        gradients = twins.added(gradients, of_steps, jnp.ones((), system.y.dtype))
     return (gradients,)
+
+
+def _pull_back_steps(system: Started, weights: Array) -> Started:
+    """Return the gradient of a weighted sum of steps' terms. The kernel has only equal weights."""
+
+    def total(system: Started) -> Array:
+        return (weights * _scan(system.observed()).step_loglik).sum()
+
+    return jax.grad(total, allow_int=True)(system)
 
 
 def _pull_back_outputs(arguments: PyTree, wanted: PyTree, _: Array, seeds: PyTree) -> PyTree:
@@ -141,12 +194,13 @@ def _pull_back_outputs(arguments: PyTree, wanted: PyTree, _: Array, seeds: PyTre
 
 def _scan(data: Observed, method: str = "standard") -> Filtered:
     forward_pass = METHODS[method](*data)
-    first = forward_pass.start
+    first, whitened = forward_pass.start, forward_pass.whitened
+    size = whitened.size.max(0, initial=0)
 
     def moments(
-        now: Matrices, learning: forward.Learning, inputs: tuple[forward.StepRecord, Array]
+        now: Matrices, learning: forward.Learning, inputs: tuple[forward.StepRecord, Array, Array]
     ) -> tuple[Array, ...]:
-        record, y = inputs
+        record, y, excess = inputs
         state = record.filtered
         if method == "standard":  # Found again, it needs no history of its own.
             G, M = record.gain.whitener, record.gain.own
@@ -162,12 +216,14 @@ def _scan(data: Observed, method: str = "standard") -> Filtered:
             y - now.obs_intercept - now.Z @ predicted.mean,
             now.Z @ predicted.cov @ now.Z.T + now.obs_cov,
             matmul(filtered.diffuse, filtered.diffuse.T),
-            learning.closed,
+            learning.terms.diffuse,
+            forward.loglik_terms(record.gain, learning.terms, excess, size).loglik(),
         )
 
     along = (parallel if method == "parallel" else forward).along_posterior
-    fields = along(moments, forward_pass, data.matrices, (forward_pass.records, data.y))
-    return Filtered._make((*fields, forward_pass.terms.loglik()))
+    inputs = forward_pass.records, data.y, whitened.excess
+    *fields, step_loglik = along(moments, forward_pass, data.matrices, inputs)
+    return _filtered((*fields, forward_pass.terms.loglik()), step_loglik)
 
 
 _standard = twinned(_native_states, pullback=_pull_back_states)(_scan)

@@ -218,7 +218,7 @@ class Learning(NamedTuple):
 
     before: diffuse.DiffusePosterior
     after: diffuse.DiffusePosterior
-    closed: Array  # which of its values closed a direction of b
+    terms: diffuse.RowTerms  # of each of its values
 
 
 def along_posterior(
@@ -234,7 +234,7 @@ def along_posterior(
     ) -> tuple[diffuse.DiffusePosterior, Tree]:
         rows, scale, own_inputs = own
         after, row_terms = diffuse.absorb_all(before, rows, scale)
-        return after, visit(now, Learning(before, after, row_terms.diffuse), own_inputs)
+        return after, visit(now, Learning(before, after, row_terms), own_inputs)
 
     scales = jnp.sqrt(jnp.cumsum(forward_pass.whitened.scale, axis=0))
     flat = diffuse.flat(len(forward_pass.start.added_variance), scales)

@@ -156,8 +156,9 @@ def along_posterior(
     )
     scales = jnp.repeat(jnp.sqrt(jnp.cumsum(forward_pass.whitened.scale, axis=0)), outputs, axis=0)
     after, row_terms = jax.vmap(diffuse.solve)(factors, scales, jnp.cumsum(rows.mT @ rows, axis=0))
-    closed = jnp.diff(row_terms.diffuse, prepend=0) > 0
+    # Those are the sums of the terms so far.
+    log_det, square, closed = (jnp.diff(x, prepend=0).reshape(steps, outputs) for x in row_terms)
     after = index_tree(after, slice(outputs - 1, None, outputs))
     before = index_tree(prepend(diffuse.flat(width - 1, rows), after), slice(-1))
-    learning = Learning(before, after, closed.reshape(steps, outputs))
+    learning = Learning(before, after, diffuse.RowTerms(log_det, square, closed > 0))
     return each_step(lambda now, own: visit(now, *own), matrices, (learning, inputs))
