@@ -25,6 +25,7 @@ from jssm.models.components.component import first_states
 from jssm.models.inputs import Inputs
 from jssm.models.model import Model, Params, Signal
 from jssm.models.parameters.constraints import Numeric
+from jssm.models.pure_methods import smoothed_states
 
 Moments = tuple[Array, Array]  # a mean and a standard deviation, usually (time, outputs)
 
@@ -135,8 +136,9 @@ def imputed(model: Model, params: Params, series: Series) -> Moments:
 
 def _states(data: Observed) -> tuple[Array, Array]:
     """Return the smoothed states' mean, and a covariance that is infinite for any diffuse one."""
-    smoothed = engine.smooth_states(data)
-    return smoothed.mean, mark(smoothed.cov, engine.unbounded_signals(smoothed, data.matrices))
+    smoothed = smoothed_states(data)
+    assert smoothed.cov is not None
+    return smoothed.mean, smoothed.cov
 
 
 def states(model: Model, params: Params, series: Series) -> Moments:

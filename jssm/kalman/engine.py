@@ -7,10 +7,16 @@ from __future__ import annotations
 
 from jssm.kalman.disturbances import NoiseScore, noise_scores
 from jssm.kalman.filtering import filter_states, predict_outputs
-from jssm.kalman.forecasting import project
+from jssm.kalman.forecasting import Prediction, forecast_end, project
 from jssm.kalman.likelihood import Likelihood, Terms, likelihood
 from jssm.kalman.movable import Movable
-from jssm.kalman.smoothing import smooth_means, smooth_states, smoothing_errors, unbounded_signals
+from jssm.kalman.smoothing import (
+    Smoothed,
+    smooth_means,
+    smooth_states,
+    smoothing_errors,
+    unbounded_signals,
+)
 from jssm.kalman.streaming import FilterState, final_state, resume
 from jssm.kalman.timeline import Observed
 
@@ -20,9 +26,12 @@ __all__ = [
     "Movable",
     "NoiseScore",
     "Observed",
+    "Prediction",
+    "Smoothed",
     "Terms",
     "filter_states",
     "final_state",
+    "forecast_end",
     "likelihood",
     "noise_scores",
     "predict_outputs",

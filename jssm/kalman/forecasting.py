@@ -103,9 +103,14 @@ def _nonlinear(
 def _forecast(system: System, y: Array, steps: int) -> Prediction:
     matrices = matrices_of(system, len(y) + steps, y, span="y and the forecast have")
     first = start(system.initial, matrices.at(slice(len(y))))
-    unseen = jnp.full((steps, y.shape[1]), jnp.nan, matrices.design.dtype)
-    values = jnp.concatenate([y.astype(unseen.dtype), unseen])
-    return _marked(*_last_outputs(Observed(first, matrices, values), unseen))
+    values = jnp.pad(y.astype(matrices.design.dtype), ((0, steps), (0, 0)), constant_values=jnp.nan)
+    return forecast_end(Observed(first, matrices, values), steps)
+
+
+def forecast_end(data: Observed, steps: int) -> Prediction:
+    """Return the distribution of the last `steps` outputs, whose values must be missing."""
+    unseen = jnp.full((steps, data.y.shape[1]), jnp.nan, data.y.dtype)
+    return _marked(*_last_outputs(data, unseen))
 
 
 def _native_last(system: Started, unseen: Array) -> tuple[Array, Array, Array]:

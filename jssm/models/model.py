@@ -24,6 +24,7 @@ from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.linalg import precise
 from jssm.kalman.system import System
 from jssm.kalman.timeline import Observed, float_type
+from jssm.models import pure_methods
 from jssm.models.inputs import Inputs, Units, checked_inputs
 from jssm.models.parameters.constraints import Constraint, Numeric
 from jssm.models.reduced_form import ReducedForm
@@ -114,8 +115,9 @@ class Model(abc.ABC):
     """An immutable, hashable map from a flat dict of parameters to a `System`.
 
     Every model is one: a component, a sum of them, `VAR`, `Custom` and the rest. `param_names`
-    lists what is estimated, `system` gives the matrices at some values, and `loglik` the
-    likelihood of a series there. To write your own, use `Component` or `Custom`.
+    lists what is estimated, and `system` gives the matrices at some values. `loglik`, `smooth`,
+    `forecast` and `simulate` are pure functions of those values, for use under `jit`, `vmap` and
+    `grad`. To write your own model, use `Component` or `Custom`.
 
     Example:
         >>> model = jssm.Level() + jssm.Noise()
@@ -164,8 +166,7 @@ class Model(abc.ABC):
         """
         if steps is not None:
             steps = checks.whole_number("steps", steps, 1)
-        dtype = float_type(_as_dict(params))
-        model, inputs = self.bind(exog, times, relative_var, steps, dtype)
+        model, inputs = self.bind(exog, times, relative_var, steps, self.dtype_of(params))
         return model.build(model.complete_params(params), inputs)
 
     @precise
@@ -184,9 +185,13 @@ class Model(abc.ABC):
         `method` is as in `jssm.loglik`, and the other arguments as in `system`.
         """
         y = self.check_series(y)
-        dtype = float_type(_as_dict(params), y)
-        model, inputs = self.bind(exog, times, relative_var, len(y), dtype)
+        model, inputs = self.bind(exog, times, relative_var, len(y), self.dtype_of(params, y))
+        model.check_support(y, inputs)
         return model.bound_loglik(model.complete_params(params, y), y, inputs, method)
+
+    smooth = pure_methods.smooth
+    forecast = pure_methods.forecast
+    simulate = pure_methods.simulate
 
     def bound_loglik(
         self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
@@ -248,6 +253,10 @@ class Model(abc.ABC):
             "Use jax.vmap or jssm.fit for many series."
         )
 
+    def check_support(self, y: Array | np.ndarray, inputs: Inputs) -> None:
+        """Refuse a value that is impossible, unless the data are not known yet."""
+        return None
+
     def check_length(self, steps: int) -> None:
         """Refuse more steps than the model's own time-varying arrays cover."""
         if self.traits.max_steps is not None and steps > self.traits.max_steps:
@@ -278,6 +287,11 @@ class Model(abc.ABC):
             checks.exposure(name, inputs.exog[name])
         return model, inputs
 
+    @staticmethod
+    def dtype_of(params: Mapping[str, ArrayLike] | None, *data: Array | np.ndarray) -> np.dtype:
+        """Return the float type in which to compute with these parameters and data."""
+        return float_type(_as_dict(params), data)
+
     def complete_params(
         self, params: Mapping[str, ArrayLike] | None, *data: Array | np.ndarray
     ) -> Params:
@@ -285,7 +299,7 @@ class Model(abc.ABC):
         given = self.check_params(params)
         if missing := [name for name in self.param_names if name not in given]:
             raise InputError(f"params lacks a value for {', '.join(map(repr, missing))}.")
-        dtype = float_type(_as_dict(params), data)
+        dtype = self.dtype_of(params, *data)
         return {
             name: jnp.asarray(given.get(name, parameter.fixed), dtype)
             for name, parameter in self.parameters().items()

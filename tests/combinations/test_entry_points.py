@@ -100,6 +100,19 @@ def gibbs(case):
     assert found.loglik == pytest.approx(plain(case).loglik[1], rel=0.1)
 
 
+@TABLE.column(quick={"var"})
+def pure_methods(case):
+    fit, y = plain(case), case.y(series=1)
+    states = case.model.smooth(second(fit.params), y, **case.inputs(series=1))
+    assert_allclose(states.mean, fit.states().mean[1], atol=1e-6)
+    assert states.loglik == pytest.approx(fit.loglik[1])
+    found = case.model.forecast(second(fit.params), y, LATER, **case.inputs(WHOLE, 1))
+    expected = fit.forecast(LATER, **case.inputs(FUTURE))
+    assert_allclose(
+        np.ravel([found.mean, found.std]), np.ravel([expected.mean[1], expected.std[1]])
+    )
+
+
 @TABLE.column(quick={"ets"})
 def posterior(case):
     target = jssm.posterior(case.model, case.y(series=1), **case.inputs(series=1))

@@ -94,6 +94,19 @@ def posterior(case):
     assert_shards_stay_apart(case, first_gradient)
 
 
+@TABLE.column(quick={"poisson"})
+def pure_methods(case):
+    model, params, key = case.model, first_estimates(case), jax.random.key(0)
+
+    def results(y, **inputs):
+        drawn = model.simulate(
+            key, jax.tree.map(lambda x: x * y.ravel()[0], params), len(y), **inputs
+        )
+        return drawn, model.smooth(params, y, **inputs), model.forecast(params, y[:-2], 2, **inputs)
+
+    assert_shards_stay_apart(case, results)
+
+
 @TABLE.column(refused={"Gaussian forecasts": FAMILIES}, quick=())
 def holdout_loss(case):
     assert_shards_stay_apart(

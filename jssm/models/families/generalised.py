@@ -238,15 +238,14 @@ class Generalised(Model):
     def bound_loglik(
         self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
     ) -> Array:
-        if not checks.is_traced((y, inputs.exog)):
-            self._check_support(np.asarray(y), inputs)
         return _laplace_loglik(self, params, y, inputs, checks.choice("method", method, METHODS))
 
-    def _check_support(self, y: np.ndarray, inputs: Inputs) -> None:
-        """Refuse a value that the family cannot take."""
+    def check_support(self, y: Array | np.ndarray, inputs: Inputs) -> None:
+        if checks.is_traced((y, inputs.exog)):
+            return
         with jax.core.eval_context():  # The data are known, even if a caller is being traced.
             known = jax.device_get(self._known(inputs))
-        y = y.reshape(len(y), -1)
+        y = np.asarray(y).reshape(len(y), self.traits.outputs)
         refused = y[self.family.outside(known, y) & np.isfinite(y)]
         if len(refused) > 0:
             raise InputError(f"y must hold {self.family.support.format(refused[0])}.")
