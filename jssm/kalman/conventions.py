@@ -10,7 +10,7 @@ from jax import Array
 from jssm import checks
 from jssm.errors import InputError
 from jssm.kalman.linalg import precise
-from jssm.kalman.system import AXES, Initial, System
+from jssm.kalman.system import AXES, Initial, System, as_gaussian
 from jssm.kalman.timeline import kernel, sizes_of
 from jssm.typing import ArrayLike
 
@@ -40,7 +40,7 @@ def with_inputs(
         >>> print(driven.obs_intercept[:, 0])
         [0. 0. 2. 2. 2.]
     """
-    sizes, u = sizes_of(system), checks.real_array("inputs", inputs)
+    sizes, u = sizes_of(as_gaussian(system)), checks.real_array("inputs", inputs)
     if u.ndim != 2:
         raise InputError(f"inputs must have shape (time, inputs), got {u.shape}.")
     checks.finite("inputs", u)
@@ -82,7 +82,7 @@ def with_prior_before(system: System, mean: ArrayLike, cov: ArrayLike) -> System
         >>> print(first.mean, first.cov)
         [3.] [[3.]]
     """
-    sizes_of(system)
+    sizes_of(as_gaussian(system))
     system = dataclasses.replace(system, initial=Initial(mean, cov))
     return dataclasses.replace(system, initial=Initial(*_first_state(system)))
 

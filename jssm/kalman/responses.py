@@ -8,7 +8,7 @@ from jax import Array
 from jssm import checks, memory
 from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, negligible, whiten
-from jssm.kalman.system import System, varying
+from jssm.kalman.system import System, as_gaussian, varying
 from jssm.kalman.timeline import Matrices, kernel, matrices_of, sizes_of
 
 
@@ -32,6 +32,7 @@ def impulse_responses(
         >>> jssm.impulse_responses(system, 2, orthogonal=True).ravel().tolist()
         [2.0, 1.0, 0.5]
     """
+    system = as_gaussian(system)
     sizes, steps = sizes_of(system), checks.whole_number("steps", steps, 0)
     memory.require(
         "The responses", "Ask for fewer steps.", steps, sizes["outputs"], sizes["shocks"]

@@ -13,7 +13,7 @@ from jssm.kalman.linalg import matmul, psd_factor
 from jssm.kalman.native.twin import Twin
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import prior
-from jssm.kalman.system import System, check_stationary
+from jssm.kalman.system import System, as_gaussian, check_stationary
 from jssm.kalman.timeline import Matrices, kernel, matrices_of, scan_steps, sizes_of
 
 
@@ -29,7 +29,8 @@ def simulate(key: Array, system: System | NonlinearSystem, steps: int) -> Simula
 
     Args:
         key: a JAX key.
-        system: the model. Arrays that vary in time must have `steps` steps.
+        system: the model. Arrays that vary in time must have `steps` steps. That of a model with
+            a family gives the signal, and `Model.simulate` gives its data.
         steps: the length of the path.
 
     Returns:
@@ -41,6 +42,8 @@ def simulate(key: Array, system: System | NonlinearSystem, steps: int) -> Simula
         >>> print(path.states.shape, path.observations.shape)
         (5, 1) (5, 1)
     """
+    if isinstance(system, System):
+        system = as_gaussian(system)
     sizes = system.sizes() if isinstance(system, NonlinearSystem) else sizes_of(system)
     steps = checks.whole_number("steps", steps, 1)
     memory.require(

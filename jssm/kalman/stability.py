@@ -11,7 +11,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError
-from jssm.kalman.system import System
+from jssm.kalman.system import System, as_gaussian
 from jssm.kalman.timeline import float_type, kernel, sizes_of
 
 _KINDS = np.array(["stable", "marginally stable", "unstable"], object)
@@ -55,7 +55,7 @@ def stability(system: System) -> Stability:
         >>> print(jssm.stability(level).kind)
         marginally stable
     """
-    sizes_of(system)
+    sizes_of(as_gaussian(system))
     if system.transition.ndim != 2:
         raise InputError(
             f"transition must be constant to have eigenvalues, got shape {system.transition.shape}."

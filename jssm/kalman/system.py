@@ -145,7 +145,26 @@ class System:
             raise InputTypeError(
                 f"initial must be a jssm.Initial(mean=..., cov=...), got a {kind}."
             )
-        check_sizes(self)
+        _agreed_sizes(self)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class SignalSystem(System):
+    """The system of a model with a family. Its outputs are the signal, and not the data.
+
+    Being a class of its own, it is still known after `jit`, `vmap` or `dataclasses.replace`.
+    The kernels refuse it, but for those that meet no data and so call `as_gaussian` first.
+    """
+
+
+def as_gaussian(system: System) -> System:
+    """Return a system whose outputs count as Gaussian data, even if they are a family's signal."""
+    if not isinstance(system, SignalSystem):
+        return system
+    plain = object.__new__(System)  # Its arrays are checked already.
+    plain.__dict__.update(vars(system))
+    return plain
 
 
 def checked_array(name: str, value: ArrayLike) -> jax.Array | np.ndarray:
@@ -189,7 +208,19 @@ def varying(system: System) -> dict[str, jax.Array]:
 
 
 def check_sizes(system: System) -> dict[str, int]:
-    """Return the numbers of states, outputs and shocks, having checked that all arrays agree.
+    """Return the numbers of states, outputs and shocks of a system that the kernels can take."""
+    if isinstance(system, SignalSystem):
+        raise InputTypeError(
+            "system comes from a model with a family, such as Poisson, so its outputs are the "
+            "signal and not the data. Use model.loglik(params, y), model.smooth(params, y) or "
+            "model.forecast(params, y, steps). To take data as Gaussian values of the signal "
+            "itself, use the system of the model without its family."
+        )
+    return _agreed_sizes(system)
+
+
+def _agreed_sizes(system: System) -> dict[str, int]:
+    """Return the size of each axis, having checked that all arrays agree.
 
     Leading axes are left alone: they may be time, or a batch that is yet to be vmapped.
     """

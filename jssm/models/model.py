@@ -22,7 +22,7 @@ from jssm.kalman import likelihood
 from jssm.kalman.engine import FilterState, Movable
 from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.linalg import precise
-from jssm.kalman.system import System
+from jssm.kalman.system import SignalSystem, System
 from jssm.kalman.timeline import Observed, float_type
 from jssm.models import pure_methods
 from jssm.models.inputs import Inputs, Units, checked_inputs
@@ -157,6 +157,8 @@ class Model(abc.ABC):
     ) -> System:
         """Return the system at `params`. A fixed parameter may be left out, or overridden.
 
+        With a family it is the system of the signal, which the kernels refuse to match with data.
+
         Args:
             params: values by name, in natural units.
             exog: the regressors by name, each of shape `(time,)`.
@@ -167,7 +169,8 @@ class Model(abc.ABC):
         if steps is not None:
             steps = checks.whole_number("steps", steps, 1)
         model, inputs = self.bind(exog, times, relative_var, steps, self.dtype_of(params))
-        return model.build(model.complete_params(params), inputs)
+        system = model.build(model.complete_params(params), inputs)
+        return system if self.family is None else SignalSystem(**vars(system))
 
     @precise
     def loglik(
