@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.estimation.methods.equations import (
+from jssm.estimation.equations import (
     Equation,
     equations,
     from_the_prior,
