@@ -101,6 +101,8 @@ class Adjoint {
         rows_(s.p, G.columns),
         on_design_(s.p, count_),
         on_noise_(full_noise_ ? s.p : 0, s.p),
+        ended_noise_(full_noise_ ? s.p : 0, s.p, false),
+        ended_design_(s.p, count_, false),
         on_data_(s.p),
         image_(G.columns) {}
 
@@ -193,15 +195,21 @@ class Adjoint {
     s_.to_given_outputs(on_data_, 1, 1);
     for (int i = 0; y_.wanted() && i < p; i++) y_.sums()[i] += on_data_[i];
     for (int i = 0; d_.wanted() && i < p; i++) d_.sums()[i] -= on_data_[i];
-    if (Z_.wanted()) {
-      s_.to_given_outputs(on_design_[0], count_, count_);
+    // Sums go back to the given outputs only when the factors of H are about to change.
+    const Mask<V> all = !Mask<V>{};
+    const Mask<V> ends = s_.noises_covary() ? s_.begins_run(t) : t == 0 ? all : Mask<V>{};
+    if (Z_.wanted() && (s_.design.varies() || any(ends))) {
+      hand_over(on_design_, ended_design_, s_.design.varies() ? all : ends);
+      s_.to_given_outputs(ended_design_[0], count_, count_);
       for (int i = 0; i < p; i++) {
-        for (int a = 0; a < count_; a++) Z_.sums()[i * m + movable_.columns[a]] += on_design_[i][a];
+        V* sums = Z_.sums() + i * m;
+        for (int a = 0; a < count_; a++) sums[movable_.columns[a]] += ended_design_[i][a];
       }
     }
-    if (full_noise_) {
-      s_.to_given_outputs(on_noise_[0], p);
-      add_multiple(H_.sums(), constant<V>(1), on_noise_[0], p * p);
+    if (full_noise_ && (s_.obs_cov.varies() || any(ends))) {
+      hand_over(on_noise_, ended_noise_, s_.obs_cov.varies() ? all : ends);
+      mirror(ended_noise_), s_.to_given_outputs(ended_noise_[0], p);
+      add_multiple(H_.sums(), constant<V>(1), ended_noise_[0], p * p);
     }
     y_.end_step(t), d_.end_step(t), Z_.end_step(t), H_.end_step(t);
   }
@@ -220,6 +228,13 @@ class Adjoint {
   Moments<V> G;
 
  private:
+  // Moves some lanes of `sums` to `ended`, whose other lanes become zero.
+  [[gnu::noinline]] static void hand_over(Matrix<V>& sums, Matrix<V>& ended, Mask<V> lanes) {
+    for (int64_t i = 0; i < sums.rows * sums.columns; i++) {
+      ended[0][i] = zero_unless(lanes, sums[0][i]), sums[0][i] = zero_unless(!lanes, sums[0][i]);
+    }
+  }
+
   // Conditions the noted rows on an output if `sign` is -1, and undoes that if it is 1.
   [[gnu::noinline]] void condition(Record<V> record, int sign) {
     V* gain = moved_[0];
@@ -244,19 +259,22 @@ class Adjoint {
   // dz = X [dM; dw] + dF M, with X as it was before this output.
   [[gnu::noinline]] void add_to_design(int i, Record<V> record, V dF) {
     condition(record, 1);
-    combine_rows(on_design_[i], rows_[i], record.width, X_, count_);
-    for (int a = 0; a < count_; a++) on_design_[i][a] += dF * record.row[movable_.columns[a]];
+    V* own = moved_[0];
+    combine_rows(own, rows_[i], record.width, X_, count_);
+    for (int a = 0; a < count_; a++) {
+      on_design_[i][a] += own[a] + dF * record.row[movable_.columns[a]];
+    }
   }
 
   // A later noise that covaried with this one would have been updated with the state. Its row
   // holds the gradient in its covariance with the state, and in its mean.
   [[gnu::noinline]] void add_to_noise(int i, Record<V> record, V dF) {
     const auto z = s_.rows()[i];
-    on_noise_[i][i] = dF;
+    on_noise_[i][i] += dF;
     for (const auto& entry : z) rows_[i][entry.column] += dF * entry.value;
     for (int j = i + 1; j < s_.p; j++) {
       const V slope = -record.precision() * dot(rows_[j], record.row, record.width);
-      on_noise_[i][j] = on_noise_[j][i] = constant<V>(0.5) * slope;
+      on_noise_[j][i] += constant<V>(0.5) * slope;
       for (const auto& entry : z) rows_[j][entry.column] += slope * entry.value;
     }
   }
@@ -269,7 +287,9 @@ class Adjoint {
   Sparse<V> back_;
   const int count_;  // of the rows of X that are needed
   const bool full_noise_;
-  Matrix<V> X_, moved_, own_rows_, on_transition_, rows_, on_design_, on_noise_;
+  Matrix<V> X_, moved_, own_rows_, on_transition_, rows_;
+  // Of the independent outputs: sums over a run of steps, and those of the runs that have ended.
+  Matrix<V> on_design_, on_noise_, ended_noise_, ended_design_;
   Row<V> on_data_, image_;
 };
 

@@ -1,7 +1,8 @@
 // A system and its data at one step, with the outputs made independent.
 //
 // With H = L D L' on the observed elements, L^-1 y has the design L^-1 Z and the noise D. A filter
-// can then take the outputs one at a time.
+// can then take the outputs one at a time. A constant H is factorised again only at a step whose
+// gaps differ from those of the step before.
 #pragma once
 
 #include <optional>
@@ -50,9 +51,10 @@ class System {
     }
     for (int i = 0; i < p && !independent_; i++) {
       for (const auto& entry : H[i]) {
-        if (entry.column != i) independent_.emplace(design, p, m);
+        if (entry.column != i && !independent_) independent_.emplace(design, p, m, n);
       }
     }
+    if (independent_) find_runs();
   }
 
   // The steps up to the last at which a lane has a value.
@@ -64,7 +66,7 @@ class System {
 
   // Loads what a pass over stored gains needs of step t: T and `rows()`.
   void revisit(int64_t t) {
-    if (independent_) return move_to(t);
+    if (independent_ && (Z.varies() || !is_factorised(t))) return move_to(t);
     T.move_to(t), Z.move_to(t);
   }
 
@@ -75,15 +77,13 @@ class System {
       observed[i] = value(given) == value(given);
       y[i] = zero_unless(observed[i], given - offset);
       size[i] = zero_unless(observed[i], abs(value(given)) + abs(value(offset)));
-      h[i] = V{};
-      for (const auto& entry : H[i]) {
-        if (entry.column == i) h[i] = entry.value;
-      }
-      own_variance[i] = value(h[i]);
-      noiseless[i] = own_variance[i] == 0;
     }
-    if (independent_) decorrelate();
+    if (independent_) return decorrelate(t);
+    read_variances();
   }
+
+  // If noises covary: the lanes whose factors of H at step t are not those of the step before.
+  Mask<V> begins_run(int64_t t) const { return independent_->begins_run[t]; }
 
   V intercept(int output) { return d[output].first->value; }
 
@@ -123,14 +123,63 @@ class System {
 
  private:
   struct Independent {
-    Independent(const Port<V>& port, int p, int m)
-        : design(port, p, m, Sparse<V>::kDense), inverse(p, p), rest(p, p) {}
+    Independent(const Port<V>& port, int p, int m, int64_t n)
+        : design(port, p, m, Sparse<V>::kDense),
+          inverse(p, p),
+          rest(p, p),
+          begins_run(static_cast<int>(n)),
+          runs(n) {}
     Sparse<V> design;
     Matrix<V> inverse, rest;  // L^-1, and the covariance that is left to factor
+    Row<Mask<V>> begins_run;
+    std::vector<int64_t> runs;  // for each step, the latest at which a run began in any lane
+    int64_t factorised = -1;    // the run that the factors are of
   };
 
-  [[gnu::noinline]] void decorrelate() {
-    auto& [rows, inverse, rest] = *independent_;
+  // Finds the runs of steps that have the same H and the same gaps.
+  [[gnu::noinline]] void find_runs() {
+    for (int64_t t = 0; t < n; t++) {
+      Mask<V> begins = t == 0 || H.varies() ? !Mask<V>{} : Mask<V>{};
+      for (int i = 0; i < p; i++) {
+        const Real<V> given = value(data.load(t, i));
+        const Mask<V> is_observed = given == given;
+        begins = begins || is_observed != observed[i];
+        observed[i] = is_observed;
+      }
+      independent_->begins_run[t] = begins;
+      independent_->runs[t] = any(begins) ? t : independent_->runs[t - 1];
+    }
+  }
+
+  bool is_factorised(int64_t t) const { return independent_->factorised == independent_->runs[t]; }
+
+  void read_variances() {
+    for (int i = 0; i < p; i++) {
+      h[i] = V{};
+      for (const auto& entry : H[i]) {
+        if (entry.column == i) h[i] = entry.value;
+      }
+      own_variance[i] = value(h[i]);
+      noiseless[i] = own_variance[i] == 0;
+    }
+  }
+
+  [[gnu::noinline]] void decorrelate(int64_t t) {
+    const bool is_new = !is_factorised(t);
+    if (is_new) read_variances(), factorise(), independent_->factorised = independent_->runs[t];
+    const Matrix<V>& inverse = independent_->inverse;
+    for (int i = p - 1; i > 0; i--) y[i] += dot(inverse[i], y.data(), i);
+    Sparse<V>& rows = independent_->design;
+    for (int i = 0; i < p && (is_new || Z.varies()); i++) {
+      for (auto& entry : rows[i]) entry.value = V{};
+      for (int j = 0; j <= i; j++) {
+        for (const auto& z : Z[j]) rows[i].first[z.column].value += inverse[i][j] * z.value;
+      }
+    }
+  }
+
+  [[gnu::noinline]] void factorise() {
+    Matrix<V>&inverse = independent_->inverse, &rest = independent_->rest;
     inverse.clear(), rest.clear();
     for (int i = 0; i < p; i++) {
       inverse[i][i] = one_;
@@ -146,11 +195,6 @@ class System {
         begins_to_covary[i] = begins_to_covary[i] || tangent(rest[i][j]) != 0;
         add_multiple(rest[j] + j, ratio, rest[i] + j, p - j);
         add_multiple(inverse[j], ratio, inverse[i], i + 1);
-        y[j] += ratio * y[i];
-      }
-      for (auto& entry : rows[i]) entry.value = V{};
-      for (int j = 0; j <= i; j++) {
-        for (const auto& z : Z[j]) rows[i].first[z.column].value += inverse[i][j] * z.value;
       }
     }
   }
