@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm import checks
-from jssm.kalman import forward, linearisation, parallel, score, square_root, twins
+from jssm.kalman import forward, linearisation, parallel, score, shared_score, square_root, twins
 from jssm.kalman.forward import ForwardPass, Terms
 from jssm.kalman.linalg import collinear_share, diagonal
+from jssm.kalman.many_outputs import turns
 from jssm.kalman.many_outputs.reduction import Reduced, by_fewer_outputs, has_many_outputs
 from jssm.kalman.movable import ANY_ENTRY, Movable
 from jssm.kalman.native.calls import Spec
@@ -25,6 +28,13 @@ from jssm.typing import ArrayLike, PyTree
 METHODS = {"standard": forward.run, "sqrt": square_root.run, "parallel": parallel.run}
 
 
+class StateSums(NamedTuple):
+    """Sums over the steps, given all the data. Each has a first axis of ways to weigh the steps."""
+
+    states: Array  # of E(x)
+    products: Array  # of E(x x')
+
+
 class Likelihood(NamedTuple):
     """A log-likelihood with each covariance multiplied by `scale`. Only `value` has derivatives."""
 
@@ -33,6 +43,7 @@ class Likelihood(NamedTuple):
     terms: Terms  # at a scale of 1
     collinear: Array  # whether some output is all but fixed by the others
     mode: PyTree = None  # a `laplace.Mode`, for observations that are not Gaussian
+    sums: PyTree = None  # if they were asked for: `StateSums`, or what a caller makes of them
 
     @classmethod
     def of(cls, terms: Terms, scale: Array | float, collinear: Array | bool = False) -> Likelihood:
@@ -46,34 +57,50 @@ def likelihood(
     scale: Array | float = 1.0,
     method: str = "standard",
     movable: Movable = ANY_ENTRY,
+    weights: Array | None = None,
+    observed: Array | None = None,
 ) -> Likelihood:
-    """Return the log-likelihood. A `scale` of 0 concentrates the scale out."""
+    """Return the log-likelihood.
+
+    Args:
+        scale: the factor on every covariance, or 0 to concentrate it out.
+        weights: `(time, sums)`, for `StateSums` at a scale of 1. One pass gives them and the score.
+        observed: where y is not NaN. Given apart, it lets vmap share the covariances of the scans.
+    """
     may_concentrate = not isinstance(scale, float) or scale == 0
     scale = lax.stop_gradient(jnp.asarray(scale, data.y.dtype))
     if method != "standard":
         return _scan(data, scale, method)
+    if weights is not None or has_many_outputs(data):
+        movable = dataclasses.replace(movable, columns=None)  # Each needs all columns of P or Z.
     if not has_many_outputs(data):
-        return _standard(data, scale, movable)
-
-    promised = Movable(
-        rows=movable.rows,  # A collapse moves all columns of Z.
-        noisy=movable.noisy,
-        has_diagonal_obs_cov=movable.has_diagonal_obs_cov or data.matrices.obs_covariances is None,
-    )
+        return _either(data, scale, movable, weights, observed)
+    if data.matrices.obs_covariances is None:
+        movable = dataclasses.replace(movable, has_diagonal_obs_cov=True)
 
     def of_reduced(reduced: Reduced) -> Likelihood:
         own_scale = scale
         if may_concentrate:  # The best scale depends on the rest too, so a first pass finds it.
             first = _standard(lax.stop_gradient(reduced.data), jnp.ones_like(scale), ANY_ENTRY)
             own_scale = lax.stop_gradient(first.terms.plus(reduced.rest).scale_or_best(scale))
-        few = _standard(reduced.data, own_scale, promised)
+        own_weights = None if weights is None else turns.in_last_turn(weights, reduced.turns)
+        own_observed = None if observed is None else reduced.seen
+        few = _either(reduced.data, own_scale, movable, own_weights, own_observed)
         return few._replace(
             value=few.value + reduced.rest.loglik(own_scale),
             terms=few.terms.plus(lax.stop_gradient(reduced.rest)),
             collinear=few.collinear | reduced.collinear,
         )
 
-    return by_fewer_outputs(of_reduced, data)
+    return by_fewer_outputs(of_reduced, data, observed)
+
+
+def _either(
+    data: Observed, scale: Array, movable: Movable, weights: Array | None, observed: Array | None
+) -> Likelihood:
+    if weights is None and observed is None:
+        return _standard(data, scale, movable)
+    return _with_sums(data, scale, movable, weights, observed)
 
 
 def _scan(data: Observed, scale: Array, method: str = "standard") -> Likelihood:
@@ -88,11 +115,28 @@ def _of_pass(forward_pass: ForwardPass, y: Array, scale: Array) -> Likelihood:
 
 
 def _scan_score(arguments: PyTree, wanted: PyTree) -> tuple[Likelihood, PyTree]:
-    system, scale, movable = arguments
+    system, scale, movable, weights, observed = _completed(*arguments)
     names = {name for name, flag in wanted[0]._asdict().items() if flag is True}
-    forward_pass, found = score.run(system.observed(), scale, names, movable)
-    gradients = jax.tree.map(jnp.zeros_like, system)._replace(**found)
-    return _of_pass(forward_pass, system.y, scale), (gradients, jnp.zeros_like(scale), movable)
+    if observed is None:
+        forward_pass, found = score.run(system.observed(), scale, names, movable, weights)
+    else:
+        forward_pass, found = shared_score.run(system.observed(), scale, names, weights, observed)
+    result = _of_pass(forward_pass, system.y, scale)
+    if weights is not None:
+        result = result._replace(sums=StateSums(*map(found.pop, StateSums._fields)))
+    zeros, *of_others = jax.tree.map(jnp.zeros_like, arguments)
+    return result, (zeros._replace(**found), *of_others)
+
+
+def _completed(
+    system: Started,
+    scale: Array,
+    movable: Movable,
+    weights: Array | None = None,
+    observed: Array | None = None,
+) -> tuple[Started, Array, Movable, Array | None, Array | None]:
+    """Return the arguments of either twin as those of `_with_sums`."""
+    return system, scale, movable, weights, observed
 
 
 def _native(system: Started, scale: Array, _: Movable) -> Likelihood:
@@ -101,17 +145,34 @@ def _native(system: Started, scale: Array, _: Movable) -> Likelihood:
 
 
 def _native_score(arguments: PyTree, wanted: PyTree) -> tuple[Likelihood, PyTree]:
-    system, scale, movable = arguments
-    gradients, (terms, collinear) = system.call_adjoint(
-        "likelihood_score", wanted[0], (scale, 0), movable=movable, before=[twins.TERMS, Spec(())]
-    )
+    system, scale, movable, weights, _ = _completed(*arguments)
+    call = functools.partial(system.call_adjoint, movable=movable, before=[twins.TERMS, Spec(())])
+    if weights is None:
+        gradients, (terms, collinear, *sums) = call("likelihood_score", wanted[0], (scale, 0))
+    else:
+        count, states = weights.shape[1], len(system.first_cov)
+        after = [Spec((count, states)), Spec((count, states, states))]
+        gradients, (terms, collinear, *sums) = call(
+            "likelihood_sums", wanted[0], (scale, 0), (weights, 1), after=after, shocks=count
+        )
     result = Likelihood.of(Terms(*terms), scale, collinear > 0)
-    return result, (gradients, jnp.zeros_like(scale), movable)
+    of_others = jax.tree.map(jnp.zeros_like, arguments[1:])
+    return result._replace(sums=StateSums(*sums) if sums else None), (gradients, *of_others)
 
 
 @twinned(_native, _native_score, scan_score=_scan_score)
 def _standard(data: Observed, scale: Array, _: Movable) -> Likelihood:
     return _scan(data, scale)
+
+
+def _native_with_sums(*arguments: PyTree) -> Likelihood:
+    return _native_score(arguments, jax.tree.map(lambda _: False, arguments))[0]
+
+
+@twinned(_native_with_sums, _native_score, scan_score=_scan_score, has_curvature=False)
+def _with_sums(data: Observed, *others: PyTree) -> Likelihood:
+    arguments = Started.of(data), *others
+    return _scan_score(arguments, jax.tree.map(lambda _: False, arguments))[0]
 
 
 def native_loglik(system: Started) -> Array:

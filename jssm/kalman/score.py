@@ -15,6 +15,10 @@ is first multiplied by a matrix C with C' C = E([1, b]' [1, b]). Its first row i
 expectation, and the plain product of two means is the expected one.
 
 Only the gradients in T and Z need the moments, and only in the columns that can move.
+
+The same pass can sum the smoothed moments that EM needs. With r and B those before the step,
+
+    E(x | y) = a + r P        E(x' x | y) = a' (a + r P) + P (r' a + B P + I)
 """
 
 from __future__ import annotations
@@ -28,7 +32,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import diffuse, forward, loops
-from jssm.kalman.diffuse import DiffusePosterior
 from jssm.kalman.forward import AugmentedState, ForwardPass
 from jssm.kalman.gain import Gain
 from jssm.kalman.lanes.stages import at_once
@@ -54,6 +57,7 @@ class _Step(NamedTuple):
     gain: Gain
     errors: Array  # C w: (1 + diffuse, outputs)
     predicted: AugmentedState  # in the columns that can move, and without C
+    weight: Array | None
 
 
 class _Span(NamedTuple):
@@ -62,35 +66,39 @@ class _Span(NamedTuple):
     varying: dict[str, Array]
     y: Array
     errors: Array
+    weights: Array | None
 
 
 def run(
-    data: Observed, scale: Array, wanted: Collection[str], movable: Movable
+    data: Observed,
+    scale: Array,
+    wanted: Collection[str],
+    movable: Movable,
+    weights: Array | None = None,
 ) -> tuple[ForwardPass, Gradients]:
     """Return the forward pass, and the gradients in the arrays of `Started` that are named.
 
-    `scale` is as in `likelihood.likelihood`.
+    `scale` and `weights` are as in `likelihood.likelihood`. With weights, all columns must be
+    movable, and the gradients are joined by the fields of `StateSums`.
     """
     forward_pass, matrices = _forward(data, movable), data.matrices
     first, records, rows = forward_pass.start, forward_pass.records, forward_pass.whitened.rows
-    root = _second_moment_root(forward_pass.posterior, forward_pass.terms.scale_or_best(scale))
+    root = second_moment_root(forward_pass, scale)
     errors = forward.in_basis(root, rows.mT)
-    varying = {*wanted} & {"y", *matrices.varying()}
-    constant = {*wanted} & {*Matrices._fields} - varying
+    varying, zeros = summed_apart(matrices, wanted, weights)
 
     def step(after: _Adjoint, now: Matrices, own: _Step) -> tuple[_Adjoint, Gradients]:
         r, B, found = _step(after, now, own, root, movable)
         sums = {name: total + found[name] for name, total in after.sums.items()}
         return at_once(_Adjoint(r, B, sums)), {name: found[name] for name in varying}
 
-    zeros = {name: jnp.zeros_like(getattr(matrices, name)) for name in constant}
     last = _Adjoint(
         r=jnp.zeros_like(first.mean),
         B=jnp.zeros_like(first.cov),
         sums={name: entries(x, *movable.flags(name)) for name, x in zeros.items()},
     )
-    steps = _Step(records.gain, errors, records.predicted)
-    needs_moments = not {"transition", "design"}.isdisjoint(wanted)
+    steps = _Step(records.gain, errors, records.predicted, weights)
+    needs_moments = weights is not None or not {"transition", "design"}.isdisjoint(wanted)
     if needs_moments and not is_affordable(sum(x.size for x in steps.predicted)):
         (r, B, sums), by_step = _back_in_spans(step, last, data, steps, movable)
     else:
@@ -133,12 +141,12 @@ def _back_in_spans(
     def back(after: _Adjoint, inputs: tuple[AugmentedState, _Span]) -> tuple[_Adjoint, Gradients]:
         state, span = inputs
         records = filtered(state, span).records
-        own_steps = _Step(records.gain, span.errors, records.predicted)
+        own_steps = _Step(records.gain, span.errors, records.predicted, span.weights)
         matrices = data.matrices.with_arrays(span.varying)
         return scan_steps(step, after, matrices, own_steps, reverse=True)
 
-    varying = jax.tree.map(in_spans, data.matrices.varying())
-    spans = _Span(varying, in_spans(data.y, jnp.nan), in_spans(steps.errors))
+    varying, weights = jax.tree.map(in_spans, (data.matrices.varying(), steps.weight))
+    spans = _Span(varying, in_spans(data.y, jnp.nan), in_spans(steps.errors), weights)
     _, states = loops.scan(on, AugmentedState(first.mean, first.cov), spans)
     adjoint, by_step = loops.scan(back, last, (states, spans), reverse=True)
     return adjoint, {name: x.reshape(-1, *x.shape[2:])[:length] for name, x in by_step.items()}
@@ -170,10 +178,34 @@ def _step(
         "y": -on_y[0] * root[0, 0],
     }
     B = symmetric(T.T @ BT + 2 * matmul(now.design.T, Y))
-    return r @ T + matmul(on_y, now.design), B, found
+    r = r @ T + matmul(on_y, now.design)
+    if own.weight is not None:
+        smoothed, spread = mean + matmul(r, cov), matmul(r.T, mean) + matmul(B, cov)
+        products = matmul(mean.T, smoothed) + matmul(cov, spread) + cov
+        found |= weighted(own.weight, smoothed[0], products)
+    return r, B, found
 
 
-def _second_moment_root(posterior: DiffusePosterior, scale: Array) -> Array:
+def weighted(weight: Array, mean: Array, products: Array) -> Gradients:
+    """Return what one step adds to the fields of `StateSums`."""
+    return {"states": jnp.outer(weight, mean), "products": weight[:, None, None] * products}
+
+
+def summed_apart(
+    matrices: Matrices, wanted: Collection[str], weights: Array | None
+) -> tuple[set[str], Gradients]:
+    """Return the names of the gradients that each step has, and zeros for those that are summed."""
+    varying = {*wanted} & {"y", *matrices.varying()}
+    constant = {*wanted} & {*Matrices._fields} - varying
+    zeros = {name: jnp.zeros_like(getattr(matrices, name)) for name in constant}
+    if weights is not None:
+        square = jnp.zeros(matrices.transition.shape[-2:], weights.dtype)
+        zeros |= weighted(jnp.zeros(weights.shape[1], weights.dtype), square[0], square)
+    return varying, zeros
+
+
+def second_moment_root(forward_pass: ForwardPass, scale: Array) -> Array:
     """Return C. If every covariance is multiplied by `scale`, means count less by its root."""
+    posterior, scale = forward_pass.posterior, forward_pass.terms.scale_or_best(scale)
     weights = jnp.append(lax.rsqrt(scale), ~posterior.open)
     return weights[:, None] * diffuse.change_of_basis(posterior)

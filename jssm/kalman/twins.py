@@ -126,6 +126,7 @@ def twinned(
     score: Callable[[PyTree, PyTree], PyTree] | None = None,
     pullback: Callable[[PyTree, PyTree, Array, PyTree], PyTree] | None = None,
     scan_score: Callable[[PyTree, PyTree], PyTree] | None = None,
+    has_curvature: bool = True,
 ) -> Callable[
     [Callable[Concatenate[Observed, _Rest], _Result]],
     Callable[Concatenate[Observed, _Rest], _Result],
@@ -143,6 +144,7 @@ def twinned(
             pullback,
             may_lose_tangents=_may_lose_tangents,
             scan_score=scan_score,
+            has_curvature=has_curvature,
         )
 
         @functools.wraps(scan)

@@ -35,6 +35,13 @@ def joined(array: Array, turns: int, outputs: int) -> Array:
     return array.reshape(len(array) // turns, -1)[:, :outputs]
 
 
+def in_last_turn(array: Array, turns: int, otherwise: Array | float = 0) -> Array:
+    """Return an array for each turn: that of its step in the last, and `otherwise` before."""
+    steps, *shape = array.shape
+    earlier = jnp.full((steps, turns - 1, *shape), otherwise, array.dtype)
+    return jnp.concatenate([earlier, array[:, None]], axis=1).reshape(steps * turns, *shape)
+
+
 def matrices_in_turns(matrices: Matrices, steps: int, turns: int) -> Matrices:
     """Return the matrices of each turn, for a diagonal H."""
     assert matrices.obs_variances is not None
@@ -43,21 +50,19 @@ def matrices_in_turns(matrices: Matrices, steps: int, turns: int) -> Matrices:
     def of_outputs(array: Array, rank: int) -> Array:
         return cut(jnp.broadcast_to(array, (steps, *array.shape[-rank:])), turns)
 
-    def in_last_turn(array: Array, otherwise: Array) -> Array:
-        shape = otherwise.shape
-        last = jnp.broadcast_to(array, (steps, *shape))[:, None]
-        earlier = jnp.broadcast_to(otherwise, (steps, turns - 1, *shape))
-        return jnp.concatenate([earlier, last], axis=1).reshape(steps * turns, *shape)
+    def of_states(array: Array, rank: int, otherwise: Array | float = 0) -> Array:
+        of_steps = jnp.broadcast_to(array, (steps, *array.shape[-rank:]))
+        return in_last_turn(of_steps, turns, otherwise)
 
     variances = of_outputs(matrices.obs_variances, 1)
-    noise_cov = in_last_turn(matrices.noise_cov, jnp.zeros_like(eye))
+    noise_cov = of_states(matrices.noise_cov, 2)
     return Matrices(
-        transition=in_last_turn(matrices.transition, eye),
+        transition=of_states(matrices.transition, 2, eye),
         design=of_outputs(matrices.design, 2),
         selection=eye,
         state_cov=noise_cov,
         obs_cov=variances[..., None] * jnp.eye(variances.shape[1], dtype=eye.dtype),
-        state_intercept=in_last_turn(matrices.state_intercept, jnp.zeros_like(eye[0])),
+        state_intercept=of_states(matrices.state_intercept, 1),
         obs_intercept=of_outputs(matrices.obs_intercept, 1),
         noise_cov=noise_cov,
         noiseless=variances == 0,

@@ -44,6 +44,8 @@ class Bodies(Generic[_Result]):
         may_lose_tangents: tells from the arguments and flags whether the kernel may give up on a
             tangent. It then gives NaN, and the scan is asked.
         scan_score: does as `score` does, by scans. It stands in for reverse-mode autodiff.
+        has_curvature: False if the derivatives of `score` are to be those of `scan_score` as it is
+            written. That also gives them to its other results.
         suits_cpu_lanes: False if each series picks its own rows, which a CPU does slowly in lanes.
     """
 
@@ -54,6 +56,7 @@ class Bodies(Generic[_Result]):
     has_tangents: bool = False
     may_lose_tangents: Callable[[PyTree, PyTree], bool] | None = None
     scan_score: Callable[[PyTree, PyTree], tuple[_Result, PyTree]] | None = None
+    has_curvature: bool = True
     suits_cpu_lanes: bool = True
 
     def chosen(self, native: bool) -> Callable[..., _Result]:

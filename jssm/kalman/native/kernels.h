@@ -26,8 +26,9 @@ void with_tangents(Group<V>& group) {
 
 template <class V>
 Kernel<V> kernel_named(std::string_view name) {
-  if (name == "likelihood") return likelihood<false, V>;
-  if (name == "likelihood_score") return likelihood<true, V>;
+  if (name == "likelihood") return likelihood<With::kNothing, V>;
+  if (name == "likelihood_score") return likelihood<With::kScore, V>;
+  if (name == "likelihood_sums") return likelihood<With::kScoreAndSums, V>;
   if (name == "schur") return schur<false, V>;
   if (name == "schur_score") return schur<true, V>;
   if (name == "final_state") return final_state<V>;
@@ -39,8 +40,9 @@ Kernel<V> kernel_named(std::string_view name) {
   if (name == "autoregress") return autoregress<V>;
   if (name == "filter_gradient") return filter_gradient<V>;
   if (name == "smoother_gradient") return with_tangents<V, smoother_gradient<V>, false>;
-  if (name == "likelihood_tangent") return with_tangents<V, likelihood<false, Dual<V>>>;
-  if (name == "likelihood_score_tangent") return with_tangents<V, likelihood<true, Dual<V>>>;
+  if (name == "likelihood_tangent") return with_tangents<V, likelihood<With::kNothing, Dual<V>>>;
+  if (name == "likelihood_score_tangent")
+    return with_tangents<V, likelihood<With::kScore, Dual<V>>>;
   if (name == "schur_tangent") return with_tangents<V, schur<false, Dual<V>>>;
   if (name == "schur_score_tangent") return with_tangents<V, schur<true, Dual<V>>>;
   if (name == "filter_tangent") return with_tangents<V, filter<Dual<V>>>;

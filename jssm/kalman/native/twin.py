@@ -184,7 +184,7 @@ def _with_tangents(
     function = call.function
     if not moving:
         return call(*operands), {}
-    if isinstance(function, Scored):
+    if isinstance(function, Scored) and function.results.bodies.has_curvature:
         return _with_tangents_of_scalar(
             call, function.results, function.scored, operands, moving, changes
         )

@@ -9,6 +9,7 @@
 #include "passes/adjoint.h"
 #include "passes/checkpoints.h"
 #include "passes/evidence.h"
+#include "passes/state_sums.h"
 
 namespace jssm {
 
@@ -47,16 +48,22 @@ class Score {
   Row<V> on_errors_;
 };
 
-// Arguments: a system, the scale, and if kScore what is `Movable`.
-// Results: the terms, `collinear`, and if kScore the gradients.
-template <bool kScore, class V>
+// What a pass finds beside the likelihood.
+enum class With { kNothing, kScore, kScoreAndSums };
+
+// Arguments: a system and the scale; for sums, their weights; for a score, what is `Movable`.
+// Results: the terms and `collinear`; for a score, the gradients; then the sums.
+template <With kWith, class V>
 void likelihood(Group<V>& group) {
+  constexpr bool kScore = kWith != With::kNothing, kSums = kWith == With::kScoreAndSums;
   System<V> s(group);
   const V scale = group.argument(1).load(0, 0);
   const Port<V> terms = group.result(4), collinear = group.result(1);
+  const Port<V> weights = kSums ? group.argument(group.call.shocks, s.n) : Port<V>{};
   int64_t steps = 0;
   const auto ends = by_lane<Real<V>>([&](int l) {
-    const int64_t own = s.observed_steps(l);
+    int64_t own = s.observed_steps(l);
+    if constexpr (kSums) own = std::max(own, StateSums<V>::weighted_steps(weights, s.n, l));
     steps = std::max(steps, own);
     return static_cast<Scalar<V>>(own);
   });
@@ -65,10 +72,16 @@ void likelihood(Group<V>& group) {
   evidence.allow_folds(ends);
   if constexpr (kScore) {
     Adjoint<V> adjoint(group, s, forward, steps);
-    Checkpoints<V> checkpoints(forward, steps, adjoint.note_size());
-    Matrix<V> notes(checkpoints.span, adjoint.note_size(), false);
+    std::optional<StateSums<V>> state_sums;
+    if constexpr (kSums) state_sums.emplace(group, s, weights);
+    // A step's notes are those of the adjoint, and for sums then the predicted state.
+    const int own_notes = adjoint.note_size(), note_size = own_notes + kSums * s.m * (s.m + s.k);
+    Checkpoints<V> checkpoints(forward, steps, note_size);
+    Matrix<V> notes(checkpoints.span, note_size, false);
     const auto note = [&](int64_t t) {
-      if (checkpoints.holds(t)) adjoint.write_notes(notes[checkpoints.slot(t)]);
+      if (!checkpoints.holds(t)) return;
+      adjoint.write_notes(notes[checkpoints.slot(t)]);
+      if constexpr (kSums) forward.X.copy_to(notes[checkpoints.slot(t)] + own_notes);
     };
     evidence.run(steps, [&](int64_t t) { checkpoints.keep(t), note(t); });
     const Terms<V>& sums = evidence.terms;
@@ -76,9 +89,12 @@ void likelihood(Group<V>& group) {
                    sums.scale_or_best(scale, sums.observed - sums.diffuse));
     for (int64_t t = steps - 1; t >= 0; t--) {
       checkpoints.recall(t, [&](int64_t i) { note(i), forward.step(i); });
-      score.step(t, notes[checkpoints.slot(t)]);
+      V* of_step = notes[checkpoints.slot(t)];
+      score.step(t, of_step);
+      if constexpr (kSums) state_sums->add(t, of_step + own_notes, adjoint.G, score.weights);
     }
     adjoint.finish();
+    if constexpr (kSums) state_sums->store();
   } else {
     evidence.run(steps, [](int64_t) {});
   }
