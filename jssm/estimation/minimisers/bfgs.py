@@ -182,16 +182,23 @@ def _dot(left: Array, vector: Array) -> Array:
 
 
 def secant_update(move: Array, change: Array, image: Array, slope: Array) -> Array:
-    """Return what BFGS adds to an inverse Hessian H, after a move s that began with `slope`.
+    """Return what BFGS adds to an inverse Hessian. The arguments are those of `secant_vector`."""
+    half = jnp.outer(move, secant_vector(move, change, image, slope))
+    return half + half.T
+
+
+def secant_vector(move: Array, change: Array, image: Array, slope: Array) -> Array:
+    """Return the v for which BFGS adds s v' + v s' to an inverse Hessian H, after a move s.
 
     With y the `change` in the gradient, and H y its `image`, that is
 
-        ((1 + y' H y / s' y) s s' - H y s' - s y' H) / s' y
+        v = ((1 + y' H y / s' y) s / 2 - H y) / s' y
+
+    `slope` is that with which the move began.
     """
     curvature = _dot(move, change)
-    cross, square = jnp.outer(image, move), jnp.outer(move, move)
-    secant = ((1 + _dot(change, image) / curvature) * square - cross - cross.T) / curvature
+    secant = ((1 + _dot(change, image) / curvature) * move / 2 - image) / curvature
     # If the move shows no curvature, the function falls faster than the model says. H then grows
     # along the move, so that the next step is longer.
-    lengthening = 2 * square / jnp.where(slope < 0, -slope, 1)
+    lengthening = move / jnp.where(slope < 0, -slope, 1)
     return jnp.where(line_search.shows_curvature(curvature, slope), secant, lengthening)

@@ -49,6 +49,11 @@ class Covariance(Constraint):
         outside_blocks = (self.pattern != 0) & ~self.factored
         return not outside_blocks[self.free.any(1)].any()
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether all covariances are fixed at zero."""
+        return not self.pattern[~self.eye].any()
+
     def start(self, spread: Numeric) -> Array | np.ndarray:
         """Return the free numbers of uncorrelated noises, each of `spread` times its unit."""
         return spread * self.eye[self.lower]
@@ -60,7 +65,7 @@ class Covariance(Constraint):
         entries = scatter(free, self.lower)
         factor = jnp.where(self.factored, entries, 0) * self._unit(units, free.dtype)
         fixed = jnp.asarray(np.nan_to_num(self.pattern), free.dtype)
-        cov = jnp.where(self.free, factor @ factor.T, fixed)
+        cov = jnp.where(self.free, factor**2 if self.is_diagonal else factor @ factor.T, fixed)
         covariances_outside_blocks = (self.pattern != 0) & ~self.factored & ~self.eye
         if not covariances_outside_blocks.any():
             return cov
@@ -71,6 +76,10 @@ class Covariance(Constraint):
         return cov * jnp.where(is_semi_definite, 1, jnp.nan)
 
     def unconstrain(self, value: Array, units: Units) -> Array:
+        if self.is_diagonal:
+            is_zero = diagonal(value) == 0  # The root has no derivative there.
+            spread = jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, diagonal(value))))
+            return (spread / self._unit(units, value.dtype)[:, 0])[self.free.diagonal()]
         blocks = jnp.where(self.factored, value, 0)
         factor = blocks @ _whitener(blocks).T / self._unit(units, value.dtype)
         spread = jnp.sqrt(diagonal(value))
