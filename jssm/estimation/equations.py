@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jssm.estimation.series import Series
-from jssm.kalman.linalg import diagonal, negligible, whiten
+from jssm.kalman.engine import StateSums
+from jssm.kalman.linalg import diagonal, matmul, negligible, whiten
 from jssm.models.model import Model, Params
 from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
@@ -39,6 +40,7 @@ class Equation(NamedTuple):
         selection: the matrix that maps the noise to the target.
         free: a mask of the coefficients that the regression can estimate.
         widths: the number of regressors in each group.
+        linked: a mask of the pairs of rows whose errors may covary.
     """
 
     names: _Names
@@ -46,6 +48,7 @@ class Equation(NamedTuple):
     selection: np.ndarray
     free: np.ndarray
     widths: tuple[int, int, int]
+    linked: np.ndarray
 
     def stack(self, values: Params, like: Array) -> Array:
         """Return the matrix of coefficients, with zeros of `like`'s type for any not given."""
@@ -74,8 +77,24 @@ class Equation(NamedTuple):
         """The columns at which the second and the third group start."""
         return np.cumsum(self.widths[:-1])
 
+    @property
+    def has_plain_noise(self) -> bool:
+        """Whether `selection` is the identity."""
+        return np.array_equal(self.selection, np.eye(len(self.selection)))
+
+    @property
+    def separates(self) -> bool:
+        """Whether rows whose errors covary have the same regressors (Zellner 1962).
+
+        Least squares for each row is then the best estimate, whatever the covariance.
+        """
+        _, pattern = np.unique(self.free, axis=0, return_inverse=True)
+        return not (self.linked & (pattern.reshape(-1, 1) != pattern.ravel())).any()
+
     def noise(self, params: Params) -> Array:
         """Return the covariance of the regression's errors."""
+        if self.has_plain_noise:
+            return params[self.cov]
         selection = jnp.asarray(self.selection, params[self.cov].dtype)
         return selection @ params[self.cov] @ selection.T
 
@@ -85,15 +104,16 @@ class Equation(NamedTuple):
         return precision(self.noise(params))[np.ix_(rows, rows)] * moments[np.ix_(columns, columns)]
 
 
-def root_precision(cov: Array) -> Array:
-    """Return a G for which G' G is a generalised inverse of `cov`."""
-    root, _, _ = whiten(cov, jnp.ones(len(cov), bool), negligible(cov) * diagonal(cov))
+def root_precision(cov: Array, block: Array | None = None) -> Array:
+    """Return a G for which G' G is a generalised inverse of `cov`, or of the block in a mask."""
+    block = jnp.ones(len(cov), bool) if block is None else block
+    root, _, _ = whiten(cov, block, negligible(cov) * diagonal(cov))
     return root
 
 
-def precision(cov: Array) -> Array:
-    """Return a generalised inverse."""
-    root = root_precision(cov)
+def precision(cov: Array, block: Array | None = None) -> Array:
+    """Return a generalised inverse, with zeros outside any block."""
+    root = root_precision(cov, block)
     return root.T @ root
 
 
@@ -140,7 +160,8 @@ def _equation(form: LinearGaussian, kind: str) -> Equation | None:
             if has_own_noise[unknown.any(axis=1)].all():
                 free = unknown
         masks.append(free)
-    return Equation(names, cov_name, selection, np.hstack(masks), widths)
+    linked = np.abs(selection) @ (patterns[cov_name] != 0) @ np.abs(selection).T != 0
+    return Equation(names, cov_name, selection, np.hstack(masks), widths, linked)
 
 
 def from_the_prior(model: Model, series: Series) -> tuple[Model, Series, int]:
@@ -156,7 +177,7 @@ def from_the_prior(model: Model, series: Series) -> tuple[Model, Series, int]:
     shifted_model = signal_model if model.family is None else signal_model + model.family
     inputs = jax.tree.map(lambda values: jnp.pad(values, (1, 0)), series.inputs)
     y = jnp.concatenate([jnp.full_like(series.y[:1], jnp.nan), series.y])
-    return shifted_model, Series(y, series.length + 1, inputs), 1
+    return shifted_model, Series(y, series.length + (series.length > 0), inputs), 1
 
 
 def regressors(model: Model, series: Series, states: Array, lead: int) -> dict[str, Array]:
@@ -167,11 +188,44 @@ def regressors(model: Model, series: Series, states: Array, lead: int) -> dict[s
     form = model.equations_form
     assert form is not None
     time = jnp.arange(len(states))[:, None]
-    ones = jnp.ones_like(states[:, :1])
+    ones = jnp.ones((len(states), 1), states.dtype)
     inputs = [series.inputs.exog[name] for name in form.traits.regressors]
     rows = jnp.column_stack([states, ones, *inputs])
     return {
         "state": jnp.where(time < series.length - 1, rows, 0),
         "obs": jnp.where((time >= lead) & (time < series.length), rows, 0),
-        "initial": ones[:1],
+        "initial": jnp.where(series.length > 0, ones[:1], 0),
     }
+
+
+def are_solved(model: Model) -> bool:
+    """Tell whether any equation of a model has coefficients to estimate."""
+    return any(equation.solved for equation in equations(model).values())
+
+
+def known_regressors(model: Model, series: Series, lead: int) -> dict[str, Array]:
+    """Return `regressors` without the states, for the equations that have coefficients to estimate.
+
+    The first column is 1 at the steps that an equation covers.
+    """
+    rows = regressors(model, series, jnp.zeros((len(series.y), 0), series.y.dtype), lead)
+    return {kind: rows[kind] for kind, equation in equations(model).items() if equation.solved}
+
+
+def weights(known: dict[str, Array]) -> Array | None:
+    """Return the weights of the `StateSums` that `moments` needs, if it needs any."""
+    columns = [rows for kind, rows in known.items() if kind != "initial"]
+    return jnp.hstack(columns) if columns else None
+
+
+def moments(known: dict[str, Array], sums: StateSums | None) -> dict[str, Array]:
+    """Return the expected sums of products of each equation's regressors."""
+    found, first = {}, 0
+    for kind, rows in known.items():
+        found[kind] = matmul(rows.T, rows)
+        if kind != "initial":
+            assert sums is not None
+            cross = sums.states[first : first + rows.shape[1]]
+            found[kind] = jnp.block([[sums.products[first], cross.T], [cross, found[kind]]])
+            first += rows.shape[1]
+    return found

@@ -209,10 +209,11 @@ class Problem:
         added_noise: Array | float = 0.0,
         newton_steps: int = 2,
         near: Mode | None = None,
+        with_moments: bool = False,
     ) -> Likelihood:
         """Return the likelihood. The options are those of `Request`."""
         scale = jnp.where(concentrate & self.scalable(data), 0, jnp.ones_like(data.observed))
-        request = Request(concentrate, scale, added_noise, newton_steps, near)
+        request = Request(concentrate, scale, added_noise, newton_steps, near, with_moments)
         return self.form.likelihood(self, params, data, request)
 
     def penalty(self, params: Params, data: Prepared) -> Array:

@@ -18,6 +18,7 @@ from jssm.data.history import History
 from jssm.distributions.transformed import BoxCox
 from jssm.estimation import procedure
 from jssm.estimation.estimator import Estimator
+from jssm.estimation.forms.pooled import PooledForm
 from jssm.estimation.status import Status
 from jssm.kalman.native import library
 from jssm.models.model import Model
@@ -72,6 +73,7 @@ def estimated(
     history, settings = History.of(data), settings.with_executor(None)
     loglik, trace = estimate.loglik, estimate.trace
     if problem.pooled:  # The estimate has only the sum over all series.
+        problem = problem.in_form(PooledForm())  # An update may bring other gaps.
         mapper = Mapper(problem.model, estimate.params, estimate.failed, history, settings)
         loglik = mapper.over_past(prediction.loglik, timed=False)
     if trace is not None:

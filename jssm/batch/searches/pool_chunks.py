@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -29,4 +31,6 @@ def within_memory(
         width = devices.width(2 * count, problem.scan_memory(copies, pool.y.shape[1]))
     task = shortage.Task((problem, copies), pool, "the pool's data, even one series at a time")
     width = min(width, math.ceil(count / shares))
-    return shortage.narrowing(task, width, lambda width: work(PooledForm(width, shares)))
+    assert isinstance(problem.form, PooledForm)
+    in_chunks = functools.partial(dataclasses.replace, problem.form, shares=shares)
+    return shortage.narrowing(task, width, lambda width: work(in_chunks(width=width)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from jssm.estimation.forms.form import LikelihoodForm
+from jssm.estimation.forms.same_gaps import SameGapsForm
 from jssm.estimation.forms.schur import SchurForm
 from jssm.estimation.series import Survey
 
@@ -23,3 +24,8 @@ def quickest(problem: Problem, survey: Survey) -> LikelihoodForm:
             if form is not None:
                 return form
     return problem.form
+
+
+def quickest_for_em(problem: Problem, survey: Survey) -> LikelihoodForm:
+    """Do as `quickest` does, for EM. In a pool, series with the same gaps share covariances."""
+    return SameGapsForm.suited_to(problem, survey) or quickest(problem, survey)

@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.estimation import preparation
+from jssm.estimation import equations, preparation
 from jssm.estimation.forms.form import LikelihoodForm, Request
 from jssm.estimation.series import Prepared, Series
 from jssm.kalman import engine
 from jssm.kalman.engine import Likelihood, Observed
 from jssm.kalman.linalg import diagonal, negligible, whiten
+from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model, Params
 
 if TYPE_CHECKING:
@@ -55,14 +56,31 @@ class FilterForm(LikelihoodForm):
         return step_logliks(problem.model.gaussian_form(params, series.y, series.inputs).data)
 
 
-def filtered(model: Model, params: Params, series: Series, request: Request) -> Likelihood:
-    """Return the likelihood of one series."""
+def filtered(
+    model: Model, params: Params, series: Series, request: Request, observed: Array | None = None
+) -> Likelihood:
+    """Return the likelihood of one series. `observed` is as in `engine.likelihood`."""
+    weights, known, lead = None, {}, 0
+    if request.with_moments and equations.are_solved(model):
+        model, series, lead = equations.from_the_prior(model, series)
+        known = equations.known_regressors(model, series, lead)
+        weights = equations.weights(known)
+        observed = None if observed is None else jnp.pad(observed, ((lead, 0), (0, 0)))
     gaussian = model.gaussian_form(
         params, series.y, series.inputs, request.newton_steps, request.near
     )
-    scale = request.scale if model.scalable else 1.0
-    result = engine.likelihood(gaussian.data, scale, movable=model.movable(series.inputs))
-    return result._replace(value=result.value + gaussian.correction, mode=gaussian.mode)
+    result = engine.likelihood(
+        gaussian.data,
+        request.scale if model.scalable else 1.0,
+        movable=model.movable(series.inputs),
+        weights=weights,
+        observed=observed,
+    )
+    return result._replace(
+        value=result.value + gaussian.correction,
+        mode=index_tree(gaussian.mode, slice(lead, None)),
+        sums=equations.moments(known, result.sums),
+    )
 
 
 def step_logliks(observed: Observed) -> Array:

@@ -28,6 +28,8 @@ class Request(NamedTuple):
         added_noise: a probe of rounding. The derivative in it goes to `is_accurate`.
         newton_steps: as in `laplace.approximate`, for observations that are not Gaussian.
         near: an earlier result's `mode`, or NaN, from which to search for the new one.
+        with_moments: whether the result's `sums` are to be those of `equations.moments`, if the
+            model has equations to solve.
     """
 
     concentrate: bool
@@ -35,6 +37,7 @@ class Request(NamedTuple):
     added_noise: Array | float
     newton_steps: int
     near: Mode | None
+    with_moments: bool
 
 
 class LikelihoodForm(abc.ABC):

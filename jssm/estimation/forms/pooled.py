@@ -17,7 +17,7 @@ from jssm.estimation.series import Floor, Prepared, Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import index_tree
-from jssm.models.model import Params
+from jssm.models.model import Model, Params
 from jssm.typing import Tree
 
 if TYPE_CHECKING:
@@ -62,12 +62,7 @@ class PooledForm(FilterForm):
         self, problem: Problem, params: Params, data: Prepared, request: Request
     ) -> Likelihood:
         def summed(params: Params, scale: Array) -> Likelihood:
-            def of_one(series: Series) -> Likelihood:
-                result = filtered(problem.model, params, series, request._replace(scale=scale))
-                # The groups differ in length, and a pool asks only if any value is separated.
-                return result._replace(mode=jax.tree.map(jnp.sum, result.mode))
-
-            return self.total(of_one, data.series)
+            return self._summed(problem.model, params, data.series, request._replace(scale=scale))
 
         scale = request.scale
         if request.concentrate and problem.model.scalable:
@@ -76,6 +71,16 @@ class PooledForm(FilterForm):
             scale = Likelihood.of(terms, scale).scale
         total = summed(params, scale)
         return total._replace(scale=scale, collinear=total.collinear > 0)
+
+    def _summed(self, model: Model, params: Params, pool: Series, request: Request) -> Likelihood:
+        """Return the sum of the series' likelihoods, field by field."""
+
+        def of_one(series: Series) -> Likelihood:
+            result = filtered(model, params, series, request)
+            # The groups differ in length, and a pool asks only if any value is separated.
+            return result._replace(mode=jax.tree.map(jnp.sum, result.mode))
+
+        return self.total(of_one, pool)
 
     def emptied(self, data: Prepared, where: Array) -> Prepared:
         return data  # A pool is too large to be copied for each start.

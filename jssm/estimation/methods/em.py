@@ -22,17 +22,19 @@ from jssm.errors import InputError
 from jssm.estimation import given, pure
 from jssm.estimation.arguments import one_series
 from jssm.estimation.estimator import Estimate, Estimator, Search
-from jssm.estimation.methods import m_step
+from jssm.estimation.forms import choice
+from jssm.estimation.methods import acceleration, m_step
+from jssm.estimation.methods.acceleration import Acceleration
 from jssm.estimation.minimisers.bfgs import (
     TOLERANCE,
     Tolerances,
-    secant_update,
+    secant_vector,
     slack,
     within_trust_region,
 )
 from jssm.estimation.penalties import with_objective
 from jssm.estimation.problem import Problem
-from jssm.estimation.series import Prepared, Series
+from jssm.estimation.series import Prepared, Series, Survey
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
 from jssm.kalman.engine import Likelihood
@@ -161,7 +163,7 @@ class EMState(NamedTuple):
 
     best: EMPoint
     trial: Array
-    learned: Array  # S
+    learned: Acceleration | None  # S, which plain EM does without
     handed_over: Array  # whether the gradient has taken the place of EM's step
     trace: Array
 
@@ -204,6 +206,14 @@ class EM(Estimator):
     def result_size(self) -> int:
         return self.problem.size + 4 * self.max_iterations  # a trace for each start
 
+    @property
+    def working_size(self) -> int:
+        size = self.problem.size
+        return 4 * size + (0 if self._is_plain else acceleration.floats(size))
+
+    def quickest(self, survey: Survey) -> Estimator:
+        return self.in_form(choice.quickest_for_em(self.problem, survey))
+
     def init(self, series: Series) -> tuple[EMData, Search]:
         problem = self.problem
         series, data, starts = self.opening(series)
@@ -218,7 +228,7 @@ class EM(Estimator):
             state = EMState(
                 best=EMPoint(position, lowest, zeros, zeros, sensitivity=lowest * jnp.nan),
                 trial=position,
-                learned=jnp.outer(zeros, zeros),
+                learned=None if self._is_plain else acceleration.zero(position),
                 handed_over=jnp.array(False),
                 trace=jnp.full(self.max_iterations, jnp.nan, position.dtype),
             )
@@ -242,13 +252,17 @@ class EM(Estimator):
         new = new._replace(step=jnp.where(handed_over, new.gradient / data.observed, new.step))
         best = where_tree(accepted, new, old)
 
-        learns = accepted & (self.accelerate | handed_over)
-        learned = jnp.where(learns, _updated(state.learned, old, new, trial), state.learned)
-        # S starts afresh at the handover, and whenever its step would go downhill.
-        goes_uphill = (best.step + learned @ best.gradient) @ best.gradient > 0
-        learned = jnp.where(goes_uphill & ~hands_over, learned, 0)
-        accelerated = best.step + learned @ best.gradient
-        onward = jnp.where(learned.any() | handed_over, self._bounded(accelerated, best), best.step)
+        learned, accelerated, onward = state.learned, best.step, best.step
+        if learned is not None:
+            learns = accepted & (self.accelerate | handed_over)
+            learned = where_tree(learns, _updated(learned, old, new, trial), learned)
+            accelerated = best.step + learned.times(best.gradient)
+            # S starts afresh at the handover, and whenever its step would go downhill.
+            is_kept = (accelerated @ best.gradient > 0) & ~hands_over
+            learned = where_tree(is_kept, learned, acceleration.zero(move))
+            accelerated = jnp.where(is_kept, accelerated, best.step)
+            is_own_step = learned.is_zero() & ~handed_over
+            onward = jnp.where(is_own_step, best.step, self._bounded(accelerated, best))
 
         status = self._status(data, best, trial, accelerated @ best.gradient, steps)
         status = self.problem.verdict(status, likelihood, data)
@@ -270,7 +284,7 @@ class EM(Estimator):
 
         def loglik(free: Params, added_noise: Array) -> tuple[Array, Likelihood]:
             result = problem.likelihood(
-                params | free, data, added_noise=added_noise, newton_steps=1
+                params | free, data, added_noise=added_noise, newton_steps=1, with_moments=True
             )
             return result.value - problem.penalty(params | free, data), result
 
@@ -281,9 +295,7 @@ class EM(Estimator):
         )
         (value, likelihood), (slopes, sensitivity) = evaluate(free, no_noise)
         (gradient,) = to_position(jax.tree.map(jnp.zeros_like, params) | slopes)
-        moments = problem.form.total(
-            functools.partial(m_step.smoothed_moments, problem.model, params), data.series
-        )
+        moments = likelihood.sums or {}
         maximised = m_step.maximise(problem, params, slopes, prepared.counts, moments)
         step = self._step_toward(maximised, position, gradient, data)
         point = EMPoint(position, value, gradient, step, sensitivity)
@@ -349,8 +361,8 @@ class EM(Estimator):
         return estimate, is_accurate | (data.status != RUNNING)
 
 
-def _updated(learned: Array, old: EMPoint, new: EMPoint, trial: _Trial) -> Array:
+def _updated(learned: Acceleration, old: EMPoint, new: EMPoint, trial: _Trial) -> Acceleration:
     """Return S after the secant update of the whole inverse Hessian, of which it is a part."""
     change = old.gradient - new.gradient
-    inverse_hessian_times_change = old.step - new.step + learned @ change
-    return learned + secant_update(trial.move, change, inverse_hessian_times_change, -trial.slope)
+    image = old.step - new.step + learned.times(change)  # the inverse Hessian times the change
+    return learned.plus(trial.move, secant_vector(trial.move, change, image, -trial.slope))

@@ -5,8 +5,9 @@ a covariance from N disturbances w (Koopman 1993) is therefore
 
     mean of E(w w' | y)  =  Q + Q (mean of r r' - N[t]) Q  =  Q + 2 Q g Q / N
 
-and that of coefficients is a Newton step with the smoothed states' moments. Written so, the
-variance updates hold for every start, gap and time step, and suit the Schur recursion too.
+and that of coefficients is a regression of the smoothed residuals on the smoothed states. So g is
+the sums of the disturbance smoother, whose one pass also sums the states' moments. Written so, the
+updates hold for every start, gap and time step, and those of variances suit the Schur recursion.
 """
 
 from __future__ import annotations
@@ -21,15 +22,13 @@ from jssm.estimation.equations import (
     equations,
     from_the_prior,
     precision,
-    regressors,
 )
 from jssm.estimation.problem import Problem
 from jssm.estimation.series import Series
-from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal, symmetric
 from jssm.kalman.start import prior
 from jssm.kalman.timeline import matrices_of
-from jssm.models.model import Model, Params
+from jssm.models.model import Params
 from jssm.models.parameters.constraints import Constraint, scatter
 from jssm.models.parameters.covariance import Covariance
 
@@ -74,32 +73,9 @@ def disturbance_counts(problem: Problem, params: Params, series: Series) -> Para
         drives_state, drives_obs, drives_initial = (x != 0 for x in derivatives)
         state_count = (drives_state & (time < series.length - 1)).sum()
         obs_count = (drives_obs & (time >= lead) & (time < series.length)).sum()
-        total = state_count + obs_count + drives_initial.sum()
+        total = state_count + obs_count + (drives_initial & (series.length > 0)).sum()
         counts[name] = (total / direction.sum()).astype(value.dtype)
     return counts
-
-
-def smoothed_moments(model: Model, params: Params, series: Series) -> dict[str, Array]:
-    """Return the expected sums of products of the regressors, for each kind of equation."""
-    kinds = [kind for kind, equation in equations(model).items() if equation.solved]
-    if not kinds:
-        return {}
-    model, series, lead = from_the_prior(model, series)
-    form = model.gaussian_form(params, series.y, series.inputs, newton_steps=0)
-    mean, cov, *_ = engine.smooth_states(form.data)
-    states = mean.shape[1]
-    rows_by_kind = regressors(model, series, mean, lead)
-    moments = {}
-    for kind in kinds:
-        rows = rows_by_kind[kind]
-        moments[kind] = rows.T @ rows
-        if kind != "initial":
-            # E(x x') is the product of the means plus the covariance. The column of the constant
-            # regressor is 1 at the steps that the equation covers, and 0 at the others.
-            is_covered = rows[:, states]
-            summed_cov = jnp.tensordot(is_covered, cov, 1)
-            moments[kind] = moments[kind].at[:states, :states].add(summed_cov)
-    return moments
 
 
 def maximise(
@@ -107,7 +83,7 @@ def maximise(
 ) -> Params:
     """Return new values for the parameters that have a closed-form update.
 
-    `counts` is from `disturbance_counts`, and `moments` from `smoothed_moments`.
+    `counts` is from `disturbance_counts`, and `moments` from `equations.moments`.
     """
     new: Params = {}
     explained: Params = {}
@@ -120,8 +96,8 @@ def maximise(
     for name, count in counts.items():
         Q, g, constraint = params[name], gradient[name], problem.free[name]
         if isinstance(constraint, Covariance):
-            change = 2 * Q @ symmetric(g) @ Q - explained.get(name, 0)
-            change = jnp.where(constraint.free, symmetric(change), 0)
+            change = 2 * (Q**2 * g if constraint.is_diagonal else Q @ symmetric(g) @ Q)
+            change = jnp.where(constraint.free, symmetric(change - explained.get(name, 0)), 0)
         else:
             change = 2 * Q**2 * g
         new[name] = Q + change / jnp.maximum(count, 1)
@@ -135,11 +111,25 @@ def _solve(equation: Equation, params: Params, gradient: Params, S: Array) -> tu
     must take that off, since its gradient was found at the old coefficients.
     """
     g = equation.stack(gradient, S)
-    newton_step = precision(equation.information(params, S)) @ g[equation.free]
-    change = scatter(newton_step, equation.free)
+    residuals_by_regressors = equation.noise(params) @ g
+    if equation.separates:
+        change = _least_squares(residuals_by_regressors, S, equation.free)
+    else:
+        newton_step = precision(equation.information(params, S)) @ g[equation.free]
+        change = scatter(newton_step, equation.free)
     coefficients = equation.unstack(equation.stack(params, S) + change, params)
 
-    residuals_by_regressors = equation.noise(params) @ g
-    cross = change @ residuals_by_regressors.T
+    cross = change @ (residuals_by_regressors - change @ S / 2).T
+    if equation.has_plain_noise:
+        return coefficients, cross + cross.T
     to_noise = jnp.asarray(np.linalg.pinv(equation.selection), S.dtype)
-    return coefficients, to_noise @ (cross + cross.T - change @ S @ change.T) @ to_noise.T
+    return coefficients, to_noise @ (cross + cross.T) @ to_noise.T
+
+
+def _least_squares(residuals_by_regressors: Array, S: Array, free: np.ndarray) -> Array:
+    """Return each row's regression of its residuals on its own regressors."""
+    patterns, of_row = np.unique(free, axis=0, return_inverse=True)
+    inverses = jax.vmap(precision, (None, 0))(S, jnp.asarray(patterns))
+    if len(patterns) == 1:
+        return residuals_by_regressors @ inverses[0]
+    return (inverses[of_row.ravel()] * residuals_by_regressors[:, None]).sum(2)

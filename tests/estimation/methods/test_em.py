@@ -1,8 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jssm
+from jssm.estimation.methods import acceleration
+from jssm.kalman.native import library
 from tests.judge import Judge, assert_close
 from tests.series import log_air_passengers, nile, nile_with_gaps, seasonal_series
 
@@ -96,6 +99,86 @@ def test_a_step_is_the_regression_on_the_smoothed_states():
     )
     names = "transition", "state_cov", "design", "obs_cov", "initial_mean", "initial_cov"
     assert_close(jssm.em_step(model, params, y), dict(zip(names, values, strict=True)))
+
+
+def regression_step(model, params, pool, exog):
+    """Return the update of T, Q, Z, d, D and H from each series' dense smoothed moments."""
+    sums = {"state": [], "obs": []}
+    for y, u in zip(pool, exog, strict=True):
+        judge = Judge(model.system(params, exog={"u": u}), y)
+        one = np.eye(1, judge.states[0].shape[1])
+        for t in range(len(y)):
+            x = judge.states[t]
+            sums["obs"].append(judge.given(np.vstack([judge.outputs[t], x, one, u[t] * one])))
+            if t + 1 < len(y):
+                sums["state"].append(judge.given(np.vstack([judge.states[t + 1], x])))
+    state, obs = (np.mean([c + np.outer(m, m) for m, c in x], 0) for x in sums.values())
+    outputs, states = params["design"].shape
+    T = np.linalg.solve(state[states:, states:], state[states:, :states]).T
+    B = np.column_stack([params[k] for k in ("design", "obs_intercept", "obs_effects")])
+    free = np.column_stack([np.isnan(model.patterns["design"]), np.ones((outputs, 2), bool)])
+    S, cross = obs[outputs:, outputs:], obs[:outputs, outputs:]
+    for row, own, target in zip(B, free, cross, strict=True):
+        row[own] += np.linalg.solve(S[np.ix_(own, own)], (target - S @ row)[own])
+    residual = np.hstack([np.eye(outputs), -B])
+    return {
+        "transition": T,
+        "state_cov": state[:states, :states] - T @ state[states:, :states],
+        "design": B[:, :states],
+        "obs_intercept": B[:, states],
+        "obs_effects": B[:, states + 1 :],
+        "obs_cov": residual @ obs @ residual.T * np.isnan(model.patterns["obs_cov"]),
+    }
+
+
+@pytest.mark.parametrize(("backend", "is_diagonal"), [("scan", True), (library.current(), False)])
+def test_a_pooled_step_with_many_outputs_is_the_regression(backend, is_diagonal):
+    rng, outputs = np.random.default_rng(0), 12
+    params = {
+        "transition": np.array([[0.6, 0.2], [-0.1, 0.5]]),
+        "state_cov": np.eye(2) + 0.2,
+        "design": np.tril(rng.normal(size=(outputs, 2))),
+        "obs_intercept": rng.normal(size=outputs),
+        "obs_effects": rng.normal(size=(outputs, 1)),
+        "obs_cov": np.eye(outputs) + 0.1 * (not is_diagonal),
+    }
+    patterns = {name: np.where(is_diagonal & (x == 0), 0, FREE) for name, x in params.items()}
+    model = jssm.LinearGaussian(**patterns, inputs=["u"], diffuse=[True, False])
+    pool, u = rng.normal(size=(4, 6, outputs)), rng.normal(size=(4, 6))
+    pool[:, 2] = pool[:, -1] = pool[3] = np.nan
+    if is_diagonal:
+        pool[:, 3, ::2] = np.nan
+    options = {"start": params, "accelerate": False, "max_iterations": 1, "pooled": True}
+    with jssm.backend(backend):
+        fit = jssm.fit(model, pool, exog={"u": u}, method="em", **options)
+    expected = regression_step(model, params, pool[:3], u[:3])
+    assert_close({name: fit.params[name][0] for name in expected}, expected)
+    assert fit.status.tolist() == ["max_iterations"] * 3 + ["empty"]
+
+
+def test_acceleration_in_terms_is_that_of_the_whole_matrix():
+    rng = np.random.default_rng(0)
+    terms, x = rng.normal(size=(3, 2, 201)), rng.normal(size=201)
+    learned = acceleration.zero(jnp.asarray(x))
+    assert isinstance(learned, acceleration.InTerms) and learned.is_zero()
+    for s, v in terms:
+        learned = learned.plus(s, v)
+    assert_close(learned.times(x), sum(s * (v @ x) + v * (s @ x) for s, v in terms))
+    assert not learned._replace(used=100).plus(x, x).times(x).any()
+
+
+def test_a_step_has_its_true_derivative():
+    model = jssm.LinearGaussian(
+        transition=[[FREE]], design=[[1]], state_cov=[[1]], obs_cov=[[1]], initial_cov=[[1]]
+    )
+    y = factor_data(8, 1)
+
+    def step(x):
+        return jssm.em_step(model, {"transition": x}, y)["transition"][0, 0]
+
+    run = jax.jit(lambda x: jax.jvp(step, (x,), (1.0,)))
+    difference = (run(0.5 + 1e-5)[0] - run(0.5 - 1e-5)[0]) / 2e-5
+    assert_close(run(0.5)[1], difference, 1e-7)
 
 
 def test_moving_average_terms_have_no_closed_form():
