@@ -8,7 +8,7 @@ from __future__ import annotations
 from jssm.kalman.disturbances import NoiseScore, noise_scores
 from jssm.kalman.filtering import filter_states, predict_outputs
 from jssm.kalman.forecasting import Prediction, forecast_end, project
-from jssm.kalman.likelihood import Likelihood, Terms, likelihood
+from jssm.kalman.likelihood import Likelihood, StateSums, Terms, likelihood
 from jssm.kalman.movable import Movable
 from jssm.kalman.smoothing import (
     Smoothed,
@@ -28,6 +28,7 @@ __all__ = [
     "Observed",
     "Prediction",
     "Smoothed",
+    "StateSums",
     "Terms",
     "filter_states",
     "final_state",
