@@ -28,6 +28,8 @@ _Result = TypeVar("_Result")
 
 # The most rows and columns of a small matrix.
 _SMALL = 16
+# Up to this size, an elimination is written out. A loop would cost more than its arithmetic.
+_UNROLLED = 4
 
 
 def precise(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -102,8 +104,12 @@ def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array
         return carry, (jnp.where(used, inverse[i] * lax.rsqrt(variance), 0), variance, used)
 
     first = cov, jnp.eye(len(index), dtype=cov.dtype)
-    if len(index) == 1:
-        whitener, variances, used = (x[None] for x in eliminate(first, 0)[1])
+    if 0 < len(index) <= _UNROLLED:
+        carry, rows = first, []
+        for i in range(len(index)):
+            carry, row = eliminate(carry, i)
+            rows.append(row)
+        whitener, variances, used = map(jnp.stack, zip(*rows, strict=True))
     else:
         whitener, variances, used = loops.scan(eliminate, first, index)[1]
     return whitener, jnp.log(variances).sum(), used
