@@ -15,6 +15,7 @@ NAMES = [
     "kernels",
     "derivatives",
     "em",
+    "outputs",
     "tuning",
     "hyperparameters",
     "scale",
