@@ -14,9 +14,11 @@ from jssm.kalman.diffuse import DiffusePosterior
 from jssm.kalman.filter_kernel import FilterArrays
 from jssm.kalman.linalg import symmetric
 from jssm.kalman.linearisation import NonlinearState
+from jssm.kalman.many_outputs.reduction import has_many_outputs
+from jssm.kalman.native import library
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.start import start
-from jssm.kalman.streaming import FilterState, matrices_from, scan_final_state
+from jssm.kalman.streaming import FilterState, final_state, matrices_from, scan_final_state
 from jssm.kalman.system import System
 from jssm.kalman.timeline import (
     Matrices,
@@ -109,8 +111,20 @@ def _forecast(system: System, y: Array, steps: int) -> Prediction:
 
 def forecast_end(data: Observed, steps: int) -> Prediction:
     """Return the distribution of the last `steps` outputs, whose values must be missing."""
+    # With a constant H, the native filter is quick on many outputs, and has a gradient of its own.
+    is_quick = library.current() == "native" and data.matrices.obs_cov.ndim == 2
+    if has_many_outputs(data) and not is_quick:  # `final_state` collapses them.
+        past, future = _split(data, steps)
+        return project(final_state(past, jnp.int32(len(past.y))), future, steps)
     unseen = jnp.full((steps, data.y.shape[1]), jnp.nan, data.y.dtype)
     return _marked(*_last_outputs(data, unseen))
+
+
+def _split(data: Observed, steps: int) -> tuple[Observed, Matrices]:
+    """Return the data without their last `steps`, and the matrices of those."""
+    length = len(data.y) - steps
+    past = Observed(data.initial, data.matrices.at(slice(length)), data.y[:length])
+    return past, data.matrices.at(slice(length, None))
 
 
 def _native_last(system: Started, unseen: Array) -> tuple[Array, Array, Array]:
@@ -127,10 +141,9 @@ def _pull_back_last(arguments: PyTree, wanted: PyTree, _: Array, seeds: PyTree) 
 @twinned(_native_last, pullback=_pull_back_last)
 def _last_outputs(data: Observed, unseen: Array) -> tuple[Array, Array, Array]:
     """Do as `_scan_ahead` does, for the steps at the end of the data that are `unseen`."""
-    length = len(data.y) - len(unseen)
-    past = Observed(data.initial, data.matrices.at(slice(length)), data.y[:length])
-    last = scan_final_state(past, jnp.int32(length))
-    return _scan_ahead(*_ahead(last, data.matrices.at(slice(length, None)), len(unseen)))
+    past, future = _split(data, len(unseen))
+    last = scan_final_state(past, jnp.int32(len(past.y)))
+    return _scan_ahead(*_ahead(last, future, len(unseen)))
 
 
 @kernel("steps")
