@@ -1,4 +1,4 @@
-"""Losses of normal forecasts, and a model's loss on the end of a series that it has not seen."""
+"""Losses of forecasts, and a model's loss on the end of a series that it has not seen."""
 
 from __future__ import annotations
 
@@ -18,13 +18,17 @@ from jssm.estimation.estimator import Estimator
 from jssm.estimation.implicit import optimum
 from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.penalties import with_objective
+from jssm.estimation.preparation import typical_step
 from jssm.estimation.priors import Prior
 from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.timeline import kernel, where_tree
+from jssm.models import normal_signal
+from jssm.models.families.family import Family
 from jssm.models.model import Model, Params
+from jssm.models.pure_methods import form_to_forecast
 from jssm.typing import ArrayLike, Regressors
 
 
@@ -51,8 +55,12 @@ class Scoring(NamedTuple):
     @classmethod
     def checked(cls, model: Model, horizon: int, origins: int, loss: str) -> Scoring:
         """Return these arguments, checked."""
-        if model.family is not None:
-            raise InputError(f"These losses are for Gaussian forecasts, not for {model.family!r}.")
+        if model.family is not None and loss == "crps":
+            raise InputError(
+                f"loss='crps' has a formula only for Gaussian forecasts, and the model has "
+                f"{model.family!r}. Use 'log_score' or 'squared_error'. jssm.backtest reports the "
+                "CRPS of any model, without a gradient."
+            )
         return cls(
             checks.horizon(horizon),
             checks.whole_number("origins", origins, 1),
@@ -100,7 +108,8 @@ def holdout_loss(
         y: `(time,)`, or `(time, outputs)`.
         horizon: how many steps to hold out from each origin.
         origins: how many spans of `horizon` steps, going back from the end, to refit and score.
-        loss: "log_score", "crps" or "squared_error".
+        loss: "log_score", "crps" or "squared_error". A model with a family takes the first or the
+            last. Its log score integrates the family's density over the forecast of the signal.
         model, exog, times, relative_var, fixed, priors, penalty: as in `mle`.
 
     Returns:
@@ -115,6 +124,7 @@ def holdout_loss(
     """
     model, series = one_series(model, y, exog, times, relative_var)
     scoring = Scoring.checked(model, horizon, origins, loss)
+    model.check_support(series.y, series.inputs)
     estimator = maximum_likelihood(model, None, None)
     estimator, series = with_objective(estimator, series, fixed, priors, penalty)
     return _held_out(estimator, series, scoring.within(len(series.y)))
@@ -138,7 +148,7 @@ def _held_out(estimator: Estimator, series: Series, scoring: Scoring) -> Holdout
 
     steps_back = scoring.horizon * jnp.arange(1, scoring.origins + 1, dtype=jnp.int32)
     (totals, counts), failed = jax.vmap(from_origin)(series.length - steps_back)
-    valid = (counts.sum() > 0) & ~failed.any()
+    valid = (counts.sum() > 0) & ~failed.any() & jnp.isfinite(totals.sum())
     return Holdout(jnp.where(valid, totals.sum() / jnp.maximum(counts.sum(), 1), 0), valid)
 
 
@@ -152,15 +162,65 @@ def before(series: Series, origin: Array) -> Series:
 def forecast_losses(
     model: Model, params: Params, series: Series, origin: Array, unit: Array, scoring: Scoring
 ) -> Losses:
-    """Score the forecast from the first `origin` values, with each output in its own `unit`."""
+    """Score the forecast from the first `origin` values.
+
+    `unit` is each output's typical step on the scale of the states.
+    """
     y, past = series.y.reshape(len(series.y), -1), before(series, origin).y
     known = jnp.where(jnp.isfinite(past), past, jnp.nan)
-    gaussian = model.gaussian_form(params, known, series.inputs)
-    mean, cov, unbounded = engine.predict_outputs(gaussian.data)
+    gaussian = form_to_forecast(model, params, known, series.inputs)
+    mean, cov, unbounded = engine.predict_outputs(gaussian)
 
     time, variance = jnp.arange(len(y))[:, None], diagonal(cov)
     is_held_out = (time >= origin) & (time < origin + scoring.horizon) & jnp.isfinite(y)
-    scored = is_held_out & ~unbounded & (variance > 0)
+    scored = is_held_out & ~unbounded
+    if model.family is None:
+        return _normal_losses(_HeldOut(y, mean, variance, scored), unit, scoring.loss)
+
+    if not model.family.is_additive:  # Its values are on another scale than its states.
+        unit = jax.lax.stop_gradient(typical_step(known))
+
+    def span(array: Array) -> Array:
+        """Return only the steps that may be scored, since each costs an integral."""
+        return jax.lax.dynamic_slice_in_dim(array, origin.clip(0), min(scoring.horizon, len(y)))
+
+    held_out, exog = jax.tree.map(span, (_HeldOut(y, mean, variance, scored), series.inputs.exog))
+    family_params = normal_signal.params_of(model.family, params, exog)
+    return _family_losses(model.family, family_params, held_out, unit, scoring.loss)
+
+
+class _HeldOut(NamedTuple):
+    """Values, the normal forecast of them or of their signal, and which of them to score."""
+
+    y: Array
+    mean: Array
+    variance: Array
+    scored: Array
+
+
+def _normal_losses(held_out: _HeldOut, unit: Array, loss: str) -> Losses:
+    y, mean, variance, scored = held_out
+    scored &= variance > 0
     error, std = jnp.where(scored, y - mean, 0), jnp.sqrt(jnp.where(scored, variance, 1))
-    losses = LOSSES[scoring.loss](error / unit, std / unit)
+    losses = LOSSES[loss](error / unit, std / unit)
     return Losses(jnp.where(scored, losses, 0).sum(), scored.sum())
+
+
+def _family_losses(
+    family: Family, params: Params, held_out: _HeldOut, unit: Array, loss: str
+) -> Losses:
+    """Return a total of NaN if the family cannot take one of the values."""
+    y, mean, variance, scored = held_out
+    is_impossible = scored & family.outside(params, y)
+    scored &= ~is_impossible & ~jnp.isnan(family.guess(params, y))  # With no trials, it is NaN.
+    # The other values get harmless stand-ins, or their NaN would reach the gradient.
+    y, mean, variance = (jnp.where(scored, x, 1) for x in (y, mean, variance))
+    if loss == "squared_error":
+        expected, _ = family.mean_and_variance(params, mean, variance)
+        losses = ((y - expected) / unit) ** 2
+    else:
+        losses = -normal_signal.log_density(family, params, y, mean, variance)
+        if not family.is_discrete:  # A density has units, and a probability has none.
+            losses -= jnp.log(unit)
+    total = jnp.where(scored, losses, 0).sum()
+    return Losses(jnp.where(is_impossible.any(), jnp.nan, total), scored.sum())

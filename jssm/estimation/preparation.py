@@ -77,6 +77,12 @@ def _changes_since_last_value(y: Array) -> Array:
     return y - jnp.take_along_axis(earlier, last_seen, axis=0, mode="clip")
 
 
+def typical_step(y: Array) -> Array:
+    """Return the standard deviation of each output's changes, or 1 if they have none."""
+    changes = _changes_since_last_value(y)
+    return _or_one(jnp.std(changes, axis=0, where=~jnp.isnan(changes)))
+
+
 def _units(values: Array, inputs: Inputs, largest: Array) -> Units:
     """Return typical sizes. Only observed steps count, so that NaN at the ends change nothing."""
     y = values / largest  # so that no square overflows
@@ -85,7 +91,6 @@ def _units(values: Array, inputs: Inputs, largest: Array) -> Units:
     def root_mean_square(column: Array) -> Array:
         return _or_one(jnp.sqrt((column**2).mean(where=seen)))
 
-    changes = _changes_since_last_value(y)
     first_time = inputs.time.min(where=seen, initial=jnp.inf)
     last_time = inputs.time.max(where=seen, initial=-jnp.inf)
     gap, error = one, one
@@ -94,7 +99,7 @@ def _units(values: Array, inputs: Inputs, largest: Array) -> Units:
     if inputs.relative_var is not None:
         error = root_mean_square(jnp.sqrt(inputs.relative_var))
     return Units(
-        scale=_or_one(jnp.std(changes, axis=0, where=~jnp.isnan(changes))) * largest,
+        scale=typical_step(y) * largest,
         level=jnp.nan_to_num(jnp.nanmean(y, axis=0)) * largest,
         gap=gap,
         span=_or_one(last_time - first_time),

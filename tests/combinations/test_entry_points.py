@@ -25,7 +25,7 @@ from tests.combinations.cases import (
 )
 
 TABLE, PLOTS = Table(), Table()
-GAUSSIAN = {"Gaussian (observations|forecasts)": FAMILIES}
+GAUSSIAN = {"Gaussian observations": FAMILIES}
 LINEAR = {"needs a linear system": {"nonlinear"}}
 WHOLE = np.s_[:]
 
@@ -132,7 +132,7 @@ def backtest(case):
     assert np.isfinite([found.mase, found.crps, found.coverage]).all()
 
 
-@TABLE.column(GAUSSIAN, quick={"uneven times"})
+@TABLE.column(quick={"uneven times"})
 def holdout_loss(case):
     y, inputs = case.y(WHOLE, 1), case.inputs(WHOLE, 1)
     found = jssm.holdout_loss(case.model, y, LATER, loss="squared_error", **inputs)
@@ -141,7 +141,7 @@ def holdout_loss(case):
     assert found.valid and found.loss == pytest.approx(((errors / step) ** 2).mean(), rel=1e-3)
 
 
-@TABLE.column(GAUSSIAN, quick={"known variances"})
+@TABLE.column(quick={"known variances"})
 def tune(case):
     name = next(x for x in case.model.param_names if x.endswith(("var", "cov", "q")))
     usual = plain(case).params[name].mean(0)

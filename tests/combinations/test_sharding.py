@@ -107,7 +107,7 @@ def pure_methods(case):
     assert_shards_stay_apart(case, results)
 
 
-@TABLE.column(refused={"Gaussian forecasts": FAMILIES}, quick=())
+@TABLE.column(quick=())
 def holdout_loss(case):
     assert_shards_stay_apart(
         case, lambda y, **inputs: jssm.holdout_loss(case.model, y, 2, **inputs)

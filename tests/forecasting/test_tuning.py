@@ -206,3 +206,25 @@ def test_parts_minibatches_and_single_precision_change_no_loss(monkeypatch):
 def test_a_setup_that_holds_nothing_has_the_loss_of_plain_fits():
     found = jssm.tune(LEVEL, Y, lambda _: {"penalty": None}, 1.0, horizon=3, steps=1)
     assert found.hyper == 1 and found.losses[1] == pytest.approx(loss_by_fit(Y, {}))
+
+
+def test_counts_are_scored_by_their_probability_under_a_refit():
+    model = jssm.Level() + jssm.NegativeBinomial(exposure="hours")
+    rng = np.random.default_rng(0)
+    hours = rng.uniform(1, 3, 30)
+    y = rng.poisson(hours * np.exp(2 + 0.3 * rng.normal(size=30).cumsum())).astype(float)
+    y[[5, -2]] = np.nan
+
+    def setup(hyper):
+        return {"fixed": {"counts.dispersion": jnp.exp(hyper)}}
+
+    def expected(hyper):
+        fit = jssm.fit(model, y[:-3], exog={"hours": hours[:-3]}, **setup(hyper))
+        forecast = fit.forecast(3, exog={"hours": hours[-3:]})
+        return -np.nanmean(np.log(forecast.cdf(y[-3:]) - forecast.cdf(y[-3:] - 1)))
+
+    found, gradients = walked(np.array([-3.0, -3.0]), y, setup, model, exog={"hours": hours})
+    assert found.losses[0] == pytest.approx(expected(-3.0), rel=1e-4)
+    assert gradients[0] == pytest.approx((expected(-2.95) - expected(-3.05)) / 0.1, rel=0.01)
+    with pytest.raises(jssm.InputError, match="'crps' has a formula only for Gaussian"):
+        jssm.holdout_loss(model, y, 3, loss="crps", exog={"hours": hours})

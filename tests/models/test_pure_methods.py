@@ -5,6 +5,8 @@ import pytest
 from scipy import optimize
 
 import jssm
+from jssm.analysis import scores
+from jssm.estimation.series import Series
 from tests.judge import Judge, assert_close
 
 KEY = jax.random.key(0)
@@ -71,7 +73,7 @@ def test_uneven_times_and_known_variances_equal_the_dense_calculation():
     assert_close((forecast.mean, forecast.cov), judge.each(judge.outputs, first=5))
 
 
-def test_a_nonlinear_model_uses_its_own_filter():
+def test_a_nonlinear_model_forecasts_and_is_scored_by_its_own_filter():
     def build(p):
         return jssm.NonlinearSystem(
             transition=lambda x: 5 * jnp.sin(x / 4),
@@ -84,6 +86,11 @@ def test_a_nonlinear_model_uses_its_own_filter():
     model, system = jssm.Custom(build, {"q": 2.0}, method="unscented"), build({"q": 2.0})
     expected = jssm.forecast(system, Y, 2, method="unscented")
     assert_close(model.forecast({}, Y, 2).normal, expected)
+    series = Series(np.append(Y, [1.0, 2.0]), 7, model.bind(None, None, None, 7, float)[1])
+    scoring = scores.Scoring(2, 1, "squared_error")
+    losses = jax.jit(scores.forecast_losses, static_argnums=(0, 5))
+    found = losses(model, {"q": 2.0}, series, 5, 1.0, scoring)
+    assert_close(found.total, ((expected.mean[:, 0] - np.array([1, 2])) ** 2).sum())
 
 
 def test_the_counts_of_several_outputs_covary_as_log_normal_rates_do():
