@@ -14,14 +14,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jssm.kalman.forward import Terms
-from jssm.kalman.linalg import diagonal, matmul, negligible, whiten
+from jssm.kalman.linalg import diagonal, negligible, whiten
 
 
 class Collapsed(NamedTuple):
-    """Observations with unit noise. Each field has a time axis."""
+    """Observations with unit noise, at each step."""
 
     y: Array
     seen: Array  # where y is not NaN
@@ -30,33 +31,48 @@ class Collapsed(NamedTuple):
     is_accurate: Array  # whether J is as far from singular as the number of values lets it be
 
 
-def collapse(y: Array, design: Array, variances: Array, seen: Array | None = None) -> Collapsed:
+def collapse(
+    y: Array,
+    design: Array,
+    variances: Array,
+    seen: Array | None = None,
+    has_one_information: bool = False,
+) -> Collapsed:
     """Collapse `(time, outputs)`, NaN where missing, to as many outputs as there are states.
 
-    The design and the positive variances may vary in time. `seen` is what `forward.run` calls
-    `observed`.
+    Args:
+        design, variances: Z, and the positive variances of the noises. Both may vary in time.
+        seen: what `forward.run` calls `observed`.
+        has_one_information: a promise that neither varies, and that a step has all its values or
+            none. J is then factorised once, and Z* is constant.
     """
     seen = ~jnp.isnan(y) if seen is None else seen
-    weights, y = jnp.where(seen, 1 / variances, 0), jnp.where(seen, y, 0)
-    J = information(design, weights)
+    y, ones = jnp.where(seen, y, 0), seen.astype(y.dtype)
+    weights = ones / variances
+    if has_one_information:
+        J, count = (design.T / variances) @ design, ones[:, 0] * len(design)
+    else:
+        J, count = information(design, weights), ones.sum(1)
     whitener, used = _factored(J)
-    few = jax.vmap(matmul)(whitener, times_design(weights * y, design))
-    residuals = y - times_design(jax.vmap(matmul)(few, whitener), design.mT)
-    count = seen.sum(1)
+    used &= count[:, None] > 0
+    few = times(times(weights * y, design), whitener.mT)
+    residuals = y - times(times(few, whitener), design.mT)
+    log_variances = jnp.log(variances)
     rest = Terms(
-        observed=(count - used.sum(1)).astype(y.dtype),
-        diffuse=jnp.zeros_like(y[:, 0]),
-        log_det=jnp.where(seen, jnp.log(variances), 0).sum(1),
+        observed=count - used.sum(1, dtype=y.dtype),
+        diffuse=jnp.zeros_like(count),
+        log_det=ones @ log_variances if variances.ndim == 1 else (ones * log_variances).sum(1),
         squares=(weights * residuals**2).sum(1),
     )
     # A direction whose information is mostly that of earlier ones has lost digits in J. One that
     # was left out for having none still has a derivative in Z, which the collapse would miss.
     inflation = diagonal(whitener) ** 2 * diagonal(J)
     is_sound = inflation < float(jnp.finfo(y.dtype).eps) ** (-1 / 3)
-    has_full_rank = used.sum(1) == jnp.minimum(count, design.shape[-1])
+    has_full_rank = used.sum(1, dtype=y.dtype) == jnp.minimum(count, design.shape[-1])
     # A J that is not finite gives NaN, as any other way would.
-    is_accurate = (has_full_rank & is_sound.all(1)) | jnp.isnan(diagonal(J)).any(1)
-    few_design = jax.vmap(matmul)(whitener, J)
+    is_accurate = (has_full_rank & is_sound.all(-1)) | jnp.isnan(diagonal(J)).any(-1)
+    # Z* is a Cholesky factor. With its zeros made exact, the native kernel skips them.
+    few_design = jnp.where(np.tri(J.shape[-1], k=-1, dtype=bool), 0, whitener @ J)
     return Collapsed(jnp.where(used, few, jnp.nan), used, few_design, rest, is_accurate)
 
 
@@ -75,12 +91,13 @@ def rank(matrices: Array) -> Array:
 
 
 def _factored(J: Array) -> tuple[Array, Array]:
-    """Return each step's G, and which of its rows are used."""
-    floor = negligible(J) * diagonal(J)
-    whitener, _, used = jax.vmap(whiten, (0, None, 0))(J, jnp.ones(J.shape[-1], bool), floor)
+    """Return the G of one J or of each step's, and which of its rows are used."""
+    if J.ndim == 3:
+        return jax.vmap(_factored)(J)
+    whitener, _, used = whiten(J, jnp.ones(len(J), bool), negligible(J) * diagonal(J))
     return whitener, used
 
 
-def times_design(rows: Array, matrix: Array) -> Array:
+def times(rows: Array, matrix: Array) -> Array:
     """Return each step's row times a matrix, which may vary in time."""
     return rows @ matrix if matrix.ndim == 2 else (rows[:, :, None] * matrix).sum(1)

@@ -7,6 +7,7 @@ step has only some of its values. The recursion then takes the outputs in turns,
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -61,6 +62,7 @@ class _Independent(NamedTuple):
     variances: Array
     log_det: Array  # of G^-1 G^-T, summed over the steps that are observed
     whitener: Array | None  # G, or None for the identity
+    takes_any_gaps: Array  # whether G is the identity. If not, a step must be whole or empty.
     is_exact: Array
 
 
@@ -78,25 +80,49 @@ def by_fewer_outputs(
     """
     data = data._replace(initial=start(data.initial, data.matrices))
     seen = ~jnp.isnan(data.y) if seen is None else seen
-    collapsed, is_exact = _collapsed(data, seen)
-    # Its gradient does the work again, or that of the collapse would fill its history with zeros.
+    outputs = _independent(data, seen)
+
+    def by_collapse(has_one_information: bool) -> tuple[Tree, Array]:
+        collapsed, is_exact = _collapsed(data, seen, outputs, has_one_information)
+        return recursion(collapsed), is_exact
+
+    if outputs.design.ndim == 2 and outputs.variances.ndim == 1:
+        result, is_exact = loops.unless_needed(
+            outputs.takes_any_gaps & ~_has_whole_steps(seen),
+            functools.partial(by_collapse, has_one_information=True),
+            functools.partial(by_collapse, has_one_information=False),
+        )
+    else:
+        result, is_exact = by_collapse(has_one_information=False)
+    # The fallback's gradient does its work again. Any history would be filled with zeros, even when
+    # the fallback does not run.
     fallback = jax.checkpoint(lambda: recursion(_uncollapsed(data, seen)))
-    return loops.unless_needed(~is_exact, lambda: recursion(collapsed), fallback)
+    return loops.unless_needed(~(outputs.is_exact & is_exact), lambda: result, fallback)
 
 
-def _collapsed(data: Observed, seen: Array) -> tuple[Reduced, Array]:
-    """Return the collapsed system, and whether it is exact. It is finite even if it is not."""
-    matrices, dtype = data.matrices, data.y.dtype
+def _loaded(matrices: Matrices) -> np.ndarray:
+    """Return which states the outputs may load on."""
     assert matrices.sparsity.many_outputs is not None
-    loaded = np.array(matrices.sparsity.many_outputs.loaded)
-    outputs = _independent(data, seen, loaded)
+    return np.array(matrices.sparsity.many_outputs.loaded)
+
+
+def _has_whole_steps(seen: Array) -> Array:
+    """Tell whether each step has all its values or none."""
+    return (seen == seen[:, :1]).all()
+
+
+def _collapsed(
+    data: Observed, seen: Array, outputs: _Independent, has_one_information: bool
+) -> tuple[Reduced, Array]:
+    """Return the collapsed system, and whether it is exact. It is finite even if it is not."""
+    matrices, dtype, loaded = data.matrices, data.y.dtype, _loaded(data.matrices)
     state_noise = entries(matrices.noise_cov, loaded, loaded)
     is_noiseless = _is_noiseless(outputs.design, outputs.variances, state_noise)
     variances = jnp.where(is_noiseless, 1, outputs.variances)
-    few = collapse.collapse(outputs.y, outputs.design, variances, seen)
+    few = collapse.collapse(outputs.y, outputs.design, variances, seen, has_one_information)
 
     def errors(states: Array) -> Array:
-        signal = collapse.times_design(entries(states, loaded), outputs.design.mT)
+        signal = collapse.times(entries(states, loaded), outputs.design.mT)
         own = jnp.where(seen, (outputs.y - signal) / variances, 0)
         return own if outputs.whitener is None else own @ outputs.whitener
 
@@ -115,20 +141,18 @@ def _collapsed(data: Observed, seen: Array) -> tuple[Reduced, Array]:
     # A NaN that comes of infinite data must not pass for a gap.
     few_y = jnp.where(jnp.isnan(few.y) & few.seen, jnp.inf, few.y)
     few_data = Observed(data.initial, few_matrices, few_y)
-    is_exact = outputs.is_exact & few.is_accurate.all() & ~(is_noiseless & seen).any()
+    is_exact = few.is_accurate.all() & ~(is_noiseless & seen).any()
     return Reduced(few_data, few.seen, 1, rest, jnp.array(False), errors), is_exact
 
 
-def _independent(data: Observed, seen: Array, loaded: np.ndarray) -> _Independent:
+def _independent(data: Observed, seen: Array) -> _Independent:
     """Return the outputs as they are if H is diagonal, and else whitened."""
     matrices, dtype = data.matrices, data.y.dtype
     variances, covariances = matrices.obs_variances, matrices.obs_covariances
     assert variances is not None
-    y, design = (
-        jnp.where(seen, data.y - matrices.obs_intercept, 0),
-        entries(matrices.design, loaded),
-    )
-    as_given = _Independent(y, design, variances, jnp.zeros((), dtype), None, jnp.array(True))
+    y = jnp.where(seen, data.y - matrices.obs_intercept, 0)
+    design, yes = entries(matrices.design, _loaded(matrices)), jnp.array(True)
+    as_given = _Independent(y, design, variances, jnp.zeros((), dtype), None, yes, yes)
     if covariances is None:
         return as_given
     # A covariance of zero that is differentiated is still a covariance.
@@ -137,19 +161,23 @@ def _independent(data: Observed, seen: Array, loaded: np.ndarray) -> _Independen
         return as_given._replace(is_exact=is_diagonal)
 
     def whitened() -> _Independent:
-        G, log_det, used = whiten(
-            matrices.obs_cov, jnp.ones(len(variances), bool), negligible(variances) * variances
-        )
+        everything, floor = jnp.ones(len(variances), bool), negligible(variances) * variances
+        G, log_det, used = whiten(matrices.obs_cov, everything, floor)
         is_sound = used & (diagonal(G) ** 2 * variances * collinear_share(G) < 1)
-        is_complete = seen.all(1)
-        is_exact = is_sound.all() & (is_complete | ~seen.any(1)).all()
-        log_det *= is_complete.sum().astype(dtype)
-        return _Independent(y @ G.T, G @ design, jnp.ones_like(variances), log_det, G, is_exact)
+        return as_given._replace(
+            y=y @ G.T,
+            design=G @ design,
+            variances=jnp.ones_like(variances),
+            log_det=log_det * seen[:, 0].sum(dtype=dtype),
+            whitener=G,
+            is_exact=is_sound.all() & _has_whole_steps(seen),
+        )
 
     def unchanged() -> _Independent:
         return as_given._replace(whitener=jnp.eye(len(variances), dtype=dtype))
 
-    return loops.unless_needed(~is_diagonal, unchanged, whitened)
+    outputs = loops.unless_needed(~is_diagonal, unchanged, whitened)
+    return outputs._replace(takes_any_gaps=is_diagonal)
 
 
 def _signal_variances(design: Array, state_noise: Array) -> Array:
