@@ -50,10 +50,12 @@ class Mapper(NamedTuple):
         static: tuple[Hashable, ...] = (),
         timed: bool = True,
         shortest: int = padding.SHORTEST_BUCKET,
+        floats: Callable[[int], int] | None = None,
     ) -> PyTree:
         """Apply `function(model, params, series, *arrays, *static)` to every whole series.
 
-        If `timed`, its results have a time axis, which is cut to the longest series.
+        If `timed`, its results have a time axis, which is cut to the longest series. `floats` is as
+        in `applying.over_buckets`, for a function that keeps no covariances of all steps.
         """
         data, size = self.history.whole, self.model.traits.states + self.model.traits.outputs
 
@@ -61,11 +63,11 @@ class Mapper(NamedTuple):
             series = padding.series(data, rows, length, self.settings.dtype)
             return index_tree(self.params, rows), series, *index_tree(arrays, rows)
 
-        def floats(length: int) -> int:
+        def with_covariances(length: int) -> int:
             return 8 * length * size**2
 
         buckets = padding.buckets(data, np.arange(len(data)), self.model, shortest)
-        work = Work(function, self.model, static)
+        work, floats = Work(function, self.model, static), floats or with_covariances
         return self._gather(work, buckets, arguments, floats, function.__name__, timed)
 
     def onward(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from jssm.distributions.transformed import BoxCox
 from jssm.estimation import procedure
 from jssm.estimation.estimator import Estimator
 from jssm.estimation.forms.pooled import PooledForm
+from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
 from jssm.kalman.native import library
 from jssm.models.model import Model
@@ -75,7 +78,8 @@ def estimated(
     if problem.pooled:  # The estimate has only the sum over all series.
         problem = problem.in_form(PooledForm())  # An update may bring other gaps.
         mapper = Mapper(problem.model, estimate.params, estimate.failed, history, settings)
-        loglik = mapper.over_past(prediction.loglik, timed=False)
+        floats = functools.partial(_likelihood_memory, problem, data)
+        loglik = mapper.over_past(prediction.loglik, timed=False, floats=floats)
     if trace is not None:
         trace = trace[:, : estimate.iterations.max() + 1]
         trace = trace + (jacobian.sum() if problem.pooled else jacobian[:, None])
@@ -90,3 +94,11 @@ def estimated(
         settings=settings,
         backend=devices.backend(),
     )
+
+
+def _likelihood_memory(problem: Problem, data: Dataset, length: int) -> int:
+    """Return about how many floats the likelihood of one series needs, with nothing to estimate."""
+    given = dataclasses.replace(problem, held=problem.model.param_names)
+    if devices.backend() == "native":
+        return given.form.native_memory(given, length, data.columns.times is not None)
+    return given.scan_memory(1, length)

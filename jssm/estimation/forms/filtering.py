@@ -40,20 +40,29 @@ class FilterForm(LikelihoodForm):
 
     def scan_memory(self, problem: Problem, length: int) -> int:
         outputs = problem.model.traits.outputs
-        size = problem.model.traits.states + outputs
+        size = _joint_size(problem.model)
         covariances = min(length, max(_KEPT_COVARIANCES // size**2, 2 * math.isqrt(length)))
         return 12 * length * size * outputs + 3 * covariances * size**2 + 4 * problem.size**2
 
     def native_memory(self, problem: Problem, length: int, uneven: bool) -> int:
         states, outputs = problem.model.traits.states, problem.model.traits.outputs
-        # Only sums of components on even steps are known to have constant square matrices.
-        matrices = length if uneven or not problem.model.components else 8
-        floats = length * states * outputs + matrices * (states + outputs) ** 2 + problem.size**2
-        return 4 * floats
+        # Only these, on even steps, are known to have constant square matrices.
+        is_plain = problem.model.components or problem.model.equations_form is problem.model
+        each_step = length * _joint_size(problem.model) ** 2 if uneven or not is_plain else 0
+        matrices = max(each_step, 8 * (states + outputs) ** 2)
+        return 4 * (length * states * outputs + matrices + problem.size**2)
 
     def step_logliks(self, problem: Problem, params: Params, data: Prepared) -> Array:
         series = data.series
         return step_logliks(problem.model.gaussian_form(params, series.y, series.inputs).data)
+
+
+def _joint_size(model: Model) -> int:
+    """Return how many states and outputs a step of the filter holds at once."""
+    states, form = model.traits.states, model.equations_form
+    if form is not None and form.has_many_independent_outputs:
+        return 2 * states
+    return states + model.traits.outputs
 
 
 def filtered(

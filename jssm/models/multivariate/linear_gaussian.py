@@ -231,15 +231,27 @@ class LinearGaussian(ByValue):
     def _has_diagonal_obs_cov(self) -> bool:
         return not self.patterns["obs_cov"][~np.eye(self.traits.outputs, dtype=bool)].any()
 
+    @property
+    def _is_loaded(self) -> np.ndarray:
+        """Which states the outputs may load on."""
+        return (self.patterns["design"] != 0).any(0)
+
+    @property
+    def _has_many_outputs(self) -> bool:
+        return are_many(self.traits.outputs, self._is_loaded.sum())
+
+    @property
+    def has_many_independent_outputs(self) -> bool:
+        """Whether its likelihood takes time and memory that are linear in the outputs."""
+        return self._has_many_outputs and self._has_diagonal_obs_cov
+
     def _promised(self, params: Params) -> Params:
         """Return Z and H with a promise of the zeros that a collapse of many outputs counts on."""
-        design, obs_cov = self.patterns["design"], self.patterns["obs_cov"]
-        is_loaded = (design != 0).any(0)
-        if not are_many(len(design), is_loaded.sum()):
+        if not self._has_many_outputs:
             return {}
-        zeros = {"design": np.broadcast_to(~is_loaded, design.shape)}
+        zeros = {"design": np.broadcast_to(~self._is_loaded, self.patterns["design"].shape)}
         if self._has_diagonal_obs_cov:
-            zeros["obs_cov"] = ~np.eye(len(obs_cov), dtype=bool)
+            zeros["obs_cov"] = ~np.eye(self.traits.outputs, dtype=bool)
         return {name: with_zeros(params[name], where) for name, where in zeros.items()}
 
     def build(self, params: Params, inputs: Inputs) -> System:
