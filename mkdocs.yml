@@ -51,6 +51,7 @@ nav:
       - tutorials/catalogue.md
       - tutorials/training.md
       - tutorials/tuning.md
+      - tutorials/trials.md
       - tutorials/tracking.md
   - Forecasting:
       - fitting.md
