@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jssm.kalman import loops
 from jssm.kalman.laplace.implicit import after_newton_steps
-from jssm.kalman.laplace.importance import importance_sample
+from jssm.kalman.laplace.importance import importance_sample, matched_to_sample
 from jssm.kalman.laplace.matching import (
     Density,
     Weights,
@@ -21,6 +21,7 @@ from jssm.kalman.laplace.matching import (
 from jssm.kalman.laplace.mode import Mode, find_mode
 from jssm.kalman.laplace.score import through_the_mode
 from jssm.kalman.laplace.separation import Extremes, separable_mode
+from jssm.kalman.laplace.stand_ins import StandIns
 from jssm.kalman.likelihood import likelihood
 from jssm.kalman.start import start
 from jssm.kalman.substitution import with_derivatives_of
@@ -56,8 +57,8 @@ def approximate(
         samples: the size of an importance sample that corrects the approximation, or 0.
         newton_steps: how many differentiable Newton steps follow the search. One makes the
             likelihood's first derivatives exact, and two the first three. With none the form is for
-            the states, and any importance sample corrects their means too. It then has exact first
-            and second derivatives, which cost nothing unless they are taken.
+            the states, and any importance sample corrects their means and variances too. It then
+            has exact first and second derivatives, which cost nothing unless they are taken.
         weights: for a density that is not log-concave.
         extremes: for data that can be separated.
         near: the mode of the same data at other parameters, which then replaces the guess.
@@ -103,20 +104,15 @@ def approximate(
     y, variance = match(density, signal, seen, weight)
     data = observed(y, variance)
     if samples:
-        draws, logs = importance_sample(
-            initial, Observed(first, matrices, y), density, signal, variance, samples
-        )
-        correction, shares = jax.nn.logsumexp(logs) - jnp.log(len(logs)), jax.nn.softmax(logs)
-        effective = lax.stop_gradient(1 / (shares @ shares))
+        proposal = StandIns(y, variance, signal)
+        sample = importance_sample(initial, first, matrices, density, proposal, samples)
+        correction, effective = sample.correction, lax.stop_gradient(sample.effective_size)
     else:
         correction += log_weight(density, signal, y, variance)
 
     if newton_steps == 0 and (samples or weights):
         if samples:
-            # The posterior's mean pull is that of its prior at its mean, so the weighted mean of
-            # the draws' y~ has the posterior's mean as its smoothed signal.
-            each = jax.vmap(lambda draw: match(density, draw, seen, 1 / variance)[0])(draws)
-            for_states = data._replace(y=jnp.tensordot(shares, each, 1))
+            for_states = observed(*matched_to_sample(first, matrices, density, proposal, sample))
         else:
             for_states = observed(*match(density, signal, seen, weights and weights.for_states))
         data, correction = (
