@@ -182,3 +182,12 @@ def exposure(name: str, values: jax.Array | np.ndarray) -> None:
             f"exog[{name!r}] is an exposure and must be positive, but holds {np.nanmin(values)}. "
             "Where there was none, give any positive value and mark the count as missing."
         )
+
+
+def trials(name: str, values: jax.Array | np.ndarray) -> None:
+    """Refuse numbers of trials that are negative or fractional."""
+    if is_traced(values):
+        return
+    known = np.nan_to_num(np.asarray(values))
+    if ((known < 0) | (known % 1 != 0)).any():
+        raise InputError(f"exog[{name!r}] counts trials, so it must be whole and not negative.")

@@ -122,6 +122,7 @@ def forecast(
     model, inputs = self.bind(exog, times, relative_var, len(y) + steps, dtype)
     library = jnp if checks.is_traced(y) else np  # Data that are known stay so, to be checked.
     whole = library.concatenate([y, np.full((steps, *y.shape[1:]), np.nan, dtype)])
+    _check_trials(model, inputs)
     model.check_support(whole, inputs)
     return _forecast(model, model.complete_params(params, y), whole, inputs, steps)
 
@@ -157,6 +158,7 @@ def simulate(
     steps = checks.whole_number("steps", steps, 1)
     self.check_length(steps)
     model, inputs = self.bind(exog, times, relative_var, steps, self.dtype_of(params))
+    _check_trials(model, inputs)
     return _simulate(model, key, model.complete_params(params), inputs, steps)
 
 
@@ -178,6 +180,12 @@ def _check_cover(
                 f"{name} must have {past + steps} values, for the {past} steps of y and then the "
                 f"{steps} ahead; got the shape {shape}. Join its past and its future."
             )
+
+
+def _check_trials(model: Model, inputs: Inputs) -> None:
+    """Refuse a family's trials at any step, since some steps have no value to be checked with."""
+    for name in () if model.family is None else model.family.regressor_names:
+        checks.trials(name, inputs.exog[name])
 
 
 @kernel("model")

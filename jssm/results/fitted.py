@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jssm import checks
 from jssm.analysis import prediction
 from jssm.batch.job import Settings
 from jssm.batch.mapping import Mapper
@@ -159,7 +160,8 @@ class Fitted:
             for name in family.regressor_names
         }
         if steps.skipped.any():  # These steps follow the data, whose own trials `fit` has checked.
-            _check_trials(exog)
+            for name, trials in exog.items():
+                checks.trials(name, trials)
         params = {name: x[:, None] for name, x in family.own_params(self.estimate.params).items()}
         for name, values in family.known(exog).items():
             params[name] = np.broadcast_to(values, (len(steps), count))
@@ -182,12 +184,6 @@ class Fitted:
             params = self.family_params(steps, normal.mean.shape[time_axis])
             return Compound.of(normal, self.model.family, params, known)
         return normal if self.transform is None else self.transform.distribution(normal)
-
-
-def _check_trials(exog: Values) -> None:
-    for name, trials in exog.items():
-        if ((trials < 0) | (np.nan_to_num(trials) % 1 != 0)).any():
-            raise InputError(f"exog[{name!r}] counts trials, so it must be whole and not negative.")
 
 
 def with_centre(model: Model, estimate: BatchEstimate) -> BatchEstimate:

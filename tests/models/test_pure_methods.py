@@ -65,6 +65,14 @@ def test_a_forecast_needs_the_past_and_the_future_of_a_regressor(hours):
         COUNTS.forecast({"level.var": 0.3}, Y, 2, exog={"hours": hours})
 
 
+def test_trials_are_checked_at_steps_that_have_no_value():
+    model, trials = jssm.Level(0.5) + jssm.Binomial("n"), {"n": [9] * 6 + [-1]}
+    with pytest.raises(jssm.InputError, match="counts trials"):
+        model.forecast({}, Y, 2, exog=trials)
+    with pytest.raises(jssm.InputError, match="counts trials"):
+        model.simulate(KEY, {}, 7, exog=trials)
+
+
 def test_uneven_times_and_known_variances_equal_the_dense_calculation():
     model, params = jssm.Trend() + jssm.Noise(2), {"trend.level_var": 0.5, "trend.slope_var": 0.1}
     inputs = {"times": HOURS.cumsum(), "relative_var": HOURS[::-1]}
