@@ -1,0 +1,1 @@
+"""Families that users write, and all that jssm derives from their densities."""
