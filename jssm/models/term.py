@@ -26,8 +26,7 @@ class Term(abc.ABC):
     name: str
 
     def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name or "." in self.name:
-            raise InputError(f"name must be some text without a dot, got {self.name!r}.")
+        self.check_name()
         for key, (constraint, value) in self.own_parameters().items():
             if not isinstance(constraint, Constraint):
                 raise InputTypeError(
@@ -41,6 +40,11 @@ class Term(abc.ABC):
                     "Leave it out here, and pass it in params."
                 )
             self._set(key, nested_tuple(constraint.check(f"{self.name}.{key}", value)))
+
+    def check_name(self) -> None:
+        """Refuse a name that cannot be the prefix of its parameters' names."""
+        if not isinstance(self.name, str) or not self.name or "." in self.name:
+            raise InputError(f"name must be some text without a dot, got {self.name!r}.")
 
     def _set(self, field: str, value: object) -> None:
         """Store a field in its standard form, which a frozen class may do only as it is made."""

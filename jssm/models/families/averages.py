@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jssm.models.families.family import AnyArray, library_of
 
@@ -28,6 +29,12 @@ def moments_over_normal(
     return centre + shift, mean_square - shift**2
 
 
+def standard_deviation(variance: Array) -> Array:
+    """Return the square root, with a finite derivative at zero."""
+    is_point = variance <= 0
+    return jnp.where(is_point, 0, jnp.sqrt(jnp.where(is_point, 1, variance)))
+
+
 def _average(
     function: Callable[[AnyArray], tuple[AnyArray, ...]], mean: AnyArray, variance: AnyArray
 ) -> tuple[AnyArray, ...]:
@@ -39,7 +46,6 @@ def _average(
         return tuple(np.asarray(totals))
 
     mean, variance = jnp.broadcast_arrays(mean, variance)
-    is_point = variance <= 0  # There, the square root has no derivative.
-    std = jnp.where(is_point, 0, jnp.sqrt(jnp.where(is_point, 1, variance)))
+    std = standard_deviation(variance)
     nodes, weights = (x.astype(std.dtype).reshape(-1, *[1] * std.ndim) for x in (_NODES, _WEIGHTS))
     return tuple((weights * result).sum(0) for result in function(mean + nodes * std))

@@ -13,12 +13,12 @@ from jax.scipy.special import gammaln
 from jssm import checks
 from jssm.models.families import variates
 from jssm.models.families.averages import moments_over_normal
-from jssm.models.families.family import AnyArray, Family, Values, library_of
+from jssm.models.families.family import AnyArray, ClosedForm, Values, library_of
 from jssm.models.model import Params
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Binomial(Family):
+class Binomial(ClosedForm):
     """Counts of successes, whose log odds are the model that this is added to.
 
     A step with no trials says nothing, as a missing one does.

@@ -12,7 +12,7 @@ from jax import Array
 from jssm.errors import InputTypeError
 from jssm.kalman.timeline import Matrices
 from jssm.models.families import sparse_counts, variates
-from jssm.models.families.family import AnyArray, Family, Values, library_of
+from jssm.models.families.family import AnyArray, ClosedForm, Values, library_of
 from jssm.models.model import Params
 
 # NumPy cannot draw at every rate. Past this one the noise is negligible, so a draw is the rate.
@@ -20,7 +20,7 @@ _LARGEST_RATE = 1e15
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Counts(Family):
+class Counts(ClosedForm):
     """Counts whose log mean is the signal.
 
     Attributes:

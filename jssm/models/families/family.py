@@ -33,7 +33,8 @@ def library_of(*arrays: object) -> ModuleType:
 class Family(Term):
     """A distribution of observations given the signal. Added to a model, it stands in for `Noise`.
 
-    A family is a frozen dataclass with a field for each parameter, as a `Component` is.
+    This is what the rest of jssm asks of a family. A built-in one is a frozen dataclass with a
+    field for each parameter, as a `Component` is. A user writes far less, which `users/` completes.
 
     The `params` of its methods hold two things: its parameters, by the names of their fields, and
     what `known` returns. `outside`, `guess`, `on_signal_scale` and `extreme_side` get only the
@@ -71,6 +72,11 @@ class Family(Term):
     def continuous(self) -> Continuous | None:
         """The family itself, if `link(y)` is the signal plus an independent noise."""
         return None
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Two bounds on its values, at which the quantiles of an unbounded signal lie."""
+        return (-np.inf if self.is_additive else 0), np.inf
 
     @property
     def regressor_names(self) -> tuple[str, ...]:
@@ -136,12 +142,16 @@ class Family(Term):
     ) -> tuple[AnyArray, AnyArray]:
         """Return the mean and variance of y, for a normal signal of this mean and variance.
 
-        It takes the arrays of JAX or of NumPy, and compiles nothing for the latter.
+        A `ClosedForm` also takes the arrays of NumPy, and compiles nothing for those.
         """
 
     @abc.abstractmethod
     def sample(self, params: Params, key: Array, signal: Array) -> Array:
         """Return a value for each signal, as a float. It is NaN where the signal is."""
+
+
+class ClosedForm(Family):
+    """A family with formulas in NumPy, from which a `Fit` forecasts with nothing to compile."""
 
     @abc.abstractmethod
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
@@ -156,7 +166,7 @@ class Family(Term):
         """Return a value for each finite signal."""
 
 
-class Continuous(Family):
+class Continuous(ClosedForm):
     """A family in which `link(y)` is the signal plus an independent noise."""
 
     spread_name: ClassVar[str]  # the parameter that is about the variance of that noise
