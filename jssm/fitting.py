@@ -22,6 +22,7 @@ from jssm.errors import InputError, InputTypeError
 from jssm.estimation.arguments import checked_model
 from jssm.models.components.regression import Regression
 from jssm.models.model import Model
+from jssm.results import density_check
 from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fit import Fit
 from jssm.typing import ArrayLike, DTypeLike, Regressors, Table
@@ -92,7 +93,9 @@ def fit(
         suited, method, options, data, settings.dtype
     )
     rescaled = Rescaled.of(data, box_cox)
-    return Fit(estimated(model, estimator, rescaled, per_series, settings, batch_size))
+    fitted = estimated(model, estimator, rescaled, per_series, settings, batch_size)
+    density_check.report(fitted)
+    return Fit(fitted)
 
 
 def checked_transform(model: Model, transform: str | float | None) -> BoxCox | None:

@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.distributions import integrated
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.kalman.timeline import index_tree
-from jssm.models.families.family import Continuous, Family, Values
+from jssm.models.families.family import ClosedForm, Continuous, Family, Values
+from jssm.models.families.users.completed import Completed
 
 # The grids reach so many standard deviations to either side.
 _REACH = 5
@@ -38,7 +40,7 @@ def _normal_grid(size: int) -> Iterator[tuple[float, float]]:
 class _Member(NamedTuple):
     """One compound distribution for each element of a flat array, with its weight in a mixture."""
 
-    family: Family
+    family: ClosedForm
     params: Values
     signal_mean: np.ndarray
     signal_std: np.ndarray
@@ -119,7 +121,7 @@ class Compound(Distribution):
 
     normal: Gaussian
     _family: Family
-    _members: tuple[_Member, ...]  # one, unless this is a mixture
+    _members: tuple[_Member | integrated.UsersMember, ...]  # one, unless this is a mixture
     # These have an entry for each element, in a flat array.
     _known: np.ndarray  # the value that was observed, or NaN
     _bounded: np.ndarray  # whether the grid stays within the range of floats
@@ -145,14 +147,23 @@ class Compound(Distribution):
         count, *shape = arrays[0].shape
         means, stds, weights, *values = (x.astype(float).reshape(count, -1) for x in arrays)
         params = dict(zip(params, values, strict=True))
-        members = tuple(
-            _Member(family, index_tree(params, i), means[i], stds[i], weights[i])
-            for i in range(count)
-        )
-        with np.errstate(all="ignore"):
-            mean, std = _mixed_moments(*family.mean_and_variance(params, means, stds**2), weights)
-            largest = np.exp(means + _REACH * stds) if family.has_log_link else means + stds
-        bounded = np.isfinite(largest).all(0, where=weights > 0) & ~np.isnan(mean)
+        members: tuple[_Member | integrated.UsersMember, ...]
+        if isinstance(family, Completed):
+            member = integrated.UsersMember(family, index_tree(params, 0), means[0], stds[0])
+            members, (mean, variance) = (member,), member.moments()
+            std, bounded = np.sqrt(variance), member.is_bounded
+        else:
+            assert isinstance(family, ClosedForm)
+            members = tuple(
+                _Member(family, index_tree(params, i), means[i], stds[i], weights[i])
+                for i in range(count)
+            )
+            with np.errstate(all="ignore"):
+                mean, std = _mixed_moments(
+                    *family.mean_and_variance(params, means, stds**2), weights
+                )
+                largest = np.exp(means + _REACH * stds) if family.has_log_link else means + stds
+            bounded = np.isfinite(largest).all(0, where=weights > 0) & ~np.isnan(mean)
 
         known = np.broadcast_to(known, shape).ravel()
         mean = np.where(np.isnan(known), mean, known).reshape(shape)
@@ -166,8 +177,7 @@ class Compound(Distribution):
         cdf = np.full(len(y), np.nan)
         with np.errstate(all="ignore"):
             cdf[elements] = self._cdf_at(elements, y[elements])
-        if not self._family.is_additive:
-            cdf[self._bounded & (y < 0)] = 0
+        cdf[self._bounded & (y < self._family.ends[0])] = 0
         return cdf.reshape(self.mean.shape)
 
     def normal_scores(self, y: np.ndarray) -> np.ndarray:
@@ -185,12 +195,14 @@ class Compound(Distribution):
     def _quantile(self, probability: float) -> np.ndarray:
         family, first = self._family, self._members[0]
         # Where the signal is unbounded, the quantile is at an end of the family's range.
-        lowest = -np.inf if family.is_additive else 0
-        end_of_range = np.inf if probability >= 0.5 else lowest
+        lowest, highest = family.ends
+        end_of_range = highest if probability >= 0.5 else lowest
         values = np.where(np.isnan(first.signal_mean), np.nan, end_of_range)
         elements = np.flatnonzero(self._bounded & np.isnan(self._known))
         with np.errstate(all="ignore"):
-            if family.continuous is None:
+            if isinstance(first, integrated.UsersMember):
+                values[elements] = first.subset(elements).quantile(probability)
+            elif family.continuous is None:
                 values[elements] = self._least_counts(probability, elements)
             elif len(elements):
                 member = first.subset(elements)
@@ -239,6 +251,10 @@ def draw(
     usable = ~np.isnan(signal + sum(values))
     params = {name: x[usable] for name, x in zip(params, values, strict=True)}
     drawn = np.full(signal.shape, np.nan)
+    if isinstance(family, Completed):
+        drawn[usable] = integrated.draw(family, params, rng, signal[usable].astype(float))
+        return drawn
+    assert isinstance(family, ClosedForm)
     with np.errstate(over="ignore"):
         drawn[usable] = family.draw(params, rng, signal[usable].astype(float))
     return drawn
