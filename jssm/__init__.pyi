@@ -56,6 +56,7 @@ from .models.families.gamma import Gamma as Gamma
 from .models.families.negative_binomial import NegativeBinomial as NegativeBinomial
 from .models.families.poisson import Poisson as Poisson
 from .models.families.student import StudentT as StudentT
+from .models.families.users.family import Family as Family
 from .models.model import Model as Model
 from .models.multivariate.correlated_components import Multivariate as Multivariate
 from .models.multivariate.dynamic_factor import DynamicFactor as DynamicFactor

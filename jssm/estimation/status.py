@@ -74,8 +74,8 @@ _REASONS = {
     ),
     Status.INFINITE_DATA: "The series holds infinity. Mark a missing value with NaN.",
     Status.NOT_POSITIVE: (
-        "The series holds a value that the transform or the family cannot take: a negative one, or "
-        "zero unless a Box-Cox power is above 0."
+        "The series holds a value that the transform or the family cannot take: a negative one, "
+        "zero unless a Box-Cox power is above 0, or one outside your own family's support."
     ),
     Status.NOT_COUNTS: (
         "The series holds a negative or fractional value, which is not a count, or more successes "
@@ -83,7 +83,8 @@ _REASONS = {
     ),
     Status.NO_MODE: (
         "The search for the most likely signal failed, as it must for a series of only zeros, or "
-        "only successes. Simplify the model, or aggregate."
+        "only successes. Simplify the model, or aggregate. Your own family's log_density must be "
+        "finite, and have two derivatives, at any real signal."
     ),
     Status.COLLAPSED: (
         "The noise collapsed, as where an output repeats others, so the likelihood has no maximum. "

@@ -4,6 +4,7 @@ A description is a dict whose entry "class" says what the other entries are:
 
     a built-in class's name    the arguments that make it
     "Component"                a user's component: the name of its class, and its fields
+    "Family"                   the same, of a user's family
     "Custom"                   only its text, since the model is code and a file holds no code
 """
 
@@ -22,6 +23,9 @@ from jssm.models.catalogue import built_in_classes
 from jssm.models.components.component import Component
 from jssm.models.custom import Custom
 from jssm.models.families.generalised import Generalised
+from jssm.models.families.users.completed import Completed
+from jssm.models.families.users.family import Family
+from jssm.models.families.users.fields import fields_of, with_fields
 from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
 Json: TypeAlias = Any  # None, a number, some text, or a list or a dict of those
@@ -48,13 +52,11 @@ def describe(value: object) -> Json:
         return _describe_call("LinearGaussian", value.patterns | value.masks | options)
     if type(value) in built_in_classes().values():
         return _describe_call(type(value).__name__, _fields(value))
-    if isinstance(value, Component) and _has_plain_fields(value):
-        return {
-            "class": "Component",
-            "type": [type(value).__module__, type(value).__qualname__],
-            "fields": [[name, field] for name, field in _fields(value).items()],
-        }
-    if isinstance(value, Custom) or dataclasses.is_dataclass(value):
+    if isinstance(value, Component) and _are_plain(_fields(value)):
+        return _describe_users("Component", type(value), _fields(value))
+    if isinstance(value, Completed) and _are_plain(fields_of(value.written)):
+        return _describe_users("Family", type(value.written), fields_of(value.written))
+    if isinstance(value, Custom | Completed) or dataclasses.is_dataclass(value):
         return {"class": "Custom", "text": repr(value)}
     return value
 
@@ -67,9 +69,18 @@ def _fields(instance: Any) -> dict[str, object]:
     return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
 
 
-def _has_plain_fields(component: Component) -> bool:
-    """Tell whether a component's fields hold nothing but numbers and text."""
-    return all(isinstance(leaf, str | int | float) for leaf in jax.tree.leaves(_fields(component)))
+def _describe_users(base: str, cls: type, fields: dict[str, object]) -> Json:
+    return {
+        "class": base,
+        "type": [cls.__module__, cls.__qualname__],
+        "fields": [[name, field] for name, field in fields.items()],
+    }
+
+
+def _are_plain(fields: dict[str, object]) -> bool:
+    """Tell whether some fields hold nothing but numbers and text, alone or in sequences."""
+    leaves = jax.tree.leaves(list(fields.values()), is_leaf=lambda x: isinstance(x, dict))
+    return all(isinstance(leaf, str | int | float) for leaf in leaves)
 
 
 def rebuild(data: Json) -> Any:
@@ -85,8 +96,11 @@ def rebuild(data: Json) -> Any:
             f"A file holds no code, so pass the model {data['text']} as load(path, model=...)."
         )
     if class_name == "Component":
-        users_class = _find_users_component(*entries["type"])
+        users_class = _find_users_class(Component, *entries["type"])
         return users_class(**dict(entries["fields"]))
+    if class_name == "Family":
+        users_class = _find_users_class(Family, *entries["type"])
+        return Completed(with_fields(users_class, dict(entries["fields"])))
     classes = {**built_in_classes(), **_OTHER_CLASSES}
     return _call(classes[class_name], entries)
 
@@ -100,12 +114,13 @@ def _call(cls: type, arguments: dict[str, Any]) -> object:
     return cls(*positional, **arguments)
 
 
-def _find_users_component(module: str, name: str) -> type:
+def _find_users_class(base: type, module: str, name: str) -> type:
     """Find a user's class among those that are defined already. Nothing is imported."""
-    namesakes = [cls for cls in _descendants(Component) if cls.__qualname__ == name]
+    namesakes = [cls for cls in _descendants(base) if cls.__qualname__ == name]
     if not namesakes:
+        kind = base.__name__.lower()
         raise ModelNeededError(
-            f"A file holds no code, so import the component {module}.{name} before loading it."
+            f"A file holds no code, so import the {kind} {module}.{name} before loading it."
         )
     # Another module will do, since a script's classes are in "__main__" only while it is run.
     candidates = [cls for cls in namesakes if cls.__module__ == module] or namesakes

@@ -472,6 +472,6 @@ def test_the_table_has_every_kind_of_model():
 
     used = {type(term) for case in MODELS.values() for term in terms(case.model)}
     exports = (getattr(jssm, name) for name in jssm.__all__)
-    bases = jssm.Model, jssm.models.families.family.Family
+    bases = jssm.Model, jssm.Family
     kinds = {x for x in exports if inspect.isclass(x) and issubclass(x, bases)}
-    assert kinds - used == {jssm.Model, jssm.Component}  # These two are abstract.
+    assert kinds - used == {jssm.Model, jssm.Component, jssm.Family}  # These are abstract.

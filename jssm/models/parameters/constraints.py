@@ -86,7 +86,7 @@ def _step_of_random_walk(units: Units) -> Array:
 
 @dataclasses.dataclass
 class Variance(Constraint):
-    """A variance among the `constraints()` of your own `Component`.
+    """A variance among the `constraints()` of your own `Component` or `Family`.
 
     It is the square of a free number, so that zero is an ordinary point for the optimiser.
 

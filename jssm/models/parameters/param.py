@@ -27,7 +27,7 @@ _PRIOR_LOG_STD = 5
 
 @dataclasses.dataclass(frozen=True)
 class Param:
-    """A parameter of a `Custom` model or of your own `Component`: a number or an array.
+    """A parameter of a `Custom` model, or of your own `Component` or `Family`.
 
     Attributes:
         start: where the search begins, in the parameter's shape. It also sets the size of the
