@@ -14,6 +14,19 @@ def test_forecast_equals_the_dense_calculation(start):
     assert_close(jssm.forecast(system, y[:6], 3), judge.each(judge.outputs, lambda t: 6, first=6))
 
 
+def test_many_outputs_with_changing_noise_are_forecast_as_in_the_dense_calculation():
+    rng = np.random.default_rng(0)
+    system = jssm.System(
+        transition=[[1, 1], [0, 0.5]],
+        design=rng.normal(size=(30, 2)),
+        state_cov=np.eye(2),
+        obs_cov=rng.uniform(1, 2, (6, 30, 1)) * np.eye(30),
+    )
+    y = np.where(rng.random((6, 30)) < 0.2, np.nan, rng.normal(size=(6, 30)))
+    judge = Judge(system, y)
+    assert_close(jssm.forecast(system, y[:4], 2), judge.each(judge.outputs, lambda t: 4, first=4))
+
+
 def test_gradient_of_a_forecast():
     system, y = random_case(1)
 
