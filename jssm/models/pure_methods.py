@@ -21,7 +21,7 @@ from jssm.kalman.diffuse import mark
 from jssm.kalman.engine import Observed, Prediction, Smoothed
 from jssm.kalman.linalg import diagonal, precise
 from jssm.kalman.simulation import Simulation
-from jssm.kalman.timeline import kernel, matrices_of
+from jssm.kalman.timeline import Matrices, kernel, matrices_of
 from jssm.models import normal_signal
 from jssm.models.inputs import Inputs
 from jssm.typing import ArrayLike, Regressors, Tree
@@ -222,10 +222,15 @@ def form_to_forecast(model: Model, params: Params, y: Array, inputs: Inputs) -> 
     if model.family is None:
         return data
     # The noise that stands in for the family is no part of a signal.
-    of_signal = matrices_of(model.build(params, inputs), len(y), y).obs_cov
-    is_missing = jnp.isnan(data.y).all(1)[:, None, None]
-    obs_cov = jnp.where(is_missing, of_signal, data.matrices.obs_cov)
-    return data._replace(matrices=data.matrices.with_obs_cov(obs_cov))
+    signal = matrices_of(model.build(params, inputs), len(y), y)
+    stand_in = _noise_variances(data.matrices) - _noise_variances(signal)
+    is_missing = jnp.isnan(data.y).all(1, keepdims=True)
+    return data._replace(matrices=signal.with_added_noise(jnp.where(is_missing, 0, stand_in)))
+
+
+def _noise_variances(matrices: Matrices) -> Array:
+    """Return the diagonal of H, without forming H if there are many outputs."""
+    return diagonal(matrices.obs_cov) if matrices.obs_variances is None else matrices.obs_variances
 
 
 @kernel("model", "steps")
