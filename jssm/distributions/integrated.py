@@ -146,7 +146,8 @@ def fault_of_total(family: Completed, params: Values, signal: np.ndarray) -> str
         f"The density of {family!r} {verb} to {tables.total[0]:.4g}, not 1, over its support "
         f"{family.written.support!r} at {at}. log_density must hold every constant, and support "
         'must be the right one of "real", "positive", "unit" and "counts". If the density has '
-        "peaks that lie far apart, define mean_and_variance, cdf and sample."
+        "peaks that lie far apart, define mean_and_variance, cdf and sample. If it loses its "
+        "digits at these parameters, as after an exact fit, bound them."
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jssm.data.notes import note
 from jssm.distributions import integrated
 from jssm.errors import InputError
+from jssm.estimation.status import Status
 from jssm.models.families.users.completed import Completed
 from jssm.results.fitted import Fitted
 
@@ -17,7 +18,7 @@ def report(fit: Fitted) -> None:
     """Integrate the density at the estimates of some series, about the median of each.
 
     A missing constant shifts only the likelihood, so it gets a warning. One that may depend on an
-    estimated parameter would spoil the estimates, so it is an error.
+    estimated parameter would spoil the estimates, so it is an error if they seem to have converged.
     """
     family = fit.model.family
     rows = np.flatnonzero(~fit.estimate.failed)[:_MOST_SERIES]
@@ -35,7 +36,9 @@ def report(fit: Fitted) -> None:
     if fault is None:
         return
     is_estimated = any(name in fit.problem.estimated for name in family.qualified(params))
-    if is_estimated and not all(map(family.defines, ("mean_and_variance", "cdf", "sample"))):
+    needs_no_table = all(map(family.defines, ("mean_and_variance", "cdf", "sample")))
+    looks_sound = (fit.estimate.status[rows] == Status.CONVERGED).any()
+    if is_estimated and looks_sound and not needs_no_table:
         raise InputError(fault)
     note(fault)
 

@@ -37,6 +37,7 @@ _NODES = 257
 _DROP_AT_WIDTH, _DROP_AT_END = 0.5, 50.0
 # A moment counts as infinite if its sum still gains this share at the last nodes.
 _DIVERGENT_SHARE = 1e-3
+_LEAST_STEPS = 100  # between neighbouring floats, in the width of a density that they resolve
 
 
 class Table(NamedTuple):
@@ -95,6 +96,12 @@ def tabulate(log_density: LogDensity, support: Support, params: Params, signal: 
     mean = (chances * values).sum()
     deviations = values - mean
     variance = (chances * deviations**2).sum()
+
+    if not support.is_discrete:
+        # A density that is narrower than floats resolve, as after an exact fit, is a point.
+        step = jnp.abs(support.inverse_link(extent.peak + extent.width) - peak_value)
+        is_point = step < _LEAST_STEPS * jnp.finfo(step.dtype).eps * jnp.abs(peak_value)
+        total = jnp.where(is_point & (total > 0) & jnp.isfinite(total), 1, total)
 
     is_last = np.zeros(len(values), bool)  # Only an infinite end can cut an integral short.
     is_last[[0, -1]] = np.isinf(support.ends)
