@@ -101,7 +101,7 @@ class StudentT(Continuous):
         return jnp.where(jnp.abs(y - running_median) > limit, running_median, y)
 
     def least_spread(self, y: Array, units: Units) -> tuple[Array, Array]:
-        eps, largest = float(jnp.finfo(y.dtype).eps), jnp.abs(jnp.nan_to_num(y)).max(0)
+        eps, largest = float(jnp.finfo(y.dtype).eps), ties.extent(y)
         resolvable = jnp.maximum(eps**0.5 * units.scale, eps**0.75 * largest)
         rounding_variance = ties.grid_step(y) ** 2 / 12
         return resolvable**2, rounding_variance

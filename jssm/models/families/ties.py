@@ -20,6 +20,7 @@ from jssm.kalman.timeline import Matrices
 
 # Values have no grid unless this share of them, or of their changes, repeats others.
 _LEAST_REPEATS = 0.25
+_GROSS = 100  # A size of this many times the median is that of a gross outlier.
 # The likelihood gains at most 1/2 a value as the log variance falls by 1, so at this weight the
 # variance ends at most 6% under its floor.
 _STEEPNESS = 4.0
@@ -40,6 +41,13 @@ def median(values: Array) -> Array:
     return (lower + upper) / 2
 
 
+def extent(values: Array) -> Array:
+    """Return the largest size in each column, capped so that a gross outlier does not set it."""
+    sizes = jnp.abs(values)
+    usual = median(jnp.where(sizes > 0, sizes, jnp.nan))
+    return jnp.minimum(jnp.nan_to_num(sizes).max(0), _GROSS * jnp.nan_to_num(usual))
+
+
 def grid_step(y: Array) -> Array:
     """Return the step to which each column seems to be rounded, or 0.
 
@@ -53,7 +61,10 @@ def grid_step(y: Array) -> Array:
     changes = jnp.diff(y, axis=0, prepend=jnp.nan)
     # The spacings of the sorted values, and of the sorted changes: (2, time - 1, outputs).
     spacings = jnp.diff(jnp.sort(jnp.stack([y, changes]), 1), axis=1)
-    tolerance = float(jnp.finfo(y.dtype).eps) ** 0.6 * jnp.nan_to_num(distance).max(0)
+    eps = float(jnp.finfo(y.dtype).eps)
+    # Ties may differ by rounding alone, so that the usual distance says nothing of the spread.
+    spread = jnp.maximum(extent(distance), eps**0.2 * extent(y))
+    tolerance = eps**0.6 * jnp.minimum(spread, jnp.nan_to_num(distance).max(0))
     repeats = (spacings <= tolerance).sum(1).max(0)
     has_grid = repeats >= _LEAST_REPEATS * (~jnp.isnan(y)).sum(0)
 

@@ -19,6 +19,8 @@ def test_the_grid_is_found_in_values_and_in_their_changes():
         (np.round(10 * STEPS + NOISE), 1),
         (np.where(STEPS < 70, 0, 100 + STEPS), 174.5),
         (10 * STEPS + 0.1 * NOISE, 0),
+        (NOISE + 1e12 * (STEPS == 7), 0),
+        (ROUNDED + 1e12 * (STEPS == 7), 1),
         (0.1 * STEPS, 0),
         (0 * STEPS, 0),
     ]
