@@ -1,4 +1,7 @@
-"""The Laplace approximation for observations that are not Gaussian given a Gaussian signal."""
+"""Gaussian forms for observations that are not Gaussian given a Gaussian signal.
+
+They come from the Laplace approximation, but for the likelihood of Student's t: see `propagation`.
+"""
 
 from jssm.kalman.laplace.approximation import GaussianForm, approximate
 from jssm.kalman.laplace.matching import Weights

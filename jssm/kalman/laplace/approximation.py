@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,6 +18,7 @@ from jssm.kalman.laplace.matching import (
     with_noise,
 )
 from jssm.kalman.laplace.mode import Mode, find_mode
+from jssm.kalman.laplace.propagation import propagate
 from jssm.kalman.laplace.score import through_the_mode
 from jssm.kalman.laplace.separation import Extremes, separable_mode
 from jssm.kalman.laplace.stand_ins import StandIns
@@ -26,7 +26,7 @@ from jssm.kalman.likelihood import likelihood
 from jssm.kalman.start import start
 from jssm.kalman.substitution import with_derivatives_of
 from jssm.kalman.system import Initial
-from jssm.kalman.timeline import Matrices, Observed
+from jssm.kalman.timeline import Matrices, Observed, Start
 
 
 class GaussianForm(NamedTuple):
@@ -59,70 +59,99 @@ def approximate(
             likelihood's first derivatives exact, and two the first three. With none the form is for
             the states, and any importance sample corrects their means and variances too. It then
             has exact first and second derivatives, which cost nothing unless they are taken.
-        weights: for a density that is not log-concave.
+        weights: for Student's t, whose `density` must be whole, with its constant. Its likelihood
+            comes from `propagate` and needs no mode, so that form has the signal's mean for one.
         extremes: for data that can be separated.
         near: the mode of the same data at other parameters, which then replaces the guess.
     """
-    guess = loops.varying_as(lambda: (initial, matrices, density(guess)), guess)
-    seen, leverage = ~jnp.isnan(guess), jnp.full_like(guess, jnp.nan)
+    guess = lax.stop_gradient(loops.varying_as(lambda: (initial, matrices, density(guess)), guess))
+    seen, is_for_states = ~jnp.isnan(guess), newton_steps == 0
+    begin = Mode(guess, leverage=jnp.full_like(guess, jnp.nan))
     if near is not None:
-        guess = jnp.where(jnp.isnan(near.signal) | ~seen, guess, near.signal)
-        leverage = near.leverage
-    guess = lax.stop_gradient(guess)
+        signal = jnp.where(jnp.isnan(near.signal) | ~seen, guess, near.signal)
+        begin = Mode(lax.stop_gradient(signal), near.leverage)
     # The start needs only the size of the noise, so it is worked out once for all Newton steps.
-    noise = match(density, jnp.nan_to_num(guess), seen, weights and weights.for_states)[1]
+    noise = match(density, jnp.nan_to_num(begin.signal), seen, weights and weights.for_states)[1]
     first = start(
         initial, with_noise(matrices, noise.min(0, initial=1 if weights is None else jnp.inf))
     )
-    if extremes is None or not len(first.added_variance):
-        signal = find_mode(*lax.stop_gradient((first, matrices, density, weights)), guess, seen)
-        leverage = jnp.zeros_like(signal)
-    else:
-        still = lax.stop_gradient((first, matrices, extremes, Mode(guess, leverage)))
-        signal, leverage = separable_mode(*still, seen)
-        density = extremes.density_at(leverage)
-    has_mode, correction = ~jnp.isnan(signal).any(), jnp.zeros((), guess.dtype)
-    signal, effective = jnp.where(has_mode, signal, jnp.nan_to_num(guess)), None
-
-    def refined(count: int) -> Array:
-        return after_newton_steps(first, matrices, density, weights, signal, seen, count)
 
     def observed(y: Array, variance: Array) -> Observed:
         return Observed(first, with_noise(matrices, variance), y)
 
-    if newton_steps == 0:
-        signal = with_derivatives_of(signal, refined(2))
-    elif newton_steps > 1 or samples:
-        signal = refined(newton_steps)
-    elif weights is None:
-        correction = through_the_mode(first, matrices, density, signal, seen)
-    weight = None if weights is None else weights.for_likelihood
-    if weights is not None and samples:  # Draws must be as free at an outlier as the posterior is.
-        error, slope = weights.y - signal, jax.grad(lambda s: density(s).sum())(signal)
-        reweighted = jnp.where(error == 0, jnp.inf, slope / jnp.where(error == 0, 1, error))
-        weight = jnp.minimum(reweighted, weights.for_states)
-    y, variance = match(density, signal, seen, weight)
-    data = observed(y, variance)
-    if samples:
-        proposal = StandIns(y, variance, signal)
-        sample = importance_sample(initial, first, matrices, density, proposal, samples)
-        correction, effective = sample.correction, lax.stop_gradient(sample.effective_size)
-    else:
-        correction += log_weight(density, signal, y, variance)
-
-    if newton_steps == 0 and (samples or weights):
-        if samples:
-            for_states = observed(*matched_to_sample(first, matrices, density, proposal, sample))
+    if weights is None:
+        density, mode, unless_mode = _search(first, matrices, density, None, extremes, begin)
+        if newton_steps == 1 and not samples:
+            signal = mode.signal
+            correction = through_the_mode(first, matrices, density, signal, seen)
         else:
-            for_states = observed(*match(density, signal, seen, weights and weights.for_states))
-        data, correction = (
-            for_states,
-            correction + likelihood(data).value - likelihood(for_states).value,
+            signal = _differentiable(first, matrices, density, None, mode, seen, newton_steps)
+            correction = jnp.zeros_like(unless_mode)
+        stand_ins = StandIns(*match(density, signal, seen), signal)
+        correction += log_weight(density, signal, stand_ins.y, stand_ins.variance)
+    else:
+        stand_ins, correction = propagate(first, matrices, density, weights, guess)
+        mode = Mode(lax.stop_gradient(stand_ins.mean), jnp.zeros_like(guess))
+        unless_mode = jnp.zeros_like(correction)
+    data, for_states, effective = observed(stand_ins.y, stand_ins.variance), None, None
+
+    if samples:
+        sample = importance_sample(initial, first, matrices, density, stand_ins, samples)
+        correction, effective = sample.correction, lax.stop_gradient(sample.effective_size)
+        if is_for_states:
+            for_states = observed(*matched_to_sample(first, matrices, density, stand_ins, sample))
+    elif is_for_states and weights is not None:
+        _, mode, unless_mode = _search(first, matrices, density, weights, None, begin)
+        signal = _differentiable(first, matrices, density, weights, mode, seen, newton_steps)
+        for_states = observed(*match(density, signal, seen, weights.for_states))
+
+    if for_states is not None:
+        correction += likelihood(data).value - likelihood(for_states).value
+        data = for_states
+    if is_for_states:  # States that were smoothed about the guess would look sound.
+        spoiled = with_noise(data.matrices, jnp.full(guess.shape[1], unless_mode))
+        data = data._replace(matrices=spoiled)
+    return GaussianForm(data, correction + unless_mode, mode, effective)
+
+
+def _search(
+    first: Start,
+    matrices: Matrices,
+    density: Density,
+    weights: Weights | None,
+    extremes: Extremes | None,
+    begin: Mode,
+) -> tuple[Density, Mode, Array]:
+    """Return the density with what separation adds to it, its mode, and a zero.
+
+    If there is no mode, they are the signal that the search began from, and NaN.
+    """
+    seen = ~jnp.isnan(begin.signal)
+    if extremes is None or not len(first.added_variance):
+        still = lax.stop_gradient((first, matrices, density, weights))
+        signal = find_mode(*still, begin.signal, seen)
+        leverage = jnp.zeros_like(signal)
+    else:
+        signal, leverage = separable_mode(
+            *lax.stop_gradient((first, matrices, extremes, begin)), seen
         )
-    unless_mode = jnp.where(has_mode, 0, jnp.nan).astype(guess.dtype)
-    correction += unless_mode
-    if newton_steps == 0:  # States that were smoothed about the guess would look sound.
-        data = data._replace(
-            matrices=data.matrices._replace(obs_cov=data.matrices.obs_cov + unless_mode)
-        )
-    return GaussianForm(data, correction, Mode(lax.stop_gradient(signal), leverage), effective)
+        density = extremes.density_at(leverage)
+    has_mode = ~jnp.isnan(signal).any()
+    signal = jnp.where(has_mode, signal, jnp.nan_to_num(begin.signal))
+    return density, Mode(signal, leverage), jnp.where(has_mode, 0, jnp.nan).astype(signal.dtype)
+
+
+def _differentiable(
+    first: Start,
+    matrices: Matrices,
+    density: Density,
+    weights: Weights | None,
+    mode: Mode,
+    seen: Array,
+    newton_steps: int,
+) -> Array:
+    """Return the mode's signal with the derivatives that `approximate` promises."""
+    moving = after_newton_steps(
+        first, matrices, density, weights, mode.signal, seen, newton_steps or 2
+    )
+    return moving if newton_steps else with_derivatives_of(mode.signal, moving)

@@ -45,12 +45,6 @@ class _SquaredScale(Dispersion):
         return None if value > 0 else "must be positive"
 
 
-def _log_peak(params: Params) -> Array:
-    """Return the log-density of an error of zero."""
-    df = params["df"]
-    return gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df * params["var"]) / 2
-
-
 @dataclasses.dataclass(frozen=True, repr=False)
 class StudentT(Continuous):
     """Observation noise that is sqrt(var) times Student's t with `df` degrees of freedom.
@@ -61,7 +55,7 @@ class StudentT(Continuous):
     Attributes:
         df: the value at which to fix the degrees of freedom; None to estimate them, from 1 to 1000.
         var: likewise, the square of the scale.
-        samples: how many importance samples correct the Laplace approximation.
+        samples: how many importance samples correct the approximate likelihood and states.
 
     Example:
         >>> y = [5.1, 4.9, 5.0, 95.0, 5.2, 4.8, 5.0]
@@ -107,17 +101,13 @@ class StudentT(Continuous):
         return resolvable**2, rounding_variance
 
     def log_density(self, params: Params, y: Array, signal: Array) -> Array:
-        df = params["df"]
-        return -(df + 1) / 2 * jnp.log1p((y - signal) ** 2 / params["var"] / df)
-
-    def log_constant(self, params: Params, y: Array) -> Array:
-        return _log_peak(params)
+        df, var = params["df"], params["var"]
+        log_peak = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df * var) / 2
+        return log_peak - (df + 1) / 2 * jnp.log1p((y - signal) ** 2 / var / df)
 
     def weights(self, params: Params) -> tuple[Array, Array]:
         df = params["df"]
-        precision_of_same_peak = 2 * np.pi * jnp.exp(2 * _log_peak(params))  # that of a normal
-        fisher_information = (df + 1) / (df + 3) / params["var"]
-        return precision_of_same_peak, fisher_information
+        return df, (df + 1) / (df + 3) / params["var"]
 
     def params_for_outliers(self, params: Values) -> Values:
         """Return the t distribution that has the same central 68%, and enough degrees of freedom.

@@ -121,9 +121,10 @@ def test_importance_sampling_reaches_the_quadrature(name):
     error = sampled.effective_samples**-0.5  # about that of the sample's means
     assert error < 0.025 and laplace == pytest.approx(exact, abs=0.7)
     assert sampled.loglik == pytest.approx(exact, abs=1.5 * error)
-    assert sampled.states().mean[-1, 0] == pytest.approx(
-        joint @ grid / joint.sum(), abs=1.5 * error
-    )
+    states, mean = sampled.states(), joint @ grid / joint.sum()
+    assert states.mean[-1, 0] == pytest.approx(mean, abs=1.5 * error)
+    std = np.sqrt(joint @ (grid - mean) ** 2 / joint.sum())
+    assert states.std[-1, 0] == pytest.approx(std, rel=1.5 * error)
 
 
 @pytest.mark.parametrize("name", ["gamma", "student"])
