@@ -115,20 +115,35 @@ def whiten(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array
     return whitener, jnp.log(variances).sum(), used
 
 
-@whiten.defjvp
-@precise
 def _whiten_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    whitening: Callable[..., tuple[Array, Array, Array]],
+    product: Callable[[Array, Array], Array],
+    primals: tuple[Array, ...],
+    tangents: tuple[Array, ...],
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     """Two products, in place of a tape of the elimination."""
-    whitener, log_det, used = whiten(*primals)
-    change = matmul(matmul(whitener, symmetric(tangents[0])), whitener.T)
+    whitener, log_det, used = whitening(*primals)
+    change = product(product(whitener, symmetric(tangents[0])), whitener.T)
     lower = (np.tri(len(change)) - np.eye(len(change)) / 2).astype(change.dtype)
     return (whitener, log_det, used), (
-        -matmul(lower * change, whitener),
+        -product(lower * change, whitener),
         diagonal(change).sum(),
         zero_from_primal(used),
     )
+
+
+whiten.defjvp(precise(functools.partial(_whiten_jvp, whiten, matmul)))
+
+_whitening = Twin(whiten)
+
+
+@jax.custom_jvp
+def whiten_in_lanes(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """Do as `whiten` does, outside any scan and under a vmap over many matrices."""
+    return _whitening(cov, wanted, floor)
+
+
+whiten_in_lanes.defjvp(precise(functools.partial(_whiten_jvp, whiten_in_lanes, jnp.matmul)))
 
 
 def orthogonalise(rows: Array, count: int) -> tuple[Array, Array]:

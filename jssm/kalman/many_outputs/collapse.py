@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jssm.kalman.forward import Terms
-from jssm.kalman.linalg import diagonal, negligible, whiten
+from jssm.kalman.linalg import diagonal, negligible, whiten_in_lanes
 
 
 class Collapsed(NamedTuple):
@@ -94,7 +94,7 @@ def _factored(J: Array) -> tuple[Array, Array]:
     """Return the G of one J or of each step's, and which of its rows are used."""
     if J.ndim == 3:
         return jax.vmap(_factored)(J)
-    whitener, _, used = whiten(J, jnp.ones(len(J), bool), negligible(J) * diagonal(J))
+    whitener, _, used = whiten_in_lanes(J, jnp.ones(len(J), bool), negligible(J) * diagonal(J))
     return whitener, used
 
 
