@@ -34,7 +34,7 @@ def with_zeros(array: Array, zeros: np.ndarray) -> Array:
     One that is seen to lack them is returned as it is. One that is traced cannot be seen, so it
     turns into NaN if it lacks them.
     """
-    if not zeros.any() or (not checks.is_traced(array) and np.asarray(array)[zeros].any()):
+    if not zeros.any() or (not checks.is_traced(array) and np.asarray(array)[..., zeros].any()):
         return array
     is_kept = ~jnp.where(zeros, array, 0).any()
     checked = jnp.where(zeros, 0, jnp.where(is_kept, array, jnp.nan))

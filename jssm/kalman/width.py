@@ -21,6 +21,20 @@ def are_many(outputs: int, loaded_states: int) -> bool:
     return loaded_states > 0 and outputs >= fewest
 
 
+def zeros_to_promise(design: np.ndarray, obs_cov: np.ndarray) -> dict[str, np.ndarray]:
+    """Return, by name, masks of the zeros in Z and H that a collapse counts on.
+
+    Both come with NaN where they may take any value. If the outputs are few, there is no mask.
+    """
+    outputs, states = design.shape[-2:]
+    is_loaded = (design != 0).reshape(-1, states).any(0)
+    if not are_many(outputs, is_loaded.sum()):
+        return {}
+    zeros = {"design": np.broadcast_to(~is_loaded, (outputs, states))}
+    off_diagonal = ~np.eye(outputs, dtype=bool)
+    return zeros if obs_cov[..., off_diagonal].any() else zeros | {"obs_cov": off_diagonal}
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class ManyOutputs:

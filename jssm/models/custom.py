@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,21 +16,25 @@ from jax import Array
 from jssm import checks
 from jssm.errors import InputTypeError
 from jssm.kalman import linearisation, users_code
+from jssm.kalman.constants import with_zeros
 from jssm.kalman.engine import FilterState, Observed
 from jssm.kalman.laplace import GaussianForm, Mode
 from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import Initial, System, check_sizes, varying
+from jssm.kalman.width import are_many, zeros_to_promise
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, StartValues, Traits
 from jssm.models.parameters.param import Bounded, Param
 from jssm.models.parameters.starts import scattered_shares
 from jssm.models.user_code.fingerprint import fingerprint
+from jssm.models.user_code.known_entries import known_entries
 from jssm.models.user_code.stepwise import is_stepwise
 from jssm.models.user_code.whole_series import at_steps, built_from_whole, check_cover
 from jssm.typing import ArrayLike, PyTree
 
 # The length at which a fingerprint is traced. In a series of one step, all lags would look alike.
 _LONG_SERIES = 10_007
+_SHORT_SERIES = 8  # enough steps to tell an array that varies in time
 _MOST_SCATTERED_STARTS = 7
 
 AnySystem = System | NonlinearSystem
@@ -224,6 +229,31 @@ class Custom(ByValue):
         }
 
     def build(self, params: Params, inputs: Inputs) -> System:
+        system = self._build_steps(params, inputs)
+        promised: PyTree = {
+            name: with_zeros(getattr(system, name), x) for name, x in self._zeros.items()
+        }
+        return dataclasses.replace(system, **promised) if promised else system
+
+    @functools.cached_property
+    def _zeros(self) -> dict[str, np.ndarray]:
+        """The zeros of Z and H that `build` shows, if the outputs may be many."""
+        if self.traits.is_nonlinear or not are_many(self.traits.outputs, loaded_states=1):
+            return {}
+
+        def design_and_noise(params: Params, exog: dict[str, Array]) -> list[Array]:
+            system = self._call(params, exog)
+            return [system.design, system.obs_cov]
+
+        # `build` may not take that length. A real mistake shows when the model is used.
+        with contextlib.suppress(Exception), jax.transfer_guard("allow"):
+            arguments = self._argument_shapes(self.traits.max_steps or _SHORT_SERIES)
+            design, obs_cov = known_entries(design_and_noise, *arguments)
+            # A column that varies in time may be zero only at these first steps.
+            return zeros_to_promise(design if design.ndim == 2 else design[0] * np.nan, obs_cov)
+        return {}
+
+    def _build_steps(self, params: Params, inputs: Inputs) -> System:
         if inputs.time is None:
             return self._call(params, inputs.exog)
         if self.traits.reads_history:

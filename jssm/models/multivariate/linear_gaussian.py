@@ -16,7 +16,7 @@ from jssm.kalman.constants import with_zeros
 from jssm.kalman.conventions import with_inputs, with_prior_before
 from jssm.kalman.engine import Movable
 from jssm.kalman.system import AXES, Initial, System
-from jssm.kalman.width import are_many
+from jssm.kalman.width import zeros_to_promise
 from jssm.models.inputs import Inputs, Units, column_names
 from jssm.models.model import ByValue, Parameter, Params, StartValues, Traits
 from jssm.models.parameters.constraints import Real, Unit
@@ -225,39 +225,23 @@ class LinearGaussian(ByValue):
 
     def movable(self, inputs: Inputs) -> Movable:
         # EM reads the gradient in the fixed entries of T and Z too.
-        return Movable(has_diagonal_obs_cov=self._has_diagonal_obs_cov)
+        off_diagonal = self.patterns["obs_cov"][~np.eye(self.traits.outputs, dtype=bool)]
+        return Movable(has_diagonal_obs_cov=not off_diagonal.any())
 
     @property
-    def _has_diagonal_obs_cov(self) -> bool:
-        return not self.patterns["obs_cov"][~np.eye(self.traits.outputs, dtype=bool)].any()
-
-    @property
-    def _is_loaded(self) -> np.ndarray:
-        """Which states the outputs may load on."""
-        return (self.patterns["design"] != 0).any(0)
-
-    @property
-    def _has_many_outputs(self) -> bool:
-        return are_many(self.traits.outputs, self._is_loaded.sum())
+    def _zeros(self) -> dict[str, np.ndarray]:
+        return zeros_to_promise(self.patterns["design"], self.patterns["obs_cov"])
 
     @property
     def has_many_independent_outputs(self) -> bool:
         """Whether its likelihood takes time and memory that are linear in the outputs."""
-        return self._has_many_outputs and self._has_diagonal_obs_cov
-
-    def _promised(self, params: Params) -> Params:
-        """Return Z and H with a promise of the zeros that a collapse of many outputs counts on."""
-        if not self._has_many_outputs:
-            return {}
-        zeros = {"design": np.broadcast_to(~self._is_loaded, self.patterns["design"].shape)}
-        if self._has_diagonal_obs_cov:
-            zeros["obs_cov"] = ~np.eye(self.traits.outputs, dtype=bool)
-        return {name: with_zeros(params[name], where) for name, where in zeros.items()}
+        return "obs_cov" in self._zeros
 
     def build(self, params: Params, inputs: Inputs) -> System:
         mean, cov = params.get("initial_mean"), params.get("initial_cov")
         initial = Initial(mean, cov, **self.masks) if self._has_prior else None
-        arrays = {name: params.get(name) for name in AXES} | self._promised(params)
+        arrays = {name: params.get(name) for name in AXES}
+        arrays |= {name: with_zeros(params[name], zeros) for name, zeros in self._zeros.items()}
         system = System(**arrays, initial=initial)
         if self.prior_before:
             zeros = jnp.zeros_like(system.transition)

@@ -147,6 +147,26 @@ def test_a_traced_system_with_a_design_that_varies_in_time():
     assert_close(value, Judge(system, y).loglik(), 1e-10)
 
 
+def test_a_custom_model_whose_code_shows_a_diagonal_noise():
+    params, y = case("gaps")
+
+    def build(own):
+        design = jnp.hstack([own["loadings"], jnp.zeros((OUTPUTS, 1))])
+        arrays = params | {"design": design, "obs_cov": jnp.diag(own["variances"])}
+        initial = dense_system(params).initial
+        return jssm.System(**arrays, selection=np.eye(3, 2), initial=initial)
+
+    own = {"loadings": params["design"][:, :2], "variances": params["obs_cov"].diagonal()}
+    model = jssm.Custom(build, {name: jssm.Param(x) for name, x in own.items()})
+
+    def loglik(own):
+        return model.loglik(own, y), is_collapsed(model.system(own), y)
+
+    (value, collapsed), _ = jax.jit(jax.value_and_grad(loglik, has_aux=True))(own)
+    assert collapsed
+    assert_close(value, Judge(dense_system(params), y).loglik(), 1e-10)
+
+
 def test_values_that_break_the_pattern_of_the_model():
     params, y = case("covariances")
     assert_close(DIAGONAL.loglik(params, y), Judge(dense_system(params), y).loglik())
