@@ -62,8 +62,7 @@ def _cov_of_means(family: Family, params: Params, mean: Array, cov: Array) -> Ar
     correlation /= std[:, :, None] * std[:, None]
 
     def mean_at(node: Array) -> Array:
-        expected, _ = family.mean_and_variance(params, mean + node * std, jnp.zeros_like(std))
-        return jnp.broadcast_to(expected, mean.shape)
+        return jnp.broadcast_to(family.mean_at(params, mean + node * std), mean.shape)
 
     nodes, projections = (jnp.asarray(x, mean.dtype) for x in _hermite_rule())
     coefficients = jnp.tensordot(projections, jax.vmap(mean_at)(nodes), 1)

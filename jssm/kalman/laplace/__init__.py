@@ -3,9 +3,10 @@
 They come from the Laplace approximation, but for the likelihood of Student's t: see `propagation`.
 """
 
+from jssm.kalman.laplace.any_shape import AnyShape
 from jssm.kalman.laplace.approximation import GaussianForm, approximate
 from jssm.kalman.laplace.matching import Weights
 from jssm.kalman.laplace.mode import Mode
 from jssm.kalman.laplace.separation import Extremes
 
-__all__ = ["Extremes", "GaussianForm", "Mode", "Weights", "approximate"]
+__all__ = ["AnyShape", "Extremes", "GaussianForm", "Mode", "Weights", "approximate"]

@@ -24,10 +24,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import loops
+from jssm.kalman.laplace.any_shape import AnyShape
 from jssm.kalman.laplace.matching import Density, Weights, match, smoothed_signal
 from jssm.kalman.timeline import Matrices, Start
 
 _MARGIN = 0.1  # by which W exceeds both C and zero, as a share of the Fisher information
+_SLIGHT_MARGIN = 0.01  # the same, for a density that is likely to be log-concave at most values
 _MOST_PRODUCTS = 500
 
 
@@ -46,12 +48,15 @@ def after_newton_steps(
         y, variance = match(density, signal, seen, weight)
         return smoothed_signal(first, matrices, y, variance, seen)[0]
 
-    if weights is None:
+    if isinstance(density, AnyShape):
+        margin = _SLIGHT_MARGIN / density.noise**2
+    elif weights is not None:
+        margin = _MARGIN * weights.for_states
+    else:
         return loops.repeat(count, target, mode)
 
-    slope = jax.grad(lambda signal: density(signal).sum())
-    curvature = -jax.jvp(slope, (mode,), (jnp.ones_like(mode),))[1]
-    weight = lax.stop_gradient(jnp.maximum(curvature, 0) + _MARGIN * weights.for_states)
+    curvature = _curvature(density, mode)
+    weight = lax.stop_gradient(jnp.maximum(curvature, 0) + margin)
     root = lax.stop_gradient(jnp.sqrt(weight - curvature))
     centred = _without_means(*lax.stop_gradient((first, matrices)))
 
@@ -65,6 +70,35 @@ def after_newton_steps(
         return signal + solved / root
 
     return loops.repeat(count, step, mode)
+
+
+def with_true_curvature(
+    first: Start, matrices: Matrices, density: Density, mode: Array, seen: Array, gradient: Array
+) -> Array:
+    """Return a gradient g in the mode, raised to make up for a step that is too short.
+
+    That is g + R (I - R S R)^-1 R S g, for the weights of `match`. It is g itself, and takes no
+    iteration, if the density is log-concave at the mode.
+    """
+    variance = match(density, mode, seen)[1]
+    excess = 1 / variance - _curvature(density, mode)
+    is_raised = seen & (excess * variance > float(jnp.finfo(mode.dtype).eps) ** 0.5)
+    root, centred = jnp.sqrt(jnp.where(is_raised, excess, 0)), _without_means(first, matrices)
+
+    def cov_times(vector: Array) -> Array:
+        y = jnp.where(seen, vector * variance, jnp.nan)
+        return smoothed_signal(*centred, y, variance, seen)[0]
+
+    solved = _conjugate_gradients(
+        lambda vector: vector - root * cov_times(root * vector), root * cov_times(gradient)
+    )
+    return gradient + root * solved
+
+
+def _curvature(density: Density, signal: Array) -> Array:
+    """Return minus the second derivative of each value's log-density."""
+    slope = jax.grad(lambda signal: density(signal).sum())
+    return -jax.jvp(slope, (signal,), (jnp.ones_like(signal),))[1]
 
 
 def _without_means(first: Start, matrices: Matrices) -> tuple[Start, Matrices]:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.kalman import smoothing
+from jssm.kalman.laplace.any_shape import AnyShape
 from jssm.kalman.timeline import Matrices, Observed, Start
 
 Density = Callable[[Array], Array]  # a pytree, from the signal to each value's log-density
@@ -45,7 +46,9 @@ def match(
     slope, curvature = jax.jvp(
         jax.grad(lambda s: density(s).sum()), (signal,), (jnp.ones_like(signal),)
     )
-    if weight is None:
+    if weight is None and isinstance(density, AnyShape):
+        weight = jnp.maximum(-curvature, density.least_weight(slope, curvature))
+    elif weight is None:
         weight = jnp.maximum(-curvature, jnp.finfo(signal.dtype).eps ** 2)
     elif isinstance(weight, Weights):
         error = weight.y - signal

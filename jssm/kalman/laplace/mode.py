@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jssm.kalman import loops
+from jssm.kalman.laplace.any_shape import AnyShape
 from jssm.kalman.laplace.matching import (
     Density,
     Weights,
@@ -51,9 +52,12 @@ def find_mode(
 ) -> Array:
     """Return the mode by damped Newton steps, or NaN if there is none."""
     eps, unit, most = float(jnp.finfo(guess.dtype).eps), jnp.ones((), guess.dtype), _MOST_STEPS
-    longest = _LONGEST_MOVE if weights is None else jnp.inf
-    if weights is not None:
-        rounding = 16 * eps**0.6 * jnp.abs(guess).max(initial=0, where=seen)
+    longest: Array | float = _LONGEST_MOVE if weights is None else jnp.inf
+    rounding = 16 * eps**0.6 * jnp.abs(guess).max(initial=0, where=seen)
+    if isinstance(density, AnyShape):
+        unit, most = jnp.maximum(density.noise, rounding), _MOST_WEIGHTED_STEPS
+        longest = _LONGEST_MOVE * jnp.maximum(1, density.spread / unit)
+    elif weights is not None:
         unit, most = jnp.maximum(lax.rsqrt(weights.for_states), rounding), _MOST_WEIGHTED_STEPS
 
     def step(search: _Search) -> _Search:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm.kalman.laplace.any_shape import AnyShape
+from jssm.kalman.laplace.implicit import with_true_curvature
 from jssm.kalman.laplace.matching import (
     Density,
     log_weight,
@@ -34,6 +36,8 @@ def through_the_mode(
         return gaussian + log_weight(still[2], signal, y, variance)
 
     slope, (y, variance) = jax.grad(approximation)(mode), match(density, mode, seen)
+    if isinstance(density, AnyShape):
+        slope = with_true_curvature(*still, mode, seen, slope)
     pull, weights = lax.stop_gradient(((y - mode) / variance, slope * variance))
     # A step of the size of the noise loses no digits.
     size = lax.stop_gradient(jnp.sqrt((weights * slope).max(initial=jnp.finfo(y.dtype).tiny)))

@@ -54,6 +54,8 @@ class Family(Term):
     is_additive: ClassVar[bool] = False  # whether y is the signal plus noise
     # Whether its tails are so heavy that the signal all but ignores a large error.
     damps_outliers: ClassVar[bool] = False
+    # Whether it has `weights`, or else is log-concave in a signal whose natural unit is about 1.
+    has_known_shape: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -144,6 +146,10 @@ class Family(Term):
 
         A `ClosedForm` also takes the arrays of NumPy, and compiles nothing for those.
         """
+
+    def mean_at(self, params: Params, signal: Array) -> Array:
+        """Return the mean of y at a known signal."""
+        return self.mean_and_variance(params, signal, jnp.zeros_like(signal))[0]
 
     @abc.abstractmethod
     def sample(self, params: Params, key: Array, signal: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import operator
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -179,10 +179,14 @@ class Generalised(Model):
         unseen = jnp.isnan(guess)
         values = jnp.where(unseen, 1, y)  # The filler keeps densities finite, and is not counted.
         weights = family.weights(family_params)
+        density: Callable[[Array], Array]
+        density = jax.tree_util.Partial(family.log_density, family_params, values)
+        if not family.has_known_shape:
+            density = laplace.AnyShape.about(density, guess)
         form = laplace.approximate(
             system.initial,
             matrices_of(system, len(y), y),
-            density=jax.tree_util.Partial(family.log_density, family_params, values),
+            density=density,
             guess=guess,
             samples=family.samples,
             newton_steps=newton_steps,

@@ -177,6 +177,37 @@ def test_an_own_parameter_is_estimated_as_by_scipy():
     assert_close(fit.loglik, -best.fun, 1e-8)
 
 
+def test_a_density_that_is_not_log_concave_has_laplaces_likelihood_in_any_units():
+    class ScaledStudent(Normal):
+        def log_density(self, params, y, signal):
+            squares = (y - signal) ** 2 / params["var"]
+            return jnp.log(3 / 8 / jnp.sqrt(params["var"])) - 2.5 * jnp.log1p(squares / 4)
+
+    y = SIGNAL + 0.3 * np.random.default_rng(5).standard_t(4, STEPS) + 2 * (np.arange(STEPS) == 9)
+    changes = np.diff(np.eye(STEPS), axis=0)
+
+    def dense_loglik(logs):
+        level_var, var = np.exp(logs)
+        prior, signal = changes.T @ changes / level_var, np.zeros(STEPS)
+        for _ in range(200):  # reweighted least squares
+            weights = 5 / (4 * var + (y - signal) ** 2)
+            signal = np.linalg.solve(prior + np.diag(weights), weights * y)
+        curvature = weights**2 * (4 * var - (y - signal) ** 2) / 5
+        assert curvature[9] < 0
+        joint = stats.t.logpdf(y, 4, signal, var**0.5).sum()
+        joint += stats.norm.logpdf(np.diff(signal), 0, level_var**0.5).sum()
+        log_det = np.linalg.slogdet(prior + np.diag(curvature.clip(0)))[1]
+        return joint + ((STEPS - 1) * np.log(2 * np.pi) - log_det) / 2
+
+    best = optimize.minimize(lambda x: -dense_loglik(x), [-3, -2], method="Nelder-Mead", tol=1e-6)
+    units = np.array([1e-9, 1e9])
+    fit = jssm.fit(jssm.Level() + ScaledStudent(), list(units[:, None] * y))
+    assert fit.status.tolist() == ["converged"] * 2
+    np.testing.assert_allclose(fit.loglik + (STEPS - 1) * np.log(units), -best.fun, atol=1e-4)
+    for name, value in zip(fit.params, np.exp(best.x), strict=True):
+        np.testing.assert_allclose(fit.params[name] / units**2, value, rtol=1e-3)
+
+
 def test_the_pure_forecast_has_the_derivatives_of_the_built_in_one():
     def gradient(family):
         family = (jssm.Level() + family).family

@@ -35,6 +35,8 @@ class Completed(Family):
     Each method calls the user's own if there is one, and else works from the density, in JAX.
     """
 
+    has_known_shape = False
+
     def __init__(self, written: Any) -> None:
         fields = fields_of(written)
         if checks.is_traced(fields):
@@ -156,6 +158,13 @@ class Completed(Family):
             return y_mean, jnp.where(jnp.isinf(variance), jnp.inf, y_variance)
 
         return _each(of_one, params, mean, variance)
+
+    def mean_at(self, params: Params, signal: Array) -> Array:
+        """One table suffices. The mean stays finite at far signals, which sums weigh little."""
+        if self.defines("mean_and_variance"):
+            return super().mean_at(params, signal)
+        means = _each(lambda params, signal: self._table(params, signal).mean, params, signal)
+        return jnp.where(jnp.isfinite(means), means, 0)
 
     def predictive_cdf(self, params: Params, mean: Array, std: Array, y: Array) -> Array:
         """Return the average of the user's `cdf` over a normal signal.
