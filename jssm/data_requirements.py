@@ -8,12 +8,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from jssm.data.dataset import Dataset
-from jssm.data.notes import note
 from jssm.data.tables import regressors
 from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
 from jssm.errors import InputError
 from jssm.models.model import Model
+from jssm.notes import note
 from jssm.typing import DTypeLike
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 
-from jssm.data.notes import note
 from jssm.estimation.arguments import checked_model
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.auto_results import records as auto_records
 from jssm.models import description
 from jssm.models.model import Model
+from jssm.notes import note
 from jssm.results import records, storage
 from jssm.results.fit import Fit
 from jssm.typing import PyTree

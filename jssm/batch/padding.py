@@ -11,11 +11,11 @@ import numpy as np
 from jssm import checks
 from jssm.batch import devices
 from jssm.data.dataset import Dataset
-from jssm.data.notes import note
 from jssm.estimation.series import Series, Survey
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Inputs
 from jssm.models.model import Model
+from jssm.notes import note
 from jssm.typing import PyTree, Seed
 
 Values = dict[str, np.ndarray]  # of parameters by name, with a series axis

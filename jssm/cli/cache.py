@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from jssm.data.files.atomic import replacing
-from jssm.data.notes import note
+from jssm.notes import note
 
 _Value = TypeVar("_Value")
 

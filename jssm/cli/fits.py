@@ -5,10 +5,10 @@ from pathlib import Path
 import jssm
 from jssm.cli import reports
 from jssm.cli.flags import Flags
-from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.errors import InputError
 from jssm.forecasting import refusals
+from jssm.notes import note
 
 SAVED_SUFFIX = ".jssm"
 

@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from jssm.cli.reports import MOST_NAMES, given_regressors
-from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.errors import InputError
+from jssm.notes import note
 
 if TYPE_CHECKING:
     from jssm.results.result import Result

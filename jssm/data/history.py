@@ -12,13 +12,13 @@ from jssm.data import arrays
 from jssm.data.continuation import Continuation
 from jssm.data.dataset import ALL, Dataset, joined
 from jssm.data.labels import Labels
-from jssm.data.notes import note
 from jssm.data.reading import Extras
 from jssm.data.tables import regressors
 from jssm.data.tables.source import Source
 from jssm.data.updates import revision
 from jssm.data.updates.new_rows import NewRows
 from jssm.errors import InputError
+from jssm.notes import note
 from jssm.typing import ArrayLike, Table
 
 # An update that only appends rows, or repeats them, needs no note.

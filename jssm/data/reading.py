@@ -11,13 +11,13 @@ import numpy as np
 
 from jssm.data import arrays, table_exog
 from jssm.data.dataset import Columns, Dataset
-from jssm.data.notes import note
 from jssm.data.tables import constant_regressors, date_regressors, layout, regressors
 from jssm.data.tables.layout import Needs
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Roles
 from jssm.data.tables.source import Source
 from jssm.errors import InputError
+from jssm.notes import note
 from jssm.typing import ArrayLike, Regressors, Table
 
 

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jssm.data.notes import note
 from jssm.distributions import tabulated
 from jssm.errors import InputError
 from jssm.kalman.timeline import index_tree
@@ -24,6 +23,7 @@ from jssm.models.families.users.completed import Completed
 from jssm.models.families.users.supports import Support
 from jssm.models.families.users.table import Table
 from jssm.models.model import Params
+from jssm.notes import note
 
 _ELEMENTS = 64  # Their tables, at each of their signals, are held at one time.
 _SIGNALS = 640  # in one call of a program

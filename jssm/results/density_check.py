@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.distributions import integrated
 from jssm.errors import InputError
 from jssm.estimation.status import Status
 from jssm.models.families.users.completed import Completed
+from jssm.notes import note
 from jssm.results.fitted import Fitted
 
 _MOST_SERIES = 16

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.distributions.distribution import Distribution
+from jssm.notes import note
 from jssm.results.fitted import Fitted
 
 # A mean explodes at this many times its series' largest value.

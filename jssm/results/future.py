@@ -12,11 +12,11 @@ from jssm.analysis import prediction
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
-from jssm.data.notes import note
 from jssm.distributions import compound
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
+from jssm.notes import note
 from jssm.results.analyses import inference
 from jssm.results.fitted import Fitted
 from jssm.typing import Seed

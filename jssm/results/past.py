@@ -10,11 +10,11 @@ import numpy as np
 from jssm import checks, moved
 from jssm.analysis import decomposition
 from jssm.data.dataset import Dataset
-from jssm.data.notes import note
 from jssm.distributions.compound import Compound
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
+from jssm.notes import note
 from jssm.results.fitted import Fitted
 from jssm.typing import ArrayLike
 

@@ -15,12 +15,12 @@ import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 import jssm
-from jssm.data.notes import note
 from jssm.data.tables.date_regressors import is_from_dates
 from jssm.distributions.distribution import Distribution
 from jssm.errors import InputError, InputTypeError
 from jssm.forecasting.periods import Periods
 from jssm.models.model import Model
+from jssm.notes import note
 from jssm.sktime import older_pickles
 from jssm.sktime.indexes import instances_of, times_of, with_level_order
 from jssm.sktime.timeline import Timeline

@@ -5,9 +5,9 @@ from __future__ import annotations
 import codecs
 import re
 
-from jssm.data.notes import note
 from jssm.errors import InputError
 from jssm.extras import need
+from jssm.notes import note
 
 # That of UTF-32-LE begins with that of UTF-16-LE, so it must come first.
 _BYTE_ORDER_MARKS = {

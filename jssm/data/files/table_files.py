@@ -8,12 +8,12 @@ from pathlib import Path
 
 from jssm import checks, memory
 from jssm.data.files import decoding, delimited, file_bytes, parquet, workbook
-from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import dates, numerals
 from jssm.data.text.numerals import Style
 from jssm.errors import InputError
 from jssm.extras import need
+from jssm.notes import note
 
 MOST_CELLS = 2**30  # in Parquet
 _UNREADABLE_BY_SIGNATURE = {

@@ -17,12 +17,12 @@ import numpy as np
 from jssm import memory
 from jssm.data.files.structure import assembly, non_data_rows, opening_rows, table_start
 from jssm.data.files.structure.cells import CELLS_SEEN, has_data
-from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import numerals
 from jssm.data.text.numerals import Style
 from jssm.errors import InputError
 from jssm.extras import need
+from jssm.notes import note
 
 if TYPE_CHECKING:
     from polars import Series

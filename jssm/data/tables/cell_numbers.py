@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.data.tables import thousands
 from jssm.data.tables.column_kinds import BOOLEANS
 from jssm.data.tables.source import Source
 from jssm.data.text import publisher_marks
 from jssm.data.text.numerals import Style
 from jssm.errors import InputError
+from jssm.notes import note
 
 
 def measurements(source: Source, columns: Sequence[str], quiet: bool = False) -> np.ndarray:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import publisher_marks
+from jssm.notes import note
 
 _HEADER = re.compile(
     r"(?i)((flag|footnote)s?(.?codes)?|status|symbol|qualifiers?|_cd)$|^column\d+$"

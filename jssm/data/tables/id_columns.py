@@ -11,7 +11,6 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jssm.data.column_names import key
-from jssm.data.notes import note
 from jssm.data.tables import flag_columns
 from jssm.data.tables.ids import number_combinations
 from jssm.data.tables.source import Source
@@ -19,6 +18,7 @@ from jssm.data.tables.times import clock_changes
 from jssm.data.tables.times.time_parts import DAY_OF_YEAR_NAMES, PART_OF
 from jssm.data.tables.times.time_values import Times
 from jssm.errors import InputError
+from jssm.notes import note
 
 _ID_LIKE = re.compile(
     r"(id|code|key|no|nr|nbr|number|name)$|^(store|shop|item|sku|product|dept|region|site)"

@@ -10,8 +10,8 @@ import numpy as np
 
 from jssm.data.column_types import Storable, storable
 from jssm.data.labels import object_array
-from jssm.data.notes import note
 from jssm.data.tables.source import Source
+from jssm.notes import note
 
 # An id has a part for each id column, as in ("North", 10). A table without ids has the one id ().
 Id = tuple[Storable, ...]

@@ -13,7 +13,6 @@ from jssm.data import column_types
 from jssm.data.column_names import YEARS
 from jssm.data.dataset import Columns, Dataset, packed_starts
 from jssm.data.labels import Labels
-from jssm.data.notes import note
 from jssm.data.tables import cell_numbers, id_columns, ids, missing_codes, regressors, roles, rows
 from jssm.data.tables.ids import Id
 from jssm.data.tables.regressors import Wanted
@@ -26,6 +25,7 @@ from jssm.data.time import calendar as calendars
 from jssm.data.time import decimal_years, frequency, grids
 from jssm.data.time.calendar import Calendar
 from jssm.errors import InputError
+from jssm.notes import note
 
 
 class Needs(NamedTuple):

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.data.tables.rows import SortedRows
 from jssm.data.tables.source import Source
+from jssm.notes import note
 
 # 99, 99.9, 999, 999.9 and so on: up to nine digits before the point, and seven in all with one.
 _NINES = [

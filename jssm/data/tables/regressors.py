@@ -15,13 +15,13 @@ import numpy as np
 from jssm import checks
 from jssm.data import arrays
 from jssm.data.dataset import Dataset, Levels
-from jssm.data.notes import note
 from jssm.data.tables import cell_numbers
 from jssm.data.tables.column_kinds import BOOLEANS
 from jssm.data.tables.date_regressors import is_from_dates
 from jssm.data.tables.source import Distinct, Source
 from jssm.data.text import numerals, publisher_marks
 from jssm.errors import InputError
+from jssm.notes import note
 from jssm.typing import ArrayLike, PyTree
 
 MOST_LEVELS = 200

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from jssm.data.column_names import key
-from jssm.data.notes import note
 from jssm.data.tables import flag_columns, id_columns
 from jssm.data.tables.reports import mixed_frequencies, time_headers, totals
 from jssm.data.tables.source import Source
@@ -16,6 +15,7 @@ from jssm.data.tables.times.time_parts import PART_OF
 from jssm.data.tables.times.time_values import Times
 from jssm.data.time import frequency
 from jssm.errors import InputError
+from jssm.notes import note
 
 Names = str | Sequence[str] | None
 

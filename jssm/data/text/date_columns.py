@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.data.text import dates
 from jssm.data.text.dates import Moment
 from jssm.data.text.numerals import Place, Style
 from jssm.data.time.calendar import DAY, Calendar
 from jssm.errors import InputError
+from jssm.notes import note
 
 # A year and a number up to 4, as in 2020-1, 2020T1, 1/2020 or 1T 2020. T stands for trimestre.
 _YEAR_THEN_NUMBER = re.compile(r"(?P<year>\d{4})(?:[-/ ]|[-/ ]?t)(?P<number>[1-4])")

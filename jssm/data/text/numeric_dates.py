@@ -17,11 +17,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.data.text import date_columns, dates, numerals
 from jssm.data.text.numerals import Place
 from jssm.data.time.calendar import Calendar
 from jssm.errors import InputError
+from jssm.notes import note
 
 _EARLIEST_YEAR, _LATEST_YEAR = 1600, 2199
 _LARGEST = 2.2e11  # The last minute of the latest year, 219912312359, is just below this.

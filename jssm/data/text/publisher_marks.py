@@ -18,9 +18,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.data.text import dates, numerals
 from jssm.data.text.numerals import Place, Style
+from jssm.notes import note
 
 Treatment = Literal["missing", "censored", "flagged", "bracketed", "minus_last"]
 

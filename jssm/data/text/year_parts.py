@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.data.text import dates
+from jssm.notes import note
 
 # Climate indices average three months, and name them by their initials: DJF is around January.
 _INITIALS = "DJFMAMJJASONDJ"  # from December to the second January after it

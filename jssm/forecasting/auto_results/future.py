@@ -17,7 +17,6 @@ from jssm import memory
 from jssm.batch import padding
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
-from jssm.data.notes import note
 from jssm.distributions import compound
 from jssm.distributions.combined import Combined
 from jssm.distributions.gaussian import Gaussian
@@ -30,6 +29,7 @@ from jssm.forecasting.auto_results.combination import (
     normalised,
 )
 from jssm.forecasting.auto_results.limits import Limited, Limits
+from jssm.notes import note
 from jssm.results.fit import record_of
 from jssm.results.future import normal_forecast, normal_paths
 from jssm.typing import Seed

@@ -11,9 +11,9 @@ import numpy as np
 from jssm.analysis import surprises
 from jssm.analysis.surprises import Effects
 from jssm.batch.mapping import Mapper
-from jssm.data.notes import note
 from jssm.distributions.compound import Compound
 from jssm.errors import InputError
+from jssm.notes import note
 from jssm.results.fitted import Fitted
 
 # An event with a t statistic above this is taken out of the data, to see which others then remain.

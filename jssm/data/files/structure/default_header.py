@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 
 from jssm.data.files.structure.cells import CELLS_SEEN, Cells
-from jssm.data.notes import note
 from jssm.data.text import numerals, publisher_marks
+from jssm.notes import note
 
 _FEWEST_ROWS = 3  # below the first, to show what that is
 _MOST_SHOWN = 4  # cells in a note

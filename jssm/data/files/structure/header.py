@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jssm.data.files.structure.cells import Cells, has_data, non_empty
-from jssm.data.notes import note
+from jssm.notes import note
 
 
 class Header(NamedTuple):

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from jssm.data.files.structure.cells import Cells, has_repeats, is_time_name, non_empty, tidied
 from jssm.data.files.structure.header import Header, ends_in_index_names
-from jssm.data.notes import note
+from jssm.notes import note
 
 
 def read(rows: list[Cells], width: int, time_column: int | None) -> Header | None:

@@ -9,10 +9,10 @@ import narwhals.stable.v2 as nw
 
 from jssm.data.column_names import TIME_NAMES, key
 from jssm.data.files.structure.cells import is_data
-from jssm.data.notes import note
 from jssm.data.tables.reports import time_headers
 from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_parts import PART_OF
+from jssm.notes import note
 
 _MOST_LABELS_BEFORE_TIME = 3  # columns
 _MOST_LABELS_IN_REPORT = 8  # columns

@@ -8,8 +8,8 @@ import numpy as np
 
 from jssm.data.files.structure import table_end
 from jssm.data.files.structure.cells import Cells, cells_of_row, has_data, non_empty
-from jssm.data.notes import note
 from jssm.extras import need
+from jssm.notes import note
 
 if TYPE_CHECKING:
     from polars import DataFrame

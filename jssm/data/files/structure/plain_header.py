@@ -7,7 +7,7 @@ import re
 from jssm.data.files.structure.cells import Cells, is_year, non_empty, tidied
 from jssm.data.files.structure.header import Header, note_units
 from jssm.data.files.structure.opening_rows import OpeningRows
-from jssm.data.notes import note
+from jssm.notes import note
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _BUOY_NAMES = re.compile(r"# ?(yy|yyyy) mm ")

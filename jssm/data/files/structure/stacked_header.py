@@ -23,7 +23,7 @@ from jssm.data.files.structure.cells import (
 )
 from jssm.data.files.structure.header import Header, ends_in_index_names, note_units
 from jssm.data.files.structure.opening_rows import OpeningRows
-from jssm.data.notes import note
+from jssm.notes import note
 
 _MOST_ROWS = 7  # of levels or units, which is six levels and the names of an index
 # What labels the rows in which a statistics office or a central bank describes each series.

@@ -25,8 +25,8 @@ from jssm.data.files.structure.cells import Cells, has_data, is_data
 from jssm.data.files.structure.header import Header, ends_in_index_names
 from jssm.data.files.structure.opening_rows import LONGEST_HEADER, OpeningRows
 from jssm.data.files.structure.times_down import TimeColumn
-from jssm.data.notes import note
 from jssm.errors import InputError
+from jssm.notes import note
 
 MOST_COLUMNS = 100_000
 

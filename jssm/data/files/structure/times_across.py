@@ -17,9 +17,9 @@ from jssm.data.files.structure.cells import (
 )
 from jssm.data.files.structure.header import Header, ends_in_index_names, note_units
 from jssm.data.files.structure.opening_rows import OpeningRows
-from jssm.data.notes import note
 from jssm.data.tables.reports import time_headers
 from jssm.data.text import dates, numerals, publisher_marks
+from jssm.notes import note
 
 _TIMES_SEEN = 5  # in a row, which show whether it holds times
 _ROWS_TRIED_FOR_YEARS = 4

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 from jssm.data.column_names import YEARS
 from jssm.data.files.structure.cells import Cells, has_data, is_data, is_time_name, is_year
-from jssm.data.notes import note
 from jssm.data.tables.reports import time_headers
 from jssm.data.text import dates, numerals, publisher_marks
 from jssm.extras import need
+from jssm.notes import note
 
 if TYPE_CHECKING:
     from polars import DataFrame, Series

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jssm.data.column_names import key
-from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.text import dates, numerals, publisher_marks, year_parts
+from jssm.notes import note
 
 YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
 _MONTH_HEADER = re.compile(r"yyyymm|(year)?month")

@@ -19,7 +19,6 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.data.column_names import TIME_NAMES, key
-from jssm.data.notes import note
 from jssm.data.tables import cell_numbers
 from jssm.data.tables.reports import totals
 from jssm.data.tables.reports.mixed_frequencies import YEAR
@@ -27,6 +26,7 @@ from jssm.data.tables.source import Source
 from jssm.data.tables.times.time_parts import PART_OF
 from jssm.data.text import dates, numerals, publisher_marks, year_parts
 from jssm.errors import InputError
+from jssm.notes import note
 
 _YEAR_AS_HEADER = re.compile(r"1[7-9]\d\d|20\d\d")
 _NAMES_A_YEAR = re.compile(r"year|season|saison|winter|jahr|^[fwc]y$")

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
 from jssm.data.text import dates, numerals, publisher_marks
+from jssm.notes import note
 
 _TOTAL_WORD = r"\b((sub|grand)?totals?|sum|summe|gesamt\w*|totale|all|average|mean)\b"
 _MENTIONS_TOTAL = re.compile(_TOTAL_WORD, re.IGNORECASE)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from jssm.data.labels import Labels
-from jssm.data.notes import note
 from jssm.data.tables.times.time_values import Times
 from jssm.data.time import grids
 from jssm.data.time.calendar import HOUR
+from jssm.notes import note
 
 _SECOND = 1_000_000  # in microseconds
 _MINUTE = 60 * _SECOND

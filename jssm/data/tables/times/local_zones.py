@@ -12,10 +12,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from jssm.data.notes import note
 from jssm.data.tables.times.time_values import Times
 from jssm.data.time import zones
 from jssm.data.time.calendar import DAY, HOUR
+from jssm.notes import note
 
 # How far a clock change may move a time of day in UTC: by an hour or half of one, either way.
 CLOCK_SHIFTS = 0, HOUR // 2, HOUR, DAY - HOUR, DAY - HOUR // 2

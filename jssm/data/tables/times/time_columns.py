@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jssm.data.column_names import TIME_NAMES, YEARS, key
-from jssm.data.notes import note
 from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day, time_parts, time_values
 from jssm.data.tables.times.time_parts import COMPOSITES, PART_OF
 from jssm.data.text import dates, numeric_dates, publisher_marks, year_parts
 from jssm.data.time.calendar import DAY
+from jssm.notes import note
 
 _NAMES_A_PERIOD = re.compile("period|half|halfyear|semester|semestre|halbjahr")
 _NAMES_A_DAY = re.compile("date|datum|fecha|yyyymmdd|^(ds|day)$")

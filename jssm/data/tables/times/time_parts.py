@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jssm.data.column_names import key
-from jssm.data.notes import note
 from jssm.data.tables import cell_numbers
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day
 from jssm.data.text import dates, numeric_dates, year_parts
 from jssm.errors import InputError
+from jssm.notes import note
 
 _NAMES_OF_PARTS = {
     "year": "year yr yyyy isoyear jahr annee année ano año anno",

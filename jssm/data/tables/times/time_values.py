@@ -10,13 +10,13 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jssm.data.column_names import key
-from jssm.data.notes import note
 from jssm.data.tables.source import Source
 from jssm.data.tables.times import time_of_day, time_parts
 from jssm.data.text import date_columns, dates, numerals, numeric_dates, publisher_marks
 from jssm.data.text.numerals import Place
 from jssm.data.time import zones
 from jssm.errors import InputError
+from jssm.notes import note
 
 NAMES_A_DATE = re.compile("date|datum|fecha|^(ds|day|week|month|period|timestamp)$")
 _DURATION = re.compile(r"\d{1,6} days( \d\d:\d\d:\d\d(\.\d+)?)?")  # as pandas writes one
