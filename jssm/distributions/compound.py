@@ -159,9 +159,7 @@ class Compound(Distribution):
                 for i in range(count)
             )
             with np.errstate(all="ignore"):
-                mean, std = _mixed_moments(
-                    *family.mean_and_variance(params, means, stds**2), weights
-                )
+                mean, std = _mixed_moments(*family.moments(params, means, stds), weights)
                 largest = np.exp(means + _REACH * stds) if family.has_log_link else means + stds
             bounded = np.isfinite(largest).all(0, where=weights > 0) & ~np.isnan(mean)
 

@@ -159,6 +159,12 @@ class Family(Term):
 class ClosedForm(Family):
     """A family with formulas in NumPy, from which a `Fit` forecasts with nothing to compile."""
 
+    def moments(
+        self, params: Values, mean: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `mean_and_variance` for a signal of this mean and standard deviation."""
+        return self.mean_and_variance(params, mean, std**2)
+
     @abc.abstractmethod
     def resolution(self, params: Values, signal: np.ndarray) -> np.ndarray:
         """Return roughly the variance of the error with which one value measures the signal."""
