@@ -28,6 +28,26 @@ batching.defvectorized(moving_zero)
 ad.primitive_jvps[moving_zero] = lambda values, tangents: (moving_zero.bind(*values), tangents[0])
 
 
+def moving_from_second_order(twin: Array) -> Array:
+    """Return a zero that a first derivative takes for a constant.
+
+    Any further derivative sees it move as `twin` does. That is exact for an input in which the
+    function's slope is always zero, and it spares a gradient all the work of `twin`.
+    """
+    return _late_zero.bind(twin)
+
+
+_late_zero = Primitive("jssm_late_zero")
+_late_zero.def_impl(jnp.zeros_like)
+_late_zero.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_late_zero, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+batching.defvectorized(_late_zero)
+ad.primitive_jvps[_late_zero] = lambda values, _: (
+    moving_zero.bind(*values),
+    ad.Zero(jax.typeof(values[0]).to_tangent_aval()),
+)
+
+
 def is_differentiated(array: Array) -> Array:
     """Tell whether a derivative in an array is being taken.
 

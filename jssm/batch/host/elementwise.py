@@ -156,6 +156,7 @@ _PLAIN: dict[str, Operation] = {
     "ge": np.greater_equal,
     "gt": np.greater,
     "is_finite": np.isfinite,
+    "jssm_late_zero": np.zeros_like,
     "jssm_moving_zero": np.zeros_like,
     "jssm_one_if_moving": np.zeros_like,
     "le": np.less_equal,

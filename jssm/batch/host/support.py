@@ -142,7 +142,7 @@ _ELEMENTWISE = {
         lgamma log log1p logistic one_minus_square polygamma rsqrt sin sinh sinpi sqrt tan tanh""",
         Support(FLOATS, {"accuracy": _is_full_accuracy}),
     ),
-    **_each("ceil floor jssm_moving_zero jssm_one_if_moving", Support(FLOATS)),
+    **_each("ceil floor jssm_late_zero jssm_moving_zero jssm_one_if_moving", Support(FLOATS)),
     **_each("add add_any clamp div neg rem sign square sub", Support(NUMBERS)),
     **_each("and not or xor", Support(INTEGERS | BOOL)),
     **_each("eq ge gt le lt ne", Support(ALL, results=BOOL)),

@@ -21,6 +21,7 @@ _ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "integer_pow", "log", "max", "min", "mul", "neg", "rsqrt"),
     *("sqrt", "square", "sub", "and", "not", "or", "eq", "ge", "gt", "le", "lt", "ne"),
     *("convert_element_type", "is_finite", "select_n", "stop_gradient", "jssm_moving_zero"),
+    "jssm_late_zero",
 }
 
 

@@ -1,7 +1,8 @@
 """The derivatives of the mode, from the equation that it solves and not from its search.
 
 A Newton step leaves the mode where it is, and its result moves with the parameters as the mode
-does. Two steps give the first three derivatives.
+does. Two steps give the first three derivatives. At the mode, a step's result has no slope in the
+signal that it starts from. So a gradient needs only the last step.
 
 The smoother cannot take the negative curvature C of a density with heavy tails. It takes weights
 W > C instead, and the step b that it proposes is then too short. With S the signal's covariance
@@ -26,6 +27,7 @@ from jax import Array, lax
 from jssm.kalman import loops
 from jssm.kalman.laplace.any_shape import AnyShape
 from jssm.kalman.laplace.matching import Density, Weights, match, smoothed_signal
+from jssm.kalman.substitution import moving_from_second_order, with_derivatives_of
 from jssm.kalman.timeline import Matrices, Start
 
 _MARGIN = 0.1  # by which W exceeds both C and zero, as a share of the Fisher information
@@ -53,7 +55,8 @@ def after_newton_steps(
     elif weights is not None:
         margin = _MARGIN * weights.for_states
     else:
-        return loops.repeat(count, target, mode)
+        inner = moving_from_second_order(loops.repeat(count, target, mode)) if count > 1 else 0
+        return with_derivatives_of(mode, target(mode + inner))
 
     curvature = _curvature(density, mode)
     weight = lax.stop_gradient(jnp.maximum(curvature, 0) + margin)

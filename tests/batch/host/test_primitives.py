@@ -18,7 +18,11 @@ from jssm.batch.host.support import SUPPORTED
 from jssm.kalman.lanes.stages import at_once
 from jssm.kalman.linalg import solve
 from jssm.kalman.loops import unless_needed
-from jssm.kalman.substitution import is_differentiated, with_derivatives_of
+from jssm.kalman.substitution import (
+    is_differentiated,
+    moving_from_second_order,
+    with_derivatives_of,
+)
 from tests.batch.host import operations
 from tests.batch.host.differential import (
     LANES,
@@ -247,6 +251,7 @@ def passing_on(x):
         at_once(x),
         with_derivatives_of(x, 2 * x),
         is_differentiated(x),
+        moving_from_second_order(x),
         unless_needed(x[0] > 0, lambda: x + x, lambda: 2 * x),
         lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
         jax.checkpoint(jnp.sin)(x),

@@ -31,3 +31,22 @@ def test_the_states_have_two_exact_derivatives(family):
     differences = (high - low) / 2e-3
     assert_close(middle[1], differences[0], 1e-4)
     assert_close(expansion(0.6)[1][1], differences[1], 1e-4)
+
+
+def test_the_likelihood_has_three_exact_derivatives_inside_a_scan():
+    model = jssm.Level() + jssm.Poisson()
+
+    def loglik(x):
+        def step(total, factor):
+            return total + model.loglik({"level.var": factor * x}, Y), None
+
+        return jax.lax.scan(step, 0.0, np.ones(1))[0]
+
+    def with_slope(function):
+        return lambda x: jax.jvp(function, (x,), (1.0,))
+
+    expansion = jax.jit(with_slope(with_slope(jax.value_and_grad(loglik))))
+    low, middle, high = (np.array(expansion(0.6 + step)) for step in (-1e-4, 0, 1e-4))
+    differences = (high[0] - low[0]) / 2e-4
+    assert_close(middle[1], differences, 1e-6)
+    assert_close(middle[0, 0, 1], differences[0, 0], 1e-6)
