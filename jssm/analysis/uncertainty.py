@@ -67,6 +67,14 @@ def _jacobian(function: Callable[[Array], Array], position: Array) -> Array:
     return found.reshape(len(pieces), -1)[: len(eye)]
 
 
+def _differences(function: Callable[[Array], Array], position: Array) -> Array:
+    """Return what `_jacobian` does, by central differences."""
+    steps = float(jnp.finfo(position.dtype).eps) ** (1 / 3) * jnp.maximum(jnp.abs(position), 0.01)
+    points = position + jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
+    above, below = jnp.split(jax.lax.map(function, points), 2)
+    return (above - below) / (2 * steps[:, None])
+
+
 def profile(
     problem: Problem, point: tuple[Params, Units | None], series: Series, kind: str = "hessian"
 ) -> Profile:
@@ -102,7 +110,14 @@ def profile(
 
     if kind != "hessian":
         scores = _jacobian(step_logliks, position)
-    information = scores @ scores.T if kind == "opg" else -_jacobian(jax.grad(loglik), position)
+    family = problem.model.family
+    if kind == "opg":
+        information = scores @ scores.T
+    elif family is not None and family.damps_outliers:
+        # Its likelihood holds the filter's score, whose second derivatives are slow to compile.
+        information = -_differences(jax.grad(loglik), position)
+    else:
+        information = -_jacobian(jax.grad(loglik), position)
     information = symmetric(information)
     root, at_edge, is_definite = _inverse_root(information[:size, :size], margins)
     if kind == "sandwich":
