@@ -11,10 +11,10 @@
 
 namespace jssm {
 
+// The first arguments of every kernel that takes a system.
 template <class V>
-class System {
- public:
-  [[gnu::noinline]] explicit System(Group<V>& group)
+struct SystemArrays {
+  [[gnu::noinline]] explicit SystemArrays(Group<V>& group)
       : n(group.call.steps),
         m(group.call.states),
         p(group.call.outputs),
@@ -29,7 +29,31 @@ class System {
         obs_cov(group.argument(p * p, n)),
         state_intercept(group.argument(m, n)),
         obs_intercept(group.argument(p, n)),
-        data(group.argument(p, n)),
+        data(group.argument(p, n)) {}
+
+  // The steps up to the last at which a lane has a value.
+  int64_t observed_steps(int lane) const {
+    int64_t last = data.steps * p;
+    while (last > 0 && std::isnan(data.series[lane][(last - 1) * data.stride])) last--;
+    return data.varies() || last == 0 ? (last + p - 1) / p : n;
+  }
+
+  const int64_t n;
+  const int m, p, k;  // states, outputs, and columns of the mean: one more than the diffuse states
+  const Port<V> first_mean, first_cov, added_variance, state_weights;
+  const Port<V> transition, design, noise_cov, obs_cov, state_intercept, obs_intercept, data;
+};
+
+template <class V>
+class System : public SystemArrays<V> {
+  using Arrays = SystemArrays<V>;
+
+ public:
+  using Arrays::n, Arrays::m, Arrays::p, Arrays::transition, Arrays::design, Arrays::noise_cov,
+      Arrays::obs_cov, Arrays::state_intercept, Arrays::obs_intercept, Arrays::data;
+
+  [[gnu::noinline]] explicit System(Group<V>& group)
+      : Arrays(group),
         T(transition, m, m),
         Z(design, p, m),
         W(noise_cov, m, m),
@@ -55,13 +79,6 @@ class System {
       }
     }
     if (independent_) find_runs();
-  }
-
-  // The steps up to the last at which a lane has a value.
-  int64_t observed_steps(int lane) const {
-    int64_t end = data.steps * p;
-    while (end > 0 && std::isnan(data.series[lane][(end - 1) * data.stride])) end--;
-    return data.varies() || end == 0 ? (end + p - 1) / p : n;
   }
 
   // Loads what a pass over stored gains needs of step t: T and `rows()`.
@@ -108,10 +125,6 @@ class System {
     for (int i = 0; i < p; i++) to_given_outputs(matrix + i * stride, 1, 1);
   }
 
-  const int64_t n;
-  const int m, p, k;  // states, outputs, and columns of the mean: one more than the diffuse states
-  const Port<V> first_mean, first_cov, added_variance, state_weights;
-  const Port<V> transition, design, noise_cov, obs_cov, state_intercept, obs_intercept, data;
   const Real<V> negligible = epsilon_to<V>(0.75);
   Sparse<V> T, Z, W, H, c, d;
   // The entries of W and of c with their rows, less the zeros that stand in for an empty row.
