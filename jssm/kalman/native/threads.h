@@ -113,7 +113,8 @@ void run(std::string_view name, const Call& call, int64_t count, Pool& pool) {
       if (++queue->done == groups) queue->all_done.notify_one();
     }
   };
-  const double each = double(call.steps + 1) * call.states * (call.states + call.columns);
+  const double size = call.states + call.outputs - 1;
+  const double each = double(call.steps + 1) * call.outputs * size * (size + call.columns);
   const auto worthwhile = int64_t(std::min(double(groups), each * double(groups) / kWorthAThread));
   for (int64_t i = 1; i < std::min(pool.num_threads(), worthwhile); i++) {
     pool.Schedule([work] { work(); });
