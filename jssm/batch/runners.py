@@ -28,7 +28,9 @@ from jssm.typing import PyTree
 _CALL, _ELEMENT, _COMPILATION = 1e-6, 6e-10, 1.5
 # A chunk in NumPy holds about this many elements at once, and at most this many series.
 _ELEMENTS, _WIDEST = 2**20, 2048
-# Its width is a multiple of this, which fills the native kernel's vector lanes.
+# It may be this much wider to take all series, since a second chunk repeats every call of NumPy.
+_STRETCH = 1.5
+# Its width is otherwise a multiple of this, which fills the native kernel's vector lanes.
 _WIDTH_STEP = 16
 _MOST_PLANS = 160
 
@@ -151,6 +153,8 @@ class Runner:
         calls, elements, elements_at_once, _ = traced.plan.cost
         affordable = int(_ELEMENTS / max(elements_at_once, 1)) // _WIDTH_STEP * _WIDTH_STEP
         host_width = max(width, min(affordable, _WIDEST))
+        if host_width < count <= _STRETCH * host_width:
+            host_width = count
         seconds = calls * _CALL * math.ceil(count / host_width) + elements * _ELEMENT * count
         if repeats * seconds >= _COMPILATION:
             return by_xla
