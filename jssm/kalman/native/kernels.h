@@ -6,6 +6,7 @@
 #include "results/filter_gradient.h"
 #include "results/final_state.h"
 #include "results/likelihood.h"
+#include "results/likelihood_sums.h"
 #include "results/linear.h"
 #include "results/schur.h"
 #include "results/smoother_gradient.h"
@@ -28,7 +29,7 @@ template <class V>
 Kernel<V> kernel_named(std::string_view name) {
   if (name == "likelihood") return likelihood<With::kNothing, V>;
   if (name == "likelihood_score") return likelihood<With::kScore, V>;
-  if (name == "likelihood_sums") return likelihood<With::kScoreAndSums, V>;
+  if (name == "likelihood_sums") return likelihood_sums<V>;
   if (name == "schur") return schur<false, V>;
   if (name == "schur_score") return schur<true, V>;
   if (name == "final_state") return final_state<V>;

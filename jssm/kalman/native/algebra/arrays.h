@@ -205,6 +205,8 @@ class Group {
     }
   }
 
+  void skip_results(int count) { results_ += count; }
+
   const Call& call;
 
  private:
