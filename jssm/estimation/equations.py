@@ -15,7 +15,7 @@ from jax import Array
 
 from jssm.estimation.series import Series
 from jssm.kalman.engine import StateSums
-from jssm.kalman.linalg import diagonal, matmul, negligible, whiten
+from jssm.kalman.linalg import diagonal, matmul, negligible, whiten_outside_scans
 from jssm.models.model import Model, Params
 from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
@@ -107,7 +107,7 @@ class Equation(NamedTuple):
 def root_precision(cov: Array, block: Array | None = None) -> Array:
     """Return a G for which G' G is a generalised inverse of `cov`, or of the block in a mask."""
     block = jnp.ones(len(cov), bool) if block is None else block
-    root, _, _ = whiten(cov, block, negligible(cov) * diagonal(cov))
+    root, _, _ = whiten_outside_scans(cov, block, negligible(cov) * diagonal(cov))
     return root
 
 

@@ -134,16 +134,28 @@ def _whiten_jvp(
 
 whiten.defjvp(precise(functools.partial(_whiten_jvp, whiten, matmul)))
 
-_whitening = Twin(whiten)
+
+def _whiten_natively(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array]:
+    if cov.size == 0:
+        return whiten(cov, wanted, floor)
+    arguments = [(cov, 2), (wanted, 1), (floor, 1)]
+    results = [Spec(cov.shape), Spec(()), Spec(wanted.shape)]
+    whitener, log_det, used = call("whiten", Sizes(1, len(cov)), arguments, results)
+    return whitener, log_det, used > 0
+
+
+_whitening = Twin(whiten, _whiten_natively)
 
 
 @jax.custom_jvp
-def whiten_in_lanes(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """Do as `whiten` does, outside any scan and under a vmap over many matrices."""
+def whiten_outside_scans(cov: Array, wanted: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """Do as `whiten` does, but natively, or else in lanes if a vmap has many matrices."""
     return _whitening(cov, wanted, floor)
 
 
-whiten_in_lanes.defjvp(precise(functools.partial(_whiten_jvp, whiten_in_lanes, jnp.matmul)))
+whiten_outside_scans.defjvp(
+    precise(functools.partial(_whiten_jvp, whiten_outside_scans, jnp.matmul))
+)
 
 
 def orthogonalise(rows: Array, count: int) -> tuple[Array, Array]:

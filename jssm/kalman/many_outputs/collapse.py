@@ -15,10 +15,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jssm.kalman.forward import Terms
-from jssm.kalman.linalg import diagonal, negligible, whiten_in_lanes
+from jssm.kalman.linalg import diagonal, negligible, whiten_outside_scans
+from jssm.kalman.substitution import moving_from_second_order
 
 
 class Collapsed(NamedTuple):
@@ -47,22 +48,27 @@ def collapse(
             none. J is then factorised once, and Z* is constant.
     """
     seen = ~jnp.isnan(y) if seen is None else seen
-    y, ones = jnp.where(seen, y, 0), seen.astype(y.dtype)
-    weights = ones / variances
+    y, precisions, log_variances = jnp.where(seen, y, 0), 1 / variances, jnp.log(variances)
     if has_one_information:
-        J, count = (design.T / variances) @ design, ones[:, 0] * len(design)
+        is_whole, weighted_design = seen[:, 0].astype(y.dtype), design * precisions[:, None]
+        count, log_det = is_whole * len(design), is_whole * log_variances.sum()
+        J, weights, sums = design.T @ weighted_design, precisions, y @ weighted_design
     else:
-        J, count = information(design, weights), ones.sum(1)
+        ones = seen.astype(y.dtype)
+        count, weights = ones.sum(1), ones * precisions
+        log_det = ones @ log_variances if variances.ndim == 1 else (ones * log_variances).sum(1)
+        J, sums = information(design, weights), times(weights * y, design)
     whitener, used = _factored(J)
     used &= count[:, None] > 0
-    few = times(times(weights * y, design), whitener.mT)
-    residuals = y - times(times(few, whitener), design.mT)
-    log_variances = jnp.log(variances)
+    few = times(sums, whitener.mT)
+    # The sum of squares is least at this estimate of x, so it has no slope in it.
+    estimate = times(few, whitener)
+    estimate = lax.stop_gradient(estimate) + moving_from_second_order(estimate)
     rest = Terms(
         observed=count - used.sum(1, dtype=y.dtype),
         diffuse=jnp.zeros_like(count),
-        log_det=ones @ log_variances if variances.ndim == 1 else (ones * log_variances).sum(1),
-        squares=(weights * residuals**2).sum(1),
+        log_det=log_det,
+        squares=(weights * (y - times(estimate, design.mT)) ** 2).sum(1),
     )
     # A direction whose information is mostly that of earlier ones has lost digits in J. One that
     # was left out for having none still has a derivative in Z, which the collapse would miss.
@@ -94,7 +100,7 @@ def _factored(J: Array) -> tuple[Array, Array]:
     """Return the G of one J or of each step's, and which of its rows are used."""
     if J.ndim == 3:
         return jax.vmap(_factored)(J)
-    whitener, _, used = whiten_in_lanes(J, jnp.ones(len(J), bool), negligible(J) * diagonal(J))
+    whitener, _, used = whiten_outside_scans(J, jnp.ones(len(J), bool), negligible(J) * diagonal(J))
     return whitener, used
 
 

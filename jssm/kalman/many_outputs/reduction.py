@@ -18,13 +18,13 @@ from jax import Array, lax
 
 from jssm.kalman import loops
 from jssm.kalman.forward import Terms
-from jssm.kalman.linalg import collinear_share, diagonal, negligible, whiten
+from jssm.kalman.linalg import collinear_share, diagonal, negligible, whiten_outside_scans
 from jssm.kalman.many_outputs import collapse, turns
 from jssm.kalman.movable import entries, placed
 from jssm.kalman.native import library
 from jssm.kalman.sparsity import Sparsity
 from jssm.kalman.start import start
-from jssm.kalman.substitution import is_differentiated
+from jssm.kalman.substitution import is_differentiated, moving_zero
 from jssm.kalman.timeline import Matrices, Observed, noiseless_outputs
 from jssm.typing import Tree
 
@@ -162,10 +162,13 @@ def _independent(data: Observed, seen: Array) -> _Independent:
 
     def whitened() -> _Independent:
         everything, floor = jnp.ones(len(variances), bool), negligible(variances) * variances
-        G, log_det, used = whiten(matrices.obs_cov, everything, floor)
+        G, log_det, used = whiten_outside_scans(matrices.obs_cov, everything, floor)
         is_sound = used & (diagonal(G) ** 2 * variances * collinear_share(G) < 1)
+        # The gradient in d is then summed over the steps before G is applied, and not after.
+        d = matrices.obs_intercept
+        centred = jnp.where(seen, data.y - lax.stop_gradient(d), 0)
         return as_given._replace(
-            y=y @ G.T,
+            y=centred @ G.T - moving_zero.bind(d) @ G.T,
             design=G @ design,
             variances=jnp.ones_like(variances),
             log_det=log_det * seen[:, 0].sum(dtype=dtype),

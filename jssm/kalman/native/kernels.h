@@ -38,6 +38,7 @@ Kernel<V> kernel_named(std::string_view name) {
   if (name == "noise_scores") return noise_scores<V>;
   if (name == "stationary_sum") return stationary_sum<V>;
   if (name == "solve") return solve<V>;
+  if (name == "whiten") return whiten<V>;
   if (name == "autoregress") return autoregress<V>;
   if (name == "filter_gradient") return filter_gradient<V>;
   if (name == "smoother_gradient") return with_tangents<V, smoother_gradient<V>, false>;

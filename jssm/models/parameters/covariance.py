@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.kalman.linalg import diagonal, negligible, whiten
+from jssm.kalman.linalg import diagonal, negligible, whiten_outside_scans
 from jssm.models.inputs import Units
 from jssm.models.parameters.constraints import Constraint, Numeric, Unit, scatter
 
@@ -115,5 +115,7 @@ def _in_free_block(pattern: np.ndarray) -> np.ndarray:
 
 def _whitener(cov: Array) -> Array:
     """Return the inverse of a Cholesky factor. It is not finite if `cov` is indefinite."""
-    whitener, _, _ = whiten(cov, jnp.ones(len(cov), bool), negligible(cov) * diagonal(cov))
+    whitener, _, _ = whiten_outside_scans(
+        cov, jnp.ones(len(cov), bool), negligible(cov) * diagonal(cov)
+    )
     return whitener

@@ -38,6 +38,34 @@ void solve(Group<V>& group) {
   }
 }
 
+// The inverse Cholesky factor G of a block of a covariance, as `whiten` in linalg.py has it.
+// Arguments: the covariance, with `states` rows; 1 at each wanted element; each one's floor.
+// Results: G, the block's log-determinant, and 1 at each element that was used.
+template <class V>
+void whiten(Group<V>& group) {
+  const int m = group.call.states;
+  const V one = constant<V>(1);
+  Matrix<V> rest(m, m, false), inverse(m, m);
+  group.argument(m * m).load_step(0, rest[0]);
+  const Port<V> wanted = group.argument(m), floor = group.argument(m);
+  Row<V> is_used(m);
+  V log_det{};
+  for (int i = 0; i < m; i++) {
+    const Mask<V> used = wanted.load(0, i) != 0 && !(abs(rest[i][i]) <= floor.load(0, i));
+    const V variance = where(used, rest[i][i], one), weight = one / sqrt(variance);
+    inverse[i][i] = one;
+    for (int j = i + 1; j < m; j++) {
+      const V ratio = zero_unless(used, -rest[i][j] / variance);
+      add_multiple(rest[j] + j, ratio, rest[i] + j, m - j);
+      add_multiple(inverse[j], ratio, inverse[i], i + 1);
+    }
+    for (int j = 0; j < m; j++) inverse[i][j] = zero_unless(used, inverse[i][j] * weight);
+    log_det += log(variance), is_used[i] = one_if<V>(used);
+  }
+  group.result(m * m).store(0, inverse[0]);
+  group.result(1).store(0, 0, log_det), group.result(m).store(0, is_used);
+}
+
 // x[t] = w[t] + ar[0] x[t-1] + ..., with zeros before the start.
 // Arguments: the `states` coefficients, and w. Result: x.
 template <class V>
