@@ -1,7 +1,8 @@
 """EM on 500 series, each with T, Z, Q, H and the first state of 2 states and 3 outputs to find.
 
-Every library takes the same number of plain EM steps from the same start. Apart from that, jssm's
-default, accelerated EM is run until its mean log-likelihood is as high as dynamax's.
+Every library takes the same number of plain EM steps from the same start. jssm takes them by `fit`,
+and by `jit(vmap(em))`, which is how dynamax is called. Apart from that, jssm's default,
+accelerated EM is run until its mean log-likelihood is as high as dynamax's.
 """
 
 import numpy as np
@@ -36,6 +37,23 @@ def jssm(steps, accelerate):
         options = {"start": START, "max_iterations": steps, "accelerate": accelerate}
         fit = jssm.fit(model, y, method="em", **options)
         return fit.trace, fit.iterations
+
+    return run
+
+
+def jssm_pure():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jssm
+
+    model = jssm.LinearGaussian(**{name: np.nan + x for name, x in START.items()})
+    options = {"start": START, "max_iterations": ITERATIONS, "accelerate": False}
+    program, y = jax.jit(jax.vmap(lambda y: jssm.em(model, y, **options))), jax.device_put(data())
+
+    def run():
+        estimate = program(y)
+        return np.asarray(estimate.trace), np.asarray(estimate.iterations)
 
     return run
 
@@ -98,6 +116,10 @@ def main():
         logliks = f"{traces[: len(theirs.result), -1].mean():.2f}, {theirs.result.mean():.2f}"
         more = steps.mean(), logliks
         ratios.row(f"{ITERATIONS} EM steps", ours, name, theirs, *more, sample=(count, SERIES))
+    pure, theirs = ratios.measure(jssm_pure), peers["dynamax"][0]
+    traces, steps = pure[0].result
+    logliks = f"{traces[: len(theirs.result), -1].mean():.2f}, {theirs.result.mean():.2f}"
+    ratios.row(f"{ITERATIONS} EM steps, inside jit", pure, "dynamax", theirs, steps.mean(), logliks)
 
     goal, traces = peers["dynamax"][0].result, measure(jssm, ITERATIONS, True).result[0]
     steps = int(np.flatnonzero(traces[: len(goal)].mean(0) >= goal.mean())[0])

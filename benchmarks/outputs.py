@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import ratios
 from benchmarks.harness import header, measure, row
 
-TRIALS, STEPS, ITERATIONS = 20, 100, 20
+TRIALS, STEPS, ITERATIONS = 20, 100, 100
 DYNAMAX_NAMES = {
     "transition": "dynamics_weights",
     "design": "emission_weights",
