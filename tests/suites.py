@@ -56,6 +56,7 @@ SUITES = {
     # These start first, and `.ci/run` runs them on one Python only.
     "slow": [
         "batch/searches/test_sharing.py",
+        "batch/test_long_lived.py",
         "combinations",
         "estimation/sampling/test_gibbs.py",
         "estimation/outputs/test_arrangement.py",
@@ -67,7 +68,9 @@ SUITES = {
         "forecasting/test_even_options.py",
         "forecasting/test_options.py",
         "forecasting/test_tuning.py",
+        "kalman/native/test_derivatives.py",
         "models/families/test_counts.py",
+        "models/families/test_families.py",
         "models/multivariate/test_dynamic_factor.py",
         "models/multivariate/test_several_outputs.py",
         "models/test_econometric.py",
