@@ -222,15 +222,17 @@ class Group {
     for (int l = 0; l < kLanes<V>; l++) {
       int64_t rest = std::min(first_ + l, count_ - 1), offset = 0;
       int64_t stride = port.steps * port.size * port.stride;
-      if (all.interleaved > 1) {
-        if (port.stride > 1) offset = axes ? rest % all.interleaved : rest;
-        if (axes) rest /= all.interleaved;
+      if (rest < all.interleaved) {  // This spares NumPy's arrays a division, which is slow.
+        offset = port.stride > 1 ? rest : 0, rest = 0;
+      } else if (all.interleaved > 1) {
+        if (port.stride > 1) offset = rest % all.interleaved;
+        rest /= all.interleaved;
       }
       for (size_t axis = axes; axis-- > 0;) {
         const int64_t whole = all.shape[axis], own = array.shape[axis];
         require(own == whole || (own == 1 && may_share));
         if (own > 1) offset += (axis ? rest % whole : rest) * stride;
-        if (axis) rest /= whole;
+        if (axis && whole > 1) rest /= whole;
         stride *= own;
       }
       port.series[l] = static_cast<Scalar<V>*>(array.data) + offset;
