@@ -23,6 +23,7 @@ from jssm.data.dataset import Dataset, similar_lengths
 from jssm.estimation import procedure, restart
 from jssm.estimation.estimator import Estimate, Estimator, Search
 from jssm.estimation.forms.form import LikelihoodForm
+from jssm.estimation.forms.pooled import largest_value
 from jssm.estimation.problem import Problem
 from jssm.estimation.procedure import Mask, Searcher
 from jssm.estimation.restart import Outcome, Review
@@ -46,6 +47,8 @@ def estimate_all(estimator: Estimator, data: Dataset, options: Options, job: Job
     pooled = procedure.estimate(_PooledSeries(estimator, pool, len(data), job))
     each = BatchEstimate._make(padding.repeated((*pooled, False), len(data)))
     each.status[padding.outside_support(problem.model, data)] = problem.outside_status
+    overflows = np.abs(data.columns.y) > largest_value(problem.model, job.dtype)
+    each.status[data.total(overflows) > 0] = Status.NOT_FINITE
     each.status[data.observed() == 0] = Status.EMPTY
     each.status[data.total(np.isinf(data.columns.y)) > 0] = Status.INFINITE_DATA
     return each

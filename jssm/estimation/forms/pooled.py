@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jssm.estimation import preparation
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class PooledForm(FilterForm):
-    """The filter on each series. One that is empty, or holds an impossible value, is left out.
+    """The filter on each series. One that is empty, or holds an unusable value, is left out.
 
     Attributes:
         width: how many series a device takes at once, which bounds the memory of a gradient.
@@ -39,10 +40,14 @@ class PooledForm(FilterForm):
     is_pooled = True
 
     def prepare(self, problem: Problem, series: Series) -> Prepared:
-        bad_statuses = jnp.array([Status.EMPTY, Status.INFINITE_DATA, problem.outside_status])
+        bad_statuses = jnp.array(
+            [Status.EMPTY, Status.INFINITE_DATA, Status.NOT_FINITE, problem.outside_status]
+        )
 
         def prepare_one(one: Series) -> Prepared:
-            return preparation.prepared(problem, one._replace(fixed=series.fixed))
+            own = preparation.prepared(problem, one._replace(fixed=series.fixed))
+            overflows = (jnp.abs(one.y) > largest_value(problem.model, one.y.dtype)).any()
+            return own._replace(status=jnp.where(overflows, Status.NOT_FINITE, own.status))
 
         def without_bad(group: Prepared) -> Series:
             good, own = ~jnp.isin(group.status, bad_statuses), group.series
@@ -106,6 +111,11 @@ class PooledForm(FilterForm):
         longest = series.groups[0]
         counts = jnp.isfinite(longest.y).reshape(len(longest.y), -1).sum(1)
         return index_tree(longest, counts.argmax())
+
+
+def largest_value(model: Model, dtype: np.dtype) -> float:
+    """Return the size beyond which one series' squares could overflow the sum of a whole pool."""
+    return np.inf if model.family else float(np.finfo(dtype).max) ** 0.5 / 1024
 
 
 def _of_good(good: Array, values: Array, otherwise: float = 0.0) -> Array:
