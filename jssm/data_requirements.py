@@ -58,6 +58,22 @@ def check_interventions(model: Model, data: Dataset) -> None:
             )
 
 
+def check_unseen_outputs(model: Model, data: Dataset, is_pooled: bool) -> None:
+    """Say so if an output has no value, though the model may have parameters for it alone."""
+    if model.traits.outputs == 1 or model.traits.needs_every_output or not model.param_names:
+        return
+    counts = np.stack([data.total(~np.isnan(column)) for column in data.columns.y.T], axis=1)
+    counts = counts.sum(0, keepdims=True) if is_pooled else counts
+    unseen = (counts == 0) & counts.any(1, keepdims=True)
+    if unseen.any():
+        where = "" if len(counts) == 1 else f" in {unseen.any(1).sum():,} of the series"
+        note(
+            f"The outputs {np.flatnonzero(unseen.any(0)).tolist()}, counted from 0, have no "
+            f"value{where}. Any parameter that only they could fix stays at its start, and makes "
+            "their forecasts and imputed values arbitrary. Drop them, or fix those parameters."
+        )
+
+
 def uncentred_regressors(model: Model) -> list[str]:
     """Return the regressors whose level must be told from that of some other diffuse state."""
     if model.centring is not None or model.traits.diffuse_states < 2:

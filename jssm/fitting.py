@@ -92,6 +92,7 @@ def fit(
     estimator, per_series, batch_size = method_options.read(
         suited, method, options, data, settings.dtype
     )
+    data_requirements.check_unseen_outputs(model, data, estimator.problem.pooled)
     rescaled = Rescaled.of(data, box_cox)
     fitted = estimated(model, estimator, rescaled, per_series, settings, batch_size)
     density_check.report(fitted)

@@ -16,6 +16,7 @@ from jssm.models.model import Params
 from jssm.models.parameters.covariance import Covariance
 
 _DITHER = 0.01  # its standard deviation, as a share of a typical step
+_FEWEST_VALUES = 4  # of an output that counts as constant
 
 
 def dithered(problem: Problem, data: Prepared, start: Array) -> Prepared:
@@ -31,9 +32,16 @@ def dithered(problem: Problem, data: Prepared, start: Array) -> Prepared:
     first = matrices_of(system, len(example.y), example.y).at(0)
     noise = first.design @ first.noise_cov @ first.design.T + first.obs_cov
     _, _, is_noisy = whiten(noise, jnp.ones(len(noise), bool), (3 * size) ** 2)
-    gets_dither = regress(all_steps(data.series), with_intercept=True).repeats & is_noisy
-    size = size * gets_dither
+    y = all_steps(data.series)
+    size = size * ((regress(y, with_intercept=True).repeats | _is_constant(y)) & is_noisy)
     return _with_dither(data, size)._replace(dither=size)
+
+
+def _is_constant(y: Array) -> Array:
+    """Tell which outputs never change. Unlike `regress`, this needs no step with all its values."""
+    seen = ~jnp.isnan(y)
+    highest, lowest = y.max(0, where=seen, initial=-jnp.inf), y.min(0, where=seen, initial=jnp.inf)
+    return (highest == lowest) & (seen.sum(0) >= _FEWEST_VALUES)
 
 
 def definite(problem: Problem, data: Prepared, params: Params) -> Params:
@@ -61,10 +69,12 @@ def without_dither(
     true_loglik = problem.likelihood(params, _with_dither(data, -data.dither)).value
     # If the noise has shrunk to the size of the dither, the two differ by about 1/2 a step or
     # more. Otherwise they hardly differ.
-    complete_steps = (~jnp.isnan(all_steps(data.series))).all(-1).sum()
+    y = all_steps(data.series)
+    seen = ~jnp.isnan(y)
+    steps = jnp.maximum(seen.all(-1).sum(), (seen.sum(0) * _is_constant(y)).max())
     is_dithered = data.dither.any()
     loglik_to_report = jnp.where(is_dithered, true_loglik, loglik)
-    collapsed = is_dithered & (jnp.abs(true_loglik - loglik) > complete_steps / 10)
+    collapsed = is_dithered & (jnp.abs(true_loglik - loglik) > steps / 10)
     return loglik_to_report, collapsed
 
 
