@@ -30,6 +30,13 @@ def is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def random_key(key: Any) -> Any:
+    """Return a JAX key, and refuse the number that one is made from."""
+    if isinstance(key, int | np.integer | None):
+        raise InputTypeError(f"key must be a JAX key, such as jax.random.key(0), got {key!r}.")
+    return key
+
+
 def real_array(name: str, value: Any) -> Any:
     """Return `value` as an array of real numbers, in which masked entries and None are NaN.
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
+from jssm import checks
 from jssm.kalman import smoothing
 from jssm.kalman.simulation import draw_path
 from jssm.kalman.start import prior
@@ -35,7 +36,7 @@ def sample_states(key: Array, system: System, y: ArrayLike) -> Array:
         >>> print(paths.shape, np.round(paths[:, 1].mean()))
         (1000, 5, 1) 2.0
     """
-    return _sample_states(key, system, observations(system, y))
+    return _sample_states(checks.random_key(key), system, observations(system, y))
 
 
 @kernel()

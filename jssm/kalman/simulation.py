@@ -42,6 +42,7 @@ def simulate(key: Array, system: System | NonlinearSystem, steps: int) -> Simula
         >>> print(path.states.shape, path.observations.shape)
         (5, 1) (5, 1)
     """
+    key = checks.random_key(key)
     if isinstance(system, System):
         system = as_gaussian(system)
     sizes = system.sizes() if isinstance(system, NonlinearSystem) else sizes_of(system)

@@ -159,7 +159,7 @@ def simulate(
     self.check_length(steps)
     model, inputs = self.bind(exog, times, relative_var, steps, self.dtype_of(params))
     _check_trials(model, inputs)
-    return _simulate(model, key, model.complete_params(params), inputs, steps)
+    return _simulate(model, checks.random_key(key), model.complete_params(params), inputs, steps)
 
 
 def _check_cover(

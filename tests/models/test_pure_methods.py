@@ -124,3 +124,15 @@ def test_simulated_successes_follow_their_states_and_trials():
     assert not successes[:, 0].any() and (successes == successes.round()).all()
     np.testing.assert_allclose(states.var(0), [0, 0.5, 1], atol=0.06)
     np.testing.assert_allclose([errors.mean(0), errors.std(0)], [[0, 0], [1, 1]], atol=0.05)
+
+
+def test_a_seed_in_the_place_of_a_key_is_named():
+    model = jssm.Level(1) + jssm.Noise(1)
+    for call in (
+        lambda: model.simulate(0, {}, 3),
+        lambda: jssm.simulate(0, model.system({}), 3),
+        lambda: jssm.sample_states(0, model.system({}), [1.0, 2.0]),
+        lambda: jssm.gibbs(0, jssm.Noise(), [1.0, 2.0, 4.0]),
+    ):
+        with pytest.raises(jssm.InputError, match=r"jax\.random\.key"):
+            call()

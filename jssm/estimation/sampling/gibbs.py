@@ -69,7 +69,7 @@ def gibbs(
     model, series = one_series(model, y, exog, times, relative_var)
     series = with_fixed(model, series, fixed, priors)
     estimator = sampler(model, priors, chains, draws, warmup, series.fixed or ())
-    seed = jax.random.bits(key, (2,), jnp.uint32)
+    seed = jax.random.bits(checks.random_key(key), (2,), jnp.uint32)
     return pure.estimate_once(estimator, series._replace(seed=seed))
 
 

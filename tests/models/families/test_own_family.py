@@ -301,6 +301,8 @@ def test_any_way_of_writing_it_takes_a_name_samples_and_a_fixed_value(decorate):
         ({"log_density": lambda self, p, y, s: (y * s).sum()}, "no sum"),
         ({"log_density": lambda self, p, y, s: stats.norm.logpdf(y, s)}, "written in JAX"),
         ({"log_density": lambda self, p, y, s: y * jax.nn.log_softmax(s, 1)}, "elementwise"),
+        ({"log_density": lambda self, p, y, s: y * self.var}, "from params"),
+        ({"log_density": lambda self, p, y, s: s if y == 0 else -s}, "jnp.where"),
         ({"mean_and_variance": lambda self, p, mean, variance: mean}, "two arrays"),
     ],
 )

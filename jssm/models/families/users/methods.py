@@ -68,8 +68,14 @@ def _check_call(family: Any, method: str, shape: tuple[int, ...]) -> None:
             f"{list(family.constraints())}."
         ) from error
     except (IndexError, TypeError, ValueError) as error:
+        if "NoneType" in str(error):
+            raise InputError(
+                f"{title} computes with None. The field of a free parameter holds None, so read "
+                "its value from params, and not from self."
+            ) from error
         raise InputError(
-            f"{title} must be elementwise, but fails on arguments of shape {shape}: {error}"
+            f"{title} must be elementwise, with jnp.where in place of if, but fails on arguments "
+            f"of shape {shape}: {error}"
         ) from error
 
     count = 2 if method == "mean_and_variance" else 1
