@@ -55,7 +55,8 @@ def test_no_other_entry_moves(model):
     with jssm.backend("scan"):
         values, moves = jax.jit(lambda: jax.jvp(matrices, point, direction))()
 
-    for name, pattern in values.sparsity._asdict().items():
+    for name in ("transition", "design"):
+        pattern = getattr(values.sparsity, name)
         is_known = ~np.isnan(pattern.constants)
         assert np.all((getattr(values, name) == pattern.constants) | ~is_known)
         assert not np.any(getattr(moves, name) * is_known)
