@@ -26,6 +26,7 @@ class FilterArrays(NamedTuple):
     mean: PyTree = None
     cov: PyTree = None
     diffuse_cov: PyTree = None
+    step_loglik: PyTree = None
     unbounded: PyTree = None  # which outputs have infinite variance
     closed: PyTree = None  # which values closed a direction of b
 
@@ -81,7 +82,7 @@ def pull_back(
 def _shapes(system: Started) -> FilterArrays:
     """Return the shape of each array at one step."""
     p, m = system.y.shape[1], len(system.first_cov)
-    return FilterArrays((p,), (p, p), (m,), (m, m), (m,), (m, m), (m, m), (p,), (p,))
+    return FilterArrays((p,), (p, p), (m,), (m, m), (m,), (m, m), (m, m), (), (p,), (p,))
 
 
 def _posterior(system: Started, first: DiffusePosterior | None) -> list[Argument]:

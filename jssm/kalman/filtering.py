@@ -16,7 +16,6 @@ from jssm.kalman import (
     forward,
     linearisation,
     parallel,
-    step_likelihood,
     twins,
 )
 from jssm.kalman.filter_kernel import FilterArrays
@@ -135,7 +134,7 @@ def filter_states(data: Observed, method: str = "standard") -> Filtered:
 def _native_states(system: Started) -> Filtered:
     small = "output_mean", "output_cov", "predicted_mean", "mean", "closed"
     found = filter_kernel.run(system, small)
-    # Each large result has a call of its own, which XLA drops if that result is not used.
+    # Each costly result has a call of its own, which XLA drops if that result is not used.
     cov = filter_kernel.run(system, ["cov"]).cov
     is_diffuse = len(system.added_variance) > 0
     fields = Filtered(
@@ -153,8 +152,7 @@ def _native_states(system: Started) -> Filtered:
         diffuse=found.closed > 0,
         loglik=native_loglik(system),
     )
-    found = found._replace(predicted_cov=fields.predicted_cov)
-    return _filtered(fields, step_likelihood.from_predictions(system, found, fields.loglik))
+    return _filtered(fields, filter_kernel.run(system, ["step_loglik"]).step_loglik)
 
 
 def _pull_back_states(arguments: PyTree, wanted: PyTree, _: Array, seeds: Filtered) -> PyTree:
@@ -167,25 +165,14 @@ def _pull_back_states(arguments: PyTree, wanted: PyTree, _: Array, seeds: Filter
         mean=seeds.mean,
         cov=seeds.cov,
         diffuse_cov=seeds.diffuse_cov,
+        step_loglik=seeds.step_loglik,
     )
     gradients = filter_kernel.pull_back(system, wanted[0], on_arrays)[0]
     if seeds.innovation is not None:
         gradients = gradients._replace(y=gradients.y + seeds.innovation)
     if seeds.loglik is not None:
         gradients = twins.added(gradients, native_score(system, wanted[0]), seeds.loglik)
-    if seeds.step_loglik is not None:
-        of_steps = _pull_back_steps(system, seeds.step_loglik)
-        gradients = twins.added(gradients, of_steps, jnp.ones((), system.y.dtype))
     return (gradients,)
-
-
-def _pull_back_steps(system: Started, weights: Array) -> Started:
-    """Return the gradient of a weighted sum of steps' terms. The kernel has only equal weights."""
-
-    def total(system: Started) -> Array:
-        return (weights * _scan(system.observed()).step_loglik).sum()
-
-    return jax.grad(total, allow_int=True)(system)
 
 
 def _pull_back_outputs(arguments: PyTree, wanted: PyTree, _: Array, seeds: PyTree) -> PyTree:

@@ -121,13 +121,15 @@ class Absorption {
   }
 
   // Takes a gradient from after the row to before it, where the posterior was `b`. The gradient in
-  // the row goes to `on_row`.
-  [[gnu::noinline]] void pull_back(const Posterior<V>& b, const V* row, Mask<V> closes,
+  // the row goes to `on_row`. `on_term` is that in the row's own term of the log-likelihood.
+  [[gnu::noinline]] void pull_back(const Posterior<V>& b, const V* row, Mask<V> closes, V on_term,
                                    PosteriorGradient<V>& gradient, V* on_row) {
     see(b, row), prepare(b, closes);
     work_.clear();
     V *on_active = work_[0], *on_mirror = work_[1], *on_shrink = work_[2];
-    V on_error{}, on_variance{}, on_reflection{};
+    const V ratio = zero_unless(!closes, error_ * precision_);
+    V on_error = -on_term * ratio, on_reflection{};
+    V on_variance = constant<V>(0.5) * on_term * (ratio * ratio - precision_);
     const bool reflects = any(closes);
     for (int i = 0; i < d_; i++) {
       const V* basis = b.basis[i];

@@ -4,6 +4,8 @@
 // the posterior of b. An output reaches that posterior through its row r = w sqrt(f), which gives
 //
 //     w* = sqrt(f) dr        F* = -f w'w* / 2
+//
+// A step's term of the log-likelihood depends on its rows too, and has log(f) / 2 for each output.
 #pragma once
 
 #include "passes/adjoint.h"
@@ -68,7 +70,7 @@ class MarginalGradient {
 };
 
 // Arguments: a system, the first posterior, the gradients in the output's, the predicted and the
-// filtered moments, and what is `Movable`.
+// filtered moments and in the steps' log-likelihoods, and what is `Movable`.
 // Results: the gradients in the system, and in the mean and the basis of the first posterior.
 template <class V>
 class FilterGradient {
@@ -81,6 +83,8 @@ class FilterGradient {
         of_output_(group, s, b_, s.p, false),
         of_predicted_(group, s, b_, s.m, false),
         of_filtered_(group, s, b_, s.m, true),
+        on_step_logliks_(group.optional_argument(1, s.n - group.call.unreported)),
+        unreported_(group.call.unreported),
         adjoint_(group, s, forward_, s.n),
         on_b_(b_.d),
         note_size_(b_.d ? s.m * s.k + (s.p + 1) * b_.size() : 0),
@@ -142,16 +146,23 @@ class FilterGradient {
       if (k > 1) recall_filtered(t, slot);
       of_filtered_.add(t, A_.part(0, k), G, on_b_);
     }
+    const bool has_term = on_step_logliks_.wanted() && t >= unreported_;
+    const V on_term = has_term ? on_step_logliks_.load(t - unreported_, 0) : V{};
     for (int i = p - 1; i >= 0; i--) {
       const Record<V> record = forward_.record(t, i);
       V on_variance{};
       on_errors_[0] = V{};
       if (k > 1) {
         b_.assign(posterior_in(slot, i));
-        pass_.absorption.pull_back(b_, pass_.whitened(record), closes_[t][i], on_b_, on_errors_);
+        pass_.absorption.pull_back(b_, pass_.whitened(record), closes_[t][i], on_term, on_b_,
+                                   on_errors_);
         for (int j = 0; j < k; j++) on_errors_[j] *= record.weight();
-        on_variance =
-            constant<V>(-0.5) * record.precision() * dot(record.row + m, on_errors_.data(), k);
+      } else if (has_term) {
+        on_errors_[0] = -on_term * record.precision() * record.row[m];
+      }
+      if (k > 1 || has_term) {
+        const V through_row = dot(record.row + m, on_errors_.data(), k);
+        on_variance = constant<V>(-0.5) * record.precision() * (through_row + on_term);
       }
       adjoint_.output(i, record, on_errors_, on_variance);
     }
@@ -182,6 +193,8 @@ class FilterGradient {
   Forward<V>& forward_;
   Posterior<V>& b_;
   MarginalGradient<V> of_output_, of_predicted_, of_filtered_;
+  const Port<V> on_step_logliks_;
+  const int64_t unreported_;
   Adjoint<V> adjoint_;
   PosteriorGradient<V> on_b_;
   const int note_size_;

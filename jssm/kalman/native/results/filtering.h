@@ -61,6 +61,29 @@ class Filter {
                              terms_);
   }
 
+  // Returns the log-likelihood of step t given the earlier ones. It must follow `absorb` for each
+  // output, at every step.
+  [[gnu::noinline]] V step_loglik(int64_t t) {
+    LogSum<V> precisions;
+    Mask<V> impossible{};
+    for (int i = 0; i < s_.p; i++) {
+      const Record<V> record = forward.record(t, i);
+      const V f = record.precision(), error = record.row[s_.m];
+      const Mask<V> used = value(f) != 0, fixed = s_.observed[i] && !used;
+      terms_.observed += one_if<V>(used);
+      precisions.add(where(used, f, V(constant<V>(1))));
+      if (forward.is_narrow()) terms_.squares += error * f * error;
+      if (!any(fixed)) continue;
+      const Real<V> miss = abs(value(error)) - 10 * sqrt(forward.floor[i]);
+      impossible = impossible || (fixed && miss > s_.negligible * largest_size(i));
+    }
+    Terms<V> own = std::exchange(terms_, Terms<V>{});
+    own.log_det.subtract(precisions);
+    const Real<V> log_two_pi = constant<V>(std::log(2 * std::acos(-1.0)));
+    own.squares += zero_unless(impossible, constant<V>(Limits<V>::infinity()));
+    return constant<V>(-0.5) * (log_two_pi * own.observed + own.log_det.total() + own.squares);
+  }
+
   const V* whitened(Record<V> record) {
     for (int j = 0; j < s_.k; j++) row_[j] = record.weight() * record.row[s_.m + j];
     return row_;
@@ -71,9 +94,24 @@ class Filter {
   Absorption<V> absorption;
 
  private:
+  // Returns the largest |y| + |d| of an output, against which a miss is judged.
+  Real<V> largest_size(int output) {
+    if (!sizes_) {
+      Row<Real<V>>& sizes = sizes_.emplace(s_.p);
+      for (int64_t t = 0; t < s_.n; t++) {
+        for (int i = 0; i < s_.p; i++) {
+          const V y = s_.data.load(t, i), d = s_.obs_intercept.load(t, i);
+          sizes[i] = max(sizes[i], abs(value(y)) + abs(value(d)));  // A NaN leaves it as it is.
+        }
+      }
+    }
+    return (*sizes_)[output];
+  }
+
   System<V>& s_;
   Row<V> row_;
-  Terms<V> terms_;
+  Terms<V> terms_;  // since the last call of `step_loglik`
+  std::optional<Row<Real<V>>> sizes_;
 };
 
 // Stores the D D' in an infinite covariance.
@@ -99,7 +137,7 @@ void filter(Group<V>& group) {
   const Port<V> output_mean = group.result(p, n), output_cov = group.result(p * p, n);
   const Port<V> predicted_mean = group.result(m, n), predicted_cov = group.result(m * m, n);
   const Port<V> mean = group.result(m, n), cov = group.result(m * m, n);
-  const Port<V> diffuse_cov = group.result(m * m, n);
+  const Port<V> diffuse_cov = group.result(m * m, n), step_loglik = group.result(1, n);
   const Port<V> unbounded = group.result(p, n), closed = group.result(p, n);
   unbounded.clear_from(0);
 
@@ -141,6 +179,10 @@ void filter(Group<V>& group) {
       const Mask<V> closes = pass.absorb(t, i);
       if (is_reported && closed.wanted()) closed.store(at, i, one_if<V>(closes));
       if (of_filtered) forward.update(X, forward.record(t, i), from);
+    }
+    if (step_loglik.wanted()) {
+      const V term = pass.step_loglik(t);
+      if (is_reported) step_loglik.store(at, 0, term);
     }
     if (!of_filtered) continue;
     state.of(X.part(m, k));

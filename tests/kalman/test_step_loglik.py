@@ -64,11 +64,14 @@ def test_the_parallel_method_gives_the_same_terms_and_tangents():
     assert_close(with_tangent(system, "parallel"), with_tangent(system, "standard"))
 
 
-def test_the_terms_add_up_where_the_data_barely_fix_the_start():
+def test_the_terms_add_up_after_values_that_barely_saw_the_start():
     model = jssm.Level(0.1) + jssm.Seasonal(365, harmonics=3, var=0.01) + jssm.Noise(1)
-    found = jssm.filter(model.system(), np.random.default_rng(0).normal(size=40))
+    y = np.random.default_rng(0).normal(size=400)
+    found = jssm.filter(model.system(), y)
     assert found.diffuse[7:].any()  # Some of the first seven values were passed over.
     assert_close(found.step_loglik.sum(), found.loglik)
+    with jssm.backend("scan"):
+        assert_close(found.step_loglik, jssm.filter(model.system(), y).step_loglik, 1e-6)
 
 
 def test_a_value_that_is_fixed_exactly_adds_nothing_or_is_impossible():
