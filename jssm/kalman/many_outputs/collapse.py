@@ -48,27 +48,29 @@ def collapse(
             none. J is then factorised once, and Z* is constant.
     """
     seen = ~jnp.isnan(y) if seen is None else seen
-    y, precisions, log_variances = jnp.where(seen, y, 0), 1 / variances, jnp.log(variances)
     if has_one_information:
-        is_whole, weighted_design = seen[:, 0].astype(y.dtype), design * precisions[:, None]
-        count, log_det = is_whole * len(design), is_whole * log_variances.sum()
-        J, weights, sums = design.T @ weighted_design, precisions, y @ weighted_design
+        y, weighted = jnp.where(seen, y, 0), design / variances[:, None]
+        is_whole = seen[:, 0].astype(y.dtype)
+        count, log_det = is_whole * len(design), is_whole * jnp.log(variances).sum()
+        J, sums = design.T @ weighted, y @ weighted
     else:
-        ones = seen.astype(y.dtype)
-        count, weights = ones.sum(1), ones * precisions
-        log_det = ones @ log_variances if variances.ndim == 1 else (ones * log_variances).sum(1)
-        J, sums = information(design, weights), times(weights * y, design)
+        count = seen.sum(1, dtype=y.dtype)
+        J, sums, log_det = _normal_equations(y, design, variances, seen)
     whitener, used = _factored(J)
     used &= count[:, None] > 0
     few = times(sums, whitener.mT)
     # The sum of squares is least at this estimate of x, so it has no slope in it.
     estimate = times(few, whitener)
     estimate = lax.stop_gradient(estimate) + moving_from_second_order(estimate)
+    if has_one_information:  # In a step with no value, y and the estimate are zero.
+        squares = (y - estimate @ design.T) ** 2 @ (1 / variances)
+    else:
+        squares = _residual_squares(y, design, variances, seen, estimate)
     rest = Terms(
         observed=count - used.sum(1, dtype=y.dtype),
         diffuse=jnp.zeros_like(count),
         log_det=log_det,
-        squares=(weights * (y - times(estimate, design.mT)) ** 2).sum(1),
+        squares=squares,
     )
     # A direction whose information is mostly that of earlier ones has lost digits in J. One that
     # was left out for having none still has a derivative in Z, which the collapse would miss.
@@ -82,12 +84,38 @@ def collapse(
     return Collapsed(jnp.where(used, few, jnp.nan), used, few_design, rest, is_accurate)
 
 
-def information(design: Array, weights: Array) -> Array:
-    """Return Z' W Z for each step."""
+# A gradient does the work of these two again, which is quicker than keeping arrays of y's size.
+
+
+@jax.checkpoint
+def _normal_equations(
+    y: Array, design: Array, variances: Array, seen: Array
+) -> tuple[Array, Array, Array]:
+    """Return J, each step's Z' W y, and the log-determinant of each step's noise."""
+    y, ones, log_variances = jnp.where(seen, y, 0), seen.astype(y.dtype), jnp.log(variances)
+    if variances.ndim > 1:
+        J = information(design, ones / variances)
+        return J, times(y / variances, design), (ones * log_variances).sum(1)
+    weighted = design / variances[:, None]  # Z is far smaller than the data.
+    return information(design, ones, weighted), times(y, weighted), ones @ log_variances
+
+
+@jax.checkpoint
+def _residual_squares(
+    y: Array, design: Array, variances: Array, seen: Array, states: Array
+) -> Array:
+    """Return each step's weighted sum of the squares of y - Z x."""
+    squares = jnp.where(seen, y - times(states, design.mT), 0) ** 2
+    return squares @ (1 / variances) if variances.ndim == 1 else (squares / variances).sum(1)
+
+
+def information(design: Array, weights: Array, right: Array | None = None) -> Array:
+    """Return Z' W Z for each step, with `right` in the place of the second Z if it is given."""
+    right = design if right is None else right
     if design.ndim == 3:
-        return (design * weights[..., None]).mT @ design
+        return (design * weights[..., None]).mT @ right
     outputs, states = design.shape
-    squares = (design[:, :, None] * design[:, None]).reshape(outputs, states**2)
+    squares = (design[:, :, None] * right[:, None]).reshape(outputs, states**2)
     return (weights @ squares).reshape(len(weights), states, states)
 
 
