@@ -26,7 +26,7 @@ from jax import Array, lax
 
 from jssm.kalman import loops
 from jssm.kalman.laplace.any_shape import AnyShape
-from jssm.kalman.laplace.matching import Density, Weights, match, smoothed_signal
+from jssm.kalman.laplace.matching import Density, Weights, match, signal_mean, smoothed_signal
 from jssm.kalman.substitution import moving_from_second_order, with_derivatives_of
 from jssm.kalman.timeline import Matrices, Start
 
@@ -48,7 +48,7 @@ def after_newton_steps(
 
     def target(signal: Array, weight: Array | None = None) -> Array:
         y, variance = match(density, signal, seen, weight)
-        return smoothed_signal(first, matrices, y, variance, seen)[0]
+        return signal_mean(first, matrices, y, variance, seen)
 
     if isinstance(density, AnyShape):
         margin = _SLIGHT_MARGIN / density.noise**2

@@ -18,6 +18,8 @@ from jax import Array
 
 from jssm.kalman import smoothing
 from jssm.kalman.laplace.any_shape import AnyShape
+from jssm.kalman.many_outputs.collapse import times
+from jssm.kalman.native import library
 from jssm.kalman.timeline import Matrices, Observed, Start
 
 Density = Callable[[Array], Array]  # a pytree, from the signal to each value's log-density
@@ -67,6 +69,20 @@ def smoothed_signal(
     """Return the signal's mean where it is observed, and the pull of the data on it."""
     pull = smoothing.smoothing_errors(Observed(first, with_noise(matrices, variance), y), seen)
     return jnp.where(seen, y - variance * pull, 0), pull
+
+
+def signal_mean(first: Start, matrices: Matrices, y: Array, variance: Array, seen: Array) -> Array:
+    """Return the first result of `smoothed_signal`, by the way that has the cheaper gradient."""
+    own_variances = matrices.obs_variances
+    # Of many outputs, the native kernel has the gradient of the means, and not of the errors.
+    is_native = library.current() == "native"
+    if own_variances is None or matrices.obs_covariances is not None or not is_native:
+        return smoothed_signal(first, matrices, y, variance, seen)[0]
+    states = smoothing.smooth_means(Observed(first, with_noise(matrices, variance), y), seen)[0]
+    fitted = matrices.obs_intercept + times(states, matrices.design.mT)
+    # The signal's own noise takes its share of what the states leave unexplained.
+    share = own_variances / (own_variances + variance)
+    return jnp.where(seen, fitted + share * (jnp.where(seen, y, 0) - fitted), 0)
 
 
 def log_weight(density: Density, signal: Array, y: Array, variance: Array) -> Array:

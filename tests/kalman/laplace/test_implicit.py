@@ -50,3 +50,25 @@ def test_the_likelihood_has_three_exact_derivatives_inside_a_scan():
     differences = (high[0] - low[0]) / 2e-4
     assert_close(middle[1], differences, 1e-6)
     assert_close(middle[0, 0, 1], differences[0, 0], 1e-6)
+
+
+def test_the_mode_of_many_outputs_with_noise_of_their_own_has_its_gradient():
+    rng, outputs = np.random.default_rng(0), 12
+    y = np.where(rng.random((6, outputs)) < 0.2, np.nan, rng.poisson(3, (6, outputs)))
+    latent = jssm.LinearGaussian(
+        transition=[[0.8]],
+        design=np.full((outputs, 1), np.nan),
+        state_cov=[[1]],
+        obs_cov=np.diag(np.full(outputs, np.nan)),
+        obs_intercept=np.ones(outputs),
+        initial_cov=[[1]],
+    )
+    design, variances = rng.normal(size=(outputs, 1)), rng.uniform(0.1, 1, outputs)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loglik(x):
+        params = {"design": x * design, "obs_cov": x * np.diag(variances)}
+        return (latent + jssm.Poisson()).loglik(params, y)
+
+    assert_close(loglik(0.6)[1], (loglik(0.6 + 1e-5)[0] - loglik(0.6 - 1e-5)[0]) / 2e-5, 1e-6)
