@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import Self
 
 import jax
@@ -29,10 +30,14 @@ from jssm.estimation.procedure import Mask, Searcher
 from jssm.estimation.restart import Outcome, Review
 from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import width
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import WholeSeries
 from jssm.models.model import Model
 from jssm.typing import PyTree
+
+# The collapse of many outputs cannot skip padding, so their length is only a multiple of this.
+_FINE_PADDING = 8
 
 # A pool is one program for XLA, whose series are spread over the devices.
 _finish = program(static=1)(rounds.finish_best)
@@ -168,6 +173,8 @@ def pool_of(model: Model, data: Dataset, options: Options, dtype: np.dtype) -> S
 def _group(model: Model, data: Dataset, dtype: np.dtype) -> Series:
     """Return series of similar lengths, padded to one length."""
     length = int(padding.padded_length(data.lengths.max()))
+    if width.are_many(model.traits.outputs, model.traits.states):
+        length = min(length, math.ceil(data.lengths.max() / _FINE_PADDING) * _FINE_PADDING)
     group = padding.series(data, np.arange(len(data)), length, dtype)
     if not model.traits.reads_history:
         return group
