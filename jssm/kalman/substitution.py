@@ -9,6 +9,16 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
+def _zero_primitive(name: str) -> Primitive:
+    """Return a primitive that gives zeros like its operand, and has no derivative rule yet."""
+    primitive = Primitive(name)
+    primitive.def_impl(jnp.zeros_like)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+    batching.defvectorized(primitive)
+    return primitive
+
+
 def with_derivatives_of(value: Array, twin: Array) -> Array:
     """Return `value` with the derivatives, of every order, of `twin`.
 
@@ -20,11 +30,7 @@ def with_derivatives_of(value: Array, twin: Array) -> Array:
 
 # x - stop_gradient(x), but with a value that does not read x. This is no `custom_jvp`, because JAX
 # drops those from a scan when it differentiates twice.
-moving_zero = Primitive("jssm_moving_zero")
-moving_zero.def_impl(jnp.zeros_like)
-moving_zero.def_abstract_eval(lambda x: x)
-mlir.register_lowering(moving_zero, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
-batching.defvectorized(moving_zero)
+moving_zero = _zero_primitive("jssm_moving_zero")
 ad.primitive_jvps[moving_zero] = lambda values, tangents: (moving_zero.bind(*values), tangents[0])
 
 
@@ -37,11 +43,7 @@ def moving_from_second_order(twin: Array) -> Array:
     return _late_zero.bind(twin)
 
 
-_late_zero = Primitive("jssm_late_zero")
-_late_zero.def_impl(jnp.zeros_like)
-_late_zero.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_late_zero, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
-batching.defvectorized(_late_zero)
+_late_zero = _zero_primitive("jssm_late_zero")
 ad.primitive_jvps[_late_zero] = lambda values, _: (
     moving_zero.bind(*values),
     ad.Zero(jax.typeof(values[0]).to_tangent_aval()),
@@ -56,11 +58,7 @@ def is_differentiated(array: Array) -> Array:
     return _one_if_moving.bind(array.sum()) > 0
 
 
-_one_if_moving = Primitive("jssm_one_if_moving")
-_one_if_moving.def_impl(jnp.zeros_like)
-_one_if_moving.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_one_if_moving, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
-batching.defvectorized(_one_if_moving)
+_one_if_moving = _zero_primitive("jssm_one_if_moving")
 ad.primitive_jvps[_one_if_moving] = lambda values, _: (
     jnp.ones_like(values[0]),
     ad.Zero(jax.typeof(values[0]).to_tangent_aval()),
