@@ -12,13 +12,13 @@ from benchmarks import panels
 from benchmarks.harness import header, row
 from jssm.forecasting.auto import (
     candidates,
-    cleaning,
     preparation,
     profile_regressors,
     profiles,
     weighing,
 )
 from jssm.forecasting.auto.candidates import Candidate
+from jssm.forecasting.auto.cleaning import shifts, spikes
 
 # Every so many series of each panel are used.
 STRIDES = {"m4_hourly": 4, "m4_weekly": 1, "nn5_daily": 2, "Tourism monthly": 3}
@@ -62,8 +62,8 @@ def counts_by(model):
 
 ALTERNATIVES = {
     "as chosen": (contextlib.nullcontext(), LONG + SHORT + COUNTS),
-    "spikes stay": (changed(cleaning, SPIKE=1e9), LONG + SHORT),
-    "shifts stay": (changed(cleaning, SHIFT=1e9), LONG + SHORT),
+    "spikes stay": (changed(spikes, SPIKE=1e9), LONG + SHORT),
+    "shifts stay": (changed(shifts, SHIFT=1e9), LONG + SHORT),
     "weights go as error^-4": (changed(weighing, SHARPNESS=4), LONG),
     "weights go as error^-16": (changed(weighing, SHARPNESS=16), LONG),
     "all series count as short": (changed(preparation, LONG=10**9), LONG),

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.data.dataset import Dataset, similar_lengths
-from jssm.forecasting.auto import aligned, cleaning
+from jssm.forecasting.auto import aligned
+from jssm.forecasting.auto.cleaning import explanations, repair
 from jssm.forecasting.auto.profile_regressors import hourly_holidays
 
 # A season of at most this many steps is carried in a model's states. A longer one is a profile.
@@ -198,8 +199,8 @@ def _cleaned(data: Dataset, y: np.ndarray, seasons: Seasons, fills_gaps: np.ndar
     """Return the matrix `y` cleaned, with expected values in the gaps of some of its series."""
     explained = np.zeros(y.shape, bool)
     for column in data.columns.exog.values():
-        explained |= cleaning.explained_by(aligned.right_aligned(data, column))
-    clean = cleaning.cleaned(y, seasons.periods, explained)
+        explained |= explanations.explained_by(aligned.right_aligned(data, column))
+    clean = repair.cleaned(y, seasons.periods, explained)
     seen = ~np.isnan(y)
     gaps = ~seen & aligned.from_first(seen) & aligned.up_to_last(seen)
     return np.where(fills_gaps[:, None] & gaps, clean.expected, clean.y)
