@@ -10,15 +10,11 @@ from unittest import mock
 import jssm
 from benchmarks import panels
 from benchmarks.harness import header, row
-from jssm.forecasting.auto import (
-    candidates,
-    preparation,
-    profile_regressors,
-    profiles,
-    weighing,
-)
+from jssm.forecasting.auto import candidates, preparation
 from jssm.forecasting.auto.candidates import Candidate
 from jssm.forecasting.auto.cleaning import shifts, spikes
+from jssm.forecasting.auto.judging import weighing
+from jssm.forecasting.auto.seasonal import profile_regressors, profiles
 
 # Every so many series of each panel are used.
 STRIDES = {"m4_hourly": 4, "m4_weekly": 1, "nn5_daily": 2, "Tourism monthly": 3}

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.forecasting.auto import profile_regressors
 from jssm.forecasting.auto.preparation import Prepared, Seasons
+from jssm.forecasting.auto.seasonal import profile_regressors
 from jssm.models.components.arima import ARIMA
 from jssm.models.components.component import Additive
 from jssm.models.components.noise import Noise

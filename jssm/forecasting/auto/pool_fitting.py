@@ -10,21 +10,14 @@ import numpy as np
 from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Options
 from jssm.data.dataset import Dataset, similar_lengths
-from jssm.forecasting.auto import (
-    candidates,
-    dropping,
-    fallback,
-    inner_fits,
-    preparation,
-    single_start,
-    weighing,
-)
+from jssm.forecasting.auto import candidates, fallback, inner_fits, preparation, single_start
 from jssm.forecasting.auto.candidates import Candidate
+from jssm.forecasting.auto.judging import dropping, weighing
+from jssm.forecasting.auto.judging.weighing import Rule
 from jssm.forecasting.auto.members import Member, name_of
 from jssm.forecasting.auto.pool import Dropped, Pool
 from jssm.forecasting.auto.preparation import Seasons
 from jssm.forecasting.auto.trials import Trial, TrialMaker
-from jssm.forecasting.auto.weighing import Rule
 from jssm.results.fit import Fit
 
 # Series are taken in blocks of about this many values. A series' neighbours are those of its block.

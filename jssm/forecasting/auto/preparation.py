@@ -9,7 +9,7 @@ import numpy as np
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.cleaning import explanations, repair
-from jssm.forecasting.auto.profile_regressors import hourly_holidays
+from jssm.forecasting.auto.seasonal.profile_regressors import hourly_holidays
 
 # A season of at most this many steps is carried in a model's states. A longer one is a profile.
 LONGEST_IN_STATES = 48

@@ -11,9 +11,9 @@ import numpy as np
 from jssm.data.dataset import Dataset
 from jssm.data.tables import holidays
 from jssm.distributions.transformed import BoxCox
-from jssm.forecasting.auto import profile_regressors
 from jssm.forecasting.auto.candidates import Candidate
 from jssm.forecasting.auto.preparation import Prepared, Seasons
+from jssm.forecasting.auto.seasonal import profile_regressors
 from jssm.models.model import Model
 
 # A series that spans this long gives each holiday an effect of its own.

@@ -18,8 +18,8 @@ from jssm.distributions.compound import Compound
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
 from jssm.forecasting.auto import preparation
+from jssm.forecasting.auto.judging.weighing import RESERVE_WEIGHT
 from jssm.forecasting.auto.members import Member
-from jssm.forecasting.auto.weighing import RESERVE_WEIGHT
 from jssm.models.families.negative_binomial import NegativeBinomial
 from jssm.results.fit import Fit
 

@@ -8,7 +8,7 @@ import jssm
 from jssm.batch.job import Settings
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
-from jssm.forecasting.auto import weighing
+from jssm.forecasting.auto.judging import weighing
 from tests.judge import Judge, assert_close
 from tests.series import nile
 

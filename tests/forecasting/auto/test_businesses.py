@@ -9,7 +9,7 @@ import jssm
 from jssm.data.time import frequency
 from jssm.distributions.compound import Compound
 from jssm.distributions.gaussian import Gaussian
-from jssm.forecasting.auto import profiles
+from jssm.forecasting.auto.seasonal import profiles
 from tests.judge import assert_close
 
 WEEK = np.array([50, 55, 60, 70, 110, 160.0, 40])

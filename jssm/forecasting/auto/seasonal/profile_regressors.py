@@ -12,8 +12,9 @@ import numpy as np
 from jssm.data.dataset import Dataset, Repeating, similar_lengths
 from jssm.data.tables import holidays
 from jssm.data.time.calendar import DAY, weekday
-from jssm.forecasting.auto import aligned, profiles
-from jssm.forecasting.auto.profiles import Profile
+from jssm.forecasting.auto import aligned
+from jssm.forecasting.auto.seasonal import profiles
+from jssm.forecasting.auto.seasonal.profiles import Profile
 
 # The names of two regressors, beside those of a series' own profiles.
 NEIGHBOURS = "neighbours' profile"

@@ -1,0 +1,1 @@
+"""How well the models of a pool forecast a series' own end, and what follows from that."""

@@ -1,0 +1,1 @@
+"""Regressors for long seasons and for holidays."""
