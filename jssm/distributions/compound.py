@@ -27,7 +27,7 @@ _COARSE_RATIO, _FINE_RATIO = 2.0, 100.0
 # The search for a count stops at this relative precision, and gives infinity beyond this size.
 _COUNT_PRECISION, _LARGEST_COUNT = 1e-6, 1e300
 # A probability is kept this far from 0 and 1, so that its normal score is finite.
-_LEAST_TAIL = 1e-15
+LEAST_TAIL = 1e-15
 
 
 def _normal_grid(size: int) -> Iterator[tuple[float, float]]:
@@ -185,7 +185,7 @@ class Compound(Distribution):
         place = self.cdf(y)
         if self._family.is_discrete:
             place = (place + self.cdf(y - 1)) / 2
-        return ndtri(place.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+        return ndtri(place.clip(LEAST_TAIL, 1 - LEAST_TAIL))
 
     def _cdf_at(self, elements: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.sum([member.subset(elements).weighted_cdf(y) for member in self._members], 0)
