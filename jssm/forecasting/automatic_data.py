@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from jssm.data import reading
 from jssm.data.dataset import Dataset
 from jssm.data.reading import Extras
@@ -63,4 +65,15 @@ def _with_holidays(data: Dataset, place: str) -> Dataset:
         raise InputError("holidays needs dates, but the data have none. Give a table with dates.")
     series, steps = data.positions()
     stamps = labels.times(series, steps, data.columns.times)
-    return date_regressors.added(data, holidays.names(place, labels, stamps), labels)
+    data = date_regressors.added(data, holidays.names(place, labels, stamps), labels)
+    return _without_twin_feasts(data) if holidays.steps_exceed_a_day(labels) else data
+
+
+def _without_twin_feasts(data: Dataset) -> Dataset:
+    """Keep one of the feasts that always share a week, as Good Friday and Easter Monday may."""
+    exog: dict[str, np.ndarray] = {}
+    for name, column in data.columns.exog.items():
+        is_twin = any(holidays.is_single(x) and np.array_equal(column, exog[x]) for x in exog)
+        if not (holidays.is_single(name) and is_twin):
+            exog[name] = column
+    return data.with_exog(exog)

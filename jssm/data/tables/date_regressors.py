@@ -21,7 +21,7 @@ from jssm.typing import SINCE
 
 def is_from_dates(name: str) -> bool:
     """Tell whether a regressor follows from the dates."""
-    return name.startswith(holidays.PREFIX) or _date_in(name) is not None
+    return holidays.is_holiday(name) or _date_in(name) is not None
 
 
 def added(data: Dataset, names: Sequence[str], labels: Labels | None) -> Dataset:
@@ -38,7 +38,7 @@ def added(data: Dataset, names: Sequence[str], labels: Labels | None) -> Dataset
     for name in wanted:
         if (date := _date_in(name)) is not None:
             exog[name] = _steps_since(data, labels, date)
-    if of_holidays := [name for name in wanted if name.startswith(holidays.PREFIX)]:
+    if of_holidays := [name for name in wanted if holidays.is_holiday(name)]:
         series, steps = data.positions()
         exog |= holidays.columns(of_holidays, labels, series, steps, data.columns.times)
     return data.with_exog(exog)
