@@ -97,7 +97,8 @@ class Continuation:
         """Return further steps with the regressors that repeat."""
         if not self.fitted.profiles:
             return new
-        repeating = {name: profile.at(new) for name, profile in self.fitted.profiles.items()}
+        profiles, labels = self.fitted.profiles, self.fitted.labels
+        repeating = {name: profile.at(new, labels) for name, profile in profiles.items()}
         return new.with_exog(new.columns.exog | repeating)
 
     def _future_in_table(self, steps: int | None, table: RegressorTable) -> Dataset:

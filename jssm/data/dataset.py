@@ -47,15 +47,28 @@ class Repeating(NamedTuple):
     period: float
     by_phase: np.ndarray  # (series, round(period))
     origin: np.ndarray  # each series' step of phase 0
-    factor: str | None = None  # another regressor, by which the values are multiplied
+    # A regressor by which the values are multiplied. It may be the very one that they replace.
+    factor: str | None = None
+    on_clock: bool = False  # whether the phases and `origin` count `Dataset.clock_steps`
+
+    @classmethod
+    def from_last_step(
+        cls, data: Dataset, period: float, by_phase: np.ndarray, factor: str | None = None
+    ) -> Repeating:
+        """Return values that follow the local clock, with phase 0 at each series' last step."""
+        last = data.lengths - 1
+        origin = last + _clock_lead(data.labels, np.arange(len(data)), last)
+        return cls(period, by_phase, origin, factor, on_clock=True)
 
     def subset(self, rows: np.ndarray) -> Repeating:
         """Return those of some series."""
         return self._replace(by_phase=self.by_phase[rows], origin=self.origin[rows])
 
-    def at(self, data: Dataset) -> np.ndarray:
-        """Return the values at the steps of a packed dataset."""
+    def at(self, data: Dataset, labels: Labels | None) -> np.ndarray:
+        """Return the values at the steps of a packed dataset, whose times `labels` gives."""
         series, steps = data.positions()
+        if self.on_clock:
+            steps = data.clock_steps(labels)
         values = self.by_phase[series, phases(steps - self.origin[series], self.period)]
         return values if self.factor is None else values * data.columns.exog[self.factor]
 
@@ -149,6 +162,14 @@ class Dataset:
         series = np.repeat(np.arange(len(self)), self.lengths)
         return series, np.arange(len(series)) + (self.skipped - self.first)[series]
 
+    def clock_steps(self, labels: Labels | None) -> np.ndarray:
+        """Return the steps of `positions`, each plus the lead of the local clock over UTC.
+
+        The same time of day then has the same phase, before and after a clock change.
+        """
+        series, steps = self.positions()
+        return steps + _clock_lead(labels, series, steps)
+
     def lacks_regressors(self) -> np.ndarray:
         """Tell at which rows some regressor is missing."""
         # A sum is NaN wherever one of its terms is.
@@ -239,6 +260,14 @@ class Dataset:
         observed_rows = np.append(observed_rows, 0)  # A series that has none may point here.
         first, last = observed_rows[begin], observed_rows[end - 1]
         return self.window(first - self.first, np.where(end > begin, last + 1 - first, 0))
+
+
+def _clock_lead(labels: Labels | None, series: np.ndarray, steps: np.ndarray) -> np.ndarray | int:
+    """Return by how many steps the local clock leads UTC, at some series' steps."""
+    if labels is None or not labels.has_local_clock or len(steps) == 0:
+        return 0
+    stamps = labels.times(series, steps)
+    return (labels.wall_clock(stamps) - stamps).astype(np.int64) / labels.calendar.step
 
 
 def packed_starts(lengths: np.ndarray) -> np.ndarray:

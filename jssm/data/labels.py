@@ -79,6 +79,12 @@ class Labels:
         """Whether the times are dates."""
         return self.calendar.kind != "number"
 
+    @property
+    def has_local_clock(self) -> bool:
+        """Whether the steps are even in UTC, while the times belong to some zone."""
+        is_even_in_utc = self.calendar.kind == "instant" and self.calendar.even
+        return is_even_in_utc and (self.local_zone or self.zone or "UTC") != "UTC"
+
     def output_number(self, argument: str, output: int | str) -> int:
         """Return the number of the output that an argument gives by its name or its number."""
         if isinstance(output, str):

@@ -41,7 +41,8 @@ class Wanted(NamedTuple):
     @classmethod
     def of(cls, data: Dataset) -> Wanted:
         """Return the regressors of a dataset that has been read."""
-        names = [name for name in data.columns.exog if name not in data.profiles]
+        made = {name for name, profile in data.profiles.items() if profile.factor != name}
+        names = [name for name in data.columns.exog if name not in made]
         return cls(names, levels=data.levels)
 
     @property
