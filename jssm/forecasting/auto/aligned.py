@@ -33,6 +33,12 @@ def observed(y: np.ndarray) -> np.ndarray:
     return (~np.isnan(y)).sum(axis=1)
 
 
+def spans(y: np.ndarray) -> np.ndarray:
+    """Count the steps from each row's first value to its last."""
+    seen = ~np.isnan(y)
+    return (from_first(seen) & up_to_last(seen)).sum(axis=1)
+
+
 def varies(y: np.ndarray) -> np.ndarray:
     """Tell which rows hold two different values."""
     return np.fmax.reduce(y, axis=1) > np.fmin.reduce(y, axis=1)

@@ -7,6 +7,7 @@ import numpy as np
 from jssm.forecasting.auto.aligned import median
 from jssm.forecasting.auto.cleaning.views import (
     running_median,
+    step_changes,
 )
 
 # A regressor stands out where a change or a deviation is this many times the median one.
@@ -28,7 +29,7 @@ def explained_by(regressor: np.ndarray) -> np.ndarray:
         return sizes > _UNUSUAL_MULTIPLE * median(sizes)[:, None]
 
     nearby = running_median(regressor, _REGRESSOR_RADIUS, _REGRESSOR_RADIUS)
-    jumps = stand_out(np.diff(regressor, prepend=regressor[:, :1]))
+    jumps = stand_out(step_changes(regressor))
     is_far = stand_out(regressor - nearby) | stand_out(regressor - median(regressor)[:, None])
     jumps_seldom = _FREQUENT_JUMPS * jumps.sum(axis=1) < np.isfinite(regressor).sum(axis=1)
     return (jumps | is_far) & jumps_seldom[:, None]

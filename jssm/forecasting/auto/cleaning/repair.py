@@ -1,4 +1,4 @@
-"""Taking outages, spikes and great shifts out of series, since they would spoil a Gaussian fit.
+"""Taking spikes and great shifts out of series, since they would spoil a Gaussian fit.
 
 A spike or a shift must stand out both in the series' own units and in logs. In its own units alone,
 the late values of a growing series would stand out; in logs alone, any values near zero would.
@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.forecasting.auto.aligned import median
-from jssm.forecasting.auto.cleaning.outages import find_outages
 from jssm.forecasting.auto.cleaning.shifts import greatest_shift, moved_to_new_level
 from jssm.forecasting.auto.cleaning.spikes import find_spikes
 from jssm.forecasting.auto.cleaning.views import (
@@ -27,52 +26,63 @@ _MOST_SHIFTS = 3
 
 
 class Cleaned(NamedTuple):
-    """Series without their outages, spikes and shifts."""
+    """Series without their spikes and shifts. No value lies outside the range that they showed."""
 
     y: np.ndarray
     expected: np.ndarray  # at every step, from the nearby values and the season
+    excess: np.ndarray  # what was taken off each spike, and zero at the other steps
 
 
 def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> Cleaned:
-    """Return the series with expected values in place of outages and spikes, and without shifts.
+    """Return the series with expected values in place of spikes, and without shifts.
 
     What recurs with a season stays, and so does what happens at the steps that are `explained`.
     """
-    outages = find_outages(y, periods) & ~explained
-    y, expected = np.where(outages, np.nan, y), np.empty_like(y)
-    rows = np.arange(len(y))
-    for _ in range(_MOST_SHIFTS):
-        once, had_shift = _cleaned_once(y[rows], periods, explained[rows])
-        y[rows], expected[rows] = once.y, once.expected
-        rows = rows[had_shift]  # Those may have another.
+    low, high = np.fmin.reduce(y, axis=1)[:, None], np.fmax.reduce(y, axis=1)[:, None]
+    moved, expected = y.copy(), np.empty_like(y)
+    spikes = np.zeros(y.shape, bool)
+    rows, lags = np.arange(len(y)), recurrence_lags(periods)
+    for shifts_so_far in range(_MOST_SHIFTS + 1):
+        views = _Views.of(moved[rows], periods)
+        spikes[rows] = find_spikes(views.plain, views.logs, lags) & ~explained[rows]
+        expected[rows] = views.expected(spikes[rows])
+        if shifts_so_far == _MOST_SHIFTS:
+            break
+        shift = greatest_shift(views.plain, views.logs, spikes[rows], explained[rows], lags)
+        # A fall to zero leaves nothing to scale the past by.
+        level_after = median(np.where(shift.before, np.nan, moved[rows]))
+        shift = shift._replace(before=shift.before & (level_after != 0)[:, None])
+        moved[rows] = moved_to_new_level(moved[rows], shift)
+        rows = rows[shift.before[:, 0]]  # Those that had a shift may have another.
         if len(rows) == 0:
             break
-    return Cleaned(np.where(outages, expected, y), expected)
+    expected = expected.clip(low, high)
+    moved_within = moved.clip(low, high)
+    excess = np.where(spikes, moved - expected, 0)
+    return Cleaned(np.where(spikes, expected, moved_within), expected, excess)
 
 
-def _cleaned_once(
-    y: np.ndarray, periods: Sequence[float], explained: np.ndarray
-) -> tuple[Cleaned, np.ndarray]:
-    """Return the series without their spikes and their greatest shift, and which had a shift."""
-    low, high = np.fmin.reduce(y, axis=1)[:, None], np.fmax.reduce(y, axis=1)[:, None]
-    has_logs = low >= 0  # A series with a negative value is seen twice in its own units.
-    offset = np.where(low > 0, 0, high / _OFFSET_DIVISOR)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        log_y = np.where(has_logs, np.log(y + offset), y)
-    plain, logs = View.of(y, periods), View.of(log_y, periods)
+class _Views(NamedTuple):
+    """Series in their own units and in logs. One with a negative value is seen twice as it is."""
 
-    lags = recurrence_lags(periods)
-    spikes = find_spikes(plain, logs, lags) & ~explained
-    shift = greatest_shift(plain, logs, spikes, explained, lags)
-    # A fall to zero may be a closure, and leaves nothing to scale the past by.
-    level_after = median(np.where(shift.before, np.nan, y))
-    shift = shift._replace(before=shift.before & (level_after != 0)[:, None])
+    plain: View
+    logs: View
+    is_positive: np.ndarray  # (series, 1)
 
-    without_spikes = interpolated(np.where(spikes, np.nan, logs.adjusted))
-    expected = np.where(spikes, logs.level, without_spikes) + logs.season
-    with np.errstate(over="ignore", invalid="ignore"):
-        expected = np.where(has_logs, np.maximum(np.exp(expected) - offset, 0), expected)
-    expected = moved_to_new_level(expected, y, shift, has_logs)
-    replaced = spikes | (shift.before & ~np.isnan(y))
-    had_shift = shift.before[:, 0]  # The first step precedes any shift.
-    return Cleaned(np.where(replaced, expected, y), expected), had_shift
+    @classmethod
+    def of(cls, y: np.ndarray, periods: Sequence[float]) -> _Views:
+        low, high = np.fmin.reduce(y, axis=1)[:, None], np.fmax.reduce(y, axis=1)[:, None]
+        offset = np.where(low > 0, 0, high / _OFFSET_DIVISOR)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            log_y = np.where(low >= 0, np.log(y + offset), y)
+        return cls(View.of(y, periods), View.of(log_y, periods), is_positive=low > 0)
+
+    def expected(self, spikes: np.ndarray) -> np.ndarray:
+        """Return a value for each step. The logs of zeros are too wild to give one."""
+
+        def by(view: View) -> np.ndarray:
+            without_spikes = interpolated(np.where(spikes, np.nan, view.adjusted))
+            return np.where(spikes, view.level, without_spikes) + view.season
+
+        with np.errstate(over="ignore"):
+            return np.where(self.is_positive, np.exp(by(self.logs)), by(self.plain))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.aligned import median
 from jssm.forecasting.auto.cleaning.views import (
     LEVEL_RADIUS,
@@ -29,6 +30,9 @@ _SHIFT_IN_SWINGS = 3.0
 _LASTING_STEPS = 11
 _EARLIER_SPANS = 4
 _LASTING_SHARE = 0.5
+_FEWEST_AT_NEW_LEVEL = 2
+# Within `_LASTING_STEPS` of the end, the score of a jump's one step counts this many times.
+_LATE_ALLOWANCE = 4
 
 
 class Shift(NamedTuple):
@@ -54,7 +58,11 @@ def greatest_shift(
 
     span = max(_LASTING_STEPS, round(min(lags, default=0)))
     for row, step in np.argwhere(scores > SHIFT):
-        if not _lasts(plain.adjusted[row], step, jumps[row, step], span):
+        has_come_and_gone = any(
+            _has_come_and_gone(view.level[row], step, sizes[row, step])
+            for view, sizes in ((plain, jumps), (logs, log_jumps))
+        )
+        if has_come_and_gone or not _lasts(plain.adjusted[row], step, jumps[row, step], span):
             scores[row, step] = 0
 
     has_shift = scores.max(axis=1, keepdims=True) > SHIFT
@@ -75,9 +83,15 @@ def _jumps(view: View, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     y = np.where(spikes, view.level, view.adjusted)
     level_from_here = running_median(y, before=0, after=LEVEL_RADIUS)
     level_up_to_here = running_median(y, before=LEVEL_RADIUS, after=0)
-    jumps = level_from_here - np.roll(level_up_to_here, 1, axis=1)
+    level_before = np.pad(level_up_to_here[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
+    jumps = level_from_here - level_before
+    of_jumps = robust_scores(jumps, usual=jumps)
+    of_changes = robust_scores(step_changes(y), usual=view.changes)
+    # Near the end, a model has no time to follow a jump. Each further value then adds to its score.
+    later = aligned.last_observed(y) - np.arange(y.shape[1])
+    evidence = np.where(later < _LASTING_STEPS, np.sqrt(np.maximum(later, 1)), 1)
     scores = smaller(
-        robust_scores(jumps, usual=jumps), robust_scores(step_changes(y), usual=view.changes)
+        of_jumps * evidence, of_changes * np.where(later < _LASTING_STEPS, _LATE_ALLOWANCE, 1)
     )
     return jumps, np.abs(scores)
 
@@ -85,22 +99,37 @@ def _jumps(view: View, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _lasts(series: np.ndarray, step: int, jump: float, span: int) -> bool:
     """Tell whether one series keeps to its new level for `span` steps after a jump.
 
-    The end of a short excursion is thus no shift, and a few last values do not yet show one.
+    The end of a short excursion is thus no shift, and one last value does not yet show one.
     """
     earlier = series[max(step - _EARLIER_SPANS * span, 0) : step]
     later = series[step : step + span]
-    if not np.isfinite(earlier).any() or np.isfinite(later).sum() <= LEVEL_RADIUS:
+    if not np.isfinite(earlier).any() or np.isfinite(later).sum() < _FEWEST_AT_NEW_LEVEL:
         return False
     return bool((median(later) - median(earlier)) / jump > _LASTING_SHARE)
 
 
-def moved_to_new_level(
-    expected: np.ndarray, y: np.ndarray, shift: Shift, has_logs: np.ndarray
-) -> np.ndarray:
-    """Return the expected values, with those before each shift raised or lowered by it.
+def _has_come_and_gone(level: np.ndarray, step: int, jump: float) -> bool:
+    """Tell whether one series made a like move at another time, with a return between the two.
 
-    The shift is a factor if the series' swings changed with it, or if adding it would make a value
-    negative. Otherwise it is added.
+    The jump is then one of its floods or promotions, however long this one lasts.
+    """
+    upward = np.sign(jump) * level  # so that the jump is a rise
+    peak_before, trough_after = _prominence(upward[:step]), _prominence(-upward[step:])
+    return max(peak_before, trough_after) > _LASTING_SHARE * abs(jump)
+
+
+def _prominence(values: np.ndarray) -> float:
+    """Return the greatest height by which some values rise and then fall again."""
+    lowest_before = np.minimum.accumulate(values)
+    lowest_after = np.minimum.accumulate(values[::-1])[::-1]
+    return float((values - np.maximum(lowest_before, lowest_after)).max(initial=0))
+
+
+def moved_to_new_level(y: np.ndarray, shift: Shift) -> np.ndarray:
+    """Return the series with the values before each shift raised or lowered by it.
+
+    The shift of a positive series is a factor if the series' swings changed with it, or if adding
+    it would make a value negative. Otherwise it is added.
     """
     swings = np.abs(step_changes(y))
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -108,7 +137,9 @@ def moved_to_new_level(
         later = median(np.where(shift.before, np.nan, swings))[:, None]
         # This power is 1 if the swings are in proportion to the level, and 0 if they ignore it.
         power = np.log(later / earlier) / shift.log_size
-        added, multiplied = expected + shift.size, expected * np.exp(shift.log_size)
+        added, multiplied = y + shift.size, y * np.exp(shift.log_size)
     turns_negative = (shift.before & (added < 0)).any(axis=1, keepdims=True)
-    is_factor = has_logs & ((power > 0.5) | turns_negative)
-    return np.where(shift.before, np.where(is_factor, multiplied, added), expected)
+    never_negative = ~(y < 0).any(axis=1, keepdims=True)
+    is_positive = ~(y <= 0).any(axis=1, keepdims=True)
+    is_factor = (is_positive & (power > 0.5)) | (never_negative & turns_negative)
+    return np.where(shift.before, np.where(is_factor, multiplied, added), y)

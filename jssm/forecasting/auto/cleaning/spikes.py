@@ -9,6 +9,7 @@ import numpy as np
 
 from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.cleaning.views import (
+    LEVEL_RADIUS,
     View,
     recurs,
     robust_scores,
@@ -17,6 +18,8 @@ from jssm.forecasting.auto.cleaning.views import (
 
 # A value is a spike if its score passes this.
 SPIKE = 6.0
+# An earlier jump is like a later one if it has over this share of its score.
+_LIKE_SHARE = 0.25
 
 
 def find_spikes(plain: View, logs: View, lags: Sequence[float]) -> np.ndarray:
@@ -28,10 +31,30 @@ def find_spikes(plain: View, logs: View, lags: Sequence[float]) -> np.ndarray:
 
     scores = smaller(distance_from_level(plain), distance_from_level(logs))
     spikes = (np.abs(scores) > SPIKE) & ~recurs(scores, lags)
-    # If the last two values lie far out on one side, a new level has more likely begun. Those two
-    # then stay, and so does the one before them.
-    last = aligned.last_observed(plain.adjusted)
+    last, steps = aligned.last_observed(plain.adjusted), np.arange(scores.shape[1])
+    # The running median cannot yet follow a new level that has only a few values.
+    for count in range(2, LEVEL_RADIUS + 1):
+        spikes &= ~(_ends_at_new_level(plain, last, count) & (steps >= last - count))
     last_score = np.take_along_axis(scores, last, axis=1)
-    previous_score = np.take_along_axis(scores, last - 1, axis=1)
-    begins_a_level = last_score * previous_score > SPIKE**2 / 2
-    return spikes & ~(begins_a_level & (np.arange(scores.shape[1]) >= last - 2))
+    return spikes & ~((steps == last) & _jumps_mostly_last(plain, steps < last, last_score))
+
+
+def _ends_at_new_level(view: View, last: np.ndarray, count: int) -> np.ndarray:
+    """Tell which series' last `count` values all lie about as far to one side of those before."""
+    steps = np.maximum(last + np.arange(-count - LEVEL_RADIUS, 1), 0)
+    values = np.take_along_axis(view.adjusted, steps, axis=1)
+    jumps = values[:, -count:] - aligned.median(values[:, :-count])[:, None]
+    upward = jumps * np.sign(jumps[:, -1:])
+    return upward.min(axis=1, keepdims=True) > upward.max(axis=1, keepdims=True) / 3
+
+
+def _jumps_mostly_last(view: View, is_earlier: np.ndarray, last_score: np.ndarray) -> np.ndarray:
+    """Tell which series have had jumps somewhat like their last one, and kept most of them."""
+    sizes = np.abs(robust_scores(view.changes, usual=view.changes))
+    is_jump = is_earlier & (sizes > np.maximum(SPIKE / 2, _LIKE_SHARE * np.abs(last_score)))
+    # A spike makes two jumps, of which the one undoes the other.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        is_undone = np.roll(view.changes, -1, axis=1) / view.changes < -0.5
+        undoes = np.roll(view.changes, 1, axis=1) / view.changes < -0.5
+    lasted = (is_jump & ~is_undone & ~undoes).sum(axis=1, keepdims=True)
+    return lasted > (is_jump & is_undone).sum(axis=1, keepdims=True)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.aligned import median
 
 # A score needs this many values, to tell what is usual.
@@ -42,11 +43,25 @@ class View(NamedTuple):
         """Return the view of some series. Only seasons of whole steps are taken out."""
         season = np.zeros_like(y)
         for period in periods:
-            if period % 1 == 0 and y.shape[1] >= _FEWEST_CYCLES * period:
-                season += _median_season(y - season, int(period))
+            shows_it = aligned.spans(y)[:, None] >= _FEWEST_CYCLES * period
+            if period % 1 == 0 and shows_it.any():
+                season += np.where(shows_it, _median_season(y - season, int(period)), 0)
         adjusted = y - season
-        level = interpolated(running_median(adjusted, LEVEL_RADIUS, LEVEL_RADIUS))
+        level = interpolated(_level(adjusted))
         return cls(season, adjusted, level, step_changes(adjusted))
+
+
+def _level(y: np.ndarray) -> np.ndarray:
+    """Return the running median. Near a series' end, its window keeps an odd length.
+
+    Two spikes among the last four values would otherwise pull it half of their way.
+    """
+    level, last = running_median(y, LEVEL_RADIUS, LEVEL_RADIUS), aligned.last_observed(y)
+    for later in range((LEVEL_RADIUS + 1) % 2, LEVEL_RADIUS, 2):
+        steps = np.maximum(last + np.arange(-later - LEVEL_RADIUS - 1, 1), 0)
+        of_window = median(np.take_along_axis(y, steps, axis=1))[:, None]
+        np.put_along_axis(level, np.maximum(last - later, 0), of_window, axis=1)
+    return level
 
 
 def robust_scores(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -65,19 +80,23 @@ def smaller(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def recurrence_lags(periods: Sequence[float]) -> list[float]:
     """Return the lags at which an event may recur: the seasons, and in daily data the month."""
-    years = [period for period in periods if period > _YEAR_OF_DAYS and period % 1 != 0]
-    return [*periods, *(year / 12 for year in years)]
+    return [*periods, *(year / 12 for year in periods if is_year_of_days(year))]
+
+
+def is_year_of_days(period: float) -> bool:
+    """Tell whether a period is a year of days, or of business days."""
+    return period > _YEAR_OF_DAYS and period % 1 != 0
 
 
 def recurs(scores: np.ndarray, lags: Sequence[float]) -> np.ndarray:
     """Tell where a score has its like at one of the lags, earlier or later."""
-    recurs = np.zeros(scores.shape, bool)
+    found = np.zeros(scores.shape, bool)
     for lag in _whole_lags(lags):
         if lag < scores.shape[1]:
             early, late = scores[:, :-lag], scores[:, lag:]
-            recurs[:, lag:] |= early * late > _RECURRING_SHARE * late**2
-            recurs[:, :-lag] |= early * late > _RECURRING_SHARE * early**2
-    return recurs
+            found[:, lag:] |= early * late > _RECURRING_SHARE * late**2
+            found[:, :-lag] |= early * late > _RECURRING_SHARE * early**2
+    return found
 
 
 def _whole_lags(lags: Sequence[float]) -> list[int]:
