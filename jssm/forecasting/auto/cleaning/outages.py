@@ -1,4 +1,7 @@
-"""Zeros that stand for a time without sales or readings, and not for a low level."""
+"""Zeros that stand for a time without sales or readings, and not for a low level.
+
+A stock-out is such an outage, and so is a meter that fails for one step.
+"""
 
 from __future__ import annotations
 
@@ -8,31 +11,86 @@ import numpy as np
 
 from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.aligned import median
-from jssm.forecasting.auto.cleaning.spikes import SPIKE
-from jssm.forecasting.auto.cleaning.views import (
-    step_changes,
-)
+from jssm.forecasting.auto.cleaning.views import step_changes
 
-# Zeros can be an outage only if they are under this share of a series' values.
-_MOST_ZEROS = 1 / 4
+# A series keeps above zero if its other values lie so many of their usual changes above it.
+_CHANGES_ABOVE_ZERO = 6.0
+_FEWEST_CHANGES = 8
+# A series is sparse if zeros are this share of it.
+_SPARSE_SHARE = 1 / 3
+# A run of zeros is an outage if the series had under this chance of holding one so long.
+CHANCE = 0.001
+# A season needs this many zeros, each a cycle after another one, to explain them.
+_FEWEST_REPEATS = 2
 
 
 def find_outages(y: np.ndarray, periods: Sequence[float]) -> np.ndarray:
-    """Tell where a series that keeps well above zero had a run of zeros, which has ended."""
-    is_zero = y == 0
-    others = np.where(is_zero, np.nan, y)
-    keeps_above_zero = median(others) > SPIKE * median(np.abs(step_changes(others)))
-    has_few_zeros = is_zero.sum(axis=1) < _MOST_ZEROS * np.isfinite(y).sum(axis=1)
-    has_ended = aligned.up_to_last(y > 0)
-    outages = is_zero & has_ended & (keeps_above_zero & has_few_zeros)[:, None]
+    """Tell which zeros the series' other values make improbable, unless a season explains them."""
+    never_negative = ~(y < 0).any(axis=1, keepdims=True)
+    outages = (_in_long_runs(y) | (y == 0) & _keeps_above_zero(y)[:, None]) & never_negative
     for period in periods:
-        outages &= ~_usually_zero(y, round(period))
+        outages &= ~_are_seasonal(outages, ~np.isnan(y), round(period))
     return outages
 
 
-def _usually_zero(y: np.ndarray, period: int) -> np.ndarray:
-    """Tell at which steps' phases over half of the values are zero, and at least two."""
-    cycles = aligned.by_cycle(y, period)
-    zeros, values = (cycles == 0).sum(axis=1), (~np.isnan(cycles)).sum(axis=1)
-    by_phase = (zeros >= 2) & (2 * zeros > values)
-    return by_phase[:, np.arange(y.shape[1]) % period]
+def has_off_season(y: np.ndarray, period: int) -> np.ndarray:
+    """Tell which series have improbably long runs of zeros that come back with a period."""
+    return _are_seasonal(_in_long_runs(y), ~np.isnan(y), period).sum(axis=1) > 0
+
+
+def _in_long_runs(y: np.ndarray) -> np.ndarray:
+    is_zero, is_other = y == 0, ~np.isnan(y) & (y != 0)
+    lengths = run_lengths(is_zero, others_end=is_other)
+    runs = (is_zero / np.maximum(lengths, 1)).sum(axis=1, keepdims=True)
+    # After another value, a zero is as likely as it is anywhere outside an outage.
+    zero_chance = np.minimum((runs + 0.5) / (is_other.sum(axis=1, keepdims=True) + 1), 1)
+    return is_zero & (runs * zero_chance ** np.maximum(lengths - 1, 0) < CHANCE)
+
+
+def _keeps_above_zero(y: np.ndarray) -> np.ndarray:
+    """Tell in which series the other values lie too far above zero to reach it by chance."""
+    is_other = ~np.isnan(y) & (y != 0)
+    latest_other = np.maximum.accumulate(np.where(is_other, np.arange(y.shape[1]), 0), axis=1)
+    carried = np.take_along_axis(np.where(is_other, y, np.nan), latest_other, axis=1)
+    changes = np.where(is_other, np.abs(step_changes(carried)), np.nan)
+    # Among sparse sales of one item, most changes are zero. Their mean then tells more.
+    mean_change = np.nansum(changes, axis=1) / np.maximum(aligned.observed(changes), 1)
+    is_sparse = (y == 0).sum(axis=1) >= _SPARSE_SHARE * aligned.observed(y)
+    usual_change = np.where(is_sparse, mean_change, median(changes))
+    is_whole = (np.nan_to_num(y) % 1 == 0).all(axis=1)
+    usual_change = np.maximum(usual_change, is_whole * 1.0)
+    level = median(np.where(is_other, y, np.nan))
+    has_enough = aligned.observed(changes) >= _FEWEST_CHANGES
+    return has_enough & (level > _CHANGES_ABOVE_ZERO * usual_change)
+
+
+def run_lengths(flags: np.ndarray, others_end: np.ndarray) -> np.ndarray:
+    """Return, at each flag, how many its run holds. A run ends only at a step of `others_end`."""
+    count, steps = flags.shape
+    runs = others_end.cumsum(axis=1) + (steps + 1) * np.arange(count)[:, None]
+    return np.where(flags, np.bincount(runs.ravel(), flags.ravel())[runs], 0)
+
+
+def run_ages(flags: np.ndarray, others_end: np.ndarray) -> np.ndarray:
+    """Return, at each step, how many flags there have been since the last step of `others_end`."""
+    so_far = flags.cumsum(axis=1)
+    return so_far - np.maximum.accumulate(np.where(others_end, so_far, 0), axis=1)
+
+
+def _are_seasonal(zeros: np.ndarray, seen: np.ndarray, period: int) -> np.ndarray:
+    """Tell which zeros lie at phases where they are the rule, as the nights of a solar panel do.
+
+    The series' zeros must also repeat from cycle to cycle, at least half way from the share that
+    chance gives to all of them. Runs that are a whole cycle long say nothing of phases.
+    """
+    zeros = zeros & (run_lengths(zeros, others_end=seen & ~zeros) < period)
+    both_seen = seen[:, period:] & seen[:, :-period]
+    later, earlier = zeros[:, period:] & both_seen, zeros[:, :-period] & both_seen
+    repeats = (later & earlier).sum(axis=1)
+    share_repeated = 2 * repeats / np.maximum(later.sum(axis=1) + earlier.sum(axis=1), 1)
+    by_chance = zeros.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+    has_season = (repeats >= _FEWEST_REPEATS) & (share_repeated > (1 + by_chance) / 2)
+
+    cycles = aligned.by_cycle(np.where(seen, zeros, np.nan), period)
+    is_rule = 2 * np.nansum(cycles, axis=1) >= (~np.isnan(cycles)).sum(axis=1)
+    return zeros & has_season[:, None] & is_rule[:, np.arange(zeros.shape[1]) % period]

@@ -1,0 +1,124 @@
+"""What cleaning took out of each series, as the chance that it happens again.
+
+One spike is an accident, and so is one outage. From two on, they are a risk.
+
+Outages come and go as a chain of two states. One begins at the rate at which the earlier ones did.
+The chance that it ends is learned from all the steps of outage so far, its own too. So the longer
+one lasts, the longer it is expected to go on, as that of a product which was withdrawn does.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jssm.forecasting.auto import aligned
+from jssm.forecasting.auto.cleaning.outages import run_ages
+
+_FEWEST_EVENTS = 2
+# The spikes upward are summed up in three groups, which end at these shares of them by size. Those
+# downward are one group.
+_GROUP_ENDS = 0.5, 0.85, 1.0
+_GROUPS = len(_GROUP_ENDS) + 1
+
+
+class Risks(NamedTuple):
+    """The spikes and outages that each series can expect. Arrays have a series axis."""
+
+    spike_sizes: np.ndarray  # (series, groups): what each kind of spike adds
+    spike_chances: np.ndarray  # (series, groups), at each step
+    outage_chance: np.ndarray  # that one begins, after a step without one
+    ended_outages: np.ndarray
+    ended_steps: np.ndarray  # the total length of those
+    outage_age: np.ndarray  # the length of one that has not ended, or 0
+
+    @classmethod
+    def none(cls, count: int) -> Risks:
+        """Return the risks of series that have none."""
+        return cls(*np.zeros((2, count, _GROUPS)), *np.zeros((4, count)))
+
+    @classmethod
+    def of(cls, excess: np.ndarray, outages: np.ndarray, ordinary: np.ndarray) -> Risks:
+        """Return the risks that some `(series, time)` matrices show.
+
+        Args:
+            excess: what was taken off each spike, and zero at the other steps.
+            outages, ordinary: the steps that were in an outage, and the others that had a value.
+        """
+        values = np.maximum(ordinary.sum(axis=1), 1)
+        sizes, counts = _spike_groups(excess)
+        counts *= counts.sum(axis=1, keepdims=True) >= _FEWEST_EVENTS - 1e-9
+
+        ages = run_ages(outages, others_end=ordinary)
+        last = aligned.last_observed(np.where(outages | ordinary, 0, np.nan))
+        age, begun = np.take_along_axis(ages, last, axis=1)[:, 0], (outages & (ages == 1)).sum(1)
+        return cls(
+            spike_sizes=sizes,
+            spike_chances=counts / values[:, None],
+            outage_chance=np.where(begun >= _FEWEST_EVENTS, begun / values, 0),
+            ended_outages=(begun - (age > 0)).astype(float),
+            ended_steps=(outages.sum(axis=1) - age).astype(float),
+            outage_age=age.astype(float),
+        )
+
+    def chance_of_outage(self, age: np.ndarray) -> np.ndarray:
+        """Return the chance of an outage after steps at which one had these ages, or 0 for none.
+
+        The series are on the first axis of `age`, which has two.
+        """
+        ended, steps = self.ended_outages[:, None], self.ended_steps[:, None]
+        # Half an end is added, so that a first outage can end too.
+        ends = (ended + 0.5) / (steps + np.maximum(age, 1))
+        is_accident = (ended == 0) & (age == 1)
+        return np.where(age == 0, self.outage_chance[:, None], np.where(is_accident, 0, 1 - ends))
+
+    def outage_ahead(self, steps: int) -> np.ndarray:
+        """Return the chance of an outage at each of the next steps, as `(series, steps)`."""
+        chances = self._present_outage_lasts(steps)
+        if self.outage_chance.any():
+            later, goes_on = np.zeros(len(chances)), self._later_outage_goes_on()
+            in_none = (self.outage_age == 0) * 1.0
+            for step in range(steps):
+                later = later * goes_on + in_none * self.outage_chance
+                chances[:, step] += later
+                in_none = 1 - chances[:, step]
+        return chances
+
+    def draw_outages(self, paths: int, steps: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw outages with the chances of `outage_ahead`, as `(paths, series, steps)`."""
+        shape = paths, len(self.outage_age)
+        outages = rng.random((*shape, 1)) < self._present_outage_lasts(steps)
+        if self.outage_chance.any():
+            later, goes_on = np.zeros(shape, bool), self._later_outage_goes_on()
+            in_none = self.outage_age == 0
+            for step in range(steps):
+                later = rng.random(shape) < later * goes_on + in_none * self.outage_chance
+                outages[..., step] |= later
+                in_none = ~outages[..., step]
+        return outages
+
+    def _present_outage_lasts(self, steps: int) -> np.ndarray:
+        age = self.outage_age[:, None]
+        return (age > 0) * self.chance_of_outage(age + np.arange(steps)).cumprod(axis=1)
+
+    def _later_outage_goes_on(self) -> np.ndarray:
+        return self.chance_of_outage(np.maximum(self.outage_age, 1)[:, None])[:, 0]
+
+
+def _spike_groups(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean size of each group of spikes, and how many spikes it holds.
+
+    A spike on the border between two groups counts for a part in each.
+    """
+    sizes, counts = np.zeros((2, len(excess), _GROUPS))
+    for row in np.flatnonzero(excess.any(axis=1)):
+        downward, upward = excess[row][excess[row] < 0], np.sort(excess[row][excess[row] > 0])
+        if len(downward) > 0:
+            sizes[row, 0], counts[row, 0] = downward.mean(), len(downward)
+        if len(upward) > 0:
+            borders = len(upward) * np.array([0, *_GROUP_ENDS])
+            sums = np.interp(borders, np.arange(len(upward) + 1), np.r_[0, upward.cumsum()])
+            counts[row, 1:] = np.diff(borders)
+            sizes[row, 1:] = np.diff(sums) / counts[row, 1:]
+    return sizes, counts
