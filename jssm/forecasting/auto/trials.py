@@ -13,7 +13,7 @@ from jssm.data.tables import holidays
 from jssm.distributions.transformed import BoxCox
 from jssm.forecasting.auto.candidates import Candidate
 from jssm.forecasting.auto.preparation import Prepared, Seasons
-from jssm.forecasting.auto.seasonal import profile_regressors
+from jssm.forecasting.auto.seasonal import days_off, profile_regressors
 from jssm.models.model import Model
 
 # A series that spans this long gives each holiday an effect of its own.
@@ -36,7 +36,9 @@ def regressor_groups(data: Dataset) -> list[RegressorGroup]:
         series = np.arange(len(data))
         span = labels.times(series, data.lengths) - labels.times(series, np.zeros_like(series))
         is_long = span >= _SPAN_FOR_EACH_HOLIDAY
-    apart = [x for x in names if holidays.is_single(x) or not x.startswith(holidays.PREFIX)]
+    # On days, the single holidays are all that recur. On weeks, they are only the movable ones.
+    keeps_all = labels is not None and holidays.steps_exceed_a_day(labels)
+    apart = [x for x in names if keeps_all or holidays.is_single(x) or not holidays.is_holiday(x)]
     together = [x for x in names if not holidays.is_single(x)]
     groups = RegressorGroup(is_long, apart), RegressorGroup(~is_long, together)
     return [group for group in groups if group.series.any()]
@@ -51,6 +53,12 @@ class Trial(NamedTuple):
     rows: np.ndarray
     seasonal: np.ndarray  # which of the rows get a season from it
 
+    def joined(self, other: Trial) -> Trial:
+        """Return the trial of the same model on the series of both."""
+        rows = np.union1d(self.rows, other.rows)
+        with_season = np.r_[self.rows[self.seasonal], other.rows[other.seasonal]]
+        return self._replace(rows=rows, seasonal=np.isin(rows, with_season))
+
     def data(self) -> Dataset:
         """Return its own series, with its own regressors alone."""
         names, data = self.model.traits.regressors, self.block.subset(self.rows)
@@ -63,7 +71,9 @@ class TrialMaker:
     """Makes the trials of a block. It finds the profiles of each transform once, if at all."""
 
     def __init__(self, prepared: Prepared, seasons: Seasons) -> None:
-        self._data, self._kinds = prepared
+        self._data, self._kinds = prepared.data, prepared.kinds
+        self._week = days_off.Week.of(prepared.data)
+        self._without_profiles = days_off.scaled_holidays(prepared.data, self._week)
         self._periods = seasons.periods if prepared.data.columns.times is None else ()
         self._groups = regressor_groups(prepared.data)
         self._profiled: dict[str | None, Dataset] = {}
@@ -71,12 +81,13 @@ class TrialMaker:
     def trials(self, candidates: Iterable[Candidate]) -> list[Trial]:
         """Return the trials of some candidates.
 
-        A candidate that finds none of its profiles can equal an earlier one, and is then left out.
+        In a series that has none of its profiles, a candidate can equal another. They are then one.
         """
         trials: dict[tuple[Model, str | None], Trial] = {}
         for candidate in candidates:
             for trial in self._trials_of(candidate):
-                trials.setdefault((trial.model, trial.transform), trial)
+                key = trial.model, trial.transform
+                trials[key] = trial.joined(trials[key]) if key in trials else trial
         return list(trials.values())
 
     def _trials_of(self, candidate: Candidate) -> Iterator[Trial]:
@@ -89,25 +100,28 @@ class TrialMaker:
             for group in self._groups:
                 rows = np.flatnonzero(series & group.series)
                 if len(rows) > 0:
-                    yield self._trial(candidate, transform, rows, group.names)
+                    yield from self._split_by_profiles(candidate, transform, rows, group.names)
 
-    def _trial(
+    def _split_by_profiles(
         self, candidate: Candidate, transform: str | None, rows: np.ndarray, regressors: list[str]
-    ) -> Trial:
-        """Return a candidate with these regressors, and with the profiles that its rows have."""
-        block, profiles = self._data, []
-        seasonal = np.full(len(rows), candidate.seasonal)
-        if candidate.profiles:
-            # Counts are not transformed, but their model describes the log of their mean.
-            block = self._with_profiles("log1p" if candidate.counts else transform)
+    ) -> Iterator[Trial]:
+        """Yield a candidate for the rows that have some of its profiles, and for the others."""
+        has_some, profiles = np.zeros(len(rows), bool), []
         for name in candidate.profiles:
-            if name in block.profiles:
-                has_it = block.profiles[name].by_phase[rows].any(axis=1)
-                seasonal |= has_it
-                if has_it.any():
-                    profiles.append(name)
-        model = candidate.with_regressors(regressors + profiles)
-        return Trial(model, transform, block, rows, seasonal)
+            profile = self._with_profiles(transform).profiles.get(name)
+            if profile is not None and (has_it := profile.by_phase[rows].any(axis=1)).any():
+                has_some |= has_it
+                profiles.append(name)
+        if has_some.any():
+            model, block = (
+                candidate.with_regressors(regressors + profiles),
+                self._profiled[transform],
+            )
+            yield Trial(model, transform, block, rows[has_some], has_some[has_some])
+        if not has_some.all():
+            model, others = candidate.with_regressors(regressors), rows[~has_some]
+            seasonal = np.full(len(others), candidate.seasonal)
+            yield Trial(model, transform, self._without_profiles, others, seasonal)
 
     def _with_profiles(self, transform: str | None) -> Dataset:
         """Return the data with the profiles of their transformed values."""
@@ -116,5 +130,6 @@ class TrialMaker:
             z = data.columns.y if box_cox is None else box_cox.apply(data.columns.y)
             is_valid = self._kinds.usable & (data.total(np.isinf(z)) == 0)
             z = np.where(np.repeat(is_valid, data.lengths), z, np.nan)
-            self._profiled[transform] = profile_regressors.with_profiles(data, z, self._periods)
+            data = profile_regressors.with_profiles(data, z, self._periods, self._week)
+            self._profiled[transform] = days_off.scaled_holidays(data, self._week)
         return self._profiled[transform]

@@ -11,14 +11,15 @@ import numpy as np
 
 from jssm.data.dataset import Dataset, Repeating, similar_lengths
 from jssm.data.tables import holidays
-from jssm.data.time.calendar import DAY, weekday
+from jssm.data.time.calendar import DAY
 from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.seasonal import profiles
+from jssm.forecasting.auto.cleaning.views import running_median
+from jssm.forecasting.auto.seasonal import days_off, neighbours, profiles
+from jssm.forecasting.auto.seasonal.days_off import DAYS_IN_WEEK, Week
 from jssm.forecasting.auto.seasonal.profiles import Profile
 
-# The names of two regressors, beside those of a series' own profiles.
-NEIGHBOURS = "neighbours' profile"
-AS_SUNDAY = "holiday as Sunday"
+# The name of a regressor that turns the hours of a holiday into those of a day off.
+AS_DAY_OFF = "holiday as a day off"
 
 # A series needs this many cycles for a profile of its own.
 _CYCLES_FOR_OWN = 1.25
@@ -27,8 +28,8 @@ NEIGHBOURS_UNTIL = 3
 # A season that holds more cycles of the shorter one than this is smoothed over one of them. Within
 # a year of days, for example, a single day's deviation is mostly noise.
 _SMOOTHED_ABOVE = 20
-_DAYS_IN_WEEK = 7
-_SUNDAY = 6  # as `weekday` numbers it
+# The effect of a movable feast is judged against the median of so many weeks on each side.
+_WEEKS_ABOUT_FEAST = 2
 
 
 class _Regressor(NamedTuple):
@@ -38,23 +39,25 @@ class _Regressor(NamedTuple):
     future: Repeating
 
     @classmethod
-    def of(
-        cls, data: Dataset, profile: Profile, period: float, used: np.ndarray, origin: np.ndarray
-    ) -> _Regressor:
+    def of(cls, data: Dataset, past: np.ndarray, future: Repeating, used: np.ndarray) -> _Regressor:
         """Return a profile for the series in which it is `used`, and zeros for the others."""
-        past = np.where(np.repeat(used, data.lengths), profile.past, 0)
-        return cls(past, Repeating(period, np.where(used[:, None], profile.by_phase, 0), origin))
+        future = future._replace(by_phase=np.where(used[:, None], future.by_phase, 0))
+        return cls(np.where(np.repeat(used, data.lengths), past, 0), future)
 
 
 def names(periods: Sequence[float]) -> list[str]:
     """Return the name of every regressor that these seasons can give."""
     if not periods:
         return []
-    return [*map(_own_name, periods), NEIGHBOURS, AS_SUNDAY]
+    return [*map(_own_name, periods), *map(_common_name, periods), AS_DAY_OFF]
 
 
 def _own_name(period: float) -> str:
     return f"profile of {period:g}"
+
+
+def _common_name(period: float) -> str:
+    return f"neighbours' profile of {period:g}"
 
 
 def hourly_holidays(data: Dataset) -> str | None:
@@ -64,21 +67,65 @@ def hourly_holidays(data: Dataset) -> str | None:
     calendar = data.labels.calendar
     if calendar.kind not in ("wall", "instant") or not 0 < calendar.step < DAY:
         return None
-    return next((name for name in data.columns.exog if name.startswith(holidays.PREFIX)), None)
+    return holidays.name_of_all(data.columns.exog)
 
 
-def with_profiles(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> Dataset:
+def with_profiles(
+    data: Dataset, z: np.ndarray, periods: Sequence[float], week: Week | None
+) -> Dataset:
     """Return the data with regressors for their seasons, made from the transformed values `z`.
 
     A series that is too short for a profile has zeros in that regressor.
     """
-    regressors = _regressors(data, z, periods)
+    regressors = _regressors(data, z, periods, week)
     exog = data.columns.exog | {name: one.past for name, one in regressors.items()}
     repeating = {name: one.future for name, one in regressors.items()}
     return dataclasses.replace(data.with_exog(exog), profiles=repeating)
 
 
-def _regressors(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> dict[str, _Regressor]:
+def _regressors(
+    data: Dataset, z: np.ndarray, periods: Sequence[float], week: Week | None
+) -> dict[str, _Regressor]:
+    own, regressors = own_profiles(data, z, periods), {}
+    span = data.with_y(z).trimmed().lengths
+    for period, (_, profile) in own.items():
+        future = Repeating.from_last_step(data, period, profile.by_phase)
+        used = span >= _CYCLES_FOR_OWN * period
+        regressors[_own_name(period)] = _Regressor.of(data, profile.past, future, used)
+
+    holiday = hourly_holidays(data)
+    has_day_and_week = len(own) == 2 and periods[1] == DAYS_IN_WEEK * periods[0]
+    if holiday is not None and week is not None and has_day_and_week:
+        weekdays = days_off.weekdays_of_phases(data)
+        if weekdays.shape[1] == periods[1]:
+            by_phase = regressors[_own_name(periods[1])].future.by_phase
+            change = _change_to_day_off(by_phase, week.day_off[:, None] - weekdays)
+            on_holidays = Repeating.from_last_step(data, periods[1], change, factor=holiday)
+            regressors[AS_DAY_OFF] = _Regressor(on_holidays.at(data, data.labels), on_holidays)
+
+    for period, (deviations, _) in own.items():
+        is_young = span < NEIGHBOURS_UNTIL * period
+        # Within less than a cycle, the season cannot be told from the trend.
+        known = np.where(np.repeat(span >= period, data.lengths), deviations, np.nan)
+        common = neighbours.common(data.with_y(known), period) if is_young.any() else None
+        if common is not None:
+            future = Repeating(period, common.profile.by_phase, common.origin, on_clock=True)
+            used = is_young & common.available
+            regressors[_common_name(period)] = _Regressor.of(
+                data, common.profile.past, future, used
+            )
+    return regressors
+
+
+class Own(NamedTuple):
+    """Each series' profile of one period. Its past and the deviations are packed columns."""
+
+    deviations: np.ndarray  # from the trend and the shorter season
+    profile: Profile
+
+
+def own_profiles(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> dict[float, Own]:
+    """Return the profiles of the periods that some series is long enough for."""
     span = data.with_y(z).trimmed().lengths
     periods = [period for period in periods if span.max() >= _CYCLES_FOR_OWN * period]
     if not periods:
@@ -87,74 +134,58 @@ def _regressors(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> dict[
     holiday = hourly_holidays(data)
     if holiday is not None:  # A holiday would blur the profile of its day of the week.
         is_usual &= ~(data.columns.exog[holiday] > 0)
-    usual = data.with_y(np.where(is_usual, z, np.nan))
-    longest, last_step = periods[-1], data.lengths - 1
-
-    regressors, deviations, own = {}, {}, {}
-    for shorter, period in itertools.pairwise([1, *periods]):
-        deviations[period], own[period] = _own_profiles(usual, period, shorter, longest)
-        used = span >= _CYCLES_FOR_OWN * period
-        regressors[_own_name(period)] = _Regressor.of(data, own[period], period, used, last_step)
-
-    are_day_and_week = len(periods) == 2 and longest == _DAYS_IN_WEEK * periods[0]
-    if holiday is not None and are_day_and_week:
-        change = _change_to_sunday(data, own[longest].by_phase)
-        on_holidays = Repeating(longest, change, last_step, factor=holiday)
-        regressors[AS_SUNDAY] = _Regressor(on_holidays.at(data), on_holidays)
-
-    needs_neighbours = span < NEIGHBOURS_UNTIL * longest
-    if len(data) > 1 and needs_neighbours.any():
-        # Within less than a cycle, the season cannot be told from the trend.
-        known = np.where(np.repeat(span >= longest, data.lengths), deviations[longest], np.nan)
-        lead = _steps_to_latest_end(data)
-        shared = profiles.of_neighbours(data.with_y(known), longest, lead)
-        origin = last_step + lead
-        regressors[NEIGHBOURS] = _Regressor.of(data, shared, longest, needs_neighbours, origin)
-    return regressors
+    usual = _without_feasts(data.with_y(np.where(is_usual, z, np.nan)))
+    longest = np.full(len(data), periods[0])
+    for period in periods:
+        longest = np.where(span >= _CYCLES_FOR_OWN * period, period, longest)
+    return {
+        period: _own_of_period(usual, period, shorter, longest)
+        for shorter, period in itertools.pairwise([1, *periods])
+    }
 
 
-def _own_profiles(
-    data: Dataset, period: float, shorter: float, longest: float
-) -> tuple[np.ndarray, Profile]:
-    """Return the deviations from the trend and the shorter season, and each series' profile.
+def _without_feasts(data: Dataset) -> Dataset:
+    """Return weeks less the effects of movable feasts, which would blur the profile of the year."""
+    if data.labels is None or not holidays.steps_exceed_a_day(data.labels):
+        return data
+    feasts = [x for name, x in data.columns.exog.items() if holidays.is_single(name)]
+    if not feasts:
+        return data
+    y, excess = data.columns.y, np.empty(len(data.columns.y))
+    for rows in similar_lengths(data.lengths):
+        group = data.subset(rows)
+        matrix = aligned.right_aligned(group, y[group.places()])
+        nearby = running_median(matrix, _WEEKS_ABOUT_FEAST, _WEEKS_ABOUT_FEAST)
+        excess[group.places()] = aligned.packed(group, matrix - nearby)
+    for feast in feasts:
+        on_feast = (feast > 0) & ~np.isnan(excess)
+        effect = data.total(np.where(on_feast, excess, 0)) / np.maximum(data.total(on_feast), 1)
+        removed = on_feast * np.repeat(effect, data.lengths)
+        y, excess = y - removed, excess - removed
+    return data.with_y(y)
 
-    The deviations and the profile's past are packed columns.
-    """
+
+def _own_of_period(data: Dataset, period: float, shorter: float, longest: np.ndarray) -> Own:
     deviations, past = np.empty(len(data.columns.y)), np.empty(len(data.columns.y))
-    by_phase = np.empty((len(data), round(period)))
+    by_phase, on_clock = np.empty((len(data), round(period))), data.clock_steps(data.labels)
     is_smoothed = shorter > 1 and period > _SMOOTHED_ABOVE * shorter
     for rows in similar_lengths(data.lengths):
         group = data.subset(rows)
         places = group.places()
-        y = aligned.right_aligned(group, data.columns.y[places])
-        steps = np.broadcast_to(np.arange(1 - y.shape[1], 1), y.shape)
+        y, steps = (aligned.right_aligned(group, x[places]) for x in (data.columns.y, on_clock))
+        steps = np.nan_to_num(steps - steps[:, -1:])
         deviation = profiles.deviations(y, period, shorter, steps)
         deviations[places] = aligned.packed(group, deviation)
         if is_smoothed:
             smooth = aligned.moving_average(deviation, round(shorter))
             deviation = aligned.with_gaps_of(deviation, smooth)
-        profile = profiles.own(deviation, period, steps, longest)
+        profile = profiles.own(deviation, period, steps, longest[rows], aligned.spans(y))
         past[places], by_phase[rows] = aligned.packed(group, profile.past), profile.by_phase
-    return deviations, Profile(past, by_phase)
+    return Own(deviations, Profile(past, by_phase))
 
 
-def _change_to_sunday(data: Dataset, week: np.ndarray) -> np.ndarray:
-    """Return what to add to each phase of a weekly profile, to get the same time on Sunday."""
-    labels = data.labels
-    assert labels is not None
-    series, phase = np.mgrid[: len(week), : week.shape[1]]
-    stamps = labels.times(series, data.lengths[:, None] - 1 + phase)  # Phase 0 is the last step.
-    days_to_sunday = _SUNDAY - weekday(labels.wall_clock(stamps))
-    steps_in_week = week.shape[1]
-    phase_on_sunday = (phase + days_to_sunday * (steps_in_week // _DAYS_IN_WEEK)) % steps_in_week
-    return week[series, phase_on_sunday] - week
-
-
-def _steps_to_latest_end(data: Dataset) -> np.ndarray:
-    """Return how far each series ends before the last one. Without dates, they end together."""
-    labels = data.labels
-    if labels is None:
-        return np.zeros(len(data), int)
-    ends = labels.calendar.coordinate(labels.times(np.arange(len(data)), data.lengths))
-    steps, _ = labels.calendar.steps_between(ends, ends.max())
-    return steps
+def _change_to_day_off(week: np.ndarray, days_ahead: np.ndarray) -> np.ndarray:
+    """Return what to add to each phase of a weekly profile, to get that of so many days later."""
+    steps = week.shape[1]
+    later_phase = (np.arange(steps) + days_ahead * (steps // DAYS_IN_WEEK)) % steps
+    return np.take_along_axis(week, later_phase, axis=1) - week
