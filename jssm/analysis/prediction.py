@@ -88,35 +88,51 @@ def forecast(model: Model, params: Params, end: End, future: Series) -> tuple[Ar
     return (mean + end.offset).reshape(shape), deviation(diagonal(cov)).reshape(shape)
 
 
-def held_out(model: Model, params: Params, end: End, later: Series, blocks: Array) -> Array:
-    """Cut the later steps into equal blocks, and forecast each from all the data before it.
+def from_origins(
+    model: Model, params: Params, end: End, later: Series, origins: Array, leads: Array
+) -> tuple[Array, Array]:
+    """Forecast one output from several of the later steps, in one pass of the filter.
 
-    There are `len(blocks)` blocks, and the values in `blocks` are not read. A state that is still
-    diffuse at `end` is taken to be known, at its mean.
+    A state that is still diffuse at `end` is taken to be known, at its mean. The model's last
+    states must be the constant coefficients of all its regressors. Beyond the first lead, its
+    transition must be constant.
+
+    Args:
+        origins: the first step of each forecast, counted from 0 among the later steps.
+        leads: 0, 1, 2 and so on, for each step of a forecast.
+
+    Returns:
+        The means, `(origins, leads)`, each given the values before its origin; and the standard
+        deviation of each later step, given the values before that step.
     """
-    matrices = _matrices(model, params, later)
-    y = _with_output_axis(later.y) - end.offset
-
-    def forecast_block(state: tuple[Array, Array], block: PyTree) -> tuple[PyTree, Array]:
-        (mean, cov), (varying, values) = state, block
-        first = Start(
-            mean=mean[None],
-            cov=cov,
-            added_variance=y[:0, 0],  # empty, since nothing is diffuse
-            state_weights=end.state.start.state_weights,
-        )
-        data = Observed(first, matrices._replace(**varying), values)
-        forecasts, _, _ = engine.predict_outputs(data._replace(y=values * jnp.nan))
-        after = engine.final_state(data, jnp.int32(len(values))).predicted
-        return (after.mean[0], after.cov), forecasts
-
-    def in_blocks(array: Array) -> Array:
-        return array.reshape(len(blocks), -1, *array.shape[1:])
-
+    matrices, y = _matrices(model, params, later), _with_output_axis(later.y) - end.offset
     state = end.state.ahead()
-    each_block = jax.tree.map(in_blocks, (matrices.varying(), y))
-    _, forecasts = loops.scan(forecast_block, (state.mean, state.cov), each_block)
-    return (forecasts + end.offset).reshape(later.y.shape)
+    first = Start(
+        mean=state.mean[None],
+        cov=state.cov,
+        added_variance=y[:0, 0],  # empty, since nothing is diffuse
+        state_weights=end.state.start.state_weights,
+    )
+    filtered = engine.filter_states(Observed(first, matrices, y))
+
+    # With a constant T, the mean h steps after a state a is Z T^h a + Z (1 + T + ...) c + d.
+    constant = matrices.at(0)
+
+    def next_lead(effects: tuple[Array, Array], _: Array) -> tuple[PyTree, PyTree]:
+        of_state, of_intercept = effects
+        later = of_state @ constant.transition, of_intercept + of_state @ constant.state_intercept
+        return later, effects
+
+    _, (of_state, of_intercept) = loops.scan(
+        next_lead, (constant.design[0], jnp.zeros((), y.dtype)), leads
+    )
+    states, steps = filtered.predicted_mean[origins], origins[:, None] + leads
+    obs_intercept = jnp.broadcast_to(matrices.obs_intercept, y.shape)[steps, 0]
+    means = states @ of_state.T + of_intercept + obs_intercept + end.offset
+    if count := len(model.traits.regressors):
+        changes = matrices.design[:, 0, -count:] - constant.design[0, -count:]
+        means += (changes[steps] * states[:, None, -count:]).sum(-1)
+    return means, deviation(filtered.innovation_cov[:, 0, 0])
 
 
 def paths(model: Model, params: Params, end: End, future: Series, seeds: Array) -> Array:

@@ -17,21 +17,25 @@ from jssm.models.components.noise import Noise
 from jssm.models.components.regression import Regression
 from jssm.models.components.seasonal import Seasonal
 from jssm.models.components.trend import Level, Trend
-from jssm.models.families.negative_binomial import NegativeBinomial
 from jssm.models.model import Model
 
 _LEVEL = Level() + Noise()
 _DRIFT = Trend(slope_var=0) + Noise()
 _DAMPED = Trend(damped=True) + Noise()
 _ARMA = ARIMA((1, 0, 1), constant=True)
+_ARMA_OF_TWO = ARIMA((2, 0, 1), constant=True)
 _ARIMA = ARIMA((1, 1, 1), constant=True)
 # The ordinary and the seasonal orders of the seasonal models of long series.
 _SEASONAL_ORDERS = [((1, 0, 1), (0, 1, 1)), ((2, 0, 1), (1, 1, 1)), ((0, 1, 1), (0, 1, 1))]
 
+# Demand is smoothed with each of these shares of the latest error. A fit to a few sales would
+# mostly find a level that never moves.
+SMOOTHING = 0.03, 0.1, 0.25
+
 # In a series with gaps, a season of more steps than this makes a fit slow.
 _LONGEST_SEASON_WITH_GAPS = 12
-# Low counts can show a season if this many of them are above zero. Beyond `_USUAL_CYCLES` each
-# counts for more, in proportion to the cycles, up to `_MOST_CREDIT` times.
+# Demand can show a season, or a correlation, if this many of its values are above zero. Beyond
+# `_USUAL_CYCLES` each counts for more, in proportion to the cycles, up to `_MOST_CREDIT` times.
 _FEWEST_EVENTS = 40
 _USUAL_CYCLES = 4
 _MOST_CREDIT = 4
@@ -44,7 +48,6 @@ class Candidate(NamedTuple):
     series: np.ndarray  # a flag for each
     profiles: Sequence[str] = ()  # those that it takes as regressors, if the data have them
     logs: bool = True  # whether it is also fitted to logs
-    counts: bool = False  # whether it is the log of the mean of negative binomial counts
     seasonal: bool = False  # whether it has a season in its states
 
     def with_regressors(self, names: Sequence[str]) -> Model:
@@ -52,30 +55,35 @@ class Candidate(NamedTuple):
         parts = list(self.model.components)
         if names:
             parts.append(Regression(*names))
-        model = functools.reduce(operator.add, parts)
-        return model + NegativeBinomial() if self.counts else model
+        return functools.reduce(operator.add, parts)
 
 
-def for_counts(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterator[Candidate]:
-    """Yield the models of low counts."""
-    yield Candidate(Level(), series, logs=False, counts=True)
-    if seasons.periods:
-        data = prepared.data
-        events, cycles = data.total(data.columns.y > 0), data.lengths / seasons.shortest
-        is_busy = events * np.clip(cycles / _USUAL_CYCLES, 1, _MOST_CREDIT) >= _FEWEST_EVENTS
-        profiles = profile_regressors.names(seasons.periods)
-        yield Candidate(Level(), series & is_busy, profiles, logs=False, counts=True)
+def for_demand(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterator[Candidate]:
+    """Yield the models of the mean of demand. Without logs, they leave that mean unbiased."""
+    data = prepared.data
+    yield Candidate(_LEVEL, series, logs=False)
+    if data.columns.times is not None:
+        return
+    for share in SMOOTHING:
+        yield Candidate(_smoothing(share), series, logs=False)
+
+    events, cycles = data.total(data.columns.y > 0), data.trimmed().lengths / seasons.shortest
+    credit = np.clip(cycles / _USUAL_CYCLES, 1, _MOST_CREDIT) if seasons.periods else 1
+    busy = series & (events * credit >= _FEWEST_EVENTS)
+    yield Candidate(_ARMA, busy, logs=False)
+    for model in (_LEVEL, _ARMA):
+        yield Candidate(model, busy, profile_regressors.names(seasons.periods), logs=False)
 
 
 def for_short(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterator[Candidate]:
     """Yield the models of series that cannot spare values to be held out."""
-    data, kinds = prepared
+    data, kinds = prepared.data, prepared.kinds
     yield Candidate(_LEVEL, series)
     yield Candidate(_DRIFT, series)
     if data.columns.times is not None:  # Uneven times get those two alone.
         return
     yield Candidate(_DAMPED, series, logs=False)
-    yield Candidate(_ARMA, series, logs=False)
+    yield Candidate(_ARMA, series & kinds.often_moves, logs=False)
 
     period = seasons.in_states
     if period > 1:
@@ -87,38 +95,40 @@ def for_short(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Itera
             yield Candidate(model, series & kinds.seasonal, seasonal=True)
     if seasons.periods:
         # Profiles serve a series that has no season in the states, or that spans a second season.
-        needs_profiles = ~kinds.seasonal
+        needs_profiles, profiles = ~kinds.seasonal, profile_regressors.names(seasons.periods)
         if len(seasons.periods) > 1:
             needs_profiles |= data.lengths >= seasons.longest
-        yield Candidate(_LEVEL, series & needs_profiles, profile_regressors.names(seasons.periods))
+        yield Candidate(_LEVEL, series & needs_profiles, profiles)
+        yield Candidate(_ARMA, series & needs_profiles & kinds.often_moves, profiles)
 
 
 def for_long(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterator[Candidate]:
     """Yield the models of series that are judged on values that are held out."""
-    data, kinds = prepared
+    data, kinds = prepared.data, prepared.kinds
     period, profiles = seasons.in_states, profile_regressors.names(seasons.periods)
     is_quick = kinds.complete | (period <= _LONGEST_SEASON_WITH_GAPS)
     has_season_in_states = kinds.seasonal & is_quick
 
-    yield Candidate(_LEVEL, series)
-    yield Candidate(_ARIMA, series)
+    yield Candidate(_DAMPED, series)
     yield Candidate(_DRIFT, series, profiles)
-    yield Candidate(_ARMA, series & ~has_season_in_states, profiles)
-    if profiles:
-        yield Candidate(_ARIMA, series, profiles)
+    yield Candidate(_ARIMA, series, profiles)
+    # A series that seldom moves has too few moves to show that it returns to a mean.
+    yield Candidate(_LEVEL, series & ~kinds.often_moves)
+    yield Candidate(_ARMA, series & kinds.often_moves)
+    yield Candidate(_ARMA, series & kinds.often_moves, profiles)
     if data.columns.exog:
-        yield Candidate(_slow_level(seasons.horizon), series, profiles)
+        # A level that is free to move takes up any effect that builds slowly, as that of heat does.
+        # This one takes a horizon to follow a change, and leaves such effects to their regressors.
+        yield Candidate(_smoothing(1 / seasons.horizon), series, profiles)
     if period > 1:
+        # This takes the place of the seasonal models, as the one with two rates of decay.
+        yield Candidate(_ARMA_OF_TWO, series & kinds.often_moves & ~has_season_in_states, profiles)
         longer_profiles = profile_regressors.names(seasons.periods[1:])
         for order, seasonal_order in _SEASONAL_ORDERS:
             model = ARIMA(order, (*seasonal_order, period))
             yield Candidate(model, series & has_season_in_states, longer_profiles, seasonal=True)
 
 
-def _slow_level(horizon: int) -> ARIMA:
-    """Return exponential smoothing whose level takes about `horizon` steps to follow a change.
-
-    A level that is free to move takes up any effect that builds slowly, as that of heat does. This
-    one leaves such effects to their regressors.
-    """
-    return ARIMA((0, 1, 1), ma=[round(1 / horizon - 1, 2)])
+def _smoothing(share: float) -> ARIMA:
+    """Return exponential smoothing whose level moves by a share of each error."""
+    return ARIMA((0, 1, 1), ma=[round(share - 1, 2)])

@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.batch import chunks
+from jssm.forecasting.auto.calibration import Calibration
 from jssm.forecasting.auto.members import Member
+from jssm.kalman.timeline import index_tree
 
 STATUS_DTYPE = "U20"  # text that is wide enough for any status
 
@@ -21,22 +24,30 @@ class Dropped(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """The members that have weight, those that were dropped, and each series' status."""
+    """The members that have weight, those that were dropped, and what each series is left with."""
 
     members: list[Member]
     dropped: list[Dropped]
     status: np.ndarray
+    calibration: Calibration | None = None  # None if no series has one
+
+    @property
+    def calibrations(self) -> Calibration:
+        """The calibration, which is blank for the series that have none."""
+        return Calibration.blank(len(self.status)) if self.calibration is None else self.calibration
 
     @classmethod
     def joined(cls, parts: Iterable[tuple[np.ndarray, Pool]], count: int) -> Pool:
         """Return the pool of `count` series, from the pools of some rows of them."""
         members, dropped, status = [], [], np.empty(count, STATUS_DTYPE)
+        calibration = Calibration.blank(count)
         for rows, part in parts:
             renumbered = part.renumbered(rows)
             members += renumbered.members
             dropped += renumbered.dropped
             status[rows] = part.status
-        return cls(members, dropped, status)
+            chunks.put(calibration, rows, part.calibrations)
+        return cls(members, dropped, status, calibration)
 
     def subset(self, rows: np.ndarray) -> Pool:
         """Return the pool of some series, in their order."""
@@ -49,7 +60,7 @@ class Pool(NamedTuple):
             places, new_rows = self._find(rows, among=model.rows)
             if len(places) > 0:
                 dropped.append(Dropped(model.name, new_rows, model.reasons[places]))
-        return Pool(members, dropped, self.status[rows])
+        return Pool(members, dropped, self.status[rows], index_tree(self.calibration, rows))
 
     def _find(self, rows: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the places in `among`, and those in `rows`, of the series that are in both."""
@@ -62,4 +73,4 @@ class Pool(NamedTuple):
         """Return the pool whose series are `rows` of a larger batch."""
         members = [member._replace(rows=rows[member.rows]) for member in self.members]
         dropped = [model._replace(rows=rows[model.rows]) for model in self.dropped]
-        return Pool(members, dropped, self.status)
+        return self._replace(members=members, dropped=dropped)

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jssm.batch import chunks
 from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Options
-from jssm.data.dataset import Dataset, similar_lengths
-from jssm.forecasting.auto import candidates, fallback, inner_fits, preparation, single_start
+from jssm.data.dataset import Dataset
+from jssm.forecasting.auto import (
+    averaging,
+    candidates,
+    fallback,
+    inner_fits,
+    preparation,
+    single_start,
+)
+from jssm.forecasting.auto.calibration import Calibration, Form
 from jssm.forecasting.auto.candidates import Candidate
-from jssm.forecasting.auto.judging import dropping, weighing
+from jssm.forecasting.auto.judging import calibrating, dropping, held_out, weighing
+from jssm.forecasting.auto.judging.held_out import Forecasts, HeldOut
 from jssm.forecasting.auto.judging.weighing import Rule
 from jssm.forecasting.auto.members import Member, name_of
 from jssm.forecasting.auto.pool import Dropped, Pool
@@ -22,18 +32,31 @@ from jssm.results.fit import Fit
 
 # Series are taken in blocks of about this many values. A series' neighbours are those of its block.
 _BLOCK_VALUES = 2**21
+# A shorter series counts as having so many values, for the memory of its held-out forecasts.
+_LEAST_VALUES = 512
 
 
 def weighed(data: Dataset, seasons: Seasons, settings: Settings) -> Pool:
     """Return the pool of a packed dataset."""
-    fitted_steps = min(data.lengths.max(), preparation.window(data, seasons))
-    block_size = max(_BLOCK_VALUES // max(fitted_steps, 1), 1)
+    counts = data.observed()
+    values = np.where(counts > 0, counts.clip(_LEAST_VALUES, preparation.window(data, seasons)), 0)
+    total = max(int(values.sum()), 1)
+    block_of = np.maximum(values.cumsum() - 1, 0) * -(-total // _BLOCK_VALUES) // total
     parts = []
     with Job(len(data), "auto", settings) as job:
-        for rows in np.array_split(np.arange(len(data)), math.ceil(len(data) / block_size)):
+        for rows in np.split(np.arange(len(data)), np.flatnonzero(np.diff(block_of)) + 1):
             block = _Block(data.subset(rows).repacked(), seasons, settings, job)
             parts.append((rows, block.pool()))
     return Pool.joined(parts, len(data))
+
+
+class _Judged(NamedTuple):
+    """A trial's fit, with its held-out forecasts and its score in each of its series."""
+
+    rows: np.ndarray
+    fit: Fit
+    forecasts: Forecasts
+    scores: np.ndarray  # -inf where it is dropped
 
 
 class _Block:
@@ -45,8 +68,11 @@ class _Block:
         self._finite = preparation.are_finite(data)
         self._prepared = preparation.prepared(data, seasons)
         self._maker = TrialMaker(self._prepared, seasons)
+        self._held_out = HeldOut.of(self._prepared, seasons)
+        self._floor = np.where(data.total(data.columns.y < 0) > 0, -np.inf, 0)
         self._members: list[Member] = []
         self._dropped: list[Dropped] = []
+        self._calibration = Calibration.blank(self._count)
         # A flag for each series.
         self._modelled = np.zeros(self._count, bool)
         self._tried_season = np.zeros(self._count, bool)
@@ -56,21 +82,19 @@ class _Block:
     def pool(self) -> Pool:
         """Return the pool of the block.
 
-        A series gets the models of low counts, of long series or of short ones: the first kind that
+        A series gets the models of demand, of long series or of short ones: the first kind that
         suits it and leaves it some model. Failing all three, it gets its last value.
         """
         prepared, seasons = self._prepared, self._seasons
-        data, kinds = prepared
-        self._weigh(candidates.for_counts(prepared, seasons, kinds.low_counts), Rule.COUNTS)
-        long = kinds.usable & kinds.long & ~self._modelled
-        self._weigh(candidates.for_long(prepared, seasons, long), Rule.HELD_OUT)
-        # Short series are compared step by step in one matrix, which one long series would widen.
-        rest = np.flatnonzero(kinds.usable & ~self._modelled)
-        for group in similar_lengths(data.lengths[rest]):
-            short = np.isin(np.arange(self._count), rest[group])
-            self._weigh(candidates.for_short(prepared, seasons, short), Rule.COMMON_VALUES)
+        data, kinds = prepared.data, prepared.kinds
+        self._weigh(candidates.for_demand(prepared, seasons, kinds.demand), Rule.DEMAND)
+        self._weigh(candidates.for_long(prepared, seasons, kinds.long & ~self._modelled), Rule.LONG)
+        short = kinds.usable & ~self._modelled
+        self._weigh(candidates.for_short(prepared, seasons, short), Rule.SHORT)
 
-        naive = fallback.last_values(data, self._finite & ~self._modelled, self._settings)
+        is_naive = self._finite & ~self._modelled
+        naive = fallback.last_values(data, is_naive, self._settings)
+        self._calibration.form[is_naive] = Form.LAST_VALUE
         self._job.report(int((~self._modelled).sum()))
         caveats = {
             "no_season": ~self._tried_season & bool(seasons.periods),
@@ -78,53 +102,72 @@ class _Block:
             "models_dropped": self._lost_a_model,
         }
         status = fallback.statuses(data, self._finite, self._modelled, caveats)
-        return Pool(self._members + naive, self._dropped, status)
+        calibration = self._calibration._replace(
+            values=data.observed().astype(float),
+            horizon=np.full(self._count, float(seasons.horizon)),
+            risks=prepared.risks,
+        )
+        return Pool(self._members + naive, self._dropped, status, calibration)
 
     def _weigh(self, models: Iterable[Candidate], rule: Rule) -> None:
-        """Fit some candidates, and keep those that earn a weight."""
-        trials = self._maker.trials(models)
-        if not trials:
+        """Fit some candidates, keep those that earn a weight, and calibrate their average."""
+        judged = [self._judged(trial, rule) for trial in self._maker.trials(models)]
+        if not judged:
             return
-        fits = [self._fit(trial, rule) for trial in trials]
-        scores = np.full((len(trials), self._count), -np.inf)
-        for i, trial in enumerate(trials):
-            scores[i, trial.rows] = self._judge(trial, fits[i], rule)
-        if rule is Rule.COMMON_VALUES:
-            rows = [trial.rows for trial in trials]
-            scores += weighing.scores_of_common_values(fits, rows, scores)
-
-        weights = weighing.weights(scores, np.array([_is_plain(fit, rule) for fit in fits]))
-        for i, trial in enumerate(trials):
-            member = Member(fits[i], trial.rows, weights[i, trial.rows])
+        scores = np.full((len(judged), self._count), -np.inf)
+        for i, one in enumerate(judged):
+            scores[i, one.rows] = one.scores
+        weights = weighing.weights(scores, np.array([x.fit.transform is None for x in judged]))
+        for i, one in enumerate(judged):
+            member = Member(one.fit, one.rows, weights[i, one.rows])
             if (kept := member.only(member.weights > 0)) is not None:
                 self._members.append(kept)
-        has_a_model = weights.any(axis=0)
-        self._modelled |= has_a_model
-        self._job.report(int(has_a_model.sum()))
 
-    def _fit(self, trial: Trial, rule: Rule) -> Fit:
-        model, data, settings = trial.model, trial.data(), self._settings
-        if rule is Rule.HELD_OUT:  # A long series has a clear peak, which the first start finds.
-            return single_start.fit(model, data, Options(), settings, trial.transform)
-        return inner_fits.fit(model, data, settings, trial.transform)
+        rows = np.flatnonzero(weights.any(axis=0))
+        if len(rows) > 0:
+            chunks.put(self._calibration, rows, self._calibrated(judged, weights, rows, rule))
+        self._modelled[rows] = True
+        self._job.report(len(rows))
 
-    def _judge(self, trial: Trial, fit: Fit, rule: Rule) -> np.ndarray:
-        """Return a trial's scores, with -inf where it is dropped, and record what was tried."""
-        scores = weighing.scores(fit, rule, self._seasons, self._settings)
-        reasons = dropping.reasons(fit, scores, self._seasons, self._settings.executor)
+    def _judged(self, trial: Trial, rule: Rule) -> _Judged:
+        """Fit and score a trial, and record what was tried."""
+        model, data, settings, rows = trial.model, trial.data(), self._settings, trial.rows
+        if rule is Rule.SHORT:
+            fit = inner_fits.fit(model, data, settings, trial.transform)
+        else:  # Long series and the plain models of demand have a peak that the first start finds.
+            fit = single_start.fit(model, data, Options(), settings, trial.transform)
+        own = self._held_out.subset(rows)
+        forecasts = held_out.forecasts(fit, own, settings)
+        scores = weighing.scores(fit, forecasts, own, rule, self._floor[rows])
+
+        reasons = dropping.reasons(fit, scores, forecasts.ahead, self._seasons)
         lost = reasons != ""
         if lost.any():
             name = name_of(trial.model, trial.transform)
-            self._dropped.append(Dropped(name, trial.rows[lost], reasons[lost].astype(str)))
-        self._lost_a_model[trial.rows] |= lost
-        self._tried_season[trial.rows] |= trial.seasonal
-        if rule is Rule.COUNTS or trial.transform is not None:
-            self._tried_logs[trial.rows] = True
-        return np.where(lost, -np.inf, scores)
+            self._dropped.append(Dropped(name, rows[lost], reasons[lost].astype(str)))
+        self._lost_a_model[rows] |= lost
+        self._tried_season[rows] |= trial.seasonal
+        if rule is Rule.DEMAND or trial.transform is not None:  # Demand has no use for logs.
+            self._tried_logs[rows] = True
+        return _Judged(rows, fit, forecasts, np.where(lost, -np.inf, scores))
 
+    def _calibrated(
+        self, judged: Sequence[_Judged], weights: np.ndarray, rows: np.ndarray, rule: Rule
+    ) -> Calibration:
+        """Return the calibration of the series `rows`, from their weighted held-out forecasts."""
 
-def _is_plain(fit: Fit, rule: Rule) -> bool:
-    """Tell whether a model is safe enough to be kept in reserve."""
-    if rule is Rule.COUNTS:  # All of these model a log, so the plain one is that without profiles.
-        return not fit.history.whole.profiles
-    return fit.transform is None
+        def term(one: _Judged, of_block: np.ndarray) -> averaging.Term:
+            places = np.flatnonzero(of_block[one.rows] > 0)
+            series = one.rows[places]
+            in_result, its_weights = np.searchsorted(rows, series), of_block[series, None, None]
+            return in_result, one.forecasts.quantiles(places), its_weights
+
+        own = self._held_out.subset(rows)
+        floor = self._floor[rows, None, None]
+        average = averaging.averaged(map(term, judged, weights), floor, own.actual.shape)
+        if rule is not Rule.DEMAND:
+            return calibrating.of_continuous(average, own, floor == 0, rule is Rule.LONG)
+        data = self._prepared.data
+        means = data.total(np.nan_to_num(data.columns.y))[rows] / data.observed()[rows]
+        is_whole = self._prepared.kinds.whole_numbers[rows]
+        return calibrating.of_demand(average, own, means, is_whole)

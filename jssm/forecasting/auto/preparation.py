@@ -8,7 +8,9 @@ import numpy as np
 
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.cleaning import explanations, repair
+from jssm.forecasting.auto.cleaning import sifting
+from jssm.forecasting.auto.cleaning.risks import Risks
+from jssm.forecasting.auto.cleaning.views import is_year_of_days
 from jssm.forecasting.auto.seasonal.profile_regressors import hourly_holidays
 
 # A season of at most this many steps is carried in a model's states. A longer one is a profile.
@@ -25,6 +27,10 @@ _FEWEST_HORIZONS = 14
 _MOST_STEPS = 12_288
 # Hours with holidays get more cycles, of a week, since half a year holds a few holidays.
 _CYCLES_WITH_HOLIDAYS = 26
+# Days get more years, since one day says little of its time of year.
+YEARS_OF_DAYS = 20
+# Gaps lengthen the steps that are fitted, by this factor at most.
+_MOST_STRETCH = 2
 
 # Leading zeros precede a launch if their chance, at the later rate of zeros, is below this.
 LAUNCH_CHANCE = 0.01
@@ -32,22 +38,27 @@ LAUNCH_CHANCE = 0.01
 _FEWEST_AFTER_LAUNCH = 3
 _MOST_ZEROS_AFTER_LAUNCH = 1 / 4
 
-# A series with fewer values gets no pool.
-_FEWEST_VALUES = 8
-# Whole numbers are low counts if their median is at most this.
-LOW_COUNT = 5
-# But they are not if a constant season explains this share, as for sales on Saturdays alone.
+# A series is demand if it holds whole numbers whose median is at most this, or if zeros are the
+# share below of its values.
+LOW_COUNT = 2
+SHARE_OF_ZEROS = 0.08
+# But it is not if a constant season explains this share, as for sales on Saturdays alone.
 _NEARLY_PERIODIC = 0.8
+# Nor is it if its changes have under this share of the variance that chance would give them, as
+# those of a running total have.
+_LEAST_NOISE = 0.25
+# For that, a typical sale of a fractional amount counts as so many units.
+_UNITS_IN_A_SALE = 5
 # Over fewer cycles than this, a constant season would explain much of any series.
 _CYCLES_FOR_STRENGTH = 4
 # A season in the states needs two cycles of values, and this many more.
 _SPARE_VALUES = 4
+# Where it must be proved, its strength must be this many times that of chance.
+_TIMES_CHANCE = 4
 
-# A long series is judged by forecasts of its last few horizons. It needs `LONG` values, and some
-# further horizons before those that are held out.
+# A series is long if it has so many values, and so many horizons.
 LONG = 150
-HELD_OUT_HORIZONS = 5
-_SPARE_HORIZONS = 2
+_HORIZONS_IF_LONG = 7
 # Its gaps are filled if they are at most this share of it, since its fits are then far faster.
 _MOST_FILLED = 0.2
 
@@ -83,10 +94,11 @@ class Kinds(NamedTuple):
     """What decides the models that a series gets. Each field has a flag for each series."""
 
     usable: np.ndarray  # finite, varying, and with enough values
-    low_counts: np.ndarray
-    long: np.ndarray  # able to spare values that are held out
+    demand: np.ndarray  # often zero, or low counts
+    long: np.ndarray
     complete: np.ndarray  # without gaps, or with all of them filled
     seasonal: np.ndarray  # showing enough of the season that is in the states
+    often_moves: np.ndarray  # unlike a price, which mostly stays as it is
     positive: np.ndarray
     whole_numbers: np.ndarray  # none of which is negative
 
@@ -96,21 +108,30 @@ class Prepared(NamedTuple):
 
     data: Dataset
     kinds: Kinds
+    trusted: np.ndarray  # a packed column: the values that forecasts are judged by
+    risks: Risks
 
 
 def prepared(data: Dataset, seasons: Seasons) -> Prepared:
-    """Return the recent part of each series, without spikes, shifts or short gaps."""
-    finite = are_finite(data)
-    recent = _since_launch(_latest_steps(data, window(data, seasons)))
-    values = recent.columns.y.copy()
-    kinds = Kinds._make(np.zeros(len(recent), bool) for _ in Kinds._fields)
-    for rows in similar_lengths(recent.lengths):
-        group = recent.subset(rows)
-        part = _prepared_group(group.repacked(), finite[rows], seasons)
-        values[group.places()] = part.data.columns.y
-        for flags, of_group in zip(kinds, part.kinds, strict=True):
-            flags[rows] = of_group
-    return Prepared(recent.with_y(values), kinds)
+    """Return the recent part of each series, without outages, spikes, shifts or short gaps."""
+    given = recent(data, seasons)
+    sifted = sifting.sifted(given, seasons.periods)
+    kinds = _kinds(given, sifted, are_finite(data), seasons)
+
+    seen = sifted.data.trimmed()
+    fills_gaps = kinds.long & ~kinds.demand & (seen.observed() >= (1 - _MOST_FILLED) * seen.lengths)
+    y, places = sifted.data.columns.y.copy(), seen.subset(np.flatnonzero(fills_gaps)).places()
+    y[places] = np.where(np.isnan(y[places]), sifted.expected[places], y[places])
+    data = given.with_y(y)
+    kinds = kinds._replace(
+        complete=data.observed() == seen.lengths, positive=data.total(y <= 0) == 0
+    )
+    return Prepared(data, kinds, sifted.trusted & ~sifted.by_season, sifted.risks)
+
+
+def recent(data: Dataset, seasons: Seasons) -> Dataset:
+    """Return the steps of each series that are fitted, as they were given."""
+    return _since_launch(_latest_steps(data, window(data, seasons)))
 
 
 def are_finite(data: Dataset) -> np.ndarray:
@@ -126,18 +147,30 @@ def are_whole(data: Dataset) -> np.ndarray:
 
 
 def window(data: Dataset, seasons: Seasons) -> int:
-    """Return the most steps of a series that are fitted."""
+    """Return the usual number of steps of a series that are fitted."""
     cycles = _CYCLES_WITH_HOLIDAYS if hourly_holidays(data) else _CYCLES
+    if is_year_of_days(seasons.longest):
+        cycles = YEARS_OF_DAYS
     steps = max(cycles * seasons.longest, _FEWEST_HORIZONS * seasons.horizon)
     return int(np.clip(steps, FEWEST_STEPS, _MOST_STEPS))
 
 
 def _latest_steps(data: Dataset, window: int) -> Dataset:
-    """Return at most `window` steps up to each series' last value, and any gap after it."""
-    seen = data.trimmed()
-    missing_before = seen.skipped - data.skipped
-    missing_after = np.clip(data.lengths - missing_before - seen.lengths, 0, data.lengths)
-    return data.tail(np.minimum(np.minimum(seen.lengths, window) + missing_after, data.lengths))
+    """Return `window` steps up to each series' last value, and any gap after it.
+
+    Where those have more gaps than can be filled, earlier steps make up for them.
+    """
+    observed_rows = np.append(np.flatnonzero(~np.isnan(data.columns.y)), len(data.columns.y))
+    stop = data.first + data.lengths
+    begin, end = np.searchsorted(observed_rows, [data.first, stop])
+    after_last = observed_rows[end - 1] + 1
+    first = np.clip(
+        end - round((1 - _MOST_FILLED) * window),
+        np.searchsorted(observed_rows, after_last - _MOST_STRETCH * window),
+        np.searchsorted(observed_rows, after_last - window),
+    )
+    start = observed_rows[np.maximum(first, begin)]
+    return data.tail(np.where(end > begin, stop - start, data.lengths))
 
 
 def _since_launch(data: Dataset) -> Dataset:
@@ -159,61 +192,70 @@ def _since_launch(data: Dataset) -> Dataset:
     return data.tail(np.where(was_launched, later.lengths, data.lengths))
 
 
-def _prepared_group(data: Dataset, finite: np.ndarray, seasons: Seasons) -> Prepared:
-    """Prepare series of similar lengths, which one matrix can hold."""
-    y = aligned.right_aligned(data, data.columns.y)
-    count, span, period = data.observed(), data.trimmed().lengths, seasons.in_states
-    usable = finite & aligned.varies(y) & (count >= _FEWEST_VALUES)
-    y = np.where(usable[:, None], y, np.nan)
-
-    whole_numbers, median = are_whole(data), aligned.median(y)
-    strength = np.where(
-        count >= _CYCLES_FOR_STRENGTH * period, aligned.seasonal_strength(y, period), 0
-    )
-    low_counts = usable & whole_numbers & (median <= LOW_COUNT) & (strength < _NEARLY_PERIODIC)
-    fewest_if_long = max(LONG, (HELD_OUT_HORIZONS + _SPARE_HORIZONS) * seasons.horizon)
-    long = (count >= fewest_if_long) & (data.columns.times is None)
-
-    fills_gaps = long & ~low_counts & (count >= (1 - _MOST_FILLED) * span)
-    clean = _cleaned(data, y, seasons, fills_gaps)
-    # Among counts that are mostly zero, the rare large ones are the demand itself.
-    is_sparse = low_counts & (median == 0)
-    takes_clean = usable & aligned.varies(clean) & ~is_sparse
-    clean = np.where(low_counts[:, None], np.rint(clean), clean)
-    data = data.with_y(
-        np.where(np.repeat(takes_clean, data.lengths), aligned.packed(data, clean), data.columns.y)
-    )
-    kinds = Kinds(
+def _kinds(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons: Seasons) -> Kinds:
+    """Return the kinds of cleaned series, whose gaps have not been filled."""
+    data, period = sifted.data, seasons.in_states
+    count, seen, whole_numbers = data.observed(), data.trimmed(), are_whole(given)
+    usable = finite & data.varies(data.columns.y) & (count >= sifting.FEWEST_VALUES)
+    fewest_if_long = max(LONG, _HORIZONS_IF_LONG * seasons.horizon)
+    long = usable & (count >= fewest_if_long) & (data.columns.times is None)
+    demand, seasonal, often_moves = np.zeros((3, len(data)), bool)
+    for group in similar_lengths(seen.lengths[usable]):
+        rows = np.flatnonzero(usable)[group]
+        part = seen.subset(rows).repacked()
+        y = aligned.right_aligned(part, part.columns.y)
+        shows_strength = count[rows] >= _CYCLES_FOR_STRENGTH * period
+        strength = np.where(shows_strength, aligned.seasonal_strength(y, period), 0)
+        demand[rows] = _are_demand(y, whole_numbers[rows]) & (strength < _NEARLY_PERIODIC)
+        often_moves[rows] = aligned.median(np.abs(np.diff(y))) > 0
+        # A long series would show a season if it had one. On one that seldom moves, a season would
+        # learn only to repeat a late jump.
+        seasonal[rows] = _show_season(y, period, strength, long[rows] | ~often_moves[rows])
+    return Kinds(
         usable=usable,
-        low_counts=low_counts,
+        demand=demand,
         long=long,
-        complete=data.observed() == span,
-        seasonal=_show_season(y, count, period, strength),
+        complete=count == seen.lengths,
+        # A season in the states counts steps, and so cannot follow a change of the clock.
+        seasonal=seasonal & ~_has_clock_changes(data),
+        often_moves=often_moves,
         positive=data.total(data.columns.y <= 0) == 0,
         whole_numbers=whole_numbers,
     )
-    return Prepared(data, kinds)
 
 
-def _cleaned(data: Dataset, y: np.ndarray, seasons: Seasons, fills_gaps: np.ndarray) -> np.ndarray:
-    """Return the matrix `y` cleaned, with expected values in the gaps of some of its series."""
-    explained = np.zeros(y.shape, bool)
-    for column in data.columns.exog.values():
-        explained |= explanations.explained_by(aligned.right_aligned(data, column))
-    clean = repair.cleaned(y, seasons.periods, explained)
-    seen = ~np.isnan(y)
-    gaps = ~seen & aligned.from_first(seen) & aligned.up_to_last(seen)
-    return np.where(fills_gaps[:, None] & gaps, clean.expected, clean.y)
+def _are_demand(y: np.ndarray, whole_numbers: np.ndarray) -> np.ndarray:
+    """Tell which series are low counts or often zero, and vary from step to step as sales do."""
+    is_low = whole_numbers & (aligned.median(y) <= LOW_COUNT)
+    often_zero = (y == 0).sum(axis=1) >= SHARE_OF_ZEROS * aligned.observed(y)
+    # If single units sell at random, the changes have the variance 2 * mean * unit.
+    unit = np.where(whole_numbers, 1, aligned.median(np.where(y > 0, y, np.nan)) / _UNITS_IN_A_SALE)
+    changes = np.diff(y)
+    by_chance = 2 * unit * np.nansum(aligned.with_gaps_of(changes, y[:, 1:]), axis=1)
+    is_noisy = np.nansum(changes**2, axis=1) + 2 * unit**2 > _LEAST_NOISE * by_chance
+    return ~(y < 0).any(axis=1) & (is_low | often_zero) & is_noisy
 
 
-def _show_season(y: np.ndarray, count: np.ndarray, period: int, strength: np.ndarray) -> np.ndarray:
-    """Tell which series, of `count` values, can teach a model a season in its states."""
+def _has_clock_changes(data: Dataset) -> np.ndarray:
+    """Tell which series have a local clock that changes within a year of their end."""
+    labels = data.labels
+    if labels is None or not labels.has_local_clock:
+        return np.zeros(len(data), bool)
+    ends = labels.times(np.arange(len(data)), data.lengths)
+    stamps = ends[:, None] + np.arange(-365, 366, 20).astype("m8[D]")
+    leads = labels.wall_clock(stamps) - stamps
+    return leads.max(axis=1) > leads.min(axis=1)
+
+
+def _show_season(
+    y: np.ndarray, period: int, strength: np.ndarray, needs_proof: np.ndarray
+) -> np.ndarray:
+    """Tell which series can teach a model a season in its states.
+
+    One that `needs_proof` must far exceed the strength that chance gives, (period - 1) / count.
+    """
     if period == 1:
         return np.zeros(len(y), bool)
-    is_phase_seen = ~np.isnan(aligned.by_cycle(y, period)).all(axis=1)
+    count, is_phase_seen = aligned.observed(y), ~np.isnan(aligned.by_cycle(y, period)).all(axis=1)
     has_enough = is_phase_seen.all(axis=1) & (count >= 2 * period + _SPARE_VALUES)
-    # On a series that seldom moves, such as a price, a season would learn only to repeat a late
-    # jump. Such a series must show twice the strength that chance gives, (period - 1) / count.
-    often_moves = aligned.median(np.abs(np.diff(y))) > 0
-    beats_chance = strength * count > 2 * (period - 1)
-    return has_enough & (often_moves | beats_chance)
+    return has_enough & (~needs_proof | (strength * count > _TIMES_CHANCE * (period - 1)))
