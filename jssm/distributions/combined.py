@@ -1,8 +1,9 @@
-"""The distributions of an automatic fit, in which only some series are modelled as counts."""
+"""The distributions of an automatic fit, whose series have distributions of several kinds."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +11,29 @@ import numpy as np
 from jssm.distributions.compound import Compound
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.mixture import Mixture
+from jssm.distributions.with_events import WithEvents
+
+
+class Part(NamedTuple):
+    """The distributions of the series of one kind."""
+
+    rows: np.ndarray
+    distribution: WithEvents | Mixture | Compound
 
 
 class Layout(NamedTuple):
-    """Where each element of a `(series, steps)` array comes from."""
+    """What becomes of each element of a `(series, steps)` array."""
 
-    of_counts: np.ndarray  # (series,): whether from the `Compound`, and not from the `Mixture`
     rounded: np.ndarray  # (series, 1): whether quantiles are rounded to whole numbers
-    modelled: np.ndarray  # (series, steps): whether from either of the two
+    modelled: np.ndarray  # (series, steps): whether it comes from its series' part
     known: np.ndarray | float  # what the other elements are: an observed value, or NaN
     single: bool  # whether the series axis is dropped
 
-    def merged(self, of_mixture: np.ndarray, of_counts: np.ndarray) -> np.ndarray:
-        """Return the rows of the two distributions in the order of the series."""
+    def merged(self, parts: Sequence[Part], of_part: Callable[[Part], np.ndarray]) -> np.ndarray:
+        """Return the rows of all the parts, in the order of the series."""
         values = np.empty(self.modelled.shape)
-        values[~self.of_counts], values[self.of_counts] = of_mixture, of_counts
+        for part in parts:
+            values[part.rows] = of_part(part)
         return values
 
     def finished(self, values: np.ndarray, elsewhere: np.ndarray | float) -> np.ndarray:
@@ -35,29 +44,23 @@ class Layout(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Combined(Distribution):
-    """A weighted mixture of models for each series and step.
+    """What a weighted pool of models says of each series and step."""
 
-    The quantiles are the mixture's own. `mean` is the weighted mean of the models' medians, because
-    a model in logs can have a mean far above its likely values. For low counts it is the true mean.
-    """
-
-    _mixture: Mixture
-    _counts: Compound
+    _parts: tuple[Part, ...]
     _layout: Layout
 
     @classmethod
-    def of(cls, mixture: Mixture, counts: Compound, layout: Layout) -> Combined:
-        """Return the distribution of a batch, from those of its two kinds of series."""
+    def of(cls, parts: Sequence[Part], layout: Layout) -> Combined:
+        """Return the distribution of a batch. Each series must be in one of the parts."""
+        mean = layout.merged(parts, lambda part: part.distribution.mean)
+        std = layout.merged(parts, lambda part: part.distribution.std)
         std_of_known = np.where(np.isnan(layout.known), np.nan, 0)
-        mean = layout.finished(layout.merged(mixture.mean, counts.mean), layout.known)
-        std = layout.finished(layout.merged(mixture.std, counts.std), std_of_known)
-        return cls(mean, std, mixture, counts, layout)
+        mean, std = layout.finished(mean, layout.known), layout.finished(std, std_of_known)
+        return cls(mean, std, tuple(parts), layout)
 
     def _quantile(self, probability: float) -> np.ndarray:
         layout = self._layout
-        values = layout.merged(
-            self._mixture.quantile(probability), self._counts.quantile(probability)
-        )
+        values = layout.merged(self._parts, lambda part: part.distribution.quantile(probability))
         return layout.finished(np.where(layout.rounded, np.rint(values), values), layout.known)
 
     def normal_scores(self, y: np.ndarray) -> np.ndarray:
@@ -65,7 +68,6 @@ class Combined(Distribution):
         layout = self._layout
         y = y.reshape(layout.modelled.shape)
         scores = layout.merged(
-            self._mixture.normal_scores(y[~layout.of_counts]),
-            self._counts.normal_scores(y[layout.of_counts]),
+            self._parts, lambda part: part.distribution.normal_scores(y[part.rows])
         )
         return layout.finished(scores, np.nan)

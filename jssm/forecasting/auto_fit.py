@@ -66,8 +66,10 @@ class AutoFit(Result[AutoForecast]):
 
     @property
     def _combination(self) -> Combination:
-        weights = self._standing.weights()
-        return Combination(self.history, self._pool.members, weights, self._nonnegative)
+        pool, weights = self._pool, self._standing.weights()
+        return Combination(
+            self.history, pool.members, weights, self._nonnegative, pool.calibrations, self._seasons
+        )
 
     @property
     def backend(self) -> str:
@@ -205,7 +207,9 @@ class AutoFit(Result[AutoForecast]):
         return future.paths(self._combination, steps, count, seed, _checked(executor))
 
     def _updated(self, new: NewRows) -> AutoFit:
-        history, pool, changes = updating.updated(self.history, self._pool, new, self._fresh_pool)
+        history, pool, changes = updating.updated(
+            self.history, self._pool, self._seasons, new, self._fresh_pool
+        )
         return dataclasses.replace(self, history=history, _pool=pool, _changes=changes)
 
     def _latest_changes(self) -> Changes | None:

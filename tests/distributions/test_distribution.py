@@ -3,6 +3,7 @@
 import doctest
 import functools
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -114,9 +115,9 @@ def test_quantiles_over_a_samplers_draws_split_simulated_values():
     assert_allclose(shares, PROBABILITIES, atol=0.004)
 
 
-def test_quantiles_of_a_pool_hold_their_probability_under_its_members():
-    fit, quantiles = fit_of("auto"), forecast_of("auto").quantile(PROBABILITIES)[:, 0]
-    reached = 0
+def test_quantiles_of_an_uncalibrated_pool_hold_their_probability_under_its_members():
+    fit = jssm.load(Path(__file__).parents[1] / "released" / "70605ce" / "auto.jssm")
+    quantiles, reached = fit.forecast(LATER).quantile(PROBABILITIES)[:, 0], 0
     for member in fit.take([0])._pool.members:
         forecast = member.fit.forecast(LATER)
         normal = getattr(forecast, "normal", forecast)

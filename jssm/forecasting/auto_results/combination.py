@@ -13,13 +13,16 @@ import numpy as np
 
 from jssm import memory
 from jssm.data.history import History
-from jssm.distributions.combined import Combined, Layout
+from jssm.distributions.combined import Combined, Layout, Part
 from jssm.distributions.compound import Compound
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
 from jssm.forecasting.auto import preparation
+from jssm.forecasting.auto.calibration import Calibration, Form
 from jssm.forecasting.auto.judging.weighing import RESERVE_WEIGHT
 from jssm.forecasting.auto.members import Member
+from jssm.forecasting.auto.preparation import Seasons
+from jssm.kalman.timeline import index_tree
 from jssm.models.families.negative_binomial import NegativeBinomial
 from jssm.results.fit import Fit
 
@@ -51,7 +54,8 @@ class Normals(NamedTuple):
     means: np.ndarray  # (slots, series, steps)
     stds: np.ndarray
     shifts: np.ndarray  # The scale is log(y + shift), or y itself where this is NaN.
-    dispersions: np.ndarray  # (slots, series, 1), of a member of counts
+    # Only the saved results of earlier releases have members of counts.
+    dispersions: np.ndarray  # (slots, series, 1), of such a member
     of_counts: np.ndarray  # (series,): whether the scale is the log rate of negative binomials
 
     @classmethod
@@ -77,6 +81,8 @@ class Combination(NamedTuple):
     members: Sequence[Member]
     weights: np.ndarray  # (members, series)
     nonnegative: bool
+    calibration: Calibration
+    seasons: Seasons
 
     @property
     def slots(self) -> int:
@@ -105,31 +111,43 @@ class Combination(NamedTuple):
         rounded = floored & small & preparation.are_whole(data)
         return Support(np.where(floored, 0, -np.inf)[:, None], rounded[:, None])
 
+    def widened(self, rows: np.ndarray, normal: Gaussian, leads: np.ndarray) -> Gaussian:
+        """Return a member's forecast, wider in the series that have only their last value."""
+        is_naive = self.calibration.form[rows, None] == Form.LAST_VALUE
+        if not is_naive.any():
+            return normal
+        widening = index_tree(self.calibration, rows).widening(normal.std, leads)
+        return Gaussian(normal.mean, np.where(is_naive, widening, 1) * normal.std)
+
     def distribution(
         self,
+        calibrated: Sequence[Part],
         normals: Normals,
         weights: np.ndarray,
         modelled: np.ndarray,
         known: np.ndarray | float = np.nan,
     ) -> Combined:
-        """Return the slots' mixture where it is `modelled`, and elsewhere what is `known`."""
-        support, counts, others = self.support(), normals.of_counts, ~normals.of_counts
-        mixture = Mixture.of_models(
-            Gaussian(normals.means[:, others], normals.stds[:, others]),
-            weights[:, others],
-            normals.shifts[:, others],
-            support.floor[others],
-        )
-        # Quantiles of counts are slow, so the members in reserve are left out of them.
-        count_weights = np.where(weights[:, counts] > SLIGHT_WEIGHT, weights[:, counts], 0)
-        compound = Compound.of(
-            Gaussian(normals.means[:, counts], normals.stds[:, counts]),
-            NegativeBinomial(),
-            {"dispersion": normals.dispersions[:, counts]},
-            weights=count_weights,
-        )
-        layout = Layout(counts, support.rounded, modelled, known, self.history.single)
-        return Combined.of(mixture, compound, layout)
+        """Return the pool's distribution where it is `modelled`, and elsewhere what is `known`.
+
+        The series that are in none of the `calibrated` parts get the mixture of their slots.
+        """
+        support, parts = self.support(), list(calibrated)
+        rows = np.flatnonzero(~self.calibration.is_calibrated & ~normals.of_counts)
+        if len(rows) > 0:
+            normal = Gaussian(normals.means[:, rows], normals.stds[:, rows])
+            shifts, floor = normals.shifts[:, rows], support.floor[rows]
+            parts.append(Part(rows, Mixture.of_models(normal, weights[:, rows], shifts, floor)))
+        rows = np.flatnonzero(normals.of_counts)
+        if len(rows) > 0:
+            # Quantiles of counts are slow, so the members in reserve are left out of them.
+            compound = Compound.of(
+                Gaussian(normals.means[:, rows], normals.stds[:, rows]),
+                NegativeBinomial(),
+                {"dispersion": normals.dispersions[:, rows]},
+                weights=np.where(weights[:, rows] > SLIGHT_WEIGHT, weights[:, rows], 0),
+            )
+            parts.append(Part(rows, compound))
+        return Combined.of(parts, Layout(support.rounded, modelled, known, self.history.single))
 
 
 def normalised(weights: np.ndarray) -> np.ndarray:

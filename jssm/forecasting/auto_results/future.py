@@ -21,6 +21,7 @@ from jssm.distributions import compound
 from jssm.distributions.combined import Combined
 from jssm.distributions.gaussian import Gaussian
 from jssm.forecasting.auto.members import Member
+from jssm.forecasting.auto_results import calibrated
 from jssm.forecasting.auto_results.combination import (
     SLIGHT_WEIGHT,
     Combination,
@@ -65,6 +66,7 @@ class _Plan(NamedTuple):
     weights: np.ndarray  # (slots, series, 1)
     ends: np.ndarray  # (slots, series): the number of steps before the member is set aside
     unknown: np.ndarray  # (series, steps): where a regressor is missing
+    known: calibrated.Steps
 
     @property
     def steps(self) -> int:
@@ -78,14 +80,20 @@ class _Plan(NamedTuple):
         in_use = np.arange(self.steps) < self.ends[..., None]
         return normalised(np.where(in_use, self.weights, 0))
 
+    def normals(self) -> Normals:
+        """Return the members' forecasts, within their limits."""
+        normals = Normals.blank(len(self.weights), *self.unknown.shape)
+        for one in self.forecasts:
+            normals.put(one.place, one.member.fit, one.limited.normal)
+        return normals
+
 
 def forecast(pool: Combination, future: Dataset, executor: Executor | None) -> AutoForecast:
-    """Return the mixture at each step of `future`."""
+    """Return the distribution at each step of `future`."""
     plan = _plan(pool, future, executor)
-    normals = Normals.blank(pool.slots, len(future), plan.steps)
-    for one in plan.forecasts:
-        normals.put(one.place, one.member.fit, one.limited.normal)
-    combined = pool.distribution(normals, plan.weights_by_step(), modelled=~plan.unknown)
+    normals, weights = plan.normals(), plan.weights_by_step()
+    parts = [group.part() for group in calibrated.groups(pool, normals, weights, plan.known)]
+    combined = pool.distribution(parts, normals, weights, modelled=~plan.unknown)
 
     explosions = _Explosions.of(pool.history, plan)
     explosions.warn()
@@ -99,7 +107,10 @@ def forecast(pool: Combination, future: Dataset, executor: Executor | None) -> A
 def paths(
     pool: Combination, future: Dataset, count: int, seed: Seed, executor: Executor | None
 ) -> np.ndarray:
-    """Return `(series, paths, steps)`. A path whose member is set aside goes on in another."""
+    """Return `(series, paths, steps)`. A path whose member is set aside goes on in another.
+
+    In a calibrated series, the member gives only the path's place in each step's distribution.
+    """
     shape = len(future), count, int(future.lengths[0])
     memory.require(f"{count:,} paths", "Draw fewer at a time.", *shape, 4)
     plan = _plan(pool, future, executor)
@@ -112,10 +123,13 @@ def paths(
         start, end = starts[one.place], plan.ends[one.place][:, None]
         needed = (start < end).any(1)  # the series in which some path follows this member
         if needed.any():
-            drawn = _member_paths(one, needed, future, count, rng, executor)
-            followed = (start[needed, :, None] <= step) & (step < end[needed, :, None])
             rows = one.member.rows[needed]
+            as_scores = pool.calibration.is_calibrated[rows]
+            drawn = _member_paths(one, needed, as_scores, future, count, rng, executor)
+            followed = (start[needed, :, None] <= step) & (step < end[needed, :, None])
             values[rows] = np.where(followed, drawn, values[rows])
+    for group in calibrated.groups(pool, plan.normals(), plan.weights_by_step(), plan.known):
+        values[group.rows] = group.paths(values[group.rows].swapaxes(0, 1), rng).swapaxes(0, 1)
 
     support = pool.support()
     values = np.where(support.rounded[..., None], np.rint(values), values)
@@ -129,19 +143,22 @@ def _plan(pool: Combination, future: Dataset, executor: Executor | None) -> _Pla
     unknown = pool.history.lacking_regressors(future, steps)
     pool.require_memory("The forecast", "Ask for fewer steps or series.", steps)
     limits = Limits.ahead(pool.history.whole, future)
-    forecasts = []
+    forecasts, leads = [], np.arange(steps)
     weights = np.zeros((pool.slots, len(future), 1))
     ends = np.zeros((pool.slots, len(future)), int)
     for member, place in pool.placed_members():
         record = record_of(member.fit).with_executor(executor)
         normal = normal_forecast(record, member.own_steps(future))
         limited = limits.subset(member.rows).applied(member.fit, normal)
+        limited = limited._replace(normal=pool.widened(member.rows, limited.normal, leads))
         forecasts.append(_MemberForecast(member, place, normal, limited))
         weights[place] = member.weights[:, None]
         ends[place] = _steps_before(limited.explodes & ~unknown[member.rows])
     last_longest = ends == ends.max(0)
     ends[last_longest] = steps
-    return _Plan(forecasts, weights, ends, unknown)
+    closed, risks = calibrated.closed_steps(pool, future), pool.calibration.risks
+    known = calibrated.Steps(leads, limits.reach, closed, risks.outage_ahead(steps))
+    return _Plan(forecasts, weights, ends, unknown, known)
 
 
 def _steps_before(flags: np.ndarray) -> np.ndarray:
@@ -167,12 +184,16 @@ def _first_steps(plan: _Plan, count: int, rng: np.random.Generator) -> np.ndarra
 def _member_paths(
     forecast: _MemberForecast,
     needed: np.ndarray,
+    as_scores: np.ndarray,
     future: Dataset,
     count: int,
     rng: np.random.Generator,
     executor: Executor | None,
 ) -> np.ndarray:
-    """Return a member's paths for some of its series, moved and narrowed as its forecast is."""
+    """Return a member's paths for some of its series, moved and narrowed as its forecast is.
+
+    Those of the series `as_scores` are in standard deviations from its mean.
+    """
     member = forecast.member.only(needed)
     assert member is not None
     fit, seed = member.fit, int(rng.integers(2**63))
@@ -184,7 +205,8 @@ def _member_paths(
     mean, std = unlimited.mean[needed, None], unlimited.std[needed, None]
     new_mean, new_std = limited.mean[needed, None], limited.std[needed, None]
     changed = ((mean != new_mean) | (std != new_std)) & np.isfinite(new_std)
-    if changed.any():
+    scores = drawn
+    if changed.any() or as_scores.any():
         with np.errstate(all="ignore"):
             scores = (drawn - mean) / std
         # Where the model's own variance is infinite, it has no paths.
@@ -194,7 +216,8 @@ def _member_paths(
     if fit.model.family is not None:
         params = {"dispersion": fit.params["counts.dispersion"][:, None, None]}
         return compound.draw(rng, drawn, fit.model.family, params)
-    return drawn if fit.transform is None else fit.transform.undo(drawn)
+    in_units = drawn if fit.transform is None else fit.transform.undo(drawn)
+    return np.where(as_scores[:, None, None], scores, in_units)
 
 
 class _Explosions(NamedTuple):

@@ -21,7 +21,9 @@ import numpy as np
 from jssm.data.dataset import Dataset, joined
 from jssm.distributions.combined import Combined
 from jssm.distributions.gaussian import Gaussian
+from jssm.forecasting.auto.cleaning.outages import run_ages
 from jssm.forecasting.auto.members import Member
+from jssm.forecasting.auto_results import calibrated
 from jssm.forecasting.auto_results.combination import (
     SLIGHT_WEIGHT,
     Combination,
@@ -76,6 +78,7 @@ class _Given(NamedTuple):
     data: Dataset  # at today's level, and missing before a launch
     moves: Moves | None  # what took them to that level, if any series had a shift
     before_launch: np.ndarray
+    removed_zeros: np.ndarray  # those that the members do not hold, among their own steps
 
     @classmethod
     def of(cls, whole: Dataset, members: Sequence[tuple[Member, Place]]) -> _Given:
@@ -91,15 +94,17 @@ class _Given(NamedTuple):
                 of_counts[member.rows] = member.fit.model.family is not None
 
         before_launch = _before_launch(values, cut_off)
+        removed_zeros = (values == 0) & (cleaned != 0) & ~_inside(cut_off, steps)
         moves = Moves.find(values, cleaned, of_counts) if members else None
         if moves is not None:
             values = moves.scale * values + moves.offset
         values = np.where(before_launch, np.nan, values)
-        return cls(whole.with_y(values[_inside(whole.lengths, steps)]), moves, before_launch)
+        data = whole.with_y(values[_inside(whole.lengths, steps)])
+        return cls(data, moves, before_launch, removed_zeros)
 
 
 def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | float) -> Combined:
-    """Return the mixture of what the members say, at the steps whose value is not `known`."""
+    """Return what the members say together, at the steps whose value is not `known`."""
     whole = pool.history.whole
     steps = int(whole.lengths.max())
     pool.require_memory("The predictions", "Take fewer series at a time, with take().", steps)
@@ -107,12 +112,12 @@ def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | floa
     given = _Given.of(whole, members)
 
     limits, normals = Limits.within(whole), Normals.blank(pool.slots, len(whole), steps)
-    weights = np.zeros((pool.slots, len(whole), 1))
+    weights, leads = np.zeros((pool.slots, len(whole), 1)), np.zeros(steps, int)
     bounded, explodes = np.zeros((2, *normals.means.shape), bool)
     for member, place in members:
         normal = _over_whole_history(member, given.data, estimator)
         limited = limits.subset(member.rows).applied(member.fit, normal)
-        normals.put(place, member.fit, limited.normal)
+        normals.put(place, member.fit, pool.widened(member.rows, limited.normal, leads))
         weights[place] = member.weights[:, None]
         bounded[place], explodes[place] = _is_bounded(normal), limited.explodes
     if given.moves is not None:
@@ -126,7 +131,22 @@ def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | floa
     modelled = (
         all_bounded & ~given.before_launch & ~whole.steps_without_regressors() & np.isnan(known)
     )
-    return pool.distribution(normals, normalised(np.where(in_use, weights, 0)), modelled, known)
+    weights = normalised(np.where(in_use, weights, 0))
+    closed = calibrated.closed_steps(pool, whole)
+    reach = np.broadcast_to(limits.reach, closed.shape)
+    about = calibrated.Steps(leads, reach, closed, _outage_chances(pool, given, closed))
+    parts = [group.part() for group in calibrated.groups(pool, normals, weights, about)]
+    return pool.distribution(parts, normals, weights, modelled, known)
+
+
+def _outage_chances(pool: Combination, given: _Given, closed: np.ndarray) -> np.ndarray:
+    """Return the chance of an outage at each step, given whether the step before had one."""
+    is_open = ~np.isnan(pool.history.whole.values()) & ~closed
+    outages = given.removed_zeros & is_open
+    ages = run_ages(outages, others_end=is_open & ~outages)
+    risks = pool.calibration.risks
+    chances = risks.chance_of_outage(np.pad(ages[:, :-1], ((0, 0), (1, 0))))
+    return np.where((risks.ended_outages + risks.outage_age > 0)[:, None], chances, 0)
 
 
 def _over_whole_history(member: Member, source: Dataset, estimator: _Estimator) -> Gaussian:

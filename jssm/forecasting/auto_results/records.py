@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
 from jssm.data.history import History
+from jssm.errors import InputError
+from jssm.forecasting.auto.calibration import Calibration, Form
+from jssm.forecasting.auto.cleaning.risks import Risks
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Dropped, Pool
 from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto_results import shared_columns
 from jssm.models import description
 from jssm.results import records
 from jssm.results.fit import Fit, record_of
@@ -27,11 +35,15 @@ class Saved(NamedTuple):
 
 def describe(saved: Saved) -> dict[str, PyTree]:
     """Return the content of a file."""
+    members = [_describe_member(member) for member in saved.pool.members]
+    fits = [member["fit"] for member in members]
     return {
-        "fit": records.describe_history(saved.history),
-        "members": [_describe_member(member) for member in saved.pool.members],
+        "fit": _with_columns(shared_columns.narrowest, records.describe_history(saved.history)),
+        "members": members,
+        "shared": shared_columns.shared(saved.history.whole, saved.pool.members, fits),
         "dropped": saved.pool.dropped,
         "status": saved.pool.status,
+        "calibration": _describe_calibration(saved.pool.calibrations),
         "periods": saved.seasons.periods,
         "nonnegative": saved.nonnegative,
         "by_orders": saved.by_orders,
@@ -40,16 +52,46 @@ def describe(saved: Saved) -> dict[str, PyTree]:
 
 def rebuild(content: dict[str, PyTree]) -> Saved:
     """Invert `describe`. The files of early releases lack some of the entries."""
-    history = records.rebuild_history(content["fit"])
+    history = records.rebuild_history(_with_columns(lambda x: x.astype(float), content["fit"]))
+    if "shared" in content:
+        shared_columns.expand(history.whole, content["shared"], content["members"])
     members = [_rebuild_member(entry, history) for entry in content["members"]]
     dropped = [Dropped(*entry) for entry in content.get("dropped", ())]
     return Saved(
         history,
-        Pool(members, dropped, content["status"]),
+        Pool(members, dropped, content["status"], _rebuild_calibration(content, len(history))),
         Seasons(tuple(content.get("periods", history.labels.calendar.seasons))),
         nonnegative=content.get("nonnegative", False),
         by_orders=content.get("by_orders", False),
     )
+
+
+def _with_columns(convert: Callable[[np.ndarray], np.ndarray], history: PyTree) -> PyTree:
+    """Return a described history whose values and regressors have been converted."""
+    pieces = [
+        piece
+        | {
+            "y": convert(piece["y"]),
+            "exog": {name: convert(x) for name, x in piece["exog"].items()},
+        }
+        for piece in history["data"]
+    ]
+    return history | {"data": pieces}
+
+
+def _describe_calibration(calibration: Calibration) -> PyTree:
+    return calibration._asdict() | {"risks": calibration.risks._asdict()}
+
+
+def _rebuild_calibration(content: dict[str, PyTree], count: int) -> Calibration | None:
+    if "calibration" not in content:
+        return None
+    fields = content["calibration"]
+    calibration = Calibration(**fields | {"risks": Risks(**fields["risks"])})
+    shapes = (jax.tree.map(np.shape, x) for x in (calibration, Calibration.blank(count)))
+    if next(shapes) != next(shapes) or not np.isin(calibration.form, list(Form)).all():
+        raise InputError("The calibration does not suit the series.")
+    return calibration
 
 
 def _describe_member(member: Member) -> PyTree:

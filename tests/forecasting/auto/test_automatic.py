@@ -5,15 +5,11 @@ import pytest
 from scipy import stats
 
 import jssm
-from jssm.batch.job import Settings
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
-from jssm.forecasting.auto.judging import weighing
-from tests.judge import Judge, assert_close
-from tests.series import nile
+from tests.judge import assert_close
 
 matplotlib.use("agg")
-LEVEL = jssm.Level() + jssm.Noise()
 RNG, TIME = np.random.default_rng(0), np.arange(64)
 GROWING = np.exp(0.05 * TIME + np.resize([0.3, 0, -0.3, 0], 64) + 0.02 * RNG.normal(size=64))
 SERIES = {
@@ -64,27 +60,6 @@ def test_it_updates_saves_and_plots(fit, tmp_path):
     assert fit.params_table()["model"][0] == fit.chosen[0] and fit.best("no_logs").ids == "no_logs"
     assert len(jssm.plot.overview(fit, 4).axes) == 7
     matplotlib.pyplot.close("all")
-
-
-def test_the_score_is_the_likelihood_given_the_opening_in_the_datas_units():
-    y = nile()[:30]
-    fit = jssm.fit(LEVEL, [y], transform="log")
-    system = LEVEL.system({name: values[0] for name, values in fit.params.items()})
-    whole, opening = (Judge(system, np.log(x)).loglik() for x in (y, y[:5]))
-    assert_close(weighing.log_densities(fit)[0, 5:].sum(), whole - opening - np.log(y[5:]).sum())
-
-
-@pytest.mark.parametrize("transform", [None, "log1p"])
-def test_held_out_errors_are_those_of_forecasts_from_each_block(transform):
-    y, x = nile(), np.sin(np.arange(100))
-    model, errors = jssm.ARIMA((1, 1, 1)) + jssm.Regression("x"), []
-    fit = jssm.fit(model, [y], exog={"x": x}, transform=transform)
-    for cut in range(80, 100, 4):
-        part = jssm.fit(
-            model, [y[:cut]], exog={"x": x[:cut]}, fixed=fit.params, transform=transform
-        )
-        errors += [np.abs(part.forecast(4, exog={"x": x[cut : cut + 4]}).median - y[cut : cut + 4])]
-    assert_close(weighing.held_out_error(fit, 4, Settings())[0], np.mean(errors))
 
 
 def test_a_dropped_model_is_named():

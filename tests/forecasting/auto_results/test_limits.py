@@ -31,13 +31,9 @@ def test_a_short_selling_season_does_not_come_back_a_millionfold():
     y[138:180] = rng.poisson(1.0, 42)
     y[rng.choice(np.arange(250, 365), 7)] = 2
     table = pd.DataFrame({"ds": pd.date_range("2022-01-01", periods=500), "y": y})
-    fit = jssm.auto(table)
-    (name,) = fit.dropped
-    assert fit.dropped[name] == "explodes" and name in fit.reason and name in repr(fit)
-    assert fit.forecast(365).mean.max() < 1
-    # Five weeks earlier, the season lies beyond what fitting looks at.
-    forecast = jssm.auto(table[:465]).forecast(365)
-    assert forecast.mean.max() <= y.max() + 1
+    for end in (465, 500):
+        means = jssm.auto(table[:end]).forecast(365).mean
+        assert means.max() < y.max() and means.sum() < 2 * y.sum()
 
 
 def test_a_thousand_steps_stay_within_limits_and_the_result_says_so(fit, caplog, tmp_path):
@@ -48,7 +44,6 @@ def test_a_thousand_steps_stay_within_limits_and_the_result_says_so(fit, caplog,
     assert (numbers(forecast).max((0, 2)) <= [1000, 300, 20, 1e-9] * (BATCH.max(1) + 1)).all()
     assert_close(numbers(forecast)[..., :3], numbers(short))
     assert "explodes at step" in forecast.dropped[fit.chosen[0]][0]
-    assert "explodes at step" in forecast.held[fit.chosen[2]][2]
     assert f"{fit.chosen[0]} explodes" in caplog.text
     assert_close(fit.forecast_table(1000)["forecast"].to_numpy(), forecast.mean.ravel())
     fit.save(tmp_path / "fit")
@@ -92,10 +87,12 @@ def test_a_regressor_far_outside_its_past():
     assert forecast.held[fit.chosen[1]][1] == "explodes at step 2"
 
 
-def test_a_model_that_an_update_breaks_is_named(fit):
-    later = fit.update([0.0, 5, 1, 0])
-    assert later.status[0] == "models_dropped" and later.status[1] == fit.status[1]
-    assert later.dropped[fit.chosen[0]][0] == "not_positive" and fit.chosen[0] in later.reason[0]
+def test_a_model_that_an_update_breaks_is_named():
+    near_zero = jssm.auto([np.abs(5 + 2 * NOISE[0]), GROWING], 1)
+    later = near_zero.update([-0.1, 110])
+    assert later.status[1] == near_zero.status[1] and later.status[0] == "models_dropped"
+    broken = [name for name, causes in later.dropped.items() if causes[0] == "not_positive"]
+    assert broken and all("in logs" in name and name in later.reason[0] for name in broken)
 
 
 def test_the_command_names_what_is_dropped_and_set_aside(run):

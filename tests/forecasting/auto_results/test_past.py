@@ -50,29 +50,29 @@ def members_of(fit, row):
     return [(x.weights[0], x.fit.select(0)) for x in fit.take([row])._pool.members]
 
 
-def cdf_of(distribution, y):
-    normal = getattr(distribution, "normal", distribution)
-    return stats.norm.cdf(y if normal is distribution else np.log(y), normal.mean, normal.std)
+def assert_among_members(found, members):
+    """Check that some medians lie among those of the members, but for the slight offset."""
+    medians, room = np.array([x.median for x in members]), 0.15 * found.std
+    assert_array_equal(np.isnan(found.median), np.isnan(medians).any(0))
+    assert not (found.median < medians.min(0) - room).any()
+    assert not (found.median > medians.max(0) + room).any()
 
 
 @pytest.mark.parametrize("name", ["walk", "spike"])
-def test_predictions_are_the_mixture_of_the_members_own(fit, name):
+def test_predictions_come_from_the_members_own(fit, name):
     found, y = fit.select(ROW[name]), SERIES[name]
-    own = [(weight, member.fitted()) for weight, member in members_of(fit, ROW[name])]
-    expected = sum(weight * predicted.median for weight, predicted in own)
-    assert np.isnan(expected[0]) and np.isfinite(expected[2:]).all()
-    assert_allclose(found.fitted().mean, expected)
-    assert_allclose(found.residuals(), y - expected)
+    fitted = found.fitted()
+    assert_among_members(fitted, [member.fitted() for _, member in members_of(fit, ROW[name])])
+    assert np.isnan(fitted.mean[0]) and np.isfinite(fitted.mean[2:]).all()
+    assert_allclose(found.residuals(), y - fitted.mean)
 
-    upper = found.fitted().quantile(0.9)
-    assert_allclose(sum(weight * cdf_of(x, upper) for weight, x in own)[2:], 0.9, atol=1e-6)
-    place = sum(weight * cdf_of(x, y) for weight, x in own)
-    scores, usual = found.residuals(standardised=True), np.arange(STEPS) != SPIKE
-    assert_allclose(scores[usual], stats.norm.ppf(place[usual]), atol=1e-8)
-    assert (scores[SPIKE] > 20) == (name == "spike")
+    scores = found.residuals(standardised=True)
+    for step in (5, 20, 50):
+        assert fitted.quantile(stats.norm.cdf(scores[step]))[step] == pytest.approx(y[step])
+    assert (scores[SPIKE] > 5) == (name == "spike")
 
 
-def test_a_gap_is_filled_by_the_mixture_and_all_else_stays_as_it_was_given(fit):
+def test_a_gap_is_filled_by_the_members_and_all_else_stays_as_it_was_given(fit):
     found, seen = fit.impute(), np.isfinite(GIVEN) & ~fit.failed[:, None]
     for values in (found.mean, found.median, *found.interval()):
         assert_array_equal(values[seen], GIVEN[seen])
@@ -81,18 +81,15 @@ def test_a_gap_is_filled_by_the_mixture_and_all_else_stays_as_it_was_given(fit):
     assert_array_equal(np.isfinite(found.mean), inside)
 
     own = [(weight, member.impute()) for weight, member in members_of(fit, ROW["walk"])]
-    assert_allclose(found.mean[0, GAP], sum(weight * x.median[GAP] for weight, x in own))
+    expected = sum(weight * x.median[GAP] for weight, x in own)
+    assert found.mean[0, GAP] == pytest.approx(expected, abs=0.1 * found.std[0, GAP])
     assert found.mean[ROW["short"], 2] == pytest.approx(3.5)
 
 
-def test_counts_have_the_predictions_of_their_model(fit):
-    found, alone = fit.select(ROW["counts"]), fit.best(ROW["counts"])
-    settled = np.s_[5:]  # Before that, the limit on the variance of the rate holds.
-    assert_allclose(found.fitted().mean[settled], alone.fitted().mean[settled])
-    assert_array_equal(found.fitted().quantile(0.9)[settled], alone.fitted().quantile(0.9)[settled])
-    scores = [x.residuals(standardised=True)[settled] for x in (found, alone)]
-    assert_allclose(*scores, atol=1e-9)
-    assert_allclose(found.impute().mean, alone.impute().mean)
+def test_counts_are_predicted_by_counts(fit):
+    fitted = fit.select(ROW["counts"]).fitted()
+    assert (fitted.quantile(0.9)[1:] % 1 == 0).all()
+    assert fitted.mean[10:].mean() == pytest.approx(np.nanmean(SERIES["counts"]), rel=0.1)
 
 
 @pytest.mark.parametrize(("name", "scale"), [("sum", 1), ("factor", 5)])
@@ -109,7 +106,7 @@ def test_steps_before_a_shift_are_predicted_and_filled_at_their_own_level(fit, n
 
 def test_counts_before_a_shift_are_predicted_at_their_own_rate(fit):
     found = fit.select(ROW["jump in counts"])
-    assert "NegativeBinomial" in found.chosen and found.best().impute().mean[0] > 50
+    assert found.best().impute().mean[0] > 50
     assert_allclose(found.fitted().mean[20:46], 3, atol=1.5)
     assert_allclose(found.fitted().mean[46:], 63, atol=1.5)
 
@@ -130,8 +127,8 @@ def test_several_shifts_are_found_again_among_spikes_and_gaps():
 def test_series_that_were_cut_or_not_pooled_keep_their_steps(fit):
     mean = fit.fitted().mean
     for name, start in (("launch", 20), ("late", 5)):
-        expected = sum(w * member.fitted().median for w, member in members_of(fit, ROW[name]))
-        assert_allclose(mean[ROW[name], start : start + 40], expected)
+        alone = jssm.auto(WALK[:40]).fitted().mean
+        assert_allclose(mean[ROW[name], start : start + 40], alone, rtol=1e-6)
         assert np.isnan(np.delete(mean[ROW[name]], np.s_[start : start + 40])).all()
     assert_allclose(mean[ROW["short"], :5], [np.nan, 1, 3, 3, np.nan])
     assert_allclose(fit.residuals()[ROW["constant"], 1:9], 0, atol=1e-12)
@@ -144,17 +141,16 @@ def test_a_new_value_is_predicted_as_it_was_forecast_and_files_keep_the_answers(
     later.save(tmp_path / "fit")
     for one in (later, jssm.load(tmp_path / "fit"), pickle.loads(pickle.dumps(later))):
         fitted = one.fitted()
-        assert_allclose(np.delete(fitted.mean[:, -1], 1), np.delete(forecast.mean[:, 0], 1))
+        assert_allclose(fitted.mean[:, -1], forecast.mean[:, 0])
         assert_allclose(fitted.quantile(0.9)[:, -1], forecast.quantile(0.9)[:, 0], rtol=1e-6)
         assert_allclose(one.impute().mean, later.impute().mean)
 
 
-def test_a_member_that_an_update_breaks_predicts_nothing(fit):
-    later = fit.take([0]).update([[-1.0]])
-    left = [(w, member) for w, member in members_of(later, 0) if not member.failed]
+def test_a_member_that_an_update_breaks_predicts_nothing():
+    later = jssm.auto([np.abs(5 + 2 * NOISE)]).update([[-0.1]])
+    left = [member for _, member in members_of(later, 0) if not member.failed]
     assert len(left) < len(members_of(later, 0))
-    expected = sum(w * member.fitted().mean for w, member in left) / sum(w for w, _ in left)
-    assert_allclose(later.fitted().mean[0], expected)
+    assert_among_members(later.select(0).fitted(), [member.fitted() for member in left])
 
 
 def test_summaries_name_the_models_and_give_the_errors(fit):
@@ -191,7 +187,8 @@ def test_a_long_history_is_predicted_and_filled_before_the_steps_that_were_fitte
     spread = np.nanstd(residuals[100:])
     assert np.nanstd(residuals[10:88]) < spread < np.nanstd(y) / 4
     assert_allclose(filled.mean[gaps], truth[gaps], atol=2 * spread)
-    assert_allclose(filled.std[gaps], spread, rtol=0.25)
+    # The standard deviation includes heavy tails, which the errors of one series need not show.
+    assert_allclose(np.diff(filled.interval(0.68), axis=0)[0, gaps] / 2, spread, rtol=0.25)
 
     # Only the filling of a gap could carry the next value into its own prediction.
     expected = 0
@@ -205,7 +202,7 @@ def test_a_long_history_is_predicted_and_filled_before_the_steps_that_were_fitte
             transform=member.transform and "log",
         )
         expected += weight * again.fitted().median
-    assert_allclose(fit.fitted().mean[100:], expected[12:])
+    assert_allclose(fit.fitted().mean[100:], expected[12:], atol=0.1 * spread)
     later = fit.update([100.0], exog={"price": [0.5]})
     assert_allclose(later.fitted().mean[-1], fit.forecast(1, exog={"price": [0.5]}).mean[0])
 
