@@ -1,0 +1,138 @@
+"""What cleaning takes out of a series, what it leaves, and the risks that follow."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jssm.data.reading import Extras
+from jssm.data.tables.roles import Roles
+from jssm.forecasting import automatic_data
+from jssm.forecasting.auto import preparation
+from jssm.forecasting.auto.cleaning import closures
+from jssm.forecasting.auto.cleaning.risks import Risks
+from jssm.forecasting.auto.preparation import Seasons
+
+
+def read(y):
+    return automatic_data.read(y, Extras(), Roles(), np.float64, None, None)
+
+
+def prepared(y, *periods):
+    return preparation.prepared(read(y), Seasons(periods))
+
+
+def troubled(rng):
+    """Return a series with a season, and with some of each kind of trouble."""
+    steps = rng.integers(20, 300)
+    y = 5 + np.resize(rng.normal(size=12), steps) * rng.exponential() + 0.1 * rng.normal(size=steps)
+    y = rng.choice([np.abs, np.exp, np.negative, np.rint])(y)
+    for start in rng.integers(steps, size=rng.integers(3)):
+        y[start:] = y[start:] * rng.choice([1, 0.01, 30]) + rng.choice([0, 50])
+    y[rng.integers(steps, size=rng.integers(4))] *= 40
+    for filler in (0, np.nan):
+        start = rng.integers(steps)
+        y[start : start + rng.integers(15)] = filler
+    return y
+
+
+BATCH = [troubled(np.random.default_rng(seed)) for seed in range(200)]
+
+
+def test_no_value_leaves_the_range_of_its_series():
+    data = prepared(BATCH, 12).data
+    low, high = data.extremes(data.columns.y)
+    assert (low >= [np.nanmin(y) for y in BATCH]).all()
+    assert (high <= [np.nanmax(y) for y in BATCH]).all()
+    assert (high < [np.nanmax(y) for y in BATCH]).mean() > 0.3, "Much was cleaned."
+
+
+def test_a_series_is_cleaned_alone_as_it_is_in_a_batch():
+    batch = prepared([*BATCH[:40], [np.nan] * 500, np.arange(5000.0)], 12)
+    for row, y in enumerate(BATCH[:40]):
+        alone, own = prepared([y], 12), batch.data.subset(np.array([row])).repacked()
+        assert_allclose(own.columns.y, alone.data.columns.y, rtol=1e-12)
+        assert [x[row] for x in batch.kinds] == [x[0] for x in alone.kinds]
+        for of_batch, of_one in zip(batch.risks, alone.risks, strict=True):
+            assert_allclose(of_batch[row], of_one[0], rtol=1e-12)
+
+
+@pytest.mark.parametrize("end", [262, 270, 300])
+def test_floods_that_recur_are_no_shifts(end):
+    rng, rain = np.random.default_rng(0), np.zeros(300)
+    rain[[40, 130, 190, 260]] = 80, 150, 90, 200
+    flow = 10 + np.convolve(rain, 0.96 ** np.arange(300))[:300] + 0.3 * rng.normal(size=300)
+    assert_array_equal(prepared([flow[:end]]).data.columns.y, flow[:end])
+
+
+def test_a_last_jump_stays_if_earlier_jumps_did():
+    rng, steps = np.random.default_rng(0), np.arange(200)
+    events, noise = 30.0 * np.isin(steps, [50, 120, 199]), rng.normal(size=200)
+    walk, spiky = 500 + (3 * noise + events).cumsum(), 500 + noise + events
+    walk[-1] += 30
+    last = prepared([walk, spiky]).data.values()[:, -1]
+    assert last[0] == walk[-1] and last[1] < 505
+
+
+def test_spikes_are_a_risk_from_the_second_on_and_keep_their_sum():
+    noise = 100 + np.random.default_rng(0).normal(size=200)
+    excess = np.zeros((2, 200))
+    excess[0, 50], excess[1, [20, 61, 110, 170]] = 900, [50, 80, -40, 300]
+    risks = prepared(noise + excess).risks
+    assert not risks.spike_chances[0].any()
+    assert_allclose(risks.spike_chances[1].sum(), 4 / 200)
+    assert_allclose(risks.spike_sizes[1] @ risks.spike_chances[1], 390 / 200, rtol=0.02)
+
+
+def risks_of(*patterns):
+    outages = np.array([[mark == "0" for mark in pattern] for pattern in patterns])
+    return Risks.of(np.zeros(outages.shape), outages, ordinary=~outages)
+
+
+def test_the_chances_of_an_outage_follow_its_history():
+    ended, lone, begun, long, recurring = risks_of(
+        "x" * 10 + "0" * 20 + "x" * 30,
+        "x" * 59 + "0",
+        "x" * 57 + "000",
+        "x" * 10 + "0" * 50,
+        "000xxxxxxxxx" * 5,
+    ).outage_ahead(100)
+    assert not ended.any() and not lone.any()
+    assert_allclose(begun[:2], [1 - 0.5 / 3, (1 - 0.5 / 3) * (1 - 0.5 / 4)])
+    assert (long > begun).all() and long[27] > 0.75
+    assert recurring[0] == pytest.approx(5 / 45) and recurring[-1] == pytest.approx(0.25, abs=0.01)
+
+
+def test_drawn_outages_have_their_chances():
+    risks = risks_of("000xxxxxxxxx" * 2, "x00xxxxxx000" * 2, "x" * 20 + "0000", "x" * 24)
+    drawn = risks.draw_outages(20_000, 15, np.random.default_rng(0))
+    assert_allclose(drawn.mean(0), risks.outage_ahead(15), atol=0.012)
+
+
+def closed_days(y):
+    days = pd.date_range("2021-01-01", periods=y.shape[1])
+    data = read(pd.DataFrame(y.T).rename(columns=str).assign(ds=days))
+    found = closures.closed(data, data, (7, 365.25))
+    return days, (found.by_season | found.by_date).reshape(y.shape)
+
+
+def test_chance_zeros_and_stock_outs_close_nothing():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.repeat([0.05, 0.5, 2, 20], 15)[:, None], (60, 1000)).astype(float)
+    for series in y[::2]:
+        for start in rng.integers(1000, size=4):
+            series[start : start + 35] = 0
+    y[1::4, -60:] = 0
+    assert not closed_days(y)[1].any()
+
+
+def test_closed_weekdays_dates_and_seasons_are_found():
+    y = np.random.default_rng(0).poisson(20, (4, 1095)).astype(float)
+    days = pd.date_range("2021-01-01", periods=1095)
+    sundays, out_of_season = days.day_of_week == 6, days.month < 10
+    christmas = days.strftime("%m-%d") == "12-25"
+    y[0, sundays], y[1, christmas], y[2, out_of_season] = 0, 0, 0
+    y[3, sundays & (days.year == 2023)] = 0  # It used to open on Sundays.
+    found = closed_days(y)[1]
+    assert_array_equal(found[[0, 1, 3]], [sundays, christmas, sundays])
+    assert not found[2, ~out_of_season].any() and found[2, out_of_season].mean() > 0.85
