@@ -35,11 +35,11 @@ class AutoFit(Result[AutoForecast]):
     """A weighted pool of fitted models for each series. It is immutable.
 
     It forecasts, predicts its past, updates, saves and plots as a `Fit` does, by the weighted
-    mixture of its models. `best` gives a `Fit` to look into.
+    average of its models. `best` gives a `Fit` to look into.
 
-    Quantiles and intervals are the mixture's own. A `mean` is the weighted mean of the models'
-    medians, because a model in logs can have a mean far above its likely values; for low counts it
-    is the true mean. Each of `sample_paths` follows one model, which is drawn by its weight.
+    The models' errors on each series' own end set the width and the tails of its distribution.
+    Spikes and outages that recur are part of it. Means, quantiles, intervals and `sample_paths` all
+    describe that one distribution.
 
     A model whose forecast explodes, at the steps and regressors that are asked for, is set aside
     from there on, or is held within limits if no other is left. A warning is logged, and the

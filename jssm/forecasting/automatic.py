@@ -48,7 +48,7 @@ def auto(
         nonnegative: whether a series that was never negative gets no negative forecast.
 
     Returns:
-        An `AutoFit`, which forecasts by the weighted mixture.
+        An `AutoFit`, which forecasts by the models' weighted average, calibrated on their errors.
 
     Example:
         >>> jssm.auto([[1, 3, 2, 4, 6], [7, 7, 7]]).forecast(1).mean.round(2).tolist()

@@ -152,8 +152,9 @@ class Result(abc.ABC, Generic[_Forecast]):
         of the series or for new ones. A new series is fitted, as is one that had no estimate.
         The first update filters the past once; later ones and their forecasts do not filter it.
 
-        An `AutoFit` also keeps its weights. It weighs its pool anew for a series that is new or
-        revised, that was too short or too plain, or whose models cannot take its new values.
+        An `AutoFit` also keeps its weights, and cleans new values as `auto` would. It weighs its
+        pool anew for a series that is new or revised, that was too short or too plain, whose models
+        cannot take its new values, or whose last values are now cleaned in another way.
         """
         return self._updated(self.history.new_rows(y, self._extras(exog, times, relative_var)))
 

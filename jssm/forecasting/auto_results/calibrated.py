@@ -35,11 +35,13 @@ class Steps(NamedTuple):
 
 def closed_steps(pool: Combination, steps: Dataset) -> np.ndarray:
     """Tell at which of some steps each series is closed. They count from the history's first."""
-    whole = pool.history.whole
+    whole, length = pool.history.whole, int(steps.lengths.max())
+    if not (pool.calibration.is_calibrated.any() and (whole.columns.y == 0).any()):
+        return np.zeros((len(steps), length), bool)
     recent = preparation.recent(whole, pool.seasons)
     steps = dataclasses.replace(steps, skipped=steps.skipped - (whole.lengths - recent.lengths))
     by_season, by_date = closures.closed(recent, steps, pool.seasons.periods)
-    return steps.padded(by_season | by_date, ALL, int(steps.lengths.max()), fill=False) == 1
+    return steps.padded(by_season | by_date, ALL, length, fill=False) == 1
 
 
 class Group(NamedTuple):

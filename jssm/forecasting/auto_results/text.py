@@ -9,6 +9,7 @@ import numpy as np
 
 from jssm.analysis import diagnostics
 from jssm.batch import chunks
+from jssm.forecasting.auto.calibration import Form
 from jssm.forecasting.auto_results.combination import SLIGHT_WEIGHT
 from jssm.forecasting.auto_results.standing import Standing
 from jssm.kalman.timeline import index_tree
@@ -85,9 +86,9 @@ def _errors_and_tests(fit: AutoFit, standing: Standing) -> list[list[str]]:
     """Return a section on the sizes of the one-step errors, and one on their tests."""
     single, count = fit.history.single, len(fit.history)
     # The tests are for continuous values, so the summary of a `Fit` of counts has none either.
-    tested = np.ones(count, bool)
+    tested = ~np.isin(standing.pool.calibrations.form, [Form.UNITS, Form.AMOUNTS])
     for member in standing.pool.members:
-        tested[member.rows] = member.fit.model.family is None
+        tested[member.rows] &= member.fit.model.family is None
 
     absolute, squared, tests = np.empty(count), np.empty(count), None
     for rows, part in tables.by_length(fit):

@@ -97,7 +97,9 @@ def _dates(past: Dataset, steps: Dataset) -> Iterator[_Groups]:
     if labels is None or not labels.dated or holidays.steps_exceed_a_day(labels):
         return
     calendar = labels.calendar
-    per_day = max(round(DAY / calendar.step), 1) if calendar.kind in ("wall", "instant") else 1
+    per_day = calendar.period if calendar.kind == "opening" else 1
+    if calendar.kind in ("wall", "instant"):
+        per_day = round(DAY / calendar.step)
     limits = per_day + 1, _DAYS_OF_OUTAGE * per_day - 1
     yield _Groups(_date_in_year(past, labels), _date_in_year(steps, labels), _DATES, *limits)
     for name in filter(holidays.is_holiday, past.columns.exog):

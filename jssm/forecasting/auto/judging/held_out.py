@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.analysis import prediction
-from jssm.batch import padding
+from jssm.batch import chunks, padding
 from jssm.batch.job import Settings
 from jssm.batch.mapping import Mapper
-from jssm.data.dataset import Dataset, joined, packed_starts
+from jssm.data.dataset import Dataset, joined, packed_starts, similar_lengths
 from jssm.data.history import History
 from jssm.data.tables.regressors import Wanted
 from jssm.distributions.gaussian import Gaussian
@@ -114,6 +114,19 @@ class Forecasts(NamedTuple):
 
 def forecasts(fit: Fit, held_out: HeldOut, settings: Settings) -> Forecasts:
     """Forecast the held-out values of a fit's series, and the horizon after them."""
+    groups, moments = similar_lengths(held_out.origins[:, 0] - held_out.first_origins + 1), None
+    for rows in groups:
+        part = _moments(
+            fit if len(groups) == 1 else fit.take(rows), held_out.subset(rows), settings
+        )
+        moments = chunks.stored(moments, len(held_out.origins), rows, part)
+    assert moments is not None
+    shift = np.nan if fit.transform is None else fit.transform.shift
+    return Forecasts(Gaussian(*moments[:2]), Gaussian(*moments[2:]), shift)
+
+
+def _moments(fit: Fit, held_out: HeldOut, settings: Settings) -> tuple[np.ndarray, ...]:
+    """Return the means and standard deviations of `Forecasts`, for series of similar lengths."""
     data, horizon, first = fit.history.whole, held_out.horizon, held_out.first_origins
     end = held_out.origins[:, 0] + 1
     past = History.of(data.window(0, first).repacked())
@@ -137,12 +150,8 @@ def forecasts(fit: Fit, held_out: HeldOut, settings: Settings) -> Forecasts:
     last_stds = np.take_along_axis(stds, origins[:, -1:] + np.arange(horizon), axis=1)
     growth = last_stds / np.where(last_stds[:, :1] > 0, last_stds[:, :1], np.inf)
     first_stds = np.take_along_axis(stds, origins[:, :-1], axis=1)
-    at_leads = Gaussian(
-        means[:, np.arange(ORIGINS)[:, None], held_out.leads],
-        first_stds[..., None] * growth[:, held_out.leads],
-    )
-    shift = np.nan if fit.transform is None else fit.transform.shift
-    return Forecasts(at_leads, Gaussian(means[:, -1], last_stds), shift)
+    at_leads = means[:, np.arange(ORIGINS)[:, None], held_out.leads]
+    return at_leads, first_stds[..., None] * growth[:, held_out.leads], means[:, -1], last_stds
 
 
 def _uneventful(data: Dataset, start: np.ndarray, steps: int) -> Dataset:
