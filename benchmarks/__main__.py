@@ -22,6 +22,7 @@ NAMES = [
     "cold",
     "soak",
     "automatic",
+    "accuracy",
     "choices",
     "factors",
     "nonlinear",

@@ -53,7 +53,7 @@ def statsforecast(name, seasons, table, freq, horizon):
 def compare(name, function, peer, stride=1):
     if not (series := panels.whole(name)):
         return
-    (freq, horizon, _), sample = panels.PANELS[name], series[::stride]
+    (freq, horizon, *_), sample = panels.PANELS[name], series[::stride]
 
     def table(series):
         return panels.dated(name, [y[:-horizon] for y in series])

@@ -3,23 +3,46 @@
 The end of each training part is held out. No test value is read.
 """
 
-import contextlib
-import warnings
+import functools
+from typing import NamedTuple
 from unittest import mock
 
-import jssm
-from benchmarks import panels
-from benchmarks.harness import header, row
-from jssm.forecasting.auto import candidates, preparation
-from jssm.forecasting.auto.candidates import Candidate
-from jssm.forecasting.auto.cleaning import shifts, spikes
-from jssm.forecasting.auto.judging import weighing
-from jssm.forecasting.auto.seasonal import profile_regressors, profiles
+import numpy as np
 
-# Every so many series of each panel are used.
-STRIDES = {"m4_hourly": 4, "m4_weekly": 1, "nn5_daily": 2, "Tourism monthly": 3}
-STRIDES |= {"M3 monthly": 2, "carparts": 1}
-LONG, SHORT, COUNTS = list(STRIDES)[:4], ["M3 monthly"], ["carparts"]
+from benchmarks import panels, scoring
+from benchmarks.harness import header, row
+from jssm.forecasting.auto import calibration, candidates, preparation
+from jssm.forecasting.auto.cleaning import outages, shifts, spikes
+from jssm.forecasting.auto.judging import calibrating, weighing
+from jssm.forecasting.auto.seasonal import neighbours
+
+
+class Sample(NamedTuple):
+    """The part of a panel that is used."""
+
+    every: int = 1  # series
+    cuts: int = 1
+    spacing: int = 1  # of the cuts, in horizons
+    together: bool = False
+
+
+SAMPLES = {
+    "saugeen_daily": Sample(cuts=30, spacing=11, together=True),
+    "ett_hourly": Sample(cuts=6, spacing=6, together=True),
+    "epf_np": Sample(cuts=60, spacing=5, together=True),
+    "m4_hourly": Sample(every=6),
+    "m4_weekly": Sample(),
+    "wiki_daily": Sample(every=3),
+    "covid_deaths": Sample(every=2),
+    "Tourism monthly": Sample(every=3),
+    "pasta_weekly": Sample(cuts=2),
+    "traffic_weekly": Sample(every=4),
+    "M3 monthly": Sample(every=3),
+    "M3 yearly": Sample(),
+    "carparts": Sample(every=2),
+    "favorita_daily": Sample(every=3),
+}
+LONG, SHORT, DEMAND = list(SAMPLES)[:8], list(SAMPLES)[8:12], list(SAMPLES)[12:]
 
 
 def changed(module, **values):
@@ -27,79 +50,69 @@ def changed(module, **values):
 
 
 def without(pool, text):
-    """Leave out the models whose text, with the names of their profiles, holds `text`."""
+    """Leave out the models whose text holds `text`."""
     usual = getattr(candidates, pool)
 
     def fewer(*given):
-        return (x for x in usual(*given) if text not in f"{x.model!r} {x.profiles}")
+        return (x for x in usual(*given) if text not in repr(x.model))
 
     return changed(candidates, **{pool: fewer})
 
 
-def with_smoothing(pool):
-    """Add damped exponential smoothing, with and without the season."""
-    usual = getattr(candidates, pool)
-
-    def more(prepared, seasons, series):
-        yield from usual(prepared, seasons, series)
-        yield Candidate(jssm.ETS("damped"), series)
-        if seasons.in_states > 1:
-            yield Candidate(jssm.ETS("damped", seasons.in_states), series & prepared.kinds.seasonal)
-
-    return changed(candidates, **{pool: more})
-
-
-def counts_by(model):
-    def only(prepared, seasons, series):
-        return [Candidate(model, series, logs=False, counts=True)]
-
-    return changed(candidates, for_counts=only)
-
-
+NEVER = 1e9
 ALTERNATIVES = {
-    "as chosen": (contextlib.nullcontext(), LONG + SHORT + COUNTS),
-    "spikes stay": (changed(spikes, SPIKE=1e9), LONG + SHORT),
-    "shifts stay": (changed(shifts, SHIFT=1e9), LONG + SHORT),
-    "weights go as error^-4": (changed(weighing, SHARPNESS=4), LONG),
-    "weights go as error^-16": (changed(weighing, SHARPNESS=16), LONG),
-    "all series count as short": (changed(preparation, LONG=10**9), LONG),
-    "no profiles": (changed(profile_regressors, names=lambda _: []), LONG),
-    "no neighbours": (changed(profile_regressors, NEIGHBOURS_UNTIL=0), LONG[1:3]),
-    "a profile's cycles count alike": (changed(profiles, DECAY=1.0), LONG),
-    "they decay by 0.7": (changed(profiles, DECAY=0.7), LONG),
-    "a window of 720 steps": (changed(preparation, FEWEST_STEPS=720), LONG),
-    "a window of 1,500 steps": (changed(preparation, FEWEST_STEPS=1500), LONG),
-    "long: no (2,0,1)(1,1,1)": (without("for_long", "(2, 0, 1)"), LONG),
-    "long: no airline model": (without("for_long", "ARIMA((0, 1, 1)"), LONG),
-    "long: no level": (without("for_long", "Level"), LONG),
-    "short: a temperature of 2": (changed(weighing, TEMPERATURE=2), SHORT),
-    "short: a temperature of 32": (changed(weighing, TEMPERATURE=32), SHORT),
-    "short: with ETS": (with_smoothing("for_short"), SHORT),
-    "long: with ETS": (with_smoothing("for_long"), LONG),
-    "short: no drift": (without("for_short", "slope_var"), SHORT),
-    "short: no damped trend": (without("for_short", "damped"), SHORT),
-    "short: no ARMA": (without("for_short", "constant"), SHORT),
-    "short: no seasonal AR": (without("for_short", "seasonal="), SHORT),
-    "short: no Seasonal": (without("for_short", "Seasonal"), SHORT),
-    "counts: Gaussian models": (changed(preparation, LOW_COUNT=-1), COUNTS),
-    "counts: a constant level": (counts_by(jssm.Level(0)), COUNTS),
-    "counts: an AR(1)": (counts_by(jssm.ARIMA((1, 0, 0), constant=True)), COUNTS),
-    "counts: leading zeros stay": (changed(preparation, LAUNCH_CHANCE=0), COUNTS),
+    "weights: half as sharp": (changed(weighing, SHARPNESS=1.0), LONG),
+    "weights: twice as sharp": (changed(weighing, SHARPNESS=4.0), LONG),
+    "weights: every horizon counts": (changed(weighing, FLATTERED_HORIZONS=0.0), SHORT),
+    "weights: no likelihood": (changed(weighing, TEMPERATURE=NEVER), SHORT),
+    "weights: demand forgets slowly": (changed(weighing, HALF_LIFE_OF_DEMAND=30.0), DEMAND),
+    "calibration: the models' own widths": (
+        changed(calibrating, PRIOR_OF_SIZE=NEVER, PRIOR_OF_GROWTH=NEVER),
+        LONG + SHORT,
+    ),
+    "calibration: no offset": (changed(calibrating, PRIOR_OF_OFFSET=NEVER), LONG),
+    "calibration: normal tails": (
+        changed(calibrating, DEGREES_OF_FREEDOM=np.array([1000.0])),
+        LONG[:4] + SHORT,
+    ),
+    "calibration: known parameters": (
+        changed(calibration, COST_OF_PARAMETERS=0.0, COST_OF_LEADS=0.0),
+        SHORT,
+    ),
+    "cleaning: spikes stay": (changed(spikes, SPIKE=NEVER), LONG[1:6] + SHORT),
+    "cleaning: shifts stay": (changed(shifts, SHIFT=NEVER), LONG[1:7]),
+    "cleaning: long runs of zeros stay": (changed(outages, CHANCE=0.0), DEMAND),
+    "history: four years of days": (changed(preparation, YEARS_OF_DAYS=4), LONG[:1]),
+    "history: 1,344 steps": (changed(preparation, FEWEST_STEPS=1344), LONG[1:5]),
+    "pool: no return to a mean": (without("for_long", ", 0, 1), constant"), LONG),
+    "pool: no damped trend": (without("for_short", "damped"), SHORT),
+    "pool: no fixed smoothing": (changed(candidates, SMOOTHING=()), DEMAND),
+    "pool: counts up to 5 are demand": (changed(preparation, LOW_COUNT=5), DEMAND),
+    "pool: no neighbours": (changed(neighbours, AGREEMENT=NEVER), SHORT[:2]),
 }
 
 
 def validation(name):
-    horizon, series = panels.PANELS[name].horizon, panels.load(name)[:: STRIDES[name]]
-    forecast = jssm.auto(panels.dated(name, [y[:-horizon] for y in series])).forecast(horizon)
-    with warnings.catch_warnings(action="ignore"):
-        mase, coverage = panels.scores(name, series, forecast.median, *forecast.interval())
-    return f"{mase:.3f}, {coverage:.0%}"
+    panel, sample = panels.PANELS[name], SAMPLES[name]
+    cuts = panel.horizon * (panel.windows + 1 + sample.spacing * np.arange(sample.cuts))
+    return scoring.scores(name, scoring.forecasts(name, cuts, sample.every, sample.together))
 
 
 def main(*chosen):
-    names = [name for name in STRIDES if panels.load(name)]
-    header("MASE and coverage at the end of the training parts", "alternative", *names)
+    """Print how much each alternative changes the scores. Below zero, it is the better."""
+    as_chosen = functools.cache(validation)
+    columns = "sets", "MASE", "quantile loss", "its best set", "80% and 95% cover, and as chosen"
+    header("Changes at the end of the training parts", "alternative", *columns)
     for label, (change, suited) in ALTERNATIVES.items():
-        if not chosen or any(word in label for word in chosen):
-            with change:
-                row(label, *(validation(name) if name in suited else "" for name in names))
+        names = [name for name in suited if panels.whole(name)]
+        if not names or (chosen and not any(word in label for word in chosen)):
+            continue
+        usual = np.array([as_chosen(name) for name in names])
+        with change:
+            found = np.array([validation(name) for name in names])
+        mase, _, loss = np.log(found[:, :3] / usual[:, :3]).T
+        covers = "{:.0%}, {:.0%}; {:.0%}, {:.0%}".format(
+            *found[:, 3:].mean(0), *usual[:, 3:].mean(0)
+        )
+        best = f"{loss.min():+.1%} on {names[loss.argmin()]}"
+        row(label, len(names), f"{mase.mean():+.1%}", f"{loss.mean():+.1%}", best, covers)
