@@ -102,12 +102,27 @@ def by_cycle(y: np.ndarray, period: int) -> np.ndarray:
     return padded.reshape(len(y), -1, period)
 
 
-def seasonal_strength(y: np.ndarray, period: int) -> np.ndarray:
-    """Return the share of each detrended series' variance that a constant season explains."""
+def detrended(y: np.ndarray, period: int) -> np.ndarray:
+    """Return each series less its moving average over a period."""
     trend = moving_average(y, period)
     if period % 2 == 0:  # An even window is half a step off centre, so it is taken both ways.
         trend = (trend + moving_average(y[:, ::-1], period)[:, ::-1]) / 2
-    cycles = by_cycle(centred(y - trend), period)
+    return centred(y - trend)
+
+
+def seasonal_strength(y: np.ndarray, period: int) -> np.ndarray:
+    """Return the share of each detrended series' variance that a constant season explains."""
+    cycles = by_cycle(detrended(y, period), period)
     total = np.nansum(cycles**2, axis=(1, 2))
     unexplained = np.nansum(centred(cycles) ** 2, axis=(1, 2))
     return np.where(total > 0, 1 - unexplained / np.where(total > 0, total, 1), 0)
+
+
+def seasonal_agreement(y: np.ndarray, period: int) -> np.ndarray:
+    """Return, in standard errors, how often a detrended value has the sign of that a period before.
+
+    Unlike the strength, this also shows a season that drifts or grows.
+    """
+    signs = np.sign(detrended(y, period))
+    products = signs[:, period:] * signs[:, :-period]
+    return np.nansum(products, axis=1) / np.sqrt(np.maximum(observed(products), 1))

@@ -53,8 +53,10 @@ _UNITS_IN_A_SALE = 5
 _CYCLES_FOR_STRENGTH = 4
 # A season in the states needs two cycles of values, and this many more.
 _SPARE_VALUES = 4
-# Where it must be proved, its strength must be this many times that of chance.
+# A season is strong at this many times the strength that chance gives, (period - 1) / values.
 _TIMES_CHANCE = 4
+# A long series shows a sign of one at this `aligned.seasonal_agreement`.
+_LEAST_AGREEMENT = 1.5
 
 # A series is long if it has so many values, and so many horizons.
 LONG = 150
@@ -208,9 +210,7 @@ def _kinds(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons: 
         strength = np.where(shows_strength, aligned.seasonal_strength(y, period), 0)
         demand[rows] = _are_demand(y, whole_numbers[rows]) & (strength < _NEARLY_PERIODIC)
         often_moves[rows] = aligned.median(np.abs(np.diff(y))) > 0
-        # A long series would show a season if it had one. On one that seldom moves, a season would
-        # learn only to repeat a late jump.
-        seasonal[rows] = _show_season(y, period, strength, long[rows] | ~often_moves[rows])
+        seasonal[rows] = _show_season(y, period, strength, long[rows], often_moves[rows])
     return Kinds(
         usable=usable,
         demand=demand,
@@ -248,14 +248,15 @@ def _has_clock_changes(data: Dataset) -> np.ndarray:
 
 
 def _show_season(
-    y: np.ndarray, period: int, strength: np.ndarray, needs_proof: np.ndarray
+    y: np.ndarray, period: int, strength: np.ndarray, is_long: np.ndarray, often_moves: np.ndarray
 ) -> np.ndarray:
-    """Tell which series can teach a model a season in its states.
-
-    One that `needs_proof` must far exceed the strength that chance gives, (period - 1) / count.
-    """
+    """Tell which series can teach a model a season in its states."""
     if period == 1:
         return np.zeros(len(y), bool)
     count, is_phase_seen = aligned.observed(y), ~np.isnan(aligned.by_cycle(y, period)).all(axis=1)
     has_enough = is_phase_seen.all(axis=1) & (count >= 2 * period + _SPARE_VALUES)
-    return has_enough & (~needs_proof | (strength * count > _TIMES_CHANCE * (period - 1)))
+    is_strong = strength * count > _TIMES_CHANCE * (period - 1)
+    # A long series would show some sign of a season if it had one, and its seasonal fits are slow.
+    # On a series that seldom moves, a season would learn only to repeat a late jump.
+    is_possible = ~is_long | (aligned.seasonal_agreement(y, period) > _LEAST_AGREEMENT)
+    return has_enough & (is_strong | (often_moves & is_possible))

@@ -47,9 +47,10 @@ def greatest_shift(
     plain: View, logs: View, spikes: np.ndarray, explained: np.ndarray, lags: Sequence[float]
 ) -> Shift:
     """Return each series' greatest jump that is sudden and lasts, if it is great enough."""
-    jumps, plain_scores = _jumps(plain, spikes)
-    log_jumps, log_scores = _jumps(logs, spikes)
-    scores = np.sign(jumps) * np.minimum(plain_scores, _LOG_ALLOWANCE * log_scores)
+    jumps, plain_scores, plain_late = _jumps(plain, spikes)
+    log_jumps, log_scores, log_late = _jumps(logs, spikes)
+    anywhere = np.minimum(plain_scores, _LOG_ALLOWANCE * log_scores)
+    scores = np.sign(jumps) * np.maximum(anywhere, np.minimum(plain_late, log_late))
     # Where there is little noise, a slight change of the season would have a high score.
     swings = plain.adjusted + plain.season - plain.level
     passes_swings = np.abs(robust_scores(jumps, usual=swings)) > _SHIFT_IN_SWINGS
@@ -74,8 +75,8 @@ def greatest_shift(
     )
 
 
-def _jumps(view: View, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the jump of the level at each step, and the size of its score.
+def _jumps(view: View, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the jump of the level at each step, and the sizes of its usual and its late score.
 
     A jump is the median of a few steps from there on, less that of a few steps before. Its score is
     high only if the change of that one step is great too, so that a steep slope is no shift.
@@ -89,11 +90,9 @@ def _jumps(view: View, spikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     of_changes = robust_scores(step_changes(y), usual=view.changes)
     # Near the end, a model has no time to follow a jump. Each further value then adds to its score.
     later = aligned.last_observed(y) - np.arange(y.shape[1])
-    evidence = np.where(later < _LASTING_STEPS, np.sqrt(np.maximum(later, 1)), 1)
-    scores = smaller(
-        of_jumps * evidence, of_changes * np.where(later < _LASTING_STEPS, _LATE_ALLOWANCE, 1)
-    )
-    return jumps, np.abs(scores)
+    evidence = np.where(later < _LASTING_STEPS, np.sqrt(np.maximum(later, 0)), 0)
+    late = smaller(evidence * of_jumps, _LATE_ALLOWANCE * of_changes)
+    return jumps, np.abs(smaller(of_jumps, of_changes)), np.abs(late)
 
 
 def _lasts(series: np.ndarray, step: int, jump: float, span: int) -> bool:
@@ -105,7 +104,10 @@ def _lasts(series: np.ndarray, step: int, jump: float, span: int) -> bool:
     later = series[step : step + span]
     if not np.isfinite(earlier).any() or np.isfinite(later).sum() < _FEWEST_AT_NEW_LEVEL:
         return False
-    return bool((median(later) - median(earlier)) / jump > _LASTING_SHARE)
+    # Where the series ends within the span, its last value must not have gone back.
+    ends_within = not np.isfinite(series[step + span :]).any()
+    levels = [median(later), later[np.isfinite(later)][-1]] if ends_within else [median(later)]
+    return all((level - median(earlier)) / jump > _LASTING_SHARE for level in levels)
 
 
 def _has_come_and_gone(level: np.ndarray, step: int, jump: float) -> bool:
