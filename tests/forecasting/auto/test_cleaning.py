@@ -74,6 +74,18 @@ def test_a_last_jump_stays_if_earlier_jumps_did():
     assert last[0] == walk[-1] and last[1] < 505
 
 
+def test_a_late_spike_is_replaced_whatever_the_values_after_it():
+    y = 100 + np.random.default_rng(0).normal(size=(50, 80))
+    y[:, -4] += 40
+    assert prepared(y).data.values().max() < 105
+
+
+def test_a_season_whose_phase_slips_stays_in_the_states():
+    steps, noise = np.arange(700), 0.1 * np.random.default_rng(0).normal(size=700)
+    y = [10 + np.sin(2 * np.pi * steps / 23) + noise, 10 + noise.cumsum()]
+    assert prepared(y, 24).kinds.seasonal[0] and not prepared(y, 7).kinds.seasonal[1]
+
+
 def test_spikes_are_a_risk_from_the_second_on_and_keep_their_sum():
     noise = 100 + np.random.default_rng(0).normal(size=200)
     excess = np.zeros((2, 200))

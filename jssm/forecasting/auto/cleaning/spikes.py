@@ -34,7 +34,7 @@ def find_spikes(plain: View, logs: View, lags: Sequence[float]) -> np.ndarray:
     last, steps = aligned.last_observed(plain.adjusted), np.arange(scores.shape[1])
     # The running median cannot yet follow a new level that has only a few values.
     for count in range(2, LEVEL_RADIUS + 1):
-        spikes &= ~(_ends_at_new_level(plain, last, count) & (steps >= last - count))
+        spikes &= ~(_ends_at_new_level(plain, last, count) & (steps > last - count))
     last_score = np.take_along_axis(scores, last, axis=1)
     return spikes & ~((steps == last) & _jumps_mostly_last(plain, steps < last, last_score))
 
