@@ -116,7 +116,7 @@ class Calibration(NamedTuple):
         return Units(mean, size=mean**2 / excess)
 
     def amounts(self, average: Average, leads: np.ndarray) -> Amounts:
-        """Return the distributions of demand in fractional amounts."""
+        """Return the distributions of demand in fractional or large amounts."""
         mean = np.maximum(average.median, self.least_mean[:, None])
         sale_chance = -np.expm1(-mean / self.sale_size[:, None])
         return Amounts(mean, sale_chance, 1 / (self.dispersion[:, None] * self._sizes(leads) ** 2))

@@ -34,6 +34,9 @@ from jssm.results.fit import Fit
 _BLOCK_VALUES = 2**21
 # A shorter series counts as having so many values, for the memory of its held-out forecasts.
 _LEAST_VALUES = 512
+# Whole numbers count as amounts if their mean sale is over this. A negative binomial could explain
+# their zeros only by a skew that the sales do not have.
+_MOST_UNITS = 20
 
 
 def weighed(data: Dataset, seasons: Seasons, settings: Settings) -> Pool:
@@ -169,5 +172,6 @@ class _Block:
             return calibrating.of_continuous(average, own, floor == 0, rule is Rule.LONG)
         data = self._prepared.data
         means = data.total(np.nan_to_num(data.columns.y))[rows] / data.observed()[rows]
-        is_whole = self._prepared.kinds.whole_numbers[rows]
-        return calibrating.of_demand(average, own, means, is_whole)
+        mean_sales = means * data.observed()[rows] / data.total(data.columns.y > 0)[rows]
+        in_units = self._prepared.kinds.whole_numbers[rows] & (mean_sales <= _MOST_UNITS)
+        return calibrating.of_demand(average, own, means, in_units)

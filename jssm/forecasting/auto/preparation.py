@@ -226,8 +226,11 @@ def _kinds(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons: 
 
 def _are_demand(y: np.ndarray, whole_numbers: np.ndarray) -> np.ndarray:
     """Tell which series are low counts or often zero, and vary from step to step as sales do."""
-    is_low = whole_numbers & (aligned.median(y) <= LOW_COUNT)
-    often_zero = (y == 0).sum(axis=1) >= SHARE_OF_ZEROS * aligned.observed(y)
+    # The later half decides, since a series may have grown far from its early zeros.
+    is_later = 2 * (~np.isnan(y)).cumsum(axis=1) > aligned.observed(y)[:, None]
+    later = np.where(is_later, y, np.nan)
+    is_low = whole_numbers & (aligned.median(later) <= LOW_COUNT)
+    often_zero = (later == 0).sum(axis=1) >= SHARE_OF_ZEROS * aligned.observed(later)
     # If single units sell at random, the changes have the variance 2 * mean * unit.
     unit = np.where(whole_numbers, 1, aligned.median(np.where(y > 0, y, np.nan)) / _UNITS_IN_A_SALE)
     changes = np.diff(y)

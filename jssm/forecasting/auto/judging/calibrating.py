@@ -159,7 +159,7 @@ def _posterior_mean(values: np.ndarray, log_posteriors: list[np.ndarray]) -> np.
 
 
 def of_demand(
-    average: Average, held_out: HeldOut, mean: np.ndarray, is_whole: np.ndarray
+    average: Average, held_out: HeldOut, mean: np.ndarray, in_units: np.ndarray
 ) -> Calibration:
     """Return the calibration of demand, given each series' `mean` over all its values."""
     least_mean = LEAST_SHARE_OF_AVERAGE * mean
@@ -170,11 +170,11 @@ def of_demand(
 
     y, means = held_out.actual[..., _LEADS_OF_DEMAND], means[..., _LEADS_OF_DEMAND]
     dispersion, sale_size = np.ones((2, len(y)))
-    dispersion[is_whole] = _dispersion_of_units(y[is_whole], means[is_whole]).ravel()
-    found = _fit_of_amounts(y[~is_whole], means[~is_whole], mean[~is_whole, None, None])
-    dispersion[~is_whole], sale_size[~is_whole] = (x.ravel() for x in found)
+    dispersion[in_units] = _dispersion_of_units(y[in_units], means[in_units]).ravel()
+    found = _fit_of_amounts(y[~in_units], means[~in_units], mean[~in_units, None, None])
+    dispersion[~in_units], sale_size[~in_units] = (x.ravel() for x in found)
     return Calibration.blank(len(y))._replace(
-        form=np.where(is_whole, Form.UNITS, Form.AMOUNTS).astype(np.int8),
+        form=np.where(in_units, Form.UNITS, Form.AMOUNTS).astype(np.int8),
         first_size=errors.at_first_step(growth).ravel(),
         growth=growth.ravel(),
         least_mean=least_mean,
