@@ -25,8 +25,6 @@ _DAMPED = Trend(damped=True) + Noise()
 _ARMA = ARIMA((1, 0, 1), constant=True)
 _ARMA_OF_TWO = ARIMA((2, 0, 1), constant=True)
 _ARIMA = ARIMA((1, 1, 1), constant=True)
-# The ordinary and the seasonal orders of the seasonal models of long series.
-_SEASONAL_ORDERS = [((1, 0, 1), (0, 1, 1)), ((2, 0, 1), (1, 1, 1)), ((0, 1, 1), (0, 1, 1))]
 
 # Demand is smoothed with each of these shares of the latest error. A fit to a few sales would
 # mostly find a level that never moves.
@@ -124,8 +122,11 @@ def for_long(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterat
         # This takes the place of the seasonal models, as the one with two rates of decay.
         yield Candidate(_ARMA_OF_TWO, series & kinds.often_moves & ~has_season_in_states, profiles)
         longer_profiles = profile_regressors.names(seasons.periods[1:])
-        for order, seasonal_order in _SEASONAL_ORDERS:
-            model = ARIMA(order, (*seasonal_order, period))
+        for model in (
+            ARIMA((1, 0, 1), (0, 1, 1, period), constant=True),
+            ARIMA((2, 0, 1), (1, 1, 1, period)),
+            ARIMA((0, 1, 1), (0, 1, 1, period)),
+        ):
             yield Candidate(model, series & has_season_in_states, longer_profiles, seasonal=True)
 
 
