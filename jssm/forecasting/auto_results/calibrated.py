@@ -31,6 +31,7 @@ class Steps(NamedTuple):
     reach: np.ndarray  # as in `Limits`
     closed: np.ndarray
     outage_chance: np.ndarray
+    spike_chances: np.ndarray  # (kinds of spike, series, steps)
 
 
 def closed_steps(pool: Combination, steps: Dataset) -> np.ndarray:
@@ -51,13 +52,14 @@ class Group(NamedTuple):
     ordinary: Ordinary
     risks: Risks
     spike_values: np.ndarray  # (kinds of spike, series, steps)
+    spike_chances: np.ndarray  # the same
     closed: np.ndarray
     outage_chance: np.ndarray
 
     def part(self) -> Part:
         """Return the distributions of all that can happen."""
         zero_chance = np.where(self.closed, 1, self.outage_chance)[None]
-        spike_chances = self.risks.spike_chances.T[..., None] * (1 - zero_chance)
+        spike_chances = self.spike_chances * (1 - zero_chance)
         values = np.concatenate([np.zeros_like(zero_chance), self.spike_values])
         events = Events(values, np.concatenate([zero_chance, spike_chances]))
         return Part(self.rows, WithEvents.of(self.ordinary, events))
@@ -71,10 +73,9 @@ class Group(NamedTuple):
         from scipy.special import ndtr  # slow to import
 
         values = self.ordinary.quantile(ndtr(scores).clip(LEAST_TAIL, 1 - LEAST_TAIL))
-        if self.risks.spike_chances.any():
-            draws, borders = rng.random(values.shape), self.risks.spike_chances.cumsum(axis=1)
-            for border, spike in reversed(list(zip(borders.T, self.spike_values, strict=True))):
-                values = np.where(draws < border[:, None], spike, values)
+        kinds = self.risks.draw_spikes(len(values), values.shape[2], rng)
+        for kind, spike in enumerate(self.spike_values):
+            np.copyto(values, spike, where=kinds == kind)
         outages = self.risks.draw_outages(len(values), values.shape[2], rng)
         return np.where(self.closed | outages, 0, values)
 
@@ -100,9 +101,10 @@ def groups(
         else:
             ordinary = calibration.amounts(average, steps.leads)
         risks = calibration.risks
-        spikes = np.maximum(average.median + risks.spike_sizes.T[..., None], floor)
+        spikes = np.maximum(average.median + risks.kinds_of_spike[..., None], floor)
         spikes = np.where(support.rounded[rows], np.rint(spikes), spikes)
-        yield Group(rows, ordinary, risks, spikes, steps.closed[rows], steps.outage_chance[rows])
+        chances = steps.spike_chances[:, rows], steps.closed[rows], steps.outage_chance[rows]
+        yield Group(rows, ordinary, risks, spikes, *chances)
 
 
 def _average(

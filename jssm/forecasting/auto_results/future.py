@@ -157,7 +157,9 @@ def _plan(pool: Combination, future: Dataset, executor: Executor | None) -> _Pla
     last_longest = ends == ends.max(0)
     ends[last_longest] = steps
     closed, risks = calibrated.closed_steps(pool, future), pool.calibration.risks
-    known = calibrated.Steps(leads, limits.reach, closed, risks.outage_ahead(steps))
+    known = calibrated.Steps(
+        leads, limits.reach, closed, risks.outage_ahead(steps), risks.spikes_ahead(steps)
+    )
     return _Plan(forecasts, weights, ends, unknown, known)
 
 

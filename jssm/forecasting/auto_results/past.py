@@ -134,7 +134,8 @@ def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | floa
     weights = normalised(np.where(in_use, weights, 0))
     closed = calibrated.closed_steps(pool, whole)
     reach = np.broadcast_to(limits.reach, closed.shape)
-    about = calibrated.Steps(leads, reach, closed, _outage_chances(pool, given, closed))
+    spikes = pool.calibration.risks.usual_spike_chances()
+    about = calibrated.Steps(leads, reach, closed, _outage_chances(pool, given, closed), spikes)
     parts = [group.part() for group in calibrated.groups(pool, normals, weights, about)]
     return pool.distribution(parts, normals, weights, modelled, known)
 

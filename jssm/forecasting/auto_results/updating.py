@@ -53,7 +53,8 @@ def updated(
         appended = cleaned.appended
         afresh[series] |= cleaned.changes_past
         # Like the parameters, the risks stay as they are until something bears on them.
-        is_news = cleaned.changes_risks | (calibration.risks.outage_age[series] > 0)
+        was_troubled = (calibration.risks.outage_age > 0) | (calibration.risks.present_spike != 0)
+        is_news = cleaned.changes_risks | was_troubled[series]
         chunks.put(calibration.risks, series[is_news], index_tree(cleaned.risks, is_news))
 
     members = [member.extended(appended) for member in _without(pool.members, afresh)]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.forecasting.auto.aligned import median
+from jssm.forecasting.auto.cleaning.bursts import Runs
 from jssm.forecasting.auto.cleaning.shifts import greatest_shift, moved_to_new_level
 from jssm.forecasting.auto.cleaning.spikes import find_spikes
 from jssm.forecasting.auto.cleaning.views import (
@@ -43,8 +44,7 @@ def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> C
     spikes = np.zeros(y.shape, bool)
     rows, lags = np.arange(len(y)), recurrence_lags(periods)
     for shifts_so_far in range(_MOST_SHIFTS + 1):
-        views = _Views.of(moved[rows], periods)
-        spikes[rows] = find_spikes(views.plain, views.logs, lags) & ~explained[rows]
+        spikes[rows], views = _spikes(_Views.of(moved[rows], periods), lags, explained[rows])
         expected[rows] = views.expected(spikes[rows])
         if shifts_so_far == _MOST_SHIFTS:
             break
@@ -58,8 +58,23 @@ def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> C
             break
     expected = expected.clip(low, high)
     moved_within = moved.clip(low, high)
-    excess = np.where(spikes, moved - expected, 0)
+    excess = np.where(spikes, moved - expected, 0).clip(low - high, high - low)
     return Cleaned(np.where(spikes, expected, moved_within), expected, excess)
+
+
+def _spikes(
+    views: _Views, lags: Sequence[float], explained: np.ndarray
+) -> tuple[np.ndarray, _Views]:
+    """Return the steps of spikes and of bursts, and the views whose levels pass over the bursts."""
+    runs = Runs.of(views.plain, views.logs, lags)
+    is_unexplained = ~explained[runs.rows, runs.starts]
+    ended = runs.steps(runs.has_ended & is_unexplained, explained.shape)
+    views = views.passing_over(ended)
+    spikes = find_spikes(views.plain, views.logs, lags) & ~explained | ended
+
+    is_present = runs.are_present_bursts(spikes, views.plain.adjusted - views.plain.level)
+    present = runs.steps(is_present & is_unexplained, explained.shape)
+    return spikes | present, views.passing_over(ended | present) if present.any() else views
 
 
 class _Views(NamedTuple):
@@ -76,6 +91,10 @@ class _Views(NamedTuple):
         with np.errstate(invalid="ignore", divide="ignore"):
             log_y = np.where(low >= 0, np.log(y + offset), y)
         return cls(View.of(y, periods), View.of(log_y, periods), is_positive=low > 0)
+
+    def passing_over(self, steps: np.ndarray) -> _Views:
+        plain, logs = self.plain.passing_over(steps), self.logs.passing_over(steps)
+        return self._replace(plain=plain, logs=logs)
 
     def expected(self, spikes: np.ndarray) -> np.ndarray:
         """Return a value for each step. The logs of zeros are too wild to give one."""

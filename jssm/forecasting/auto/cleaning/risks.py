@@ -2,6 +2,8 @@
 
 One spike is an accident, and so is one outage. From two on, they are a risk.
 
+A spike may last several steps. It goes on to the next step as often as the earlier ones did.
+
 Outages come and go as a chain of two states. One begins at the rate at which the earlier ones did.
 The chance that it ends is learned from all the steps of outage so far, its own too. So the longer
 one lasts, the longer it is expected to go on, as that of a product which was withdrawn does.
@@ -27,7 +29,9 @@ class Risks(NamedTuple):
     """The spikes and outages that each series can expect. Arrays have a series axis."""
 
     spike_sizes: np.ndarray  # (series, groups): what each kind of spike adds
-    spike_chances: np.ndarray  # (series, groups), at each step
+    spike_chances: np.ndarray  # (series, groups): the share of steps that have each kind
+    spike_goes_on: np.ndarray  # the chance of that, from one step to the next
+    present_spike: np.ndarray  # what one that has not ended adds, or 0
     outage_chance: np.ndarray  # that one begins, after a step without one
     ended_outages: np.ndarray
     ended_steps: np.ndarray  # the total length of those
@@ -36,7 +40,7 @@ class Risks(NamedTuple):
     @classmethod
     def none(cls, count: int) -> Risks:
         """Return the risks of series that have none."""
-        return cls(*np.zeros((2, count, _GROUPS)), *np.zeros((4, count)))
+        return cls(*np.zeros((2, count, _GROUPS)), *np.zeros((6, count)))
 
     @classmethod
     def of(cls, excess: np.ndarray, outages: np.ndarray, ordinary: np.ndarray) -> Risks:
@@ -48,19 +52,62 @@ class Risks(NamedTuple):
         """
         values = np.maximum(ordinary.sum(axis=1), 1)
         sizes, counts = _spike_groups(excess)
-        counts *= counts.sum(axis=1, keepdims=True) >= _FEWEST_EVENTS - 1e-9
+        last = aligned.last_observed(np.where(outages | ordinary, 0, np.nan))
+        present = np.take_along_axis(excess, last, axis=1)[:, 0]
+        continued = (np.sign(excess[:, 1:]) * np.sign(excess[:, :-1]) > 0).sum(axis=1)
+        spiked = (excess != 0).sum(axis=1)
+        is_risk = spiked - continued >= _FEWEST_EVENTS
 
         ages = run_ages(outages, others_end=ordinary)
-        last = aligned.last_observed(np.where(outages | ordinary, 0, np.nan))
         age, begun = np.take_along_axis(ages, last, axis=1)[:, 0], (outages & (ages == 1)).sum(1)
         return cls(
             spike_sizes=sizes,
-            spike_chances=counts / values[:, None],
+            spike_chances=counts * (is_risk / values)[:, None],
+            spike_goes_on=is_risk * continued / np.maximum(spiked - (present != 0), 1),
+            present_spike=is_risk * present,
             outage_chance=np.where(begun >= _FEWEST_EVENTS, begun / values, 0),
             ended_outages=(begun - (age > 0)).astype(float),
             ended_steps=(outages.sum(axis=1) - age).astype(float),
             outage_age=age.astype(float),
         )
+
+    @property
+    def kinds_of_spike(self) -> np.ndarray:
+        """What each group of spikes adds, and last the present one, as `(kinds, series)`."""
+        return np.vstack([self.spike_sizes.T, self.present_spike])
+
+    def usual_spike_chances(self) -> np.ndarray:
+        """Return the share of steps that have each kind, as `(kinds, series, 1)`."""
+        return np.pad(self.spike_chances.T, ((0, 1), (0, 0)))[..., None]
+
+    def spikes_ahead(self, steps: int) -> np.ndarray:
+        """Return the chance of each kind at each of the next steps, as `(kinds, series, steps)`."""
+        share, begins, goes_on = (x[:, None] for x in self._spike_rates())
+        is_present, later_steps = self.present_spike[:, None] != 0, np.arange(1, steps + 1)
+        any_spike = share + (is_present - share) * (goes_on - begins) ** later_steps
+        present = is_present * goes_on**later_steps
+        of_later = np.maximum(any_spike - present, 0) / np.where(share > 0, share, 1)
+        return np.concatenate([self.spike_chances.T[..., None] * of_later, present[None]])
+
+    def draw_spikes(self, paths: int, steps: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw the kinds of `spikes_ahead`, or -1 for none, as `(paths, series, steps)`."""
+        share, begins, goes_on = self._spike_rates()
+        kinds = np.full((paths, len(share), steps), -1, np.int8)
+        if not share.any():
+            return kinds
+        borders = self.spike_chances.cumsum(axis=1).T * begins / np.where(share > 0, share, 1)
+        kind = np.where(self.present_spike != 0, _GROUPS, -1)
+        for step in range(steps):
+            draws = rng.random(kinds.shape[:2])
+            new_kind = np.where(draws < borders[-1], (draws >= borders[:, None]).sum(axis=0), -1)
+            kind = np.where(kind < 0, new_kind, np.where(draws < goes_on, kind, -1))
+            kinds[..., step] = kind
+        return kinds
+
+    def _spike_rates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the share of steps in a spike, and the chances that one begins and goes on."""
+        share, goes_on = self.spike_chances.sum(axis=1), self.spike_goes_on
+        return share, share * (1 - goes_on) / (1 - share), goes_on
 
     def chance_of_outage(self, age: np.ndarray) -> np.ndarray:
         """Return the chance of an outage after steps at which one had these ages, or 0 for none.

@@ -12,6 +12,7 @@ from jssm.forecasting.auto.aligned import median
 from jssm.forecasting.auto.cleaning.views import (
     LEVEL_RADIUS,
     View,
+    interpolated,
     recurs,
     robust_scores,
     running_median,
@@ -60,7 +61,7 @@ def greatest_shift(
     span = max(_LASTING_STEPS, round(min(lags, default=0)))
     for row, step in np.argwhere(scores > SHIFT):
         has_come_and_gone = any(
-            _has_come_and_gone(view.level[row], step, sizes[row, step])
+            _has_come_and_gone(view.adjusted[row], step, sizes[row, step])
             for view, sizes in ((plain, jumps), (logs, log_jumps))
         )
         if has_come_and_gone or not _lasts(plain.adjusted[row], step, jumps[row, step], span):
@@ -110,11 +111,12 @@ def _lasts(series: np.ndarray, step: int, jump: float, span: int) -> bool:
     return all((level - median(earlier)) / jump > _LASTING_SHARE for level in levels)
 
 
-def _has_come_and_gone(level: np.ndarray, step: int, jump: float) -> bool:
+def _has_come_and_gone(series: np.ndarray, step: int, jump: float) -> bool:
     """Tell whether one series made a like move at another time, with a return between the two.
 
     The jump is then one of its floods or promotions, however long this one lasts.
     """
+    level = interpolated(running_median(series[None], LEVEL_RADIUS, LEVEL_RADIUS))[0]
     upward = np.sign(jump) * level  # so that the jump is a rise
     peak_before, trough_after = _prominence(upward[:step]), _prominence(-upward[step:])
     return max(peak_before, trough_after) > _LASTING_SHARE * abs(jump)

@@ -17,7 +17,7 @@ from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.aligned import median
 
 # A score needs this many values, to tell what is usual.
-_FEWEST_VALUES = 16
+FEWEST_FOR_SCORE = 16
 # Four fifths of normal values lie within this many standard deviations of their mean.
 _FOUR_FIFTHS_OF_NORMAL = 1.28
 # A series' level at a step is the median of that step and of so many on each side.
@@ -50,6 +50,14 @@ class View(NamedTuple):
         level = interpolated(_level(adjusted))
         return cls(season, adjusted, level, step_changes(adjusted))
 
+    def passing_over(self, steps: np.ndarray) -> View:
+        """Return the view whose level takes no notice of some steps."""
+        rows, level = steps.any(axis=1), self.level.copy()
+        if rows.any():
+            others = np.where(steps, np.nan, self.adjusted)[rows]
+            level[rows] = interpolated(np.where(steps[rows], np.nan, _level(others)))
+        return self._replace(level=level)
+
 
 def _level(y: np.ndarray) -> np.ndarray:
     """Return the running median. Near a series' end, its window keeps an odd length.
@@ -69,7 +77,7 @@ def robust_scores(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):  # of series with no values
         sizes, count = np.sort(np.abs(usual)), np.isfinite(usual).sum(axis=1, keepdims=True)
         std = np.take_along_axis(sizes, count * 4 // 5, axis=1) / _FOUR_FIFTHS_OF_NORMAL
-        is_known = (std > 0) & (count >= _FEWEST_VALUES)
+        is_known = (std > 0) & (count >= FEWEST_FOR_SCORE)
         return np.nan_to_num(values / np.where(is_known, std, np.inf))
 
 
