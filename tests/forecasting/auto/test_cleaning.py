@@ -96,6 +96,55 @@ def test_spikes_are_a_risk_from_the_second_on_and_keep_their_sum():
     assert_allclose(risks.spike_sizes[1] @ risks.spike_chances[1], 390 / 200, rtol=0.02)
 
 
+def with_floods(length, present=0):
+    y = 10 + np.random.default_rng(0).normal(size=300 + present)
+    for start in (31, 97, 140, 222, 262):
+        y[start : start + length] += 100
+    y[300:] += 100
+    return y
+
+
+@pytest.mark.parametrize("length", [1, 2, 3, 5, 8, 15])
+def test_bursts_are_replaced_and_keep_their_share_and_their_length(length):
+    data, _, _, risks = prepared([with_floods(length), with_floods(length, present=3)])
+    assert data.columns.y.max() < 14
+    assert_allclose(risks.spike_chances.sum(1), [5 * length / 300, (5 * length + 3) / 303])
+    assert_allclose(1 / (1 - risks.spike_goes_on[0]), length)
+    assert_allclose(risks.present_spike, [0, 100], atol=4)
+
+
+def test_a_run_that_outlasts_the_earlier_bursts_is_followed():
+    data, _, _, risks = prepared([with_floods(2, present=7), with_floods(5, present=11)])
+    assert (data.columns.y[data.first + data.lengths - 1] > 100).all()
+    assert not risks.present_spike.any() and risks.spike_sizes.max() < 110
+
+
+def test_a_burst_stays_if_it_ebbs_slowly_or_recurs_with_the_season():
+    y = 10 + 0.1 * np.random.default_rng(0).normal(size=(2, 260))
+    y[0, 100:130] += 20 * 0.9 ** np.arange(30)
+    y[1, np.arange(260) % 52 // 6 == 3] += 20
+    assert_array_equal(prepared(y, 52).data.values()[:, 105:], y[:, 105:])
+
+
+def test_the_chances_of_a_burst_are_those_of_its_chain_and_of_its_draws():
+    risks = prepared([with_floods(5), with_floods(4, present=2), with_floods(0)]).risks
+    chances = risks.spikes_ahead(40)
+    goes_on, begins = 20 / 25, 5 / 275
+    chain = np.array([[1 - begins, begins], [1 - goes_on, goes_on]])
+    by_chain = [np.linalg.matrix_power(chain, step)[0, 1] for step in range(1, 41)]
+    assert_allclose(chances[:, 0].sum(0), by_chain)
+    assert_allclose(chances[-1, 1], (16 / 21) ** np.arange(1, 41))
+    drawn = risks.draw_spikes(20_000, 40, np.random.default_rng(0))
+    assert_allclose([(drawn == kind).mean(0) for kind in range(5)], chances, atol=0.012)
+
+
+def test_a_glitch_is_replaced_in_a_series_that_seldom_moves():
+    prices, constant = np.repeat([5.0, 5.5, 6, 5], 30), np.full(120, 5.0)
+    y = np.array([prices, constant, prices, constant, constant])
+    y[:2, -4], y[2, 50], y[3, [20, 70]], y[4, -1] = -999, 3, 500, 500
+    assert_array_equal(prepared(y).data.values(), [prices, constant, *y[2:]])
+
+
 def risks_of(*patterns):
     outages = np.array([[mark == "0" for mark in pattern] for pattern in patterns])
     return Risks.of(np.zeros(outages.shape), outages, ordinary=~outages)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.cleaning.views import (
+    FEWEST_FOR_SCORE,
     LEVEL_RADIUS,
     View,
     recurs,
@@ -30,6 +31,8 @@ def find_spikes(plain: View, logs: View, lags: Sequence[float]) -> np.ndarray:
         return robust_scores(view.adjusted - view.level, usual=view.changes / math.sqrt(2))
 
     scores = smaller(distance_from_level(plain), distance_from_level(logs))
+    is_flat = ~scores.any(axis=1)
+    scores[is_flat] = _scores_if_flat(plain.adjusted[is_flat], plain.level[is_flat])
     spikes = (np.abs(scores) > SPIKE) & ~recurs(scores, lags)
     last, steps = aligned.last_observed(plain.adjusted), np.arange(scores.shape[1])
     # The running median cannot yet follow a new level that has only a few values.
@@ -37,6 +40,16 @@ def find_spikes(plain: View, logs: View, lags: Sequence[float]) -> np.ndarray:
         spikes &= ~(_ends_at_new_level(plain, last, count) & (steps > last - count))
     last_score = np.take_along_axis(scores, last, axis=1)
     return spikes & ~((steps == last) & _jumps_mostly_last(plain, steps < last, last_score))
+
+
+def _scores_if_flat(y: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Return the scores of series that seldom move, and so show no noise to be measured by.
+
+    The level's greatest size takes the place of a standard deviation.
+    """
+    size = np.abs(level).max(axis=1, keepdims=True)
+    is_known = (size > 0) & (aligned.observed(y)[:, None] >= FEWEST_FOR_SCORE)
+    return np.nan_to_num((y - level) / np.where(is_known, size, np.inf))
 
 
 def _ends_at_new_level(view: View, last: np.ndarray, count: int) -> np.ndarray:
