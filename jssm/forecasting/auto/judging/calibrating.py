@@ -20,7 +20,7 @@ from jssm.forecasting.auto.calibration import (
     Calibration,
     Form,
 )
-from jssm.forecasting.auto.judging.held_out import HeldOut
+from jssm.forecasting.auto.judging.held_out import LARGEST_ERROR, HeldOut
 
 # The priors, in horizons.
 PRIOR_OF_SIZE, PRIOR_OF_GROWTH, PRIOR_OF_OFFSET = 1.0, 6.0, 20.0
@@ -110,6 +110,7 @@ def of_continuous(
         standardised = misses / np.where(misses < 0, average.below, average.above)
     half_life = _HALF_LIFE_IF_LONG if is_long else _HALF_LIFE_IF_SHORT
     errors = _Errors.of(standardised, held_out, half_life)
+    errors = errors._replace(values=errors.values.clip(-LARGEST_ERROR, LARGEST_ERROR))
 
     (mean_size, _), growth = errors.sizes(), errors.growth()
     size = (mean_size / _MEAN_SIZE_OF_NORMAL) ** errors.trust(PRIOR_OF_SIZE)

@@ -33,6 +33,9 @@ _OPENING = 3
 # Each forecast is judged at its first step, and at so many others. Those differ by origin.
 _LATER_LEADS = 5
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples, less their whole parts, spread most evenly.
+# An error counts as at most so many of its model's standard deviations. A greater one shows that
+# the model could not know, as at the first value that a regressor bears on.
+LARGEST_ERROR = 12.0
 # The later steps are padded to at least this length, so that short series share one program.
 _SHORTEST_PADDING = 64
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jssm.estimation.problem import Problem
 from jssm.forecasting.auto import averaging
-from jssm.forecasting.auto.judging.held_out import Forecasts, HeldOut
+from jssm.forecasting.auto.judging.held_out import LARGEST_ERROR, Forecasts, HeldOut
 from jssm.results.fit import Fit
 
 # A weight is inversely proportional to a power of the held-out loss. That power is this many times
@@ -87,7 +87,8 @@ def first_step_loglik(forecasts: Forecasts, held_out: HeldOut) -> np.ndarray:
     y, mean, std = held_out.actual[..., 0], normal.mean[..., 0], normal.std[..., 0]
     in_logs = not np.isnan(forecasts.shift)
     z = np.log(y + forecasts.shift) if in_logs else y
-    densities = -np.log(2 * np.pi * std**2) / 2 - ((z - mean) / std) ** 2 / 2
+    errors = np.minimum(np.abs(z - mean) / std, LARGEST_ERROR)
+    densities = -np.log(2 * np.pi * std**2) / 2 - errors**2 / 2
     return (densities - z if in_logs else densities).sum(axis=1, where=~np.isnan(y))
 
 
