@@ -76,12 +76,14 @@ def for_demand(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iter
 def for_short(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterator[Candidate]:
     """Yield the models of series that cannot spare values to be held out."""
     data, kinds = prepared.data, prepared.kinds
-    yield Candidate(_LEVEL, series)
-    yield Candidate(_DRIFT, series)
+    # Periodic sales have too few values to show how wrong a model without their season is.
+    may_lack_season = series & ~(kinds.periodic & kinds.seasonal)
+    yield Candidate(_LEVEL, may_lack_season)
+    yield Candidate(_DRIFT, may_lack_season)
     if data.columns.times is not None:  # Uneven times get those two alone.
         return
-    yield Candidate(_DAMPED, series, logs=False)
-    yield Candidate(_ARMA, series & kinds.often_moves, logs=False)
+    yield Candidate(_DAMPED, may_lack_season, logs=False)
+    yield Candidate(_ARMA, may_lack_season & kinds.often_moves, logs=False)
 
     period = seasons.in_states
     if period > 1:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.cleaning import sifting
+from jssm.forecasting.auto.cleaning import closures, sifting
 from jssm.forecasting.auto.cleaning.risks import Risks
 from jssm.forecasting.auto.cleaning.views import is_year_of_days
 from jssm.forecasting.auto.seasonal.profile_regressors import hourly_holidays
@@ -31,6 +32,8 @@ _CYCLES_WITH_HOLIDAYS = 26
 YEARS_OF_DAYS = 20
 # Gaps lengthen the steps that are fitted, by this factor at most.
 _MOST_STRETCH = 2
+# Closed steps are found in more steps than are fitted, since a holiday must have come often.
+_STEPS_FOR_CLOSURES = 2**16
 
 # Leading zeros precede a launch if their chance, at the later rate of zeros, is below this.
 LAUNCH_CHANCE = 0.01
@@ -44,11 +47,14 @@ LOW_COUNT = 2
 SHARE_OF_ZEROS = 0.08
 # But it is not if a constant season explains this share, as for sales on Saturdays alone.
 _NEARLY_PERIODIC = 0.8
+_FEWEST_PERIODIC_SALES = 3
 # Nor is it if its changes have under this share of the variance that chance would give them, as
 # those of a running total have.
 _LEAST_NOISE = 0.25
 # For that, a typical sale of a fractional amount counts as so many units.
 _UNITS_IN_A_SALE = 5
+# The closed steps of demand are left out if so many values remain. That gives one origin.
+_FEWEST_OPEN = 4
 # Over fewer cycles than this, a constant season would explain much of any series.
 _CYCLES_FOR_STRENGTH = 4
 # A season in the states needs two cycles of values, and this many more.
@@ -97,6 +103,7 @@ class Kinds(NamedTuple):
 
     usable: np.ndarray  # finite, varying, and with enough values
     demand: np.ndarray  # often zero, or low counts
+    periodic: np.ndarray  # the same, but with sales at only some phases of the season
     long: np.ndarray
     complete: np.ndarray  # without gaps, or with all of them filled
     seasonal: np.ndarray  # showing enough of the season that is in the states
@@ -116,24 +123,40 @@ class Prepared(NamedTuple):
 
 def prepared(data: Dataset, seasons: Seasons) -> Prepared:
     """Return the recent part of each series, without outages, spikes, shifts or short gaps."""
-    given = recent(data, seasons)
-    sifted = sifting.sifted(given, seasons.periods)
+    given, sifted = recent_and_sifted(data, seasons)
     kinds = _kinds(given, sifted, are_finite(data), seasons)
 
     seen = sifted.data.trimmed()
     fills_gaps = kinds.long & ~kinds.demand & (seen.observed() >= (1 - _MOST_FILLED) * seen.lengths)
     y, places = sifted.data.columns.y.copy(), seen.subset(np.flatnonzero(fills_gaps)).places()
     y[places] = np.where(np.isnan(y[places]), sifted.expected[places], y[places])
-    data = given.with_y(y)
+    data = without_closed(given.with_y(y), sifted.by_season, kinds.demand)
     kinds = kinds._replace(
         complete=data.observed() == seen.lengths, positive=data.total(y <= 0) == 0
     )
     return Prepared(data, kinds, sifted.trusted & ~sifted.by_season, sifted.risks)
 
 
-def recent(data: Dataset, seasons: Seasons) -> Dataset:
-    """Return the steps of each series that are fitted, as they were given."""
-    return _since_launch(_latest_steps(data, window(data, seasons)))
+def without_closed(data: Dataset, is_closed: np.ndarray, series: np.ndarray) -> Dataset:
+    """Return the data with gaps at some series' closed steps, whose zeros would lower a mean."""
+    when_open = np.where(is_closed, np.nan, data.columns.y)
+    is_enough = (data.total(~np.isnan(when_open)) >= _FEWEST_OPEN) & data.varies(when_open)
+    chosen = np.repeat(series & is_enough, data.lengths)
+    return data.with_y(np.where(chosen, when_open, data.columns.y))
+
+
+def recent_and_sifted(data: Dataset, seasons: Seasons) -> tuple[Dataset, sifting.Sifted]:
+    """Return the steps of each series that are fitted, as they were given and after cleaning."""
+    recent = _since_launch(_latest_steps(data, window(data, seasons)))
+    within_whole = dataclasses.replace(recent, skipped=data.lengths - recent.lengths)
+    return recent, sifting.sifted(recent, seasons.periods, closed(data, within_whole, seasons))
+
+
+def closed(data: Dataset, steps: Dataset, seasons: Seasons) -> closures.Closed:
+    """Tell which of some steps are closed. They count from the first step of the whole `data`."""
+    past = _since_launch(_latest_steps(data, _STEPS_FOR_CLOSURES))
+    steps = dataclasses.replace(steps, skipped=steps.skipped - (data.lengths - past.lengths))
+    return closures.closed(past, steps, seasons.periods)
 
 
 def are_finite(data: Dataset) -> np.ndarray:
@@ -200,24 +223,29 @@ def _kinds(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons: 
     count, seen, whole_numbers = data.observed(), data.trimmed(), are_whole(given)
     usable = finite & data.varies(data.columns.y) & (count >= sifting.FEWEST_VALUES)
     fewest_if_long = max(LONG, _HORIZONS_IF_LONG * seasons.horizon)
-    long = usable & (count >= fewest_if_long) & (data.columns.times is None)
-    demand, seasonal, often_moves = np.zeros((3, len(data)), bool)
+    is_even = data.columns.times is None
+    long = usable & (count >= fewest_if_long) & is_even
+    demand, periodic, seasonal, often_moves = np.zeros((4, len(data)), bool)
     for group in similar_lengths(seen.lengths[usable]):
         rows = np.flatnonzero(usable)[group]
         part = seen.subset(rows).repacked()
         y = aligned.right_aligned(part, part.columns.y)
-        shows_strength = count[rows] >= _CYCLES_FOR_STRENGTH * period
-        strength = np.where(shows_strength, aligned.seasonal_strength(y, period), 0)
-        demand[rows] = _are_demand(y, whole_numbers[rows]) & (strength < _NEARLY_PERIODIC)
+        strength = aligned.seasonal_strength(y, period)
+        are_sales = _are_demand(y, whole_numbers[rows])
+        is_periodic = are_sales & _nearly_periodic(y, period, strength) & is_even
+        demand[rows], periodic[rows] = are_sales & ~is_periodic, is_periodic
         often_moves[rows] = aligned.median(np.abs(np.diff(y))) > 0
-        seasonal[rows] = _show_season(y, period, strength, long[rows], often_moves[rows])
+        seasonal[rows] = _show_season(
+            y, period, strength, is_periodic, long[rows], often_moves[rows]
+        )
     return Kinds(
         usable=usable,
         demand=demand,
+        periodic=periodic,
         long=long,
         complete=count == seen.lengths,
         # A season in the states counts steps, and so cannot follow a change of the clock.
-        seasonal=seasonal & ~_has_clock_changes(data),
+        seasonal=seasonal & ~demand & ~_has_clock_changes(data),
         often_moves=often_moves,
         positive=data.total(data.columns.y <= 0) == 0,
         whole_numbers=whole_numbers,
@@ -239,6 +267,14 @@ def _are_demand(y: np.ndarray, whole_numbers: np.ndarray) -> np.ndarray:
     return ~(y < 0).any(axis=1) & (is_low | often_zero) & is_noisy
 
 
+def _nearly_periodic(y: np.ndarray, period: int, strength: np.ndarray) -> np.ndarray:
+    """Tell in which series of sales a constant season explains most of what chance would not."""
+    count = aligned.observed(y)
+    by_chance = period / count
+    shows_it = (count >= 2 * period) & ((y > 0).sum(axis=1) >= _FEWEST_PERIODIC_SALES)
+    return shows_it & (strength - by_chance >= _NEARLY_PERIODIC * (1 - by_chance))
+
+
 def _has_clock_changes(data: Dataset) -> np.ndarray:
     """Tell which series have a local clock that changes within a year of their end."""
     labels = data.labels
@@ -251,15 +287,22 @@ def _has_clock_changes(data: Dataset) -> np.ndarray:
 
 
 def _show_season(
-    y: np.ndarray, period: int, strength: np.ndarray, is_long: np.ndarray, often_moves: np.ndarray
+    y: np.ndarray,
+    period: int,
+    strength: np.ndarray,
+    is_periodic: np.ndarray,
+    is_long: np.ndarray,
+    often_moves: np.ndarray,
 ) -> np.ndarray:
     """Tell which series can teach a model a season in its states."""
     if period == 1:
         return np.zeros(len(y), bool)
     count, is_phase_seen = aligned.observed(y), ~np.isnan(aligned.by_cycle(y, period)).all(axis=1)
-    has_enough = is_phase_seen.all(axis=1) & (count >= 2 * period + _SPARE_VALUES)
+    has_enough = count >= 2 * period + _SPARE_VALUES
     is_strong = strength * count > _TIMES_CHANCE * (period - 1)
+    is_strong &= count >= _CYCLES_FOR_STRENGTH * period
     # A long series would show some sign of a season if it had one, and its seasonal fits are slow.
     # On a series that seldom moves, a season would learn only to repeat a late jump.
     is_possible = ~is_long | (aligned.seasonal_agreement(y, period) > _LEAST_AGREEMENT)
-    return has_enough & (is_strong | (often_moves & is_possible))
+    shows_it = is_periodic | (has_enough & (is_strong | (often_moves & is_possible)))
+    return is_phase_seen.all(axis=1) & shows_it

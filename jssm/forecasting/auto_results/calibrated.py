@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,7 +14,6 @@ from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.with_events import Events, Ordinary, WithEvents
 from jssm.forecasting.auto import averaging, preparation
 from jssm.forecasting.auto.calibration import Calibration, Form
-from jssm.forecasting.auto.cleaning import closures
 from jssm.forecasting.auto.cleaning.risks import Risks
 from jssm.forecasting.auto_results.combination import Combination, Normals
 from jssm.kalman.timeline import index_tree
@@ -39,9 +37,7 @@ def closed_steps(pool: Combination, steps: Dataset) -> np.ndarray:
     whole, length = pool.history.whole, int(steps.lengths.max())
     if not (pool.calibration.is_calibrated.any() and (whole.columns.y == 0).any()):
         return np.zeros((len(steps), length), bool)
-    recent = preparation.recent(whole, pool.seasons)
-    steps = dataclasses.replace(steps, skipped=steps.skipped - (whole.lengths - recent.lengths))
-    by_season, by_date = closures.closed(recent, steps, pool.seasons.periods)
+    by_season, by_date = preparation.closed(whole, steps, pool.seasons)
     return steps.padded(by_season | by_date, ALL, length, fill=False) == 1
 
 

@@ -128,11 +128,10 @@ def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | floa
     in_use = np.where(sound.any(0), sound, bounded)
     # A step needs every member that counts. Those that can predict earlier may be far worse.
     all_bounded = bounded.any(0) & (bounded | (weights <= SLIGHT_WEIGHT)).all(0)
-    modelled = (
-        all_bounded & ~given.before_launch & ~whole.steps_without_regressors() & np.isnan(known)
-    )
+    can_say = ~given.before_launch & ~whole.steps_without_regressors() & np.isnan(known)
+    closed = calibrated.closed_steps(pool, whole) & pool.calibration.is_calibrated[:, None]
+    modelled, known = can_say & all_bounded & ~closed, np.where(can_say & closed, 0, known)
     weights = normalised(np.where(in_use, weights, 0))
-    closed = calibrated.closed_steps(pool, whole)
     reach = np.broadcast_to(limits.reach, closed.shape)
     spikes = pool.calibration.risks.usual_spike_chances()
     about = calibrated.Steps(leads, reach, closed, _outage_chances(pool, given, closed), spikes)

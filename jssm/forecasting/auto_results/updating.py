@@ -12,8 +12,7 @@ from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.updates.new_rows import NewRows
 from jssm.forecasting.auto import preparation
-from jssm.forecasting.auto.calibration import Calibration
-from jssm.forecasting.auto.cleaning import sifting
+from jssm.forecasting.auto.calibration import Calibration, Form
 from jssm.forecasting.auto.cleaning.risks import Risks
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import STATUS_DTYPE, Dropped, Pool
@@ -49,7 +48,7 @@ def updated(
     afresh = revised | (np.isin(status, _AWAITING_DATA) & has_grown)
     series = np.flatnonzero(calibration.is_calibrated & has_grown & ~afresh)
     if len(series) > 0:
-        cleaned = _Cleaned.of(history.whole, appended, series, pool.members, seasons)
+        cleaned = _Cleaned.of(history.whole, appended, series, pool, seasons)
         appended = cleaned.appended
         afresh[series] |= cleaned.changes_past
         # Like the parameters, the risks stay as they are until something bears on them.
@@ -92,14 +91,15 @@ class _Cleaned(NamedTuple):
         whole: Dataset,
         appended: Dataset,
         series: np.ndarray,
-        members: Sequence[Member],
+        pool: Pool,
         seasons: Seasons,
     ) -> _Cleaned:
         """Clean the `series` of a history that ends with the `appended` steps."""
-        recent = preparation.recent(whole.subset(series).repacked(), seasons)
-        sifted = sifting.sifted(recent, seasons.periods)
+        recent, sifted = preparation.recent_and_sifted(whole.subset(series).repacked(), seasons)
         given = recent.columns.y
-        is_altered = ~np.isnan(given) & (sifted.data.columns.y != given)
+        is_demand = np.isin(pool.calibrations.form[series], (Form.UNITS, Form.AMOUNTS))
+        clean = preparation.without_closed(sifted.data, sifted.by_season, is_demand)
+        is_altered = ~np.isnan(given) & (clean.columns.y != given)
 
         counts = np.minimum(appended.lengths[series], recent.lengths)
         earlier = recent.lengths - counts
@@ -108,7 +108,7 @@ class _Cleaned(NamedTuple):
         own = appended.subset(series)
         y[own.window(own.lengths - counts, counts).places()[is_altered[new.places()]]] = np.nan
 
-        held = _latest_values(members, len(whole))[series]
+        held = _latest_values(pool.members, len(whole))[series]
         places = recent.first[:, None] + earlier[:, None] + np.arange(-_STEPS_BACK, 0)
         is_inside = places >= recent.first[:, None]
         places = np.where(is_inside, places, 0)
@@ -117,7 +117,7 @@ class _Cleaned(NamedTuple):
         return cls(
             appended.with_y(y),
             changes_past=differs.any(axis=1) | (earlier == 0),
-            changes_risks=new.total(is_altered) > 0,
+            changes_risks=new.total(is_altered & ~sifted.by_season) > 0,
             risks=sifted.risks,
         )
 

@@ -103,3 +103,11 @@ def test_hours_follow_the_local_clock(last_day, tmp_path):
     later = jssm.load(tmp_path / "fit").update(table[-96:-30])
     assert_allclose(later.forecast(30).mean, truth[-30:], atol=6)
     assert_allclose(later.fitted().mean[24:], truth[24:-30], atol=8)
+
+
+def test_hours_are_closed_on_a_holiday_though_the_fitted_weeks_hold_only_one():
+    hours = pd.date_range("2023-01-01", "2024-12-27 23:00", freq="h")
+    is_holiday = np.isin(hours.date, list(holidays.DE(years=[2023, 2024])))
+    truth = 50.0 * ((hours.hour >= 9) & (hours.hour < 18) & ~is_holiday)
+    table = wide(hours, y=np.random.default_rng(0).poisson(truth))
+    assert_allclose(jssm.auto(table[:-96], holidays="DE").forecast(96).mean, truth[-96:], rtol=0.15)

@@ -140,3 +140,34 @@ def test_a_short_selling_season_returns_with_its_sales(rate):
     means = jssm.auto(table).forecast(366).mean.mean(0)
     assert means.sum() == pytest.approx(rates[-366:].sum(), rel=0.2)
     assert means[40:260].max() == 0
+
+
+def test_a_selling_season_is_learned_from_few_years_of_months():
+    cases = [(24, 2), (24, 4), (36, 1), (36, 2), (36, 3), (36, 4), (72, 1)]
+    rng, truths, pasts = np.random.default_rng(0), [], []
+    for months, open_months in cases:
+        for last_open in (6, 11):
+            truths.append(500.0 * ((last_open - np.arange(12)) % 12 < open_months))
+            pasts.append(rng.poisson(np.resize(truths[-1], months)))
+    assert_allclose(jssm.auto(pasts, 12).forecast(12).mean, truths, rtol=0.15, atol=10)
+
+
+def test_closed_days_do_not_lower_the_demand_of_open_ones():
+    is_open = np.arange(161) % 7 < 5
+    y = np.random.default_rng(0).poisson(is_open, (60, 161))
+    fit = jssm.auto(y[:, :140], 7)
+    later = fit.update(y[:, 140:154])
+    for result in (fit, later):
+        assert_allclose(result.forecast(7).mean.mean(0), is_open[:7], rtol=0.12)
+    is_carried_on = [(later.weights[name] == fit.weights[name]) for name in fit.weights]
+    assert np.all(is_carried_on, axis=0).mean() > 0.9
+
+
+def test_an_error_that_no_model_could_foresee_leaves_the_others_their_say():
+    # The first sale fixes the coefficient of a regressor that has been zero until then.
+    rng = np.random.default_rng(0)
+    event = np.arange(63) % 20 == 19
+    y = 100 + 1e6 * event + rng.normal(size=(10, 63))
+    fit = jssm.auto(y[:, :60], 1, exog={"event": np.tile(event[:60], (10, 1))})
+    lower, upper = fit.forecast(3, exog={"event": np.zeros((10, 3))}).interval(0.8)
+    assert lower.min() > 94 and upper.max() < 106

@@ -28,10 +28,9 @@ class Sifted(NamedTuple):
     risks: Risks
 
 
-def sifted(data: Dataset, periods: Sequence[float]) -> Sifted:
+def sifted(data: Dataset, periods: Sequence[float], closed: closures.Closed) -> Sifted:
     """Clean the finite series of a packed dataset that vary, and leave the others as they are."""
     given = data.columns.y
-    closed = closures.closed(data, data, periods)
     closed = closures.Closed._make(flags & (given == 0) for flags in closed)
     y, expected, trusted = given.copy(), given.copy(), ~np.isnan(given)
     risks, seen = Risks.none(len(data)), data.trimmed()
