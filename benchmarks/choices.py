@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import panels, scoring
 from benchmarks.harness import header, row
-from jssm.forecasting.auto import calibration, candidates, preparation
+from jssm.forecasting.auto import calibration, candidates, kinds, preparation
 from jssm.forecasting.auto.cleaning import outages, shifts, spikes
 from jssm.forecasting.auto.judging import calibrating, weighing
 from jssm.forecasting.auto.seasonal import neighbours
@@ -87,7 +87,7 @@ ALTERNATIVES = {
     "pool: no return to a mean": (without("for_long", ", 0, 1), constant"), LONG),
     "pool: no damped trend": (without("for_short", "damped"), SHORT),
     "pool: no fixed smoothing": (changed(candidates, SMOOTHING=()), DEMAND),
-    "pool: counts up to 5 are demand": (changed(preparation, LOW_COUNT=5), DEMAND),
+    "pool: counts up to 5 are demand": (changed(kinds, LOW_COUNT=5), DEMAND),
     "pool: no neighbours": (changed(neighbours, AGREEMENT=NEVER), SHORT[:2]),
 }
 

@@ -20,7 +20,7 @@ from jssm.forecasting import refusals
 from jssm.forecasting.arima_search import selection
 from jssm.forecasting.auto import pool_fitting
 from jssm.forecasting.auto.pool import Pool
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.forecasting.auto_results import future, past, records, text, updating
 from jssm.forecasting.auto_results.combination import Combination
 from jssm.forecasting.auto_results.future import AutoForecast

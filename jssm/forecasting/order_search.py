@@ -14,7 +14,7 @@ from jssm.data.tables.roles import Roles
 from jssm.errors import InputError
 from jssm.forecasting import automatic_data, periods, refusals
 from jssm.forecasting.arima_search import selection
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.forecasting.periods import Periods
 from jssm.typing import ArrayLike, DTypeLike, Regressors, Table

@@ -11,7 +11,7 @@ import numpy as np
 from jssm import checks
 from jssm.data.dataset import Dataset
 from jssm.errors import InputError
-from jssm.forecasting.auto.preparation import LONGEST_IN_STATES, Seasons
+from jssm.forecasting.auto.seasons import LONGEST_IN_STATES, Seasons
 from jssm.notes import note
 
 Periods = float | Sequence[float] | None

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.forecasting.auto.preparation import Prepared, Seasons
+from jssm.forecasting.auto.preparation import Prepared
 from jssm.forecasting.auto.seasonal import profile_regressors
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.models.components.arima import ARIMA
 from jssm.models.components.component import Additive
 from jssm.models.components.noise import Noise

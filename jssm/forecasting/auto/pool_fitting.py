@@ -26,7 +26,7 @@ from jssm.forecasting.auto.judging.held_out import Forecasts, HeldOut
 from jssm.forecasting.auto.judging.weighing import Rule
 from jssm.forecasting.auto.members import Member, name_of
 from jssm.forecasting.auto.pool import Dropped, Pool
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.forecasting.auto.trials import Trial, TrialMaker
 from jssm.results.fit import Fit
 

@@ -12,8 +12,9 @@ from jssm.data.dataset import Dataset
 from jssm.data.tables import holidays
 from jssm.distributions.transformed import BoxCox
 from jssm.forecasting.auto.candidates import Candidate
-from jssm.forecasting.auto.preparation import Prepared, Seasons
+from jssm.forecasting.auto.preparation import Prepared
 from jssm.forecasting.auto.seasonal import days_off, profile_regressors
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.models.model import Model
 
 # A series that spans this long gives each holiday an effect of its own.

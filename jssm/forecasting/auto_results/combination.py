@@ -17,11 +17,11 @@ from jssm.distributions.combined import Combined, Layout, Part
 from jssm.distributions.compound import Compound
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
-from jssm.forecasting.auto import preparation
+from jssm.forecasting.auto import kinds
 from jssm.forecasting.auto.calibration import Calibration, Form
 from jssm.forecasting.auto.judging.weighing import RESERVE_WEIGHT
 from jssm.forecasting.auto.members import Member
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.kalman.timeline import index_tree
 from jssm.models.families.negative_binomial import NegativeBinomial
 from jssm.results.fit import Fit
@@ -108,7 +108,7 @@ class Combination(NamedTuple):
         y = np.where(np.isfinite(data.columns.y), data.columns.y, 0)
         floored = self.nonnegative & (data.total(y < 0) == 0)
         small = data.total(y) < _LARGEST_ROUNDED_MEAN * data.observed()
-        rounded = floored & small & preparation.are_whole(data)
+        rounded = floored & small & kinds.are_whole(data)
         return Support(np.where(floored, 0, -np.inf)[:, None], rounded[:, None])
 
     def widened(self, rows: np.ndarray, normal: Gaussian, leads: np.ndarray) -> Gaussian:

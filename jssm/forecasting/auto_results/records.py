@@ -15,7 +15,7 @@ from jssm.forecasting.auto.calibration import Calibration, Form
 from jssm.forecasting.auto.cleaning.risks import Risks
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Dropped, Pool
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.forecasting.auto_results import shared_columns
 from jssm.models import description
 from jssm.results import records

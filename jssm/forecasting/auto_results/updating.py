@@ -16,7 +16,7 @@ from jssm.forecasting.auto.calibration import Calibration, Form
 from jssm.forecasting.auto.cleaning.risks import Risks
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import STATUS_DTYPE, Dropped, Pool
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.kalman.timeline import index_tree
 
 # A series with one of these statuses may get a pool once it has more values.

@@ -11,7 +11,7 @@ from jssm.forecasting import automatic_data
 from jssm.forecasting.auto import preparation
 from jssm.forecasting.auto.cleaning import closures
 from jssm.forecasting.auto.cleaning.risks import Risks
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 
 
 def read(y):

@@ -12,7 +12,7 @@ from jssm.forecasting.auto import averaging, preparation
 from jssm.forecasting.auto.averaging import Average, Quantiles
 from jssm.forecasting.auto.judging import calibrating, held_out, weighing
 from jssm.forecasting.auto.judging.held_out import HeldOut
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 from tests.judge import Judge, assert_close
 from tests.series import nile
 

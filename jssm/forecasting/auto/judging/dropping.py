@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jssm.distributions.gaussian import Gaussian
-from jssm.forecasting.auto.preparation import Seasons
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.results.fit import Fit
 
 # A forecast is checked over this many cycles of the shortest season, within these bounds in steps,

@@ -21,7 +21,8 @@ from jssm.data.history import History
 from jssm.data.tables.regressors import Wanted
 from jssm.distributions.gaussian import Gaussian
 from jssm.forecasting.auto.averaging import Quantiles
-from jssm.forecasting.auto.preparation import Prepared, Seasons
+from jssm.forecasting.auto.preparation import Prepared
+from jssm.forecasting.auto.seasons import Seasons
 from jssm.results.fit import Fit
 
 # There are at most so many origins, spread evenly over at most this share of a series' values. One
