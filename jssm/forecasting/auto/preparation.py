@@ -27,7 +27,7 @@ _CYCLES_WITH_HOLIDAYS = 26
 YEARS_OF_DAYS = 20
 # Gaps lengthen the steps that are fitted, by this factor at most.
 _MOST_STRETCH = 2
-# Closed steps are found in more steps than are fitted, since a holiday must have come often.
+# Closed steps are found in more steps than are fitted, so that hours hold several holidays.
 _STEPS_FOR_CLOSURES = 2**16
 
 # Leading zeros precede a launch if their chance, at the later rate of zeros, is below this.
