@@ -79,9 +79,9 @@ def averaged(terms: Iterable[Term], floor: np.ndarray, shape: tuple[int, ...]) -
         lower, median, upper = (np.maximum(x, floor[rows]) for x in quantiles)
         # A model without any width, which fits exactly, has all the say.
         say = weights / np.maximum(np.sqrt(width), tiny**0.25)
-        medians[rows] += say * median
+        medians[rows] += say * quantiles.median
         says[rows] += say
         root_below[rows] += weights * np.sqrt(median - lower)
         root_above[rows] += weights * np.sqrt(upper - median)
-    median = medians / np.where(says > 0, says, np.nan)
+    median = np.maximum(medians / np.where(says > 0, says, np.nan), floor)
     return Average(median, root_below**2 / _DEVIATIONS, root_above**2 / _DEVIATIONS)

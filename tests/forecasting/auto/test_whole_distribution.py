@@ -171,3 +171,9 @@ def test_an_error_that_no_model_could_foresee_leaves_the_others_their_say():
     fit = jssm.auto(y[:, :60], 1, exog={"event": np.tile(event[:60], (10, 1))})
     lower, upper = fit.forecast(3, exog={"event": np.zeros((10, 3))}).interval(0.8)
     assert lower.min() > 94 and upper.max() < 106
+
+
+def test_a_decline_reaches_the_floor_and_stays_there():
+    y = np.linspace(100, 10, 100) + np.random.default_rng(1).normal(size=(10, 100))
+    forecast = jssm.auto(y, 1).forecast(24)
+    assert not forecast.interval()[0][:, 14:].any() and forecast.mean[:, 14:].max() < 0.05
