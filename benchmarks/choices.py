@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks import panels, scoring
 from benchmarks.harness import header, row
 from jssm.forecasting.auto import calibration, candidates, kinds, preparation
-from jssm.forecasting.auto.cleaning import outages, shifts, spikes
+from jssm.forecasting.auto.cleaning import bursts, outages, shifts, spikes
 from jssm.forecasting.auto.judging import calibrating, weighing
 from jssm.forecasting.auto.seasonal import neighbours
 
@@ -65,6 +65,7 @@ ALTERNATIVES = {
     "weights: twice as sharp": (changed(weighing, SHARPNESS=4.0), LONG),
     "weights: every horizon counts": (changed(weighing, FLATTERED_HORIZONS=0.0), SHORT),
     "weights: no likelihood": (changed(weighing, TEMPERATURE=NEVER), SHORT),
+    "weights: likelihood twice as sharp": (changed(weighing, TEMPERATURE=3.0), SHORT),
     "weights: demand forgets slowly": (changed(weighing, HALF_LIFE_OF_DEMAND=30.0), DEMAND),
     "calibration: the models' own widths": (
         changed(calibrating, PRIOR_OF_SIZE=NEVER, PRIOR_OF_GROWTH=NEVER),
@@ -80,11 +81,13 @@ ALTERNATIVES = {
         SHORT,
     ),
     "cleaning: spikes stay": (changed(spikes, SPIKE=NEVER), LONG[1:6] + SHORT),
+    "cleaning: bursts stay": (changed(bursts, LONGEST=1), LONG[1:6] + SHORT),
     "cleaning: shifts stay": (changed(shifts, SHIFT=NEVER), LONG[1:7]),
     "cleaning: long runs of zeros stay": (changed(outages, CHANCE=0.0), DEMAND),
     "history: four years of days": (changed(preparation, YEARS_OF_DAYS=4), LONG[:1]),
     "history: 1,344 steps": (changed(preparation, FEWEST_STEPS=1344), LONG[1:5]),
     "pool: no return to a mean": (without("for_long", ", 0, 1), constant"), LONG),
+    "pool: no seasonal drift": (without("for_long", "1, 1, 12), constant"), LONG[7:]),
     "pool: no damped trend": (without("for_short", "damped"), SHORT),
     "pool: no fixed smoothing": (changed(candidates, SMOOTHING=()), DEMAND),
     "pool: counts up to 5 are demand": (changed(kinds, LOW_COUNT=5), DEMAND),

@@ -177,3 +177,12 @@ def test_a_decline_reaches_the_floor_and_stays_there():
     y = np.linspace(100, 10, 100) + np.random.default_rng(1).normal(size=(10, 100))
     forecast = jssm.auto(y, 1).forecast(24)
     assert not forecast.interval()[0][:, 14:].any() and forecast.mean[:, 14:].max() < 0.05
+
+
+def test_the_intervals_of_a_short_line_stay_within_twice_those_of_least_squares():
+    steps = np.arange(60)
+    y = 10 + 0.5 * steps + np.random.default_rng(0).normal(size=(30, 60))
+    lower, upper = jssm.auto(y, 12).forecast(12).interval(0.95)
+    leverage = 1 / 60 + (71 - steps.mean()) ** 2 / (60 * steps.var())
+    exact = 2 * 1.96 * np.sqrt(1 + leverage)
+    assert exact < np.median(upper - lower, axis=0)[-1] < 2 * exact

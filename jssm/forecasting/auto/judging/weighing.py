@@ -21,7 +21,7 @@ SHARPNESS = 2.0
 # model. So this many horizons count for nothing, and the likelihood of single steps has a say.
 FLATTERED_HORIZONS = 3.0
 # A difference of this much in that log-likelihood is a factor of e in weight.
-TEMPERATURE = 8.0
+TEMPERATURE = 6.0
 # The importance of a forecast halves over so many origins. Demand changes its ways sooner.
 HALF_LIFE, HALF_LIFE_OF_DEMAND = 30.0, 8.0
 # The score of a model that fits exactly. It wins outright, and is finite so that several can tie.
