@@ -91,6 +91,7 @@ ALTERNATIVES = {
     "pool: no damped trend": (without("for_short", "damped"), SHORT),
     "pool: no fixed smoothing": (changed(candidates, SMOOTHING=()), DEMAND),
     "pool: counts up to 5 are demand": (changed(kinds, LOW_COUNT=5), DEMAND),
+    "pool: no demand wanders": (changed(kinds, WIDE_VARIANCE=NEVER), DEMAND),
     "pool: no neighbours": (changed(neighbours, AGREEMENT=NEVER), SHORT[:2]),
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.cleaning import sifting
+from jssm.forecasting.auto.cleaning import outages, sifting
 from jssm.forecasting.auto.seasons import Seasons
 
 # A series is demand if it holds whole numbers whose median is at most this, or if zeros are the
@@ -23,6 +23,10 @@ _FEWEST_PERIODIC_SALES = 3
 _LEAST_NOISE = 0.25
 # For that, a typical sale of a fractional amount counts as so many units.
 _UNITS_IN_A_SALE = 5
+# Nor is it if its logs have this variance and this correlation from step to step, or if so many of
+# its latest sales have faded. The models of demand follow the level too slowly for that.
+WIDE_VARIANCE, _SMOOTH_CORRELATION = 1.0, 0.75
+_SALES_IF_FADED = 6
 # Over fewer cycles than this, a constant season would explain much of any series.
 _CYCLES_FOR_STRENGTH = 4
 # A season in the states needs two cycles of values, and this many more.
@@ -65,9 +69,11 @@ def kinds_of(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons
         part = seen.subset(rows).repacked()
         y = aligned.right_aligned(part, part.columns.y)
         strength = aligned.seasonal_strength(y, period)
-        are_sales = _are_demand(y, whole_numbers[rows])
+        typical_sale = aligned.median(np.where(y > 0, y, np.nan))
+        unit = np.where(whole_numbers[rows], 1, typical_sale / _UNITS_IN_A_SALE)
+        are_sales = _are_sales(y, whole_numbers[rows], unit)
         is_periodic = are_sales & _nearly_periodic(y, period, strength) & is_even
-        demand[rows], periodic[rows] = are_sales & ~is_periodic, is_periodic
+        demand[rows], periodic[rows] = are_sales & ~is_periodic & ~_wander(y, unit), is_periodic
         often_moves[rows] = aligned.median(np.abs(np.diff(y))) > 0
         seasonal[rows] = _show_season(
             y, period, strength, is_periodic, long[rows], often_moves[rows]
@@ -86,7 +92,7 @@ def kinds_of(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons
     )
 
 
-def _are_demand(y: np.ndarray, whole_numbers: np.ndarray) -> np.ndarray:
+def _are_sales(y: np.ndarray, whole_numbers: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Tell which series are low counts or often zero, and vary from step to step as sales do."""
     # The later half decides, since a series may have grown far from its early zeros.
     is_later = 2 * (~np.isnan(y)).cumsum(axis=1) > aligned.observed(y)[:, None]
@@ -94,11 +100,20 @@ def _are_demand(y: np.ndarray, whole_numbers: np.ndarray) -> np.ndarray:
     is_low = whole_numbers & (aligned.median(later) <= LOW_COUNT)
     often_zero = (later == 0).sum(axis=1) >= SHARE_OF_ZEROS * aligned.observed(later)
     # If single units sell at random, the changes have the variance 2 * mean * unit.
-    unit = np.where(whole_numbers, 1, aligned.median(np.where(y > 0, y, np.nan)) / _UNITS_IN_A_SALE)
     changes = np.diff(y)
     by_chance = 2 * unit * np.nansum(aligned.with_gaps_of(changes, y[:, 1:]), axis=1)
     is_noisy = np.nansum(changes**2, axis=1) + 2 * unit**2 > _LEAST_NOISE * by_chance
     return ~(y < 0).any(axis=1) & (is_low | often_zero) & is_noisy
+
+
+def _wander(y: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Tell in which series the level moves by great factors, as in an epidemic or a life cycle."""
+    logs = aligned.centred(np.log1p(np.abs(y) / unit[:, None]))
+    changes = np.diff(logs)
+    variance = np.nansum(logs**2, axis=1) / aligned.observed(logs)
+    of_changes = np.nansum(changes**2, axis=1) / np.maximum(aligned.observed(changes), 1)
+    is_smooth = of_changes < 2 * (1 - _SMOOTH_CORRELATION) * variance
+    return ((variance > WIDE_VARIANCE) & is_smooth) | outages.have_faded(y, _SALES_IF_FADED)
 
 
 def _nearly_periodic(y: np.ndarray, period: int, strength: np.ndarray) -> np.ndarray:

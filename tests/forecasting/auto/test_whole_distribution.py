@@ -186,3 +186,12 @@ def test_the_intervals_of_a_short_line_stay_within_twice_those_of_least_squares(
     leverage = 1 / 60 + (71 - steps.mean()) ** 2 / (60 * steps.var())
     exact = 2 * 1.96 * np.sqrt(1 + leverage)
     assert exact < np.median(upper - lower, axis=0)[-1] < 2 * exact
+
+
+def test_sales_that_have_died_down_do_not_return_to_their_old_level():
+    rng = np.random.default_rng(0)
+    fading = [1000 * np.exp(-10 * np.arange(steps) / steps) + 0.7 for steps in (24, 36, 52, 104)]
+    sudden = np.r_[np.full(20, 300.0), 60, 10, np.full(14, 1.5)]
+    ended = np.r_[np.full(20, 300.0), 60, 10, 4, 2, np.zeros(10)]
+    forecast = jssm.auto([rng.poisson(x) for x in (*fading, sudden, ended)], 1).forecast(6)
+    assert forecast.median.max() <= 3 and forecast.mean.max() < 10

@@ -22,15 +22,29 @@ _SPARSE_SHARE = 1 / 3
 CHANCE = 0.001
 # A season needs this many zeros, each a cycle after another one, to explain them.
 _FEWEST_REPEATS = 2
+# Sales have faded if the latest are under this share of the mean sale. Before the zeros at a
+# series' end, so many such sales show it.
+FADED = 0.2
+_SALES_BEFORE_END = 2
 
 
 def find_outages(y: np.ndarray, periods: Sequence[float]) -> np.ndarray:
     """Tell which zeros the series' other values make improbable, unless a season explains them."""
     never_negative = ~(y < 0).any(axis=1, keepdims=True)
     outages = (_in_long_runs(y) | (y == 0) & _keeps_above_zero(y)[:, None]) & never_negative
+    # After sales have dwindled, the last zeros are the level itself.
+    outages &= aligned.up_to_last(y > 0) | ~have_faded(y, _SALES_BEFORE_END)[:, None]
     for period in periods:
         outages &= ~_are_seasonal(outages, ~np.isnan(y), round(period))
     return outages
+
+
+def have_faded(y: np.ndarray, sales: int) -> np.ndarray:
+    """Tell in which series the last so many values above zero are all far below the mean sale."""
+    is_sale = y > 0
+    is_latest = is_sale & (is_sale[:, ::-1].cumsum(axis=1)[:, ::-1] <= sales)
+    mean_sale = y.sum(axis=1, where=is_sale) / np.maximum(is_sale.sum(axis=1), 1)
+    return y.max(axis=1, where=is_latest, initial=0) < FADED * mean_sale
 
 
 def has_off_season(y: np.ndarray, period: int) -> np.ndarray:
