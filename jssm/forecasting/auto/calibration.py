@@ -96,7 +96,8 @@ class Calibration(NamedTuple):
         centre, below, above = average.of_roots(has_floor)
         most = Average(average.median, widest, widest).of_roots(has_floor).above
         offset, df = self.offset[:, None], self.df[:, None]
-        centre = centre + offset * np.where(offset < 0, below, above)
+        # A median on the floor stays there, since it has no lower side to reach back by.
+        centre = centre + offset * np.where(offset < 0, below, above) * (below > 0)
         to_scale = normal_quantile(_STEADY_LEVEL) / stdtrit(df, (1 + _STEADY_LEVEL) / 2)
         found = SplitT(
             centre=np.where(has_floor, np.maximum(centre, 0), centre),
