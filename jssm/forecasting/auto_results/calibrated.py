@@ -72,7 +72,7 @@ class Group(NamedTuple):
         kinds = self.risks.draw_spikes(len(values), values.shape[2], rng)
         for kind, spike in enumerate(self.spike_values):
             np.copyto(values, spike, where=kinds == kind)
-        outages = self.risks.draw_outages(len(values), values.shape[2], rng)
+        outages = self.risks.draw_outages(len(values), self.closed, rng)
         return np.where(self.closed | outages, 0, values)
 
 

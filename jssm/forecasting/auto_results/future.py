@@ -158,7 +158,7 @@ def _plan(pool: Combination, future: Dataset, executor: Executor | None) -> _Pla
     ends[last_longest] = steps
     closed, risks = calibrated.closed_steps(pool, future), pool.calibration.risks
     known = calibrated.Steps(
-        leads, limits.reach, closed, risks.outage_ahead(steps), risks.spikes_ahead(steps)
+        leads, limits.reach, closed, risks.outage_ahead(closed), risks.spikes_ahead(steps)
     )
     return _Plan(forecasts, weights, ends, unknown, known)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ from jssm.kalman.timeline import index_tree
 _AWAITING_DATA = "naive", "constant", "empty"
 # An update looks back so many steps, for values that cleaning now judges in another way.
 _STEPS_BACK = 16
+# A series that opens at a closed step is fitted anew for so many horizons, while it shows how.
+_HORIZONS_OF_OPENING = 2
 
 
 def updated(
@@ -35,8 +38,8 @@ def updated(
     """Return the history and the pool after some rows, and what became of each row.
 
     `fresh_pool` fits the series that cannot be carried on: those that are new or revised, that were
-    waiting for data, whose past is now cleaned in another way, or whose members all break on their
-    new values.
+    waiting for data, whose past is now cleaned in another way, that have opened at a closed step,
+    or whose members all break on their new values.
     """
     past, appended, revised, changes = history.updated(rows)
     history, has_grown = past.extended(appended), appended.lengths > 0
@@ -51,6 +54,9 @@ def updated(
         cleaned = _Cleaned.of(history.whole, appended, series, pool, seasons)
         appended = cleaned.appended
         afresh[series] |= cleaned.changes_past
+        # Demand has gaps at its closed steps, so its past changes when one of them opens.
+        others = series[calibration.form[series] == Form.SPLIT_T]
+        afresh[others] |= _have_opened(past.whole, appended, others, seasons)
         # Like the parameters, the risks stay as they are until something bears on them.
         was_troubled = (calibration.risks.outage_age > 0) | (calibration.risks.present_spike != 0)
         is_news = cleaned.changes_risks | was_troubled[series]
@@ -74,6 +80,23 @@ def updated(
         dropped += fresh.dropped
         chunks.put((status, calibration), series, (fresh.status, fresh.calibrations))
     return history, Pool(members, dropped, status, calibration), changes
+
+
+def _have_opened(
+    past: Dataset, appended: Dataset, series: np.ndarray, seasons: Seasons
+) -> np.ndarray:
+    """Tell which of some series have a new value above zero, at a step that was closed of late."""
+    found, has_zeros = np.zeros(len(series), bool), past.total(past.columns.y == 0)[series] > 0
+    for horizons in range(_HORIZONS_OF_OPENING + 1):
+        lengths = past.lengths[series] - horizons * seasons.horizon
+        asked = has_zeros & (lengths > 0) & ~found
+        if asked.any():
+            own, new = past.subset(series[asked]), appended.subset(series[asked]).repacked()
+            earlier = own.window(0, lengths[asked]).repacked()
+            new = dataclasses.replace(new, skipped=own.lengths)
+            by_season, by_date = preparation.closed(earlier, new, seasons)
+            found[asked] = new.total((by_season | by_date) & (new.columns.y > 0)) > 0
+    return found
 
 
 class _Cleaned(NamedTuple):

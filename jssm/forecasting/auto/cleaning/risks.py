@@ -120,8 +120,12 @@ class Risks(NamedTuple):
         is_accident = (ended == 0) & (age == 1)
         return np.where(age == 0, self.outage_chance[:, None], np.where(is_accident, 0, 1 - ends))
 
-    def outage_ahead(self, steps: int) -> np.ndarray:
-        """Return the chance of an outage at each of the next steps, as `(series, steps)`."""
+    def outage_ahead(self, closed: np.ndarray) -> np.ndarray:
+        """Return the chance of an outage at the next steps, given which of them are `closed`.
+
+        Both are `(series, steps)`. Like the past outages, those to come count only open steps.
+        """
+        steps = closed.shape[1]
         chances = self._present_outage_lasts(steps)
         if self.outage_chance.any():
             later, goes_on = np.zeros(len(chances)), self._later_outage_goes_on()
@@ -130,11 +134,11 @@ class Risks(NamedTuple):
                 later = later * goes_on + in_none * self.outage_chance
                 chances[:, step] += later
                 in_none = 1 - chances[:, step]
-        return chances
+        return np.take_along_axis(chances, _open_before(closed), axis=1)
 
-    def draw_outages(self, paths: int, steps: int, rng: np.random.Generator) -> np.ndarray:
+    def draw_outages(self, paths: int, closed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw outages with the chances of `outage_ahead`, as `(paths, series, steps)`."""
-        shape = paths, len(self.outage_age)
+        shape, steps = (paths, len(closed)), closed.shape[1]
         outages = rng.random((*shape, 1)) < self._present_outage_lasts(steps)
         if self.outage_chance.any():
             later, goes_on = np.zeros(shape, bool), self._later_outage_goes_on()
@@ -143,7 +147,7 @@ class Risks(NamedTuple):
                 later = rng.random(shape) < later * goes_on + in_none * self.outage_chance
                 outages[..., step] |= later
                 in_none = ~outages[..., step]
-        return outages
+        return np.take_along_axis(outages, _open_before(closed)[None], axis=2)
 
     def _present_outage_lasts(self, steps: int) -> np.ndarray:
         age = self.outage_age[:, None]
@@ -151,6 +155,11 @@ class Risks(NamedTuple):
 
     def _later_outage_goes_on(self) -> np.ndarray:
         return self.chance_of_outage(np.maximum(self.outage_age, 1)[:, None])[:, 0]
+
+
+def _open_before(closed: np.ndarray) -> np.ndarray:
+    """Count, at each step, the earlier steps that are not closed."""
+    return (~closed).cumsum(axis=1) - ~closed
 
 
 def _spike_groups(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
