@@ -49,6 +49,13 @@ def with_gaps_of(other: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(other), np.nan, y)
 
 
+def carried_over_gaps(y: np.ndarray) -> np.ndarray:
+    """Return the rows with each gap holding the value before it. Their ends stay as they are."""
+    seen = ~np.isnan(y)
+    latest = np.maximum.accumulate(np.where(seen, np.arange(y.shape[1]), 0), axis=1)
+    return np.where(up_to_last(seen), np.take_along_axis(y, latest, axis=1), np.nan)
+
+
 def from_first(flags: np.ndarray) -> np.ndarray:
     """Tell which steps lie at or after their row's first flag."""
     return np.logical_or.accumulate(flags, axis=1)

@@ -74,6 +74,12 @@ def for_demand(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iter
         yield Candidate(model, busy, profile_regressors.names(seasons.periods), logs=False)
 
 
+def for_stepwise(seasons: Seasons, series: np.ndarray) -> Iterator[Candidate]:
+    """Yield the models of series that stay as they are between rare steps, and have no noise."""
+    yield Candidate(Level(), series, logs=False)
+    yield Candidate(Level(), series, profile_regressors.names(seasons.periods), logs=False)
+
+
 def for_short(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterator[Candidate]:
     """Yield the models of series that cannot spare values to be held out."""
     data, kinds = prepared.data, prepared.kinds

@@ -42,7 +42,7 @@ def statuses(
     applies = {
         "infinite_data": ~finite,
         "empty": count == 0,
-        "constant": ~data.varies(data.columns.y) & (count > 1),
+        "constant": ~modelled & ~data.varies(data.columns.y) & (count > 1),
         "naive": ~modelled,
         **caveats,
     }

@@ -9,6 +9,7 @@ import numpy as np
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.cleaning import outages, sifting
+from jssm.forecasting.auto.cleaning.views import seldom_move
 from jssm.forecasting.auto.seasons import Seasons
 
 # A series is demand if it holds whole numbers whose median is at most this, or if zeros are the
@@ -36,6 +37,11 @@ _TIMES_CHANCE = 4
 # A long series shows a sign of one at this `aligned.seasonal_agreement`.
 _LEAST_AGREEMENT = 1.5
 
+# A stepwise series must also seldom move in so many of its last steps.
+_RECENT_STEPS = 24
+# One that has risen so often, and has never fallen, is a running total.
+_RISES_OF_TOTAL = 2
+
 # A series is long if it has so many values, and so many horizons.
 LONG = 150
 _HORIZONS_IF_LONG = 7
@@ -51,6 +57,7 @@ class Kinds(NamedTuple):
     complete: np.ndarray  # without gaps, or with all of them filled
     seasonal: np.ndarray  # showing enough of the season that is in the states
     often_moves: np.ndarray  # unlike a price, which mostly stays as it is
+    stepwise: np.ndarray  # staying exactly as it is at nearly every step, also of late
     positive: np.ndarray
     whole_numbers: np.ndarray  # none of which is negative
 
@@ -59,11 +66,11 @@ def kinds_of(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons
     """Return the kinds of cleaned series, whose gaps have not been filled."""
     data, period = sifted.data, seasons.in_states
     count, seen, whole_numbers = data.observed(), data.trimmed(), are_whole(given)
-    usable = finite & data.varies(data.columns.y) & (count >= sifting.FEWEST_VALUES)
+    usable = finite & given.varies(given.columns.y) & (count >= sifting.FEWEST_VALUES)
     fewest_if_long = max(LONG, _HORIZONS_IF_LONG * seasons.horizon)
     is_even = data.columns.times is None
     long = usable & (count >= fewest_if_long) & is_even
-    demand, periodic, seasonal, often_moves = np.zeros((4, len(data)), bool)
+    demand, periodic, seasonal, often_moves, stepwise = np.zeros((5, len(data)), bool)
     for group in similar_lengths(seen.lengths[usable]):
         rows = np.flatnonzero(usable)[group]
         part = seen.subset(rows).repacked()
@@ -75,6 +82,7 @@ def kinds_of(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons
         is_periodic = are_sales & _nearly_periodic(y, period, strength) & is_even
         demand[rows], periodic[rows] = are_sales & ~is_periodic & ~_wander(y, unit), is_periodic
         often_moves[rows] = aligned.median(np.abs(np.diff(y))) > 0
+        stepwise[rows] = _are_stepwise(y)
         seasonal[rows] = _show_season(
             y, period, strength, is_periodic, long[rows], often_moves[rows]
         )
@@ -87,6 +95,7 @@ def kinds_of(given: Dataset, sifted: sifting.Sifted, finite: np.ndarray, seasons
         # A season in the states counts steps, and so cannot follow a change of the clock.
         seasonal=seasonal & ~demand & ~_has_clock_changes(data),
         often_moves=often_moves,
+        stepwise=stepwise & ~seasonal & ~demand,
         positive=data.total(data.columns.y <= 0) == 0,
         whole_numbers=whole_numbers,
     )
@@ -110,7 +119,7 @@ def _wander(y: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Tell in which series the level moves by great factors, as in an epidemic or a life cycle."""
     logs = aligned.centred(np.log1p(np.abs(y) / unit[:, None]))
     changes = np.diff(logs)
-    variance = np.nansum(logs**2, axis=1) / aligned.observed(logs)
+    variance = np.nansum(logs**2, axis=1) / np.maximum(aligned.observed(logs), 1)
     of_changes = np.nansum(changes**2, axis=1) / np.maximum(aligned.observed(changes), 1)
     is_smooth = of_changes < 2 * (1 - _SMOOTH_CORRELATION) * variance
     return ((variance > WIDE_VARIANCE) & is_smooth) | outages.have_faded(y, _SALES_IF_FADED)
@@ -122,6 +131,13 @@ def _nearly_periodic(y: np.ndarray, period: int, strength: np.ndarray) -> np.nda
     by_chance = period / count
     shows_it = (count >= 2 * period) & ((y > 0).sum(axis=1) >= _FEWEST_PERIODIC_SALES)
     return shows_it & (strength - by_chance >= _NEARLY_PERIODIC * (1 - by_chance))
+
+
+def _are_stepwise(y: np.ndarray) -> np.ndarray:
+    """Tell which series seldom move, and are not running totals, whose rises make a drift."""
+    changes = np.diff(y)
+    is_total = ((changes > 0).sum(axis=1) >= _RISES_OF_TOTAL) & ~(changes < 0).any(axis=1)
+    return seldom_move(y) & seldom_move(y[:, -_RECENT_STEPS:]) & ~is_total
 
 
 def _has_clock_changes(data: Dataset) -> np.ndarray:

@@ -85,12 +85,13 @@ class _Block:
     def pool(self) -> Pool:
         """Return the pool of the block.
 
-        A series gets the models of demand, of long series or of short ones: the first kind that
-        suits it and leaves it some model. Failing all three, it gets its last value.
+        A series gets the models of demand, or of stepwise, long or short series: the first kind
+        that suits it and leaves it some model. Failing all four, it gets its last value.
         """
         prepared, seasons = self._prepared, self._seasons
         data, kinds = prepared.data, prepared.kinds
         self._weigh(candidates.for_demand(prepared, seasons, kinds.demand), Rule.DEMAND)
+        self._weigh(candidates.for_stepwise(seasons, kinds.stepwise), Rule.SHORT)
         self._weigh(candidates.for_long(prepared, seasons, kinds.long & ~self._modelled), Rule.LONG)
         short = kinds.usable & ~self._modelled
         self._weigh(candidates.for_short(prepared, seasons, short), Rule.SHORT)
@@ -101,7 +102,7 @@ class _Block:
         self._job.report(int((~self._modelled).sum()))
         caveats = {
             "no_season": ~self._tried_season & bool(seasons.periods),
-            "no_logs": ~self._tried_logs,
+            "no_logs": ~(self._tried_logs | kinds.demand | kinds.stepwise),  # Those need none.
             "models_dropped": self._lost_a_model,
         }
         status = fallback.statuses(data, self._finite, self._modelled, caveats)
@@ -150,8 +151,7 @@ class _Block:
             self._dropped.append(Dropped(name, rows[lost], reasons[lost].astype(str)))
         self._lost_a_model[rows] |= lost
         self._tried_season[rows] |= trial.seasonal
-        if rule is Rule.DEMAND or trial.transform is not None:  # Demand has no use for logs.
-            self._tried_logs[rows] = True
+        self._tried_logs[rows] |= trial.transform is not None
         return _Judged(rows, fit, forecasts, np.where(lost, -np.inf, scores))
 
     def _calibrated(

@@ -142,7 +142,23 @@ def test_a_glitch_is_replaced_in_a_series_that_seldom_moves():
     prices, constant = np.repeat([5.0, 5.5, 6, 5], 30), np.full(120, 5.0)
     y = np.array([prices, constant, prices, constant, constant])
     y[:2, -4], y[2, 50], y[3, [20, 70]], y[4, -1] = -999, 3, 500, 500
-    assert_array_equal(prepared(y).data.values(), [prices, constant, *y[2:]])
+    data, kinds, _, risks = prepared(y)
+    assert_allclose(data.values(), [prices, constant, prices, constant, constant])
+    assert kinds.stepwise.all()
+    assert_allclose(risks.spike_chances.sum(1), [0, 0, 0, 2 / 120, 0])
+
+
+def test_a_burst_is_found_across_gaps_and_is_over_after_a_long_one():
+    y = np.array([with_floods(5, present=3)] * 2)
+    y[:, [30, 33, 141, 227, 299, 301]] = np.nan
+    data, _, _, risks = prepared([y[0], np.r_[y[1], np.full(10, np.nan)]])
+    assert np.nanmax(data.columns.y) < 14
+    assert_allclose(risks.present_spike, [100, 0], atol=4)
+
+
+def test_spikes_fall_with_the_level():
+    falling = with_floods(3) * np.exp(-0.01 * np.arange(300))
+    assert prepared(falling).risks.spike_sizes.max() < 2 * 100 * np.exp(-3)
 
 
 def risks_of(*patterns):
@@ -157,7 +173,7 @@ def test_the_chances_of_an_outage_follow_its_history():
         "x" * 57 + "000",
         "x" * 10 + "0" * 50,
         "000xxxxxxxxx" * 5,
-    ).outage_ahead(100)
+    ).outage_ahead(np.zeros((5, 100), bool))
     assert not ended.any() and not lone.any()
     assert_allclose(begun[:2], [1 - 0.5 / 3, (1 - 0.5 / 3) * (1 - 0.5 / 4)])
     assert (long > begun).all() and long[27] > 0.75
@@ -166,8 +182,11 @@ def test_the_chances_of_an_outage_follow_its_history():
 
 def test_drawn_outages_have_their_chances():
     risks = risks_of("000xxxxxxxxx" * 2, "x00xxxxxx000" * 2, "x" * 20 + "0000", "x" * 24)
-    drawn = risks.draw_outages(20_000, 15, np.random.default_rng(0))
-    assert_allclose(drawn.mean(0), risks.outage_ahead(15), atol=0.012)
+    closed = np.tile(np.arange(15) % 5 > 2, (4, 1))
+    drawn = risks.draw_outages(20_000, closed, np.random.default_rng(0))
+    assert_allclose(drawn.mean(0), risks.outage_ahead(closed), atol=0.012)
+    always_open = risks.outage_ahead(np.zeros((4, 9), bool))
+    assert_array_equal(risks.outage_ahead(closed)[:, ~closed[0]], always_open)
 
 
 def closed_days(y):

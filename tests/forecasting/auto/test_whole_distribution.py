@@ -195,3 +195,23 @@ def test_sales_that_have_died_down_do_not_return_to_their_old_level():
     ended = np.r_[np.full(20, 300.0), 60, 10, 4, 2, np.zeros(10)]
     forecast = jssm.auto([rng.poisson(x) for x in (*fading, sudden, ended)], 1).forecast(6)
     assert forecast.median.max() <= 3 and forecast.mean.max() < 10
+
+
+def test_a_price_stays_where_it_is_and_its_promotions_end_as_they_did():
+    raised, promoted = np.full((2, 120), 9.99)
+    raised[-1], promoted[[20, 21, 50, 51, 80, 81, 119]] = 12.49, 6.99
+    fit = jssm.auto([raised, promoted], 12)
+    forecast = fit.forecast(12)
+    assert_allclose(forecast.median[:, -1], [12.49, 9.99], atol=0.001)
+    assert_allclose(forecast.mean[1, 0], (6.99 + 9.99) / 2)
+    assert set(fit.sample_paths(12, paths=50, seed=0)[1].round(6).ravel()) == {6.99, 9.99}
+
+
+def test_an_update_learns_that_closed_days_have_opened():
+    steps = np.arange(392)
+    y = np.random.default_rng(0).poisson(100 * ((steps % 7 < 6) | (steps >= 364)))
+    fit = jssm.auto(y[:364], 7)
+    assert fit.forecast(7).mean[-1] == 0
+    for week in y[364:].reshape(-1, 7):
+        fit = fit.update(week)
+    assert_allclose(fit.forecast(7).mean, jssm.auto(y, 7).forecast(7).mean)

@@ -13,7 +13,15 @@ import numpy as np
 
 from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.cleaning import spikes
-from jssm.forecasting.auto.cleaning.views import LEVEL_RADIUS, View, recurs, robust_scores, smaller
+from jssm.forecasting.auto.cleaning.views import (
+    LEVEL_RADIUS,
+    View,
+    recurs,
+    robust_scores,
+    seldom_move,
+    smaller,
+    step_changes,
+)
 
 # A burst has at most so many steps, and at most this share of its series' values.
 LONGEST = 15
@@ -37,8 +45,15 @@ class Runs(NamedTuple):
     @classmethod
     def of(cls, plain: View, logs: View, lags: Sequence[float]) -> Runs:
         """Return the short runs that end as suddenly as they begin, or that have not ended."""
-        y = plain.adjusted
-        scores = smaller(*(robust_scores(x.changes, usual=x.changes) for x in (plain, logs)))
+        y = aligned.carried_over_gaps(plain.adjusted)
+        changes = step_changes(y)
+        log_changes = step_changes(aligned.carried_over_gaps(logs.adjusted))
+        scores = smaller(
+            robust_scores(changes, plain.changes), robust_scores(log_changes, logs.changes)
+        )
+        # In a series that seldom moves, every move is sudden, and one step makes a burst.
+        is_flat = seldom_move(plain.adjusted)
+        scores[is_flat] = 2 * spikes.SPIKE * np.sign(np.nan_to_num(changes[is_flat]))
         rows, starts = np.nonzero((np.abs(scores) > spikes.SPIKE) & ~recurs(scores, lags))
 
         def values_at(offsets: np.ndarray) -> np.ndarray:
@@ -56,7 +71,8 @@ class Runs(NamedTuple):
         has_ended = np.abs(onward[np.arange(len(rows)), lengths]) < _DOWN
         reaches_end = starts + lengths - 1 == aligned.last_observed(y)[rows, 0]
         is_short = lengths <= _LARGEST_SHARE * aligned.observed(y)[rows]
-        kept = (np.abs(before) < _DOWN) & is_short & (has_ended & (lengths > 1) | reaches_end)
+        is_long_enough = (lengths > 1) | is_flat[rows]
+        kept = (np.abs(before) < _DOWN) & is_short & (has_ended & is_long_enough | reaches_end)
         return cls._make(x[kept] for x in (rows, starts, lengths, heights, has_ended))
 
     def steps(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -76,6 +92,7 @@ class Runs(NamedTuple):
         for run in np.flatnonzero(~self.has_ended):
             past = np.s_[self.rows[run], : self.starts[run]]
             is_like = earlier[past] & (excess[past] / self.heights[run] > 1 / 2)
+            is_like = is_like[~np.isnan(excess[past])]
             edges = np.flatnonzero(np.diff(is_like, prepend=False, append=False))
             lengths = edges[1::2] - edges[::2]
             if len(lengths) >= _FEWEST_EARLIER:

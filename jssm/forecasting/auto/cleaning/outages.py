@@ -64,8 +64,7 @@ def _in_long_runs(y: np.ndarray) -> np.ndarray:
 def _keeps_above_zero(y: np.ndarray) -> np.ndarray:
     """Tell in which series the other values lie too far above zero to reach it by chance."""
     is_other = ~np.isnan(y) & (y != 0)
-    latest_other = np.maximum.accumulate(np.where(is_other, np.arange(y.shape[1]), 0), axis=1)
-    carried = np.take_along_axis(np.where(is_other, y, np.nan), latest_other, axis=1)
+    carried = aligned.carried_over_gaps(np.where(is_other, y, np.nan))
     changes = np.where(is_other, np.abs(step_changes(carried)), np.nan)
     # Among sparse sales of one item, most changes are zero. Their mean then tells more.
     mean_change = np.nansum(changes, axis=1) / np.maximum(aligned.observed(changes), 1)

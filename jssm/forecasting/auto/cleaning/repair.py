@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.forecasting.auto.aligned import median
+from jssm.forecasting.auto.aligned import last_observed, median, moving_average
 from jssm.forecasting.auto.cleaning.bursts import Runs
 from jssm.forecasting.auto.cleaning.shifts import greatest_shift, moved_to_new_level
 from jssm.forecasting.auto.cleaning.spikes import find_spikes
@@ -24,6 +24,10 @@ from jssm.forecasting.auto.cleaning.views import (
 # A series with zeros is raised by its greatest value over this, so that it has a logarithm.
 _OFFSET_DIVISOR = 1000
 _MOST_SHIFTS = 3
+# A level is the mean of so many steps, or of a season. It may fall by this factor and not count.
+_LEVEL_STEPS, _FALL_BY_CHANCE = 11, 1.5
+# A spike keeps this share of its size, since an excess of zero would stand for no spike.
+_LEAST_SHRINKAGE = 1e-6
 
 
 class Cleaned(NamedTuple):
@@ -59,7 +63,21 @@ def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> C
     expected = expected.clip(low, high)
     moved_within = moved.clip(low, high)
     excess = np.where(spikes, moved - expected, 0).clip(low - high, high - low)
+    rows = np.flatnonzero(spikes.any(axis=1) & (low[:, 0] >= 0))
+    excess[rows] *= _shrinkage(np.where(spikes, expected, moved)[rows], periods)
     return Cleaned(np.where(spikes, expected, moved_within), expected, excess)
+
+
+def _shrinkage(y: np.ndarray, periods: Sequence[float]) -> np.ndarray:
+    """Return by how much each step's level has fallen by the end of a series that is not negative.
+
+    A spike is taken to fall with it.
+    """
+    width = max(_LEVEL_STEPS, round(min(periods, default=1)))
+    level = moving_average(y, width)
+    last = np.take_along_axis(level, last_observed(y), axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmin(_FALL_BY_CHANCE * last / level, 1).clip(_LEAST_SHRINKAGE)
 
 
 def _spikes(
@@ -74,7 +92,8 @@ def _spikes(
 
     is_present = runs.are_present_bursts(spikes, views.plain.adjusted - views.plain.level)
     present = runs.steps(is_present & is_unexplained, explained.shape)
-    return spikes | present, views.passing_over(ended | present) if present.any() else views
+    spikes = (spikes | present) & ~np.isnan(views.plain.adjusted)
+    return spikes, views.passing_over(ended | present) if present.any() else views
 
 
 class _Views(NamedTuple):

@@ -45,6 +45,11 @@ def sifted(data: Dataset, periods: Sequence[float], closed: closures.Closed) -> 
         y[places], expected[places] = found.data.columns.y, found.expected
         trusted[places] = found.trusted
         chunks.put(risks, usable[group], found.risks)
+    # A spike is over if it is unlikely to have lasted through the gap after it. At uneven times,
+    # nothing tells how long it would last.
+    gaps = data.lengths - (seen.skipped - data.skipped) - seen.lengths
+    is_over = (risks.spike_goes_on ** gaps.clip(0) < 1 / 2) | (data.columns.times is not None)
+    risks.present_spike[is_over] = 0
     return Sifted(data.with_y(y), expected, trusted, closed.by_season, risks)
 
 
@@ -62,11 +67,8 @@ def _sifted_group(data: Dataset, closed: closures.Closed, periods: Sequence[floa
     for column in data.columns.exog.values():
         explained |= explanations.explained_by(aligned.right_aligned(data, column))
     clean = repair.cleaned(y, periods, explained)
-    # A constant series has no risks, so it may have lost only one accident, which is over.
-    last_excess = np.take_along_axis(clean.excess, aligned.last_observed(y), axis=1)[:, 0]
-    was_accident = (np.count_nonzero(clean.excess, axis=1) == 1) & (last_excess == 0)
     # Among values that are mostly zero, the rare large ones are the demand itself.
-    takes_clean = ((aligned.varies(clean.y) | was_accident) & (aligned.median(y) != 0))[:, None]
+    takes_clean = (aligned.median(y) != 0)[:, None]
     excess, has_value = np.where(takes_clean, clean.excess, 0), ~np.isnan(y)
     y = np.where(takes_clean & ~by_season, clean.y, y)
     return Sifted(

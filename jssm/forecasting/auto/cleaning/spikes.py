@@ -9,11 +9,11 @@ import numpy as np
 
 from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.cleaning.views import (
-    FEWEST_FOR_SCORE,
     LEVEL_RADIUS,
     View,
     recurs,
     robust_scores,
+    seldom_move,
     smaller,
 )
 
@@ -31,7 +31,7 @@ def find_spikes(plain: View, logs: View, lags: Sequence[float]) -> np.ndarray:
         return robust_scores(view.adjusted - view.level, usual=view.changes / math.sqrt(2))
 
     scores = smaller(distance_from_level(plain), distance_from_level(logs))
-    is_flat = ~scores.any(axis=1)
+    is_flat = seldom_move(plain.adjusted)
     scores[is_flat] = _scores_if_flat(plain.adjusted[is_flat], plain.level[is_flat])
     spikes = (np.abs(scores) > SPIKE) & ~recurs(scores, lags)
     last, steps = aligned.last_observed(plain.adjusted), np.arange(scores.shape[1])
@@ -48,8 +48,7 @@ def _scores_if_flat(y: np.ndarray, level: np.ndarray) -> np.ndarray:
     The level's greatest size takes the place of a standard deviation.
     """
     size = np.abs(level).max(axis=1, keepdims=True)
-    is_known = (size > 0) & (aligned.observed(y)[:, None] >= FEWEST_FOR_SCORE)
-    return np.nan_to_num((y - level) / np.where(is_known, size, np.inf))
+    return np.nan_to_num((y - level) / np.where(size > 0, size, np.inf))
 
 
 def _ends_at_new_level(view: View, last: np.ndarray, count: int) -> np.ndarray:

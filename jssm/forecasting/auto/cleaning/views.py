@@ -17,7 +17,7 @@ from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.aligned import median
 
 # A score needs this many values, to tell what is usual.
-FEWEST_FOR_SCORE = 16
+_FEWEST_VALUES = 16
 # Four fifths of normal values lie within this many standard deviations of their mean.
 _FOUR_FIFTHS_OF_NORMAL = 1.28
 # A series' level at a step is the median of that step and of so many on each side.
@@ -77,8 +77,15 @@ def robust_scores(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):  # of series with no values
         sizes, count = np.sort(np.abs(usual)), np.isfinite(usual).sum(axis=1, keepdims=True)
         std = np.take_along_axis(sizes, count * 4 // 5, axis=1) / _FOUR_FIFTHS_OF_NORMAL
-        is_known = (std > 0) & (count >= FEWEST_FOR_SCORE)
+        is_known = (std > 0) & (count >= _FEWEST_VALUES)
         return np.nan_to_num(values / np.where(is_known, std, np.inf))
+
+
+def seldom_move(y: np.ndarray) -> np.ndarray:
+    """Tell which series mostly stay exactly as they are, as a price does, and so have no scores."""
+    changes = np.diff(y)
+    count = aligned.observed(changes)
+    return (count >= _FEWEST_VALUES) & ((changes == 0).sum(axis=1) > count * 4 // 5)
 
 
 def smaller(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
