@@ -10,7 +10,9 @@ from jssm.data.tables.roles import Roles
 from jssm.forecasting import automatic_data
 from jssm.forecasting.auto import preparation
 from jssm.forecasting.auto.cleaning import closures
+from jssm.forecasting.auto.cleaning.bursts import Runs
 from jssm.forecasting.auto.cleaning.risks import Risks
+from jssm.forecasting.auto.cleaning.views import View
 from jssm.forecasting.auto.seasons import Seasons
 
 
@@ -124,6 +126,14 @@ def test_a_burst_stays_if_it_ebbs_slowly_or_recurs_with_the_season():
     y[0, 100:130] += 20 * 0.9 ** np.arange(30)
     y[1, np.arange(260) % 52 // 6 == 3] += 20
     assert_array_equal(prepared(y, 52).data.values()[:, 105:], y[:, 105:])
+
+
+def test_a_slip_of_the_season_and_a_series_of_two_levels_have_no_bursts():
+    rng, steps = np.random.default_rng(0), np.arange(330)
+    slipping = 20 + 5 * np.sin((steps + 3 * (steps >= 308)) * np.pi / 12)
+    switching = 20 + 5.0 * np.repeat(np.arange(66) % 2, rng.integers(4, 12, 66))[:330]
+    y = np.array([slipping, switching]) + 0.02 * rng.normal(size=(2, 330))
+    assert len(Runs.of(View.of(y, [24]), View.of(np.log(y), [24]), [24]).rows) == 0
 
 
 def test_the_chances_of_a_burst_are_those_of_its_chain_and_of_its_draws():

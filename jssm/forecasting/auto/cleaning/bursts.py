@@ -26,6 +26,8 @@ from jssm.forecasting.auto.cleaning.views import (
 # A burst has at most so many steps, and at most this share of its series' values.
 LONGEST = 15
 _LARGEST_SHARE = 0.1
+# A series whose runs fill more than this share of it has two levels, and no bursts.
+_LARGEST_TOTAL = 1 / 3
 # On the way from the level to a burst's height, its values lie beyond the first of these shares,
 # and the values on each side of it before the second.
 _UP, _DOWN = 2 / 3, 1 / 3
@@ -73,6 +75,10 @@ class Runs(NamedTuple):
         is_short = lengths <= _LARGEST_SHARE * aligned.observed(y)[rows]
         is_long_enough = (lengths > 1) | is_flat[rows]
         kept = (np.abs(before) < _DOWN) & is_short & (has_ended & is_long_enough | reaches_end)
+        # A season that slips or changes its shape makes lesser runs than its own swing.
+        kept &= np.abs(heights) > np.ptp(plain.season, axis=1)[rows]
+        totals = np.bincount(rows[kept], lengths[kept], minlength=len(y))
+        kept &= (totals <= _LARGEST_TOTAL * aligned.observed(y))[rows]
         return cls._make(x[kept] for x in (rows, starts, lengths, heights, has_ended))
 
     def steps(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
