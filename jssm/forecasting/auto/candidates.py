@@ -106,7 +106,7 @@ def for_short(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Itera
         if len(seasons.periods) > 1:
             needs_profiles |= data.lengths >= seasons.longest
         yield Candidate(_LEVEL, series & needs_profiles, profiles)
-        yield Candidate(_ARMA, series & needs_profiles & kinds.often_moves, profiles)
+        yield Candidate(_ARMA, series & needs_profiles & kinds.often_moves, profiles, logs=False)
 
 
 def for_long(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterator[Candidate]:
@@ -116,7 +116,7 @@ def for_long(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Iterat
     is_quick = kinds.complete | (period <= _LONGEST_SEASON_WITH_GAPS)
     has_season_in_states = kinds.seasonal & is_quick
 
-    yield Candidate(_DAMPED, series)
+    yield Candidate(_DAMPED, series & ~has_season_in_states)
     yield Candidate(_DRIFT, series, profiles)
     yield Candidate(_ARIMA, series, profiles)
     # A series that seldom moves has too few moves to show that it returns to a mean.

@@ -15,7 +15,6 @@ from jssm.forecasting.auto import (
     averaging,
     candidates,
     fallback,
-    inner_fits,
     preparation,
     single_start,
 )
@@ -135,11 +134,8 @@ class _Block:
 
     def _judged(self, trial: Trial, rule: Rule) -> _Judged:
         """Fit and score a trial, and record what was tried."""
-        model, data, settings, rows = trial.model, trial.data(), self._settings, trial.rows
-        if rule is Rule.SHORT:
-            fit = inner_fits.fit(model, data, settings, trial.transform)
-        else:  # Long series and the plain models of demand have a peak that the first start finds.
-            fit = single_start.fit(model, data, Options(), settings, trial.transform)
+        settings, rows = self._settings, trial.rows
+        fit = single_start.fit(trial.model, trial.data(), Options(), settings, trial.transform)
         own = self._held_out.subset(rows)
         forecasts = held_out.forecasts(fit, own, settings)
         scores = weighing.scores(fit, forecasts, own, rule, self._floor[rows])
