@@ -89,7 +89,10 @@ def for_short(prepared: Prepared, seasons: Seasons, series: np.ndarray) -> Itera
     yield Candidate(_DRIFT, may_lack_season)
     if data.columns.times is not None:  # Uneven times get those two alone.
         return
-    yield Candidate(_DAMPED, may_lack_season, logs=False)
+    # The damped trend is slow to fit, and gains nothing beside the models with a profile.
+    cycles = data.trimmed().lengths / seasons.shortest if seasons.periods else 0
+    has_profile = ~kinds.seasonal & (cycles >= profile_regressors.CYCLES_FOR_OWN)
+    yield Candidate(_DAMPED, may_lack_season & ~has_profile, logs=False)
     yield Candidate(_ARMA, may_lack_season & kinds.often_moves, logs=False)
 
     period = seasons.in_states

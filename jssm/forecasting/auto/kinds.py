@@ -34,8 +34,9 @@ _CYCLES_FOR_STRENGTH = 4
 _SPARE_VALUES = 4
 # A season is strong at this many times the strength that chance gives, (period - 1) / values.
 _TIMES_CHANCE = 4
-# A long series shows a sign of one at this `aligned.seasonal_agreement`.
-_LEAST_AGREEMENT = 1.5
+# A long series shows a sign of one at this `aligned.seasonal_agreement`. The signs that agree must
+# also outnumber the others by this share of the values, or the season is too slight to matter.
+_LEAST_AGREEMENT, _LEAST_SHARE_AGREEING = 1.5, 0.1
 
 # A stepwise series must also seldom move in so many of its last steps.
 _RECENT_STEPS = 24
@@ -168,7 +169,8 @@ def _show_season(
     is_strong &= count >= _CYCLES_FOR_STRENGTH * period
     # A long series would show some sign of a season if it had one, and its seasonal fits are slow.
     # On a series that seldom moves, a season would learn only to repeat a late jump.
-    is_possible = ~is_long | (aligned.seasonal_agreement(y, period) > _LEAST_AGREEMENT)
+    least = np.maximum(_LEAST_AGREEMENT, _LEAST_SHARE_AGREEING * np.sqrt(count))
+    is_possible = ~is_long | (aligned.seasonal_agreement(y, period) > least)
     shows_it = is_periodic | (has_enough & (is_strong | (often_moves & is_possible)))
     return is_phase_seen.all(axis=1) & shows_it
 

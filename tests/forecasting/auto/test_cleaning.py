@@ -130,10 +130,12 @@ def test_a_burst_stays_if_it_ebbs_slowly_or_recurs_with_the_season():
 
 def test_a_slip_of_the_season_and_a_series_of_two_levels_have_no_bursts():
     rng, steps = np.random.default_rng(0), np.arange(330)
-    slipping = 20 + 5 * np.sin((steps + 3 * (steps >= 308)) * np.pi / 12)
-    switching = 20 + 5.0 * np.repeat(np.arange(66) % 2, rng.integers(4, 12, 66))[:330]
+    slipping = 20 + 5 * np.sin((steps + 2 * ((steps + 2) // 5 == 60)) * np.pi / 12)
+    switching = 20 + 5.0 * (steps % 20 >= 12)
     y = np.array([slipping, switching]) + 0.02 * rng.normal(size=(2, 330))
-    assert len(Runs.of(View.of(y, [24]), View.of(np.log(y), [24]), [24]).rows) == 0
+    for series, periods in zip(y[:, None], ([24], []), strict=True):
+        views = View.of(series, periods), View.of(np.log(series), periods)
+        assert len(Runs.of(*views, periods).rows) == 0
 
 
 def test_the_chances_of_a_burst_are_those_of_its_chain_and_of_its_draws():

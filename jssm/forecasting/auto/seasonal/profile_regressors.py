@@ -22,7 +22,7 @@ from jssm.forecasting.auto.seasonal.profiles import Profile
 AS_DAY_OFF = "holiday as a day off"
 
 # A series needs this many cycles for a profile of its own.
-_CYCLES_FOR_OWN = 1.25
+CYCLES_FOR_OWN = 1.25
 # With fewer cycles than this, it gets the profile of its neighbours too.
 NEIGHBOURS_UNTIL = 3
 # A season that holds more cycles of the shorter one than this is smoothed over one of them. Within
@@ -90,7 +90,7 @@ def _regressors(
     span = data.with_y(z).trimmed().lengths
     for period, (_, profile) in own.items():
         future = Repeating.from_last_step(data, period, profile.by_phase)
-        used = span >= _CYCLES_FOR_OWN * period
+        used = span >= CYCLES_FOR_OWN * period
         regressors[_own_name(period)] = _Regressor.of(data, profile.past, future, used)
 
     holiday = hourly_holidays(data)
@@ -127,7 +127,7 @@ class Own(NamedTuple):
 def own_profiles(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> dict[float, Own]:
     """Return the profiles of the periods that some series is long enough for."""
     span = data.with_y(z).trimmed().lengths
-    periods = [period for period in periods if span.max() >= _CYCLES_FOR_OWN * period]
+    periods = [period for period in periods if span.max() >= CYCLES_FOR_OWN * period]
     if not periods:
         return {}
     is_usual = np.isfinite(z)
@@ -137,7 +137,7 @@ def own_profiles(data: Dataset, z: np.ndarray, periods: Sequence[float]) -> dict
     usual = _without_feasts(data.with_y(np.where(is_usual, z, np.nan)))
     longest = np.full(len(data), periods[0])
     for period in periods:
-        longest = np.where(span >= _CYCLES_FOR_OWN * period, period, longest)
+        longest = np.where(span >= CYCLES_FOR_OWN * period, period, longest)
     return {
         period: _own_of_period(usual, period, shorter, longest)
         for shorter, period in itertools.pairwise([1, *periods])
