@@ -69,9 +69,9 @@ def cleaned(y: np.ndarray, periods: Sequence[float], explained: np.ndarray) -> C
 
 
 def _shrinkage(y: np.ndarray, periods: Sequence[float]) -> np.ndarray:
-    """Return by how much each step's level has fallen by the end of a series that is not negative.
+    """Return the share of a spike at each step that is left at the series' end.
 
-    A spike is taken to fall with it.
+    In a series that is not negative, spikes are taken to fall with the level.
     """
     width = max(_LEVEL_STEPS, round(min(periods, default=1)))
     level = moving_average(y, width)
