@@ -189,7 +189,7 @@ class MaximumLikelihood(Estimator):
             mode = Mode(unknown_signal, unknown_signal)
 
         def begin(position: Array) -> Search:
-            if series.start is not None:  # A variance of exactly zero has no gradient.
+            if series.start:  # A variance that was given as exactly zero has no gradient.
                 position = jnp.where(
                     problem.positive, jnp.maximum(position, _LEAST_START), position
                 )
