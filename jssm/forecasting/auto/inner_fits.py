@@ -17,14 +17,12 @@ def fit(
     model: Model,
     data: Dataset,
     settings: Settings,
-    transform: str | None = None,
     fixed: Mapping[str, np.ndarray] | None = None,
 ) -> Fit:
     """Return what `jssm.fit` does, but show no bar: the forecaster has one for all its fits."""
     return fitting.fit(
         model,
         data,
-        transform=transform,
         fixed=fixed,
         dtype=settings.dtype,
         progress=False,

@@ -24,7 +24,7 @@ CHANCE = 0.001
 _FEWEST_REPEATS = 2
 # Sales have faded if the latest are under this share of the mean sale. Before the zeros at a
 # series' end, so many such sales show it.
-FADED = 0.2
+_FADED = 0.2
 _SALES_BEFORE_END = 2
 
 
@@ -44,7 +44,7 @@ def have_faded(y: np.ndarray, sales: int) -> np.ndarray:
     is_sale = y > 0
     is_latest = is_sale & (is_sale[:, ::-1].cumsum(axis=1)[:, ::-1] <= sales)
     mean_sale = y.sum(axis=1, where=is_sale) / np.maximum(is_sale.sum(axis=1), 1)
-    return y.max(axis=1, where=is_latest, initial=0) < FADED * mean_sale
+    return y.max(axis=1, where=is_latest, initial=0) < _FADED * mean_sale
 
 
 def has_off_season(y: np.ndarray, period: int) -> np.ndarray:
