@@ -16,7 +16,7 @@ from jssm.errors import InputError, InputTypeError
 class Distribution(abc.ABC):
     """An array of distributions, such as one for each series and step of a forecast.
 
-    Each element is described on its own. For a sum over steps, use `Fit.sample_paths`. A forecast
+    Each element is described on its own. For a sum over steps or series, use `Fit.total`. A forecast
     holds neither its fit nor its data, and it can be pickled.
 
     Attributes:
@@ -52,7 +52,7 @@ class Distribution(abc.ABC):
         Returns:
             An array of the shape of `mean`. A sequence adds a first axis, as in `numpy.quantile`.
         """
-        probabilities = _checked_probabilities(probability)
+        probabilities = checked_probabilities("probability", probability)
         if probabilities.ndim == 0:
             return self._quantile(float(probabilities))
         return np.stack([self._quantile(one) for one in probabilities.tolist()])
@@ -76,20 +76,20 @@ def check_level(level: float) -> None:
         raise InputError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
 
 
-def _checked_probabilities(given: object) -> np.ndarray:
+def checked_probabilities(argument: str, given: object) -> np.ndarray:
     """Return one probability, or a sequence of them, as an array of floats."""
     entries = np.asarray(given, object)
     if entries.ndim > 1 or not all(isinstance(x, numbers.Real) for x in entries.flat):
         raise InputTypeError(
-            "probability must be a number, such as 0.9, or a flat sequence of numbers; got "
+            f"{argument} must be a number, such as 0.9, or a flat sequence of numbers; got "
             f"{given!r:.60}."
         )
     if entries.size == 0:
-        raise InputError("probability is an empty sequence. Give at least one, such as [0.9].")
+        raise InputError(f"{argument} is an empty sequence. Give at least one, such as [0.9].")
     for entry in entries.flat:
         if not 0 < entry < 1:
             remedy = " Divide a percentage by 100." if 1 < entry < 100 else ""
             raise InputError(
-                f"probability must lie strictly between 0 and 1, as 0.9 does; got {entry}.{remedy}"
+                f"{argument} must lie strictly between 0 and 1, as 0.9 does; got {entry}.{remedy}"
             )
     return entries.astype(float)

@@ -121,7 +121,7 @@ class Backtest:
         history, steps = self._history, origin.steps
         horizon = origin.forecast.mean.shape[1]
         actual = steps.padded(steps.columns.y, ALL, horizon)
-        forecasts = tables.Naming(self._level, alias).columns(origin.forecast)
+        forecasts = tables.Naming.of(self._level, (), alias).columns(origin.forecast)
         beside = tables.beside(history.labels, actual, forecasts)
         series, stamps, columns = tables.long_rows(history, steps, beside)
         last_seen = steps.window(-1, np.ones_like(steps.lengths))

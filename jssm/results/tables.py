@@ -13,7 +13,7 @@ from jssm.data.dataset import Dataset, similar_lengths
 from jssm.data.history import History
 from jssm.data.labels import Labels, chosen_library
 from jssm.data.updates.revision import ACTIONS
-from jssm.distributions.distribution import Distribution
+from jssm.distributions.distribution import Distribution, check_level, checked_probabilities
 from jssm.errors import InputError, InputTypeError
 from jssm.typing import ArrayLike, Regressors, Table
 
@@ -29,6 +29,7 @@ def forecast_table(
     steps: int | None = None,
     *,
     level: float | Sequence[float] = 0.95,
+    quantiles: float | Sequence[float] = (),
     alias: str | None = None,
     exog: Regressors | None = None,
     times: ArrayLike | None = None,
@@ -40,12 +41,14 @@ def forecast_table(
 ) -> Table:
     """Return ids, times, `forecast`, `lower_95` and `upper_95`. See `forecast`.
 
-    With `alias="jssm"` the columns are `jssm`, `jssm-lo-95` and `jssm-hi-95`, as utilsforecast
-    and hierarchicalforecast name them.
+    `level` may list several levels, or none. `quantiles=[0.5, 0.9]` adds the columns `q_50` and
+    `q_90`. With `alias="jssm"` the columns are `jssm`, `jssm-lo-95`, `jssm-hi-95` and `jssm-q-90`,
+    as utilsforecast and hierarchicalforecast name them.
     """
+    naming = Naming.of(level, quantiles, alias)
     future = self.history.future(steps, self._extras(exog, times, relative_var))
     forecast = self._forecast(future, parameter_error, executor)
-    rows = long_rows(self.history, future, Naming(level, alias).columns(forecast))
+    rows = long_rows(self.history, future, naming.columns(forecast))
     return self.history.labels.frame(*rows, chosen_library(library, backend))
 
 
@@ -53,12 +56,13 @@ def fitted_table(
     self: Result,
     *,
     level: float | Sequence[float] = (),
+    quantiles: float | Sequence[float] = (),
     alias: str | None = None,
     library: str | None = None,
     backend: str | None = None,
 ) -> Table:
     """Return ids, times, the data, and their one-step predictions as `fitted` or `alias`."""
-    labels, naming = self.history.labels, Naming(level, alias)
+    labels, naming = self.history.labels, Naming.of(level, quantiles, alias)
 
     def columns_of(self: Result) -> Columns:
         return beside(labels, self._observed(), naming.columns(self.fitted(), "fitted"))
@@ -100,25 +104,46 @@ def update_table(self: Result, *, library: str | None = None, backend: str | Non
 class Naming(NamedTuple):
     """The arguments of `forecast_table` that shape its columns."""
 
-    level: float | Sequence[float]
+    levels: list[float]
+    quantiles: list[float]
     alias: str | None
 
+    @classmethod
+    def of(
+        cls,
+        level: float | Sequence[float],
+        quantiles: float | Sequence[float] | None,
+        alias: str | None = None,
+    ) -> Naming:
+        """Return the arguments, checked before any work is done."""
+        if not (alias is None or (isinstance(alias, str) and alias)):
+            raise InputTypeError(f"alias must be a name for the model's columns, got {alias!r}.")
+        levels = np.atleast_1d(level).tolist()
+        for one in levels:
+            check_level(one)
+        if quantiles is None or np.size(np.asarray(quantiles, object)) == 0:
+            return cls(levels, [], alias)
+        return cls(levels, checked_probabilities("quantiles", quantiles).ravel().tolist(), alias)
+
     def columns(self, distribution: Distribution, default_name: str = "forecast") -> Columns:
-        """Return a distribution's mean, and the ends of its intervals."""
+        """Return a distribution's mean, the ends of its intervals, and its quantiles."""
         if self.alias is None:
-            name, lower, upper = default_name, "lower_", "upper_"
-        elif isinstance(self.alias, str) and self.alias:
-            name, lower, upper = self.alias, f"{self.alias}-lo-", f"{self.alias}-hi-"
+            name, (lower, upper, quantile) = default_name, ("lower_", "upper_", "q_")
         else:
-            raise InputTypeError(
-                f"alias must be a name for the model's columns, got {self.alias!r}."
-            )
+            name = self.alias
+            lower, upper, quantile = (f"{name}-{part}-" for part in ("lo", "hi", "q"))
         columns = {name: distribution.mean}
-        for level in np.atleast_1d(self.level).tolist():
-            ends = distribution.interval(level)
-            percent = f"{100 * level:g}"
-            columns[lower + percent], columns[upper + percent] = ends
+        for level in self.levels:
+            percent = _percent(level)
+            columns[lower + percent], columns[upper + percent] = distribution.interval(level)
+        for probability in self.quantiles:
+            columns[quantile + _percent(probability)] = distribution.quantile(probability)
         return columns
+
+
+def _percent(probability: float) -> str:
+    """Return "97.5" for 0.975. Seven digits pass over the rounding of a float32."""
+    return f"{100 * probability:.7g}"
 
 
 class Rows(NamedTuple):

@@ -51,7 +51,7 @@ METHODS = {
     "sample_paths": ({"steps": LATER, "paths": 2}, ahead(steps=2, paths=3, seed=1)),
     "forecast_table": (
         {"steps": LATER},
-        ahead(steps=2, level=0.5, alias="a", parameter_error=True) + TABLES,
+        ahead(steps=2, level=0.5, quantiles=0.5, alias="a", parameter_error=True) + TABLES,
     ),
     "update": ({"y": NEW}, ahead(y=NEW + 1)),
     "update_table": ({}, [("updated", name, value) for _, name, value in TABLES]),
@@ -74,7 +74,10 @@ METHODS = {
     "param_intervals": ({}, [("arima", "level", 0.5)]),
     "diagnostics": ({}, [("arima", "lags", 5)]),
     "params_table": ({}, TABLES),
-    "fitted_table": ({}, [("arima", "level", 0.5), ("arima", "alias", "a"), *TABLES]),
+    "fitted_table": (
+        {},
+        [("arima", "level", 0.5), ("arima", "quantiles", 0.5), ("arima", "alias", "a"), *TABLES],
+    ),
     "components_table": ({}, TABLES),
 }
 # Those that other tests cover, here or in test_methods.py.
