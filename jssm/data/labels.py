@@ -55,9 +55,11 @@ class Labels:
     types: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     # The one value of each column that might have been an id, had it held a second value.
     constants: dict[str, str] = dataclasses.field(default_factory=dict)
+    # The further columns that keep one value in each series, such as a region, with those values.
+    attributes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(with_library_field(state))
+        self.__dict__.update({"attributes": {}} | with_library_field(state))
 
     @classmethod
     def counting(cls, count: int, single: bool, uneven: bool, outputs: int) -> Labels:
@@ -80,6 +82,11 @@ class Labels:
         return self.calendar.kind != "number"
 
     @property
+    def time_col(self) -> str:
+        """The name of the column of times in results."""
+        return self.time_cols[0] if len(self.time_cols) == 1 else "ds"
+
+    @property
     def has_local_clock(self) -> bool:
         """Whether the steps are even in UTC, while the times belong to some zone."""
         is_even_in_utc = self.calendar.kind == "instant" and self.calendar.even
@@ -96,9 +103,13 @@ class Labels:
 
     def subset(self, rows: np.ndarray) -> Labels:
         """Return the labels of some series."""
-        ids = None if self.ids is None else self.ids[rows]
         return dataclasses.replace(
-            self, ids=ids, stamps=self.stamps[rows], steps=self.steps[rows], days=self.days[rows]
+            self,
+            ids=None if self.ids is None else self.ids[rows],
+            stamps=self.stamps[rows],
+            steps=self.steps[rows],
+            days=self.days[rows],
+            attributes={name: values[rows] for name, values in self.attributes.items()},
         )
 
     def times(
@@ -141,8 +152,7 @@ class Labels:
         It is of the library that is named, or else of the one whose table was read.
         """
         library = library or self.library or _installed_library()
-        time_col = self.time_cols[0] if len(self.time_cols) == 1 else "ds"
-        keys = self._id_columns(series)
+        time_col, keys = self.time_col, self.id_columns(series)
         if times is not None:
             keys[time_col] = self._on_clock_of_table(times) if self.dated else times
         if clashes := [name for name in keys if name in columns]:
@@ -157,7 +167,7 @@ class Labels:
                 frame = frame.with_columns(column_types.restore(frame[name], **self.types[name]))
         return frame.to_native()
 
-    def _id_columns(self, series: np.ndarray) -> dict[str, np.ndarray]:
+    def id_columns(self, series: np.ndarray) -> dict[str, np.ndarray]:
         """Return a column for each part of the ids, with a row for each entry of `series`."""
         if self.ids is None:
             return {}

@@ -44,6 +44,7 @@ def describe_history(history: History) -> PyTree:
 def _describe_labels(labels: Labels) -> PyTree:
     """Return the fields of labels. The file format's key for `library` is "backend"."""
     fields = dataclasses.asdict(labels)
+    fields["attributes"] = list(labels.attributes.items())  # A user's text is never a key.
     return {"backend" if name == "library" else name: value for name, value in fields.items()}
 
 
@@ -85,9 +86,10 @@ def _rebuild_labels(record: PyTree, count: int) -> Labels:
         # An id of several columns is a tuple, which JSON holds as a list.
         ids = object_array([tuple(x) if isinstance(x, list) else x for x in list(ids)])
         _check_shape(ids, count)
-    fields |= {"calendar": Calendar(**fields["calendar"]), "ids": ids}
+    attributes = {name: object_array(x) for name, x in dict(record.get("attributes", ())).items()}
+    fields |= {"calendar": Calendar(**fields["calendar"]), "ids": ids, "attributes": attributes}
     labels = Labels(**fields)
-    for array in (labels.stamps, labels.steps, labels.days):
+    for array in (labels.stamps, labels.steps, labels.days, *attributes.values()):
         _check_shape(array, count)
     return labels
 

@@ -13,7 +13,16 @@ from jssm.data import column_types
 from jssm.data.column_names import YEARS
 from jssm.data.dataset import Columns, Dataset, packed_starts
 from jssm.data.labels import Labels
-from jssm.data.tables import cell_numbers, id_columns, ids, missing_codes, regressors, roles, rows
+from jssm.data.tables import (
+    attributes,
+    cell_numbers,
+    id_columns,
+    ids,
+    missing_codes,
+    regressors,
+    roles,
+    rows,
+)
 from jssm.data.tables.ids import Id
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.roles import Found, Roles
@@ -76,6 +85,7 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
     uneven_times = None if timing.calendar.even else timing.coordinates
     data = place_rows(columns, ordered, timing.steps, lengths, uneven_times)
 
+    used = {*found.ids, *found.time_cols, *found.targets, *regressor_cols, variance_col or ""}
     labels = Labels(
         ids=ids.for_labels(row_ids),
         id_cols=found.ids,
@@ -94,6 +104,7 @@ def arrange(source: Source, needs: Needs, given: Roles, variance_col: str | None
         library=str(source.frame.implementation),
         constants=id_columns.constants(source, {*found.ids, *found.targets, *regressor_cols}),
         types=_types_of_ids_and_times(found),
+        attributes=attributes.find(source, used, ordered) if found.ids else {},
     )
     single = not found.ids and not is_wide
     data = dataclasses.replace(data, labels=labels, levels=levels, single=single)

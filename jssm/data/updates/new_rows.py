@@ -11,7 +11,7 @@ import numpy as np
 from jssm.data.column_types import Storable
 from jssm.data.dataset import Columns, Dataset
 from jssm.data.labels import Labels
-from jssm.data.tables import ids, layout, regressors, rows
+from jssm.data.tables import attributes, ids, layout, regressors, rows
 from jssm.data.tables.ids import Id
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.reports import time_headers
@@ -80,7 +80,7 @@ def read(source: Source, past: Dataset, lengths: np.ndarray, elsewhere: list[str
 
     # A fit of one series has no series axis, so it cannot take a second.
     ordered, new_ids = _sort_by_fitted_series(contents, labels, takes_new=not past.single)
-    labels = _with_new_series(labels, new_ids, ordered)
+    labels = _with_new_series(labels, new_ids, ordered, contents.source)
     data, places = _place(contents, ordered, labels, np.pad(lengths, (0, len(new_ids))))
     data = dataclasses.replace(data, labels=labels, single=past.single, levels=past.levels)
     if time_cols:
@@ -210,7 +210,9 @@ def _in_type_of(part: Storable, example: Storable) -> Storable:
     return int(text) if type(example) is int and spells_integer else part
 
 
-def _with_new_series(labels: Labels, new_ids: list[Id], ordered: SortedRows) -> Labels:
+def _with_new_series(
+    labels: Labels, new_ids: list[Id], ordered: SortedRows, source: Source
+) -> Labels:
     """Return the labels with new series, each of which begins at its first row."""
     if not new_ids:
         return labels
@@ -223,8 +225,10 @@ def _with_new_series(labels: Labels, new_ids: list[Id], ordered: SortedRows) -> 
         # 30 April is both a 30th and a month's end, so the fit's own rule comes first.
         by_fitted_rule = calendars.on_day(first_stamps.astype("M8[M]"), labels.days[0])
         days = np.where(by_fitted_rule == first_stamps.astype("M8[D]"), labels.days[0], days)
+    added = attributes.of_new_series(source, labels.attributes, ordered.order[starts])
     return dataclasses.replace(
         labels,
+        attributes={name: np.r_[x, added[name]] for name, x in labels.attributes.items()},
         ids=np.concatenate([labels.ids, ids.for_labels(new_ids)]),
         stamps=np.concatenate([labels.stamps, first_stamps]),
         steps=np.concatenate([labels.steps, np.zeros_like(starts)]),
