@@ -80,10 +80,15 @@ def carry_on(model: Model, params: Params, end: End, series: Series) -> tuple[En
     return End(state, end.offset), state.loglik
 
 
+def matrices_ahead(model: Model, params: Params, end: End, future: Series) -> Matrices:
+    """Return the linear system of some steps without data, which follow `end`."""
+    unobserved = _with_output_axis(future.y) * jnp.nan
+    return model.onward(params, unobserved, future.inputs, end.state).matrices
+
+
 def forecast(model: Model, params: Params, end: End, future: Series) -> tuple[Array, Array]:
     """Return means and standard deviations, each shaped like `future.y`."""
-    shape, unobserved = future.y.shape, _with_output_axis(future.y) * jnp.nan
-    matrices = model.onward(params, unobserved, future.inputs, end.state).matrices
+    shape, matrices = future.y.shape, matrices_ahead(model, params, end, future)
     mean, cov = engine.project(end.state, matrices, len(future.y))
     return (mean + end.offset).reshape(shape), deviation(diagonal(cov)).reshape(shape)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm import memory
-from jssm.analysis import prediction
+from jssm.analysis import joint, prediction
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
@@ -76,6 +76,27 @@ def sample_paths(fit: Fitted, future: Dataset, count: int, seed: Seed) -> np.nda
 def normal_paths(fit: Fitted, future: Dataset, count: int, seed: Seed) -> np.ndarray:
     """Return paths of what is normal: a family's signal, or the data after any transform."""
     return _normal_paths(fit, _Horizon.of(fit, future), count, seed)
+
+
+def covariances(fit: Fitted, future: Dataset) -> np.ndarray:
+    """Return the covariances of what is normal through time, with a matrix for each output.
+
+    They are `(series * outputs, steps, steps)`.
+    """
+    horizon = _Horizon.of(fit, future)
+    found = fit.mapper.onward(
+        joint.covariances, fit.ends, horizon.steps, horizon.length, copies=4 * horizon.length
+    )
+    return np.concatenate(found[..., -horizon.wanted :, -horizon.wanted :], dtype=float)
+
+
+def step_terms(fit: Fitted, future: Dataset) -> joint.StepTerms:
+    """Return `joint.step_terms` of what is normal, as `(series * outputs, steps)`."""
+    horizon = _Horizon.of(fit, future)
+    terms = fit.mapper.onward(joint.step_terms, fit.ends, horizon.steps, horizon.length, copies=4)
+    return joint.StepTerms._make(
+        x.reshape(-1, horizon.length)[:, -horizon.wanted :].astype(float) for x in terms
+    )
 
 
 def _moments_at_draws(fit: Fitted, horizon: _Horizon) -> tuple[np.ndarray, np.ndarray]:
