@@ -16,8 +16,8 @@ from jssm.errors import InputError, InputTypeError
 class Distribution(abc.ABC):
     """An array of distributions, such as one for each series and step of a forecast.
 
-    Each element is described on its own. For a sum over steps or series, use `Fit.total`. A forecast
-    holds neither its fit nor its data, and it can be pickled.
+    Each element is described on its own. For a sum over steps or series, use `Fit.total`. A
+    forecast holds neither its fit nor its data, and it can be pickled.
 
     Attributes:
         mean: the mean of each element.
