@@ -1,0 +1,1 @@
+"""Totals of forecasts: over steps, over series, or over both."""
