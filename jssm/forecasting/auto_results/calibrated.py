@@ -52,6 +52,18 @@ class Group(NamedTuple):
     closed: np.ndarray
     outage_chance: np.ndarray
 
+    def subset(self, places: np.ndarray) -> Group:
+        """Return the series at some places in the group."""
+        return Group(
+            self.rows[places],
+            index_tree(self.ordinary, places),
+            index_tree(self.risks, places),
+            self.spike_values[:, places],
+            self.spike_chances[:, places],
+            self.closed[places],
+            self.outage_chance[places],
+        )
+
     def part(self) -> Part:
         """Return the distributions of all that can happen."""
         zero_chance = np.where(self.closed, 1, self.outage_chance)[None]
@@ -69,11 +81,17 @@ class Group(NamedTuple):
         from scipy.special import ndtr  # slow to import
 
         values = self.ordinary.quantile(ndtr(scores).clip(LEAST_TAIL, 1 - LEAST_TAIL))
+        self.add_events(values.transpose(1, 2, 0), rng)
+        return values
+
+    def add_events(self, paths: np.ndarray, rng: np.random.Generator) -> None:
+        """Write spikes, outages and closed steps into ordinary paths, `(series, steps, paths)`."""
+        values = paths.transpose(2, 0, 1)
         kinds = self.risks.draw_spikes(len(values), values.shape[2], rng)
-        for kind, spike in enumerate(self.spike_values):
-            np.copyto(values, spike, where=kinds == kind)
+        path, series, step = np.nonzero(kinds >= 0)
+        values[path, series, step] = self.spike_values[kinds[path, series, step], series, step]
         outages = self.risks.draw_outages(len(values), self.closed, rng)
-        return np.where(self.closed | outages, 0, values)
+        np.copyto(values, 0, where=self.closed | outages)
 
 
 def groups(

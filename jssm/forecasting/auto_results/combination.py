@@ -89,6 +89,23 @@ class Combination(NamedTuple):
         """The most members that any series has, and at least 1."""
         return max(int((self.weights > 0).sum(0).max()), 1)
 
+    def subset(self, rows: np.ndarray) -> Combination:
+        """Return the combination of some series, with a series axis even if there is one."""
+        place_of_series = np.full(len(self.history), -1)
+        place_of_series[rows] = np.arange(len(rows))
+        members, kept = [], []
+        for index, member in enumerate(self.members):
+            places = np.flatnonzero(place_of_series[member.rows] >= 0)
+            if len(places) > 0:
+                members.append(member.take(places, place_of_series[member.rows[places]]))
+                kept.append(index)
+        return self._replace(
+            history=self.history.subset(rows),
+            members=members,
+            weights=self.weights[:, rows][kept],
+            calibration=index_tree(self.calibration, rows),
+        )
+
     def require_memory(self, what: str, remedy: str, steps: int) -> None:
         """Refuse a result of so many steps if it cannot fit in memory."""
         memory.require(what, remedy, self.slots, len(self.history), steps, _WORKING_ARRAYS)

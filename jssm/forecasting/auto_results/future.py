@@ -50,7 +50,7 @@ class AutoForecast(Combined):
     held: dict[str, np.ndarray]
 
 
-class _MemberForecast(NamedTuple):
+class MemberForecast(NamedTuple):
     """The forecast of one member, on the scale where it is normal."""
 
     member: Member
@@ -59,10 +59,10 @@ class _MemberForecast(NamedTuple):
     limited: Limited
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     """What each member forecasts, and how much that counts."""
 
-    forecasts: list[_MemberForecast]
+    forecasts: list[MemberForecast]
     weights: np.ndarray  # (slots, series, 1)
     ends: np.ndarray  # (slots, series): the number of steps before the member is set aside
     unknown: np.ndarray  # (series, steps): where a regressor is missing
@@ -90,7 +90,7 @@ class _Plan(NamedTuple):
 
 def forecast(pool: Combination, future: Dataset, executor: Executor | None) -> AutoForecast:
     """Return the distribution at each step of `future`."""
-    plan = _plan(pool, future, executor)
+    plan = planned(pool, future, executor)
     normals, weights = plan.normals(), plan.weights_by_step()
     parts = [group.part() for group in calibrated.groups(pool, normals, weights, plan.known)]
     combined = pool.distribution(parts, normals, weights, modelled=~plan.unknown)
@@ -113,10 +113,23 @@ def paths(
     """
     shape = len(future), count, int(future.lengths[0])
     memory.require(f"{count:,} paths", "Draw fewer at a time.", *shape, 4)
-    plan = _plan(pool, future, executor)
+    plan = planned(pool, future, executor)
     _Explosions.of(pool.history, plan).warn()
-
     rng = np.random.default_rng(padding.seeds(seed, np.array([0]), 1).ravel())
+    values = planned_paths(pool, plan, future, count, rng, executor)
+    return values[0] if pool.history.single else values
+
+
+def planned_paths(
+    pool: Combination,
+    plan: Plan,
+    future: Dataset,
+    count: int,
+    rng: np.random.Generator,
+    executor: Executor | None,
+) -> np.ndarray:
+    """Return the paths that follow a plan, as `(series, paths, steps)`."""
+    shape = len(future), count, plan.steps
     starts, step = _first_steps(plan, count, rng), np.arange(plan.steps)
     values = np.full(shape, np.nan)
     for one in plan.forecasts:
@@ -133,11 +146,10 @@ def paths(
 
     support = pool.support()
     values = np.where(support.rounded[..., None], np.rint(values), values)
-    values = np.where(plan.unknown[:, None], np.nan, values.clip(support.floor[..., None]))
-    return values[0] if pool.history.single else values
+    return np.where(plan.unknown[:, None], np.nan, values.clip(support.floor[..., None]))
 
 
-def _plan(pool: Combination, future: Dataset, executor: Executor | None) -> _Plan:
+def planned(pool: Combination, future: Dataset, executor: Executor | None) -> Plan:
     """Forecast by each member, and find how long each stays within the limits."""
     steps = int(future.lengths[0])
     unknown = pool.history.lacking_regressors(future, steps)
@@ -151,7 +163,7 @@ def _plan(pool: Combination, future: Dataset, executor: Executor | None) -> _Pla
         normal = normal_forecast(record, member.own_steps(future))
         limited = limits.subset(member.rows).applied(member.fit, normal)
         limited = limited._replace(normal=pool.widened(member.rows, limited.normal, leads))
-        forecasts.append(_MemberForecast(member, place, normal, limited))
+        forecasts.append(MemberForecast(member, place, normal, limited))
         weights[place] = member.weights[:, None]
         ends[place] = _steps_before(limited.explodes & ~unknown[member.rows])
     last_longest = ends == ends.max(0)
@@ -160,7 +172,7 @@ def _plan(pool: Combination, future: Dataset, executor: Executor | None) -> _Pla
     known = calibrated.Steps(
         leads, limits.reach, closed, risks.outage_ahead(closed), risks.spikes_ahead(steps)
     )
-    return _Plan(forecasts, weights, ends, unknown, known)
+    return Plan(forecasts, weights, ends, unknown, known)
 
 
 def _steps_before(flags: np.ndarray) -> np.ndarray:
@@ -168,7 +180,7 @@ def _steps_before(flags: np.ndarray) -> np.ndarray:
     return np.where(flags.any(1), flags.argmax(1), flags.shape[1])
 
 
-def _first_steps(plan: _Plan, count: int, rng: np.random.Generator) -> np.ndarray:
+def _first_steps(plan: Plan, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return the step from which each member may serve each path: `(slots, series, paths)`.
 
     Each path ranks the members by exponential times over their weights, and follows the first that
@@ -184,7 +196,7 @@ def _first_steps(plan: _Plan, count: int, rng: np.random.Generator) -> np.ndarra
 
 
 def _member_paths(
-    forecast: _MemberForecast,
+    forecast: MemberForecast,
     needed: np.ndarray,
     as_scores: np.ndarray,
     future: Dataset,
@@ -231,7 +243,7 @@ class _Explosions(NamedTuple):
     history: History
 
     @classmethod
-    def of(cls, history: History, plan: _Plan) -> _Explosions:
+    def of(cls, history: History, plan: Plan) -> _Explosions:
         """Return those of a plan. A member that stays in reserve is not mentioned."""
         explosions = cls({}, {}, plan.steps, history)
 
