@@ -14,6 +14,7 @@ from jssm.data.dataset import ALL, Dataset, joined
 from jssm.data.labels import Labels
 from jssm.data.reading import Extras
 from jssm.data.tables import regressors
+from jssm.data.tables.rows import time_as_text
 from jssm.data.tables.source import Source
 from jssm.data.updates import revision
 from jssm.data.updates.new_rows import NewRows
@@ -184,6 +185,35 @@ class History:
     def missing_steps(self, steps: int) -> Dataset:
         """Return so many missing values after each series, with no other column."""
         return self._continuation.missing_steps(steps)
+
+    def steps_behind(self) -> np.ndarray:
+        """Count the steps by which each series of a table ends before the latest one.
+
+        Arrays tell nothing of that, and uneven times have no steps to count. Both give zeros.
+        """
+        labels, series = self.pieces[0].labels, np.arange(len(self))
+        if labels is None or not labels.time_cols or self.last_times is not None:
+            return np.zeros(len(self), int)
+        following = labels.times(series, self.lengths)
+        coordinates = labels.calendar.coordinate(following)
+        steps, is_fraction = labels.calendar.steps_between(coordinates, coordinates.max())
+        if is_fraction.any():
+            pair = is_fraction.argmax(), coordinates.argmax()
+            first, second = (f"{self.ids[i]!r} at {time_as_text(following[i])}" for i in pair)
+            raise InputError(
+                f"The series do not share their times: the next step is for {first}, and for "
+                f"{second}. Put them on one grid, and fit again."
+            )
+        return steps
+
+    def missing_rows(self, counts: np.ndarray) -> NewRows:
+        """Return so many steps after each series, whose values and regressors are all missing."""
+        first, no_rows = self.pieces[0], np.zeros(0, int)
+        columns = first.columns.map(lambda x: np.full((counts.sum(), *x.shape[1:]), np.nan))
+        if columns.relative_var is not None:
+            columns = columns._replace(relative_var=np.ones(counts.sum()))
+        data = dataclasses.replace(Dataset.packed(columns, counts), skipped=self.lengths)
+        return NewRows(data, no_rows, no_rows, no_rows)
 
     def with_profiles(self, new: Dataset) -> Dataset:
         """Return further steps with the regressors that repeat."""

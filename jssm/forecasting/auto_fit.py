@@ -24,9 +24,11 @@ from jssm.forecasting.auto.seasons import Seasons
 from jssm.forecasting.auto_results import future, past, records, text, updating
 from jssm.forecasting.auto_results.combination import Combination
 from jssm.forecasting.auto_results.future import AutoForecast
+from jssm.forecasting.auto_results.joint import OfPool
 from jssm.forecasting.auto_results.standing import Standing
 from jssm.results.fit import Fit
 from jssm.results.result import Result
+from jssm.results.totals.joint_forecast import JointForecast
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed
 
 
@@ -205,6 +207,9 @@ class AutoFit(Result[AutoForecast]):
         self, steps: Dataset, count: int, seed: Seed, executor: Executor | None
     ) -> np.ndarray:
         return future.paths(self._combination, steps, count, seed, _checked(executor))
+
+    def _joint(self, steps: Dataset, executor: Executor | None) -> JointForecast:
+        return OfPool(self._combination, steps, _checked(executor))
 
     def _updated(self, new: NewRows) -> AutoFit:
         history, pool, changes = updating.updated(

@@ -30,6 +30,8 @@ from jssm.results.analyses.news import News
 from jssm.results.fitted import Fitted
 from jssm.results.past import Oscillation
 from jssm.results.result import Result
+from jssm.results.totals.joint_forecast import JointForecast
+from jssm.results.totals.one_model import OfOneModel
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table, Tree
 
 
@@ -362,6 +364,11 @@ class Fit(Result[Distribution]):
 
     # The rest is what `Result` asks of a subclass.
 
+    @property
+    def _has_lasting_regressors(self) -> bool:
+        traits = self.model.traits
+        return bool(traits.regressors) and (traits.reads_history or not self.model.components)
+
     def _subset(self, rows: np.ndarray, single: bool) -> Fit:
         part, problem = self._fitted.subset(rows, single), self._fitted.problem
         if problem.pooled or problem.shared:
@@ -380,6 +387,9 @@ class Fit(Result[Distribution]):
         self, steps: Dataset, count: int, seed: Seed, executor: Executor | None
     ) -> np.ndarray:
         return future.sample_paths(self._fitted.with_executor(executor), steps, count, seed)
+
+    def _joint(self, steps: Dataset, executor: Executor | None) -> JointForecast:
+        return OfOneModel.of(self._fitted.with_executor(executor), steps)
 
     def _updated(self, new: NewRows) -> Fit:
         return Fit(updating.updated(self._fitted, new))

@@ -17,6 +17,8 @@ from jssm.data.updates.new_rows import NewRows
 from jssm.distributions.distribution import Distribution
 from jssm.errors import InputError
 from jssm.results import storage, tables
+from jssm.results.totals import adding
+from jssm.results.totals.joint_forecast import JointForecast
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table
 
 _Forecast = TypeVar("_Forecast", bound=Distribution, covariant=True)
@@ -183,6 +185,8 @@ class Result(abc.ABC, Generic[_Forecast]):
     forecast_table = tables.forecast_table
     fitted_table = tables.fitted_table
     params_table = tables.params_table
+    total = adding.total
+    total_table = adding.total_table
     update_table = tables.update_table
 
     def _drop_series_axis(self, values: np.ndarray) -> np.ndarray:
@@ -193,6 +197,11 @@ class Result(abc.ABC, Generic[_Forecast]):
     ) -> Extras:
         """Return what goes with later steps. A subclass may refuse some of it."""
         return Extras(exog, times, relative_var)
+
+    @property
+    def _has_lasting_regressors(self) -> bool:
+        """Whether a regressor may act on later steps too, so that a gap in it is not harmless."""
+        return False
 
     @abc.abstractmethod
     def _subset(self, rows: np.ndarray, single: bool) -> Self:
@@ -209,6 +218,10 @@ class Result(abc.ABC, Generic[_Forecast]):
         self, steps: Dataset, count: int, seed: Seed, executor: Executor | None
     ) -> np.ndarray:
         """Return so many paths through some future steps."""
+
+    @abc.abstractmethod
+    def _joint(self, steps: Dataset, executor: Executor | None) -> JointForecast:
+        """Return what totals need to know of some future steps, beyond each one's distribution."""
 
     @abc.abstractmethod
     def _updated(self, new: NewRows) -> Self:

@@ -44,6 +44,11 @@ def ahead(**more):
 
 # For each method: its usual arguments, then the case, the name and another value of each argument.
 TABLES = [("arima", "library", "polars"), ("arima", "backend", "polars")]
+TOTALS = [
+    *ahead(steps=2, across="both", by=["a", "b"]),
+    ("logarithm", "paths", 50),
+    ("logarithm", "seed", 1),
+]
 METHODS = {
     "select": ({"series": 0}, [("arima", "series", 1)]),
     "take": ({"rows": [0]}, [("arima", "rows", [1]), ("arima", "single", True)]),
@@ -52,6 +57,11 @@ METHODS = {
     "forecast_table": (
         {"steps": LATER},
         ahead(steps=2, level=0.5, quantiles=0.5, alias="a", parameter_error=True) + TABLES,
+    ),
+    "total": ({"steps": LATER, "across": "time"}, TOTALS),
+    "total_table": (
+        {"steps": LATER, "across": "time"},
+        [*TOTALS, *ahead(level=0.5, quantiles=0.5, alias="a"), *TABLES],
     ),
     "update": ({"y": NEW}, ahead(y=NEW + 1)),
     "update_table": ({}, [("updated", name, value) for _, name, value in TABLES]),
@@ -94,6 +104,8 @@ def test_each_argument_of_a_method_changes_its_result(method, case, name, value)
         usual = usual | CASES[case].inputs(FUTURE)
     if (method, case) == ("news", "regression"):
         usual = usual | {"future_exog": {"price": [0.0]}}
+    if name == "by":
+        usual = usual | {"across": "both"}
     if method == "sample_paths" and name != "seed" and not LONG:
         pytest.skip("needs JSSM_LONG_TESTS=1")
     assert numbers(call(**usual | {name: value})) != numbers(call(**usual))
@@ -113,7 +125,7 @@ def test_an_input_that_the_fit_did_not_have_is_refused(method, name, value):
         getattr(CASES["ets"].fit, method)(**METHODS[method][0], **{name: value})
 
 
-@pytest.mark.parametrize("method", ["forecast", "forecast_table"])
+@pytest.mark.parametrize("method", ["forecast", "forecast_table", "total"])
 def test_an_executor_gets_the_work(method):
     with CountingExecutor(1) as executor:
         getattr(CASES["ets"].fit, method)(LATER, executor=executor)

@@ -16,6 +16,7 @@ from tests.combinations.cases import (
     LATER,
     MODELS,
     NO_COMPONENTS,
+    QUICK,
     STEPS,
     Table,
     all_but,
@@ -190,6 +191,31 @@ def sample_paths(case):
     paths, expected = case.fit.sample_paths(LATER, 400, **case.inputs(FUTURE)), ahead(case)
     assert (np.abs(paths.mean(1) - expected.mean) < 4.5 * expected.std / 400**0.5).all()
     assert_allclose(paths.std(1), expected.std, rtol=0.25)
+
+
+@TABLE.column(quick=QUICK | {"gibbs"})
+def total(case):
+    """The steps are positively correlated, and the series hardly at all."""
+    by_step, inputs = ahead(case), case.inputs(FUTURE)
+    over_time = case.fit.total(LATER, **inputs)
+    assert_near(over_time.mean, by_step.mean.sum(1), case)
+    assert (over_time.std > 0.8 * np.sqrt((by_step.std**2).sum(1))).all()
+    assert (over_time.std < 1.05 * by_step.std.sum(1)).all()
+    if "times" in inputs:
+        inputs["times"] = inputs["times"].max(0)
+        by_step = case.fit.forecast(LATER, **inputs)
+    across = case.fit.total(LATER, across="series", **inputs)
+    assert_near(across.mean, by_step.mean.sum(0), case)
+    assert_allclose(across.std, np.sqrt((by_step.std**2).sum(0)), 0.4)
+    lower, upper = across.interval(0.8)
+    assert_allclose(upper - lower, 2.56 * across.std, 0.25)
+
+
+@TABLE.column()
+def total_table(case):
+    table = case.fit.total_table(LATER, quantiles=0.9, **case.inputs(FUTURE))
+    expected = case.fit.total(LATER, **case.inputs(FUTURE)).quantile(0.9)
+    assert_near(table["q_90"].to_numpy(), expected.ravel(), case)
 
 
 @TABLE.column()
