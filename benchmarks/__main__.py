@@ -23,6 +23,7 @@ NAMES = [
     "soak",
     "automatic",
     "accuracy",
+    "totals",
     "choices",
     "factors",
     "nonlinear",
