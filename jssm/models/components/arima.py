@@ -158,6 +158,10 @@ class ARIMA(Component):
         return () if self.seasonal is None else (self._period,)
 
     @property
+    def season_within_level(self) -> int | None:
+        return self._period if any(self._seasonal[:3]) else None
+
+    @property
     def own_mean(self) -> Mean | None:
         if not self.constant:
             return None

@@ -376,6 +376,11 @@ class Component(Term, Additive):
         return (period,) if isinstance(period, int | float) else ()
 
     @property
+    def season_within_level(self) -> int | None:
+        """The period of a season that it holds together with a level, which `explain` parts."""
+        return None
+
+    @property
     def event_step(self) -> float | None:
         """The step, counted from 1, of the one event that it describes, if it is given as one."""
         return None

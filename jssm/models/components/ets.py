@@ -84,6 +84,10 @@ class ETS(Component):
         return self._seasons + 1 if self.trend == "additive" else self._seasons
 
     @property
+    def season_within_level(self) -> int | None:
+        return self.period
+
+    @property
     def has_level(self) -> bool:
         return True
 
