@@ -21,11 +21,12 @@ from jssm.forecasting.arima_search import selection
 from jssm.forecasting.auto import pool_fitting
 from jssm.forecasting.auto.pool import Pool
 from jssm.forecasting.auto.seasons import Seasons
-from jssm.forecasting.auto_results import future, past, records, text, updating
+from jssm.forecasting.auto_results import explanation, future, past, records, text, updating
 from jssm.forecasting.auto_results.combination import Combination
 from jssm.forecasting.auto_results.future import AutoForecast
 from jssm.forecasting.auto_results.joint import OfPool
 from jssm.forecasting.auto_results.standing import Standing
+from jssm.results.explanations import Baseline
 from jssm.results.fit import Fit
 from jssm.results.result import Result
 from jssm.results.totals.joint_forecast import JointForecast
@@ -210,6 +211,11 @@ class AutoFit(Result[AutoForecast]):
 
     def _joint(self, steps: Dataset, executor: Executor | None) -> JointForecast:
         return OfPool(self._combination, steps, _checked(executor))
+
+    def _explained(
+        self, steps: Dataset, baseline: Baseline, executor: Executor | None
+    ) -> dict[str, np.ndarray]:
+        return explanation.columns(self._combination, steps, baseline, _checked(executor))
 
     def _updated(self, new: NewRows) -> AutoFit:
         history, pool, changes = updating.updated(

@@ -23,10 +23,11 @@ from jssm.distributions.transformed import BoxCox
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
-from jssm.results import explosions, future, past, records, tables, text, updating
+from jssm.results import explanations, explosions, future, past, records, tables, text, updating
 from jssm.results.analyses import events, inference, least_squares, news, periodograms, shocks
 from jssm.results.analyses.events import Event
 from jssm.results.analyses.news import News
+from jssm.results.explanations import Baseline
 from jssm.results.fitted import Fitted
 from jssm.results.past import Oscillation
 from jssm.results.result import Result
@@ -390,6 +391,11 @@ class Fit(Result[Distribution]):
 
     def _joint(self, steps: Dataset, executor: Executor | None) -> JointForecast:
         return OfOneModel.of(self._fitted.with_executor(executor), steps)
+
+    def _explained(
+        self, steps: Dataset, baseline: Baseline, executor: Executor | None
+    ) -> dict[str, np.ndarray]:
+        return explanations.of_fit(self._fitted.with_executor(executor), steps, baseline)
 
     def _updated(self, new: NewRows) -> Fit:
         return Fit(updating.updated(self._fitted, new))

@@ -22,14 +22,14 @@ from jssm.results.fitted import Fitted
 from jssm.typing import Seed
 
 
-class _Horizon(NamedTuple):
+class Horizon(NamedTuple):
     """The steps to filter after the data. On uneven times they begin with one at the data's end."""
 
     steps: Dataset
     wanted: int  # how many of the last of them were asked for
 
     @classmethod
-    def of(cls, fit: Fitted, future: Dataset) -> _Horizon:
+    def of(cls, fit: Fitted, future: Dataset) -> Horizon:
         count = int(future.lengths[0])
         fit.model.check_data(int(fit.history.lengths.max()) + count, future.columns.exog)
         return cls(fit.history.with_leading_step(future), count)
@@ -42,7 +42,7 @@ class _Horizon(NamedTuple):
 
 def forecast(fit: Fitted, future: Dataset, parameter_error: bool = False) -> Distribution:
     """Return the distribution of each step ahead, in the data's units."""
-    horizon = _Horizon.of(fit, future)
+    horizon = Horizon.of(fit, future)
     means, stds = _moments_at_draws(fit, horizon)
     if fit.estimate.draws is not None:
         if fit.history.single:
@@ -57,13 +57,13 @@ def forecast(fit: Fitted, future: Dataset, parameter_error: bool = False) -> Dis
 def normal_forecast(fit: Fitted, future: Dataset) -> Gaussian:
     """Return the forecast of what is normal: a family's signal, or the data after any transform."""
     assert fit.estimate.draws is None
-    means, stds = _moments_at_draws(fit, _Horizon.of(fit, future))
+    means, stds = _moments_at_draws(fit, Horizon.of(fit, future))
     return Gaussian(*fit.drop_series_axis((means[0], stds[0])))
 
 
 def sample_paths(fit: Fitted, future: Dataset, count: int, seed: Seed) -> np.ndarray:
     """Return paths in the data's units, as `(series, paths, steps, ...)`."""
-    horizon = _Horizon.of(fit, future)
+    horizon = Horizon.of(fit, future)
     paths = _normal_paths(fit, horizon, count, seed)
     if fit.model.family is not None:
         # The signals take the seeds of the series' own numbers, so this takes the next.
@@ -75,7 +75,7 @@ def sample_paths(fit: Fitted, future: Dataset, count: int, seed: Seed) -> np.nda
 
 def normal_paths(fit: Fitted, future: Dataset, count: int, seed: Seed) -> np.ndarray:
     """Return paths of what is normal: a family's signal, or the data after any transform."""
-    return _normal_paths(fit, _Horizon.of(fit, future), count, seed)
+    return _normal_paths(fit, Horizon.of(fit, future), count, seed)
 
 
 def covariances(fit: Fitted, future: Dataset) -> np.ndarray:
@@ -83,7 +83,7 @@ def covariances(fit: Fitted, future: Dataset) -> np.ndarray:
 
     They are `(series * outputs, steps, steps)`.
     """
-    horizon = _Horizon.of(fit, future)
+    horizon = Horizon.of(fit, future)
     found = fit.mapper.onward(
         joint.covariances, fit.ends, horizon.steps, horizon.length, copies=4 * horizon.length
     )
@@ -92,16 +92,16 @@ def covariances(fit: Fitted, future: Dataset) -> np.ndarray:
 
 def step_terms(fit: Fitted, future: Dataset) -> joint.StepTerms:
     """Return `joint.step_terms` of what is normal, as `(series * outputs, steps)`."""
-    horizon = _Horizon.of(fit, future)
+    horizon = Horizon.of(fit, future)
     terms = fit.mapper.onward(joint.step_terms, fit.ends, horizon.steps, horizon.length, copies=4)
     return joint.StepTerms._make(
         x.reshape(-1, horizon.length)[:, -horizon.wanted :].astype(float) for x in terms
     )
 
 
-def _moments_at_draws(fit: Fitted, horizon: _Horizon) -> tuple[np.ndarray, np.ndarray]:
+def _moments_at_draws(fit: Fitted, horizon: Horizon) -> tuple[np.ndarray, np.ndarray]:
     """Return the means and standard deviations, as `(draws, series, steps, ...)`."""
-    mappers, ends = _at_draws(fit)
+    mappers, ends = at_draws(fit)
     sizes = len(fit.history), horizon.wanted, horizon.steps.outputs, 4 * len(mappers)
     memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)
     unknown = _lacking_regressors(fit, horizon)
@@ -110,7 +110,7 @@ def _moments_at_draws(fit: Fitted, horizon: _Horizon) -> tuple[np.ndarray, np.nd
 
 
 def _moments(
-    mapper: Mapper, ends: prediction.End | None, horizon: _Horizon
+    mapper: Mapper, ends: prediction.End | None, horizon: Horizon
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and standard deviation at one set of parameters."""
     padded_length = padding.horizon(mapper.model, horizon.steps)
@@ -119,13 +119,13 @@ def _moments(
     return mean[:, last], std[:, last]
 
 
-def _variance_from_parameters(fit: Fitted, horizon: _Horizon, mean: np.ndarray) -> np.ndarray:
+def _variance_from_parameters(fit: Fitted, horizon: Horizon, mean: np.ndarray) -> np.ndarray:
     """Return the variance that the estimates' errors give the mean; 0 where they are unknown."""
     inference.require_own_maximum(fit, "parameter_error")
 
     def mean_of(copies: Fitted, rows: np.ndarray) -> np.ndarray:
         steps = horizon.steps.subset(rows).repacked()
-        mean, _ = _moments(copies.mapper, None, _Horizon(steps, horizon.wanted))
+        mean, _ = _moments(copies.mapper, None, Horizon(steps, horizon.wanted))
         return mean
 
     variance = inference.variance_from_parameters(fit, mean_of)
@@ -136,10 +136,10 @@ def _variance_from_parameters(fit: Fitted, horizon: _Horizon, mean: np.ndarray) 
     return np.nan_to_num(variance)
 
 
-def _normal_paths(fit: Fitted, horizon: _Horizon, count: int, seed: Seed) -> np.ndarray:
+def _normal_paths(fit: Fitted, horizon: Horizon, count: int, seed: Seed) -> np.ndarray:
     sizes = len(fit.history), count, 3 * horizon.wanted * horizon.steps.outputs + 2
     memory.require(f"{count:,} paths", "Draw fewer at a time, with different seeds.", *sizes)
-    mappers, ends = _at_draws(fit, count)
+    mappers, ends = at_draws(fit, count)
     per_draw = math.ceil(count / len(mappers))
 
     def paths_at(draw: int) -> np.ndarray:
@@ -157,7 +157,7 @@ def _normal_paths(fit: Fitted, horizon: _Horizon, count: int, seed: Seed) -> np.
     return fit.drop_series_axis(np.where(unknown[:, None], np.nan, paths))
 
 
-def _lacking_regressors(fit: Fitted, horizon: _Horizon) -> np.ndarray:
+def _lacking_regressors(fit: Fitted, horizon: Horizon) -> np.ndarray:
     """Tell which steps have no forecast for lack of a regressor, as `(series, steps, ...)`."""
     unknown = fit.history.lacking_regressors(horizon.steps, horizon.wanted)
     if not fit.model.components:  # Its regressors may drive the states, and so all later steps.
@@ -165,7 +165,7 @@ def _lacking_regressors(fit: Fitted, horizon: _Horizon) -> np.ndarray:
     return unknown[..., None] if horizon.steps.outputs > 1 else unknown
 
 
-def _at_draws(fit: Fitted, most: int | None = None) -> tuple[list[Mapper], prediction.End | None]:
+def at_draws(fit: Fitted, most: int | None = None) -> tuple[list[Mapper], prediction.End | None]:
     """Return the fit at some of a sampler's draws, or else at its estimates.
 
     The ends of the filter come with it if they are known, which they are only at the estimates.

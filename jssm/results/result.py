@@ -16,7 +16,8 @@ from jssm.data.reading import Extras
 from jssm.data.updates.new_rows import NewRows
 from jssm.distributions.distribution import Distribution
 from jssm.errors import InputError
-from jssm.results import storage, tables
+from jssm.results import explanations, storage, tables
+from jssm.results.explanations import Baseline
 from jssm.results.totals import adding
 from jssm.results.totals.joint_forecast import JointForecast
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table
@@ -185,6 +186,7 @@ class Result(abc.ABC, Generic[_Forecast]):
     forecast_table = tables.forecast_table
     fitted_table = tables.fitted_table
     params_table = tables.params_table
+    explain = explanations.explain
     total = adding.total
     total_table = adding.total_table
     update_table = tables.update_table
@@ -222,6 +224,12 @@ class Result(abc.ABC, Generic[_Forecast]):
     @abc.abstractmethod
     def _joint(self, steps: Dataset, executor: Executor | None) -> JointForecast:
         """Return what totals need to know of some future steps, beyond each one's distribution."""
+
+    @abc.abstractmethod
+    def _explained(
+        self, steps: Dataset, baseline: Baseline, executor: Executor | None
+    ) -> dict[str, np.ndarray]:
+        """Return the "forecast" and then its parts, each `(series, steps, outputs)`."""
 
     @abc.abstractmethod
     def _updated(self, new: NewRows) -> Self:

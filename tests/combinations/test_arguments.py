@@ -63,6 +63,15 @@ METHODS = {
         {"steps": LATER, "across": "time"},
         [*TOTALS, *ahead(level=0.5, quantiles=0.5, alias="a"), *TABLES],
     ),
+    "explain": (
+        {"steps": LATER},
+        [
+            *(row for row in ahead(steps=2) if row[1] != "relative_var"),
+            ("box-cox", "relative_var", np.full(LATER, 9.0)),  # It moves only a curved mean.
+            ("regression", "baseline", {"price": 1}),
+            *TABLES,
+        ],
+    ),
     "update": ({"y": NEW}, ahead(y=NEW + 1)),
     "update_table": ({}, [("updated", name, value) for _, name, value in TABLES]),
     "news": (

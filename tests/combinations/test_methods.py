@@ -218,6 +218,15 @@ def total_table(case):
     assert_near(table["q_90"].to_numpy(), expected.ravel(), case)
 
 
+@TABLE.column({"needs a sum of components": NO_COMPONENTS})
+def explain(case):
+    table = case.fit.explain(LATER, **case.inputs(FUTURE), library="pandas")
+    forecast, *parts = table.loc[:, "forecast":].to_numpy().T
+    assert_near(forecast, ahead(case).mean.ravel(), case)
+    assert_near(sum(parts), forecast, case)
+    assert_allclose(parts[0], forecast, 0.15)  # The first part is the level.
+
+
 @TABLE.column()
 def update(case):
     """The first new value is predicted as it was forecast; with a family or draws, nearly so."""

@@ -90,7 +90,11 @@ class Plan(NamedTuple):
 
 def forecast(pool: Combination, future: Dataset, executor: Executor | None) -> AutoForecast:
     """Return the distribution at each step of `future`."""
-    plan = planned(pool, future, executor)
+    return planned_forecast(pool, planned(pool, future, executor))
+
+
+def planned_forecast(pool: Combination, plan: Plan) -> AutoForecast:
+    """Return the distribution that follows from a plan, and warn of any explosions."""
     normals, weights = plan.normals(), plan.weights_by_step()
     parts = [group.part() for group in calibrated.groups(pool, normals, weights, plan.known)]
     combined = pool.distribution(parts, normals, weights, modelled=~plan.unknown)

@@ -52,6 +52,11 @@ def names(periods: Sequence[float]) -> list[str]:
     return [*map(_own_name, periods), *map(_common_name, periods), AS_DAY_OFF]
 
 
+def periods_by_name(periods: Sequence[float]) -> dict[str, float]:
+    """Return the season that each profile describes."""
+    return {name(period): period for period in periods for name in (_own_name, _common_name)}
+
+
 def _own_name(period: float) -> str:
     return f"profile of {period:g}"
 
