@@ -11,8 +11,9 @@ import numpy as np
 
 from benchmarks import panels, scoring
 from benchmarks.harness import header, row
+from jssm.data import outages
 from jssm.forecasting.auto import calibration, candidates, kinds, preparation
-from jssm.forecasting.auto.cleaning import bursts, outages, shifts, spikes
+from jssm.forecasting.auto.cleaning import bursts, shifts, spikes
 from jssm.forecasting.auto.judging import calibrating, weighing
 from jssm.forecasting.auto.seasonal import neighbours
 

@@ -192,7 +192,9 @@ MODELS = {
     "uneven times": Case(LEVEL, WALK, columns={"times": TIMES}),
     "known variances": Case(LEVEL, WALK, columns={"relative_var": RNG.uniform(0.5, 2, SHAPE)}),
     "logarithm": Case(LEVEL, WALK, options={"transform": "log"}),
-    "box-cox": Case(LEVEL, WALK, columns={"relative_var": np.ones(SHAPE)}, options={"transform": 0.5}),
+    "box-cox": Case(
+        LEVEL, WALK, columns={"relative_var": np.ones(SHAPE)}, options={"transform": 0.5}
+    ),
 }
 FITS = {
     "em": Case(LEVEL, WALK, options={"method": "em"}),

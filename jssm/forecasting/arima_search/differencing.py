@@ -6,8 +6,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.aligned import centred
+from jssm.data import aligned
+from jssm.data.aligned import centred
 
 # Critical values: at 5% for a first difference, and at 1% for a second, which costs more if wrong.
 _KPSS_LIMITS = 0.463, 0.739

@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.batch.job import Job, Settings
+from jssm.data import aligned
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.forecasting.arima_search import any_order, differencing, stepwise_search
 from jssm.forecasting.arima_search.any_order import HIGHEST, NUMBER_COUNT, Order, with_regressors
-from jssm.forecasting.auto import aligned, fallback, inner_fits, preparation, trials
+from jssm.forecasting.auto import fallback, inner_fits, preparation, trials
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Pool
 from jssm.models.components.arima import ARIMA

@@ -12,10 +12,11 @@ import numpy as np
 
 from jssm.batch.job import Job, Settings
 from jssm.batch.padding import Options
+from jssm.data import aligned
 from jssm.data.dataset import Columns, Dataset
 from jssm.forecasting.arima_search import any_order
 from jssm.forecasting.arima_search.any_order import HIGHEST, NUMBER_COUNT, Order
-from jssm.forecasting.auto import aligned, single_start
+from jssm.forecasting.auto import single_start
 
 _FIRST_ORDERS = np.array(
     [

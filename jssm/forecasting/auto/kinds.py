@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.data import aligned, outages
 from jssm.data.dataset import Dataset, similar_lengths
-from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.cleaning import outages, sifting
+from jssm.forecasting.auto.cleaning import sifting
 from jssm.forecasting.auto.cleaning.views import seldom_move
 from jssm.forecasting.auto.seasons import Seasons
 

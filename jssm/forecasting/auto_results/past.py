@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.data.dataset import Dataset, joined
+from jssm.data.outages import run_ages
 from jssm.distributions.combined import Combined
 from jssm.distributions.gaussian import Gaussian
-from jssm.forecasting.auto.cleaning.outages import run_ages
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto_results import calibrated
 from jssm.forecasting.auto_results.combination import (

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.forecasting.auto import aligned
+from jssm.data import aligned
+from jssm.data.aligned import step_changes
 from jssm.forecasting.auto.cleaning import spikes
 from jssm.forecasting.auto.cleaning.views import (
     LEVEL_RADIUS,
@@ -20,7 +21,6 @@ from jssm.forecasting.auto.cleaning.views import (
     robust_scores,
     seldom_move,
     smaller,
-    step_changes,
 )
 
 # A burst has at most so many steps, and at most this share of its series' values.

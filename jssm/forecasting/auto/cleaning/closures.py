@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.data import aligned
 from jssm.data.dataset import Dataset, phases, similar_lengths
 from jssm.data.labels import Labels
+from jssm.data.outages import CHANCE, has_off_season
 from jssm.data.tables import holidays
 from jssm.data.time.calendar import DAY
-from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.cleaning.outages import CHANCE, has_off_season
 
 # A run of zeros that lasts this many days says nothing of its dates.
 _DAYS_OF_OUTAGE = 7

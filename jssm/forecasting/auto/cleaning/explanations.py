@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jssm.forecasting.auto.aligned import median
-from jssm.forecasting.auto.cleaning.views import (
-    running_median,
-    step_changes,
-)
+from jssm.data.aligned import median, step_changes
+from jssm.forecasting.auto.cleaning.views import running_median
 
 # A regressor stands out where a change or a deviation is this many times the median one.
 _UNUSUAL_MULTIPLE = 4

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.forecasting.auto.aligned import last_observed, median, moving_average
+from jssm.data.aligned import last_observed, median, moving_average
 from jssm.forecasting.auto.cleaning.bursts import Runs
 from jssm.forecasting.auto.cleaning.shifts import greatest_shift, moved_to_new_level
 from jssm.forecasting.auto.cleaning.spikes import find_spikes

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.cleaning.outages import run_ages
+from jssm.data import aligned
+from jssm.data.outages import run_ages
 
 _FEWEST_EVENTS = 2
 # The spikes upward are summed up in three groups, which end at these shares of them by size. Those

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.aligned import median
+from jssm.data import aligned
+from jssm.data.aligned import median, step_changes
 from jssm.forecasting.auto.cleaning.views import (
     LEVEL_RADIUS,
     View,
@@ -17,7 +17,6 @@ from jssm.forecasting.auto.cleaning.views import (
     robust_scores,
     running_median,
     smaller,
-    step_changes,
 )
 
 # A jump is a shift if its score passes this.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm.batch import chunks
+from jssm.data import aligned
 from jssm.data.dataset import Dataset, similar_lengths
-from jssm.forecasting.auto import aligned
+from jssm.data.outages import find_outages
 from jssm.forecasting.auto.cleaning import closures, explanations, repair
-from jssm.forecasting.auto.cleaning.outages import find_outages
 from jssm.forecasting.auto.cleaning.risks import Risks
 
 # A series with fewer values is neither cleaned nor given a pool.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.forecasting.auto import aligned
+from jssm.data import aligned
 from jssm.forecasting.auto.cleaning.views import (
     LEVEL_RADIUS,
     View,

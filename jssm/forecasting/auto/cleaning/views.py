@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.aligned import median
+from jssm.data import aligned
+from jssm.data.aligned import median, step_changes
 
 # A score needs this many values, to tell what is usual.
 _FEWEST_VALUES = 16
@@ -132,11 +132,6 @@ def _median_season(y: np.ndarray, period: int) -> np.ndarray:
     is_known = np.isfinite(by_phase).sum(axis=2) >= _FEWEST_CYCLES
     pattern = np.where(is_known, median(by_phase), 0)
     return np.tile(pattern, cycles.shape[1])[:, -y.shape[1] :]
-
-
-def step_changes(y: np.ndarray) -> np.ndarray:
-    """Return each value less the one before it."""
-    return np.diff(y, prepend=np.nan)
 
 
 def running_median(y: np.ndarray, before: int, after: int) -> np.ndarray:

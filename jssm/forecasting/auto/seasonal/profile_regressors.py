@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.data import aligned
 from jssm.data.dataset import Dataset, Repeating, similar_lengths
 from jssm.data.tables import holidays
 from jssm.data.time.calendar import DAY
-from jssm.forecasting.auto import aligned
 from jssm.forecasting.auto.cleaning.views import running_median
 from jssm.forecasting.auto.seasonal import days_off, neighbours, profiles
 from jssm.forecasting.auto.seasonal.days_off import DAYS_IN_WEEK, Week

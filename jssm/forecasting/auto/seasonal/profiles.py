@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jssm.data.aligned import last_observed, moving_average, with_gaps_of
 from jssm.data.dataset import phases
-from jssm.forecasting.auto.aligned import last_observed, moving_average, with_gaps_of
 
 # The weight of a value, against that of one a whole cycle of the longest season later. A series of
 # n cycles has 1 - 1 / n if that is more, so that its earliest still counts.

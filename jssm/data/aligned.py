@@ -56,6 +56,11 @@ def carried_over_gaps(y: np.ndarray) -> np.ndarray:
     return np.where(up_to_last(seen), np.take_along_axis(y, latest, axis=1), np.nan)
 
 
+def step_changes(y: np.ndarray) -> np.ndarray:
+    """Return each value less the one before it."""
+    return np.diff(y, prepend=np.nan)
+
+
 def from_first(flags: np.ndarray) -> np.ndarray:
     """Tell which steps lie at or after their row's first flag."""
     return np.logical_or.accumulate(flags, axis=1)

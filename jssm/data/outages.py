@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jssm.forecasting.auto import aligned
-from jssm.forecasting.auto.aligned import median
-from jssm.forecasting.auto.cleaning.views import step_changes
+from jssm.data import aligned
+from jssm.data.aligned import median, step_changes
 
 # A series keeps above zero if its other values lie so many of their usual changes above it.
 _CHANGES_ABOVE_ZERO = 6.0
