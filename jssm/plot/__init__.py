@@ -10,6 +10,7 @@ Example:
 
 from jssm.plot.decomposition import components
 from jssm.plot.em_steps import trace
+from jssm.plot.explanations import explanation
 from jssm.plot.forecasts import forecast, overview
 from jssm.plot.periodograms import spectra
 from jssm.plot.residuals import diagnostics
@@ -20,6 +21,7 @@ __all__ = [
     "components",
     "diagnostics",
     "eigenvalues",
+    "explanation",
     "forecast",
     "impulse_responses",
     "overview",

@@ -68,3 +68,19 @@ def test_a_name_with_dollar_signs_is_drawn_as_text(fit, name):
     figure.canvas.draw()
     named = [text for text in figure.findobj(matplotlib.text.Text) if NAME in text.get_text()]
     assert named and not any(text.get_parse_math() for text in named)
+
+
+def test_an_explanation_stacks_the_parts_under_their_own_names():
+    rng = np.random.default_rng(0)
+    exog = {name: rng.normal(size=46) for name in (NAME, "_hidden")}
+    y = 50 + 3 * exog[NAME] - exog["_hidden"] + rng.normal(size=46)
+    model = jssm.Level() + jssm.Regression(*exog) + jssm.Noise()
+    fit = jssm.fit(model, y[:40], exog={name: x[:40] for name, x in exog.items()})
+    future = {name: x[40:] for name, x in exog.items()}
+    figure, table = jssm.plot.explanation(fit, 6, exog=future), fit.explain(6, exog=future)
+    figure.canvas.draw()
+    top, bottom = figure.axes
+    np.testing.assert_allclose(top.lines[0].get_ydata(), table["forecast"])
+    assert [text.get_text() for text in bottom.get_legend().get_texts()] == list(exog)
+    heights = np.reshape([bar.get_height() for bar in bottom.patches], (2, 6))
+    np.testing.assert_allclose(heights.sum(axis=0), table["forecast"] - table["level"])
