@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from jssm.analysis.surprises import Effects
 from jssm.batch.mapping import Mapper
 from jssm.distributions.compound import Compound
 from jssm.errors import InputError
+from jssm.kalman.timeline import index_tree
 from jssm.notes import note
 from jssm.results.fitted import Fitted
 
@@ -32,6 +32,17 @@ class Event(NamedTuple):
     output: int
 
 
+class Found(NamedTuple):
+    """Some outliers and breaks. Entry i of each array describes the i-th of them."""
+
+    series: np.ndarray
+    step: np.ndarray  # counted from 0
+    kind: np.ndarray  # as in `Event`
+    output: np.ndarray
+    size: np.ndarray  # on the model's own scale
+    score: np.ndarray
+
+
 class _Scores(NamedTuple):
     """The estimated size of each effect, and its t statistic: `(series, time, kinds, outputs)`."""
 
@@ -41,40 +52,50 @@ class _Scores(NamedTuple):
 
 def auxiliary_residuals(fit: Fitted) -> dict[str, np.ndarray]:
     """Return the t statistics of each kind of event."""
-    statistics = _statistics(fit, _scores(fit.mapper, _no_effects(fit.mapper)))
+    statistics = _statistics(fit, _scores(fit.mapper, _no_effects(fit.mapper, room=1)))
     kinds = surprises.kinds(fit.problem.model)
     by_kind = {kind: statistics[:, :, index] for index, kind in enumerate(kinds)}
     return fit.drop_series_axis(fit.drop_output_axis(by_kind))
 
 
-def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
-    """List the breaks, or else the outliers, whose auxiliary residuals exceed a threshold."""
+def check_threshold(threshold: float) -> None:
+    """Refuse what cannot be the least size of a score."""
     if not (isinstance(threshold, numbers.Real) and threshold > 0):
         raise InputError(f"threshold must be positive, got {threshold!r}.")
-    failed = fit.estimate.failed.sum()
-    if failed:
+
+
+def note_failed(is_failed: np.ndarray) -> None:
+    """Say so if some series cannot be searched."""
+    if failed := is_failed.sum():
         note(f"{failed:,} series could not be fitted, and so are not searched. See fit.reason.")
-    found = []
+
+
+def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
+    """List the breaks, or else the outliers, whose auxiliary residuals exceed a threshold."""
+    check_threshold(threshold)
+    note_failed(fit.estimate.failed)
+    listed: list[Event] = []
     for rows, part in fit.by_length():
-        for event in _events_of_group(part, threshold, breaks):
-            found.append(event._replace(series=int(rows[event.series])))
-    return sorted(found)
+        found = search(part, threshold, outliers=not breaks, breaks=breaks)
+        times = part.history.whole.times()[found.series, found.step]
+        fields = rows[found.series], times, found.kind, found.score, found.output
+        listed += map(Event, *(field.tolist() for field in fields))
+    return sorted(listed)
 
 
-def _events_of_group(fit: Fitted, threshold: float, breaks: bool) -> Iterator[Event]:
-    """Yield the events of series of similar lengths."""
-    kinds = surprises.kinds(fit.problem.model)
-    is_break = np.array(kinds)[:, None] != "outlier"  # (kinds, 1), for all the outputs
-    wanted = is_break if breaks else ~is_break
-    scores = _scores(fit.mapper, _no_effects(fit.mapper))
+def search(fit: Fitted, threshold: float, outliers: bool, breaks: bool) -> Found:
+    """Return the outliers, the breaks or both, in series of similar lengths."""
+    kinds = np.array(surprises.kinds(fit.problem.model), object)
+    is_break = kinds[:, None] != "outlier"  # (kinds, 1), for all the outputs
+    wanted = np.where(is_break, breaks, outliers)
+    scores = _scores(fit.mapper, _no_effects(fit.mapper, room=1))
     statistics = _statistics(fit, scores)
-    found = _without_echoes(fit.mapper, scores, np.abs(statistics), threshold, wanted)
-    if breaks:  # The statistics of a break at adjacent steps are alike, so only a peak counts.
-        found &= _peaks(np.where(found, np.abs(statistics), 0))
-    times = fit.history.whole.times()
-    for series, step, kind, output in np.argwhere(found & wanted).tolist():
-        score = float(statistics[series, step, kind, output])
-        yield Event(series, float(times[series, step]), kinds[kind], score, output)
+    strengths = np.abs(statistics)
+    found, sizes = _without_echoes(fit.mapper, scores, strengths, threshold, wanted)
+    # The statistics of a break at adjacent steps are alike, so only a peak counts.
+    found &= wanted & (~is_break | _peaks(np.where(found, strengths, 0)))
+    series, step, kind, output = np.nonzero(found)
+    return Found(series, step, kinds[kind], output, sizes[found], statistics[found])
 
 
 def _peaks(strengths: np.ndarray) -> np.ndarray:
@@ -85,33 +106,46 @@ def _peaks(strengths: np.ndarray) -> np.ndarray:
 
 def _without_echoes(
     mapper: Mapper, scores: _Scores, strengths: np.ndarray, threshold: float, wanted: np.ndarray
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """Tell which absolute statistics exceed the threshold, and not because of a larger event.
 
     One event also raises the statistics of its neighbours, of other kinds and of other outputs. So
     the largest is taken out of the data, and all are scored again (Chen and Liu 1993). An event
     whose size was misjudged beside another can be taken out a second time.
+
+    Returns:
+        Those flags, and the size of each effect once the others are taken out.
     """
-    taken_out, removed = np.zeros(strengths.shape, bool), _no_effects(mapper)
-    current, remaining = scores, np.nan_to_num(strengths)
+    found, sizes = np.zeros(strengths.shape, bool), scores.size.copy()
+    # All the arrays below hold only the series that are still searched.
+    rows = np.flatnonzero((strengths > threshold).any(axis=(1, 2, 3)))
+    first: _Scores = index_tree(scores, rows)
+    current, remaining = first, np.nan_to_num(strengths[rows])
+    removed = index_tree(_no_effects(mapper, _MOST_REMOVED), rows)
+    taken_out, taken_size = np.zeros(remaining.shape, bool), np.zeros(remaining.shape)
     tie = np.finfo(mapper.settings.dtype).eps ** 0.5
-    for turn in range(_MOST_REMOVED):
+    for turn in range(_MOST_REMOVED if len(rows) else 0):
         candidates = np.where(remaining > max(threshold, _CLEAR), current.statistic, 0)
         place = _strongest(np.abs(np.nan_to_num(candidates)), wanted, tie)
         series, step, kind, output = place
-        taken_out[place] = True
         removed.step[series, turn], removed.kind[series, turn] = step, kind
         removed.output[series, turn], removed.size[series, turn] = output, current.size[place]
+        sizes[rows] = taken_size + current.size
+        taken_out[place], taken_size[place] = True, taken_size[place] + current.size[place]
+        found[rows] = taken_out | (remaining > threshold)
 
         undecided = (remaining > threshold) & wanted & ~taken_out
-        goes_on = np.isin(np.arange(len(strengths)), series) & undecided.any((1, 2, 3))
+        goes_on = np.isin(np.arange(len(rows)), series) & undecided.any((1, 2, 3))
         if not goes_on.any():
             break
-        current = _scores(mapper._replace(failed=~goes_on), removed)  # The others get NaN.
+        kept = index_tree((rows, first, removed, taken_out, taken_size), goes_on)
+        rows, first, removed, taken_out, taken_size = kept
+        current = _scores(mapper.subset(rows), removed, strengths.shape[1])
         with np.errstate(divide="ignore", invalid="ignore"):
-            share_left = np.minimum(np.abs(current.statistic / scores.statistic), 1)
-        remaining[goes_on] = np.nan_to_num(strengths * share_left)[goes_on]
-    return taken_out | (remaining > threshold)
+            share_left = np.minimum(np.abs(current.statistic / first.statistic), 1)
+        remaining = np.nan_to_num(strengths[rows] * share_left)
+        found[rows] = taken_out | (remaining > threshold)
+    return found, sizes
 
 
 def _strongest(strengths: np.ndarray, wanted: np.ndarray, tie: float) -> tuple[np.ndarray, ...]:
@@ -126,19 +160,27 @@ def _strongest(strengths: np.ndarray, wanted: np.ndarray, tie: float) -> tuple[n
     return series, *np.unravel_index(tied_for_most.argmax(1)[series], strengths.shape[1:])
 
 
-def _no_effects(mapper: Mapper) -> Effects:
-    """Return room for the effects that are removed from each series."""
-    shape = len(mapper.history), _MOST_REMOVED
+def _no_effects(mapper: Mapper, room: int) -> Effects:
+    """Return room for so many effects to be removed from each series."""
+    shape = len(mapper.history), room
     step, kind, output = np.zeros((3, *shape), np.int32)
     return Effects(step, kind, output, np.zeros(shape, mapper.settings.dtype))
 
 
-def _scores(mapper: Mapper, removed: Effects) -> _Scores:
-    """Return the scores in the model's Gaussian form, with some effects taken out of the data."""
+def _scores(mapper: Mapper, removed: Effects, steps: int | None = None) -> _Scores:
+    """Return the scores in the model's Gaussian form, with some effects taken out of the data.
+
+    NaN pads them to so many `steps`.
+    """
     by_kind = mapper.over_past(surprises.scores, *map(np.asarray, removed))
     in_order = [by_kind[kind] for kind in surprises.kinds(mapper.model)]
     gradient = np.stack([score.gradient for score in in_order], axis=2)
     variance = np.stack([score.variance for score in in_order], axis=2)
+    if steps is not None:
+        widths = (0, 0), (0, steps - gradient.shape[1]), (0, 0), (0, 0)
+        gradient, variance = (
+            np.pad(x, widths, constant_values=np.nan) for x in (gradient, variance)
+        )
     return _Scores(gradient / variance, gradient / np.sqrt(variance))
 
 
