@@ -177,9 +177,17 @@ def outside_support(model: Model, data: Dataset) -> np.ndarray:
     """Tell which series hold a value that the model's family cannot take."""
     if model.family is None:
         return np.zeros(len(data), bool)
+    return data.total(values_outside_support(model, data)) > 0
+
+
+def values_outside_support(model: Model, data: Dataset) -> np.ndarray:
+    """Tell which entries of the column y the model's family cannot take."""
+    if model.family is None:
+        return np.zeros(data.columns.y.shape, bool)
     y = data.columns.y.reshape(-1, data.outputs)
     known = model.family.known({name: x[:, None] for name, x in data.columns.exog.items()})
-    return data.total(model.family.outside(known, np.nan_to_num(y)) & np.isfinite(y)) > 0
+    is_outside = model.family.outside(known, np.nan_to_num(y)) & np.isfinite(y)
+    return np.reshape(is_outside, data.columns.y.shape)
 
 
 def repeated(tree: PyTree, count: int) -> PyTree:

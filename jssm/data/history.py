@@ -32,6 +32,9 @@ class Changes(NamedTuple):
     series: np.ndarray
     stamps: np.ndarray
     actions: np.ndarray
+    # Older pickles lack these two.
+    steps: np.ndarray | None = None  # in its series, counted from 0; -1 if it was left out
+    values: np.ndarray | None = None  # in the data's own units
 
     def __str__(self) -> str:
         counts = zip(np.bincount(self.actions), revision.ACTIONS, strict=False)
@@ -166,12 +169,14 @@ class History:
 
     def updated(self, new: NewRows, quiet: bool = False) -> Update:
         """Return what new rows make of this history. Their values must be on its scale."""
-        history, appended, step_actions = _revised(_with_labels_of(self, new.data), new.data)
+        history, appended, step_actions, steps = _revised(_with_labels_of(self, new.data), new.data)
         revised = new.data.total(step_actions == revision.REVISED) > 0
         # The place -1, of a row before its series' start, picks the appended last entry.
         row_actions = np.append(step_actions, revision.BEFORE_START)[new.places]
         row_actions[new.series >= len(self)] = revision.NEW_SERIES
-        changes = Changes(new.series, new.stamps, row_actions)
+        changes = Changes(
+            new.series, new.stamps, row_actions, np.append(steps, -1)[new.places], new.values
+        )
         if not quiet and np.isin(row_actions, _NOTABLE_ACTIONS).any():
             note(f"{changes} update_table() has each.")
         return Update(history, regressors.mask_incomplete_steps(appended), revised, changes)
@@ -278,15 +283,15 @@ def _with_labels_of(history: History, new: Dataset) -> History:
     return history
 
 
-def _revised(history: History, new: Dataset) -> tuple[History, Dataset, np.ndarray]:
-    """Return a history with the new steps that overlap it, the other steps, and the actions."""
+def _revised(history: History, new: Dataset) -> tuple[History, Dataset, np.ndarray, np.ndarray]:
+    """Return a history with the new steps that overlap it, and the rest of their `Revision`."""
     counts = revision.count_overlap(new, history.lengths, history.last_times, lambda: history.whole)
     if not counts.any():
-        return history, new, np.full(new.lengths.sum(), revision.APPENDED)
-    past, appended, actions = revision.revise(history.whole, new, counts)
+        return history, new, np.full(new.lengths.sum(), revision.APPENDED), new.positions()[1]
+    past, appended, actions, steps = revision.revise(history.whole, new, counts)
     if (actions == revision.REVISED).any():
         # On uneven times, a revision may insert steps. They count toward the first piece.
         inserted = past.lengths - history.lengths
         past = regressors.mask_incomplete_steps(past)
         history = History.split(past, history.pieces[0].lengths + inserted)
-    return history, appended, actions
+    return history, appended, actions, steps

@@ -87,6 +87,12 @@ class Labels:
         return self.time_cols[0] if len(self.time_cols) == 1 else "ds"
 
     @property
+    def value_col(self) -> str:
+        """The name of the column of values in results: that of a long table's own, or "y"."""
+        is_long = self.library and len(self.targets) == 1 and not self.header_names
+        return self.targets[0] if is_long else "y"
+
+    @property
     def has_local_clock(self) -> bool:
         """Whether the steps are even in UTC, while the times belong to some zone."""
         is_even_in_utc = self.calendar.kind == "instant" and self.calendar.even
@@ -152,6 +158,14 @@ class Labels:
         It is of the library that is named, or else of the one whose table was read.
         """
         library = library or self.library or _installed_library()
+        if len(series) == 0:  # Without a row, a column of objects would have no type.
+            one_time = None if times is None else np.zeros(1, times.dtype)
+            one_row = {
+                name: object_array([""]) if x.dtype == object else np.zeros(1, x.dtype)
+                for name, x in columns.items()
+            }
+            table = self.frame(np.zeros(1, int), one_time, one_row, library)
+            return nw.from_native(table).head(0).to_native()
         time_col, keys = self.time_col, self.id_columns(series)
         if times is not None:
             keys[time_col] = self._on_clock_of_table(times) if self.dated else times

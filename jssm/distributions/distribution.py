@@ -6,6 +6,7 @@ import abc
 import dataclasses
 import numbers
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -68,6 +69,20 @@ class Distribution(abc.ABC):
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=24, edgeitems=2):
             return f"{type(self).__name__}(\nmean={self.mean!r},\nstd={self.std!r})"
+
+
+class Scored(Protocol):
+    """A distribution that can tell where values lie in it."""
+
+    @property
+    def mean(self) -> np.ndarray: ...
+
+    @property
+    def std(self) -> np.ndarray: ...
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def normal_scores(self, y: np.ndarray) -> np.ndarray: ...
 
 
 def check_level(level: float) -> None:

@@ -27,6 +27,10 @@ class Gaussian(Distribution):
             return self.mean
         return self.mean + _STANDARD.inv_cdf(probability) * self.std
 
+    def normal_scores(self, y: np.ndarray) -> np.ndarray:
+        """Return how many standard deviations each value lies above its mean."""
+        return (y - self.mean) / self.std
+
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper ends of central intervals with probability `level`."""
         half_width = normal_quantile(level) * self.std

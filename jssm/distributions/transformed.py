@@ -130,6 +130,10 @@ class Transformed(Distribution):
     def _quantile(self, probability: float) -> np.ndarray:
         return self._transform.undo(self.normal.quantile(probability))
 
+    def normal_scores(self, y: np.ndarray) -> np.ndarray:
+        """Return the normal quantile of each value's place in its distribution."""
+        return self.normal.normal_scores(self._transform.apply(y))
+
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper ends of central intervals with probability `level`."""
         lower, upper = self.normal.interval(level)

@@ -35,6 +35,12 @@ class NewRows(NamedTuple):
     stamps: np.ndarray
     places: np.ndarray  # its row in `data`, or -1 if it lies before its series' start
 
+    @property
+    def values(self) -> np.ndarray:
+        """Each row's value, or NaN if it lies before its series' start."""
+        y = self.data.columns.y
+        return np.concatenate([y, np.full((1, *y.shape[1:]), np.nan)])[self.places]
+
 
 class _Roles(NamedTuple):
     """The columns of a table of new rows."""

@@ -16,11 +16,13 @@ APPENDED, NEW_SERIES, REVISED, UNCHANGED, BEFORE_START = range(len(ACTIONS))
 
 
 class Revision(NamedTuple):
-    """The past after some overlapping steps, the steps that follow it, and each step's action."""
+    """The past after some overlapping steps, and the steps that follow it."""
 
     past: Dataset
     appended: Dataset
+    # These have an entry for each new step.
     actions: np.ndarray
+    steps: np.ndarray  # in its series, counted from 0
 
 
 def count_overlap(
@@ -65,7 +67,13 @@ def revise(past: Dataset, new: Dataset, counts: np.ndarray) -> Revision:
     rows_in_new = new.first[series] + steps - overlap.skipped[series]
     actions[rows_in_new] = np.where(is_changed, REVISED, UNCHANGED)
     appended = new.window(counts, new.lengths - counts).repacked()
-    return Revision(past, dataclasses.replace(appended, skipped=past.lengths), actions)
+    appended = dataclasses.replace(appended, skipped=past.lengths)
+    steps = np.empty(len(actions), int)
+    steps[rows_in_new], steps[actions == APPENDED] = (
+        places - past.first[series],
+        appended.positions()[1],
+    )
+    return Revision(past, appended, actions, steps)
 
 
 def _without_stand_ins(data: Dataset) -> Columns:
