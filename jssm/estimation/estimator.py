@@ -26,6 +26,8 @@ from jssm.typing import PyTree
 
 # Starts whose log-likelihoods are this close found the same peak.
 _SAME_PEAK = 1e-6
+# A search that ends behind the best by an amount in this range found a peak that may yet win.
+_RIVAL_PEAKS = 1e-3, 8.0
 # Beyond this, merely setting up a search takes long.
 _MANY_PARAMETERS = 100
 # A nonlinear filter has lost track if its squared standardised innovations have this mean.
@@ -271,6 +273,13 @@ def _judged(
         loglik, collapsed = dither.without_dither(problem, data, params, loglik)
         status = jnp.where(collapsed, Status.COLLAPSED, status)
     return status, loglik
+
+
+def has_one_peak(value: _Array) -> _Array:
+    """Tell whether the searches along the last axis found no rival to the best peak."""
+    with np.errstate(invalid="ignore"):
+        behind = value - value.min(-1, keepdims=True)
+    return ~((behind > _RIVAL_PEAKS[0]) & (behind < _RIVAL_PEAKS[1])).any(-1)
 
 
 def best_start(value: _Array, status: _Array) -> _Array:

@@ -19,9 +19,8 @@ from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import ALL, Dataset, similar_lengths
 from jssm.data.history import Changes, History
 from jssm.distributions.compound import Compound
-from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
-from jssm.distributions.transformed import BoxCox
+from jssm.distributions.transformed import BoxCox, Transformed
 from jssm.errors import InputError
 from jssm.estimation.problem import Problem
 from jssm.estimation.status import Status
@@ -59,6 +58,9 @@ class Fitted:
             was_penalised = vars(state["problem"])["penalised"]
             state["lost_penalty"] = was_penalised and not state["options"].penalty
             state["estimate"] = with_centre(state["model"], state["estimate"])
+        if (estimate := state["estimate"]).changed_share.ndim == 0:
+            unknown = np.full(len(estimate.status), np.inf)
+            state["estimate"] = estimate._replace(changed_share=unknown)
         self.__dict__.update(state)
 
     def __post_init__(self) -> None:
@@ -72,6 +74,17 @@ class Fitted:
         return Mapper(
             self.problem.model, estimate.params, estimate.failed, self.history, self.settings
         )
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether a transform or a link lies between the model's own scale and the data's units."""
+        family = self.model.family
+        return self.transform is not None or not (family is None or family.is_additive)
+
+    def given_values(self) -> np.ndarray:
+        """Return the data in their own units, as `(series, time, ...)`."""
+        values = self.history.whole.values()
+        return values if self.transform is None else self.transform.undo(values)
 
     def reason(self, status: Status) -> str:
         """Return what a status means for this kind of fit."""
@@ -173,7 +186,7 @@ class Fitted:
 
     def in_data_units(
         self, normal: Gaussian, steps: Dataset, known: np.ndarray | float = np.nan
-    ) -> Distribution:
+    ) -> Gaussian | Transformed | Compound:
         """Return the distribution of the observations at the last of some steps.
 
         `normal` is that of their signal or of their transform, shaped as a user's result. With a

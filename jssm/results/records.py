@@ -13,7 +13,7 @@ from jssm.batch.job import Settings
 from jssm.batch.padding import Options, survey
 from jssm.batch.searches.estimates import BatchEstimate
 from jssm.data.dataset import Columns, Dataset, Repeating, joined
-from jssm.data.history import History
+from jssm.data.history import Changes, History
 from jssm.data.labels import Labels, object_array, with_library_field
 from jssm.data.tables.roles import listed
 from jssm.data.time.calendar import Calendar
@@ -108,6 +108,23 @@ def _upgraded(labels: PyTree) -> PyTree:
     }
 
 
+def describe_changes(changes: Changes | None) -> PyTree:
+    """Return what the latest update did, if that is known in full."""
+    return None if changes is None or changes.steps is None else changes._asdict()
+
+
+def rebuild_changes(record: PyTree, history: History) -> Changes | None:
+    """Invert `describe_changes`."""
+    if record is None:
+        return None
+    changes = Changes(**record)
+    for array in record.values():
+        _with_rows(len(changes.series), array)
+    if (record["steps"] >= history.lengths[changes.series]).any():
+        raise InputError("A row of the latest update lies after its series' end.")
+    return changes
+
+
 def describe(fit: Fitted) -> PyTree:
     """Return a whole fit. The filter's last state is left out, since it can be found again."""
     estimate, problem = fit.estimate._asdict(), fit.problem
@@ -127,6 +144,7 @@ def describe(fit: Fitted) -> PyTree:
         "jacobian": fit.jacobian,
         "backend": fit.backend,
         "errors": fit.errors,
+        "changes": describe_changes(fit.changes),
     }
 
 
@@ -170,6 +188,7 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
         errors=checks.choice("errors", record.get("errors", "hessian"), KINDS),
         # A partial, unlike a lambda, can be pickled.
         pool_errors=None if pool_errors is None else functools.partial(tuple, pool_errors),
+        changes=rebuild_changes(record.get("changes"), history),
         lost_penalty=record["penalised"],
     )
 
@@ -177,8 +196,10 @@ def rebuild(record: PyTree, given: Model | None) -> Fitted:
 def _rebuild_estimate(record: PyTree, model: Model) -> BatchEstimate:
     codes = {status.label: status for status in Status}
     status = np.array([codes[label] for label in record["estimate"]["status"]], np.int32)
-    by_shortcut = np.zeros(len(status), bool)
-    estimate = BatchEstimate(**record["estimate"] | {"status": status, "by_shortcut": by_shortcut})
+    fields = {"changed_share": np.full(len(status), np.inf)} | record["estimate"]
+    fields |= {"status": status, "by_shortcut": np.zeros(len(status), bool)}
+    estimate = BatchEstimate(**fields)
+    _check_shape(estimate.changed_share, len(status))
     return with_centre(model, estimate)
 
 

@@ -18,7 +18,7 @@ from jssm.batch.searches import resident, rounds
 from jssm.batch.searches.hosted import HostedStages, Runners
 from jssm.batch.searches.resident import Layout, ResidentStages
 from jssm.data.dataset import Dataset
-from jssm.estimation.estimator import Estimate, Estimator
+from jssm.estimation.estimator import Estimator
 from jssm.estimation.series import Series
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
@@ -113,7 +113,7 @@ class _Bucket(NamedTuple):
             list(job.map(lambda call: call(), calls))
         return holds_python
 
-    def search(self, arguments: tuple[PyTree, ...], report: Report) -> tuple[Estimate, np.ndarray]:
+    def search(self, arguments: tuple[PyTree, ...], report: Report) -> rounds.Finished:
         """Search one block, in chunks as wide as memory allows."""
         (series,) = arguments
         reported = 0
@@ -123,14 +123,14 @@ class _Bucket(NamedTuple):
             reported += finished
             report(finished)
 
-        def attempt(width: int) -> tuple[Estimate, np.ndarray]:
+        def attempt(width: int) -> rounds.Finished:
             if reported:  # An attempt that ran out of memory has finished nothing.
                 count(-reported)
             return self._search_at(width, series, count)
 
         return shortage.narrowing(shortage.Task(self.estimator, series), self.width(), attempt)
 
-    def _search_at(self, width: int, series: Series, report: Report) -> tuple[Estimate, np.ndarray]:
+    def _search_at(self, width: int, series: Series, report: Report) -> rounds.Finished:
         estimator = self.estimator
         if devices.is_host():
             own_runners = Runners.of(estimator, series, width, self.total)

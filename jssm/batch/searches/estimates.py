@@ -15,6 +15,8 @@ class BatchEstimate(NamedTuple):
 
     Attributes:
         by_shortcut: which series were fitted in a form that has a fallback, and did not need it.
+        changed_share: the share of each series' values that has changed since all the usual starts
+            last agreed on one peak. It is infinite if they did not, or were not searched.
     """
 
     params: Values
@@ -26,6 +28,7 @@ class BatchEstimate(NamedTuple):
     rhat: Values | None
     ess: Values | None
     by_shortcut: np.ndarray
+    changed_share: np.ndarray = np.array(np.inf)  # Older pickles lack it, and `Fitted` mends those.
 
     @property
     def converged(self) -> np.ndarray:

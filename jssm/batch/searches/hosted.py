@@ -16,7 +16,7 @@ import numpy as np
 from jssm.batch import chunks, runners
 from jssm.batch.runners import Runner, Work
 from jssm.batch.searches import rounds
-from jssm.estimation.estimator import Estimate, Estimator, Search, best_start
+from jssm.estimation.estimator import Estimator, Search, best_start, has_one_peak
 from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman.timeline import index_tree
@@ -85,11 +85,12 @@ class HostedStages:
         chunks.put(self._searches, chosen, index_tree(advanced, slice(len(chosen))))
         return self._unfinished()
 
-    def finish(self) -> tuple[Estimate, np.ndarray]:
+    def finish(self) -> rounds.Finished:
         searches, shape = self._searches, (self.count, self._starts)
         best = best_start(searches.value.reshape(shape), searches.status.reshape(shape))
         winners = index_tree(searches, self._starts * np.arange(self.count) + best)
-        return self._runners.finish(self._data, winners)
+        estimates, are_accurate = self._runners.finish(self._data, winners)
+        return rounds.Finished(estimates, are_accurate, has_one_peak(searches.value.reshape(shape)))
 
     @property
     def _starts(self) -> int:

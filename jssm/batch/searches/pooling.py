@@ -50,7 +50,7 @@ def estimate_all(estimator: Estimator, data: Dataset, options: Options, job: Job
     problem = estimator.problem
     pool = pool_of(problem.model, data, options, job.dtype)
     pooled = procedure.estimate(_PooledSeries(estimator, pool, len(data), job))
-    each = BatchEstimate._make(padding.repeated((*pooled, False), len(data)))
+    each = BatchEstimate._make(padding.repeated((*pooled, False, np.inf), len(data)))
     each.status[padding.outside_support(problem.model, data)] = problem.outside_status
     overflows = np.abs(data.columns.y) > largest_value(problem.model, job.dtype)
     each.status[data.total(overflows) > 0] = Status.NOT_FINITE

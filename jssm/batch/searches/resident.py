@@ -21,7 +21,7 @@ from jax import Array, lax
 from jssm.batch import chunks, devices, shortage, transfers
 from jssm.batch.programs import program
 from jssm.batch.searches import rounds
-from jssm.estimation.estimator import Estimate, Estimator, Search
+from jssm.estimation.estimator import Estimator, Search
 from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import loops
@@ -83,7 +83,7 @@ class ResidentStages:
         self._searches, unfinished = _advance(self._estimator, width, self._data, self._searches)
         return self._counted(unfinished)
 
-    def finish(self) -> tuple[Estimate, np.ndarray]:
+    def finish(self) -> rounds.Finished:
         results = _finish(
             self._estimator, self._layout.width, self._data, self._searches, self._is_taken
         )
@@ -168,11 +168,9 @@ def _advance(
 @program(static=2)
 def _finish(
     estimator: Estimator, width: int, data: PyTree, searches: Search, is_taken: Array
-) -> tuple[Estimate, Array]:
-    finish_best = functools.partial(rounds.finish_best, estimator)
-    return devices.on_each(functools.partial(_by_chunks, finish_best, width))(
-        is_taken, data, searches
-    )
+) -> rounds.Finished:
+    finish = functools.partial(rounds.finish_series, estimator)
+    return devices.on_each(functools.partial(_by_chunks, finish, width))(is_taken, data, searches)
 
 
 def one_round(

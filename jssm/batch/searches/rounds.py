@@ -7,13 +7,13 @@ kept on the host or on a device.
 
 from __future__ import annotations
 
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jssm.batch.scheduler import Report
-from jssm.estimation.estimator import Estimator, Search, best_start
+from jssm.estimation.estimator import Estimate, Estimator, Search, best_start, has_one_peak
 from jssm.estimation.series import Series
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
@@ -23,6 +23,14 @@ _Result = TypeVar("_Result", covariant=True)
 
 # Fewer steps in a round waste less on finished searches, and more save calls.
 STEPS = 6
+
+
+class Finished(NamedTuple):
+    """What the searches of a series, or of each of several, came to."""
+
+    estimate: Estimate
+    is_accurate: PyTree  # as in `Estimator.finish`
+    has_one_peak: PyTree
 
 
 class Stages(Protocol[_Result]):
@@ -66,7 +74,7 @@ def init_padded(estimator: Estimator, series: Series) -> tuple[PyTree, Search]:
     Both kinds then share their later programs. The added searches have ended, and cannot win.
     """
     data, searches = estimator.init(series)
-    if series.start is None:
+    if series.start is None or len(searches.status) > 1:
         return data, searches
     count = estimator.usual_search_count(series)
     padded = jax.tree.map(lambda x: x.repeat(count, axis=0), searches)
@@ -91,3 +99,9 @@ def finish_best(estimator: Estimator, data: PyTree, searches: Search) -> PyTree:
     """Return `Estimator.finish` for the best of a series' searches."""
     best = best_start(searches.value, searches.status)
     return estimator.finish(data, index_tree(searches, best))
+
+
+def finish_series(estimator: Estimator, data: PyTree, searches: Search) -> Finished:
+    """Return all that a batch keeps of a series' searches."""
+    estimate, is_accurate = finish_best(estimator, data, searches)
+    return Finished(estimate, is_accurate, has_one_peak(searches.value))

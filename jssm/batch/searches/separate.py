@@ -75,9 +75,17 @@ class SeparateSeries(Searcher[BatchEstimate]):
         for block, part in scheduler.run(self.job, blocks, arguments):
             results = chunks.stored(results, len(data), block.rows, part)
         assert results is not None
-        estimates, accurate = results
+        estimates, accurate, has_one_peak = results
         by_shortcut = np.full(len(data), form.fallback is not None)
-        return BatchEstimate._make((*estimates, by_shortcut)), accurate
+        changed_share = np.where(has_one_peak & self._lacks_start(), 0.0, np.inf)
+        return BatchEstimate._make((*estimates, by_shortcut, changed_share)), accurate
+
+    def _lacks_start(self) -> np.ndarray:
+        """Tell which series bring no start, or one with NaN, and so get the usual ones."""
+        lacks = np.full(len(self.data), not self.has_start)
+        for values in (self.options.start or {}).values():
+            lacks |= np.isnan(values).reshape(len(lacks), -1).any(axis=1)
+        return lacks
 
     def review(self, result: BatchEstimate, wanted: Mask) -> Review:
         # A review needs no likelihood, so one program serves all series.
