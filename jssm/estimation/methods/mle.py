@@ -179,8 +179,12 @@ class MaximumLikelihood(Estimator):
         return FactorSearch(self.problem.in_form(collapsed), self.max_iterations)
 
     def init(self, series: Series) -> tuple[Prepared, Search]:
-        problem = self.problem
         series, data, starts = self.opening(series)
+        return data, self.searches_from(starts, series, data)
+
+    def searches_from(self, starts: Array, series: Series, data: Prepared) -> Search:
+        """Return a search from each of the starts that `opening` gave."""
+        problem = self.problem
         status = problem.form.opening_status(data)
 
         mode = None
@@ -200,7 +204,7 @@ class MaximumLikelihood(Estimator):
             point = Point(position, unknown, unknown, unknown, jnp.array(True), mode)
             return Search(status, state.value, jnp.int32(0), MLEState(state, point))
 
-        return data, jax.vmap(begin)(starts)
+        return jax.vmap(begin)(starts)
 
     def _total_variance(self, position: Array) -> Array:
         """Return the sum of the variances, in the series' units. Free numbers are their roots."""
