@@ -161,6 +161,8 @@ def place_rows(
 
 def _is_number(freq: object) -> bool:
     """Tell whether a step is a number. The times are then numbers, even if they read as 202001."""
+    if isinstance(freq, Calendar):
+        return freq.kind == "number"
     return freq is not None and str(freq).replace(".", "", 1).isdecimal()
 
 

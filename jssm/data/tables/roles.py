@@ -14,6 +14,7 @@ from jssm.data.tables.times import drift, time_columns, time_values
 from jssm.data.tables.times.time_parts import PART_OF
 from jssm.data.tables.times.time_values import Times
 from jssm.data.time import frequency
+from jssm.data.time.calendar import Calendar
 from jssm.errors import InputError
 from jssm.notes import note
 
@@ -113,7 +114,7 @@ def _months_in_step(freq: object) -> float | None:
     """Return the months in a step that the user names, if it is a number of months."""
     if freq is None:
         return None
-    if str(freq) == "1":  # Years are read as numbers.
+    if str(freq) == "1" or freq == Calendar("number", 1):  # Years are read as numbers.
         return 12
     try:
         calendar = frequency.named(freq, dated=True)

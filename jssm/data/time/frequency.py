@@ -66,6 +66,10 @@ def named(freq: object, dated: bool) -> Calendar:
 
     The times are `dated` if they are dates, and not plain numbers.
     """
+    if isinstance(freq, Calendar):  # that of data which were read before
+        if (freq.kind != "number") != dated:
+            raise InputError("The times must be of the kind that was fitted: dates, or numbers.")
+        return freq
     if isinstance(freq, str) and freq == "uneven":
         return Calendar("instant" if dated else "number", 0)
     if not dated:
