@@ -191,6 +191,25 @@ def coefficients(
     return found
 
 
+def joint_coefficients(
+    model: Model, params: Params, series: Series, names: tuple[str, ...]
+) -> tuple[Array, Array]:
+    """Return the mean and the covariance of some constant coefficients of one output.
+
+    One that the data do not identify has an infinite variance.
+    """
+    index_of = {
+        name: state_indices(model, part.name, state)[0]
+        for part in model.components
+        for state, name in enumerate(part.coefficient_names)
+    }
+    last = engine.final_state(centred(model, params, series).form.data, series.length)
+    mean, cov, _ = last.ahead()
+    chosen = np.array([index_of[name] for name in names])
+    unbounded = last.unbounded(jnp.eye(len(mean), dtype=mean.dtype)[chosen])
+    return mean[chosen], mark(cov[chosen][:, chosen], unbounded)
+
+
 def _with_error_of_constants(
     variance: Array, slopes: Array, data_at: Callable[[Array], Observed], estimates: Array
 ) -> Array:
@@ -285,6 +304,7 @@ def _with_running_sums(system: System, summed: np.ndarray, weights: Array) -> Sy
         selection=wider(system.selection, -2),
         state_intercept=wider(system.state_intercept, -1),
         initial=Initial(
+            mean=wider(system.initial.mean, -1),
             cov=wider(system.initial.cov, -1, -2),
             diffuse=wider(system.initial.diffuse, -1),
             stationary=wider(system.initial.stationary, -1),

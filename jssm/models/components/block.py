@@ -41,6 +41,7 @@ class Block(NamedTuple):
         obs_var, obs_intercept: what it adds to H and to d.
         state_intercept: c, `(states,)`.
         initial_cov: `(states, states)`. Left out, the states that are not diffuse start stationary.
+        initial_mean: `(states,)`, which goes with `initial_cov`. Left out, it is zero.
 
     Example:
         >>> jssm.Block(transition=[[1, 1], [0, 1]], design=[1, 0], state_cov=np.eye(2)).obs_var
@@ -55,6 +56,7 @@ class Block(NamedTuple):
     obs_intercept: ArrayLike = 0.0
     state_intercept: ArrayLike | None = None
     initial_cov: ArrayLike | None = None
+    initial_mean: ArrayLike | None = None
 
     def checked(self, name: str, states: int) -> Block:
         """Return the block as arrays, having checked them against the number of states."""
@@ -142,6 +144,7 @@ def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> Syst
         [np.arange(size) < count for size, count in zip(sizes, diffuse_sizes, strict=True)]
     )
     stationary = ~diffuse & np.repeat([block.initial_cov is None for block in blocks], sizes)
+    has_mean = any(block.initial_mean is not None for block in blocks)
     transitions: list[PyTree] = [block.transition for block in blocks]
     designs: list[PyTree] = [block.design for block in blocks]
     constant_design = np.concatenate([constants_of(design, rank=1) for design in designs])
@@ -154,6 +157,7 @@ def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> Syst
         state_intercept=end_to_end("state_intercept"),
         obs_intercept=jnp.asarray(sum(of_each("obs_intercept")))[..., None],
         initial=Initial(
+            mean=end_to_end("initial_mean") if has_mean else None,
             cov=block_diagonal(of_each("initial_cov")),
             diffuse=diffuse,
             stationary=stationary if stationary.any() else None,

@@ -143,13 +143,14 @@ class Multivariate(Model):
         assert base.initial is not None
         masks = base.initial.diffuse, base.initial.stationary
         diffuse, stationary = jax.tree.map(lambda mask: np.repeat(mask, self.outputs), masks)
+        mean = jax.tree.map(lambda x: jnp.repeat(x, self.outputs), base.initial.mean)
         return System(
             transition=widened(base.transition),
             design=widened(base.design),
             selection=self._widen(base.selection),
             state_cov=covariance("state_cov"),
             obs_cov=covariance("obs_cov"),
-            initial=Initial(None, covariance("initial.cov"), diffuse, stationary),
+            initial=Initial(mean, covariance("initial.cov"), diffuse, stationary),
         )
 
     def signals(self, params: Params, inputs: Inputs) -> dict[str, Signal]:

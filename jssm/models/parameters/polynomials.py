@@ -30,7 +30,7 @@ class Stationary(Squashed):
         return _by_row(from_partials, jnp.tanh(free).reshape(self.shape))
 
     def unconstrain(self, value: Array, units: Units) -> Array:
-        return jnp.arctanh(_by_row(_to_partials, value)).ravel()
+        return jnp.arctanh(_by_row(to_partials, value)).ravel()
 
     def margin(self, free: Array) -> Array:
         return super().margin(2 * free)  # tanh(x) is the logistic function of 2 x, rescaled.
@@ -68,7 +68,7 @@ class AtLags(Constraint):
         as_ar = free
         if self.moving_average:  # This AR is stationary if the MA's inverse roots are allowed.
             as_ar = -free / np.power(LARGEST_MA_ROOT, self.lags).astype(free.dtype)
-        partials = _to_partials(at_all_lags(lax.stop_gradient(as_ar), self.lags))
+        partials = to_partials(at_all_lags(lax.stop_gradient(as_ar), self.lags))
         return free + jnp.where((jnp.abs(partials) < 1).all(), 0, jnp.nan)
 
     def unconstrain(self, value: Array, units: Units) -> Array:
@@ -102,7 +102,7 @@ class Invertible(Constraint):
         return -from_partials(_folded(free) * _edge(free))
 
     def unconstrain(self, value: Array, units: Units) -> Array:
-        return _to_partials(-value) / _edge(value)
+        return to_partials(-value) / _edge(value)
 
     def margin(self, free: Array) -> Array:
         return 1 - jnp.abs(_folded(free))
@@ -140,14 +140,14 @@ def stable_partials(coefficients: Array) -> Array:
     """Return the partial autocorrelations of any autoregression, moved inside (-1, 1)."""
     if not len(coefficients):
         return coefficients
-    return jnp.clip(jnp.nan_to_num(_to_partials(coefficients)), -0.98, 0.98)
+    return jnp.clip(jnp.nan_to_num(to_partials(coefficients)), -0.98, 0.98)
 
 
-def _to_partials(coefficients: Array) -> Array:
+def to_partials(coefficients: _Array) -> _Array:
     """Invert `from_partials`."""
-    partials = []
+    stack, partials = np.stack if isinstance(coefficients, np.ndarray) else jnp.stack, []
     while len(coefficients):
         rest, last = coefficients[:-1], coefficients[-1]
         partials.append(last)
         coefficients = (rest + last * rest[::-1]) / (1 - last**2)
-    return jnp.stack(partials[::-1])
+    return stack(partials[::-1])
