@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -22,9 +22,10 @@ from jssm.errors import InputError, InputTypeError
 from jssm.estimation.arguments import checked_model
 from jssm.models.components.regression import Regression
 from jssm.models.model import Model
-from jssm.results import density_check
+from jssm.results import density_check, shrinking
 from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fit import Fit
+from jssm.results.fitted import Fitted
 from jssm.typing import ArrayLike, DTypeLike, Regressors, Table
 
 
@@ -40,6 +41,7 @@ def fit(
     target_col: str | Sequence[str] | None = None,
     freq: object = None,
     transform: str | float | None = None,
+    shrink: str | Sequence[str] | None = None,
     method: str = "mle",
     dtype: DTypeLike = np.float64,
     progress: bool | None = None,
@@ -65,6 +67,8 @@ def fit(
         freq: its frequency, such as "month", if it is not to be inferred; or "uneven".
         transform: "log", "log1p", or a Box-Cox power. The model describes the transformed data, and
             forecasts return to the original units.
+        shrink: regressors whose coefficients are drawn toward those of the other series, by
+            empirical Bayes. A short series then borrows its effects from the batch.
         method: "mle", "em" or "gibbs".
         dtype: float64 or float32, whatever JAX's own setting is.
         progress: whether to show a bar. By default one appears on long work in a terminal.
@@ -88,13 +92,20 @@ def fit(
         checked_transform(model, transform),
     )
     extras, roles = Extras(exog, times, relative_var), Roles(id_col, time_col, target_col, freq)
-    data, model, suited = read_for(model, y, extras, roles, settings.dtype)
-    estimator, per_series, batch_size = method_options.read(
-        suited, method, options, data, settings.dtype
-    )
-    data_requirements.check_unseen_outputs(model, data, estimator.problem.pooled)
+    data, model, _ = read_for(model, y, extras, roles, settings.dtype)
     rescaled = Rescaled.of(data, box_cox)
-    fitted = estimated(model, estimator, rescaled, per_series, settings, batch_size)
+
+    def run(model: Model, options: Mapping[str, Any]) -> Fitted:
+        suited = model.suited_to(
+            data.columns.times is not None, data.columns.relative_var is not None
+        )
+        estimator, per_series, batch_size = method_options.read(
+            suited, method, options, data, settings.dtype
+        )
+        data_requirements.check_unseen_outputs(model, data, estimator.problem.pooled)
+        return estimated(model, estimator, rescaled, per_series, settings, batch_size)
+
+    fitted = shrinking.fitted(run, model, data, shrink, options)
     density_check.report(fitted)
     return Fit(fitted)
 

@@ -119,7 +119,7 @@ def forecast(
             steps, level=levels, exog=exog, executor=flags.executor, library="polars"
         )
 
-    needs_whole_fit = new_rows is not None or plot is not None
+    needs_whole_fit = new_rows is not None or plot is not None or bool(flags.shrink)
     parquet = None if needs_whole_fit else Parquet.of(file, flags.style)
     if parquet is not None and parquet.rows > part_rows:
         parsed = fits.model_of(flags, model)

@@ -118,6 +118,13 @@ class Flags:
         ),
     ] = None
     transform: Annotated[str | None, _flag("Fitting", "log, log1p, or a Box-Cox power.")] = None
+    shrink: Annotated[
+        list[str] | None,
+        _flag(
+            "Fitting",
+            "A regressor whose effect is drawn toward the batch's; repeat it for several.",
+        ),
+    ] = None
     method: Annotated[str | None, _flag("Fitting", "mle (the default), em or gibbs.")] = None
     fixed: Annotated[
         list[str] | None,
@@ -178,6 +185,7 @@ class Flags:
             "holidays": self.holidays or None,
             "nonnegative": None if self.allow_negative is None else not self.allow_negative,
             "transform": None if self.transform is None else _name_or_power(self.transform),
+            "shrink": self.shrink or None,
             "method": self.method,
             "fixed": dict(map(_name_and_value, self.fixed)) if self.fixed else None,
             "seed": self.seed,

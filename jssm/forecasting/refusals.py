@@ -19,7 +19,7 @@ OWN_MODEL = "A model of your own"  # the name of the forecaster that is neither 
 _GIVE_A_MODEL = "For that, give a model of your own."
 _AUTOMATIC = {
     **dict.fromkeys(
-        ("fixed", "start", "priors", "penalty", "pooled", "batch_size"),
+        ("fixed", "start", "priors", "penalty", "pooled", "batch_size", "shrink"),
         f"each series gets its own model, so the parameters are not known before. {_GIVE_A_MODEL}",
     ),
     **dict.fromkeys(

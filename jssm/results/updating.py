@@ -17,6 +17,7 @@ from jssm.data.updates.new_rows import NewRows
 from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.status import AWAITING_DATA, Status
 from jssm.kalman.timeline import index_tree
+from jssm.models.components.shrunk import prior_names
 from jssm.results.estimating import Rescaled, estimated
 from jssm.results.fitted import Fitted
 
@@ -42,7 +43,7 @@ def updated(fit: Fitted, rows: NewRows) -> Fitted:
         still_not_positive = (before.status == Status.NOT_POSITIVE) & _has_inf(fit.history.whole)
         not_positive = rescaled.not_positive | still_not_positive
         fit = _refitted(fit, to_refit, not_positive[to_refit], is_added[to_refit])
-    return dataclasses.replace(fit, changes=changes)
+    return dataclasses.replace(fit, changes=changes._replace(values=rows.values))
 
 
 def _with_empty_series(fit: Fitted, is_added: np.ndarray) -> Fitted:
@@ -112,7 +113,7 @@ def _refitted(
     new = after.estimate
     gained_nothing = new.failed | (new.status == before.estimate.status)
     estimate.status[rows] = np.where(accepted | gained_nothing, new.status, Status.NEEDS_REFIT)
-    for name in ("params", "loglik", "iterations", "by_shortcut"):
+    for name in ("params", "loglik", "iterations", "by_shortcut", "changed_share"):
         values = index_tree(getattr(new, name), accepted)
         chunks.put(getattr(estimate, name), rows[accepted], values)
     if ends is not None:
@@ -145,7 +146,9 @@ def _can_be_fitted_like_others(fit: Fitted, status: np.ndarray, is_added: np.nda
     else:
         possible = np.full(len(status), fit.estimate.draws is None and not fit.lost_penalty)
     for name, values in (fit.options.fixed or {}).items():
-        if name not in fit.problem.shared and np.ptp(values, axis=0).any():
+        # Any series' prior will do for an added one, since it comes from the rest of the batch.
+        is_common = name in fit.problem.shared or name in prior_names(fit.model)
+        if not is_common and np.ptp(values, axis=0).any():
             # Each series was given a fixed value of its own, and an added series has none.
             return possible & ~is_added
     return possible
