@@ -47,6 +47,11 @@ class Rescaled(NamedTuple):
         not_positive = data.total(np.isinf(transformed) & np.isfinite(y)) > 0
         return cls(data.with_y(transformed), transform, jacobian, not_positive)
 
+    def subset(self, rows: np.ndarray) -> Rescaled:
+        """Return some of the series, packed."""
+        data = self.data.subset(rows).repacked()
+        return Rescaled(data, self.transform, self.jacobian[rows], self.not_positive[rows])
+
 
 def estimated(
     model: Model,
