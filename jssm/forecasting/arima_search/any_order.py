@@ -10,7 +10,7 @@ mean. The first eight are angles, whose sines are the partial autocorrelations.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jssm.models.components.regression import Regression
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Real
-from jssm.models.parameters.polynomials import from_partials
+from jssm.models.parameters.polynomials import from_partials, to_partials
 from jssm.models.reduced_form import Shock
 
 _Array = TypeVar("_Array", np.ndarray, Array)
@@ -59,6 +59,21 @@ def coefficients(partials: _Array) -> dict[str, _Array]:
         found[name] = sign * from_partials(partials[start : start + size])
         start += size
     return found
+
+
+def angles(params: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+    """Return the angles of so many series' coefficients, as `(series, 8)`. Absent ones are 0."""
+    partials = [
+        to_partials(sign * params.get(name, np.zeros((count, size))).T)
+        for (name, sign), size in zip(_SIGNS.items(), HIGHEST, strict=False)
+    ]
+    return np.arcsin(np.vstack(partials).T.clip(-1, 1))
+
+
+def orders_of(numbers: np.ndarray) -> np.ndarray:
+    """Return the order of each row of numbers, of which those that are absent are 0."""
+    parts = np.split(numbers != 0, np.cumsum(HIGHEST)[:-1], axis=1)
+    return np.column_stack([part.sum(axis=1) for part in parts])
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

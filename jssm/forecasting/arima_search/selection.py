@@ -20,6 +20,7 @@ from jssm.data.dataset import Dataset, similar_lengths
 from jssm.forecasting.arima_search import any_order, differencing, stepwise_search
 from jssm.forecasting.arima_search.any_order import HIGHEST, NUMBER_COUNT, Order, with_regressors
 from jssm.forecasting.auto import fallback, inner_fits, preparation, trials
+from jssm.forecasting.auto.earlier_fits import EarlierFits
 from jssm.forecasting.auto.members import Member
 from jssm.forecasting.auto.pool import Pool
 from jssm.models.components.arima import ARIMA
@@ -79,8 +80,14 @@ class _Chosen(NamedTuple):
     params: dict[str, np.ndarray]  # of the highest order, with zeros, in the data's units
 
 
-def searched(data: Dataset, period: int, settings: Settings) -> Pool:
-    """Return the pool that has one model for each series of a packed dataset."""
+def searched(
+    data: Dataset, period: int, settings: Settings, earlier: EarlierFits | None = None
+) -> Pool:
+    """Return the pool that has one model for each series of a packed dataset.
+
+    A series that keeps the differences of an `earlier` model begins its search at that model.
+    """
+    earlier = earlier or EarlierFits((), np.full(len(data), -1))
     parts = []
     with Job(len(data), "auto_arima", settings) as job:
         for series, names in trials.regressor_groups(data):
@@ -88,11 +95,15 @@ def searched(data: Dataset, period: int, settings: Settings) -> Pool:
             for group in similar_lengths(data.lengths[series]):
                 rows = np.flatnonzero(series)[group]
                 part = with_its_regressors.subset(rows).repacked()
-                parts.append((rows, _pool_of_group(part, period, settings, job)))
+                parts.append(
+                    (rows, _pool_of_group(part, period, settings, job, earlier.subset(rows)))
+                )
     return Pool.joined(parts, len(data))
 
 
-def _pool_of_group(data: Dataset, period: int, settings: Settings, job: Job) -> Pool:
+def _pool_of_group(
+    data: Dataset, period: int, settings: Settings, job: Job, earlier: EarlierFits
+) -> Pool:
     """Return the pool of series of similar lengths, which one matrix can hold."""
     finite = preparation.are_finite(data)
     y = np.where(finite[:, None], aligned.right_aligned(data, data.columns.y), np.nan)
@@ -105,7 +116,7 @@ def _pool_of_group(data: Dataset, period: int, settings: Settings, job: Job) -> 
     rows = np.flatnonzero(is_random & (spare_values > NUMBER_COUNT))
     job.report(len(data) - len(rows))
     if len(rows) > 0:
-        chosen = _search(differenced, rows, period, settings, job)
+        chosen = _search(differenced, rows, period, settings, job, earlier.subset(rows))
         members += _chosen_members(data, chosen, period, settings)
     is_exact = ~is_random & aligned.varies(y) & (spare_values >= _FEWEST_FOR_A_PATTERN)
     members += _exact_members(data, differenced, np.flatnonzero(is_exact), period, settings)
@@ -118,7 +129,12 @@ def _pool_of_group(data: Dataset, period: int, settings: Settings, job: Job) -> 
 
 
 def _search(
-    differenced: _Differenced, rows: np.ndarray, period: int, settings: Settings, job: Job
+    differenced: _Differenced,
+    rows: np.ndarray,
+    period: int,
+    settings: Settings,
+    job: Job,
+    earlier: EarlierFits,
 ) -> _Chosen:
     """Search the orders of some series. Those with no sound model are left out of the result."""
     part = differenced.subset(rows)
@@ -128,7 +144,13 @@ def _search(
     size = np.sqrt(np.nansum(centred**2, axis=1) / aligned.observed(part.w))
     exog = {name: x - part.level_of(x)[:, None] for name, x in part.exog.items()}
     best = stepwise_search.best_orders(
-        centred / size[:, None], exog, part.highest_orders(period), period, settings, job
+        centred / size[:, None],
+        exog,
+        part.highest_orders(period),
+        period,
+        settings,
+        job,
+        _earlier_numbers(earlier, part),
     )
 
     angles, mean = best.numbers[:, :-1], best.numbers[:, -1]
@@ -141,6 +163,21 @@ def _search(
     found = np.isfinite(best.aicc)
     params = {f"arima.{name}": values[found] for name, values in params.items()}
     return _Chosen(rows[found], part.d[found], part.D[found], orders[found], params)
+
+
+def _earlier_numbers(earlier: EarlierFits, series: _Differenced) -> np.ndarray:
+    """Return each series' earlier model as `best_orders` takes it."""
+    numbers = np.full((len(series.d), NUMBER_COUNT), np.nan)
+    for member, rows, places in earlier.each():
+        arima = member.model and member.model.components[0]
+        if isinstance(arima, ARIMA):
+            same = (series.d[rows] == arima.order[1]) & (
+                series.D[rows] == (arima.seasonal or (0, 0))[1]
+            )
+            params = {name: x[places[same]] for name, x in member.fit.params.items()}
+            numbers[rows[same], :-1] = any_order.angles(arima.own_params(params), same.sum())
+            numbers[rows[same], -1] = arima.constant
+    return numbers
 
 
 def _chosen_members(

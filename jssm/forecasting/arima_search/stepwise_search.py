@@ -59,21 +59,34 @@ def best_orders(
     period: int,
     settings: Settings,
     job: Job,
+    earlier: np.ndarray,
 ) -> Estimates:
     """Return the best model that the search finds for each series, and report the series to `job`.
 
     Args:
         w, exog: differenced series of about unit size, and their regressors, as `(series, time)`.
         highest: the highest order that each series may have.
+        earlier: the numbers of the model at which each series begins, with 1 for a mean; or NaN,
+            for the usual first orders.
     """
     search = _Search(w, exog, highest, period, settings)
     series = np.arange(len(w))
     orders = np.tile(_FIRST_ORDERS, (len(w), 1, 1))
+    resumes = ~np.isnan(earlier).any(axis=1)
+    search.best.numbers[resumes] = earlier[resumes]
+    first_orders, orders = orders, orders.copy()
+    orders[resumes] = any_order.orders_of(earlier[resumes])[:, None]
+    search.try_orders(series, orders)
+    # A series whose earlier model is no longer sound begins anew.
+    astray = np.flatnonzero(resumes & np.isinf(search.best.aicc))
+    search.best.numbers[astray] = 0
+    search.try_orders(astray, first_orders[astray])
+    series = np.flatnonzero(np.isfinite(search.best.aicc))
+    job.report(len(w) - len(series))
     while len(series) > 0:
-        improved = search.try_orders(series, orders)
+        improved = search.try_orders(series, search.best.orders[series, None] + _MOVES)
         job.report(len(series) - len(improved))
         series = improved
-        orders = search.best.orders[series, None] + _MOVES
     return search.best
 
 

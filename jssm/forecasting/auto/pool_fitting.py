@@ -20,6 +20,7 @@ from jssm.forecasting.auto import (
 )
 from jssm.forecasting.auto.calibration import Calibration, Form
 from jssm.forecasting.auto.candidates import Candidate
+from jssm.forecasting.auto.earlier_fits import EarlierFits
 from jssm.forecasting.auto.judging import calibrating, dropping, held_out, weighing
 from jssm.forecasting.auto.judging.held_out import Forecasts, HeldOut
 from jssm.forecasting.auto.judging.weighing import Rule
@@ -38,8 +39,11 @@ _LEAST_VALUES = 512
 _MOST_UNITS = 20
 
 
-def weighed(data: Dataset, seasons: Seasons, settings: Settings) -> Pool:
-    """Return the pool of a packed dataset."""
+def weighed(
+    data: Dataset, seasons: Seasons, settings: Settings, earlier: EarlierFits | None = None
+) -> Pool:
+    """Return the pool of a packed dataset. Its searches start from any `earlier` estimates."""
+    earlier = earlier or EarlierFits((), np.full(len(data), -1))
     counts = data.observed()
     values = np.where(counts > 0, counts.clip(_LEAST_VALUES, preparation.window(data, seasons)), 0)
     total = max(int(values.sum()), 1)
@@ -47,7 +51,9 @@ def weighed(data: Dataset, seasons: Seasons, settings: Settings) -> Pool:
     parts = []
     with Job(len(data), "auto", settings) as job:
         for rows in np.split(np.arange(len(data)), np.flatnonzero(np.diff(block_of)) + 1):
-            block = _Block(data.subset(rows).repacked(), seasons, settings, job)
+            block = _Block(
+                data.subset(rows).repacked(), seasons, settings, job, earlier.subset(rows)
+            )
             parts.append((rows, block.pool()))
     return Pool.joined(parts, len(data))
 
@@ -64,8 +70,10 @@ class _Judged(NamedTuple):
 class _Block:
     """The work on some series, and what it has found so far."""
 
-    def __init__(self, data: Dataset, seasons: Seasons, settings: Settings, job: Job) -> None:
-        self._seasons, self._settings, self._job = seasons, settings, job
+    def __init__(
+        self, data: Dataset, seasons: Seasons, settings: Settings, job: Job, earlier: EarlierFits
+    ) -> None:
+        self._seasons, self._settings, self._job, self._earlier = seasons, settings, job, earlier
         self._count = len(data)
         self._finite = preparation.are_finite(data)
         self._prepared = preparation.prepared(data, seasons)
@@ -135,7 +143,16 @@ class _Block:
     def _judged(self, trial: Trial, rule: Rule) -> _Judged:
         """Fit and score a trial, and record what was tried."""
         settings, rows = self._settings, trial.rows
-        fit = single_start.fit(trial.model, trial.data(), Options(), settings, trial.transform)
+        name = name_of(trial.model, trial.transform)
+        options = Options(self._earlier.subset(rows).start_of(name))
+        fit = single_start.fit(
+            trial.model,
+            trial.data(),
+            options,
+            settings,
+            trial.transform,
+            resumes=bool(options.start),
+        )
         own = self._held_out.subset(rows)
         forecasts = held_out.forecasts(fit, own, settings)
         scores = weighing.scores(fit, forecasts, own, rule, self._floor[rows])
@@ -143,7 +160,6 @@ class _Block:
         reasons = dropping.reasons(fit, scores, forecasts.ahead, self._seasons)
         lost = reasons != ""
         if lost.any():
-            name = name_of(trial.model, trial.transform)
             self._dropped.append(Dropped(name, rows[lost], reasons[lost].astype(str)))
         self._lost_a_model[rows] |= lost
         self._tried_season[rows] |= trial.seasonal
