@@ -110,9 +110,8 @@ def of_fit(fit: Fitted, steps: Dataset, baseline: Baseline) -> Columns:
             f"explain needs a sum of components, and {fit.model!r} has none. news() splits a "
             "change in its forecast among the new values."
         )
-    is_curved = fit.transform is not None or not (model.family is None or model.family.is_additive)
     regressors = [name for part in model.components for name in part.linear_regressors]
-    baselines = baselines_of(data, regressors, baseline, is_curved)
+    baselines = baselines_of(data, regressors, baseline, fit.is_curved)
     forecast = future.forecast(fit, steps)
     explosions.report(fit, forecast)
 
@@ -125,7 +124,7 @@ def of_fit(fit: Fitted, steps: Dataset, baseline: Baseline) -> Columns:
             normal = fit.as_gaussian((signal, std))
             return fit.in_data_units(normal, horizon.steps).mean.reshape(shape)
 
-        for part in found.in_units(to_units) if is_curved else found.parts:
+        for part in found.in_units(to_units) if fit.is_curved else found.parts:
             name = column_name(part, data)
             columns[name] = columns.get(name, 0) + part.values / len(mappers)
     level = _level_of(model.components)

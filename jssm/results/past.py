@@ -34,11 +34,11 @@ def components(fit: Fitted) -> dict[str, Gaussian]:
     parts = {name: fit.as_gaussian(moments[name]) for name in names}
     regressors = {part.name: part.regressor_names for part in fit.model.components}
     for name, own in (regressors or {"signal": fit.model.traits.regressors}).items():
-        parts[name] = _where_regressors_are_known(fit, parts[name], own)
+        parts[name] = where_regressors_are_known(fit, parts[name], own)
     return parts
 
 
-def _where_regressors_are_known(
+def where_regressors_are_known(
     fit: Fitted, normal: Gaussian, names: Iterable[str] | None = None
 ) -> Gaussian:
     """Return NaN at the steps that lack a regressor, where the filter ran on a stand-in."""
@@ -68,7 +68,7 @@ def normal_predictions(fit: Fitted) -> Gaussian:
 
 def predictions(fit: Fitted) -> Distribution:
     """Return each observation given those before it, in the data's units."""
-    normal = _where_regressors_are_known(fit, normal_predictions(fit))
+    normal = where_regressors_are_known(fit, normal_predictions(fit))
     return fit.in_data_units(normal, fit.history.whole)
 
 
@@ -95,7 +95,7 @@ def imputed(fit: Fitted) -> Distribution:
     """Return each observation given all the data, in the data's units."""
     data = fit.history.whole
     note_steps_not_imputed(data)
-    normal = _where_regressors_are_known(fit, normal_imputed(fit))
+    normal = where_regressors_are_known(fit, normal_imputed(fit))
     return fit.in_data_units(normal, data, known=fit.drop_series_axis(data.values()))
 
 

@@ -12,13 +12,15 @@ import numpy as np
 from jssm.data.dataset import Dataset, similar_lengths
 from jssm.data.history import History
 from jssm.data.labels import Labels, chosen_library
-from jssm.data.updates.revision import ACTIONS
 from jssm.distributions.distribution import Distribution, check_level, checked_probabilities
 from jssm.errors import InputError, InputTypeError
 from jssm.typing import ArrayLike, Regressors, Table
 
 if TYPE_CHECKING:
     from jssm.results.result import Result
+
+# A block of series holds about so many values.
+_BLOCK_VALUES = 2**20
 
 _Result = TypeVar("_Result", bound="Result")
 Columns = dict[str, np.ndarray]
@@ -68,10 +70,8 @@ def fitted_table(
         return beside(labels, self._observed(), naming.columns(self.fitted(), "fitted"))
 
     rows = past_rows(self, columns_of)
-    table = nw.from_native(labels.frame(*rows, chosen_library(library, backend)))
-    numbers = [name for name, values in rows.columns.items() if values.dtype != object]
-    # The first steps have no prediction. Unlike pandas, polars would not leave NaN out of a mean.
-    return table.with_columns(table[name].fill_nan(None) for name in numbers).to_native()
+    # The first steps have no prediction, and polars would not leave NaN out of a mean.
+    return without_nan(labels.frame(*rows, chosen_library(library, backend)), rows.columns)
 
 
 def params_table(self: Result, *, library: str | None = None, backend: str | None = None) -> Table:
@@ -87,18 +87,11 @@ def params_table(self: Result, *, library: str | None = None, backend: str | Non
     return self.history.labels.frame(series, None, columns, chosen_library(library, backend))
 
 
-def update_table(self: Result, *, library: str | None = None, backend: str | None = None) -> Table:
-    """Return the id and time of each row of the latest `update`, and its `action`.
-
-    That is "appended", "revised", "unchanged", "new_series", or "before_start" if left out.
-    """
-    changes = self._latest_changes()
-    if changes is None:
-        raise InputError(
-            "update_table() describes the result of update(), but this fit is not one."
-        )
-    rows = Rows(changes.series, changes.stamps, {"action": ACTIONS[changes.actions]})
-    return self.history.labels.frame(*rows, chosen_library(library, backend))
+def without_nan(table: Table, columns: Columns) -> Table:
+    """Return a table with null for NaN in some columns. Unlike pandas, polars tells them apart."""
+    frame = nw.from_native(table)
+    numbers = [name for name, values in columns.items() if values.dtype.kind == "f"]
+    return frame.with_columns(frame[name].fill_nan(None) for name in numbers).to_native()
 
 
 class Naming(NamedTuple):
@@ -156,8 +149,7 @@ class Rows(NamedTuple):
 
 def beside(labels: Labels, y: np.ndarray, columns: Columns) -> Columns:
     """Return the data as a first column, under the name that a long table gave them."""
-    from_long_table = labels.library and len(labels.targets) == 1 and not labels.header_names
-    name = labels.targets[0] if from_long_table else "y"
+    name = labels.value_col
     if name in columns:
         raise InputError(
             f"The column of values {name!r} has the name of a result. Change the alias."
@@ -195,6 +187,14 @@ def past_rows(result: _Result, columns_of: Callable[[_Result], Columns]) -> Rows
         for name in parts[0].columns
     }
     return Rows(series[order], stamps[order], columns)
+
+
+def in_blocks(history: History, series: np.ndarray, relative_memory: int) -> Iterator[np.ndarray]:
+    """Yield some series in blocks of similar lengths, whose past needs only so much memory."""
+    for group in similar_lengths(history.lengths[series]):
+        values = len(group) * int(history.lengths[series[group]].max()) * relative_memory
+        blocks = -(-values * history.pieces[0].outputs // _BLOCK_VALUES)
+        yield from np.array_split(series[group], np.clip(blocks, 1, len(group)))
 
 
 def by_length(result: _Result) -> Iterator[tuple[np.ndarray, _Result]]:

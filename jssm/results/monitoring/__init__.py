@@ -1,0 +1,1 @@
+"""What went otherwise than expected: in new rows, and in the past."""
