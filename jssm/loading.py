@@ -43,7 +43,9 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | A
                 saved.pool,
                 saved.seasons,
                 saved.nonnegative,
+                _changes=saved.changes,
                 _by_orders=saved.by_orders,
+                _earlier_risks=saved.earlier_risks,
             )
         return Fit(records.rebuild(content["fit"], model))
 

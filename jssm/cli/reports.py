@@ -10,6 +10,7 @@ from typer import Exit
 import jssm
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.source import Source
+from jssm.data.updates.revision import ACTIONS
 from jssm.progress import tell
 
 if TYPE_CHECKING:
@@ -48,7 +49,9 @@ def _listed(names: list[str]) -> str:
 
 def tell_update(fit: "Result", new_rows: Path) -> None:
     """Say what an update did with the rows of a file."""
-    actions = collections.Counter(fit.update_table(library="polars")["action"])
+    from jssm.results.monitoring.new_values import changes_of  # imports JAX
+
+    actions = collections.Counter(ACTIONS[changes_of(fit).actions])
     counts = ", ".join(f"{count:,} {action}" for action, count in actions.items())
     tell(f"Rows of {new_rows}: {counts}.")
 

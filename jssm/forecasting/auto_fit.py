@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
@@ -13,21 +14,27 @@ from jssm.batch.job import Settings
 from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.reading import Extras
+from jssm.data.rereading import Reread
 from jssm.data.updates.new_rows import NewRows
 from jssm.distributions.combined import Combined
+from jssm.distributions.distribution import Scored
 from jssm.errors import InputError, InputTypeError
 from jssm.forecasting import refusals
 from jssm.forecasting.arima_search import selection
 from jssm.forecasting.auto import pool_fitting
+from jssm.forecasting.auto.cleaning.risks import Risks
+from jssm.forecasting.auto.earlier_fits import EarlierFits
 from jssm.forecasting.auto.pool import Pool
 from jssm.forecasting.auto.seasons import Seasons
-from jssm.forecasting.auto_results import explanation, future, past, records, text, updating
+from jssm.forecasting.auto_results import events, explanation, future, past, records, text, updating
 from jssm.forecasting.auto_results.combination import Combination
 from jssm.forecasting.auto_results.future import AutoForecast
 from jssm.forecasting.auto_results.joint import OfPool
 from jssm.forecasting.auto_results.standing import Standing
+from jssm.kalman.timeline import index_tree
 from jssm.results.explanations import Baseline
 from jssm.results.fit import Fit
+from jssm.results.monitoring.past_events import Events
 from jssm.results.result import Result
 from jssm.results.totals.joint_forecast import JointForecast
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed
@@ -62,6 +69,9 @@ class AutoFit(Result[AutoForecast]):
     _nonnegative: bool
     _changes: Changes | None = None
     _by_orders: bool = False  # whether it comes from `auto_arima`
+    _earlier_risks: Risks | None = None  # of the series that it had before the latest update
+
+    _relative_memory = OfPool.relative_memory
 
     @functools.cached_property
     def _standing(self) -> Standing:
@@ -173,13 +183,19 @@ class AutoFit(Result[AutoForecast]):
     def _function_name(self) -> str:
         return "auto_arima" if self._by_orders else "auto"
 
-    def _fresh_pool(self, data: Dataset) -> Pool:
-        """Fit some series from the start, as the others were fitted."""
-        members = self._pool.members
-        settings = Settings(members[0].fit.loglik.dtype) if members else Settings()
+    def _pool_of(
+        self,
+        data: Dataset,
+        settings: Settings | None = None,
+        earlier: EarlierFits | None = None,
+    ) -> Pool:
+        """Fit some series as the others were fitted, and in their precision."""
+        settings = settings or Settings()
+        if members := self._pool.members:
+            settings = settings._replace(dtype=members[0].fit.loglik.dtype)
         if self._by_orders:
-            return selection.searched(data, int(min(self.periods, default=1)), settings)
-        return pool_fitting.weighed(data, self._seasons, settings)
+            return selection.searched(data, int(min(self.periods, default=1)), settings, earlier)
+        return pool_fitting.weighed(data, self._seasons, settings, earlier)
 
     # The rest is what `Result` asks of a subclass.
 
@@ -191,7 +207,9 @@ class AutoFit(Result[AutoForecast]):
 
     def _subset(self, rows: np.ndarray, single: bool) -> AutoFit:
         history, pool = self.history.subset(rows, single), self._pool.subset(rows)
-        return dataclasses.replace(self, history=history, _pool=pool, _changes=None)
+        return dataclasses.replace(
+            self, history=history, _pool=pool, _changes=None, _earlier_risks=None
+        )
 
     def _forecast(
         self, steps: Dataset, parameter_error: bool, executor: Executor | None
@@ -219,12 +237,38 @@ class AutoFit(Result[AutoForecast]):
 
     def _updated(self, new: NewRows) -> AutoFit:
         history, pool, changes = updating.updated(
-            self.history, self._pool, self._seasons, new, self._fresh_pool
+            self.history, self._pool, self._seasons, new, self._pool_of
         )
-        return dataclasses.replace(self, history=history, _pool=pool, _changes=changes)
+        risks = self._pool.calibrations.risks
+        return dataclasses.replace(
+            self, history=history, _pool=pool, _changes=changes, _earlier_risks=risks
+        )
+
+    def _refitted(
+        self, data: Reread | None, settings: Settings, options: dict[str, Any]
+    ) -> AutoFit:
+        if unknown := list(refusals.without_refused(self._function_name, options)):
+            raise InputTypeError(
+                f"refit keeps what {self._function_name} was given, and takes no {unknown[0]}."
+            )
+        whole, numbers = data or Reread(self.history.whole, np.arange(len(self.history)))
+        pool = self._pool_of(whole, settings, EarlierFits(self._pool.members, numbers))
+        return AutoFit(
+            History.of(whole), pool, self._seasons, self._nonnegative, _by_orders=self._by_orders
+        )
 
     def _latest_changes(self) -> Changes | None:
         return self._changes
+
+    def _predicted_at(self, series: np.ndarray, steps: np.ndarray) -> Scored:
+        pool = self._combination.subset(series)
+        if self._earlier_risks is not None:  # A new spike must not make itself expected.
+            risks = index_tree(self._earlier_risks, series)
+            pool = pool._replace(calibration=pool.calibration._replace(risks=risks))
+        return past.predictions(pool, at=steps)
+
+    def _events(self, threshold: float) -> Events:
+        return events.events(self._combination, threshold)
 
     def _observed(self) -> np.ndarray:
         return self._drop_series_axis(self.history.whole.values())
@@ -238,7 +282,7 @@ class AutoFit(Result[AutoForecast]):
 
     def _saved_content(self) -> dict[str, PyTree]:
         fields = self.history, self._pool, self._seasons, self._nonnegative, self._by_orders
-        return records.describe(records.Saved(*fields))
+        return records.describe(records.Saved(*fields, self._changes, self._earlier_risks))
 
 
 def _checked(executor: Executor | None) -> Executor | None:

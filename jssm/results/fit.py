@@ -5,30 +5,45 @@ from __future__ import annotations
 import dataclasses
 import functools
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
 from jssm.analysis import decomposition
 from jssm.analysis.diagnostics import Diagnostics
 from jssm.analysis.spectra import Spectra
+from jssm.batch.job import Settings
 from jssm.batch.padding import Values
 from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.labels import chosen_library
 from jssm.data.reading import Extras
+from jssm.data.rereading import Reread
 from jssm.data.updates.new_rows import NewRows
-from jssm.distributions.distribution import Distribution
+from jssm.distributions.distribution import Distribution, Scored
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.transformed import BoxCox
 from jssm.estimation.status import Status
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model
-from jssm.results import explanations, explosions, future, past, records, tables, text, updating
+from jssm.results import (
+    explanations,
+    explosions,
+    future,
+    past,
+    records,
+    refitting,
+    tables,
+    text,
+    updating,
+)
 from jssm.results.analyses import events, inference, least_squares, news, periodograms, shocks
 from jssm.results.analyses.events import Event
 from jssm.results.analyses.news import News
 from jssm.results.explanations import Baseline
 from jssm.results.fitted import Fitted
+from jssm.results.monitoring import new_values, past_events
+from jssm.results.monitoring.past_events import Events
 from jssm.results.past import Oscillation
 from jssm.results.result import Result
 from jssm.results.totals.joint_forecast import JointForecast
@@ -400,12 +415,20 @@ class Fit(Result[Distribution]):
     def _updated(self, new: NewRows) -> Fit:
         return Fit(updating.updated(self._fitted, new))
 
+    def _refitted(self, data: Reread | None, settings: Settings, options: dict[str, Any]) -> Fit:
+        return Fit(refitting.refitted(self._fitted, data, settings, options))
+
     def _latest_changes(self) -> Changes | None:
         return self._fitted.changes
 
+    def _predicted_at(self, series: np.ndarray, steps: np.ndarray) -> Scored:
+        return new_values.predicted_at(self._fitted.subset(series), steps)
+
+    def _events(self, threshold: float) -> Events:
+        return past_events.of_fit(self._fitted, threshold)
+
     def _observed(self) -> np.ndarray:
-        y = self._drop_series_axis(self.history.whole.values())
-        return y if self.transform is None else self.transform.undo(y)
+        return self._drop_series_axis(self._fitted.given_values())
 
     def _params_columns(self) -> dict[str, np.ndarray]:
         estimate, statuses = self._fitted.estimate, [status.label for status in Status]

@@ -5,19 +5,24 @@ from __future__ import annotations
 import abc
 import os
 from concurrent.futures import Executor
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from jssm import checks
+from jssm.batch.job import Settings
+from jssm.data import rereading
 from jssm.data.dataset import Dataset
 from jssm.data.history import Changes, History
 from jssm.data.reading import Extras
+from jssm.data.rereading import Reread
 from jssm.data.updates.new_rows import NewRows
-from jssm.distributions.distribution import Distribution
+from jssm.distributions.distribution import Distribution, Scored
 from jssm.errors import InputError
 from jssm.results import explanations, storage, tables
 from jssm.results.explanations import Baseline
+from jssm.results.monitoring import new_values, past_events
+from jssm.results.monitoring.past_events import Events
 from jssm.results.totals import adding
 from jssm.results.totals.joint_forecast import JointForecast
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table
@@ -34,6 +39,7 @@ class Result(abc.ABC, Generic[_Forecast]):
     """
 
     history: History
+    _relative_memory = 1  # that a value of the past takes while it is predicted
 
     @property
     def ids(self) -> np.ndarray:
@@ -161,6 +167,34 @@ class Result(abc.ABC, Generic[_Forecast]):
         """
         return self._updated(self.history.new_rows(y, self._extras(exog, times, relative_var)))
 
+    def refit(
+        self,
+        y: ArrayLike | Table | None = None,
+        *,
+        exog: Regressors | None = None,
+        times: ArrayLike | None = None,
+        relative_var: ArrayLike | None = None,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+        **options: Any,
+    ) -> Self:
+        """Return a new fit of the same kind, whose searches start from these estimates.
+
+        Args:
+            y: all the data, and not only the new rows. A table is read as the first one was, and
+                its series are matched by id. New ones are fitted afresh, and a warning names any
+                that are absent. Arrays are matched by position. Left out, it is the data that the
+                fit holds, with every update.
+            exog, times, relative_var, progress, executor: as in `jssm.fit`.
+            **options: options of the method, as in `jssm.fit`. What was fixed, pooled, shrunk or
+                under a prior stays so, unless it is given here. An `AutoFit` takes none.
+        """
+        extras = self._extras(exog, times, relative_var)
+        if y is None and any(extra is not None for extra in extras):
+            raise InputError("exog, times and relative_var go with y. Give all the data.")
+        data = None if y is None else rereading.reread(self.history, y, extras)
+        return self._refitted(data, Settings(progress=progress).with_executor(executor), options)
+
     @abc.abstractmethod
     def fitted(self) -> Distribution:
         """Return each observation's prediction from those before it, in the data's units."""
@@ -189,7 +223,8 @@ class Result(abc.ABC, Generic[_Forecast]):
     explain = explanations.explain
     total = adding.total
     total_table = adding.total_table
-    update_table = tables.update_table
+    update_table = new_values.update_table
+    events_table = past_events.events_table
 
     def _drop_series_axis(self, values: np.ndarray) -> np.ndarray:
         return values[0] if self.history.single else values
@@ -236,8 +271,20 @@ class Result(abc.ABC, Generic[_Forecast]):
         """Return the result after some rows, which are in the data's units."""
 
     @abc.abstractmethod
+    def _refitted(self, data: Reread | None, settings: Settings, options: dict[str, Any]) -> Self:
+        """Return the result of other data, or of those that it holds. Its precision stays."""
+
+    @abc.abstractmethod
     def _latest_changes(self) -> Changes | None:
         """Return what the latest update did, or None if this is not the result of one."""
+
+    @abc.abstractmethod
+    def _predicted_at(self, series: np.ndarray, steps: np.ndarray) -> Scored:
+        """Return what was expected of some series at some of their steps, `(series, count)`."""
+
+    @abc.abstractmethod
+    def _events(self, threshold: float) -> Events:
+        """Return the events of the past. The series have similar lengths, and none has failed."""
 
     @abc.abstractmethod
     def _observed(self) -> np.ndarray:

@@ -13,6 +13,7 @@ Arrays are `(series, time)` over the whole history, unless they say otherwise.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -42,9 +43,9 @@ _Estimator = Callable[[Member, Dataset], Gaussian]
 _LEAST_SHARE_OF_RATE = 1e-3
 
 
-def predictions(pool: Combination) -> Combined:
-    """Return each observation given those before it."""
-    return _combined(pool, _predicted, known=np.nan)
+def predictions(pool: Combination, at: np.ndarray | None = None) -> Combined:
+    """Return each observation given those before it, or only those `at` each series' steps."""
+    return _combined(pool, _predicted, known=np.nan, at=at)
 
 
 def imputed(pool: Combination) -> Combined:
@@ -72,16 +73,18 @@ def _predicted(member: Member, data: Dataset) -> Gaussian:
     return predicted
 
 
-class _Given(NamedTuple):
+class Given(NamedTuple):
     """The whole history of a batch, made ready for its members."""
 
     data: Dataset  # at today's level, and missing before a launch
     moves: Moves | None  # what took them to that level, if any series had a shift
     before_launch: np.ndarray
-    removed_zeros: np.ndarray  # those that the members do not hold, among their own steps
+    is_recent: np.ndarray  # the members' own steps
+    cleaned: np.ndarray  # what the members hold at those, in the data's units
 
     @classmethod
-    def of(cls, whole: Dataset, members: Sequence[tuple[Member, Place]]) -> _Given:
+    def of(cls, whole: Dataset, members: Sequence[tuple[Member, Place]]) -> Given:
+        """Return that of a batch, with its members in their slots."""
         values = whole.values()
         steps = values.shape[1]
         cleaned = np.full(values.shape, np.nan)
@@ -94,22 +97,26 @@ class _Given(NamedTuple):
                 of_counts[member.rows] = member.fit.model.family is not None
 
         before_launch = _before_launch(values, cut_off)
-        removed_zeros = (values == 0) & (cleaned != 0) & ~_inside(cut_off, steps)
         moves = Moves.find(values, cleaned, of_counts) if members else None
         if moves is not None:
             values = moves.scale * values + moves.offset
         values = np.where(before_launch, np.nan, values)
         data = whole.with_y(values[_inside(whole.lengths, steps)])
-        return cls(data, moves, before_launch, removed_zeros)
+        return cls(data, moves, before_launch, ~_inside(cut_off, steps), cleaned)
 
 
-def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | float) -> Combined:
+def _combined(
+    pool: Combination,
+    estimator: _Estimator,
+    known: np.ndarray | float,
+    at: np.ndarray | None = None,
+) -> Combined:
     """Return what the members say together, at the steps whose value is not `known`."""
     whole = pool.history.whole
     steps = int(whole.lengths.max())
     pool.require_memory("The predictions", "Take fewer series at a time, with take().", steps)
     members = list(pool.placed_members())
-    given = _Given.of(whole, members)
+    given = Given.of(whole, members)
 
     limits, normals = Limits.within(whole), Normals.blank(pool.slots, len(whole), steps)
     weights, leads = np.zeros((pool.slots, len(whole), 1)), np.zeros(steps, int)
@@ -135,14 +142,26 @@ def _combined(pool: Combination, estimator: _Estimator, known: np.ndarray | floa
     reach = np.broadcast_to(limits.reach, closed.shape)
     spikes = pool.calibration.risks.usual_spike_chances()
     about = calibrated.Steps(leads, reach, closed, _outage_chances(pool, given, closed), spikes)
+    if at is not None:
+        pick = functools.partial(_picked, at)
+        about = calibrated.Steps(np.zeros(at.shape[1], int), *map(pick, about[1:]))
+        means, stds, shifts = map(pick, (normals.means, normals.stds, normals.shifts))
+        normals = normals._replace(means=means, stds=stds, shifts=shifts)
+        weights, modelled, known = map(pick, (weights, modelled, known))
     parts = [group.part() for group in calibrated.groups(pool, normals, weights, about)]
     return pool.distribution(parts, normals, weights, modelled, known)
 
 
-def _outage_chances(pool: Combination, given: _Given, closed: np.ndarray) -> np.ndarray:
+def _picked(steps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return `(..., series, time)` values at each series' steps, unless they are constant."""
+    return values if values.shape[-1] == 1 else values[..., np.arange(len(steps))[:, None], steps]
+
+
+def _outage_chances(pool: Combination, given: Given, closed: np.ndarray) -> np.ndarray:
     """Return the chance of an outage at each step, given whether the step before had one."""
-    is_open = ~np.isnan(pool.history.whole.values()) & ~closed
-    outages = given.removed_zeros & is_open
+    values = pool.history.whole.values()
+    is_open = ~np.isnan(values) & ~closed
+    outages = (values == 0) & (given.cleaned != 0) & given.is_recent & is_open
     ages = run_ages(outages, others_end=is_open & ~outages)
     risks = pool.calibration.risks
     chances = risks.chance_of_outage(np.pad(ages[:, :-1], ((0, 0), (1, 0))))
@@ -164,14 +183,19 @@ def _over_whole_history(member: Member, source: Dataset, estimator: _Estimator) 
     is_cut = cut_off > 0
     longer = member.only(is_cut)
     if longer is not None:
-        data = joined([_earlier(longer, source), _with_gaps(longer, source)])
-        found = estimator(longer, dataclasses.replace(data, skipped=np.zeros(len(data), int)))
+        found = estimator(longer, whole_data(longer, source))
         # This pass also serves the first recent steps, which the other spent on fixing its start.
         place = np.s_[is_cut, : found.mean.shape[1]]
         of_recent = Gaussian(mean[place], std[place])
         both = _where(_is_bounded(of_recent), of_recent, found)
         mean[place], std[place] = both.mean, both.std
     return Gaussian(mean, std)
+
+
+def whole_data(member: Member, source: Dataset) -> Dataset:
+    """Return all the steps of a member's series, on its scale. Only its own steps are cleaned."""
+    data = joined([_earlier(member, source), _with_gaps(member, source)])
+    return dataclasses.replace(data, skipped=np.zeros(len(data), int))
 
 
 def _with_gaps(member: Member, source: Dataset) -> Dataset:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jssm.data.history import History
+from jssm.data.history import Changes, History
 from jssm.errors import InputError
 from jssm.forecasting.auto.calibration import Calibration, Form
 from jssm.forecasting.auto.cleaning.risks import Risks
@@ -31,6 +31,8 @@ class Saved(NamedTuple):
     seasons: Seasons
     nonnegative: bool
     by_orders: bool
+    changes: Changes | None
+    earlier_risks: Risks | None
 
 
 def describe(saved: Saved) -> dict[str, PyTree]:
@@ -47,6 +49,8 @@ def describe(saved: Saved) -> dict[str, PyTree]:
         "periods": saved.seasons.periods,
         "nonnegative": saved.nonnegative,
         "by_orders": saved.by_orders,
+        "changes": records.describe_changes(saved.changes),
+        "earlier_risks": None if saved.earlier_risks is None else saved.earlier_risks._asdict(),
     }
 
 
@@ -63,6 +67,8 @@ def rebuild(content: dict[str, PyTree]) -> Saved:
         Seasons(tuple(content.get("periods", history.labels.calendar.seasons))),
         nonnegative=content.get("nonnegative", False),
         by_orders=content.get("by_orders", False),
+        changes=records.rebuild_changes(content.get("changes"), history),
+        earlier_risks=Risks(**content["earlier_risks"]) if content.get("earlier_risks") else None,
     )
 
 
@@ -97,7 +103,8 @@ def _rebuild_calibration(content: dict[str, PyTree], count: int) -> Calibration 
 def _describe_member(member: Member) -> PyTree:
     """Return a member without its labels, which follow from those of the whole batch."""
     return {
-        "fit": records.describe(record_of(member.fit)) | {"labels": None},
+        "fit": records.describe(dataclasses.replace(record_of(member.fit), changes=None))
+        | {"labels": None},
         "rows": member.rows,
         "weights": member.weights,
         "model": description.describe(member.model),

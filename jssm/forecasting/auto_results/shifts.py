@@ -17,7 +17,7 @@ _FEWEST_MOVED = 4
 _VALUES_FOR_LINE = 9
 # A value has been changed if it differs by more than this share, which a round trip through logs
 # stays far below.
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
 
 
 class Moves(NamedTuple):
@@ -39,7 +39,7 @@ class Moves(NamedTuple):
         """
         # A zero tells nothing: a factor leaves it as it is, and an outage is filled.
         compared = ~np.isnan(given) & ~np.isnan(cleaned) & (given != 0)
-        changed = compared & ~np.isclose(cleaned, given, rtol=_ROUNDING, atol=0)
+        changed = compared & ~np.isclose(cleaned, given, rtol=ROUNDING, atol=0)
         ends = _end_of_leading_run(changed, compared & ~changed)
         before_end = np.arange(given.shape[1]) < ends[:, None]
         shifted = np.flatnonzero((changed & before_end).sum(1) >= _FEWEST_MOVED)
@@ -82,6 +82,6 @@ def _first_line(given: np.ndarray, cleaned: np.ndarray, rounded: bool) -> tuple[
         scale = abs(float(y.sum() / x.sum())) or 1.0
     offset = float(np.median(y - scale * x))
 
-    tolerance = 1.0 if rounded else _ROUNDING * np.abs(cleaned).max()
+    tolerance = 1.0 if rounded else ROUNDING * np.abs(cleaned).max()
     on_line = np.abs(scale * given + offset - cleaned) <= tolerance
     return scale, offset, max(int(_end_of_leading_run(on_line, ~on_line)), 1)
