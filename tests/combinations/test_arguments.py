@@ -73,7 +73,16 @@ METHODS = {
         ],
     ),
     "update": ({"y": NEW}, ahead(y=NEW + 1)),
-    "update_table": ({}, [("updated", name, value) for _, name, value in TABLES]),
+    "update_table": (
+        {},
+        [("updated", *x[1:]) for x in TABLES]
+        + [("updated", "level", 0.5), ("updated", "threshold", 0.1)],
+    ),
+    "events_table": ({"threshold": 1}, [("arima", "threshold", 2), *TABLES]),
+    "refit": (
+        {"y": NEW},
+        [*ahead(y=NEW**2)[1:], ("regression", "exog", {"price": PRICE[:, FUTURE] ** 2})],
+    ),
     "news": (
         {"y": NEW},
         [
@@ -100,7 +109,7 @@ METHODS = {
     "components_table": ({}, TABLES),
 }
 # Those that other tests cover, here or in test_methods.py.
-ELSEWHERE = {"executor", "name", "kind", "path"}
+ELSEWHERE = {"executor", "name", "kind", "path", "progress", "options"}
 
 
 @pytest.mark.parametrize(

@@ -238,7 +238,35 @@ def update(case):
 
 @TABLE.column()
 def update_table(case):
-    assert carried_on(case).update_table()["action"].to_list() == ["appended"] * 2 * LATER
+    values = case.y(FUTURE)
+    values[1, -1] = case.raised(values[1, -1])
+    table = case.reloaded(carried_on(case, values)).update_table(library="pandas")
+    assert table["action"].to_list() == ["appended"] * 2 * LATER
+    expected, alerts = (table.filter(like=name).to_numpy() for name in ("expected", "alert"))
+    rtol = 0.01 if "draws" in case.options else 1e-6
+    assert_near(expected[::LATER].ravel(), ahead(case).mean[:, 0].ravel(), case, rtol)
+    assert alerts[-1].all() and alerts[:-1].mean() < 0.1
+
+
+@TABLE.column(quick={"arima", "logarithm", "poisson", "var", "uneven times"})
+def events_table(case):
+    values = case.y(FUTURE)
+    first_output(values)[1, 2] = case.raised(first_output(values)[1, 2])
+    later = carried_on(case, values)
+    table = later.events_table(library="pandas")
+    strongest = table.loc[table["score"].idxmax()]
+    assert (strongest["unique_id"], strongest["kind"]) == (1, "spike")
+    assert strongest["ds"] == later.history.whole.times()[1, STEPS + 2]
+    rises = np.ravel(values[1, 2] - case.y(FUTURE)[1, 2])
+    assert strongest["size"] == pytest.approx(rises[0], rel=0.4)
+
+
+@TABLE.column({"a sampler has none": {"gibbs"}})
+def refit(case):
+    y, inputs = case.y(np.s_[:]), case.inputs(np.s_[:])
+    found, fresh = case.fit.refit(y, **inputs), jssm.fit(case.model, y, **inputs, **case.options)
+    assert found.converged.all() and found.loglik.dtype == fresh.loglik.dtype
+    assert_near(found.loglik, fresh.loglik, case, 1e-4)
 
 
 @TABLE.column(
