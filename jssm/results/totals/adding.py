@@ -15,7 +15,7 @@ from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.labels import chosen_library
 from jssm.data.reading import Extras
-from jssm.distributions.total import Knots, Total
+from jssm.distributions.drawn import Knots, Total
 from jssm.errors import InputError
 from jssm.kalman.timeline import index_tree
 from jssm.notes import note
@@ -251,4 +251,4 @@ def _distribution(
         of_groups = (np.broadcast_to(x[:, None, None], sums.mean.shape) for x in (floor, is_whole))
         knots = Knots(drawing.scores_of_knots, shaped(sums.knots), *map(shaped, of_groups))
     labels = None if request.across == "time" else groups.labels
-    return Total(shaped(sums.mean), shaped(sums.std), labels, knots)
+    return Total(shaped(sums.mean), shaped(sums.std), knots, labels)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jssm import memory
 from jssm.batch import padding
-from jssm.distributions.total import even_scores, ranks_of_knots
+from jssm.distributions.drawn import even_scores, ranks_of_knots
 from jssm.results.totals.joint_forecast import JointForecast, NormalDraws
 from jssm.typing import Seed
 
