@@ -1,0 +1,1 @@
+"""The effect of an action, against what control series say would have happened without it."""
