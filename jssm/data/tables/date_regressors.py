@@ -57,7 +57,7 @@ def _date_in(name: str) -> datetime.datetime | None:
 def _steps_since(data: Dataset, labels: Labels, date: datetime.datetime) -> np.ndarray:
     """Count from the first step on or after a date, or for months from the step in its month."""
     calendar = labels.calendar
-    origin = calendar.coordinate(_as_stamp(date, labels))
+    origin = calendar.coordinate(as_stamp(date, labels))
     if data.columns.times is not None:
         return data.columns.times - origin
     ahead = np.ceil((origin - calendar.coordinate(labels.stamps)) / calendar.step)
@@ -66,7 +66,7 @@ def _steps_since(data: Dataset, labels: Labels, date: datetime.datetime) -> np.n
     return steps - step_of_date[series]
 
 
-def _as_stamp(date: datetime.datetime, labels: Labels) -> np.ndarray:
+def as_stamp(date: datetime.datetime, labels: Labels) -> np.ndarray:
     """Return a date as the calendar takes it. Without an offset, it is on the data's own clock."""
     zone = labels.local_zone or labels.zone or "UTC"
     wall = np.array([date.replace(tzinfo=None)], "M8[us]")

@@ -214,15 +214,19 @@ class Intervention(Coefficients):
         return [shapes[self.kind].astype(since.dtype)]
 
 
-def _date(value: object) -> str:
-    """Return a date, or a time of day with it, in ISO's form."""
+def moment_of(value: object) -> datetime.datetime | None:
+    """Return a date or a time that is written in ISO's form, or None if it is not."""
     text = str(value).strip()
     if len(text) == len("2020-03"):  # A month stands for its first day.
         text += "-01"
     try:
-        moment = datetime.datetime.fromisoformat(text)
+        return datetime.datetime.fromisoformat(text)
     except ValueError:
-        raise InputError(
-            f"at must be a finite number or a date like '2020-03-01', got {value!r}."
-        ) from None
+        return None
+
+
+def _date(value: object) -> str:
+    """Return a date, or a time of day with it, in ISO's form."""
+    if (moment := moment_of(value)) is None:
+        raise InputError(f"at must be a finite number or a date like '2020-03-01', got {value!r}.")
     return moment.isoformat().removesuffix("T00:00:00")
