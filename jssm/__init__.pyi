@@ -16,6 +16,7 @@ from .fitting import fit as fit
 from .forecasting.auto_fit import AutoFit as AutoFit
 from .forecasting.automatic import auto as auto
 from .forecasting.backtesting import backtest as backtest
+from .forecasting.causal_impact import impact as impact
 from .forecasting.order_search import auto_arima as auto_arima
 from .forecasting.tuning import tune as tune
 from .kalman.conventions import with_inputs as with_inputs

@@ -12,6 +12,7 @@ from jssm.plot.decomposition import components
 from jssm.plot.em_steps import trace
 from jssm.plot.explanations import explanation
 from jssm.plot.forecasts import forecast, overview
+from jssm.plot.impacts import impact
 from jssm.plot.periodograms import spectra
 from jssm.plot.residuals import diagnostics
 from jssm.plot.shocks import impulse_responses, variance_decomposition
@@ -23,6 +24,7 @@ __all__ = [
     "eigenvalues",
     "explanation",
     "forecast",
+    "impact",
     "impulse_responses",
     "overview",
     "spectra",
