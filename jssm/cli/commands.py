@@ -1,26 +1,30 @@
-"""The subcommands: fit, forecast, decompose, backtest and simulate.
+"""The subcommands. Those that lead from a fit to a decision are in `decisions`.
 
 Whatever needs JAX is imported when a command runs, so that help and usage errors come at once.
 """
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from typer import Exit, Option, Typer
 
 import jssm
-from jssm import checks
-from jssm.cli import fits, future_table, in_parts, outputs, reports
+from jssm.cli import decisions, fits, future_table, in_parts, outputs, reports
 from jssm.cli.flags import (
     LARGEST_SEED,
     Data,
     Flags,
+    Future,
     Levels,
     ModelText,
+    NewRows,
     Output,
     Plot,
+    Quantiles,
+    Save,
+    Steps,
     probabilities,
+    quantile_probabilities,
     with_shared_flags,
 )
 from jssm.data.files.parquet_parts import Parquet
@@ -53,9 +57,7 @@ def fit(
     file: Data,
     model: ModelText = None,
     output: Output = None,
-    save: Annotated[
-        Path | None, Option(help="Save the fit, for `forecast` and `decompose`.")
-    ] = None,
+    save: Save = None,
     plot: Plot = None,
 ) -> None:
     """Fit each series, and write its status and parameters.
@@ -82,16 +84,11 @@ def forecast(
     flags: Flags,
     file: Data,
     model: ModelText = None,
-    steps: Annotated[
-        int | None, Option("--steps", "--horizon", "-n", help="How far to forecast.")
-    ] = None,
+    steps: Steps = None,
     level: Levels = None,
-    new_rows: Annotated[
-        Path | None, Option(help="A table of new or revised rows, to take in without refitting.")
-    ] = None,
-    future: Annotated[
-        Path | None, Option(help="A table of future regressors, or of uneven times.")
-    ] = None,
+    quantile: Quantiles = None,
+    new_rows: NewRows = None,
+    future: Future = None,
     part_rows: Annotated[
         int, Option(min=1, help="A longer Parquet table is forecast in parts of so many rows.")
     ] = in_parts.PART_ROWS,
@@ -105,18 +102,18 @@ def forecast(
     `jssm forecast sales.jssm --new-rows january.csv --steps 6`
     """
     outputs.check_paths(output, plot=plot)
-    if steps is None and future is None:
-        raise InputError("Give --steps, the number of steps to forecast.")
-    steps = None if steps is None else checks.horizon(steps)
-    levels = probabilities(level)
-    exog: Table = None if future is None else flags.read(future)
+    levels, quantiles = probabilities(level), quantile_probabilities(quantile)
+    exog = future_table.read(flags, steps, future)
 
     def forecast_table(fit: "Result") -> Table:
-        future_table.require_if_needed(fit, exog)
-        if exog is not None:
-            future_table.note_unused(fit, exog)
+        future_table.check(fit, exog)
         return fit.forecast_table(
-            steps, level=levels, exog=exog, executor=flags.executor, library="polars"
+            steps,
+            level=levels,
+            quantiles=quantiles,
+            exog=exog,
+            executor=flags.executor,
+            library="polars",
         )
 
     needs_whole_fit = new_rows is not None or plot is not None or bool(flags.shrink)
@@ -127,19 +124,17 @@ def forecast(
         if is_done:
             return
 
-    result = fits.of_file(flags, file, model)
-    if new_rows is not None:
-        result = result.update(flags.read(new_rows))
-        reports.tell_update(result, new_rows)
-    # Bad input comes before the statuses, which may end the command with another code.
-    future_table.require_if_needed(result, exog)
-    reports.tell_statuses(result)
+    result = fits.to_forecast(flags, file, model, new_rows, exog)
     table, figure = forecast_table(result), None
     if plot is not None and result.history.single:
         figure = jssm.plot.forecast(result, steps, level=levels[0], exog=exog)
     elif plot is not None:
         figure = jssm.plot.overview(result, steps, level=levels[0], exog=exog)
     outputs.write(table, output, figure, plot)
+
+
+for command in decisions.COMMANDS:
+    app.command()(with_shared_flags(command))
 
 
 @app.command()

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import jssm
-from jssm.cli import reports
+from jssm.cli import future_table, reports
 from jssm.cli.flags import Flags
 from jssm.data.tables.source import Source
 from jssm.errors import InputError
@@ -21,6 +21,27 @@ def of_file(flags: Flags, path: Path, model_text: str | None) -> "jssm.Fit | jss
     source = flags.read(path)
     fit = of_table(flags, source, model)
     reports.tell_columns(source, fit, len(source))
+    return fit
+
+
+def to_forecast(
+    flags: Flags, path: Path, model_text: str | None, new_rows: Path | None, future: Source | None
+) -> "jssm.Fit | jssm.AutoFit":
+    """Return the fit of a file after any new rows, and tell its statuses."""
+    fit = with_new_rows(flags, of_file(flags, path, model_text), new_rows)
+    # Bad input comes before the statuses, which may end the command with another code.
+    future_table.require_if_needed(fit, future)
+    reports.tell_statuses(fit)
+    return fit
+
+
+def with_new_rows(
+    flags: Flags, fit: "jssm.Fit | jssm.AutoFit", new_rows: Path | None
+) -> "jssm.Fit | jssm.AutoFit":
+    """Return a fit after the rows in any file, and tell what became of them."""
+    if new_rows is not None:
+        fit = fit.update(flags.read(new_rows))
+        reports.tell_update(fit, new_rows)
     return fit
 
 

@@ -47,6 +47,16 @@ Levels = Annotated[
     list[float] | None,
     Option(help="An interval's probability in percent; repeat it for several. 95 if left out."),
 ]
+Quantiles = Annotated[
+    list[float] | None,
+    Option(help="A quantile to add, as 90 or as 0.9; repeat it for several."),
+]
+Steps = Annotated[int | None, Option("--steps", "--horizon", "-n", help="How far to forecast.")]
+NewRows = Annotated[
+    Path | None, Option(help="A table of new or revised rows, to take in without refitting.")
+]
+Future = Annotated[Path | None, Option(help="A table of future regressors, or of uneven times.")]
+Save = Annotated[Path | None, Option(help="Save the fit, for the other commands.")]
 Output = Annotated[
     Path | None,
     Option("--output", "-o", help="A .csv or .parquet file, in place of standard output."),
@@ -235,6 +245,13 @@ def probabilities(percentages: list[float] | None) -> list[float]:
             f"--level is a percentage from 1 up to 100, such as 80; got {percentages}."
         )
     return [one / 100 for one in percentages or [95]]
+
+
+def quantile_probabilities(given: list[float] | None) -> list[float]:
+    """Return what `--quantile` gave as probabilities. A number from 1 on is a percentage."""
+    if not all(0 < one < 100 for one in given or ()):
+        raise InputError(f"--quantile lies between 0 and 100, as 90 and 0.9 do; got {given}.")
+    return [one / 100 if one >= 1 else one for one in given or ()]
 
 
 @contextlib.contextmanager

@@ -1,14 +1,34 @@
-"""Checks of the table that `--future` gives."""
+"""The table that `--future` gives, and checks of it."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jssm import checks
+from jssm.cli.flags import Flags
 from jssm.cli.reports import MOST_NAMES, given_regressors
 from jssm.data.tables.source import Source
 from jssm.errors import InputError
 from jssm.notes import note
+from jssm.typing import Table
 
 if TYPE_CHECKING:
     from jssm.results.result import Result
+
+
+def read(flags: Flags, steps: int | None, path: Path | None) -> Table:
+    """Return the table, or None. Either it or the steps must say how far to forecast."""
+    if steps is None and path is None:
+        raise InputError("Give --steps, the number of steps to forecast.")
+    if steps is not None:
+        checks.horizon(steps)
+    return None if path is None else flags.read(path)
+
+
+def check(fit: "Result", future: Source | None) -> None:
+    """Refuse a table that is needed and not given, and point out any columns that are not used."""
+    require_if_needed(fit, future)
+    if future is not None:
+        _note_unused(fit, future)
 
 
 def require_if_needed(fit: "Result", future: Source | None) -> None:
@@ -23,7 +43,7 @@ def require_if_needed(fit: "Result", future: Source | None) -> None:
     raise InputError(message)
 
 
-def note_unused(fit: "Result", future: Source) -> None:
+def _note_unused(fit: "Result", future: Source) -> None:
     """Name the columns that the forecast does not read."""
     labels = fit.history.labels
     roles = [*labels.id_cols, *labels.header_names, *labels.time_cols, *labels.targets]
