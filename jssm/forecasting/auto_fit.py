@@ -267,8 +267,8 @@ class AutoFit(Result[AutoForecast]):
             pool = pool._replace(calibration=pool.calibration._replace(risks=risks))
         return past.predictions(pool, at=steps)
 
-    def _events(self, threshold: float) -> Events:
-        return events.events(self._combination, threshold)
+    def _events(self, series: np.ndarray, threshold: float) -> Events:
+        return events.events(self._combination.subset(series), threshold)
 
     def _observed(self) -> np.ndarray:
         return self._drop_series_axis(self.history.whole.values())

@@ -42,10 +42,10 @@ def report(fit: Fitted, forecast: Distribution) -> None:
 def _largest_values(fit: Fitted) -> np.ndarray:
     """Return each series' largest value in the data's units; NaN if none is positive."""
     largest = np.full(len(fit.history), np.nan)
-    for piece in fit.history.pieces:
-        of_steps = np.fmax.reduce(piece.columns.y.reshape(-1, piece.outputs), axis=1)
-        _, of_piece = piece.extremes(of_steps)
-        largest = np.fmax(largest, of_piece)
+    for piece in fit.history.pieces:  # Each is packed, so it can be reduced without a copy.
+        rows = np.flatnonzero(piece.lengths)
+        of_piece = np.fmax.reduceat(piece.columns.y.ravel(), piece.first[rows] * piece.outputs)
+        largest[rows] = np.fmax(largest[rows], of_piece)
     if fit.transform is not None:
         largest = fit.transform.undo(largest)
     return np.where(largest > 0, largest, np.nan)

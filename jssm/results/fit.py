@@ -424,8 +424,8 @@ class Fit(Result[Distribution]):
     def _predicted_at(self, series: np.ndarray, steps: np.ndarray) -> Scored:
         return new_values.predicted_at(self._fitted.subset(series), steps)
 
-    def _events(self, threshold: float) -> Events:
-        return past_events.of_fit(self._fitted, threshold)
+    def _events(self, series: np.ndarray, threshold: float) -> Events:
+        return past_events.of_fit(self._fitted.subset(series), threshold)
 
     def _observed(self) -> np.ndarray:
         return self._drop_series_axis(self._fitted.given_values())

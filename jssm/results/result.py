@@ -283,8 +283,8 @@ class Result(abc.ABC, Generic[_Forecast]):
         """Return what was expected of some series at some of their steps, `(series, count)`."""
 
     @abc.abstractmethod
-    def _events(self, threshold: float) -> Events:
-        """Return the events of the past. The series have similar lengths, and none has failed."""
+    def _events(self, series: np.ndarray, threshold: float) -> Events:
+        """Return the past events of some series, which have similar lengths and have not failed."""
 
     @abc.abstractmethod
     def _observed(self) -> np.ndarray:

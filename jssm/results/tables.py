@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jssm.results.result import Result
 
 # A block of series holds about so many values.
-_BLOCK_VALUES = 2**20
+_BLOCK_VALUES = 2**19
 
 _Result = TypeVar("_Result", bound="Result")
 Columns = dict[str, np.ndarray]

@@ -20,6 +20,8 @@ from jssm.results.fitted import Fitted
 _CLEAR = 3.5
 # The most that are taken out of one series. Each costs a pass of the smoother.
 _MOST_REMOVED = 32
+# Most series have no more than this, and a pass with room for so few is much quicker.
+_FEW_REMOVED = 4
 
 
 class Event(NamedTuple):
@@ -140,7 +142,10 @@ def _without_echoes(
             break
         kept = index_tree((rows, first, removed, taken_out, taken_size), goes_on)
         rows, first, removed, taken_out, taken_size = kept
-        current = _scores(mapper.subset(rows), removed, strengths.shape[1])
+        room = _FEW_REMOVED if turn < _FEW_REMOVED else _MOST_REMOVED
+        current = _scores(
+            mapper.subset(rows), index_tree(removed, np.s_[:, :room]), strengths.shape[1]
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             share_left = np.minimum(np.abs(current.statistic / first.statistic), 1)
         remaining = np.nan_to_num(strengths[rows] * share_left)

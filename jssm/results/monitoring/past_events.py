@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jssm.batch import chunks
+from jssm.batch.job import Job, Settings
 from jssm.data import aligned
 from jssm.data.dataset import Dataset
 from jssm.data.labels import chosen_library
@@ -87,8 +88,10 @@ def events_table(
     library, history = chosen_library(library, backend), self.history
     is_failed = np.atleast_1d(self.failed)
     events.note_failed(is_failed)
-    blocks = in_blocks(history, np.flatnonzero(~is_failed), self._relative_memory)
-    found = Events.joined([self.take(rows)._events(threshold).among(rows) for rows in blocks])  # noqa: SLF001
+    blocks = list(in_blocks(history, np.flatnonzero(~is_failed), self._relative_memory))
+    with Job(len(history), "events", Settings()) as job:
+        of_blocks = job.map(lambda rows: self._events(rows, threshold).among(rows), blocks)
+        found = Events.joined(list(of_blocks))
     found = index_tree(found, np.lexsort((found.output, found.step, found.series)))
 
     data, labels = history.whole, history.labels
