@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import textwrap
+
 import numpy as np
 
 from jssm.data.history import History
 from jssm.errors import InputTypeError
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.results.fit import Fit
+
+_LONGEST_MODEL_NAME = 80  # characters, which is about one line
 
 
 def check_fit(fit: object) -> None:
@@ -46,8 +50,10 @@ def one_output(values: np.ndarray, output: int) -> np.ndarray:
 def model_name(fit: Fit | AutoFit) -> str:
     """Return the words by which a title names the model."""
     if isinstance(fit, Fit):
-        return str(fit.model)
-    return f"automatic, led by {fit.chosen}" if fit.history.single else "Automatic"
+        name = str(fit.model)
+    else:
+        name = f"automatic, led by {fit.chosen}" if fit.history.single else "Automatic"
+    return textwrap.shorten(name, _LONGEST_MODEL_NAME, placeholder=" ...")
 
 
 def title_of(fit: Fit | AutoFit) -> str:

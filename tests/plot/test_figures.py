@@ -53,6 +53,15 @@ def test_the_trace_ends_at_the_likelihood(fit):
     assert jssm.plot.trace(fit).axes[0].lines[0].get_ydata()[-1] == fit.loglik
 
 
+def test_a_long_model_is_cut_short_in_a_title():
+    rng = np.random.default_rng(0)
+    exog = {f"regressor_{number}": rng.normal(size=40) for number in range(12)}
+    model = jssm.Level() + jssm.Regression(*exog) + jssm.Noise()
+    title = jssm.plot.diagnostics(jssm.fit(model, rng.normal(size=40), exog=exog)).get_suptitle()
+    assert title.startswith("Level() + Regression('regressor_0', ")
+    assert title.endswith(" ...")
+
+
 def test_the_eigenvalues_are_titled_with_the_stability(fit):
     figure = jssm.plot.eigenvalues(fit.model.system(fit.params))
     assert "marginally stable" in figure.axes[0].get_title()
