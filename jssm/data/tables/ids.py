@@ -87,7 +87,7 @@ def for_labels(ids: Sequence[Id]) -> np.ndarray | None:
     return object_array([parts if len(parts) > 1 else parts[0] for parts in ids])
 
 
-def note_lookalikes(ids: Sequence[Id]) -> None:
+def note_lookalikes(ids: Sequence[Id], noun: str = "ids") -> None:
     """Point out two ids that may be one typed in two ways, such as "Cafe" and "CAFE."."""
     for column in zip(*ids, strict=True):
         first_spelling: dict[str, str] = {}
@@ -95,5 +95,5 @@ def note_lookalikes(ids: Sequence[Id]) -> None:
             folded = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
             other = first_spelling.setdefault(folded, text)
             if other != text:
-                note(f"The ids {other!a} and {text!a} look alike, but are read as two.")
+                note(f"The {noun} {other!a} and {text!a} look alike, but are read as two.")
                 break

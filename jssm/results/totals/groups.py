@@ -50,7 +50,9 @@ class Groups(NamedTuple):
             np.column_stack(numbers), axis=0, return_index=True, return_inverse=True
         )
         parts = [values[first_series] for values in columns.values()]
-        return cls(of_series.ravel(), ids.for_labels(list(zip(*parts, strict=True))), list(columns))
+        labels = list(zip(*parts, strict=True))
+        ids.note_lookalikes(labels, "groups")
+        return cls(of_series.ravel(), ids.for_labels(labels), list(columns))
 
     @property
     def size(self) -> int:
@@ -125,7 +127,11 @@ def _named(name: str, known: dict[str, np.ndarray]) -> tuple[str, np.ndarray]:
     if len(matches) == 1:
         return matches[0], known[matches[0]].astype(object)
     close = difflib.get_close_matches(name, known, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint = (
+        f" Did you mean {close[0]!r}?"
+        if close
+        else " If the table had that column, it varies within some series, if only in spelling."
+    )
     raise InputError(
         f"by names {name!r}, but the series can be grouped only by {list(known)}: their ids, and "
         f"the table's other columns that keep one value in each series.{hint} For other groups, "

@@ -88,3 +88,9 @@ def test_the_groups_follow_a_choice_of_series_and_new_ones():
 def test_bad_groups_are_refused(options, message):
     with pytest.raises(jssm.InputError, match=message):
         FIT.total(2, **{"across": "both"} | options)
+
+
+def test_groups_that_look_alike_are_pointed_out(caplog):
+    total = FIT.total(2, across="both", by=["North", "north", "south", "south"])
+    assert total.groups.tolist() == ["North", "north", "south"]
+    assert "The groups 'North' and 'north' look alike" in caplog.text
