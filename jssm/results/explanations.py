@@ -10,16 +10,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from narwhals.dependencies import is_pandas_series
 
 from jssm import checks
 from jssm.analysis import forecast_parts
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
+from jssm.data.history import History
 from jssm.data.labels import chosen_library
+from jssm.data.updates.matching import id_as_text
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError, InputTypeError
 from jssm.models.components.component import Component
@@ -32,7 +35,7 @@ from jssm.typing import ArrayLike, Regressors, Table
 if TYPE_CHECKING:
     from jssm.results.result import Result
 
-Baseline: TypeAlias = Mapping[str, ArrayLike | str] | None
+Baseline: TypeAlias = Mapping[str, ArrayLike | str | Mapping[Any, float]] | None
 
 FORECAST, LEVEL = "forecast", "level"
 # If the parts cancel, their slope is taken over at least this share of their sizes.
@@ -60,12 +63,13 @@ def explain(
     Args:
         steps, exog, times, relative_var, executor: as in `forecast`.
         baseline: the values from which regressors' parts are measured, as in `{"price": 4.5}`. Each
-            is a number, one for each series, or "average". The default is 0. But under a transform
-            or a link, and in an `AutoFit`, it is the series' average if 0 lies outside its range.
+            is a number, "average", or a number for each series: by id in a dict or a pandas Series,
+            or else in the order of `ids`. The default is 0. But under a transform or a link, and in
+            an `AutoFit`, it is the series' average if 0 lies outside its range.
     """
     library = chosen_library(library, backend)
     ahead = self.history.future(steps, self._extras(exog, times, relative_var))
-    columns = self._explained(ahead, baseline, executor)
+    columns = self._explained(ahead, _matched_by_id(baseline, self.history), executor)
     is_unknown = np.isnan(columns[FORECAST])
     for name, values in columns.items():
         values = np.where(is_unknown, np.nan, values + 0.0)  # The sum turns -0 into 0.
@@ -211,12 +215,26 @@ def _moving_average(values: np.ndarray, period: int) -> np.ndarray:
     return average
 
 
+def _matched_by_id(given: Baseline, history: History) -> Baseline:
+    """Return the baselines, with those that are labelled by ids in the order of the series."""
+    if not isinstance(given, Mapping | None):
+        raise InputTypeError(f"baseline must be a dict, as {{'price': 4.5}} is; got {given!r:.60}.")
+    matched: dict[str, Any] = dict(given or {})
+    for name, value in matched.items():
+        is_labelled = is_pandas_series(value) and type(value.index).__name__ != "RangeIndex"
+        if not (is_labelled or isinstance(value, Mapping)):
+            continue
+        ids, value_of = history.ids.tolist(), {id_as_text(id_): x for id_, x in value.items()}
+        if lacking := [id_ for id_ in ids if id_as_text(id_) not in value_of]:
+            raise InputError(f"baseline[{name!r}] has no value for the series {lacking[0]!r}.")
+        matched[name] = [value_of[id_as_text(id_)] for id_ in ids]
+    return matched
+
+
 def baselines_of(
     data: Dataset, regressors: Sequence[str], given: Baseline, is_curved: bool
 ) -> Columns:
     """Return each series' baseline of those regressors that have one other than 0."""
-    if not isinstance(given, Mapping | None):
-        raise InputTypeError(f"baseline must be a dict, as {{'price': 4.5}} is; got {given!r:.60}.")
     given = given or {}
     if unknown := [name for name in given if name not in regressors]:
         raise InputError(
@@ -243,7 +261,7 @@ def _average(data: Dataset, name: str) -> np.ndarray:
     return data.total(np.nan_to_num(values)) / np.maximum(data.total(~np.isnan(values)), 1)
 
 
-def _for_each_series(argument: str, value: ArrayLike, count: int) -> np.ndarray:
+def _for_each_series(argument: str, value: Any, count: int) -> np.ndarray:
     values = np.asarray(checks.real_array(argument, value), float)
     checks.finite(argument, values)
     if values.shape not in ((), (count,)):

@@ -175,3 +175,12 @@ def test_a_failed_series_has_no_parts(fitted):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(jssm.InputError, match=message):
         jssm.fit(MODEL, PAST).explain(AHEAD, **{"exog": FUTURE} | options)
+
+
+@pytest.mark.parametrize("form", [dict, pd.Series])
+def test_baselines_with_labels_go_by_id(form):
+    fit = jssm.fit(MODEL, PAST)
+    found = fit.explain(exog=FUTURE, baseline={"price": form({"b": 11.0, "=a": 9.0, "c": 1.0})})
+    assert found.equals(fit.explain(exog=FUTURE, baseline={"price": [9.0, 11.0]}))
+    with pytest.raises(jssm.InputError, match="no value for the series '=a'"):
+        fit.explain(exog=FUTURE, baseline={"price": form({"b": 11.0, "c": 1.0})})
