@@ -22,6 +22,8 @@ from jssm.notes import note
 from jssm.typing import ArrayLike, Table
 
 _NAMED_IDS = 5  # in a note
+# Data with less than this share of the earlier steps are taken for new rows, given by mistake.
+_LEAST_SHARE = 0.25
 
 
 class Reread(NamedTuple):
@@ -37,6 +39,22 @@ class Reread(NamedTuple):
 
 def reread(history: History, y: ArrayLike | Table, extras: Extras) -> Reread:
     """Read a table or arrays that take the place of a history, and note what series differ."""
+    found = _read_and_matched(history, y, extras)
+    is_matched = found.earlier >= 0
+    now, before = (
+        found.data.lengths[is_matched].sum(),
+        history.lengths[found.earlier[is_matched]].sum(),
+    )
+    if now < _LEAST_SHARE * before:
+        raise InputError(
+            f"The data have {now:,} steps of the series of which the fit holds {before:,}. refit "
+            "takes all the data, and would lose the rest. Take new rows in first, by update or "
+            "--new-rows. To use only these, make a new fit."
+        )
+    return found
+
+
+def _read_and_matched(history: History, y: ArrayLike | Table, extras: Extras) -> Reread:
     first, source = history.pieces[0], Source.of(y)
     needs = Needs(first.outputs, Wanted.of(first))
     if first.labels is None:

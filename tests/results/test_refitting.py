@@ -169,3 +169,12 @@ def test_an_automatic_refit_forecasts_as_a_fresh_one_does(forecaster, tmp_path, 
     assert_allclose(ours.mean[-1], theirs.mean[-1], 1e-6)  # the new series
     with pytest.raises(jssm.InputError, match="takes no fixed"):
         found.refit(fixed={"noise.var": 1})
+
+
+@pytest.mark.parametrize("fitted", [lambda y, **x: jssm.fit(LEVEL, y, **x), jssm.auto])
+def test_new_rows_alone_are_refused_but_a_window_is_not(fitted):
+    fit = fitted(EARLIER[EARLIER["code"] < "003"], **COLUMNS)
+    with pytest.raises(jssm.InputError, match=r"27 steps .* holds 363\. refit takes all the data"):
+        fit.refit(TABLE[TABLE["day"] >= "2024-05-01"])
+    window = TABLE[(TABLE["day"] >= "2024-03-15") & (TABLE["code"] == "001")]
+    assert fit.refit(window).history.lengths.tolist() == [56]
