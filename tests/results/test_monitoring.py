@@ -200,3 +200,8 @@ def test_a_failed_series_is_pointed_out_and_an_empty_table_keeps_its_types(name,
     table = FORECASTERS[name]([[], [3.0] * 20, sales(1, 30)[0]]).events_table(library="polars")
     assert len(table) == 0 and "1 series could not be fitted" in caplog.text
     assert table.filter(table["kind"] == "spike", table["size"] > 0).is_empty()
+
+
+def test_estimates_from_a_few_steps_do_not_make_events_of_the_later_ones():
+    y = sales(200, 40, seed=3)
+    assert len(jssm.auto(y[:, :10], 1).update(y[:, 10:]).events_table()) <= 4

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jssm.data.history import History
 from jssm.forecasting.auto.calibration import Form
 from jssm.forecasting.auto.cleaning.risks import Risks
 from jssm.forecasting.auto_results import calibrated, past
@@ -19,6 +20,9 @@ from jssm.results.fit import record_of
 from jssm.results.fitted import Fitted
 from jssm.results.monitoring import past_events
 from jssm.results.monitoring.past_events import SHIFT, SPIKE, Events, Usual, without
+
+# Estimates serve until updates have added this share to the steps that they came from.
+_MOST_UPDATED = 0.25
 
 
 def events(pool: Combination, threshold: float) -> Events:
@@ -49,17 +53,22 @@ def events(pool: Combination, threshold: float) -> Events:
         found.append(
             _cleaned(fit, values[own], was_cleaned[own], own_moves, threshold).among(member.rows)
         )
-        is_cut = data.lengths > member.fit.history.lengths
-        for is_chosen in (~is_demand[member.rows] & is_cut, ~is_demand[member.rows] & ~is_cut):
+        is_stale = _has_unseen_steps(member.fit.history, data.lengths)
+        for is_chosen in (~is_demand[member.rows] & is_stale, ~is_demand[member.rows] & ~is_stale):
             if len(rows := np.flatnonzero(is_chosen)) > 0:
                 left = _left(
-                    fit.subset(rows), index_tree(own_moves, rows), is_cut[rows[0]], threshold
+                    fit.subset(rows), index_tree(own_moves, rows), is_stale[rows[0]], threshold
                 )
                 found.append(left.among(member.rows[rows]))
     if is_demand.any():
         rows = np.flatnonzero(is_demand)
         found.append(_spikes_of_demand(pool.subset(rows), was_cleaned[rows], threshold).among(rows))
     return Events.joined(found)
+
+
+def _has_unseen_steps(own: History, lengths: np.ndarray) -> np.ndarray:
+    """Tell where a member was estimated without the oldest steps, or without many of the latest."""
+    return (lengths > own.lengths) | (lengths > (1 + _MOST_UPDATED) * own.pieces[0].lengths)
 
 
 def _moves_of_values(moves: Moves | None, shape: tuple[int, ...]) -> Moves:
@@ -104,9 +113,7 @@ def _cleaned(
 
 def _left(fit: Fitted, moves: Moves, has_unseen_steps: bool, threshold: float) -> Events:
     """Return the spikes and shifts that are still in a member's data."""
-    if (
-        has_unseen_steps
-    ):  # Estimates from the recent steps would take ordinary older ones for events.
+    if has_unseen_steps:  # Estimates from some steps would take ordinary other ones for events.
         fit = refitting.searched_again(fit)
     found = past_events.by_residuals(fit, threshold)
     return found._replace(size=found.size / moves.scale[found.series, found.step])
