@@ -272,13 +272,14 @@ class History:
 
 
 def _with_labels_of(history: History, new: Dataset) -> History:
-    """Return a history with any further series, or any zone, that new rows have brought."""
+    """Return a history with any further series, zone or attributes that new rows have brought."""
     labels = new.labels
     if labels is None:
         return history
     if len(new) > len(history):
         return History.of(*(piece.grown(labels) for piece in history.pieces))
-    if labels.local_zone != history.labels.local_zone:
+    known = history.labels
+    if labels.local_zone != known.local_zone or labels.attributes is not known.attributes:
         return History.of(*(dataclasses.replace(piece, labels=labels) for piece in history.pieces))
     return history
 

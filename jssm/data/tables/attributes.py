@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 import numpy as np
 
@@ -43,13 +43,20 @@ def at_rows(source: Source, column: str, rows: np.ndarray) -> np.ndarray:
     return object_array([plain(value) for value in values])[indices[rows]]
 
 
-def of_new_series(source: Source, names: Iterable[str], rows: np.ndarray) -> Attributes:
-    """Return the named attributes at some rows of a later table, which may lack them."""
-    columns = {name: source.lookup(name) for name in names}
-    return {
-        name: np.full(len(rows), None) if column is None else at_rows(source, column, rows)
-        for name, column in columns.items()
-    }
+def latest(known: Attributes, count: int, source: Source, ordered: SortedRows) -> Attributes:
+    """Return the attributes of so many series, old and new, as a later table's last rows have them.
+
+    A series keeps its value if the table has none for it. If none changes, the result is `known`.
+    """
+    last = ordered.starts + ordered.counts - 1
+    series, found = ordered.series[last], {}
+    for name, values in known.items():
+        found[name] = np.r_[values, np.full(count - len(values), None)]
+        if (column := source.lookup(name)) is not None:
+            later = at_rows(source, column, ordered.order[last])
+            is_given = np.array([value is not None for value in later])
+            found[name][series[is_given]] = later[is_given]
+    return known if all(np.array_equal(found[name], known[name]) for name in known) else found
 
 
 def plain(value: object) -> object:

@@ -86,7 +86,9 @@ def read(source: Source, past: Dataset, lengths: np.ndarray, elsewhere: list[str
 
     # A fit of one series has no series axis, so it cannot take a second.
     ordered, new_ids = _sort_by_fitted_series(contents, labels, takes_new=not past.single)
-    labels = _with_new_series(labels, new_ids, ordered, contents.source)
+    labels = _with_new_series(labels, new_ids, ordered)
+    latest = attributes.latest(labels.attributes, len(labels.stamps), contents.source, ordered)
+    labels = dataclasses.replace(labels, attributes=latest)
     data, places = _place(contents, ordered, labels, np.pad(lengths, (0, len(new_ids))))
     data = dataclasses.replace(data, labels=labels, single=past.single, levels=past.levels)
     if time_cols:
@@ -216,9 +218,7 @@ def _in_type_of(part: Storable, example: Storable) -> Storable:
     return int(text) if type(example) is int and spells_integer else part
 
 
-def _with_new_series(
-    labels: Labels, new_ids: list[Id], ordered: SortedRows, source: Source
-) -> Labels:
+def _with_new_series(labels: Labels, new_ids: list[Id], ordered: SortedRows) -> Labels:
     """Return the labels with new series, each of which begins at its first row."""
     if not new_ids:
         return labels
@@ -231,10 +231,8 @@ def _with_new_series(
         # 30 April is both a 30th and a month's end, so the fit's own rule comes first.
         by_fitted_rule = calendars.on_day(first_stamps.astype("M8[M]"), labels.days[0])
         days = np.where(by_fitted_rule == first_stamps.astype("M8[D]"), labels.days[0], days)
-    added = attributes.of_new_series(source, labels.attributes, ordered.order[starts])
     return dataclasses.replace(
         labels,
-        attributes={name: np.r_[x, added[name]] for name, x in labels.attributes.items()},
         ids=np.concatenate([labels.ids, ids.for_labels(new_ids)]),
         stamps=np.concatenate([labels.stamps, first_stamps]),
         steps=np.concatenate([labels.steps, np.zeros_like(starts)]),

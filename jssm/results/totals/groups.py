@@ -41,8 +41,9 @@ class Groups(NamedTuple):
         for name, values in columns.items():
             is_lacking = np.array([x is None or x != x for x in values.tolist()])
             if is_lacking.any():
+                label = "label" if name == _UNNAMED else repr(name)
                 raise InputError(
-                    f"{is_lacking.sum():,} series have no {name!r} to be grouped by, such as "
+                    f"{is_lacking.sum():,} series have no {label} to be grouped by, such as "
                     f"{history.ids[is_lacking.argmax()]!r}. Give by a label for every series."
                 )
             numbers.append(_ranks(values))
@@ -135,7 +136,7 @@ def _named(name: str, known: dict[str, np.ndarray]) -> tuple[str, np.ndarray]:
     raise InputError(
         f"by names {name!r}, but the series can be grouped only by {list(known)}: their ids, and "
         f"the table's other columns that keep one value in each series.{hint} For other groups, "
-        "give by a dict from ids to groups, or a list with one for each series."
+        "give by a dict from ids to groups or a list with one for each series, or use --groups."
     )
 
 

@@ -74,7 +74,7 @@ def test_the_groups_follow_a_choice_of_series_and_new_ones():
         ({"by": "regoin"}, r"only by \['shop', 'region', 'size'\].*Did you mean 'region'"),
         ({"by": "manager"}, "keep one value in each series"),
         ({"by": [1, 2]}, "2 labels, but there are 4 series"),
-        ({"by": {"c": "east"}}, "3 series have no 'group'"),
+        ({"by": {"c": "east"}}, "3 series have no label"),
         ({"by": [1, 2, np.nan, 2]}, "such as 'c'"),
         ({"by": {"007": ["east"]}}, "one text or number"),
         ({"by": TABLE[["shop", "manager"]]}, "into two groups"),
@@ -94,3 +94,13 @@ def test_groups_that_look_alike_are_pointed_out(caplog):
     total = FIT.total(2, across="both", by=["North", "north", "south", "south"])
     assert total.groups.tolist() == ["North", "north", "south"]
     assert "The groups 'North' and 'north' look alike" in caplog.text
+
+
+@pytest.mark.parametrize("fitted", [lambda y, **x: jssm.fit(LEVEL, y, **x), jssm.auto])
+def test_an_update_can_move_a_series_to_another_group(fitted, tmp_path):
+    new = SHOPS.assign(week=41, y=50.0, region=["east", None, "west", "east"])
+    fitted(TABLE, id_col="shop", time_col="week").update(new).save(tmp_path / "moved.jssm")
+    fit = jssm.load(tmp_path / "moved.jssm")
+    means = fit.forecast(1).mean[:, 0]
+    total = fit.total(1, across="both", by="region")
+    assert_allclose(total.mean, [means[[0, 1, 3]].sum(), means[2]])
