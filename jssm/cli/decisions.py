@@ -52,6 +52,10 @@ def total(
         bool,
         Option("--without-failed", help="Leave out the series that could not be fitted."),
     ] = False,
+    without_ended: Annotated[
+        bool,
+        Option("--without-ended", help="Leave out the series that end before the latest one."),
+    ] = False,
     level: Levels = None,
     quantile: Quantiles = None,
     new_rows: NewRows = None,
@@ -74,6 +78,9 @@ def total(
     if without_failed and np.any(fit.failed):
         tell(f"The totals leave out the {np.sum(fit.failed):,} series that could not be fitted.")
         fit = fit.take(~fit.failed)
+    if without_ended and (has_ended := fit.history.steps_behind() > 0).any():
+        tell(f"The totals leave out the {has_ended.sum():,} series that end before the others.")
+        fit = fit.take(~has_ended)
     table = fit.total_table(
         steps,
         across=across,

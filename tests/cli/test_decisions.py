@@ -125,3 +125,12 @@ def test_shrink(run):
 def test_bad_input_ends_with_its_cause(run, line, message):
     code, _, err = run(line)
     assert code == 1 and message in err
+
+
+def test_a_total_without_the_series_that_have_ended(run):
+    PAST[(PAST["shop"] != "c") | (PAST["day"] < "2024-03-01")].to_csv("past.csv", index=False)
+    line = "total past.csv --id shop --target sold -m level+noise --steps 2 --across both"
+    result = run(f"{line} --without-ended")
+    assert "leave out the 1 series that end before" in result[2]
+    others = jssm.fit(jssm.Level() + jssm.Noise(), PAST[PAST["shop"] != "c"], target_col="sold")
+    assert_allclose(table_of(result)["forecast"], others.forecast(2).mean.sum(), 1e-6)

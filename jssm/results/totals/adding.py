@@ -174,7 +174,7 @@ def _added(
         drawing = Drawing.of(request.seed, shape[1], request.paths, request.over_time)
     with Job(len(history), "total", Settings()) as job:
         sums = Summing(joint, mean, std, groups, request.over_time, drawing, job).sums()
-    _note_series_without_forecast(history, mean, request)
+    _note_series_without_forecast(self, mean, std, request)
     if count := sums.lacks_correlation.any(axis=1).sum():
         note(
             f"In {count:,} total(s), the series have errors at fewer than "
@@ -214,16 +214,38 @@ def _stamps_of_groups(history: History, future: Dataset, request: _Request) -> n
     return np.repeat(stamps, request.groups.size, axis=0)
 
 
-def _note_series_without_forecast(history: History, mean: np.ndarray, request: _Request) -> None:
-    lacking = np.flatnonzero(np.isnan(mean).any(axis=(1, 2)))
-    if len(lacking) == 0:
-        return
-    totals = len(np.unique(request.groups.of_series[lacking]))
-    named = ", ".join(map(repr, history.ids[lacking[:3]].tolist()))
-    note(
-        f"{len(lacking):,} series lack a forecast, such as {named}, so {totals:,} total(s) are "
-        "NaN. fit.reason tells why a series failed, and fit.take(~fit.failed) leaves those out."
-    )
+def _note_series_without_forecast(
+    self: Result, mean: np.ndarray, std: np.ndarray, request: _Request
+) -> None:
+    """Name the series that make totals NaN or boundless, and say why."""
+    is_lacking, is_failed = np.isnan(mean).any(axis=(1, 2)), np.atleast_1d(self.failed)
+    causes = [
+        (
+            is_lacking & is_failed,
+            "lack a forecast",
+            "are NaN. They failed, as fit.reason tells. fit.take(~fit.failed) or --without-failed "
+            "leaves them out.",
+        ),
+        (
+            is_lacking & ~is_failed,
+            "lack a forecast",
+            "are NaN. They did not fail, so look for missing future values of their regressors.",
+        ),
+        (
+            np.isinf(std).any(axis=(1, 2)) & ~is_lacking,
+            "have an infinite variance",
+            "have one too. Their forecasts rest on what their data never showed, such as the "
+            "effect of a first promotion.",
+        ),
+    ]
+    for is_affected, what, consequence in causes:
+        if len(series := np.flatnonzero(is_affected)) > 0:
+            totals = len(np.unique(request.groups.of_series[series]))
+            named = ", ".join(map(repr, self.history.ids[series[:3]].tolist()))
+            note(
+                f"{len(series):,} series {what}, such as {named}, so {totals:,} total(s) "
+                f"{consequence}"
+            )
 
 
 def _distribution(

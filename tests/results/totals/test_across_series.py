@@ -167,3 +167,13 @@ def test_a_failed_series_makes_its_own_total_nan_and_is_named(fitted, caplog):
     assert_array_equal(np.isnan([total.mean, total.std, total.median]), [[True, False]] * 3)
     assert "1 series lack a forecast, such as 's2', so 1 total(s) are NaN" in caplog.text
     assert np.isfinite(fit.take(~fit.failed).total(3, across="both").median)
+
+
+def test_series_that_did_not_fail_but_spoil_a_total_are_named(caplog):
+    y, offer = shops("noise", 1, 3, 60)[0], np.zeros((3, 60))
+    offer[:2, ::5] = 1
+    fit = jssm.fit(LEVEL + jssm.Regression("offer"), y, exog={"offer": offer})
+    total = fit.total(1, across="both", by=[0, 1, 2], exog={"offer": [[1.0], [np.nan], [1.0]]})
+    assert np.isfinite(total.std[0]) and np.isnan(total.std[1]) and np.isinf(total.std[2])
+    assert "such as 1, so 1 total(s) are NaN. They did not fail" in caplog.text
+    assert "1 series have an infinite variance, such as 2," in caplog.text
