@@ -314,3 +314,15 @@ def test_the_figure_shows_the_three_effects_and_keeps_text():
 def test_bad_input_is_refused(options, message):
     with pytest.raises(jssm.InputError, match=message):
         jssm.impact(WIDE, **{"at": AT, "target_col": "s0"} | options)
+
+
+def test_the_summary_and_its_table_tell_the_same_percentage():
+    y = np.random.default_rng(0).poisson(1.5, size=(3, 100)).astype(float)
+    found = jssm.impact(y, at=86, treated=[0])
+    assert f"or {found.summary_table()['relative'][0]:+.1%} (" in " ".join(found.summary().split())
+
+
+def test_a_summary_with_no_estimate_claims_nothing():
+    summary = jssm.impact(panel(treated=2), at=4, treated=[0, 1]).summary()
+    assert summary.startswith("No effect could be estimated.\n2 have no estimate, such as 0.")
+    assert "This holds" not in summary

@@ -26,7 +26,10 @@ REASONS = {
     "too_short": f"The series has under {FEWEST_VALUES + 1} values before the action.",
     "no_values": "The series has no value from the action on.",
     "infinite_data": "The series holds infinity. Mark a missing value with NaN.",
-    "not_positive": "The series holds a value before the action that the transform cannot take.",
+    "not_positive": (
+        "Before the action, the series holds a zero or a negative value that the transform cannot "
+        "take. log1p takes zeros."
+    ),
 }
 
 # The steps before the action that count: so many, or so many times those that are judged.

@@ -147,11 +147,13 @@ class Impact:
         """Return a row for each treated series, with the time of its action.
 
         The columns are `status`, `steps`, `average`, `total`, `relative` and `p_value`. The three
-        effects come with intervals, as in `total_lower_95`.
+        effects come with intervals, as in `total_lower_95`. `relative` is a median, as in
+        `summary`, since the mean of a ratio is swayed by its few smallest bases.
         """
         parts = {"average": self.average, "total": self.total, "relative": self.relative}
         columns = {"status": self._effects.status, "steps": self._seen_steps}
         columns |= {name: np.atleast_1d(x) for name, x in _columns(parts, level).items()}
+        columns["relative"] = np.atleast_1d(self.relative.median)
         columns["p_value"] = self._effects.p_value
         study, series = self._study, np.arange(len(self._study.ids))
         stamps = study.stamps(series, study.starts)
@@ -165,7 +167,7 @@ class Impact:
         """Tell how often an effect shows at earlier dates, where there was no action.
 
         Args:
-            dates: how many to try for each treated series. They lie in the later half of the steps
+            dates: the most to try for each treated series. They lie in the later half of the steps
                 before its action, and each is followed by as many steps as that was.
             level: of the interval that must leave out zero for an effect to count as found.
         """

@@ -107,7 +107,7 @@ def read(y: ArrayLike | Table, choice: Choice, roles: Roles) -> Study:
             np.floor(_steps_of("until", choice.until, labels, steps, earliest=0)).astype(int) + 1
         )
     if (stops <= starts).any():
-        raise InputError(f"until must not lie before at, got {choice.until!r} and {choice.at!r}.")
+        raise InputError(f"until must not lie before at, got {choice.until} and {choice.at}.")
     single = len(treated) == 1 and not _is_list(choice.treated) and not _is_by_id(choice.at)
     return Study(
         values[: len(treated)],

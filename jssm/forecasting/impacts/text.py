@@ -23,7 +23,7 @@ _CAVEAT = "This holds if the action did not reach the controls, and nothing else
 def summary(study: Study, effects: Effects, level: float) -> str:
     """Return a paragraph on one treated series, or a count and a list of several."""
     check_level(level)
-    paragraphs = _of_one(study, effects, level) if study.single else _of_many(study, effects, level)
+    paragraphs = (_of_one if len(study.ids) == 1 else _of_many)(study, effects, level)
     lines = (
         textwrap.fill(x, _WIDTH, break_on_hyphens=False, break_long_words=False) for x in paragraphs
     )
@@ -82,9 +82,12 @@ def _of_many(study: Study, effects: Effects, level: float) -> list[str]:
         f"than their {100 * level:g}% intervals allow. Chance alone would give about "
         f"{(1 - level) * count:,.1f} such series."
     ]
+    if count == 0:
+        lines = ["No effect could be estimated."]
     for status, failed in collections.Counter(effects.status[~is_estimated]).items():
         example = study.ids[np.argmax(effects.status == status)]
-        lines.append(f"{failed:,} more have no estimate, such as {example}. {REASONS[status]}")
+        others = f"{failed:,} more" if count else f"{failed:,}"
+        lines.append(f"{others} have no estimate, such as {example}. {REASONS[status]}")
     lower, upper = effects.total.distribution().interval(level)
     for row in np.flatnonzero(is_estimated)[:_MOST_LINES]:
         number = _formatter(effects.total.std[row])
@@ -94,7 +97,7 @@ def _of_many(study: Study, effects: Effects, level: float) -> list[str]:
         )
     if count > _MOST_LINES:
         lines.append("  summary_table() has the others.")
-    return [*lines, _CAVEAT]
+    return [*lines, _CAVEAT] if count else lines
 
 
 def _formatter(std: float) -> Callable[..., str]:
