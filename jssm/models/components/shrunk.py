@@ -34,6 +34,9 @@ class Shrunk(Coefficients):
 
     scales_with_variances = False
 
+    def __repr__(self) -> str:
+        return f"Shrunk({', '.join(map(repr, self.names))})"
+
     @property
     def diffuse_states(self) -> int:
         return 0
