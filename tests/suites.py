@@ -69,6 +69,7 @@ SUITES = {
         "forecasting/auto/test_whole_distribution.py",
         "forecasting/auto_results/test_limits.py",
         "forecasting/test_even_options.py",
+        "forecasting/test_impact.py",
         "forecasting/test_options.py",
         "forecasting/test_tuning.py",
         "kalman/native/test_derivatives.py",

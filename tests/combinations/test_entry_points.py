@@ -18,6 +18,7 @@ from tests.combinations.cases import (
     FUTURE,
     LATER,
     MODELS,
+    NO_COMPONENTS,
     SEVERAL_OUTPUTS,
     STEPS,
     Table,
@@ -219,6 +220,12 @@ def overview(case):
     assert_drawn(figure, case.fit.forecast(LATER, **case.inputs(FUTURE)).mean[1])
 
 
+@PLOTS.column({"needs a sum of components": NO_COMPONENTS}, quick=SOME)
+def explanation(case):
+    figure = jssm.plot.explanation(case.fit, LATER, 1, **case.inputs(FUTURE, 1))
+    assert_drawn(figure, case.fit.forecast(LATER, **case.inputs(FUTURE)).mean[1])
+
+
 @PLOTS.column(quick={"cycle"})
 def components(case):
     first = next(iter(case.fit.components().values()))
@@ -271,4 +278,4 @@ def test_a_plot_shows_the_result_or_is_refused(case, plot):
 
 
 def test_the_table_has_every_plot():
-    assert PLOTS.keys() == set(jssm.plot.__all__)
+    assert PLOTS.keys() == set(jssm.plot.__all__) - {"impact"}  # That takes no fit.
