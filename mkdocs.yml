@@ -49,6 +49,7 @@ nav:
   - install.md
   - Tutorials:
       - tutorials/catalogue.md
+      - tutorials/planner.md
       - tutorials/training.md
       - tutorials/tuning.md
       - tutorials/trials.md
@@ -61,6 +62,11 @@ nav:
       - auto-rules.md
       - backtests.md
       - plots.md
+  - Decisions:
+      - totals.md
+      - explanations.md
+      - monitoring.md
+      - impact.md
   - Models:
       - models.md
       - regression.md
