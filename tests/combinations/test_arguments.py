@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jssm
-from tests.combinations.cases import CASES, FUTURE, LATER, LEVEL, LONG, PRICE, STEPS, TIMES
+from tests.combinations.cases import CASES, FUTURE, LATER, LEVEL, LONG, PAST, PRICE, STEPS, TIMES
 
 Y, NEW = CASES["loaded"].y(), CASES["loaded"].y(FUTURE)
 PRIORS = {"noise.var": jssm.InverseGamma(2.0, 9.0)}
@@ -80,8 +80,13 @@ METHODS = {
     ),
     "events_table": ({"threshold": 1}, [("arima", "threshold", 2), *TABLES]),
     "refit": (
-        {"y": NEW},
-        [*ahead(y=NEW**2)[1:], ("regression", "exog", {"price": PRICE[:, FUTURE] ** 2})],
+        {"y": Y},
+        [
+            ("arima", "y", Y**2),
+            ("regression", "exog", {"price": PRICE[:, PAST] ** 2}),
+            ("uneven times", "times", TIMES[:, PAST] + 5),
+            ("known variances", "relative_var", np.full(STEPS, 9.0)),
+        ],
     ),
     "news": (
         {"y": NEW},
@@ -119,7 +124,7 @@ ELSEWHERE = {"executor", "name", "kind", "path", "progress", "options"}
 def test_each_argument_of_a_method_changes_its_result(method, case, name, value):
     call, usual = getattr(CASES[case].fit, method), METHODS[method][0]
     if "exog" in inspect.signature(call).parameters:
-        usual = usual | CASES[case].inputs(FUTURE)
+        usual = usual | CASES[case].inputs(PAST if method == "refit" else FUTURE)
     if (method, case) == ("news", "regression"):
         usual = usual | {"future_exog": {"price": [0.0]}}
     if name == "by":
