@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from narwhals.dependencies import is_pandas_series
 
 from jssm import checks
 from jssm.batch import padding, transfers
 from jssm.batch.padding import Options, Values, differs_by_series
 from jssm.data.dataset import Dataset
+from jssm.data.updates.matching import is_labelled_series
 from jssm.errors import InputError, InputTypeError
 from jssm.estimation import given
 from jssm.estimation.estimator import Estimator
@@ -108,7 +108,7 @@ def _matched_by_id(values: Any, ids: np.ndarray | None) -> Any:
         return values
     matched, wanted = dict(values), ids.tolist()
     for name, value in values.items():
-        if not is_pandas_series(value) or type(value.index).__name__ == "RangeIndex":
+        if not is_labelled_series(value):
             continue
         by_label = dict(value.items())
         if all(one in by_label for one in wanted):

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from narwhals.dependencies import is_pandas_series
 
 from jssm import checks
 from jssm.analysis import forecast_parts
@@ -22,7 +21,7 @@ from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
 from jssm.data.history import History
 from jssm.data.labels import chosen_library
-from jssm.data.updates.matching import id_as_text
+from jssm.data.updates.matching import is_labelled_series, values_for
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError, InputTypeError
 from jssm.models.components.component import Component
@@ -221,13 +220,9 @@ def _matched_by_id(given: Baseline, history: History) -> Baseline:
         raise InputTypeError(f"baseline must be a dict, as {{'price': 4.5}} is; got {given!r:.60}.")
     matched: dict[str, Any] = dict(given or {})
     for name, value in matched.items():
-        is_labelled = is_pandas_series(value) and type(value.index).__name__ != "RangeIndex"
-        if not (is_labelled or isinstance(value, Mapping)):
-            continue
-        ids, value_of = history.ids.tolist(), {id_as_text(id_): x for id_, x in value.items()}
-        if lacking := [id_ for id_ in ids if id_as_text(id_) not in value_of]:
-            raise InputError(f"baseline[{name!r}] has no value for the series {lacking[0]!r}.")
-        matched[name] = [value_of[id_as_text(id_)] for id_ in ids]
+        if is_labelled_series(value) or isinstance(value, Mapping):
+            if_lacking = f"baseline[{name!r}] has no value for the series"
+            matched[name] = values_for(history.ids.tolist(), value, if_lacking)
     return matched
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from narwhals.dependencies import is_pandas_series
 
 from jssm.data.labels import Labels
 from jssm.data.tables.reports import mixed_frequencies, totals
@@ -31,6 +32,19 @@ def id_as_text(id_: object) -> tuple[str, ...]:
     """
     parts = id_ if isinstance(id_, tuple) else (id_,)
     return tuple(map(part_as_text, parts))
+
+
+def is_labelled_series(value: object) -> bool:
+    """Tell whether a value is a pandas Series with labels. A plain range is only an order."""
+    return is_pandas_series(value) and type(value.index).__name__ != "RangeIndex"
+
+
+def values_for(ids: Sequence[object], by_id: Any, if_lacking: str) -> list[Any]:
+    """Return each id's value in a dict or a pandas Series, or refuse the first that has none."""
+    value_of = {id_as_text(id_): value for id_, value in by_id.items()}
+    if lacking := [id_ for id_ in ids if id_as_text(id_) not in value_of]:
+        raise InputError(f"{if_lacking} {lacking[0]!r}.")
+    return [value_of[id_as_text(id_)] for id_ in ids]
 
 
 def part_as_text(part: object) -> str:

@@ -19,7 +19,7 @@ from jssm.data.tables import date_regressors
 from jssm.data.tables.roles import Roles, listed
 from jssm.data.tables.rows import time_as_text
 from jssm.data.tables.source import Source
-from jssm.data.updates.matching import id_as_text
+from jssm.data.updates.matching import id_as_text, values_for
 from jssm.errors import InputError, InputTypeError
 from jssm.models.components.regression import moment_of
 from jssm.typing import ArrayLike, Table
@@ -214,10 +214,7 @@ def _steps_of(argument: str, when: When, labels: Labels, steps: int, earliest: i
     ids = [0] if labels.ids is None else labels.ids.tolist()
     times: list[Any] = [when] * len(ids)
     if _is_by_id(when):
-        time_of = {id_as_text(id_): time for id_, time in when.items()}  # type: ignore[union-attr]
-        if lacking := [id_ for id_ in ids if id_as_text(id_) not in time_of]:
-            raise InputError(f"{argument} has no time for the treated series {lacking[0]!r}.")
-        times = [time_of[id_as_text(id_)] for id_ in ids]
+        times = values_for(ids, when, f"{argument} has no time for the treated series")
     calendar = labels.calendar
     coordinates = np.concatenate([_coordinate(argument, time, labels) for time in times])
     found = labels.steps + (coordinates - calendar.coordinate(labels.stamps)) / calendar.step

@@ -15,7 +15,7 @@ from jssm.data.history import History
 from jssm.data.labels import Labels, object_array
 from jssm.data.tables import attributes, ids
 from jssm.data.tables.source import Source
-from jssm.data.updates.matching import id_as_text, part_as_text
+from jssm.data.updates.matching import id_as_text, is_labelled_series, part_as_text
 from jssm.errors import InputError, InputTypeError
 from jssm.typing import ArrayLike, Table
 
@@ -101,7 +101,7 @@ def _label_columns(history: History, by: By) -> dict[str, np.ndarray]:
         return dict([_named(by, known)])
     if is_pandas_series(by):
         name = by.name if isinstance(by.name, str) else _UNNAMED
-        if type(by.index).__name__ == "RangeIndex":  # That is an order, and no label.
+        if not is_labelled_series(by):
             return {name: _by_position(history, by.tolist())}
         return {name: _by_id(history, list(by.items()))}
     if isinstance(by, Mapping):
