@@ -87,7 +87,7 @@ def searched(
 
     A series that keeps the differences of an `earlier` model begins its search at that model.
     """
-    earlier = earlier or EarlierFits((), np.full(len(data), -1))
+    earlier = earlier or EarlierFits.none(len(data))
     parts = []
     with Job(len(data), "auto_arima", settings) as job:
         for series, names in trials.regressor_groups(data):

@@ -17,6 +17,11 @@ class EarlierFits(NamedTuple):
     members: Sequence[Member]
     numbers: np.ndarray
 
+    @classmethod
+    def none(cls, count: int) -> EarlierFits:
+        """Return that of so many series which were never fitted."""
+        return cls((), np.full(count, -1))
+
     def subset(self, rows: np.ndarray) -> EarlierFits:
         """Return what is known of some of the series."""
         return self._replace(numbers=self.numbers[rows])

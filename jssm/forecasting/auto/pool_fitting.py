@@ -43,7 +43,7 @@ def weighed(
     data: Dataset, seasons: Seasons, settings: Settings, earlier: EarlierFits | None = None
 ) -> Pool:
     """Return the pool of a packed dataset. Its searches start from any `earlier` estimates."""
-    earlier = earlier or EarlierFits((), np.full(len(data), -1))
+    earlier = earlier or EarlierFits.none(len(data))
     counts = data.observed()
     values = np.where(counts > 0, counts.clip(_LEAST_VALUES, preparation.window(data, seasons)), 0)
     total = max(int(values.sum()), 1)
