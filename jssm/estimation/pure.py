@@ -19,7 +19,7 @@ from jssm.estimation.procedure import Mask, Searcher
 from jssm.estimation.restart import Outcome, Review
 from jssm.estimation.series import Series, Survey
 from jssm.kalman import loops
-from jssm.kalman.timeline import index_tree, kernel
+from jssm.kalman.timeline import has_no_inner_gap, index_tree, kernel
 
 
 class Found(NamedTuple):
@@ -82,7 +82,7 @@ class _OneSeries(Searcher[Found]):
         return dataclasses.replace(self, series=self.series._replace(start=None))
 
     def gapless(self) -> Mask:
-        return _has_no_inner_gap(self.series.y)
+        return has_no_inner_gap(self.series.y)
 
     def search(self, form: LikelihoodForm, wanted: Mask) -> tuple[Found, Mask]:
         return _search(self.estimator.in_form(form), self.series, wanted)
@@ -98,15 +98,6 @@ class _OneSeries(Searcher[Found]):
 
 
 _review = kernel("problem")(restart.review)
-
-
-@kernel()
-def _has_no_inner_gap(y: Array) -> Array:
-    """Tell whether the steps that have all their values lie in one run, and no other has any."""
-    missing = jnp.isnan(y).reshape(len(y), -1)
-    complete = ~missing.any(1)
-    runs = complete[0] + (complete[1:] & ~complete[:-1]).sum()
-    return (runs <= 1) & (complete | missing.all(1)).all()
 
 
 @kernel("estimator")

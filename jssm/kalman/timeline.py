@@ -318,6 +318,15 @@ def each_step(
     )
 
 
+@kernel()
+def has_no_inner_gap(y: Array) -> Array:
+    """Tell whether the steps that have all their values lie in one run, and no other has any."""
+    missing = jnp.isnan(y).reshape(len(y), -1)
+    complete = ~missing.any(1)
+    runs = complete[0] + (complete[1:] & ~complete[:-1]).sum()
+    return (runs <= 1) & (complete | missing.all(1)).all()
+
+
 def prepend(tree: Tree, rest: Tree) -> Tree:
     """Put one step in front of others, in each array of a pytree."""
     return jax.tree.map(lambda first, later: jnp.concatenate([first[None], later]), tree, rest)
