@@ -248,13 +248,20 @@ def matrices_of(system: System, length: int, *data: PyTree, span: str = "y has")
 
 
 def typical(matrix: Array, ignored: np.ndarray | bool = False) -> Array:
-    """Return, of the steps at which a matrix is not zero, the one of median size."""
+    """Return, of the steps at which a matrix is not zero, one of middling size.
+
+    That is the nearest to their geometric mean. A median would need a sort, which takes longer
+    than the filter of a small model.
+    """
     if matrix.ndim == 2:
         return matrix
     if len(matrix) == 0:
         return matrix.sum(0)
     size = jnp.where(ignored, 0, jnp.abs(matrix)).sum((1, 2))
-    return matrix[jnp.argsort(size)[len(size) - 1 - jnp.count_nonzero(size) // 2]]
+    counts = (size > 0) & (size < jnp.inf)
+    log_size = jnp.log(jnp.where(counts, size, 1))
+    distance = jnp.abs(log_size - log_size.sum() / jnp.maximum(counts.sum(dtype=size.dtype), 1))
+    return matrix[jnp.argmin(jnp.where(counts, distance, jnp.inf))]
 
 
 @functools.partial(jnp.vectorize, signature="(m,r),(r,r)->(m,m)")
