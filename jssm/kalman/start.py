@@ -50,7 +50,7 @@ def start(initial: Initial | Start | None, matrices: Matrices) -> Start:
     if isinstance(initial, Start):
         return initial
     mean, cov = prior(initial, matrices)
-    loading = jnp.asarray(_loading(initial, len(mean)), mean.dtype)
+    loading = jnp.asarray(diffuse_loading(initial, len(mean)), mean.dtype)
     frozen, variances = lax.stop_gradient((matrices, diagonal(cov)))
     state_weights = _state_weights(frozen)
     state_noise = variances + diagonal(typical(frozen.noise_cov))
@@ -68,7 +68,7 @@ def lacks_stationary_start(initial: Initial | Start | None, matrices: Matrices) 
     return sound & jnp.isnan(prior(initial, matrices)[1]).any()
 
 
-def _loading(initial: Initial | None, states: int) -> Array | np.ndarray:
+def diffuse_loading(initial: Initial | None, states: int) -> Array | np.ndarray:
     """Return A. A mask that is traced needs a column, perhaps of zeros, for every state."""
     if initial is None:
         return np.eye(states)

@@ -290,18 +290,25 @@ def scan_steps(
     inputs: _Inputs,
     reverse: bool = False,
 ) -> tuple[_Carry, _Outputs]:
-    """Scan `step(carry, the step's matrices, the step's inputs)` over time.
-
-    A long scan is cut into checkpointed blocks, so that its gradient keeps O(sqrt(time)) carries.
-    """
+    """Scan `step(carry, the step's matrices, the step's inputs)` over time."""
 
     def body(carry: _Carry, slices: tuple[dict[str, Array], _Inputs]) -> tuple[_Carry, _Outputs]:
         return step(carry, matrices.with_arrays(slices[0]), slices[1])
 
-    def scan(carry: _Carry, slices: tuple[dict[str, Array], _Inputs]) -> tuple[_Carry, _Outputs]:
+    return checkpointed_scan(body, carry, (matrices.varying(), inputs), reverse)
+
+
+def checkpointed_scan(
+    body: Callable[[_Carry, _Inputs], tuple[_Carry, _Outputs]],
+    carry: _Carry,
+    slices: _Inputs,
+    reverse: bool = False,
+) -> tuple[_Carry, _Outputs]:
+    """Scan, with a long scan cut into blocks so that its gradient keeps O(sqrt(time)) carries."""
+
+    def scan(carry: _Carry, slices: _Inputs) -> tuple[_Carry, _Outputs]:
         return loops.scan(body, carry, slices, reverse=reverse)
 
-    slices = matrices.varying(), inputs
     length = len(jax.tree.leaves(slices)[0])
     if reverse or is_affordable(length * sum(jnp.size(x) for x in jax.tree.leaves(carry))):
         return scan(carry, slices)
