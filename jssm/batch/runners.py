@@ -171,12 +171,12 @@ class Runner:
     def holds_python(self) -> bool:
         """Whether most of the work holds Python's lock, so that more threads would only wait.
 
-        Where the native kernel has most of it, one thread's NumPy runs beside another's kernel.
+        The native kernel lets go of the lock, and so does NumPy while it loops over an array.
         """
         if self.traced is None or self.traced.plan is None:
             return False
         cost = self.traced.plan.cost
-        return cost.native < cost.elements + cost.calls * _CALL / _ELEMENT / self.width
+        return (cost.native + cost.elements) * _ELEMENT * self.width < cost.calls * _CALL
 
     def is_ready(self, *arguments: PyTree) -> bool:
         """Tell whether a call would compile nothing."""
