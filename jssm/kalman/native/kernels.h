@@ -3,6 +3,7 @@
 
 #include <string_view>
 
+#include "results/discretisation.h"
 #include "results/filter_gradient.h"
 #include "results/final_state.h"
 #include "results/likelihood.h"
@@ -40,6 +41,8 @@ Kernel<V> kernel_named(std::string_view name) {
   if (name == "solve") return solve<V>;
   if (name == "whiten") return whiten<V>;
   if (name == "autoregress") return autoregress<V>;
+  if (name == "discretise") return discretise<V>;
+  if (name == "discretise_gradient") return discretise_gradient<V>;
   if (name == "filter_gradient") return filter_gradient<V>;
   if (name == "smoother_gradient") return with_tangents<V, smoother_gradient<V>, false>;
   if (name == "likelihood_tangent") return with_tangents<V, likelihood<With::kNothing, Dual<V>>>;
@@ -47,6 +50,10 @@ Kernel<V> kernel_named(std::string_view name) {
     return with_tangents<V, likelihood<With::kScore, Dual<V>>>;
   if (name == "schur_tangent") return with_tangents<V, schur<false, Dual<V>>>;
   if (name == "schur_score_tangent") return with_tangents<V, schur<true, Dual<V>>>;
+  if (name == "stationary_filter_score_tangent")
+    return with_tangents<V, stationary_filter<true, Dual<V>>>;
+  if (name == "hamilton_score_tangent") return with_tangents<V, hamilton<true, Dual<V>>>;
+  if (name == "discretise_tangent") return with_tangents<V, discretise<Dual<V>>>;
   if (name == "filter_tangent") return with_tangents<V, filter<Dual<V>>>;
   if (name == "smooth_states_tangent") return with_tangents<V, smooth_states<Dual<V>>>;
   throw std::invalid_argument("there is no kernel of that name");

@@ -106,6 +106,15 @@ template <int kWidest, class Tile>
   in_last_tiles<kWidest / 2>(first, size, tile);
 }
 
+// Calls function(size). If the size is one of kSizes, it is passed as a constant of its type, so
+// that the loops over it are written out.
+template <int... kSizes, class Function>
+void with_size(int size, const Function& function) {
+  const bool is_listed =
+      ((size == kSizes && (function(std::integral_constant<int, kSizes>{}), true)) || ...);
+  if (!is_listed) function(size);
+}
+
 // How many of a tile's numbers fit in registers.
 template <class V>
 constexpr int kInRegisters = kIsDual<V> ? 4 : 8;
