@@ -21,6 +21,7 @@ from .forecasting.order_search import auto_arima as auto_arima
 from .forecasting.tuning import tune as tune
 from .kalman.conventions import with_inputs as with_inputs
 from .kalman.conventions import with_prior_before as with_prior_before
+from .kalman.discretisation import discretise as discretise
 from .kalman.disturbances import smooth_disturbances as smooth_disturbances
 from .kalman.filtering import filter as filter
 from .kalman.forecasting import forecast as forecast

@@ -94,10 +94,22 @@ in_any_series = Primitive("jssm_in_any_series")
 in_any_series.def_impl(lambda flag: flag)
 in_any_series.def_abstract_eval(lambda flag: flag)
 mlir.register_lowering(in_any_series, lambda _, flag: [flag])
-batching.primitive_batchers[in_any_series] = lambda flags, axes: (
-    in_any_series.bind(flags[0].any(axes[0])),
-    None,
-)
+
+
+def _in_any_along(flags: Sequence[Array], axes: Sequence[int]) -> tuple[Array, None]:
+    if jax.export.is_symbolic_dim(flags[0].shape[axes[0]]):
+        # A program for all lengths takes the general way. No entry then reads another, which
+        # `is_stepwise` must be able to prove.
+        return jnp.array(True), None
+    return in_any_series.bind(flags[0].any(axes[0])), None
+
+
+batching.primitive_batchers[in_any_series] = _in_any_along
+
+
+def any_along(flags: Array) -> Array:
+    """Tell whether any entry of a vector needs the general way, for `unless_needed`."""
+    return jax.vmap(in_any_series.bind, out_axes=None)(flags)
 
 
 def if_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
