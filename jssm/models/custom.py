@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jssm import checks
-from jssm.errors import InputTypeError
+from jssm.errors import InputError, InputTypeError
 from jssm.kalman import linearisation, users_code
 from jssm.kalman.constants import with_zeros
 from jssm.kalman.engine import FilterState, Observed
@@ -23,7 +23,7 @@ from jssm.kalman.nonlinear import NonlinearSystem
 from jssm.kalman.system import Initial, System, check_sizes, varying
 from jssm.kalman.width import are_many, zeros_to_promise
 from jssm.models.inputs import Inputs, Units, column_names
-from jssm.models.model import ByValue, Parameter, Params, StartValues, Traits
+from jssm.models.model import ByValue, Model, Parameter, Params, StartValues, Traits
 from jssm.models.parameters.param import Bounded, Param
 from jssm.models.parameters.starts import scattered_shares
 from jssm.models.user_code.fingerprint import fingerprint
@@ -36,6 +36,7 @@ from jssm.typing import ArrayLike, PyTree
 _LONG_SERIES = 10_007
 _SHORT_SERIES = 8  # enough steps to tell an array that varies in time
 _MOST_SCATTERED_STARTS = 7
+_GAP = "jssm.gap"  # the key of the gaps, where they travel beside the regressors
 
 AnySystem = System | NonlinearSystem
 
@@ -72,6 +73,8 @@ class Custom(ByValue):
         params: a `Param` for each parameter that is estimated, or the value of a fixed one.
         exog: the names of the regressors.
         method: the filter of a `NonlinearSystem`: "extended" or "unscented".
+        continuous_time: take uneven times. `build` then gets a last argument, `(time,)`: the gap
+            from each step to the next, which is 1 on even steps. `discretise` makes T and Q of it.
 
     Example:
         >>> def build(p):
@@ -84,6 +87,7 @@ class Custom(ByValue):
     """
 
     method: str
+    continuous_time: bool = False
     _build: Callable[..., AnySystem]
     _specs: dict[str, tuple[Param, bool]]  # each parameter, and whether it is fixed at its start
     _exog: tuple[str, ...]
@@ -97,6 +101,7 @@ class Custom(ByValue):
         *,
         exog: Sequence[str] = (),
         method: str = "extended",
+        continuous_time: bool = False,
     ) -> None:
         if not isinstance(params, Mapping) or not callable(build):
             raise InputTypeError(
@@ -111,6 +116,7 @@ class Custom(ByValue):
             _specs=specs,
             _exog=column_names("exog", exog),
             method=checks.choice("method", method, linearisation.METHODS),
+            continuous_time=bool(continuous_time),
         )
         with jax.transfer_guard("allow"):  # Only the model's own constants go to the device.
             self._set_attributes(_traits=self._find_traits())
@@ -122,9 +128,23 @@ class Custom(ByValue):
             with jax.transfer_guard("allow"):
                 self._set_attributes(_fingerprint=self._find_fingerprint())
 
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        """The names of all that `build` reads at each step."""
+        return (*self._exog, _GAP) if self.continuous_time else self._exog
+
+    def _columns_of(self, inputs: Inputs) -> dict[str, Array]:
+        if not self.continuous_time:
+            return inputs.exog
+        if inputs.time is None:
+            raise InputError(f"{self!r} needs the gaps between its steps: pass times= or steps=.")
+        return inputs.exog | {
+            _GAP: jnp.ones_like(inputs.time) if inputs.gap is None else inputs.gap
+        }
+
     def _find_traits(self) -> Traits:
         traits, array_lengths = self._outline_of_one_step()
-        reads_history = bool(self._exog) and not is_stepwise(
+        reads_history = bool(self._columns) and not is_stepwise(
             self._system_and_functions, self._argument_shapes
         )
         if reads_history:
@@ -148,14 +168,14 @@ class Custom(ByValue):
 
         The regressors are traced if that works, since a made-up value may lie outside their domain.
         """
-        ones = dict.fromkeys(self._exog, jnp.ones(1))
+        ones = dict.fromkeys(self._columns, jnp.ones(1))
         outlines = []  # A traced function can return only arrays, so it leaves its result here.
 
         def record(exog: dict[str, Array]) -> None:
             with jax.ensure_compile_time_eval():
                 outlines.append(self._outline(self._call(self._starting_values(), exog)))
 
-        if self._exog:
+        if self._columns:
             # `build` may need real values. If it has a mistake, the call below raises that again.
             with contextlib.suppress(Exception):
                 jax.eval_shape(record, ones)
@@ -174,7 +194,7 @@ class Custom(ByValue):
             is_nonlinear=isinstance(system, NonlinearSystem),
         )
         array_lengths = {len(array) for array in _varying(system).values()}
-        if self._exog:
+        if self._columns:
             array_lengths.discard(1)  # Those arrays follow the one step of the regressors.
         return _Outline(traits, array_lengths)
 
@@ -184,7 +204,7 @@ class Custom(ByValue):
     def _argument_shapes(self, steps: int) -> tuple[PyTree, PyTree]:
         """Return arguments with which to trace `build` for a series of some length."""
         column = jax.ShapeDtypeStruct((steps,), jnp.result_type(float))
-        return self._starting_values(), dict.fromkeys(self._exog, column)
+        return self._starting_values(), dict.fromkeys(self._columns, column)
 
     def _system_and_functions(self, params: Params, exog: dict[str, Array]) -> PyTree:
         """Return the system, and the values of any functions in it, which may hold regressors."""
@@ -203,8 +223,13 @@ class Custom(ByValue):
 
     def _call(self, params: Params, exog: dict[str, Array]) -> Any:
         """Call the user's function. It gives a `NonlinearSystem` if `traits.is_nonlinear`."""
+        arguments: list[PyTree] = [params]
+        if self._exog:
+            arguments.append({name: x for name, x in exog.items() if name != _GAP})
+        if self.continuous_time:
+            arguments.append(exog[_GAP])
         with users_code.marked():
-            system = self._build(params, exog) if self._exog else self._build(params)
+            system = self._build(*arguments)
         if not isinstance(system, System | NonlinearSystem):
             raise InputTypeError(
                 f"build must return a jssm.System or NonlinearSystem, got a "
@@ -213,7 +238,8 @@ class Custom(ByValue):
         return system
 
     def _key(self) -> Hashable:
-        return self._build, tuple(self._specs.items()), self._exog, self.method, self._fingerprint
+        specs = tuple(self._specs.items())
+        return self._build, specs, self._columns, self.method, self._fingerprint
 
     def __repr__(self) -> str:
         return f"Custom({getattr(self._build, '__name__', 'function')}, {list(self._specs)})"
@@ -227,6 +253,18 @@ class Custom(ByValue):
             name: Parameter(Bounded(param), np.array(param.start) if fixed else None)
             for name, (param, fixed) in self._specs.items()
         }
+
+    def suited_to(self, uneven: bool, weighted: bool) -> Model:
+        if uneven and not self.continuous_time:
+            raise InputError(
+                f"{self!r} cannot take uneven times, unless it is made with continuous_time=True."
+            )
+        if uneven and (self.traits.reads_history or self.traits.max_steps is not None):
+            raise InputError(
+                f"{self!r} reads other steps' inputs, or holds arrays that vary from step to step, "
+                "so it cannot take uneven times."
+            )
+        return super().suited_to(False, weighted)
 
     def build(self, params: Params, inputs: Inputs) -> System:
         system = self._build_steps(params, inputs)
@@ -254,15 +292,16 @@ class Custom(ByValue):
         return {}
 
     def _build_steps(self, params: Params, inputs: Inputs) -> System:
+        columns = self._columns_of(inputs)
         if inputs.time is None:
-            return self._call(params, inputs.exog)
+            return self._call(params, columns)
         if self.traits.reads_history:
             return built_from_whole(lambda whole: self._steps_of(params, whole, inputs), inputs)
-        system = self._call(params, inputs.exog)
+        system = self._call(params, columns)
         # The arrays that `build` holds itself begin at the series' first step, so the steps that
         # are wanted are picked from them. They are the ones that outlast one step of regressors.
-        if self._exog:
-            one_step = self._call(params, {name: x[:1] for name, x in inputs.exog.items()})
+        if self._columns:
+            one_step = self._call(params, {name: x[:1] for name, x in columns.items()})
             held_arrays = {name: x for name, x in _varying(one_step).items() if len(x) > 1}
         else:
             held_arrays = _varying(system)
@@ -270,7 +309,7 @@ class Custom(ByValue):
 
     def _steps_of(self, params: Params, whole: Inputs, wanted: Inputs) -> System:
         """Build the system of a whole series, and return some of its steps."""
-        system, steps = self._call(params, whole.exog), len(whole.time)
+        system, steps = self._call(params, self._columns_of(whole)), len(whole.time)
         if self.traits.max_steps is not None:
             steps = min(steps, self.traits.max_steps)
         check_cover(repr(self), _varying(system), steps)

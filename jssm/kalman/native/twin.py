@@ -113,6 +113,16 @@ def native_body(equation: JaxprEqn) -> ClosedJaxpr:
     return _traced(tuple((x.shape, x.dtype) for x in leaves), **equation.params)
 
 
+def shapes_of_one_series(equation: JaxprEqn) -> list[list[int]]:
+    """Return the shapes of the operands of one use of the primitive, without the mapped axes."""
+    shapes = [list(cast(ShapedArray, x.aval).shape) for x in equation.invars]
+    for axes in reversed(equation.params["call"].vmaps):
+        for shape, axis in zip(shapes, axes, strict=True):
+            if axis is not None:
+                del shape[axis]
+    return shapes
+
+
 @primitive.def_abstract_eval
 def _shapes(*leaves: ShapedArray, call: _Call) -> list[ShapedArray]:
     results = _traced(tuple((x.shape, x.dtype) for x in leaves), call).out_avals

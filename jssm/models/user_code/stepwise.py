@@ -16,6 +16,7 @@ import jax
 from jax import export
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from jssm.kalman.native import twin
 from jssm.typing import PyTree
 
 Shape = Sequence[Any]  # of whole numbers, and of expressions in the symbol for the number of steps
@@ -98,6 +99,10 @@ def _is_stepwise_equation(equation: JaxprEqn) -> bool:
         return not any(map(export.is_symbolic_dim, parameters))
     if not all(map(_has_one_time_axis, outputs)):
         return False
+    if (
+        equation.primitive is twin.primitive
+    ):  # One of jssm's kernels, which `vmap` may map over time.
+        return not any(_time_axes(shape) for shape in twin.shapes_of_one_series(equation))
     if not reads_time_axis and name not in _REPEATING:
         return False
     return name in _ALWAYS_STEPWISE or _leaves_time_alone(name, equation.params, inputs, outputs[0])
