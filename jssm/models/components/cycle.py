@@ -30,6 +30,21 @@ def rotation(angle: Numeric) -> Array | np.ndarray:
     return module.stack([module.stack([cos, sin], -1), module.stack([-sin, cos], -1)], -2)
 
 
+def peak_of_spectrum(y: Array, inputs: Inputs, units: Units) -> Array:
+    """Return the free number of the `Period` at which a series has the most power."""
+    changes = jnp.nan_to_num(jnp.diff(y, prepend=jnp.nan) / units.scale)
+    changes -= jnp.where(changes != 0, changes.mean(where=changes != 0), 0)
+    grid = jax.scipy.special.logit(jnp.linspace(0.01, 0.99, _FREQUENCIES_TRIED, dtype=y.dtype))
+
+    def power(free: Array) -> Array:
+        frequency = 2 * np.pi / Period().constrain(free[None], units)
+        angle = frequency * (inputs.time - inputs.time[0])
+        # Dividing by the frequency undoes half of the differencing's tilt towards noise.
+        return ((changes @ jnp.cos(angle)) ** 2 + (changes @ jnp.sin(angle)) ** 2) / frequency
+
+    return grid[jnp.argmax(lax.map(power, grid))]
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Cycle(Component):
     """A sinusoid whose amplitude and phase drift. Its parameters are `period` and `var`.
@@ -116,17 +131,7 @@ class Cycle(Component):
         """An unknown period starts at the highest peak of the spectrum, then across its range."""
         if self.period is not None:
             return [{"var": 0.5, "damping": 2.0}, {"var": 0.1, "damping": 3.0}]
-        changes = jnp.nan_to_num(jnp.diff(y, prepend=jnp.nan) / units.scale)
-        changes -= jnp.where(changes != 0, changes.mean(where=changes != 0), 0)
-        grid = jax.scipy.special.logit(jnp.linspace(0.01, 0.99, _FREQUENCIES_TRIED, dtype=y.dtype))
-
-        def power(free: Array) -> Array:
-            frequency = 2 * np.pi / Period().constrain(free[None], units)
-            angle = frequency * (inputs.time - inputs.time[0])
-            # Dividing by the frequency undoes half of the differencing's tilt towards noise.
-            return ((changes @ jnp.cos(angle)) ** 2 + (changes @ jnp.sin(angle)) ** 2) / frequency
-
-        peak = grid[jnp.argmax(lax.map(power, grid))]
+        peak = peak_of_spectrum(y, inputs, units)
         rows: list[tuple[Numeric, float, float]] = [(peak, var, 3.0) for var in (0.5, 0.05)]
         rows += [(free, 0.5, 1.5) for free in (0.3, -0.5, 1.1, -1.5)]
         return [{"period": free, "var": var, "damping": damping} for free, var, damping in rows]
