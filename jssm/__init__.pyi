@@ -46,7 +46,9 @@ from .models.components.block import Block as Block
 from .models.components.component import Component as Component
 from .models.components.cycle import Cycle as Cycle
 from .models.components.ets import ETS as ETS
+from .models.components.matern import Matern as Matern
 from .models.components.noise import Noise as Noise
+from .models.components.oscillator import Oscillator as Oscillator
 from .models.components.regression import Intervention as Intervention
 from .models.components.regression import Regression as Regression
 from .models.components.seasonal import Seasonal as Seasonal

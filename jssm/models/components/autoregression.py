@@ -45,6 +45,10 @@ class ContinuousAR(Component):
     def own_mean(self) -> Mean | None:
         return Mean((), np.zeros(1)) if self.constant else None
 
+    @property
+    def is_stationary(self) -> bool:
+        return self.discretisation == "exact"
+
     def constraints(self) -> dict[str, Constraint]:
         mean = Real(np.array(np.nan), lambda u: u.scale, lambda u: u.level)
         return {"ar": Decay((1,)), "var": Variance()} | ({"mean": mean} if self.constant else {})

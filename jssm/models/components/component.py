@@ -405,6 +405,16 @@ class Component(Term, Additive):
         """Whether it can follow a lasting slope in the data, with no state that is that slope."""
         return False
 
+    @property
+    def is_stationary(self) -> bool:
+        """Whether on uneven times its states have mean zero, and `initial_cov` at all times."""
+        return False
+
+    @property
+    def is_fixed_mean(self) -> bool:
+        """Whether it is only a constant level, or constant effects of its `regressor_columns`."""
+        return False
+
     def in_discrete_time(self) -> Component:
         """Return the component for even steps, or raise an error if it makes no sense on them."""
         return self
@@ -412,8 +422,9 @@ class Component(Term, Additive):
     def in_continuous_time(self) -> Component:
         """Return the component for uneven times, whose block follows `inputs.gap`."""
         raise InputError(
-            f"{self!r} cannot take uneven times. These can: Level, an undamped Trend, Cycle, "
-            "Seasonal with harmonics=, ARIMA((1, 0, 0)), Regression, Intervention and Noise."
+            f"{self!r} cannot take uneven times. These can: Level, Trend, Cycle, Oscillator, "
+            "Matern, Seasonal with harmonics=, ARIMA((1, 0, 0)), Regression, Intervention, Noise, "
+            "and a component of your own whose in_continuous_time() returns it."
         )
 
     def without_noise(self) -> Component | None:

@@ -90,6 +90,10 @@ class Cycle(Component):
     def diffuse_states(self) -> int:
         return 0 if self.damped else 2
 
+    @property
+    def is_stationary(self) -> bool:
+        return self.damped and self.discretisation == "exact"
+
     def constraints(self) -> dict[str, Constraint]:
         share = 1.0 if self.damped else 0.3
         var = Variance(lambda u: share * u.scale / jnp.sqrt(u.gap), () if self.tied else (2,))

@@ -49,6 +49,10 @@ class Noise(Component):
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         return [{"var": 0.7}, {"var": 0.3}]
 
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
     def in_continuous_time(self) -> Component:
         return self
 

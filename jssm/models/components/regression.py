@@ -38,6 +38,10 @@ class Coefficients(Component):
     def states(self) -> int:
         return len(self.coefficient_names)
 
+    @property
+    def is_fixed_mean(self) -> bool:
+        return not self.coefficients_move and self.diffuse_states == self.states
+
     def own_movable(self) -> Movable:
         return Movable(rows=np.zeros(self.states, bool))
 

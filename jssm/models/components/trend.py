@@ -11,6 +11,7 @@ from jax import Array
 
 from jssm import checks
 from jssm.errors import InputError
+from jssm.kalman.discretisation import discretise
 from jssm.kalman.engine import Movable
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
@@ -102,6 +103,10 @@ class Level(Polynomial):
     def states(self) -> int:
         return 1
 
+    @property
+    def is_fixed_mean(self) -> bool:
+        return self.var == 0
+
     def constraints(self) -> dict[str, Constraint]:
         return {"var": self._variance(0)}
 
@@ -178,9 +183,6 @@ class Trend(Polynomial):
             for level, rest, damping in rows
         ]
 
-    def in_continuous_time(self) -> Component:
-        return Component.in_continuous_time(self) if self.damped else self
-
     def without_noise(self) -> Component | None:
         return Component.without_noise(dataclasses.replace(self, damped=False, damping=None))
 
@@ -189,10 +191,22 @@ class Trend(Polynomial):
         return Movable(rows=is_damped_slope, columns=is_damped_slope)
 
     def block(self, params: Params, inputs: Inputs) -> Block:
+        if self.damped and inputs.gap is not None:
+            return self._damped_over_gaps(params, inputs.gap)
         block = super().block(params, inputs)
         if not self.damped:
             return block
         return block._replace(transition=jnp.array([[1, 1], [0, params["damping"]]]))
+
+    def _damped_over_gaps(self, params: Params, gap: Array) -> Block:
+        """The slope is an Ornstein-Uhlenbeck process, to which a unit of time adds `slope_var`."""
+        rate, variances = jnp.log(params["damping"]), self._variances(params)
+        steady = params["slope_var"] / -jnp.expm1(2 * rate)
+        diffusion_cov = jnp.diag(jnp.stack([params["level_var"], -2 * rate * steady]))
+        transition, cov = discretise(jnp.array([[0, 1], [0, rate]]), diffusion_cov, gap)
+        if self.discretisation == "scaled":
+            cov = gap[:, None, None] * jnp.diag(variances)
+        return Block(transition, np.eye(2)[0], cov, initial_cov=jnp.diag(jnp.append(0, steady)))
 
     def shocks(self, params: Params) -> list[Shock]:
         if not self.damped:

@@ -209,6 +209,22 @@ class Decay(Squashed):
         return None if ((value > 0) & (value < 1)).all() else "must lie strictly between 0 and 1"
 
 
+@dataclasses.dataclass
+class Positive(Constraint):
+    """A positive number, such as a length of time. Its free number is the log of it in `unit`."""
+
+    unit: Unit = lambda _: 1.0
+
+    def constrain(self, free: Array, units: Units) -> Array:
+        return jnp.exp(free[0]) * self.unit(units)
+
+    def unconstrain(self, value: Array, units: Units) -> Array:
+        return jnp.log(value / self.unit(units))[None]
+
+    def fault(self, value: np.ndarray) -> str | None:
+        return None if value > 0 else "must be positive"
+
+
 class Period(Squashed):
     """A period of between two steps and the span of the data, on a log scale."""
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jssm.kalman import loops
 from jssm.kalman.linalg import orthogonalise, solve
+from jssm.models.inputs import Units
 from jssm.models.parameters.constraints import Constraint
 
 _POWER_ITERATIONS = 200
@@ -41,6 +42,12 @@ def scattered_shares(
 def spread_factor(share: np.ndarray) -> np.ndarray:
     """Map (0, 1) to factors on a standard deviation, from 1/50 to 2 on a log scale."""
     return 0.02 * 100**share
+
+
+def spread_of(y: Array, units: Units) -> Array:
+    """Return each output's standard deviation over that of its steps, or 1 if it has none."""
+    spread = jnp.nanstd(y / units.scale, axis=0)
+    return jnp.where(spread > 0, spread, 1)
 
 
 def hannan_rissanen(y: Array, ar_lags: np.ndarray, ma_lags: np.ndarray) -> tuple[Array, Array]:

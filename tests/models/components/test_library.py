@@ -160,7 +160,6 @@ def test_the_scaled_rule_and_known_error_variances():
         (jssm.Level(1), {"relative_var": TIMES}, r"add Noise\(\)"),
         (jssm.Seasonal(4, var=1), {"times": TIMES}, r"Seasonal\(4, var=1.0\) cannot take uneven"),
         (jssm.ARIMA((0, 1, 0), var=1), {"times": TIMES}, "cannot take uneven"),
-        (jssm.Trend(1, 1, damping=0.5), {"times": TIMES}, "cannot take uneven"),
     ],
 )
 def test_bad_inputs_are_named(model, inputs, message):
