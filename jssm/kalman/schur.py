@@ -92,13 +92,19 @@ def _scan(
     autocov: Array, ar: Array, columns: Array, length: Array, known: Terms, scale: Array
 ) -> Likelihood:
     F, v, unit = _recurse(autocov, ar, columns, length)
-    gram, log_det = matmul(v.T / F, v), known.log_det + jnp.log(F).sum() + length * jnp.log(unit)
+    known = known._replace(log_det=known.log_det + length * jnp.log(unit))
+    return Likelihood.of(less_regression(F, v, known), scale)
+
+
+def less_regression(F: Array, v: Array, known: Terms) -> Terms:
+    """Return the terms of the first column of innovations, less a regression on the others."""
+    gram, log_det = matmul(v.T / F, v), known.log_det + jnp.log(F).sum()
     squares, zeros = gram[0, 0], jnp.zeros_like(gram[0, 1:])
     if len(zeros):
         whitener, regression_log_det, _ = whiten(gram[1:, 1:], zeros == 0, zeros)
         log_det += regression_log_det
         squares -= ((whitener * gram[0, 1:]).sum(1) ** 2).sum()
-    return Likelihood.of(known._replace(log_det=log_det, squares=squares), scale)
+    return known._replace(log_det=log_det, squares=squares)
 
 
 def _call(name: str, arguments: PyTree, degrees: Array, scale: Array, *more: Spec) -> list[Array]:

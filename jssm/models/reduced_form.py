@@ -90,6 +90,20 @@ class Differenced(NamedTuple):
     usable: Array  # false if the regressors and unit roots are collinear
 
 
+def orthonormalised(columns: Array, regressor_norms: Array) -> tuple[Array, Terms, Array]:
+    """Return a series and its regressors as `Differenced.columns` holds them.
+
+    The second result is what that change of basis adds to the likelihood. The third tells whether
+    the regressors that are not all zero are independent.
+    """
+    least_squares, row_terms = diffuse.solve(columns, regressor_norms)
+    residual = columns @ jnp.append(1, least_squares.mean)
+    orthonormal = columns[:, 1:] @ jnp.where(least_squares.open, 0, least_squares.basis)
+    zero, count = jnp.zeros((), columns.dtype), row_terms.diffuse.astype(columns.dtype)
+    known = Terms(observed=zero, diffuse=count, log_det=row_terms.log_det, squares=zero)
+    return jnp.column_stack([residual, orthonormal]), known, count == (regressor_norms > 0).sum()
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class ReducedForm:
     """The unit-root polynomial of each component, with maps to their shocks and regressors."""
@@ -122,22 +136,13 @@ class ReducedForm:
             columns -= jnp.pad(centres, (1, 0))  # The series itself, in column 0, is not moved.
         columns = jnp.where(inside[self.order :, None], columns, 0)
 
-        least_squares, row_terms = diffuse.solve(columns, regressor_norms)
-        residual = columns @ jnp.append(1, least_squares.mean)
-        orthonormal = columns[:, 1:] @ jnp.where(least_squares.open, 0, least_squares.basis)
-        known = Terms(
+        independent, of_regressors, usable = orthonormalised(columns, regressor_norms)
+        known = of_regressors._replace(
             observed=jnp.asarray(length, y.dtype),
-            diffuse=jnp.asarray(self.order + row_terms.diffuse, y.dtype),
-            log_det=jnp.asarray(self.log_det + row_terms.log_det, y.dtype),
-            squares=jnp.asarray(0, y.dtype),
+            diffuse=self.order + of_regressors.diffuse,
+            log_det=self.log_det + of_regressors.log_det,
         )
-        return Differenced(
-            columns=jnp.column_stack([residual, orthonormal]),
-            regressors=columns[:, 1:],
-            known=known,
-            steps=length - self.order,
-            usable=row_terms.diffuse == (regressor_norms > 0).sum(),
-        )
+        return Differenced(independent, columns[:, 1:], known, length - self.order, usable)
 
     def _difference(self, columns: Array) -> Array:
         """Apply all the unit-root polynomials, which uses up the first `order` rows."""

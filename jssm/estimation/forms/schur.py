@@ -10,7 +10,7 @@ from jax import Array
 
 from jssm.estimation import preparation
 from jssm.estimation.forms.filtering import FilterForm, step_logliks
-from jssm.estimation.forms.form import LikelihoodForm, Request
+from jssm.estimation.forms.form import LikelihoodForm, Request, keeps_half_its_digits
 from jssm.estimation.series import Prepared, Series, Survey
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood, Observed
@@ -87,5 +87,4 @@ class SchurForm(LikelihoodForm):
         return jnp.where(is_unusable, jnp.int32(Status.STALLED), data.status)
 
     def is_accurate(self, sensitivity: Array, data: Prepared) -> Array:
-        half_precision = float(jnp.finfo(sensitivity.dtype).eps) ** 0.5
-        return jnp.abs(sensitivity) * half_precision < data.observed / 10
+        return keeps_half_its_digits(sensitivity, data)
