@@ -13,6 +13,7 @@
 #include "results/smoother_gradient.h"
 #include "results/smoothing.h"
 #include "results/stationary.h"
+#include "results/stationary_filter.h"
 
 namespace jssm {
 
@@ -33,6 +34,10 @@ Kernel<V> kernel_named(std::string_view name) {
   if (name == "likelihood_sums") return likelihood_sums<V>;
   if (name == "schur") return schur<false, V>;
   if (name == "schur_score") return schur<true, V>;
+  if (name == "stationary_filter") return stationary_filter<false, V>;
+  if (name == "stationary_filter_score") return stationary_filter<true, V>;
+  if (name == "hamilton") return hamilton<false, V>;
+  if (name == "hamilton_score") return hamilton<true, V>;
   if (name == "final_state") return final_state<V>;
   if (name == "filter") return filter<V>;
   if (name == "smooth_states") return smooth_states<V>;
