@@ -44,6 +44,7 @@ class Likelihood(NamedTuple):
     collinear: Array  # whether some output is all but fixed by the others
     mode: PyTree = None  # a `laplace.Mode`, for observations that are not Gaussian
     sums: PyTree = None  # if they were asked for: `StateSums`, or what a caller makes of them
+    visits: PyTree = None  # a `chain.Visits`, for a model with regimes
 
     @classmethod
     def of(cls, terms: Terms, scale: Array | float, collinear: Array | bool = False) -> Likelihood:

@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
 
     def work(self, kernel: str) -> int:
         """Return how many numbers a kernel's passes move, roughly, for one series."""
-        has_covariances = not kernel.startswith(("schur", "autoregress"))
+        has_covariances = not kernel.startswith(("schur", "autoregress", "hamilton"))
         return self.steps * self.states * (self.columns + (self.states if has_covariances else 0))
 
 

@@ -6,6 +6,7 @@
 #include "results/discretisation.h"
 #include "results/filter_gradient.h"
 #include "results/final_state.h"
+#include "results/hamilton.h"
 #include "results/likelihood.h"
 #include "results/likelihood_sums.h"
 #include "results/linear.h"

@@ -15,9 +15,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jssm
-from jssm.kalman import schur
+from jssm.kalman import schur, stationary_filter
 from jssm.kalman.forward import Terms
 from jssm.kalman.native import calls, library
+from jssm.kalman.switching import chain, hamilton
 from tests.judge import Judge, assert_close, random_case
 from tests.kalman.native.cases import batch, needs_kernel, on_both
 from tests.series import local_level, seasonal_series
@@ -116,6 +117,73 @@ def test_the_schur_recursion_and_its_score(order, columns):
     )
     score = jax.jit(jax.vmap(jax.value_and_grad(value, (0, 1, 2))))
     assert_close(*on_both(score, *arguments, rng.integers(8, 31, 11), np.arange(11.0) % 3))
+
+
+def assert_derivatives_agree(value, *arguments):
+    """Compare a function of one series, its gradient and a product with its Hessian, on a batch."""
+
+    def with_curvature(*own):
+        return jax.jvp(jax.value_and_grad(value, range(len(own))), own, own)
+
+    assert_close(*on_both(jax.jit(jax.vmap(with_curvature)), *arguments))
+
+
+@needs_kernel
+@pytest.mark.parametrize(("regimes", "memory"), [(2, 0), (3, 0), (2, 2)])
+def test_hamiltons_filter_and_its_derivatives_agree(regimes, memory):
+    rng, histories = np.random.default_rng(0), regimes ** (memory + 1)
+    counts = (rng.random((11, 30)) < 0.8) & (np.arange(30) < rng.integers(0, 31, (11, 1)))
+
+    def value(weights, variances, transition, columns, counts):
+        first = chain.steady_histories(transition, memory)
+        regression = hamilton.Regression(weights, variances, transition, first)
+        counts = jax.lax.stop_gradient(counts)
+        return hamilton.likelihood(regression, counts[:, None] * columns.at[:, 0].set(1)).value
+
+    assert_derivatives_agree(
+        value,
+        rng.normal(size=(11, histories, 3)),
+        rng.uniform(0.01, 2, (11, histories)),
+        rng.dirichlet(np.ones(regimes), (11, regimes)),
+        rng.normal(size=(11, 30, 3)),
+        counts.astype(float),
+    )
+
+
+@needs_kernel
+@pytest.mark.parametrize(("states", "columns", "noises"), [(1, 1, ()), (2, 3, (30,)), (4, 1, ())])
+def test_the_stationary_filter_and_its_derivatives_agree(states, columns, noises):
+    rng, known = np.random.default_rng(0), Terms(*np.array([24.0, columns - 1, 1, 0]))
+    design, is_missing = rng.normal(size=states), np.arange(30) % 5 == 4
+
+    def value(transition, variance, noise, w):
+        process = stationary_filter.Process(transition, variance * design, design, noise)
+        w = jnp.where(is_missing[:, None], jnp.nan, w)
+        return stationary_filter.likelihood(process, w, known, jnp.ones(())).value
+
+    assert_derivatives_agree(
+        value,
+        0.9 * np.linalg.qr(rng.normal(size=(11, 30, states, states)))[0],
+        rng.uniform(0.5, 2, 11),
+        rng.uniform(0.5, 2, (11, *noises)),
+        rng.normal(size=(11, 30, columns)),
+    )
+
+
+@needs_kernel
+@pytest.mark.parametrize("states", [2, 4])
+def test_the_steps_of_an_sde_and_their_derivatives_agree(states):
+    rng = np.random.default_rng(0)
+    weights = rng.normal(size=(2, 6, states, states))
+
+    def value(drift, loading, gaps):
+        return (weights * jnp.stack(jssm.discretise(drift, loading @ loading.T, gaps))).sum()
+
+    drift = rng.normal(size=(11, states, states)) - 3 * np.eye(states)
+    arguments = drift, rng.normal(size=drift.shape), rng.exponential(size=(11, 6)) ** 3
+    assert_derivatives_agree(value, *arguments)
+    slope = jax.vmap(lambda *own: jax.jvp(value, own, own))
+    assert_close(*on_both(jax.jit(slope), *arguments))
 
 
 @needs_kernel
