@@ -46,6 +46,8 @@ class Bodies(Generic[_Result]):
         scan_score: does as `score` does, by scans. It stands in for reverse-mode autodiff.
         has_curvature: False if the derivatives of `score` are to be those of `scan_score` as it is
             written. That also gives them to its other results.
+        has_scalar_result: whether its only derivative is that of its first result, a scalar, though
+            it has no `score`. The gradient of its scan then runs in lanes too.
         suits_cpu_lanes: False if each series picks its own rows, which a CPU does slowly in lanes.
     """
 
@@ -57,6 +59,7 @@ class Bodies(Generic[_Result]):
     may_lose_tangents: Callable[[PyTree, PyTree], bool] | None = None
     scan_score: Callable[[PyTree, PyTree], tuple[_Result, PyTree]] | None = None
     has_curvature: bool = True
+    has_scalar_result: bool = False
     suits_cpu_lanes: bool = True
 
     def chosen(self, native: bool) -> Callable[..., _Result]:

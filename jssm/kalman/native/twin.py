@@ -198,7 +198,9 @@ def _with_tangents(
         return _with_tangents_of_scalar(
             call, function.results, function.scored, operands, moving, changes
         )
-    if isinstance(function, Results) and function.bodies.score:
+    if isinstance(function, Results) and (
+        function.bodies.score or function.bodies.has_scalar_result
+    ):
         return _with_tangents_of_scalar(call, function, (), operands, moving, changes)
     if isinstance(function, Results) and (function.bodies.pullback or function.bodies.has_tangents):
         results = call(*operands)
