@@ -10,7 +10,7 @@ import numpy as np
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
 from jssm.models.model import Model
-from jssm.models.parameters.constraints import Constraint, Variance
+from jssm.models.parameters.constraints import Constraint
 from jssm.typing import ArrayLike
 
 _NUDGE = 1e-6  # relative; it moves a value off the edge of its range
@@ -118,9 +118,7 @@ def _check_each_series(given: _Given) -> None:
 
 def _is_one_number_for_all_entries(given: _Given) -> bool:
     """Tell whether a scalar was given for variances, or for a parameter of one entry."""
-    constraint = given.constraint
-    takes_a_number = np.prod(constraint.shape) == 1 or isinstance(constraint, Variance)
-    return bool(given.array.ndim == 0 and takes_a_number)
+    return given.array.ndim == 0 and given.constraint.takes_a_number
 
 
 def _checked(given: _Given) -> Any:

@@ -23,7 +23,8 @@ def prepared(problem: Problem, series: Series) -> Prepared:
     y = jnp.where(seen, series.y, jnp.nan)
     on_state_scale = lax.stop_gradient(model.on_state_scale(y, series.inputs))
     largest = _or_one(jnp.abs(on_state_scale).max(0, where=~jnp.isnan(on_state_scale), initial=0))
-    units = lax.stop_gradient(_units(on_state_scale, series.inputs, largest))
+    units = _units(on_state_scale, series.inputs, largest)
+    units = lax.stop_gradient(model.own_units(units, series.inputs, seen))
     if model.family is not None:
         # The steps of an exact line vary by rounding alone. With no scale to concentrate out,
         # a search could not get away from that size.

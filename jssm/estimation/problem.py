@@ -133,10 +133,11 @@ class Problem:
 
     def free_params(self, position: Array, units: Units) -> Params:
         """Return the free parameters at a position."""
-        return {
+        params = {
             name: constraint.constrain(part, units)
             for name, constraint, part in self.split(position)
         }
+        return self.model.moved_to_centres(params, units, sign=-1)
 
     def params(self, position: Array, data: Prepared) -> Params:
         """Return all parameters at a position."""
@@ -148,6 +149,8 @@ class Problem:
 
     def position(self, params: Params, data: Prepared) -> Array:
         """Invert `params`."""
+        free = {name: params[name] for name in self.free}
+        params = self.model.moved_to_centres(free, data.units, sign=1)
         parts = [
             constraint.unconstrain(params[name], data.units)
             for name, constraint in self.free.items()
@@ -182,11 +185,9 @@ class Problem:
         dtype: np.dtype,
     ) -> StartValues:
         """Return the free numbers of a user's start, with the usual ones for what it leaves out."""
-        own = {
-            name: constraint.unconstrain(jnp.asarray(given[name], dtype), units)
-            for name, constraint in self.free.items()
-            if name in given
-        }
+        values = {name: jnp.asarray(given[name], dtype) for name in self.free if name in given}
+        values = self.model.moved_to_centres(values, units, sign=1)
+        own = {name: self.free[name].unconstrain(value, units) for name, value in values.items()}
         centring = self.model.centring
         if centring is not None and centring.mean in own:
             # NaN stands for a mean at the regressors' centre that the start does not tell.

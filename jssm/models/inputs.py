@@ -47,6 +47,8 @@ class Units(NamedTuple):
     span: Array  # the time from the first observation to the last
     exog: dict[str, Array]  # the typical size of each regressor
     error: Array  # the root of a typical relative_var
+    # The levels about which a search takes some regressors, if `Model.own_units` has set any.
+    centres: dict[str, Array] | None = None
 
 
 def column_names(name: str, value: str | Sequence[str]) -> tuple[str, ...]:

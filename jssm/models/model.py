@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import abc
 import difflib
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -92,6 +92,7 @@ class Traits(NamedTuple):
         is_nonlinear: whether its system is a `NonlinearSystem`.
         sorts_outputs: whether `Model.mapped` can reorder the outputs.
         combines_outputs: whether `Model.mapped` can also take linear combinations of them.
+        histories: how many Gaussians its filter carries. It is 1 unless the model has regimes.
     """
 
     # A pickle holds the fields in order, so a new one goes last.
@@ -109,6 +110,12 @@ class Traits(NamedTuple):
     is_nonlinear: bool = False
     sorts_outputs: bool = False
     combines_outputs: bool = False
+    histories: int = 1
+
+    @property
+    def has_regimes(self) -> bool:
+        """Whether the model is a `Switching`."""
+        return self.histories > 1
 
 
 class Model(abc.ABC):
@@ -195,6 +202,10 @@ class Model(abc.ABC):
     smooth = pure_methods.smooth
     forecast = pure_methods.forecast
     simulate = pure_methods.simulate
+    # These give the same, for the model and the inputs that `bind` gave.
+    bound_smooth: Callable[..., Any] = pure_methods.bound_smooth
+    bound_forecast: Callable[..., Any] = pure_methods.bound_forecast
+    bound_simulate: Callable[..., Any] = pure_methods.bound_simulate
 
     def bound_loglik(
         self, params: Params, y: Array | np.ndarray, inputs: Inputs, method: str
@@ -340,6 +351,17 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def traits(self) -> Traits:
         """The sizes of the model, and what it needs of the data."""
+
+    def own_units(self, units: Units, inputs: Inputs, seen: Array) -> Units:
+        """Return the typical sizes of a series, which has values at the steps that are `seen`."""
+        return units
+
+    def moved_to_centres(self, params: Params, units: Units, sign: int) -> Params:
+        """Return some parameters with the intercept at `units.centres`, or back if `sign` is -1.
+
+        A search takes it there, where it does not trade off against the regressors' effects.
+        """
+        return params
 
     def separate_variances(self, uneven: bool) -> list[str]:
         """Return the names of the scalar variances whose noises a path of the states reveals.

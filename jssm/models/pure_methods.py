@@ -69,7 +69,8 @@ def smooth(
     Returns:
         As `jssm.smooth` does: `mean`, `(time, states)`; `cov`, `(time, states, states)`;
         `lag_cov`; and `loglik`. With a family they come from the Laplace approximation, and are
-        NaN if that finds no mode.
+        NaN if that finds no mode. A `Switching` model gives no `lag_cov`, but `regimes` and
+        `filtered_regimes`, each `(time, regimes)`.
 
     Example:
         >>> counts = jssm.Level() + jssm.Poisson()
@@ -82,7 +83,7 @@ def smooth(
         raise InputError("y has no steps, so there is nothing to smooth.")
     model, inputs = self.bind(exog, times, relative_var, len(y), self.dtype_of(params, y))
     model.check_support(y, inputs)
-    return _smooth(model, model.complete_params(params, y), y, inputs)
+    return model.bound_smooth(model.complete_params(params, y), y, inputs)
 
 
 @precise
@@ -124,7 +125,7 @@ def forecast(
     whole = library.concatenate([y, np.full((steps, *y.shape[1:]), np.nan, dtype)])
     _check_trials(model, inputs)
     model.check_support(whole, inputs)
-    return _forecast(model, model.complete_params(params, y), whole, inputs, steps)
+    return model.bound_forecast(model.complete_params(params, y), whole, inputs, steps)
 
 
 @precise
@@ -148,6 +149,7 @@ def simulate(
     Returns:
         A `Simulation`: `states`, `(steps, states)`, and `observations`, `(steps, outputs)`.
         With a family the observations are its draws. Counts are floats, with no derivative.
+        A `Switching` model adds its `regimes`, `(steps,)`.
 
     Example:
         >>> counts = jssm.Level() + jssm.Poisson()
@@ -159,7 +161,9 @@ def simulate(
     self.check_length(steps)
     model, inputs = self.bind(exog, times, relative_var, steps, self.dtype_of(params))
     _check_trials(model, inputs)
-    return _simulate(model, checks.random_key(key), model.complete_params(params), inputs, steps)
+    return model.bound_simulate(
+        checks.random_key(key), model.complete_params(params), inputs, steps
+    )
 
 
 def _check_cover(
@@ -189,7 +193,7 @@ def _check_trials(model: Model, inputs: Inputs) -> None:
 
 
 @kernel("model")
-def _smooth(model: Model, params: Params, y: Array | np.ndarray, inputs: Inputs) -> Smoothed:
+def bound_smooth(model: Model, params: Params, y: Array | np.ndarray, inputs: Inputs) -> Smoothed:
     y = jnp.asarray(y, inputs.time.dtype)
     form = model.gaussian_form(params, y, inputs, newton_steps=0)
     states = smoothed_states(form.data)
@@ -205,7 +209,7 @@ def smoothed_states(data: Observed) -> Smoothed:
 
 
 @kernel("model", "steps")
-def _forecast(model: Model, params: Params, y: Array, inputs: Inputs, steps: int) -> Forecast:
+def bound_forecast(model: Model, params: Params, y: Array, inputs: Inputs, steps: int) -> Forecast:
     y = y.astype(inputs.time.dtype)
     normal = engine.forecast_end(form_to_forecast(model, params, y, inputs), steps)
     if model.family is None:
@@ -234,7 +238,9 @@ def _noise_variances(matrices: Matrices) -> Array:
 
 
 @kernel("model", "steps")
-def _simulate(model: Model, key: Array, params: Params, inputs: Inputs, steps: int) -> Simulation:
+def bound_simulate(
+    model: Model, key: Array, params: Params, inputs: Inputs, steps: int
+) -> Simulation:
     system = model.build(params, inputs)
     if model.family is None:
         return simulation.simulate(key, system, steps)

@@ -142,7 +142,9 @@ def _combined(problem: Problem, each: Prepared, good: Array) -> Prepared:
         floor = Floor(geometric_mean(each.floor.variance), each.floor.of_ties.any())
     return each._replace(
         observed=observed,
-        units=jax.tree.map(geometric_mean, each.units)._replace(level=mean(each.units.level)),
+        units=jax.tree.map(geometric_mean, each.units)._replace(
+            level=mean(each.units.level), centres=jax.tree.map(mean, each.units.centres)
+        ),
         resolution=mean(each.resolution),
         status=status.astype(jnp.int32),
         floor=floor,

@@ -37,6 +37,16 @@ class Constraint(abc.ABC):
         """How many free numbers describe a value."""
         return int(np.prod(self.shape))
 
+    @property
+    def of_one_regime(self) -> Constraint:
+        """The constraint on each regime's value: this one, unless the parameter switches."""
+        return self
+
+    @property
+    def takes_a_number(self) -> bool:
+        """Whether a number may stand for a value: an array of one entry, or equal variances."""
+        return bool(np.prod(self.shape) == 1) or isinstance(self.of_one_regime, Variance)
+
     @abc.abstractmethod
     def constrain(self, free: Array, units: Units) -> Array:
         """Map a vector of `size` free numbers into the set."""
@@ -64,8 +74,7 @@ class Constraint(abc.ABC):
     def check(self, name: str, value: ArrayLike) -> Array | np.ndarray:
         """Return `value` as an array, or raise an error that names it."""
         array = checks.real_array(name, value)
-        # A number may stand for an array of one entry, or for several equal variances.
-        if array.ndim == 0 and (np.prod(self.shape) == 1 or isinstance(self, Variance)):
+        if array.ndim == 0 and self.takes_a_number:
             array = array + np.zeros(self.shape, array.dtype)
         if array.shape != self.shape:
             raise InputError(
