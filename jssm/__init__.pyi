@@ -69,6 +69,7 @@ from .models.multivariate.varma import VAR as VAR
 from .models.multivariate.varma import VARMA as VARMA
 from .models.parameters.constraints import Variance as Variance
 from .models.parameters.param import Param as Param
+from .models.switching.model import Switching as Switching
 from .results.fit import Fit as Fit
 
 __version__: str

@@ -14,7 +14,7 @@ import pkgutil
 from collections.abc import Iterator, Mapping
 from types import ModuleType
 
-from jssm.models import components, families, multivariate
+from jssm.models import components, families, multivariate, switching
 from jssm.models.model import Model
 from jssm.models.term import Term
 
@@ -32,7 +32,7 @@ def built_in_classes() -> Mapping[str, type]:
 
 
 def _modules() -> Iterator[ModuleType]:
-    for folder in (components, families, multivariate):
+    for folder in (components, families, multivariate, switching):
         for file in pkgutil.iter_modules(folder.__path__):
             yield importlib.import_module(f"{folder.__name__}.{file.name}")
 

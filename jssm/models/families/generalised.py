@@ -33,6 +33,10 @@ if TYPE_CHECKING:
     from jssm.models.multivariate.linear_gaussian import LinearGaussian
 
 TWO_FAMILIES = "A model takes one distribution of observations, but this has two."
+FAMILY_WITH_REGIMES = (
+    "Switching needs Gaussian observations, not {!r}: a family's approximation rests on the whole "
+    "series at once, and so on every path of the regimes. Use Noise, perhaps after a transform."
+)
 # A diffuse constant, which can stand in for a mean that is a parameter.
 _FREE_MEAN = Level(0, name="free mean")
 
@@ -47,6 +51,8 @@ class Generalised(Model):
     def __post_init__(self) -> None:
         if self.latent.family is not None:
             raise InputError(TWO_FAMILIES)
+        if self.latent.traits.has_regimes:
+            raise InputError(FAMILY_WITH_REGIMES.format(self.family))
         if self.latent.traits.is_nonlinear:
             raise InputError(f"{self.family!r} needs a linear model of its signal.")
 
