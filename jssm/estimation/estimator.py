@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jssm import memory
-from jssm.estimation import intercept, noise_floor
+from jssm.estimation import intercept, noise_floor, regimes
 from jssm.estimation.forms import choice
 from jssm.estimation.forms.form import LikelihoodForm
 from jssm.estimation.outputs import arrangement, dither
@@ -222,6 +222,8 @@ class Estimator(abc.ABC):
         verdict, loglik = _judged(problem, data, params, status, loglik)
         status = jnp.where(failed | degenerate, status, verdict)
 
+        if problem.model.traits.has_regimes:
+            params = regimes.in_order(problem, params, data)
         if data.centred is not None:
             params = intercept.reported(problem.model, params, data.centred)
         if data.outputs is not None:
@@ -259,6 +261,8 @@ def _judged(
         at_rest = (status == Status.CONVERGED) | (status == Status.STALLED)
         lost = at_rest & problem.model.lost_invertibility(params)
         status = jnp.where(lost, Status.NOT_INVERTIBLE, status)
+    if problem.model.traits.has_regimes:
+        status = regimes.verdict(problem, params, data, status)
     if data.floor is not None:
         reason = jnp.where(data.floor.of_ties, Status.TIED, Status.DEGENERATE)
         share = noise_floor.final_share(problem, params, data, status == Status.STALLED)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 
@@ -16,13 +17,15 @@ from jssm.estimation.series import Prepared
 from jssm.kalman.linalg import diagonal, whiten
 from jssm.kalman.system import pytree
 from jssm.models.model import Params
-from jssm.models.parameters.constraints import Constraint, Real, Variance
+from jssm.models.parameters.constraints import Constraint, Positive, Real, Variance
 from jssm.models.parameters.covariance import Covariance
+from jssm.models.switching.constraints import Transition
 
 # The default priors. A parameter's unit is its typical size in the data, as a standard deviation.
 _DEFAULT_SHAPE = 0.1
 _DEFAULT_SCALE_IN_SQUARED_UNITS = 1e-3
 _DEFAULT_STD_IN_UNITS = 10
+_DEFAULT_LOG_STD = 3
 
 
 @pytree
@@ -119,16 +122,24 @@ def resolve(problem: Problem, priors: Priors, data: Prepared, start: Params) -> 
     """Return a prior for each free parameter. The defaults are wide on the data's own scale."""
 
     def default(name: str, constraint: Constraint) -> Prior:
-        if isinstance(constraint, Variance | Covariance):
-            unit = jnp.asarray(constraint.unit(data.units))
+        own = constraint.of_one_regime
+        if isinstance(own, Variance | Covariance):
+            unit = jnp.asarray(own.unit(data.units))
             return InverseGamma(_DEFAULT_SHAPE, _DEFAULT_SCALE_IN_SQUARED_UNITS * unit**2)
-        if isinstance(constraint, Real):
-            unit = jnp.asarray(constraint.unit(data.units))
+        if isinstance(own, Real):
+            unit = jnp.asarray(own.unit(data.units))
             return Normal(start[name], _DEFAULT_STD_IN_UNITS * unit)
+        if isinstance(own, Positive):  # Under a flat prior, a length could run off to infinity.
+            return functools.partial(_log_normal_density, start[name])
         return constraint.log_prior
 
     defaults = {name: default(name, constraint) for name, constraint in problem.free.items()}
     return defaults | dict(priors)
+
+
+def _log_normal_density(median: Array, value: Array) -> Array:
+    log_ratio = jnp.log(value / median)
+    return -((log_ratio / _DEFAULT_LOG_STD) ** 2) / 2 - log_ratio
 
 
 def log_density(prior: Prior, constraint: Constraint, value: Array) -> Array:
@@ -137,8 +148,9 @@ def log_density(prior: Prior, constraint: Constraint, value: Array) -> Array:
         scores = jnp.where(entries(constraint), (value - prior.mean) / prior.std, 0)
         return -(scores**2).sum() / 2
     if isinstance(prior, InverseGamma):
-        if isinstance(constraint, Covariance):
-            return _inverse_wishart_log_density(prior, constraint, value)
+        if isinstance(own := constraint.of_one_regime, Covariance):
+            covs = value.reshape(-1, *own.shape)
+            return jnp.stack([_inverse_wishart_log_density(prior, own, x) for x in covs]).sum()
         return -((prior.shape + 1) * jnp.log(value) + prior.scale / value).sum()
     return jnp.sum(prior(value))
 
@@ -159,8 +171,9 @@ def _inverse_wishart_log_density(prior: InverseGamma, constraint: Covariance, co
 
 def entries(constraint: Constraint) -> np.ndarray:
     """Return a mask of the entries that are estimated. In a covariance, each pair counts once."""
-    if isinstance(constraint, Covariance):
-        return constraint.lower
-    if isinstance(constraint, Real):
-        return constraint.free
+    own = constraint.of_one_regime
+    if isinstance(own, Covariance):
+        return np.broadcast_to(own.lower, constraint.shape)
+    if isinstance(own, Real | Transition):
+        return np.broadcast_to(own.free, constraint.shape)
     return np.ones(constraint.shape, bool)

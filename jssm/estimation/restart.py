@@ -70,7 +70,7 @@ def review(problem: Problem, outcome: Outcome, series: Series) -> Review:
     trusted = began_well & (settled | (status == Status.MAX_ITERATIONS))
 
     value = problem.penalty(outcome.params, data) - outcome.loglik
-    value = jnp.where(jnp.isnan(value), jnp.inf, value)
+    value = jnp.where(jnp.isnan(value) | (status == Status.REGIME_COLLAPSED), jnp.inf, value)
     value = jnp.where(status == Status.DEGENERATE, -jnp.inf, value)
     return Review(value, status, doubtful=~trusted)
 

@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     SEPARATED = 15
     TIED = 16
     NOT_INVERTIBLE = 17
+    REGIME_COLLAPSED = 18
+    REGIME_UNUSED = 19
 
     @property
     def label(self) -> str:
@@ -117,6 +119,16 @@ _REASONS = {
         "The search ended with a moving-average root on the unit circle, where a VARMA whose roots "
         "nearly cancel has many peaks. The parameters are those of the best one found. Lower the "
         "orders, or difference the data less."
+    ),
+    Status.REGIME_COLLAPSED: (
+        "A regime collapsed onto one value, which it fits exactly: an outlier, or a run of equal "
+        "values. The parameters are those at which the search stopped. Mark such values as "
+        "missing, use fewer regimes, or keep a variance that switches from zero by a prior."
+    ),
+    Status.REGIME_UNUSED: (
+        "A regime is never visited, or is no different from another. Its parameters and the "
+        "chances of switching mean nothing, though the forecasts stand. Use fewer regimes. If the "
+        "series has a lone outlier, a regime could only collapse onto it: mark it as missing."
     ),
 }
 

@@ -5,15 +5,17 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from jssm.estimation.forms.form import LikelihoodForm
+from jssm.estimation.forms.hamilton import HamiltonForm
 from jssm.estimation.forms.same_gaps import SameGapsForm
 from jssm.estimation.forms.schur import SchurForm
+from jssm.estimation.forms.stationary import StationaryForm
 from jssm.estimation.series import Survey
 
 if TYPE_CHECKING:
     from jssm.estimation.problem import Problem
 
 # The forms that any search may take in place of the filter. The first that suits is taken.
-QUICKER_FORMS: tuple[type[LikelihoodForm], ...] = (SchurForm,)
+QUICKER_FORMS: tuple[type[LikelihoodForm], ...] = (SchurForm, StationaryForm, HamiltonForm)
 
 
 def quickest(problem: Problem, survey: Survey) -> LikelihoodForm:

@@ -16,8 +16,10 @@ from jssm.estimation.series import Prepared, Series
 from jssm.kalman import engine
 from jssm.kalman.engine import Likelihood, Observed
 from jssm.kalman.linalg import diagonal, negligible, whiten
+from jssm.kalman.switching import kim
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model, Params
+from jssm.models.switching.model import Switching
 
 if TYPE_CHECKING:
     from jssm.estimation.problem import Problem
@@ -41,10 +43,14 @@ class FilterForm(LikelihoodForm):
     def scan_memory(self, problem: Problem, length: int) -> int:
         outputs = problem.model.traits.outputs
         size = _joint_size(problem.model)
+        if problem.model.traits.has_regimes:  # Its gradient keeps many products of each step.
+            return 16 * length * problem.model.traits.histories * size**2 + 4 * problem.size**2
         covariances = min(length, max(_KEPT_COVARIANCES // size**2, 2 * math.isqrt(length)))
         return 12 * length * size * outputs + 3 * covariances * size**2 + 4 * problem.size**2
 
     def native_memory(self, problem: Problem, length: int, uneven: bool) -> int:
+        if problem.model.traits.has_regimes:  # Kim's filter is a scan on either back end.
+            return self.scan_memory(problem, length)
         states, outputs = problem.model.traits.states, problem.model.traits.outputs
         # Only these, on even steps, are known to have constant square matrices.
         is_plain = problem.model.components or problem.model.equations_form is problem.model
@@ -53,8 +59,11 @@ class FilterForm(LikelihoodForm):
         return 4 * (length * states * outputs + matrices + problem.size**2)
 
     def step_logliks(self, problem: Problem, params: Params, data: Prepared) -> Array:
-        series = data.series
-        return step_logliks(problem.model.gaussian_form(params, series.y, series.inputs).data)
+        model, series = problem.model, data.series
+        if isinstance(model, Switching):
+            y = series.y.reshape(len(series.y), -1)
+            return kim.run(model.systems(params, series.inputs), y)[1].loglik
+        return step_logliks(model.gaussian_form(params, series.y, series.inputs).data)
 
 
 def _joint_size(model: Model) -> int:
@@ -69,6 +78,8 @@ def filtered(
     model: Model, params: Params, series: Series, request: Request, observed: Array | None = None
 ) -> Likelihood:
     """Return the likelihood of one series. `observed` is as in `engine.likelihood`."""
+    if isinstance(model, Switching):
+        return model.likelihood(params, series.y, series.inputs)
     weights, known, lead = None, {}, 0
     if request.with_moments and equations.are_solved(model):
         model, series, lead = equations.from_the_prior(model, series)

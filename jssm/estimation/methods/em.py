@@ -193,6 +193,8 @@ class EM(Estimator):
     def __post_init__(self) -> None:
         if self.problem.model.traits.is_nonlinear:
             raise InputError("EM needs a linear system. Fit a nonlinear one by 'mle'.")
+        if self.problem.model.traits.has_regimes:
+            raise InputError("EM needs a model without regimes. Fit a Switching model by 'mle'.")
 
     @property
     def _is_plain(self) -> bool:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputTypeError
-from jssm.estimation import given
+from jssm.estimation import given, regimes
 from jssm.estimation.arguments import one_series
 from jssm.estimation.estimator import Estimate, Estimator, Search
 from jssm.estimation.forms.collapsed import CollapsedForm
@@ -256,6 +256,9 @@ class MaximumLikelihood(Estimator):
             status = jnp.where(collapsed, jnp.int32(Status.COLLAPSED), status)
             won &= ~collapsed
         value = jnp.where(fits_exactly, -jnp.inf, state.value)
+        if likelihood.visits is not None:
+            params = problem.params(point.position, data)
+            status, value = regimes.after_step(params, likelihood.visits, data, won, status, value)
         best = where_tree(won | fits_exactly, point, best)
         return Search(status, value, search.iterations, MLEState(state, best))
 

@@ -23,7 +23,8 @@ def dithered(problem: Problem, data: Prepared, start: Array) -> Prepared:
     """Return the data with a dither on each output that repeats others, if the model needs one."""
     model = problem.model
     hides_repeats = can_arrange(problem, data) and model.traits.combines_outputs
-    if hides_repeats or model.traits.outputs == 1 or model.family or model.traits.is_nonlinear:
+    has_one_system = not (model.family or model.traits.is_nonlinear or model.traits.has_regimes)
+    if hides_repeats or model.traits.outputs == 1 or not has_one_system:
         return data
     size = _DITHER * data.units.scale
     # An output whose noise at the start is under 3 dithers could not absorb one, and gets none.

@@ -89,6 +89,10 @@ def sampler(
         )
     if model.traits.is_nonlinear:
         raise InputError("Gibbs sampling needs a linear system. Use 'mle', or jssm.posterior.")
+    if model.traits.has_regimes:
+        raise InputError(
+            "Gibbs sampling needs a model without regimes. Use 'mle', or jssm.posterior."
+        )
     problem = Problem(model).holding(tuple(fixed))
     if problem.size == 0:
         raise InputError(f"{model!r} has no free parameter to draw.")

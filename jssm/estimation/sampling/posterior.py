@@ -87,7 +87,7 @@ def _log_determinant(matrix: Array) -> Array:
 def _folded(problem: Problem) -> np.ndarray:
     """Tell which of a search's free numbers fold back at -1 and 1."""
     constraints = problem.free.values()
-    folds = np.array([isinstance(constraint, Invertible) for constraint in constraints], bool)
+    folds = np.array([isinstance(x.of_one_regime, Invertible) for x in constraints], bool)
     return np.repeat(folds, [constraint.size for constraint in constraints])
 
 
