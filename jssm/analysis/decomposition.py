@@ -12,22 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jssm.analysis import regime_decomposition
 from jssm.analysis.prediction import centred, deviation
+from jssm.analysis.regime_prediction import with_regimes
+from jssm.analysis.signals import Moments, signal_at_step, with_offset
 from jssm.estimation.series import Series
 from jssm.kalman import engine
 from jssm.kalman.diffuse import mark
 from jssm.kalman.engine import Observed
 from jssm.kalman.linalg import diagonal, negligible, whiten
 from jssm.kalman.system import Initial, System
-from jssm.kalman.timeline import Matrices, each_step
+from jssm.kalman.timeline import each_step
 from jssm.models.components.block import block_diagonal
 from jssm.models.components.component import first_states
 from jssm.models.inputs import Inputs
 from jssm.models.model import Model, Params, Signal
 from jssm.models.parameters.constraints import Numeric
 from jssm.models.pure_methods import smoothed_states
-
-Moments = tuple[Array, Array]  # a mean and a standard deviation, usually (time, outputs)
 
 
 def one_step(model: Model, params: Params, series: Series) -> Moments:
@@ -78,26 +79,13 @@ def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
         intercept = along_time(signal.intercept, outputs)
         obs_cov = along_time(signal.obs_cov, outputs, outputs)
         arrays = design, intercept, obs_cov, smoothed.mean, smoothed.cov, y
-        mean, variance = each_step(_signal_at_step, matrices, arrays)
+        mean, variance = each_step(signal_at_step, matrices, arrays)
         unbounded = engine.unbounded_signals(smoothed, matrices, design)
         results[name] = mean, jnp.where(unbounded, jnp.inf, deviation(variance))
     return results
 
 
-def _signal_at_step(now: Matrices, arrays: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Return the mean and variance of a signal at one step, from those of the smoothed state.
-
-    Given the state x, the observed part of the whole noise is known: it is y - d - Z x. The
-    signal's own noise is a regression on that, with the coefficients `share`.
-    """
-    design, intercept, obs_cov, state_mean, state_cov, y = arrays
-    whitener, _, _ = whiten(now.obs_cov, ~jnp.isnan(y), negligible(y) * diagonal(now.obs_cov))
-    share = obs_cov @ whitener.T @ whitener
-    design = design - share @ now.design
-    mean = intercept + design @ state_mean + share @ jnp.nan_to_num(y - now.obs_intercept)
-    return mean, diagonal(design @ state_cov @ design.T + obs_cov - share @ obs_cov)
-
-
+@with_regimes(regime_decomposition.components)
 def components(model: Model, params: Params, series: Series) -> dict[str, Moments]:
     """Return the parts that add up to the observations."""
     form, offset = centred(model, params, series)
@@ -114,12 +102,7 @@ def components(model: Model, params: Params, series: Series) -> dict[str, Moment
         _, std = _smoothed(form.data, {"signal": whole_signal})["signal"]
         noise = y - offset - sum(mean for mean, _ in parts.values())
         parts[model.family.name] = jnp.nan_to_num(noise), jnp.where(jnp.isnan(y), jnp.nan, std)
-
-    # The offset goes back into the level, or into the first part if there is none.
-    levels = [part.name for part in model.components if part.has_level]
-    level = levels[0] if levels else next(iter(signals))
-    mean, std = parts[level]
-    return parts | {level: (mean + offset, std)}
+    return with_offset(model, parts, offset)
 
 
 def imputed(model: Model, params: Params, series: Series) -> Moments:
@@ -134,6 +117,14 @@ def imputed(model: Model, params: Params, series: Series) -> Moments:
     return jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), std, 0)
 
 
+def signal(model: Model, params: Params, series: Series) -> Moments:
+    """Return each observation without its own noise, given all the data."""
+    form, offset = centred(model, params, series)
+    matrices = form.data.matrices
+    whole = Signal(matrices.design, matrices.obs_intercept + offset, 0.0)
+    return _smoothed(form.data, {"signal": whole})["signal"]
+
+
 def _states(data: Observed) -> tuple[Array, Array]:
     """Return the smoothed states' mean, and a covariance that is infinite for any diffuse one."""
     smoothed = smoothed_states(data)
@@ -141,6 +132,7 @@ def _states(data: Observed) -> tuple[Array, Array]:
     return smoothed.mean, smoothed.cov
 
 
+@with_regimes(regime_decomposition.states)
 def states(model: Model, params: Params, series: Series) -> Moments:
     """Return the smoothed states, as `(time, states)`."""
     mean, cov = _states(model.gaussian_form(params, series.y, series.inputs, newton_steps=0).data)

@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.estimation.series import Series, first_value
+from jssm.analysis import regime_prediction
+from jssm.analysis.offsets import offset_of
+from jssm.analysis.regime_prediction import with_regimes
+from jssm.estimation.series import Series
 from jssm.kalman import engine, linearisation, loops, responses
 from jssm.kalman.engine import FilterState
 from jssm.kalman.laplace import GaussianForm
@@ -35,20 +38,9 @@ class Centred(NamedTuple):
 
 
 def centred(model: Model, params: Params, series: Series) -> Centred:
-    """Take the first value off a series if the model allows, so that a high level costs no digits.
-
-    A model allows it if it has a diffuse level. One with no level or mean allows it for a constant
-    series, which it then continues.
-    """
+    """Return the Gaussian form of a series, less the offset that its model allows."""
     y = _with_output_axis(series.y)
-    first = first_value(y)
-    if model.traits.absorbs_level:
-        offset = first
-    elif model.noise_can_vanish and not model.traits.has_mean:
-        is_constant = ((y == first) | jnp.isnan(y)).all()
-        offset = jnp.where(is_constant, first, 0)
-    else:
-        offset = jnp.zeros_like(first)
+    offset = offset_of(model, y)
     return Centred(model.gaussian_form(params, y - offset, series.inputs, newton_steps=0), offset)
 
 
@@ -56,12 +48,14 @@ def _with_output_axis(y: Array) -> Array:
     return y.reshape(len(y), -1)
 
 
+@with_regimes(regime_prediction.loglik)
 def loglik(model: Model, params: Params, series: Series) -> Array:
     """Return the log-likelihood."""
     form = centred(model, params, series).form
     return engine.likelihood(form.data).value + form.correction
 
 
+@with_regimes(regime_prediction.end)
 def end(model: Model, params: Params, series: Series) -> End:
     """Return where a series ends."""
     form, offset = centred(model, params, series)
@@ -72,6 +66,7 @@ def _matrices(model: Model, params: Params, series: Series) -> Matrices:
     return matrices_of(model.build(params, series.inputs), len(series.y), series.y)
 
 
+@with_regimes(regime_prediction.carry_on)
 def carry_on(model: Model, params: Params, end: End, series: Series) -> tuple[End, Array]:
     """Return the end after some new steps, and the log-likelihood of the whole series."""
     y = _with_output_axis(series.y) - end.offset
@@ -86,6 +81,7 @@ def matrices_ahead(model: Model, params: Params, end: End, future: Series) -> Ma
     return model.onward(params, unobserved, future.inputs, end.state).matrices
 
 
+@with_regimes(regime_prediction.forecast)
 def forecast(model: Model, params: Params, end: End, future: Series) -> tuple[Array, Array]:
     """Return means and standard deviations, each shaped like `future.y`."""
     shape, matrices = future.y.shape, matrices_ahead(model, params, end, future)
@@ -140,6 +136,7 @@ def from_origins(
     return means, deviation(filtered.innovation_cov[:, 0, 0])
 
 
+@with_regimes(regime_prediction.paths)
 def paths(model: Model, params: Params, end: End, future: Series, seeds: Array) -> Array:
     """Draw a future path for each seed, as `(paths, steps, ...)`.
 

@@ -9,9 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 from jssm import checks
+from jssm.analysis import regime_prediction
+from jssm.analysis.regime_prediction import Members
 from jssm.errors import InputError
 from jssm.estimation.arguments import one_series
 from jssm.estimation.estimator import Estimator
@@ -24,11 +27,13 @@ from jssm.estimation.series import Series
 from jssm.estimation.status import RUNNING
 from jssm.kalman import engine
 from jssm.kalman.linalg import diagonal
+from jssm.kalman.switching import kim
 from jssm.kalman.timeline import kernel, where_tree
 from jssm.models import normal_signal
 from jssm.models.families.family import Family
 from jssm.models.model import Model, Params
 from jssm.models.pure_methods import form_to_forecast
+from jssm.models.switching.model import Switching
 from jssm.typing import ArrayLike, Regressors
 
 
@@ -168,12 +173,16 @@ def forecast_losses(
     """
     y, past = series.y.reshape(len(series.y), -1), before(series, origin).y
     known = jnp.where(jnp.isfinite(past), past, jnp.nan)
+    time = jnp.arange(len(y))[:, None]
+    is_held_out = (time >= origin) & (time < origin + scoring.horizon) & jnp.isfinite(y)
+    if isinstance(model, Switching):
+        _, records = kim.run(model.systems(params, series.inputs), known.reshape(y.shape))
+        members = regime_prediction.predictions(model, records)
+        return _mixture_losses(y, members, is_held_out, unit, scoring.loss)
+
     gaussian = form_to_forecast(model, params, known, series.inputs)
     mean, cov, unbounded = engine.predict_outputs(gaussian)
-
-    time, variance = jnp.arange(len(y))[:, None], diagonal(cov)
-    is_held_out = (time >= origin) & (time < origin + scoring.horizon) & jnp.isfinite(y)
-    scored = is_held_out & ~unbounded
+    variance, scored = diagonal(cov), is_held_out & ~unbounded
     if model.family is None:
         return _normal_losses(_HeldOut(y, mean, variance, scored), unit, scoring.loss)
 
@@ -204,6 +213,30 @@ def _normal_losses(held_out: _HeldOut, unit: Array, loss: str) -> Losses:
     error, std = jnp.where(scored, y - mean, 0), jnp.sqrt(jnp.where(scored, variance, 1))
     losses = LOSSES[loss](error / unit, std / unit)
     return Losses(jnp.where(scored, losses, 0).sum(), scored.sum())
+
+
+def _mixture_losses(y: Array, members: Members, scored: Array, unit: Array, loss: str) -> Losses:
+    weights, means, stds = members
+    scored &= ((stds > 0) & (stds < jnp.inf)).all(1)
+    errors = jnp.where(scored[:, None], y[:, None] - means, 0) / unit
+    stds = jnp.where(scored[:, None], stds, 1) / unit
+    if loss == "log_score":
+        losses = -logsumexp(norm.logpdf(errors, scale=stds), axis=1, b=weights)
+    elif loss == "squared_error":
+        losses = (weights * errors).sum(1) ** 2
+    else:  # The CRPS is E|X - y| - E|X - X'| / 2, for independent draws X and X'.
+        apart = _mean_size(
+            errors[:, None] - errors[:, :, None], jnp.hypot(stds[:, None], stds[:, :, None])
+        )
+        losses = (weights * (_mean_size(errors, stds) - (weights[:, None] * apart).sum(2) / 2)).sum(
+            1
+        )
+    return Losses(jnp.where(scored, losses, 0).sum(), scored.sum())
+
+
+def _mean_size(mean: Array, std: Array) -> Array:
+    """Return E|X| for a normal X."""
+    return crps(mean, std) + std / math.sqrt(math.pi)
 
 
 def _family_losses(

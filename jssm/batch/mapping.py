@@ -64,7 +64,7 @@ class Mapper(NamedTuple):
             return index_tree(self.params, rows), series, *index_tree(arrays, rows)
 
         def with_covariances(length: int) -> int:
-            return 8 * length * size**2
+            return 8 * length * size**2 * self.model.traits.histories
 
         buckets = padding.buckets(data, np.arange(len(data)), self.model, shortest)
         work, floats = Work(function, self.model, static), floats or with_covariances
@@ -110,7 +110,8 @@ class Mapper(NamedTuple):
             # At uneven times, every step has square matrices of its own.
             matrices = 0 if later.columns.times is None else size**2
             of_past = 4 * past_length * (size * traits.outputs + matrices)
-            return of_past + 4 * length * (copies * traits.outputs + matrices) + 16 * size**2
+            of_later = 4 * length * (max(copies, traits.histories) * traits.outputs + matrices)
+            return of_past + of_later + 16 * size**2 * traits.histories
 
         rows, label = np.arange(len(later)), function.__name__
         if ends is not None:
