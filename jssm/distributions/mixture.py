@@ -1,4 +1,4 @@
-"""Mixtures of normal and lognormal distributions: over models, or over draws of parameters."""
+"""Mixtures of normal and lognormal distributions: over models, regimes or draws."""
 
 from __future__ import annotations
 
@@ -93,12 +93,25 @@ class Mixture(Distribution):
     @classmethod
     def of_draws(cls, normals: Gaussian, transform: BoxCox | None) -> Mixture:
         """Return the equal mixture along the first axis, in the units before `transform`."""
-        draws = normals if transform is None else transform.distribution(normals)
-        variance = (draws.std**2).mean(0) + draws.mean.var(0)
         count, *shape = normals.mean.shape
-        weights = np.full([count] + [1] * len(shape), 1 / count)
+        weights = np.full([count] + [1] * len(shape), 1 / count, normals.mean.dtype)
+        return cls.of_normals(normals, weights, transform)
+
+    @classmethod
+    def of_normals(
+        cls, normals: Gaussian, weights: np.ndarray, transform: BoxCox | None
+    ) -> Mixture:
+        """Return a weighted mixture along the first axis, in the units before `transform`."""
+        each = normals if transform is None else transform.distribution(normals)
+        with np.errstate(over="ignore", invalid="ignore"):
+            means, stds = (np.where(weights == 0, 0, x) for x in (each.mean, each.std))
+            # About the heaviest member, equal members give exactly themselves.
+            heaviest = np.broadcast_to(weights, means.shape).argmax(0, keepdims=True)
+            centre = np.nan_to_num(np.take_along_axis(means, heaviest, 0)[0], posinf=0, neginf=0)
+            mean = centre + (weights * (means - centre)).sum(0)
+            variance = (weights * (stds**2 + (means - mean) ** 2)).sum(0)
         members = _Members(normals.mean, normals.std, weights, shifts=np.nan)
-        return cls(draws.mean.mean(0), np.sqrt(variance), members, transform)
+        return cls(mean, np.sqrt(variance), members, transform)
 
     @classmethod
     def of_models(
@@ -137,7 +150,7 @@ class Mixture(Distribution):
         members = self._members
         with np.errstate(all="ignore"):
             scores = members.scores(y if self._transform is None else self._transform.apply(y))
-            scores, log_weights = np.where(members.weights > 0, scores, 0), np.log(members.weights)
+            scores, log_weights = np.where(members.weights == 0, 0, scores), np.log(members.weights)
             # The smaller tail, in logs, keeps its digits however far out a value lies.
             below = np.logaddexp.reduce(log_weights + log_ndtr(scores), axis=0)
             above = np.logaddexp.reduce(log_weights + log_ndtr(-scores), axis=0)

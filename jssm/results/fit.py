@@ -30,9 +30,11 @@ from jssm.results import (
     explanations,
     explosions,
     future,
+    interpolation,
     past,
     records,
     refitting,
+    regimes,
     tables,
     text,
     updating,
@@ -48,6 +50,7 @@ from jssm.results.past import Oscillation
 from jssm.results.result import Result
 from jssm.results.totals.joint_forecast import JointForecast
 from jssm.results.totals.one_model import OfOneModel
+from jssm.results.totals.over_regimes import OverRegimes
 from jssm.typing import ArrayLike, PyTree, Regressors, Seed, Table, Tree
 
 
@@ -225,8 +228,8 @@ class Fit(Result[Distribution]):
     def residuals(self, *, standardised: bool = False) -> np.ndarray:
         """Return the errors of the one-step predictions; NaN where diffuse or missing.
 
-        Under a transform they are on its scale. With a family, a `standardised` one is the normal
-        quantile of the value's place in its predicted distribution.
+        Under a transform they are on its scale. With a family or regimes, a `standardised` one is
+        the normal quantile of the value's place in its predicted distribution.
         """
         return past.residuals(self._fitted, standardised)
 
@@ -234,12 +237,64 @@ class Fit(Result[Distribution]):
         """Return the series with missing values filled in. An observed value has `std` zero."""
         return past.imputed(self._fitted)
 
+    def interpolate(
+        self,
+        times: ArrayLike,
+        *,
+        exog: Regressors | None = None,
+        relative_var: ArrayLike | None = None,
+        noise: bool = True,
+    ) -> Distribution:
+        """Return what all the data say of any `times`, after a fit with uneven ones.
+
+        Args:
+            times: sorted, and shared or for each series. They may lie before, between or after the
+                observations. After the fit of a table with dates, they may be dates.
+            exog, relative_var: their values at those times, as in `forecast`.
+            noise: if True, the result describes a new observation, as a forecast does. If False it
+                leaves out that observation's own noise; with a family it is then the signal.
+
+        Returns:
+            A `Distribution` of shape `(series, times)`.
+        """
+        extras = Extras(exog, times, relative_var)
+        return interpolation.interpolated(self._fitted, extras, bool(noise))
+
+    def regimes(self, *, filtered: bool = False) -> np.ndarray:
+        """Return the probability of each regime of a `Switching` model, `(series, time, regimes)`.
+
+        It is given all the data; or, if `filtered`, only the data up to and including each step.
+        """
+        return self._drop_series_axis(regimes.probabilities(self._fitted, filtered))
+
+    def forecast_regimes(self, steps: int) -> np.ndarray:
+        """Return the probability of each regime after the data, `(series, steps, regimes)`."""
+        return self._drop_series_axis(regimes.forecast(self._fitted, steps))
+
+    def regime_transitions(self) -> np.ndarray:
+        """Return the transition matrix, whose row i holds the chances of going from regime i."""
+        return self._drop_series_axis(regimes.transitions(self._fitted))
+
+    def regime_durations(self) -> np.ndarray:
+        """Return how many steps a stay in each regime lasts on average, `(series, regimes)`."""
+        return self._drop_series_axis(regimes.durations(self._fitted))
+
+    def regimes_table(
+        self, *, filtered: bool = False, library: str | None = None, backend: str | None = None
+    ) -> Table:
+        """Return ids, times, the likeliest `regime`, and the probabilities as `regime_0` and on."""
+        rows = tables.past_rows(self, lambda part: regimes.columns(part.regimes(filtered=filtered)))
+        return self.history.labels.frame(*rows, chosen_library(library, backend))
+
     @functools.cached_property
     def coefficients(self) -> dict[str, Gaussian]:
         """The effects of regressors and interventions, by name. One that varies has a time axis.
 
-        A coefficient that the data do not identify has mean NaN and `std` inf.
+        A coefficient that the data do not identify has mean NaN and `std` inf. One that switches
+        has a last axis of regimes.
         """
+        if self.model.traits.has_regimes:
+            return regimes.coefficients(self._fitted, self._errors[0])
         return past.coefficients(self._fitted)
 
     def cycle(self, name: str | None = None) -> Oscillation:
@@ -361,7 +416,8 @@ class Fit(Result[Distribution]):
         """Return estimates, standard errors, criteria and tests as text; for a batch, medians."""
         if self._fitted.estimate.failed.all():
             return text.Text(self)
-        coefficients = past.coefficients(self._fitted, constant_only=True)
+        has_regimes = self.model.traits.has_regimes  # Its coefficients are among its parameters.
+        coefficients = {} if has_regimes else past.coefficients(self._fitted, constant_only=True)
         return text.full(self._fitted, *self._errors, coefficients)
 
     def components_table(self, *, library: str | None = None, backend: str | None = None) -> Table:
@@ -405,7 +461,8 @@ class Fit(Result[Distribution]):
         return future.sample_paths(self._fitted.with_executor(executor), steps, count, seed)
 
     def _joint(self, steps: Dataset, executor: Executor | None) -> JointForecast:
-        return OfOneModel.of(self._fitted.with_executor(executor), steps)
+        kind = OverRegimes if self.model.traits.has_regimes else OfOneModel
+        return kind.of(self._fitted.with_executor(executor), steps)
 
     def _explained(
         self, steps: Dataset, baseline: Baseline, executor: Executor | None

@@ -160,6 +160,12 @@ class Fitted:
         if self.model.traits.is_nonlinear:
             raise InputError(f"{what} needs a linear system, but {self.model!r} is not one.")
 
+    def require_one_regime(self, what: str, remedy: str = "") -> None:
+        """Refuse `what` if the model is a `Switching`."""
+        if self.model.traits.has_regimes:
+            reason = f"{what} needs a model without regimes, since it rests on one linear system."
+            raise InputError(f"{reason} {remedy}".strip())
+
     def family_params(self, steps: Dataset, count: int, for_paths: bool = False) -> Values:
         """Return what the family needs at the last `count` of some steps.
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jssm import memory
-from jssm.analysis import joint, prediction
+from jssm.analysis import joint, prediction, regime_prediction
 from jssm.batch import padding
 from jssm.batch.mapping import Mapper
 from jssm.data.dataset import Dataset
@@ -16,7 +16,9 @@ from jssm.distributions import compound
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
+from jssm.kalman.timeline import index_tree
 from jssm.notes import note
+from jssm.results import regimes
 from jssm.results.analyses import inference
 from jssm.results.fitted import Fitted
 from jssm.typing import Seed
@@ -43,6 +45,8 @@ class Horizon(NamedTuple):
 def forecast(fit: Fitted, future: Dataset, parameter_error: bool = False) -> Distribution:
     """Return the distribution of each step ahead, in the data's units."""
     horizon = Horizon.of(fit, future)
+    if fit.model.traits.has_regimes:
+        return _over_regimes(fit, horizon, parameter_error)
     means, stds = _moments_at_draws(fit, horizon)
     if fit.estimate.draws is not None:
         if fit.history.single:
@@ -52,6 +56,22 @@ def forecast(fit: Fitted, future: Dataset, parameter_error: bool = False) -> Dis
     if parameter_error:
         std = np.sqrt(std**2 + _variance_from_parameters(fit, horizon, mean))
     return fit.in_data_units(Gaussian(*fit.drop_series_axis((mean, std))), horizon.steps)
+
+
+def _over_regimes(fit: Fitted, horizon: Horizon, parameter_error: bool) -> Mixture:
+    """Return the forecast of a switching model."""
+    sizes = len(fit.history), horizon.wanted, horizon.steps.outputs, 4 * fit.model.traits.histories
+    memory.require("The forecast", "Ask for fewer steps, or fewer series at a time.", *sizes)
+    is_unknown = _lacking_regressors(fit, horizon).reshape(len(fit.history), horizon.wanted)
+    length = padding.horizon(fit.model, horizon.steps)
+    members = fit.mapper.onward(regime_prediction.members_ahead, fit.ends, horizon.steps, length)
+    members = regimes.without(index_tree(members, np.s_[:, : horizon.wanted]), is_unknown)
+    if parameter_error:
+        mean = (members.weights * members.means).sum(axis=2)
+        added = _variance_from_parameters(fit, horizon, fit.drop_output_axis(mean))
+        variances = members.stds**2 + added.reshape(mean.shape)[:, :, None]
+        members = members._replace(stds=np.sqrt(variances))
+    return regimes.as_mixture(fit, members, fit.transform)
 
 
 def normal_forecast(fit: Fitted, future: Dataset) -> Gaussian:

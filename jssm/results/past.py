@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jssm import checks, moved
-from jssm.analysis import decomposition
+from jssm.analysis import decomposition, regime_decomposition, regime_prediction
+from jssm.analysis.regime_prediction import Members
 from jssm.data.dataset import Dataset
 from jssm.distributions.compound import Compound
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
+from jssm.distributions.mixture import Mixture
 from jssm.errors import InputError
 from jssm.notes import note
+from jssm.results import regimes
 from jssm.results.fitted import Fitted
-from jssm.typing import ArrayLike
+from jssm.typing import ArrayLike, PyTree
 
 
 class Oscillation(NamedTuple):
@@ -66,8 +69,16 @@ def normal_predictions(fit: Fitted) -> Gaussian:
     return fit.as_gaussian(fit.mapper.over_past(decomposition.one_step))
 
 
+def members(fit: Fitted, function: Callable[..., Members]) -> PyTree:
+    """Return a switching model's mixture at each step; NaN where that lacks a regressor."""
+    lacking = fit.history.whole.steps_without_regressors()
+    return regimes.without(fit.mapper.over_past(function), lacking)
+
+
 def predictions(fit: Fitted) -> Distribution:
     """Return each observation given those before it, in the data's units."""
+    if fit.model.traits.has_regimes:
+        return regimes.as_mixture(fit, members(fit, regime_prediction.one_step), fit.transform)
     normal = where_regressors_are_known(fit, normal_predictions(fit))
     return fit.in_data_units(normal, fit.history.whole)
 
@@ -75,11 +86,15 @@ def predictions(fit: Fitted) -> Distribution:
 def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
     """Return the errors of those predictions, after any transform."""
     y = fit.drop_series_axis(fit.history.whole.values())
-    predicted = normal_predictions(fit) if fit.model.family is None else predictions(fit)
+    predicted: Distribution
+    if fit.model.traits.has_regimes:
+        predicted = regimes.as_mixture(fit, members(fit, regime_prediction.one_step), None)
+    else:
+        predicted = normal_predictions(fit) if fit.model.family is None else predictions(fit)
     with np.errstate(invalid="ignore", divide="ignore"):
         if not standardised:
             errors = y - predicted.mean
-        elif isinstance(predicted, Compound):
+        elif isinstance(predicted, Compound | Mixture):
             errors = np.where(predicted.std > 0, predicted.normal_scores(y), np.nan)
         else:
             errors = (y - predicted.mean) / predicted.std
@@ -95,6 +110,8 @@ def imputed(fit: Fitted) -> Distribution:
     """Return each observation given all the data, in the data's units."""
     data = fit.history.whole
     note_steps_not_imputed(data)
+    if fit.model.traits.has_regimes:
+        return regimes.as_mixture(fit, members(fit, regime_decomposition.imputed), fit.transform)
     normal = where_regressors_are_known(fit, normal_imputed(fit))
     return fit.in_data_units(normal, data, known=fit.drop_series_axis(data.values()))
 
@@ -116,6 +133,7 @@ def coefficients(fit: Fitted, constant_only: bool = False) -> dict[str, Gaussian
 
 def cycle(fit: Fitted, name: str | None) -> Oscillation:
     """Return the amplitude and phase of a cycle."""
+    fit.require_one_regime("cycle()", "states() has the cycle's two states.")
     names = [part.name for part in fit.model.components if part.is_cycle]
     if not names:
         raise InputError("The model has no Cycle.")
@@ -127,6 +145,7 @@ def mean_slope(
     fit: Fitted, start: ArrayLike | None, end: ArrayLike | None, name: str | None
 ) -> Gaussian:
     """Return the mean slope of a trend over a span."""
+    fit.require_one_regime("mean_slope()", "states() has the slope at each step.")
     names = [part.name for part in fit.model.components if "slope" in part.break_names]
     if not names:
         raise InputError("The model has no Trend of order 2 or more, so it has no slope.")

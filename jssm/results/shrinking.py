@@ -73,6 +73,11 @@ def _coefficient_names(model: Model, data: Dataset, asked: object) -> list[str]:
         raise InputTypeError(f"shrink must name regressors, as ['price'] does; got {asked!r:.60}.")
     if not given:
         return []
+    if model.traits.has_regimes:
+        raise InputError(
+            "shrink needs a model without regimes, whose coefficients are states. Those of a "
+            "Switching model are parameters: share them by pooled=, or give them priors."
+        )
     if model.traits.outputs > 1:
         raise InputError("shrink is for models of one output. Fit each output as a series.")
     regressions = [part for part in model.components if isinstance(part, Regression)]

@@ -54,6 +54,7 @@ class _Scores(NamedTuple):
 
 def auxiliary_residuals(fit: Fitted) -> dict[str, np.ndarray]:
     """Return the t statistics of each kind of event."""
+    require_one_regime(fit)
     statistics = _statistics(fit, _scores(fit.mapper, _no_effects(fit.mapper, room=1)))
     kinds = surprises.kinds(fit.problem.model)
     by_kind = {kind: statistics[:, :, index] for index, kind in enumerate(kinds)}
@@ -66,6 +67,12 @@ def check_threshold(threshold: float) -> None:
         raise InputError(f"threshold must be positive, got {threshold!r}.")
 
 
+def require_one_regime(fit: Fitted) -> None:
+    """Refuse a fit whose events cannot be judged."""
+    remedy = "regimes() shows its shifts, and residuals(standardised=True) its surprises."
+    fit.require_one_regime("A search for outliers and breaks", remedy)
+
+
 def note_failed(is_failed: np.ndarray) -> None:
     """Say so if some series cannot be searched."""
     if failed := is_failed.sum():
@@ -75,6 +82,7 @@ def note_failed(is_failed: np.ndarray) -> None:
 def events(fit: Fitted, threshold: float, breaks: bool) -> list[Event]:
     """List the breaks, or else the outliers, whose auxiliary residuals exceed a threshold."""
     check_threshold(threshold)
+    require_one_regime(fit)
     note_failed(fit.estimate.failed)
     listed: list[Event] = []
     for rows, part in fit.by_length():

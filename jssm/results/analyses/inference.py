@@ -149,7 +149,8 @@ def intervals(fit: Fitted, errors: Values, level: float) -> dict[str, tuple[np.n
         if draws is not None:
             tails = [(1 - level) / 2, (1 + level) / 2]
             lower, upper = np.quantile(draws[name], tails, axis=(1, 2))
-        elif isinstance(fit.problem.estimated[name], Variance):  # The interval is that of its log.
+        elif isinstance(fit.problem.estimated[name].of_one_regime, Variance):
+            # The interval is that of its log.
             with np.errstate(over="ignore"):
                 lower = value * np.exp(-half_width / value)
                 upper = value * np.exp(half_width / value)
@@ -199,7 +200,7 @@ def residual_tests(fit: Fitted, lags: int) -> Diagnostics:
 
 def _whitened_errors(fit: Fitted) -> np.ndarray:
     """Return `(series, time, ...)`, even for a single series."""
-    if fit.model.family is None:
+    if fit.model.family is None and not fit.model.traits.has_regimes:
         return fit.drop_output_axis(fit.mapper.over_past(decomposition.innovations))
     scores = past.residuals(fit, standardised=True)
     return scores[None] if fit.history.single else scores

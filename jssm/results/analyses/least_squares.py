@@ -13,6 +13,7 @@ from jssm.results.fitted import Fitted
 def least_squares(fit: Fitted) -> Fitted:
     """Return the fit of the same components without their state noise."""
     fit.require_gaussian("least_squares()")
+    fit.require_one_regime("least_squares()")
     model, data = deterministic(fit.model), fit.history.whole
     suited = model.suited_to(data.columns.times is not None, data.columns.relative_var is not None)
     not_positive = fit.estimate.status == Status.NOT_POSITIVE

@@ -87,6 +87,7 @@ def news(
     """Return the news in some later rows, for the last `back` steps and the next `steps`."""
     fit.require_gaussian("news()")
     fit.require_linear("news()")
+    fit.require_one_regime("news()", "Compare the forecasts before and after update().")
     steps, back = checks.whole_number("steps", steps, 0), checks.whole_number("back", back, 0)
     if steps + back == 0:
         raise InputError("steps and back are both 0, which leaves nothing to forecast.")

@@ -54,6 +54,8 @@ def variance_decomposition(fit: Fitted, steps: int) -> np.ndarray:
 
 def _check_request(fit: Fitted, steps: int) -> None:
     fit.require_linear("An impulse response")
+    remedy = "Give jssm.impulse_responses the system of the inner model, at one regime's values."
+    fit.require_one_regime("An impulse response", remedy)
     sizes = len(fit.history), steps, fit.model.traits.outputs, fit.model.traits.states
     memory.require("The responses", "Ask for fewer steps, or fewer series at a time.", *sizes)
 

@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jssm.analysis import regime_prediction
 from jssm.batch import padding
 from jssm.data.dataset import Dataset
 from jssm.data.history import Changes
 from jssm.data.labels import Labels, chosen_library
 from jssm.data.updates import revision
 from jssm.distributions.compound import Compound
-from jssm.distributions.distribution import check_level
+from jssm.distributions.distribution import Scored, check_level
 from jssm.distributions.gaussian import Gaussian
-from jssm.distributions.transformed import Transformed
 from jssm.errors import InputError
 from jssm.estimation.status import Status
-from jssm.results import past
+from jssm.kalman.timeline import index_tree
+from jssm.results import past, regimes
 from jssm.results.analyses.events import check_threshold
 from jssm.results.fitted import Fitted
 from jssm.results.tables import Columns, in_blocks, without_nan
@@ -118,7 +119,7 @@ def _compared(self: Result, changes: Changes, y: np.ndarray, level: float) -> Co
     return found
 
 
-def predicted_at(fit: Fitted, steps: np.ndarray) -> Gaussian | Transformed | Compound:
+def predicted_at(fit: Fitted, steps: np.ndarray) -> Scored:
     """Return the one-step predictions of each series at some of its steps, `(series, count)`.
 
     A value that the model cannot take, such as a zero in logs, has ended its series' fit. It still
@@ -126,6 +127,9 @@ def predicted_at(fit: Fitted, steps: np.ndarray) -> Gaussian | Transformed | Com
     """
     fit = _revived(fit)
     data, family, series = fit.history.whole, fit.model.family, np.arange(len(steps))[:, None]
+    if fit.model.traits.has_regimes:
+        members = past.members(fit, regime_prediction.one_step)
+        return regimes.as_mixture(fit, index_tree(members, (series, steps)), fit.transform)
     mean, std = np.empty((2, *steps.shape, *data.columns.y.shape[1:]))
     # Laplace's approximation rests on all the values that it is given, the later ones too.
     passes = 1 if family is None else min(steps.shape[1], _MOST_PASSES)

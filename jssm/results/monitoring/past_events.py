@@ -107,6 +107,7 @@ def events_table(
 
 def of_fit(fit: Fitted, threshold: float) -> Events:
     """Return the events of series of similar lengths."""
+    events.require_one_regime(fit)
     data, given = fit.history.whole, fit.given_values()
     periods = [period for part in fit.model.components for period in part.calendar_periods]
     outages = outages_in(given, [*periods, *fit.history.labels.calendar.seasons])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import Self
 
 import numpy as np
 
@@ -37,7 +38,8 @@ class OfOneModel(JointForecast):
     @classmethod
     def of(cls, fit: Fitted, steps: Dataset) -> OfOneModel:
         """Return the joint forecast. It keeps the ends of the filter, unless they are large."""
-        ends_are_small = _SQUARES_IN_END * fit.model.traits.states**2 <= fit.history.lengths.mean()
+        size = _SQUARES_IN_END * fit.model.traits.states**2 * fit.model.traits.histories
+        ends_are_small = size <= fit.history.lengths.mean()
         return cls(_with_ends(fit) if ends_are_small else fit, steps)
 
     @property
@@ -54,8 +56,8 @@ class OfOneModel(JointForecast):
         explosions.report(self.fit, forecast)
         return forecast
 
-    def subset(self, rows: np.ndarray) -> OfOneModel:
-        return OfOneModel(self.fit.subset(rows), self.steps.subset(rows).repacked())
+    def subset(self, rows: np.ndarray) -> Self:
+        return type(self)(self.fit.subset(rows), self.steps.subset(rows).repacked())
 
     @functools.cached_property
     def _terms(self) -> joint.StepTerms:
@@ -65,7 +67,7 @@ class OfOneModel(JointForecast):
         return np.maximum((self._terms.variance + 2 * self._terms.with_sum).sum(axis=1), 0)
 
     def shocks(self) -> Shocks:
-        errors, stds = map(_by_line, self.fit.mapper.over_past(joint.past_errors))
+        errors, stds = map(by_line, self.fit.mapper.over_past(joint.past_errors))
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = errors / stds
             typical_variance = None
@@ -86,17 +88,17 @@ class OfOneModel(JointForecast):
 
     def sampler(self, normals: NormalDraws, rng: np.random.Generator) -> Sampler:
         if self.fit.estimate.draws is not None:
-            return self._sampler_over_draws(len(normals.scores), rng)
+            return self._sampler_of_paths(len(normals.scores), rng)
         fit, steps, outputs = _with_ends(self.fit), self.steps, self.steps.outputs
         horizon, family = int(steps.lengths[0]), fit.model.family
         normal = future.normal_forecast(fit, steps)
-        mean, std = _by_line(normal.mean)[..., None], _by_line(normal.std)[..., None]
+        mean, std = by_line(normal.mean)[..., None], by_line(normal.std)[..., None]
         std = np.where(np.isinf(std), np.nan, std)
         scores_of = normals.of_lines(lambda: correlations_of(future.covariances(fit, steps)))
         params = {}
         if family is not None:
             for name, values in fit.family_params(steps, horizon).items():
-                params[name] = _by_line(np.broadcast_to(values, normal.mean.shape))[..., None]
+                params[name] = by_line(np.broadcast_to(values, normal.mean.shape))[..., None]
 
         def draw(series: slice, rng: np.random.Generator) -> np.ndarray:
             lines = slice(series.start * outputs, series.stop * outputs)
@@ -109,8 +111,8 @@ class OfOneModel(JointForecast):
 
         return draw
 
-    def _sampler_over_draws(self, count: int, rng: np.random.Generator) -> Sampler:
-        """Return the paths of a fit whose parameters were sampled, and so differ between paths."""
+    def _sampler_of_paths(self, count: int, rng: np.random.Generator) -> Sampler:
+        """Return whole paths, for a fit whose parameters or regimes differ between paths."""
         paths = future.sample_paths(self.fit, self.steps, count, int(rng.integers(2**63)))
         paths = paths.reshape(*paths.shape[:3], -1).transpose(0, 3, 2, 1).astype(float)
         return lambda series, _: paths[series].reshape(-1, *paths.shape[2:])
@@ -133,6 +135,6 @@ def responses_of(terms: joint.StepTerms, variance: np.ndarray | None = None) -> 
     return responses
 
 
-def _by_line(values: np.ndarray) -> np.ndarray:
+def by_line(values: np.ndarray) -> np.ndarray:
     """Return `(series, time)` or `(series, time, outputs)` as `(lines, time)`."""
     return values if values.ndim == 2 else values.swapaxes(1, 2).reshape(-1, values.shape[1])
