@@ -159,6 +159,35 @@ def decompose(
 
 @app.command()
 @with_shared_flags
+def regimes(
+    flags: Flags,
+    file: Data,
+    model: ModelText = None,
+    filtered: Annotated[
+        bool, Option("--filtered", help="Judge each step by the data up to it alone.")
+    ] = False,
+    output: Output = None,
+    plot: Plot = None,
+) -> None:
+    """Write the probability of each regime through time. The figure shows the first series.
+
+    `jssm regimes gdp.csv --model "switching(arima((1,0,0), constant=true), 2, [arima.mean])"`
+    """
+    outputs.check_paths(output, plot=plot)
+    has_a_model = model is not None or fits.is_saved_fit(file)
+    result = fits.of_file(flags, file, model) if has_a_model else None
+    if not (isinstance(result, jssm.Fit) and result.model.traits.has_regimes):
+        raise InputError(
+            'Give a model with regimes, such as --model "switching(level + noise, 2, [noise.var])".'
+        )
+    reports.tell_statuses(result)
+    table = result.regimes_table(filtered=filtered, library="polars")
+    figure = None if plot is None else jssm.plot.regimes(result, filtered=filtered)
+    outputs.write(table, output, figure, plot)
+
+
+@app.command()
+@with_shared_flags
 def backtest(
     flags: Flags,
     file: Data,

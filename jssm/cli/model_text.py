@@ -14,8 +14,8 @@ from jssm.models.model import Model
 from jssm.models.term import Term
 
 LONGEST = 2000  # characters
-# Text can name these models too, though no component can be added to them.
-_WHOLE_MODELS = ("DynamicFactor", "VAR", "VARMA")
+# Text can name these models too, though they are no components.
+_WHOLE_MODELS = ("DynamicFactor", "Switching", "VAR", "VARMA")
 _CONSTANTS = {"true": True, "false": False, "none": None}
 _INTEGER_LIMIT = 2**63  # NumPy and JAX cannot hold a whole number this large.
 
@@ -37,7 +37,12 @@ def term_classes() -> dict[str, type]:
 
 def parse(text: str) -> Model:
     """Return the model that `text` describes."""
-    terms = [_build_term(node) for node in _summands(_syntax_tree(text))]
+    return _build_sum(_syntax_tree(text), text)
+
+
+def _build_sum(tree: ast.expr, text: str) -> Model:
+    """Return the model of a whole text, or of the part of it that `switching` takes."""
+    terms = [_build_term(node) for node in _summands(tree)]
     models = [term for term in terms if not isinstance(term, Family)]
     if len(terms) - len(models) > 1:
         raise InputError(f"The model {text!r} has two distributions of observations. Keep one.")
@@ -78,8 +83,15 @@ def _build_term(node: ast.expr) -> Model | Family:
     """Return what a call such as `seasonal(12)`, or a bare name such as `noise`, stands for."""
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     cls = _called_class(call)
-    positional = [_argument(value) for value in call.args]
-    named = {str(keyword.arg): _argument(keyword.value) for keyword in call.keywords}
+    takes_a_model = cls is jssm.Switching
+
+    def value_of(node: ast.expr, is_model: bool) -> object:
+        return (
+            _build_sum(node, ast.unparse(node)) if takes_a_model and is_model else _argument(node)
+        )
+
+    positional = [value_of(node, is_model=i == 0) for i, node in enumerate(call.args)]
+    named = {str(x.arg): value_of(x.value, is_model=x.arg == "model") for x in call.keywords}
     try:
         inspect.signature(cls).bind(*positional, **named)
     except TypeError as error:
@@ -101,10 +113,11 @@ def _called_class(call: ast.Call) -> type:
 
 
 def _argument(node: ast.expr) -> object:
-    """Return the value of a literal. A bare word, alone or in a list of words, is text."""
-    if isinstance(node, ast.Name):
-        return _CONSTANTS.get(node.id.lower(), node.id)
-    if isinstance(node, ast.List | ast.Tuple) and all(isinstance(x, ast.Name) for x in node.elts):
+    """Return the value of a literal. A bare name, alone or in a list of names, is text."""
+    if _is_name(node):
+        name = ast.unparse(node)
+        return _CONSTANTS.get(name.lower(), name)
+    if isinstance(node, ast.List | ast.Tuple) and any(map(_is_name, node.elts)):
         return [_argument(word) for word in node.elts]
     for inner in ast.walk(node):
         value = inner.value if isinstance(inner, ast.Constant) else None
@@ -116,6 +129,11 @@ def _argument(node: ast.expr) -> object:
         raise InputError(
             f"The model has {_quoted(node)} where a number or a name belongs."
         ) from None
+
+
+def _is_name(node: ast.expr) -> bool:
+    """Tell whether a node is a word, or two that a dot joins, as in noise.var."""
+    return isinstance(node.value if isinstance(node, ast.Attribute) else node, ast.Name)
 
 
 def _quoted(node: ast.expr) -> str:

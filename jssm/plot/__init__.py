@@ -14,6 +14,7 @@ from jssm.plot.explanations import explanation
 from jssm.plot.forecasts import forecast, overview
 from jssm.plot.impacts import impact
 from jssm.plot.periodograms import spectra
+from jssm.plot.regime_shading import regimes
 from jssm.plot.residuals import diagnostics
 from jssm.plot.shocks import impulse_responses, variance_decomposition
 from jssm.plot.unit_circle import eigenvalues
@@ -27,6 +28,7 @@ __all__ = [
     "impact",
     "impulse_responses",
     "overview",
+    "regimes",
     "spectra",
     "trace",
     "variance_decomposition",

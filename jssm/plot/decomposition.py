@@ -50,7 +50,7 @@ def _amplitudes_and_phases(fit: Fit) -> dict[str, Gaussian]:
     """Return the amplitude and the phase of each cycle, by the labels of their panels."""
     estimates = {}
     for component in fit.model.components:
-        if component.is_cycle:
+        if component.is_cycle and not fit.model.traits.has_regimes:
             amplitude, phase = fit.cycle(component.name)
             # The line is drawn without jumps of a full turn. An error over half a turn says no
             # more than one of half a turn, and would flatten the rest of the panel.
