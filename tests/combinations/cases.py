@@ -39,6 +39,8 @@ def autoregression(*shape):
 STATIONARY, VECTORS = autoregression(), 50 + autoregression(3) / 2 + autoregression(1)
 OTHER = np.random.default_rng(1).normal(size=(*SHAPE, 3))
 MOVING_AVERAGES = 50 + OTHER[..., :2] + 0.4 * np.roll(OTHER[..., :2], 1, axis=1)
+IS_HIGH = np.arange(SHAPE[1]) // 9 % 2 == 1
+TWO_LEVELS = 50 + 4 * IS_HIGH + OTHER[..., 0] + 0.3 * np.roll(OTHER[..., 0], 1, axis=1)
 FACTORED = 50 + STATIONARY[..., None] + 0.7 * OTHER
 
 
@@ -190,6 +192,31 @@ MODELS = {
     ),
     "own component": Case(Drift() + jssm.Noise(), WALK, columns=PRICED),
     "uneven times": Case(LEVEL, WALK, columns={"times": TIMES}),
+    "matern": Case(
+        jssm.Level(0) + jssm.Matern(1.5) + jssm.Regression("price") + jssm.Noise(),
+        50 + WALK + 2 * PRICE,
+        "level(0) + matern(1.5) + regression(price) + noise",
+        PRICED | {"times": TIMES, "relative_var": np.exp(OTHER[..., 2] / 3)},
+    ),
+    "oscillator": Case(
+        jssm.Level() + jssm.Oscillator(4, quality=8) + jssm.Noise(),
+        WALK + WAVE,
+        "level + oscillator(4, quality=8) + noise",
+    ),
+    "switching": Case(
+        jssm.Switching(
+            jssm.ARIMA((1, 0, 0), constant=True) + jssm.Regression("price"), 2, ["arima.mean"]
+        ),
+        TWO_LEVELS + 2 * PRICE,
+        "switching(arima((1,0,0), constant=true) + regression(price), 2, [arima.mean])",
+        PRICED,
+    ),
+    "switching states": Case(
+        jssm.Switching(LEVEL, 2, ["noise.var"]),
+        WALK + 5 * IS_HIGH * OTHER[..., 1],
+        "switching(level + noise, 2, [noise.var])",
+        raised=lambda y: y + 60,
+    ),
     "known variances": Case(LEVEL, WALK, columns={"relative_var": RNG.uniform(0.5, 2, SHAPE)}),
     "logarithm": Case(LEVEL, WALK, options={"transform": "log"}),
     "box-cox": Case(
@@ -212,6 +239,8 @@ FITS = {
 CASES = MODELS | FITS
 
 FAMILIES = {"poisson", "negative binomial", "binomial", "gamma", "student", "sampled poisson"}
+REGIMES = {"switching", "switching states"}
+UNEVEN = {"uneven times", "matern"}
 SEVERAL_OUTPUTS = {"var", "varma", "factor", "multivariate"}
 NO_COMPONENTS = {"var", "varma", "factor", "linear gaussian", "custom", "nonlinear"}
 

@@ -101,6 +101,21 @@ METHODS = {
     ),
     "variance_decomposition": ({"steps": 2}, [("arima", "steps", 3)]),
     "residuals": ({}, [("arima", "standardised", True)]),
+    "interpolate": (
+        {"times": TIMES[:, FUTURE] - 9},
+        [
+            ("uneven times", "times", TIMES[:, FUTURE] - 5),
+            ("uneven times", "noise", False),
+            ("matern", "exog", {"price": PRICE[:, FUTURE] + 1}),
+            ("matern", "relative_var", np.full(LATER, 9.0)),
+        ],
+    ),
+    "regimes": ({}, [("switching", "filtered", True)]),
+    "forecast_regimes": ({"steps": 2}, [("switching", "steps", 3)]),
+    "regimes_table": (
+        {},
+        [("switching", "filtered", True), *(("switching", *x[1:]) for x in TABLES)],
+    ),
     "mean_slope": ({}, [("structural", "start", 9), ("structural", "end", 9)]),
     "outliers": ({}, [("arima", "threshold", 1)]),
     "breaks": ({}, [("arima", "threshold", 1)]),

@@ -19,8 +19,10 @@ from tests.combinations.cases import (
     LATER,
     MODELS,
     NO_COMPONENTS,
+    REGIMES,
     SEVERAL_OUTPUTS,
     STEPS,
+    UNEVEN,
     Table,
     all_but,
 )
@@ -28,6 +30,7 @@ from tests.combinations.cases import (
 TABLE, PLOTS = Table(), Table()
 GAUSSIAN = {"Gaussian observations": FAMILIES}
 LINEAR = {"needs a linear system": {"nonlinear"}}
+ONE_REGIME = {"needs a model without regimes": REGIMES}
 WHOLE = np.s_[:]
 
 
@@ -51,14 +54,14 @@ def fit(case):
     assert_allclose(refitted(case, start=start).loglik, case.fit.loglik, atol=1e-4)
 
 
-@TABLE.column(LINEAR, quick={"ets"})
+@TABLE.column(LINEAR | ONE_REGIME, quick={"ets"})
 def fit_by_em(case):
     found = refitted(case, method="em", finish=True)
     assert (np.diff(found.trace) >= 0).all() and found.converged.all()
     assert_allclose(found.loglik, case.fit.loglik, atol=0.05)
 
 
-@TABLE.column(GAUSSIAN | LINEAR, quick=())
+@TABLE.column(GAUSSIAN | LINEAR | ONE_REGIME, quick=())
 def fit_by_gibbs(case):
     found = refitted(case, method="gibbs", chains=1, draws=100, warmup=100)
     assert all(np.isfinite(x).all() and x.std() > 0 for x in found.draws.values())
@@ -79,21 +82,22 @@ def mle(case):
     assert found.converged and found.loglik == pytest.approx(plain(case).loglik[1], abs=1e-4)
 
 
-@TABLE.column(LINEAR, quick={"known variances"})
+@TABLE.column(LINEAR | ONE_REGIME, quick={"known variances"})
 def em(case):
     found = jssm.em(case.model, case.y(series=1), **case.inputs(series=1), finish=True)
     assert found.converged and found.loglik == pytest.approx(plain(case).loglik[1], abs=0.05)
 
 
-@TABLE.column(LINEAR, quick=())
+@TABLE.column(LINEAR | ONE_REGIME, quick=())
 def em_step(case):
     y, inputs = case.y(series=1), case.inputs(series=1)
-    before = {name: 0.8 * x for name, x in second(plain(case).params).items()}
+    best = second(plain(case).params)
+    before = {name: x if name == "switching.transition" else 0.8 * x for name, x in best.items()}
     after = jssm.em_step(case.model, before, y, **inputs)
     assert case.model.loglik(after, y, **inputs) > case.model.loglik(before, y, **inputs)
 
 
-@TABLE.column(GAUSSIAN | LINEAR, quick=())
+@TABLE.column(GAUSSIAN | LINEAR | ONE_REGIME, quick=())
 def gibbs(case):
     sizes = {"chains": 1, "draws": 100, "warmup": 100}
     y, inputs = case.y(series=1), case.inputs(series=1)
@@ -151,7 +155,8 @@ def tune(case):
         return {"fixed": {name: usual * jax.numpy.exp(log_factor)}}
 
     y, inputs = case.y(WHOLE), case.inputs(WHOLE)
-    found = jssm.tune(case.model, y, setup, 4.0, horizon=LATER, steps=2, **inputs)
+    first = 1.0 if case.model.traits.has_regimes else 4.0  # Much more noise would hide the regimes.
+    found = jssm.tune(case.model, y, setup, first, horizon=LATER, steps=2, **inputs)
     assert not found.failed.any() and found.losses[-1] < found.losses[0]
 
 
@@ -232,6 +237,11 @@ def components(case):
     assert_drawn(jssm.plot.components(case.fit, 1), first.mean[1])
 
 
+@PLOTS.column({"has no regimes": all_but(*REGIMES)})
+def regimes(case):
+    assert_drawn(jssm.plot.regimes(case.fit, 1), case.fit.regimes()[1, :, 1])
+
+
 @PLOTS.column(quick={"logarithm"})
 def diagnostics(case):
     assert_drawn(jssm.plot.diagnostics(case.fit, 1), case.fit.residuals(standardised=True)[1])
@@ -247,13 +257,15 @@ def trace(case):
     assert_drawn(jssm.plot.trace(case.fit, 1), case.fit.trace[1, : case.fit.iterations[1] + 1])
 
 
-@PLOTS.column(LINEAR | {"needs a search for each series": {"pooled", "shared"}}, quick={"arima"})
+@PLOTS.column(
+    LINEAR | ONE_REGIME | {"needs a search for each series": {"pooled", "shared"}}, quick={"arima"}
+)
 def impulse_responses(case):
     figure = jssm.plot.impulse_responses(case.fit, 4, 1)
     assert_drawn(figure, case.fit.impulse_responses(4).mean[1])
 
 
-@PLOTS.column(LINEAR, quick={"var"})
+@PLOTS.column(LINEAR | ONE_REGIME, quick={"var"})
 def variance_decomposition(case):
     figure = jssm.plot.variance_decomposition(case.fit, 4, 1)
     heights = [bar.get_height() for bar in figure.axes[0].patches[:4]]
@@ -262,7 +274,12 @@ def variance_decomposition(case):
 
 
 @PLOTS.column(
-    {"must be a jssm.System": {"nonlinear"}, "must be constant": {"uneven times"}}, quick={"arima"}
+    {
+        "must be a jssm.System": {"nonlinear"},
+        "must be constant": UNEVEN,
+        "a system for each regime": REGIMES,
+    },
+    quick={"arima"},
 )
 def eigenvalues(case):
     system = case.model.system(second(case.fit.params), **case.inputs(series=1))

@@ -1,5 +1,6 @@
 """Every kind of model and of fit against every public member of `Fit`."""
 
+import dataclasses
 import inspect
 
 import numpy as np
@@ -8,16 +9,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import jssm
+from jssm.kalman.system import varying
 from tests.combinations.cases import (
     CASES,
     FAMILIES,
     FUTURE,
     GAP,
+    IS_HIGH,
     LATER,
     MODELS,
     NO_COMPONENTS,
     QUICK,
+    REGIMES,
     STEPS,
+    UNEVEN,
     Table,
     all_but,
 )
@@ -25,7 +30,9 @@ from tests.combinations.cases import (
 TABLE = Table()
 GAUSSIAN = {"needs Gaussian observations": FAMILIES}
 LINEAR = {"needs a linear system": {"nonlinear"}}
-WITH_ERRORS = {"arima", "updated"}
+ONE_REGIME = {"needs a model without regimes": REGIMES}
+WITHOUT_REGIMES = {"has no regimes": all_but(*REGIMES)}
+WITH_ERRORS = {"arima", "updated", "matern", "switching"}
 NEXT = np.s_[STEPS : STEPS + 1]
 
 
@@ -248,7 +255,7 @@ def update_table(case):
     assert alerts[-1].all() and alerts[:-1].mean() < 0.1
 
 
-@TABLE.column(quick={"arima", "logarithm", "poisson", "var", "uneven times"})
+@TABLE.column(ONE_REGIME, quick={"arima", "logarithm", "poisson", "var", "uneven times"})
 def events_table(case):
     values = case.y(FUTURE)
     first_output(values)[1, 2] = case.raised(first_output(values)[1, 2])
@@ -270,7 +277,7 @@ def refit(case):
 
 
 @TABLE.column(
-    GAUSSIAN | LINEAR | {"needs even steps": {"uneven times"}},
+    GAUSSIAN | LINEAR | ONE_REGIME | {"needs even steps": UNEVEN},
     quick={"arima", "regression", "factor"},
 )
 def news(case):
@@ -283,19 +290,19 @@ def news(case):
     assert_near(found.after, on_model_scale(case, later.median), case, rtol)
 
 
-@TABLE.column(LINEAR, quick={"arima", "var", "uneven times"})
+@TABLE.column(LINEAR | ONE_REGIME, quick={"arima", "var", "uneven times"})
 def impulse_responses(case):
     own = {name: x[1] for name, x in case.fit.params.items()}
-    inputs = (
-        case.inputs(np.s_[: STEPS - 1], 1) if "times" in case.columns else case.inputs(series=1)
-    )
     found = case.fit.impulse_responses(3, cumulative=True).mean[1]
-    expected = jssm.impulse_responses(case.model.system(own, **inputs), 3, cumulative=True)
+    system = case.model.system(own, **case.inputs(series=1))
+    if "times" in case.columns:  # No gap follows the last step, so the one before it stands in.
+        system = dataclasses.replace(system, **{k: x[:-1] for k, x in varying(system).items()})
+    expected = jssm.impulse_responses(system, 3, cumulative=True)
     assert np.abs(found).max() > 0
     assert_near(found, expected, case)
 
 
-@TABLE.column(LINEAR, quick={"arima", "var", "uneven times"})
+@TABLE.column(LINEAR | ONE_REGIME, quick={"arima", "var", "uneven times"})
 def variance_decomposition(case):
     shares = case.fit.variance_decomposition(4)
     assert (shares >= 0).all() and (shares.sum(-1) < 1 + 1e-6).all()
@@ -345,20 +352,66 @@ def impute(case):
     assert not np.delete(found.std, GAP, 1).any()
 
 
+@TABLE.column({"needs a fit with uneven times": all_but(*UNEVEN)})
+def interpolate(case):
+    """At the time of the gap it imputes, and after the data it forecasts."""
+    found = case.fit.interpolate(**{"times": [1.5]} | case.inputs([GAP, STEPS]))
+    imputed, forecast = case.fit.impute(), ahead(case)
+    assert_near(found.mean.T, [imputed.mean[:, GAP], forecast.mean[:, 0]], case)
+    assert_near(found.std.T, [imputed.std[:, GAP], forecast.std[:, 0]], case)
+
+
+@TABLE.column(WITHOUT_REGIMES)
+def regimes(case):
+    smoothed, filtered = case.fit.regimes(), case.fit.regimes(filtered=True)
+    assert_near(smoothed.sum(2), 1, case)
+    assert_near(smoothed[:, -1], filtered[:, -1], case)
+    assert ((smoothed[..., 1] > 0.5) == IS_HIGH[:STEPS]).mean() > 0.8
+
+
+@TABLE.column(WITHOUT_REGIMES)
+def forecast_regimes(case):
+    unseen = carried_on(case, np.nan * case.y(FUTURE))
+    assert_near(case.fit.forecast_regimes(LATER), unseen.regimes()[:, STEPS:], case)
+
+
+@TABLE.column(WITHOUT_REGIMES)
+def regime_transitions(case):
+    assert_near(case.fit.regime_transitions(), case.fit.params["switching.transition"], case)
+
+
+@TABLE.column(WITHOUT_REGIMES)
+def regime_durations(case):
+    staying = np.diagonal(case.fit.regime_transitions(), axis1=1, axis2=2)
+    assert_near(case.fit.regime_durations(), 1 / (1 - staying), case)
+
+
+@TABLE.column(WITHOUT_REGIMES)
+def regimes_table(case):
+    table, expected = case.fit.regimes_table(), case.fit.regimes()
+    assert_near(table["regime_1"].to_numpy(), expected[..., 1].ravel(), case)
+    assert table["regime"].to_list() == expected.argmax(2).ravel().tolist()
+
+
 @TABLE.column()
 def coefficients(case):
-    truth = {"price": 2, "intervention": 0} if case is CASES["regression"] else {}
+    truths = {
+        CASES["regression"]: {"price": 2, "intervention": 0},
+        CASES["switching"]: {"price": 2},
+        CASES["matern"]: {"price": 2},
+    }
+    truth = truths.get(case, {})
     assert case.fit.coefficients.keys() == truth.keys()
     for name, effect in case.fit.coefficients.items():
         assert (np.abs(effect.mean - truth[name]) < 3 * effect.std).all()
 
 
-@TABLE.column({"has no Cycle": all_but("cycle")})
+@TABLE.column(ONE_REGIME | {"has no Cycle": all_but("cycle")})
 def cycle(case):
     assert_allclose(case.fit.cycle().amplitude.mean.mean(1), 3, atol=0.5)
 
 
-@TABLE.column({"has no Trend": all_but("structural")})
+@TABLE.column(ONE_REGIME | {"has no Trend": all_but("structural")})
 def mean_slope(case):
     found = case.fit.mean_slope(10, 40).mean
     assert_near(found, case.fit.states().mean[:, 9:40, 1].mean(1), case)
@@ -375,7 +428,7 @@ def periodogram(case):
     assert np.isfinite(spectra.fit).all() and np.isfinite(spectra.residual).all()
 
 
-@TABLE.column(GAUSSIAN | {"needs a sum of components": NO_COMPONENTS})
+@TABLE.column(GAUSSIAN | ONE_REGIME | {"needs a sum of components": NO_COMPONENTS})
 def least_squares(case):
     fit = case.fit.least_squares()
     errors = fit.components()["noise"].mean / case.inputs().get("relative_var", 1)
@@ -383,7 +436,7 @@ def least_squares(case):
     assert np.abs(errors.mean(1)).max() < 1e-3 * errors.std()  # The normal equation of a constant.
 
 
-@TABLE.column()
+@TABLE.column(ONE_REGIME)
 def auxiliary_residuals(case):
     found = case.fit.auxiliary_residuals()
     assert len(found) > 1 and found["outlier"].shape == case.y().shape
@@ -399,14 +452,14 @@ def planted(case, steps):
     return carried_on(case, values), (1, pytest.approx(when), 0)
 
 
-@TABLE.column()
+@TABLE.column(ONE_REGIME)
 def outliers(case):
     fit, expected = planted(case, 2)
     largest = max(fit.outliers(), key=lambda event: event.score)
     assert (largest.series, largest.time, largest.output) == expected
 
 
-@TABLE.column()
+@TABLE.column(ONE_REGIME)
 def breaks(case):
     fit, expected = planted(case, np.s_[2:])
     largest = max(fit.breaks(), key=lambda event: event.score)

@@ -10,10 +10,11 @@ import pytest
 
 import jssm
 from tests.batch.host.differential import primitives_in
-from tests.combinations.cases import FAMILIES, LEVEL, MODELS, WALK, Table
+from tests.combinations.cases import FAMILIES, LEVEL, MODELS, REGIMES, WALK, Table
 
 TABLE = Table()
 MESH = jax.sharding.AbstractMesh((2,), ("series",), (jax.sharding.AxisType.Auto,))
+ONE_REGIME = {"needs a model without regimes": REGIMES}
 LINEAR = {"needs a linear system": {"nonlinear"}}
 
 
@@ -68,18 +69,18 @@ def derivative_in_a_shared_penalty(case):
     assert_no_sum_over_shards(derivative, case.y(), (0.5, case.inputs(series=0)))
 
 
-@TABLE.column(refused=LINEAR, quick={"structural"})
+@TABLE.column(refused=LINEAR | ONE_REGIME, quick={"structural"})
 def em(case):
     assert_shards_stay_apart(case, lambda y, **inputs: jssm.em(case.model, y, **inputs))
 
 
-@TABLE.column(refused=LINEAR, quick=())
+@TABLE.column(refused=LINEAR | ONE_REGIME, quick=())
 def em_step(case):
     start = first_estimates(case)
     assert_shards_stay_apart(case, lambda y, **inputs: jssm.em_step(case.model, start, y, **inputs))
 
 
-@TABLE.column(refused=LINEAR | {"Gaussian observations": FAMILIES}, quick={"cycle"})
+@TABLE.column(refused=LINEAR | ONE_REGIME | {"Gaussian observations": FAMILIES}, quick={"cycle"})
 def gibbs(case):
     key = jax.random.key(0)
     assert_shards_stay_apart(case, lambda y, **inputs: jssm.gibbs(key, case.model, y, **inputs))
