@@ -15,7 +15,9 @@ from jssm.estimation.series import Prepared, Series, Survey
 from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import stationary_filter
 from jssm.kalman.engine import Likelihood, Terms
+from jssm.kalman.stationary_filter import RealPoles
 from jssm.models.components import users_block
+from jssm.models.components.block import block_diagonal
 from jssm.models.components.component import Additive, Sum
 from jssm.models.model import Params
 from jssm.models.reduced_form import orthonormalised
@@ -31,6 +33,20 @@ class WithColumns(NamedTuple):
     columns: Array  # as in `Differenced`, but NaN in the first where a value is missing
     known: Terms
     usable: Array  # false if the regressors are collinear
+
+
+def _real_poles(process: Sum, params: Params, gaps: Array) -> RealPoles | None:
+    """Return the closed form of a process's T, if each of its components with states has one."""
+    parts = [part for part in process.components if part.states]
+    poles = [pole for part in parts if (pole := part.real_pole(part.own_params(params)))]
+    if len(poles) < len(parts):
+        return None
+    rates = jnp.concatenate([jnp.full(len(pole.nilpotent), pole.rate) for pole in poles])
+    nilpotent = block_diagonal([pole.nilpotent for pole in poles]).astype(rates.dtype)
+    coefficients = [jnp.eye(len(rates), dtype=rates.dtype)]
+    for power in range(1, max(part.states for part in parts)):
+        coefficients.append(coefficients[-1] @ nilpotent / power)
+    return RealPoles(rates, jnp.stack(coefficients), gaps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +98,8 @@ class StationaryForm(LikelihoodForm):
         noise = system.obs_cov[..., 0, 0] + request.added_noise * (design * cross_cov).sum()
         if any("mean" in part.constraints() for part in process.components):
             columns -= jnp.pad(system.obs_intercept, (0, columns.shape[1] - 1))
-        arrays = stationary_filter.Process(system.transition, cross_cov, design, noise)
+        transition = _real_poles(process, params, series.inputs.gap) or system.transition
+        arrays = stationary_filter.Process(transition, cross_cov, design, noise)
         return stationary_filter.likelihood(arrays, columns, known, request.scale)
 
     def step_logliks(self, problem: Problem, params: Params, data: Prepared) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jssm.models.components.block import Block
+from jssm.models.components.block import Block, RealPole
 from jssm.models.components.centring import Mean
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
@@ -52,6 +52,9 @@ class ContinuousAR(Component):
     def constraints(self) -> dict[str, Constraint]:
         mean = Real(np.array(np.nan), lambda u: u.scale, lambda u: u.level)
         return {"ar": Decay((1,)), "var": Variance()} | ({"mean": mean} if self.constant else {})
+
+    def real_pole(self, params: Params) -> RealPole:
+        return RealPole(-jnp.log(params["ar"][0]), np.zeros((1, 1)))
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         rate, gap = jnp.log(params["ar"][0]), inputs.gap[:, None, None]

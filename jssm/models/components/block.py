@@ -91,6 +91,13 @@ class Block(NamedTuple):
         return {name: x for name, x in arrays.items() if np.ndim(x) > _RANKS[name]}
 
 
+class RealPole(NamedTuple):
+    """The drift `rate (nilpotent - I)`. Its T has a closed form, as the series of exp(N x) ends."""
+
+    rate: Array
+    nilpotent: np.ndarray
+
+
 def dtype_of(params: dict[str, Array], inputs: Inputs) -> np.dtype:
     """Return the dtype of a model's system: that of its parameters, or else of its inputs."""
     return float_type(params or inputs)

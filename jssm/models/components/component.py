@@ -22,7 +22,7 @@ from jssm.kalman.linalg import diagonal
 from jssm.kalman.system import System
 from jssm.models import reduced_form
 from jssm.models.components import users_block
-from jssm.models.components.block import Block, dtype_of, join
+from jssm.models.components.block import Block, RealPole, dtype_of, join
 from jssm.models.components.centring import Centring, Mean
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Model, Parameter, Params, Signal, StartValues, Traits
@@ -409,6 +409,10 @@ class Component(Term, Additive):
     def is_stationary(self) -> bool:
         """Whether on uneven times its states have mean zero, and `initial_cov` at all times."""
         return False
+
+    def real_pole(self, params: Params) -> RealPole | None:
+        """Return the pole of a stationary component whose drift has only one, which is real."""
+        return None
 
     @property
     def is_fixed_mean(self) -> bool:

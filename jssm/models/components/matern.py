@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax import Array
 
 from jssm.errors import InputError
 from jssm.kalman.discretisation import discretise
-from jssm.models.components.block import Block
+from jssm.models.components.block import Block, RealPole
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, StartValues
@@ -79,21 +78,21 @@ class Matern(Component):
     def constraints(self) -> dict[str, Constraint]:
         return {"var": Variance(lambda units: units.scale), "length": Positive(lambda u: u.gap)}
 
-    def block(self, params: Params, inputs: Inputs) -> Block:
+    def real_pole(self, params: Params) -> RealPole:
         # White noise passes through (d/dx + 1)^states.
-        drift, cov = np.eye(self.states, k=1), _STATIONARY_COV[self.nu]
+        drift = np.eye(self.states, k=1)
         drift[-1] = [-math.comb(self.states, k) for k in range(self.states)]
-        var, rate = params["var"], math.sqrt(2 * self.nu) / params["length"]
-        intensity = np.diag(np.eye(self.states)[-1] * -2 * (drift @ cov)[-1, -1])
+        return RealPole(math.sqrt(2 * self.nu) / params["length"], drift + np.eye(self.states))
+
+    def block(self, params: Params, inputs: Inputs) -> Block:
+        (rate, nilpotent), var = self.real_pole(params), params["var"]
+        eye, cov = np.eye(self.states), _STATIONARY_COV[self.nu]
+        drift = nilpotent - eye
+        intensity = np.diag(eye[-1] * -2 * (drift @ cov)[-1, -1])
         diffusion_cov = rate * var * intensity.astype(var.dtype)
         step = discretise(rate * drift.astype(var.dtype), diffusion_cov, inputs.gap)
-        return Block(
-            # A search needs T alone, which is quicker in closed form.
-            transition=_transition(drift, rate if inputs.gap is None else rate * inputs.gap),
-            design=np.eye(self.states)[0],
-            state_cov=step.state_cov,
-            initial_cov=var * cov.astype(var.dtype),
-        )
+        initial_cov = var * cov.astype(var.dtype)
+        return Block(step.transition, eye[0], step.state_cov, initial_cov=initial_cov)
 
     def start_values(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         """Start at a length of a few gaps, and then at one that is a share of the whole span."""
@@ -106,21 +105,3 @@ class Matern(Component):
 
     def without_noise(self) -> None:
         return None
-
-
-def _transition(drift: np.ndarray, x: Array) -> Array:
-    """Return exp(drift x) = exp(-x) exp(N x). Its series ends, as N = drift + I is nilpotent."""
-    size, nilpotent = len(drift), drift + np.eye(len(drift))
-    terms = [np.linalg.matrix_power(nilpotent, k) / math.factorial(k) for k in range(size)]
-    powers = [jnp.exp(-x)]
-    while len(powers) < size:
-        powers.append(powers[-1] * x)
-
-    def entry(i: int, j: int) -> Array:
-        pairs = [(float(term[i, j]), power) for term, power in zip(terms, powers, strict=True)]
-        parts = [power if factor == 1 else factor * power for factor, power in pairs if factor]
-        return functools.reduce(jnp.add, parts)
-
-    # Entry by entry, the gradient needs no sum over short axes, which XLA is slow to take.
-    entries = [entry(i, j) for i, j in np.ndindex(size, size)]
-    return jnp.stack(entries, axis=-1).reshape(*x.shape, size, size)

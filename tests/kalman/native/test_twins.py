@@ -171,6 +171,27 @@ def test_the_stationary_filter_and_its_derivatives_agree(states, columns, noises
 
 
 @needs_kernel
+@pytest.mark.parametrize(("states", "powers"), [(1, 1), (3, 3), (4, 2)])
+def test_the_stationary_filter_agrees_on_real_poles(states, powers):
+    rng, known = np.random.default_rng(0), Terms(*np.array([30.0, 0, 1, 0]))
+    design = rng.normal(size=states)
+    coefficients = 0.2 * rng.normal(size=(powers, states, states))
+
+    def value(rates, gaps, noise, w):
+        poles = stationary_filter.RealPoles(rates, coefficients, gaps)
+        process = stationary_filter.Process(poles, design, design, noise)
+        return stationary_filter.likelihood(process, w, known, jnp.ones(())).value
+
+    assert_derivatives_agree(
+        value,
+        rng.uniform(0.1, 2, (11, states)),
+        rng.exponential(size=(11, 30)) * rng.choice([0, 1, 1, 1e4], (11, 30)),
+        rng.uniform(0.5, 2, 11),
+        rng.normal(size=(11, 30, 1)),
+    )
+
+
+@needs_kernel
 @pytest.mark.parametrize("states", [2, 4])
 def test_the_steps_of_an_sde_and_their_derivatives_agree(states):
     rng = np.random.default_rng(0)
