@@ -95,7 +95,7 @@ def _designs(regimes: int, parameters: int) -> list[_Design]:
     """Return eight designs, and more for each further parameter and each further regime."""
     is_last, even = np.arange(regimes) == regimes - 1, np.linspace(-1, 1, regimes)
     count = min(4 + 4 * parameters, _MOST_STARTS // 2)
-    # The first parameter follows the kind. Each of the others rises toward the last regime or falls.
+    # The first parameter follows the kind. Each other one rises toward the last regime, or falls.
     directions = np.where(latin_hypercube(count, parameters) < 0.4, 1, -1)
     designs = []
     for kind, own_directions in zip(itertools.cycle(_KINDS), directions, strict=False):
