@@ -114,7 +114,8 @@ def _on_host(traced: Traced, *arguments: PyTree) -> PyTree:
     """Run a plan, which wants the series on the last axis of every array."""
     assert traced.plan is not None
     _keep_freed_memory()
-    inputs = [x.transpose(*range(1, x.ndim), 0).copy() for x in jax.tree.leaves(arguments)]
+    views = [x.transpose(*range(1, x.ndim), 0) for x in jax.tree.leaves(arguments)]
+    inputs = [x.copy() if read else x for x, read in zip(views, traced.plan.is_read, strict=True)]
     with np.errstate(all="ignore"):
         outputs = traced.plan(*inputs)
     count, leaves = inputs[0].shape[-1], []

@@ -68,6 +68,7 @@ class Plan:
     instructions: list[_Instruction]
     result_slots: list[int]
     cost: Cost
+    is_read: list[bool]  # for each argument
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         slots: list[Any] = [*arguments, *self.slots_after_arguments]
@@ -118,6 +119,7 @@ class Plan:
             instructions=instructions,
             result_slots=[slot_of[variable] for variable in results],
             cost=sum((step.cost for _, step in needed), Cost(held=most_held)),
+            is_read=[variable in last_read for variable in arguments],
         )
 
 
