@@ -105,9 +105,9 @@ def dtype_of(params: dict[str, Array], inputs: Inputs) -> np.dtype:
 
 def block_diagonal(matrices: Sequence[Array | np.ndarray]) -> Array:
     """Put matrices along a diagonal. Any of them may have a leading time axis."""
-    matrices = [matrix for matrix in matrices if matrix.shape[-2:] != (0, 0)] or matrices[:1]
-    if len(matrices) == 1:
-        return jnp.asarray(matrices[0])
+    filled = [matrix for matrix in matrices if matrix.shape[-2:] != (0, 0)]
+    if len(filled) == 1 and filled[0].ndim > 2:  # This spares a copy of every step's matrix.
+        return jnp.asarray(filled[0])
     time = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
     ends = np.cumsum([matrix.shape[-1] for matrix in matrices])
     rows = []
