@@ -23,6 +23,11 @@ STRUCTURAL = jssm.Trend() + jssm.Seasonal(12) + jssm.Noise()
 LEVEL = jssm.Level() + jssm.Noise()
 # With this many outputs, a factor model has an estimator of its own.
 FACTORS = jssm.DynamicFactor(16, factors=1, lags=1)
+# The first takes Hamilton's filter, and the second Kim's.
+SWITCHING_MEAN = jssm.Switching(jssm.ARIMA((0, 0, 0), constant=True), 2, "arima")
+SWITCHING_LEVEL = jssm.Switching(LEVEL, 2, "noise.var")
+# This one alone gets uneven times.
+PROCESS = jssm.Matern(1.5) + jssm.Noise()
 
 
 class Program(NamedTuple):
@@ -41,14 +46,20 @@ def _for_each_series(function, *of_one_series):
 
 
 def _params(model, dtype):
-    return {name: np.ones((), dtype) for name in model.param_names}
+    shapes = {name: model.parameter(name).constraint.shape for name in model.param_names}
+    return {name: np.ones(shape, dtype) for name, shape in shapes.items()}
 
 
 # The pure functions, as a user maps them over a batch.
 
 
-def _pure(function, dtype):
-    return _for_each_series(function, _params(STRUCTURAL, dtype), np.ones(STEPS, dtype))
+def _pure(function, dtype, model=STRUCTURAL):
+    return _for_each_series(function, _params(model, dtype), np.ones(STEPS, dtype))
+
+
+def _uneven_gradient(dtype):
+    gradient = jax.value_and_grad(lambda params, y, times: PROCESS.loglik(params, y, times=times))
+    return _for_each_series(gradient, _params(PROCESS, dtype), *np.ones((2, STEPS), dtype))
 
 
 def _on_system(kernel, dtype):
@@ -66,7 +77,8 @@ def _dataset(model):
     """Return one series without gaps. Its values decide nothing but the form of the likelihood."""
     outputs = model.traits.outputs
     y = np.ones((1, STEPS) if outputs == 1 else (1, STEPS, outputs))
-    return reading.read(y, data_requirements.of(model))
+    times = np.arange(STEPS) ** 1.5 if model == PROCESS else None
+    return reading.read(y, data_requirements.of(model), reading.Extras(times=times))
 
 
 def _padded(model, dtype, options):
@@ -131,9 +143,16 @@ PROGRAMS = {
     "filter": functools.partial(_on_system, jssm.filter),
     "smoother": functools.partial(_on_system, jssm.smooth),
     "forecast": functools.partial(_on_system, functools.partial(jssm.forecast, steps=HORIZON)),
+    "discretise": _uneven_gradient,
+    "kim": functools.partial(
+        _pure, jax.value_and_grad(SWITCHING_LEVEL.loglik), model=SWITCHING_LEVEL
+    ),
+    "kim-smoother": functools.partial(_pure, SWITCHING_LEVEL.smooth, model=SWITCHING_LEVEL),
     "mle": _mle,
     "round-schur": functools.partial(_round, STRUCTURAL, "mle"),
     "round-filter": functools.partial(_round, LEVEL, "mle", shortcut=False),
+    "round-stationary": functools.partial(_round, PROCESS, "mle"),
+    "round-hamilton": functools.partial(_round, SWITCHING_MEAN, "mle"),
     "round-em": functools.partial(_round, LEVEL, "em"),
     "round-gibbs": functools.partial(_round, LEVEL, "gibbs", warmup=2, draws=8),
     "round-factors": functools.partial(_round, FACTORS, "mle"),
