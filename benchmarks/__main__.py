@@ -29,6 +29,8 @@ NAMES = [
     "choices",
     "factors",
     "nonlinear",
+    "switching",
+    "processes",
     "lapack",
 ]
 

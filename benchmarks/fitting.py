@@ -120,9 +120,8 @@ def compare(case, *data):
         loglik = theirs.result
         if isinstance(loglik, dict):
             loglik = jssm.fit(fitters.jssm_model(kind, period), sample[0], fixed=loglik).loglik
-        gap = np.nan_to_num(ours[0].result[::stride], nan=-np.inf) - loglik
-        more = ours[0].memory, f"{(gap < -0.01).sum()}, {(gap > 0.01).sum()}"
-        ratios.row(label, ours, peer, theirs, *more, sample=(len(gap), len(series)))
+        more = ours[0].memory, ratios.below_and_above(ours[0].result[::stride], loglik)
+        ratios.row(label, ours, peer, theirs, *more, sample=(len(loglik), len(series)))
 
 
 def main(*cases):

@@ -111,12 +111,12 @@ def batched_in_jax(one, *arrays):
     return functools.partial(run, *jax.device_put(arrays))
 
 
-def in_processes(function, series):
-    """Apply a function to each series, on all cores."""
+def in_processes(function, series, chunk=1):
+    """Apply a function to each series, on all cores. A process takes `chunk` of them at a time."""
     if len(series) == 1:
         return [function(series[0])]
     with multiprocessing.get_context("fork").Pool(min(CORES, len(series))) as pool:
-        return pool.map(function, series, chunksize=1)
+        return pool.map(function, series, chunksize=chunk)
 
 
 def _serve():

@@ -4,6 +4,8 @@ import functools
 import json
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import harness
 
 ROOT = Path(__file__).parents[1]
@@ -44,6 +46,12 @@ def row(work, ours, peer, theirs, *more, sample=None):
     kept.setdefault(work, {})[peer] = ratios
     RESULTS.parent.mkdir(exist_ok=True)
     RESULTS.write_text(json.dumps(kept))
+
+
+def below_and_above(ours, theirs):
+    """Count the series whose log-likelihood is over 0.01 below the peer's, and over 0.01 above."""
+    gap = np.nan_to_num(ours, nan=-np.inf) - theirs
+    return f"{(gap < -0.01).sum()}, {(gap > 0.01).sum()}"
 
 
 def _kept():
