@@ -62,7 +62,7 @@ docs: $(ENVS)-docs/ready
 
 # The code of these pages draws their figures.
 figures: $(ENVS)-test/ready $(KERNEL)/ready
-	for page in docs/plots.md docs/explanations.md docs/impact.md docs/tutorials/*.md; do \
+	for page in docs/plots.md docs/explanations.md docs/impact.md docs/switching.md docs/continuous.md docs/tutorials/*.md; do \
 		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page | (cd $$(dirname $$page) && $(CURDIR)/$(<D)/bin/python -) || exit 1; \
 	done; rm -f docs/tutorials/*.jssm
 

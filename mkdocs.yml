@@ -73,6 +73,8 @@ nav:
       - families.md
       - multivariate.md
       - nowcasting.md
+      - switching.md
+      - continuous.md
       - custom.md
   - Inference:
       - analysis.md
