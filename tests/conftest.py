@@ -98,6 +98,14 @@ def _release_programs():
         gc.collect()
 
 
+@pytest.fixture(autouse=True)
+def _close_figures():
+    # pyplot warns once 20 are open, which would fail whichever test came next.
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     """Runs the command beside a file of the Nile, and returns its code, output and messages."""

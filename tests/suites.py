@@ -77,6 +77,7 @@ SUITES = {
         "models/families/test_families.py",
         "models/multivariate/test_dynamic_factor.py",
         "models/multivariate/test_several_outputs.py",
+        "models/switching/test_fits.py",
         "models/test_econometric.py",
         "sktime/test_forecaster.py",
         "test_docs.py",

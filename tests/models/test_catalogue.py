@@ -100,7 +100,7 @@ def test_new_files_work_in_model_text_the_command_and_saved_fits(tmp_path):
 def test_text_can_name_the_exported_components_and_families_and_no_others():
     exports = [getattr(jssm, name) for name in jssm.__all__]
     terms = {x for x in exports if isinstance(x, type) and issubclass(x, Term)} - {jssm.Component}
-    whole_models = {jssm.DynamicFactor, jssm.VAR, jssm.VARMA}
+    whole_models = {jssm.DynamicFactor, jssm.Switching, jssm.VAR, jssm.VARMA}
     assert set(model_text.term_classes().values()) == terms | whole_models
 
 
