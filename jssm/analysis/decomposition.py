@@ -1,4 +1,7 @@
-"""One fitted series taken apart. Results end in an axis of outputs unless they say otherwise."""
+"""One fitted series taken apart. Results end in an axis of outputs unless they say otherwise.
+
+A `method` is the form of the smoother, as in `jssm.smooth`.
+"""
 
 from __future__ import annotations
 
@@ -65,9 +68,19 @@ def innovations(model: Model, params: Params, series: Series) -> Array:
     return jax.vmap(whitened)(jnp.where(unbounded, jnp.nan, data.y - mean), cov)
 
 
-def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
+def range_of_variances(model: Model, params: Params, series: Series) -> Array:
+    """Return the largest ratio of two of an output's predicted variances, up to its last value."""
+    data = centred(model, params, series).form.data
+    variances = diagonal(engine.predict_outputs(data)[1])
+    time, is_seen = jnp.arange(len(variances))[:, None], ~jnp.isnan(data.y)
+    widest = variances.max(0, where=time <= jnp.where(is_seen, time, -1).max(0), initial=0)
+    narrowest = variances.min(0, where=is_seen & (variances > 0), initial=jnp.inf)
+    return (jnp.where(jnp.isnan(widest), jnp.inf, widest) / narrowest).max()
+
+
+def _smoothed(data: Observed, signals: dict[str, Signal], method: str) -> dict[str, Moments]:
     """Return each signal given all the data."""
-    matrices, y, smoothed = data.matrices, data.y, engine.smooth_states(data)
+    matrices, y, smoothed = data.matrices, data.y, engine.smooth_states(data, method)
     (steps, outputs), states = y.shape, smoothed.mean.shape[1]
 
     def along_time(array: Numeric, *shape: int) -> Array:
@@ -86,7 +99,9 @@ def _smoothed(data: Observed, signals: dict[str, Signal]) -> dict[str, Moments]:
 
 
 @with_regimes(regime_decomposition.components)
-def components(model: Model, params: Params, series: Series) -> dict[str, Moments]:
+def components(
+    model: Model, params: Params, series: Series, method: str = "standard"
+) -> dict[str, Moments]:
     """Return the parts that add up to the observations."""
     form, offset = centred(model, params, series)
     matrices, y = form.data.matrices, series.y.reshape(form.data.y.shape)
@@ -95,47 +110,48 @@ def components(model: Model, params: Params, series: Series) -> dict[str, Moment
         signals = {"signal": whole_signal, "noise": Signal(0.0, 0.0, matrices.obs_cov)}
     else:
         signals = model.signals(params, series.inputs)
-    parts = _smoothed(form.data, signals)
+    parts = _smoothed(form.data, signals, method)
 
     if model.family is not None and model.family.is_additive:
         # The family's noise is what the signal leaves of y, and is as uncertain as the signal.
-        _, std = _smoothed(form.data, {"signal": whole_signal})["signal"]
+        _, std = _smoothed(form.data, {"signal": whole_signal}, method)["signal"]
         noise = y - offset - sum(mean for mean, _ in parts.values())
         parts[model.family.name] = jnp.nan_to_num(noise), jnp.where(jnp.isnan(y), jnp.nan, std)
     return with_offset(model, parts, offset)
 
 
-def imputed(model: Model, params: Params, series: Series) -> Moments:
+def imputed(model: Model, params: Params, series: Series, method: str = "standard") -> Moments:
     """Return each observation given all the data. With a family it returns the signal instead."""
     form, offset = centred(model, params, series)
     matrices, y = form.data.matrices, series.y.reshape(form.data.y.shape)
     noise = matrices.obs_cov if model.family is None else model.build(params, series.inputs).obs_cov
     whole = Signal(matrices.design, matrices.obs_intercept + offset, noise)
-    mean, std = _smoothed(form.data, {"y": whole})["y"]
+    mean, std = _smoothed(form.data, {"y": whole}, method)["y"]
     if model.family is not None:
         return mean, std
     return jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), std, 0)
 
 
-def signal(model: Model, params: Params, series: Series) -> Moments:
+def signal(model: Model, params: Params, series: Series, method: str = "standard") -> Moments:
     """Return each observation without its own noise, given all the data."""
     form, offset = centred(model, params, series)
     matrices = form.data.matrices
     whole = Signal(matrices.design, matrices.obs_intercept + offset, 0.0)
-    return _smoothed(form.data, {"signal": whole})["signal"]
+    return _smoothed(form.data, {"signal": whole}, method)["signal"]
 
 
-def _states(data: Observed) -> tuple[Array, Array]:
+def _states(data: Observed, method: str) -> tuple[Array, Array]:
     """Return the smoothed states' mean, and a covariance that is infinite for any diffuse one."""
-    smoothed = smoothed_states(data)
+    smoothed = smoothed_states(data, method)
     assert smoothed.cov is not None
     return smoothed.mean, smoothed.cov
 
 
 @with_regimes(regime_decomposition.states)
-def states(model: Model, params: Params, series: Series) -> Moments:
+def states(model: Model, params: Params, series: Series, method: str = "standard") -> Moments:
     """Return the smoothed states, as `(time, states)`."""
-    mean, cov = _states(model.gaussian_form(params, series.y, series.inputs, newton_steps=0).data)
+    data = model.gaussian_form(params, series.y, series.inputs, newton_steps=0).data
+    mean, cov = _states(data, method)
     return mean, deviation(diagonal(cov))
 
 
@@ -146,7 +162,12 @@ def state_indices(model: Model, name: str, state: int) -> np.ndarray:
 
 
 def coefficients(
-    model: Model, params: Params, series: Series, moving: bool, constants: tuple[str, ...]
+    model: Model,
+    params: Params,
+    series: Series,
+    moving: bool,
+    constants: tuple[str, ...],
+    method: str = "standard",
 ) -> dict[str, Moments]:
     """Return the coefficients that move, through time, or else the ones that do not.
 
@@ -160,7 +181,7 @@ def coefficients(
 
     def states_at(values: Array) -> tuple[Array, Array]:
         if moving:
-            return _states(data_at(values))
+            return _states(data_at(values), method)
         last = engine.final_state(data_at(values), series.length)
         mean, cov, _ = last.ahead()
         return mean, mark(cov, last.unbounded(jnp.eye(len(mean), dtype=mean.dtype)))
@@ -223,9 +244,11 @@ def _with_error_of_constants(
     return jnp.where((moved & ~identified).any(-1), jnp.inf, variance)
 
 
-def cycle(model: Model, params: Params, series: Series, name: str) -> dict[str, Moments]:
+def cycle(
+    model: Model, params: Params, series: Series, name: str, method: str = "standard"
+) -> dict[str, Moments]:
     """Return A and phi in A cos(2 pi time / period - phi), with errors by the delta method."""
-    mean, cov = _states(centred(model, params, series).form.data)
+    mean, cov = _states(centred(model, params, series).form.data, method)
     # The cycle's two states are a point (x, y), and A and phi come from its polar coordinates.
     i, j = state_indices(model, name, 0), state_indices(model, name, 1)
     x, y = mean[:, i], mean[:, j]

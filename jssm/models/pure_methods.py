@@ -201,9 +201,9 @@ def bound_smooth(model: Model, params: Params, y: Array | np.ndarray, inputs: In
     return _unless(model.outside_support(y, inputs), states)._replace(loglik=loglik)
 
 
-def smoothed_states(data: Observed) -> Smoothed:
+def smoothed_states(data: Observed, method: str = "standard") -> Smoothed:
     """Return the states given all the data. One that stays diffuse has an infinite variance."""
-    states = engine.smooth_states(data)
+    states = engine.smooth_states(data, method)
     cov = mark(states.cov, engine.unbounded_signals(states, data.matrices))
     return Smoothed(states.mean, cov, states.lag_cov[:-1], states.loglik)
 

@@ -13,6 +13,8 @@ from jssm.data.tables.source import Source
 from jssm.distributions.distribution import Distribution
 from jssm.distributions.gaussian import Gaussian
 from jssm.errors import InputError
+from jssm.models.components import users_block
+from jssm.results import long_gaps
 from jssm.results.fitted import Fitted
 
 
@@ -27,10 +29,11 @@ def interpolated(fit: Fitted, extras: Extras, noise: bool) -> Distribution:
     if Source.of(extras.exog) is not None:
         raise InputError("exog must be a dict here, with each regressor's values at the times.")
     wanted = fit.history.future(None, extras)
+    _check_steps_can_be_added(fit, wanted)
     count = int(wanted.lengths[0])
     both, steps = _merged(fit.history.whole, wanted)
     function = decomposition.imputed if noise else decomposition.signal
-    moments = fit.with_data(both).mapper.over_past(function)
+    moments = long_gaps.smoothed(fit.with_data(both), function)
 
     series, is_unknown = (
         np.arange(len(wanted))[:, None],
@@ -41,6 +44,23 @@ def interpolated(fit: Fitted, extras: Extras, noise: bool) -> Distribution:
     return (
         normal if fit.model.family is not None and not noise else fit.in_data_units(normal, wanted)
     )
+
+
+def _check_steps_can_be_added(fit: Fitted, wanted: Dataset) -> None:
+    """Refuse a model that would become another one with more steps."""
+    parts, past = fit.problem.model.components, fit.history.whole
+    if any(getattr(part, "discretisation", "exact") != "exact" for part in parts):
+        raise InputError(
+            "interpolate() needs discretisation='exact'. With 'scaled', two short steps are not "
+            "one long step, so the model says nothing of the times between its own."
+        )
+    if parts and not any(map(users_block.is_users, parts)):
+        return
+    if (wanted.times(length=1) < past.times(length=1)).any():
+        raise InputError(
+            "times begins before the data, but a model of your own starts at the data's first "
+            "time. To start it earlier, fit it with a missing value at that earlier time."
+        )
 
 
 def _merged(past: Dataset, wanted: Dataset) -> tuple[Dataset, np.ndarray]:

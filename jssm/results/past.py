@@ -17,7 +17,7 @@ from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
 from jssm.errors import InputError
 from jssm.notes import note
-from jssm.results import regimes
+from jssm.results import long_gaps, regimes
 from jssm.results.fitted import Fitted
 from jssm.typing import ArrayLike, PyTree
 
@@ -31,7 +31,7 @@ class Oscillation(NamedTuple):
 
 def components(fit: Fitted) -> dict[str, Gaussian]:
     """Return the parts that add up to the data, in the model's order."""
-    moments = fit.mapper.over_past(decomposition.components)
+    moments = long_gaps.smoothed(fit, decomposition.components)
     names = [part.name for part in fit.model.components] or ["signal", "noise"]
     names += [name for name in moments if name not in names]
     parts = {name: fit.as_gaussian(moments[name]) for name in names}
@@ -61,7 +61,7 @@ def note_steps_not_imputed(data: Dataset) -> None:
 
 def states(fit: Fitted) -> Gaussian:
     """Return the states given all the data."""
-    return Gaussian(*fit.drop_series_axis(fit.mapper.over_past(decomposition.states)))
+    return Gaussian(*fit.drop_series_axis(long_gaps.smoothed(fit, decomposition.states)))
 
 
 def normal_predictions(fit: Fitted) -> Gaussian:
@@ -103,7 +103,7 @@ def residuals(fit: Fitted, standardised: bool) -> np.ndarray:
 
 def normal_imputed(fit: Fitted) -> Gaussian:
     """Return each step given all the data: a family's signal, or the data after a transform."""
-    return fit.as_gaussian(fit.mapper.over_past(decomposition.imputed))
+    return fit.as_gaussian(long_gaps.smoothed(fit, decomposition.imputed))
 
 
 def imputed(fit: Fitted) -> Distribution:
@@ -126,7 +126,10 @@ def coefficients(fit: Fitted, constant_only: bool = False) -> dict[str, Gaussian
     # Coefficients that move have a time axis and the others do not, so each kind takes a pass.
     for moving in {part.coefficients_move for part in parts}:
         static = moving, estimated_means
-        moments |= fit.mapper.over_past(decomposition.coefficients, static=static, timed=moving)
+        if moving:
+            moments |= long_gaps.smoothed(fit, decomposition.coefficients, *static)
+        else:
+            moments |= fit.mapper.over_past(decomposition.coefficients, static=static, timed=False)
     names = [name for part in parts for name in part.coefficient_names]
     return {name: fit.as_gaussian(moments[name]) for name in names}
 
@@ -137,7 +140,7 @@ def cycle(fit: Fitted, name: str | None) -> Oscillation:
     names = [part.name for part in fit.model.components if part.is_cycle]
     if not names:
         raise InputError("The model has no Cycle.")
-    moments = fit.mapper.over_past(decomposition.cycle, static=(_chosen(name, names),))
+    moments = long_gaps.smoothed(fit, decomposition.cycle, _chosen(name, names))
     return Oscillation(fit.as_gaussian(moments["amplitude"]), fit.as_gaussian(moments["phase"]))
 
 

@@ -260,6 +260,10 @@ def test_interpolation_takes_dates_and_counts():
         (lambda: Oscillator(quality=-1), "oscillator.quality must be positive"),
         (lambda: jssm.fit(Level(1), Y).interpolate([1.5]), "needs a fit with uneven times"),
         (lambda: jssm.fit(Level(1) + Noise(1), Y, times=TIMES).interpolate([2, 1]), "sorted"),
+        (
+            lambda: jssm.fit(Trend(1, 1, discretisation="scaled"), Y, times=TIMES).interpolate([2]),
+            "needs discretisation='exact'",
+        ),
     ],
 )
 def test_bad_arguments_are_named(call, message):
