@@ -16,6 +16,9 @@ from jssm.models.inputs import Inputs, Units
 if TYPE_CHECKING:
     from jssm.estimation.problem import Problem
 
+# A gap of so many mean gaps is a pause. The mean is then taken again without it, a few times.
+_PAUSE, _TRIMMINGS = 6, 4
+
 
 def prepared(problem: Problem, series: Series) -> Prepared:
     """Return one series as the filter takes it, with its units and its status."""
@@ -84,6 +87,15 @@ def typical_step(y: Array) -> Array:
     return _or_one(jnp.std(changes, axis=0, where=~jnp.isnan(changes)))
 
 
+def _typical_gap(gaps: Array) -> Array:
+    """Return the mean gap, leaving out ties and the long pauses between runs of observations."""
+    longest = jnp.array(jnp.inf, gaps.dtype)
+    for _ in range(_TRIMMINGS):
+        mean = gaps.mean(where=(gaps > 0) & (gaps < longest))
+        longest = _PAUSE * mean
+    return _or_one(mean)
+
+
 def _units(values: Array, inputs: Inputs, largest: Array) -> Units:
     """Return typical sizes. Only observed steps count, so that NaN at the ends change nothing."""
     y = values / largest  # so that no square overflows
@@ -96,7 +108,7 @@ def _units(values: Array, inputs: Inputs, largest: Array) -> Units:
     last_time = inputs.time.max(where=seen, initial=-jnp.inf)
     gap, error = one, one
     if inputs.gap is not None:
-        gap = _or_one(inputs.gap.sum() / (inputs.gap > 0).sum())
+        gap = _typical_gap(inputs.gap)
     if inputs.relative_var is not None:
         error = root_mean_square(jnp.sqrt(inputs.relative_var))
     return Units(

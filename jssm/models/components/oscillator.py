@@ -86,6 +86,8 @@ class Oscillator(Component):
         var = spread_of(y, units)
         if self.period is not None:
             return [{"quality": np.log(quality), "var": var} for quality in (5, 0.7)]
+        # A long pause in the data would spread the periods that are tried too thinly.
+        units = units._replace(span=jnp.minimum(units.span, 2 * units.gap * jnp.isfinite(y).sum()))
         peak = peak_of_spectrum(y, inputs, units)
         rows = [(peak, 10), (peak, 1), (np.array(-0.8), 1), (np.array(0.8), 1)]
         periods = [Period().constrain(jnp.asarray(free, y.dtype)[None], units) for free, _ in rows]

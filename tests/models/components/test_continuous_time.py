@@ -177,6 +177,14 @@ def test_an_oscillator_finds_its_period():
     assert all(abs(fit.params[name] - x) < 3 * fit.std_errors[name] for name, x in truth.items())
 
 
+@pytest.mark.parametrize("process", [Matern(1.5), Oscillator()], ids=repr)
+def test_a_long_pause_does_not_hide_the_short_scale(process):
+    times, y = simulated(1, 120, 0.2)
+    pauses = np.array([[100], [3e3], [1e7]]) * (times > 60)
+    fit = jssm.fit(process + Noise(), y.repeat(3, 0), times=times + pauses)
+    assert fit.converged.all() and np.ptp(fit.loglik) < 1e-3
+
+
 def test_several_outputs_with_independent_noises_are_separate_processes():
     model, y = jssm.Multivariate(Matern(1.5, length=3) + Noise(), 2), np.column_stack([Y, Y[::-1]])
     params = {"matern.var": 1.7 * np.eye(2), "noise.var": NOISE * np.eye(2)}
