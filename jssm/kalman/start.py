@@ -32,9 +32,9 @@ def prior(initial: Initial | None, matrices: Matrices) -> tuple[Array, Array]:
     if initial.cov is not None:
         cov = symmetric(jnp.asarray(initial.cov, dtype))
     if initial.stationary is not None and all(map(len, matrices.varying().values())):
-        first = matrices.at(0)
         mask = jnp.broadcast_to(initial.stationary > 0, (states,))
         block = jnp.outer(mask, mask)
+        first = _first_move(matrices, block)
         transition = jnp.where(block, first.transition, 0)
         level = solve(
             jnp.eye(states, dtype=dtype) - transition, jnp.where(mask, first.state_intercept, 0)
@@ -43,6 +43,14 @@ def prior(initial: Initial | None, matrices: Matrices) -> tuple[Array, Array]:
         cov = jnp.where(jnp.outer(~mask, ~mask), cov, 0)
         cov += stationary_cov(transition, jnp.where(block, first.noise_cov, 0))
     return mean, cov
+
+
+def _first_move(matrices: Matrices, block: Array) -> Matrices:
+    """Return the first step that moves a block of the states. A gap of zero time does not."""
+    if matrices.transition.ndim == 2:
+        return matrices.at(0)
+    moves = block & (matrices.transition != np.eye(len(block), dtype=bool))
+    return matrices.at(jnp.argmax(moves.any((1, 2))))
 
 
 def start(initial: Initial | Start | None, matrices: Matrices) -> Start:
