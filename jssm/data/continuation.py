@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jssm.data.reading import Extras
 from jssm.data.tables import constant_regressors, date_regressors, rows
 from jssm.data.tables.regressors import Wanted
 from jssm.data.tables.source import Source
+from jssm.data.time import zones
 from jssm.data.updates import new_rows
 from jssm.data.updates.new_rows import NewRows
 from jssm.data.updates.regressor_table import RegressorTable
@@ -61,7 +63,7 @@ class Continuation:
         source = None
         if labels is not None:
             if _are_dates(times):
-                times = labels.calendar.coordinate(np.asarray(times, "M8[us]"))
+                times = labels.calendar.coordinate(_stamps(times, labels))
             source = Source.of(exog)
             if source is not None and _can_be_matched_by_time(source, labels):
                 _refuse_arrays_beside_table(extras, labels)
@@ -151,6 +153,18 @@ class Continuation:
 def _are_dates(times: object) -> bool:
     dtype = getattr(times, "dtype", None)
     return getattr(dtype, "kind", "") == "M"
+
+
+def _stamps(dates: Any, labels: Labels) -> np.ndarray:
+    """Return dates on the calendar's clock. A dataframe's that name no zone are in the fit's.
+
+    Those of NumPy stay in UTC, which is what a dataframe gives it.
+    """
+    stamps, zone = np.asarray(dates, "M8[us]"), labels.local_zone or labels.zone
+    is_local = not isinstance(dates, np.ndarray) and getattr(dates.dtype, "tz", None) is None
+    if zone and is_local and labels.calendar.kind == "instant" and len(stamps):
+        return zones.to_instants(stamps, zone)
+    return stamps
 
 
 def _can_be_matched_by_time(source: Source, labels: Labels) -> bool:

@@ -248,6 +248,31 @@ def test_a_model_of_ones_own_lives_in_continuous_time(kind):
     assert_allclose(found.interval(), expected.interval(), atol=1e-3)
 
 
+class StartsStationary(OwnMatern):
+    def block(self, params, inputs):
+        return super().block(params, inputs)._replace(initial_cov=None)
+
+
+def test_a_component_of_ones_own_starts_stationary_after_a_tie():
+    own, built_in = (
+        jssm.fit(process + Noise(NOISE), Y, times=TIMES)
+        for process in (StartsStationary(3, 1.7), matern(1.5)[0])
+    )
+    assert own.loglik == pytest.approx(built_in.loglik)
+    assert_allclose(own.interpolate(WANTED[1:]).std, built_in.interpolate(WANTED[1:]).std)
+    with pytest.raises(jssm.InputError, match="begins before the data"):
+        own.interpolate(WANTED)
+
+
+def test_dates_that_name_no_zone_are_in_that_of_the_fit():
+    dates = pd.Timestamp("2020-01-01", tz="Asia/Tokyo") + pd.to_timedelta(TIMES[8:-1], unit="D")
+    table = pd.DataFrame({"ds": dates.round("s"), "y": Y[8:-1]})
+    fit, wanted = jssm.fit(matern(1.5)[0] + Noise(NOISE), table, freq="uneven"), dates[3:5]
+    local, in_utc = wanted.tz_localize(None), wanted.tz_convert(None).to_numpy()
+    for same in local, local.to_series(), in_utc:
+        assert_allclose(fit.interpolate(same).mean, fit.interpolate(wanted).mean)
+
+
 def test_interpolation_takes_dates_and_counts():
     dates = np.datetime64("2020-01-01") + (TIMES[5:-1] * 86400).astype("m8[s]")
     table = pd.DataFrame({"ds": dates, "y": RNG.poisson(20 * np.exp(np.sin(TIMES[5:-1] / 2)))})
