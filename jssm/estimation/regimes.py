@@ -2,8 +2,8 @@
 
 If a variance switches, the likelihood has no upper bound: a regime can sit on one value while its
 variance goes to zero. Every series has such spikes, so a search that runs into one is given up, and
-any ordinary peak beats it. A regime that sits on a lasting run of equal values is a fact of the
-data. That search does win, and its status says so.
+an ordinary peak is preferred. A regime that sits on a gross outlier, or on a lasting run of equal
+values, is a fact of the data. That search does win, and its status says so.
 """
 
 from __future__ import annotations
@@ -30,8 +30,9 @@ _FEW_VALUES, _ONE_VALUE = 4.0, 1.5
 # A regime has collapsed once its variance is under these shares of the widest regime's: if it has
 # few values; if it does not last, or the search cannot get on; and in any case.
 _NARROW, _VERY_NARROW, _VANISHED = 1e-3, 1e-6, 1e-12
-# What is added to the value of a search that ran into a spike, so that any other wins.
-_HANDICAP = 1e9
+# A search that ran into a spike wins only if it beats the others by this much log-likelihood. A
+# spike on an ordinary value gains less, and one on a gross outlier far more.
+_HANDICAP = 25.0
 # A regime that adds less than this to the log-likelihood is not used.
 _LEAST_WORTH = 0.05
 

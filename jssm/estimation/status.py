@@ -127,8 +127,7 @@ _REASONS = {
     ),
     Status.REGIME_UNUSED: (
         "A regime is never visited, or is no different from another. Its parameters and the "
-        "chances of switching mean nothing, though the forecasts stand. Use fewer regimes. If the "
-        "series has a lone outlier, a regime could only collapse onto it: mark it as missing."
+        "chances of switching mean nothing, though the forecasts stand. Use fewer regimes."
     ),
 }
 

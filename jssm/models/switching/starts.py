@@ -49,6 +49,7 @@ _KINDS = (
 )
 _ENTERING_RARE = 0.04  # the chance of leaving a usual regime, beside a rare one
 _WEAKENING = 0.7
+_NUDGE = 0.02  # off zero, which is a saddle if every other value is missing
 _MOST_STARTS = 32
 
 
@@ -75,12 +76,13 @@ def starts(
     spread = jnp.nan_to_num(jnp.nanstd(residuals / units.scale, axis=0))
     coefficients = effects.parameter_names(model).values()
     levels = [x for x in common if x in coefficients or x.endswith((".mean", "obs_intercept"))]
+    weakened = [name for name in common if name not in levels]
     found = []
     for design in _designs(regimes, len(switching)):
-        own = {
-            name: free if name in levels or not design.is_wide else _WEAKENING * free
-            for name, free in common.items()
-        }
+        own = dict(common)
+        for name in weakened if design.is_wide else ():
+            is_variance = model.parameter(name).constraint.is_variance
+            own[name] = _WEAKENING * common[name] + (0 if is_variance else _NUDGE)
         start: StartValues = dict(own)
         for name, places in zip(switching, design.places, strict=True):
             distance = (

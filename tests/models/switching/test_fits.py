@@ -62,12 +62,8 @@ def test_each_trouble_has_its_status_and_spoils_no_other_series():
     series = [Y[0], spike, stuck, 3.0 * IS_HIGH, np.full(30, 4.5), [1, 2.0], [np.nan], [1, np.inf]]
     fit = jssm.fit(BOTH, series)
     troubles = ["degenerate", "too_short", "empty", "infinite_data"]
-    assert fit.status.tolist() == [
-        "converged",
-        "regime_unused",
-        *["regime_collapsed"] * 2,
-        *troubles,
-    ]
+    assert fit.status.tolist() == ["converged", *["regime_collapsed"] * 3, *troubles]
+    assert fit.forecast(1).quantile(0.9)[1] < 2  # The spike does not widen the other regime.
     assert fit.loglik[0] == pytest.approx(jssm.fit(BOTH, Y[0]).loglik)
     assert_allclose(fit.forecast(2).mean[4], 4.5)
     assert np.isfinite(fit.forecast(2).std[:5]).all() and np.isnan(fit.regimes()[5:]).all()
