@@ -382,6 +382,7 @@ class Fit(Result[Distribution]):
     def param_intervals(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, ...]]:
         """Return Wald intervals as (lower, upper); for a variance they are taken on its log.
 
+        For a chance of switching they are taken on its log odds.
         After sampling they are central posterior intervals.
         """
         errors, _ = self._errors

@@ -20,6 +20,8 @@ from jssm.batch.searches.fitted_series import FittedSeries
 from jssm.distributions.gaussian import normal_quantile
 from jssm.errors import InputError
 from jssm.models.parameters.constraints import Variance
+from jssm.models.switching.constraints import Transition
+from jssm.models.switching.model import Switching
 from jssm.results import past
 from jssm.results.fitted import Fitted
 from jssm.typing import PyTree
@@ -154,6 +156,12 @@ def intervals(fit: Fitted, errors: Values, level: float) -> dict[str, tuple[np.n
             with np.errstate(over="ignore"):
                 lower = value * np.exp(-half_width / value)
                 upper = value * np.exp(half_width / value)
+        elif isinstance(fit.problem.estimated[name], Transition):
+            # The interval is that of its log odds.
+            with np.errstate(all="ignore"):
+                factor = np.exp(half_width / (value * (1 - value)))
+                lower = value / (value + (1 - value) * factor)
+                upper = value / (value + (1 - value) / factor)
         else:
             lower, upper = value - half_width, value + half_width
         ends[name] = fit.drop_series_axis((lower, upper))
@@ -188,7 +196,7 @@ def residual_tests(fit: Fitted, lags: int) -> Diagnostics:
     """Test the whitened one-step errors."""
     lags = checks.whole_number("lags", lags, 1)
     # With several outputs, no one output's test can be charged with the parameters.
-    fitted_numbers = _estimated_numbers(fit) if fit.model.traits.outputs == 1 else 0
+    fitted_numbers = _numbers_of_dynamics(fit) if fit.model.traits.outputs == 1 else 0
     tests = None
     for rows, part in fit.by_length():
         time_last = np.moveaxis(_whitened_errors(part), 1, -1)
@@ -204,6 +212,18 @@ def _whitened_errors(fit: Fitted) -> np.ndarray:
         return fit.drop_output_axis(fit.mapper.over_past(decomposition.innovations))
     scores = past.residuals(fit, standardised=True)
     return scores[None] if fit.history.single else scores
+
+
+def _numbers_of_dynamics(fit: Fitted) -> int:
+    """Count the estimates that the Ljung-Box test is charged with.
+
+    With regimes they are those of the model without them. The others take up no autocorrelation.
+    """
+    model = fit.problem.model
+    if not isinstance(model, Switching):
+        return _estimated_numbers(fit)
+    own, estimated = model.model.parameters(), fit.problem.estimated
+    return sum(own[name].constraint.size for name in own if name in estimated)
 
 
 def _estimated_numbers(fit: Fitted) -> int:
