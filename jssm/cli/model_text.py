@@ -21,6 +21,8 @@ _INTEGER_LIMIT = 2**63  # NumPy and JAX cannot hold a whole number this large.
 
 _ORDERS = r"\([\d\s,\[\]]+\)"  # as (0,1,1) or (1,1,[1,4])
 _ARIMA = re.compile(rf"arima\s*({_ORDERS})\s*({_ORDERS})?", re.IGNORECASE)
+# Three orders that go on to named arguments, as in arima(1,0,0, constant=true).
+_BARE_ORDERS = re.compile(r"arima\s*\((\s*\d+\s*,\s*\d+\s*,\s*\d+\s*)(?=,\s*[a-z])", re.IGNORECASE)
 # A month or a day that is a first or a named argument, as in intervention(2020-03).
 _BARE_DATE = re.compile(r"(?<=[(=])\s*(\d{4}-\d\d(-\d\d)?)(?=\s*[,)])")
 
@@ -54,12 +56,13 @@ def _build_sum(tree: ast.expr, text: str) -> Model:
 
 
 def _syntax_tree(text: str) -> ast.expr:
-    """Read the text as a Python expression, once its two shorthands are spelt out."""
+    """Read the text as a Python expression, once its shorthands are spelt out."""
     if len(text) > LONGEST:
         raise InputError(
             f"The model text has {len(text):,} characters, over the limit of {LONGEST:,}."
         )
     source = _ARIMA.sub(r"arima(\1, \2)", text)  # from the usual form, arima(0,1,1)(0,1,1,12)
+    source = _BARE_ORDERS.sub(r"arima((\1)", source)
     source = _BARE_DATE.sub(r'"\1"', source)
     try:
         # Inside brackets, the text may be indented and may span lines.

@@ -34,6 +34,10 @@ def draw(model: Model, series: int, steps: int, seed: int) -> np.ndarray:
 
 
 def _check(model: Model, value_count: int) -> None:
+    if model.traits.has_regimes:
+        raise InputError(
+            "Model text cannot give a value for each regime. In Python, use the model's simulate()."
+        )
     if model.param_names:
         raise InputError(
             f'Give values for {", ".join(model.param_names)}, as in "level(0.5) + noise(2)".'
