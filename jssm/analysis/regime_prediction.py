@@ -97,6 +97,11 @@ def loglik(model: Switching, params: Params, series: Series) -> Array:
     return model.likelihood(params, centred(model, series)[0], series.inputs).value
 
 
+def stuck_regressors(model: Switching, params: Params, series: Series) -> Params:
+    """Return `Switching.stuck_regressors`."""
+    return model.stuck_regressors(series.y, series.inputs)
+
+
 def end(model: Switching, params: Params, series: Series) -> RegimeEnd:
     """Return where a series ends."""
     y, offset = centred(model, series)

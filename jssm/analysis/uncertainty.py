@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jssm.estimation import intercept
+from jssm.estimation import intercept, regimes
 from jssm.estimation.problem import Problem, finite_position
 from jssm.estimation.series import Series
 from jssm.kalman.linalg import diagonal, symmetric, triangle, whiten
@@ -119,7 +119,11 @@ def profile(
     else:
         information = -_jacobian(jax.grad(loglik), position)
     information = symmetric(information)
+    # A number of which nothing is known is held too, as one on its edge is.
+    is_uninformed = regimes.uninformed(problem, series)
+    margins = jnp.where(is_uninformed, 0, margins)
     root, at_edge, is_definite = _inverse_root(information[:size, :size], margins)
+    at_edge &= ~is_uninformed
     if kind == "sandwich":
         root = triangle(scores.T) @ root.T @ root
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jssm.estimation.problem import Problem
-from jssm.estimation.series import Prepared
+from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import Status
 from jssm.kalman.linalg import diagonal
 from jssm.kalman.switching.chain import Visits
@@ -95,6 +95,19 @@ def verdict(problem: Problem, params: Params, data: Prepared, status: Array) -> 
     is_unused = (values[1:] > values[0] - _LEAST_WORTH).any() & (status != Status.REGIME_COLLAPSED)
     status = jnp.where(has_collapsed, Status.REGIME_COLLAPSED, status)
     return jnp.where(is_unused, Status.REGIME_UNUSED, status)
+
+
+def uninformed(problem: Problem, series: Series) -> Array:
+    """Tell which free numbers are coefficients of which neither the data nor a prior tell."""
+    model = problem.model
+    if not isinstance(model, Switching) or problem.pooled or series.penalty or not problem.size:
+        return jnp.zeros(problem.size, bool)
+    stuck = model.stuck_regressors(series.y, series.inputs)
+    flags = [
+        jnp.full(constraint.size, ~jnp.isnan(stuck.get(name, jnp.nan)))
+        for name, constraint in problem.free.items()
+    ]
+    return jnp.concatenate(flags)
 
 
 def in_order(problem: Problem, params: Params, data: Prepared) -> Params:

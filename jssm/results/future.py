@@ -71,6 +71,8 @@ def _over_regimes(fit: Fitted, horizon: Horizon, parameter_error: bool) -> Mixtu
         added = _variance_from_parameters(fit, horizon, fit.drop_output_axis(mean))
         variances = members.stds**2 + added.reshape(mean.shape)[:, :, None]
         members = members._replace(stds=np.sqrt(variances))
+    is_unbounded = regimes.rests_on_unknown_effect(fit, horizon.steps)[..., None, None]
+    members = members._replace(stds=np.where(is_unbounded, np.inf, members.stds))
     return regimes.as_mixture(fit, members, fit.transform)
 
 
@@ -174,6 +176,8 @@ def _normal_paths(fit: Fitted, horizon: Horizon, count: int, seed: Seed) -> np.n
     paths = np.stack([paths_at(draw) for draw in range(len(mappers))], axis=2)
     paths = paths.reshape(len(paths), -1, *paths.shape[3:])[:, :count, -horizon.wanted :]
     unknown = _lacking_regressors(fit, horizon)
+    if fit.model.traits.has_regimes and horizon.steps.outputs == 1:
+        unknown = unknown | regimes.rests_on_unknown_effect(fit, horizon.steps)
     return fit.drop_series_axis(np.where(unknown[:, None], np.nan, paths))
 
 

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from jssm import checks
-from jssm.analysis import decomposition, regime_decomposition
+from jssm.analysis import decomposition, regime_decomposition, regime_prediction
 from jssm.analysis.regime_prediction import Members
 from jssm.batch.padding import Values
+from jssm.data.dataset import Dataset
+from jssm.data.history import History
 from jssm.distributions.gaussian import Gaussian
 from jssm.distributions.mixture import Mixture
 from jssm.distributions.transformed import BoxCox
@@ -65,13 +67,47 @@ def without(members: PyTree, is_unknown: np.ndarray) -> PyTree:
     return Members._make(np.where(is_unknown[..., None, None], np.nan, x) for x in members)
 
 
+def _stuck_regressors(fit: Fitted) -> Values:
+    """Return `Switching.stuck_regressors` of the coefficients that each series estimated alone."""
+    problem = fit.problem
+    if not isinstance(problem.model, Switching) or problem.pooled:
+        return {}
+    names = set(effects.parameter_names(problem.model.of_regime).values()) & set(problem.free)
+    if not names or fit.options.penalty or fit.lost_penalty:
+        return {}
+    as_fitted = fit.mapper._replace(history=History.of(fit.history.pieces[0]))
+    found = as_fitted.over_past(regime_prediction.stuck_regressors, timed=False)
+    return {name: found[name] for name in names}
+
+
+def rests_on_unknown_effect(fit: Fitted, future: Dataset) -> np.ndarray:
+    """Tell at which steps ahead a regressor moves for the first time, as `(series, steps)`."""
+    moves = np.zeros((len(future), future.lengths[0]), bool)
+    if stuck := _stuck_regressors(fit):
+        assert isinstance(fit.problem.model, Switching)
+        for name, full in effects.parameter_names(fit.problem.model.of_regime).items():
+            if full in stuck and name in future.columns.exog:
+                values, earlier = (
+                    future.columns.exog[name].reshape(moves.shape),
+                    stuck[full][:, None],
+                )
+                rounding = 100 * np.finfo(earlier.dtype).eps * np.abs(earlier)
+                moves |= np.abs(values - earlier) > rounding
+    return moves
+
+
 def coefficients(fit: Fitted, errors: Values) -> dict[str, Gaussian]:
     """Return the effects of regressors. One that switches has a last axis of regimes."""
     assert isinstance(fit.problem.model, Switching)
     model, params, found = fit.problem.model.of_regime, fit.estimate.params, {}
+    stuck = _stuck_regressors(fit)
     for name, full in effects.parameter_names(model).items():
-        std = errors.get(full, np.zeros_like(params[full]))  # One that was fixed has no error.
-        found[name] = Gaussian(*fit.drop_series_axis((params[full].copy(), std.copy())))
+        mean = params[full].copy()
+        std = errors.get(full, np.zeros_like(mean)).copy()  # One that was fixed has no error.
+        if full in stuck:
+            is_unknown = ~np.isnan(stuck[full])
+            mean[is_unknown], std[is_unknown] = np.nan, np.inf
+        found[name] = Gaussian(*fit.drop_series_axis((mean, std)))
     as_states = [part for part in model.components if part.coefficient_names]
     if as_states:
         mean, std = fit.mapper.over_past(regime_decomposition.states)

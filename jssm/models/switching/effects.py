@@ -37,21 +37,44 @@ def mean_name(model: Model) -> str | None:
     return next((name for name in names if name in model.param_names), None)
 
 
+def _has_centre(model: Model, switching: Collection[str], parameter: str) -> bool:
+    """Tell whether the model's level can take up a constant in a coefficient's column."""
+    mean = mean_name(model)
+    has_level = model.traits.absorbs_level or mean is not None
+    return has_level and (parameter not in switching or mean in switching)
+
+
+def _measured(column: Array, seen: Array) -> tuple[Array, Array, Array]:
+    """Return a column's mean, its root mean square, and its spread beyond rounding."""
+    size, spread = jnp.sqrt((column**2).mean(where=seen)), column.std(where=seen)
+    varies = spread > 100 * jnp.finfo(size.dtype).eps * size
+    return jnp.nan_to_num(column.mean(where=seen)), size, jnp.where(varies, spread, 0)
+
+
 def with_sizes(
     model: Model, switching: Collection[str], units: Units, inputs: Inputs, seen: Array
 ) -> Units:
     """Return the units with each coefficient's column measured, about its centre if it has one."""
-    mean, sizes, centres = mean_name(model), dict(units.exog), {}
-    has_level = model.traits.absorbs_level or mean is not None
+    sizes, centres = dict(units.exog), {}
     pairs = zip(parameter_names(model).items(), columns(model, inputs), strict=True)
     for (name, parameter), column in pairs:
-        size = jnp.sqrt((column**2).mean(where=seen))
-        if has_level and (parameter not in switching or mean in switching):
-            centres[parameter] = jnp.nan_to_num(column.mean(where=seen))
-            spread = column.std(where=seen)
-            size = jnp.where(spread > 100 * jnp.finfo(size.dtype).eps * size, spread, size)
+        centre, size, spread = _measured(column, seen)
+        if _has_centre(model, switching, parameter):
+            centres[parameter], size = centre, jnp.where(spread > 0, spread, size)
         sizes[name] = jnp.where(size > 0, size, 1)
     return units._replace(exog=sizes, centres=centres)
+
+
+def stuck_regressors(model: Model, switching: Collection[str], y: Array, inputs: Inputs) -> Params:
+    """Return `Switching.stuck_regressors`."""
+    found = {}
+    for parameter, column in zip(
+        parameter_names(model).values(), columns(model, inputs), strict=True
+    ):
+        centre, size, spread = _measured(column, jnp.isfinite(y))
+        is_stuck = (spread if _has_centre(model, switching, parameter) else size) == 0
+        found[parameter] = jnp.where(is_stuck, centre, jnp.nan)
+    return found
 
 
 def moved_to_centres(model: Model, params: Params, units: Units, sign: int) -> Params:

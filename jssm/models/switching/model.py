@@ -205,8 +205,19 @@ class Switching(Model):
     def moved_to_centres(self, params: Params, units: Units, sign: int) -> Params:
         return effects.moved_to_centres(self.of_regime, params, units, sign)
 
+    def stuck_regressors(self, y: Array, inputs: Inputs) -> Params:
+        """Return, for each coefficient that a series says nothing of, its regressor's one value.
+
+        That regressor is always zero, or is constant beside a level. Any other coefficient has NaN.
+        """
+        return effects.stuck_regressors(self.of_regime, self.what_switches, y, inputs)
+
     def starts(self, y: Array, inputs: Inputs, units: Units) -> list[StartValues]:
         found = starts.starts(self.of_regime, self.regimes, self.what_switches, y, inputs, units)
+        stuck = self.stuck_regressors(y, inputs)
+        for values, _ in found:
+            for name in stuck.keys() & values.keys():  # With no gradient, it stays where it starts.
+                values[name] = jnp.where(jnp.isnan(stuck[name]), values[name], 0)
         return [values | {TRANSITION: angles} for values, angles in found]
 
     # Its parameters, regime by regime.

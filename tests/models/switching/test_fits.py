@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
+from scipy import integrate, signal, stats
 
 import jssm
 from jssm import ARIMA, Level, Noise, Regression, Switching
@@ -86,6 +86,41 @@ def test_a_spike_of_the_likelihood_loses_to_an_ordinary_peak():
     assert jssm.fit(BOTH, Y[0], start=on_one_value).loglik == pytest.approx(
         jssm.fit(BOTH, Y[0]).loglik
     )
+
+
+@pytest.mark.parametrize("value", [0, 4.2])
+def test_a_regressor_that_never_moves_has_no_known_effect(value):
+    model = Switching(MEAN + Regression("x"), 2, ["arima.mean", "x"])
+    fit = jssm.fit(model, Y[:2], exog={"x": [np.full(STEPS, value), NOISE[2]]})
+    without, effect = jssm.fit(MEANS, Y[0]), fit.coefficients["x"]
+    assert np.isnan(effect.mean[0]).all() and np.isinf(effect.std[0]).all()
+    assert np.isfinite(effect.std[1]).all()
+    assert_allclose(fit.params["arima.mean"][0], without.params["arima.mean"], atol=1e-4)
+    assert_allclose(fit.std_errors["arima.mean"][0], without.std_errors["arima.mean"], rtol=1e-3)
+    future = {"x": [value, value + 1]}
+    ahead, expected = fit.forecast(2, exog=future), without.forecast(2)
+    assert_allclose(ahead.mean[0], expected.mean, atol=1e-4)
+    assert_allclose(ahead.std[0], [expected.std[0], np.inf], atol=1e-4)
+    paths = fit.sample_paths(2, exog=future)
+    assert np.isnan(paths).any(1).tolist() == [[False, True], [False, False]]
+
+
+def test_an_autoregression_that_is_seen_at_every_other_step_leaves_zero():
+    errors = signal.lfilter([1], [1, -0.8], NOISE[:2].ravel())
+    y = np.where(np.arange(2 * STEPS) % 2, np.nan, 8 * np.tile(IS_HIGH, 2) + errors)
+    fit = jssm.fit(Switching(ARIMA((1, 0, 0), constant=True), 2, "arima.mean"), y)
+    assert abs(fit.params["arima.ar"][0]) == pytest.approx(0.8, abs=0.15)
+
+
+def test_ljung_box_has_the_degrees_of_freedom_of_the_model_without_regimes():
+    test = jssm.fit(BOTH, Y[0]).diagnostics(10).ljung_box
+    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 9))
+
+
+def test_the_interval_of_a_chance_lies_between_zero_and_one():
+    lower, upper = jssm.fit(MEANS, Y[0]).param_intervals(0.9999)["switching.transition"]
+    assert lower.min() > 0 and upper.max() < 1
+    assert_allclose(lower, 1 - upper[:, ::-1])
 
 
 def test_a_prior_keeps_a_variance_from_zero():
@@ -206,6 +241,7 @@ def test_what_cannot_work_is_refused_with_the_reason(call, message):
 def test_model_text():
     model = Switching(Level() + Regression("x") + Noise(), 3, ["noise.var", "x"], memory=2)
     assert model_text.parse(repr(model)) == model
+    assert model_text.parse("switching(arima(0,0,0, constant=true), 2, arima.mean)") == MEANS
     assert model_text.parse("switching(level + noise, 2, noise.var)").what_switches == (
         "noise.var",
     )
