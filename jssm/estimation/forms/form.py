@@ -113,9 +113,3 @@ class LikelihoodForm(abc.ABC):
     def step_logliks(self, problem: Problem, params: Params, data: Prepared) -> Array:
         """Return each step's log-density given the earlier ones, less constants and the diffuse."""
         raise NotImplementedError(f"{type(self).__name__} gives only the whole likelihood.")
-
-
-def keeps_half_its_digits(sensitivity: Array, data: Prepared) -> Array:
-    """Judge a likelihood by its derivative in noise that is a share of the data's variance."""
-    half_precision = float(jnp.finfo(sensitivity.dtype).eps) ** 0.5
-    return jnp.abs(sensitivity) * half_precision < data.observed / 10

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.estimation import preparation
-from jssm.estimation.forms.filtering import FilterForm, step_logliks
-from jssm.estimation.forms.form import LikelihoodForm, Request, keeps_half_its_digits
+from jssm.estimation.forms.filtering import step_logliks
+from jssm.estimation.forms.form import Request
+from jssm.estimation.forms.regression import RegressionForm
 from jssm.estimation.series import Prepared, Series, Survey
-from jssm.estimation.status import RUNNING, Status
 from jssm.kalman.engine import Likelihood, Observed
 from jssm.kalman.system import System
 from jssm.models.model import Params
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True)
-class SchurForm(LikelihoodForm):
+class SchurForm(RegressionForm):
     """A step costs O(states). It can lose digits on a long series, or near a unit root."""
 
     # With unit roots and a stationary rest, NaN at either end leave the likelihood unchanged.
@@ -33,10 +33,6 @@ class SchurForm(LikelihoodForm):
         if survey.uneven or survey.weighted or problem.model.reduced_form is None:
             return None
         return cls()
-
-    @property
-    def fallback(self) -> LikelihoodForm:
-        return FilterForm()
 
     def prepare(self, problem: Problem, series: Series) -> Prepared:
         model, data = problem.model, preparation.prepared(problem, series)
@@ -81,10 +77,3 @@ class SchurForm(LikelihoodForm):
     def emptied(self, data: Prepared, where: Array) -> Prepared:
         steps = jnp.where(where, 0, data.series.steps)
         return data._replace(series=data.series._replace(steps=steps))
-
-    def opening_status(self, data: Prepared) -> Array:
-        is_unusable = (data.status == RUNNING) & ~data.series.usable
-        return jnp.where(is_unusable, jnp.int32(Status.STALLED), data.status)
-
-    def is_accurate(self, sensitivity: Array, data: Prepared) -> Array:
-        return keeps_half_its_digits(sensitivity, data)

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jssm.estimation import preparation
-from jssm.estimation.forms.filtering import FilterForm
-from jssm.estimation.forms.form import LikelihoodForm, Request, keeps_half_its_digits
+from jssm.estimation.forms.form import Request
+from jssm.estimation.forms.regression import RegressionForm
 from jssm.estimation.series import Prepared, Series, Survey
-from jssm.estimation.status import RUNNING, Status
 from jssm.kalman import stationary_filter
 from jssm.kalman.engine import Likelihood, Terms
 from jssm.kalman.stationary_filter import RealPoles
@@ -50,7 +49,7 @@ def _real_poles(process: Sum, params: Params, gaps: Array) -> RealPoles | None:
 
 
 @dataclasses.dataclass(frozen=True)
-class StationaryForm(LikelihoodForm):
+class StationaryForm(RegressionForm):
     """A step needs its T and no Q. It can lose digits where the data are nearly free of noise."""
 
     @classmethod
@@ -63,10 +62,6 @@ class StationaryForm(LikelihoodForm):
         has_process = any(part.is_stationary and part.states for part in parts)
         suits = has_process and all(part.is_stationary or part.is_fixed_mean for part in parts)
         return cls() if suits else None
-
-    @property
-    def fallback(self) -> LikelihoodForm:
-        return FilterForm()
 
     def prepare(self, problem: Problem, series: Series) -> Prepared:
         data = preparation.prepared(problem, series)
@@ -114,10 +109,3 @@ class StationaryForm(LikelihoodForm):
     def emptied(self, data: Prepared, where: Array) -> Prepared:
         columns = jnp.where(where, jnp.nan, data.series.columns)
         return data._replace(series=data.series._replace(columns=columns))
-
-    def opening_status(self, data: Prepared) -> Array:
-        is_unusable = (data.status == RUNNING) & ~data.series.usable
-        return jnp.where(is_unusable, jnp.int32(Status.STALLED), data.status)
-
-    def is_accurate(self, sensitivity: Array, data: Prepared) -> Array:
-        return keeps_half_its_digits(sensitivity, data)
