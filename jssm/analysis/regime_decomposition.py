@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jssm.analysis.prediction import deviation
 from jssm.analysis.regime_prediction import Members, centred
 from jssm.analysis.signals import Moments, signal_at_step, with_offset
 from jssm.estimation.series import Series
@@ -28,7 +29,7 @@ def probabilities(model: Switching, params: Params, series: Series, filtered: bo
 def states(model: Switching, params: Params, series: Series) -> Moments:
     """Return the smoothed states over all regimes, as `(time, states)`."""
     found = pure_methods.smooth(model, params, series.y, series.inputs)
-    return found.mean, jnp.sqrt(jnp.maximum(diagonal(found.cov), 0))
+    return found.mean, deviation(diagonal(found.cov))
 
 
 def signals_by_regime(model: Switching, params: Params, series: Series) -> dict[str, Signal]:
