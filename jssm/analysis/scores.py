@@ -228,9 +228,8 @@ def _mixture_losses(y: Array, members: Members, scored: Array, unit: Array, loss
         apart = _mean_size(
             errors[:, None] - errors[:, :, None], jnp.hypot(stds[:, None], stds[:, :, None])
         )
-        losses = (weights * (_mean_size(errors, stds) - (weights[:, None] * apart).sum(2) / 2)).sum(
-            1
-        )
+        from_others = (weights[:, None] * apart).sum(2)
+        losses = (weights * (_mean_size(errors, stds) - from_others / 2)).sum(1)
     return Losses(jnp.where(scored, losses, 0).sum(), scored.sum())
 
 

@@ -75,10 +75,8 @@ def _scan(process: Process, columns: Array, known: Terms, scale: Array) -> Likel
         (means, D), (of_step, h, row, is_seen) = carry, inputs
         T = transition.transition(of_step) if isinstance(transition, RealPoles) else of_step
         g = c - matmul(D, z)
-        F, v = (
-            jnp.where(is_seen, matmul(z, g) + h, 1),
-            jnp.where(is_seen, row - matmul(means, z), 0),
-        )
+        F = jnp.where(is_seen, matmul(z, g) + h, 1)
+        v = jnp.where(is_seen, row - matmul(means, z), 0)
         gain = jnp.where(is_seen, g / F, 0)
         means, D = means + jnp.outer(v, gain), D + jnp.outer(g, gain)
         return (matmul(means, T.T), symmetric(matmul(matmul(T, D), T.T))), (F, v)

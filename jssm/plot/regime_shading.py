@@ -31,10 +31,8 @@ def regimes(
     """
     fit = selection.one_series_and_model(fit, series)
     output = fit.history.labels.output_number("output", output)
-    probabilities, (times, data) = (
-        fit.regimes(filtered=filtered),
-        selection.times_and_data(fit.history),
-    )
+    probabilities = fit.regimes(filtered=filtered)
+    times, data = selection.times_and_data(fit.history)
     if fit.transform is not None:
         data = fit.transform.undo(data)
 

@@ -35,15 +35,13 @@ def interpolated(fit: Fitted, extras: Extras, noise: bool) -> Distribution:
     function = decomposition.imputed if noise else decomposition.signal
     moments = long_gaps.smoothed(fit.with_data(both), function)
 
-    series, is_unknown = (
-        np.arange(len(wanted))[:, None],
-        wanted.lacks_regressors().reshape(-1, count, 1),
-    )
+    series = np.arange(len(wanted))[:, None]
+    is_unknown = wanted.lacks_regressors().reshape(-1, count, 1)
     mean, std = (np.where(is_unknown, np.nan, x[series, steps]) for x in moments)
     normal: Gaussian = fit.as_gaussian((mean, std))
-    return (
-        normal if fit.model.family is not None and not noise else fit.in_data_units(normal, wanted)
-    )
+    if fit.model.family is not None and not noise:  # That is the family's signal.
+        return normal
+    return fit.in_data_units(normal, wanted)
 
 
 def _check_steps_can_be_added(fit: Fitted, wanted: Dataset) -> None:

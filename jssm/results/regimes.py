@@ -87,10 +87,8 @@ def rests_on_unknown_effect(fit: Fitted, future: Dataset) -> np.ndarray:
         assert isinstance(fit.problem.model, Switching)
         for name, full in effects.parameter_names(fit.problem.model.of_regime).items():
             if full in stuck and name in future.columns.exog:
-                values, earlier = (
-                    future.columns.exog[name].reshape(moves.shape),
-                    stuck[full][:, None],
-                )
+                values = future.columns.exog[name].reshape(moves.shape)
+                earlier = stuck[full][:, None]
                 rounding = 100 * np.finfo(earlier.dtype).eps * np.abs(earlier)
                 moves |= np.abs(values - earlier) > rounding
     return moves

@@ -72,10 +72,8 @@ class Oscillator(Component):
 
     def block(self, params: Params, inputs: Inputs) -> Block:
         frequency, var = 2 * np.pi / params["period"], params["var"]
-        rotation, on_speed = (
-            np.array([[0, 1], [-1, 0]], var.dtype),
-            np.diag([0, 1]).astype(var.dtype),
-        )
+        rotation = np.array([[0, 1], [-1, 0]], var.dtype)
+        on_speed = np.diag([0, 1]).astype(var.dtype)
         friction = frequency / params["quality"] * on_speed
         step = discretise(frequency * rotation - friction, 2 * var * friction, inputs.gap)
         eye = np.eye(2, dtype=var.dtype)

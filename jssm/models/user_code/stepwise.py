@@ -99,9 +99,8 @@ def _is_stepwise_equation(equation: JaxprEqn) -> bool:
         return not any(map(export.is_symbolic_dim, parameters))
     if not all(map(_has_one_time_axis, outputs)):
         return False
-    if (
-        equation.primitive is twin.primitive
-    ):  # One of jssm's kernels, which `vmap` may map over time.
+    # One of jssm's kernels, which `vmap` may map over time.
+    if equation.primitive is twin.primitive:
         return not any(_time_axes(shape) for shape in twin.shapes_of_one_series(equation))
     if not reads_time_axis and name not in _REPEATING:
         return False
