@@ -14,7 +14,7 @@ from jax import lax
 from jax.dtypes import float0
 from jax.extend.core import JaxprEqn, Primitive, primitives
 
-from jssm.kalman.native import library, twin
+from jssm.kalman.native import calls, twin
 
 Types = frozenset[np.dtype]
 # A test of the value of a parameter.
@@ -234,16 +234,7 @@ _PASSING_PARAMETERS: dict[str, dict[str, Accepts]] = {
     "scan": _any_value("jaxpr length reverse unroll num_consts num_carry ft_in ft_out"),
     "while": _any_value("cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
     twin.primitive.name: _any_value("call"),
-    "ffi_call": {
-        **_any_value(
-            "attributes result_avals input_layouts output_layouts custom_call_api_version"
-        ),
-        "has_side_effect": _one_of(False),
-        "input_output_aliases": _one_of(()),
-        "legacy_backend_config": _NONE,
-        "target_name": _one_of(library.TARGET),
-        "vmap_method": _one_of("expand_dims"),
-    },
+    calls.primitive.name: _any_value("request"),
 }
 SUPPORTED = {
     **_ELEMENTWISE,

@@ -301,12 +301,10 @@ def _operation_and_cost(
         if name == "scatter":
             indexing.check_single_writes(shapes, indices=known[1], **params)
         return operation, _cost_of_rule(name, params, shapes, result_shapes)
-    if name == "ffi_call":
-        attributes = dict(params["attributes"])
-        kernel = attributes.pop("name")
-        sizes = calls.Sizes(**attributes)
-        call = calls.DirectCall.of(kernel, sizes, dtype, shapes, result_shapes)
-        return call, _KERNEL_COST._replace(native=sizes.work(kernel))
+    if name == calls.primitive.name:
+        request = params["request"]
+        call = calls.DirectCall.of(request, dtype, shapes)
+        return call, _KERNEL_COST._replace(native=request.sizes.work(request.name))
     if name == "scan":
         return _scan(params, known)
     if name == "while":

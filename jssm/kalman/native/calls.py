@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import array
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,13 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jssm.kalman.native import library
 
 Shape = tuple[int, ...]
 # An array, or None if it is left out, and its rank at one step.
 Argument = tuple[Array | np.ndarray | None, int]
+# The shape of an argument that is left out.
+_NOTHING = (1, 0)
 
 
 class Sizes(NamedTuple):
@@ -56,6 +59,13 @@ class Spec(NamedTuple):
         """The shape that the kernel sees."""
         return self.steps or 1, math.prod(self.shape) * self.wanted
 
+    @property
+    def returned(self) -> Shape:
+        """The shape that the caller gets."""
+        if not self.wanted:
+            return self.flat
+        return (self.steps, *self.shape) if self.steps else self.shape
+
 
 def call(
     name: str, sizes: Sizes, arguments: Sequence[Argument], results: Sequence[Spec]
@@ -66,46 +76,97 @@ def call(
     kernel of the same name with "_tangent" added, which kernels.h must list.
     """
     dtype = jnp.result_type(arguments[0][0])
-    flat = [
-        _nothing(dtype) if x is None else jnp.asarray(x, dtype).reshape(Spec.like(x, rank).flat)
-        for x, rank in arguments
+    operands = [_operand(values, dtype) for values, _ in arguments]
+    seen = tuple(_NOTHING if x is None else Spec.like(x, rank).flat for x, rank in arguments)
+    return primitive.bind(*operands, request=Request(name, sizes, seen, tuple(results)))
+
+
+def _operand(values: Array | np.ndarray | None, dtype: np.dtype) -> Array | np.ndarray:
+    if values is None:
+        return np.zeros(_NOTHING, dtype)
+    return values if values.dtype == dtype else values.astype(dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What a kernel is asked for.
+
+    Attributes:
+        arguments: the shape in which the kernel sees each one, as in `Spec.flat`.
+        batch: the axes that vmaps have put in front of each result. Each argument has them too,
+            with the length 1 where the series share it.
+    """
+
+    name: str
+    sizes: Sizes
+    arguments: tuple[Shape, ...]
+    results: tuple[Spec, ...]
+    batch: Shape = ()
+
+    @property
+    def result_shapes(self) -> list[Shape]:
+        """The shapes in which the caller gets the results."""
+        return [self.batch + spec.returned for spec in self.results]
+
+    def seen_by_kernel(self, shapes: Sequence[Shape]) -> tuple[list[Shape], list[Shape]]:
+        """Return the kernel's shapes of arguments that have these `shapes`, and of the results."""
+        pairs = zip(shapes, self.arguments, strict=True)
+        arguments = [shape[: len(self.batch)] + flat for shape, flat in pairs]
+        return arguments, [self.batch + spec.flat for spec in self.results]
+
+
+# One primitive stands for the call and for reshaping its arrays, which is slow to trace.
+primitive = Primitive("jssm_kernel")
+primitive.multiple_results = True
+
+
+@primitive.def_impl
+def _through_xla(*operands: Array, request: Request) -> list[Array]:
+    arguments, results = request.seen_by_kernel([x.shape for x in operands])
+    types = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in results]
+    sizes = {name: np.int64(size) for name, size in request.sizes._asdict().items()}
+    run = jax.ffi.ffi_call(library.TARGET, types)
+    found = run(*map(jnp.reshape, operands, arguments), name=request.name, **sizes)
+    return list(map(jnp.reshape, found, request.result_shapes))
+
+
+@primitive.def_abstract_eval
+def _types(*operands: ShapedArray, request: Request) -> list[ShapedArray]:
+    return [ShapedArray(shape, operands[0].dtype) for shape in request.result_shapes]
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], request: Request
+) -> tuple[list[Array], list[int]]:
+    leading = [
+        jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
     ]
-    arrays = _differentiable(name, sizes, tuple(spec.flat for spec in results), *flat)
-    return [
-        x.reshape(((spec.steps,) if spec.steps else ()) + spec.shape) if spec.wanted else x
-        for x, spec in zip(arrays, results, strict=True)
-    ]
+    count = next(len(x) for x, axis in zip(leading, axes, strict=True) if axis is not None)
+    of_all = dataclasses.replace(request, batch=(count, *request.batch))
+    return primitive.bind(*leading, request=of_all), [0] * len(request.results)
 
 
-def _nothing(dtype: np.dtype) -> np.ndarray:
-    return np.zeros((1, 0), dtype)
-
-
-def _run(
-    name: str, sizes: Sizes, results: Sequence[Shape], *arguments: Array | np.ndarray
-) -> list[Array]:
-    shapes = [jax.ShapeDtypeStruct(shape, arguments[0].dtype) for shape in results]
-    run = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")
-    return list(run(*arguments, name=name, **{k: np.int64(n) for k, n in sizes._asdict().items()}))
-
-
-_differentiable = jax.custom_jvp(_run, nondiff_argnums=(0, 1, 2))
-
-
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _run_with_tangents(
-    name: str,
-    sizes: Sizes,
-    results: Sequence[Shape],
-    arguments: Sequence[Array],
-    tangents: Sequence[Array | SymbolicZero],
+def _differentiate(
+    operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], request: Request
 ) -> tuple[list[Array], list[Array]]:
     """Pass each argument with its tangent, as `Group` in algebra/arrays.h takes them."""
     pairs: list[Array | np.ndarray] = []
-    for argument, tangent in zip(arguments, tangents, strict=True):
-        pairs.append(argument)
-        pairs.append(_nothing(argument.dtype) if isinstance(tangent, SymbolicZero) else tangent)
-    return _run(name, sizes, results, *arguments), _run(f"{name}_tangent", sizes, results, *pairs)
+    seen: list[Shape] = []
+    for operand, tangent, flat in zip(operands, tangents, request.arguments, strict=True):
+        if isinstance(tangent, ad.Zero):
+            pairs += [operand, np.zeros((1,) * len(request.batch) + _NOTHING, operand.dtype)]
+            seen += [flat, _NOTHING]
+        else:
+            pairs += [operand, tangent]
+            seen += [flat, flat]
+    along = dataclasses.replace(request, name=f"{request.name}_tangent", arguments=tuple(seen))
+    return primitive.bind(*operands, request=request), primitive.bind(*pairs, request=along)
+
+
+mlir.register_lowering(primitive, mlir.lower_fun(_through_xla, multiple_results=True))
+batching.primitive_batchers[primitive] = _batch
+ad.primitive_jvps[primitive] = _differentiate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,14 +178,13 @@ class DirectCall:
     results: tuple[Shape, ...]
 
     @classmethod
-    def of(
-        cls, name: str, sizes: Sizes, dtype: np.dtype, arguments: list[Shape], results: list[Shape]
-    ) -> DirectCall:
-        """Return the call for one series' arrays of these shapes."""
+    def of(cls, request: Request, dtype: np.dtype, shapes: Sequence[Shape]) -> DirectCall:
+        """Return the call for one series' arguments of these shapes."""
+        arguments, results = request.seen_by_kernel(shapes)
         counts = dtype.itemsize, len(arguments), len(results), len(results[0])
         lengths = (length for shape in arguments + results for length in shape)
-        layout = array.array("q", [*sizes, *counts, *lengths]).tobytes()
-        return cls(name.encode(), layout, tuple(results))
+        layout = array.array("q", [*request.sizes, *counts, *lengths]).tobytes()
+        return cls(request.name.encode(), layout, tuple(request.result_shapes))
 
     def __call__(self, *given: np.ndarray) -> list[np.ndarray]:
         arguments, count = list(map(np.ascontiguousarray, given)), max(x.shape[-1] for x in given)

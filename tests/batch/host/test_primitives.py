@@ -265,6 +265,6 @@ def passing_on(x):
 def test_the_primitives_that_pass_their_arguments_on_and_that_none_is_untested():
     x = np.random.default_rng(0).normal(size=(LANES, 4))
     assert_same(by_numpy(passing_on, [x]), by_xla(passing_on, [x], False), ROUNDINGS)
-    seen = primitives_in(jax.make_jaxpr(passing_on)(x[0])) | {"ffi_call"}  # within the twin
+    seen = primitives_in(jax.make_jaxpr(passing_on)(x[0])) | {"jssm_kernel"}  # within the twin
     untested = SUPPORTED.keys() - seen - ELEMENTWISE.keys() - ON_ARRAYS.keys()
     assert not untested

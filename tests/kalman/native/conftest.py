@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 
-def replayed(target, shapes, vmap_method):
+def replayed(target, shapes):
     def call(*arguments, name, **sizes):
         def run(*arrays):
-            batch = np.broadcast_shapes(*(x.shape[:-2] for x in arrays))
-            results = [np.empty(batch + shape.shape, shape.dtype) for shape in shapes]
-            message = [np.array([*sizes.values(), len(arrays), len(results), len(batch) + 2])]
+            results = [np.empty(shape.shape, shape.dtype) for shape in shapes]
+            message = [np.array([*sizes.values(), len(arrays), len(results), results[0].ndim])]
             message += [part for x in arrays for part in (np.array(x.shape), np.asarray(x))]
             message += [np.array(x.shape) for x in results]
             command = [*shlex.split(os.environ["JSSM_REPLAY"]), name, str(results[0].itemsize)]
@@ -24,7 +23,7 @@ def replayed(target, shapes, vmap_method):
             parts = np.split(flat, np.cumsum([x.size for x in results[:-1]], dtype=int))
             return [part.reshape(x.shape) for part, x in zip(parts, results, strict=True)]
 
-        return jax.pure_callback(run, shapes, *arguments, vmap_method=vmap_method)
+        return jax.pure_callback(run, shapes, *arguments)
 
     return call
 
