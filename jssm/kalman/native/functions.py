@@ -74,6 +74,10 @@ class Function(abc.ABC):
     def __call__(self, operands: Sequence[Array], native: bool) -> list[Array]:
         """Return the results, by the kernel or by the scan."""
 
+    def as_tree(self, operands: Sequence[Array], native: bool) -> PyTree:
+        """Return a pytree whose leaves are the results."""
+        return self(operands, native)
+
     @property
     def linear_count(self) -> int:
         """In how many of its last operands it is linear, if it is a derivative along them."""
@@ -93,7 +97,10 @@ class Results(Function):
     structure: jax.tree_util.PyTreeDef
 
     def __call__(self, operands: Sequence[Array], native: bool) -> list[Array]:
-        return jax.tree.leaves(self.bodies.chosen(native)(*self.arguments(operands)))
+        return jax.tree.leaves(self.as_tree(operands, native))
+
+    def as_tree(self, operands: Sequence[Array], native: bool) -> PyTree:
+        return self.bodies.chosen(native)(*self.arguments(operands))
 
     @property
     def suits_cpu_lanes(self) -> bool:

@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import TypeVar, cast
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,7 @@ from jssm.kalman.native.functions import (
 from jssm.typing import PyTree
 
 _Result = TypeVar("_Result")
+_Types = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each operand
 _Flat = Callable[..., list[Array]]
 
 
@@ -54,9 +55,8 @@ class Twin(Bodies[_Result]):
         is_spread = not all(mesh.empty for mesh in meshes)  # XLA can do that only with the scan.
         may_be_native = self.native is not None and library.current() == "native" and not is_spread
         leaves = loops.varying_alike(list(map(jnp.asarray, leaves)))
-        function = Results(self, structure)
-        results = _Call(function, may_be_native)(*leaves)
-        return jax.tree.unflatten(jax.tree.structure(function.shapes(leaves)), results)
+        call = _Call(Results(self, structure), may_be_native)
+        return jax.tree.unflatten(_traced(_types_of(leaves), call).structure, call(*leaves))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,15 +80,15 @@ class _Call:
 
     def of_one_series(self, native: bool) -> _Flat:
         """Return that function without its vmaps."""
+        return lambda *operands: jax.tree.leaves(self.as_tree(native, *operands))
 
-        # This is traced late, outside the settings of the kernel that called.
-        @jax.numpy_rank_promotion("allow")
-        @jax.default_matmul_precision("highest")
-        def function(*operands: Array) -> list[Array]:
-            with library.forced("native" if native else "scan"):
-                return self.function(operands, native)
-
-        return function
+    # This is traced late, outside the settings of the kernel that called.
+    @jax.numpy_rank_promotion("allow")
+    @jax.default_matmul_precision("highest")
+    def as_tree(self, native: bool, *operands: Array) -> PyTree:
+        """Return the results for one series, as the function gives them to its caller."""
+        with library.forced("native" if native else "scan"):
+            return self.function.as_tree(operands, native)
 
 
 primitive = Primitive("jssm_twin")
@@ -102,15 +102,28 @@ def _evaluate(*leaves: Array, call: _Call) -> list[Array]:
         return primitive.bind(*leaves, call=call)
 
 
+class _Trace(NamedTuple):
+    """The native body of a call, and the structure of its results."""
+
+    jaxpr: ClosedJaxpr
+    structure: jax.tree_util.PyTreeDef
+
+
+def _types_of(leaves: Iterable[PyTree]) -> _Types:
+    return tuple((x.shape, x.dtype) for x in leaves)
+
+
 @functools.lru_cache(maxsize=256)
-def _traced(leaves: tuple[tuple[tuple[int, ...], np.dtype], ...], call: _Call) -> ClosedJaxpr:
-    return jax.make_jaxpr(call.body(True))(*(jax.ShapeDtypeStruct(*x) for x in leaves))
+def _traced(leaves: _Types, call: _Call) -> _Trace:
+    body = functools.reduce(jax.vmap, call.vmaps, functools.partial(call.as_tree, True))
+    types = [jax.ShapeDtypeStruct(*x) for x in leaves]
+    jaxpr, results = jax.make_jaxpr(body, return_shape=True)(*types)
+    return _Trace(jaxpr, jax.tree.structure(results))
 
 
 def native_body(equation: JaxprEqn) -> ClosedJaxpr:
     """Return what the native back end runs for one use of the primitive."""
-    leaves = cast(list[ShapedArray], [x.aval for x in equation.invars])
-    return _traced(tuple((x.shape, x.dtype) for x in leaves), **equation.params)
+    return _traced(_types_of(x.aval for x in equation.invars), equation.params["call"]).jaxpr
 
 
 def shapes_of_one_series(equation: JaxprEqn) -> list[list[int]]:
@@ -125,7 +138,7 @@ def shapes_of_one_series(equation: JaxprEqn) -> list[list[int]]:
 
 @primitive.def_abstract_eval
 def _shapes(*leaves: ShapedArray, call: _Call) -> list[ShapedArray]:
-    results = _traced(tuple((x.shape, x.dtype) for x in leaves), call).out_avals
+    results = _traced(_types_of(leaves), call).jaxpr.out_avals
     # Under shard_map, all operands vary over the same axes, and so do the results.
     whole = NamedSharding(leaves[0].sharding.mesh, PartitionSpec())
     place = {"sharding": whole, "manual_axis_type": leaves[0].manual_axis_type}
