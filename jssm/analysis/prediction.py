@@ -128,7 +128,9 @@ def from_origins(
         next_lead, (constant.design[0], jnp.zeros((), y.dtype)), leads
     )
     states, steps = filtered.predicted_mean[origins], origins[:, None] + leads
-    obs_intercept = jnp.broadcast_to(matrices.obs_intercept, y.shape)[steps, 0]
+    obs_intercept = constant.obs_intercept[0]
+    if "obs_intercept" in matrices.varying():
+        obs_intercept = matrices.obs_intercept[steps, 0]
     means = states @ of_state.T + of_intercept + obs_intercept + end.offset
     if count := len(model.traits.regressors):
         changes = matrices.design[:, 0, -count:] - constant.design[0, -count:]

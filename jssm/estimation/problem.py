@@ -232,7 +232,7 @@ class Problem:
         varying = loops.varying_as(lambda: data.observed, params)
         return sum((term(varying) for term in data.penalty or ()), total)
 
-    def noise_can_vanish(self, fixed: Params | None) -> Array:
+    def noise_can_vanish(self, fixed: Params | None) -> Array | np.bool_:
         """Tell whether all noise can go to zero, at these values of the held parameters."""
         has_free_variance = any(constraint.is_variance for constraint in self.free.values())
         held_noise = [
@@ -241,9 +241,11 @@ class Problem:
             if self.model.parameter(name).constraint.is_variance
         ]
         is_possible = self.model.noise_can_vanish and has_free_variance
+        if not held_noise:
+            return np.bool_(is_possible)
         return is_possible & ~jnp.any(jnp.array(held_noise, bool))
 
-    def scalable(self, data: Prepared) -> Array:
+    def scalable(self, data: Prepared) -> Array | np.bool_:
         """Tell whether the common size of the variances can be concentrated out."""
         return (self.model.scalable and not data.penalty) & self.noise_can_vanish(data.fixed)
 

@@ -58,7 +58,7 @@ def collinear_share(like: Array) -> float:
 
 def symmetric(matrix: Array) -> Array:
     """Return the symmetric part."""
-    return (matrix + matrix.mT) / 2
+    return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
 
 
 def diagonal(matrix: Array) -> Array:

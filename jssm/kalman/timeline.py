@@ -264,15 +264,20 @@ def typical(matrix: Array, ignored: np.ndarray | bool = False) -> Array:
     return matrix[jnp.argmin(jnp.where(counts, distance, jnp.inf))]
 
 
-@functools.partial(jnp.vectorize, signature="(m,r),(r,r)->(m,m)")
 def _spread(selection: Array, state_cov: Array) -> Array:
-    """Return R Q R'."""
+    """Return R Q R'. Either matrix may have a time axis."""
+    axes = [0 if matrix.ndim > 2 else None for matrix in (selection, state_cov)]
+    if 0 in axes:
+        return jax.vmap(_spread, axes)(selection, state_cov)
     return matmul(matmul(selection, state_cov), selection.T)
 
 
-@functools.partial(jnp.vectorize, signature="(p,p)->(p)")
 def noiseless_outputs(obs_cov: Array) -> Array:
     """Return `Matrices.noiseless`."""
+    if obs_cov.shape[-1] == 1:
+        return obs_cov[..., 0] == 0
+    if obs_cov.ndim > 2:
+        return jax.vmap(noiseless_outputs)(obs_cov)
     obs_cov = lax.stop_gradient(obs_cov)
     floor = negligible(obs_cov) * diagonal(obs_cov)
     return ~whiten(obs_cov, jnp.ones(len(obs_cov), bool), floor)[2]

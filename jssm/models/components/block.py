@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -105,17 +109,41 @@ def dtype_of(params: dict[str, Array], inputs: Inputs) -> np.dtype:
 
 def block_diagonal(matrices: Sequence[Array | np.ndarray]) -> Array:
     """Put matrices along a diagonal. Any of them may have a leading time axis."""
-    filled = [matrix for matrix in matrices if matrix.shape[-2:] != (0, 0)]
-    if len(filled) == 1 and filled[0].ndim > 2:  # This spares a copy of every step's matrix.
+    filled = [matrix for matrix in matrices if matrix.shape[-2:] != (0, 0)] or matrices[:1]
+    if len(filled) == 1:
         return jnp.asarray(filled[0])
-    time = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
-    ends = np.cumsum([matrix.shape[-1] for matrix in matrices])
+    time = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in filled))
+    ends = np.cumsum([matrix.shape[-1] for matrix in filled])
     rows = []
-    for matrix, end in zip(matrices, ends, strict=True):
+    for matrix, end in zip(filled, ends, strict=True):
         sides = (end - matrix.shape[-1], ends[-1] - end)
-        matrix = jnp.broadcast_to(matrix, time + matrix.shape[-2:])
-        rows.append(jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [sides]))
-    return jnp.concatenate(rows, axis=-2)
+        padded = _library_for(matrix).pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [sides])
+        rows.append(_at_each_step(padded, time, rank=2))
+    return jnp.asarray(_library_for(*rows).concatenate(rows, axis=-2))
+
+
+def _end_to_end(vectors: Sequence[Array | np.ndarray]) -> Array:
+    """Concatenate vectors. Any of them may have a leading time axis."""
+    filled = [vector for vector in vectors if vector.shape[-1] > 0]
+    time = jnp.broadcast_shapes(*(vector.shape[:-1] for vector in filled))
+    parts = [_at_each_step(vector, time, rank=1) for vector in filled]
+    return jnp.asarray(_library_for(*parts).concatenate(parts, axis=-1))
+
+
+def _at_each_step(
+    array: Array | np.ndarray, time: tuple[int, ...], rank: int
+) -> Array | np.ndarray:
+    """Give an array the time axis, if there is one."""
+    return jnp.broadcast_to(array, time + array.shape[-rank:]) if time else array
+
+
+def _library_for(*arrays: ArrayLike) -> ModuleType:
+    """Return NumPy for constants, whose operations then need not be traced, and else JAX's."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def _in_type(value: ArrayLike, dtype: np.dtype) -> Array | np.ndarray:
+    return _library_for(value).asarray(value, dtype)
 
 
 def joined_transition(matrices: Sequence[Array | np.ndarray], dtype: np.dtype) -> Array:
@@ -125,7 +153,7 @@ def joined_transition(matrices: Sequence[Array | np.ndarray], dtype: np.dtype) -
     for matrix in matrices:
         own = slice(first, first + matrix.shape[-1])
         constants[own, own], first = constants_of(matrix), own.stop
-    return promise(block_diagonal([jnp.asarray(matrix, dtype) for matrix in matrices]), constants)
+    return promise(block_diagonal([_in_type(matrix, dtype) for matrix in matrices]), constants)
 
 
 def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> System:
@@ -137,18 +165,19 @@ def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> Syst
         diffuse_sizes = [*diffuse_sizes, 0]
     sizes = [np.shape(block.design)[-1] for block in blocks]
 
-    def of_each(field: str, rank: int = 2) -> list[Array]:
+    def of_each(field: str, rank: int = 2) -> list[Array | np.ndarray]:
         """Return one array of each block, or zeros where a block leaves it out."""
         values = [getattr(block, field) for block in blocks]
         return [
-            jnp.asarray(np.zeros((size,) * rank) if value is None else value, dtype)
+            _in_type(np.zeros((size,) * rank) if value is None else value, dtype)
             for value, size in zip(values, sizes, strict=True)
         ]
 
     def end_to_end(field: str) -> Array:
-        """Concatenate one vector of each block. Only some of them may have a time axis."""
-        rows = [vector[..., None, :] for vector in of_each(field, rank=1)]
-        return block_diagonal(rows).sum(-2)
+        return _end_to_end(of_each(field, rank=1))
+
+    def total(field: str) -> Array:
+        return jnp.asarray(functools.reduce(operator.add, of_each(field, rank=0)))
 
     diffuse = np.concatenate(
         [np.arange(size) < count for size, count in zip(sizes, diffuse_sizes, strict=True)]
@@ -163,9 +192,9 @@ def join(blocks: list[Block], diffuse_sizes: list[int], dtype: np.dtype) -> Syst
         design=promise(end_to_end("design")[..., None, :], constant_design[None]),
         selection=block_diagonal(of_each("selection")),
         state_cov=block_diagonal(of_each("state_cov")),
-        obs_cov=jnp.asarray(sum(of_each("obs_var")))[..., None, None],
+        obs_cov=total("obs_var")[..., None, None],
         state_intercept=end_to_end("state_intercept"),
-        obs_intercept=jnp.asarray(sum(of_each("obs_intercept")))[..., None],
+        obs_intercept=total("obs_intercept")[..., None],
         initial=Initial(
             mean=end_to_end("initial_mean") if has_mean else None,
             cov=block_diagonal(of_each("initial_cov")),
