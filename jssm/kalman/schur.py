@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from jssm.kalman import loops
 from jssm.kalman.forward import Terms
+from jssm.kalman.lag_polynomials import lagged_products, shifted
 from jssm.kalman.likelihood import Likelihood
 from jssm.kalman.linalg import matmul, solve, whiten
 from jssm.kalman.native.calls import Sizes, Spec, call
@@ -147,8 +148,8 @@ def arma_autocov(ar: Array | np.ndarray, ma: Array | np.ndarray, count: int) -> 
     order = len(ar)
     if order == 0 and isinstance(ma, np.ndarray):
         return np.correlate(np.pad(ma, (0, count)), ma)[:count]
-    response = _autoregress(ar, jnp.asarray(ma, ar.dtype)) if order else ma
-    right = (shifted(response, count, len(ma)) * ma).sum(1)
+    response = _autoregress(ar, jnp.asarray(ma, ar.dtype)) if order else jnp.asarray(ma)
+    right = lagged_products(ma, response, count)
     if order == 0:
         return right
     # Row k multiplies g[order], ..., g[0], ..., g[order]; the two halves are then folded together.
@@ -158,16 +159,6 @@ def arma_autocov(ar: Array | np.ndarray, ma: Array | np.ndarray, count: int) -> 
     if count == order + 1:
         return head
     return _autoregress(ar, jnp.concatenate([_undo_autoregression(ar, head), right[order + 1 :]]))
-
-
-def shifted(vector: Array | np.ndarray, rows: int, columns: int) -> Array:
-    """Return the matrix whose row k is `vector` delayed by k places.
-
-    On vectors this short, XLA's convolutions and gathers cost more than the whole filter.
-    """
-    width = max(len(vector) + rows, columns)
-    padded = jnp.tile(jnp.pad(vector, (0, width + 1 - len(vector))), rows)
-    return padded[: rows * width].reshape(rows, width)[:, :columns]
 
 
 def _undo_autoregression(ar: Array | np.ndarray, x: Array) -> Array:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, overload
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from jax import Array
 
 from jssm.kalman import diffuse, schur
 from jssm.kalman.engine import Likelihood, Terms
+from jssm.kalman.lag_polynomials import multiply
 from jssm.models.inputs import Inputs
 
 # Past this condition number of O, unit roots coincide or cluster, and differences lose all digits.
@@ -49,24 +50,6 @@ class Shock(NamedTuple):
 Shocks = Callable[[dict[str, Array]], Sequence[Sequence[Shock]]]
 # From the inputs of a series to its regressors, each `(time,)`.
 RegressorColumns = Callable[[Inputs], list[Array]]
-
-
-@overload
-def multiply(*polynomials: np.ndarray) -> np.ndarray: ...
-@overload
-def multiply(*polynomials: Array | np.ndarray) -> Array | np.ndarray: ...
-def multiply(*polynomials: Array | np.ndarray) -> Array | np.ndarray:
-    """Return a product of polynomials, in NumPy while they are all constants."""
-
-    def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array | np.ndarray:
-        if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-            return np.convolve(left, right)
-        dtype = right.dtype if isinstance(left, np.ndarray) else left.dtype  # not the constant's
-        short, long = sorted([jnp.asarray(left, dtype), jnp.asarray(right, dtype)], key=len)
-        shifted_copies = schur.shifted(long, len(short), len(short) + len(long) - 1)
-        return (short[:, None] * shifted_copies).sum(0)
-
-    return functools.reduce(product, polynomials) if polynomials else np.ones(1)
 
 
 def observability(transition: np.ndarray, design: np.ndarray, steps: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from jssm import checks
 from jssm.errors import InputError
 from jssm.kalman.constants import promise
 from jssm.kalman.engine import Movable
+from jssm.kalman.lag_polynomials import multiply, with_lags
 from jssm.models.components.autoregression import ContinuousAR
 from jssm.models.components.block import Block
 from jssm.models.components.centring import Mean
@@ -30,7 +31,7 @@ from jssm.models.parameters.polynomials import (
     stable_partials,
 )
 from jssm.models.parameters.starts import hannan_rissanen
-from jssm.models.reduced_form import Shock, UnitRoots, multiply
+from jssm.models.reduced_form import Shock, UnitRoots
 
 Lags = int | Sequence[int]  # all up to this order, or just these
 
@@ -191,7 +192,8 @@ class ARIMA(Component):
                 by_lag = at_all_lags(params[name], self._lags[name])
                 # Each coefficient gets spacing - 1 zeros before it, and the whole a leading 1.
                 spaced = jnp.pad(sign * by_lag[:, None], ((0, 0), (spacing - 1, 0)))
-                factors.append(jnp.pad(spaced.ravel(), (1, 0), constant_values=1))
+                factor = jnp.pad(spaced.ravel(), (1, 0), constant_values=1)
+                factors.append(with_lags(factor, spacing * np.array([0, *self._lags[name]])))
         return multiply(*factors)
 
     def shocks(self, params: Params) -> list[Shock]:

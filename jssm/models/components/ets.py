@@ -11,12 +11,13 @@ from jax import Array
 from jssm import checks
 from jssm.kalman.constants import promise
 from jssm.kalman.engine import Movable
+from jssm.kalman.lag_polynomials import multiply
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Share, Variance
-from jssm.models.reduced_form import Shock, UnitRoots, multiply
+from jssm.models.reduced_form import Shock, UnitRoots
 
 
 class _Damping(Share):

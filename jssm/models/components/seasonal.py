@@ -14,13 +14,14 @@ from jax import Array
 from jssm import checks
 from jssm.errors import InputError, InputTypeError
 from jssm.kalman.engine import Movable
+from jssm.kalman.lag_polynomials import multiply
 from jssm.models.components.block import Block, block_diagonal
 from jssm.models.components.component import Component
 from jssm.models.components.cycle import rotation
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Variance
-from jssm.models.reduced_form import UnitRoots, multiply
+from jssm.models.reduced_form import UnitRoots
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

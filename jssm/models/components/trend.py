@@ -13,12 +13,13 @@ from jssm import checks
 from jssm.errors import InputError
 from jssm.kalman.discretisation import discretise
 from jssm.kalman.engine import Movable
+from jssm.kalman.lag_polynomials import multiply
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
 from jssm.models.model import Params, StartValues
 from jssm.models.parameters.constraints import Constraint, Decay, Variance
-from jssm.models.reduced_form import Shock, UnitRoots, multiply
+from jssm.models.reduced_form import Shock, UnitRoots
 
 _NAMED = ("level_var", "slope_var", "acceleration_var")
 

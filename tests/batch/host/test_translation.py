@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from jssm.kalman import schur
+from jssm.kalman import lag_polynomials, schur
 from jssm.kalman.linalg import solve
 from tests.batch.host.differential import by_numpy
 
@@ -74,7 +74,9 @@ FUNCTIONS = {
         jnp.zeros(5).at[np.array([1, 1, 3])].add(x[0]),
         jnp.ones(5).at[np.array([4, 1, 3])].add(x[0]),
         lax.dynamic_update_slice(x, -x[:2, :2], (i[1], i[2])),
-        jax.grad(lambda x: (x[i % 4] ** 2).sum() + (schur.shifted(x[0], 3, 4) ** 3).sum())(x),
+        jax.grad(
+            lambda x: (x[i % 4] ** 2).sum() + (lag_polynomials.shifted(x[0], 3, 4) ** 3).sum()
+        )(x),
     ),
     "loops": lambda x, i: (
         collatz(x, i),
