@@ -16,6 +16,7 @@ from jax import Array
 from jssm.estimation import intercept, regimes
 from jssm.estimation.problem import Problem, finite_position
 from jssm.estimation.series import Series
+from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, symmetric, triangle, whiten
 from jssm.models.inputs import Units
 from jssm.models.model import Params
@@ -63,7 +64,7 @@ def _jacobian(function: Callable[[Array], Array], position: Array) -> Array:
     if len(eye) <= 2 * _COLUMNS_AT_ONCE:
         return jax.vmap(column)(eye)
     pieces = jnp.pad(eye, ((0, -len(eye) % _COLUMNS_AT_ONCE), (0, 0)))
-    found = jax.lax.map(jax.vmap(column), pieces.reshape(-1, _COLUMNS_AT_ONCE, len(eye)))
+    found = loops.each(jax.vmap(column), pieces.reshape(-1, _COLUMNS_AT_ONCE, len(eye)))
     return found.reshape(len(pieces), -1)[: len(eye)]
 
 
@@ -71,7 +72,7 @@ def _differences(function: Callable[[Array], Array], position: Array) -> Array:
     """Return what `_jacobian` does, by central differences."""
     steps = float(jnp.finfo(position.dtype).eps) ** (1 / 3) * jnp.maximum(jnp.abs(position), 0.01)
     points = position + jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])
-    above, below = jnp.split(jax.lax.map(function, points), 2)
+    above, below = jnp.split(loops.each(function, points), 2)
     return (above - below) / (2 * steps[:, None])
 
 

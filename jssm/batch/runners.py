@@ -5,6 +5,7 @@ The choice rests on the size of the work alone, so the same call always gives th
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -20,6 +21,7 @@ from jssm.batch.host.plan import Plan
 from jssm.batch.host.support import UnsupportedError
 from jssm.batch.host.translation import translate
 from jssm.batch.programs import Cache, program
+from jssm.kalman import inlining
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
@@ -77,7 +79,10 @@ def _traced(work: Work, arguments: tuple[PyTree, ...]) -> Traced:
     @collector.paused()
     def trace() -> Traced:
         one = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-        jaxpr, result = jax.make_jaxpr(precise(lambda x: work(*x)), return_shape=True)(one)
+        function = precise(lambda x: work(*x))
+        # The scan's work is compiled, and its second trace would find the jitted functions' first.
+        with inlining.inlined() if backend == "native" else contextlib.nullcontext():
+            jaxpr, result = jax.make_jaxpr(function, return_shape=True)(one)
         try:
             plan = translate(jaxpr) if backend == "native" else None
         except UnsupportedError:

@@ -18,7 +18,7 @@ from jssm.estimation.forms.form import LikelihoodForm, Request
 from jssm.estimation.forms.pooled import PooledForm
 from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import Status
-from jssm.kalman import loops
+from jssm.kalman import inlining, loops
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.laplace import Mode
 from jssm.models.families import ties
@@ -114,7 +114,7 @@ class Problem:
     def positive(self) -> np.ndarray:
         """Which free numbers have an edge at zero, as the root of a variance does."""
         # These are constants of the model, so no data pass the guard.
-        with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
+        with inlining.suspended(), jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
             at_zero = [each.margin(jnp.zeros(each.size)) for each in self.free.values()]
         # NumPy joins them, since JAX would compile a program to do that.
         return np.concatenate([np.zeros(0), *jax.device_get(at_zero)]) == 0

@@ -124,7 +124,7 @@ def _scan(series: Step, gaps: Array) -> Step:
     if jax.export.is_symbolic_dim(count) or count <= 2 * width:
         return steps_over(gaps)
     chunks = jnp.pad(gaps, (0, -count % width)).reshape(-1, width)
-    found = lax.map(jax.checkpoint(steps_over), chunks)
+    found = loops.each(jax.checkpoint(steps_over), chunks)
     return Step._make(x.reshape(-1, *shape)[:count] for x in found)
 
 

@@ -2,7 +2,8 @@
 
 There, the type of an array says over which axes of the mesh it varies, and a loop must return its
 carry with the type that it was given. A carry that starts from constants varies over none, while
-the data that enter it do. These functions mark it beforehand. Elsewhere they are JAX's own.
+the data that enter it do. These functions mark it beforehand. Elsewhere they are JAX's own,
+but for staying loops in the traces of `inlining.py`.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jssm.kalman import inlining
 from jssm.typing import PyTree, Tree
 
 _Carry = TypeVar("_Carry")
@@ -43,8 +45,17 @@ def scan(
         carry, outputs = step(carry, inputs)
         return _varying_over(axes, carry), outputs
 
-    body = varying_step if axes else step
-    return lax.scan(body, _varying_over(axes, carry), inputs, length, reverse, unroll)
+    def loop(body: Callable[..., PyTree]) -> tuple[_Carry, _Outputs]:
+        return lax.scan(body, _varying_over(axes, carry), inputs, length, reverse, unroll)
+
+    return inlining.as_loop(loop, varying_step if axes else step)
+
+
+def each(
+    function: Callable[[PyTree], _Outputs], inputs: PyTree, batch_size: int | None = None
+) -> _Outputs:
+    """Do as `lax.map` does."""
+    return inlining.as_loop(lambda body: lax.map(body, inputs, batch_size=batch_size), function)
 
 
 def scan_sizes(params: Mapping[str, Any]) -> tuple[int, int]:
@@ -61,7 +72,8 @@ def while_loop(
     """Do as `lax.while_loop` does."""
     axes = _axes_of_results(lambda: (carry, going(carry), step(carry)))
     body = (lambda carry: _varying_over(axes, step(carry))) if axes else step
-    return lax.while_loop(going, body, _varying_over(axes, carry))
+    carry = _varying_over(axes, carry)
+    return inlining.as_loop(lambda body: lax.while_loop(going, body, carry), body)
 
 
 def repeat(times: int, step: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
 
 import jax
 from jax.extend.core import JaxprEqn
 
+from jssm.kalman import inlining
+
 _SCOPE = "jssm_users_code"
 
 
-def marked() -> contextlib.AbstractContextManager[object]:
-    """Return the context in which to call such a function."""
-    return jax.named_scope(_SCOPE)
+@contextlib.contextmanager
+def marked() -> Iterator[None]:
+    """Call such a function within a `with` block. Its own jits and loops are traced as written."""
+    with jax.named_scope(_SCOPE), inlining.suspended():
+        yield
 
 
 def is_marked(equation: JaxprEqn) -> bool:

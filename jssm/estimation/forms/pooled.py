@@ -16,6 +16,7 @@ from jssm.estimation.forms.filtering import FilterForm, filtered
 from jssm.estimation.forms.form import Request
 from jssm.estimation.series import Floor, Prepared, Series
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import loops
 from jssm.kalman.engine import Likelihood
 from jssm.kalman.timeline import index_tree
 from jssm.models.model import Model, Params
@@ -99,11 +100,11 @@ class PooledForm(FilterForm):
         if count <= self.width * self.shares:
             return jax.vmap(function)(group)
         if self.shares == 1:
-            return lax.map(jax.checkpoint(function), group, batch_size=self.width)
+            return loops.each(jax.checkpoint(function), group, batch_size=self.width)
         # Each chunk takes series from every share, so that none has to change its device.
         shape = self.shares, count // self.shares
         turns = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]).swapaxes(0, 1), group)
-        results = lax.map(jax.checkpoint(jax.vmap(function)), turns, batch_size=self.width)
+        results = loops.each(jax.checkpoint(jax.vmap(function)), turns, batch_size=self.width)
         return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
     def example(self, series: Series) -> Series:

@@ -23,6 +23,7 @@ from jssm.estimation.forms.collapsed import least_variance
 from jssm.estimation.minimisers import lbfgs
 from jssm.estimation.series import Prepared, Series
 from jssm.estimation.status import Status
+from jssm.kalman import loops
 from jssm.kalman.linalg import solve
 from jssm.kalman.stationary import stationary_cov
 from jssm.kalman.timeline import index_tree
@@ -103,7 +104,7 @@ class FactorSearch(Estimator):
             search = Search(data.status, state.value, jnp.int32(0), state)
             return search if series.start is not None else self.advance(data, search, _TRIAL_STEPS)
 
-        searches = jax.lax.map(begin, starts)
+        searches = loops.each(begin, starts)
         return data, index_tree(searches, best_start(searches.value, searches.status)[None])
 
     def usual_search_count(self, series: Series) -> int:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jssm.kalman import loops
+
 
 def diagnose(draws: Array) -> tuple[Array, Array]:
     """Return R-hat and the effective sample size of each entry of `(chains, draws, ...)`."""
@@ -64,5 +66,5 @@ def _autocorrelation_time(draws: Array, within: Array, overall: Array) -> Array:
 
     # Geyer's rule: sums of adjacent pairs count while they are positive, and may not rise.
     even_length = length // 2 * 2
-    pairs = lax.map(correlation, jnp.arange(even_length)).reshape(-1, 2).sum(1)
+    pairs = loops.each(correlation, jnp.arange(even_length)).reshape(-1, 2).sum(1)
     return 2 * jnp.maximum(lax.cummin(pairs), 0).sum() - 1

@@ -205,7 +205,7 @@ class Gibbs(Estimator):
         def effect(params: Params) -> tuple[Array, Array]:
             return intercept.effect_of_centre(model, params, series)
 
-        mean, variance = jax.vmap(lambda chain: jax.lax.map(effect, chain))(draws)
+        mean, variance = jax.vmap(lambda chain: loops.each(effect, chain))(draws)
         key = jax.random.fold_in(_key_of(series), self.chains)
         std = jnp.sqrt(jnp.nan_to_num(variance).clip(0))
         offsets = mean + std * jax.random.normal(key, mean.shape, mean.dtype)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jssm import checks
 from jssm.errors import InputError
+from jssm.kalman import loops
 from jssm.models.components.block import Block
 from jssm.models.components.component import Component
 from jssm.models.inputs import Inputs, Units
@@ -42,7 +43,7 @@ def peak_of_spectrum(y: Array, inputs: Inputs, units: Units) -> Array:
         # Dividing by the frequency undoes half of the differencing's tilt towards noise.
         return ((changes @ jnp.cos(angle)) ** 2 + (changes @ jnp.sin(angle)) ** 2) / frequency
 
-    return grid[jnp.argmax(lax.map(power, grid))]
+    return grid[jnp.argmax(loops.each(power, grid))]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
