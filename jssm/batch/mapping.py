@@ -17,6 +17,7 @@ from jssm.batch.scheduler import Arguments
 from jssm.data.dataset import Dataset, joined, similar_lengths
 from jssm.data.history import History
 from jssm.estimation.series import Series
+from jssm.kalman import inlining
 from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import WholeSeries
 from jssm.models.model import Model, Params
@@ -31,7 +32,8 @@ def _after(
     function: Callable[..., PyTree],
 ) -> PyTree:
     """Filter the past and go on from its end, in one program, so the end stays off the host."""
-    return function(model, params, prediction.end(model, params, past), *rest)
+    end = inlining.shared(prediction.end, model)(params, past)
+    return function(model, params, end, *rest)
 
 
 class Mapper(NamedTuple):

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jssm.estimation import noise_floor
 from jssm.estimation.series import Prepared, Series, first_value
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import inlining
 from jssm.kalman.linalg import negligible
 from jssm.models.inputs import Inputs, Units
 
@@ -26,7 +27,7 @@ def prepared(problem: Problem, series: Series) -> Prepared:
     y = jnp.where(seen, series.y, jnp.nan)
     on_state_scale = lax.stop_gradient(model.on_state_scale(y, series.inputs))
     largest = _or_one(jnp.abs(on_state_scale).max(0, where=~jnp.isnan(on_state_scale), initial=0))
-    units = _units(on_state_scale, series.inputs, largest)
+    units = inlining.shared(_units)(on_state_scale, series.inputs, largest)
     units = lax.stop_gradient(model.own_units(units, series.inputs, seen))
     if model.family is not None:
         # The steps of an exact line vary by rounding alone. With no scale to concentrate out,

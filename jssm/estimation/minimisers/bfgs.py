@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jssm.estimation.minimisers import line_search
 from jssm.estimation.status import RUNNING, Status
+from jssm.kalman import inlining
 from jssm.typing import DTypeLike
 
 # No coordinate moves by more than this share of the largest, or of 1 if that is larger.
@@ -109,41 +110,63 @@ class BFGS:
 
         Return the new state, the status, and whether the trial became the best point.
         """
-        move = state.trial - state.position
-        slope = _dot(state.gradient, move)
-        change = gradient - state.gradient
-        finite = line_search.is_finite(value, gradient)
-        accept = finite & line_search.decreases_enough(value, state.value, slope)
+        trial = inlining.shared(_judged)(state, value, gradient)
+        refined = self.refine(trial.inverse_hessian, state.trial, objective)
+        return inlining.shared(_moved_on)(state, trial._replace(inverse_hessian=refined), count)
 
-        image = _dot(state.inverse_hessian, change)
-        updated = state.inverse_hessian + secant_update(move, change, image, slope)
-        refined = self.refine(updated, state.trial, objective)
-        inverse = jnp.where(accept, refined, state.inverse_hessian)
-        position = jnp.where(accept, state.trial, state.position)
-        gradient = jnp.where(accept, gradient, state.gradient)
-        # Left alone, XLA recomputes all of the above for each result, and compiles it as often.
-        accept, inverse, position, gradient = lax.optimization_barrier(
-            (accept, inverse, position, gradient)
-        )
 
-        newton_move = -_dot(inverse, gradient)
-        move_if_accepted = within_trust_region(newton_move, position)
-        move_if_rejected = line_search.shortened(move, value, state.value, slope, finite)
+class _Trial(NamedTuple):
+    """What the evaluation of a trial showed."""
 
-        # The promise is what is left to gain by the quadratic model. That model may be wrong, so
-        # the promise is at least the gain of a short step down the gradient.
-        loose = slack(state.steps, len(position))
-        promise = jnp.maximum(
-            -_dot(gradient, newton_move), 1e-3 * _dot(gradient, gradient) / (count * loose)
-        )
-        tolerances = Tolerances.of(loose, count, value.dtype)
-        status = _status(accept, state.value - value, promise, slope, tolerances)
-        best_value = jnp.where(accept, value, state.value)
-        status = jnp.where(jnp.isinf(best_value), Status.NOT_FINITE, status)
+    value: Array
+    gradient: Array
+    move: Array  # from the best point
+    slope: Array  # as in `line_search`
+    is_finite: Array
+    is_accepted: Array
+    inverse_hessian: Array  # to use if it is accepted
 
-        trial = position + jnp.where(accept, move_if_accepted, move_if_rejected)
-        new_state = BFGSState(position, best_value, trial, gradient, inverse, state.steps + 1)
-        return new_state, status, accept
+
+def _judged(state: BFGSState, value: Array, gradient: Array) -> _Trial:
+    move = state.trial - state.position
+    slope = _dot(state.gradient, move)
+    change = gradient - state.gradient
+    finite = line_search.is_finite(value, gradient)
+    accept = finite & line_search.decreases_enough(value, state.value, slope)
+    image = _dot(state.inverse_hessian, change)
+    updated = state.inverse_hessian + secant_update(move, change, image, slope)
+    return _Trial(value, gradient, move, slope, finite, accept, updated)
+
+
+def _moved_on(state: BFGSState, last: _Trial, count: Array) -> tuple[BFGSState, Array, Array]:
+    """Return what `BFGS.tell` does."""
+    value, slope, accept = last.value, last.slope, last.is_accepted
+    inverse = jnp.where(accept, last.inverse_hessian, state.inverse_hessian)
+    position = jnp.where(accept, state.trial, state.position)
+    gradient = jnp.where(accept, last.gradient, state.gradient)
+    # Left alone, XLA recomputes all of the above for each result, and compiles it as often.
+    accept, inverse, position, gradient = lax.optimization_barrier(
+        (accept, inverse, position, gradient)
+    )
+
+    newton_move = -_dot(inverse, gradient)
+    move_if_accepted = within_trust_region(newton_move, position)
+    move_if_rejected = line_search.shortened(last.move, value, state.value, slope, last.is_finite)
+
+    # The promise is what is left to gain by the quadratic model. That model may be wrong, so the
+    # promise is at least the gain of a short step down the gradient.
+    loose = slack(state.steps, len(position))
+    promise = jnp.maximum(
+        -_dot(gradient, newton_move), 1e-3 * _dot(gradient, gradient) / (count * loose)
+    )
+    tolerances = Tolerances.of(loose, count, value.dtype)
+    status = _status(accept, state.value - value, promise, slope, tolerances)
+    best_value = jnp.where(accept, value, state.value)
+    status = jnp.where(jnp.isinf(best_value), Status.NOT_FINITE, status)
+
+    trial = position + jnp.where(accept, move_if_accepted, move_if_rejected)
+    new_state = BFGSState(position, best_value, trial, gradient, inverse, state.steps + 1)
+    return new_state, status, accept
 
 
 def _status(
