@@ -139,6 +139,7 @@ class Runner:
     width: int
     fewest: int
     traced: Traced | None = None  # if NumPy does the work
+    needs_one_chunk: bool = False  # for all the series that NumPy was chosen for
 
     @classmethod
     def of(
@@ -166,7 +167,7 @@ class Runner:
             return by_xla
         # NumPy sums a chunk of one series in another order. So that the digits do not depend on
         # where a batch is cut, a series that is left over is doubled.
-        return cls(work, host_width, fewest=min(count, 2), traced=traced)
+        return cls(work, host_width, min(count, 2), traced, needs_one_chunk=count <= host_width)
 
     @property
     def on_host(self) -> bool:
@@ -177,12 +178,14 @@ class Runner:
     def holds_python(self) -> bool:
         """Whether most of the work holds Python's lock, so that more threads would only wait.
 
-        The native kernel lets go of the lock, and so does NumPy while it loops over an array.
+        The native kernel lets go of the lock, and so does NumPy while it loops over an array. But
+        to share out a single chunk would repeat each call, and the kernel uses all cores anyway.
         """
         if self.traced is None or self.traced.plan is None:
             return False
         cost = self.traced.plan.cost
-        return (cost.native + cost.elements) * _ELEMENT * self.width < cost.calls * _CALL
+        seconds_without_lock = (cost.native + cost.elements) * _ELEMENT * self.width
+        return self.needs_one_chunk or seconds_without_lock < cost.calls * _CALL
 
     def is_ready(self, *arguments: PyTree) -> bool:
         """Tell whether a call would compile nothing."""
