@@ -13,6 +13,8 @@ from collections.abc import Iterator
 
 # An import that loads more modules than this is a large one, such as that of JAX.
 _MANY_MODULES = 100
+# Python 3.12 freezes some hundred objects itself. Any more were frozen by the user.
+_MOST_FROZEN_BY_PYTHON = 2000
 
 
 @contextlib.contextmanager
@@ -29,14 +31,22 @@ def paused() -> Iterator[None]:
 
 @contextlib.contextmanager
 def importing() -> Iterator[None]:
-    """Pause the collector during an import, and run it once after a large one.
+    """Pause the collector during an import, and count the objects of a large one as old.
 
-    That run moves the new objects straight to the oldest generation. Left alone, the collector
-    would walk through them once for each generation on the way.
+    Left alone, the collector would walk through them once for each generation on the way.
     """
     was_enabled = gc.isenabled()
     modules_before = len(sys.modules)
     with paused():
         yield
         if was_enabled and len(sys.modules) - modules_before > _MANY_MODULES:
-            gc.collect(generation=1)
+            _make_all_old()
+
+
+def _make_all_old() -> None:
+    """Move all objects to the oldest generation, where they can still be collected."""
+    if gc.get_freeze_count() > _MOST_FROZEN_BY_PYTHON:
+        gc.collect(generation=1)  # This is slower, but leaves the user's objects frozen.
+        return
+    gc.freeze()
+    gc.unfreeze()

@@ -20,6 +20,7 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TypeVar
 
+from jssm import collector
 from jssm.data.files.atomic import replacing
 from jssm.notes import note
 
@@ -34,7 +35,8 @@ def enable() -> None:
     folder = _private_folder()
     if folder is None:
         return
-    import jax  # slow to import
+    with collector.importing():
+        import jax  # slow to import
 
     from jssm.batch import runners
 
