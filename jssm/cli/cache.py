@@ -10,6 +10,7 @@ import functools
 import hashlib
 import importlib
 import io
+import marshal
 import os
 import pickle
 import stat
@@ -18,7 +19,8 @@ import warnings
 import zlib
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import TypeVar
+from types import CellType, FunctionType
+from typing import Any, TypeVar
 
 from jssm import collector
 from jssm.data.files.atomic import replacing
@@ -38,7 +40,7 @@ def enable() -> None:
     with collector.importing():
         import jax  # slow to import
 
-    from jssm.batch import runners
+        from jssm.batch import runners
 
     runners.store = Plans(folder)
     if os.access(folder, os.W_OK) and keeps_compiled_programs():
@@ -104,11 +106,11 @@ class Plans:
         return self._folder / f"{digest.hexdigest()}.plan"
 
     def _write(self, path: Path, value: object) -> None:
-        import cloudpickle
-
+        pickled = io.BytesIO()
+        _ClosurePickler(pickled).dump(value)
         try:
             with replacing(path, durable=False) as file:
-                file.write(zlib.compress(cloudpickle.dumps(value), level=zlib.Z_BEST_SPEED))
+                file.write(zlib.compress(pickled.getvalue(), level=zlib.Z_BEST_SPEED))
             self._trim()
         except OSError as error:
             _note_if_full(self._folder, str(error))
@@ -123,6 +125,25 @@ class Plans:
                 path.unlink(missing_ok=True)
 
 
+class _ClosurePickler(pickle.Pickler):
+    """Pickles the nested functions of which a plan is made, for the same release to load.
+
+    cloudpickle would also copy what they use of their modules, which takes ten times as long.
+    """
+
+    def reducer_override(self, value: object) -> Any:
+        if not isinstance(value, FunctionType) or "<" not in value.__qualname__:
+            return NotImplemented
+        captured = [cell.cell_contents for cell in value.__closure__ or ()]
+        code = marshal.dumps(value.__code__)
+        return _closure, (value.__module__, code, value.__defaults__, captured)
+
+
+def _closure(module: str, code: bytes, defaults: Any, captured: list[object]) -> FunctionType:
+    names, cells = vars(importlib.import_module(module)), tuple(map(CellType, captured))
+    return FunctionType(marshal.loads(code), names, argdefs=defaults, closure=cells)
+
+
 def _note_if_full(folder: Path, failure: str) -> None:
     """Say that the cache has no room. The results do not depend on it, so the command goes on."""
     for reason in map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)):
@@ -133,7 +154,7 @@ def _note_if_full(folder: Path, failure: str) -> None:
 @functools.cache
 def _release() -> bytes:
     """Return a digest of all the code that a plan depends on."""
-    packages = "jax", "jaxlib", "numpy", "cloudpickle"
+    packages = "jax", "jaxlib", "numpy"
     versions = [importlib.import_module(name).__version__ for name in packages]
     digest = hashlib.sha256(repr([sys.version, *versions]).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
