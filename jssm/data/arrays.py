@@ -42,10 +42,12 @@ def _is_list_like(y: PyTree) -> bool:
 
 
 def _from_list(name: str, y: PyTree, step_shape: tuple[int, ...]) -> EndToEnd:
-    parts = [
-        np.asarray(checks.real_array(f"{name}[{i}]", in_time_order(entry)))
-        for i, entry in enumerate(y)
-    ]
+    def as_array(i: int, entry: PyTree) -> np.ndarray:
+        if type(entry) is np.ndarray and entry.dtype == float:  # The checks would pass, but slowly.
+            return entry
+        return np.asarray(checks.real_array(f"{name}[{i}]", in_time_order(entry)))
+
+    parts = [as_array(i, entry) for i, entry in enumerate(y)]
     for i, part in enumerate(parts):
         is_series = part.ndim > 0 and part.shape[1:] == step_shape
         if not is_series and part.shape != (0,):
