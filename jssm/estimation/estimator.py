@@ -183,11 +183,6 @@ class Estimator(abc.ABC):
         """About how many steps a search takes."""
         return self.max_iterations / 8
 
-    @property
-    def effort(self) -> float:
-        """A factor on the time that NumPy is estimated to take over its stages."""
-        return 1
-
     # What the searches' `init` and `finish` have in common.
 
     def opening(self, series: Series) -> tuple[Series, Prepared, Array]:

@@ -37,9 +37,9 @@ class Runners(NamedTuple):
         data, searches = runners.zeros(init, index_tree(series, slice(1)))
         example = data, index_tree(searches, np.s_[:, 0])
         search_count = total * searches.status.shape[1]
-        round_count = estimator.effort * estimator.typical_steps / rounds.STEPS
+        round_count = estimator.typical_steps / rounds.STEPS
         return cls(
-            Runner.of(init, (series,), width, total, estimator.effort),
+            Runner.of(init, (series,), width, total),
             Runner.of(Work(rounds.advance, estimator), example, width, search_count, round_count),
             Runner.of(Work(rounds.finish, estimator), example, width, total),
         )

@@ -62,10 +62,6 @@ class FactorSearch(Estimator):
         return 120
 
     @property
-    def effort(self) -> float:
-        return 8  # NumPy is that much slower than its count at these products.
-
-    @property
     def working_size(self) -> int:
         return 100 * self.problem.size
 
@@ -112,7 +108,7 @@ class FactorSearch(Estimator):
 
     def _of_units(self, data: Prepared) -> Array:
         """Return what the units of the data take off the log-likelihood."""
-        return (~jnp.isnan(data.series.y)).sum(0) @ jnp.log(data.units.scale)
+        return (~jnp.isnan(data.series.y)).sum(0, data.observed.dtype) @ jnp.log(data.units.scale)
 
     def step(self, data: Prepared, search: Search) -> Search:
         def objective(position: Array) -> Array:
