@@ -233,9 +233,11 @@ def _product(
     def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         left = left.transpose(left_order).reshape(matrices, inner, rows, left.shape[-1])
         right = right.transpose(right_order).reshape(matrices, inner, columns, right.shape[-1])
-        if is_small:
+        lanes = max(left.shape[-1], right.shape[-1])
+        if lanes == 1 and inner > 1:  # BLAS takes these as they lie, transposed or not.
+            product = (left[..., 0].transpose(0, 2, 1) @ right[..., 0])[..., None]
+        elif is_small or inner == 1:
             # Given its result's memory, einsum takes the lanes in its innermost loop.
-            lanes = max(left.shape[-1], right.shape[-1])
             product = np.empty((matrices, rows, columns, lanes), np.result_type(left, right))
             np.einsum("bki...,bkj...->bij...", left, right, out=product)
         else:  # BLAS needs each matrix in one piece of memory, so the lanes go first.
