@@ -53,6 +53,17 @@ def test_a_whole_analysis_compiles_nothing(compilations):
     assert not compilations
 
 
+def test_a_large_factor_model_compiles_nothing_and_finds_xlas_optimum(compilations, monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(80, 2)) @ rng.normal(size=(2, 30)) + rng.normal(size=(80, 30))
+    y[-3:, :10] = np.nan
+    model = jssm.DynamicFactor(30, 2)
+    fit = jssm.fit(model, y)
+    assert fit.converged and not compilations
+    monkeypatch.setattr(runners, "_COMPILATION", 0)
+    assert_close(jssm.fit(model, y).loglik, fit.loglik, 1e-8)
+
+
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_large_work_is_compiled_and_gives_the_same(model, monkeypatch, compilations):
     y = panel(4, 60)
