@@ -17,7 +17,7 @@ from typing import Generic, TypeVar
 import jax
 import numpy as np
 
-from jssm.batch import devices, forks, transfers
+from jssm.batch import devices, forks, heap, transfers
 from jssm.kalman.linalg import precise
 from jssm.kalman.native import library
 from jssm.typing import PyTree
@@ -54,10 +54,14 @@ class Cache(Generic[_Result]):
                 self._values[key] = make()
             self._values.move_to_end(key)
             while len(self._values) > self.size:
-                _, oldest = self._values.popitem(last=False)
-                if self._release is not None:
-                    self._release(oldest)
+                self._drop_oldest()
+                heap.hand_back_free_pages()
             return self._values[key]
+
+    def _drop_oldest(self) -> None:
+        _, oldest = self._values.popitem(last=False)
+        if self._release is not None:
+            self._release(oldest)
 
 
 _caches: dict[str, Cache[jax.stages.Wrapped]] = {

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jssm import collector
-from jssm.batch import chunks, devices, shortage, transfers
+from jssm.batch import chunks, devices, heap, shortage, transfers
 from jssm.batch.host.plan import Plan
 from jssm.batch.host.support import UnsupportedError
 from jssm.batch.host.translation import translate
@@ -35,6 +35,7 @@ _STRETCH = 1.5
 # Its width is otherwise a multiple of this, which fills the native kernel's vector lanes.
 _WIDTH_STEP = 16
 _MOST_PLANS = 160
+_KEPT_BYTES = 24 * _ELEMENTS  # three times the float64 of a chunk
 
 
 class Work(NamedTuple):
@@ -109,16 +110,10 @@ def compiled(work: Work, *arguments: PyTree) -> PyTree:
     return devices.on_each(jax.vmap(work.__call__))(*arguments)
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Free one large block. glibc then stops handing each step's arrays back to the system."""
-    np.empty(3 * _ELEMENTS)
-
-
 def _on_host(traced: Traced, *arguments: PyTree) -> PyTree:
     """Run a plan, which wants the series on the last axis of every array."""
     assert traced.plan is not None
-    _keep_freed_memory()
+    heap.keep_freed_blocks(_KEPT_BYTES)
     views = [x.transpose(*range(1, x.ndim), 0) for x in jax.tree.leaves(arguments)]
     inputs = [x.copy() if read else x for x, read in zip(views, traced.plan.is_read, strict=True)]
     with np.errstate(all="ignore"):

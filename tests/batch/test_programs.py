@@ -1,4 +1,5 @@
 import gc
+import platform
 from pathlib import Path
 
 import jax
@@ -31,3 +32,18 @@ def test_old_programs_are_released_and_the_users_are_kept(monkeypatch, compilati
     assert not compilations
     ours(0.0, np.ones(1))
     assert len(compilations) == 1
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="is about glibc's heap")
+def test_memory_that_a_lasting_value_pins_is_handed_back_when_the_cache_turns_over():
+    def resident_mib():
+        return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
+
+    cache = programs.Cache(1)
+    cache.get("first", list)
+    blocks = [np.ones(2**13) for _ in range(2048)]  # 128 MiB, in blocks too small to be mapped
+    pins = blocks[::64]
+    del blocks
+    before = resident_mib()
+    cache.get("second", lambda: pins)
+    assert before - resident_mib() > 64
