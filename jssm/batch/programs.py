@@ -8,6 +8,7 @@ released. The caches of the user's own JAX code are never touched.
 from __future__ import annotations
 
 import collections
+import contextlib
 import functools
 import operator
 import threading
@@ -18,6 +19,7 @@ import jax
 import numpy as np
 
 from jssm.batch import devices, forks, heap, transfers
+from jssm.kalman import inlining
 from jssm.kalman.linalg import precise
 from jssm.kalman.native import library
 from jssm.typing import PyTree
@@ -106,6 +108,10 @@ class Program(Generic[_Result]):
         """Tell whether the cache holds the program for these arguments."""
         return self._key(arguments) in _caches[library.current()]
 
+    def _traced(self, *arguments: PyTree) -> _Result:
+        with without_nested_jit():
+            return self._function(*arguments)
+
     def _key(self, arguments: tuple[PyTree, ...]) -> Hashable:
         leaves, structure = jax.tree.flatten(arguments[self._static :])
         shapes = tuple((x.shape, x.dtype) for x in leaves)
@@ -113,10 +119,18 @@ class Program(Generic[_Result]):
 
     def _jitted(self, arguments: tuple[PyTree, ...]) -> jax.stages.Wrapped:
         def make() -> jax.stages.Wrapped:
-            bound = functools.partial(self._function, *arguments[: self._static])
+            bound = functools.partial(self._traced, *arguments[: self._static])
             return jax.jit(bound, donate_argnums=self._donated, compiler_options=_COMPILER_OPTIONS)
 
         return _caches[library.current()].get(self._key(arguments), make)
+
+
+def without_nested_jit() -> contextlib.AbstractContextManager[None]:
+    """Return the context in which to trace a work, so that JAX keeps no part of that trace.
+
+    The scan's programs keep their jits, since they call the same long functions several times.
+    """
+    return inlining.inlined() if devices.backend() == "native" else contextlib.nullcontext()
 
 
 def _on_devices(array: PyTree) -> PyTree:

@@ -5,7 +5,6 @@ The choice rests on the size of the work alone, so the same call always gives th
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -20,8 +19,7 @@ from jssm.batch import chunks, devices, heap, shortage, transfers
 from jssm.batch.host.plan import Plan
 from jssm.batch.host.support import UnsupportedError
 from jssm.batch.host.translation import translate
-from jssm.batch.programs import Cache, program
-from jssm.kalman import inlining
+from jssm.batch.programs import Cache, program, without_nested_jit
 from jssm.kalman.linalg import precise
 from jssm.kalman.timeline import index_tree
 from jssm.typing import PyTree
@@ -81,8 +79,7 @@ def _traced(work: Work, arguments: tuple[PyTree, ...]) -> Traced:
     def trace() -> Traced:
         one = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
         function = precise(lambda x: work(*x))
-        # The scan's work is compiled, and its second trace would find the jitted functions' first.
-        with inlining.inlined() if backend == "native" else contextlib.nullcontext():
+        with without_nested_jit():
             jaxpr, result = jax.make_jaxpr(function, return_shape=True)(one)
         try:
             plan = translate(jaxpr) if backend == "native" else None

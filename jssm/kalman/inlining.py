@@ -1,8 +1,8 @@
-"""Tracing a function with no jit inside it, which is quicker for a trace that is made only once.
+"""Tracing a function with no jit inside it, which is quicker and leaves nothing behind.
 
 Most functions of `jax.numpy` are jitted. For each new shape, JAX traces such a function apart,
-keeps that trace, and copies it into the caller's. `jax.disable_jit` spares all three. But it also
-unrolls loops, so `loops.py` and users' functions turn jit on again.
+copies that trace into the caller's, and keeps it as long as the process lives. `jax.disable_jit`
+spares all three. But it also unrolls loops, so `loops.py` and users' functions turn jit on again.
 """
 
 from __future__ import annotations

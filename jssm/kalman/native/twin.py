@@ -8,6 +8,7 @@ differentiates twice.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -22,7 +23,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jssm.kalman import loops
+from jssm.kalman import inlining, loops
 from jssm.kalman.lanes.mapping import Axes, Target, mapped
 from jssm.kalman.native import library
 from jssm.kalman.native.functions import (
@@ -87,7 +88,8 @@ class _Call:
     @jax.default_matmul_precision("highest")
     def as_tree(self, native: bool, *operands: Array) -> PyTree:
         """Return the results for one series, as the function gives them to its caller."""
-        with library.forced("native" if native else "scan"):
+        tracing = inlining.inlined() if native else contextlib.nullcontext()
+        with library.forced("native" if native else "scan"), tracing:
             return self.function.as_tree(operands, native)
 
 
