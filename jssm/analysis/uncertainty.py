@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jssm.estimation import intercept, regimes
@@ -18,6 +19,7 @@ from jssm.estimation.problem import Problem, finite_position
 from jssm.estimation.series import Series
 from jssm.kalman import loops
 from jssm.kalman.linalg import diagonal, symmetric, triangle, whiten
+from jssm.kalman.timeline import index_tree
 from jssm.models.inputs import Units
 from jssm.models.model import Params
 
@@ -130,17 +132,19 @@ def profile(
 
     eye = jnp.eye(len(position), dtype=position.dtype)
     own_axes, shared_axes = eye[:size], eye[size:]
-    changes = changes_along(root @ own_axes)
+    # Each row moves one shared free number, and the own ones so that they stay at their best.
+    ridges = shared_axes - information[size:, :size] @ root.T @ root @ own_axes
+    along_both = changes_along(jnp.vstack([root @ own_axes, ridges]))
+    changes = index_tree(along_both, np.s_[: len(root)])
+    slopes = index_tree(along_both, np.s_[len(root) :])
     flags = {name: constraint.affected(part) for name, constraint, part in problem.split(at_edge)}
     variances = {name: (changes[name] ** 2).sum(0) for name in flags}
     if centring is not None:  # The intercept has the coefficients' own error too.
         variances[centring.mean] += intercept.effect_of_centre(problem.model, params, series)[1]
-    # Each row moves one shared free number, and the own ones so that they stay at their best.
-    ridges = shared_axes - information[size:, :size] @ root.T @ root @ own_axes
     return Profile(
         errors={name: _error(variances[name], is_definite & ~flags[name]) for name in flags},
         on_boundary=flags,
-        slopes=changes_along(ridges),
+        slopes=slopes,
         information=ridges @ information[:, size:],
         directions=jax.tree.map(lambda x: jnp.where(is_definite, x, jnp.nan), changes),
     )
