@@ -30,7 +30,7 @@ class Case(NamedTuple):
         import jssm
 
         period = int(rng.choice([2, 4, 5, 7, 12, 24]))
-        count, length = 1 + int(10 ** rng.uniform(0, 2.3)), int(10 ** rng.uniform(1.8, 2.6))
+        count, length = 2 + int(10 ** rng.uniform(0, 2.3)), int(10 ** rng.uniform(1.8, 2.6))
         y = 100 + simulated(count, length, period)
         y[rng.random(y.shape) < rng.choice([0, 0.1])] = np.nan
         models = [
