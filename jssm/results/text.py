@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,6 +18,9 @@ from jssm.results.fitted import Fitted
 
 LAGS = 10  # of the Ljung-Box test in a summary
 _SIGNIFICANCE = 0.05
+
+_QUOTED = r"'[^']*'|\"[^\"]*\""  # a name, as `repr` gives it
+_MOST_NAMES = 4
 
 Row = tuple[str, ...]
 
@@ -100,6 +104,16 @@ def entries(
     for index in np.ndindex(arrays[0].shape[1:]):
         label = f"{name}[{separator.join(map(str, index))}]" if index else name
         yield label, [array[:, *index] for array in arrays]
+
+
+def abridged(model_name: str) -> str:
+    """Return a model's text with each long list of names, such as of holidays, cut short."""
+
+    def cut(listing: re.Match[str]) -> str:
+        first, *others = re.findall(_QUOTED, listing[0])
+        return f"{first} and {len(others)} more"
+
+    return re.sub(f"(?:{_QUOTED})(?:, (?:{_QUOTED})){{{_MOST_NAMES},}}", cut, model_name)
 
 
 def typical(values: np.ndarray) -> str:

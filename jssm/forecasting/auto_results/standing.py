@@ -15,15 +15,17 @@ from jssm.forecasting.auto.pool import Dropped, Pool
 from jssm.forecasting.auto_results.combination import normalised
 
 _REASONS = {
-    "converged": "The whole pool of models was weighed.",
+    "converged": "All the candidate models were compared.",
     "models_dropped": "Some models did not converge, or their forecasts exploded, and the others "
     "were weighed.",
-    "no_logs": "The series holds zero or less, so only models without logs were weighed.",
+    "no_logs": "The series has a negative value, or both zeros and fractions, so only models "
+    "without logs were weighed.",
     "no_season": "Neither the series nor its neighbours show enough of a season, so only models "
     "without one were weighed.",
     "naive": "The series was too short or too plain for the pool, so the forecast is its last "
     "value.",
-    "constant": "The series is constant, and the forecast continues it.",
+    "constant": "The series is constant, but for any zeros before its launch, and the forecast "
+    "continues it.",
     "empty": Status.EMPTY.reason,
     "infinite_data": Status.INFINITE_DATA.reason,
 }
@@ -89,6 +91,12 @@ class Standing(NamedTuple):
             names = np.array([member.name for member in self.pool.members], object)
             chosen[has_model] = names[weights.argmax(0)[has_model]]
         return chosen
+
+    def are_tied(self) -> np.ndarray:
+        """Tell in which series another model has as much weight as the chosen one."""
+        weights = self.weights()
+        most = weights.max(0, initial=0)
+        return (most > 0) & (np.isclose(weights, most, rtol=1e-9, atol=0).sum(0) > 1)
 
     def causes_by_name(self) -> dict[str, np.ndarray]:
         """Return why each series lost each model that was dropped, or "" if it did not."""

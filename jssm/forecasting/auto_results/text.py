@@ -30,8 +30,8 @@ def brief(standing: Standing) -> str:
         f"Status: {text.counted(standing.status.tolist())}. Chosen:",
     ]
     for name, count in collections.Counter(standing.chosen()).most_common():
-        lines.append(f"  {count:>7,}  {name}")
-    return "\n".join(lines + _dropped(standing))
+        lines.append(f"  {count:>7,}  {text.abridged(name)}")
+    return "\n".join(lines + _ties(standing) + _dropped(standing))
 
 
 def full(fit: AutoFit, standing: Standing, function_name: str) -> Text:
@@ -47,20 +47,30 @@ def full(fit: AutoFit, standing: Standing, function_name: str) -> Text:
     if standing.failed().all():
         return text.joined([heading])
 
-    sections = [heading, _models(standing, single)]
+    sections = [heading, _models(standing, single) + ([] if single else _ties(standing))]
     if standing.dropped and not single:  # The reason of a single series names them.
         sections.append(_dropped(standing))
     sections += _errors_and_tests(fit, standing)
     if single:
-        sections.append(["The chosen model alone:", fit.best().summary()])
+        sections.append(
+            [
+                "The chosen model alone. Its Ljung-Box test allows for its parameters:",
+                fit.best().summary(),
+            ]
+        )
     return text.joined(sections)
+
+
+def _ties(standing: Standing) -> list[str]:
+    count = standing.are_tied().sum()
+    return [f"In {count:,} series, the chosen model ties with others."] if count else []
 
 
 def _dropped(standing: Standing) -> list[str]:
     lines = []
     for name, causes in standing.causes_by_name().items():
         for cause, count in collections.Counter(causes[causes != ""]).most_common():
-            lines.append(f"  {count:>7,}  {name} ({cause})")
+            lines.append(f"  {count:>7,}  {text.abridged(name)} ({cause})")
     return ["Dropped:", *lines] if lines else []
 
 
@@ -74,8 +84,8 @@ def _models(standing: Standing, single: bool) -> list[str]:
 
     rows: list[Row] = [("weight", "model") if single else ("mean weight", "chosen by", "model")]
     for name in names[:_MOST_MODELS]:
-        weight = f"{weights[name]:.3f}"
-        rows.append((weight, name) if single else (weight, f"{chosen[name]:,}", name))
+        weight, shown = f"{weights[name]:.3f}", text.abridged(name)
+        rows.append((weight, shown) if single else (weight, f"{chosen[name]:,}", shown))
     lines = text.aligned(rows)
     if len(names) > _MOST_MODELS:
         lines.append(f"  and {len(names) - _MOST_MODELS:,} more, which fit.weights has")
