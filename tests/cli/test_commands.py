@@ -112,6 +112,10 @@ def test_help_and_a_mistake_in_the_flags_import_no_jax(flags):
     )
 
 
+def test_the_version(run):
+    assert run("--version")[:2] == (0, f"jssm {jssm.__version__}\n")
+
+
 @pytest.mark.parametrize("bug", [lambda *_, **__: None + 1, lambda *_, **__: int("a")])
 def test_a_bug_is_not_reported_as_bad_input(run, monkeypatch, bug):
     monkeypatch.setattr(jssm, "fit", bug)
