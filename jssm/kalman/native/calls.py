@@ -142,7 +142,7 @@ def _batch(
         jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
     ]
-    count = next(len(x) for x, axis in zip(leading, axes, strict=True) if axis is not None)
+    count = next(x.shape[0] for x, axis in zip(leading, axes, strict=True) if axis is not None)
     of_all = dataclasses.replace(request, batch=(count, *request.batch))
     return primitive.bind(*leading, request=of_all), [0] * len(request.results)
 
