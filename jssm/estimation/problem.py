@@ -230,7 +230,8 @@ class Problem:
             total += ties.penalty(noise_floor.share(self, params, data), data.observed)
         # Under shard_map, the terms were traced on parameters that vary as the series does.
         varying = loops.varying_as(lambda: data.observed, params)
-        return sum((term(varying) for term in data.penalty or ()), total)
+        with inlining.suspended():  # A user's penalty may have loops of its own.
+            return sum((term(varying) for term in data.penalty or ()), total)
 
     def noise_can_vanish(self, fixed: Params | None) -> Array | np.bool_:
         """Tell whether all noise can go to zero, at these values of the held parameters."""

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jssm
 from jssm.kalman import inlining, loops, users_code
 
 
@@ -36,6 +37,24 @@ def test_a_users_function_is_traced_as_written():
             return jax.jit(lambda x: x + 1)(jax.lax.map(jnp.sin, x))
 
     assert names(inlined_jaxpr(function, np.ones(3))) == ["scan", "jit"]
+
+
+def test_the_loop_of_a_penalty_is_not_unrolled():
+    steps_traced = []
+
+    def penalty(weights, params):
+        def term(weight):
+            steps_traced.append(weight)
+            return weight * params["level.var"]
+
+        return jax.lax.map(term, weights).sum()
+
+    looped = jax.tree_util.Partial(penalty, np.full(200, 0.005))
+    model, y = jssm.Level() + jssm.Noise(), [1.0, 3.0, 2.0, 5.0, 6.0, 9.0]
+    found = jssm.fit(model, y, penalty=looped)
+    assert len(steps_traced) < 200
+    expected = jssm.fit(model, y, penalty=lambda params: params["level.var"])
+    np.testing.assert_allclose(found.loglik, expected.loglik, rtol=1e-6)
 
 
 def test_a_users_own_disable_jit_still_unrolls_loops():
