@@ -10,7 +10,6 @@ from jssm.data.history import History
 from jssm.errors import InputTypeError
 from jssm.forecasting.auto_fit import AutoFit
 from jssm.results.fit import Fit
-from jssm.results.text import abridged
 
 _LONGEST_MODEL_NAME = 80  # characters, which is about one line
 
@@ -54,7 +53,7 @@ def model_name(fit: Fit | AutoFit) -> str:
         name = str(fit.model)
     else:
         name = f"automatic, led by {fit.chosen}" if fit.history.single else "Automatic"
-    return textwrap.shorten(abridged(name), _LONGEST_MODEL_NAME, placeholder=" ...")
+    return textwrap.shorten(name, _LONGEST_MODEL_NAME, placeholder=" ...")
 
 
 def title_of(fit: Fit | AutoFit) -> str:
