@@ -78,7 +78,7 @@ def call(
     dtype = jnp.result_type(arguments[0][0])
     operands = [_operand(values, dtype) for values, _ in arguments]
     seen = tuple(_NOTHING if x is None else Spec.like(x, rank).flat for x, rank in arguments)
-    return primitive.bind(*operands, request=Request(name, sizes, seen, tuple(results)))
+    return primitive.bind(*operands, request=KernelRequest(name, sizes, seen, tuple(results)))
 
 
 def _operand(values: Array | np.ndarray | None, dtype: np.dtype) -> Array | np.ndarray:
@@ -88,7 +88,7 @@ def _operand(values: Array | np.ndarray | None, dtype: np.dtype) -> Array | np.n
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class KernelRequest:
     """What a kernel is asked for.
 
     Attributes:
@@ -121,7 +121,7 @@ primitive.multiple_results = True
 
 
 @primitive.def_impl
-def _through_xla(*operands: Array, request: Request) -> list[Array]:
+def _through_xla(*operands: Array, request: KernelRequest) -> list[Array]:
     arguments, results = request.seen_by_kernel([x.shape for x in operands])
     types = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in results]
     sizes = {name: np.int64(size) for name, size in request.sizes._asdict().items()}
@@ -131,12 +131,12 @@ def _through_xla(*operands: Array, request: Request) -> list[Array]:
 
 
 @primitive.def_abstract_eval
-def _types(*operands: ShapedArray, request: Request) -> list[ShapedArray]:
+def _types(*operands: ShapedArray, request: KernelRequest) -> list[ShapedArray]:
     return [ShapedArray(shape, operands[0].dtype) for shape in request.result_shapes]
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], request: Request
+    operands: Sequence[Array], axes: Sequence[int | None], request: KernelRequest
 ) -> tuple[list[Array], list[int]]:
     leading = [
         jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0)
@@ -148,7 +148,7 @@ def _batch(
 
 
 def _differentiate(
-    operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], request: Request
+    operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], request: KernelRequest
 ) -> tuple[list[Array], list[Array]]:
     """Pass each argument with its tangent, as `Group` in algebra/arrays.h takes them."""
     pairs: list[Array | np.ndarray] = []
@@ -178,7 +178,7 @@ class DirectCall:
     results: tuple[Shape, ...]
 
     @classmethod
-    def of(cls, request: Request, dtype: np.dtype, shapes: Sequence[Shape]) -> DirectCall:
+    def of(cls, request: KernelRequest, dtype: np.dtype, shapes: Sequence[Shape]) -> DirectCall:
         """Return the call for one series' arguments of these shapes."""
         arguments, results = request.seen_by_kernel(shapes)
         counts = dtype.itemsize, len(arguments), len(results), len(results[0])
