@@ -128,7 +128,7 @@ class Plans:
 class _ClosurePickler(pickle.Pickler):
     """Pickles the nested functions of which a plan is made, for the same release to load.
 
-    cloudpickle would also copy what they use of their modules, which takes ten times as long.
+    cloudpickle would also copy what they use of their modules, which is slow.
     """
 
     def reducer_override(self, value: object) -> Any:
