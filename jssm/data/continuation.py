@@ -121,7 +121,7 @@ class Continuation:
             columns = table.take(np.where(is_lacking, 0, first_rows[series] + ahead))
         if is_lacking.any():
             i = is_lacking.argmax()
-            which = "" if labels.ids is None else f" for the series {labels.ids[series[i]]!r}"
+            which = "" if labels.ids is None else f" for the series {labels.ids.item(series[i])!r}"
             when = f", at {rows.time_as_text(stamps[i])}" if self.last_times is None else ""
             raise InputError(
                 f"The future's table has no row{which} at step {ahead[i] + 1} of {horizon}{when}."

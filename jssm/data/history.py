@@ -125,7 +125,7 @@ class History:
             rows = np.flatnonzero([str(id_) == series for id_ in self.ids.tolist()])
         if len(rows) != 1:
             raise InputError(
-                f"series must be one of fit.ids, such as {self.ids[0]!r}; got {series!r}."
+                f"series must be one of fit.ids, such as {self.ids.item(0)!r}; got {series!r}."
             )
         return rows
 
@@ -204,7 +204,7 @@ class History:
         steps, is_fraction = labels.calendar.steps_between(coordinates, coordinates.max())
         if is_fraction.any():
             pair = is_fraction.argmax(), coordinates.argmax()
-            first, second = (f"{self.ids[i]!r} at {time_as_text(following[i])}" for i in pair)
+            first, second = (f"{self.ids.item(i)!r} at {time_as_text(following[i])}" for i in pair)
             raise InputError(
                 f"The series do not share their times: the next step is for {first}, and for "
                 f"{second}. Put them on one grid, and fit again."

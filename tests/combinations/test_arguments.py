@@ -262,7 +262,7 @@ REFUSALS = {
         lambda: fit_of("structural").mean_slope(name="other"),
         lambda: fit_of("cycle").cycle("other"),
     ],
-    "series must be one of fit.ids": [lambda: jssm.plot.forecast(fit_of("ets").select(0), 1, 5)],
+    "one of fit.ids, such as 0;": [lambda: jssm.plot.forecast(fit_of("ets").select(0), 1, 5)],
     "but not .'parameter_error'": [lambda: jssm.plot.forecast(fit_of("ets"), 1, parameter_error=1)],
     "count must be at least 1": [lambda: jssm.plot.overview(fit_of("ets"), count=0)],
     "fit must be what jssm.fit": [lambda: jssm.plot.forecast(Y, 1)],

@@ -208,6 +208,13 @@ def test_under_logs_the_effects_are_in_the_data_s_units():
     assert_allclose(found.total.mean, y[0, BEFORE:].sum() * 0.3 / 1.3, 0.15)
 
 
+def test_a_control_of_an_array_is_named_by_its_plain_number(caplog):
+    y = panel(controls=3)
+    y[3, :100] = np.nan
+    jssm.impact(y, BEFORE, treated=0)
+    assert "1 control(s) are left out, such as 3:" in caplog.text
+
+
 def test_gaps_and_useless_controls_are_passed_over(caplog):
     table = WIDE.assign(twin=WIDE["s2"], constant=7.0, late=WIDE["s3"].where(DAYS > "2024-06"))
     table.iloc[[3, 40, 160], 0], table.iloc[[70, 155], 2], table.iloc[:20, 0] = (

@@ -187,7 +187,7 @@ def _sort_by_fitted_series(
     series = series_of_id[contents.id_indices]
     kept = np.flatnonzero(series >= 0)
     if len(kept) == 0:
-        raise InputError(f"The table has no row of the series {labels.ids[0]!r}.")
+        raise InputError(f"The table has no row of the series {labels.ids.item(0)!r}.")
     return SortedRows.of(series[kept], contents.times, kept), new_ids
 
 
@@ -200,7 +200,9 @@ def _match_ids(given: list[Id], labels: Labels, takes_new: bool) -> tuple[np.nda
     series, new_ids = [], list[Id]()
     for parts in given:
         if len(parts) != len(example):
-            raise InputError(f"The id {parts} has other parts than the fit's {labels.ids[0]!r}.")
+            raise InputError(
+                f"The id {parts} has other parts than the fit's {labels.ids.item(0)!r}."
+            )
         text = matching.id_as_text(parts)
         if takes_new and text not in series_of:
             series_of[text] = len(labels.ids) + len(new_ids)

@@ -130,7 +130,7 @@ def effects(study: Study, method: Method, through_time: bool = True) -> Effects:
     if is_left_out.any():
         note(
             f"{is_left_out.sum():,} control(s) are left out, such as "
-            f"{study.control_ids[is_left_out.argmax()]!r}: over {_MOST_MISSING:.0%} of their "
+            f"{study.control_ids.item(is_left_out.argmax())!r}: over {_MOST_MISSING:.0%} of their "
             "values are missing, before the action or after it."
         )
     return found

@@ -192,7 +192,7 @@ def _ending_together(self: Result) -> Result:
         return self
     which = (
         f"{np.count_nonzero(behind):,} series end before the others, such as "
-        f"{history.ids[behind.argmax()]!r} by {behind.max():,} step(s)."
+        f"{history.ids.item(behind.argmax())!r} by {behind.max():,} step(s)."
     )
     if self._has_lasting_regressors:
         raise InputError(

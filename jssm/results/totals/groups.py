@@ -44,7 +44,7 @@ class Groups(NamedTuple):
                 label = "label" if name == _UNNAMED else repr(name)
                 raise InputError(
                     f"{is_lacking.sum():,} series have no {label} to be grouped by, such as "
-                    f"{history.ids[is_lacking.argmax()]!r}. Give by a label for every series."
+                    f"{history.ids.item(is_lacking.argmax())!r}. Give by a label for every series."
                 )
             numbers.append(_ranks(values))
         _, first_series, of_series = np.unique(
