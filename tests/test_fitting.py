@@ -10,7 +10,7 @@ import statsmodels.api as sm
 
 import jssm
 from jssm.analysis import prediction
-from jssm.batch import runners
+from jssm.batch import runners, scheduler
 from jssm.batch.runners import Work
 from jssm.batch.searches import blocks, hosted
 from jssm.estimation.forms.filtering import FilterForm
@@ -19,6 +19,7 @@ from jssm.estimation.methods.mle import maximum_likelihood
 from jssm.estimation.series import Series
 from jssm.models.inputs import Inputs
 from tests.judge import Judge, assert_close
+from tests.kalman.native.cases import needs_kernel
 from tests.series import local_level, nile, nile_with_gaps, seasonal_series
 
 LEVEL = jssm.Level() + jssm.Noise()
@@ -179,6 +180,20 @@ def test_many_blocks_and_a_progress_bar(monkeypatch, capsys):
     monkeypatch.setattr(blocks, "_BLOCK_VALUES", 5000)
     assert_close(jssm.fit(LEVEL, y, progress=True).loglik, whole.loglik, 1e-12)
     assert "1100/1100" in capsys.readouterr().err
+
+
+@needs_kernel
+def test_series_that_fill_one_chunk_of_numpy_are_not_shared_among_threads(monkeypatch):
+    sizes, run_here = [], scheduler._run_here
+
+    def recorded(job, block, arguments):
+        sizes.append(len(block.rows))
+        return run_here(job, block, arguments)
+
+    monkeypatch.setattr(scheduler, "_run_here", recorded)
+    y = np.random.default_rng(0).normal(size=(100, 400)).cumsum(1)
+    jssm.fit(jssm.Trend() + jssm.Seasonal(12) + jssm.Noise(), y)
+    assert sizes == [100]
 
 
 def test_jax_settings_are_left_alone():
