@@ -4,6 +4,7 @@ import argparse
 import compileall
 import importlib
 import platform
+import sysconfig
 
 import jax
 
@@ -37,8 +38,9 @@ NAMES = [
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; NAME:CASE runs one case")
 names = parser.parse_args().names or NAMES
-# pip has compiled the peers' Python files, but not those of an editable install.
-compileall.compile_dir(ratios.ROOT / "jssm", quiet=1)
+# uv and editable installs leave no bytecode, so the first cold run of a library would compile it.
+for folder in (ratios.ROOT / "jssm", sysconfig.get_path("purelib")):
+    compileall.compile_dir(folder, quiet=2)
 print(
     f"{jax.devices()[0].device_kind}, {CORES} cores, {platform.machine()}, "
     f"Python {platform.python_version()}, JAX {jax.__version__}"
